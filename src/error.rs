@@ -1,0 +1,165 @@
+//! The one error type of the library.
+
+use std::fmt;
+use std::io;
+
+/// The result of every fallible call in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, for callers that act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The operating system or the network failed.
+    Io,
+    /// The archive holds no such path.
+    NotFound,
+    /// An option, path, pattern or range that the caller gave cannot be used.
+    InvalidInput,
+    /// The file is not a vfar archive.
+    NotAnArchive,
+    /// The archive ends early.
+    Truncated,
+    /// A checksum fails, or the archive breaks a rule or a limit of the format.
+    Damaged,
+    /// The archive needs a newer vfar.
+    Unsupported,
+}
+
+/// An error that names the file it concerns and its cause, in one line.
+///
+/// ```
+/// let error = vfar::Archive::open("missing.vfa").unwrap_err();
+/// assert_eq!(error.kind(), vfar::ErrorKind::Io);
+/// assert!(error.to_string().starts_with("missing.vfa: "));
+/// ```
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.message)]
+pub struct Error(Box<Inner>);
+
+// Boxed, so that a `Result` on the read path stays two words wide.
+#[derive(Debug)]
+struct Inner {
+    kind: ErrorKind,
+    message: String,
+    io: Option<io::ErrorKind>,
+}
+
+impl Error {
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The operating system's class of error, when the kind is [`ErrorKind::Io`].
+    pub fn io_kind(&self) -> Option<io::ErrorKind> {
+        self.0.io
+    }
+
+    #[cold]
+    pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Error {
+        let message = message.to_string();
+        Error(Box::new(Inner { kind, message, io: None }))
+    }
+
+    #[cold]
+    pub(crate) fn damaged(cause: impl fmt::Display) -> Error {
+        Error::new(ErrorKind::Damaged, format_args!("damaged: {cause}"))
+    }
+
+    #[cold]
+    pub(crate) fn truncated(cause: impl fmt::Display) -> Error {
+        Error::new(ErrorKind::Truncated, format_args!("truncated: {cause}"))
+    }
+
+    #[cold]
+    pub(crate) fn unsupported(what: impl fmt::Display) -> Error {
+        Error::new(ErrorKind::Unsupported, format_args!("needs a newer vfar: {what}"))
+    }
+
+    #[cold]
+    pub(crate) fn invalid(cause: impl fmt::Display) -> Error {
+        Error::new(ErrorKind::InvalidInput, cause)
+    }
+
+    /// Whether the archive itself is at fault, rather than the call or the system.
+    pub(crate) fn is_bad_archive(&self) -> bool {
+        !matches!(self.kind(), ErrorKind::Io | ErrorKind::NotFound | ErrorKind::InvalidInput)
+    }
+
+    /// Puts the name of a file, or of a part of one, before the message.
+    #[cold]
+    pub(crate) fn within(mut self, place: impl fmt::Display) -> Error {
+        self.0.message = format!("{place}: {}", self.0.message);
+        self
+    }
+}
+
+impl Clone for Error {
+    fn clone(&self) -> Error {
+        let Inner { kind, message, io } = &*self.0;
+        Error(Box::new(Inner { kind: *kind, message: message.clone(), io: *io }))
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Error {
+        // One of ours that travelled through `Read` or `Write` keeps its kind.
+        error.downcast::<Error>().unwrap_or_else(|error| {
+            let mut ours = Error::new(ErrorKind::Io, &error);
+            ours.0.io = Some(error.kind());
+            ours
+        })
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> io::Error {
+        let kind = match error.kind() {
+            ErrorKind::Io => error.io_kind().unwrap_or(io::ErrorKind::Other),
+            ErrorKind::NotFound => io::ErrorKind::NotFound,
+            ErrorKind::InvalidInput => io::ErrorKind::InvalidInput,
+            _ => io::ErrorKind::InvalidData,
+        };
+        io::Error::new(kind, error)
+    }
+}
+
+/// Adds a place to the error of any result.
+pub(crate) trait Within<T> {
+    fn within(self, place: impl fmt::Display) -> Result<T>;
+}
+
+impl<T, E: Into<Error>> Within<T> for Result<T, E> {
+    fn within(self, place: impl fmt::Display) -> Result<T> {
+        self.map_err(|error| error.into().within(place))
+    }
+}
+
+/// Shows a name on one line: control bytes and bytes that are not UTF-8 are escaped.
+pub(crate) struct Escaped<'a>(pub &'a [u8]);
+
+impl<'a> Escaped<'a> {
+    pub fn path(path: &'a std::path::Path) -> Self {
+        Escaped(path.as_os_str().as_encoded_bytes())
+    }
+}
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.utf8_chunks() {
+            for c in chunk.valid().chars() {
+                match c {
+                    '\n' | '\r' | '\t' | '\\' => write!(f, "{}", c.escape_default())?,
+                    c if c.is_ascii_control() => write!(f, "\\x{:02x}", c as u32)?,
+                    c if c.is_control() => write!(f, "{}", c.escape_unicode())?,
+                    c => write!(f, "{c}")?,
+                }
+            }
+            for byte in chunk.invalid() {
+                write!(f, "\\x{byte:02x}")?;
+            }
+        }
+        Ok(())
+    }
+}
