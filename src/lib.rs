@@ -1,5 +1,6 @@
 //! A streaming archive format for large text corpora.
 
+mod alphabetic;
 mod error;
 mod meta;
 
