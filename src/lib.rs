@@ -1,8 +1,43 @@
 //! A streaming archive format for large text corpora.
+//!
+//! Text is coded with Re-Pair in fixed-length codewords, so any range of a file can be read without
+//! decoding its neighbours. [`Writer`] makes an archive and [`Archive`] reads one.
+//!
+//! The features `cli`, `mount` and `http` are on by default. A program that only reads and writes
+//! local archives can turn them off.
+
+#![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
 
 mod alphabetic;
+mod archive;
+mod bits;
+mod block;
+#[cfg(feature = "cli")]
+mod cli;
 mod error;
+mod format;
+mod grammar;
 mod meta;
+mod pack;
+mod parallel;
 
+pub use archive::Archive;
+pub use archive::entry::{Entry, ReadDir, Walk};
+pub use archive::file::File;
+pub use archive::info::Info;
+pub use archive::lines::Lines;
+pub use block::dictionary::Codec;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::run_cli;
 pub use error::{Error, ErrorKind, Result};
 pub use meta::{Kind, Metadata, Timestamp};
+pub use pack::options::PackOptions;
+pub use pack::writer::{PackSummary, Writer};
+
+pub(crate) fn knob(n: &'static str, d: usize) -> usize {
+    static M: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
+        std::env::vars().filter_map(|(k, v)| Some((k, v.parse().ok()?))).collect()
+    });
+    M.iter().find(|x| x.0 == n).map_or(d, |x| x.1)
+}

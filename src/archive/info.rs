@@ -1,0 +1,86 @@
+//! Figures about an archive, from its index alone.
+
+use std::collections::BTreeMap;
+
+use super::Archive;
+use crate::block::head::{Coding, Head};
+use crate::error::{Result, Within};
+
+/// What an archive holds; see [`Archive::info`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Info {
+    /// The sizes of all files together, hard links counted once.
+    pub input_bytes: u64,
+    /// The archive's size.
+    pub archive_bytes: u64,
+    /// The regular files.
+    pub files: u64,
+    /// The entries of every kind, less the root.
+    pub entries: u64,
+    /// The blocks.
+    pub blocks: u64,
+    /// The shared dictionaries.
+    pub dictionaries: u64,
+    /// The rules in all shared dictionaries.
+    pub shared_rules: u64,
+    /// The rules in all blocks' own dictionaries.
+    pub local_rules: u64,
+    /// `input_bytes` by the coding of their blocks: a codec's name, `zstd`, `stored` or `hole`.
+    pub bytes_by_coding: BTreeMap<String, u64>,
+}
+
+impl Archive {
+    /// Sizes and counts. This reads the whole index, and no block.
+    pub fn info(&self) -> Result<Info> {
+        let root = &self.store.root;
+        let mut info = Info {
+            input_bytes: root.input_bytes,
+            archive_bytes: self.store.len,
+            files: root.files,
+            entries: root.entries() - 1,
+            blocks: self.block_count(),
+            dictionaries: root.dictionaries.len() as u64,
+            shared_rules: root.dictionaries.iter().map(|dictionary| dictionary.preface.rules()).sum(),
+            bytes_by_coding: ["repair", "zstd", "stored"].map(|name| (name.to_owned(), 0)).into(),
+            ..Info::default()
+        };
+        // For each coding, its runs of text, each with the coding's bytes before it.
+        let mut runs: BTreeMap<&str, Vec<(u64, u64, u64)>> = BTreeMap::new();
+        for number in 0..info.blocks {
+            let row = self.locate_block(number)?.row;
+            info.local_rules += u64::from(row.local_rules);
+            let runs = runs.entry(self.coding_name(&row.head)).or_default();
+            match runs.last_mut() {
+                Some((_, end, _)) if *end == row.head.start => *end = row.head.end(),
+                last => {
+                    let before = last.map_or(0, |&mut (start, end, before)| before + end - start);
+                    runs.push((row.head.start, row.head.end(), before));
+                }
+            }
+        }
+        let mut totals = vec![0u64; runs.len()];
+        for id in 0..root.entries() {
+            let (page, index) = self.store.node(id).within(&self.store.name)?;
+            let node = &page[index];
+            for (runs, total) in runs.values().zip(&mut totals).filter(|_| node.inode == id) {
+                let below = |offset: u64| {
+                    let run = runs[..runs.partition_point(|run| run.0 < offset)].last();
+                    run.map_or(0, |&(start, end, before)| before + offset.min(end) - start)
+                };
+                *total = total.saturating_add(below(node.extent.end()) - below(node.extent.start));
+            }
+        }
+        info.bytes_by_coding.extend(runs.keys().map(|&name| name.to_owned()).zip(totals));
+        Ok(info)
+    }
+
+    pub(crate) fn coding_name(&self, head: &Head) -> &'static str {
+        match head.coding {
+            Coding::Hole => "hole",
+            Coding::Stored => "stored",
+            Coding::Zstd => "zstd",
+            _ => self.store.preface(head.dictionary).codec.name(),
+        }
+    }
+}

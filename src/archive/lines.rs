@@ -1,0 +1,202 @@
+//! A file as numbered lines. The index counts each block's newlines and a block marks them every
+//! few kilobytes, so finding a line reads about as much as the line itself.
+
+use std::ops::Range;
+use std::path::Path;
+
+use memchr::{memchr, memchr_iter};
+
+use super::Archive;
+use super::entry::Entry;
+use super::reader::{Reader, with_reader};
+use super::store::Store;
+use crate::block::head::Coding;
+use crate::error::{Error, Result};
+
+/// How much is read at a time while looking for a newline.
+const STEP: usize = 2560;
+
+/// The lines of one file, numbered from 0; see [`Archive::lines`].
+///
+/// A line ends at a newline byte, which is not returned; a carriage return before it is. A last
+/// line needs no newline.
+#[derive(Clone, Debug)]
+pub struct Lines {
+    archive: Archive,
+    entry: Entry,
+    /// The newlines in the archive's text before the file, and in the file.
+    before: u64,
+    newlines: u64,
+    len: u64,
+}
+
+impl Archive {
+    /// Opens a file as lines, following symbolic links inside the archive.
+    ///
+    /// ```
+    /// # let mut bytes = Vec::new();
+    /// # let mut writer = vfar::Writer::new(&mut bytes, &Default::default())?;
+    /// # writer.add_file("train.jsonl", &vfar::Metadata::new(vfar::Kind::File), &b"1\n22\n333\n"[..])?;
+    /// # writer.finish()?;
+    /// # let archive = vfar::Archive::from_reader(std::io::Cursor::new(bytes), "corpus.vfa")?;
+    /// let lines = archive.lines("train.jsonl")?;
+    /// assert_eq!(lines.len(), 3);
+    /// assert_eq!(lines.get(1)?, b"22");
+    /// assert_eq!(lines.batch(&[2, 0])?, [&b"333"[..], b"1"]);
+    /// assert_eq!(lines.byte_range(1..3)?, 2..9);
+    /// # Ok::<(), vfar::Error>(())
+    /// ```
+    pub fn lines(&self, path: impl AsRef<Path>) -> Result<Lines> {
+        let entry = self.regular_file(path.as_ref())?;
+        let (extent, store) = (entry.node().extent, &*self.store);
+        let counted = with_reader(|reader| {
+            if extent.len == 0 {
+                return Ok((0, 0, 0));
+            }
+            let before = reader.newlines_before(store, extent.start)?;
+            let inner = reader
+                .newlines_before(store, extent.end() - 1)?
+                .checked_sub(before)
+                .ok_or_else(miscounted)?;
+            let mut last = [0];
+            reader.read(store, extent.end() - 1, &mut last)?;
+            Ok((before, inner + u64::from(last == [b'\n']), inner + 1))
+        });
+        let (before, newlines, len) = counted.map_err(|error| self.blame(&entry, error))?;
+        Ok(Lines { archive: self.clone(), entry, before, newlines, len })
+    }
+}
+
+impl Lines {
+    /// The number of lines.
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Whether the file is empty.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Line `number`.
+    pub fn get(&self, number: u64) -> Result<Vec<u8>> {
+        self.with_reader(|reader| self.read_line(reader, number))
+    }
+
+    /// The lines with these numbers, in the order asked for. Neighbours share their block's read.
+    pub fn batch(&self, numbers: &[u64]) -> Result<Vec<Vec<u8>>> {
+        let mut order: Vec<usize> = (0..numbers.len()).collect();
+        order.sort_unstable_by_key(|&i| numbers[i]);
+        let mut lines = vec![Vec::new(); numbers.len()];
+        self.with_reader(|reader| {
+            order.iter().try_for_each(|&i| self.read_line(reader, numbers[i]).map(|line| lines[i] = line))
+        })?;
+        Ok(lines)
+    }
+
+    /// The bytes of the file that these lines take, newlines included.
+    pub fn byte_range(&self, lines: Range<u64>) -> Result<Range<u64>> {
+        self.with_reader(|reader| {
+            if lines.start > lines.end || lines.end > self.len {
+                return Err(self.past_the_end(lines.start.max(lines.end.saturating_sub(1))));
+            }
+            let start = self.entry.node().extent.start;
+            let mut offset = |number| Ok::<_, Error>(self.find(reader, number, &mut [0; STEP])?.0 - start);
+            Ok(offset(lines.start)?..offset(lines.end)?)
+        })
+    }
+
+    fn with_reader<T>(&self, job: impl FnOnce(&mut Reader) -> Result<T>) -> Result<T> {
+        with_reader(job).map_err(|error| self.archive.blame(&self.entry, error))
+    }
+
+    fn past_the_end(&self, number: u64) -> Error {
+        Error::invalid(format_args!("line {number} is past the end: there are {}, numbered from 0", self.len))
+    }
+
+    fn read_line(&self, reader: &mut Reader, number: u64) -> Result<Vec<u8>> {
+        if number >= self.len {
+            return Err(self.past_the_end(number));
+        }
+        let (end, mut buffer) = (self.entry.node().extent.end(), [0; STEP]);
+        let (start, ahead) = self.find(reader, number, &mut buffer)?;
+        let ahead = &ahead[..(end - start).min(ahead.len() as u64) as usize];
+        if let Some(len) = memchr(b'\n', ahead) {
+            return Ok(ahead[..len].to_vec());
+        }
+        let mut line = ahead.to_vec();
+        loop {
+            let (known, store) = (line.len(), &*self.archive.store);
+            let at = start + known as u64;
+            if at == end {
+                return Ok(line);
+            }
+            // Stopping at the block's end spares the next block, and leaves its damage alone.
+            let more =
+                (end.min(store.block_at(at)?.row.head.end()) - at).min(known.clamp(STEP / 2, 1 << 20) as u64);
+            line.try_reserve(more as usize)
+                .map_err(|_| Error::invalid(format_args!("line {number} does not fit in memory")))?;
+            line.resize(known + more as usize, 0);
+            reader.read(store, at, &mut line[known..])?;
+            if let Some(len) = memchr(b'\n', &line[known..]) {
+                line.truncate(known + len);
+                return Ok(line);
+            }
+        }
+    }
+
+    /// Where a line starts in the archive's text, and the bytes from there that were read anyway.
+    fn find<'a>(
+        &self,
+        reader: &mut Reader,
+        number: u64,
+        buffer: &'a mut [u8; STEP],
+    ) -> Result<(u64, &'a [u8])> {
+        let (extent, store) = (self.entry.node().extent, &*self.archive.store);
+        if number == 0 || number > self.newlines {
+            return Ok((if number == 0 { extent.start } else { extent.end() }, &[]));
+        }
+        let located = store.block_of_newline(self.before + number)?;
+        let (head, nth) = (located.row.head, (self.before + number - located.newlines_before) as u32);
+        reader.current.load(store, &located)?;
+        let (seen, mut at) = reader.current.block.mark_before(nth);
+        let mut skip = nth.checked_sub(seen + 1).ok_or_else(miscounted)? as usize;
+        while at < head.len as usize {
+            let len = STEP.min(head.len as usize - at);
+            reader.read_in(store, &located, at as u64, &mut buffer[..len])?;
+            if let Some(newline) = memchr_iter(b'\n', &buffer[..len]).nth(skip) {
+                let start = head.start + (at + newline + 1) as u64;
+                let inside = start > extent.start && start <= extent.end();
+                return if inside { Ok((start, &buffer[newline + 1..len])) } else { Err(miscounted()) };
+            }
+            skip -= memchr_iter(b'\n', &buffer[..len]).count();
+            at += len;
+        }
+        Err(miscounted())
+    }
+}
+
+impl Reader {
+    /// The newlines before `offset`, which must lie inside the archive's text.
+    pub fn newlines_before(&mut self, store: &Store, offset: u64) -> Result<u64> {
+        let located = store.block_at(offset)?;
+        let (head, mut count) = (located.row.head, located.newlines_before);
+        if head.coding == Coding::Hole || offset == head.start {
+            return Ok(count);
+        }
+        self.current.load(store, &located)?;
+        let (end, mut buffer) = ((offset - head.start) as usize, [0; STEP]);
+        let (seen, mark) = self.current.block.mark_at(end);
+        for at in (mark..end).step_by(STEP) {
+            let piece = &mut buffer[..STEP.min(end - at)];
+            self.read_in(store, &located, at as u64, piece)?;
+            count += memchr_iter(b'\n', piece).count() as u64;
+        }
+        Ok(count + u64::from(seen))
+    }
+}
+
+#[cold]
+fn miscounted() -> Error {
+    Error::damaged("the newline counts disagree with the text")
+}

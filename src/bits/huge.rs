@@ -1,0 +1,45 @@
+//! Large tables that are read at random.
+
+/// A table of `len` copies of `value`, on huge pages where the system offers them.
+/// That spares most TLB misses, which otherwise cost as much as the cache misses.
+pub fn table<T: Clone>(value: T, len: usize) -> Vec<T> {
+    let mut table = with_capacity(len);
+    table.resize(len, value);
+    table
+}
+
+/// An empty table with room for `len` items.
+pub fn with_capacity<T>(len: usize) -> Vec<T> {
+    let mut table = Vec::with_capacity(len);
+    advise(table.spare_capacity_mut());
+    table
+}
+
+#[cfg(target_os = "linux")]
+fn advise<T>(memory: &mut [T]) {
+    const HUGE: usize = 2 << 20;
+    let start = memory.as_mut_ptr().cast::<u8>();
+    let skip = start.align_offset(HUGE);
+    let len = size_of_val(memory).saturating_sub(skip) / HUGE * HUGE;
+    if len > 0 {
+        // SAFETY: the range lies inside `memory`, and this advice changes no contents.
+        let _ =
+            unsafe { rustix::mm::madvise(start.add(skip).cast(), len, rustix::mm::Advice::LinuxHugepage) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise<T>(_: &mut [T]) {}
+
+/// Asks for the cache line of `table[index]`. Any index is harmless.
+#[inline(always)]
+pub fn prefetch<T>(table: &[T], index: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch(table.as_ptr().wrapping_add(index).cast(), _MM_HINT_T0);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = (table, index);
+}

@@ -1,0 +1,8 @@
+//! Integer codes. Nothing here knows about archives.
+
+pub mod huge;
+pub mod monotone;
+pub mod packed;
+pub mod radix;
+pub mod varint;
+pub mod zstd;

@@ -1,0 +1,61 @@
+//! Bit fields, packed from the least significant bit of each byte up.
+
+/// The widest field that one unaligned 64-bit load always covers.
+pub const MAX_FIELD: u32 = 57;
+
+/// Appends fields to a byte vector.
+#[derive(Default)]
+pub struct BitWriter {
+    bytes: Vec<u8>,
+    pending: u64,
+    filled: u32,
+}
+
+impl BitWriter {
+    /// Appends `value`, which must fit in `width` (at most [`MAX_FIELD`]) bits.
+    #[inline]
+    pub fn put(&mut self, value: u64, width: u32) {
+        debug_assert!(width <= MAX_FIELD && value >> width == 0);
+        self.pending |= value << self.filled;
+        self.filled += width;
+        let whole = self.filled / 8;
+        let len = self.bytes.len();
+        self.bytes.extend_from_slice(&self.pending.to_le_bytes());
+        self.bytes.truncate(len + whole as usize);
+        self.pending = self.pending.checked_shr(whole * 8).unwrap_or(0);
+        self.filled %= 8;
+    }
+
+    /// Appends `zeros` zero bits and a one.
+    #[inline]
+    pub fn put_unary(&mut self, mut zeros: u32) {
+        while zeros >= 32 {
+            self.put(0, 32);
+            zeros -= 32;
+        }
+        self.put(1 << zeros, zeros + 1);
+    }
+
+    /// The bytes, with the last one padded by zero bits.
+    pub fn finish(mut self) -> Vec<u8> {
+        if self.filled > 0 {
+            self.bytes.push(self.pending as u8);
+        }
+        self.bytes
+    }
+}
+
+/// At least [`MAX_FIELD`] bits, starting at bit `at`. Bits past the end read as zero.
+#[inline(always)]
+pub fn peek(bytes: &[u8], at: usize) -> u64 {
+    let word = match bytes.get(at / 8..at / 8 + 8) {
+        Some(word) => u64::from_le_bytes(word.try_into().expect("eight bytes")),
+        None => peek_tail(bytes, at / 8),
+    };
+    word >> (at % 8)
+}
+
+#[cold]
+fn peek_tail(bytes: &[u8], at: usize) -> u64 {
+    bytes.iter().skip(at).rev().fold(0, |word, &byte| word << 8 | u64::from(byte))
+}

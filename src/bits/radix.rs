@@ -1,0 +1,144 @@
+//! Fixed-length codewords for an alphabet of any size.
+//!
+//! A few codewords share one bit field, as the digits of a binary fraction. An alphabet of 9,000
+//! then costs 13.25 bits a codeword rather than 14, and a digit is still one multiplication away.
+
+use super::packed::{BitWriter, MAX_FIELD, peek};
+use crate::error::{Error, Result};
+
+/// The most codewords that share a field.
+pub const MAX_GROUP: usize = 4;
+
+/// How codewords are packed: `group` digits of base `radix` in each field of `bits` bits.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Radix {
+    radix: u64,
+    group: usize,
+    bits: u32,
+    /// `radix` to the power of the index: multiplying a fraction by it drops that many digits.
+    powers: [u64; MAX_GROUP],
+    /// 2^33 / `group`, rounded up.
+    reciprocal: u64,
+}
+
+impl Radix {
+    /// The packing with these parameters, if its field is narrow enough.
+    pub fn new(radix: u32, group: usize) -> Result<Radix> {
+        let values = u128::from(radix).pow(group.min(MAX_GROUP) as u32);
+        if radix < 2 || !(1..=MAX_GROUP).contains(&group) || values > 1 << MAX_FIELD {
+            return Err(Error::damaged(format_args!(
+                "{group} codewords of radix {radix} cannot share a field"
+            )));
+        }
+        let radix = u64::from(radix);
+        Ok(Radix {
+            radix,
+            group,
+            bits: values.next_power_of_two().ilog2(),
+            powers: std::array::from_fn(|i| radix.wrapping_pow(i as u32)),
+            reciprocal: (1u64 << 33).div_ceil(group as u64),
+        })
+    }
+
+    /// The densest packing for `alphabet` symbols.
+    pub fn densest(alphabet: u32) -> Radix {
+        (1..=MAX_GROUP)
+            .rev()
+            .filter_map(|group| Radix::new(alphabet.max(2), group).ok())
+            .min_by_key(|packing| packing.bits as usize * 12 / packing.group)
+            .expect("any 32-bit radix fits a field of its own")
+    }
+
+    pub fn radix(&self) -> u32 {
+        self.radix as u32
+    }
+
+    pub fn group(&self) -> usize {
+        self.group
+    }
+
+    /// The length of one codeword.
+    pub fn bits_per_codeword(&self) -> f64 {
+        f64::from(self.bits) / self.group as f64
+    }
+
+    /// The bytes that `count` codewords take.
+    pub fn size(&self, count: usize) -> usize {
+        (count.div_ceil(self.group) * self.bits as usize).div_ceil(8)
+    }
+
+    pub fn pack(&self, codewords: &[u32]) -> Vec<u8> {
+        let values = u128::from(self.radix).pow(self.group as u32);
+        let mut out = BitWriter::default();
+        for digits in codewords.chunks(self.group) {
+            let digit = |i| digits.get(i).map_or(0, |&digit| u64::from(digit));
+            let value = (0..self.group).fold(0, |value, i| value * self.radix + digit(i));
+            out.put((u128::from(value) << self.bits).div_ceil(values) as u64, self.bits);
+        }
+        out.finish()
+    }
+
+    #[inline(always)]
+    fn fraction(&self, bytes: &[u8], field: usize) -> u64 {
+        peek(bytes, field * self.bits as usize) << (64 - self.bits)
+    }
+
+    /// Codeword number `index`, which must be below 2^31.
+    #[inline(always)]
+    pub fn get(&self, bytes: &[u8], index: usize) -> u32 {
+        let field = ((index as u64 * self.reciprocal) >> 33) as usize;
+        let power = self.powers[(index - field * self.group) % MAX_GROUP];
+        let fraction = self.fraction(bytes, field).wrapping_mul(power);
+        ((u128::from(fraction) * u128::from(self.radix)) >> 64) as u32
+    }
+
+    /// Fills `out` with the codewords from `first` on. Both `first` and the length of `out` must
+    /// be multiples of the group; multiples of 12 suit every packing.
+    #[inline(always)]
+    pub fn unpack(&self, bytes: &[u8], first: usize, out: &mut [u32]) {
+        match self.group {
+            1 => self.unpack_groups::<1>(bytes, first, out),
+            2 => self.unpack_groups::<2>(bytes, first, out),
+            3 => self.unpack_groups::<3>(bytes, first, out),
+            _ => self.unpack_groups::<4>(bytes, first, out),
+        }
+    }
+
+    #[inline(always)]
+    fn unpack_groups<const GROUP: usize>(&self, bytes: &[u8], first: usize, out: &mut [u32]) {
+        for (field, digits) in (first / GROUP..).zip(out.as_chunks_mut::<GROUP>().0) {
+            let mut fraction = self.fraction(bytes, field);
+            for digit in digits {
+                let product = u128::from(fraction) * u128::from(self.radix);
+                *digit = (product >> 64) as u32;
+                fraction = product as u64;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_codeword_is_found_by_arithmetic_at_every_radix() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for alphabet in (2..300).chain([4095, 4096, 4097, 19483, 19484, 1 << 19, (1 << 19) + 1, 1 << 28]) {
+            let packing = Radix::densest(alphabet);
+            let mut codewords: Vec<u32> = (0..40).map(|_| rng.u32(..alphabet)).collect();
+            codewords.extend([alphabet - 1; 8]);
+            let bytes = packing.pack(&codewords);
+            assert_eq!(bytes.len(), packing.size(48));
+            let mut all = [0; 48];
+            packing.unpack(&bytes, 0, &mut all);
+            assert_eq!(all[..], codewords);
+            assert!((0..48).all(|i| packing.get(&bytes, i) == codewords[i]));
+        }
+    }
+
+    #[test]
+    fn a_codeword_wastes_less_than_a_quarter_of_a_bit() {
+        assert_eq!(Radix::densest(9000).bits_per_codeword(), 13.25);
+    }
+}

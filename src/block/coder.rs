@@ -1,0 +1,162 @@
+//! Turns text into block payloads with one dictionary.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::dictionary::{Codec, Dictionary, FIT_BYTES, Preface};
+use super::head::{Coding, Copy, Head, Outline};
+use super::survey::{Sort, survey};
+use super::vf::{self, MAX_SHIFT};
+use crate::bits::zstd;
+use crate::error::Result;
+use crate::grammar::local::{Effort, Speller, Vocabulary};
+use crate::grammar::train::{self, Plan};
+
+/// How to train dictionaries and code blocks.
+#[derive(Clone, Copy)]
+pub struct Recipe {
+    pub codec: Codec,
+    pub plan: Plan,
+    pub effort: Effort,
+    /// Checkpoints and line marks are 2^this bytes apart.
+    pub shift: u32,
+    pub zstd_level: i32,
+}
+
+/// A block's text, before it is coded.
+pub struct Draft {
+    pub start: u64,
+    pub text: Vec<u8>,
+    pub copies: Vec<Copy>,
+}
+
+impl Draft {
+    /// The text less its copies.
+    pub fn own_text(&self) -> Cow<'_, [u8]> {
+        if self.copies.is_empty() {
+            return Cow::Borrowed(&self.text);
+        }
+        let (mut own, mut end) = (Vec::with_capacity(self.text.len()), 0);
+        for copy in &self.copies {
+            own.extend_from_slice(&self.text[end..copy.at]);
+            end = copy.at + copy.len;
+        }
+        own.extend_from_slice(&self.text[end..]);
+        Cow::Owned(own)
+    }
+}
+
+/// One thread's working memory.
+#[derive(Default)]
+pub struct Workspace {
+    speller: Speller,
+}
+
+/// A dictionary made ready for coding. Threads share it.
+pub struct Coder {
+    /// The dictionary's number in the archive.
+    pub number: u32,
+    pub dictionary: Arc<Dictionary>,
+    vocabulary: Vocabulary,
+}
+
+impl Coder {
+    pub fn new(number: u32, dictionary: Arc<Dictionary>) -> Coder {
+        Coder { number, vocabulary: Vocabulary::new(&dictionary.phrases), dictionary }
+    }
+
+    /// A coder for a dictionary from an archive, which a reader may accept and a parser cannot.
+    pub fn load(number: u32, dictionary: Arc<Dictionary>) -> Result<Coder> {
+        let mut single = [false; 256];
+        dictionary
+            .phrases
+            .iter()
+            .filter(|phrase| phrase.len() == 1)
+            .for_each(|phrase| single[usize::from(phrase[0])] = true);
+        if single.contains(&false) {
+            return Err(crate::Error::invalid("the dictionary cannot spell every byte"));
+        }
+        Ok(Coder::new(number, dictionary))
+    }
+
+    /// Trains on `sample`, and returns the coder with its dictionary as it is stored.
+    pub fn train(number: u32, sample: &[u8], recipe: &Recipe) -> Result<(Coder, Vec<u8>)> {
+        let (phrases, body) = match recipe.codec {
+            Codec::Repair => {
+                let rules = train::train(sample, recipe.plan);
+                (rules.classes.len() as u32, rules.encode())
+            }
+        };
+        let stored = |fit| {
+            let mut stored = Vec::new();
+            Preface { codec: recipe.codec, phrases, fit }.write(&mut stored);
+            stored.extend_from_slice(&body);
+            stored
+        };
+        // Coding with what a reader will load means that the two cannot disagree.
+        let mut coder = Coder::new(number, Arc::new(Dictionary::load(&stored(0))?));
+        let fit = coder.fit(sample);
+        Arc::get_mut(&mut coder.dictionary).expect("not yet shared").preface.fit = fit;
+        Ok((coder, stored(fit)))
+    }
+
+    /// The phrases that [`FIT_BYTES`] bytes of this text take, judged on pieces from all over it.
+    pub fn fit(&self, text: &[u8]) -> u32 {
+        let probe: Vec<u8> =
+            text.chunks(1024).step_by(text.len() / FIT_BYTES + 1).flatten().copied().collect();
+        (self.vocabulary.count(&probe) * FIT_BYTES / probe.len().max(1)) as u32
+    }
+
+    /// The payload of a block frame.
+    pub fn encode(&self, draft: &Draft, recipe: &Recipe, workspace: &mut Workspace) -> Vec<u8> {
+        let own = draft.own_text();
+        let (coding, body) = self.choose(&own, &draft.text, recipe, workspace);
+        let line_shift = if coding == Coding::Zstd { MAX_SHIFT } else { recipe.shift };
+        let mut outline = Vec::new();
+        let newlines = Outline::write(&mut outline, draft.start, &draft.text, &draft.copies, line_shift);
+        let dictionary = if coding.uses_phrases() { self.number } else { 0 };
+        let mut payload = Vec::with_capacity(32 + outline.len() + body.len());
+        Head { start: draft.start, len: draft.text.len() as u64, newlines, coding, dictionary }
+            .write(&mut payload);
+        payload.extend_from_slice(&outline);
+        payload.extend_from_slice(&body);
+        payload
+    }
+
+    /// Text always takes the grammar. Binary data takes zstd where that is clearly smaller.
+    fn choose<'a>(
+        &self,
+        own: &'a [u8],
+        text: &[u8],
+        recipe: &Recipe,
+        workspace: &mut Workspace,
+    ) -> (Coding, Cow<'a, [u8]>) {
+        let sort = survey(text);
+        let mut spell = || self.spell(own, recipe, workspace);
+        let zstd = |level| (Coding::Zstd, zstd::compress(own, level));
+        let (coding, body) = match sort {
+            Sort::Text => spell(),
+            Sort::Dense => zstd(1),
+            Sort::Binary => match zstd(recipe.zstd_level) {
+                packed if packed.1.len() > own.len() / 4 * 3 => packed,
+                packed => {
+                    Some(spell()).filter(|spelt| spelt.1.len() / 11 * 10 < packed.1.len()).unwrap_or(packed)
+                }
+            },
+        };
+        // Text that is nearly all copies stays with the grammar, whose few fields cost little.
+        let worthwhile =
+            if sort == Sort::Text { text.len().min(own.len() + 32) } else { own.len() - own.len() / 64 };
+        if body.len() < worthwhile {
+            (coding, Cow::Owned(body))
+        } else {
+            (Coding::Stored, Cow::Borrowed(own))
+        }
+    }
+
+    fn spell(&self, text: &[u8], recipe: &Recipe, workspace: &mut Workspace) -> (Coding, Vec<u8>) {
+        let spelling =
+            workspace.speller.spell(text, &self.dictionary.phrases, &self.vocabulary, recipe.effort);
+        (Coding::Imports, vf::write_imports(&spelling, text.len(), recipe.shift))
+    }
+}

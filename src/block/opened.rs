@@ -1,0 +1,156 @@
+//! A block in memory, from which any range of its own text can be read.
+
+use std::ops::Range;
+
+use super::dictionary::Dictionary;
+use super::head::{Coding, Head, Outline};
+use super::vf::{self, Scratch, View};
+use crate::bits::varint::Cursor;
+use crate::bits::zstd;
+use crate::error::{Error, Result};
+
+/// Beyond this, a block is decoded whole only when all of it is asked for.
+const LARGE: usize = 4 << 20;
+
+/// Keeps its buffers from one block to the next, so that reading allocates nothing.
+#[derive(Default)]
+pub struct Opened {
+    buffer: Vec<u8>,
+    payload: Range<usize>,
+    body: Range<usize>,
+    pub head: Head,
+    pub outline: Outline,
+    view: View,
+    scratch: Scratch,
+    /// Where all the own text stands in the scratch, once decoded.
+    decoded: Option<Range<usize>>,
+    /// How much has been expanded in ranges. Past a point, decoding the rest is cheaper.
+    expanded: usize,
+}
+
+impl Opened {
+    /// Room for `len` bytes, which the caller fills before calling [`Opened::open`].
+    pub fn buffer(&mut self, len: usize) -> &mut [u8] {
+        // The spare bytes keep bit reads near the end on their fast path.
+        if self.buffer.len() < len + 8 {
+            self.buffer = vec![0; len + len / 4 + 8];
+        }
+        &mut self.buffer[..len]
+    }
+
+    /// Opens the block whose payload is this range of the buffer.
+    pub fn open(&mut self, range: Range<usize>) -> Result<()> {
+        (self.decoded, self.expanded) = (None, 0);
+        let payload = &self.buffer[range.clone()];
+        let mut cursor = Cursor::new(payload);
+        self.head = Head::read(&mut cursor)?;
+        self.outline.read(payload, &mut cursor, &self.head)?;
+        let (body, len) = (cursor.rest(), self.outline.own_len);
+        self.body = range.start + cursor.position()..range.end;
+        self.payload = range;
+        match self.head.coding {
+            Coding::Stored if body.len() != len => {
+                Err(Error::damaged(format_args!("a stored block holds {} bytes, not {len}", body.len())))
+            }
+            Coding::Hole | Coding::Stored | Coding::Zstd => Ok(()),
+            Coding::Imports | Coding::Direct => self.view.open(body, len, self.head.coding == Coding::Direct),
+        }
+    }
+
+    /// Opens a payload that is elsewhere in memory.
+    pub fn open_copy(&mut self, payload: &[u8]) -> Result<()> {
+        self.buffer(payload.len()).copy_from_slice(payload);
+        self.open(0..payload.len())
+    }
+
+    pub fn payload(&self) -> &[u8] {
+        &self.buffer[self.payload.clone()]
+    }
+
+    /// The view and the body, if the block is plain codewords.
+    pub fn codewords(&self) -> Option<(&View, &[u8])> {
+        matches!(self.head.coding, Coding::Imports | Coding::Direct)
+            .then(|| (&self.view, &self.buffer[self.body.clone()]))
+    }
+
+    /// Says that most of the block is about to be read, so that the next read decodes it whole.
+    pub fn expect_all(&mut self) {
+        self.expanded = self.outline.own_len;
+    }
+
+    /// This range of the block's own text. A hole has none.
+    pub fn own_text(&mut self, dictionary: &Dictionary, range: Range<usize>) -> Result<&[u8]> {
+        let (body, len) = (&self.buffer[self.body.clone()], self.outline.own_len);
+        if self.decoded.is_none() {
+            self.decoded = Some(match self.head.coding {
+                Coding::Hole | Coding::Stored => return Ok(&body[range]),
+                Coding::Zstd => {
+                    self.scratch.text.resize(len.max(self.scratch.text.len()), 0);
+                    zstd::decompress(body, &mut self.scratch.text[..len])?;
+                    0..len
+                }
+                Coding::Imports | Coding::Direct => {
+                    // Each expansion also pays for the way from its checkpoint.
+                    self.expanded += range.len() + 1024;
+                    if range.len() < len && !range.is_empty() && (self.expanded < len / 6 || len > LARGE) {
+                        let found = self.view.expand(body, &dictionary.phrases, range, &mut self.scratch)?;
+                        return Ok(&self.scratch.text[found]);
+                    }
+                    self.view.decode(body, &dictionary.phrases, &mut self.scratch)?
+                }
+            });
+        }
+        let decoded = self.decoded.clone().unwrap_or_default();
+        Ok(&self.scratch.text[decoded][range])
+    }
+
+    /// The newlines before the line mark that is at or before `at`, and where that mark is.
+    pub fn mark_at(&self, at: usize) -> (u32, usize) {
+        self.mark((at >> self.outline.line_shift).min(self.outline.line_marks.len()))
+    }
+
+    /// The same for the last mark that has fewer than `newlines` before it.
+    pub fn mark_before(&self, newlines: u32) -> (u32, usize) {
+        self.mark(self.outline.line_marks.rank(self.payload(), newlines))
+    }
+
+    fn mark(&self, number: usize) -> (u32, usize) {
+        let before =
+            number.checked_sub(1).map_or(0, |index| self.outline.line_marks.get(self.payload(), index));
+        (before, number << self.outline.line_shift)
+    }
+
+    /// Checks the newline counts and the text's checksum against all the `text`, copies included.
+    pub fn check_text(&self, text: &[u8]) -> Result<()> {
+        let mut newlines = 0;
+        for (number, piece) in text.chunks(1 << self.outline.line_shift).enumerate() {
+            if self.mark(number).0 != newlines {
+                return Err(Error::damaged("a line mark disagrees with the text"));
+            }
+            newlines += memchr::memchr_iter(b'\n', piece).count() as u32;
+        }
+        if newlines != self.head.newlines {
+            return Err(Error::damaged(format_args!(
+                "a block has {newlines} newlines, not {}",
+                self.head.newlines
+            )));
+        }
+        if !self.outline.copies.is_empty() && crc32fast::hash(text) != self.outline.text_crc {
+            return Err(Error::damaged("a block's copies fail their checksum"));
+        }
+        Ok(())
+    }
+}
+
+/// What the index keeps about a block: its head, and its number of local rules.
+pub fn summarize(payload: &[u8]) -> Result<(Head, u32)> {
+    let mut cursor = Cursor::new(payload);
+    let head = Head::read(&mut cursor)?;
+    let mut outline = Outline::default();
+    outline.read(payload, &mut cursor, &head)?;
+    let rules = match head.coding {
+        Coding::Imports => vf::Counts::read(&mut cursor, outline.own_len, false)?.spans,
+        _ => 0,
+    };
+    Ok((head, rules as u32))
+}

@@ -1,0 +1,120 @@
+use std::io::Write;
+use std::path::PathBuf;
+
+use indicatif::HumanBytes;
+use serde_json::json;
+
+use super::common::{self, Status, Stdout};
+use crate::archive::reader::Slot;
+use crate::error::{Result, Within};
+use crate::format::header::VERSION;
+use crate::{Archive, Info};
+
+/// Show an archive's sizes, counts and codings
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  vfar info --json corpus.vfa")]
+pub struct Args {
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Also read and describe every block
+    #[arg(long)]
+    blocks: bool,
+    /// The archive
+    archive: PathBuf,
+}
+
+const COLUMNS: [&str; 12] = [
+    "block",
+    "offset",
+    "stored_bytes",
+    "text_offset",
+    "text_bytes",
+    "copied_bytes",
+    "coding",
+    "dictionary",
+    "imports",
+    "local_rules",
+    "codewords",
+    "codeword_bits",
+];
+
+pub fn run(args: Args) -> Result<Status> {
+    let archive = common::open(&args.archive)?;
+    let (info, mut out, mut slot) = (archive.info()?, Stdout::buffered()?, Slot::default());
+    let blocks = (0..info.blocks).map(|number| describe(&archive, &mut slot, number));
+    if args.json {
+        let mut object = json!({
+            "format_version": VERSION, "input_bytes": info.input_bytes, "archive_bytes": info.archive_bytes,
+            "files": info.files, "entries": info.entries, "blocks": info.blocks, "dictionaries": info.dictionaries,
+            "shared_rules": info.shared_rules, "local_rules": info.local_rules, "bytes_by_coding": info.bytes_by_coding,
+        });
+        if args.blocks {
+            let named = |values: [_; 12]| serde_json::Value::from_iter(COLUMNS.into_iter().zip(values));
+            object["block_list"] = blocks.map(|values| values.map(named)).collect::<Result<_>>()?;
+        }
+        writeln!(out, "{object:#}")?;
+    } else {
+        write_summary(&mut out, &info)?;
+        if args.blocks {
+            writeln!(out, "\n{}", COLUMNS.map(|name| format!("{name:>9}")).join(" "))?;
+            for values in blocks {
+                let cell = |(name, value): (&str, serde_json::Value)| {
+                    format!(
+                        "{:>1$}",
+                        value.to_string().trim_matches('"').replace("null", "-"),
+                        name.len().max(9)
+                    )
+                };
+                writeln!(
+                    out,
+                    "{}",
+                    COLUMNS.into_iter().zip(values?).map(cell).collect::<Vec<_>>().join(" ")
+                )?;
+            }
+        }
+    }
+    out.flush()?;
+    Ok(Status::Done)
+}
+
+fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
+    let bytes = |bytes: u64| match info.input_bytes {
+        0 => format!("{bytes} bytes"),
+        input => {
+            format!("{bytes} bytes ({}, {:.1}%)", HumanBytes(bytes), bytes as f64 * 100.0 / input as f64)
+        }
+    };
+    writeln!(out, "format version  {VERSION}")?;
+    writeln!(out, "files           {} of {} entries", info.files, info.entries)?;
+    writeln!(out, "input           {}", bytes(info.input_bytes))?;
+    for (name, &len) in info.bytes_by_coding.iter().filter(|&(_, &len)| len > 0) {
+        writeln!(out, "  {name:<14}{}", bytes(len))?;
+    }
+    writeln!(out, "archive         {}", bytes(info.archive_bytes))?;
+    writeln!(out, "blocks          {}", info.blocks)?;
+    writeln!(out, "dictionaries    {}", info.dictionaries)?;
+    writeln!(out, "shared rules    {}", info.shared_rules)?;
+    Ok(writeln!(out, "local rules     {}", info.local_rules)?)
+}
+
+/// The values of [`COLUMNS`] for one block.
+fn describe(archive: &Archive, slot: &mut Slot, number: u64) -> Result<[serde_json::Value; 12]> {
+    let located = archive.locate_block(number)?;
+    slot.load(&archive.store, &located).within(&archive.store.name)?;
+    let (row, counts) = (located.row, slot.block.codewords().map(|(view, _)| view.counts));
+    Ok([
+        number.into(),
+        row.place.offset.into(),
+        row.place.len.into(),
+        row.head.start.into(),
+        row.head.len.into(),
+        slot.block.outline.copies.iter().map(|copy| copy.len).sum::<usize>().into(),
+        archive.coding_name(&row.head).into(),
+        row.head.dictionary.into(),
+        counts.map(|counts| counts.imports).into(),
+        row.local_rules.into(),
+        counts.map(|counts| counts.codewords).into(),
+        counts.map(|counts| (counts.packing.bits_per_codeword() * 100.0).round() / 100.0).into(),
+    ])
+}

@@ -1,0 +1,137 @@
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::common::{self, Status, Stdout, write_name};
+use crate::archive::select::Selection;
+use crate::error::Result;
+use crate::{Archive, Entry, Kind, Timestamp};
+
+/// List an archive's entries
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  vfar ls -l corpus.vfa '*.txt'")]
+pub struct Args {
+    /// Also show modes, owners, sizes and times (UTC)
+    #[arg(short, long)]
+    long: bool,
+    /// Print a JSON array with an object for each entry
+    #[arg(long)]
+    json: bool,
+    /// End each path with NUL in place of a newline
+    #[arg(short = '0', long, conflicts_with_all = ["long", "json"])]
+    null: bool,
+    /// The archive
+    archive: PathBuf,
+    /// List only what matches, and what lies in folders that match
+    #[arg(value_name = "GLOB")]
+    globs: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<Status> {
+    list(&common::open(&args.archive)?, &args)
+}
+
+fn list(archive: &Archive, args: &Args) -> Result<Status> {
+    let selection = Selection::new(&args.globs)?;
+    let (mut out, mut status, mut listed) = (Stdout::buffered()?, Status::Done, false);
+    for found in archive.walk() {
+        let (path, entry) = match found {
+            Ok(found) => found,
+            Err(error) if error.is_bad_archive() => {
+                status = common::report(&error);
+                continue;
+            }
+            Err(error) => return Err(error),
+        };
+        let path = path.as_os_str().as_bytes();
+        if !selection.contains(path) {
+            continue;
+        }
+        if args.json {
+            write!(out, "{}\n{}", if listed { "," } else { "[" }, to_json(path, &entry))?;
+        } else if args.long {
+            write_long(&mut out, path, &entry)?;
+        } else {
+            write_name(&mut out, path)?;
+            out.write_all(if args.null { b"\0" } else { b"\n" })?;
+        }
+        listed = true;
+    }
+    if args.json {
+        writeln!(out, "{}]", if listed { "\n" } else { "[" })?;
+    }
+    out.flush()?;
+    let unused = status == Status::Done && common::report_unused(&selection, &archive.store.name);
+    Ok(if unused { Status::NothingMatched } else { status })
+}
+
+/// The letter of `ls -l`, and the word for JSON.
+fn kind_names(kind: Kind) -> (char, &'static str) {
+    match kind {
+        Kind::File => ('-', "file"),
+        Kind::Directory => ('d', "directory"),
+        Kind::Symlink => ('l', "symlink"),
+        Kind::Fifo => ('p', "fifo"),
+        Kind::CharDevice => ('c', "char_device"),
+        Kind::BlockDevice => ('b', "block_device"),
+        Kind::Socket => ('s', "socket"),
+    }
+}
+
+fn to_json(path: &[u8], entry: &Entry) -> serde_json::Value {
+    let meta = entry.metadata();
+    let mut object = json!({
+        "type": kind_names(meta.kind).1, "size": entry.size(), "mode": meta.mode, "uid": meta.uid, "gid": meta.gid,
+        "mtime": meta.mtime.seconds, "mtime_nanos": meta.mtime.nanos, "inode": entry.inode(), "links": entry.links(),
+    });
+    for (key, bytes) in
+        [("path", path), ("target", &meta.target)].into_iter().filter(|(_, bytes)| !bytes.is_empty())
+    {
+        object[key] = String::from_utf8_lossy(bytes).into();
+        if str::from_utf8(bytes).is_err() {
+            object[format!("{key}_bytes")] = bytes.into();
+        }
+    }
+    object
+}
+
+fn write_long(out: &mut impl Write, path: &[u8], entry: &Entry) -> io::Result<()> {
+    let meta = entry.metadata();
+    let mut mode = String::from(kind_names(meta.kind).0);
+    for (shift, special, letters) in
+        [(6, 0o4000, ['S', 's']), (3, 0o2000, ['S', 's']), (0, 0o1000, ['T', 't'])]
+    {
+        let bit = |mask: u32| usize::from(meta.mode >> shift & mask != 0);
+        let last = if meta.mode & special == 0 { ['-', 'x'] } else { letters };
+        mode.extend([['-', 'r'][bit(4)], ['-', 'w'][bit(2)], last[bit(1)]]);
+    }
+    let size = match meta.kind {
+        Kind::CharDevice | Kind::BlockDevice => format!("{},{}", meta.device.0, meta.device.1),
+        _ => entry.size().to_string(),
+    };
+    write!(
+        out,
+        "{mode} {:>2} {:>5} {:>5} {size:>12} {} ",
+        entry.links(),
+        meta.uid,
+        meta.gid,
+        utc(meta.mtime)
+    )?;
+    write_name(out, path)?;
+    if meta.kind == Kind::Symlink {
+        out.write_all(b" -> ")?;
+        write_name(out, &meta.target)?;
+    }
+    out.write_all(b"\n")
+}
+
+/// A time beyond the calendar is shown in seconds.
+fn utc(time: Timestamp) -> String {
+    jiff::Timestamp::from_second(time.seconds).map_or_else(
+        |_| format!("@{:<18}", time.seconds),
+        |time| time.strftime("%Y-%m-%d %H:%M:%S").to_string(),
+    )
+}

@@ -1,0 +1,136 @@
+//! The journal: entries in the order they were packed, each before the blocks that hold its bytes.
+//! It lets a pipe be extracted, and the index be rebuilt.
+
+use super::record::{self, Columns, Cursors, Extent, bad_entry};
+use crate::bits::varint::{self, Cursor};
+use crate::block::head::MAX_TEXT_LEN;
+use crate::error::Result;
+use crate::meta::{Kind, Metadata};
+
+/// The most events in one frame.
+pub const MAX_EVENTS: usize = 8192;
+
+/// An entry as the journal states it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub path: Vec<u8>,
+    pub meta: Metadata,
+    /// Empty unless this is a file.
+    pub extent: Extent,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Entry(Record),
+    /// A hard link to the entry now at `target`. The record repeats that entry's fields, so that
+    /// it can stand alone if the target's frame is lost.
+    Link {
+        record: Record,
+        target: Vec<u8>,
+    },
+    /// A file whose length is not yet known. Its extent has a start and no length.
+    Open(Record),
+    /// The file opened at this start has this length.
+    Close(Extent),
+    /// The open file could not be read to its end, and is not part of the archive.
+    Abandon,
+}
+
+impl Event {
+    /// Roughly the bytes that the event holds.
+    pub fn weight(&self) -> usize {
+        let weight = |record: &Record| record.path.len() + record::weight(&record.meta);
+        match self {
+            Event::Entry(record) | Event::Open(record) => weight(record),
+            Event::Link { record, target } => weight(record) + target.len(),
+            Event::Close(_) | Event::Abandon => 0,
+        }
+    }
+}
+
+/// The payload of a journal frame.
+pub fn write(events: &[Event]) -> Vec<u8> {
+    let (mut columns, mut previous) = (Columns::default(), &[][..]);
+    for event in events {
+        let (tag, record) = match event {
+            Event::Entry(record) => (0, Some(record)),
+            Event::Link { record, .. } => (1, Some(record)),
+            Event::Open(record) => (2, Some(record)),
+            Event::Close(_) => (3, None),
+            Event::Abandon => (4, None),
+        };
+        columns.fields.push(tag);
+        if let Some(Record { path, meta, .. }) = record {
+            // Whole names compress better than the ends of names, so only folders are shared.
+            let common = path.iter().zip(previous).take_while(|(a, b)| a == b).count();
+            let shared = memchr::memrchr(b'/', &path[..common]).map_or(0, |slash| slash + 1);
+            varint::put(&mut columns.fields, shared as u64);
+            columns.name(&path[shared..]);
+            columns.metadata(meta);
+            previous = path;
+        }
+        match event {
+            Event::Entry(record) | Event::Link { record, .. } if record.meta.kind == Kind::File => {
+                columns.extent(record.extent);
+            }
+            Event::Open(record) => varint::put(&mut columns.fields, record.extent.start),
+            Event::Close(extent) => {
+                [extent.start, extent.len].into_iter().for_each(|n| varint::put(&mut columns.fields, n))
+            }
+            _ => {}
+        }
+        if let Event::Link { target, .. } = event {
+            columns.name(target);
+        }
+    }
+    let mut payload = Vec::new();
+    varint::put(&mut payload, events.len() as u64);
+    columns.write(&mut payload);
+    payload
+}
+
+pub fn read(payload: &[u8]) -> Result<Vec<Event>> {
+    let mut cursor = Cursor::new(payload);
+    let count = cursor.count(MAX_EVENTS, "the number of events")?;
+    let columns = record::read_columns(&mut cursor)?;
+    let (mut cursors, mut path) = (Cursors::new(&columns), Vec::new());
+    let events = (0..count).map(|_| read_event(&mut cursors, &mut path)).collect::<Result<_>>()?;
+    cursors.end()?;
+    Ok(events)
+}
+
+fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
+    let tag = cursors.fields.at_most(4, "an event's tag")?;
+    if tag == 4 {
+        return Ok(Event::Abandon);
+    } else if tag == 3 {
+        let start = cursors.fields.at_most(MAX_TEXT_LEN, "a file's start")?;
+        return Ok(Event::Close(Extent {
+            start,
+            len: cursors.fields.at_most(MAX_TEXT_LEN - start, "a file's length")?,
+        }));
+    }
+    path.truncate(cursors.fields.count(path.len(), "a shared prefix")?);
+    path.extend_from_slice(cursors.name()?);
+    cursors.charge(path.len())?;
+    let check = |path: &[u8]| record::path_fault(path).map_or(Ok(()), |fault| Err(bad_entry(path, fault)));
+    check(path)?;
+    let mut record = Record { path: path.clone(), meta: cursors.metadata(path)?, extent: Extent::default() };
+    let (file, folder) = (record.meta.kind == Kind::File, record.meta.kind == Kind::Directory);
+    if (path.is_empty() && !folder) || (tag == 1 && folder) || (tag == 2 && !file) {
+        return Err(bad_entry(path, "its kind does not suit its event"));
+    }
+    if tag == 2 {
+        record.extent.start = cursors.fields.at_most(MAX_TEXT_LEN, "a file's start")?;
+        return Ok(Event::Open(record));
+    }
+    if file {
+        record.extent = cursors.extent()?;
+    }
+    if tag == 0 {
+        return Ok(Event::Entry(record));
+    }
+    let target = cursors.name()?;
+    check(target)?;
+    Ok(Event::Link { record, target: target.to_vec() })
+}

@@ -1,0 +1,172 @@
+//! A dictionary is stored as a run of shard frames with parity, since every block needs it.
+//!
+//! Shard `i` belongs to group `i % groups`, and each group's shards XOR to zero. A group's shards
+//! lie more than a stretch apart, so one stretch of damage takes at most one from each.
+
+use super::STRETCH;
+use super::frame::{self, FrameHeader, FrameKind};
+use crate::bits::varint::Cursor;
+use crate::block::dictionary::MAX_DICTIONARY_LEN;
+use crate::error::{Error, Result};
+
+const MIN_SHARD: usize = 512;
+const MAX_SHARD: usize = 1 << 16;
+
+/// One shard frame's payload.
+pub struct Shard<'a> {
+    /// The dictionary's number.
+    pub number: u32,
+    /// The dictionary's length.
+    len: usize,
+    pub index: usize,
+    data: &'a [u8],
+}
+
+impl<'a> Shard<'a> {
+    pub fn read(payload: &'a [u8]) -> Result<Shard<'a>> {
+        let mut cursor = Cursor::new(payload);
+        let [number, len, index] =
+            [cursor.array()?, cursor.array()?, cursor.array()?].map(u32::from_le_bytes);
+        let shard = Shard { number, len: len as usize, index: index as usize, data: cursor.rest() };
+        let sized = shard.len <= MAX_DICTIONARY_LEN && (MIN_SHARD..=MAX_SHARD).contains(&shard.data.len());
+        if number == 0 || !sized || shard.index >= shard.count() {
+            return Err(Error::damaged("a dictionary shard's fields are out of range"));
+        }
+        Ok(shard)
+    }
+
+    /// How many shards the dictionary has.
+    pub fn count(&self) -> usize {
+        self.len.div_ceil(self.data.len()) + groups(self.data.len())
+    }
+}
+
+fn groups(shard_len: usize) -> usize {
+    STRETCH.div_ceil(shard_len) + 1
+}
+
+fn xor(into: &mut [u8], data: &[u8]) {
+    into.iter_mut().zip(data).for_each(|(into, byte)| *into ^= byte);
+}
+
+/// The payloads of the shard frames for a stored dictionary.
+pub fn split(number: u32, stored: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    // Balances the frames' headers against the parity.
+    let size = (stored.len() * 24).isqrt().next_power_of_two().clamp(MIN_SHARD, MAX_SHARD);
+    let (data, groups) = (stored.len().div_ceil(size), groups(size));
+    (0..data + groups).map(move |index| {
+        let mut payload = [number, stored.len() as u32, index as u32].map(u32::to_le_bytes).concat();
+        payload.resize(12 + size, 0);
+        let (first, count) = if index < data { (index, 1) } else { (index % groups, data) };
+        stored
+            .chunks(size)
+            .skip(first)
+            .step_by(groups)
+            .take(count)
+            .for_each(|shard| xor(&mut payload[12..], shard));
+        payload
+    })
+}
+
+/// Gathers the shards of one dictionary.
+pub struct Assembler {
+    pub number: u32,
+    len: usize,
+    size: usize,
+    present: Vec<bool>,
+    bytes: Vec<u8>,
+}
+
+impl Assembler {
+    /// An empty assembler for the dictionary that `shard` is part of.
+    pub fn new(shard: &Shard) -> Assembler {
+        let (size, count) = (shard.data.len(), shard.count());
+        Assembler {
+            number: shard.number,
+            len: shard.len,
+            size,
+            present: vec![false; count],
+            bytes: vec![0; count * size],
+        }
+    }
+
+    pub fn add(&mut self, shard: &Shard) -> Result<()> {
+        if (shard.number, shard.len, shard.data.len()) != (self.number, self.len, self.size)
+            || self.present[shard.index]
+        {
+            return Err(Error::damaged("a dictionary's shards disagree"));
+        }
+        self.present[shard.index] = true;
+        self.bytes[shard.index * self.size..][..self.size].copy_from_slice(shard.data);
+        Ok(())
+    }
+
+    /// Whether no shard is missing.
+    pub fn is_whole(&self) -> bool {
+        self.present.iter().all(|&present| present)
+    }
+
+    /// The stored dictionary, with missing shards rebuilt from their groups.
+    pub fn finish(mut self) -> Result<Vec<u8>> {
+        let (size, groups) = (self.size, groups(self.size));
+        for group in 0..groups {
+            let members = (group..self.present.len()).step_by(groups);
+            let mut sum = vec![0; size];
+            members.clone().for_each(|index| xor(&mut sum, &self.bytes[index * size..]));
+            match members.filter(|&index| !self.present[index]).collect::<Vec<_>>()[..] {
+                [] if sum.iter().all(|&byte| byte == 0) => {}
+                [] => return Err(Error::damaged("a dictionary disagrees with its parity")),
+                [lost] => self.bytes[lost * size..][..size].copy_from_slice(&sum),
+                _ => return Err(Error::damaged("a dictionary has lost more than its parity can restore")),
+            }
+        }
+        self.bytes.truncate(self.len);
+        Ok(self.bytes)
+    }
+}
+
+/// The stored dictionary `number`, from the bytes of its run of frames, which start at `offset`.
+pub fn assemble(run: &[u8], offset: u64, number: u32) -> Result<Vec<u8>> {
+    let (mut assembler, mut at) = (None, 0);
+    while let Some(found) = memchr::memmem::find(&run[at..], &frame::SYNC) {
+        at += found;
+        let place = offset + at as u64;
+        let bytes = FrameHeader::read(&run[at..], place)
+            .ok()
+            .and_then(|h| run[at..].get(..frame::HEADER_LEN + h.len));
+        if let Some(payload) = bytes.and_then(|bytes| frame::payload(bytes, place, FrameKind::Shard).ok()) {
+            let shard = Shard::read(payload)?;
+            assembler.get_or_insert_with(|| Assembler::new(&shard)).add(&shard)?;
+        }
+        at += bytes.map_or(1, <[u8]>::len);
+    }
+    let assembler = assembler.filter(|assembler| assembler.number == number);
+    let assembler = assembler.ok_or_else(|| Error::damaged("none of a dictionary's shards is intact"))?;
+    if !assembler.is_whole() {
+        log::warn!("dictionary {number} is damaged; restoring it from its parity");
+    }
+    assembler.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::frame::FrameWriter;
+
+    #[test]
+    fn any_one_stretch_of_damage_is_restored() {
+        let mut rng = fastrand::Rng::with_seed(6);
+        for len in [1, 511, 513, 9000, 70_000] {
+            let stored: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+            let mut frames = FrameWriter { out: Vec::new(), offset: 28 };
+            for payload in split(3, &stored) {
+                frames.write(FrameKind::Shard, &payload).unwrap();
+            }
+            for at in (0..frames.out.len()).step_by(97) {
+                let mut run = frames.out.clone();
+                run[at..].iter_mut().take(STRETCH).for_each(|byte| *byte ^= 0x55);
+                assert_eq!(assemble(&run, 28, 3).unwrap(), stored);
+            }
+        }
+    }
+}

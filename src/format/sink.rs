@@ -1,0 +1,153 @@
+//! Writes an archive's frames in the order that the format asks for, and then its index.
+
+use std::io::Write;
+
+use super::frame::{self, FrameKind, FrameWriter, Place};
+use super::index::{self, Contents, DictionaryRef, Root};
+use super::journal::{self, Event, MAX_EVENTS};
+use super::pages::Row;
+use super::record::{self, Extent};
+use super::{STRETCH, header, shards};
+use crate::block::opened::summarize;
+use crate::error::{Error, Result};
+
+/// Blocks wait until they come to this, so that one journal frame can go before many of them.
+const BATCH: usize = 1 << 20;
+
+/// The caller gives each event before any block with bytes of its file, a `Close` before any block
+/// that reaches past the file, and a dictionary before its blocks.
+pub struct Sink<W> {
+    frames: FrameWriter<W>,
+    contents: Contents,
+    events: Vec<Event>,
+    events_weight: usize,
+    waiting: Vec<(FrameKind, Vec<u8>)>,
+    waiting_bytes: usize,
+    journal_end: Option<u64>,
+}
+
+impl<W: Write> Sink<W> {
+    /// Starts a new archive.
+    pub fn new(mut out: W) -> Result<Sink<W>> {
+        out.write_all(&header::header(0))?;
+        Ok(Sink::resume(out, header::HEADER_LEN as u64, Contents::default()))
+    }
+
+    /// Goes on after the `offset` bytes of an archive with these contents.
+    pub fn resume(out: W, offset: u64, contents: Contents) -> Sink<W> {
+        let (events, waiting) = Default::default();
+        Sink {
+            frames: FrameWriter { out, offset },
+            contents,
+            events,
+            events_weight: 0,
+            waiting,
+            waiting_bytes: 0,
+            journal_end: None,
+        }
+    }
+
+    /// The entries and dictionaries given so far, and the blocks and keys written so far.
+    pub fn contents(&self) -> &Contents {
+        &self.contents
+    }
+
+    /// Adds an event to both the index and the journal.
+    pub fn event(&mut self, event: Event) -> Result<()> {
+        self.catalog(&event)?;
+        self.journal(event)
+    }
+
+    /// The first half of [`Sink::event`], for a caller whose blocks lag behind its entries.
+    pub fn catalog(&mut self, event: &Event) -> Result<()> {
+        self.contents.catalog.apply(event)
+    }
+
+    /// The second half of [`Sink::event`].
+    pub fn journal(&mut self, event: Event) -> Result<()> {
+        if let Event::Close(extent) = event
+            && let Some(Event::Open(mut record)) = self.events.pop_if(|last| matches!(last, Event::Open(_)))
+        {
+            record.extent = Extent::new(extent.start, extent.len);
+            self.events.push(Event::Entry(record));
+            return Ok(());
+        }
+        if self.events.len() == MAX_EVENTS || self.events_weight >= record::FULL {
+            self.flush()?;
+        }
+        self.events_weight += event.weight();
+        self.events.push(event);
+        Ok(())
+    }
+
+    /// Adds a block, given its payload. It must start where the last one ended.
+    pub fn block(&mut self, payload: Vec<u8>) -> Result<()> {
+        self.wait(FrameKind::Block, payload)
+    }
+
+    /// Adds the key index of a sorted extent.
+    pub fn keys(&mut self, extent: Extent, keys: &[u8]) -> Result<()> {
+        self.wait(FrameKind::Keys, index::write_keys(extent, keys))
+    }
+
+    /// Adds a stored dictionary, and returns its number.
+    pub fn dictionary(&mut self, stored: &[u8]) -> Result<u32> {
+        // A reader of a pipe then needs only one dictionary at a time.
+        if !self.waiting.is_empty() {
+            self.flush()?;
+        }
+        let (number, offset) = (self.contents.dictionaries.len() as u32 + 1, self.frames.offset);
+        for payload in shards::split(number, stored) {
+            self.frames.write(FrameKind::Shard, &payload)?;
+        }
+        let place = Place { offset, len: (self.frames.offset - offset) as u32 };
+        self.contents.dictionaries.push(DictionaryRef::new(place, stored)?);
+        Ok(number)
+    }
+
+    fn wait(&mut self, kind: FrameKind, payload: Vec<u8>) -> Result<()> {
+        self.waiting_bytes += payload.len() + 256;
+        self.waiting.push((kind, payload));
+        if self.waiting_bytes >= BATCH { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if !self.events.is_empty() {
+            self.journal_end =
+                Some(self.frames.write(FrameKind::Journal, &journal::write(&self.events))?.end());
+            self.events.clear();
+        }
+        (self.events_weight, self.waiting_bytes) = (0, 0);
+        for (kind, payload) in self.waiting.drain(..) {
+            let place = self.frames.write(kind, &payload)?;
+            if kind == FrameKind::Keys {
+                self.contents.keys.push((place, index::read_keys(&payload)?.0));
+                continue;
+            }
+            let (head, local_rules) = summarize(&payload)?;
+            if head.start != self.contents.text_len()
+                || head.dictionary as usize > self.contents.dictionaries.len()
+            {
+                return Err(Error::damaged("a block is out of place, or precedes its dictionary"));
+            }
+            self.contents.rows.push(Row { head, place, local_rules });
+        }
+        Ok(self.frames.out.flush()?)
+    }
+
+    /// Writes the index, and returns the output, the archive's length and its root.
+    pub fn finish(mut self) -> Result<(W, u64, Root)> {
+        self.flush()?;
+        // The journal and the index stand in for each other, so no stretch may touch both.
+        // An archive that is shorter than a stretch is not worth growing for that.
+        let offset = self.frames.offset;
+        let short = self.journal_end.map_or(0, |end| (end + STRETCH as u64).saturating_sub(offset));
+        if short > 0 && offset > STRETCH as u64 {
+            self.frames
+                .write(FrameKind::Skippable, &vec![0; (short as usize).saturating_sub(frame::HEADER_LEN)])?;
+        }
+        let root = self.contents.write_index(&mut self.frames)?;
+        self.frames.out.flush()?;
+        Ok((self.frames.out, self.frames.offset, root))
+    }
+}

@@ -1,0 +1,173 @@
+//! A shared Re-Pair grammar and its stored form.
+
+use super::phrases::{MAX_PHRASE_BYTES, MAX_PHRASE_LEN, MAX_PHRASES, Phrases};
+use crate::bits::huge::prefetch;
+use crate::bits::varint::{self, Cursor};
+use crate::bits::zstd::{column, put_column};
+use crate::error::{Error, Result};
+
+/// Symbols 0 to 255 are the bytes, and symbol `256 + i` is the two earlier symbols `pairs[i]`.
+///
+/// Blocks name *phrases*: the symbols sorted by class. Symbols are thus in the order that stores
+/// the grammar best, and phrases in the order that stores import sets best.
+#[derive(Clone)]
+pub struct Rules {
+    pub pairs: Vec<[u32; 2]>,
+    /// One for each symbol.
+    pub classes: Vec<u8>,
+}
+
+impl Rules {
+    /// A grammar whose phrases are numbered as its symbols are.
+    pub fn unclassed(pairs: Vec<[u32; 2]>) -> Rules {
+        Rules { classes: vec![0; 256 + pairs.len()], pairs }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let (mut steps, mut planes) = (Vec::new(), [const { Vec::new() }; 6]);
+        let mut previous = [0, 0];
+        for &[left, right] in &self.pairs {
+            varint::put_signed(&mut steps, i64::from(left) - i64::from(previous[0]));
+            let (planes, value) = match left == previous[0] {
+                true => (&mut planes[3..], right.wrapping_sub(previous[1])),
+                false => (&mut planes[..3], right),
+            };
+            planes.iter_mut().zip(value.to_le_bytes()).for_each(|(plane, byte)| plane.push(byte));
+            previous = [left, right];
+        }
+        let mut out = Vec::new();
+        for bytes in [&self.classes, &steps].into_iter().chain(&planes) {
+            put_column(&mut out, bytes, 1);
+        }
+        out
+    }
+
+    pub fn decode(cursor: &mut Cursor) -> Result<Rules> {
+        let classes = column(cursor, MAX_PHRASES)?;
+        let count =
+            classes.len().checked_sub(256).ok_or_else(|| Error::damaged("a dictionary lacks some bytes"))?;
+        let steps = column(cursor, 4 * count)?;
+        let planes: Vec<Vec<u8>> = (0..6).map(|_| column(cursor, count)).collect::<Result<_>>()?;
+        if planes[0].len() + planes[3].len() != count
+            || (0..6).any(|i| planes[i].len() != planes[i / 3 * 3].len())
+        {
+            return Err(Error::damaged("a dictionary's columns differ in length"));
+        }
+        // Both sorts of value go in one list, so that choosing between them needs no branch.
+        let mut values = Vec::with_capacity(count);
+        for planes in planes.chunks(3) {
+            let bytes = planes[0].iter().zip(&planes[1]).zip(&planes[2]);
+            values.extend(bytes.map(|((&a, &b), &c)| u32::from_le_bytes([a, b, c, 0])));
+        }
+        let (mut whole, mut relative) = (0, planes[0].len());
+        let (mut steps, mut pairs) = (Cursor::new(&steps), Vec::with_capacity(count));
+        let (mut left, mut right) = (0i64, 0u32);
+        for symbol in 256..classes.len() as u32 {
+            let step = steps.signed()?;
+            let same = step == 0;
+            let value = values.get(if same { relative } else { whole }).copied().unwrap_or(0);
+            (whole, relative) = (whole + usize::from(!same), relative + usize::from(same));
+            (left, right) = (left.wrapping_add(step), (value + right * u32::from(same)) & 0xff_ffff);
+            if left as u64 >= symbol.into() || right >= symbol {
+                return Err(Error::damaged(format_args!(
+                    "rule {symbol} refers to itself or to a later rule"
+                )));
+            }
+            pairs.push([left as u32, right]);
+        }
+        steps.end()?;
+        if whole != planes[0].len() {
+            return Err(Error::damaged("a dictionary's columns disagree"));
+        }
+        Ok(Rules { pairs, classes })
+    }
+
+    /// The phrase number of each symbol.
+    pub fn phrase_numbers(&self) -> Vec<u32> {
+        let mut next = [0u32; 256];
+        for &class in &self.classes {
+            next[usize::from(class)] += 1;
+        }
+        let mut total = 0;
+        for next in &mut next {
+            total += std::mem::replace(next, total);
+        }
+        let number = |&class: &u8| {
+            next[usize::from(class)] += 1;
+            next[usize::from(class)] - 1
+        };
+        self.classes.iter().map(number).collect()
+    }
+
+    /// Expands every symbol, after checking that the result is within the limits.
+    pub fn phrases(&self) -> Result<Phrases> {
+        let numbers = self.phrase_numbers();
+        let mut lengths = vec![1u16; numbers.len()];
+        let mut by_phrase = lengths.clone();
+        let mut total = 256;
+        for (i, &[left, right]) in self.pairs.iter().enumerate() {
+            let len = usize::from(lengths[left as usize]) + usize::from(lengths[right as usize]);
+            total += len;
+            if len > MAX_PHRASE_LEN || total > MAX_PHRASE_BYTES {
+                return Err(Error::damaged(format_args!(
+                    "rules expand past the limit of {MAX_PHRASE_LEN} bytes each or {MAX_PHRASE_BYTES} in all"
+                )));
+            }
+            lengths[256 + i] = len as u16;
+            by_phrase[numbers[256 + i] as usize] = len as u16;
+        }
+        Ok(Phrases::with_lengths(&by_phrase, |offsets, bytes| {
+            let mut starts = numbers;
+            starts.iter_mut().for_each(|start| *start = offsets[*start as usize]);
+            (0..=255).for_each(|byte| bytes[starts[usize::from(byte)] as usize] = byte);
+            for (i, pair) in self.pairs.iter().enumerate() {
+                if let Some(&[_, later]) = self.pairs.get(i + 8) {
+                    prefetch(bytes, starts[later as usize] as usize);
+                }
+                let mut to = starts[256 + i] as usize;
+                for half in pair.map(|half| half as usize) {
+                    copy_short(bytes, starts[half] as usize, to, lengths[half].into());
+                    to += usize::from(lengths[half]);
+                }
+            }
+        }))
+    }
+}
+
+/// Copies within a padded table and changes no other byte. Most halves of rules are short, and
+/// blending them in is quicker than a call whose branches depend on the length.
+#[inline(always)]
+fn copy_short(bytes: &mut [u8], from: usize, to: usize, len: usize) {
+    static MASKS: [u8; 64] = {
+        let mut masks = [0; 64];
+        masks.split_at_mut(32).0.copy_from_slice(&[0xff; 32]);
+        masks
+    };
+    if len > 32 {
+        return bytes.copy_within(from..from + len, to);
+    }
+    let source: [u8; 32] = bytes[from..from + 32].try_into().expect("32 bytes");
+    let mask: [u8; 32] = MASKS[32 - len..64 - len].try_into().expect("32 bytes");
+    let target: &mut [u8; 32] = (&mut bytes[to..to + 32]).try_into().expect("32 bytes");
+    *target = std::array::from_fn(|i| source[i] & mask[i] | target[i] & !mask[i]);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stored_rules_expand_in_the_order_of_their_classes() {
+        let mut rules = Rules::unclassed(vec![[97, 98], [97, 3], [256, 256]]);
+        rules.classes.fill(1);
+        rules.classes[258] = 0;
+        let phrases = Rules::decode(&mut Cursor::new(&rules.encode())).unwrap().phrases().unwrap();
+        assert_eq!([0, 98, 257, 258].map(|id| phrases.get(id)), [&b"abab"[..], b"a", b"ab", b"a\x03"]);
+    }
+
+    #[test]
+    fn cycles_and_exponential_rules_are_refused() {
+        assert!(Rules::decode(&mut Cursor::new(&Rules::unclassed(vec![[256, 1]]).encode())).is_err());
+        assert!(Rules::unclassed((255..300).map(|symbol| [symbol; 2]).collect()).phrases().is_err());
+    }
+}

@@ -1,0 +1,254 @@
+//! Trains the shared Re-Pair dictionary.
+//!
+//! Frequent pairs show in little text, so the dictionary grows in stages on ever more of the
+//! sample. A stage parses its text with the rules so far, on all threads, which does the work of
+//! thousands of replacements at once. It drops the rules that the parser passed over, and runs
+//! Re-Pair on what is by then a short sequence.
+
+use hashbrown::HashMap;
+
+use super::parse::{Lattice, MAX_MATCH, Parser};
+use super::phrases::{MAX_PHRASE_BYTES, Phrases};
+use super::repair::{Limits, RePair};
+use super::rules::Rules;
+use crate::knob;
+use crate::parallel;
+
+/// Stages take every so-manyth piece of this size.
+const PIECE: usize = 4096;
+/// The pieces in one thread's job.
+const BATCH: usize = 64;
+
+/// How much dictionary to make, and how hard to try.
+#[derive(Clone, Copy)]
+pub struct Plan {
+    /// The most symbols, the 256 bytes included.
+    pub max_symbols: usize,
+    /// The most bytes in all phrases; the matcher's memory grows with it.
+    pub max_bytes: usize,
+    /// The most symbols that Re-Pair runs on; it takes some 40 bytes for each.
+    pub max_sequence: usize,
+    /// How often a rule must occur in the sample.
+    pub min_count: u32,
+    /// Further rounds that swap little-used rules for pairs that the parse left.
+    pub refine: u32,
+    pub threads: usize,
+}
+
+pub fn train(sample: &[u8], plan: Plan) -> Rules {
+    let mut trainer = Trainer { sample, plan, pairs: Vec::new(), phrases: Phrases::single_bytes() };
+    let rules = plan.max_symbols.saturating_sub(256);
+    let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
+    for stage in stages {
+        let min_count = if stage == 0 { plan.min_count } else { plan.min_count.max(knob("EARLY", 4) as u32) };
+        let share = (rules >> (stage * knob("SH", 3) / 2)).max(rules.min(2048));
+        trainer.grow(1 << (2 * stage), share, min_count);
+    }
+    for _ in 0..plan.refine {
+        trainer.grow(1, rules, plan.min_count);
+    }
+    trainer.finish()
+}
+
+struct Trainer<'a> {
+    sample: &'a [u8],
+    plan: Plan,
+    pairs: Vec<[u32; 2]>,
+    phrases: Phrases,
+}
+
+impl Trainer<'_> {
+    /// Parses every `stride`th piece; the result is in batches.
+    fn parse(&self, stride: usize) -> Vec<Vec<u32>> {
+        let t = std::time::Instant::now();
+        let parser = Parser::new(&self.phrases);
+        let t1 = t.elapsed();
+        let batches = self.sample.chunks(PIECE * BATCH * stride);
+        let r =
+            parallel::map(self.plan.threads, batches, |(lattice, text): &mut (Lattice, Vec<u8>), batch| {
+                text.clear();
+                batch.chunks(PIECE).step_by(stride).for_each(|piece| text.extend_from_slice(piece));
+                let mut symbols = Vec::new();
+                parser.fewest(text, lattice, &mut symbols);
+                symbols.shrink_to_fit();
+                symbols
+            });
+        if knob("V", 0) > 0 {
+            eprintln!(
+                "stride {stride} rules {} bytes {} build {t1:?} parse {:?} tokens {}",
+                self.pairs.len(),
+                self.phrases.memory(),
+                t.elapsed() - t1,
+                r.iter().map(|b| b.len()).sum::<usize>()
+            );
+        }
+        r
+    }
+
+    fn uses(&self, batches: &[Vec<u32>]) -> Vec<u32> {
+        let mut uses = vec![0u32; self.phrases.len()];
+        batches.iter().flatten().for_each(|&symbol| uses[symbol as usize] += 1);
+        uses
+    }
+
+    fn grow(&mut self, stride: usize, max_rules: usize, min_count: u32) {
+        let batches = self.parse(stride);
+        let t = std::time::Instant::now();
+        let uses = self.uses(&batches);
+        let keep =
+            self.needed(uses.iter().map(|&uses| uses >= min_count.min(knob("PRUNE", 3) as u32)).collect());
+        // Text that hardly shrinks is thinned out, to keep within the memory bound.
+        let total = batches.iter().map(Vec::len).sum::<usize>();
+        let share = self.plan.max_sequence as f64 / total as f64;
+        let thinned = |batch: Vec<u32>| (batch.len() as f64 * share, batch);
+        let mut sequence = Vec::with_capacity(total.min(self.plan.max_sequence) / 8 * 9);
+        let mut stack = Vec::new();
+        for symbol in
+            batches.into_iter().map(thinned).flat_map(|(len, batch)| batch.into_iter().take(len as usize))
+        {
+            let mut next = Some(symbol);
+            while let Some(symbol) = next {
+                if keep[symbol as usize] {
+                    sequence.push(symbol);
+                } else {
+                    stack.extend(self.pairs[symbol as usize - 256].iter().rev());
+                }
+                next = stack.pop();
+            }
+        }
+        let kept = keep[256..].iter().filter(|&&keep| keep).count();
+        let t1 = t.elapsed();
+        let mut lengths = self.phrases.iter().map(|phrase| phrase.len() as u32).collect();
+        let limits = Limits {
+            max_rules: max_rules.saturating_sub(kept),
+            min_count,
+            max_len: knob("CAP", 255).min(MAX_MATCH) as u32,
+        };
+        let new = RePair::default().run(&mut sequence, &mut lengths, limits);
+        let t2 = t.elapsed();
+
+        let old_bytes: usize =
+            lengths.iter().zip(&keep).filter(|&(_, &keep)| keep).map(|(&l, _)| l as usize).sum();
+        let mut room = self.plan.max_bytes.min(MAX_PHRASE_BYTES).saturating_sub(old_bytes);
+        let fits = |&(_, &len): &(_, &u32)| room.checked_sub(len as usize).map(|left| room = left).is_some();
+        self.pairs.extend(new.into_iter().zip(&lengths[keep.len()..]).take_while(fits).map(|(pair, _)| pair));
+        let order =
+            (256..256 + self.pairs.len() as u32).filter(|&symbol| keep.get(symbol as usize) != Some(&false));
+        self.pairs = renumber(&self.pairs, order);
+        self.phrases =
+            Rules::unclassed(self.pairs.clone()).phrases().expect("the rules are within the limits");
+        if knob("V", 0) > 0 {
+            eprintln!("  kept {kept} prune {t1:?} repair {:?} rest {:?}", t2 - t1, t.elapsed() - t2);
+        }
+    }
+
+    /// Adds to `keep` the rules that the kept ones are made of. So that these are few, each rule is
+    /// split anew into two kept phrases where it can be; the left one is the longest, which stores
+    /// best. A half may now come after its rule, until the rules are renumbered.
+    fn needed(&mut self, mut keep: Vec<bool>) -> Vec<bool> {
+        keep[..256].fill(true);
+        let phrases = &self.phrases;
+        let mut kept: HashMap<&[u8], u32> = HashMap::with_capacity(keep.len());
+        kept.extend(phrases.iter().zip(0..).filter(|&(_, symbol)| keep[symbol as usize]));
+        let split = |kept: &HashMap<&[u8], u32>, symbol: u32| {
+            let phrase = phrases.get(symbol);
+            (1..phrase.len())
+                .rev()
+                .find_map(|at| Some([*kept.get(&phrase[..at])?, *kept.get(&phrase[at..])?]))
+        };
+        let wanted: Vec<u32> = (256..keep.len() as u32).filter(|&symbol| keep[symbol as usize]).collect();
+        let splits = parallel::map(self.plan.threads, wanted.chunks(4096), |(), symbols| {
+            symbols.iter().map(|&symbol| split(&kept, symbol)).collect::<Vec<_>>()
+        });
+        let mut unsplit = Vec::new();
+        for (&symbol, halves) in wanted.iter().zip(splits.into_iter().flatten()) {
+            match halves {
+                Some(halves) => self.pairs[symbol as usize - 256] = halves,
+                None => unsplit.push(symbol),
+            }
+        }
+        unsplit.reverse();
+        while let Some(symbol) = unsplit.pop() {
+            let pair = &mut self.pairs[symbol as usize - 256];
+            *pair = split(&kept, symbol).unwrap_or(*pair).map(|half| {
+                *kept.entry(phrases.get(half)).or_insert_with(|| {
+                    keep[half as usize] = true;
+                    unsplit.push(half);
+                    half
+                })
+            });
+        }
+        keep
+    }
+
+    /// Drops the rules that do not pay, and classes the others by how widely they are used.
+    fn finish(mut self) -> Rules {
+        let batches = self.parse(1);
+        let uses = self.uses(&batches);
+        let keep = self.needed(uses.iter().map(|&uses| uses >= knob("FINAL", 2) as u32).collect());
+        let mut spread = vec![(0u32, usize::MAX, 0usize); uses.len()];
+        let g = knob("GROUP", 8);
+        for (number, batch) in batches.iter().enumerate() {
+            for (i, part) in batch.chunks(batch.len().div_ceil(g)).enumerate() {
+                for &symbol in part {
+                    let (count, last, first) = &mut spread[symbol as usize];
+                    if *count == 0 {
+                        *first = number * g + i;
+                    }
+                    *count += u32::from(std::mem::replace(last, number * g + i) != number * g + i);
+                }
+            }
+        }
+        let regions = knob("REGIONS", 1);
+        let class = |symbol: u32| {
+            let (count, last, first) = spread[symbol as usize];
+            let total = batches.len() * g;
+            if count > 0 && regions > 1 && (last - first) * regions < total * knob("NEAR", 2) {
+                return 32 + ((first + last) / 2 * regions / total) as u8;
+            }
+            31 - ((count + 1) as f32).log(knob("BASE", 20) as f32 / 10.) as u8
+        };
+        let order = self.storage_order(&keep);
+        let classes = (0..256).chain(order.iter().copied()).map(class).collect();
+        Rules { pairs: renumber(&self.pairs, order.into_iter()), classes }
+    }
+
+    /// The kept rules by height, and within a height by their halves, so that left halves rise
+    /// in small steps.
+    fn storage_order(&self, keep: &[bool]) -> Vec<u32> {
+        let pair = |symbol: u32| self.pairs[symbol as usize - 256];
+        let mut order: Vec<u32> = (256..keep.len() as u32).filter(|&symbol| keep[symbol as usize]).collect();
+        order.sort_by_cached_key(|&symbol| self.phrases.get(symbol).len());
+        let mut heights = vec![0u32; keep.len()];
+        for &symbol in &order {
+            let [left, right] = pair(symbol).map(|half| heights[half as usize]);
+            heights[symbol as usize] = left.max(right) + 1;
+        }
+        order.sort_by_cached_key(|&symbol| heights[symbol as usize]);
+        let mut numbers: Vec<u32> = (0..keep.len() as u32).collect();
+        let mut next = 256..;
+        for level in order.chunk_by_mut(|&a, &b| heights[a as usize] == heights[b as usize]) {
+            level.sort_by_cached_key(|&symbol| pair(symbol).map(|half| numbers[half as usize]));
+            level.iter().zip(&mut next).for_each(|(&symbol, number)| numbers[symbol as usize] = number);
+        }
+        order
+    }
+}
+
+/// The rules of `order` and of their halves, in that order except that halves come first.
+fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> Vec<[u32; 2]> {
+    fn place(symbol: u32, pairs: &[[u32; 2]], numbers: &mut [u32], out: &mut Vec<[u32; 2]>) -> u32 {
+        let Some(rule) = (symbol as usize).checked_sub(256) else { return symbol };
+        if numbers[rule] == 0 {
+            let pair = pairs[rule].map(|half| place(half, pairs, numbers, out));
+            numbers[rule] = 256 + out.len() as u32;
+            out.push(pair);
+        }
+        numbers[rule]
+    }
+    let (mut numbers, mut out) = (vec![0; pairs.len()], Vec::new());
+    for symbol in order {
+        place(symbol, pairs, &mut numbers, &mut out);
+    }
+    out
+}

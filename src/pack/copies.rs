@@ -1,0 +1,178 @@
+//! Finds long repeats of earlier blocks, at any distance.
+//!
+//! Text is cut into chunks of some 500 bytes where its content says so, at a line's end where there
+//! is one near. A run of chunks whose strong hashes follow each other in the log of stored chunks
+//! is a copy. The log is a ring, so memory is bounded and the earlier text need not be kept.
+
+use crate::block::head::{Copy, MIN_COPY_LEN};
+
+const MIN_CHUNK: usize = 192;
+const MAX_CHUNK: usize = 4096;
+/// After the minimum, a chunk ends at one byte in 2^this.
+const CUT_BITS: u32 = 8;
+/// How far a chunk is stretched to reach the end of its line.
+const LINE_REACH: usize = 256;
+
+/// A random word for each byte, from SplitMix64.
+static GEAR: [u64; 256] = {
+    let (mut table, mut i) = ([0; 256], 0);
+    while i < 256 {
+        let mut z = (i as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        z = (z ^ z >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        table[i] = z ^ z >> 31;
+        i += 1;
+    }
+    table
+};
+
+type Hash = [u8; 20];
+
+#[derive(Clone, Copy)]
+struct Logged {
+    hash: Hash,
+    /// Whether it goes on from the chunk before it, in the same block.
+    follows: bool,
+    start: u64,
+}
+
+pub struct Finder {
+    min_copy: usize,
+    capacity: usize,
+    log: Vec<Logged>,
+    next: usize,
+    /// Indexes into the log by hash. A slot may be stale, so the log has the last word.
+    slots: Vec<[u32; 2]>,
+}
+
+/// The length of the chunk that `text` starts with.
+fn chunk_len(text: &[u8]) -> usize {
+    let text = &text[..text.len().min(MAX_CHUNK)];
+    let roll = |hash: u64, &byte: &u8| (hash << 1).wrapping_add(GEAR[usize::from(byte)]);
+    let Some((head, tail)) = text.split_at_checked(MIN_CHUNK) else { return text.len() };
+    let mut hash = head[MIN_CHUNK - 64..].iter().fold(0, roll);
+    let cut = tail.iter().position(|byte| (hash = roll(hash, byte), hash >> (64 - CUT_BITS) == 0).1);
+    let Some(cut) = cut.map(|cut| MIN_CHUNK + cut) else {
+        return memchr::memrchr(b'\n', tail)
+            .filter(|_| text.len() == MAX_CHUNK)
+            .map_or(text.len(), |end| MIN_CHUNK + end + 1);
+    };
+    cut + memchr::memchr(b'\n', &text[cut..text.len().min(cut + LINE_REACH)]).unwrap_or(0) + 1
+}
+
+impl Finder {
+    /// Remembers the last `capacity` chunks, at about 40 bytes each.
+    pub fn new(capacity: usize, min_copy: usize) -> Finder {
+        Finder {
+            min_copy: min_copy.max(MIN_COPY_LEN),
+            capacity,
+            log: Vec::new(),
+            next: 0,
+            slots: vec![[0; 2]; 256],
+        }
+    }
+
+    fn slot(&self, hash: &Hash) -> usize {
+        u32::from_le_bytes([hash[0], hash[1], hash[2], hash[3]]) as usize % self.slots.len()
+    }
+
+    fn find(&self, hash: &Hash) -> Option<usize> {
+        let holds = |&index: &usize| self.log.get(index).is_some_and(|logged| logged.hash == *hash);
+        self.slots[self.slot(hash)].map(|index| index as usize).into_iter().find(holds)
+    }
+
+    fn index(&mut self, index: usize) {
+        let slot = self.slot(&self.log[index].hash);
+        self.slots[slot] = [index as u32, self.slots[slot][0]];
+    }
+
+    fn remember(&mut self, logged: Logged) {
+        if self.log.len() < self.capacity {
+            if self.log.len() == self.slots.len() {
+                self.slots = vec![[0; 2]; (4 * self.log.len()).min(self.capacity)];
+                (0..self.log.len()).for_each(|index| self.index(index));
+                self.log.reserve_exact(self.slots.len() - self.log.len());
+            }
+            self.log.push(logged);
+        }
+        self.log[self.next] = logged;
+        self.index(self.next);
+        self.next = (self.next + 1) % self.capacity;
+    }
+
+    /// The copies in the block that starts at `start`. Its other text is remembered.
+    pub fn copies(&mut self, start: u64, text: &[u8]) -> Vec<Copy> {
+        if self.capacity == 0 {
+            return Vec::new();
+        }
+        let (mut chunks, mut at) = (Vec::new(), 0);
+        while at < text.len() {
+            let end = at + chunk_len(&text[at..]);
+            let hash: Hash = *blake3::hash(&text[at..end]).as_bytes().first_chunk().expect("32 bytes");
+            crate::bits::huge::prefetch(&self.slots, self.slot(&hash));
+            chunks.push((hash, at..end));
+            at = end;
+        }
+        let (mut copies, mut own, mut i, mut copied) = (Vec::new(), Vec::new(), 0, 0);
+        while let Some((hash, range)) = chunks.get(i) {
+            if let Some(first) = self.find(hash) {
+                // The slot at `next` is the ring's oldest, and does not follow the newest.
+                let later = (first + 1..self.log.len())
+                    .take_while(|&index| index != self.next)
+                    .map(|index| &self.log[index]);
+                let more = later
+                    .zip(&chunks[i + 1..])
+                    .take_while(|(old, new)| old.follows && old.hash == new.0)
+                    .count();
+                let len = chunks[i + more].1.end - range.start;
+                if len >= self.min_copy {
+                    copies.push(Copy {
+                        at: range.start,
+                        len,
+                        source: self.log[first].start,
+                        own_before: range.start - copied,
+                    });
+                    (i, copied) = (i + more + 1, copied + len);
+                    continue;
+                }
+            }
+            own.push(i);
+            i += 1;
+        }
+        for (k, &i) in own.iter().enumerate() {
+            let (hash, ref range) = chunks[i];
+            self.remember(Logged {
+                hash,
+                follows: k > 0 && own[k - 1] + 1 == i,
+                start: start + range.start as u64,
+            });
+        }
+        copies
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edited_text_is_mostly_copies_of_the_right_bytes() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let first: Vec<u8> =
+            (0..200_000).map(|_| if rng.u8(..40) == 0 { b'\n' } else { rng.lowercase() as u8 }).collect();
+        let mut second = first.clone();
+        second.splice(50_000..50_010, *b"an edit");
+        for capacity in [150, 10_000] {
+            let mut finder = Finder::new(capacity, 1024);
+            assert!(finder.copies(0, &first).is_empty());
+            let copies = finder.copies(200_000, &second);
+            assert!(
+                copies
+                    .iter()
+                    .all(|copy| second[copy.at..][..copy.len] == first[copy.source as usize..][..copy.len])
+            );
+            let copied: usize = copies.iter().map(|copy| copy.len).sum();
+            assert!(copied > if capacity == 150 { 40_000 } else { 197_000 }, "{copied}");
+        }
+    }
+}

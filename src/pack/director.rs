@@ -1,0 +1,197 @@
+//! Decides which dictionary codes each block.
+//!
+//! Text that cannot be sampled beforehand is held back until there is enough to train on. After
+//! that it passes in short windows, each of which is tried against the dictionary. A window that
+//! fits much worse than the dictionary's own sample starts a new sample, and the dictionary trained
+//! on it takes over if it saves more than it costs. No decision depends on the number of threads.
+
+use std::sync::Arc;
+
+use super::pipeline::{Item, Pipeline};
+use super::settings::Settings;
+use crate::archive::Archive;
+use crate::block::coder::{Coder, Draft, Workspace};
+use crate::block::dictionary::Dictionary;
+use crate::block::survey::{Sort, survey};
+use crate::error::{Error, Result, Within};
+use crate::parallel;
+
+const WINDOW: usize = 2 << 20;
+/// The blocks on which two dictionaries are compared.
+const TRIALS: usize = 12;
+
+enum Held {
+    Text(Draft),
+    Other(Item),
+}
+
+pub struct Director<'a> {
+    pub pipeline: Pipeline<'a>,
+    settings: Settings,
+    coder: Arc<Coder>,
+    /// A window whose fit is above this has drifted.
+    tolerance: u32,
+    /// The dictionary is known to suit what comes, so nothing is held back.
+    pub settled: bool,
+    /// Text is being held for training.
+    sampling: bool,
+    held: Vec<Held>,
+    held_bytes: usize,
+    dictionaries: u32,
+}
+
+impl<'a> Director<'a> {
+    pub fn new(pipeline: Pipeline<'a>, settings: Settings) -> Director<'a> {
+        Director {
+            dictionaries: pipeline.sink.contents().dictionaries.len() as u32,
+            pipeline,
+            settings,
+            coder: Arc::new(Coder::new(0, Dictionary::single_bytes())),
+            tolerance: 0,
+            settled: settings.min_sample == usize::MAX,
+            sampling: true,
+            held: Vec::new(),
+            held_bytes: 0,
+        }
+    }
+
+    /// Whether a sample of the text to come would be trained on.
+    pub fn wants_sample(&self) -> bool {
+        !self.settled && self.coder.number == 0
+    }
+
+    /// Goes on with a dictionary that is in the archive already.
+    pub fn resume(&mut self, coder: Coder) {
+        // Text that was not in the sample always fits somewhat worse.
+        self.tolerance = coder.dictionary.preface.fit / 2 * 3;
+        (self.coder, self.sampling) = (Arc::new(coder), false);
+    }
+
+    /// Adds a stored dictionary to the archive, and goes on with it.
+    pub fn install(&mut self, mut coder: Coder, stored: Vec<u8>) -> Result<()> {
+        self.dictionaries += 1;
+        coder.number = self.dictionaries;
+        log::info!(
+            "dictionary {}: {} phrases in {} bytes",
+            coder.number,
+            coder.dictionary.phrases.len(),
+            stored.len()
+        );
+        self.resume(coder);
+        self.pipeline.push(Item::Dictionary(stored))
+    }
+
+    /// Codes everything with the last dictionary of another archive.
+    pub fn adopt(&mut self, other: &Archive) -> Result<()> {
+        let (store, name) = (&other.store, &other.store.name);
+        let Some(wanted) = store.root.dictionaries.last() else {
+            return Err(Error::invalid("it holds no dictionary; `vfar train` makes one").within(name));
+        };
+        let number = store.root.dictionaries.len() as u32;
+        let mut coder =
+            store.dictionary(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
+        self.settled = true;
+        match self.pipeline.sink.contents().dictionaries.iter().position(|own| own.hash == wanted.hash) {
+            None => self.install(coder, store.stored_dictionary(number).within(name)?),
+            Some(index) => {
+                coder.number = index as u32 + 1;
+                self.resume(coder);
+                Ok(())
+            }
+        }
+    }
+
+    pub fn push(&mut self, item: Item) -> Result<()> {
+        let weight = item.weight();
+        self.hold(Held::Other(item), weight)
+    }
+
+    pub fn push_text(&mut self, draft: Draft) -> Result<()> {
+        let weight = draft.text.len();
+        self.hold(Held::Text(draft), weight)
+    }
+
+    fn hold(&mut self, held: Held, weight: usize) -> Result<()> {
+        self.held.push(held);
+        self.held_bytes += weight + 2 * size_of::<Held>();
+        if self.settled {
+            return self.release();
+        }
+        if self.held_bytes < if self.sampling { self.settings.sample_len } else { WINDOW } {
+            return Ok(());
+        }
+        if !self.sampling && self.has_drifted() {
+            self.sampling = true;
+            return Ok(());
+        }
+        self.decide()
+    }
+
+    /// Passes on all that is held.
+    pub fn flush(&mut self) -> Result<()> {
+        self.sampling = self.sampling || self.has_drifted();
+        self.decide()
+    }
+
+    fn drafts(&self) -> impl Iterator<Item = &Draft> {
+        self.held.iter().filter_map(|held| match held {
+            Held::Text(draft) => Some(draft),
+            Held::Other(_) => None,
+        })
+    }
+
+    /// The held text that a grammar could shrink, thinned out if blocks are very large.
+    fn sample(&self) -> Vec<u8> {
+        let stride = (self.held_bytes * 7 / 8).div_ceil(self.settings.sample_len).max(1);
+        let mut sample = Vec::with_capacity(self.held_bytes / stride);
+        for draft in self.drafts().filter(|draft| survey(&draft.text) != Sort::Dense) {
+            draft.own_text().chunks(4096).step_by(stride).for_each(|piece| sample.extend_from_slice(piece));
+        }
+        sample
+    }
+
+    fn has_drifted(&self) -> bool {
+        let sample = self.sample();
+        sample.len() >= self.settings.min_sample && self.coder.fit(&sample) > self.tolerance
+    }
+
+    fn decide(&mut self) -> Result<()> {
+        let sample = if self.sampling { self.sample() } else { Vec::new() };
+        if sample.len() >= self.settings.min_sample {
+            // Training takes the memory and the threads that coding was using.
+            self.pipeline.drain()?;
+            let (coder, stored) = Coder::train(self.dictionaries + 1, &sample, &self.settings.recipe)?;
+            if self.coder.number == 0 || self.saving(&coder) > stored.len() as i64 + 8192 {
+                self.install(coder, stored)?;
+            } else {
+                self.tolerance = self.tolerance.max(self.coder.fit(&sample)) / 4 * 5;
+            }
+        }
+        self.sampling = self.coder.number == 0;
+        self.release()
+    }
+
+    /// The bytes that `rival` would save on the held text, judged on some of its blocks.
+    fn saving(&self, rival: &Coder) -> i64 {
+        let drafts: Vec<&Draft> = self.drafts().collect();
+        let stride = drafts.len().div_ceil(TRIALS);
+        let (current, recipe) = (&*self.coder, &self.settings.recipe);
+        let savings = parallel::map(
+            self.settings.threads,
+            drafts.iter().step_by(stride),
+            |space: &mut Workspace, draft| {
+                current.encode(draft, recipe, space).len() as i64
+                    - rival.encode(draft, recipe, space).len() as i64
+            },
+        );
+        savings.iter().sum::<i64>() * drafts.len() as i64 / savings.len() as i64
+    }
+
+    fn release(&mut self) -> Result<()> {
+        self.held_bytes = 0;
+        self.held.drain(..).try_for_each(|held| match held {
+            Held::Text(draft) => self.pipeline.push_text(draft, &self.coder),
+            Held::Other(item) => self.pipeline.push(item),
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! What a caller may choose about packing.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use crate::block::dictionary::Codec;
+
+/// How to pack. The defaults suit most text, and every `None` is chosen automatically.
+///
+/// ```
+/// let mut options = vfar::PackOptions::default();
+/// options.level = 9;
+/// options.exclude.push("*.o".into());
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PackOptions {
+    /// From 1, the fastest, to 9, the smallest. The default is 5.
+    pub level: u32,
+    /// How many threads code blocks; 0 means one for each core. It never changes the archive.
+    pub threads: usize,
+    /// A bound on memory in bytes, at least 64 MiB. A low one makes a smaller dictionary.
+    pub memory: Option<u64>,
+    /// The text in a block, up to 128 MiB.
+    pub block_size: Option<u64>,
+    /// The most bits in a codeword, up to 22.
+    pub codeword_bits: Option<u32>,
+    /// The share of the codewords that goes to shared rules, from 0 to 1.
+    pub shared_share: Option<f64>,
+    /// How the dictionary is made.
+    pub codec: Codec,
+    /// Rounds that swap little-used phrases for better ones.
+    pub refine: Option<u32>,
+    /// An archive whose last dictionary is used in place of training one.
+    pub dictionary: Option<PathBuf>,
+    /// Globs for the paths to leave out of a tree. They match from any folder down.
+    pub exclude: Vec<OsString>,
+    /// Later modification times become this one, in seconds since 1970.
+    pub latest_time: Option<i64>,
+    /// Whether a new archive may replace an existing file.
+    pub overwrite: bool,
+}
+
+impl Default for PackOptions {
+    fn default() -> PackOptions {
+        PackOptions {
+            level: 5,
+            threads: 0,
+            memory: None,
+            block_size: None,
+            codeword_bits: None,
+            shared_share: None,
+            codec: Codec::default(),
+            refine: None,
+            dictionary: None,
+            exclude: Vec::new(),
+            latest_time: None,
+            overwrite: false,
+        }
+    }
+}

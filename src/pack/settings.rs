@@ -1,0 +1,158 @@
+//! Turns options into the parameters of every stage.
+
+use super::options::PackOptions;
+use crate::block::coder::Recipe;
+use crate::block::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
+use crate::error::{Error, Result};
+use crate::grammar::local::Effort;
+use crate::grammar::phrases::MAX_PHRASES;
+use crate::grammar::train::Plan;
+use crate::{knob, parallel};
+
+const MIB: usize = 1 << 20;
+const DEFAULT_MEMORY: usize = 768 * MIB;
+const MIN_MEMORY: usize = 64 * MIB;
+/// What the program, its buffers and the list of files get before anything is sized.
+const RESERVE: usize = 32 * MIB;
+/// The most memory that training takes for each byte of its sample, the look-ahead included.
+const TRAINING_COST: usize = 14;
+/// The most memory that coding a block takes for each of its bytes.
+const CODING_COST: usize = 48;
+
+struct Level {
+    block_kib: usize,
+    sample_mib: usize,
+    symbol_bits: u32,
+    refine: u32,
+    reparses: u32,
+    /// The shortest repeat of earlier blocks that is stored as a copy.
+    min_copy: usize,
+    shift: u32,
+    min_saving: u32,
+}
+
+const fn level(fields: [usize; 8]) -> Level {
+    let [block_kib, sample_mib, symbol_bits, refine, reparses, min_copy, shift, min_saving] = fields;
+    let (symbol_bits, refine, reparses) = (symbol_bits as u32, refine as u32, reparses as u32);
+    Level {
+        block_kib,
+        sample_mib,
+        symbol_bits,
+        refine,
+        reparses,
+        min_copy,
+        shift: shift as u32,
+        min_saving: min_saving as u32,
+    }
+}
+
+/// Up to 6, reads are kept quick; beyond it, size comes first.
+const LEVELS: [Level; 9] = [
+    level([128, 8, 16, 0, 0, 2048, 11, 2]),
+    level([128, 16, 17, 0, 0, 2048, 11, 2]),
+    level([128, 24, 17, 0, 0, 2048, 11, 2]),
+    level([128, 40, 18, 0, 0, 2048, 11, 2]),
+    level([128, 40, 18, 0, 1, 2048, 11, 2]),
+    level([128, 40, 18, 1, 2, 1024, 11, 1]),
+    level([256, 40, 18, 1, 2, 512, 12, 1]),
+    level([256, 64, 19, 1, 3, 256, 12, 1]),
+    level([512, 96, 19, 2, 3, 256, 13, 1]),
+];
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub recipe: Recipe,
+    pub block_len: usize,
+    /// The most text that a dictionary is trained on.
+    pub sample_len: usize,
+    /// Less text than this gets no shared dictionary.
+    pub min_sample: usize,
+    /// Files up to this long are hashed before they are stored.
+    pub twin_buffer: usize,
+    pub min_copy: usize,
+    /// How many chunks of earlier text are remembered for copies; 0 turns copies off.
+    pub chunks: usize,
+    pub threads: usize,
+    /// The most that the list of files may take, when the caller set a bound.
+    pub catalog_memory: Option<usize>,
+}
+
+impl Settings {
+    pub fn new(options: &PackOptions) -> Result<Settings> {
+        let refuse = |cause: std::fmt::Arguments| Err(Error::invalid(cause));
+        let Some(level) = LEVELS.get((options.level as usize).wrapping_sub(1)) else {
+            return refuse(format_args!("the level is {}; it must be from 1 to 9", options.level));
+        };
+        let block_len =
+            options.block_size.map_or(level.block_kib << 10, |len| len.try_into().unwrap_or(usize::MAX));
+        if !(1..=MAX_BLOCK_LEN).contains(&block_len) {
+            return refuse(format_args!("the block size is {block_len}; it must be from 1 byte to 128M"));
+        }
+        if let Some(share) = options.shared_share.filter(|share| !(0.0..=1.0).contains(share)) {
+            return refuse(format_args!("the shared share is {share}; it must be from 0 to 1"));
+        }
+        if let Some(bits) = options.codeword_bits.filter(|bits| !(8..=MAX_PHRASES.ilog2()).contains(bits)) {
+            return refuse(format_args!(
+                "codewords of {bits} bits cannot be used; Re-Pair needs from 8 to 22"
+            ));
+        }
+
+        // Blocks and samples beyond the default level's may take more, unless a bound is set.
+        let coding = block_len * CODING_COST + 4 * MIB;
+        let wanted =
+            (RESERVE + level.sample_mib * MIB * TRAINING_COST).max(RESERVE + 3 * coding).max(DEFAULT_MEMORY);
+        let memory = options.memory.map_or(wanted, |bytes| bytes.try_into().unwrap_or(usize::MAX));
+        let least = MIN_MEMORY.max(RESERVE + coding / 2 * 3);
+        if memory < least {
+            return refuse(format_args!(
+                "the memory bound is too low; these settings need {}M",
+                least.div_ceil(MIB)
+            ));
+        }
+        let room = memory - RESERVE;
+        let sample_len = (knob("SAMPLE", level.sample_mib) * MIB).min(room / TRAINING_COST);
+
+        let symbols = 1usize
+            << options.codeword_bits.unwrap_or(
+                knob("BITS", level.symbol_bits as usize) as u32 + u32::from(options.shared_share.is_some()),
+            );
+        let default_share = if options.codeword_bits.is_some() { 0.5 } else { 1.0 };
+        let shared = (symbols as f64 * options.shared_share.unwrap_or(default_share)) as usize;
+        let threads = parallel::threads(options.threads).min(room / 2 / coding).max(1);
+        let recipe = Recipe {
+            codec: options.codec,
+            plan: Plan {
+                max_symbols: shared.min(sample_len / 48),
+                max_bytes: sample_len / 4,
+                max_sequence: sample_len / 5,
+                min_count: 3,
+                refine: options.refine.unwrap_or(level.refine),
+                threads,
+            },
+            effort: Effort {
+                reparses: level.reparses,
+                max_rules: options.shared_share.map_or(usize::MAX, |_| symbols - shared),
+                max_symbols: options.codeword_bits.map_or(usize::MAX, |_| symbols),
+                max_rule_len: 1 << level.shift.min(13),
+                min_saving: knob("GAIN", level.min_saving as usize) as u32,
+            },
+            shift: level.shift,
+            zstd_level: [3, 3, 5, 7, 9, 12, 15, 17, 19][options.level as usize - 1],
+        };
+        Ok(Settings {
+            recipe,
+            block_len,
+            sample_len,
+            min_sample: match options.shared_share {
+                _ if shared <= 256 => usize::MAX,
+                Some(_) => 1,
+                None => (block_len + 1).clamp(64 << 10, MIB),
+            },
+            twin_buffer: (8 * MIB).min(room / 16),
+            min_copy: knob("COPY", level.min_copy),
+            chunks: if block_len > MAX_SOURCE_LEN { 0 } else { (room / 8 / 40).min(1 << 24) },
+            threads,
+            catalog_memory: options.memory.map(|_| RESERVE / 2 + room / 2),
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! What the tests share: seeded text, and running the program.
+
+use std::ffi::OsStr;
+use std::io::Cursor;
+use std::path::Path;
+use std::process::{Command, Output, Stdio};
+
+use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
+
+/// `len` bytes of lines of made-up words, some far more common than others.
+pub fn text(seed: u64, len: usize) -> Vec<u8> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let words: Vec<String> =
+        (0..2000).map(|_| (0..rng.usize(2..10)).map(|_| rng.lowercase()).collect()).collect();
+    let mut text = Vec::with_capacity(len + 16);
+    while text.len() < len {
+        let rank = (rng.f64().powi(4) * words.len() as f64) as usize;
+        text.extend(words[rank].bytes());
+        text.push(if rng.u8(..10) == 0 { b'\n' } else { b' ' });
+    }
+    text.truncate(len);
+    text
+}
+
+/// `len` random bytes.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// The bytes of an archive of these files.
+pub fn pack_bytes(files: &[(&str, &[u8])], options: &PackOptions) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut writer = Writer::new(&mut bytes, options).unwrap();
+    for (path, contents) in files {
+        writer.add_file(path, &Metadata::new(Kind::File), *contents).unwrap();
+    }
+    writer.finish().unwrap();
+    bytes
+}
+
+pub fn open_bytes(bytes: Vec<u8>) -> Archive {
+    Archive::from_reader(Cursor::new(bytes), "test.vfa").unwrap()
+}
+
+/// The whole of a file in an archive.
+pub fn read(archive: &Archive, path: impl AsRef<Path>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    std::io::copy(&mut archive.open_file(path).unwrap(), &mut bytes).unwrap();
+    bytes
+}
+
+/// Writes these files below `folder`, making their folders.
+pub fn write_files(folder: &Path, files: &[(&str, &[u8])]) {
+    for (path, contents) in files {
+        let path = folder.join(path);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, contents).unwrap();
+    }
+}
+
+/// The program, to be run in `folder`.
+pub fn vfar(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_vfar"));
+    command.current_dir(folder).env_remove("SOURCE_DATE_EPOCH").env_remove("RUST_LOG").stdin(Stdio::null());
+    command
+}
+
+/// Runs the program in `folder`, and checks its exit status.
+#[track_caller]
+pub fn run(folder: &Path, args: &[impl AsRef<OsStr>], status: i32) -> Output {
+    let output = vfar(folder).args(args).output().unwrap();
+    assert_eq!(output.status.code(), Some(status), "{}", stderr(&output));
+    output
+}
+
+pub fn stderr(output: &Output) -> String {
+    String::from_utf8_lossy(&output.stderr).into_owned()
+}

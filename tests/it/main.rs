@@ -1,0 +1,4 @@
+//! The integration tests, as one binary: it links once.
+
+mod common;
+mod roundtrip;
