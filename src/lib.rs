@@ -32,6 +32,7 @@ pub use block::dictionary::Codec;
 pub use cli::run_cli;
 pub use error::{Error, ErrorKind, Result};
 pub use meta::{Kind, Metadata, Timestamp};
+pub use pack::merge::{MergeOptions, merge};
 pub use pack::options::PackOptions;
 pub use pack::writer::{PackSummary, Writer};
 

@@ -4,7 +4,9 @@ mod cat;
 mod common;
 mod info;
 mod ls;
+mod merge;
 mod pack;
+mod train;
 
 use std::io;
 use std::process::ExitCode;
@@ -39,6 +41,8 @@ enum Command {
     Ls(ls::Args),
     Cat(cat::Args),
     Info(info::Args),
+    Train(train::Args),
+    Merge(merge::Args),
 }
 
 impl Command {
@@ -48,6 +52,8 @@ impl Command {
             Command::Ls(args) => ls::run(args),
             Command::Cat(args) => cat::run(args),
             Command::Info(args) => info::run(args),
+            Command::Train(args) => train::run(args),
+            Command::Merge(args) => merge::run(args),
         }
     }
 }

@@ -175,12 +175,13 @@ pub fn run(args: Args) -> Result<Status> {
     let summary = writer.finish()?;
     bar.finish_and_clear();
     if !args.quiet {
-        say(describe(&summary, args.append, started));
+        say(describe(if args.append { "added" } else { "packed" }, &summary, args.append, started));
     }
     Ok(if summary.warnings > 0 { Status::Incomplete } else { Status::Done })
 }
 
-fn describe(summary: &PackSummary, appended: bool, started: Instant) -> String {
+/// The line that ends a run.
+pub fn describe(verb: &str, summary: &PackSummary, appended: bool, started: Instant) -> String {
     let &PackSummary { files, input_bytes, archive_bytes, .. } = summary;
     let (input, archive) = (HumanBytes(input_bytes), HumanBytes(archive_bytes));
     let result = match input_bytes {
@@ -188,6 +189,6 @@ fn describe(summary: &PackSummary, appended: bool, started: Instant) -> String {
         0 => format!("into {archive}"),
         _ => format!("into {archive} ({:.1}%)", archive_bytes as f64 * 100.0 / input_bytes as f64),
     };
-    let (verb, plural) = (if appended { "added" } else { "packed" }, if files == 1 { "" } else { "s" });
+    let plural = if files == 1 { "" } else { "s" };
     format!("{verb} {files} file{plural}, {input}, {result} in {:.2} s", started.elapsed().as_secs_f64())
 }

@@ -25,7 +25,9 @@ pub fn total_len(tree: &Tree) -> u64 {
 /// Evenly spaced pieces of the tree's `total` bytes, less those that no grammar would shrink and
 /// those that the archive will store as copies.
 pub fn take(tree: &Tree, total: u64, settings: &Settings) -> Vec<u8> {
-    let stride = total.div_ceil(settings.sample_len as u64 / PIECE).max(PIECE);
+    // A tree that is taken whole passes in long pieces, in which its repeats are found.
+    let piece_len = if total <= settings.sample_len as u64 { 32 * PIECE } else { PIECE };
+    let stride = total.div_ceil(settings.sample_len as u64 / PIECE).max(piece_len);
     let (mut sample, mut start) = (Vec::with_capacity(settings.sample_len), 0u64);
     let mut finder = Finder::new(settings.chunks.min(settings.sample_len / 256), settings.min_copy);
     let mut piece = Vec::new();
@@ -33,7 +35,7 @@ pub fn take(tree: &Tree, total: u64, settings: &Settings) -> Vec<u8> {
         let end = start.saturating_add(found.meta.len()).min(total);
         let mut file = None;
         for from in (start / stride * stride..end).step_by(stride as usize) {
-            let range = from.max(start)..from.saturating_add(PIECE).min(end);
+            let range = from.max(start)..from.saturating_add(piece_len).min(end);
             if range.is_empty() {
                 continue;
             }

@@ -16,7 +16,6 @@ use super::output::{Identity, identity};
 use super::sample;
 use super::writer::{Writer, stored_path};
 use crate::archive::select::Selection;
-use crate::block::coder::Coder;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::meta::{Kind, Metadata, Timestamp};
 
@@ -130,14 +129,11 @@ impl Writer<'_> {
         if !self.cutter.director.wants_sample() || total <= self.settings.sample_len as u64 {
             return Ok(false);
         }
-        let (sample, recipe) = (sample::take(tree, total, &self.settings), self.settings.recipe);
+        let sample = sample::take(tree, total, &self.settings);
         if sample.len() < self.settings.min_sample.max(self.settings.sample_len / 8) {
             return Ok(false);
         }
-        self.guard(|cutter| {
-            let (coder, stored) = Coder::train(0, &sample, &recipe)?;
-            cutter.director.install(coder, stored).map(|()| true)
-        })
+        self.train_on_sample(&sample).map(|()| true)
     }
 
     fn add_found(&mut self, found: &Found, first_links: &mut HashMap<Identity, PathBuf>) -> Result<()> {

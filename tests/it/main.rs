@@ -1,4 +1,5 @@
 //! The integration tests, as one binary: it links once.
 
 mod common;
+mod merge;
 mod roundtrip;

@@ -1,0 +1,47 @@
+use std::path::PathBuf;
+use std::time::Instant;
+
+use indicatif::HumanBytes;
+
+use super::common::{Status, say};
+use super::pack::{Tuning, output};
+use crate::Writer;
+use crate::error::Result;
+
+/// Train a dictionary that many packers can share with --dict
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  vfar train -o corpus.dict corpus && vfar pack --dict corpus.dict -o part1.vfa corpus/1"
+)]
+pub struct Args {
+    /// Files and folders to sample
+    #[arg(value_name = "INPUT", required = true)]
+    inputs: Vec<PathBuf>,
+    /// The dictionary to write, or - for standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    /// Take the inputs from this folder
+    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
+    directory: PathBuf,
+    /// Replace an existing file
+    #[arg(short, long)]
+    force: bool,
+    /// Print nothing but warnings and errors
+    #[arg(short, long)]
+    quiet: bool,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+pub fn run(args: Args) -> Result<Status> {
+    let (started, options) = (Instant::now(), args.tuning.options()?);
+    let mut writer = Writer::to(output(&args.output, args.force)?, &options)?;
+    writer.on_warning(|warning| say(warning));
+    writer.train(&args.directory, &args.inputs)?;
+    let summary = writer.finish()?;
+    if !args.quiet {
+        let (size, seconds) = (HumanBytes(summary.archive_bytes), started.elapsed().as_secs_f64());
+        say(format_args!("trained a dictionary of {size} in {seconds:.2} s"));
+    }
+    Ok(if summary.warnings > 0 { Status::Incomplete } else { Status::Done })
+}
