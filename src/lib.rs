@@ -18,6 +18,8 @@ mod error;
 mod format;
 mod grammar;
 mod meta;
+#[cfg(feature = "mount")]
+mod mount;
 mod pack;
 mod parallel;
 

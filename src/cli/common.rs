@@ -39,15 +39,6 @@ pub fn report_unused(selection: &Selection, archive: impl std::fmt::Display) -> 
         > 0
 }
 
-pub fn start_log(verbose: u8) {
-    let level = ["warn", "vfar=info,warn", "debug", "trace"][usize::from(verbose.min(3))];
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or(level))
-        .format(|out, record| {
-            writeln!(out, "vfar: {}: {}", record.level().as_str().to_lowercase(), record.args())
-        })
-        .init();
-}
-
 /// Whether an argument stands for standard input or output.
 pub fn is_dash(argument: &Path) -> bool {
     argument.as_os_str() == "-"

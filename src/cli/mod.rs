@@ -2,16 +2,25 @@
 
 mod cat;
 mod common;
+mod completions;
+#[cfg(feature = "mount")]
+mod daemon;
 mod info;
+mod logging;
 mod ls;
+mod man;
 mod merge;
+#[cfg(feature = "mount")]
+mod mount;
 mod pack;
 mod train;
+#[cfg(feature = "mount")]
+mod umount;
 
 use std::io;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::error::Result;
 use common::Status;
@@ -20,9 +29,6 @@ use common::Status;
 #[derive(Parser)]
 #[command(name = "vfar", version, propagate_version = false, max_term_width = 100, after_help = AFTER_HELP)]
 struct Cli {
-    /// Show the log; repeat for more (RUST_LOG also works)
-    #[arg(short, long, action = clap::ArgAction::Count)]
-    verbose: u8,
     #[command(subcommand)]
     command: Command,
 }
@@ -43,6 +49,12 @@ enum Command {
     Info(info::Args),
     Train(train::Args),
     Merge(merge::Args),
+    #[cfg(feature = "mount")]
+    Mount(mount::Args),
+    #[cfg(feature = "mount")]
+    Umount(umount::Args),
+    Man(man::Args),
+    Completions(completions::Args),
 }
 
 impl Command {
@@ -54,14 +66,36 @@ impl Command {
             Command::Info(args) => info::run(args),
             Command::Train(args) => train::run(args),
             Command::Merge(args) => merge::run(args),
+            #[cfg(feature = "mount")]
+            Command::Mount(args) => mount::run(args),
+            #[cfg(feature = "mount")]
+            Command::Umount(args) => umount::run(args),
+            Command::Man(args) => man::run(args),
+            Command::Completions(args) => completions::run(args),
         }
     }
 }
 
+/// The one definition that parsing, help, manual pages and completions come from.
+fn definition() -> clap::Command {
+    let verbose = clap::Arg::new("log").short('v').long("verbose").action(clap::ArgAction::Count);
+    let verbose = verbose.help("Show the log; repeat for more (RUST_LOG also works)");
+    // It may also follow a command, unless that has its own use for the letter, as grep has.
+    Cli::command().arg(&verbose).mut_subcommands(|command| {
+        let taken = command.get_arguments().any(|arg| arg.get_short() == Some('v'));
+        if taken { command } else { command.arg(&verbose) }
+    })
+}
+
 /// Runs the `vfar` program with the process's arguments.
 pub fn run_cli() -> ExitCode {
-    let cli = Cli::parse();
-    common::start_log(cli.verbose);
+    let (definition, args) = (definition(), std::env::args_os().collect::<Vec<_>>());
+    #[cfg(feature = "mount")]
+    let args = mount::from_helper_call(args, |word| definition.find_subcommand(word).is_some());
+    let matches = definition.get_matches_from(args);
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let after = matches.subcommand().and_then(|(_, matches)| matches.try_get_one("log").ok()?.copied());
+    logging::start(matches.get_count("log").saturating_add(after.unwrap_or(0)));
     let status = match cli.command.run() {
         Ok(status) => status,
         // Whoever read the output has seen enough.

@@ -1,0 +1,109 @@
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::common::{self, Status};
+use super::daemon;
+use crate::error::{Escaped, Result};
+use crate::mount::system::Point;
+use crate::mount::{Mount, Options};
+
+/// Mount an archive as a read-only folder
+#[derive(clap::Args)]
+#[command(after_help = AFTER_HELP)]
+pub struct Args {
+    /// The archive, or its URL
+    archive: PathBuf,
+    /// The folder to mount it on
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    folder: PathBuf,
+    /// Stay in the foreground, and log to standard error instead of syslog
+    #[arg(short, long)]
+    foreground: bool,
+    /// Mount options, with commas between
+    #[arg(short, long, value_name = "OPTS")]
+    options: Vec<String>,
+}
+
+const AFTER_HELP: &str = "\
+Mount options:
+  allow_other   Let other users in, as far as each file's permissions allow
+  uid=N, gid=N  Show every entry with this owner or group
+  noexec        Refuse to run programs from the mount
+  suid, dev     Honour set-id bits and device files (root only)
+  fsname=NAME   The name in the mount table
+  threads=N     How many requests are served at once
+  The usual fstab options, such as defaults and nofail, are accepted.
+
+Examples:
+  vfar mount corpus.vfa /mnt/corpus
+  vfar mount -f -o allow_other,uid=1000,gid=1000 corpus.vfa /mnt/corpus
+
+In /etc/fstab:
+  /data/corpus.vfa /mnt/corpus fuse.vfar defaults,nofail,allow_other 0 0";
+
+/// Turns the call that `mount -t fuse.vfar` makes, `vfar ARCHIVE DIR -o OPTS`, into `vfar mount`.
+pub fn from_helper_call(mut args: Vec<OsString>, is_command: impl Fn(&OsStr) -> bool) -> Vec<OsString> {
+    // mount(8) always says `ro` or `rw`, which tells its call from a mistyped command.
+    let has_mode =
+        |list: &OsStr| list.to_string_lossy().split(',').any(|option| matches!(option, "ro" | "rw"));
+    if let [_, archive, _, flag, list] = &mut args[..]
+        && flag == "-o"
+        && has_mode(list)
+        && !is_command(archive)
+        && !archive.as_encoded_bytes().starts_with(b"-")
+    {
+        // mount.fuse adds `suid` and `dev` unasked, so here they are no sign of the user's trust.
+        list.push(",nosuid,nodev");
+        args.insert(1, "mount".into());
+    }
+    args
+}
+
+pub fn run(args: Args) -> Result<Status> {
+    let options = Options::parse(&args.options.join(","))?;
+    // SAFETY: nothing has started a thread yet. Opening the archive may, so that comes after.
+    let parent = if args.foreground { None } else { Some(unsafe { daemon::fork() }?) };
+    let archive = common::open(&args.archive)?;
+    // `mount -a` knows a mounted file by its full path. A URL's name is without its credentials.
+    let source = match args.archive.canonicalize() {
+        Ok(path) => path.to_string_lossy().into_owned(),
+        Err(_) => archive.store.name.clone(),
+    };
+    // Caught from before the mount exists, so that none can leave it stale.
+    let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain((!ignores_hangups()).then_some(SIGHUP)))?;
+    let mount = Mount::new(archive, &source, &args.folder, options)?;
+    let point = mount.point.clone();
+    let folder = Escaped::path(&point.path).to_string();
+    std::thread::Builder::new().name("signals".into()).spawn(move || unmount_on_signal(signals, &point))?;
+    parent.map(daemon::Parent::release).transpose()?;
+    log::info!("{}: mounted on {folder}", Escaped(source.as_bytes()));
+    let served = mount.serve();
+    match &served {
+        Ok(()) => log::info!("{folder}: unmounted"),
+        Err(error) if !args.foreground => log::error!("{error}"),
+        Err(_) => {}
+    }
+    served.map(|()| Status::Done)
+}
+
+/// Whether the process runs under nohup.
+fn ignores_hangups() -> bool {
+    // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only reads the old.
+    unsafe {
+        let mut old: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(SIGHUP, std::ptr::null(), &mut old) == 0 && old.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Ends the process too, as files that are still open would otherwise keep it for good.
+fn unmount_on_signal(mut signals: Signals, point: &Point) {
+    let Some(signal) = signals.forever().next() else { return };
+    log::info!("{}: unmounting on signal {signal}", Escaped::path(&point.path));
+    let unmounted = if point.is_unchanged() { point.unmount(true) } else { Ok(()) };
+    let status =
+        unmounted.inspect_err(|error| log::error!("{error}")).map_or(Status::Failed, |()| Status::Done);
+    std::process::exit(status as i32);
+}

@@ -1,0 +1,21 @@
+use std::path::PathBuf;
+
+use super::common::Status;
+use crate::error::Result;
+use crate::mount::system::Point;
+
+/// Unmount an archive, or clear a mount whose daemon is gone
+#[derive(clap::Args)]
+#[command(visible_alias = "unmount", after_help = "Example:\n  vfar umount /mnt/corpus")]
+pub struct Args {
+    /// The folder that it is mounted on
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    folder: PathBuf,
+    /// Detach it even if it is in use; open files work until they are closed
+    #[arg(short, long, short_alias = 'z')]
+    lazy: bool,
+}
+
+pub fn run(args: Args) -> Result<Status> {
+    Point::new(&args.folder)?.unmount(args.lazy).map(|()| Status::Done)
+}

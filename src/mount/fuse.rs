@@ -1,0 +1,277 @@
+//! The adapter between fuser and a [`Volume`]. No other file names fuser.
+
+use std::cell::RefCell;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    Config, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
+    Session, SessionACL,
+};
+
+use super::options::Options;
+use super::system::{self, Point};
+use super::volume::{self, Answer, Stat, Volume};
+use crate::archive::Archive;
+use crate::error::{Error, Escaped, Result, Within};
+use crate::meta::{Kind, Timestamp};
+
+/// Nothing changes under a mount, so the kernel may keep all that it is told.
+const FOR_GOOD: Duration = Duration::from_secs(u32::MAX as u64);
+/// The most that the kernel reads ahead, and so the size of read that costs least.
+const BEST_READ: u32 = 128 << 10;
+
+/// A mounted archive. Requests wait until [`Mount::serve`]; dropping it unmounts.
+pub struct Mount {
+    session: Session<Adapter>,
+    volume: Arc<Volume>,
+    pub point: Point,
+}
+
+impl Mount {
+    /// Mounts `archive` on `folder`. The mount table calls it `source`, unless the options name it.
+    pub fn new(archive: Archive, source: &str, folder: &Path, options: Options) -> Result<Mount> {
+        let point = Point::new(folder)?;
+        point.check_free()?;
+        system::check_device()?;
+        let config = config(source, &options);
+        let volume = Arc::new(Volume::new(archive, options)?);
+        let adapter = Adapter { volume: Arc::clone(&volume), offered: InitFlags::empty() };
+        let session =
+            Session::new(adapter, &point.path, &config).map_err(explain).within(Escaped::path(folder))?;
+        Ok(Mount { session, volume, point: Point::new(&point.path)? })
+    }
+
+    /// Answers the kernel until the archive is unmounted. Threads remain: the process should then end.
+    pub fn serve(self) -> Result<()> {
+        for worker in 0..(threads(&self.volume.options) / 4).max(1) {
+            let volume = Arc::clone(&self.volume);
+            std::thread::Builder::new().name("ahead".into()).spawn(move || {
+                if worker == 0 {
+                    volume.warm();
+                }
+                volume.ahead.work()
+            })?;
+        }
+        self.session.run().within(Escaped::path(&self.point.path))
+    }
+}
+
+/// A few even on one core, as a read may wait for a disk or a network; and few enough to bound memory.
+fn threads(options: &Options) -> usize {
+    options.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).clamp(4, 8))
+}
+
+fn config(source: &str, options: &Options) -> Config {
+    let mut config = Config::default();
+    config.mount_options = vec![
+        MountOption::FSName(options.fsname.as_deref().unwrap_or(source).to_owned()),
+        // fuser's own `Subtype` does not reach the kernel when root mounts.
+        MountOption::CUSTOM("subtype=vfar".to_owned()),
+        MountOption::RO,
+        MountOption::DefaultPermissions,
+        if options.suid { MountOption::Suid } else { MountOption::NoSuid },
+        if options.dev { MountOption::Dev } else { MountOption::NoDev },
+        if options.noexec { MountOption::NoExec } else { MountOption::Exec },
+    ];
+    config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.n_threads = Some(threads(options));
+    config
+}
+
+/// Says what to do about a failure to mount. The folder and the device are known to exist.
+fn explain(error: io::Error) -> Error {
+    let said = error.to_string().trim().replace('\n', "; ");
+    let cause = match error.kind() {
+        io::ErrorKind::NotFound => system::NO_HELPER.to_owned(),
+        _ if said.contains("Operation not permitted") => {
+            format!("{said}; mounting needs a set-uid fusermount3, and in a container `--cap-add SYS_ADMIN`")
+        }
+        _ => said,
+    };
+    io::Error::new(error.kind(), cause).into()
+}
+
+struct Adapter {
+    volume: Arc<Volume>,
+    offered: InitFlags,
+}
+
+fn errno(errno: rustix::io::Errno) -> Errno {
+    Errno::from_i32(errno.raw_os_error())
+}
+
+fn attr(stat: &Stat) -> FileAttr {
+    let Timestamp { seconds, nanos } = stat.mtime;
+    let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(seconds.unsigned_abs()));
+    let time = if seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
+    let time = time.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into()))).unwrap_or(epoch);
+    FileAttr {
+        ino: INodeNo(stat.inode),
+        size: stat.size,
+        blocks: stat.sectors,
+        atime: time,
+        mtime: time,
+        ctime: time,
+        crtime: time,
+        kind: match stat.kind {
+            Kind::File => FileType::RegularFile,
+            Kind::Directory => FileType::Directory,
+            Kind::Symlink => FileType::Symlink,
+            Kind::Fifo => FileType::NamedPipe,
+            Kind::CharDevice => FileType::CharDevice,
+            Kind::BlockDevice => FileType::BlockDevice,
+            Kind::Socket => FileType::Socket,
+        },
+        perm: stat.mode,
+        nlink: stat.links,
+        uid: stat.uid,
+        gid: stat.gid,
+        rdev: rustix::fs::makedev(stat.device.0, stat.device.1) as u32,
+        blksize: BEST_READ,
+        flags: 0,
+    }
+}
+
+/// A `size` of 0 asks how much room the answer needs.
+fn reply_xattr(answer: Answer<Vec<u8>>, size: u32, reply: ReplyXattr) {
+    match answer {
+        Ok(bytes) if size == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > size as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+impl Adapter {
+    /// Opening needs no state. A kernel that can do without asking is told never to ask again.
+    fn opened(&self, unasked: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
+        if self.offered.contains(unasked) {
+            reply.error(Errno::ENOSYS);
+        } else {
+            reply.opened(FileHandle(0), flags);
+        }
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.offered = config.capabilities();
+        let mut wanted =
+            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_CACHE_SYMLINKS;
+        // Checking access lists costs a request for each file, and matters only once others get in.
+        wanted.set(InitFlags::FUSE_POSIX_ACL, self.volume.options.allow_other);
+        let refused = |flags| io::Error::other(format!("the kernel refuses {flags:?}"));
+        config.add_capabilities(wanted & self.offered).map_err(refused)
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        // Inode 0 says "no such name" in a way that the kernel remembers.
+        let absent = || Ok(Stat { inode: 0, ..self.volume.stat(parent.0)? });
+        match self.volume.lookup(parent.0, name.as_bytes()).and_then(|found| found.map_or_else(absent, Ok)) {
+            Ok(stat) => reply.entry(&FOR_GOOD, &attr(&stat), Generation(0)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        match self.volume.stat(inode.0) {
+            Ok(stat) => reply.attr(&FOR_GOOD, &attr(&stat)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        match self.volume.target(inode.0) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
+        self.opened(InitFlags::FUSE_NO_OPENDIR_SUPPORT, flags, reply);
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        BUFFER.with_borrow_mut(|buffer| {
+            buffer.resize(buffer.len().max(size as usize), 0);
+            match self.volume.read(inode.0, offset, &mut buffer[..size as usize]) {
+                Ok(bytes) => reply.data(bytes),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
+    }
+
+    fn readdir(&self, _: &Request, inode: INodeNo, _: FileHandle, from: u64, mut reply: ReplyDirectory) {
+        let add =
+            |name: &OsStr, stat: &Stat, next| reply.add(INodeNo(stat.inode), next, attr(stat).kind, name);
+        match self.volume.list(inode.0, from, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        from: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let add = |name: &OsStr, stat: &Stat, next| {
+            reply.add(INodeNo(stat.inode), next, name, &FOR_GOOD, &attr(stat), Generation(0))
+        };
+        match self.volume.list(inode.0, from, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn lseek(&self, _: &Request, inode: INodeNo, _: FileHandle, from: i64, whence: i32, reply: ReplyLseek) {
+        // The kernel does the other kinds of seek itself.
+        match self.volume.seek(inode.0, from as u64, whence == libc::SEEK_HOLE) {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        reply_xattr(self.volume.xattr(inode.0, name.as_bytes()), size, reply);
+    }
+
+    fn listxattr(&self, request: &Request, inode: INodeNo, size: u32, reply: ReplyXattr) {
+        reply_xattr(self.volume.xattr_names(inode.0, request.uid() == Some(0)), size, reply);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let (units, entries) = self.volume.usage();
+        reply.statfs(units, 0, 0, entries, 0, volume::UNIT, volume::MAX_NAME as u32, volume::UNIT);
+    }
+}

@@ -1,0 +1,87 @@
+//! Mount options, as `-o` and fstab give them.
+
+use crate::error::{Error, Result};
+
+const MAX_THREADS: u32 = 64;
+
+/// These speak to mount(8) or systemd, or ask for what always holds or cannot matter when nothing
+/// is written. mount(8) says `rw` whenever the user did not say `ro`.
+const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users owner group comment ro rw \
+    default_permissions atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime \
+    lazytime nolazytime sync async dirsync iversion noiversion silent loud nonempty";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Options {
+    pub allow_other: bool,
+    pub suid: bool,
+    pub dev: bool,
+    pub noexec: bool,
+    /// The owner that every entry shows, in place of its own.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    /// What the mount table calls the source.
+    pub fsname: Option<String>,
+    pub threads: Option<usize>,
+}
+
+impl Options {
+    /// Reads a list with commas between; a later option overrides an earlier one.
+    pub fn parse(list: &str) -> Result<Options> {
+        let mut options = Options::default();
+        for option in list.split(',').map(str::trim).filter(|option| !option.is_empty()) {
+            let (name, value) = option.split_once('=').unwrap_or((option, ""));
+            let number = |least: u32, most: u32| {
+                value.parse().ok().filter(|number| (least..=most).contains(number)).ok_or_else(|| {
+                    Error::invalid(format_args!("mount option {name}= takes a number from {least} to {most}"))
+                })
+            };
+            match (name, value) {
+                ("allow_other", "") => options.allow_other = true,
+                ("suid" | "nosuid", "") => options.suid = name == "suid",
+                ("dev" | "nodev", "") => options.dev = name == "dev",
+                ("exec" | "noexec", "") => options.noexec = name == "noexec",
+                // To the kernel, the last number means nobody.
+                ("uid", _) => options.uid = Some(number(0, u32::MAX - 1)?),
+                ("gid", _) => options.gid = Some(number(0, u32::MAX - 1)?),
+                ("threads", _) => options.threads = Some(number(1, MAX_THREADS)? as usize),
+                ("fsname", _) if !value.is_empty() => options.fsname = Some(value.to_owned()),
+                ("subtype", "vfar") => {}
+                _ if IGNORED.split(' ').any(|ignored| ignored == name) => {}
+                _ if name.starts_with("x-") || name.starts_with("X-") => {}
+                ("remount", _) => return Err(Error::invalid("cannot remount: unmount, then mount again")),
+                _ => {
+                    let cause =
+                        format_args!("unknown mount option {option:?}; `vfar mount --help` lists them");
+                    return Err(Error::invalid(cause));
+                }
+            }
+        }
+        Ok(options)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Options;
+
+    #[test]
+    fn what_fstab_lines_usually_hold_changes_nothing() {
+        let list = "defaults,nofail,rw,noauto,user=ann,_netdev,x-systemd.automount,X-mount.mkdir,noatime,,";
+        assert_eq!(Options::parse(list).unwrap(), Options::default());
+    }
+
+    #[test]
+    fn the_last_option_wins() {
+        let options = Options::parse("suid,nosuid,nodev,dev,noexec,uid=1,uid=2,gid=3").unwrap();
+        let expected = Options { dev: true, noexec: true, uid: Some(2), gid: Some(3), ..Options::default() };
+        assert_eq!(options, expected);
+    }
+
+    #[test]
+    fn a_bad_option_is_named() {
+        for bad in ["allow_othr", "allow_other=no", "uid=me", "uid", "gid=-1", "threads=0", "remount"] {
+            let message = Options::parse(bad).unwrap_err().to_string();
+            assert!(message.contains(bad.split('=').next().unwrap()), "{message}");
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! What the file system answers. Nothing here knows FUSE.
+
+use std::ffi::OsStr;
+use std::sync::{Mutex, PoisonError};
+
+use rustix::io::Errno;
+
+use super::ahead::Ahead;
+use super::options::Options;
+use crate::archive::Archive;
+use crate::archive::entry::Entry;
+use crate::block::head::Coding;
+use crate::error::Error;
+use crate::format::record::{Extent, bad_entry};
+use crate::meta::{Kind, Timestamp};
+
+pub type Answer<T> = Result<T, Errno>;
+
+/// The unit of `statfs`.
+pub const UNIT: u32 = 4096;
+/// One longer name makes many kernels refuse a folder's whole listing.
+pub const MAX_NAME: usize = 1024;
+/// Linux takes no longer target of a symbolic link.
+const MAX_TARGET: usize = 4095;
+/// `stat` must be quick, so it looks for holes only in files of this size, and in so many blocks.
+const MIN_SPARSE: u64 = 64 << 10;
+const MAX_BLOCKS_SEEN: usize = 1 << 14;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub inode: u64,
+    pub kind: Kind,
+    pub mode: u16,
+    pub links: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub size: u64,
+    /// In units of 512 bytes.
+    pub sectors: u64,
+    pub mtime: Timestamp,
+    pub device: (u32, u32),
+}
+
+pub struct Volume {
+    archive: Archive,
+    pub options: Options,
+    pub ahead: Ahead,
+    last_logged: Mutex<String>,
+}
+
+impl Volume {
+    pub fn new(archive: Archive, options: Options) -> crate::Result<Volume> {
+        // Without its root the mount could answer nothing, so the caller should hear now.
+        archive.entry(0)?;
+        Ok(Volume {
+            ahead: Ahead::new(archive.store.clone()),
+            archive,
+            options,
+            last_logged: Mutex::default(),
+        })
+    }
+
+    /// Loads what the first read would otherwise wait for. That read reports any error.
+    pub fn warm(&self) {
+        let store = &self.archive.store;
+        let _ = store.block(0);
+        let _ = store.dictionary(store.root.dictionaries.len().min(1) as u32);
+    }
+
+    /// Logs an error, but not again for each of the kernel's retries.
+    #[cold]
+    fn fail(&self, error: Error) -> Errno {
+        let mut last = self.last_logged.lock().unwrap_or_else(PoisonError::into_inner);
+        if *last != error.to_string() {
+            *last = error.to_string();
+            log::error!("{error}");
+        }
+        Errno::IO
+    }
+
+    fn entry(&self, inode: u64) -> Answer<Entry> {
+        self.archive.entry(inode.wrapping_sub(1)).map_err(|error| self.fail(error))
+    }
+
+    fn describe(&self, entry: &Entry) -> Answer<Stat> {
+        let (node, meta) = (entry.node(), entry.metadata());
+        // The kernel reads by inode, so a link that differs from its first name would give wrong bytes.
+        if node.inode != entry.id {
+            let first = self.entry(entry.inode())?;
+            if (first.metadata(), first.node().extent) != (meta, node.extent) {
+                let error = bad_entry(&node.name, "the hard link differs from its file");
+                return Err(self.fail(error.within(&self.archive.store.name)));
+            }
+        }
+        Ok(Stat {
+            inode: entry.inode(),
+            kind: meta.kind,
+            mode: meta.mode as u16,
+            links: node.links,
+            uid: self.options.uid.unwrap_or(meta.uid),
+            gid: self.options.gid.unwrap_or(meta.gid),
+            size: entry.size(),
+            sectors: (node.extent.len - self.holes(node.extent)).div_ceil(512),
+            mtime: meta.mtime,
+            device: meta.device,
+        })
+    }
+
+    /// The runs of `extent` from `from` on, a block each: start, end, and whether it is a hole.
+    /// What the index cannot tell counts as data, which a read then reports.
+    fn runs(&self, extent: Extent, mut from: u64) -> impl Iterator<Item = (u64, u64, bool)> {
+        std::iter::from_fn(move || {
+            let head = (from < extent.len).then(|| self.archive.store.block_at(extent.start + from))?;
+            let (end, hole) = head.map_or((extent.len, false), |located| {
+                let head = located.row.head;
+                ((head.end() - extent.start).min(extent.len), head.coding == Coding::Hole)
+            });
+            Some((std::mem::replace(&mut from, end), end, hole))
+        })
+    }
+
+    fn holes(&self, extent: Extent) -> u64 {
+        let seen = if extent.len < MIN_SPARSE { 0 } else { MAX_BLOCKS_SEEN };
+        self.runs(extent, 0).take(seen).filter(|run| run.2).map(|(start, end, _)| end - start).sum()
+    }
+
+    pub fn stat(&self, inode: u64) -> Answer<Stat> {
+        self.describe(&self.entry(inode)?)
+    }
+
+    pub fn lookup(&self, folder: u64, name: &[u8]) -> Answer<Option<Stat>> {
+        let child = self.archive.child(&self.entry(folder)?, name).map_err(|error| self.fail(error))?;
+        child.map(|child| self.describe(&child)).transpose()
+    }
+
+    /// Offers a folder's entries from position `from` on, each with the position after it, until
+    /// `full` says that one did not fit. `.` and `..` come first.
+    pub fn list(
+        &self,
+        inode: u64,
+        from: u64,
+        mut full: impl FnMut(&OsStr, &Stat, u64) -> bool,
+    ) -> Answer<()> {
+        let folder = self.entry(inode)?;
+        for (name, inode, next) in [(".", inode, 1), ("..", folder.node().parent + 1, 2)] {
+            if from < next && full(name.as_ref(), &self.stat(inode)?, next) {
+                return Ok(());
+            }
+        }
+        let (mut offered, mut next) = (from < 2, from.max(2));
+        for child in self.archive.children(&folder, next - 2) {
+            next += 1;
+            match child
+                .map_err(|error| self.fail(error))
+                .and_then(|child| Ok((self.describe(&child)?, child)))
+            {
+                Ok((_, child)) if child.name().len() > MAX_NAME => {
+                    log::warn!(
+                        "{}",
+                        self.archive.blame(&child, Error::invalid("the name is too long to list"))
+                    );
+                }
+                Ok((stat, child)) if full(child.name(), &stat, next) => break,
+                Ok(_) => offered = true,
+                // What came before the damage is delivered; the next call starts at it, and fails.
+                Err(_) if offered => break,
+                Err(errno) => return Err(errno),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn target(&self, inode: u64) -> Answer<Vec<u8>> {
+        match &self.entry(inode)?.metadata().target[..] {
+            [] => Err(Errno::INVAL),
+            target if target.len() > MAX_TARGET => Err(Errno::NAMETOOLONG),
+            target => Ok(target.to_vec()),
+        }
+    }
+
+    /// Reads all of a range or fails: the kernel takes a short answer for the end of the file.
+    pub fn read<'a>(&self, inode: u64, offset: u64, buffer: &'a mut [u8]) -> Answer<&'a [u8]> {
+        let file = self.entry(inode)?;
+        let extent = file.node().extent;
+        let offset = offset.min(extent.len);
+        let len = (extent.len - offset).min(buffer.len() as u64) as usize;
+        match self.ahead.read(extent.start + offset, &mut buffer[..len]) {
+            Ok(()) => Ok(&buffer[..len]),
+            Err(error) => Err(self.fail(self.archive.blame(&file, error))),
+        }
+    }
+
+    /// Where the next hole, or the next data, starts. A file ends in a hole, as POSIX has it.
+    pub fn seek(&self, inode: u64, from: u64, hole: bool) -> Answer<u64> {
+        let extent = self.entry(inode)?.node().extent;
+        let found = self.runs(extent, from).find(|run| run.2 == hole).map(|run| run.0);
+        found.or((hole && from < extent.len).then_some(extent.len)).ok_or(Errno::NXIO)
+    }
+
+    pub fn xattr(&self, inode: u64, name: &[u8]) -> Answer<Vec<u8>> {
+        let entry = self.entry(inode)?;
+        let found = entry.metadata().xattrs.iter().find(|xattr| xattr.0 == name);
+        found.map(|xattr| xattr.1.clone()).ok_or(Errno::NODATA)
+    }
+
+    /// The names, each ended by a NUL. As on other file systems, only root sees the trusted ones.
+    pub fn xattr_names(&self, inode: u64, root: bool) -> Answer<Vec<u8>> {
+        let entry = self.entry(inode)?;
+        let shown = entry.metadata().xattrs.iter().filter(|xattr| root || !xattr.0.starts_with(b"trusted."));
+        Ok(shown.flat_map(|xattr| xattr.0.iter().copied().chain([0])).collect())
+    }
+
+    /// The contents' size in [`UNIT`]s, and the number of entries.
+    pub fn usage(&self) -> (u64, u64) {
+        let root = &self.archive.store.root;
+        (root.input_bytes.div_ceil(UNIT.into()), root.entries())
+    }
+}
