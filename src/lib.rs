@@ -28,7 +28,7 @@ pub use archive::entry::{Entry, ReadDir, Walk};
 pub use archive::file::File;
 pub use archive::info::Info;
 pub use archive::lines::Lines;
-pub use block::dictionary::Codec;
+pub use block::dictionary::{Codec, Outer};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_cli;

@@ -4,5 +4,6 @@ pub mod huge;
 pub mod monotone;
 pub mod packed;
 pub mod radix;
+pub mod range;
 pub mod varint;
 pub mod zstd;

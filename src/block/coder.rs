@@ -5,12 +5,19 @@ use std::sync::Arc;
 
 use super::dictionary::{Codec, Dictionary, FIT_BYTES, Preface};
 use super::head::{Coding, Copy, Head, Outline};
+use super::outer::Model;
+use super::parser::Parser;
 use super::survey::{Sort, survey};
-use super::vf::{self, MAX_SHIFT};
+use super::vf::MAX_SHIFT;
+use crate::bits::varint::Cursor;
 use crate::bits::zstd;
 use crate::error::Result;
-use crate::grammar::local::{Effort, Speller, Vocabulary};
+use crate::grammar::local::{Effort, Speller};
 use crate::grammar::train::{self, Plan};
+use crate::grammar::trees::TreePlan;
+
+/// A fit is judged on pieces of this length.
+pub const PROBE_LEN: usize = 1024;
 
 /// How to train dictionaries and code blocks.
 #[derive(Clone, Copy)]
@@ -18,9 +25,32 @@ pub struct Recipe {
     pub codec: Codec,
     pub plan: Plan,
     pub effort: Effort,
+    /// For the codecs that grow a parse tree, in place of Re-Pair's plan and effort.
+    pub tree: Option<TreePlan>,
+    /// Whether the range coder runs over the codewords.
+    pub outer: bool,
     /// Checkpoints and line marks are 2^this bytes apart.
     pub shift: u32,
     pub zstd_level: i32,
+}
+
+impl Recipe {
+    /// Why a dictionary that exists already cannot give what was asked for, if it cannot.
+    pub fn misfit(&self, dictionary: &Dictionary) -> Option<String> {
+        let codec = dictionary.preface.codec.name();
+        match (self.tree, dictionary.width()) {
+            (Some(_), _) if dictionary.preface.codec != self.codec => {
+                Some(format!("its dictionary is for {codec}"))
+            }
+            (Some(TreePlan { width: Some(wanted), .. }), Some(width)) if width != wanted => {
+                Some(format!("its dictionary has codewords of {width} bits"))
+            }
+            _ if self.outer && dictionary.outer.is_none() => {
+                Some("its dictionary was trained without the outer coder".into())
+            }
+            _ => None,
+        }
+    }
 }
 
 /// A block's text, before it is coded.
@@ -57,12 +87,12 @@ pub struct Coder {
     /// The dictionary's number in the archive.
     pub number: u32,
     pub dictionary: Arc<Dictionary>,
-    vocabulary: Vocabulary,
+    parser: Parser,
 }
 
 impl Coder {
     pub fn new(number: u32, dictionary: Arc<Dictionary>) -> Coder {
-        Coder { number, vocabulary: Vocabulary::new(&dictionary.phrases), dictionary }
+        Coder { number, parser: Parser::new(&dictionary), dictionary }
     }
 
     /// A coder for a dictionary from an archive, which a reader may accept and a parser cannot.
@@ -73,7 +103,7 @@ impl Coder {
             .iter()
             .filter(|phrase| phrase.len() == 1)
             .for_each(|phrase| single[usize::from(phrase[0])] = true);
-        if single.contains(&false) {
+        if dictionary.preface.codec == Codec::Repair && single.contains(&false) {
             return Err(crate::Error::invalid("the dictionary cannot spell every byte"));
         }
         Ok(Coder::new(number, dictionary))
@@ -81,30 +111,33 @@ impl Coder {
 
     /// Trains on `sample`, and returns the coder with its dictionary as it is stored.
     pub fn train(number: u32, sample: &[u8], recipe: &Recipe) -> Result<(Coder, Vec<u8>)> {
-        let (phrases, body) = match recipe.codec {
-            Codec::Repair => {
-                let rules = train::train(sample, recipe.plan);
-                (rules.classes.len() as u32, rules.encode())
-            }
-        };
-        let stored = |fit| {
-            let mut stored = Vec::new();
-            Preface { codec: recipe.codec, phrases, fit }.write(&mut stored);
-            stored.extend_from_slice(&body);
-            stored
+        let body = match recipe.tree {
+            Some(tree) => tree.train(sample)?,
+            None => train::train(sample, recipe.plan).encode(),
         };
         // Coding with what a reader will load means that the two cannot disagree.
-        let mut coder = Coder::new(number, Arc::new(Dictionary::load(&stored(0))?));
-        let fit = coder.fit(sample);
-        Arc::get_mut(&mut coder.dictionary).expect("not yet shared").preface.fit = fit;
-        Ok((coder, stored(fit)))
+        let (shape, phrases) = Dictionary::read_body(recipe.codec, &mut Cursor::new(&body))?;
+        let preface = Preface { codec: recipe.codec, phrases: phrases.len() as u32, fit: 0 };
+        let mut coder = Coder::new(number, Arc::new(Dictionary { preface, phrases, shape, outer: None }));
+        let fit = coder.fit(sample).min(FIT_BYTES as u32);
+        let model = recipe.outer.then(|| coder.parser.outer_model(&coder.dictionary, sample, recipe));
+        let dictionary = Arc::get_mut(&mut coder.dictionary).expect("not yet shared");
+        let mut stored = Vec::new();
+        dictionary.preface.fit = fit;
+        dictionary.preface.write(&mut stored);
+        stored.extend(body);
+        if let Some(model) = model {
+            dictionary.outer = Some(Model::load(&mut Cursor::new(&model), &dictionary.phrases)?);
+            stored.extend(model);
+        }
+        Ok((coder, stored))
     }
 
     /// The phrases that [`FIT_BYTES`] bytes of this text take, judged on pieces from all over it.
     pub fn fit(&self, text: &[u8]) -> u32 {
         let probe: Vec<u8> =
-            text.chunks(1024).step_by(text.len() / FIT_BYTES + 1).flatten().copied().collect();
-        (self.vocabulary.count(&probe) * FIT_BYTES / probe.len().max(1)) as u32
+            text.chunks(PROBE_LEN).step_by(text.len() / FIT_BYTES + 1).flatten().copied().collect();
+        (self.parser.count(&self.dictionary, &probe) * FIT_BYTES / probe.len().max(1)) as u32
     }
 
     /// The payload of a block frame.
@@ -123,7 +156,7 @@ impl Coder {
         payload
     }
 
-    /// Text always takes the grammar. Binary data takes zstd where that is clearly smaller.
+    /// Text takes the grammar, if that can spell it. Binary data takes zstd where that is clearly smaller.
     fn choose<'a>(
         &self,
         own: &'a [u8],
@@ -132,16 +165,14 @@ impl Coder {
         workspace: &mut Workspace,
     ) -> (Coding, Cow<'a, [u8]>) {
         let sort = survey(text);
-        let mut spell = || self.spell(own, recipe, workspace);
+        let mut spell = || self.parser.body(&self.dictionary, own, recipe, &mut workspace.speller);
         let zstd = |level| (Coding::Zstd, zstd::compress(own, level));
         let (coding, body) = match sort {
-            Sort::Text => spell(),
+            Sort::Text => spell().unwrap_or_else(|| zstd(recipe.zstd_level)),
             Sort::Dense => zstd(1),
             Sort::Binary => match zstd(recipe.zstd_level) {
                 packed if packed.1.len() > own.len() / 4 * 3 => packed,
-                packed => {
-                    Some(spell()).filter(|spelt| spelt.1.len() / 11 * 10 < packed.1.len()).unwrap_or(packed)
-                }
+                packed => spell().filter(|spelt| spelt.1.len() / 11 * 10 < packed.1.len()).unwrap_or(packed),
             },
         };
         // Text that is nearly all copies stays with the grammar, whose few fields cost little.
@@ -152,11 +183,5 @@ impl Coder {
         } else {
             (Coding::Stored, Cow::Borrowed(own))
         }
-    }
-
-    fn spell(&self, text: &[u8], recipe: &Recipe, workspace: &mut Workspace) -> (Coding, Vec<u8>) {
-        let spelling =
-            workspace.speller.spell(text, &self.dictionary.phrases, &self.vocabulary, recipe.effort);
-        (Coding::Imports, vf::write_imports(&spelling, text.len(), recipe.shift))
     }
 }

@@ -26,14 +26,26 @@ pub enum Coding {
     Imports = 3,
     /// Codewords that are phrase numbers.
     Direct = 4,
+    /// Codewords of the multi-tree code.
+    MultiTree = 5,
+    /// Phrases and spans under the range coder.
+    Range = 6,
 }
 
 impl Coding {
     pub fn from_byte(byte: u8) -> Result<Coding> {
-        [Coding::Hole, Coding::Stored, Coding::Zstd, Coding::Imports, Coding::Direct]
-            .into_iter()
-            .find(|&coding| coding as u8 == byte)
-            .ok_or_else(|| Error::unsupported(format_args!("block coding {byte}")))
+        [
+            Coding::Hole,
+            Coding::Stored,
+            Coding::Zstd,
+            Coding::Imports,
+            Coding::Direct,
+            Coding::MultiTree,
+            Coding::Range,
+        ]
+        .into_iter()
+        .find(|&coding| coding as u8 == byte)
+        .ok_or_else(|| Error::unsupported(format_args!("block coding {byte}")))
     }
 
     /// Whether blocks of this coding spell their text with a dictionary's phrases.

@@ -3,6 +3,9 @@
 pub mod coder;
 pub mod dictionary;
 pub mod head;
+mod multi;
 pub mod opened;
+mod outer;
+mod parser;
 pub mod survey;
 pub mod vf;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::dictionary::Dictionary;
 use super::head::{Coding, Head, Outline};
 use super::vf::{self, Scratch, View};
+use super::{multi, outer};
 use crate::bits::varint::Cursor;
 use crate::bits::zstd;
 use crate::error::{Error, Result};
@@ -21,6 +22,8 @@ pub struct Opened {
     pub head: Head,
     pub outline: Outline,
     view: View,
+    multi: multi::View,
+    outer: outer::View,
     scratch: Scratch,
     /// Where all the own text stands in the scratch, once decoded.
     decoded: Option<Range<usize>>,
@@ -53,6 +56,8 @@ impl Opened {
                 Err(Error::damaged(format_args!("a stored block holds {} bytes, not {len}", body.len())))
             }
             Coding::Hole | Coding::Stored | Coding::Zstd => Ok(()),
+            Coding::MultiTree => self.multi.open(body, len),
+            Coding::Range => self.outer.open(body, len),
             Coding::Imports | Coding::Direct => self.view.open(body, len, self.head.coding == Coding::Direct),
         }
     }
@@ -84,6 +89,14 @@ impl Opened {
         if self.decoded.is_none() {
             self.decoded = Some(match self.head.coding {
                 Coding::Hole | Coding::Stored => return Ok(&body[range]),
+                Coding::MultiTree => {
+                    let tree = dictionary.multi_tree().ok_or_else(|| lacks("a virtual tree"))?;
+                    return self.multi.text(body, tree, &dictionary.phrases, range);
+                }
+                Coding::Range => {
+                    let model = dictionary.outer.as_ref().ok_or_else(|| lacks("an outer model"))?;
+                    return self.outer.text(body, model, &dictionary.phrases, range);
+                }
                 Coding::Zstd => {
                     self.scratch.text.resize(len.max(self.scratch.text.len()), 0);
                     zstd::decompress(body, &mut self.scratch.text[..len])?;
@@ -142,6 +155,11 @@ impl Opened {
     }
 }
 
+#[cold]
+fn lacks(what: &str) -> Error {
+    Error::damaged(format_args!("a block needs a dictionary with {what}, and its own has none"))
+}
+
 /// What the index keeps about a block: its head, and its number of local rules.
 pub fn summarize(payload: &[u8]) -> Result<(Head, u32)> {
     let mut cursor = Cursor::new(payload);
@@ -150,6 +168,7 @@ pub fn summarize(payload: &[u8]) -> Result<(Head, u32)> {
     outline.read(payload, &mut cursor, &head)?;
     let rules = match head.coding {
         Coding::Imports => vf::Counts::read(&mut cursor, outline.own_len, false)?.spans,
+        Coding::Range => outer::read_counts(&mut cursor, outline.own_len)?.1,
         _ => 0,
     };
     Ok((head, rules as u32))

@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use super::common::{self, Status, Stdout, is_dash, say, size};
 use crate::error::{Error, Result};
 use crate::pack::output::{Output, identity};
-use crate::{Codec, Kind, Metadata, PackOptions, PackSummary, Writer};
+use crate::{Codec, Kind, Metadata, Outer, PackOptions, PackSummary, Writer};
 
 /// Pack files, folders or standard input into an archive
 #[derive(clap::Args)]
@@ -63,7 +63,7 @@ pub struct Tuning {
     /// The text in a block, up to 128M
     #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Coding")]
     block_size: Option<u64>,
-    /// The most bits in a codeword, up to 22
+    /// The bits in a codeword, up to 22; for repair, the most
     #[arg(long, value_name = "W", help_heading = "Coding")]
     codeword_bits: Option<u32>,
     /// The share of the codewords that goes to shared rules, from 0 to 1
@@ -75,6 +75,9 @@ pub struct Tuning {
     /// Rounds that swap little-used phrases for better ones
     #[arg(long, value_name = "N", help_heading = "Coding")]
     refine: Option<u32>,
+    /// Code the codewords again: smaller, but a read decodes a whole block
+    #[arg(long, value_name = "CODER", value_parser = ["range"], help_heading = "Coding")]
+    outer: Option<String>,
 }
 
 impl Tuning {
@@ -94,6 +97,7 @@ impl Tuning {
             shared_share: self.shared_share,
             codec: self.codec.parse()?,
             refine: self.refine,
+            outer: self.outer.map(|_| Outer::Range),
             exclude: self.exclude,
             latest_time: epoch.transpose()?,
             ..PackOptions::default()

@@ -7,3 +7,4 @@ pub mod phrases;
 pub mod repair;
 pub mod rules;
 pub mod train;
+pub mod trees;

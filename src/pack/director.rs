@@ -90,6 +90,9 @@ impl<'a> Director<'a> {
         let number = store.root.dictionaries.len() as u32;
         let mut coder =
             store.dictionary(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
+        if let Some(misfit) = self.settings.recipe.misfit(&coder.dictionary) {
+            return Err(Error::invalid(misfit).within(name));
+        }
         self.settled = true;
         match self.pipeline.sink.contents().dictionaries.iter().position(|own| own.hash == wanted.hash) {
             None => self.install(coder, store.stored_dictionary(number).within(name)?),
@@ -124,13 +127,13 @@ impl<'a> Director<'a> {
             self.sampling = true;
             return Ok(());
         }
-        self.decide()
+        self.decide(false)
     }
 
     /// Passes on all that is held.
     pub fn flush(&mut self) -> Result<()> {
         self.sampling = self.sampling || self.has_drifted();
-        self.decide()
+        self.decide(true)
     }
 
     fn drafts(&self) -> impl Iterator<Item = &Draft> {
@@ -155,12 +158,25 @@ impl<'a> Director<'a> {
         sample.len() >= self.settings.min_sample && self.coder.fit(&sample) > self.tolerance
     }
 
-    fn decide(&mut self) -> Result<()> {
+    /// `is_last` says that no more text is expected.
+    fn decide(&mut self, is_last: bool) -> Result<()> {
         let sample = if self.sampling { self.sample() } else { Vec::new() };
+        let mut recipe = self.settings.recipe;
+        if let Some(tree) = recipe.tree.as_mut().filter(|_| self.sampling) {
+            tree.sample_is_whole = is_last && self.held_bytes < self.settings.sample_len;
+            match tree.check_alphabet(self.drafts().map(|draft| &draft.text[..])) {
+                // Only the first dictionary can be refused. Later text that outgrows the width goes to zstd.
+                Err(_) if self.coder.number > 0 => {
+                    self.sampling = false;
+                    return self.release();
+                }
+                checked => checked?,
+            }
+        }
         if sample.len() >= self.settings.min_sample {
             // Training takes the memory and the threads that coding was using.
             self.pipeline.drain()?;
-            let (coder, stored) = Coder::train(self.dictionaries + 1, &sample, &self.settings.recipe)?;
+            let (coder, stored) = Coder::train(self.dictionaries + 1, &sample, &recipe)?;
             if self.coder.number == 0 || self.saving(&coder) > stored.len() as i64 + 8192 {
                 self.install(coder, stored)?;
             } else {

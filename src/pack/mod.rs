@@ -1,6 +1,7 @@
 //! Writing an archive. Data goes one way: sources, blocks, symbols, frames.
 
 pub(crate) mod append;
+pub(crate) mod codecs;
 pub(crate) mod content;
 pub(crate) mod copies;
 pub(crate) mod cutter;

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use crate::block::dictionary::Codec;
+use crate::block::dictionary::{Codec, Outer};
 
 /// How to pack. The defaults suit most text, and every `None` is chosen automatically.
 ///
@@ -23,7 +23,7 @@ pub struct PackOptions {
     pub memory: Option<u64>,
     /// The text in a block, up to 128 MiB.
     pub block_size: Option<u64>,
-    /// The most bits in a codeword, up to 22.
+    /// The bits in a codeword, up to 22. For Re-Pair it is the most that one has.
     pub codeword_bits: Option<u32>,
     /// The share of the codewords that goes to shared rules, from 0 to 1.
     pub shared_share: Option<f64>,
@@ -31,6 +31,8 @@ pub struct PackOptions {
     pub codec: Codec,
     /// Rounds that swap little-used phrases for better ones.
     pub refine: Option<u32>,
+    /// A second code over the codewords, for cold storage.
+    pub outer: Option<Outer>,
     /// An archive whose last dictionary is used in place of training one.
     pub dictionary: Option<PathBuf>,
     /// Globs for the paths to leave out of a tree. They match from any folder down.
@@ -52,6 +54,7 @@ impl Default for PackOptions {
             shared_share: None,
             codec: Codec::default(),
             refine: None,
+            outer: None,
             dictionary: None,
             exclude: Vec::new(),
             latest_time: None,

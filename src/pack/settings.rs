@@ -1,5 +1,6 @@
 //! Turns options into the parameters of every stage.
 
+use super::codecs;
 use super::options::PackOptions;
 use crate::block::coder::Recipe;
 use crate::block::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
@@ -18,6 +19,9 @@ const RESERVE: usize = 32 * MIB;
 const TRAINING_COST: usize = 14;
 /// The most memory that coding a block takes for each of its bytes.
 const CODING_COST: usize = 48;
+
+/// A read decodes a range-coded block from its start, in well under a millisecond at this size.
+const OUTER_BLOCK_KIB: usize = 64;
 
 struct Level {
     block_kib: usize,
@@ -83,15 +87,19 @@ impl Settings {
         let Some(level) = LEVELS.get((options.level as usize).wrapping_sub(1)) else {
             return refuse(format_args!("the level is {}; it must be from 1 to 9", options.level));
         };
+        let method = options.codec.method();
+        let block_kib = if options.outer.is_some() { OUTER_BLOCK_KIB } else { level.block_kib };
         let block_len =
-            options.block_size.map_or(level.block_kib << 10, |len| len.try_into().unwrap_or(usize::MAX));
+            options.block_size.map_or(block_kib << 10, |len| len.try_into().unwrap_or(usize::MAX));
         if !(1..=MAX_BLOCK_LEN).contains(&block_len) {
             return refuse(format_args!("the block size is {block_len}; it must be from 1 byte to 128M"));
         }
         if let Some(share) = options.shared_share.filter(|share| !(0.0..=1.0).contains(share)) {
             return refuse(format_args!("the shared share is {share}; it must be from 0 to 1"));
         }
-        if let Some(bits) = options.codeword_bits.filter(|bits| !(8..=MAX_PHRASES.ilog2()).contains(bits)) {
+        if let Some(bits) =
+            options.codeword_bits.filter(|bits| method.is_none() && !(8..=MAX_PHRASES.ilog2()).contains(bits))
+        {
             return refuse(format_args!(
                 "codewords of {bits} bits cannot be used; Re-Pair needs from 8 to 22"
             ));
@@ -111,6 +119,8 @@ impl Settings {
         }
         let room = memory - RESERVE;
         let sample_len = (knob("SAMPLE", level.sample_mib) * MIB).min(room / TRAINING_COST);
+        let (tree, tree_sample) =
+            method.map(|method| codecs::plan(options, method, memory, room)).transpose()?.unzip();
 
         let symbols = 1usize
             << options.codeword_bits.unwrap_or(
@@ -136,21 +146,29 @@ impl Settings {
                 max_rule_len: 1 << level.shift.min(13),
                 min_saving: knob("GAIN", level.min_saving as usize) as u32,
             },
+            tree,
+            outer: options.outer.is_some(),
             shift: level.shift,
             zstd_level: [3, 3, 5, 7, 9, 12, 15, 17, 19][options.level as usize - 1],
         };
         Ok(Settings {
             recipe,
             block_len,
-            sample_len,
+            sample_len: tree_sample.unwrap_or(sample_len),
             min_sample: match options.shared_share {
-                _ if shared <= 256 => usize::MAX,
+                _ if tree.is_some() => 1,
+                _ if shared <= 256 && !recipe.outer => usize::MAX,
                 Some(_) => 1,
                 None => (block_len + 1).clamp(64 << 10, MIB),
             },
             twin_buffer: (8 * MIB).min(room / 16),
             min_copy: knob("COPY", level.min_copy),
-            chunks: if block_len > MAX_SOURCE_LEN { 0 } else { (room / 8 / 40).min(1 << 24) },
+            // A parse tree codes every byte, as in the papers.
+            chunks: if block_len > MAX_SOURCE_LEN || tree.is_some() {
+                0
+            } else {
+                (room / 8 / 40).min(1 << 24)
+            },
             threads,
             catalog_memory: options.memory.map(|_| RESERVE / 2 + room / 2),
         })

@@ -102,7 +102,9 @@ impl<'a> Writer<'a> {
             last.map(|index| index as u32 + 1).filter(|_| writer.cutter.director.wants_sample())
         {
             let dictionary = archive.store.dictionary(number).within(&archive.store.name)?;
-            writer.cutter.director.resume(Coder::load(number, dictionary).within(&archive.store.name)?);
+            if settings.recipe.misfit(&dictionary).is_none() {
+                writer.cutter.director.resume(Coder::load(number, dictionary).within(&archive.store.name)?);
+            }
         }
         writer.twins = Twins::after(archive);
         Ok(writer)

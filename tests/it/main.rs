@@ -1,5 +1,6 @@
 //! The integration tests, as one binary: it links once.
 
+mod codecs;
 mod common;
 mod merge;
 mod roundtrip;

@@ -10,6 +10,7 @@ mod write;
 
 use std::ops::Range;
 
+pub use kernel::fastest;
 pub use write::{write_direct, write_imports};
 
 use crate::bits::monotone::Monotone;

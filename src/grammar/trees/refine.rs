@@ -1,0 +1,82 @@
+//! Kida's training of a parse tree: a string that is frequent in the text may be rare in its parse.
+//!
+//! The paper counts a failure for a phrase and the one byte that follows it, so a phrase grows by a byte a
+//! round. Here it counts for the phrase and the whole next one: one round then gains more than ten did.
+
+use std::cmp::Reverse;
+
+use super::{Budget, Tree};
+
+/// About what one more byte of a phrase adds to the stored tree.
+const STORED_BYTE_BITS: usize = 4;
+
+/// Up to `rounds` times: parses `sample`, and swaps the phrases that the parse accepted least for the
+/// strings at which it failed most. Returns the tree that coded the sample, and itself, in the fewest bits.
+///
+/// `tree` must hold every byte of `sample` as a phrase. Those stay, so that any swap leaves a parse.
+pub(super) fn refine(mut tree: Tree, sample: &[u8], rounds: u32, budget: Budget) -> Tree {
+    let mut best: Option<(usize, Tree)> = None;
+    let (mut codewords, mut idle_rounds) = (Vec::new(), 0);
+    for round in 0..=rounds {
+        codewords.clear();
+        assert!(tree.parse(sample, &mut codewords), "single bytes spell anything");
+        let bits = codewords.len() * budget.width() + tree.edge_bytes() * STORED_BYTE_BITS;
+        let gains = best.as_ref().is_none_or(|&(fewest, _)| bits < fewest);
+        idle_rounds = if gains { 0 } else { idle_rounds + 1 };
+        // Swaps never cease, but soon they only undo each other.
+        let next = if round < rounds && idle_rounds < 16 { swap(&tree, &codewords, budget) } else { None };
+        if gains {
+            best = Some((bits, tree));
+        }
+        let Some(next) = next else { break };
+        tree = next;
+    }
+    best.expect("the first round is the best so far").1
+}
+
+/// The tree after one round, or `None` if no swap promises a gain.
+fn swap(tree: &Tree, codewords: &[u32], budget: Budget) -> Option<Tree> {
+    let mut accepts = vec![0; tree.len()];
+    codewords.iter().for_each(|&codeword| accepts[codeword as usize] += 1);
+    let mut idle: Vec<usize> = (0..tree.len()).filter(|&id| tree.phrase(id as u32).len() > 1).collect();
+    idle.sort_by_key(|&id| accepts[id]);
+    let (mut idle, mut kept) = (idle.into_iter(), vec![true; tree.len()]);
+    let (mut added, unused) = (Vec::new(), budget.codewords - tree.len());
+    for (Reverse(gain), first, second) in failures(tree, codewords, budget) {
+        if added.len() >= unused {
+            let Some(id) = idle.next().filter(|&id| accepts[id] * budget.width() < gain) else { break };
+            kept[id] = false;
+        }
+        added.push([tree.phrase(first), tree.phrase(second)].concat());
+    }
+    let old = tree.phrases().zip(kept).filter_map(|(phrase, kept)| kept.then_some(phrase));
+    (!added.is_empty()).then(|| Tree::new(old.chain(added.iter().map(Vec::as_slice)).collect()))
+}
+
+/// Pairs of neighbouring codewords, by the bits that one phrase for both would save.
+fn failures(tree: &Tree, codewords: &[u32], budget: Budget) -> Vec<(Reverse<usize>, u32, u32)> {
+    let mut pairs: Vec<u64> = codewords.windows(2).map(|w| u64::from(w[0]) << 32 | u64::from(w[1])).collect();
+    pairs.sort_unstable();
+    let worth = |same: &[u64]| {
+        let (first, second) = ((same[0] >> 32) as u32, same[0] as u32);
+        let growth = tree.phrase(second).len();
+        let gain = (same.len() * budget.width()).checked_sub(growth * STORED_BYTE_BITS)?;
+        let fits = tree.phrase(first).len() + growth <= budget.phrase_len;
+        (fits && same.len() > 1).then_some((Reverse(gain), first, second))
+    };
+    let mut failures: Vec<_> = pairs.chunk_by(|a, b| a == b).filter_map(worth).collect();
+    failures.sort_unstable();
+    failures
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_phrase_that_is_never_accepted_gives_way_to_one_that_the_parse_lacks() {
+        let tree = Tree::new(vec![b"a", b"b", b"c", b"bb"]);
+        let refined = refine(tree, &b"ac".repeat(20), 1, Budget::of(4));
+        assert_eq!(refined.shown(), ["ac", "a", "b", "c"]);
+    }
+}
