@@ -5,6 +5,8 @@ pub(crate) mod file;
 pub(crate) mod info;
 pub(crate) mod lines;
 pub(crate) mod reader;
+#[cfg(feature = "http")]
+mod remote;
 pub(crate) mod select;
 pub(crate) mod source;
 pub(crate) mod store;
@@ -56,6 +58,12 @@ impl Archive {
         Archive::from_source(Box::new(Seeker(Mutex::new(reader))), name.to_owned())
     }
 
+    /// Opens the file or URL that a user named.
+    pub(crate) fn open_any(place: &Path) -> Result<Archive> {
+        let (source, name) = open_source(place)?;
+        Archive::from_source(source, name)
+    }
+
     pub(crate) fn from_source(source: Box<dyn Source>, name: String) -> Result<Archive> {
         Ok(Archive { store: Arc::new(Store::open(source, name)?) })
     }
@@ -105,6 +113,26 @@ impl Archive {
     pub(crate) fn key_index(&self, file: &Entry) -> Result<Option<Vec<u8>>> {
         self.store.keys(file.node().extent).map_err(|error| self.blame(file, error))
     }
+}
+
+/// Whether a user's name for an archive is an http or https URL.
+pub(crate) fn is_url(place: &Path) -> bool {
+    let bytes = place.as_os_str().as_encoded_bytes();
+    let starts_with =
+        |scheme: &[u8]| bytes.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
+    starts_with(b"http://") || starts_with(b"https://")
+}
+
+/// The bytes of a file or URL, and a name for them that is safe to show.
+pub(crate) fn open_source(place: &Path) -> Result<(Box<dyn Source>, String)> {
+    if is_url(place) {
+        #[cfg(feature = "http")]
+        return remote::open(&place.to_string_lossy());
+        #[cfg(not(feature = "http"))]
+        return Err(Error::invalid("this vfar was built without the `http` feature, and cannot read a URL"));
+    }
+    let name = Escaped::path(place).to_string();
+    Ok((Box::new(std::fs::File::open(place).within(&name)?), name))
 }
 
 impl std::fmt::Debug for Archive {

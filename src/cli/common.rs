@@ -46,7 +46,7 @@ pub fn is_dash(argument: &Path) -> bool {
 
 /// Opens the archive that an argument names.
 pub fn open(argument: &Path) -> Result<Archive> {
-    Archive::open(argument)
+    Archive::open_any(argument)
 }
 
 /// Parses `65536`, `64k`, `64K`, `64KiB`, `1M`, `1.5G` and the like, in powers of 1024.

@@ -3,4 +3,6 @@
 mod codecs;
 mod common;
 mod merge;
+#[cfg(feature = "http")]
+mod remote;
 mod roundtrip;
