@@ -61,7 +61,7 @@ pub fn merge(
     options: &MergeOptions,
 ) -> Result<PackSummary> {
     let output = Output::create(output.as_ref(), options.overwrite)?;
-    merge_into(output, parts.len(), &|number| Archive::open(&parts[number]), options.join)
+    merge_into(output, parts.len(), &|number| Archive::open_any(parts[number].as_ref()), options.join)
 }
 
 /// Opens a part by its number. Parts are open one at a time, as there may be thousands.

@@ -124,7 +124,7 @@ impl<'a> Writer<'a> {
         let start = sink.contents().text_len();
         let mut director = Director::new(Pipeline::new(sink, settings), settings);
         if let Some(path) = &options.dictionary {
-            director.adopt(&Archive::open(path)?)?;
+            director.adopt(&Archive::open_any(path)?)?;
         }
         Ok(Writer {
             cutter: Cutter::new(director, &settings, start),
