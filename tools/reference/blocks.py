@@ -1,0 +1,167 @@
+"""Section 5: blocks, and the text that they make."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from zlib import crc32
+
+from .dictionaries import Dictionary
+from .fields import MIB, Damaged, Fields, Unsupported, bit_field, ceil_div, need, unzstd
+from .outer import range_coded_body
+from .trees import multi_tree_body
+
+HOLE, STORED, ZSTD, IMPORTS, DIRECT, MULTI_TREE, RANGE_CODED = range(7)
+
+
+@dataclass
+class Head:
+    start: int
+    coding: int
+    length: int
+    newlines: int
+    dictionary: int
+
+
+def read_head(fields: Fields, start: int) -> Head:
+    coding = fields.uint(1)
+    if coding > RANGE_CODED:
+        raise Unsupported(f"block coding {coding}")
+    length = fields.varint(2**63 - 1 if coding == HOLE else 128 * MIB, "a block's length")
+    need(length and start + length < 2**63, "a block of at least one byte, inside the longest text")
+    newlines = fields.varint(0 if coding == HOLE else length, "a block's newlines")
+    return Head(start, coding, length, newlines, fields.varint(0 if coding <= ZSTD else 2**32, "a dictionary"))
+
+
+def marks(n: int, shift: int) -> int:
+    return max(n - 1, 0) >> shift
+
+
+def codeword_body(fields: Fields, coding: int, length: int, phrases: list[bytes]) -> bytes:
+    """Section 5.3."""
+    n, radix, group = fields.varint(length, "the codewords"), fields.varint(2**32 - 1), fields.uint(1)
+    need(radix >= 2 and 1 <= group <= 4 and radix**group <= 2**57, "a radix and group in range")
+    shift = fields.varint(30, "a shift")
+    spans: list[tuple[int, int]] = []
+    if coding == IMPORTS:
+        d, s = fields.varint(n, "the imports"), fields.varint(n, "the spans")
+        numbers = [value + i for i, value in enumerate(fields.numbers(d))]
+        need(all(number < len(phrases) for number in numbers), "imports that are phrases")
+        phrases = [phrases[number] for number in numbers]
+        need(sum(map(len, phrases)) <= length, "imports no longer than the text")
+        spans = [(a, a + 2 + more) for a, more in zip(fields.numbers(s), fields.steps(s), strict=True)]
+        need(all(first + 2 <= end < n for first, end in spans), "spans inside the block")
+    c = marks(length, shift)
+    checkpoints = list(zip(fields.numbers(c), fields.steps(c), strict=True))
+    bits = (radix**group - 1).bit_length()
+    code = fields.take(ceil_div(ceil_div(n, group) * bits, 8))
+
+    text, starts = bytearray(), [0]
+    for i in range(n):
+        need(len(text) < length, "every codeword to start inside the text")
+        v = (bit_field(code, i // group * bits, bits) * radix ** (i % group + 1) >> bits) % radix
+        need(v < len(phrases) + len(spans), "a codeword that stands for something")
+        if v < len(phrases):
+            text += phrases[v]
+        else:
+            first, end = spans[v - len(phrases)]
+            need(end <= i, "a span to end before its use")
+            text += text[starts[first] : starts[end]]
+        starts.append(len(text))
+    need(len(text) == length or (coding == DIRECT and len(text) > length), "codewords that make the length")
+    for i, checkpoint in enumerate(checkpoints, 1):
+        codeword = bisect_right(starts, i << shift) - 1
+        need(checkpoint == (codeword, (i << shift) - starts[codeword]), "true checkpoints")
+    return bytes(text[:length])
+
+
+def read_body(fields: Fields, coding: int, length: int, dictionary: Dictionary) -> bytes:
+    if coding == STORED:
+        return fields.take(length)
+    if coding == ZSTD:
+        return unzstd(fields.rest(), length)
+    if coding == MULTI_TREE:
+        return multi_tree_body(fields, length, dictionary.phrases, dictionary.trees)
+    if coding == RANGE_CODED:
+        if dictionary.outer is None:
+            raise Damaged("expected an outer model for coding 6")
+        return range_coded_body(fields, length, dictionary.outer)
+    return codeword_body(fields, coding, length, dictionary.phrases)
+
+
+@dataclass
+class Block:
+    head: Head
+    data: bytes  # Empty for a hole.
+    copies: list[tuple[int, int]]  # Their offsets in the block, and lengths.
+
+
+class Text:
+    """The blocks read so far, all held in memory."""
+
+    def __init__(self) -> None:
+        self.blocks: list[Block] = []
+        self.length = 0
+
+    def number_at(self, offset: int) -> int:
+        return bisect_right(self.blocks, offset, key=lambda block: block.head.start) - 1
+
+    def copy_source(self, start: int, length: int) -> bytes:
+        need(length >= 256 and 0 <= start < self.length, "a copy of 256 bytes or more from an earlier block")
+        block = self.blocks[self.number_at(start)]
+        at = start - block.head.start
+        need(at + length <= len(block.data) <= MIB, "a copy's source in one block of at most 1 MiB")
+        need(all(at + length <= a or a + n <= at for a, n in block.copies), "copies that do not chain")
+        return block.data[at : at + length]
+
+    def add(self, payload: bytes, dictionaries: list[Dictionary]) -> Head:
+        fields = Fields(payload)
+        head = read_head(fields, fields.varint())
+        need(head.start == self.length, "a block to start where the one before ends")
+        need(head.dictionary < len(dictionaries), "a dictionary before its blocks")
+        block = Block(head, b"", [])
+        if head.coding != HOLE:
+            self.decode(fields, block, dictionaries[head.dictionary])
+        fields.end()
+        self.blocks.append(block)
+        self.length += head.length
+        return head
+
+    def decode(self, fields: Fields, block: Block, dictionary: Dictionary) -> None:
+        """Section 5.1."""
+        head = block.head
+        shift = fields.varint(30, "a shift")
+        line_marks = fields.numbers(marks(head.length, shift))
+        count = fields.varint()
+        crc = fields.uint(4) if count else None
+        copied, end, source = [], 0, head.start
+        for _ in range(count):
+            at, length = end + fields.varint(), fields.varint()
+            source += fields.signed()
+            need(at + length <= head.length, "a copy inside its block")
+            copied.append(self.copy_source(source, length))
+            block.copies.append((at, length))
+            end, source = at + length, source + length
+        own = Fields(read_body(fields, head.coding, head.length - sum(map(len, copied)), dictionary))
+        text = bytearray()
+        for (at, _), copy in zip(block.copies, copied, strict=True):
+            text += own.take(at - len(text)) + copy
+        block.data = bytes(text + own.rest())
+        need(crc in (None, crc32(block.data)), "the text's CRC to hold")
+        newlines = 0
+        for i, mark in enumerate(line_marks):
+            newlines += block.data.count(b"\n", i << shift, i + 1 << shift)
+            need(mark == newlines, "true line marks")
+        need(block.data.count(b"\n") == head.newlines, "a true count of newlines")
+
+    def pieces(self, start: int, length: int) -> Iterator[bytes | int]:
+        """An extent's bytes, with a length in place of each hole."""
+        end = start + length
+        while start < end:
+            block = self.blocks[self.number_at(start)]
+            at = start - block.head.start
+            count = min(end - start, block.head.length - at)
+            yield block.data[at : at + count] or count
+            start += count
+
+    def read(self, start: int, length: int) -> bytes:
+        return b"".join(bytes(piece) for piece in self.pieces(start, length))

@@ -1,0 +1,86 @@
+"""Section 4: dictionaries."""
+
+from dataclasses import dataclass, field
+
+from .fields import MIB, Fields, Unsupported, ceil_div, need
+from .frames import SHARD, Frame
+from .outer import OuterModel
+from .trees import Trees, parse_tree, virtual_tree
+
+
+@dataclass
+class Dictionary:
+    phrases: list[bytes]
+    trees: Trees = field(default_factory=Trees)
+    outer: OuterModel | None = None
+
+
+BYTES = Dictionary([bytes([byte]) for byte in range(256)])
+
+
+def shard_counts(first: Frame) -> tuple[int, int]:
+    """The `k` and `g` of a run of shards."""
+    fields = Fields(first.payload)
+    _, length, _, size = fields.uint(4), fields.uint(4), fields.uint(4), fields.left()
+    need(512 <= size <= 65536 and 1 <= length <= 64 * MIB, "a shard and its dictionary within their limits")
+    return ceil_div(length, size), ceil_div(4096, size) + 1
+
+
+def join_shards(run: list[Frame], number: int) -> bytes:
+    need(run, "a dictionary to have shards")
+    k, g = shard_counts(run[0])
+    need(len(run) == k + g, "k + g shards")
+    length = Fields(run[0].payload[4:]).uint(4)
+    parity = [0] * g
+    for index, frame in enumerate(run):
+        fields = Fields(frame.payload)
+        need(frame.kind == SHARD and len(frame.payload) == len(run[0].payload), "shards of one size")
+        need([fields.uint(4) for _ in range(3)] == [number, length, index], "shards in order")
+        parity[index % g] ^= fields.uint(fields.left())
+    need(not any(parity), "shards to XOR to zero")
+    return b"".join(frame.payload[12:] for frame in run[:k])[:length]
+
+
+def read_preface(fields: Fields) -> tuple[int, int, int]:
+    kind = fields.uint(1)
+    if not 1 <= kind <= 6:
+        raise Unsupported(f"dictionary kind {kind}")
+    return kind, fields.varint(2**22, "the phrases"), fields.varint(65536, "the fit")
+
+
+def re_pair(fields: Fields) -> list[bytes]:
+    classes = fields.column(2**22)
+    need(len(classes) >= 256, "a symbol for each byte")
+    steps = Fields(fields.column(4 * (len(classes) - 256)))
+    planes = [Fields(fields.column(len(classes) - 256)) for _ in range(6)]
+    symbols = list(BYTES.phrases)
+    left = right = 0
+    total = 256
+    while len(symbols) < len(classes):
+        step = steps.signed()
+        left += step
+        value = sum(plane.uint(1) << 8 * i for i, plane in enumerate(planes[:3] if step else planes[3:]))
+        right = value if step else (right + value) % 2**24
+        need(0 <= left < len(symbols) and right < len(symbols), "a rule made of earlier symbols")
+        symbols.append(symbols[left] + symbols[right])
+        total += len(symbols[-1])
+        need(len(symbols[-1]) <= 65535 and total <= 128 * MIB, "phrases within their limits")
+    for column in steps, *planes:
+        column.end()
+    return [symbols[s] for s in sorted(range(len(symbols)), key=lambda s: classes[s])]
+
+
+def read_dictionary(contents: bytes) -> Dictionary:
+    fields = Fields(contents)
+    kind, count, _ = read_preface(fields)
+    if kind == 1:
+        dictionary = Dictionary(re_pair(fields))
+    elif kind == 6:
+        dictionary = Dictionary(*virtual_tree(fields))
+    else:
+        dictionary = Dictionary(parse_tree(fields))
+    need(len(dictionary.phrases) == count, "as many phrases as the preface states")
+    if fields.left():
+        dictionary.outer = OuterModel(fields, dictionary.phrases)
+    fields.end()
+    return dictionary

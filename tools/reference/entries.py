@@ -1,0 +1,158 @@
+"""Section 6: entries and the journal."""
+
+from dataclasses import dataclass, field
+
+from .fields import MIB, Damaged, Fields, need
+
+KINDS = ["file", "folder", "symlink", "fifo", "char", "block", "socket"]
+ENTRY, LINK, OPEN, CLOSE, ABANDON = range(5)
+
+
+@dataclass(frozen=True)
+class Meta:
+    kind: str = "folder"
+    mode: int = 0o755
+    uid: int = 0
+    gid: int = 0
+    time: tuple[int, int] = (0, 0)
+    xattrs: tuple[tuple[bytes, bytes], ...] = ()
+    target: bytes = b""
+    device: tuple[int, int] = (0, 0)
+
+
+@dataclass(eq=False)
+class Inode:
+    """What the hard links to one file share."""
+
+    meta: Meta
+    extent: tuple[int, int] = (0, 0)
+    children: dict[bytes, "Inode"] = field(default_factory=dict)
+
+    def walk(self) -> dict[bytes, "Inode"]:
+        """Everything from here down by path, parents first."""
+        found = [(b"", self)]
+        for path, inode in found:
+            found += [(path + b"/" + name if path else name, child) for name, child in inode.children.items()]
+        return dict(sorted(found, key=lambda item: item[0]))
+
+
+def components(path: bytes) -> list[bytes]:
+    parts = path.split(b"/") if path else []
+    need(len(path) <= 65535 and len(parts) <= 1024, "a path within its limits")
+    need(all(part not in (b"", b".", b"..") and len(part) <= 4096 for part in parts), "plain components")
+    return parts
+
+
+class Columns:
+    """The four columns that end a journal frame or an entry page, with their running values."""
+
+    def __init__(self, payload: Fields) -> None:
+        self.names, self.fields, self.times, self.sizes = (Fields(payload.column(4 * MIB)) for _ in range(4))
+        payload.end()
+        self.seconds = self.nanoseconds = self.extent_end = self.spent = 0
+
+    def end(self) -> None:
+        for column in self.names, self.fields, self.times, self.sizes:
+            column.end()
+
+    def spend(self, size: int) -> None:
+        self.spent += size
+        need(self.spent <= 4 * MIB, "a frame's paths, targets and attributes within 4 MiB")
+
+    def meta(self) -> Meta:
+        fields = self.fields
+        kind, mode = KINDS[fields.varint(6, "a kind")], fields.varint(0o7777, "a mode")
+        uid, gid = fields.varint(2**32 - 1, "a uid"), fields.varint(2**32 - 1, "a gid")
+        xattrs = tuple((fields.string(), fields.string()) for _ in range(fields.varint()))
+        names = [name for name, _ in xattrs]
+        need(names == sorted(set(names)) and all(n and 0 not in n for n in names), "attributes in order")
+        size = sum(len(name) + len(value) + 32 for name, value in xattrs)
+        need(size <= MIB, "an entry's attributes within 1 MiB")
+        target, device = b"", (0, 0)
+        if kind == "symlink":
+            target = self.names.name()
+            need(1 <= len(target) <= 65535, "a target within its limits")
+        if kind in ("char", "block"):
+            device = fields.varint(2**32 - 1, "a major"), fields.varint(2**32 - 1, "a minor")
+        self.spend(size + len(target))
+        self.seconds = (self.seconds + self.times.signed() + 2**63) % 2**64 - 2**63
+        self.nanoseconds += self.times.signed()
+        need(0 <= self.nanoseconds < 10**9, "nanoseconds below a second")
+        return Meta(kind, mode, uid, gid, (self.seconds, self.nanoseconds), xattrs, target, device)
+
+    def extent(self, meta: Meta) -> tuple[int, int]:
+        length = self.sizes.varint() if meta.kind == "file" else 0
+        if length == 0:
+            return 0, 0
+        start = self.extent_end + self.fields.signed()
+        self.extent_end = start + length
+        need(start >= 0 and self.extent_end < 2**63, "an extent inside the longest text")
+        return start, length
+
+
+class Journal:
+    """Section 6.1: the tree that the events so far make."""
+
+    def __init__(self) -> None:
+        self.root = Inode(Meta())
+        self.open: tuple[bytes, Meta, int] | None = None
+
+    def find(self, path: bytes) -> Inode | None:
+        inode = self.root
+        for part in components(path):
+            if part not in inode.children:
+                return None
+            inode = inode.children[part]
+        return inode
+
+    def put(self, path: bytes, inode: Inode) -> None:
+        meta, folder = inode.meta, self.root
+        if not path:
+            need(meta.kind == "folder", "the root to be a folder")
+            folder.meta = meta
+            return
+        *way, name = components(path)
+        for part in way:
+            if part not in folder.children or folder.children[part].meta.kind != "folder":
+                folder.children[part] = Inode(Meta(uid=meta.uid, gid=meta.gid, time=meta.time))
+            folder = folder.children[part]
+        if meta.kind == "folder" and name in folder.children:
+            inode.children = folder.children[name].children
+        folder.children[name] = inode
+
+    def replay(self, payload: Fields) -> None:
+        count = payload.varint(8192, "a frame's events")
+        columns = Columns(payload)
+        fields, path = columns.fields, b""
+        for _ in range(count):
+            tag = fields.varint(ABANDON, "an event's tag")
+            if tag in (CLOSE, ABANDON):
+                self.close(fields, tag)
+                continue
+            path = path[: fields.varint(len(path), "a shared start")] + columns.names.name()
+            columns.spend(len(path))
+            components(path)
+            meta = columns.meta()
+            if tag == OPEN:
+                need(path and meta.kind == "file" and not self.open, "one open file at a time")
+                self.open = path, meta, fields.varint()
+                continue
+            inode = Inode(meta, columns.extent(meta))
+            if tag == LINK:
+                need(meta.kind != "folder", "no hard link to a folder")
+                target = columns.names.name()
+                columns.spend(len(target))
+                first = self.find(target)
+                if first and (first.meta, first.extent) == (meta, inode.extent):
+                    inode = first
+            self.put(path, inode)
+        columns.end()
+
+    def close(self, fields: Fields, tag: int) -> None:
+        if self.open is None:
+            raise Damaged("expected an open file")
+        (path, meta, start), self.open = self.open, None
+        if tag == CLOSE:
+            need(fields.varint() == start, "a close to repeat its open's start")
+            length = fields.varint()
+            self.put(path, Inode(meta, (start if length else 0, length)))

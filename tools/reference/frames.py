@@ -1,0 +1,67 @@
+"""Sections 2 and 3: the header and frames."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from zlib import crc32
+
+from .fields import MIB, Fields, Truncated, Unsupported, need
+
+MAGIC = b"\x89VFAR\r\n\x1a"
+SYNC = b"\xf5VF\xfa"
+HEADER, FRAME_HEADER, END_FRAME = 28, 17, 33
+BLOCK, SHARD, JOURNAL, KEYS, BLOCK_PAGE, ENTRY_PAGE, ROOT, END = range(1, 9)
+
+
+@dataclass
+class Frame:
+    kind: int
+    offset: int
+    payload: bytes
+
+    @property
+    def end(self) -> int:
+        return self.offset + FRAME_HEADER + len(self.payload)
+
+
+def check_version(fields: Fields) -> None:
+    version, features = fields.uint(4), fields.uint(4)
+    if (version, features) != (1, 0):
+        raise Unsupported(f"version {version} with features {features:#x}")
+
+
+def committed_part(data: bytes) -> bytes:
+    """Checks the header, and drops what an appender has not committed."""
+    need(MAGIC.startswith(data[:8]), "the magic")
+    if len(data) < HEADER:
+        raise Truncated("the header is cut short")
+    committed, crc = struct.unpack_from("<QI", data, 16)
+    need(crc == crc32(data[:24]), "the header's CRC to hold")
+    check_version(Fields(data[8:16]))
+    if committed > len(data):
+        raise Truncated("the file is shorter than its committed length")
+    return data[: committed or len(data)]
+
+
+def frame_at(data: bytes, offset: int) -> Frame:
+    head = data[offset : offset + FRAME_HEADER]
+    if len(head) < FRAME_HEADER:
+        raise Truncated(f"no whole frame at byte {offset}")
+    sync, kind, length, payload_crc, crc = struct.unpack("<4sBIII", head)
+    need(sync == SYNC and crc == crc32(struct.pack("<Q", offset) + head[:13]), f"a frame at byte {offset}")
+    need(length <= (32 if kind == ROOT else 144) * MIB, "a payload within its limit")
+    payload = data[offset + FRAME_HEADER : offset + FRAME_HEADER + length]
+    if len(payload) < length:
+        raise Truncated(f"the frame at byte {offset} is cut short")
+    need(payload_crc == crc32(payload), f"the CRC of the frame at byte {offset} to hold")
+    if not BLOCK <= kind <= END and kind < 128:
+        raise Unsupported(f"frame kind {kind}")
+    return Frame(kind, offset, payload)
+
+
+def frames_between(data: bytes, offset: int, end: int) -> Iterator[Frame]:
+    while offset < end:
+        frame = frame_at(data, offset)
+        offset = frame.end
+        need(offset <= end, "a frame to end inside its place")
+        yield frame
