@@ -19,17 +19,18 @@ class Archive:
     tree: dict[bytes, Inode] = field(default_factory=dict)
     text: Text = field(default_factory=Text)
     dictionaries: list[Dictionary] = field(default_factory=lambda: [BYTES])
+    keys: list[tuple[int, int]] = field(default_factory=list)  # The extents that have a key index.
 
     def set_tree(self, root: Inode) -> None:
         self.tree = root.walk()
         need(all(sum(i.extent) <= self.text.length for i in self.tree.values()), "extents inside the text")
 
-    def check_keys(self, frame: Frame) -> tuple[int, int]:
+    def add_keys(self, frame: Frame) -> None:
         """Section 6.2."""
         fields = Fields(frame.payload)
         start, length = fields.varint(), fields.varint()
         check_key_index(fields, length)
-        return start, length
+        self.keys.append((start, length))
 
 
 def through_journal(data: bytes) -> Archive:
@@ -46,13 +47,12 @@ def through_journal(data: bytes) -> Archive:
         elif frame.kind == frames.JOURNAL:
             journal.replay(Fields(frame.payload))
         elif frame.kind == frames.KEYS:
-            archive.check_keys(frame)
+            archive.add_keys(frame)
         elif frame.kind == frames.END:
             need(frame.end == len(data) or any(data[16:24]), "nothing after the end frame")
         last = frame.kind
     if last != frames.END:
         raise Truncated("there is no end frame")
-    need(journal.open is None, "no file open at the end")
     archive.set_tree(journal.root)
     return archive
 
@@ -63,6 +63,7 @@ class Places(Fields):
     def __init__(self, archive: bytes, frame: Frame) -> None:
         super().__init__(frame.payload)
         self.archive, self.limit, self.previous = archive, frame.offset, 0
+        self.page_ends: dict[int, int] = {}
 
     def run(self) -> list[Frame]:
         offset = self.previous + self.signed()
@@ -74,6 +75,12 @@ class Places(Fields):
         run = self.run()
         need([frame.kind for frame in run] == [kind], f"one frame of kind {kind} in its place")
         return run[0]
+
+    def page(self, kind: int) -> Frame:
+        frame = self.frame(kind)
+        need(frame.offset >= self.page_ends.get(kind, 0), "pages in order")
+        self.page_ends[kind] = frame.end
+        return frame
 
 
 def find_root(data: bytes) -> Frame:
@@ -92,7 +99,7 @@ def find_root(data: bytes) -> Frame:
 
 def read_block_page(root: Places, archive: Archive) -> None:
     """Section 7.3."""
-    page = Places(root.archive, root.frame(frames.BLOCK_PAGE))
+    page = Places(root.archive, root.page(frames.BLOCK_PAGE))
     heads = []
     for _ in range(root.varint(1024, "a page's blocks")):
         heads.append(read_head(page, archive.text.length))
@@ -115,22 +122,22 @@ class Row:
 
 def read_entry_page(root: Places, rows: list[Row]) -> None:
     """Section 7.4."""
-    columns = Columns(Fields(root.frame(frames.ENTRY_PAGE).payload))
+    columns = Columns(Fields(root.page(frames.ENTRY_PAGE).payload))
     fields, parent, children_end = columns.fields, 0, 0
     count = root.varint(1024, "a page's entries")
     need(count, "an entry in a page")
     for number in range(len(rows), len(rows) + count):
-        parent += fields.varint()
+        parent += fields.varint(max(number - 1, 0) - parent, "the step to a parent")
         name, meta = columns.names.name(), columns.meta()
         columns.spend(len(name))
         row = Row(parent, name, Inode(meta), fields.varint(), range(0))
         if meta.kind == "folder":
-            first = children_end + fields.varint()
-            children_end = first + fields.varint()
+            first = children_end + fields.varint(2**32, "the step to a first child")
+            children_end = first + fields.varint(2**32, "the step from a first child")
             need(first > number, "a folder's children after it")
             row.children = range(first, children_end)
         else:
-            back = fields.varint(number, "the step to a first link")
+            back = fields.varint(max(number - 1, 0), "the step to a first link")
             row.inode.extent = columns.extent(meta)
             if back:
                 inode = rows[number - back].inode
@@ -143,7 +150,7 @@ def read_entry_page(root: Places, rows: list[Row]) -> None:
 def build_tree(rows: list[Row]) -> Inode:
     need(rows and (rows[0].parent, rows[0].name, rows[0].inode.meta.kind) == (0, b"", "folder"), "a root")
     for number, row in enumerate(rows[1:], 1):
-        need(row.parent < number and number in rows[row.parent].children, "an entry among its parent's")
+        need(number in rows[row.parent].children, "an entry among its parent's")
         siblings = rows[row.parent].inode.children
         need(components(row.name) == [row.name], "a name of one component")
         need(row.name > next(reversed(siblings), b""), "names in ascending order")
@@ -174,11 +181,10 @@ def through_index(data: bytes) -> Archive:
     rows: list[Row] = []
     for _ in range(entry_pages):
         read_entry_page(root, rows)
-    before = (-1, 0)
     for _ in range(keys):
-        extent = archive.check_keys(root.frame(frames.KEYS))
-        need(before < extent == (root.varint(), root.varint()), "keys in ascending order of their extents")
-        before = extent
+        archive.add_keys(root.frame(frames.KEYS))
+        need(archive.keys[-1] == (root.varint(), root.varint()), "keys that repeat their extents")
+    need(archive.keys == sorted(set(archive.keys)), "keys in ascending order of their extents")
     root.end()
     archive.set_tree(build_tree(rows))
     for path in archive.tree:

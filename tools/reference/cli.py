@@ -14,7 +14,7 @@ WAYS = {"both": both_ways, "index": through_index, "journal": through_journal}
 
 
 def extract(archive: Archive, destination: Path) -> None:
-    """Writes folders, files and links. The destination is new, and the tree puts nothing below a link."""
+    """Writes only folders, files and links. The destination is new, and nothing lies below a link."""
     written: dict[Inode, Path] = {}
     for name, inode in archive.tree.items():
         path = destination / os.fsdecode(name)
@@ -33,7 +33,6 @@ def extract(archive: Archive, destination: Path) -> None:
                         file.write(piece)
                 file.truncate()
         else:
-            print(f"{path}: {inode.meta.kind} left out", file=sys.stderr)
             continue
         written[inode] = path
 

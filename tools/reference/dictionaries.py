@@ -10,12 +10,13 @@ from .trees import Trees, parse_tree, virtual_tree
 
 @dataclass
 class Dictionary:
+    kind: int  # 0 for the single bytes.
     phrases: list[bytes]
     trees: Trees = field(default_factory=Trees)
     outer: OuterModel | None = None
 
 
-BYTES = Dictionary([bytes([byte]) for byte in range(256)])
+BYTES = Dictionary(0, [bytes([byte]) for byte in range(256)])
 
 
 def shard_counts(first: Frame) -> tuple[int, int]:
@@ -74,11 +75,11 @@ def read_dictionary(contents: bytes) -> Dictionary:
     fields = Fields(contents)
     kind, count, _ = read_preface(fields)
     if kind == 1:
-        dictionary = Dictionary(re_pair(fields))
+        dictionary = Dictionary(kind, re_pair(fields))
     elif kind == 6:
-        dictionary = Dictionary(*virtual_tree(fields))
+        dictionary = Dictionary(kind, *virtual_tree(fields))
     else:
-        dictionary = Dictionary(parse_tree(fields))
+        dictionary = Dictionary(kind, parse_tree(fields))
     need(len(dictionary.phrases) == count, "as many phrases as the preface states")
     if fields.left():
         dictionary.outer = OuterModel(fields, dictionary.phrases)

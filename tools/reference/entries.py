@@ -127,32 +127,30 @@ class Journal:
         for _ in range(count):
             tag = fields.varint(ABANDON, "an event's tag")
             if tag in (CLOSE, ABANDON):
-                self.close(fields, tag)
+                if tag == CLOSE:
+                    self.close(fields.varint(), fields.varint())
+                self.open = None
                 continue
             path = path[: fields.varint(len(path), "a shared start")] + columns.names.name()
             columns.spend(len(path))
             components(path)
             meta = columns.meta()
             if tag == OPEN:
-                need(path and meta.kind == "file" and not self.open, "one open file at a time")
+                need(path and meta.kind == "file", "only files to be opened")
                 self.open = path, meta, fields.varint()
                 continue
             inode = Inode(meta, columns.extent(meta))
             if tag == LINK:
                 need(meta.kind != "folder", "no hard link to a folder")
-                target = columns.names.name()
-                columns.spend(len(target))
-                first = self.find(target)
+                first = self.find(columns.names.name())
                 if first and (first.meta, first.extent) == (meta, inode.extent):
                     inode = first
             self.put(path, inode)
         columns.end()
 
-    def close(self, fields: Fields, tag: int) -> None:
+    def close(self, start: int, length: int) -> None:
         if self.open is None:
             raise Damaged("expected an open file")
-        (path, meta, start), self.open = self.open, None
-        if tag == CLOSE:
-            need(fields.varint() == start, "a close to repeat its open's start")
-            length = fields.varint()
-            self.put(path, Inode(meta, (start if length else 0, length)))
+        path, meta, opened_at = self.open
+        need(start == opened_at, "a close to repeat its open's start")
+        self.put(path, Inode(meta, (start if length else 0, length)))
