@@ -7,6 +7,7 @@ from zlib import crc32
 
 from .dictionaries import Dictionary
 from .fields import MIB, Damaged, Fields, Unsupported, bit_field, ceil_div, need, unzstd
+from .frames import FRAME_HEADER
 from .outer import range_coded_body
 from .trees import multi_tree_body
 
@@ -91,6 +92,7 @@ def read_body(fields: Fields, coding: int, length: int, dictionary: Dictionary) 
 @dataclass
 class Block:
     head: Head
+    size: int  # Of its frame.
     data: bytes  # Empty for a hole.
     copies: list[tuple[int, int]]  # Their offsets in the block, and lengths.
 
@@ -110,6 +112,7 @@ class Text:
         block = self.blocks[self.number_at(start)]
         at = start - block.head.start
         need(at + length <= len(block.data) <= MIB, "a copy's source in one block of at most 1 MiB")
+        need(block.size <= 4 * MIB, "a copy's source in a frame of at most 4 MiB")
         need(all(at + length <= a or a + n <= at for a, n in block.copies), "copies that do not chain")
         return block.data[at : at + length]
 
@@ -118,7 +121,7 @@ class Text:
         head = read_head(fields, fields.varint())
         need(head.start == self.length, "a block to start where the one before ends")
         need(head.dictionary < len(dictionaries), "a dictionary before its blocks")
-        block = Block(head, b"", [])
+        block = Block(head, FRAME_HEADER + len(payload), b"", [])
         if head.coding != HOLE:
             self.decode(fields, block, dictionaries[head.dictionary])
         fields.end()

@@ -48,7 +48,7 @@ class RangeDecoder:
         return table.symbols[i]
 
     def number(self, digits: int, limit: int) -> int:
-        first = 2**digits // 2
+        first = 1 << digits >> 1
         return first + self.uniform(min(limit, 2**digits) - first)
 
 
@@ -80,6 +80,7 @@ class OuterModel:
 
 def range_coded_body(fields: Fields, length: int, model: OuterModel) -> bytes:
     count = fields.varint(min(2**22, length), "the codewords")
+    fields.varint(count, "the spans")
     coder = RangeDecoder(fields.rest())
     tables = [
         Table([(symbol, 1 + coder.uniform(31)) for symbol in range(coder.uniform(29)) if coder.uniform(2)])
