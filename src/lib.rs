@@ -22,6 +22,7 @@ mod meta;
 mod mount;
 mod pack;
 mod parallel;
+mod search;
 
 pub use archive::Archive;
 pub use archive::entry::{Entry, ReadDir, Walk};
@@ -37,6 +38,7 @@ pub use meta::{Kind, Metadata, Timestamp};
 pub use pack::merge::{MergeOptions, merge};
 pub use pack::options::PackOptions;
 pub use pack::writer::{PackSummary, Writer};
+pub use search::grep::{Found, GrepOptions};
 
 pub(crate) fn knob(n: &'static str, d: usize) -> usize {
     static M: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {

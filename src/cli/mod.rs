@@ -5,8 +5,10 @@ mod common;
 mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
+mod grep;
 mod info;
 mod logging;
+mod look;
 mod ls;
 mod man;
 mod merge;
@@ -46,6 +48,8 @@ enum Command {
     Pack(pack::Args),
     Ls(ls::Args),
     Cat(cat::Args),
+    Grep(grep::Args),
+    Look(look::Args),
     Info(info::Args),
     Train(train::Args),
     Merge(merge::Args),
@@ -63,6 +67,8 @@ impl Command {
             Command::Pack(args) => pack::run(args),
             Command::Ls(args) => ls::run(args),
             Command::Cat(args) => cat::run(args),
+            Command::Grep(args) => grep::run(args),
+            Command::Look(args) => look::run(args),
             Command::Info(args) => info::run(args),
             Command::Train(args) => train::run(args),
             Command::Merge(args) => merge::run(args),

@@ -2,6 +2,8 @@
 
 mod codecs;
 mod common;
+mod grep;
+mod look;
 mod merge;
 #[cfg(feature = "http")]
 mod remote;

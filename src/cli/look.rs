@@ -1,0 +1,74 @@
+use std::ffi::OsString;
+use std::io::Write;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use super::common::{self, Status, Stdout};
+use crate::archive::reader::Reader;
+use crate::error::{Error, Result};
+use crate::search::text::{Gap, Text};
+
+/// The start of a longer line is printed before its end is known to be intact.
+const HELD_LINE: usize = 16 << 20;
+
+/// Print the lines of a sorted file that start with a key, or lie in a range
+#[derive(clap::Args)]
+#[command(
+    after_help = "The file must be in the order of `LC_ALL=C sort`.\n\nExamples:\n  vfar look corpus.vfa words.txt zyg\n  vfar look corpus.vfa words.txt apple --to apply"
+)]
+pub struct Args {
+    /// The archive
+    archive: PathBuf,
+    /// The sorted file
+    path: PathBuf,
+    /// What the lines start with, or the start of the range
+    key: OsString,
+    /// The end of the range, which is included
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    to: Option<OsString>,
+}
+
+pub fn run(args: Args) -> Result<Status> {
+    let archive = common::open(&args.archive)?;
+    let (file, mut failure) = (archive.regular_file(&args.path)?, None);
+    let to = args.to.as_deref().map(OsStrExt::as_bytes);
+    let found =
+        archive.look_in(&file, args.key.as_bytes(), to, |error| failure = Some(common::report(&error)))?;
+    let (start, mut reader) = (file.node().extent.start, Reader::default());
+    print(&mut Text::new(&archive.store, &mut reader), start + found.start..start + found.end, |error| {
+        let error = archive.blame(&file, error);
+        if !error.is_bad_archive() {
+            return Err(error);
+        }
+        failure = Some(common::report(&error));
+        Ok(())
+    })?;
+    Ok(failure.unwrap_or(if found.is_empty() { Status::NothingMatched } else { Status::Done }))
+}
+
+/// Prints the lines of `rest`, less those that damage touches.
+fn print(text: &mut Text, mut rest: Range<u64>, mut failed: impl FnMut(Error) -> Result<()>) -> Result<()> {
+    let (mut out, mut held) = (Stdout::new()?, Vec::new());
+    // Whether the text that comes next is the end of a damaged line, or of one partly printed.
+    let (mut cut, mut open) = (false, false);
+    while !rest.is_empty() {
+        if let Err(Gap { range, error }) = text.append_some(&mut rest, &mut held) {
+            failed(error)?;
+            held.clear();
+            (rest.start, cut) = (range.end, true);
+        } else if cut {
+            let newline = memchr::memchr(b'\n', &held);
+            held.drain(..newline.map_or(held.len(), |newline| newline + usize::from(!open)));
+            cut = newline.is_none();
+        }
+        let whole = memchr::memrchr(b'\n', &held).map_or(0, |newline| newline + 1);
+        let ready = if rest.is_empty() || held.len() > HELD_LINE { held.len() } else { whole };
+        if ready > 0 {
+            out.write_all(&held[..ready])?;
+            open = ready > whole;
+            held.drain(..ready);
+        }
+    }
+    Ok(out.write_all(if open { b"\n" } else { b"" })?)
+}

@@ -1,0 +1,101 @@
+//! Matchers for literals that take a whole phrase in one step.
+//!
+//! What a phrase does to a matcher is its *effect*. Effects compose, so that of a local rule comes
+//! from those of its codewords, without its text.
+
+mod shift_and;
+mod trie;
+
+pub use shift_and::ShiftAnd;
+pub use trie::Trie;
+
+/// Bytes that count as a hit wherever they are: they make a file binary, or start one in UTF-16.
+const ALARMS: [u8; 3] = [0, 0xfe, 0xff];
+
+/// The longest string that any of the matchers looks for.
+pub const MAX_LITERAL: usize = 31;
+
+/// A matcher that never misses an occurrence of its literals.
+pub trait Automaton: Send + Sync {
+    type Effect: Copy + Send + Sync;
+
+    /// The state before any text.
+    const START: u32;
+
+    /// The effect of no text, which may only be the first of a join.
+    const EMPTY: Self::Effect;
+
+    /// The effect of a non-empty text.
+    fn effect(&self, text: &[u8]) -> Self::Effect;
+
+    /// The effect of one text followed by another.
+    fn join(&self, first: &Self::Effect, second: &Self::Effect) -> Self::Effect;
+
+    /// Moves `state` over a text, and tells whether a literal ends in it.
+    fn step(&self, state: &mut u32, effect: &Self::Effect) -> bool;
+
+    /// The length of the text.
+    fn len(effect: &Self::Effect) -> u32;
+
+    /// False only if no sequence of these phrases holds a literal.
+    fn can_match(&self, phrases: &[Self::Effect]) -> bool;
+
+    /// Whether `text` holds a literal.
+    fn is_in(&self, text: &[u8]) -> bool {
+        !text.is_empty() && self.step(&mut { Self::START }, &self.effect(text))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::search::literals::Literals;
+
+    fn word(rng: &mut fastrand::Rng, letters: &[u8], longest: usize) -> Vec<u8> {
+        (0..rng.usize(1..=longest)).map(|_| letters[rng.usize(..letters.len())]).collect()
+    }
+
+    fn hits_are_exact<A: Automaton>(build: fn(&Literals) -> Option<A>, most: usize) {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let mut ruled_out = 0;
+        for _ in 0..3000 {
+            let strings = (0..rng.usize(1..=most)).map(|_| word(&mut rng, b"abc", 7)).collect();
+            let literals = Literals { strings, fold: rng.bool() };
+            let automaton = build(&literals).unwrap();
+            let (mut text, mut state, mut effects, mut any) = (Vec::new(), A::START, Vec::new(), false);
+            for _ in 0..rng.usize(1..12) {
+                let longest = [1, 2, 3, 40][rng.usize(..4)];
+                let parts: Vec<_> =
+                    (0..rng.usize(1..4)).map(|_| word(&mut rng, b"aabbcA", longest)).collect();
+                let each = parts.iter().map(|part| automaton.effect(part));
+                let effect = each.fold(A::EMPTY, |first, second| automaton.join(&first, &second));
+                let start = text.len();
+                text.extend(parts.concat());
+                if literals.fold {
+                    text.make_ascii_lowercase();
+                }
+                let ends_at = |end| literals.strings.iter().any(|literal| text[..end].ends_with(literal));
+                let hit = (start + 1..=text.len()).any(ends_at);
+                assert_eq!(automaton.step(&mut state, &effect), hit, "{literals:?} {text:?}");
+                assert_eq!(A::len(&effect) as usize, text.len() - start);
+                effects.push(effect);
+                any |= hit;
+            }
+            rng.shuffle(&mut effects);
+            assert!(automaton.can_match(&effects) || !any, "{literals:?} {text:?}");
+            ruled_out += usize::from(!automaton.can_match(&effects));
+            assert!(automaton.is_in(b"x\0x") && automaton.is_in(b"\xff") && !automaton.is_in(b"xyz"));
+        }
+        assert!(ruled_out > 0);
+    }
+
+    #[test]
+    fn shift_and_hits_exactly_the_phrases_in_which_a_literal_ends() {
+        hits_are_exact(ShiftAnd::new, 4);
+    }
+
+    #[test]
+    fn the_trie_hits_exactly_the_phrases_in_which_a_literal_ends() {
+        hits_are_exact(Trie::new, 9);
+    }
+}

@@ -1,0 +1,229 @@
+//! Runs the jobs of a search on threads, and reports their lines in order.
+
+use std::collections::VecDeque;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+
+use super::batch::Batch;
+use super::plan::{File, Job, Plan, Segment};
+use super::segment::{Refusal, Worker};
+use super::sink::{Event, Limit, RawLine};
+use super::text::Text;
+use super::{MAX_LINE, Search};
+use crate::archive::Archive;
+use crate::archive::reader::Reader;
+use crate::error::{Error, ErrorKind, Escaped, Result};
+
+/// Before this much text, working out a dictionary's effects would take longer than decoding.
+const WARM_AFTER: u64 = 4 << 20;
+
+/// What to do after a line.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flow {
+    Continue,
+    NextFile,
+    Stop,
+}
+
+/// Takes what a search finds. An error from it ends the search.
+pub trait Report {
+    fn line(&mut self, path: &Path, line: &RawLine) -> Result<Flow>;
+
+    /// The file has a NUL at this offset. From here on each NUL ends a line.
+    fn binary(&mut self, path: &Path, offset: u64) -> Result<Flow>;
+
+    /// Follows the lines of a file that had any.
+    fn end(&mut self, _size: u64) -> Result<()> {
+        Ok(())
+    }
+
+    /// A part of the archive was left out.
+    fn failed(&mut self, error: Error) -> Result<Flow>;
+
+    /// Nothing more is ready.
+    fn waiting(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
+
+type Order = (Job, Sender<(Job, Batch)>);
+
+impl Search {
+    /// Searches the files whose paths `choose` accepts.
+    pub fn run(
+        &self,
+        archive: &Archive,
+        choose: &dyn Fn(&[u8]) -> bool,
+        report: &mut impl Report,
+    ) -> Result<()> {
+        if self.options.max_count == Some(0) {
+            return Ok(());
+        }
+        let (mut plan, stop) = (Plan::new(archive.walk(), choose, self.job_len), AtomicBool::new(false));
+        let mut reader = Reader::default();
+        let mut worker = Worker::new(self, Text::new(&archive.store, &mut reader), MAX_LINE);
+        let mut state = State { search: self, archive, report, file: self.file_state(), outcome: None };
+        thread::scope(|scope| {
+            let ((orders, queue), mut pending, mut threads) = (unbounded(), VecDeque::new(), 0);
+            while state.outcome.is_none() {
+                for job in plan.by_ref().take(2 * self.threads - pending.len()) {
+                    if threads < self.threads {
+                        let (queue, stop) = (queue.clone(), &stop);
+                        scope.spawn(move || self.work(archive, queue, stop));
+                        threads += 1;
+                    }
+                    let (answer, result) = bounded(1);
+                    orders.send((job, answer)).expect("this thread holds the queue");
+                    pending.push_back(result);
+                }
+                let Some(result) = pending.pop_front() else { break };
+                if result.is_empty() {
+                    let flushed = state.report.waiting();
+                    state.obey(flushed.map(|()| Flow::Continue));
+                }
+                // Only a panic drops a job, and the scope passes that on.
+                let Ok((job, batch)) = result.recv() else { break };
+                state.job(job, batch, &mut worker);
+            }
+            stop.store(true, Ordering::Relaxed);
+        });
+        state.outcome.unwrap_or(Ok(()))
+    }
+
+    fn work(&self, archive: &Archive, queue: Receiver<Order>, stop: &AtomicBool) {
+        let mut reader = Reader::default();
+        let mut worker = Worker::new(self, Text::new(&archive.store, &mut reader), 2 * self.job_len);
+        for (job, answer) in queue {
+            (worker.covered, worker.warm) = (job.covered(), job.planned > WARM_AFTER);
+            let (mut batch, mut broken) = (Batch::default(), false);
+            for segment in &job.segments {
+                if broken || stop.load(Ordering::Relaxed) {
+                    break;
+                }
+                let emit = &mut |event: Event| {
+                    broken |= matches!(&event, Event::Failed(error) if error.kind() == ErrorKind::Io);
+                    batch.push(event);
+                    !broken
+                };
+                let mut outcome = if segment.file.is_done() { Ok(()) } else { worker.segment(segment, emit) };
+                // Only a file that fits a job is sure to have few enough lines for a batch.
+                if let Err((Refusal::Sequential, from)) = outcome
+                    && segment.range == segment.file.range
+                {
+                    worker.sequential(segment, from, emit);
+                    outcome = Ok(());
+                }
+                batch.end_segment(outcome);
+            }
+            // The search may have stopped listening.
+            let _ = answer.send((job, batch));
+        }
+    }
+
+    fn file_state(&self) -> FileState {
+        FileState { limit: Limit::new(&self.options), has_lines: false, binary: None }
+    }
+}
+
+struct FileState {
+    limit: Limit,
+    has_lines: bool,
+    /// A NUL that is reported only if the file turns out to have a line.
+    binary: Option<u64>,
+}
+
+struct State<'a, R> {
+    search: &'a Search,
+    archive: &'a Archive,
+    report: &'a mut R,
+    file: FileState,
+    /// Set once the search is to end.
+    outcome: Option<Result<()>>,
+}
+
+impl<R: Report> State<'_, R> {
+    fn job(&mut self, job: Job, mut batch: Batch, worker: &mut Worker) {
+        for segment in &job.segments {
+            let file = &*segment.file;
+            let mut outcome = batch.replay_segment(&mut |event| self.event(file, event));
+            if file.is_done() || self.outcome.is_some() {
+                outcome = Ok(());
+            }
+            // What a thread refused is done here, one at a time, with each line reported as it is found.
+            if let Err((Refusal::TooLarge, from)) = outcome {
+                let rest = Segment { file: segment.file.clone(), range: from..segment.range.end };
+                worker.covered = Vec::from_iter(Some(from..file.range.end));
+                outcome = worker.segment(&rest, &mut |event| self.event(file, event));
+            }
+            if let Err((_, from)) = outcome {
+                worker.sequential(segment, from, &mut |event| self.event(file, event));
+                file.set_done();
+            }
+            if file.is_done() || segment.range.end == file.range.end || self.outcome.is_some() {
+                self.end_file(file);
+            }
+        }
+        if let Some(error) = job.failure.filter(|_| self.outcome.is_none()) {
+            self.fail(error);
+        }
+    }
+
+    /// Reports an event, and says whether more of this file are wanted.
+    fn event(&mut self, file: &File, event: Event) -> bool {
+        if file.is_done() || self.outcome.is_some() {
+            return false;
+        }
+        let more = match event {
+            Event::Line(line) => {
+                self.file.has_lines = true;
+                self.announce_binary(file) && {
+                    let flow = self.report.line(&file.path, &line);
+                    self.obey(flow) && self.file.limit.count(&line)
+                }
+            }
+            Event::Binary(offset) => {
+                self.file.binary = Some(offset);
+                !self.file.has_lines || self.announce_binary(file)
+            }
+            Event::Failed(error) => {
+                self.fail(error.within(Escaped::path(&file.path)).within(&self.archive.store.name))
+            }
+        };
+        if !more {
+            file.set_done();
+        }
+        more
+    }
+
+    fn announce_binary(&mut self, file: &File) -> bool {
+        self.file.binary.take().is_none_or(|offset| {
+            let flow = self.report.binary(&file.path, offset);
+            self.obey(flow)
+        })
+    }
+
+    /// Damage is local, but a source that fails would fail again for every block.
+    fn fail(&mut self, error: Error) -> bool {
+        let flow = if error.kind() == ErrorKind::Io { Err(error) } else { self.report.failed(error) };
+        self.obey(flow)
+    }
+
+    fn end_file(&mut self, file: &File) {
+        if std::mem::replace(&mut self.file, self.search.file_state()).has_lines {
+            let ended = self.report.end(file.range.end - file.range.start);
+            self.obey(ended.map(|()| Flow::Continue));
+        }
+    }
+
+    fn obey(&mut self, flow: Result<Flow>) -> bool {
+        match flow {
+            Ok(Flow::Continue) => return true,
+            Ok(Flow::NextFile) => {}
+            Ok(Flow::Stop) | Err(_) => drop(self.outcome.get_or_insert(flow.map(drop))),
+        }
+        false
+    }
+}

@@ -1,0 +1,182 @@
+//! The archive's text as a search reads it: in small pages, by lines, and around damage.
+
+use std::ops::Range;
+
+use memchr::{memchr_iter, memrchr_iter};
+
+use crate::archive::reader::Reader;
+use crate::archive::store::{Located, Store};
+use crate::block::head::{Coding, Origin};
+use crate::error::Error;
+
+/// No more than the distance between checkpoints, so that a page is one short expansion.
+const PAGE: u64 = 1024;
+/// The most that one call appends.
+const PIECE: u64 = 1 << 20;
+
+/// A stretch of the text that cannot be read, and why.
+pub struct Gap {
+    pub range: Range<u64>,
+    pub error: Error,
+}
+
+/// The byte-order mark that a file starts with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bom {
+    None,
+    Utf8,
+    Utf16,
+}
+
+impl Bom {
+    /// The bytes before the first line of a file that is not transcoded.
+    pub fn skipped(self) -> u64 {
+        if self == Bom::Utf8 { 3 } else { 0 }
+    }
+}
+
+#[derive(Default)]
+struct Page {
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+pub struct Text<'a> {
+    pub store: &'a Store,
+    pub reader: &'a mut Reader,
+    /// Finding a line's two ends and then reading it takes the same pages. The last used is first.
+    pages: [Page; 3],
+}
+
+impl<'a> Text<'a> {
+    pub fn new(store: &'a Store, reader: &'a mut Reader) -> Text<'a> {
+        Text { store, reader, pages: Default::default() }
+    }
+
+    /// The block that holds `at`.
+    pub fn locate(&self, at: u64) -> Result<Located, Gap> {
+        self.store.block_at(at).map_err(|error| {
+            let pages = &self.store.root.block_pages;
+            let page = pages.partition_point(|page| page.1.bytes <= at);
+            let start = page.checked_sub(1).map_or(0, |before| pages[before].1.bytes);
+            Gap { range: start..pages.get(page).map_or(u64::MAX, |page| page.1.bytes), error }
+        })
+    }
+
+    /// Some text that holds `at`, and where it starts.
+    fn page(&mut self, at: u64) -> Result<(u64, &[u8]), Gap> {
+        let found = self.pages.iter().position(|page| at.wrapping_sub(page.start) < page.bytes.len() as u64);
+        self.pages[..=found.unwrap_or(2)].rotate_right(1);
+        if found.is_none() {
+            let mut bytes = std::mem::take(&mut self.pages[0].bytes);
+            self.pages[0] = Page { start: self.read_page(at, &mut bytes)?, bytes };
+        }
+        Ok((self.pages[0].start, &self.pages[0].bytes))
+    }
+
+    /// A page lies in one copy or between two, so it needs no block but the one that `at` needs.
+    fn read_page(&mut self, at: u64, bytes: &mut Vec<u8>) -> Result<u64, Gap> {
+        let located = self.locate(at)?;
+        let head = located.row.head;
+        let gap = |range: &Range<u64>, error| Gap {
+            range: head.start + range.start..head.start + range.end,
+            error,
+        };
+        let (at, mut run) = (at - head.start, 0..head.len);
+        self.reader.current.load(self.store, &located).map_err(|error| gap(&run, error))?;
+        let mut kept_at = at;
+        if head.coding != Coding::Hole {
+            let outline = &self.reader.current.block.outline;
+            let (origin, ahead) = outline.origin(at as usize);
+            let last = outline.copies[..outline.copies.partition_point(|copy| copy.at as u64 <= at)].last();
+            let start;
+            (start, kept_at) = match origin {
+                Origin::Own(own) => (last.map_or(0, |copy| copy.at + copy.len), own as u64),
+                Origin::Copied(_) => (last.map_or(0, |copy| copy.at), at),
+            };
+            run = start as u64..at + ahead as u64;
+        }
+        let start = at.saturating_sub(kept_at % PAGE).max(run.start);
+        bytes.resize((run.end.min(at + PAGE - kept_at % PAGE) - start) as usize, 0);
+        self.reader.read_in(self.store, &located, start, bytes).map_err(|error| gap(&run, error))?;
+        Ok(head.start + start)
+    }
+
+    /// Appends the start of the non-empty `range` to `out`, and moves the range's start past it.
+    pub fn append_some(&mut self, range: &mut Range<u64>, out: &mut Vec<u8>) -> Result<(), Gap> {
+        let known = out.len();
+        if range.end - range.start > 2 * PAGE {
+            let located = self.locate(range.start)?;
+            let head = located.row.head;
+            let len = (range.end.min(head.end()) - range.start).min(PIECE);
+            out.resize(known + len as usize, 0);
+            if self.reader.read_in(self.store, &located, range.start - head.start, &mut out[known..]).is_ok()
+            {
+                range.start += len;
+                return Ok(());
+            }
+            // Pages tell how far the damage goes.
+            out.truncate(known);
+        }
+        let (start, page) = self.page(range.start)?;
+        let end = range.end.min(start + page.len() as u64);
+        out.extend_from_slice(&page[(range.start - start) as usize..(end - start) as usize]);
+        range.start = end;
+        Ok(())
+    }
+
+    pub fn read(&mut self, mut range: Range<u64>) -> Result<Vec<u8>, Gap> {
+        let mut bytes = Vec::new();
+        while !range.is_empty() {
+            self.append_some(&mut range, &mut bytes)?;
+        }
+        Ok(bytes)
+    }
+
+    /// A file whose start is damaged is taken to have none.
+    pub fn bom(&mut self, file: &Range<u64>) -> Bom {
+        match self.read(file.start..file.end.min(file.start + 3)).unwrap_or_default()[..] {
+            [0xef, 0xbb, 0xbf] => Bom::Utf8,
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Bom::Utf16,
+            _ => Bom::None,
+        }
+    }
+
+    /// The offset after the `nth` newline of `range`, counting from 0, or else the range's end.
+    pub fn forward(&mut self, Range { mut start, end }: Range<u64>, mut nth: usize) -> Result<u64, Gap> {
+        while start < end {
+            let head = self.locate(start)?.row.head;
+            if head.newlines == 0 {
+                start = head.end();
+                continue;
+            }
+            let (first, page) = self.page(start)?;
+            for newline in memchr_iter(b'\n', &page[(start - first) as usize..]) {
+                let Some(fewer) = nth.checked_sub(1) else { return Ok(end.min(start + newline as u64 + 1)) };
+                nth = fewer;
+            }
+            start = first + page.len() as u64;
+        }
+        Ok(end)
+    }
+
+    /// The offset after the `nth` newline from the end of `range`, or else the range's start.
+    pub fn backward(&mut self, Range { start, mut end }: Range<u64>, mut nth: usize) -> Result<u64, Gap> {
+        while start < end {
+            let head = self.locate(end - 1)?.row.head;
+            if head.newlines == 0 {
+                end = head.start;
+                continue;
+            }
+            let (first, page) = self.page(end - 1)?;
+            for newline in memrchr_iter(b'\n', &page[..(end - first) as usize]) {
+                let Some(fewer) = nth.checked_sub(1) else {
+                    return Ok(start.max(first + newline as u64 + 1));
+                };
+                nth = fewer;
+            }
+            end = first;
+        }
+        Ok(start)
+    }
+}

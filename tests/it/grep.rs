@@ -1,0 +1,204 @@
+//! `vfar grep`, against ripgrep where that is installed.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use tempfile::TempDir;
+
+use crate::common::{noise, run, stderr, text, vfar, write_files};
+
+/// A folder that holds these files in `tree`, and packed in `a.vfa`.
+fn packed(files: &[(&str, &[u8])]) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    write_files(&folder.path().join("tree"), files);
+    pack(folder.path());
+    folder
+}
+
+fn pack(folder: &Path) {
+    run(folder, &["pack", "--force", "-o", "a.vfa", "--level", "1", "-C", "tree", "."], 0);
+}
+
+#[track_caller]
+fn grep(folder: &TempDir, args: &str, status: i32) -> String {
+    let args: Vec<&str> = ["grep"].into_iter().chain(args.split(' ')).collect();
+    String::from_utf8_lossy(&run(folder.path(), &args, status).stdout).into_owned()
+}
+
+fn awkward_tree() -> TempDir {
+    let utf16 = |unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+        "\u{feff}a foo 語\r\nnothing\nFoo bar".encode_utf16().flat_map(unit).collect()
+    };
+    let spread =
+        |len: usize| (0..6).flat_map(|seed| [text(seed, len), b" foo\n".into()]).collect::<Vec<_>>().concat();
+    let folder = packed(&[
+        ("binary/early", b"foo first\n\0foo\n"),
+        ("binary/late", &[spread(90_000), b"\0 foo\n".into(), spread(1000)].concat()),
+        ("binary/late-only", &[b"foo\n".into(), text(9, 100_000), b"\0".into()].concat()),
+        ("binary/noise", &[noise(1, 5000), b" foo ".into()].concat()),
+        ("crlf", b"foo\r\nbar foo foofoo\r\n\r\nfood\r\n"),
+        ("empty", b""),
+        ("invalid", b"caf\xe9 foo \xff\xfe\nfoo\x80bar\n"),
+        ("large", &spread(100_000)),
+        ("no-newline", b"one\ntwo\nthree\nfour\nFOO bar\nfive\nsix\n\nfoo"),
+        ("twin/1", "日本語 foo\n".as_bytes()),
+        ("twin/2", "日本語 foo\n".as_bytes()),
+        ("utf-16be", &utf16(u16::to_be_bytes)),
+        ("utf-16le", &utf16(u16::to_le_bytes)),
+        ("utf-8", "\u{feff}foo\nbar\nfoo\n".as_bytes()),
+    ]);
+    std::os::unix::fs::symlink("crlf", folder.path().join("tree/symlink")).unwrap();
+    std::fs::hard_link(folder.path().join("tree/crlf"), folder.path().join("tree/hard")).unwrap();
+    pack(folder.path());
+    folder
+}
+
+/// JSON messages without their statistics, which hold times.
+fn messages(output: &[u8]) -> Vec<u8> {
+    let mut kept = Vec::new();
+    for message in serde_json::Deserializer::from_slice(output).into_iter::<serde_json::Value>() {
+        let mut message = message.unwrap();
+        let data = message["data"].as_object_mut().unwrap();
+        data.remove("elapsed_total");
+        let stats = data.remove("stats").unwrap_or_default();
+        writeln!(kept, "{message} {} {}", stats["matches"], stats["matched_lines"]).unwrap();
+    }
+    kept
+}
+
+#[test]
+fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
+    if Command::new("rg").arg("--version").output().is_err() {
+        eprintln!("skipped: ripgrep is not installed");
+        return;
+    }
+    let folder = awkward_tree();
+    #[rustfmt::skip]
+    let cases = [
+        "foo", "-nb foo", "-a -n foo", "-F foo.", "-i -n FOO", "-w foo", "-x foo", "^foo", "foo$", "-n 語",
+        "-c foo", "-c -v foo", "-c -o foo", "-l foo", "-q foo", "-q absent!", "-nbo fo+d?", "-v -n -m3 foo",
+        "-m1 foo", "-n -A2 foo", "-n -B2 foo", "-nb -C1 -e bar -e 語", "-a -o -C1 bar", "-c ^$", r"-n \s[A-Z]\w+\s",
+        "--color always -nb -A1 foo", "--color always -o foo", "--color always -c foo", "--color always -l foo",
+        "--json foo", "--json -a -C1 bar", "--json -v -m2 foo", r"(?-u)\xe9", "-I -m1 foo", "-g *.x -g !late* -g utf* foo",
+    ];
+    for case in cases {
+        let mut rg = Command::new("rg");
+        rg.args(["--no-config", "-uuu", "--no-heading", "-H", "--sort", "path"]).args(case.split(' '));
+        let expected = rg.current_dir(folder.path().join("tree")).stdin(Stdio::null()).output().unwrap();
+        let shown = |output: &[u8]| {
+            let output = if case.contains("--json") { messages(output) } else { output.to_vec() };
+            output
+                .split(|&byte| byte == b'\n')
+                .map(|line| line.escape_ascii().to_string())
+                .collect::<Vec<_>>()
+        };
+        for route in ["codewords", "decode"] {
+            let mut ours = vfar(folder.path());
+            let found = ours
+                .env("VFAR_GREP_PATH", route)
+                .arg("grep")
+                .args(case.split(' '))
+                .arg("a.vfa")
+                .output()
+                .unwrap();
+            assert_eq!(shown(&found.stdout), shown(&expected.stdout), "{case} by {route}");
+            assert_eq!(found.status.code(), expected.status.code(), "{case} by {route}");
+        }
+    }
+}
+
+#[test]
+fn flags_and_globs_choose_what_is_printed() {
+    let folder =
+        packed(&[("a.c", b"one\ntwo\nthree"), ("d/b.c", b"Two\n"), ("d/c.h", b"two\0"), ("e", b"-x\n")]);
+    let binary = "d/c.h: binary file matches (found \"\\0\" byte around offset 3)\n";
+    assert_eq!(grep(&folder, "two a.vfa", 0), format!("a.c:two\n{binary}"));
+    assert_eq!(grep(&folder, "-inb -A1 two a.vfa *.c", 0), "a.c:2:4:two\na.c-3-8-three\n--\nd/b.c:1:0:Two\n");
+    assert_eq!(grep(&folder, "-il two a.vfa ./d/ -g !*.h", 0), "d/b.c\n");
+    assert_eq!(grep(&folder, "-c -e -x -e e$ a.vfa", 0), "a.c:2\ne:1\n");
+    assert_eq!(grep(&folder, "four a.vfa", 1), "");
+    assert!(
+        stderr(&run(folder.path(), &["grep", "two", "a.vfa", "*.rs"], 1)).contains("*.rs: nothing matches")
+    );
+}
+
+#[test]
+fn a_pattern_file_is_read_as_people_save_it() {
+    let folder = packed(&[("a", b"one\ntwo\ncaf\xe9\n")]);
+    let utf16: Vec<u8> = "\u{feff}one\r\ntwo".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for list in [&b"one\ntwo\n"[..], b"\xef\xbb\xbfone\r\ntwo\r\n", b"caf\xe9\ntwo", &utf16] {
+        std::fs::write(folder.path().join("list"), list).unwrap();
+        assert_eq!(grep(&folder, "-c -F -f list a.vfa", 0), "a:2\n");
+    }
+    assert_eq!(grep(&folder, "-f - a.vfa", 1), "");
+}
+
+#[test]
+fn a_bad_call_gets_one_line_that_names_the_cause() {
+    let folder = packed(&[("a", b"one\n")]);
+    std::fs::write(folder.path().join("huge"), "pattern\n".repeat(300_000)).unwrap();
+    for (args, cause) in [
+        (&["(one", "a.vfa"][..], "bad pattern '(one': unclosed group"),
+        (&["-e", "a)|(b", "a.vfa"], "unopened group"),
+        (&["a\\nb", "a.vfa"], "cannot span lines"),
+        (&["((a{1000}){1000}){1000}", "a.vfa"], "too large"),
+        (&["-f", "huge", "a.vfa"], "huge: the patterns are too large"),
+        (&["-f", "absent", "a.vfa"], "absent: No such file"),
+        (&["a.vfa"], "no archive"),
+    ] {
+        let message = stderr(&run(folder.path(), &[&["grep"], args].concat(), 2));
+        assert!(message.contains(cause) && message.lines().count() == 1, "{message}");
+    }
+}
+
+#[test]
+fn a_damaged_block_is_named_and_the_search_goes_on() {
+    let body = [b"needle 1\n".into(), text(1, 1_500_000), b"\nneedle 2\n".into()].concat();
+    let folder = packed(&[("a", &body), ("b", b"needle 3\n")]);
+    let archive = File::options().write(true).open(folder.path().join("a.vfa")).unwrap();
+    archive.write_all_at(b"damage", archive.metadata().unwrap().len() * 2 / 3).unwrap();
+    let output = run(folder.path(), &["grep", "-n", "needle", "a.vfa"], 3);
+    let last = body.iter().filter(|&&byte| byte == b'\n').count();
+    assert_eq!(output.stdout, format!("a:1:needle 1\na:{last}:needle 2\nb:1:needle 3\n").as_bytes());
+    let message = stderr(&output);
+    assert!(message.starts_with("vfar: a.vfa: a: block ") && message.lines().count() == 1, "{message}");
+}
+
+#[test]
+fn a_line_of_100_megabytes_is_found_and_printed_whole() {
+    let piece: Vec<u8> = text(2, 50_000).into_iter().filter(|&byte| byte != b'\n').collect();
+    let half = piece.repeat(50_000_000 / piece.len() + 1);
+    let line = [&half[..], b"NEEDLE", &half, b"\n"].concat();
+    let folder = packed(&[("a", &[b"first\n", &line[..], b"last NEEDLE\n"].concat())]);
+    let output = run(folder.path(), &["grep", "-n", "NEEDLE", "a.vfa"], 0);
+    assert!(output.stdout == [b"a:2:", &line[..], b"a:3:last NEEDLE\n"].concat());
+    assert_eq!(
+        grep(&folder, "-bo [A-Z]+ a.vfa", 0).lines().next().unwrap(),
+        format!("a:{}:NEEDLE", 6 + half.len())
+    );
+}
+
+#[test]
+fn a_hole_of_a_terabyte_takes_no_time() {
+    let folder = packed(&[("sparse", b"first\n")]);
+    let file = File::options().write(true).open(folder.path().join("tree/sparse")).unwrap();
+    file.write_all_at(b"needle\n", 1 << 40).unwrap();
+    pack(folder.path());
+    let json = grep(&folder, "--json needle a.vfa", 0);
+    let place = format!(r#""line_number":{},"absolute_offset":{}"#, (1u64 << 40) - 4, 1u64 << 40);
+    assert!(json.contains(&place) && json.contains(r#""binary_offset":6"#), "{json}");
+}
+
+#[test]
+fn a_closed_pipe_ends_the_search_quietly() {
+    let folder = packed(&[("a", &text(3, 1_000_000))]);
+    let mut command = vfar(folder.path());
+    let mut child =
+        command.args(["grep", ".", "a.vfa"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
+    let output = child.wait_with_output().unwrap();
+    assert_eq!((output.status.code(), stderr(&output)), (Some(0), String::new()));
+}
