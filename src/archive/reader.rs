@@ -63,9 +63,13 @@ impl Slot {
 
     /// This range of the loaded block's own text.
     pub fn own_text(&mut self, range: Range<usize>) -> Result<&[u8]> {
+        self.with(|block, dictionary| block.own_text(dictionary, range))
+    }
+
+    fn with<'a, T>(&'a mut self, job: impl FnOnce(&'a mut Opened, &Dictionary) -> Result<T>) -> Result<T> {
         let ((_, number), (.., dictionary)) =
             self.holds.zip(self.dictionary.as_ref()).expect("a block is loaded");
-        self.block.own_text(dictionary, range).within(format_args!("block {number}"))
+        job(&mut self.block, dictionary).within(format_args!("block {number}"))
     }
 }
 
@@ -73,6 +77,9 @@ impl Slot {
 #[derive(Default)]
 pub struct Reader {
     pub current: Slot,
+    /// The block before the current one, if it was decoded whole: a reader in order that turns
+    /// aside for a file stored elsewhere comes back to it.
+    parked: Option<Box<Slot>>,
     /// The most recently used first.
     sources: Vec<Box<Slot>>,
 }
@@ -105,12 +112,12 @@ impl Reader {
 
     /// Fills `out` with one block's text from `at` on, which must lie inside the block.
     pub fn read_in(&mut self, store: &Store, located: &Located, at: u64, mut out: &mut [u8]) -> Result<()> {
-        self.current.load(store, located)?;
+        let in_order = self.turn_to(store, located, at)?;
         if located.row.head.coding == Coding::Hole {
             out.fill(0);
             return Ok(());
         }
-        if out.len() as u64 >= located.row.head.len / 4 {
+        if in_order || out.len() as u64 >= located.row.head.len / 4 {
             self.current.block.expect_all();
         }
         let mut at = at as usize;
@@ -118,13 +125,38 @@ impl Reader {
             let (origin, len) = self.current.block.outline.origin(at);
             let piece;
             (piece, out) = out.split_at_mut(len.min(out.len()));
-            piece.copy_from_slice(match origin {
-                Origin::Own(own) => self.current.own_text(own..own + piece.len())?,
-                Origin::Copied(source) => self.copied(store, source, piece.len())?,
-            });
+            match origin {
+                Origin::Own(own) => {
+                    self.current.with(|block, dictionary| block.read_own(dictionary, own, piece))?
+                }
+                Origin::Copied(source) => piece.copy_from_slice(self.copied(store, source, piece.len())?),
+            }
             at += piece.len();
         }
         Ok(())
+    }
+
+    /// Makes a block the current one, and says whether it starts where a whole block ended.
+    fn turn_to(&mut self, store: &Store, located: &Located, at: u64) -> Result<bool> {
+        let wanted = Some((store.id, located.number));
+        if self.current.holds == wanted {
+            return Ok(false);
+        }
+        let precedes = |slot: &Slot| {
+            slot.block.is_wanted_whole() && slot.holds.map(|(id, number)| (id, number + 1)) == wanted
+        };
+        let follows_current = precedes(&self.current);
+        let in_order = at == 0 && (follows_current || self.parked.as_deref().is_some_and(precedes));
+        let is_parked = self.parked.as_ref().is_some_and(|parked| parked.holds == wanted);
+        if is_parked
+            || (self.current.block.is_wanted_whole()
+                && !follows_current
+                && located.row.head.len <= MAX_SOURCE_LEN as u64)
+        {
+            std::mem::swap(&mut self.current, self.parked.get_or_insert_default());
+        }
+        self.current.load(store, located)?;
+        Ok(in_order)
     }
 
     /// All the text of a block that is not a hole. `spare` is used only if the block has copies.
@@ -159,6 +191,18 @@ impl Reader {
         self.sources[..=index].rotate_right(1);
         let slot = &mut self.sources[0];
         slot.load(store, &located)?;
+        if found.is_none() && self.current.block.is_wanted_whole() {
+            let here = self
+                .current
+                .block
+                .outline
+                .copies
+                .iter()
+                .filter(|copy| (head.start..head.end()).contains(&copy.source));
+            if here.map(|copy| copy.len + 1024).sum::<usize>() >= slot.block.outline.own_len / 6 {
+                slot.block.expect_all();
+            }
+        }
         match slot.block.outline.origin((source - head.start) as usize) {
             (Origin::Own(own), run) if run >= len => slot.own_text(own..own + len),
             _ => Err(misplaced()),

@@ -56,6 +56,41 @@ static ZEROS_BEFORE: [[u16; 8]; 256] = {
     table
 };
 
+/// Writes, for each one bit of `highs`, the number of zero bits before it.
+///
+/// # Safety
+/// `out` must have room for eight numbers more than there are one bits.
+#[inline(always)]
+unsafe fn spread(highs: &[u8], mut out: *mut u16) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE2 is part of x86-64, and each store starts at the count of one bits so far.
+    unsafe {
+        use std::arch::x86_64::*;
+        static ZEROS_IN: [[u16; 8]; 9] =
+            [[8; 8], [7; 8], [6; 8], [5; 8], [4; 8], [3; 8], [2; 8], [1; 8], [0; 8]];
+        let load = |row: &[u16; 8]| _mm_loadu_si128(row.as_ptr().cast());
+        let mut zeros = _mm_setzero_si128();
+        for &byte in highs {
+            let ones = byte.count_ones() as usize;
+            _mm_storeu_si128(out.cast(), _mm_add_epi16(zeros, load(&ZEROS_BEFORE[usize::from(byte)])));
+            zeros = _mm_add_epi16(zeros, load(&ZEROS_IN[ones]));
+            out = out.add(ones);
+        }
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    {
+        let mut zeros = 0u16;
+        for &byte in highs {
+            // SAFETY: each store starts at the count of one bits so far.
+            unsafe {
+                out.cast::<[u16; 8]>().write(ZEROS_BEFORE[usize::from(byte)].map(|n| n.wrapping_add(zeros)));
+                out = out.add(byte.count_ones() as usize);
+            }
+            zeros = zeros.wrapping_add(byte.count_zeros() as u16);
+        }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Chunk {
     base: u32,
@@ -82,15 +117,16 @@ impl Monotone {
     #[inline(always)]
     pub fn open(&mut self, record: &[u8], cursor: &mut Cursor, len: usize) -> Result<()> {
         self.len = 0;
-        self.chunks.clear();
         if len == 0 {
+            self.chunks.clear();
             return Ok(());
         }
         let widths = cursor.take(len.div_ceil(2 * CHUNK))?;
         let width = |chunk: usize| usize::from(widths[chunk / 2] >> (chunk % 2 * 4) & 15);
         let chunks = len.div_ceil(CHUNK);
-        let low_bits =
-            CHUNK * (0..chunks).map(width).sum::<usize>() - (chunks * CHUNK - len) * width(chunks - 1);
+        let all = widths.iter().map(|&pair| usize::from((pair & 15) + (pair >> 4))).sum::<usize>();
+        let padding = if chunks % 2 == 1 { width(chunks) } else { 0 };
+        let low_bits = CHUNK * (all - padding) - (chunks * CHUNK - len) * width(chunks - 1);
         let mut lows = cursor.position() * 8;
         cursor.take(low_bits.div_ceil(8))?;
         // Chunks address their low bits in 32 bits.
@@ -100,16 +136,17 @@ impl Monotone {
         self.count_zeros(cursor.bytes(usize::MAX, "a list's high part")?, len)?;
 
         let (mut base, mut zeros) = (0u64, 0u16);
-        self.chunks.extend((0..chunks).map(|number| {
+        self.chunks.resize(chunks, Chunk::default());
+        for (number, (chunk, high)) in
+            self.chunks.iter_mut().zip(self.zeros.as_chunks::<CHUNK>().0).enumerate()
+        {
             let width = width(number);
-            let chunk = Chunk { base: base as u32, lows: lows as u32, zeros, width: width as u8 };
+            *chunk = Chunk { base: base as u32, lows: lows as u32, zeros, width: width as u8 };
             let last = (len - 1 - number * CHUNK).min(CHUNK - 1);
-            let end = self.zeros[number * CHUNK + last];
             let low = peek(record, lows + last * width) & ((1 << width) - 1);
-            base += u64::from(end.wrapping_sub(zeros)) << width | low;
-            (zeros, lows) = (end, lows + CHUNK * width);
-            chunk
-        }));
+            base += u64::from(high[last].wrapping_sub(zeros)) << width | low;
+            (zeros, lows) = (high[last], lows + CHUNK * width);
+        }
         if base >= VALUE_LIMIT.into() {
             return Err(Error::damaged("a list holds too large a value"));
         }
@@ -129,14 +166,8 @@ impl Monotone {
         if self.zeros.len() < len + CHUNK {
             self.zeros.resize(len + CHUNK, 0);
         }
-        let (mut at, mut zeros) = (0, 0u16);
-        for &byte in highs {
-            let slots = ZEROS_BEFORE[usize::from(byte)].map(|before| before.wrapping_add(zeros));
-            // SAFETY: `at` counts one bits, of which there are `len`, and there are 32 slots more.
-            unsafe { self.zeros.as_mut_ptr().add(at).cast::<[u16; 8]>().write(slots) };
-            at += byte.count_ones() as usize;
-            zeros = zeros.wrapping_add(byte.count_zeros() as u16);
-        }
+        // SAFETY: `highs` has `len` one bits, and there are 32 slots more than that.
+        unsafe { spread(highs, self.zeros.as_mut_ptr()) };
         Ok(())
     }
 
@@ -147,10 +178,13 @@ impl Monotone {
     /// Value number `index`, which must be below the length.
     #[inline(always)]
     pub fn get(&self, record: &[u8], index: usize) -> u32 {
-        let chunk = self.chunks[index / CHUNK];
-        let width = usize::from(chunk.width);
-        let low = peek(record, chunk.lows as usize + index % CHUNK * width) as u32 & ((1 << width) - 1);
-        chunk.base + (u32::from(self.zeros[index].wrapping_sub(chunk.zeros)) << width | low)
+        self.over(record).get(index)
+    }
+
+    /// The list with its record, for a loop to keep in registers.
+    #[inline(always)]
+    pub fn over<'a>(&'a self, record: &'a [u8]) -> Values<'a> {
+        Values { record, zeros: &self.zeros, chunks: &self.chunks }
     }
 
     /// Replaces the contents of `out` with all the values.
@@ -185,6 +219,25 @@ impl Monotone {
             }
         }
         low
+    }
+}
+
+/// See [`Monotone::over`].
+#[derive(Clone, Copy)]
+pub struct Values<'a> {
+    record: &'a [u8],
+    zeros: &'a [u16],
+    chunks: &'a [Chunk],
+}
+
+impl Values<'_> {
+    /// Value number `index`, which must be below the length.
+    #[inline(always)]
+    pub fn get(self, index: usize) -> u32 {
+        let chunk = self.chunks[index / CHUNK];
+        let width = usize::from(chunk.width);
+        let low = peek(self.record, chunk.lows as usize + index % CHUNK * width) as u32 & ((1 << width) - 1);
+        chunk.base + (u32::from(self.zeros[index].wrapping_sub(chunk.zeros)) << width | low)
     }
 }
 

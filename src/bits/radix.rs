@@ -105,12 +105,14 @@ impl Radix {
     }
 
     #[inline(always)]
-    fn unpack_groups<const GROUP: usize>(&self, bytes: &[u8], first: usize, out: &mut [u32]) {
+    fn unpack_groups<const GROUP: usize>(self, bytes: &[u8], first: usize, out: &mut [u32]) {
         for (field, digits) in (first / GROUP..).zip(out.as_chunks_mut::<GROUP>().0) {
             let mut fraction = self.fraction(bytes, field);
             for digit in digits {
                 let product = u128::from(fraction) * u128::from(self.radix);
-                *digit = (product >> 64) as u32;
+                // SAFETY: the pointer is a reference. Volatile only stops the compiler from moving
+                // the digits into a vector one by one, which takes twice as long as storing them.
+                unsafe { std::ptr::write_volatile(digit, (product >> 64) as u32) };
                 fraction = product as u64;
             }
         }

@@ -83,6 +83,11 @@ impl Opened {
         self.expanded = self.outline.own_len;
     }
 
+    /// Whether the block has been, or is about to be, decoded whole.
+    pub fn is_wanted_whole(&self) -> bool {
+        self.expanded >= self.outline.own_len / 6
+    }
+
     /// This range of the block's own text. A hole has none.
     pub fn own_text(&mut self, dictionary: &Dictionary, range: Range<usize>) -> Result<&[u8]> {
         let (body, len) = (&self.buffer[self.body.clone()], self.outline.own_len);
@@ -115,6 +120,23 @@ impl Opened {
         }
         let decoded = self.decoded.clone().unwrap_or_default();
         Ok(&self.scratch.text[decoded][range])
+    }
+
+    /// Fills `out` with the own text from `at` on. A whole block is decoded in place.
+    pub fn read_own(&mut self, dictionary: &Dictionary, at: usize, out: &mut [u8]) -> Result<()> {
+        if out.len() == self.outline.own_len
+            && self.decoded.is_none()
+            && matches!(self.head.coding, Coding::Imports | Coding::Direct)
+        {
+            return self.view.decode_into(
+                &self.buffer[self.body.clone()],
+                &dictionary.phrases,
+                &mut self.scratch,
+                out,
+            );
+        }
+        out.copy_from_slice(self.own_text(dictionary, at..at + out.len())?);
+        Ok(())
     }
 
     /// The newlines before the line mark that is at or before `at`, and where that mark is.

@@ -4,6 +4,10 @@
 //! is one near. A run of chunks whose strong hashes follow each other in the log of stored chunks
 //! is a copy. The log is a ring, so memory is bounded and the earlier text need not be kept.
 
+use std::ops::Range;
+
+use hashbrown::HashMap;
+
 use crate::block::head::{Copy, MIN_COPY_LEN};
 
 const MIN_CHUNK: usize = 192;
@@ -33,11 +37,25 @@ struct Logged {
     hash: Hash,
     /// Whether it goes on from the chunk before it, in the same block.
     follows: bool,
+    /// Tells its block from those near it.
+    block: u16,
     start: u64,
 }
 
+type Chunk = (Hash, Range<usize>);
+
+/// A possible copy.
+struct Run {
+    chunks: Range<usize>,
+    at: usize,
+    len: usize,
+    source: u64,
+    block: u16,
+}
+
 pub struct Finder {
-    min_copy: usize,
+    min_share: usize,
+    block: u16,
     capacity: usize,
     log: Vec<Logged>,
     next: usize,
@@ -61,15 +79,10 @@ fn chunk_len(text: &[u8]) -> usize {
 }
 
 impl Finder {
-    /// Remembers the last `capacity` chunks, at about 40 bytes each.
-    pub fn new(capacity: usize, min_copy: usize) -> Finder {
-        Finder {
-            min_copy: min_copy.max(MIN_COPY_LEN),
-            capacity,
-            log: Vec::new(),
-            next: 0,
-            slots: vec![[0; 2]; 256],
-        }
+    /// Remembers the last `capacity` chunks, at about 40 bytes each. An earlier block is copied
+    /// from if it supplies `min_share` 256ths of a block.
+    pub fn new(capacity: usize, min_share: usize) -> Finder {
+        Finder { min_share, block: 0, capacity, log: Vec::new(), next: 0, slots: vec![[0; 2]; 256] }
     }
 
     fn slot(&self, hash: &Hash) -> usize {
@@ -113,41 +126,64 @@ impl Finder {
             chunks.push((hash, at..end));
             at = end;
         }
-        let (mut copies, mut own, mut i, mut copied) = (Vec::new(), Vec::new(), 0, 0);
-        while let Some((hash, range)) = chunks.get(i) {
-            if let Some(first) = self.find(hash) {
-                // The slot at `next` is the ring's oldest, and does not follow the newest.
-                let later = (first + 1..self.log.len())
-                    .take_while(|&index| index != self.next)
-                    .map(|index| &self.log[index]);
-                let more = later
-                    .zip(&chunks[i + 1..])
-                    .take_while(|(old, new)| old.follows && old.hash == new.0)
-                    .count();
-                let len = chunks[i + more].1.end - range.start;
-                if len >= self.min_copy {
-                    copies.push(Copy {
-                        at: range.start,
-                        len,
-                        source: self.log[first].start,
-                        own_before: range.start - copied,
-                    });
-                    (i, copied) = (i + more + 1, copied + len);
-                    continue;
-                }
-            }
-            own.push(i);
-            i += 1;
+        let runs = self.runs(&chunks);
+        let runs = self.worthwhile(runs, text.len());
+
+        self.block = self.block.wrapping_add(1);
+        let (mut copies, mut copied, mut next) = (Vec::with_capacity(runs.len()), 0, 0);
+        for run in runs {
+            self.remember_all(start, &chunks[next..run.chunks.start]);
+            copies.push(Copy { at: run.at, len: run.len, source: run.source, own_before: run.at - copied });
+            (copied, next) = (copied + run.len, run.chunks.end);
         }
-        for (k, &i) in own.iter().enumerate() {
-            let (hash, ref range) = chunks[i];
+        self.remember_all(start, &chunks[next..]);
+        copies
+    }
+
+    fn remember_all(&mut self, start: u64, chunks: &[Chunk]) {
+        for (i, (hash, range)) in chunks.iter().enumerate() {
             self.remember(Logged {
-                hash,
-                follows: k > 0 && own[k - 1] + 1 == i,
+                hash: *hash,
+                follows: i > 0,
+                block: self.block,
                 start: start + range.start as u64,
             });
         }
-        copies
+    }
+
+    /// The runs of chunks that stand in the log, one after another, and are long enough.
+    fn runs(&self, chunks: &[Chunk]) -> Vec<Run> {
+        let (mut runs, mut i) = (Vec::new(), 0);
+        while let Some((hash, range)) = chunks.get(i) {
+            i += 1;
+            let Some(first) = self.find(hash) else { continue };
+            // The slot at `next` is the ring's oldest, and does not follow the newest.
+            let later = (first + 1..self.log.len())
+                .take_while(|&index| index != self.next)
+                .map(|index| &self.log[index]);
+            let more =
+                later.zip(&chunks[i..]).take_while(|(old, new)| old.follows && old.hash == new.0).count();
+            let (len, Logged { block, start, .. }) =
+                (chunks[i - 1 + more].1.end - range.start, self.log[first]);
+            if len >= MIN_COPY_LEN {
+                runs.push(Run { chunks: i - 1..i + more, at: range.start, len, source: start, block });
+                i += more;
+            }
+        }
+        runs
+    }
+
+    /// A reader must open each block that copies come from. That is worth it for a block that
+    /// supplies a good share, and for the next or last one, which a reader in order opens anyway.
+    fn worthwhile(&self, mut runs: Vec<Run>, block_len: usize) -> Vec<Run> {
+        let mut supplies: HashMap<u16, usize> = HashMap::new();
+        runs.iter().for_each(|run| *supplies.entry(run.block).or_default() += run.len);
+        let rich =
+            |block: u16| supplies.get(&block).is_some_and(|&len| len * 256 >= block_len * self.min_share);
+        runs.retain(|run| {
+            [run.block.wrapping_sub(1), run.block, run.block.wrapping_add(1)].into_iter().any(rich)
+        });
+        runs
     }
 }
 
@@ -163,7 +199,7 @@ mod tests {
         let mut second = first.clone();
         second.splice(50_000..50_010, *b"an edit");
         for capacity in [150, 10_000] {
-            let mut finder = Finder::new(capacity, 1024);
+            let mut finder = Finder::new(capacity, 32);
             assert!(finder.copies(0, &first).is_empty());
             let copies = finder.copies(200_000, &second);
             assert!(

@@ -27,7 +27,7 @@ pub struct Cutter<'a> {
 impl<'a> Cutter<'a> {
     /// `start` is the length of the text already in the archive.
     pub fn new(director: Director<'a>, settings: &Settings, start: u64) -> Cutter<'a> {
-        let finder = Finder::new(settings.chunks, settings.min_copy);
+        let finder = Finder::new(settings.chunks, settings.min_share);
         Cutter {
             director,
             block_len: settings.block_len,

@@ -29,7 +29,7 @@ pub fn take(tree: &Tree, total: u64, settings: &Settings) -> Vec<u8> {
     let piece_len = if total <= settings.sample_len as u64 { 32 * PIECE } else { PIECE };
     let stride = total.div_ceil(settings.sample_len as u64 / PIECE).max(piece_len);
     let (mut sample, mut start) = (Vec::with_capacity(settings.sample_len), 0u64);
-    let mut finder = Finder::new(settings.chunks.min(settings.sample_len / 256), settings.min_copy);
+    let mut finder = Finder::new(settings.chunks.min(settings.sample_len / 256), settings.min_share);
     let mut piece = Vec::new();
     for found in files(tree) {
         let end = start.saturating_add(found.meta.len()).min(total);

@@ -29,14 +29,14 @@ struct Level {
     symbol_bits: u32,
     refine: u32,
     reparses: u32,
-    /// The shortest repeat of earlier blocks that is stored as a copy.
-    min_copy: usize,
+    /// How much of a block, in 256ths, an earlier one must supply to be copied from.
+    min_share: usize,
     shift: u32,
     min_saving: u32,
 }
 
 const fn level(fields: [usize; 8]) -> Level {
-    let [block_kib, sample_mib, symbol_bits, refine, reparses, min_copy, shift, min_saving] = fields;
+    let [block_kib, sample_mib, symbol_bits, refine, reparses, min_share, shift, min_saving] = fields;
     let (symbol_bits, refine, reparses) = (symbol_bits as u32, refine as u32, reparses as u32);
     Level {
         block_kib,
@@ -44,7 +44,7 @@ const fn level(fields: [usize; 8]) -> Level {
         symbol_bits,
         refine,
         reparses,
-        min_copy,
+        min_share,
         shift: shift as u32,
         min_saving: min_saving as u32,
     }
@@ -52,15 +52,15 @@ const fn level(fields: [usize; 8]) -> Level {
 
 /// Up to 6, reads are kept quick; beyond it, size comes first.
 const LEVELS: [Level; 9] = [
-    level([128, 8, 16, 0, 0, 2048, 11, 2]),
-    level([128, 16, 17, 0, 0, 2048, 11, 2]),
-    level([128, 24, 17, 0, 0, 2048, 11, 2]),
-    level([128, 40, 18, 0, 0, 2048, 11, 2]),
-    level([128, 40, 18, 0, 1, 2048, 11, 2]),
-    level([128, 40, 18, 1, 2, 1024, 11, 1]),
-    level([256, 40, 18, 1, 2, 512, 12, 1]),
-    level([256, 64, 19, 1, 3, 256, 12, 1]),
-    level([512, 96, 19, 2, 3, 256, 13, 1]),
+    level([128, 8, 16, 0, 0, 128, 10, 2]),
+    level([128, 16, 17, 0, 0, 128, 10, 2]),
+    level([128, 24, 17, 0, 0, 128, 10, 2]),
+    level([128, 40, 18, 0, 0, 128, 10, 2]),
+    level([128, 40, 18, 0, 1, 128, 10, 2]),
+    level([128, 40, 18, 1, 2, 128, 10, 1]),
+    level([256, 40, 18, 1, 2, 8, 12, 1]),
+    level([256, 64, 19, 1, 3, 0, 12, 1]),
+    level([512, 96, 19, 2, 3, 0, 13, 1]),
 ];
 
 #[derive(Clone, Copy)]
@@ -73,7 +73,7 @@ pub struct Settings {
     pub min_sample: usize,
     /// Files up to this long are hashed before they are stored.
     pub twin_buffer: usize,
-    pub min_copy: usize,
+    pub min_share: usize,
     /// How many chunks of earlier text are remembered for copies; 0 turns copies off.
     pub chunks: usize,
     pub threads: usize,
@@ -88,7 +88,8 @@ impl Settings {
             return refuse(format_args!("the level is {}; it must be from 1 to 9", options.level));
         };
         let method = options.codec.method();
-        let block_kib = if options.outer.is_some() { OUTER_BLOCK_KIB } else { level.block_kib };
+        let block_kib =
+            if options.outer.is_some() { OUTER_BLOCK_KIB } else { knob("BLOCK", level.block_kib) };
         let block_len =
             options.block_size.map_or(block_kib << 10, |len| len.try_into().unwrap_or(usize::MAX));
         if !(1..=MAX_BLOCK_LEN).contains(&block_len) {
@@ -162,7 +163,7 @@ impl Settings {
                 None => (block_len + 1).clamp(64 << 10, MIB),
             },
             twin_buffer: (8 * MIB).min(room / 16),
-            min_copy: knob("COPY", level.min_copy),
+            min_share: knob("COPY", level.min_share),
             // A parse tree codes every byte, as in the papers.
             chunks: if block_len > MAX_SOURCE_LEN || tree.is_some() {
                 0

@@ -5,6 +5,8 @@
 
 mod kernel;
 mod range;
+#[cfg(test)]
+mod tests;
 mod whole;
 mod write;
 
@@ -80,7 +82,7 @@ pub struct Scratch {
     numbers: [Vec<u32>; 2],
     places: Vec<u32>,
     symbols: Vec<[u32; 2]>,
-    stack: Vec<range::Return>,
+    walk: range::Walk,
 }
 
 impl View {

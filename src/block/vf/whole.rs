@@ -1,53 +1,79 @@
 //! Decodes a whole block in order, and checks every rule of the coding on the way.
 //!
-//! The imported phrases are laid just before the text. Every symbol is then a stretch of the one
-//! buffer between two known places, and decoding is a copy with no branch on its sort.
+//! A span's text is a stretch of the output between two codewords' places, so every codeword is
+//! one copy. Each batch is unpacked, then resolved, then copied, so that no loop branches on the
+//! sort of symbol or waits for another's cache misses.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::kernel::{fastest, wide_copy};
 use super::{Scratch, View, bad_checkpoint, bad_codeword, bad_length, checkpoints};
-use crate::bits::huge::prefetch;
+use crate::bits::huge::prefetch_at;
 use crate::error::Result;
 use crate::grammar::phrases::{Phrases, SLACK};
 
-/// Codewords unpacked at a time: a multiple of every group size.
-const BATCH: usize = 384;
+/// Codewords in a batch: a multiple of every group size.
+const BATCH: usize = 192;
+/// Marks a span that no codeword has named yet, so that its place in the text is not yet known.
+const UNRESOLVED: u32 = 1 << 31;
 
 impl View {
     /// Decodes all the text, and returns where it stands in `scratch.text`.
     pub fn decode(&self, body: &[u8], phrases: &Phrases, scratch: &mut Scratch) -> Result<Range<usize>> {
-        let room = 2 * self.text_len + SLACK;
-        if scratch.text.len() < room {
-            scratch.text = vec![0; room];
+        if scratch.text.len() < self.text_len + SLACK {
+            scratch.text = vec![0; self.text_len + SLACK];
         }
-        scratch.places.resize(self.counts.imports + self.counts.codewords + 1, 0);
-        let text = fastest(
+        let mut text = std::mem::take(&mut scratch.text);
+        let decoded = self.decode_into(body, phrases, scratch, &mut text);
+        scratch.text = text;
+        decoded.map(|()| 0..self.text_len)
+    }
+
+    /// Decodes all the text to the start of `out`, and may overwrite any of the rest.
+    pub fn decode_into(
+        &self,
+        body: &[u8],
+        phrases: &Phrases,
+        scratch: &mut Scratch,
+        out: &mut [u8],
+    ) -> Result<()> {
+        assert!(out.len() >= self.text_len);
+        // `places[i]` is where the text of codeword `i` starts.
+        scratch.places.resize(self.counts.codewords + 1, 0);
+        scratch.places[0] = 0;
+        fastest(
             #[inline(always)]
-            || match self.direct {
-                true => self.decode_direct(body, phrases, scratch),
-                false => self.decode_imports(body, phrases, scratch),
+            || {
+                if self.direct {
+                    self.decode_direct(body, phrases, scratch, out)?;
+                } else {
+                    self.decode_imports(body, phrases, scratch, out)?;
+                }
+                for number in 1..=checkpoints(self.text_len, self.counts.shift) {
+                    let (codeword, start) = self.checkpoint(body, number)?;
+                    match scratch.places.get(codeword..codeword + 2) {
+                        Some(&[from, to])
+                            if from as usize == start && to as usize > number << self.counts.shift => {}
+                        _ => return Err(bad_checkpoint()),
+                    }
+                }
+                Ok(())
             },
-        )?;
-        let places = &scratch.places[self.counts.imports..];
-        for number in 1..=checkpoints(self.text_len, self.counts.shift) {
-            let (codeword, start) = self.checkpoint(body, number)?;
-            match places.get(codeword..codeword + 2) {
-                Some(&[from, to])
-                    if from as usize == text.start + start
-                        && to as usize > text.start + (number << self.counts.shift) => {}
-                _ => return Err(bad_checkpoint()),
-            }
-        }
-        Ok(text)
+        )
     }
 
     #[inline(always)]
-    fn decode_direct(&self, body: &[u8], phrases: &Phrases, scratch: &mut Scratch) -> Result<Range<usize>> {
+    fn decode_direct(
+        &self,
+        body: &[u8],
+        phrases: &Phrases,
+        scratch: &mut Scratch,
+        out: &mut [u8],
+    ) -> Result<()> {
         let (code, (offsets, bytes)) = (self.code(body), phrases.raw());
-        let text = &mut scratch.text[..self.text_len + SLACK];
+        let (room, text) = (out.len(), out.as_mut_ptr());
         let (mut batch, mut at) = ([0; BATCH], 0);
-        scratch.places[0] = 0;
         for (first, places) in (0..).step_by(BATCH).zip(scratch.places[1..].chunks_mut(BATCH)) {
             self.counts.packing.unpack(code, first, &mut batch);
             for (&id, place) in batch.iter().zip(places) {
@@ -58,87 +84,105 @@ impl View {
                     return Err(bad_length());
                 }
                 let len = ((to - from) as usize).min(self.text_len - at);
-                // SAFETY: slack follows every phrase, and `at + len` is within the text, which has slack too.
-                unsafe { wide_copy(bytes.as_ptr().add(from as usize), text.as_mut_ptr().add(at), len) };
+                // SAFETY: slack follows every phrase, and `at + len` is within the text.
+                unsafe {
+                    copy(bytes.as_ptr().add(from as usize), text.add(at), len, at + len + SLACK <= room)
+                };
                 at += len;
                 *place = at as u32;
             }
         }
-        if at == self.text_len { Ok(0..at) } else { Err(bad_length()) }
+        if at == self.text_len { Ok(()) } else { Err(bad_length()) }
     }
 
-    /// Copies the imported phrases to the start of the buffer, and returns where they end.
+    /// Lists each import as (start in the dictionary's bytes, length), and each span as
+    /// (first codeword, end codeword with `UNRESOLVED`).
     #[inline(always)]
-    fn gather(&self, body: &[u8], phrases: &Phrases, scratch: &mut Scratch) -> Result<usize> {
-        let (offsets, bytes) = phrases.raw();
-        let ids = &mut scratch.numbers[0];
-        self.imports(body, ids);
-        // Two passes, so that each has one sort of cache miss and many of them can overlap.
-        let mut end = 0u64;
-        scratch.places[0] = 0;
-        for (id, place) in ids.iter_mut().zip(&mut scratch.places[1..]) {
-            let Some(&[from, to]) = offsets.get(*id as usize..*id as usize + 2) else {
+    fn list_symbols(&self, body: &[u8], offsets: &[u32], scratch: &mut Scratch) -> Result<()> {
+        let Scratch { numbers: [starts, ends], symbols, .. } = scratch;
+        symbols.resize(self.counts.imports + self.counts.spans, [0; 2]);
+        let (imports, spans) = symbols.split_at_mut(self.counts.imports);
+        self.imports(body, starts);
+        let mut total = 0;
+        for (&id, import) in starts.iter().zip(imports) {
+            let Some(&[from, to]) = offsets.get(id as usize..id as usize + 2) else {
                 return Err(bad_codeword());
             };
-            end += u64::from(to - from);
-            (*id, *place) = (from, end as u32);
+            *import = [from, to - from];
+            total += u64::from(to - from);
         }
-        if end > self.text_len as u64 {
+        if total > self.text_len as u64 {
             return Err(bad_length());
         }
-        let text = &mut scratch.text[..self.text_len + SLACK];
-        for (i, (&from, place)) in ids.iter().zip(scratch.places.windows(2)).enumerate() {
-            prefetch(bytes, ids.get(i + 24).map_or(0, |&later| later as usize));
-            let (at, len) = (place[0] as usize, (place[1] - place[0]) as usize);
-            // SAFETY: slack follows every phrase, and `at + len <= end`, which slack follows too.
-            unsafe { wide_copy(bytes.as_ptr().add(from as usize), text.as_mut_ptr().add(at), len) };
+        self.spans(body, starts, ends);
+        let mut sound = true;
+        for ((&start, &end), span) in starts.iter().zip(&*ends).zip(spans) {
+            sound &= (start < end) & (end.wrapping_sub(start) >= 2) & (end < self.counts.codewords as u32);
+            *span = [start, end | UNRESOLVED];
         }
-        Ok(end as usize)
+        if sound { Ok(()) } else { Err(bad_codeword()) }
     }
 
     #[inline(always)]
-    fn decode_imports(&self, body: &[u8], phrases: &Phrases, scratch: &mut Scratch) -> Result<Range<usize>> {
-        let start = self.gather(body, phrases, scratch)?;
-        let Scratch { text, numbers: [starts, ends], places, symbols, .. } = scratch;
-        let (imports, codewords) = (self.counts.imports as u32, self.counts.codewords as u32);
-        self.spans(body, starts, ends);
-        if !starts.iter().zip(&*ends).fold(true, |sound, (&start, &end)| {
-            sound & (start < end) & (end.wrapping_sub(start) >= 2) & (end < codewords)
-        }) {
-            return Err(bad_codeword());
-        }
-        symbols.clear();
-        symbols.extend((0..imports).map(|index| [index, index + 1]));
-        symbols.extend(starts.iter().zip(&*ends).map(|(start, end)| [imports + start, imports + end]));
-
-        let end = start + self.text_len;
-        let text = text[..end + SLACK].as_mut_ptr();
-        let (code, symbols) = (self.code(body), &symbols[..]);
-        let places = places[..(imports + codewords) as usize + 1].as_mut_ptr();
-        let (mut batch, mut at, mut known) = ([0; BATCH], start, imports as usize);
-        for first in (0..codewords as usize).step_by(BATCH) {
+    fn decode_imports(
+        &self,
+        body: &[u8],
+        phrases: &Phrases,
+        scratch: &mut Scratch,
+        out: &mut [u8],
+    ) -> Result<()> {
+        let (offsets, bytes) = phrases.raw();
+        self.list_symbols(body, offsets, scratch)?;
+        let (code, symbols, codewords) = (self.code(body), &mut scratch.symbols[..], self.counts.codewords);
+        let (room, text) = (out.len(), out.as_mut_ptr());
+        let places = scratch.places[..=codewords].as_mut_ptr();
+        let (mut batch, mut sources, mut at) = ([0; BATCH], [bytes.as_ptr(); BATCH], 0);
+        let imports = self.counts.imports as u32;
+        for first in (0..codewords).step_by(BATCH) {
             self.counts.packing.unpack(code, first, &mut batch);
-            for &symbol in &batch[..BATCH.min(codewords as usize - first)] {
-                let Some(&[from, to]) = symbols.get(symbol as usize) else { return Err(bad_codeword()) };
-                if to as usize > known {
-                    return Err(bad_codeword());
-                }
-                // SAFETY: `from < to <= known`, and `known` stays below the last index of `places`.
-                // `places[..=known]` ascends to `at`, so the source ends at or before `at`; the
-                // target ends at or before `end`, and slack follows.
-                unsafe {
-                    let from = *places.add(from as usize) as usize;
-                    let len = *places.add(to as usize) as usize - from;
-                    if at + len > end {
-                        return Err(bad_length());
+            let (sources, mut to) = (&mut sources[..BATCH.min(codewords - first)], at);
+            for ((&symbol, source), index) in batch.iter().zip(&mut *sources).zip(first..) {
+                let Some(entry) = symbols.get_mut(symbol as usize) else { return Err(bad_codeword()) };
+                let [mut from, mut len] = *entry;
+                if len >= UNRESOLVED {
+                    let end = (len - UNRESOLVED) as usize;
+                    if end > index || at > self.text_len {
+                        return Err(bad_codeword());
                     }
-                    wide_copy(text.add(from), text.add(at), len);
-                    at += len;
-                    known += 1;
-                    *places.add(known) = at as u32;
+                    // SAFETY: `from < end <= index < codewords`, and those places are written.
+                    (from, len) = unsafe { (*places.add(from as usize), *places.add(end)) };
+                    len -= from;
+                    *entry = [from, len];
+                }
+                *source =
+                    select_unpredictable(symbol < imports, bytes.as_ptr(), text).wrapping_add(from as usize);
+                prefetch_at(*source);
+                at += len as usize;
+                // SAFETY: `index < codewords`.
+                unsafe { *places.add(index + 1) = at as u32 };
+            }
+            if at > self.text_len {
+                return Err(bad_length());
+            }
+            let has_slack = at + SLACK <= room;
+            for (&source, index) in sources.iter().zip(first + 1..) {
+                // SAFETY: the places ascend to `at`, which is within the text. A source is a phrase,
+                // which slack follows, or lies between two places that are not after its target.
+                unsafe {
+                    let next = *places.add(index) as usize;
+                    copy(source, text.add(to), next - to, has_slack);
+                    to = next;
                 }
             }
         }
-        if at == end { Ok(start..end) } else { Err(bad_length()) }
+        if at == self.text_len { Ok(()) } else { Err(bad_length()) }
     }
+}
+
+/// # Safety
+/// As for [`wide_copy`], but slack is needed only if `has_slack`.
+#[inline(always)]
+unsafe fn copy(from: *const u8, to: *mut u8, len: usize, has_slack: bool) {
+    // SAFETY: the caller's promise.
+    unsafe { if has_slack { wide_copy(from, to, len) } else { std::ptr::copy_nonoverlapping(from, to, len) } }
 }
