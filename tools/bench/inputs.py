@@ -1,0 +1,105 @@
+"""Inputs made from the corpora or from a seed. Each is a tree, made once and kept in the work folder."""
+
+import random
+import re
+import shutil
+import zlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from commands import require
+from context import Bench, Corpus, files_of
+
+NAME = "input"
+DRIFT = ("english", "xml", "japanese")
+EDIT_EVERY = 200
+
+
+def one_file(bench: Bench, name: str, pieces: Callable[[], Iterable[bytes]]) -> Path:
+    def make(tree: Path) -> None:
+        tree.mkdir()
+        with open(tree / NAME, "wb") as out:
+            out.writelines(pieces())
+
+    return bench.cached(name, make)
+
+
+def text_of(corpus: Corpus) -> bytes:
+    return (corpus.tree / corpus.largest_file()).read_bytes()
+
+
+def odd(bench: Bench, corpus: Corpus) -> dict[str, Path]:
+    """The corpus's largest file, and inputs of the same length that are not text."""
+    size = max(corpus.sizes.values())
+
+    def deflated() -> bytes:
+        # The lines are shuffled for each gzip member, so that no two are alike.
+        lines, members, chance = text_of(corpus).splitlines(keepends=True), b"", random.Random(0)
+        while len(members) < size:
+            chance.shuffle(lines)
+            members += zlib.compress(b"".join(lines), 6, wbits=31)
+        return members
+
+    kinds: dict[str, Callable[[], bytes]] = {
+        "text": lambda: text_of(corpus),
+        "one byte": lambda: b"a" * size,
+        "a period of 7": lambda: b"abcdef\n" * (size // 7 + 1),
+        "random": lambda: random.Random(0).randbytes(size),
+        "gzip": deflated,
+    }
+
+    def tree(kind: str) -> Path:
+        return one_file(bench, f"{corpus.name}-{kind.replace(' ', '-')}", lambda: [kinds[kind]()[:size]])
+
+    return {kind: tree(kind) for kind in kinds}
+
+
+def tiny(bench: Bench, corpus: Corpus) -> Path:
+    return one_file(bench, f"{corpus.name}-tiny", lambda: [text_of(corpus)[-5000:]])
+
+
+def drift(bench: Bench) -> Path:
+    corpora = [bench.corpus(name) for name in DRIFT]
+    return one_file(bench, "drift", lambda: (path.read_bytes() for c in corpora for path in files_of(c.tree)))
+
+
+def two_copies(bench: Bench, corpus: Corpus) -> Path:
+    def make(tree: Path) -> None:
+        chance = random.Random(0)
+        for copy in ("a", "b"):
+            shutil.copytree(corpus.tree, tree / copy, symlinks=True)
+        for path in files_of(tree / "b"):
+            lines = path.read_bytes().split(b"\n")
+            for number in chance.sample(range(len(lines)), max(1, round(len(lines) / EDIT_EVERY))):
+                lines[number] += b" /* %d */" % chance.randrange(10**6)
+            path.write_bytes(b"\n".join(lines))
+
+    return bench.cached(f"{corpus.name}-twice", make)
+
+
+def small_files(bench: Bench, corpus: Corpus) -> Path:
+    """Files of about 200 bytes, all different, a thousand to a folder."""
+
+    def make(tree: Path) -> None:
+        text, chance = text_of(corpus), random.Random(0)
+        for number in range(bench.small_files):
+            folder, start = tree / f"{number // 1000:04}", chance.randrange(len(text))
+            if number % 1000 == 0:
+                folder.mkdir(parents=True)
+            quote = text[start : start + chance.randrange(100, 300)]
+            (folder / f"{number:07}.txt").write_bytes(b'{"record":%d,\n%s\n' % (number, quote))
+
+    return bench.cached(f"{corpus.name}-{bench.small_files}-files", make)
+
+
+def literals(bench: Bench, corpus: Corpus) -> Path:
+    """A list of 1,000 words of 12 to 40 letters, drawn from the distinct words of up to 500 files."""
+
+    def make(out: Path) -> None:
+        chance, found = random.Random(0), set[bytes]()
+        for path in chance.sample(list(corpus.sizes), min(500, len(corpus.sizes))):
+            found.update(re.findall(rb"\b[a-z][a-z_]{11,39}\b", (corpus.tree / path).read_bytes()))
+        require(len(found) >= 1000, "the corpus has fewer than 1,000 long words")
+        out.write_bytes(b"\n".join(chance.sample(sorted(found), 1000)) + b"\n")
+
+    return bench.cached(f"{corpus.name}.literals", make)

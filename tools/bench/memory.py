@@ -1,0 +1,106 @@
+"""The rows on peak resident memory. A row's docstring is printed as its method."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import inputs
+import mounts
+from commands import Command, Gauge, digest, require, run, scratch
+from context import TMPFS, Bench, Corpus
+
+PACK_MIB = 768
+READER_MIB = 128
+GROWTH = 1.2
+# The text of exactly one record, in the stream and among the small files.
+ONE_RECORD = '{"record":7,'
+
+
+def record(bench: Bench, peaks: dict[str, float], suffix: str = "") -> None:
+    for command, mib in peaks.items():
+        bench.record(command + suffix, mib, "MiB", goal="at most", bound=PACK_MIB if command == "pack" else READER_MIB)
+
+
+def reader_peaks(bench: Bench, archive: Path, corpus: Corpus, word: str, use: Callable[[Path], object]) -> None:
+    with scratch(TMPFS) as folder:
+        gauge = Gauge(folder / "peak")
+
+        def peak(*arguments: str | Path) -> bytes:
+            output = run(gauge.around([bench.vfar, *arguments]))
+            record(bench, {str(arguments[0]): gauge.mib()})
+            return output
+
+        peak("extract", archive, "-C", folder / "out")
+        require(digest(folder / "out") == corpus.digest, "the extracted tree differs")
+        peak("verify", archive)
+        expected = run(["rg", "--no-config", "-uuu", "--no-heading", "-H", "-F", word], cwd=corpus.tree)
+        found = peak("grep", "-F", word, archive)
+        require(sorted(found.splitlines()) == sorted(expected.splitlines()), "the lines differ from ripgrep's")
+    record(bench, {"mount": mounts.vfar(bench, archive).peak_mib(use)})
+
+
+def tree(bench: Bench, corpus: Corpus) -> None:
+    """The default archive. grep looks for `return`. The mount serves random reads, and then the whole tree."""
+
+    def use(point: Path) -> None:
+        bench.probe("preads", point, corpus.tree, 0)
+        require(digest(point) == corpus.digest, "the mounted tree differs")
+
+    archive = bench.archive(corpus)
+    record(bench, {"pack": archive.peak_mib})
+    reader_peaks(bench, archive.path, corpus, "return", use)
+
+
+def small_files(bench: Bench, corpus: Corpus) -> None:
+    """Files of about 200 bytes of the text, 1,000 to a folder. The mount lists them all, and serves random reads."""
+    files = Corpus("files", inputs.small_files(bench, corpus))
+
+    def use(point: Path) -> None:
+        listed = run(["find", point, "-type", "f", "-size", "+0"], ["wc", "-l"])
+        require(int(listed) == bench.small_files, f"the mount lists {int(listed)} files")
+        bench.probe("preads", point, files.tree, 0)
+
+    bench.visit.text = f"There are {bench.small_files:,} files."
+    archive = bench.pack("small-files", files.tree)
+    record(bench, {"pack": archive.peak_mib})
+    reader_peaks(bench, archive.path, files, ONE_RECORD, use)
+
+
+def stream_peaks(bench: Bench, corpus: Corpus, length: int) -> dict[str, float]:
+    log: Command = [bench.example("probe"), "stream", corpus.tree / corpus.largest_file(), length]
+    with scratch(bench.work) as folder:
+        archive = folder / "log.vfa"
+        gauges = {name: Gauge(folder / name) for name in ("pack", "extract", "verify", "grep")}
+
+        def vfar(command: str, *arguments: str | Path) -> Command:
+            return gauges[command].around([bench.vfar, command, *arguments])
+
+        pack = vfar("pack", "--name", "log", "-o", "-", "-")
+        run(log, pack, ["tee", archive], vfar("extract", "-", "-C", folder / "out"))
+        plain = folder / "out/log"
+        run(log, ["cmp", plain, "-"])
+        run(["cat", archive], vfar("verify", "-"))
+        expected = run(["rg", "--no-config", "-m", 1, "-F", ONE_RECORD, plain])
+        require(run(vfar("grep", "-F", ONE_RECORD, archive)) == b"log:" + expected, "grep finds other lines")
+        mount = mounts.vfar(bench, archive).peak_mib(lambda point: run(["cmp", plain, point / "log"]))
+        return {name: gauge.mib() for name, gauge in gauges.items()} | {"mount": mount}
+
+
+def streams(bench: Bench, corpus: Corpus) -> None:
+    """A log of numbered JSON records, each with one of 1,024 quotes from the text, goes through
+    `pack -o - - | extract -` at the default level. verify reads a pipe too. The mount serves the whole file."""
+    short, long = (f"{length / 1e9:g} GB" for length in (bench.stream_bytes // 10, bench.stream_bytes))
+    before = stream_peaks(bench, corpus, bench.stream_bytes // 10)
+    record(bench, before, f", {short}")
+    after = stream_peaks(bench, corpus, bench.stream_bytes)
+    record(bench, after, f", {long}")
+    for command, mib in after.items():
+        bench.record(f"{command}, growth to {long}", mib, "MiB", (short, before[command]), "ratio", GROWTH)
+
+
+def bounded(bench: Bench, corpus: Corpus) -> None:
+    """The peak of pack under `--memory`, and what the bound costs in size."""
+    for mib in (64, 256):
+        archive = bench.pack(f"{corpus.name}-bounded", corpus.tree, "--memory", f"{mib}M")
+        bench.record(f"{mib}M: peak", archive.peak_mib, "MiB", goal="at most", bound=mib)
+        default = ("default", corpus.percent(bench.archive(corpus).path))
+        bench.record(f"{mib}M: size", corpus.percent(archive.path), "%", default)

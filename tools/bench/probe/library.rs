@@ -1,0 +1,120 @@
+//! Reads through vfar's public API.
+
+use std::collections::HashSet;
+use std::io::Read;
+
+use serde_json::{Value, json};
+use vfar::{Archive, Kind};
+
+use crate::Result;
+use crate::timing::{mean, median_of, timed};
+use crate::tree::{PAGE, Tree};
+
+const READS: usize = 4000;
+const ROUNDS: u64 = 5;
+const PIECE: usize = 1 << 20;
+
+/// Fails unless the archive has the tree's files, and no others.
+pub fn same(archive: &Archive, tree: &Tree) -> Result<Value> {
+    let mut files = 0;
+    for item in archive.walk() {
+        files += usize::from(item?.1.kind() == Kind::File);
+    }
+    if files != tree.files.len() {
+        return Err(format!("the archive has {files} files, and the tree {}", tree.files.len()).into());
+    }
+    let (mut ours, mut theirs) = (vec![0; PIECE], vec![0; PIECE]);
+    for file in &tree.files {
+        let (entry, mut plain) = (archive.stat(&file.path)?, tree.open(&file.path)?);
+        let mut equal = entry.size() == file.len;
+        for offset in (0..file.len).step_by(PIECE) {
+            let len = ((file.len - offset) as usize).min(PIECE);
+            plain.read_exact(&mut theirs[..len])?;
+            equal &= archive.read_at(&entry, &mut ours, offset)? == len && ours[..len] == theirs[..len];
+        }
+        if !equal {
+            return Err(format!("{}: the archive's copy differs", file.path.display()).into());
+        }
+    }
+    Ok(json!({ "files": files }))
+}
+
+/// Each round reads other pages. The median drops the first, which loads the dictionary.
+pub fn reads(archive: &Archive, tree: &Tree) -> Result<Value> {
+    let time = median_of(ROUNDS, |round| {
+        let (spots, mut page) = (tree.spots(READS, round), [0; PAGE]);
+        let entries = spots.iter().map(|spot| archive.stat(spot.path)).collect::<vfar::Result<Vec<_>>>()?;
+        let (mut times, mut sums) = (Vec::new(), Vec::new());
+        for (spot, entry) in spots.iter().zip(&entries) {
+            let (len, time) = timed(|| archive.read_at(entry, &mut page, spot.offset));
+            sums.push(crc32fast::hash(&page[..len?]));
+            times.push(time);
+        }
+        tree.check(&spots, &sums)?;
+        Ok(mean(&times))
+    })?;
+    Ok(json!({ "read_us": time }))
+}
+
+/// The length and the sum of some bytes. Unlike a CRC, it does not depend on the order of the files.
+#[derive(Default, PartialEq)]
+struct Tally(u64, u64);
+
+impl Tally {
+    fn add(&mut self, bytes: &[u8]) {
+        self.0 += bytes.len() as u64;
+        self.1 += bytes.iter().map(|&byte| u64::from(byte)).sum::<u64>();
+    }
+}
+
+/// Decodes block by block, which takes identical files once, and then file by file.
+pub fn in_order(archive: &Archive, tree: &Tree) -> Result<Value> {
+    let (mut seen, mut distinct, mut files) = (HashSet::new(), Tally::default(), Vec::new());
+    for file in &tree.files {
+        let text = tree.contents(file)?;
+        if seen.insert(blake3::hash(&text)) {
+            distinct.add(&text);
+        }
+        files.push((file, archive.stat(&file.path)?, crc32fast::hash(&text)));
+    }
+    let by_block = median_of(3, |_| {
+        let (mut total, mut tally) = (0.0, Tally::default());
+        for number in 0..archive.block_count() {
+            let (text, time) = timed(|| archive.read_block(number));
+            tally.add(&text?);
+            total += time;
+        }
+        if tally == distinct { Ok(total) } else { Err("the blocks do not add up to the files".into()) }
+    })?;
+    let mut piece = vec![0; PIECE];
+    let by_file = median_of(3, |_| {
+        let mut total = 0.0;
+        for (file, entry, expected) in &files {
+            let mut sum = crc32fast::Hasher::new();
+            for offset in (0..file.len).step_by(PIECE) {
+                let (len, time) = timed(|| archive.read_at(entry, &mut piece, offset));
+                sum.update(&piece[..len?]);
+                total += time;
+            }
+            if sum.finalize() != *expected {
+                return Err(format!("{}: wrong bytes", file.path.display()).into());
+            }
+        }
+        Ok(total)
+    })?;
+    Ok(json!({ "blocks_mb_s": distinct.0 as f64 / by_block, "files_mb_s": tree.len as f64 / by_file }))
+}
+
+/// The caller checks the CRC of the lines, joined.
+pub fn lines(archive: &Archive, path: &str, numbers: &str) -> Result<Value> {
+    let numbers = std::fs::read_to_string(numbers)?;
+    let numbers = numbers.lines().map(str::parse).collect::<std::result::Result<Vec<u64>, _>>()?;
+    let (lines, mut sum) = (archive.lines(path)?, 0);
+    let time = median_of(ROUNDS, |_| {
+        let (found, time) =
+            timed(|| numbers.iter().map(|&number| lines.get(number)).collect::<vfar::Result<Vec<_>>>());
+        sum = crc32fast::hash(&found?.concat());
+        Ok(time / numbers.len() as f64)
+    })?;
+    Ok(json!({ "line_us": time, "crc32": sum }))
+}

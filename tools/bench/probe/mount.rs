@@ -1,0 +1,29 @@
+//! Random reads through any mounted file system.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::fs::{Advice, fadvise};
+use serde_json::{Value, json};
+
+use crate::Result;
+use crate::timing::{mean, percentile, timed};
+use crate::tree::{PAGE, Tree};
+
+const READS: usize = 2000;
+
+/// Times only `pread`: opening the file is left out.
+pub fn preads(mount: &Path, tree: &Tree, seed: u64) -> Result<Value> {
+    let (spots, mut page) = (tree.spots(READS, seed), [0; PAGE]);
+    let (mut times, mut sums) = (Vec::new(), Vec::new());
+    for spot in &spots {
+        let file = File::open(mount.join(spot.path))?;
+        fadvise(&file, 0, None, Advice::Random)?;
+        let (len, time) = timed(|| file.read_at(&mut page, spot.offset));
+        sums.push(crc32fast::hash(&page[..len?]));
+        times.push(time);
+    }
+    tree.check(&spots, &sums)?;
+    Ok(json!({ "mean_us": mean(&times), "p99_us": percentile(times, 99) }))
+}

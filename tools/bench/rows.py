@@ -1,0 +1,65 @@
+"""Every row of the benchmark, in the order in which they run and are printed."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import inputs
+import memory
+import packing
+import peers
+import reading
+import remote
+import searching
+from context import CORPORA, PLOTTED, Bench, Corpus
+
+Job = Callable[[Bench, Corpus], object]
+
+
+@dataclass
+class Row:
+    name: str
+    title: str
+    measure: Job
+    corpora: tuple[str, ...]
+    # What makes the files that it caches, for --prepare.
+    needs: tuple[Job, ...] = ()
+
+    @property
+    def method(self) -> str:
+        return " ".join((inspect.getdoc(self.measure) or "").split())
+
+
+def all_frames(bench: Bench, corpus: Corpus) -> None:
+    for peer in peers.FRAMES:
+        peers.frames(bench, corpus, peer)
+
+
+ENGLISH, SOURCE, LINUX = ("english",), ("source",), ("linux",)
+
+# pack comes first, so that the others share its archives. The streams come last: they flush the page cache.
+ROWS = [
+    Row("pack", "Packing time", packing.pack_time, PLOTTED),
+    Row("threads", "Two threads over one", packing.threads, LINUX),
+    Row("size", "Size", packing.size, CORPORA, (peers.squashfs,)),
+    Row("share", "Bytes in Re-Pair blocks", packing.share, CORPORA),
+    Row("paper", "The paper's setting", packing.paper, ENGLISH),
+    Row("odd", "Inputs that are not ordinary text", packing.odd, ENGLISH, (inputs.odd, inputs.tiny)),
+    Row("copies", "Two slightly different copies", packing.copies, SOURCE, (inputs.two_copies,)),
+    Row("drift", "A stream that drifts", packing.drift, ENGLISH, (lambda bench, _: inputs.drift(bench),)),
+    Row("library", "Random 4 KiB in the library", reading.library, CORPORA, (all_frames,)),
+    Row("in-order", "Decoding in order", reading.in_order, CORPORA, (all_frames,)),
+    Row("lines", "Random lines", reading.lines, ("english", "japanese")),
+    Row("python", "Random lines from Python", reading.python_lines, ENGLISH),
+    Row("mount", "Random 4 KiB through a mount", reading.mount_reads, PLOTTED, (peers.squashfs, peers.erofs)),
+    Row("mount-all", "Everything through a mount", reading.mount_all, LINUX, (peers.squashfs,)),
+    Row("extract", "Extracting", reading.extract, LINUX, (peers.squashfs,)),
+    Row("start", "Mounting, and printing one small file", reading.start_up, LINUX, (peers.squashfs,)),
+    Row("http", "One small file over HTTP", remote.one_file, LINUX),
+    Row("grep", "Searching", searching.grep, ("japanese", "linux"), (peers.tarball, searching.queries)),
+    Row("alphabetic", "Alphabetic codes", searching.alphabetic, ("words",)),
+    Row("memory", "Peak memory", memory.tree, LINUX),
+    Row("memory-bound", "Peak memory under a bound", memory.bounded, SOURCE),
+    Row("memory-files", "Peak memory on many small files", memory.small_files, ENGLISH, (inputs.small_files,)),
+    Row("memory-stream", "Peak memory on streams", memory.streams, ENGLISH),
+]

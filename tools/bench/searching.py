@@ -1,0 +1,81 @@
+"""The rows on searching. A row's docstring is printed as its method."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import inputs
+import peers
+from commands import Command, median, require, run, scratch, seconds
+from context import TMPFS, Bench, Corpus, warm
+
+RARE_WORDS = {"linux": "bust_spinlocks", "source": "bust_spinlocks", "html": "bust_spinlocks"}
+RARE_WORD = "Zoroaster"
+NO_LITERAL = r"\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}"
+
+
+@dataclass
+class Query:
+    label: str
+    arguments: Command
+    has_literals: bool = True
+    tree_bound: float | None = None
+    pipe_bound: float | None = None
+
+
+def queries(bench: Bench, corpus: Corpus) -> list[Query]:
+    if corpus.name == "japanese":
+        return [Query("a rare word", ["-F", "圧縮"]), Query("a common word", ["-F", "する"])]
+    rare = Query("a rare word", ["-F", RARE_WORDS.get(corpus.name, RARE_WORD)])
+    expression = Query("no literal", [NO_LITERAL], has_literals=False)
+    if corpus.name == "linux":
+        rare.tree_bound, rare.pipe_bound, expression.pipe_bound = 1, 3, 1.2
+    many = Query("1,000 literals", ["-F", "-f", inputs.literals(bench, corpus)])
+    return [rare, Query("a common word", ["-F", "return"]), many, expression]
+
+
+def summary(output: Path) -> tuple[int, int]:
+    """The number of lines, and a checksum that ignores their order, since ripgrep's varies."""
+    with open(output, "rb") as lines:
+        sums = list(map(zlib.crc32, lines))
+    return len(sums), sum(sums)
+
+
+def compare(bench: Bench, corpus: Corpus, query: Query, out: Path) -> None:
+    archive, tarball = warm(bench.archive(corpus).path), warm(peers.tarball(bench, corpus))
+    ripgrep: Command = ["rg", "--no-config", "-uuu", "--no-heading", "-H", *query.arguments]
+    tree = median(lambda: seconds(ripgrep, cwd=corpus.tree, into=out))
+    expected = summary(out)
+
+    pipe = median(lambda: seconds(["zstd", "-dc", tarball], ["rg", "--no-config", "-a", *query.arguments], into=out))
+    # Tar's headers add the names of the files to the text, and join some lines.
+    require(abs(summary(out)[0] - expected[0]) <= 2 + expected[0] / 20, f"{query.label}: the pipe finds other lines")
+
+    def ours(path: str = "") -> float:
+        forced = ["env", f"VFAR_GREP_PATH={path}"] if path else []
+        took = median(lambda: seconds([*forced, bench.vfar, "grep", *query.arguments, archive], into=out))
+        require(summary(out) == expected, f"{query.label}: the lines differ from ripgrep's")
+        return 1000 * took
+
+    label, took = f"{query.label} ({expected[0]:,} lines)", ours()
+    bench.record(f"{label}, tree", took, "ms", ("`rg -uuu`", 1000 * tree), "faster", query.tree_bound)
+    bench.record(f"{label}, pipe", took, "ms", ("`zstd -dc \\| rg`", 1000 * pipe), "faster", query.pipe_bound)
+    if query.has_literals:
+        bench.record(f"{label}, on codewords", ours("codewords"), "ms", ("vfar, decoding", ours("decode")), "faster")
+
+
+def grep(bench: Bench, corpus: Corpus) -> None:
+    r"""Against ripgrep on the plain, cached tree and on a tarball at zstd's default level; vfar must print the same
+    lines as the first. "On codewords" forces each of vfar's two paths. The rare and common words are
+    `bust_spinlocks` and `return`, in Japanese 圧縮 and する. The literals are long words of the corpus. The
+    expression is `\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}`."""
+    corpus.warm()
+    with scratch(TMPFS) as folder:
+        for query in queries(bench, corpus):
+            compare(bench, corpus, query, folder / "out")
+
+
+def alphabetic(bench: Bench, corpus: Corpus) -> None:
+    """The experiment of Nakatsu's paper (tools/alphabetic.rs). The paper's alphabetic code has 61.5% of the plain
+    size, within 1% of Huffman's, and is searched as fast as plain text and 5 times as fast as Huffman's."""
+    bench.visit.text = run([bench.example("alphabetic"), corpus.tree / corpus.largest_file()]).decode().strip()
