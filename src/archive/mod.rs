@@ -10,6 +10,7 @@ mod remote;
 pub(crate) mod select;
 pub(crate) mod source;
 pub(crate) mod store;
+pub(crate) mod tar;
 
 use std::io::{Read, Seek};
 use std::path::Path;

@@ -55,6 +55,11 @@ impl Selection {
         self.patterns.is_empty()
     }
 
+    /// For a set of exclusions, where no globs leave nothing out.
+    pub fn excludes(&self, path: &[u8]) -> bool {
+        !self.is_everything() && self.contains(path)
+    }
+
     pub fn contains(&self, path: &[u8]) -> bool {
         let mut chosen = self.is_everything();
         if chosen {

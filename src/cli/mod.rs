@@ -5,6 +5,7 @@ mod common;
 mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
+mod files_from;
 mod grep;
 mod info;
 mod logging;

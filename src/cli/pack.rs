@@ -1,4 +1,5 @@
 use std::ffi::OsString;
+use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -7,25 +8,28 @@ use indicatif::HumanBytes;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::common::{self, Status, Stdout, is_dash, say, size};
-use crate::error::{Error, Result};
+use super::files_from;
+use crate::error::{Error, Escaped, Result, Within};
 use crate::pack::output::{Output, identity};
 use crate::{Codec, Kind, Metadata, Outer, PackOptions, PackSummary, Writer};
 
 /// Pack files, folders or standard input into an archive
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  vfar pack -o corpus.vfa -C corpus .\n  producer | vfar pack -o logs.vfa --name today.log -"
+    after_help = "Examples:\n  vfar pack -o corpus.vfa -C corpus .\n  producer | vfar pack -o logs.vfa --name today.log -\n  vfar pack -o linux.vfa --tar linux.tar.xz"
 )]
 pub struct Args {
     /// Files and folders to pack, or - for standard input
-    #[arg(value_name = "INPUT", required = true)]
+    #[arg(value_name = "INPUT", required_unless_present_any = ["tar", "files_from"])]
     inputs: Vec<PathBuf>,
     /// The archive to write, or - for standard output
     #[arg(short, long, value_name = "ARCHIVE")]
     output: PathBuf,
-    /// Take the inputs from this folder
-    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
-    directory: PathBuf,
+    #[command(flatten)]
+    sources: Sources,
+    /// Pack the members of this tar, or of - for standard input; it may be compressed
+    #[arg(long, value_name = "TAR")]
+    tar: Vec<PathBuf>,
     /// The name to store standard input under
     #[arg(long)]
     name: Option<PathBuf>,
@@ -45,12 +49,44 @@ pub struct Args {
     tuning: Tuning,
 }
 
+/// Where `pack` and `train` find their inputs.
+#[derive(clap::Args)]
+pub struct Sources {
+    /// Take the inputs from this folder
+    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
+    pub directory: PathBuf,
+    /// Also take the inputs listed in this file, one a line; - is standard input
+    #[arg(short = 'T', long, value_name = "LIST")]
+    files_from: Option<PathBuf>,
+    /// The list's paths end in NUL, as those of `find -print0` do
+    #[arg(short = '0', long, requires = "files_from")]
+    null: bool,
+}
+
+impl Sources {
+    /// The paths among `inputs` and in the list, and whether `inputs` has standard input.
+    /// `others` may name standard input too.
+    pub fn gather(&self, mut inputs: Vec<PathBuf>, others: &[PathBuf]) -> Result<(Vec<PathBuf>, bool)> {
+        if inputs.iter().chain(others).chain(&self.files_from).filter(|path| is_dash(path)).count() > 1 {
+            return Err(Error::invalid("standard input can be read only once"));
+        }
+        let stdin = inputs.extract_if(.., |input| is_dash(input)).count() > 0;
+        if let Some(list) = &self.files_from {
+            inputs.extend(files_from::read(list, self.null, &self.directory)?);
+        }
+        Ok((inputs, stdin))
+    }
+}
+
 /// The options that shape a dictionary and its blocks.
 #[derive(clap::Args)]
 pub struct Tuning {
     /// Leave out paths that match; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
+    /// Take the text of .gz, .zst, .xz and .bz2 files, and drop their suffix
+    #[arg(long)]
+    decompress: bool,
     /// From 1 (fastest) to 9 (smallest)
     #[arg(short, long, value_name = "N", default_value_t = PackOptions::default().level)]
     level: u32,
@@ -99,6 +135,7 @@ impl Tuning {
             refine: self.refine,
             outer: self.outer.map(|_| Outer::Range),
             exclude: self.exclude,
+            decompress: self.decompress,
             latest_time: epoch.transpose()?,
             ..PackOptions::default()
         })
@@ -109,7 +146,7 @@ impl Tuning {
 pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
     if is_dash(path) {
         if io::stdout().is_terminal() && !force {
-            return Err(Error::invalid("standard output is a terminal; redirect it, or give -o a file"));
+            return Err(Error::invalid("standard output is a terminal; redirect it, or name a file"));
         }
         let file = Stdout::new()?.into_file();
         let own_files = file.metadata().iter().filter(|meta| meta.is_file()).map(identity).collect();
@@ -144,12 +181,11 @@ fn is_ignored(signal: i32) -> bool {
 pub fn run(args: Args) -> Result<Status> {
     let started = Instant::now();
     let options = PackOptions { dictionary: args.dict, ..args.tuning.options()? };
-    let (dashes, paths): (Vec<_>, Vec<_>) = args.inputs.into_iter().partition(|input| is_dash(input));
-    match (dashes.len(), &args.name) {
-        (0, None) | (1, Some(_)) => {}
-        (0, Some(_)) => return Err(Error::invalid("--name names standard input; give - as an input")),
-        (1, None) => return Err(Error::invalid("standard input needs a name; give one with --name")),
-        _ => return Err(Error::invalid("standard input can be packed only once")),
+    let (paths, stdin) = args.sources.gather(args.inputs, &args.tar)?;
+    match (stdin, &args.name) {
+        (false, Some(_)) => return Err(Error::invalid("--name names standard input; give - as an input")),
+        (true, None) => return Err(Error::invalid("standard input needs a name; give one with --name")),
+        _ => {}
     }
     let mut writer = match args.append {
         true if is_dash(&args.output) => {
@@ -160,21 +196,31 @@ pub fn run(args: Args) -> Result<Status> {
     };
 
     let bar = if args.quiet { indicatif::ProgressBar::hidden() } else { common::progress("packing", None) };
-    let (progress_bar, warning_bar) = (bar.clone(), bar.clone());
+    let (progress_bar, warning_bar, notice_bar) = (bar.clone(), bar.clone(), bar.clone());
     writer.progress = Box::new(move |done, total| match total {
         Some(_) => common::set_total(&progress_bar, total),
         None => progress_bar.set_position(done),
     });
     writer.on_warning(move |warning| warning_bar.suspend(|| say(warning)));
+    writer.on_notice = Box::new(move |notice| notice_bar.suspend(|| say(notice)));
     if !paths.is_empty() {
-        writer.add_tree(&args.directory, &paths)?;
+        writer.add_tree(&args.sources.directory, &paths)?;
+    }
+    drop(paths);
+    for tar in &args.tar {
+        if is_dash(tar) {
+            writer.add_tar(io::stdin().lock(), "standard input")?;
+        } else {
+            let name = Escaped::path(tar).to_string();
+            writer.add_tar_file(&File::open(tar).within(&name)?, &name)?;
+        }
     }
     if let Some(name) = &args.name {
         // No clock is read, so that the same input gives the same archive.
         let mut meta = Metadata::new(Kind::File);
         meta.mtime.seconds = options.latest_time.unwrap_or(0);
         (meta.uid, meta.gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-        writer.add_file(name, &meta, io::stdin().lock())?;
+        writer.add_maybe_compressed(name, &meta, io::stdin().lock())?;
     }
     let summary = writer.finish()?;
     bar.finish_and_clear();

@@ -4,9 +4,9 @@ use std::time::Instant;
 use indicatif::HumanBytes;
 
 use super::common::{Status, say};
-use super::pack::{Tuning, output};
+use super::pack::{Sources, Tuning, output};
 use crate::Writer;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Train a dictionary that many packers can share with --dict
 #[derive(clap::Args)]
@@ -14,15 +14,14 @@ use crate::error::Result;
     after_help = "Example:\n  vfar train -o corpus.dict corpus && vfar pack --dict corpus.dict -o part1.vfa corpus/1"
 )]
 pub struct Args {
-    /// Files and folders to sample
-    #[arg(value_name = "INPUT", required = true)]
+    /// Files and folders to sample, or - for the start of standard input
+    #[arg(value_name = "INPUT", required_unless_present = "files_from")]
     inputs: Vec<PathBuf>,
     /// The dictionary to write, or - for standard output
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
-    /// Take the inputs from this folder
-    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
-    directory: PathBuf,
+    #[command(flatten)]
+    sources: Sources,
     /// Replace an existing file
     #[arg(short, long)]
     force: bool,
@@ -35,9 +34,18 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Status> {
     let (started, options) = (Instant::now(), args.tuning.options()?);
+    let (paths, stdin) = args.sources.gather(args.inputs, &[])?;
+    if stdin && !paths.is_empty() {
+        return Err(Error::invalid("train on either standard input or files, not both"));
+    }
     let mut writer = Writer::to(output(&args.output, args.force)?, &options)?;
     writer.on_warning(|warning| say(warning));
-    writer.train(&args.directory, &args.inputs)?;
+    writer.on_notice = Box::new(|notice| say(notice));
+    if stdin {
+        writer.train_on_stream(std::io::stdin().lock(), "standard input")?;
+    } else {
+        writer.train(&args.sources.directory, &paths)?;
+    }
     let summary = writer.finish()?;
     if !args.quiet {
         let (size, seconds) = (HumanBytes(summary.archive_bytes), started.elapsed().as_secs_f64());

@@ -2,9 +2,11 @@
 
 pub(crate) mod append;
 pub(crate) mod codecs;
+pub(crate) mod compressed;
 pub(crate) mod content;
 pub(crate) mod copies;
 pub(crate) mod cutter;
+pub(crate) mod decompress;
 pub(crate) mod director;
 pub(crate) mod merge;
 pub(crate) mod options;
@@ -12,6 +14,7 @@ pub(crate) mod output;
 pub(crate) mod pipeline;
 pub(crate) mod sample;
 pub(crate) mod settings;
+pub(crate) mod tar;
 pub(crate) mod train;
 pub(crate) mod tree;
 pub(crate) mod twins;

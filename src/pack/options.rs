@@ -35,8 +35,11 @@ pub struct PackOptions {
     pub outer: Option<Outer>,
     /// An archive whose last dictionary is used in place of training one.
     pub dictionary: Option<PathBuf>,
-    /// Globs for the paths to leave out of a tree. They match from any folder down.
+    /// Globs for the paths to leave out of a tree or a tar. They match from any folder down.
     pub exclude: Vec<OsString>,
+    /// Whether the gzip, zstd, xz and bzip2 files of a tree or a tar are stored as their text, and
+    /// without their suffix.
+    pub decompress: bool,
     /// Later modification times become this one, in seconds since 1970.
     pub latest_time: Option<i64>,
     /// Whether a new archive may replace an existing file.
@@ -57,6 +60,7 @@ impl Default for PackOptions {
             outer: None,
             dictionary: None,
             exclude: Vec::new(),
+            decompress: false,
             latest_time: None,
             overwrite: false,
         }

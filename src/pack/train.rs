@@ -1,8 +1,11 @@
 //! Training a dictionary ahead of packing.
 
+use std::io::Read;
 use std::path::Path;
 
-use super::sample;
+use super::compressed::{Compression, MAGIC_LEN, peek};
+use super::content::fill;
+use super::sample::{Sampler, text_len};
 use super::tree::open_regular;
 use super::writer::Writer;
 use crate::block::coder::Coder;
@@ -28,20 +31,66 @@ impl Writer<'_> {
     /// ```
     pub fn train(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
         let (tree, mut total) = (self.tree(base.as_ref(), inputs)?, 0u64);
+        let window = self.decompressing.wanted.then_some(self.decompressing.window);
         for found in tree.walk() {
             let readable = found.and_then(|found| {
                 if found.meta.is_file() {
-                    total = total.saturating_add(found.meta.len());
+                    total = total.saturating_add(text_len(&found, window.is_some()));
+                    if let Some(format) = found.compression.filter(|_| window.is_none()) {
+                        self.notice_compressed(&found.name, format);
+                    }
                     open_regular(&found.path).within(Escaped::path(&found.path))?;
                 }
                 Ok(())
             });
             self.excuse(readable)?;
         }
-        self.train_on_sample(&sample::take(&tree, total, &self.settings))
+        let mut sampler = Sampler::new(total, &self.settings);
+        sampler.tree(&tree, window);
+        self.train_on_sample(&sampler.finish())
     }
 
-    pub(crate) fn train_on_sample(&mut self, sample: &[u8]) -> Result<()> {
+    /// Trains on the stream's start, which is as much as a sample holds.
+    pub(crate) fn train_on_stream(&mut self, input: impl Read, name: &str) -> Result<()> {
+        let (head, input) = peek(input, MAGIC_LEN).within(name)?;
+        let mut input: Box<dyn Read> = match Compression::of(&head).filter(|_| self.decompressing.wanted) {
+            Some(format) => Box::new(format.decoder(input, self.decompressing.window).within(name)?),
+            None => Box::new(input),
+        };
+        let total = self.settings.sample_len as u64;
+        let (mut sampler, mut failure) = (Sampler::new(total, &self.settings), Ok(()));
+        sampler
+            .file(total, |piece, _| fill(&mut input, piece).or_else(|error| (failure = Err(error), Ok(0)).1));
+        failure.within(name)?;
+        self.train_on_sample(&sampler.finish())
+    }
+
+    /// Runs `add` with a dictionary trained on a sample of the `total` bytes that it will add.
+    /// Input that is no longer than a sample is trained on whole as it passes. Unless the sample is
+    /// `fair` to all of the input, drift is still watched for.
+    pub(crate) fn with_sample(
+        &mut self,
+        total: u64,
+        fair: bool,
+        take: impl FnOnce(&mut Sampler),
+        add: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let was_settled = self.cutter.director.settled;
+        if self.cutter.director.wants_sample() && total > self.settings.sample_len as u64 {
+            let mut sampler = Sampler::new(total, &self.settings);
+            take(&mut sampler);
+            let sample = sampler.finish();
+            if sample.len() >= self.settings.min_sample.max(self.settings.sample_len / 8) {
+                self.train_on_sample(&sample)?;
+                self.cutter.director.settled = fair;
+            }
+        }
+        let added = add(self);
+        self.cutter.director.settled = was_settled;
+        added
+    }
+
+    fn train_on_sample(&mut self, sample: &[u8]) -> Result<()> {
         if self.settings.min_sample == usize::MAX {
             return Err(Error::invalid("these settings leave no codewords for a shared dictionary"));
         } else if sample.is_empty() {

@@ -2,21 +2,24 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use rustix::fs::SeekFrom;
 use rustix::io::Errno;
 use walkdir::WalkDir;
 
+use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use super::content::{Content, PIECE};
 use super::output::{Identity, identity};
-use super::sample;
+use super::sample::{Sampler, text_len};
 use super::writer::{Writer, stored_path};
 use crate::archive::select::Selection;
 use crate::error::{Error, Escaped, Result, Within};
+use crate::format::record::Extent;
 use crate::meta::{Kind, Metadata, Timestamp};
 
 /// One entry of the file system.
@@ -26,7 +29,31 @@ pub struct Found {
     /// What the archive calls it.
     pub name: PathBuf,
     pub meta: fs::Metadata,
+    /// The format of a file whose suffix and first bytes both say that it is compressed.
+    pub compression: Option<Compression>,
 }
+
+impl Found {
+    fn new(entry: walkdir::DirEntry, name: PathBuf) -> Result<Found> {
+        let (was_folder, path) = (entry.file_type().is_dir(), entry.into_path());
+        let meta = path.symlink_metadata().within(Escaped::path(&path))?;
+        // The walk goes by what was listed, so it would pass over a new folder's contents.
+        if meta.is_dir() != was_folder {
+            return Err(changed(&path));
+        }
+        let suspect = meta.is_file() && plain_name(path.as_os_str().as_bytes()).is_some();
+        let head = suspect.then(|| open_regular(&path).and_then(|file| peek(file, MAGIC_LEN)));
+        let compression = head.and_then(|head| Compression::of(&head.ok()?.0));
+        Ok(Found { path, name, meta, compression })
+    }
+}
+
+fn changed(path: &Path) -> Error {
+    Error::from(io::Error::other("the file changed while it was read")).within(Escaped::path(path))
+}
+
+/// For each file with several names, as it is and decompressed: its first name, and what that got.
+type FirstLinks = HashMap<(Identity, bool), (PathBuf, Extent)>;
 
 /// The inputs of a pack, which can be walked more than once.
 pub struct Tree {
@@ -60,15 +87,15 @@ impl Tree {
                 .into_iter()
                 .filter_entry(wanted);
             let found = entries.map(move |entry| {
-                let path = entry.map(walkdir::DirEntry::into_path).map_err(|error| {
+                let entry = entry.map_err(|error| {
                     let place = Escaped::path(error.path().unwrap_or(&root)).to_string();
                     Error::from(
                         error.into_io_error().unwrap_or_else(|| io::Error::other("a loop of folders")),
                     )
                     .within(place)
                 })?;
-                let meta = path.symlink_metadata().within(Escaped::path(&path))?;
-                Ok(Found { name: name(&path), path, meta })
+                let name = name(entry.path());
+                Found::new(entry, name)
             });
             found.filter(|found: &Result<Found>| {
                 !found.as_ref().is_ok_and(|found| self.own_files.contains(&identity(&found.meta)))
@@ -95,78 +122,89 @@ impl Writer<'_> {
     /// ```
     pub fn add_tree(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
         let tree = self.tree(base.as_ref(), inputs)?;
-        let sampled = self.train_on(&tree)?;
-        self.cutter.director.settled |= sampled;
-        let mut first_links = HashMap::new();
-        let added = tree.walk().try_for_each(|found| {
-            let added = found.and_then(|found| self.add_found(&found, &mut first_links));
-            self.excuse(added)
-        });
-        self.cutter.director.settled &= !sampled;
-        added
+        let (decompress, mut total, mut guessed) = (self.decompressing.wanted, 0u64, false);
+        for found in tree.walk().flatten() {
+            total = total.saturating_add(text_len(&found, decompress));
+            guessed |= decompress && found.compression.is_some();
+            if decompress && found.compression.is_none() {
+                let name = stored_path(&found.name);
+                self.decompressing.claim(&name, &name);
+            }
+        }
+        (self.progress)(0, Some(total).filter(|_| !guessed));
+        let (window, mut first_links) = (decompress.then_some(self.decompressing.window), FirstLinks::new());
+        let sample = |sampler: &mut Sampler| sampler.tree(&tree, window);
+        self.with_sample(total, !guessed, sample, |writer| {
+            tree.walk().try_for_each(|found| {
+                let added = found.and_then(|found| writer.add_found(&found, &mut first_links));
+                writer.excuse(added)
+            })
+        })
     }
 
     pub(crate) fn tree(&self, base: &Path, inputs: &[impl AsRef<Path>]) -> Result<Tree> {
-        let inputs: Vec<PathBuf> = inputs.iter().map(|input| input.as_ref().to_owned()).collect();
         fs::metadata(base.join(".")).within(Escaped::path(base))?;
-        let exists = |input: &PathBuf| base.join(input).symlink_metadata().within(Escaped::path(input));
-        if !inputs.iter().any(|input| exists(input).is_ok()) {
-            inputs.first().map(exists).transpose()?;
+        if inputs.iter().any(|input| input.as_ref().as_os_str().is_empty()) {
+            return Err(Error::invalid("an input's name is empty"));
+        }
+        let exists = |input: &Path| base.join(input).symlink_metadata().within(Escaped::path(input));
+        if !inputs.iter().any(|input| exists(input.as_ref()).is_ok()) {
+            inputs.first().map(|input| exists(input.as_ref())).transpose()?;
         }
         Ok(Tree {
             base: base.to_owned(),
-            inputs,
+            inputs: outermost(base, inputs),
             exclude: Arc::clone(&self.exclude),
             own_files: self.own_files.clone(),
         })
     }
 
-    /// Trains on a sample of the tree, and says whether it did. A tree that is no larger than a
-    /// sample is trained on whole as it passes.
-    fn train_on(&mut self, tree: &Tree) -> Result<bool> {
-        let total = sample::total_len(tree);
-        (self.progress)(0, Some(total));
-        if !self.cutter.director.wants_sample() || total <= self.settings.sample_len as u64 {
-            return Ok(false);
-        }
-        let sample = sample::take(tree, total, &self.settings);
-        if sample.len() < self.settings.min_sample.max(self.settings.sample_len / 8) {
-            return Ok(false);
-        }
-        self.train_on_sample(&sample).map(|()| true)
-    }
-
-    fn add_found(&mut self, found: &Found, first_links: &mut HashMap<Identity, PathBuf>) -> Result<()> {
-        let Found { path, name, meta } = found;
-        let linked = meta.nlink() > 1 && !meta.is_dir();
-        if let Some(first) = first_links.get(&identity(meta)).filter(|_| linked) {
+    fn add_found(&mut self, found: &Found, first_links: &mut FirstLinks) -> Result<()> {
+        let Found { path, meta, .. } = found;
+        let plain =
+            found.compression.and_then(|format| Some((format, self.decompressed_name(&found.name, format)?)));
+        let name = plain.as_ref().map_or(&found.name, |plain| &plain.1);
+        let key = Some((identity(meta), plain.is_some())).filter(|_| meta.nlink() > 1 && !meta.is_dir());
+        let extent = |writer: &mut Self, name: &Path| {
+            writer.sink().contents().catalog.get(&stored_path(name)).map(|record| record.extent)
+        };
+        // Another input, such as `../a` after `a`, may have taken the first name since.
+        if let Some((first, stored)) = key.and_then(|key| first_links.get(&key))
+            && extent(self, first) == Some(*stored)
+        {
             return self.add_hard_link(name, first);
         }
         if meta.is_file() {
-            self.add_regular(found)?;
+            self.add_regular(found, name, plain.as_ref().map(|plain| plain.0))?;
         } else {
             let stored = self.metadata(path, meta)?;
             self.add(name, &stored)?;
         }
-        if linked {
-            first_links.insert(identity(meta), name.clone());
-        }
+        first_links.extend(key.and_then(|key| Some((key, (name.clone(), extent(self, name)?)))));
         Ok(())
     }
 
-    fn add_regular(&mut self, Found { path, name, meta: listed }: &Found) -> Result<()> {
-        let place = Escaped::path(path);
+    fn add_regular(&mut self, found: &Found, name: &Path, format: Option<Compression>) -> Result<()> {
+        let (path, place) = (&found.path, Escaped::path(&found.path));
         let file = open_regular(path).within(&place)?;
         let before = file.metadata().within(&place)?;
         let meta = self.metadata(path, &before)?;
         let mut content = FileContent { file: &file, at: 0, len: before.len(), data_end: 0 };
-        self.add_content(name, &meta, &mut content)?;
-        let stamp = |meta: &fs::Metadata| (identity(meta), meta.len(), meta.mtime(), meta.mtime_nsec());
-        let unchanged = file.metadata().is_ok_and(|after| stamp(&after) == stamp(listed));
+        match format {
+            Some(format) => self.add_decompressed(path, name, &meta, format, &mut content)?,
+            None => self.add_content(name, path, &meta, &mut content)?,
+        }
+        // The change time also moves when the file is removed, or its other time is set back.
+        let stamp = |meta: &fs::Metadata| {
+            (identity(meta), meta.len(), meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec())
+        };
+        let unchanged = file
+            .metadata()
+            .is_ok_and(|after| after.nlink() == found.meta.nlink() && stamp(&after) == stamp(&found.meta));
         // Files that the kernel makes up may hold more than their stated length.
         let longer = || before.len() == 0 && file.read_at(&mut [0], 0).is_ok_and(|len| len > 0);
-        if !unchanged || content.at < content.len && content.at > 0 || longer() {
-            self.warn(&Error::from(io::Error::other("the file changed while it was read")).within(place));
+        if !unchanged || content.at < content.len || longer() {
+            self.warn(&changed(path));
         }
         Ok(())
     }
@@ -201,6 +239,34 @@ impl Writer<'_> {
             xattrs,
         })
     }
+}
+
+/// The inputs less those that the walk of another reaches anyway. A list from `find` names every
+/// folder and all that is in it, and each file would be read once for each folder above it.
+fn outermost(base: &Path, inputs: &[impl AsRef<Path>]) -> Vec<PathBuf> {
+    let meta = |path: &Path| base.join(path).symlink_metadata();
+    let is_folder = |path: &Path| meta(path).is_ok_and(|meta| meta.is_dir());
+    fn bare(path: &Path) -> &Path {
+        path.strip_prefix(".").unwrap_or(path)
+    }
+    let inputs = inputs.iter().map(AsRef::as_ref);
+    let folders: HashSet<&Path> = inputs.clone().filter(|input| is_folder(input)).map(bare).collect();
+    let reached = |input: &Path| {
+        // The walk goes neither up nor through a link, as `link/` does.
+        let steps = bare(input).ancestors().take_while(|step| step.file_name().is_some());
+        let mut above = steps.filter_map(Path::parent).filter(|_| !folders.is_empty());
+        let is_real = |path: &Path| is_folder(path.components().as_path());
+        above.clone().any(|folder| folders.contains(folder))
+            && meta(input).is_ok_and(|meta| !meta.is_dir() || is_real(input))
+            && above
+                .find(|&folder| folders.contains(folder) || !is_real(folder))
+                .is_some_and(|folder| folders.contains(folder))
+    };
+    let mut seen = HashSet::new();
+    inputs
+        .filter(|&input| !reached(input) && seen.insert(bare(input).as_os_str()))
+        .map(Path::to_owned)
+        .collect()
 }
 
 /// Opens a file that was regular when listed; a link or a pipe may have taken its place since.

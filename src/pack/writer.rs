@@ -7,6 +7,7 @@ use std::path::Path;
 use super::append::{self, Appending};
 use super::content::{Content, PIECE, Plain, fill, is_zeros};
 use super::cutter::Cutter;
+use super::decompress::Decompressing;
 use super::director::Director;
 use super::options::PackOptions;
 use super::output::{Identity, Output};
@@ -62,6 +63,9 @@ pub struct Writer<'a> {
     pub(crate) own_files: Vec<Identity>,
     /// Hears of the input bytes done so far and, once it is known, of their total.
     pub(crate) progress: Box<dyn FnMut(u64, Option<u64>) + 'a>,
+    /// Hears advice that does not make the result incomplete.
+    pub(crate) on_notice: Box<dyn FnMut(&str) + 'a>,
+    pub(crate) decompressing: Decompressing,
     on_warning: Box<dyn FnMut(&Error) + 'a>,
     latest_time: Option<i64>,
     twins: Twins,
@@ -132,6 +136,8 @@ impl<'a> Writer<'a> {
             exclude: Selection::anywhere(&options.exclude)?.into(),
             own_files,
             progress: Box::new(|_, _| {}),
+            on_notice: Box::new(|notice| log::warn!("{notice}")),
+            decompressing: Decompressing::new(options),
             on_warning: Box::new(|warning| log::warn!("{warning}")),
             latest_time: options.latest_time,
             twins: Twins::default(),
@@ -141,7 +147,7 @@ impl<'a> Writer<'a> {
         })
     }
 
-    /// Calls `handler` for each input of a tree that is skipped or changes while it is read.
+    /// Calls `handler` for each input of a tree or a tar that is skipped or changes while it is read.
     /// Without one, they are logged.
     pub fn on_warning(&mut self, handler: impl FnMut(&Error) + 'a) {
         self.on_warning = Box::new(handler);
@@ -157,7 +163,7 @@ impl<'a> Writer<'a> {
     /// Adds a regular file of any length. If `contents` fails, the file is left out and the writer
     /// can go on.
     pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
-        self.add_content(path.as_ref(), meta, &mut Plain(contents))
+        self.add_content(path.as_ref(), path.as_ref(), meta, &mut Plain(contents))
     }
 
     /// Adds another name for the entry at `target`, which may not be a folder.
@@ -170,6 +176,9 @@ impl<'a> Writer<'a> {
         };
         let found = found.ok_or_else(missing).within(Escaped::path(path.as_ref()))?;
         let record = Record { path: self.record(path.as_ref(), &found.meta)?.path, ..found };
+        if record.path == target {
+            return Ok(());
+        }
         self.summary.files += u64::from(record.meta.kind == Kind::File);
         self.event(Event::Link { record, target })
     }
@@ -202,10 +211,6 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    pub(crate) fn is_excluded(&self, stored_path: &[u8]) -> bool {
-        !self.exclude.is_everything() && self.exclude.contains(stored_path)
-    }
-
     pub(crate) fn sink(&mut self) -> &mut Sink<Output<'a>> {
         &mut self.cutter.director.pipeline.sink
     }
@@ -233,7 +238,8 @@ impl<'a> Writer<'a> {
     }
 
     fn event(&mut self, event: Event) -> Result<()> {
-        let room = self.settings.catalog_memory.map(|bytes| bytes.saturating_sub(self.twins.memory()));
+        let taken = self.twins.memory() + self.decompressing.memory();
+        let room = self.settings.catalog_memory.map(|bytes| bytes.saturating_sub(taken));
         self.guard(|cutter| {
             let sink = &mut cutter.director.pipeline.sink;
             sink.catalog(&event)?;
@@ -244,9 +250,11 @@ impl<'a> Writer<'a> {
         })
     }
 
+    /// Errors in reading call the input `source`.
     pub(crate) fn add_content(
         &mut self,
         path: &Path,
+        source: &Path,
         meta: &Metadata,
         content: &mut dyn Content,
     ) -> Result<()> {
@@ -258,7 +266,7 @@ impl<'a> Writer<'a> {
         let added = self.read_and_store(record, content, &mut buffer);
         self.buffer = buffer;
         self.summary.files += u64::from(added.is_ok());
-        if self.failure.is_some() { added } else { added.within(Escaped::path(path)) }
+        if self.failure.is_some() { added } else { added.within(Escaped::path(source)) }
     }
 
     /// A file that fits the buffer, or can be read twice, is stored only if it has no twin.

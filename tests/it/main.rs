@@ -3,8 +3,11 @@
 mod codecs;
 mod common;
 mod grep;
+mod inputs;
 mod look;
 mod merge;
 #[cfg(feature = "http")]
 mod remote;
 mod roundtrip;
+mod tar;
+mod trees;
