@@ -281,7 +281,7 @@ pub fn open_regular(path: &Path) -> io::Result<File> {
 fn xattrs(path: &Path) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
     // The kernel's limit on both a list of names and a value.
     const MAX: usize = 1 << 16;
-    match rustix::fs::llistxattr(path, &mut [0u8; 0]) {
+    match rustix::fs::llistxattr_query(path) {
         Ok(0) | Err(Errno::NOTSUP) => return Ok(Vec::new()),
         found => found?,
     };
