@@ -22,6 +22,7 @@ mod meta;
 mod mount;
 mod pack;
 mod parallel;
+mod restore;
 mod search;
 
 pub use archive::Archive;
@@ -38,6 +39,7 @@ pub use meta::{Kind, Metadata, Timestamp};
 pub use pack::merge::{MergeOptions, merge};
 pub use pack::options::PackOptions;
 pub use pack::writer::{PackSummary, Writer};
+pub use restore::{Restore, RestoreSummary};
 pub use search::grep::{Found, GrepOptions};
 
 pub(crate) fn knob(n: &'static str, d: usize) -> usize {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::common::{self, Status, Stdout, write_name};
+use super::restoring;
 use crate::archive::select::Selection;
 use crate::error::Result;
 use crate::{Archive, Entry, Kind, Timestamp};
@@ -23,7 +24,7 @@ pub struct Args {
     /// End each path with NUL in place of a newline
     #[arg(short = '0', long, conflicts_with_all = ["long", "json"])]
     null: bool,
-    /// The archive
+    /// The archive, or - for standard input
     archive: PathBuf,
     /// List only what matches, and what lies in folders that match
     #[arg(value_name = "GLOB")]
@@ -31,7 +32,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    list(&common::open(&args.archive)?, &args)
+    if !restoring::is_pipe(&args.archive) {
+        return list(&common::open(&args.archive)?, &args);
+    }
+    let (archive, outcome) = restoring::open(&args.archive, None)?.into_archive(true)?;
+    let status = list(&archive, &args)?;
+    Ok(if outcome.summary.damaged { Status::BadArchive } else { status })
 }
 
 fn list(archive: &Archive, args: &Args) -> Result<Status> {

@@ -5,6 +5,7 @@ mod common;
 mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
+mod extract;
 mod files_from;
 mod grep;
 mod info;
@@ -16,9 +17,12 @@ mod merge;
 #[cfg(feature = "mount")]
 mod mount;
 mod pack;
+mod recover;
+mod restoring;
 mod train;
 #[cfg(feature = "mount")]
 mod umount;
+mod verify;
 
 use std::io;
 use std::process::ExitCode;
@@ -49,9 +53,12 @@ enum Command {
     Pack(pack::Args),
     Ls(ls::Args),
     Cat(cat::Args),
+    Extract(extract::Args),
     Grep(grep::Args),
     Look(look::Args),
     Info(info::Args),
+    Verify(verify::Args),
+    Recover(recover::Args),
     Train(train::Args),
     Merge(merge::Args),
     #[cfg(feature = "mount")]
@@ -68,9 +75,12 @@ impl Command {
             Command::Pack(args) => pack::run(args),
             Command::Ls(args) => ls::run(args),
             Command::Cat(args) => cat::run(args),
+            Command::Extract(args) => extract::run(args),
             Command::Grep(args) => grep::run(args),
             Command::Look(args) => look::run(args),
             Command::Info(args) => info::run(args),
+            Command::Verify(args) => verify::run(args),
+            Command::Recover(args) => recover::run(args),
             Command::Train(args) => train::run(args),
             Command::Merge(args) => merge::run(args),
             #[cfg(feature = "mount")]

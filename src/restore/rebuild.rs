@@ -1,0 +1,204 @@
+//! Replays the journal, and makes an index of what a scan has found.
+
+use super::index;
+use super::ranges::Ranges;
+use super::report::{Report, marked_path, tolerate};
+use super::scan::{Found, Scan};
+use super::sources::{InOrder, Overlay, Shared};
+use crate::archive::Archive;
+use crate::archive::source::Source;
+use crate::archive::store::{self, Store};
+use crate::block::head::Head;
+use crate::error::{Error, Escaped, Result, Within};
+use crate::format::catalog::Catalog;
+use crate::format::frame::{self, FrameKind, FrameWriter, Place};
+use crate::format::index::Contents;
+use crate::format::journal::{self, Event, Record};
+use crate::format::pages::Row;
+use crate::format::record::{self, Extent};
+use crate::meta::{Kind, Metadata};
+
+/// The tree may take this much memory, and [`MEMORY_PER_BYTE`] more for each byte of the archive.
+const BASE_MEMORY: u64 = 96 << 20;
+const MEMORY_PER_BYTE: u64 = 256;
+
+/// The result of the journal frames that are left.
+#[derive(Default)]
+pub struct Replay {
+    pub catalog: Catalog,
+    /// The text that some event has named.
+    named: Ranges,
+    /// Where the last of it ends, which may be past the last block.
+    end: u64,
+    /// Files whose `Close` is missing, each as long as it is known to be.
+    unclosed: Vec<Record>,
+    /// The open file, and where the text stood when damage may first have taken its `Close`.
+    open: Option<(Record, Option<u64>)>,
+    has_gaps: bool,
+}
+
+impl Replay {
+    pub fn new(source: &dyn Source, found: &Found, report: &Report) -> Result<Replay> {
+        let mut replay = Replay::default();
+        let room = BASE_MEMORY.saturating_add(found.len.saturating_mul(MEMORY_PER_BYTE));
+        for &(place, text_len) in &found.journal {
+            let events = match place.map(|place| tolerate(read_events(source, place))).transpose()? {
+                Some(Ok(events)) => events,
+                lost => {
+                    lost.and_then(Result::err).into_iter().for_each(|error| report.unexplained(error));
+                    replay.has_gaps = true;
+                    replay.open.iter_mut().for_each(|open| _ = open.1.get_or_insert(text_len));
+                    continue;
+                }
+            };
+            for event in events {
+                if let Err(error) = tolerate(replay.apply(event, text_len))? {
+                    report.unexplained(error.within("journal"));
+                }
+                if replay.catalog.memory() as u64 > room {
+                    return Err(Error::damaged("the journal expands out of all proportion to the archive"));
+                }
+            }
+        }
+        replay.give_up_open(Some(found.text_len));
+        Ok(replay)
+    }
+
+    /// Ends the open file where damage may have hidden its end, or else at `end`.
+    fn give_up_open(&mut self, end: Option<u64>) {
+        if let Some((record, end)) = self.open.take().and_then(|(record, cut)| Some((record, cut.or(end)?))) {
+            let extent = Extent::new(record.extent.start, end.saturating_sub(record.extent.start));
+            self.named.insert(extent.start..extent.end());
+            self.unclosed.push(Record { extent, ..record });
+        }
+    }
+
+    /// Applies an event that follows `text_len` bytes of text.
+    fn apply(&mut self, event: Event, text_len: u64) -> Result<()> {
+        let (range, late) = match &event {
+            Event::Entry(Record { extent, .. }) | Event::Link { record: Record { extent, .. }, .. } => {
+                let known_to = self.open.as_ref().map_or(text_len, |open| text_len.min(open.0.extent.start));
+                (extent.start..extent.end(), !self.named.covers(extent.start..extent.end().min(known_to)))
+            }
+            Event::Open(record) => {
+                self.give_up_open(None);
+                self.open = Some((record.clone(), None));
+                (0..0, !self.named.covers(record.extent.start..text_len))
+            }
+            Event::Close(extent) => match self.open.take_if(|open| open.0.extent.start == extent.start) {
+                Some(_) => (extent.start..extent.end(), extent.end() < text_len),
+                None => (0..0, false),
+            },
+            Event::Abandon => {
+                // After a gap, this may be the end of another file than the one known to be open.
+                let start = self.open.take_if(|open| open.1.is_none()).map(|open| open.0.extent.start);
+                self.give_up_open(None);
+                (start.unwrap_or(text_len)..text_len, false)
+            }
+        };
+        self.end = self.end.max(range.end);
+        self.named.insert(range);
+        self.catalog.apply(&event)?;
+        if late { Err(Error::damaged("an event follows blocks that it should precede")) } else { Ok(()) }
+    }
+
+    /// Adds the files of unknown length, and the text whose names are lost, under names that say so.
+    fn add_remnants(&mut self, found: &Found, report: &Report) -> Result<()> {
+        for record in std::mem::take(&mut self.unclosed) {
+            let Record { path, extent, .. } = &record;
+            let marked = marked_path(path, "partial", |path| self.catalog.get(path).is_some());
+            let saved = extent.len > 0 && record::path_fault(&marked).is_none();
+            let loss = format_args!("its end is lost, from byte {} on", extent.len);
+            report.file(path, loss, saved.then(|| record::components(&marked).next_back()).flatten());
+            if saved {
+                self.catalog.apply(&Event::Entry(Record { path: marked, ..record }))?;
+            }
+        }
+        let mut folder = b"lost+found".to_vec();
+        while self.catalog.get(&folder).is_some_and(|taken| taken.meta.kind != Kind::Directory) {
+            folder.push(b'+');
+        }
+        let unnamed = self.named.outside(0..found.text_len).flat_map(|range| found.lost.outside(range));
+        for range in unnamed.filter(|_| self.has_gaps) {
+            let path = [&folder, format!("/{}", range.start).as_bytes()].concat();
+            let path = marked_path(&path, "unnamed", |path| self.catalog.get(path).is_some());
+            let extent = Extent::new(range.start, range.end - range.start);
+            let cause = format_args!(
+                "{} bytes have lost their names, and are known as {}",
+                extent.len,
+                Escaped(&path)
+            );
+            report.damage(Error::damaged(cause));
+            // They may be of private files.
+            let meta = Metadata { mode: 0o600, ..Metadata::new(Kind::File) };
+            self.catalog.apply(&Event::Entry(Record { path, meta, extent }))?;
+        }
+        Ok(())
+    }
+}
+
+fn read_events(source: &dyn Source, place: Place) -> Result<Vec<Event>> {
+    let mut bytes = vec![0; place.len as usize];
+    store::read_exact(source, &mut bytes, place.offset)?;
+    journal::read(frame::payload(&bytes, place.offset, FrameKind::Journal)?)
+        .within(format_args!("the journal at byte {}", place.offset))
+}
+
+/// The archive with an index made anew. Blocks that `found` does not list are marked as lost.
+fn rebuild(source: &Shared, found: &Found, report: &Report) -> Result<Archive> {
+    let mut replay = Replay::new(source, found, report)?;
+    replay.add_remnants(found, report)?;
+    let text_len = found.text_len.max(replay.end);
+    let mut contents = Contents {
+        catalog: replay.catalog,
+        rows: Vec::new(),
+        dictionaries: found.dictionaries.clone(),
+        keys: found.keys.iter().copied().filter(|keys| keys.1.end() <= text_len).collect(),
+    };
+    for row in found.rows.iter().flatten().map(Some).chain([None]) {
+        let (start, end) = (contents.text_len(), row.map_or(text_len, |row| row.head.start));
+        if start < end {
+            let head = Head { start, len: end - start, ..Head::default() };
+            contents.rows.push(Row { head, place: Place::default(), local_rules: 0 });
+        }
+        contents.rows.extend(row);
+    }
+    let mut frames = FrameWriter { out: Vec::new(), offset: found.len };
+    let root = contents.write_index(&mut frames)?;
+    let overlay = Overlay { base: source.clone(), len: found.len, index: frames.out };
+    Ok(Archive {
+        store: Store::with_root(Box::new(overlay), report.name.clone(), frames.offset, root).into(),
+    })
+}
+
+/// After a scan: the archive by its own index if that is whole, and else by a rebuilt one.
+pub fn best_index(source: &Shared, found: &Found, report: &Report) -> Result<Archive> {
+    match found.index_end.map(|len| index::open(source, &report.name, len)).transpose()? {
+        Some(Ok(archive)) => return Ok(archive),
+        Some(Err(error)) => report.unexplained(error),
+        None => report.unexplained(Error::truncated("the end frame is missing")),
+    }
+    rebuild(source, found, report).within(&report.name)
+}
+
+/// Opens an archive that can be read at any offset. If its header, index or end is damaged, it is
+/// scanned and the damage reported; the flag says so. See [`Scan::start`] for `reach`.
+pub fn open(source: &Shared, reach: u64, report: &Report) -> Result<(Archive, bool)> {
+    let opened = match tolerate(store::committed_len(source)).within(&report.name)? {
+        Ok(len) => index::open(source, &report.name, len)?,
+        Err(error) => Err(error),
+    };
+    let cause = match opened {
+        Ok(archive) => return Ok((archive, false)),
+        Err(cause) => cause,
+    };
+    let end = source.len().within(&report.name)?;
+    // An end frame in its place proves an archive, however much of the start is gone.
+    let reach = if store::read_root(source, end).is_ok() { u64::MAX } else { reach };
+    let mut scan = Scan::new(InOrder { source, at: 0, end }, report);
+    scan.found.rows = Some(Vec::new());
+    scan.start(reach)?;
+    while scan.next_block()?.is_some() {}
+    report.unexplained(cause);
+    Ok((best_index(source, &scan.found, report)?, true))
+}
