@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::dictionary::{Codec, Dictionary, FIT_BYTES, Preface};
 use super::head::{Coding, Copy, Head, Outline};
+use super::opened::Opened;
 use super::outer::Model;
 use super::parser::Parser;
 use super::survey::{Sort, survey};
@@ -80,6 +81,7 @@ impl Draft {
 #[derive(Default)]
 pub struct Workspace {
     speller: Speller,
+    opened: Opened,
 }
 
 /// A dictionary made ready for coding. Threads share it.
@@ -144,6 +146,20 @@ impl Coder {
     pub fn encode(&self, draft: &Draft, recipe: &Recipe, workspace: &mut Workspace) -> Vec<u8> {
         let own = draft.own_text();
         let (coding, body) = self.choose(&own, &draft.text, recipe, workspace);
+        let payload = self.payload(draft, coding, &body, recipe);
+        // People delete their originals, so every block is read back before it is written.
+        let opened = &mut workspace.opened;
+        if opened.open_copy(&payload).is_ok()
+            && opened.own_text(&self.dictionary, 0..own.len()).is_ok_and(|text| *text == *own)
+        {
+            return payload;
+        }
+        debug_assert!(false, "a block does not read back");
+        log::warn!("the block at byte {} did not read back, so it is stored as it is", draft.start);
+        self.payload(draft, Coding::Stored, &own, recipe)
+    }
+
+    fn payload(&self, draft: &Draft, coding: Coding, body: &[u8], recipe: &Recipe) -> Vec<u8> {
         let line_shift = if coding == Coding::Zstd { MAX_SHIFT } else { recipe.shift };
         let mut outline = Vec::new();
         let newlines = Outline::write(&mut outline, draft.start, &draft.text, &draft.copies, line_shift);
@@ -152,7 +168,7 @@ impl Coder {
         Head { start: draft.start, len: draft.text.len() as u64, newlines, coding, dictionary }
             .write(&mut payload);
         payload.extend_from_slice(&outline);
-        payload.extend_from_slice(&body);
+        payload.extend_from_slice(body);
         payload
     }
 

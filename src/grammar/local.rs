@@ -1,19 +1,26 @@
-//! A block's own grammar: the shared phrases that it imports, and local Re-Pair rules as spans.
+//! A block's own grammar: the shared phrases that it imports, and local Re-Pair rules.
 
-use super::parse::{Costs, Lattice, MAX_TEXT, Parser, new_costs};
-use super::phrases::Phrases;
+use super::parse::{Costs, Lattice, MAX_MATCH, MAX_TEXT, Parser, new_costs};
+use super::phrases::{MAX_PHRASES, Phrases};
 use super::repair::{Limits, RePair};
-use crate::knob;
+use super::spans::Grammar;
+pub use super::spans::Spelling;
 
-const NONE: u32 = u32::MAX;
 /// Costs are in quarters of a bit.
 const QUARTERS: f32 = 4.0;
+/// No phrase costs more than this, which the parser's sums rely on.
+const MAX_COST: f32 = 127.0;
+
+/// Roughly what a span costs to define.
+const SPAN_BITS: f32 = 10.0;
 
 /// How hard to work on a block.
 #[derive(Clone, Copy)]
 pub struct Effort {
     /// Parses that charge each phrase its share of its import, after the first one.
     pub reparses: u32,
+    /// Parses that may also use the local rules found so far.
+    pub local_parses: u32,
     /// The most local rules.
     pub max_rules: usize,
     /// The most imports and local rules together.
@@ -24,35 +31,28 @@ pub struct Effort {
     pub min_saving: u32,
 }
 
-/// A text as codewords. Symbols number the imports first and then the spans.
-#[derive(Default)]
-pub struct Spelling {
-    /// Phrase numbers, ascending.
-    pub imports: Vec<u32>,
-    /// Local rules, as (start, end) in `code`, sorted. Each ends before its first use.
-    pub spans: Vec<(u32, u32)>,
-    /// The length in bytes of each symbol.
-    pub lengths: Vec<u32>,
-    pub code: Vec<u32>,
-}
-
 /// A dictionary made ready for spelling.
 pub struct Vocabulary {
     parser: Parser,
-    /// What each phrase costs a block that has not yet imported it.
+    /// What each phrase is expected to cost, before anything is known of the block.
     prior: Vec<u8>,
+    /// The phrase of each single byte.
+    singles: [u32; 256],
 }
 
 impl Vocabulary {
     pub fn new(phrases: &Phrases) -> Vocabulary {
         // Phrases are numbered from the popular down, so later ones are rarer in an import set.
-        let cost = |id: usize| {
-            let rarity = (id as f32 / knob_f("P0", 1000.) + 1.0).log2();
-            (QUARTERS * (knob_f("PW", 13.) + rarity * knob_f("PS", 10.) / 10.)).min(127.0) as u8
-        };
+        let cost = |id: usize| (QUARTERS * (13.0 + (id as f32 / 512.0 + 1.0).log2())) as u8;
         let prior =
             (0..phrases.len()).step_by(64).flat_map(|id| [cost(id); 64]).take(phrases.len()).collect();
-        Vocabulary { parser: Parser::new(phrases), prior }
+        let mut singles = [0; 256];
+        phrases
+            .iter()
+            .zip(0..)
+            .filter(|(phrase, _)| phrase.len() == 1)
+            .for_each(|(byte, id)| singles[usize::from(byte[0])] = id);
+        Vocabulary { parser: Parser::new(phrases), prior, singles }
     }
 
     /// How many phrases it takes to spell `text`.
@@ -62,24 +62,21 @@ impl Vocabulary {
         symbols.len()
     }
 }
-fn knob_f(n: &'static str, d: f32) -> f32 {
-    knob(n, d as usize) as f32
-}
 
 /// One thread's working memory.
 pub struct Speller {
     lattice: Lattice,
+    local_lattice: Lattice,
     costs: Box<Costs>,
     repair: RePair,
-    /// The block's symbol for each phrase; `NONE` between uses.
+    /// The block's symbol for each phrase that it imports.
     symbol_of: Vec<u32>,
-    sequence: Vec<u32>,
 }
 
 impl Default for Speller {
     fn default() -> Speller {
-        let (lattice, repair) = Default::default();
-        Speller { lattice, repair, costs: new_costs(), symbol_of: Vec::new(), sequence: Vec::new() }
+        let (lattice, local_lattice, repair, symbol_of) = Default::default();
+        Speller { lattice, local_lattice, repair, symbol_of, costs: new_costs() }
     }
 }
 
@@ -91,63 +88,134 @@ impl Speller {
         vocabulary: &Vocabulary,
         effort: Effort,
     ) -> Spelling {
-        let parser = &vocabulary.parser;
-        self.sequence.clear();
-        if phrases.len() == 256 || text.len() > MAX_TEXT {
-            parser.fewest(text, &mut self.lattice, &mut self.sequence);
-            return self.factor(phrases, effort);
+        let (parser, mut parse) = (&vocabulary.parser, Vec::with_capacity(text.len().min(MAX_TEXT) / 4));
+        let priced = text.len() <= MAX_TEXT && phrases.len() > 256;
+        if priced {
+            parser.scan(text, &mut self.lattice);
+            self.costs[..phrases.len()].copy_from_slice(&vocabulary.prior);
+            parser.cheapest(&mut self.lattice, &self.costs, &mut parse);
+            for _ in 0..effort.reparses {
+                let grammar = self.import(parse, Vec::new(), phrases);
+                self.reprice(&grammar, phrases.len());
+                parse = grammar.sequence;
+                parse.clear();
+                parser.cheapest(&mut self.lattice, &self.costs, &mut parse);
+            }
+        } else {
+            parser.fewest(text, &mut self.lattice, &mut parse);
         }
-        parser.scan(text, &mut self.lattice);
-        self.costs[..phrases.len()].copy_from_slice(&vocabulary.prior);
-        parser.cheapest(&mut self.lattice, &self.costs, &mut self.sequence);
-        for _ in 0..effort.reparses {
-            let draft = self.factor(
-                phrases,
-                Effort { max_rules: if knob("DRAFT", 1) == 1 { effort.max_rules } else { 0 }, ..effort },
-            );
-            self.reprice(&draft, phrases.len());
-            self.sequence.clear();
-            parser.cheapest(&mut self.lattice, &self.costs, &mut self.sequence);
+        let mut grammar = self.import(parse, Vec::new(), phrases);
+        self.factor(&mut grammar, effort);
+        for _ in 0..effort.local_parses {
+            // A fixed width leaves no room for the imports that a new parse may add.
+            if priced
+                && effort.max_symbols == usize::MAX
+                && phrases.len() + 256 + grammar.rules.len() <= MAX_PHRASES
+            {
+                grammar = self.parse_again(text, &grammar, phrases, vocabulary);
+                self.factor(&mut grammar, effort);
+            }
         }
-        self.factor(phrases, effort)
+        grammar.into_spans(effort.min_saving)
     }
 
-    /// Prices each phrase at one codeword and its share of what importing it costs.
-    fn reprice(&mut self, draft: &Spelling, phrases: usize) {
-        let mut uses = vec![0u32; draft.lengths.len()];
-        draft.code.iter().for_each(|&symbol| uses[symbol as usize] += 1);
-        let width = (uses.len() as f32).log2();
+    /// Prices each phrase at one codeword and its share of what importing it costs. Returns the
+    /// width of a codeword, and how often each symbol is used.
+    fn reprice(&mut self, grammar: &Grammar, phrases: usize) -> (f32, Vec<u32>) {
+        let uses = grammar.uses();
+        let symbols =
+            grammar.imports.len() + uses[grammar.imports.len()..].iter().filter(|&&uses| uses > 1).count();
+        let width = (symbols as f32).log2();
         // One more symbol makes every codeword a little wider.
-        let widening = std::f32::consts::LOG2_E * draft.code.len() as f32 / uses.len() as f32;
-        let mut start = 0;
-        let mut chunks = draft.imports.chunks(64).zip(uses.chunks(64)).peekable();
-        let (extra, k) = (knob_f("EXTRA", 0.), knob_f("K", 10.) / 10.);
+        let widening =
+            std::f32::consts::LOG2_E * (grammar.sequence.len() + grammar.rules.len()) as f32 / symbols as f32;
+        let (mut start, mut chunks) = (0, grammar.imports.chunks(64).zip(uses.chunks(64)).peekable());
         while let Some((imports, uses)) = chunks.next() {
             let end = chunks.peek().map_or(phrases, |(next, _)| next[0] as usize);
             let gap = (end - start) as f32 / imports.len() as f32;
-            let import = (gap.log2() + widening.min(8.0)) * k;
-            let cost = |uses: u32| (QUARTERS * (width + import / uses as f32)).min(120.0) as u8;
-            self.costs[start..end].fill(cost(1) + extra as u8);
+            let import = (gap.log2() + widening.min(8.0)) * 1.4;
+            let cost = |uses: u32| (QUARTERS * (width + import / uses as f32)).min(MAX_COST) as u8;
+            self.costs[start..end].fill(cost(1));
             imports.iter().zip(uses).for_each(|(&id, &uses)| self.costs[id as usize] = cost(uses));
             start = end;
         }
+        (width, uses)
     }
 
-    /// Turns the parsed phrases into imports, and their repeats into spans.
-    fn factor(&mut self, phrases: &Phrases, effort: Effort) -> Spelling {
-        let imports = self.import(phrases.len());
-        let mut lengths: Vec<u32> = imports.iter().map(|&id| phrases.get(id).len() as u32).collect();
-        let max_rules = effort.max_rules.min(effort.max_symbols.saturating_sub(imports.len()));
-        let limits = Limits { max_rules, min_count: 2, max_len: effort.max_rule_len };
-        let rules = self.repair.run(&mut self.sequence, &mut lengths, limits);
-        Spanner::spell(imports, lengths, &rules, &self.sequence, effort.min_saving)
+    /// Parses the text with the shared phrases and the local rules together. That finds the repeats
+    /// which the first parse happened to cut differently at their ends.
+    fn parse_again(
+        &mut self,
+        text: &[u8],
+        grammar: &Grammar,
+        phrases: &Phrases,
+        vocabulary: &Vocabulary,
+    ) -> Grammar {
+        let (width, uses) = self.reprice(grammar, phrases.len());
+        let (first_rule, first_local) = (grammar.imports.len(), phrases.len());
+        let starts = grammar.first_places();
+        let offered: Vec<usize> = (first_rule..uses.len())
+            .filter(|&rule| uses[rule] > 1 && grammar.lengths[rule] as usize <= MAX_MATCH)
+            .collect();
+        let bytes: [u8; 256] = std::array::from_fn(|byte| byte as u8);
+        let texts = offered.iter().map(|&rule| &text[starts[rule]..][..grammar.lengths[rule] as usize]);
+        let local = Parser::new(&Phrases::new(bytes.chunks(1).chain(texts)));
+        local.scan(text, &mut self.local_lattice);
+        // A parser must hold the single bytes, which stand for the shared ones.
+        self.costs[first_local..][..256].fill(MAX_COST as u8);
+        for (cost, &rule) in self.costs[first_local + 256..].iter_mut().zip(&offered) {
+            *cost = (QUARTERS * (width + SPAN_BITS / uses[rule] as f32)).min(MAX_COST) as u8;
+        }
+        let mut parse = Vec::with_capacity(grammar.sequence.len());
+        vocabulary.parser.cheapest_with(
+            &mut self.lattice,
+            (&local, &self.local_lattice),
+            first_local as u32,
+            &self.costs,
+            &mut parse,
+        );
+
+        // Rules that the new parse reaches keep their halves, and are numbered after the phrases.
+        let mut reached = vec![false; uses.len()];
+        let rule_of =
+            |symbol: u32| (symbol as usize).checked_sub(first_local + 256).map(|index| offered[index]);
+        parse.iter().filter_map(|&symbol| rule_of(symbol)).for_each(|rule| reached[rule] = true);
+        for (rule, halves) in (first_rule..uses.len()).zip(&grammar.rules).rev() {
+            halves.iter().for_each(|&half| reached[half as usize] |= reached[rule]);
+        }
+        let (mut numbers, mut rules) = (grammar.imports.clone(), Vec::new());
+        for (halves, &reached) in grammar.rules.iter().zip(&reached[first_rule..]) {
+            numbers.push((first_local + rules.len()) as u32);
+            rules.extend(reached.then(|| halves.map(|half| numbers[half as usize])));
+        }
+        for symbol in parse.iter_mut().filter(|symbol| **symbol as usize >= first_local) {
+            *symbol = rule_of(*symbol)
+                .map_or_else(|| vocabulary.singles[*symbol as usize - first_local], |rule| numbers[rule]);
+        }
+        self.import(parse, rules, phrases)
     }
 
-    /// Lists the phrases of the sequence, and rewrites it with their places in the list.
-    fn import(&mut self, phrases: usize) -> Vec<u32> {
-        let mut present = vec![0u64; phrases.div_ceil(64)];
-        self.sequence.iter().for_each(|&id| present[id as usize / 64] |= 1 << (id % 64));
-        self.symbol_of.resize(phrases, NONE);
+    /// Runs Re-Pair on the grammar's sequence.
+    fn factor(&mut self, grammar: &mut Grammar, effort: Effort) {
+        let room = effort.max_rules.min(effort.max_symbols.saturating_sub(grammar.imports.len()));
+        let limits = Limits {
+            max_rules: room.saturating_sub(grammar.rules.len()),
+            min_count: 2,
+            max_len: effort.max_rule_len,
+        };
+        grammar.rules.extend(self.repair.run(&mut grammar.sequence, &mut grammar.lengths, limits));
+    }
+
+    /// Lists the phrases that are used, and numbers them by their places in the list. Coming in,
+    /// rules are numbered after all the phrases.
+    fn import(&mut self, mut sequence: Vec<u32>, mut rules: Vec<[u32; 2]>, phrases: &Phrases) -> Grammar {
+        let symbols = phrases.len() + rules.len();
+        let mut present = vec![0u64; symbols.div_ceil(64)];
+        sequence
+            .iter()
+            .chain(rules.as_flattened())
+            .for_each(|&id| present[id as usize / 64] |= 1 << (id % 64));
+        self.symbol_of.resize(self.symbol_of.len().max(symbols), 0);
         let mut imports = Vec::new();
         for (mut word, base) in present.into_iter().zip((0..).step_by(64)) {
             while word != 0 {
@@ -157,76 +225,12 @@ impl Speller {
                 word &= word - 1;
             }
         }
-        self.sequence.iter_mut().for_each(|id| *id = self.symbol_of[*id as usize]);
-        imports
-    }
-}
-
-/// Writes each rule out where it is first used, and names that span from then on.
-struct Spanner<'a> {
-    first_rule: u32,
-    rules: &'a [[u32; 2]],
-    /// Whether a rule saves more than its span costs; the others are always written out.
-    pays: Vec<bool>,
-    /// Each rule's symbol, once it has a span.
-    symbols: Vec<u32>,
-    lengths: &'a [u32],
-    out: Spelling,
-}
-
-impl Spanner<'_> {
-    fn spell(
-        imports: Vec<u32>,
-        lengths: Vec<u32>,
-        rules: &[[u32; 2]],
-        sequence: &[u32],
-        min_saving: u32,
-    ) -> Spelling {
-        let first_rule = imports.len();
-        let mut uses = vec![0u32; lengths.len()];
-        sequence.iter().chain(rules.as_flattened()).for_each(|&symbol| uses[symbol as usize] += 1);
-        let mut widths = vec![1u32; lengths.len()];
-        let pays = rules.iter().zip(first_rule..).map(|(&[left, right], symbol)| {
-            let width = widths[left as usize] + widths[right as usize];
-            let pays = u64::from(width - 1) * u64::from(uses[symbol] - 1) >= min_saving.into();
-            widths[symbol] = if pays { 1 } else { width };
-            pays
-        });
-        let out = Spelling {
-            imports,
-            spans: Vec::new(),
-            lengths: lengths[..first_rule].to_vec(),
-            code: Vec::with_capacity(sequence.len() + rules.len()),
-        };
-        let (pays, symbols) = (pays.collect(), vec![NONE; rules.len()]);
-        let mut spanner =
-            Spanner { first_rule: first_rule as u32, rules, pays, symbols, lengths: &lengths, out };
-        sequence.iter().for_each(|&symbol| spanner.emit(symbol));
-        spanner.out
-    }
-
-    #[inline]
-    fn emit(&mut self, symbol: u32) {
-        match symbol.checked_sub(self.first_rule) {
-            None => self.out.code.push(symbol),
-            Some(rule) => self.emit_rule(rule as usize),
-        }
-    }
-
-    /// Recurses no deeper than a rule is long in bytes.
-    fn emit_rule(&mut self, rule: usize) {
-        if self.symbols[rule] != NONE {
-            return self.out.code.push(self.symbols[rule]);
-        }
-        let span = self.out.spans.len();
-        if self.pays[rule] {
-            self.symbols[rule] = self.out.lengths.len() as u32;
-            self.out.lengths.push(self.lengths[self.first_rule as usize + rule]);
-            self.out.spans.push((self.out.code.len() as u32, 0));
-        }
-        self.rules[rule].iter().for_each(|&half| self.emit(half));
-        if self.pays[rule] {
-            self.out.spans[span].1 = self.out.code.len() as u32;
-        }
+        imports.truncate(imports.len() - rules.len());
+        sequence.iter_mut().chain(rules.as_flattened_mut()).for_each(|id| *id = self.symbol_of[*id as usize]);
+        let mut lengths: Vec<u32> = imports.iter().map(|&id| phrases.get(id).len() as u32).collect();
+        rules
+            .iter()
+            .for_each(|&[left, right]| lengths.push(lengths[left as usize] + lengths[right as usize]));
+        Grammar { imports, rules, lengths, sequence }
     }
 }

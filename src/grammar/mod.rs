@@ -6,5 +6,6 @@ pub mod parse;
 pub mod phrases;
 pub mod repair;
 pub mod rules;
+pub mod spans;
 pub mod train;
 pub mod trees;

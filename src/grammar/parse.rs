@@ -8,8 +8,8 @@ const LEN_BITS: u32 = 10;
 const WINDOW: usize = 1 << LEN_BITS;
 /// The longest phrase that the parser uses.
 pub const MAX_MATCH: usize = WINDOW - 1;
-/// The longest text parsed in one piece: its total cost must fit in 29 bits.
-pub const MAX_TEXT: usize = 2 << 20;
+/// The longest text parsed in one piece: its total cost must fit in 28 bits.
+pub const MAX_TEXT: usize = 1 << 20;
 /// How many of the phrases that end at one position are tried, longest first.
 const CHOICES: usize = 8;
 
@@ -64,43 +64,85 @@ impl Parser {
 
     /// Appends the cheapest spelling of the text last scanned.
     pub fn cheapest(&self, lattice: &mut Lattice, costs: &Costs, out: &mut Vec<u32>) {
-        self.shortest_path(lattice, |id| costs[id as usize].into(), out);
+        let Lattice { longest, taken } = lattice;
+        shortest_path(
+            longest.len(),
+            |at| self.choices(longest, at),
+            |id| costs[id as usize].into(),
+            taken,
+            out,
+        );
+    }
+
+    /// The same with the phrases of a second parser too, which has scanned the same text. They are
+    /// numbered from `first_other`.
+    pub fn cheapest_with(
+        &self,
+        lattice: &mut Lattice,
+        other: (&Parser, &Lattice),
+        first_other: u32,
+        costs: &Costs,
+        out: &mut Vec<u32>,
+    ) {
+        let Lattice { longest, taken } = lattice;
+        let both = |at| -> [u32; CHOICES + 4] {
+            let (own, others) = (self.choices(longest, at), other.0.choices(&other.1.longest, at));
+            std::array::from_fn(|k| if k < 4 { others[k] + (first_other << LEN_BITS) } else { own[k - 4] })
+        };
+        shortest_path(longest.len(), both, |id| costs[id as usize].into(), taken, out);
     }
 
     /// Appends a spelling of `text`, of any length, in the fewest phrases.
     pub fn fewest(&self, text: &[u8], lattice: &mut Lattice, out: &mut Vec<u32>) {
-        for piece in text.chunks(MAX_TEXT / 8) {
+        for piece in text.chunks(MAX_TEXT / 4) {
             self.scan(piece, lattice);
-            self.shortest_path(lattice, |_| 1, out);
+            shortest_path(
+                piece.len(),
+                |at| self.choices(&lattice.longest, at),
+                |_| 1,
+                &mut lattice.taken,
+                out,
+            );
         }
     }
 
+    /// The phrases that end at `at`.
     #[inline(always)]
-    fn shortest_path(&self, lattice: &mut Lattice, cost: impl Fn(u32) -> u32, out: &mut Vec<u32>) {
-        let Lattice { longest, taken } = lattice;
-        taken.resize(longest.len(), 0);
-        // The least cost of each recent prefix. Three low bits carry the choice through `min`.
-        let mut best = [0u32; WINDOW];
-        for (at, taken) in taken.iter_mut().enumerate() {
-            if let Some(&later) = longest.get(at + 24) {
-                prefetch(&self.choices, later as usize);
-            }
-            let choices = &self.choices[longest[at] as usize].0;
-            let mut least = u32::MAX;
-            for (&entry, k) in choices.iter().zip(0..) {
-                let before = best[(at + 1).wrapping_sub(entry as usize) % WINDOW];
-                least = least.min(before + (cost(entry >> LEN_BITS) << 3) + k);
-            }
-            best[(at + 1) % WINDOW] = least & !7;
-            *taken = choices[least as usize % CHOICES];
+    fn choices(&self, longest: &[u32], at: usize) -> [u32; CHOICES] {
+        if let Some(&later) = longest.get(at + 24) {
+            prefetch(&self.choices, later as usize);
         }
-        let (start, mut end) = (out.len(), taken.len());
-        while end > 0 {
-            out.push(taken[end - 1] >> LEN_BITS);
-            end -= taken[end - 1] as usize % WINDOW;
-        }
-        out[start..].reverse();
+        self.choices[longest[at] as usize].0
     }
+}
+
+#[inline(always)]
+fn shortest_path<const N: usize>(
+    len: usize,
+    choices: impl Fn(usize) -> [u32; N],
+    cost: impl Fn(u32) -> u32,
+    taken: &mut Vec<u32>,
+    out: &mut Vec<u32>,
+) {
+    taken.resize(len, 0);
+    // The least cost of each recent prefix. Four low bits carry the choice through `min`.
+    let mut best = [0u32; WINDOW];
+    for (at, taken) in taken.iter_mut().enumerate() {
+        let choices = choices(at);
+        let mut least = u32::MAX;
+        for (&entry, k) in choices.iter().zip(0..) {
+            let before = best[(at + 1).wrapping_sub(entry as usize) % WINDOW];
+            least = least.min(before + (cost(entry >> LEN_BITS) << 4) + k);
+        }
+        best[(at + 1) % WINDOW] = least & !15;
+        *taken = choices[(least as usize % 16).min(N - 1)];
+    }
+    let (start, mut end) = (out.len(), len);
+    while end > 0 {
+        out.push(taken[end - 1] >> LEN_BITS);
+        end -= taken[end - 1] as usize % WINDOW;
+    }
+    out[start..].reverse();
 }
 
 #[cfg(test)]

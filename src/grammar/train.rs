@@ -7,17 +7,20 @@
 
 use hashbrown::HashMap;
 
-use super::parse::{Lattice, MAX_MATCH, Parser};
+use super::parse::{Lattice, Parser};
 use super::phrases::{MAX_PHRASE_BYTES, Phrases};
 use super::repair::{Limits, RePair};
 use super::rules::Rules;
-use crate::knob;
 use crate::parallel;
 
 /// Stages take every so-manyth piece of this size.
 const PIECE: usize = 4096;
+/// Longer rules gain nothing measurable, and every prefix of one takes the dictionary's memory.
+const MAX_RULE_LEN: u32 = 255;
 /// The pieces in one thread's job.
 const BATCH: usize = 64;
+/// A phrase's class says in how many parts of batches it is used; a part is about 32 KiB.
+const PARTS: usize = 8;
 
 /// How much dictionary to make, and how hard to try.
 #[derive(Clone, Copy)]
@@ -40,9 +43,9 @@ pub fn train(sample: &[u8], plan: Plan) -> Rules {
     let rules = plan.max_symbols.saturating_sub(256);
     let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
     for stage in stages {
-        let min_count = if stage == 0 { plan.min_count } else { plan.min_count.max(knob("EARLY", 4) as u32) };
-        let share = (rules >> (stage * knob("SH", 3) / 2)).max(rules.min(2048));
-        trainer.grow(1 << (2 * stage), share, min_count);
+        // A quarter of the text gets about a third of the rules, and only those that are clearly common.
+        let share = (rules >> (stage * 3 / 2)).max(rules.min(2048));
+        trainer.grow(1 << (2 * stage), share, plan.min_count + u32::from(stage > 0));
     }
     for _ in 0..plan.refine {
         trainer.grow(1, rules, plan.min_count);
@@ -60,72 +63,55 @@ struct Trainer<'a> {
 impl Trainer<'_> {
     /// Parses every `stride`th piece; the result is in batches.
     fn parse(&self, stride: usize) -> Vec<Vec<u32>> {
-        let t = std::time::Instant::now();
         let parser = Parser::new(&self.phrases);
-        let t1 = t.elapsed();
         let batches = self.sample.chunks(PIECE * BATCH * stride);
-        let r =
-            parallel::map(self.plan.threads, batches, |(lattice, text): &mut (Lattice, Vec<u8>), batch| {
-                text.clear();
-                batch.chunks(PIECE).step_by(stride).for_each(|piece| text.extend_from_slice(piece));
-                let mut symbols = Vec::new();
-                parser.fewest(text, lattice, &mut symbols);
-                symbols.shrink_to_fit();
-                symbols
-            });
-        if knob("V", 0) > 0 {
-            eprintln!(
-                "stride {stride} rules {} bytes {} build {t1:?} parse {:?} tokens {}",
-                self.pairs.len(),
-                self.phrases.memory(),
-                t.elapsed() - t1,
-                r.iter().map(|b| b.len()).sum::<usize>()
-            );
-        }
-        r
+        parallel::map(self.plan.threads, batches, |(lattice, text): &mut (Lattice, Vec<u8>), batch| {
+            text.clear();
+            batch.chunks(PIECE).step_by(stride).for_each(|piece| text.extend_from_slice(piece));
+            let mut symbols = Vec::new();
+            parser.fewest(text, lattice, &mut symbols);
+            symbols.shrink_to_fit();
+            symbols
+        })
     }
 
-    fn uses(&self, batches: &[Vec<u32>]) -> Vec<u32> {
+    /// Whether each symbol is used at least `min_count` times.
+    fn common(&self, batches: &[Vec<u32>], min_count: u32) -> Vec<bool> {
         let mut uses = vec![0u32; self.phrases.len()];
         batches.iter().flatten().for_each(|&symbol| uses[symbol as usize] += 1);
-        uses
+        uses.into_iter().map(|uses| uses >= min_count).collect()
+    }
+
+    /// The parse as one sequence, with the rules that are not kept written out. Text that hardly
+    /// shrinks is thinned, to keep within the memory bound.
+    fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Vec<u32> {
+        let total = batches.iter().map(Vec::len).sum::<usize>();
+        let wanted = total.min(self.plan.max_sequence);
+        let (mut sequence, mut stack) = (Vec::with_capacity(wanted / 8 * 9), Vec::new());
+        for batch in batches {
+            for &symbol in &batch[..batch.len() * wanted / total] {
+                let mut next = Some(symbol);
+                while let Some(symbol) = next {
+                    if keep[symbol as usize] {
+                        sequence.push(symbol);
+                    } else {
+                        stack.extend(self.pairs[symbol as usize - 256].iter().rev());
+                    }
+                    next = stack.pop();
+                }
+            }
+        }
+        sequence
     }
 
     fn grow(&mut self, stride: usize, max_rules: usize, min_count: u32) {
         let batches = self.parse(stride);
-        let t = std::time::Instant::now();
-        let uses = self.uses(&batches);
-        let keep =
-            self.needed(uses.iter().map(|&uses| uses >= min_count.min(knob("PRUNE", 3) as u32)).collect());
-        // Text that hardly shrinks is thinned out, to keep within the memory bound.
-        let total = batches.iter().map(Vec::len).sum::<usize>();
-        let share = self.plan.max_sequence as f64 / total as f64;
-        let thinned = |batch: Vec<u32>| (batch.len() as f64 * share, batch);
-        let mut sequence = Vec::with_capacity(total.min(self.plan.max_sequence) / 8 * 9);
-        let mut stack = Vec::new();
-        for symbol in
-            batches.into_iter().map(thinned).flat_map(|(len, batch)| batch.into_iter().take(len as usize))
-        {
-            let mut next = Some(symbol);
-            while let Some(symbol) = next {
-                if keep[symbol as usize] {
-                    sequence.push(symbol);
-                } else {
-                    stack.extend(self.pairs[symbol as usize - 256].iter().rev());
-                }
-                next = stack.pop();
-            }
-        }
+        let keep = self.needed(self.common(&batches, self.plan.min_count));
+        let mut sequence = self.sequence(batches, &keep);
         let kept = keep[256..].iter().filter(|&&keep| keep).count();
-        let t1 = t.elapsed();
         let mut lengths = self.phrases.iter().map(|phrase| phrase.len() as u32).collect();
-        let limits = Limits {
-            max_rules: max_rules.saturating_sub(kept),
-            min_count,
-            max_len: knob("CAP", 255).min(MAX_MATCH) as u32,
-        };
+        let limits = Limits { max_rules: max_rules.saturating_sub(kept), min_count, max_len: MAX_RULE_LEN };
         let new = RePair::default().run(&mut sequence, &mut lengths, limits);
-        let t2 = t.elapsed();
 
         let old_bytes: usize =
             lengths.iter().zip(&keep).filter(|&(_, &keep)| keep).map(|(&l, _)| l as usize).sum();
@@ -137,9 +123,6 @@ impl Trainer<'_> {
         self.pairs = renumber(&self.pairs, order);
         self.phrases =
             Rules::unclassed(self.pairs.clone()).phrases().expect("the rules are within the limits");
-        if knob("V", 0) > 0 {
-            eprintln!("  kept {kept} prune {t1:?} repair {:?} rest {:?}", t2 - t1, t.elapsed() - t2);
-        }
     }
 
     /// Adds to `keep` the rules that the kept ones are made of. So that these are few, each rule is
@@ -184,30 +167,18 @@ impl Trainer<'_> {
     /// Drops the rules that do not pay, and classes the others by how widely they are used.
     fn finish(mut self) -> Rules {
         let batches = self.parse(1);
-        let uses = self.uses(&batches);
-        let keep = self.needed(uses.iter().map(|&uses| uses >= knob("FINAL", 2) as u32).collect());
-        let mut spread = vec![(0u32, usize::MAX, 0usize); uses.len()];
-        let g = knob("GROUP", 8);
-        for (number, batch) in batches.iter().enumerate() {
-            for (i, part) in batch.chunks(batch.len().div_ceil(g)).enumerate() {
-                for &symbol in part {
-                    let (count, last, first) = &mut spread[symbol as usize];
-                    if *count == 0 {
-                        *first = number * g + i;
-                    }
-                    *count += u32::from(std::mem::replace(last, number * g + i) != number * g + i);
-                }
+        let keep = self.needed(self.common(&batches, 2));
+        // For each symbol, the parts that use it, and the last of them.
+        let mut spread = vec![(0u32, u32::MAX); keep.len()];
+        for (part, number) in
+            batches.iter().flat_map(|batch| batch.chunks(batch.len().div_ceil(PARTS))).zip(0..)
+        {
+            for &symbol in part {
+                let (parts, last) = &mut spread[symbol as usize];
+                *parts += u32::from(std::mem::replace(last, number) != number);
             }
         }
-        let regions = knob("REGIONS", 1);
-        let class = |symbol: u32| {
-            let (count, last, first) = spread[symbol as usize];
-            let total = batches.len() * g;
-            if count > 0 && regions > 1 && (last - first) * regions < total * knob("NEAR", 2) {
-                return 32 + ((first + last) / 2 * regions / total) as u8;
-            }
-            31 - ((count + 1) as f32).log(knob("BASE", 20) as f32 / 10.) as u8
-        };
+        let class = |symbol: u32| (spread[symbol as usize].0 + 1).leading_zeros() as u8;
         let order = self.storage_order(&keep);
         let classes = (0..256).chain(order.iter().copied()).map(class).collect();
         Rules { pairs: renumber(&self.pairs, order.into_iter()), classes }
@@ -251,4 +222,34 @@ fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> Vec<[u32; 2
         place(symbol, pairs, &mut numbers, &mut out);
     }
     out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::grammar::local::Vocabulary;
+
+    #[test]
+    fn training_in_stages_gives_up_nothing_to_plain_re_pair() {
+        let mut rng = fastrand::Rng::with_seed(10);
+        let words: Vec<String> =
+            (0..3000).map(|_| (0..rng.usize(2..9)).map(|_| rng.lowercase()).chain([' ']).collect()).collect();
+        let text: Vec<u8> =
+            (0..200_000).flat_map(|_| words[(rng.f64().powi(3) * 3000.0) as usize].bytes()).collect();
+        let plan = Plan {
+            max_symbols: 6000,
+            max_bytes: 1 << 20,
+            max_sequence: 1 << 30,
+            min_count: 3,
+            refine: 0,
+            threads: 2,
+        };
+        let limits = Limits { max_rules: 6000 - 256, min_count: 3, max_len: MAX_RULE_LEN };
+        let mut sequence = text.iter().map(|&byte| byte.into()).collect();
+        let plain = Rules::unclassed(RePair::default().run(&mut sequence, &mut vec![1; 256], limits));
+        let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap()).count(&text);
+        let staged = train(&text, plan);
+        assert!(staged.classes.len() <= 6000);
+        assert!(count(&staged) <= count(&plain) * 101 / 100, "{} against {}", count(&staged), count(&plain));
+    }
 }

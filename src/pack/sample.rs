@@ -11,7 +11,7 @@ use crate::block::coder::Draft;
 use crate::block::survey::{Sort, survey};
 
 /// Small pieces from many places teach what blocks share, rather than what one block repeats.
-const PIECE: u64 = 4096;
+const PIECE: u64 = 1024;
 /// A compressed file is taken to hold this many times its size.
 const EXPANSION: u64 = 4;
 /// Of a long compressed file, at most this many times its share of the sample is decompressed.
@@ -39,7 +39,7 @@ impl Sampler {
     /// For files of `total` bytes together.
     pub fn new(total: u64, settings: &Settings) -> Sampler {
         // Input that is taken whole passes in long pieces, in which its repeats are found.
-        let piece_len = if total <= settings.sample_len as u64 { 32 * PIECE } else { PIECE };
+        let piece_len = if total <= settings.sample_len as u64 { 128 * PIECE } else { PIECE };
         let stride = total.div_ceil(settings.sample_len as u64 / PIECE).max(piece_len);
         let finder = Finder::new(settings.chunks.min(settings.sample_len / 256), settings.min_share);
         Sampler {
@@ -88,7 +88,7 @@ impl Sampler {
                 continue;
             };
             // There is no seeking, so the pieces of a long file move closer to its start.
-            let squeeze = if len > 16 * PIECE { (self.stride / self.piece_len).div_ceil(REACH) } else { 1 };
+            let squeeze = if len > 64 * PIECE { (self.stride / self.piece_len).div_ceil(REACH) } else { 1 };
             let (mut decoder, mut passed) = (None, 0);
             self.file(len, |piece, at| {
                 let decoder = match &mut decoder {

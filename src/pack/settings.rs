@@ -26,41 +26,54 @@ const OUTER_BLOCK_KIB: usize = 64;
 struct Level {
     block_kib: usize,
     sample_mib: usize,
+    /// The dictionary has up to 2^this symbols.
     symbol_bits: u32,
     refine: u32,
     reparses: u32,
+    local_parses: u32,
     /// How much of a block, in 256ths, an earlier one must supply to be copied from.
     min_share: usize,
     shift: u32,
     min_saving: u32,
+    zstd_level: i32,
 }
 
-const fn level(fields: [usize; 8]) -> Level {
-    let [block_kib, sample_mib, symbol_bits, refine, reparses, min_share, shift, min_saving] = fields;
-    let (symbol_bits, refine, reparses) = (symbol_bits as u32, refine as u32, reparses as u32);
-    Level {
-        block_kib,
-        sample_mib,
-        symbol_bits,
-        refine,
-        reparses,
-        min_share,
-        shift: shift as u32,
-        min_saving: min_saving as u32,
-    }
-}
+/// Levels up to 6 keep reads quick.
+const QUICK: Level = Level {
+    block_kib: 128,
+    sample_mib: 40,
+    symbol_bits: 18,
+    refine: 0,
+    reparses: 0,
+    local_parses: 0,
+    min_share: 128,
+    shift: 10,
+    min_saving: 2,
+    zstd_level: 9,
+};
 
-/// Up to 6, reads are kept quick; beyond it, size comes first.
+/// Beyond that, size comes first.
+const SMALL: Level = Level {
+    block_kib: 256,
+    reparses: 1,
+    local_parses: 1,
+    min_share: 0,
+    shift: 12,
+    min_saving: 1,
+    zstd_level: 19,
+    ..QUICK
+};
+
 const LEVELS: [Level; 9] = [
-    level([128, 8, 16, 0, 0, 128, 10, 2]),
-    level([128, 16, 17, 0, 0, 128, 10, 2]),
-    level([128, 24, 17, 0, 0, 128, 10, 2]),
-    level([128, 40, 18, 0, 0, 128, 10, 2]),
-    level([128, 40, 18, 0, 1, 128, 10, 2]),
-    level([128, 40, 18, 1, 2, 128, 10, 1]),
-    level([256, 40, 18, 1, 2, 8, 12, 1]),
-    level([256, 64, 19, 1, 3, 0, 12, 1]),
-    level([512, 96, 19, 2, 3, 0, 13, 1]),
+    Level { sample_mib: 8, symbol_bits: 16, zstd_level: 3, ..QUICK },
+    Level { sample_mib: 16, symbol_bits: 17, zstd_level: 3, ..QUICK },
+    Level { sample_mib: 24, symbol_bits: 17, zstd_level: 5, ..QUICK },
+    QUICK,
+    Level { reparses: 1, ..QUICK },
+    Level { reparses: 1, local_parses: 1, zstd_level: 12, ..QUICK },
+    SMALL,
+    Level { sample_mib: 64, symbol_bits: 19, refine: 1, shift: 13, ..SMALL },
+    Level { sample_mib: 96, symbol_bits: 19, refine: 1, reparses: 2, local_parses: 2, shift: 13, ..SMALL },
 ];
 
 #[derive(Clone, Copy)]
@@ -144,13 +157,14 @@ impl Settings {
                 reparses: level.reparses,
                 max_rules: options.shared_share.map_or(usize::MAX, |_| symbols - shared),
                 max_symbols: options.codeword_bits.map_or(usize::MAX, |_| symbols),
-                max_rule_len: 1 << level.shift.min(13),
+                max_rule_len: 1 << level.shift.max(11),
+                local_parses: level.local_parses,
                 min_saving: knob("GAIN", level.min_saving as usize) as u32,
             },
             tree,
             outer: options.outer.is_some(),
-            shift: level.shift,
-            zstd_level: [3, 3, 5, 7, 9, 12, 15, 17, 19][options.level as usize - 1],
+            shift: knob("SHIFT", level.shift as usize) as u32,
+            zstd_level: level.zstd_level,
         };
         Ok(Settings {
             recipe,

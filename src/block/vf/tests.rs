@@ -10,7 +10,14 @@ fn sample() -> (Vec<u8>, Phrases, Vec<u8>) {
     let text: Vec<u8> =
         (0..900).flat_map(|_| words[rng.usize(..60) * rng.usize(..60) / 60].clone()).collect();
     let phrases = Phrases::new((0..=255).map(|byte| vec![byte]).chain(words.into_iter().step_by(2)));
-    let effort = Effort { reparses: 1, max_rules: 999, max_symbols: 999, max_rule_len: 2048, min_saving: 1 };
+    let effort = Effort {
+        reparses: 1,
+        local_parses: 0,
+        max_rules: 999,
+        max_symbols: 999,
+        max_rule_len: 2048,
+        min_saving: 1,
+    };
     let spelling = Speller::default().spell(&text, &phrases, &Vocabulary::new(&phrases), effort);
     assert!(spelling.spans.len() > 20);
     let body = write_imports(&spelling, text.len(), 9);

@@ -1,0 +1,108 @@
+//! Turns a block's Re-Pair rules into spans: each is written out where it is first used, and from
+//! then on a codeword names that stretch of codewords.
+
+const NONE: u32 = u32::MAX;
+
+/// A text as a sequence of symbols, which number the imports first and then the rules.
+pub struct Grammar {
+    /// Phrase numbers, ascending.
+    pub imports: Vec<u32>,
+    /// Pairs of earlier symbols. Each rule is used.
+    pub rules: Vec<[u32; 2]>,
+    /// The length in bytes of each symbol.
+    pub lengths: Vec<u32>,
+    pub sequence: Vec<u32>,
+}
+
+/// A text as codewords, which number the imports first and then the spans.
+#[derive(Default)]
+pub struct Spelling {
+    /// Phrase numbers, ascending.
+    pub imports: Vec<u32>,
+    /// Local rules, as (start, end) in `code`, sorted by start. Each ends before its first use.
+    pub spans: Vec<(u32, u32)>,
+    /// The length in bytes of each symbol.
+    pub lengths: Vec<u32>,
+    pub code: Vec<u32>,
+}
+
+impl Grammar {
+    /// How often the sequence and the rules name each symbol.
+    pub fn uses(&self) -> Vec<u32> {
+        let mut uses = vec![0; self.lengths.len()];
+        self.sequence.iter().chain(self.rules.as_flattened()).for_each(|&symbol| uses[symbol as usize] += 1);
+        uses
+    }
+
+    /// For each symbol, an offset at which the text holds it.
+    pub fn first_places(&self) -> Vec<usize> {
+        let (mut places, mut at) = (vec![0; self.lengths.len()], 0);
+        for &symbol in &self.sequence {
+            places[symbol as usize] = at;
+            at += self.lengths[symbol as usize] as usize;
+        }
+        for (rule, &[left, right]) in (self.imports.len()..places.len()).zip(&self.rules).rev() {
+            places[left as usize] = places[rule];
+            places[right as usize] = places[rule] + self.lengths[left as usize] as usize;
+        }
+        places
+    }
+
+    /// A rule that saves fewer than `min_saving` codewords is written out at every use.
+    pub fn into_spans(self, min_saving: u32) -> Spelling {
+        let (first_rule, uses) = (self.imports.len(), self.uses());
+        let mut widths = vec![1u32; self.lengths.len()];
+        let pays = self.rules.iter().zip(first_rule..).map(|(&[left, right], symbol)| {
+            let width = widths[left as usize] + widths[right as usize];
+            let pays = u64::from(width - 1) * u64::from(uses[symbol] - 1) >= min_saving.into();
+            widths[symbol] = if pays { 1 } else { width };
+            pays
+        });
+        let out = Spelling {
+            lengths: self.lengths[..first_rule].to_vec(),
+            code: Vec::with_capacity(self.sequence.len() + self.rules.len()),
+            ..Spelling::default()
+        };
+        let mut spanner =
+            Spanner { grammar: &self, pays: pays.collect(), symbols: vec![NONE; self.rules.len()], out };
+        self.sequence.iter().for_each(|&symbol| spanner.emit(symbol));
+        let out = spanner.out;
+        Spelling { imports: self.imports, ..out }
+    }
+}
+
+struct Spanner<'a> {
+    grammar: &'a Grammar,
+    /// Whether each rule gets a span.
+    pays: Vec<bool>,
+    /// Each rule's symbol, once it has one.
+    symbols: Vec<u32>,
+    out: Spelling,
+}
+
+impl Spanner<'_> {
+    #[inline]
+    fn emit(&mut self, symbol: u32) {
+        match (symbol as usize).checked_sub(self.grammar.imports.len()) {
+            None => self.out.code.push(symbol),
+            Some(rule) => self.emit_rule(rule),
+        }
+    }
+
+    /// Recurses no deeper than a rule is long in bytes.
+    fn emit_rule(&mut self, rule: usize) {
+        if self.symbols[rule] != NONE {
+            return self.out.code.push(self.symbols[rule]);
+        }
+        let span = self.out.spans.len();
+        if self.pays[rule] {
+            self.symbols[rule] = self.out.lengths.len() as u32;
+            self.out.lengths.push(self.grammar.lengths[self.grammar.imports.len() + rule]);
+            self.out.spans.push((self.out.code.len() as u32, 0));
+        }
+        self.grammar.rules[rule].iter().for_each(|&half| self.emit(half));
+        if self.pays[rule] {
+            self.out.spans[span].1 = self.out.code.len() as u32;
+        }
+    }
+}
