@@ -159,3 +159,38 @@ impl Ahead {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Kind, Metadata};
+
+    const BLOCK: usize = 128 << 10;
+
+    #[test]
+    fn only_reads_in_order_are_led_and_what_is_held_is_bounded() {
+        let mut text = vec![0; ROOM as usize + 10 * BLOCK];
+        fastrand::Rng::with_seed(1).fill(&mut text);
+        let add = |writer: &mut crate::Writer| writer.add_file("f", &Metadata::new(Kind::File), &text[..]);
+        let ahead = Ahead::new(crate::mount::tests::archive(BLOCK as u64, add).store);
+        let read = |start: usize, len: usize| {
+            let mut bytes = vec![0; len.min(text.len() - start)];
+            ahead.read(start as u64, &mut bytes).unwrap();
+            assert!(bytes == text[start..][..bytes.len()]);
+            ahead.decode_wanted();
+        };
+        let mut rng = fastrand::Rng::with_seed(2);
+        (0..300).for_each(|_| read(rng.usize(..text.len()), 4096));
+        assert!(ahead.state().held.is_empty());
+
+        for start in (0..text.len()).step_by(50_000) {
+            let ready =
+                |held: &Arc<Held>| held.located.number == (start / BLOCK) as u64 && held.text.get().is_some();
+            assert!(start < 1 << 20 || ahead.state().held.iter().any(ready), "{start}");
+            read(start, 50_000);
+            // Another reader in between does not break the run.
+            read(rng.usize(..text.len()), 1);
+            assert!(ahead.state().held.len() * BLOCK <= ROOM as usize);
+        }
+    }
+}

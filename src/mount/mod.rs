@@ -4,6 +4,8 @@ mod ahead;
 mod fuse;
 mod options;
 pub mod system;
+#[cfg(test)]
+mod tests;
 mod volume;
 
 pub use fuse::Mount;

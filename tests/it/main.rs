@@ -5,7 +5,10 @@ mod common;
 mod grep;
 mod inputs;
 mod look;
+mod manual;
 mod merge;
+#[cfg(feature = "mount")]
+mod mount;
 #[cfg(feature = "http")]
 mod remote;
 mod roundtrip;
