@@ -142,8 +142,7 @@ impl Ahead {
     /// Decodes what is wanted, for as long as the process lives.
     pub fn work(&self) -> ! {
         loop {
-            let state = self.work.wait_while(self.state(), |state| state.wanted.is_empty());
-            drop(state);
+            drop(self.work.wait_while(self.state(), |state| state.wanted.is_empty()));
             self.decode_wanted();
         }
     }
@@ -152,8 +151,8 @@ impl Ahead {
         let Some((mut offset, end)) = self.state().wanted.pop_front() else { return };
         // The end of the text stops this as damage does: the reader will meet that for itself.
         while let (true, Ok(located)) = (offset < end, self.store.block_at(offset)) {
-            if let Some(held) = self.hold(located) {
-                held.text(&self.store);
+            if self.hold(located).is_some_and(|held| held.text(&self.store).is_none()) {
+                break;
             }
             offset = located.row.head.end();
         }

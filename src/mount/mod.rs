@@ -6,6 +6,7 @@ mod options;
 pub mod system;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod volume;
 
 pub use fuse::Mount;

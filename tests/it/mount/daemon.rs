@@ -129,3 +129,32 @@ fn the_log_shows_with_v_or_rust_log_and_not_otherwise() {
     assert!(log(&["a.vfa"], "vfar=info").contains("a.vfa: mounted on "));
     assert!(log(&["-vv", "a.vfa"], "off").contains("LOOKUP"));
 }
+
+#[cfg(feature = "http")]
+#[test]
+fn a_url_mounts_and_its_credentials_reach_neither_the_log_nor_the_mount_table() {
+    use crate::remote::servers::{Faulty, partial};
+
+    need!(no_fuse());
+    let contents = crate::common::noise(3, 700_000);
+    let place = Place::with_files(&[("f", &contents)]);
+    let bytes = fs::read(place.archive()).unwrap();
+    let server = Faulty::start(move |request| Some(partial(&bytes, &request.range, "")));
+    let url = server.url.replace("//", "//me:s3cret@") + "?Signature=s3cret";
+    let check = || {
+        assert!(fs::read(place.mount.join("f")).unwrap() == contents);
+        let line = place.table_line().unwrap();
+        assert!(line.starts_with(&format!("{} ", server.url)) && !line.contains("s3cret"), "{line}");
+    };
+    run(place.path(), &["mount", &url, "m"], 0);
+    check();
+    place.unmount();
+
+    // This log would fill a pipe.
+    let log = place.path().join("log");
+    let daemon = place.mount_with(|command| command.args(["-vvv", &url]).stderr(File::create(&log).unwrap()));
+    check();
+    place.log_of(daemon);
+    let log = fs::read_to_string(log).unwrap();
+    assert!(log.contains(&server.url) && !log.contains("s3cret") && !log.contains("bWU6"), "{log}");
+}

@@ -105,8 +105,8 @@ impl Place {
     /// Mounts in the foreground, with the log in a pipe.
     fn mount_with(&self, adjust: impl FnOnce(&mut Command) -> &mut Command) -> Child {
         let mut command = vfar(self.path());
-        let mut child =
-            adjust(command.args(["mount", "-f"])).arg("m").stderr(Stdio::piped()).spawn().unwrap();
+        command.args(["mount", "-f"]).stderr(Stdio::piped());
+        let mut child = adjust(&mut command).arg("m").spawn().unwrap();
         wait_until("it is mounted", || self.table_line().is_some() || child.try_wait().unwrap().is_some());
         child
     }

@@ -1,6 +1,6 @@
 //! Archives behind a URL.
 
-mod servers;
+pub mod servers;
 
 use std::path::Path;
 use std::process::Output;
