@@ -117,7 +117,8 @@ class Bench:
             remove(partial)
             make(partial)
             partial.replace(path)
-        return path
+        # It may be a link to one made elsewhere, which zstd would refuse.
+        return path.resolve()
 
     def pack(self, name: str, tree: Path, *options: str | int, piped: str = "") -> Packed:
         """Packs a tree, or the file `piped` of it through a pipe, and checks every byte."""

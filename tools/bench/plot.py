@@ -9,6 +9,7 @@ from results import Point
 
 PANEL_WIDTH, PANEL_HEIGHT, LEFT, TOP, GAP = 250, 270, 58, 62, 42
 LEGEND_ROWS, LEGEND_WIDTH = 4, 222
+FONT = 'font-family="sans-serif" font-size="12" fill="#222"'
 CIRCLE = "M-5 0a5 5 0 1 0 10 0a5 5 0 1 0-10 0"
 SQUARE = "M-4.5-4.5h9v9h-9z"
 DIAMOND = "M0-6l6 6-6 6-6-6z"
@@ -90,12 +91,12 @@ def svg(points: list[Point]) -> str:
     decades = range(math.floor(min(times)), math.floor(max(times)) + 2)
     legend_top = TOP + PANEL_HEIGHT + 62
     width, height = LEFT + 3 * (PANEL_WIDTH + GAP) - 14, legend_top + 18 * LEGEND_ROWS
+    size = f'width="{width}" height="{height}"'
     title = "Size against random-read time: lower and further left is better"
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" height="{height}"'
-        ' font-family="sans-serif" font-size="12" fill="#222">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" {size} {FONT}>',
         f"<title>{title}</title>",
-        f'<rect width="{width}" height="{height}" fill="#fff"/>',
+        f'<rect {size} fill="#fff"/>',
         text(width / 2, 24, title, extra=' font-size="15"'),
         text(-TOP - PANEL_HEIGHT / 2, 20, "size, % of the input", extra=' transform="rotate(-90)"'),
     ]

@@ -9,8 +9,7 @@ import peers
 from commands import Command, median, require, run, scratch, seconds
 from context import TMPFS, Bench, Corpus, warm
 
-RARE_WORDS = {"linux": "bust_spinlocks", "source": "bust_spinlocks", "html": "bust_spinlocks"}
-RARE_WORD = "Zoroaster"
+RARE_WORD = "bust_spinlocks"
 NO_LITERAL = r"\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}"
 
 
@@ -26,11 +25,14 @@ class Query:
 def queries(bench: Bench, corpus: Corpus) -> list[Query]:
     if corpus.name == "japanese":
         return [Query("a rare word", ["-F", "圧縮"]), Query("a common word", ["-F", "する"])]
-    rare = Query("a rare word", ["-F", RARE_WORDS.get(corpus.name, RARE_WORD)])
+    literals = inputs.literals(bench, corpus)
+    # Other corpora lack the kernel's word.
+    word = RARE_WORD if corpus.name in ("linux", "source") else literals.read_text().split()[0]
+    rare = Query("a rare word", ["-F", word])
     expression = Query("no literal", [NO_LITERAL], has_literals=False)
     if corpus.name == "linux":
         rare.tree_bound, rare.pipe_bound, expression.pipe_bound = 1, 3, 1.2
-    many = Query("1,000 literals", ["-F", "-f", inputs.literals(bench, corpus)])
+    many = Query("1,000 literals", ["-F", "-f", literals])
     return [rare, Query("a common word", ["-F", "return"]), many, expression]
 
 
