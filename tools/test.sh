@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Runs every test, after installing the Debian packages that some of them need.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+missing=()
+need() { command -v "$1" >/dev/null || [ -x "/usr/sbin/$1" ] || missing+=("$2"); }
+need cc build-essential
+need fusermount3 fuse3
+need nginx nginx-light
+need openssl openssl
+need python3 python3
+need rg ripgrep
+need zstd zstd
+python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+if [ ${#missing[@]} -gt 0 ] && command -v apt-get >/dev/null; then
+    root=()
+    [ "$(id -u)" = 0 ] || root=(sudo)
+    "${root[@]}" apt-get update -qq
+    "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}"
+elif [ ${#missing[@]} -gt 0 ]; then
+    echo "test.sh: some tests need these, or their like: ${missing[*]}" >&2
+fi
+
+cargo test --locked
+python3 tools/fixtures check
+tools/python/check.sh
