@@ -42,6 +42,10 @@ pub use pack::writer::{PackSummary, Writer};
 pub use restore::{Restore, RestoreSummary};
 pub use search::grep::{Found, GrepOptions};
 
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 pub(crate) fn knob(n: &'static str, d: usize) -> usize {
     static M: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
         std::env::vars().filter_map(|(k, v)| Some((k, v.parse().ok()?))).collect()

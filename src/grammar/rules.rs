@@ -117,39 +117,32 @@ impl Rules {
             by_phrase[numbers[256 + i] as usize] = len as u16;
         }
         Ok(Phrases::with_lengths(&by_phrase, |offsets, bytes| {
-            let mut starts = numbers;
-            starts.iter_mut().for_each(|start| *start = offsets[*start as usize]);
+            let (mut starts, mut class_ends) = (numbers, [0; 256]);
+            for (start, &class) in starts.iter_mut().zip(&self.classes) {
+                class_ends[usize::from(class)] = offsets[*start as usize + 1] as usize;
+                *start = offsets[*start as usize];
+            }
             (0..=255).for_each(|byte| bytes[starts[usize::from(byte)] as usize] = byte);
             for (i, pair) in self.pairs.iter().enumerate() {
                 if let Some(&[_, later]) = self.pairs.get(i + 8) {
                     prefetch(bytes, starts[later as usize] as usize);
                 }
-                let mut to = starts[256 + i] as usize;
+                let (mut to, end) =
+                    (starts[256 + i] as usize, class_ends[usize::from(self.classes[256 + i])]);
                 for half in pair.map(|half| half as usize) {
-                    copy_short(bytes, starts[half] as usize, to, lengths[half].into());
-                    to += usize::from(lengths[half]);
+                    let (from, len) = (starts[half] as usize, usize::from(lengths[half]));
+                    // A class is written in order, so up to its end a copy may be too long; a
+                    // fixed length needs no call.
+                    if len <= 32 && to + 32 <= end {
+                        bytes.copy_within(from..from + 32, to);
+                    } else {
+                        bytes.copy_within(from..from + len, to);
+                    }
+                    to += len;
                 }
             }
         }))
     }
-}
-
-/// Copies within a padded table and changes no other byte. Most halves of rules are short, and
-/// blending them in is quicker than a call whose branches depend on the length.
-#[inline(always)]
-fn copy_short(bytes: &mut [u8], from: usize, to: usize, len: usize) {
-    static MASKS: [u8; 64] = {
-        let mut masks = [0; 64];
-        masks.split_at_mut(32).0.copy_from_slice(&[0xff; 32]);
-        masks
-    };
-    if len > 32 {
-        return bytes.copy_within(from..from + len, to);
-    }
-    let source: [u8; 32] = bytes[from..from + 32].try_into().expect("32 bytes");
-    let mask: [u8; 32] = MASKS[32 - len..64 - len].try_into().expect("32 bytes");
-    let target: &mut [u8; 32] = (&mut bytes[to..to + 32]).try_into().expect("32 bytes");
-    *target = std::array::from_fn(|i| source[i] & mask[i] | target[i] & !mask[i]);
 }
 
 #[cfg(test)]
