@@ -34,17 +34,12 @@ fn advise<T>(_: &mut [T]) {}
 /// Asks for the cache line of `table[index]`. Any index is harmless.
 #[inline(always)]
 pub fn prefetch<T>(table: &[T], index: usize) {
-    prefetch_at(table.as_ptr().wrapping_add(index).cast());
-}
-
-/// Asks for the cache line at any address.
-#[inline(always)]
-pub fn prefetch_at(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and SSE is part of x86-64.
     unsafe {
-        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch(table.as_ptr().wrapping_add(index).cast(), _MM_HINT_T0);
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
+    let _ = (table, index);
 }

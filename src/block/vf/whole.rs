@@ -9,7 +9,6 @@ use std::ops::Range;
 
 use super::kernel::{fastest, wide_copy};
 use super::{Scratch, View, bad_checkpoint, bad_codeword, bad_length, checkpoints};
-use crate::bits::huge::prefetch_at;
 use crate::error::Result;
 use crate::grammar::phrases::{Phrases, SLACK};
 
@@ -156,7 +155,6 @@ impl View {
                 }
                 *source =
                     select_unpredictable(symbol < imports, bytes.as_ptr(), text).wrapping_add(from as usize);
-                prefetch_at(*source);
                 at += len as usize;
                 // SAFETY: `index < codewords`.
                 unsafe { *places.add(index + 1) = at as u32 };
