@@ -66,16 +66,16 @@ def lines(bench: Bench, corpus: Corpus) -> None:
 
 
 def python_lines(bench: Bench, corpus: Corpus) -> None:
-    """`lines[i]` against `Lines::get`, on the same random lines in one process (tools/python/time_lines.py)."""
+    """`lines[i]` against `Lines::get`, on the same random lines in one process: the best of 7 rounds
+    (tools/python/time_lines.py)."""
     bench.python = bench.python or install.python_package(bench.work / "venv")
     archive, name = warm(bench.archive(corpus).path), corpus.largest_file()
     sample = "import sys, vfar; print(vfar.open(sys.argv[1]).lines(sys.argv[2])[::997])"
     expected = inputs.text_of(corpus).removesuffix(b"\n").split(b"\n")[::997]
     require(run([bench.python, "-c", sample, archive, name]).decode().strip() == str(expected), "wrong lines")
     script = PROJECT / "tools/python/time_lines.py"
-    rounds = [json.loads(run([bench.python, script, archive, name])) for _ in range(3)]
-    python, rust = (statistics.median(times[key] for times in rounds) for key in ("python_us", "rust_us"))
-    bench.record("a random line", python, "µs", ("Rust", rust), "excess", 5)
+    times = json.loads(run([bench.python, script, archive, name]))
+    bench.record("a random line", times["python_us"], "µs", ("Rust", times["rust_us"]), "excess", 5)
 
 
 def mount_reads(bench: Bench, corpus: Corpus) -> None:
