@@ -10,6 +10,8 @@
 
 mod alphabetic;
 mod archive;
+#[doc(hidden)]
+pub mod bindings;
 mod bits;
 mod block;
 #[cfg(feature = "cli")]

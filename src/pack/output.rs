@@ -35,6 +35,8 @@ pub struct Output<'a> {
     pub name: String,
     /// The files that must not be packed into it: itself, and what it will replace.
     pub own_files: Vec<Identity>,
+    /// Asked before each write; an error from it gives the archive up.
+    pub go_on: Option<Box<dyn FnMut() -> io::Result<()> + 'a>>,
 }
 
 fn exists() -> Error {
@@ -48,7 +50,7 @@ fn folder_of(path: &Path) -> &Path {
 impl<'a> Output<'a> {
     pub fn stream(out: impl Write + 'a, name: &str) -> Output<'a> {
         let target = Target::Stream(BufWriter::with_capacity(1 << 16, Box::new(out)));
-        Output { target, name: name.to_owned(), own_files: Vec::new() }
+        Output { target, name: name.to_owned(), own_files: Vec::new(), go_on: None }
     }
 
     /// A new file, written under a temporary name beside `path`.
@@ -78,11 +80,12 @@ impl<'a> Output<'a> {
             target: Target::New { file: BufWriter::with_capacity(1 << 16, file), path, overwrite },
             name,
             own_files,
+            go_on: None,
         })
     }
 
     pub fn append(appending: Appending, name: String) -> Output<'a> {
-        Output { own_files: vec![appending.identity], target: Target::Append(appending), name }
+        Output { own_files: vec![appending.identity], target: Target::Append(appending), name, go_on: None }
     }
 
     /// The temporary file, for a signal handler to remove.
@@ -116,6 +119,7 @@ impl<'a> Output<'a> {
     }
 
     fn with<T>(&mut self, job: impl FnOnce(&mut dyn Write) -> io::Result<T>) -> io::Result<T> {
+        self.go_on.as_mut().map_or(Ok(()), |go_on| go_on())?;
         let result = job(match &mut self.target {
             Target::Stream(out) => out,
             Target::New { file, .. } => file,

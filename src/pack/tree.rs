@@ -48,7 +48,7 @@ impl Found {
     }
 }
 
-fn changed(path: &Path) -> Error {
+pub fn changed(path: &Path) -> Error {
     Error::from(io::Error::other("the file changed while it was read")).within(Escaped::path(path))
 }
 
@@ -61,9 +61,16 @@ pub struct Tree {
     inputs: Vec<PathBuf>,
     exclude: Arc<Selection>,
     own_files: Vec<Identity>,
+    /// How far below each input the walk goes.
+    depth: usize,
 }
 
 impl Tree {
+    /// Just these inputs, without what lies below them.
+    pub fn only(self, inputs: Vec<PathBuf>) -> Tree {
+        Tree { inputs, depth: 0, ..self }
+    }
+
     /// Each input and all below it, sorted by name. Symbolic links are not followed.
     pub fn walk(&self) -> impl Iterator<Item = Result<Found>> {
         self.inputs.iter().flat_map(move |input| {
@@ -83,6 +90,7 @@ impl Tree {
             };
             let entries = WalkDir::new(&root)
                 .follow_root_links(false)
+                .max_depth(self.depth)
                 .sort_by_file_name()
                 .into_iter()
                 .filter_entry(wanted);
@@ -121,7 +129,10 @@ impl Writer<'_> {
     /// # Ok::<(), vfar::Error>(())
     /// ```
     pub fn add_tree(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
-        let tree = self.tree(base.as_ref(), inputs)?;
+        self.add_walk(&self.tree(base.as_ref(), inputs)?)
+    }
+
+    pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
         let (decompress, mut total, mut guessed) = (self.decompressing.wanted, 0u64, false);
         for found in tree.walk().flatten() {
             total = total.saturating_add(text_len(&found, decompress));
@@ -133,7 +144,7 @@ impl Writer<'_> {
         }
         (self.progress)(0, Some(total).filter(|_| !guessed));
         let (window, mut first_links) = (decompress.then_some(self.decompressing.window), FirstLinks::new());
-        let sample = |sampler: &mut Sampler| sampler.tree(&tree, window);
+        let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
         self.with_sample(total, !guessed, sample, |writer| {
             tree.walk().try_for_each(|found| {
                 let added = found.and_then(|found| writer.add_found(&found, &mut first_links));
@@ -156,6 +167,7 @@ impl Writer<'_> {
             inputs: outermost(base, inputs),
             exclude: Arc::clone(&self.exclude),
             own_files: self.own_files.clone(),
+            depth: usize::MAX,
         })
     }
 
@@ -209,7 +221,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn metadata(&mut self, path: &Path, meta: &fs::Metadata) -> Result<Metadata> {
+    pub(crate) fn metadata(&mut self, path: &Path, meta: &fs::Metadata) -> Result<Metadata> {
         let kind = match meta.file_type() {
             kind if kind.is_file() => Kind::File,
             kind if kind.is_dir() => Kind::Directory,

@@ -1,0 +1,79 @@
+"""Writing an archive."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from . import _native
+from ._archive import as_list
+from ._handle import Path
+
+
+class PackWarning(UserWarning):
+    """An input was skipped, or changed while it was read. The archive holds all the others."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to pack and how, as the extension reads it."""
+
+    directory: str
+    inputs: list[str]
+    level: int | None
+    threads: int | None
+    memory: int | None
+    block_size: int | None
+    exclude: list[str]
+    latest_time: int | None
+    force: bool
+    dictionary: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("level", "threads", "memory", "block_size"):
+            if (getattr(self, name) or 0) < 0:
+                raise ValueError(f"{name} cannot be negative")
+
+
+def source_date_epoch() -> int | None:
+    text = os.environ.get("SOURCE_DATE_EPOCH")
+    try:
+        return int(text) if text else None
+    except ValueError:
+        raise ValueError(f"SOURCE_DATE_EPOCH is {text!r}, not a number of seconds") from None
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, PackWarning, stacklevel=3)
+
+
+def pack(
+    output: Path,
+    inputs: Path | Iterable[Path],
+    *,
+    directory: Path = ".",
+    exclude: Path | Iterable[Path] = (),
+    level: int | None = None,
+    block_size: int | None = None,
+    memory: int | None = None,
+    threads: int | None = None,
+    force: bool = False,
+) -> None:
+    """Packs files and folders into a new archive, as `vfar pack` does with the same options.
+
+    `inputs` are relative to `directory`, so `pack(output, ".", directory=d)` packs the contents of
+    `d`. Sizes are in bytes. An input that cannot be read gives a PackWarning.
+    """
+    job = Job(
+        directory=os.fsdecode(directory),
+        inputs=as_list(inputs),
+        level=level,
+        threads=threads,
+        memory=memory,
+        block_size=block_size,
+        exclude=as_list(exclude),
+        latest_time=source_date_epoch(),
+        force=force,
+    )
+    warn(_native.pack(os.fsdecode(output), job))

@@ -1,0 +1,109 @@
+"""The read-only fsspec file system behind paths such as ``vfar://train.jsonl::corpus.vfa``.
+
+Installing the package registers it, so nothing needs to import this module.
+"""
+
+import errno
+import io
+import os
+import posixpath
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+import fsspec
+from fsspec.core import url_to_fs
+
+from . import _archive
+from ._handle import Path, Seekable
+
+__all__ = ["VfarFileSystem"]
+
+
+class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
+    """The files of the archive `fo`: a path, a URL that fsspec knows, or a seekable binary file."""
+
+    protocol = "vfar"
+    root_marker = ""
+    # A cached instance would go on showing an archive that has been packed anew.
+    cachable = False
+
+    def __init__(
+        self,
+        fo: Path | Seekable,
+        target_protocol: str | None = None,
+        target_options: dict[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if isinstance(fo, fsspec.core.OpenFile):
+            fo = fo.open()
+        source = self._source(fo, target_protocol, target_options or {}) if isinstance(fo, str) else fo
+        self._archive = _archive.open(source)
+
+    def _source(self, place: str, protocol: str | None, options: dict[str, Any]) -> str | Seekable:
+        """A path or URL where the library can read by itself, and else an fsspec file."""
+        if not options and place.lower().startswith(("http://", "https://")) and "::" not in place:
+            return place
+        # It is kept, as some file systems close their files when they are dropped.
+        if protocol is None:
+            self._outer, path = url_to_fs(place, **options)
+        else:
+            self._outer = fsspec.filesystem(protocol, **options)
+            path = self._outer._strip_protocol(place)
+        if isinstance(self._outer, fsspec.get_filesystem_class("file")):
+            return str(path)
+        # An object store's default of many megabytes would be fetched for every scattered read.
+        file: Seekable = self._outer.open(path, "rb", block_size=1 << 20)
+        return file
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        if isinstance(path, list):
+            return [cls._strip_protocol(one) for one in path]
+        parts = os.fsdecode(path).removeprefix("vfar://").split("/")
+        return "/".join(part for part in parts if part not in ("", "."))
+
+    def _details(self, path: str, stat: tuple[str, str, int, int, float, bytes]) -> dict[str, Any]:
+        _, kind, size, mode, mtime, target = stat
+        details = {"name": path, "type": kind, "size": size, "mode": mode, "mtime": mtime}
+        if kind == "link":
+            details |= {"islink": True, "destination": os.fsdecode(target)}
+            # A link to a file reads as that file. One to a folder stays a link, so walks cannot loop.
+            with suppress(FileNotFoundError, ValueError):
+                details |= {"type": "file", "size": self._archive._handle.get().file(path).size}
+        return details
+
+    def info(self, path: str, **kwargs: Any) -> dict[str, Any]:
+        path = self._strip_protocol(path)
+        return self._details(path, self._archive._handle.get().stat(path))
+
+    def ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[dict[str, Any]] | list[str]:
+        found = [self.info(path)]
+        if found[0]["type"] == "directory":
+            folder = found[0]["name"]
+            children = self._archive._handle.get().children(folder)
+            found = [self._details(posixpath.join(folder, stat[0]), stat) for stat in children]
+        return found if detail else [details["name"] for details in found]
+
+    def modified(self, path: str) -> datetime:
+        return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
+
+    def cat_file(self, path: str, start: int | None = None, end: int | None = None, **kwargs: Any) -> bytes:
+        file = self._archive._handle.get().file(self._strip_protocol(path))
+        first, last, _ = slice(start, end).indices(file.size)
+        return file.read(first, max(last - first, 0))
+
+    def _open(self, path: str, mode: str = "rb", *args: Any, **kwargs: Any) -> io.BufferedReader:
+        if mode != "rb":
+            self._refuse(path)
+        file = self._archive.open(self._strip_protocol(path))
+        # fsspec expects a file to know its size, and it must not outlive the file system.
+        vars(file).update(size=self.size(path), fs=self)
+        return file
+
+    def _refuse(self, path: str, *args: Any, **kwargs: Any) -> None:
+        raise OSError(errno.EROFS, "a vfar archive is read-only; vfar.pack writes one", path)
+
+    # Left as they are, some of these would do nothing and report success.
+    mkdir = makedirs = rmdir = rm_file = cp_file = _refuse

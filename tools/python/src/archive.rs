@@ -1,0 +1,156 @@
+//! An archive, its files and their lines.
+
+use std::ffi::OsString;
+use std::hint::black_box;
+use std::path::{Path, PathBuf};
+
+use pyo3::exceptions::{PyIsADirectoryError, PyMemoryError};
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+use vfar::{Entry, Kind, bindings};
+
+use crate::calls::call;
+use crate::reader::Reader;
+
+/// Between pieces of a long read, Ctrl-C gets its turn.
+const PIECE: usize = 16 << 20;
+
+/// An entry's name, its type in fsspec's words, size, mode, time, and a link's target.
+type Stat = (OsString, &'static str, u64, u32, f64, Vec<u8>);
+
+fn stat(entry: &Entry) -> Stat {
+    let meta = entry.metadata();
+    let kind = match meta.kind {
+        Kind::File => "file",
+        Kind::Directory => "directory",
+        Kind::Symlink => "link",
+        _ => "other",
+    };
+    let time = meta.mtime.seconds as f64 + f64::from(meta.mtime.nanos) / 1e9;
+    (entry.name().to_owned(), kind, entry.size(), meta.mode, time, meta.target.clone())
+}
+
+#[pyclass(frozen, module = "vfar._native")]
+pub struct Archive(pub vfar::Archive);
+
+impl Archive {
+    /// Runs a call that wants a regular file.
+    fn with_file<T: Send>(
+        &self,
+        py: Python,
+        name: &Path,
+        job: impl FnOnce(&vfar::Archive) -> vfar::Result<T> + Send,
+    ) -> PyResult<T> {
+        let is_folder = || self.0.stat(name).is_ok_and(|entry| entry.kind() == Kind::Directory);
+        call(py, || match job(&self.0) {
+            Err(error) if is_folder() => Ok(Err(PyIsADirectoryError::new_err(error.to_string()))),
+            other => other.map(Ok),
+        })?
+    }
+}
+
+#[pymethods]
+impl Archive {
+    #[staticmethod]
+    fn open(py: Python, path_or_url: PathBuf) -> PyResult<Archive> {
+        call(py, || bindings::open(&path_or_url)).map(Archive)
+    }
+
+    #[staticmethod]
+    fn from_reader(py: Python, read_at: Py<PyAny>, len: u64, name: &str) -> PyResult<Archive> {
+        call(py, || vfar::Archive::from_reader(Reader { read_at, len, position: 0 }, name)).map(Archive)
+    }
+
+    #[getter]
+    fn name(&self) -> &str {
+        bindings::name(&self.0)
+    }
+
+    #[getter]
+    fn fingerprint(&self) -> [u8; 32] {
+        bindings::fingerprint(&self.0)
+    }
+
+    /// The path and size of each regular file that the globs choose.
+    fn files(&self, py: Python, globs: Vec<OsString>) -> PyResult<Vec<(OsString, u64)>> {
+        call(py, || bindings::files(&self.0, &globs))
+    }
+
+    fn stat(&self, py: Python, name: PathBuf) -> PyResult<Stat> {
+        call(py, || Ok(stat(&self.0.stat(name)?)))
+    }
+
+    fn children(&self, py: Python, name: PathBuf) -> PyResult<Vec<Stat>> {
+        call(py, || self.0.read_dir(&self.0.stat(name)?)?.map(|entry| Ok(stat(&entry?))).collect())
+    }
+
+    fn file(&self, py: Python, name: PathBuf) -> PyResult<File> {
+        let file = self.with_file(py, &name, |archive| archive.open_file(&name))?;
+        Ok(File { archive: self.0.clone(), entry: file.entry().clone() })
+    }
+
+    fn lines(&self, py: Python, name: PathBuf) -> PyResult<Lines> {
+        self.with_file(py, &name, |archive| archive.lines(&name)).map(Lines)
+    }
+}
+
+#[pyclass(frozen, module = "vfar._native")]
+pub struct File {
+    archive: vfar::Archive,
+    entry: Entry,
+}
+
+#[pymethods]
+impl File {
+    #[getter]
+    fn size(&self) -> u64 {
+        self.entry.size()
+    }
+
+    fn read<'py>(&self, py: Python<'py>, offset: u64, len: u64) -> PyResult<Bound<'py, PyBytes>> {
+        let len = len.min(self.size().saturating_sub(offset));
+        if len > isize::MAX as u64 / 2 {
+            return Err(PyMemoryError::new_err(()));
+        }
+        // No other thread can see the new object, so it may be filled without the GIL.
+        PyBytes::new_with(py, len as usize, |buffer| {
+            buffer.chunks_mut(PIECE).zip((offset..).step_by(PIECE)).try_for_each(|(piece, offset)| {
+                call(py, || self.archive.read_at(&self.entry, piece, offset))?;
+                py.check_signals()
+            })
+        })
+    }
+
+    /// Where the first block at or after `offset` starts, or else the file's size.
+    fn next_block(&self, py: Python, offset: u64) -> PyResult<u64> {
+        call(py, || bindings::next_block(&self.archive, &self.entry, offset))
+    }
+}
+
+#[pyclass(frozen, module = "vfar._native")]
+pub struct Lines(vfar::Lines);
+
+#[pymethods]
+impl Lines {
+    #[getter]
+    fn count(&self) -> u64 {
+        self.0.len()
+    }
+
+    fn get(&self, py: Python, number: u64) -> PyResult<Vec<u8>> {
+        call(py, || self.0.get(number))
+    }
+
+    fn batch(&self, py: Python, numbers: Vec<u64>) -> PyResult<Vec<Vec<u8>>> {
+        call(py, || self.0.batch(&numbers))
+    }
+
+    fn byte_range(&self, py: Python, start: u64, stop: u64) -> PyResult<(u64, u64)> {
+        call(py, || self.0.byte_range(start..stop)).map(|range| (range.start, range.end))
+    }
+
+    /// Reads these lines and drops them, so that `time_lines.py` can time the library alone.
+    fn skim(&self, py: Python, numbers: Vec<u64>) -> PyResult<()> {
+        call(py, || numbers.iter().try_for_each(|&number| black_box(self.0.get(number)).map(drop)))
+    }
+}

@@ -1,0 +1,90 @@
+//! A search that runs on a thread of its own, a little ahead of the Python code that reads it.
+
+use std::ffi::OsString;
+use std::ops::ControlFlow;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::sync::{Mutex, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use pyo3::prelude::*;
+use vfar::{Found, GrepOptions};
+
+use crate::archive::Archive;
+use crate::calls::{Busy, call};
+
+const AHEAD: usize = 256;
+
+/// A path, a line number and a line.
+type Hit = (OsString, Option<u64>, Vec<u8>);
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Options {
+    globs: Vec<OsString>,
+    fixed_strings: bool,
+    ignore_case: bool,
+    word: bool,
+    invert: bool,
+    max_count: Option<u64>,
+}
+
+struct Running {
+    hits: Receiver<Hit>,
+    thread: Option<JoinHandle<vfar::Result<()>>>,
+}
+
+/// Once it is dropped, the search stops at its next match.
+#[pyclass(frozen, module = "vfar._native")]
+pub struct Search(Mutex<Running>);
+
+#[pymethods]
+impl Search {
+    #[new]
+    fn new(archive: &Archive, patterns: Vec<Vec<u8>>, given: Options) -> PyResult<Search> {
+        let mut options = GrepOptions::default();
+        Options {
+            globs: options.globs,
+            fixed_strings: options.fixed_strings,
+            ignore_case: options.ignore_case,
+            word: options.word,
+            invert: options.invert,
+            max_count: options.max_count,
+        } = given;
+        (options.text, options.line_numbers) = (true, true);
+        let (archive, busy, (sender, hits)) = (archive.0.clone(), Busy::new(), sync_channel(AHEAD));
+        let thread = std::thread::Builder::new().spawn(move || {
+            let (_busy, mut damage) = (busy, None);
+            archive.grep(&patterns, &options, |found| {
+                match found {
+                    Found::Line { path, number, text, .. } => {
+                        if sender.send((path.into(), number, text.to_vec())).is_err() {
+                            return ControlFlow::Break(());
+                        }
+                    }
+                    Found::Skipped(error) => drop(damage.get_or_insert(error)),
+                    _ => {}
+                }
+                ControlFlow::Continue(())
+            })?;
+            damage.map_or(Ok(()), Err)
+        })?;
+        Ok(Search(Mutex::new(Running { hits, thread: Some(thread) })))
+    }
+
+    /// The next matches, which may be none after a short wait; `None` at the end.
+    fn take(&self, py: Python) -> PyResult<Option<Vec<Hit>>> {
+        call(py, || {
+            let Running { hits, thread } = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            match hits.recv_timeout(Duration::from_millis(100)) {
+                Ok(first) => Ok(Some([first].into_iter().chain(hits.try_iter().take(AHEAD)).collect())),
+                Err(RecvTimeoutError::Timeout) => Ok(Some(Vec::new())),
+                Err(RecvTimeoutError::Disconnected) => match thread.take().map(JoinHandle::join) {
+                    Some(Err(panic)) => std::panic::resume_unwind(panic),
+                    Some(Ok(ended)) => ended.map(|()| None),
+                    None => Ok(None),
+                },
+            }
+        })
+    }
+}

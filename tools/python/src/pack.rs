@@ -1,0 +1,117 @@
+//! Packing, whole or in parts. Each call returns its warnings.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use pyo3::prelude::*;
+use vfar::bindings::{self, Part, Piece};
+use vfar::{MergeOptions, PackOptions, Writer};
+
+use crate::calls::{call, call_back};
+
+#[derive(FromPyObject)]
+pub struct Job {
+    directory: PathBuf,
+    inputs: Vec<PathBuf>,
+    level: Option<u32>,
+    threads: Option<usize>,
+    memory: Option<u64>,
+    block_size: Option<u64>,
+    exclude: Vec<OsString>,
+    latest_time: Option<i64>,
+    dictionary: Option<PathBuf>,
+    force: bool,
+}
+
+impl Job {
+    fn options(&self) -> PackOptions {
+        let mut options = PackOptions::default();
+        options.level = self.level.unwrap_or(options.level);
+        options.threads = self.threads.unwrap_or(0);
+        options.memory = self.memory;
+        options.block_size = self.block_size;
+        options.exclude = self.exclude.clone();
+        options.latest_time = self.latest_time;
+        options.dictionary = self.dictionary.clone();
+        options.overwrite = self.force;
+        options
+    }
+
+    fn write(
+        &self,
+        py: Python,
+        output: &Path,
+        fill: impl FnOnce(&mut Writer) -> vfar::Result<()> + Send,
+    ) -> PyResult<Vec<String>> {
+        call(py, || {
+            let (mut warnings, mut checked) = (Vec::new(), Instant::now());
+            // Taking the GIL can mean a wait, so Ctrl-C is not looked for at every write.
+            let go_on = move || {
+                if checked.elapsed() < Duration::from_millis(100) {
+                    return Ok(());
+                }
+                checked = Instant::now();
+                call_back(|py| py.check_signals())
+            };
+            let mut writer = bindings::create(output, &self.options(), go_on)?;
+            writer.on_warning(|warning| warnings.push(warning.to_string()));
+            fill(&mut writer)?;
+            writer.finish()?;
+            Ok(warnings)
+        })
+    }
+}
+
+/// A [`Part`] as a value that pickles: its names, and the rest of a piece.
+type PlainPart = (Vec<OsString>, Option<(u64, u64, i128)>);
+
+#[pyfunction]
+pub fn pack(py: Python, output: PathBuf, job: Job) -> PyResult<Vec<String>> {
+    job.write(py, &output, |writer| writer.add_tree(&job.directory, &job.inputs))
+}
+
+/// What cannot be read is reported when it is packed, so this has no warnings.
+#[pyfunction]
+pub fn train(py: Python, output: PathBuf, job: Job) -> PyResult<()> {
+    job.write(py, &output, |writer| writer.train(&job.directory, &job.inputs)).map(drop)
+}
+
+#[pyfunction]
+pub fn plan(
+    py: Python,
+    output: PathBuf,
+    job: Job,
+    least: u64,
+    most: u64,
+    parts: u64,
+) -> PyResult<(Vec<PlainPart>, Vec<String>)> {
+    let size = |total: u64| total.div_ceil(parts.max(1)).clamp(least, most);
+    let (parts, warnings) =
+        call(py, || bindings::plan(&output, &job.directory, &job.inputs, &job.options(), size))?;
+    let plain = |part| match part {
+        Part::Entries(names) => (names, None),
+        Part::Piece(Piece { name, range, modified }) => {
+            (vec![name], Some((range.start, range.end, modified)))
+        }
+    };
+    Ok((parts.into_iter().map(plain).collect(), warnings.iter().map(ToString::to_string).collect()))
+}
+
+#[pyfunction]
+pub fn pack_part(py: Python, output: PathBuf, job: Job, part: PlainPart) -> PyResult<Vec<String>> {
+    let part = match part {
+        (mut names, Some((start, end, modified))) => {
+            Part::Piece(Piece { name: names.pop().unwrap_or_default(), range: start..end, modified })
+        }
+        (names, None) => Part::Entries(names),
+    };
+    job.write(py, &output, |writer| bindings::add_part(writer, &job.directory, &part))
+}
+
+#[pyfunction]
+pub fn merge(py: Python, output: PathBuf, parts: Vec<PathBuf>, force: bool) -> PyResult<()> {
+    let mut options = MergeOptions::default();
+    (options.join, options.overwrite) = (true, force);
+    call(py, || vfar::merge(output, &parts, &options).map(drop))
+}

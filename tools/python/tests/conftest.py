@@ -1,0 +1,117 @@
+import json
+import os
+import random
+import re
+import stat
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+import vfar
+
+ODD = b"crlf\r\n\n\nnul\0 and \xff\rinside\n" + b"long " * 9000 + b"\nno newline"
+ODD_NAME = os.fsdecode(b"odd/caf\xe9.txt")
+
+
+def records(seed, count):
+    rng = random.Random(seed)
+    words = ["".join(rng.choices("abcdefghijklmnop", k=rng.randint(2, 9))) for _ in range(500)]
+    return [
+        {"id": number, "text": " ".join(rng.choices(words, k=rng.randint(0, 25)))} for number in range(count)
+    ]
+
+
+def jsonl(seed, count):
+    return "".join(json.dumps(record) + "\n" for record in records(seed, count)).encode()
+
+
+def lines_of(text):
+    return re.findall(rb"([^\n]*)\n", text if text.endswith(b"\n") or not text else text + b"\n")
+
+
+def write_files(folder, files):
+    for name, contents in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(contents)
+
+
+def snapshot(folder):
+    """All that an archive keeps of a tree, with each file's first hard link in place of its inode."""
+    tree, links = {}, {}
+    for path in sorted(folder.rglob("*")):
+        meta, name = path.lstat(), path.relative_to(folder)
+        body = path.read_bytes() if stat.S_ISREG(meta.st_mode) else path.is_symlink() and os.readlink(path)
+        tree[name] = meta.st_mode, meta.st_mtime_ns, links.setdefault(meta.st_ino, name), body
+    return tree
+
+
+@pytest.fixture(scope="session")
+def files():
+    """In the archive's order."""
+    return {
+        "empty": b"",
+        ODD_NAME: ODD,
+        "odd/newline": b"\n",
+        "test.jsonl": jsonl(2, 50),
+        "train.jsonl": jsonl(1, 4000),
+    }
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory, files):
+    """The path of an archive of `files`, in many blocks, with a link to one of them."""
+    folder = tmp_path_factory.mktemp("corpus")
+    write_files(folder / "in", files)
+    (folder / "in/latest").symlink_to("train.jsonl")
+    vfar.pack(folder / "corpus.vfa", ".", directory=folder / "in", block_size=16384)
+    return folder / "corpus.vfa"
+
+
+@pytest.fixture
+def archive(corpus):
+    with vfar.open(corpus) as opened:
+        yield opened
+
+
+@pytest.fixture
+def damaged(corpus, tmp_path):
+    """The corpus with a bad byte in a block of train.jsonl."""
+    data = bytearray(corpus.read_bytes())
+    data[len(data) * 3 // 4] ^= 1
+    (tmp_path / "damaged.vfa").write_bytes(data)
+    return vfar.open(tmp_path / "damaged.vfa")
+
+
+@pytest.fixture
+def serve():
+    """Serves bytes on loopback, and gives their URL and the list of each request's client port."""
+    servers = []
+
+    def start(data):
+        ports = []
+
+        class Ranges(BaseHTTPRequestHandler):
+            protocol_version = "HTTP/1.1"
+            disable_nagle_algorithm = True
+
+            def do_GET(self):
+                ports.append(self.client_address[1])
+                first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
+                self.send_response(206)
+                self.send_header("Content-Range", f"bytes {first}-{last}/{len(data)}")
+                self.send_header("Content-Length", str(last + 1 - first))
+                self.end_headers()
+                self.wfile.write(data[first : last + 1])
+
+            def log_message(self, *args):
+                pass
+
+        servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Ranges))
+        threading.Thread(target=servers[-1].serve_forever, args=[0.01], daemon=True).start()
+        return f"http://127.0.0.1:{servers[-1].server_port}/corpus.vfa", ports
+
+    yield start
+    for server in servers:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,174 @@
+import io
+import os
+import random
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from conftest import ODD, ODD_NAME, lines_of, write_files
+
+import vfar
+
+
+def test_names_are_the_regular_files_and_each_reads_back(archive, files):
+    assert archive.names() == list(files)
+    assert {name: archive.read(name) for name in archive.names()} == files
+    assert archive.read(os.fsencode(ODD_NAME)) == ODD
+    assert archive.read("latest") == files["train.jsonl"]
+
+
+def test_any_range_equals_the_slice_of_the_source(archive, files):
+    rng, text = random.Random(1), files["train.jsonl"]
+    for _ in range(200):
+        offset, length = rng.randrange(len(text) + 100), rng.choice([0, 1, 4096, 50_000, 1 << 70])
+        assert archive.read("train.jsonl", offset, length) == text[offset : offset + length]
+
+
+def test_an_open_file_behaves_as_a_real_one(archive, files):
+    rng, model, file = random.Random(2), io.BytesIO(files["train.jsonl"]), archive.open("train.jsonl")
+    for _ in range(300):
+        method, *args = rng.choice(
+            [
+                ("seek", rng.randrange(500_000)),
+                ("seek", -rng.randrange(1000), os.SEEK_END),
+                ("seek", rng.randrange(30_000), os.SEEK_CUR),
+                ("read", rng.randrange(40_000)),
+                ("read",),
+                ("readline",),
+                ("tell",),
+            ]
+        )
+        assert getattr(file, method)(*args) == getattr(model, method)(*args)
+    assert file.seekable() and not file.writable()
+    with pytest.raises(ValueError, match="before the start"):
+        file.seek(-1)
+
+
+def test_a_url_and_any_seekable_file_open_too(corpus, files, serve):
+    class Stingy(io.BytesIO):
+        def read(self, size):
+            return super().read(min(size, 100))
+
+    data = corpus.read_bytes()
+    with open(corpus, "rb") as file:
+        for source in [serve(data)[0], file, io.BytesIO(data), Stingy(data), os.fsencode(corpus)]:
+            assert vfar.open(source).read("train.jsonl") == files["train.jsonl"]
+
+
+def test_credentials_are_not_shown(corpus, serve):
+    url = serve(corpus.read_bytes())[0]
+    archive = vfar.open(url.replace("//", "//me:s3cret@") + "?Signature=s3cret")
+    with pytest.raises(FileNotFoundError, match=re.escape(f"{url}: missing")):
+        archive.read("missing")
+    assert repr(archive) == f"<vfar.Archive {url!r}>"
+
+
+def test_what_a_file_raises_reaches_the_caller(corpus):
+    file = io.BytesIO(corpus.read_bytes())
+    archive = vfar.open(file)
+    file.close()
+    with pytest.raises(ValueError, match="closed file"):
+        archive.read("train.jsonl")
+
+
+def test_bad_input_raises_the_usual_exceptions_and_names_the_file(archive, corpus, tmp_path):
+    write_files(tmp_path, {"text": b"hello", "cut": corpus.read_bytes()[:-1]})
+    for call, kind, message in [
+        (lambda: vfar.open(tmp_path / "missing"), FileNotFoundError, "missing"),
+        (lambda: vfar.open(tmp_path / "text"), vfar.ArchiveError, "text: not a vfar archive"),
+        (lambda: vfar.open(tmp_path / "cut"), vfar.ArchiveError, "cut: truncated"),
+        (lambda: vfar.open(io.StringIO()), TypeError, "binary file"),
+        (lambda: vfar.open(3), TypeError, "not int"),
+        (lambda: archive.open("missing"), FileNotFoundError, "corpus.vfa: missing"),
+        (lambda: archive.lines("odd"), IsADirectoryError, "corpus.vfa: odd"),
+        (lambda: archive.read("empty", -1), ValueError, "negative"),
+        (lambda: list(archive.grep("(")), ValueError, "unclosed group"),
+    ]:
+        with pytest.raises(kind, match=message):
+            call()
+
+
+def test_closing_ends_the_archive_but_not_what_came_from_it(archive, files):
+    lines = archive.lines("test.jsonl")
+    archive.close()
+    assert list(lines) == lines_of(files["test.jsonl"])
+    with pytest.raises(ValueError, match="closed"):
+        archive.names()
+
+
+def test_damage_raises_and_spares_the_other_files(damaged, files):
+    with pytest.raises(vfar.ArchiveError, match=r"train\.jsonl: block \d+: damaged"):
+        damaged.read("train.jsonl")
+    assert damaged.read("test.jsonl") == files["test.jsonl"]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "options", "wanted"),
+    [
+        (r'"id": \d*7,', {}, rb'"id": \d*7,'),
+        (["inside", b"crlf"], {}, rb"inside|crlf"),
+        ('{"id": 1', {"fixed_strings": True}, rb'\{"id": 1'),
+        ("NEWLINE", {"ignore_case": True}, rb"newline"),
+        ("12", {"word": True}, rb"\b12\b"),
+        ("text", {"invert": True}, rb"^(?!.*text)"),
+    ],
+)
+def test_grep_finds_what_a_plain_search_finds(archive, files, pattern, options, wanted):
+    expected = [
+        vfar.Match(name, number, line)
+        for name, text in files.items()
+        for number, line in enumerate(lines_of(text), 1)
+        if re.search(wanted, line)
+    ]
+    assert expected and list(archive.grep(pattern, **options)) == expected
+
+
+def test_grep_keeps_to_its_globs_and_its_count(archive):
+    found = [(match.name, match.number) for match in archive.grep("", "*.jsonl", max_count=2)]
+    assert found == [("test.jsonl", 1), ("test.jsonl", 2), ("train.jsonl", 1), ("train.jsonl", 2)]
+
+
+def test_grep_goes_past_damage_and_then_raises(damaged, files):
+    found = []
+    with pytest.raises(vfar.ArchiveError):
+        for match in damaged.grep("id", "train.jsonl"):
+            found.append(match.line)
+    assert len(found) < 4000 and found[-1] == lines_of(files["train.jsonl"])[-1]
+
+
+def test_a_program_can_end_in_the_middle_of_a_search(corpus):
+    code = "import sys, vfar; found = vfar.open(open(sys.argv[1], 'rb')).grep(''); print(next(found).number)"
+    assert subprocess.check_output([sys.executable, "-c", code, corpus], timeout=60) == b"1\n"
+
+
+def test_pack_overwrites_only_when_forced_and_reports_what_it_skips(tmp_path):
+    write_files(tmp_path, {"a.txt": b"a", "b/c.txt": b"c", "b/d.o": b"d"})
+    output = tmp_path / "out.vfa"
+    vfar.pack(output, "a.txt", directory=tmp_path)
+    with pytest.raises(FileExistsError, match="force=True"):
+        vfar.pack(output, "b", directory=tmp_path)
+    with pytest.raises(ValueError, match="from 1 to 9"):
+        vfar.pack(output, "b", directory=tmp_path, level=10, force=True)
+    assert vfar.open(output).names() == ["a.txt"]
+    with pytest.warns(vfar.PackWarning, match="gone"):
+        vfar.pack(output, ["b", "gone"], directory=tmp_path, exclude="*.o", force=True)
+    assert vfar.open(output).names() == ["b/c.txt"]
+
+
+def test_an_interrupted_pack_leaves_nothing_behind(tmp_path):
+
+    write_files(tmp_path, {"in/a": random.Random(1).randbytes(40 << 20)})
+    code = "import vfar; vfar.pack('out.vfa', 'in', threads=1, level=9)"
+    child = subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE)
+    while child.poll() is None and not list(tmp_path.glob("*.partial")):
+        time.sleep(0.001)
+    # The packer looks for signals only now and then; the pause makes its next look due.
+    child.send_signal(signal.SIGSTOP)
+    time.sleep(0.2)
+    child.send_signal(signal.SIGINT)
+    child.send_signal(signal.SIGCONT)
+    assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+    assert os.listdir(tmp_path) == ["in"]
