@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::tables::{MAX_LEVEL, Tables};
 use super::*;
+use crate::bits::huge::prefetch;
 use crate::bits::range::{Decoder, State};
 use crate::bits::varint::Cursor;
 use crate::block::vf::fastest;
@@ -85,11 +86,15 @@ impl View {
                 return None;
             }
             self.read(&mut decoder, model, batch)?;
+            for codeword in &*batch {
+                let member = std::hint::select_unpredictable(codeword.count == 0, codeword.source, 0);
+                prefetch(phrases.raw().1, model.texts[member as usize][0] as usize);
+            }
             for &codeword in &*batch {
                 if at >= self.text_len {
                     return None;
                 }
-                at += self.copy(codeword, phrases, at);
+                at += self.copy(codeword, model, phrases.raw().1, at);
                 self.starts.push(at as u32);
             }
         }
@@ -131,7 +136,7 @@ impl View {
         Some(decoder)
     }
 
-    /// Decodes the next codewords. One that comes again is given as a span of one.
+    /// Decodes the next codewords. A phrase is given by its number as a member, and a repeat as a span of one.
     #[inline(always)]
     fn read(&mut self, decoder: &mut Decoder, model: &Model, batch: &mut [Codeword]) -> Option<()> {
         let View { tables, lists, contexts, .. } = self;
@@ -146,9 +151,10 @@ impl View {
                 let found = recent.remove(recent.len() - 1 - rank);
                 (*codeword, context) = (Codeword { source: found.place, count: 1 }, found.context);
             } else if mode >= PHRASE_MODE {
-                let group = model.group(byte, mode - PHRASE_MODE);
-                let member = group[decoder.uniform(group.len() as u32)? as usize];
-                (*codeword, context) = (Codeword::of_phrase(member.phrase), member.context);
+                let (first, count) = model.group(byte, mode - PHRASE_MODE);
+                let member = first + decoder.uniform(count)?;
+                prefetch(&model.texts, member as usize);
+                (*codeword, context) = (Codeword::of_phrase(member), model.leaves[member as usize]);
             } else {
                 let distance = number(symbol(tables, DISTANCE_TABLE, decoder)?, places.len(), decoder)?;
                 let start = places[places.len() - 1 - distance] as usize;
@@ -165,12 +171,11 @@ impl View {
 
     /// Writes a codeword's text at `at`, up to the block's end, and returns how much that was.
     #[inline(always)]
-    fn copy(&mut self, codeword: Codeword, phrases: &Phrases, at: usize) -> usize {
+    fn copy(&mut self, codeword: Codeword, model: &Model, bytes: &[u8], at: usize) -> usize {
         let (source, room) = (codeword.source as usize, self.text_len - at);
         if codeword.count == 0 {
-            let (offsets, bytes) = phrases.raw();
-            let from = offsets[source] as usize;
-            let len = room.min(offsets[source + 1] as usize - from);
+            let [from, to] = model.texts[source].map(|offset| offset as usize);
+            let len = room.min(to - from);
             self.text[at..at + WIDE].copy_from_slice(&bytes[from..from + WIDE]);
             if len > WIDE {
                 self.text[at..at + len].copy_from_slice(&bytes[from..from + len]);

@@ -82,10 +82,9 @@ fn describe(codewords: &[Codeword], phrases: &Phrases, model: &Model) -> Events 
             events.number(table, rank, recent.len());
             recent.remove(recent.len() - 1 - rank);
         } else if let Some(phrase) = codeword.phrase() {
-            let group = model.group(byte, model.class(phrase));
-            let value = group.partition_point(|member| member.phrase < phrase) as u32;
-            events.symbol(table, PHRASE_MODE + model.class(phrase));
-            events.list.push(Event::Uniform { value, count: group.len() as u32 });
+            let (class, value, count) = model.find(phrases, phrase);
+            events.symbol(table, PHRASE_MODE + class);
+            events.list.push(Event::Uniform { value, count });
         } else {
             let distance = places.len() - places.partition_point(|&place| place <= codeword.source);
             events.symbol(table, SPAN_MODE);

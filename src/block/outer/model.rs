@@ -126,21 +126,16 @@ fn gain(own: &[u32; 256], pooled: &[u32; 256]) -> f64 {
     seen.map(|(own, pooled)| own * (scale * own / pooled).log2() - ENTRY_BITS).sum::<f64>() - 3.0 * ENTRY_BITS
 }
 
-/// A phrase, with the table for the first byte of whatever follows it.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Member {
-    pub phrase: u32,
-    pub context: u16,
-}
-
 /// The statistics that are stored with a dictionary.
 pub struct Model {
     /// The empty context's table comes first.
     followers: Tables,
-    /// The phrases, sorted by first byte, class and number.
-    members: Vec<Member>,
-    /// Where the members of each first byte and class start.
+    /// Sorted by first byte, class and number, the phrases are *members*. This is where each group starts.
     groups: Vec<u32>,
+    /// Where each member's text starts and ends among the bytes of all phrases.
+    pub(super) texts: Vec<[u32; 2]>,
+    /// The context that each member leaves. Decoding waits for this, so it is small enough to stay cached.
+    pub(super) leaves: Vec<u16>,
     classes: Vec<u8>,
     contexts: Vec<u16>,
 }
@@ -156,33 +151,40 @@ impl Model {
         let mut groups = vec![0u32; 256 * CLASSES + 1];
         (0..phrases.len()).for_each(|id| groups[group(id) + 1] += 1);
         (1..groups.len()).for_each(|i| groups[i] += groups[i - 1]);
-        let (mut members, mut next) = (huge::table(Member::default(), phrases.len()), groups.clone());
-        for (id, phrase) in phrases.iter().enumerate() {
-            let place = &mut next[group(id)];
-            members[*place as usize] =
-                Member { phrase: id as u32, context: contexts[ending(phrase) as usize] };
-            *place += 1;
+        let (mut texts, mut leaves) = (huge::table([0; 2], phrases.len()), vec![0; phrases.len()]);
+        let mut next = groups.clone();
+        for (id, (phrase, bounds)) in phrases.iter().zip(phrases.raw().0.windows(2)).enumerate() {
+            let member = &mut next[group(id)];
+            texts[*member as usize] = [bounds[0], bounds[1]];
+            leaves[*member as usize] = contexts[ending(phrase) as usize];
+            *member += 1;
         }
-        Ok(Model { followers, members, groups, classes, contexts })
+        Ok(Model { followers, groups, texts, leaves, classes, contexts })
     }
 
     /// The bytes of memory held.
     pub fn memory(&self) -> usize {
-        self.followers.memory() + self.members.len() * 9 + self.groups.len() * 4 + self.contexts.len() * 2
+        self.followers.memory() + self.texts.len() * 11 + self.groups.len() * 4 + self.contexts.len() * 2
     }
 
-    pub(super) fn class(&self, phrase: u32) -> usize {
-        self.classes[phrase as usize].into()
+    /// A phrase's class, its place in its group, and the size of that group.
+    pub(super) fn find(&self, phrases: &Phrases, phrase: u32) -> (usize, u32, u32) {
+        let class = self.classes[phrase as usize].into();
+        let (first, count) = self.group(phrases.get(phrase)[0], class);
+        let (members, start) =
+            (&self.texts[first as usize..][..count as usize], phrases.raw().0[phrase as usize]);
+        (class, members.partition_point(|text| text[0] < start) as u32, count)
     }
 
     pub(super) fn context_after(&self, phrase: &[u8]) -> u16 {
         self.contexts[ending(phrase) as usize]
     }
 
+    /// The first member of a group, and how many it has.
     #[inline(always)]
-    pub(super) fn group(&self, first_byte: u8, class: usize) -> &[Member] {
+    pub(super) fn group(&self, first_byte: u8, class: usize) -> (u32, u32) {
         let group = first_byte as usize * CLASSES + class;
-        &self.members[self.groups[group] as usize..self.groups[group + 1] as usize]
+        (self.groups[group], self.groups[group + 1] - self.groups[group])
     }
 
     pub(super) fn encode_first_byte(&self, context: u16, byte: u8, encoder: &mut Encoder) {
