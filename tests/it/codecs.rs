@@ -13,7 +13,7 @@ fn options(codec: Codec, bits: Option<u32>, outer: Option<Outer>) -> PackOptions
 }
 
 /// Every tree codec at this width, with and without the outer coder, and Re-Pair with it.
-fn variants(bits: Option<u32>) -> impl Iterator<Item = PackOptions> {
+pub fn variants(bits: Option<u32>) -> impl Iterator<Item = PackOptions> {
     let trees =
         TREES.into_iter().flat_map(move |codec| [None, Some(Outer::Range)].map(|o| options(codec, bits, o)));
     trees.chain([options(Codec::Repair, None, Some(Outer::Range))])
@@ -63,6 +63,29 @@ fn any_range_equals_the_sources_slice_and_is_coded_as_asked() {
             assert_eq!(archive.read_at(file.entry(), &mut got, from as u64).unwrap(), got.len());
             assert!(got == contents[from..from + got.len()], "at {from} with {options:?}");
         }
+    }
+}
+
+#[test]
+fn every_codecs_archive_verifies_extracts_and_is_searched_like_any_other() {
+    let folder = tempfile::tempdir().unwrap();
+    let (words, last) = (text(12, 80_000), b"needle one\nhay\nthe last needle");
+    let files = [("a", &[&words[..40_000], b"\na needle\n", &words[40_000..]].concat()[..]), ("b", last)];
+    for (number, mut options) in variants(Some(10)).enumerate() {
+        // A block ends inside the first needle.
+        options.block_size = Some(40_005);
+        std::fs::write(folder.path().join("a.vfa"), pack_bytes(&files, &options)).unwrap();
+        run(folder.path(), &["verify", "a.vfa"], 0);
+        run(folder.path(), &["extract", "a.vfa", "-C", &number.to_string()], 0);
+        for (name, contents) in files {
+            assert!(std::fs::read(folder.path().join(number.to_string()).join(name)).unwrap() == contents);
+        }
+        let found = run(folder.path(), &["grep", "-F", "needle", "a.vfa"], 0).stdout;
+        assert_eq!(
+            String::from_utf8_lossy(&found),
+            "a:a needle\nb:needle one\nb:the last needle\n",
+            "{options:?}"
+        );
     }
 }
 

@@ -269,3 +269,14 @@ fn an_open_mount_keeps_its_tree_across_an_append_and_a_replacement() {
     place.unmount();
     assert!(fs::read(place.mount("").join("f")).unwrap() == new);
 }
+
+#[test]
+fn every_codecs_archive_mounts() {
+    need!(super::no_fuse());
+    let contents = crate::common::text(1, 150_000);
+    for options in crate::codecs::variants(Some(8)) {
+        let place = Place::empty();
+        std::fs::write(place.archive(), crate::common::pack_bytes(&[("f", &contents)], &options)).unwrap();
+        assert!(std::fs::read(place.mount("ro").join("f")).unwrap() == contents, "{options:?}");
+    }
+}
