@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::store::{self, Located, Store};
 use crate::block::dictionary::Dictionary;
-use crate::block::head::{Coding, MAX_SOURCE_LEN, Origin};
+use crate::block::head::{Coding, MAX_SOURCE_FRAME, MAX_SOURCE_LEN, Origin};
 use crate::block::opened::Opened;
 use crate::error::{Error, Result, Within};
 use crate::format::frame::{self, FrameKind};
@@ -180,7 +180,8 @@ impl Reader {
         let located = store.block_at(source)?;
         let (head, wanted) = (located.row.head, Some((store.id, located.number)));
         let misplaced = || Error::damaged("a copy does not come from the own text of one block");
-        if head.coding == Coding::Hole || head.len > MAX_SOURCE_LEN as u64 {
+        let too_long = head.len > MAX_SOURCE_LEN as u64 || located.row.place.len > MAX_SOURCE_FRAME;
+        if head.coding == Coding::Hole || too_long {
             return Err(misplaced());
         }
         let found = self.sources.iter().position(|slot| slot.holds == wanted);

@@ -9,10 +9,12 @@ use crate::error::{Error, Result};
 pub const MAX_BLOCK_LEN: usize = 128 << 20;
 /// The most text in an archive, so that any offset also fits a signed 64-bit number.
 pub const MAX_TEXT_LEN: u64 = i64::MAX as u64;
-/// Each copy costs a reader one more block. These two limits bound that work for each byte.
+/// Each copy costs a reader one more block. These three limits bound that work for each byte.
 pub const MIN_COPY_LEN: usize = 256;
 /// The most text in a block that copies are taken from.
 pub const MAX_SOURCE_LEN: usize = 1 << 20;
+/// The longest frame of such a block.
+pub const MAX_SOURCE_FRAME: u32 = 4 << 20;
 
 /// How a block's own text is stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -12,6 +12,8 @@ use crate::error::{Error, Result};
 
 /// Beyond this, a block is decoded whole only when all of it is asked for.
 const LARGE: usize = 4 << 20;
+/// The work that a read may spend outside its range. A packer's checkpoints keep it far below this.
+const DETOUR: usize = 256 << 10;
 
 /// Keeps its buffers from one block to the next, so that reading allocates nothing.
 #[derive(Default)]
@@ -29,6 +31,8 @@ pub struct Opened {
     decoded: Option<Range<usize>>,
     /// How much has been expanded in ranges. Past a point, decoding the rest is cheaper.
     expanded: usize,
+    /// What reads have spent beyond [`DETOUR`] each. Without checkpoints, it would grow quadratically.
+    wasted: usize,
 }
 
 impl Opened {
@@ -43,7 +47,7 @@ impl Opened {
 
     /// Opens the block whose payload is this range of the buffer.
     pub fn open(&mut self, range: Range<usize>) -> Result<()> {
-        (self.decoded, self.expanded) = (None, 0);
+        (self.decoded, self.expanded, self.wasted) = (None, 0, 0);
         let payload = &self.buffer[range.clone()];
         let mut cursor = Cursor::new(payload);
         self.head = Head::read(&mut cursor)?;
@@ -110,8 +114,10 @@ impl Opened {
                 Coding::Imports | Coding::Direct => {
                     // Each expansion also pays for the way from its checkpoint.
                     self.expanded += range.len() + 1024;
-                    if range.len() < len && !range.is_empty() && (self.expanded < len / 6 || len > LARGE) {
+                    let pays = (self.expanded < len / 6 || len > LARGE) && self.wasted < 2 * len;
+                    if range.len() < len && !range.is_empty() && pays {
                         let found = self.view.expand(body, &dictionary.phrases, range, &mut self.scratch)?;
+                        self.wasted += (found.start + self.view.counts.spans).saturating_sub(DETOUR);
                         return Ok(&self.scratch.text[found]);
                     }
                     self.view.decode(body, &dictionary.phrases, &mut self.scratch)?

@@ -146,6 +146,12 @@ impl Root {
                 "the index has no root folder, too many entries, or keys out of order",
             ));
         }
+        // One page named many times would take memory out of all proportion to the archive.
+        if !root.block_pages.is_sorted_by(|a, b| a.0.end() <= b.0.offset)
+            || !root.entry_pages.is_sorted_by(|a, b| a.0.end() <= b.0.offset)
+        {
+            return Err(Error::damaged("the pages of the index overlap or are out of order"));
+        }
         Ok(root)
     }
 }

@@ -15,7 +15,7 @@ use super::stage::Stage;
 use super::verify::Survey;
 use crate::archive::Archive;
 use crate::block::dictionary::Dictionary;
-use crate::block::head::{Coding, Copy, Head, MAX_SOURCE_LEN};
+use crate::block::head::{Coding, Copy, MAX_SOURCE_FRAME, MAX_SOURCE_LEN};
 use crate::block::opened::Opened;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::format::pages::Row;
@@ -129,7 +129,7 @@ impl Follower<'_> {
         self.end = head.end();
         let whole = decoded.and_then(|()| self.fill_copies(block, text));
         match tolerate(whole).within(&report.name)? {
-            Ok(()) => self.remember(head, &block.outline.copies),
+            Ok(()) => self.remember(&job.row, &block.outline.copies),
             Err(error) => {
                 report.damage(error.within(format_args!("the block at byte {}", job.row.place.offset)));
                 text.lose_all(head);
@@ -169,8 +169,8 @@ impl Follower<'_> {
         if self.stage.is_some() && !block.outline.copies.is_empty() { text.check(block) } else { Ok(()) }
     }
 
-    fn remember(&mut self, head: &Head, copies: &[Copy]) {
-        if head.coding == Coding::Hole || head.len > MAX_SOURCE_LEN as u64 {
+    fn remember(&mut self, Row { head, place, .. }: &Row, copies: &[Copy]) {
+        if head.coding == Coding::Hole || head.len > MAX_SOURCE_LEN as u64 || place.len > MAX_SOURCE_FRAME {
             return;
         }
         let mut from = head.start;

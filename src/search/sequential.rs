@@ -44,6 +44,7 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
         origin,
         from,
         edge: if options.text || wants_empty_lines { u64::MAX } else { edge },
+        holes_are_text: options.text && bom != Bom::Utf16,
         // Transcoding moves offsets by an amount that is not known here.
         skips: (bom != Bom::Utf16).then_some(&skips),
         errors: Vec::new(),
@@ -80,11 +81,13 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
         BinaryDetection::convert(0)
     });
     if searcher.build().search_reader(&search.matcher, &mut source, sink).is_err() && !source.stuck {
-        let cause =
-            format_args!("a line with its context is longer than the limit of {} MiB", MAX_LINE >> 20);
-        source.errors.push(Error::invalid(cause));
+        source.errors.push(too_long());
     }
     source.errors.into_iter().for_each(|error| _ = emit(Event::Failed(error)));
+}
+
+fn too_long() -> Error {
+    Error::invalid(format_args!("a line with its context is longer than the limit of {} MiB", MAX_LINE >> 20))
 }
 
 fn last_skip(skips: &[Skip], at: u64) -> Option<&Skip> {
@@ -114,6 +117,7 @@ struct Source<'a, 'b> {
     from: u64,
     /// How many bytes are read at each end of a hole.
     edge: u64,
+    holes_are_text: bool,
     skips: Option<&'a RefCell<Vec<Skip>>>,
     errors: Vec<Error>,
     /// There is no way on.
@@ -135,6 +139,13 @@ impl Source<'_, '_> {
         self.taken = 0;
         let head = self.text.locate(self.rest.start)?.row.head;
         let hole = head.start.max(self.origin)..head.end().min(self.rest.end);
+        // Known at once, rather than after filling memory up to the limit.
+        if head.coding == Coding::Hole
+            && self.holes_are_text
+            && hole.end.saturating_sub(hole.start) > MAX_LINE
+        {
+            return Err(Gap { range: hole, error: too_long() });
+        }
         let middle = hole.start.saturating_add(self.edge)..hole.end.saturating_sub(self.edge);
         if head.coding == Coding::Hole && middle.contains(&self.rest.start) {
             self.skip_to(middle.end, false);
