@@ -2,6 +2,8 @@
 
 mod codecs;
 mod common;
+mod crafted;
+mod fixtures;
 mod grep;
 mod inputs;
 mod look;

@@ -104,8 +104,7 @@ def read_block_page(root: Places, archive: Archive) -> None:
     for _ in range(root.varint(1024, "a page's blocks")):
         heads.append(read_head(page, archive.text.length))
         own = archive.text.add(page.frame(frames.BLOCK).payload, archive.dictionaries)
-        need(own == heads[-1], "the index to agree with its block")
-        page.varint()
+        need((own.head, own.rules) == (heads[-1], page.varint()), "the index to agree with its block")
     page.end()
     sums = sum(head.length for head in heads), sum(head.newlines for head in heads)
     need(heads and sums == (root.varint(), root.varint()), "a page that adds up to what the root says")

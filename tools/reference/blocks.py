@@ -37,6 +37,13 @@ def marks(n: int, shift: int) -> int:
     return max(n - 1, 0) >> shift
 
 
+def local_rules(body: Fields, coding: int) -> int:
+    """What section 7.3 repeats of a body."""
+    if coding == IMPORTS:
+        body.varint(), body.varint(), body.uint(1), body.varint()
+    return [body.varint(), body.varint()][1] if coding in (IMPORTS, RANGE_CODED) else 0
+
+
 def codeword_body(fields: Fields, coding: int, length: int, phrases: list[bytes]) -> bytes:
     """Section 5.3."""
     n, radix, group = fields.varint(length, "the codewords"), fields.varint(2**32 - 1), fields.uint(1)
@@ -95,6 +102,7 @@ class Block:
     size: int  # Of its frame.
     data: bytes  # Empty for a hole.
     copies: list[tuple[int, int]]  # Their offsets in the block, and lengths.
+    rules: int = 0
 
 
 class Text:
@@ -116,7 +124,7 @@ class Text:
         need(all(at + length <= a or a + n <= at for a, n in block.copies), "copies that do not chain")
         return block.data[at : at + length]
 
-    def add(self, payload: bytes, dictionaries: list[Dictionary]) -> Head:
+    def add(self, payload: bytes, dictionaries: list[Dictionary]) -> Block:
         fields = Fields(payload)
         head = read_head(fields, fields.varint())
         need(head.start == self.length, "a block to start where the one before ends")
@@ -127,7 +135,7 @@ class Text:
         fields.end()
         self.blocks.append(block)
         self.length += head.length
-        return head
+        return block
 
     def decode(self, fields: Fields, block: Block, dictionary: Dictionary) -> None:
         """Section 5.1."""
@@ -144,6 +152,7 @@ class Text:
             copied.append(self.copy_source(source, length))
             block.copies.append((at, length))
             end, source = at + length, source + length
+        block.rules = local_rules(Fields(fields.data[fields.at :]), head.coding)
         own = Fields(read_body(fields, head.coding, head.length - sum(map(len, copied)), dictionary))
         text = bytearray()
         for (at, _), copy in zip(block.copies, copied, strict=True):

@@ -1,0 +1,206 @@
+//! Every reading command against the archives that tools/fixtures crafts, under caps on time and memory.
+
+use std::fs;
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::sync::LazyLock;
+
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+use crate::common::vfar;
+use crate::fixtures::folder;
+
+const CPU_SECONDS: u64 = 5;
+/// Ends a command that waits without using the processor. It is generous, for a busy machine.
+const WALL_SECONDS: u32 = 300;
+/// A block of the longest legal length takes three times that to decode.
+const MEMORY: u64 = 512 << 20;
+const MEMORY_PER_CORE: u64 = 16 << 20;
+/// A reader that stops here ends a command whose right output is endless.
+const OUTPUT: u64 = 1 << 20;
+
+/// `A` stands for the archive, and `-` sends it through a pipe. Each fixture's file is called `file`.
+const VERIFY: [&str; 2] = ["verify A", "verify -"];
+const EXTRACT: [&str; 3] = ["extract A -C out --force", "extract - -C out --force", "extract A --tar -"];
+const LIST: [&str; 3] = ["ls -l A", "ls -", "info --blocks A"];
+const CAT: [&str; 3] = ["cat A file", "cat A file --offset 16384 --length 9", "cat A file --lines 2:3"];
+const SEARCH: [&str; 3] = ["grep -F -n -a an A", "grep -c [a-z]{3} A", "look A file b"];
+const REWRITE: [&str; 2] = ["recover A -o out", "merge -o out A"];
+
+/// The fixtures with this prefix. They are made once for all tests.
+fn crafted(prefix: &str) -> Vec<(String, Vec<u8>)> {
+    static ALL: LazyLock<Vec<(String, Vec<u8>)>> = LazyLock::new(|| {
+        let made = tempfile::tempdir().unwrap();
+        let mut python = std::process::Command::new("python3");
+        python
+            .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tools/fixtures"))
+            .arg("crafted")
+            .arg(made.path());
+        assert!(python.status().expect("these tests need python3").success());
+        let read = |path: PathBuf| (path.file_stem().unwrap().display().to_string(), fs::read(path).unwrap());
+        fs::read_dir(&made).unwrap().map(|entry| read(entry.unwrap().path())).collect()
+    });
+    let found: Vec<_> = ALL.iter().filter(|(name, _)| name.starts_with(prefix)).cloned().collect();
+    assert!(!found.is_empty(), "no fixture starts with {prefix}");
+    found
+}
+
+fn cap(memory: u64) -> io::Result<()> {
+    for (resource, most) in [(Resource::Cpu, CPU_SECONDS), (Resource::Data, memory), (Resource::Core, 0)] {
+        setrlimit(resource, Rlimit { current: Some(most), maximum: Some(most) })?;
+    }
+    // SAFETY: `alarm` takes no pointer and cannot fail.
+    unsafe { libc::alarm(WALL_SECONDS) };
+    Ok(())
+}
+
+/// A folder with an archive, and the `outside/victim` that hostile paths aim at.
+struct Sandbox {
+    folder: tempfile::TempDir,
+    archive: Vec<u8>,
+}
+
+impl Sandbox {
+    fn new(archive: Vec<u8>) -> Sandbox {
+        let folder = tempfile::tempdir().unwrap();
+        crate::common::write_files(folder.path(), &[("A", &archive), ("outside/victim", b"untouched")]);
+        Sandbox { folder, archive }
+    }
+
+    /// All but `out`. A change of mode, owner or link count shows in the change time.
+    fn surroundings(&self) -> Vec<(PathBuf, [i64; 5])> {
+        let walk = walkdir::WalkDir::new(&self.folder).min_depth(1).sort_by_file_name().into_iter();
+        let describe = |entry: walkdir::DirEntry| {
+            let meta = fs::symlink_metadata(entry.path()).unwrap();
+            let (size, mode) = (meta.size() as i64, meta.mode().into());
+            (entry.into_path(), [size, mode, meta.nlink() as i64, meta.ctime(), meta.ctime_nsec()])
+        };
+        walk.filter_entry(|entry| entry.file_name() != "out").map(|entry| describe(entry.unwrap())).collect()
+    }
+
+    /// Runs one command, and returns its status and messages unless it broke a promise.
+    fn run(&self, line: &str) -> Result<(i32, String), String> {
+        let (before, mut messages) = (self.surroundings(), tempfile::NamedTempFile::new().unwrap());
+        let mut command = vfar(self.folder.path());
+        command.args(line.split(' ')).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let memory = MEMORY + MEMORY_PER_CORE * std::thread::available_parallelism().unwrap().get() as u64;
+        // SAFETY: `cap` makes only system calls, which are safe between fork and exec.
+        let mut child = unsafe { command.stderr(messages.reopen().unwrap()).pre_exec(move || cap(memory)) }
+            .spawn()
+            .unwrap();
+        let (mut stdin, stdout) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
+        let status = std::thread::scope(|scope| {
+            // A command may stop reading early, or never start.
+            scope.spawn(move || io::copy(&mut &self.archive[..], &mut stdin).ok());
+            io::copy(&mut stdout.take(OUTPUT), &mut io::sink()).unwrap();
+            child.wait().unwrap()
+        });
+        let messages = io::read_to_string(&mut messages).unwrap();
+        match status.code() {
+            _ if self.surroundings() != before => Err("it wrote outside its destination".to_owned()),
+            Some(code @ (2 | 3)) if messages.is_empty() => Err(format!("status {code} with no message")),
+            Some(code @ 0..=3) if !messages.contains("panicked") => Ok((code, messages)),
+            _ => Err(format!("{status}: {messages:.300}")),
+        }
+    }
+
+    fn clear(&self) {
+        let out = self.folder.path().join("out");
+        let _ = fs::remove_file(&out).or_else(|_| fs::remove_dir_all(&out));
+    }
+}
+
+/// Runs each command on each fixture, and fails with a list of all that went wrong.
+fn each(prefix: &str, lines: &[&str], right: impl Fn(&Sandbox, i32, &str) -> bool) {
+    let mut faults = Vec::new();
+    for (name, archive) in crafted(prefix) {
+        let sandbox = Sandbox::new(archive);
+        for line in lines {
+            match sandbox.run(line) {
+                Ok((code, messages)) if right(&sandbox, code, &messages) => {}
+                Ok((code, messages)) => {
+                    faults.push(format!("{name}: {line}: status {code}: {messages:.300}"))
+                }
+                Err(fault) => faults.push(format!("{name}: {line}: {fault}")),
+            }
+            sandbox.clear();
+        }
+    }
+    assert!(
+        faults.is_empty(),
+        "{}",
+        faults.iter().map(|fault| fault.trim_end()).collect::<Vec<_>>().join("\n")
+    );
+}
+
+fn all_survive(lines: &[&str]) {
+    each("", lines, |_, _, _| true);
+}
+
+#[test]
+fn every_command_of_these_tests_succeeds_on_a_sound_archive() {
+    let sandbox = Sandbox::new(fs::read(folder().join("good-skippable-frames.vfa")).unwrap());
+    for line in [&VERIFY[..], &EXTRACT, &LIST, &CAT, &SEARCH, &REWRITE].concat() {
+        let outcome = sandbox.run(line);
+        assert!(matches!(outcome, Ok((0, _))), "{line}: {outcome:?}");
+        sandbox.clear();
+    }
+}
+
+#[test]
+fn verify_calls_every_bad_archive_damaged() {
+    each("bad-", &VERIFY[..1], |_, code, messages| code == 3 && !messages.contains("newer"));
+}
+
+#[test]
+fn verify_calls_every_bad_pipe_damaged_unless_the_lie_is_about_text_that_has_passed() {
+    let beyond_a_pipe = &crafted("bad-copy-checksum-lies")[0].1;
+    each("bad-", &VERIFY[1..], |sandbox, code, messages| {
+        (code == 3 && !messages.contains("newer")) || sandbox.archive == *beyond_a_pipe
+    });
+}
+
+#[test]
+fn verify_asks_for_a_newer_vfar_for_every_unsupported_archive() {
+    each("unsupported-", &VERIFY, |_, code, messages| code == 3 && messages.contains("needs a newer vfar"));
+}
+
+#[test]
+fn verify_accepts_costly_archives_within_the_caps() {
+    each("costly-", &VERIFY, |_, code, _| code == 0);
+}
+
+#[test]
+fn extract_survives_crafted_archives_and_stays_in_its_destination() {
+    all_survive(&EXTRACT);
+}
+
+#[test]
+fn ls_and_info_survive_crafted_archives() {
+    all_survive(&LIST);
+}
+
+#[test]
+fn cat_survives_crafted_archives() {
+    all_survive(&CAT);
+}
+
+#[test]
+fn grep_and_look_survive_crafted_archives() {
+    all_survive(&SEARCH);
+}
+
+#[test]
+fn merge_survives_crafted_archives() {
+    all_survive(&REWRITE[1..]);
+}
+
+#[test]
+fn whatever_recover_makes_of_a_crafted_archive_is_sound() {
+    each("", &REWRITE[..1], |sandbox, _, _| {
+        !sandbox.folder.path().join("out").exists() || matches!(sandbox.run("verify out"), Ok((0, _)))
+    });
+}

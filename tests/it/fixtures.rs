@@ -1,0 +1,132 @@
+//! The committed archives of tests/fixtures, which every release must read.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use vfar::{Archive, Entry, Kind};
+
+use crate::common::{read, run, stderr, vfar};
+
+pub fn folder() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
+}
+
+fn good() -> Vec<PathBuf> {
+    let lists = fs::read_dir(folder()).unwrap().map(|entry| entry.unwrap().path());
+    let archives: Vec<_> = lists
+        .filter(|path| path.extension() == Some("list".as_ref()))
+        .map(|list| list.with_extension("vfa"))
+        .collect();
+    assert!(!archives.is_empty());
+    archives
+}
+
+fn files(archive: &Archive) -> impl Iterator<Item = (PathBuf, Entry)> {
+    archive.walk().map(Result::unwrap).filter(|(_, entry)| entry.kind() == Kind::File)
+}
+
+fn quote(bytes: &[u8]) -> String {
+    let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"_.-~/".contains(byte);
+    bytes
+        .iter()
+        .map(|byte| if plain(byte) { char::from(*byte).into() } else { format!("%{byte:02X}") })
+        .collect()
+}
+
+/// The form that spec/testing.md describes.
+fn listing(archive: &Archive) -> Result<String, std::fmt::Error> {
+    let mut entries: Vec<_> = archive.walk().map(Result::unwrap).collect();
+    entries.sort_by(|a, b| a.0.as_os_str().cmp(b.0.as_os_str()));
+    entries.insert(0, (".".into(), archive.stat("").unwrap()));
+    let (mut out, mut first_links) = (String::new(), HashMap::new());
+    for (path, entry) in entries {
+        let (name, meta) = (quote(path.as_os_str().as_bytes()), entry.metadata());
+        let device = || format!(" device={},{}", meta.device.0, meta.device.1);
+        let (kind, detail) = match entry.kind() {
+            Kind::File => {
+                ("file", format!(" size={} blake3={}", entry.size(), blake3::hash(&read(archive, path))))
+            }
+            Kind::Directory => ("folder", String::new()),
+            Kind::Symlink => ("symlink", format!(" target={}", quote(&meta.target))),
+            Kind::Fifo => ("fifo", String::new()),
+            Kind::CharDevice => ("char", device()),
+            Kind::BlockDevice => ("block", device()),
+            Kind::Socket => ("socket", String::new()),
+            kind => panic!("no fixture holds a {kind:?}"),
+        };
+        write!(out, "{name} {kind} {:04o} {}:{}", meta.mode, meta.uid, meta.gid)?;
+        write!(out, " {}+{}ns{detail}", meta.mtime.seconds, meta.mtime.nanos)?;
+        match first_links.entry(entry.inode()).or_insert(name.clone()) {
+            first if *first == name => {}
+            first => write!(out, " link={first}")?,
+        }
+        for (name, value) in &meta.xattrs {
+            write!(out, " xattr:{}={}", quote(name), quote(value))?;
+        }
+        out.push('\n');
+    }
+    Ok(out)
+}
+
+#[test]
+fn every_good_fixture_gives_its_listing_and_hashes() {
+    for path in good() {
+        let wanted = fs::read_to_string(path.with_extension("list")).unwrap();
+        assert_eq!(listing(&Archive::open(&path).unwrap()).unwrap(), wanted, "{path:?}");
+    }
+}
+
+#[test]
+fn ranges_and_lines_of_every_good_fixture_agree_with_its_whole_files() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for path in good() {
+        let archive = Archive::open(&path).unwrap();
+        for (name, _) in files(&archive).filter(|(_, entry)| entry.size() > 0) {
+            let whole = read(&archive, &name);
+            let lines: Vec<_> =
+                whole.strip_suffix(b"\n").unwrap_or(&whole).split(|&byte| byte == b'\n').collect();
+            for _ in 0..4 {
+                // Opened anew, so that no read finds its block already decoded.
+                let fresh = Archive::open(&path).unwrap();
+                let (at, mut piece) = (rng.usize(..whole.len()), [0; 100]);
+                let len = fresh.read_at(&fresh.stat(&name).unwrap(), &mut piece, at as u64).unwrap();
+                assert_eq!(piece[..len], whole[at..whole.len().min(at + 100)], "{path:?} {name:?} at {at}");
+                let (numbered, number) = (fresh.lines(&name).unwrap(), rng.usize(..lines.len()));
+                assert_eq!(numbered.len(), lines.len() as u64, "{path:?} {name:?}");
+                assert!(
+                    numbered.get(number as u64).unwrap() == lines[number],
+                    "{path:?} {name:?} line {number}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn every_good_fixture_verifies_and_extracts_from_a_pipe() {
+    for path in good() {
+        let out = tempfile::tempdir().unwrap();
+        run(out.path(), &["verify".as_ref(), path.as_os_str()], 0);
+        let output =
+            vfar(out.path()).args(["extract", "-"]).stdin(fs::File::open(&path).unwrap()).output().unwrap();
+        // Devices take privileges, and attributes a file system that has them.
+        let demanding = ["good-kinds.vfa", "good-xattrs.vfa"].iter().any(|name| path.ends_with(name));
+        assert!(output.status.success() || demanding, "{path:?}: {}", stderr(&output));
+        let archive = Archive::open(&path).unwrap();
+        for (name, _) in files(&archive) {
+            assert!(fs::read(out.path().join(&name)).unwrap() == read(&archive, &name), "{path:?} {name:?}");
+        }
+    }
+}
+
+#[test]
+fn look_finds_a_line_through_the_committed_key_index() {
+    let output = run(&folder(), &["look", "good-keys.vfa", "sorted", "03500"], 0);
+    assert!(
+        output.stdout.starts_with(b"03500 ")
+            && output.stdout.iter().filter(|&&byte| byte == b'\n').count() == 1
+    );
+}
