@@ -18,6 +18,9 @@ mod block;
 mod cli;
 mod error;
 mod format;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod grammar;
 mod meta;
 #[cfg(feature = "mount")]

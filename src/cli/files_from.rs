@@ -17,13 +17,18 @@ pub fn read(list: &Path, null: bool, base: &Path) -> Result<Vec<PathBuf>> {
         false => std::fs::File::open(list).and_then(|mut file| file.read_to_end(&mut bytes)),
     }
     .within(&name)?;
-    let bytes = decode(bytes).within(&name)?;
+    parse(bytes, null, |name| base.join(OsStr::from_bytes(name)).symlink_metadata().is_ok()).within(name)
+}
+
+/// The paths in a list's bytes. `exists` says whether a name is that of a file.
+pub fn parse(bytes: Vec<u8>, null: bool, exists: impl Fn(&[u8]) -> bool) -> Result<Vec<PathBuf>> {
+    let bytes = decode(bytes)?;
     let path = |bytes| PathBuf::from(OsStr::from_bytes(bytes));
     if null {
         return Ok(bytes.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(path).collect());
     } else if bytes.contains(&0) {
         let cause = "the list holds NUL bytes; give -0 if they separate its paths, or else save it as UTF-8";
-        return Err(Error::invalid(cause).within(name));
+        return Err(Error::invalid(cause));
     }
     let end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
     let paths = bytes.split(|&byte| byte == end).filter_map(|line| {
@@ -32,8 +37,7 @@ pub fn read(list: &Path, null: bool, base: &Path) -> Result<Vec<PathBuf>> {
         let trimmed = str::from_utf8(bare).map_or(bare.trim_ascii(), |text| text.trim().as_bytes());
         let unquoted =
             trimmed.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(trimmed);
-        let exists =
-            |name: &&[u8]| !name.is_empty() && base.join(OsStr::from_bytes(name)).symlink_metadata().is_ok();
+        let exists = |name: &&[u8]| !name.is_empty() && exists(name);
         let found =
             if unquoted == line { None } else { [line, bare, trimmed, unquoted].into_iter().find(exists) };
         found.or((!trimmed.is_empty()).then_some(bare))

@@ -6,7 +6,7 @@ mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
 mod extract;
-mod files_from;
+pub(crate) mod files_from;
 mod grep;
 mod info;
 mod logging;

@@ -56,7 +56,7 @@ pub fn le64(bytes: &[u8]) -> u64 {
 }
 
 /// Binds a header to its place.
-fn header_crc(fields: &[u8], offset: u64) -> u32 {
+pub fn header_crc(fields: &[u8], offset: u64) -> u32 {
     let mut bytes = [0; 21];
     bytes[..8].copy_from_slice(&offset.to_le_bytes());
     bytes[8..].copy_from_slice(&fields[..13]);

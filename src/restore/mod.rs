@@ -111,7 +111,11 @@ impl<'a> Restore<'a> {
             return Restore::open(place);
         }
         let (source, name) = archive::open_source(place)?;
-        Ok(Restore::new(Input::Source(Shared::new(source)), name))
+        Ok(Restore::from_source(source, name))
+    }
+
+    pub(crate) fn from_source(source: Box<dyn archive::source::Source>, name: String) -> Restore<'a> {
+        Restore::new(Input::Source(Shared::new(source)), name)
     }
 
     pub(crate) fn from_file(mut file: File, name: String) -> Result<Restore<'a>> {

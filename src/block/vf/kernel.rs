@@ -13,7 +13,7 @@ pub fn fastest<R>(job: impl FnOnce() -> R) -> R {
             job()
         }
         use std::arch::is_x86_feature_detected as has;
-        #[cfg(test)]
+        #[cfg(any(test, fuzzing))]
         if PORTABLE.get() {
             return job();
         }
@@ -25,7 +25,7 @@ pub fn fastest<R>(job: impl FnOnce() -> R) -> R {
     job()
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 thread_local! {
     /// Lets a test compare the two paths.
     pub static PORTABLE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };

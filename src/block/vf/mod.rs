@@ -12,6 +12,8 @@ mod write;
 
 use std::ops::Range;
 
+#[cfg(any(test, fuzzing))]
+pub use kernel::PORTABLE;
 pub use kernel::fastest;
 pub use write::{write_direct, write_imports};
 

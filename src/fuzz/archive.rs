@@ -1,0 +1,110 @@
+//! Whole archives, through every way of reading one.
+
+use std::io::Cursor;
+use std::ops::ControlFlow;
+
+use super::MAX_TEXT;
+use crate::archive::source::Seeker;
+use crate::bits::varint;
+use crate::block::head::{Coding, Head, Outline};
+use crate::format::frame::{self, FrameKind, le32};
+use crate::format::header;
+use crate::pack::output::Output;
+use crate::{Archive, Error, ErrorKind, Found, GrepOptions, Kind, Restore, Result};
+
+/// An archive, whose checksums are mended first.
+pub fn archive(data: &[u8]) {
+    let mut bytes = data.to_vec();
+    let (text, copies) = seal(&mut bytes);
+    if text > MAX_TEXT as u64 {
+        return;
+    }
+    let verified = restore(&bytes).verify();
+    let piped = Restore::from_stream(&bytes[..], "pipe").threads(1).verify();
+    // A pipe has let go of the text that copies come from, so it can miss a lie about that.
+    let agree = verified.is_ok() == piped.is_ok() || (copies && piped.is_ok());
+    assert!(agree, "{verified:?} from a file, {piped:?} from a pipe");
+    let read =
+        Archive::from_reader(Cursor::new(bytes.clone()), "fuzz.vfa").and_then(|archive| read_all(&archive));
+    assert!(read.is_ok() || verified.is_err(), "it verifies, and yet {read:?}");
+    let mut recovered = Vec::new();
+    if restore(&bytes).run_recover(Output::stream(&mut recovered, "recovered")).is_ok() {
+        restore(&recovered).verify().expect("what recover writes is sound");
+    }
+}
+
+fn restore(bytes: &[u8]) -> Restore<'static> {
+    Restore::from_source(Box::new(Seeker(Cursor::new(bytes.to_vec()).into())), "fuzz.vfa".to_owned())
+        .threads(1)
+}
+
+/// Mends every frame that starts with its sync bytes. One that does not stays damaged.
+/// Returns the bytes of text that the blocks claim, less holes, and whether any has copies.
+fn seal(bytes: &mut [u8]) -> (u64, bool) {
+    let Some(head) = bytes.first_chunk_mut::<{ header::HEADER_LEN }>() else { return (0, false) };
+    let crc = crc32fast::hash(&head[..24]);
+    head[24..].copy_from_slice(&crc.to_le_bytes());
+    let (mut at, mut text, mut copies) = (header::HEADER_LEN, 0, false);
+    while let Some(found) = memchr::memmem::find(&bytes[at..], &frame::SYNC) {
+        at += found;
+        let Some((head, rest)) = bytes[at..].split_first_chunk_mut::<{ frame::HEADER_LEN }>() else { break };
+        let payload = rest.get(..le32(&head[5..]) as usize).unwrap_or_default();
+        head[9..13].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
+        let crc = frame::header_crc(head, at as u64);
+        head[13..].copy_from_slice(&crc.to_le_bytes());
+        at += frame::HEADER_LEN + payload.len();
+        let (mut cursor, mut outline) = (varint::Cursor::new(payload), Outline::default());
+        if head[4] == FrameKind::Block as u8
+            && let Ok(block) = Head::read(&mut cursor)
+            && block.coding != Coding::Hole
+        {
+            text += block.len;
+            copies |= outline.read(payload, &mut cursor, &block).is_ok() && !outline.copies.is_empty();
+        }
+    }
+    (text, copies)
+}
+
+/// Reads through the index, going on after errors, and returns the first.
+pub(super) fn read_all(archive: &Archive) -> Result<()> {
+    let mut results = vec![archive.info().map(drop)];
+    if archive.store.root.totals().bytes <= MAX_TEXT as u64 {
+        let options =
+            GrepOptions { fixed_strings: true, line_numbers: true, text: true, ..Default::default() };
+        let searched = archive.grep(&["an"], &options, |found| {
+            if let Found::Skipped(error) = found {
+                results.push(Err(error.clone()));
+            }
+            ControlFlow::Continue(())
+        });
+        results.push(searched);
+    }
+    for found in archive.walk().take(100) {
+        results.push(found.and_then(|(path, entry)| {
+            if archive.stat(&path)?.inode() != entry.inode() {
+                return Err(Error::damaged("a path leads to another entry than the walk did"));
+            }
+            let _ = archive.open_file(&path);
+            if entry.kind() != Kind::File {
+                return Ok(());
+            }
+            let (size, mut piece) = (entry.size(), [0; 300]);
+            let len = archive.read_at(&entry, &mut piece, size / 2)?;
+            let lines = archive.lines(&path)?;
+            if size > MAX_TEXT as u64 {
+                return lines.byte_range(lines.len() / 2..lines.len()).map(drop);
+            }
+            match archive.look(&path, b"b", None) {
+                Ok(found) => assert!(found.start <= found.end && found.end <= size),
+                Err(unsorted) if unsorted.kind() == ErrorKind::InvalidInput => {}
+                Err(error) => return Err(error),
+            }
+            let mut whole = vec![0; size as usize];
+            archive.read_at(&entry, &mut whole, 0)?;
+            assert!(whole[size as usize / 2..].starts_with(&piece[..len]));
+            let numbers = [0, lines.len() / 2, lines.len().saturating_sub(1)];
+            lines.batch(if lines.is_empty() { &[] } else { &numbers }).map(drop)
+        }));
+    }
+    results.into_iter().collect()
+}

@@ -1,0 +1,109 @@
+//! Blocks of every coding, and dictionaries of every kind.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use super::MAX_TEXT;
+use crate::bits::varint::Cursor;
+use crate::block::coder::{Coder, Draft};
+use crate::block::dictionary::{Dictionary, Outer};
+use crate::block::head::{Coding, Origin};
+use crate::block::opened::{Opened, summarize};
+use crate::block::vf::{PORTABLE, Scratch};
+use crate::pack::options::PackOptions;
+use crate::pack::settings::Settings;
+
+/// A stored dictionary as `bytes`, empty for number 0, and then a block's payload.
+pub fn block(data: &[u8]) {
+    let mut cursor = Cursor::new(data);
+    let Some(dictionary) = cursor.bytes(usize::MAX, "a dictionary").ok().and_then(load) else { return };
+    let payload = cursor.rest();
+    let summary = summarize(payload);
+    let mut whole = Opened::default();
+    if whole.open_copy(payload).is_err()
+        || whole.head.coding == Coding::Hole
+        || whole.head.len > MAX_TEXT as u64
+    {
+        return;
+    }
+    assert_eq!(summary.expect("a block that opens has a summary").0, whole.head);
+    let (len, own_len) = (whole.head.len as usize, whole.outline.own_len);
+    let seed = crc32fast::hash(payload) as usize;
+    let text = whole.own_text(&dictionary, 0..own_len).ok().map(<[u8]>::to_vec);
+    if let Some(text) = &text {
+        assert_eq!(text.len(), own_len);
+        if own_len == len && whole.check_text(text).is_ok() {
+            let (newlines, at) = whole.mark_at(seed % len);
+            assert_eq!(newlines as usize, memchr::memchr_iter(b'\n', &text[..at]).count());
+        }
+    }
+    assert!(whole.mark_before(seed as u32 % (whole.head.newlines + 1)).1 < len);
+    if let (Origin::Own(at), run) = whole.outline.origin(seed % len) {
+        assert!(run > 0 && at + run <= own_len);
+    }
+
+    // The same buffers again and the other vector path, as stale state must not show.
+    PORTABLE.set(true);
+    whole.open_copy(payload).unwrap();
+    let mut exact = vec![0; own_len];
+    assert!(whole.read_own(&dictionary, 0, &mut exact).ok().map(|()| exact) == text);
+    PORTABLE.set(false);
+
+    for step in (1..=6).filter(|_| own_len > 0) {
+        let start = if step == 1 { own_len - 1 } else { seed.wrapping_mul(step * 7919) % own_len };
+        let range = start..own_len.min(start + 1 + (seed >> step) % 700);
+        if step % 2 == 1 {
+            // Fresh buffers fit closely, which lets AddressSanitizer see an overrun.
+            whole = Opened::default();
+            whole.open_copy(payload).unwrap();
+        }
+        let mut expanded = Scratch::default();
+        let direct = whole.codewords().map(|(view, body)| {
+            view.expand(body, &dictionary.phrases, range.clone(), &mut expanded)
+                .map(|found| &expanded.text[found])
+        });
+        // A range need not notice damage elsewhere in its block, but a sound block gives every range.
+        let ranges = [Some(whole.own_text(&dictionary, range.clone())), direct];
+        if let Some(text) = &text {
+            ranges.into_iter().flatten().for_each(|found| assert!(*found.unwrap() == text[range.clone()]));
+        }
+    }
+}
+
+/// Most changes leave the dictionary alone, so the last one is kept.
+fn load(stored: &[u8]) -> Option<Arc<Dictionary>> {
+    thread_local! {
+        static LAST: RefCell<(Vec<u8>, Option<Arc<Dictionary>>)> =
+            RefCell::new((Vec::new(), Some(Dictionary::single_bytes())));
+    }
+    LAST.with_borrow_mut(|last| {
+        if last.0 != stored {
+            let loaded = Dictionary::load(stored).ok().map(Arc::new);
+            *last = (stored.to_vec(), loaded.or_else(|| stored.is_empty().then(Dictionary::single_bytes)));
+        }
+        last.1.clone()
+    })
+}
+
+/// A stored dictionary. `pack --dict` and `--append` also code with one, which must read back.
+pub fn dictionary(data: &[u8]) {
+    let Ok(dictionary) = Dictionary::load(data) else { return };
+    let phrases = &dictionary.phrases;
+    assert!(phrases.iter().all(|phrase| !phrase.is_empty()));
+    if phrases.memory() > MAX_TEXT {
+        return;
+    }
+    let text: Vec<u8> =
+        phrases.iter().step_by(phrases.len() / 64 + 1).flatten().take(2000).copied().collect();
+    let draft = Draft { start: 0, text: [&text[..], b"and more\n"].concat(), copies: Vec::new() };
+    let options =
+        PackOptions { outer: dictionary.outer.as_ref().map(|_| Outer::Range), ..Default::default() };
+    let Ok(coder) = Coder::load(1, Arc::new(dictionary)) else { return };
+    for draft in [Draft { start: 0, text, copies: Vec::new() }, draft] {
+        let mut block = Opened::default();
+        coder.fit(&draft.text);
+        let payload = coder.encode(&draft, &Settings::new(&options).unwrap().recipe, &mut Default::default());
+        block.open_copy(&payload).unwrap();
+        assert!(block.own_text(&coder.dictionary, 0..draft.text.len()).unwrap() == draft.text);
+    }
+}

@@ -1,0 +1,77 @@
+//! The payloads that describe an archive, without the frames around them.
+
+use crate::alphabetic::keys::KeyIndex;
+use crate::bits::varint::Cursor;
+use crate::error::Result;
+use crate::format::catalog::Catalog;
+use crate::format::frame::FrameKind;
+use crate::format::index::{self, Root};
+use crate::format::pages::{self, MAX_PAGE, NodeWriter};
+use crate::format::shards::{Assembler, Shard};
+use crate::format::{journal, record};
+
+/// Where each frame is taken to stand, and the length of the text.
+const FAR: u64 = 1 << 40;
+
+/// A frame kind, two varints for a page's first number and length, and the payload.
+pub fn metadata(data: &[u8]) {
+    let _ = parse(&mut Cursor::new(data));
+}
+
+/// Whatever parses must also be written again, as `merge` and `recover` do, and read back the same.
+fn parse(cursor: &mut Cursor) -> Result<()> {
+    let (kind, first) = (cursor.byte()?, cursor.at_most(u32::MAX.into(), "a first number")?);
+    let (count, payload) = (cursor.count(MAX_PAGE, "a page's length")?, cursor.rest());
+    match kind {
+        kind if kind == FrameKind::Journal as u8 => replay(payload)?,
+        kind if kind == FrameKind::EntryPage as u8 => {
+            let ids = first..first + count as u64;
+            let (nodes, mut page) =
+                (pages::read_nodes(payload, ids.clone(), FAR, FAR)?, NodeWriter::default());
+            ids.clone().zip(&nodes).for_each(|(id, node)| page.push(id, node));
+            assert_eq!(pages::read_nodes(&page.finish(), ids, FAR, FAR).unwrap(), nodes);
+        }
+        kind if kind == FrameKind::BlockPage as u8 => {
+            let rows = pages::read_rows(payload, FAR, count, first)?;
+            assert_eq!(pages::read_rows(&pages::write_rows(&rows), FAR, count, first).unwrap(), rows);
+        }
+        kind if kind == FrameKind::Root as u8 => {
+            let root = Root::read(payload, FAR)?;
+            assert_eq!(Root::read(&root.write(), FAR).unwrap(), root);
+        }
+        kind if kind == FrameKind::Keys as u8 => {
+            let (extent, keys) = index::read_keys(payload)?;
+            let keys = KeyIndex::parse(keys, extent.len)?;
+            for key in [&b""[..], b"b", b"035", &payload[payload.len() - 9..]] {
+                let bracket = keys.bracket(key);
+                assert!(bracket.start <= bracket.end && bracket.end <= extent.len);
+            }
+        }
+        kind if kind == FrameKind::Shard as u8 => {
+            let mut shards = payload.chunks(first as usize + 1).map(Shard::read).peekable();
+            let Some(Ok(shard)) = shards.peek() else { return Ok(()) };
+            if shard.count() <= MAX_PAGE {
+                let mut assembler = Assembler::new(shard);
+                shards.flatten().try_for_each(|shard| assembler.add(&shard))?;
+                assembler.finish()?;
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Any journal must make a tree whose index a reader accepts.
+fn replay(payload: &[u8]) -> Result<()> {
+    let (events, mut catalog) = (journal::read(payload)?, Catalog::default());
+    if events.iter().map(journal::Event::weight).sum::<usize>() > record::FULL / 16 {
+        return Ok(());
+    }
+    assert_eq!(journal::read(&journal::write(&events)).unwrap(), events);
+    events.iter().try_for_each(|event| catalog.apply(event))?;
+    let (nodes, mut page): (Vec<_>, _) = (catalog.nodes().collect(), NodeWriter::default());
+    (0..).zip(&nodes).for_each(|(id, node)| page.push(id, node));
+    let entries = nodes.len() as u64;
+    assert_eq!(pages::read_nodes(&page.finish(), 0..entries, entries, i64::MAX as u64).unwrap(), nodes);
+    Ok(())
+}

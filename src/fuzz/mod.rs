@@ -1,0 +1,38 @@
+//! What the targets in tools/fuzz run. It is here to reach the parsers, and only `cargo fuzz` exports it.
+//!
+//! Each function takes any bytes, and panics if a promise is broken. spec/testing.md gives their forms.
+
+mod archive;
+mod block;
+mod input;
+mod metadata;
+
+pub use self::archive::archive;
+pub use self::block::{block, dictionary};
+pub use self::input::input;
+pub use self::metadata::metadata;
+
+/// The most text that a target decodes. Longer is legal, but only slows the search.
+const MAX_TEXT: usize = 1 << 20;
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    #[test]
+    fn every_seed_and_every_find_passes_its_target() {
+        let (root, seeds) = (std::path::Path::new(env!("CARGO_MANIFEST_DIR")), tempfile::tempdir().unwrap());
+        let made =
+            Command::new("python3").arg(root.join("tools/fixtures")).arg("seeds").arg(seeds.path()).status();
+        assert!(made.expect("this test needs python3").success());
+        let targets = [super::archive, super::block, super::dictionary, super::metadata, super::input];
+        for (name, target) in ["archive", "block", "dictionary", "metadata", "input"].into_iter().zip(targets)
+        {
+            for seed in std::fs::read_dir(seeds.path().join(name)).unwrap() {
+                let path = seed.unwrap().path();
+                println!("{}", path.display());
+                target(&std::fs::read(path).unwrap());
+            }
+        }
+    }
+}
