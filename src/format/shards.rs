@@ -109,6 +109,11 @@ impl Assembler {
     /// The stored dictionary, with missing shards rebuilt from their groups.
     pub fn finish(mut self) -> Result<Vec<u8>> {
         let (size, groups) = (self.size, groups(self.size));
+        let beyond_repair = || Error::damaged("a dictionary has lost more than its parity can restore");
+        // One shard can claim the longest dictionary, and summing all its gaps would be slow.
+        if self.present.iter().filter(|&&present| !present).nth(groups).is_some() {
+            return Err(beyond_repair());
+        }
         for group in 0..groups {
             let members = (group..self.present.len()).step_by(groups);
             let mut sum = vec![0; size];
@@ -117,7 +122,7 @@ impl Assembler {
                 [] if sum.iter().all(|&byte| byte == 0) => {}
                 [] => return Err(Error::damaged("a dictionary disagrees with its parity")),
                 [lost] => self.bytes[lost * size..][..size].copy_from_slice(&sum),
-                _ => return Err(Error::damaged("a dictionary has lost more than its parity can restore")),
+                _ => return Err(beyond_repair()),
             }
         }
         self.bytes.truncate(self.len);
