@@ -33,5 +33,5 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Status> {
     let restore = restoring::open(&args.archive, (!args.quiet).then_some("extracting"))?;
     let restore = restore.select(&args.globs)?.threads(args.threads.unwrap_or(0)).overwrite(args.force);
-    Ok(restoring::status(&restore.run_extract(&args.directory)?))
+    Ok(restoring::status(&restoring::extract(restore, &args.directory)?))
 }

@@ -170,7 +170,7 @@ pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
 }
 
 /// Under `nohup`, a hang-up must go on being ignored.
-fn is_ignored(signal: i32) -> bool {
+pub fn is_ignored(signal: i32) -> bool {
     // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only reads.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();

@@ -4,6 +4,12 @@ use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::Path;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::flag;
+
 use super::common::{self, Status, is_dash, say};
 use crate::error::{Error, ErrorKind, Result, Within};
 use crate::restore::report::Outcome;
@@ -31,6 +37,22 @@ pub fn open(argument: &Path, verb: Option<&'static str>) -> Result<Restore<'stat
         None => bar.set_position(done),
     });
     Ok(restore.on_problem(move |problem| problem_bar.suspend(|| say(problem))))
+}
+
+/// Runs an extraction so that a signal lets it tidy up before it ends the program. A second one does not wait.
+pub fn extract(restore: Restore, folder: &Path) -> Result<Outcome> {
+    let (interrupted, caught) = (&restore.report.interrupted, Arc::new(AtomicUsize::new(0)));
+    for signal in [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !super::pack::is_ignored(signal)) {
+        flag::register_conditional_default(signal, Arc::clone(interrupted))?;
+        flag::register_usize(signal, Arc::clone(&caught), signal as usize)?;
+        flag::register(signal, Arc::clone(interrupted))?;
+    }
+    let outcome = restore.run_extract(folder);
+    match caught.load(Ordering::SeqCst) {
+        0 => {}
+        signal => signal_hook::low_level::emulate_default_handler(signal as i32)?,
+    }
+    outcome
 }
 
 pub fn status(outcome: &Outcome) -> Status {

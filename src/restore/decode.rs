@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use super::frames::{Frames, Step};
 use super::report::{Report, lock, tolerate};
 use super::sources::InOrder;
-use crate::archive::reader::{Reader, Slot};
+use crate::archive::reader::Reader;
 use crate::archive::store::{Located, Store};
 use crate::block::dictionary::Dictionary;
 use crate::block::head::{Coding, Head, MAX_SOURCE_LEN};
@@ -104,8 +104,7 @@ impl<'a> Dictionaries<'a> {
 /// One thread's means to decode blocks of a store.
 #[derive(Default)]
 pub struct Decoder {
-    pub slot: Slot,
-    sources: Reader,
+    reader: Reader,
     pub text: Text,
 }
 
@@ -138,22 +137,22 @@ impl Decoder {
 
     /// Returns why a copy failed, if one did.
     fn read(&mut self, store: &Store, located: &Located) -> Result<Option<Error>> {
-        self.slot.load(store, located)?;
-        let (dictionary, mut failure) = (self.slot.dictionary().clone(), None);
-        let (block, text) = (&mut self.slot.block, &mut self.text);
+        self.reader.current.load(store, located)?;
+        let (dictionary, mut failure) = (self.reader.current.dictionary().clone(), None);
+        let (block, text) = (&mut self.reader.current.block, &mut self.text);
         let place = |error: Error| error.within(format_args!("block {}", located.number));
         text.lay_out(block, &dictionary).map_err(place)?;
-        for copy in &block.outline.copies {
-            match tolerate(self.sources.copied(store, copy.source, copy.len))? {
+        for copy in block.outline.copies.clone() {
+            match tolerate(self.reader.copied(store, copy.source, copy.len))? {
                 Ok(bytes) => text.bytes[copy.at..][..copy.len].copy_from_slice(bytes),
                 Err(error) => {
-                    let start = block.head.start + copy.at as u64;
+                    let start = located.row.head.start + copy.at as u64;
                     text.lost.push(start..start + copy.len as u64);
                     failure.get_or_insert_with(|| place(error));
                 }
             }
         }
-        text.check(block).map_err(place)?;
+        text.check(&self.reader.current.block).map_err(place)?;
         Ok(failure)
     }
 }

@@ -134,7 +134,12 @@ pub fn run<'a>(
     let work = |(cursor, decoder): &mut (Cursor<'a>, Decoder), batch: Vec<Job<'a>>| {
         batch.into_iter().try_for_each(|job| run_job(cursor, decoder, dictionaries, job))
     };
-    decode::share(threads, || jobs.next_batch(), || (to.cursor(), Decoder::default()), work)
+    decode::share(
+        threads,
+        || to.report.go_on().and_then(|()| jobs.next_batch()),
+        || (to.cursor(), Decoder::default()),
+        work,
+    )
 }
 
 fn run_job<'a>(

@@ -27,14 +27,14 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use decode::Dictionaries;
 use folders::{Destination, Root};
 use plan::Plan;
 use report::{Outcome, Report, tolerate};
-use scan::REACH;
-use sources::Shared;
+use scan::{Purpose, REACH};
+use sources::{Interruptible, Shared};
 use stage::Stage;
 use verify::Survey;
 
@@ -121,9 +121,14 @@ impl<'a> Restore<'a> {
     pub(crate) fn from_file(mut file: File, name: String) -> Result<Restore<'a>> {
         let seeks =
             !is_pipe(&file.metadata().within(&name)?) && file.stream_position().is_ok_and(|at| at == 0);
-        let input =
-            if seeks { Input::Source(Shared::new(Box::new(file))) } else { Input::Pipe(Box::new(file)) };
-        Ok(Restore::new(input, name))
+        if seeks {
+            return Ok(Restore::new(Input::Source(Shared::new(Box::new(file))), name));
+        }
+        let interrupted = Arc::default();
+        let mut restore =
+            Restore::new(Input::Pipe(Box::new(Interruptible(file, Arc::clone(&interrupted)))), name);
+        restore.report.interrupted = interrupted;
+        Ok(restore)
     }
 
     fn new(input: Input<'a>, name: String) -> Restore<'a> {
@@ -192,7 +197,8 @@ impl<'a> Restore<'a> {
                 stage.publish(&to, &plan, &lost).and(to.finish(true))?;
             }
             input => {
-                let (archive, scanned) = rebuild::open(&input.into_source(&report.name)?, REACH, &report)?;
+                let (archive, scanned) =
+                    rebuild::open(&input.into_source(&report.name)?, Purpose::Reading, &report)?;
                 let (plan, root) = (Plan::new(&archive, &selection)?, Root::create(folder)?);
                 let to = Destination::prepare(&archive, &plan, &root, overwrite, &report)?;
                 let dictionaries =
@@ -211,7 +217,7 @@ impl<'a> Restore<'a> {
     pub(crate) fn run_verify(self) -> Result<Outcome> {
         let Restore { input, report, threads, .. } = self;
         let survey = match input {
-            Input::Source(source) => Survey::of_source(source, REACH, threads, &report)?,
+            Input::Source(source) => Survey::of_source(source, Purpose::Reading, threads, &report)?,
             Input::Pipe(pipe) => pipe::follow(pipe::start(pipe, &report)?, None, threads, &report)?,
         };
         survey.judge(&report)?;
@@ -220,7 +226,15 @@ impl<'a> Restore<'a> {
 
     pub(crate) fn run_recover(self, output: Output) -> Result<Outcome> {
         let Restore { input, report, threads, .. } = self;
-        let survey = Survey::of_source(input.into_source(&report.name)?, u64::MAX, threads, &report)?;
+        let source = input.into_source(&report.name)?;
+        let mut survey = Survey::of_source(source.clone(), Purpose::Recovery, threads, &report)?;
+        // An unfinished append is known only by its journal, which then has to be whole from the start.
+        if report.outcome().summary.unfinished_bytes > 0 && !report.is_damaged() {
+            let purpose = Purpose::RecoveryPast(survey.archive.store.len);
+            drop(survey);
+            survey = Survey::of_source(source, purpose, threads, &report)?;
+            report.unfinished.store(0, std::sync::atomic::Ordering::Relaxed);
+        }
         recover::run(&survey, output, &report)?;
         Ok(report.outcome())
     }
@@ -231,7 +245,7 @@ impl<'a> Restore<'a> {
         let Restore { input, report, .. } = self;
         let archive = match input {
             Input::Pipe(pipe) if tree_only => pipe::tree(pipe::start(pipe, &report)?, &report)?,
-            input => rebuild::open(&input.into_source(&report.name)?, REACH, &report)?.0,
+            input => rebuild::open(&input.into_source(&report.name)?, Purpose::Reading, &report)?.0,
         };
         Ok((archive, report.outcome()))
     }

@@ -9,7 +9,7 @@ use super::decode::{self, Text};
 use super::ranges::Ranges;
 use super::rebuild;
 use super::report::{Report, lock, tolerate};
-use super::scan::{REACH, Scan};
+use super::scan::{Purpose, Scan};
 use super::sources::{Shared, Skeleton};
 use super::stage::Stage;
 use super::verify::Survey;
@@ -26,7 +26,7 @@ const MAX_RUNS: usize = 1 << 18;
 /// Reads the header of a pipe, so that nothing is made for what is no archive.
 pub fn start<'a, R: Read>(input: R, report: &'a Report<'a>) -> Result<Scan<'a, R>> {
     let mut scan = Scan::new(input, report);
-    scan.start(REACH)?;
+    scan.start(Purpose::Reading, false)?;
     Ok(scan)
 }
 
@@ -43,7 +43,12 @@ fn finish<R: Read>(mut scan: Scan<R>, mut lost: Ranges, report: &Report) -> Resu
     let source = Shared::new(Box::new(skeleton.expect("a pipe has one")));
     lost.extend(found.lost.within(0..u64::MAX));
     lost.insert(found.text_len..u64::MAX);
-    Ok(Survey { archive: rebuild::best_index(&source, &found, report)?, source, found, lost })
+    Ok(Survey {
+        archive: rebuild::best_index(&source, &found, Purpose::Reading, report)?,
+        source,
+        found,
+        lost,
+    })
 }
 
 struct Job {

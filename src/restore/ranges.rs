@@ -63,8 +63,9 @@ mod tests {
                 ranges.insert(start..start + len);
                 plain[start as usize..][..len as usize].fill(true);
                 let (start, len) = range(60);
-                let (inside, outside) = (start..start + len).partition(|&at| plain[at as usize]);
-                assert_eq!(ranges.within(start..start + len).flatten().collect::<Vec<_>>(), inside as Vec<_>);
+                let (inside, outside): (Vec<_>, Vec<_>) =
+                    (start..start + len).partition(|&at| plain[at as usize]);
+                assert_eq!(ranges.within(start..start + len).flatten().collect::<Vec<_>>(), inside);
                 assert_eq!(ranges.outside(start..start + len).flatten().collect::<Vec<_>>(), outside);
             }
         }

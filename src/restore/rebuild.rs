@@ -3,7 +3,7 @@
 use super::index;
 use super::ranges::Ranges;
 use super::report::{Report, marked_path, tolerate};
-use super::scan::{Found, Scan};
+use super::scan::{Found, Purpose, Scan};
 use super::sources::{InOrder, Overlay, Shared};
 use crate::archive::Archive;
 use crate::archive::source::Source;
@@ -30,15 +30,17 @@ pub struct Replay {
     named: Ranges,
     /// Where the last of it ends, which may be past the last block.
     end: u64,
-    /// Files whose `Close` is missing, each as long as it is known to be.
+    /// Files whose end is missing, each as long as it is known to be.
     unclosed: Vec<Record>,
+    /// Files that were replaced by ones whose end is missing.
+    earlier: Vec<Record>,
     /// The open file, and where the text stood when damage may first have taken its `Close`.
     open: Option<(Record, Option<u64>)>,
     has_gaps: bool,
 }
 
 impl Replay {
-    pub fn new(source: &dyn Source, found: &Found, report: &Report) -> Result<Replay> {
+    pub fn new(source: &dyn Source, found: &Found, purpose: Purpose, report: &Report) -> Result<Replay> {
         let mut replay = Replay::default();
         let room = BASE_MEMORY.saturating_add(found.len.saturating_mul(MEMORY_PER_BYTE));
         for &(place, text_len) in &found.journal {
@@ -51,7 +53,12 @@ impl Replay {
                     continue;
                 }
             };
+            let is_uncommitted =
+                |place: Place| matches!(purpose, Purpose::RecoveryPast(end) if place.offset >= end);
             for event in events {
+                if replay.set_aside(&event, found.text_len, place.is_some_and(is_uncommitted)) {
+                    continue;
+                }
                 if let Err(error) = tolerate(replay.apply(event, text_len))? {
                     report.unexplained(error.within("journal"));
                 }
@@ -64,6 +71,28 @@ impl Replay {
         Ok(replay)
     }
 
+    /// Keeps a whole file from being lost to a replacement that reaches past `text_len`. One that
+    /// was committed takes the name all the same; of any other, this returns that it has been dealt with.
+    fn set_aside(&mut self, event: &Event, text_len: u64, is_uncommitted: bool) -> bool {
+        let (record, extent) = match (event, &self.open) {
+            (Event::Entry(record) | Event::Link { record, .. }, _) => (record, record.extent),
+            (Event::Close(extent), Some((open, _))) => (open, *extent),
+            _ => return false,
+        };
+        if extent.end() <= text_len {
+            return false;
+        } else if !is_uncommitted {
+            let old = self.catalog.get(&record.path);
+            self.earlier.extend(old.filter(|old| old.extent.len > 0 && old.extent.end() <= text_len));
+            return false;
+        }
+        let extent = Extent::new(extent.start, text_len.saturating_sub(extent.start));
+        self.unclosed.push(Record { extent, ..record.clone() });
+        self.named.insert(extent.start..extent.end());
+        self.open.take_if(|_| matches!(event, Event::Close(_)));
+        true
+    }
+
     /// Ends the open file where damage may have hidden its end, or else at `end`.
     fn give_up_open(&mut self, end: Option<u64>) {
         if let Some((record, end)) = self.open.take().and_then(|(record, cut)| Some((record, cut.or(end)?))) {
@@ -71,6 +100,14 @@ impl Replay {
             self.named.insert(extent.start..extent.end());
             self.unclosed.push(Record { extent, ..record });
         }
+    }
+
+    /// Drops the open file. After a gap, it may have been closed instead.
+    fn abandon(&mut self, text_len: u64) {
+        if let Some((open, _)) = self.open.take_if(|open| open.1.is_none()) {
+            self.named.insert(open.extent.start..text_len);
+        }
+        self.give_up_open(None);
     }
 
     /// Applies an event that follows `text_len` bytes of text.
@@ -81,7 +118,7 @@ impl Replay {
                 (extent.start..extent.end(), !self.named.covers(extent.start..extent.end().min(known_to)))
             }
             Event::Open(record) => {
-                self.give_up_open(None);
+                self.abandon(text_len);
                 self.open = Some((record.clone(), None));
                 (0..0, !self.named.covers(record.extent.start..text_len))
             }
@@ -90,10 +127,8 @@ impl Replay {
                 None => (0..0, false),
             },
             Event::Abandon => {
-                // After a gap, this may be the end of another file than the one known to be open.
-                let start = self.open.take_if(|open| open.1.is_none()).map(|open| open.0.extent.start);
-                self.give_up_open(None);
-                (start.unwrap_or(text_len)..text_len, false)
+                self.abandon(text_len);
+                (0..0, false)
             }
         };
         self.end = self.end.max(range.end);
@@ -102,7 +137,7 @@ impl Replay {
         if late { Err(Error::damaged("an event follows blocks that it should precede")) } else { Ok(()) }
     }
 
-    /// Adds the files of unknown length, and the text whose names are lost, under names that say so.
+    /// Adds what was set aside, and the text whose names are lost, under names that say so.
     fn add_remnants(&mut self, found: &Found, report: &Report) -> Result<()> {
         for record in std::mem::take(&mut self.unclosed) {
             let Record { path, extent, .. } = &record;
@@ -112,6 +147,17 @@ impl Replay {
             report.file(path, loss, saved.then(|| record::components(&marked).next_back()).flatten());
             if saved {
                 self.catalog.apply(&Event::Entry(Record { path: marked, ..record }))?;
+            }
+        }
+        for record in std::mem::take(&mut self.earlier) {
+            let path = marked_path(&record.path, "earlier", |path| self.catalog.get(path).is_some());
+            if record::path_fault(&path).is_none() {
+                let cause = format_args!(
+                    "its last version is cut short; the one before is known as {}",
+                    Escaped(&path)
+                );
+                report.damage(Error::damaged(cause).within(Escaped(&record.path)));
+                self.catalog.apply(&Event::Entry(Record { path, ..record }))?;
             }
         }
         let mut folder = b"lost+found".to_vec();
@@ -145,8 +191,8 @@ fn read_events(source: &dyn Source, place: Place) -> Result<Vec<Event>> {
 }
 
 /// The archive with an index made anew. Blocks that `found` does not list are marked as lost.
-fn rebuild(source: &Shared, found: &Found, report: &Report) -> Result<Archive> {
-    let mut replay = Replay::new(source, found, report)?;
+fn rebuild(source: &Shared, found: &Found, purpose: Purpose, report: &Report) -> Result<Archive> {
+    let mut replay = Replay::new(source, found, purpose, report)?;
     replay.add_remnants(found, report)?;
     let text_len = found.text_len.max(replay.end);
     let mut contents = Contents {
@@ -172,19 +218,22 @@ fn rebuild(source: &Shared, found: &Found, report: &Report) -> Result<Archive> {
 }
 
 /// After a scan: the archive by its own index if that is whole, and else by a rebuilt one.
-pub fn best_index(source: &Shared, found: &Found, report: &Report) -> Result<Archive> {
+pub fn best_index(source: &Shared, found: &Found, purpose: Purpose, report: &Report) -> Result<Archive> {
     match found.index_end.map(|len| index::open(source, &report.name, len)).transpose()? {
         Some(Ok(archive)) => return Ok(archive),
         Some(Err(error)) => report.unexplained(error),
         None => report.unexplained(Error::truncated("the end frame is missing")),
     }
-    rebuild(source, found, report).within(&report.name)
+    rebuild(source, found, purpose, report).within(&report.name)
 }
 
 /// Opens an archive that can be read at any offset. If its header, index or end is damaged, it is
-/// scanned and the damage reported; the flag says so. See [`Scan::start`] for `reach`.
-pub fn open(source: &Shared, reach: u64, report: &Report) -> Result<(Archive, bool)> {
+/// scanned and the damage reported; the flag says so.
+pub fn open(source: &Shared, purpose: Purpose, report: &Report) -> Result<(Archive, bool)> {
     let opened = match tolerate(store::committed_len(source)).within(&report.name)? {
+        Ok(_) if matches!(purpose, Purpose::RecoveryPast(_)) => {
+            Err(Error::truncated("an append was not finished"))
+        }
         Ok(len) => index::open(source, &report.name, len)?,
         Err(error) => Err(error),
     };
@@ -194,11 +243,13 @@ pub fn open(source: &Shared, reach: u64, report: &Report) -> Result<(Archive, bo
     };
     let end = source.len().within(&report.name)?;
     // An end frame in its place proves an archive, however much of the start is gone.
-    let reach = if store::read_root(source, end).is_ok() { u64::MAX } else { reach };
+    let is_archive = store::read_root(source, end).is_ok();
     let mut scan = Scan::new(InOrder { source, at: 0, end }, report);
     scan.found.rows = Some(Vec::new());
-    scan.start(reach)?;
-    while scan.next_block()?.is_some() {}
+    scan.start(purpose, is_archive)?;
+    while scan.next_block()?.is_some() {
+        report.go_on()?;
+    }
     report.unexplained(cause);
-    Ok((best_index(source, &scan.found, report)?, true))
+    Ok((best_index(source, &scan.found, purpose, report)?, true))
 }

@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Display};
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::RestoreSummary;
 use super::ranges::Ranges;
@@ -27,6 +27,8 @@ pub struct Report<'a> {
     pub name: String,
     pub on_problem: Box<dyn Fn(&Error) + Send + Sync + 'a>,
     pub progress: Progress<'a>,
+    /// Set to end an extraction early, with no temporary files left.
+    pub interrupted: Arc<AtomicBool>,
     pub files: AtomicU64,
     pub unfinished: AtomicU64,
     bytes: AtomicU64,
@@ -54,6 +56,7 @@ impl Report<'_> {
             name,
             on_problem: Box::new(|problem| log::warn!("{problem}")),
             progress: Box::new(|_, _| {}),
+            interrupted: Arc::default(),
             files,
             unfinished,
             bytes,
@@ -94,7 +97,12 @@ impl Report<'_> {
         self.damage(Error::damaged(format_args!("{loss}{saved}")).within(Escaped(path)));
     }
 
+    pub fn go_on(&self) -> Result<()> {
+        if self.interrupted.load(Relaxed) { Err(std::io::Error::other("interrupted").into()) } else { Ok(()) }
+    }
+
     pub fn expect(&self, total: u64) {
+        self.bytes.store(0, Relaxed);
         (self.progress)(0, Some(total));
     }
 

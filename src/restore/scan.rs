@@ -26,6 +26,15 @@ use crate::format::{STRETCH, header};
 /// How far into a file with a foreign start to look for a frame, unless asked to recover it.
 pub const REACH: u64 = 16 << 20;
 
+/// Why an archive is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Reading,
+    Recovery,
+    /// Recovery, with the unfinished append that starts at this offset.
+    RecoveryPast(u64),
+}
+
 /// What a scan learns. Unless rows are kept, it grows by a few bytes for each megabyte.
 #[derive(Default)]
 pub struct Found {
@@ -47,13 +56,13 @@ pub struct Found {
     pub len: u64,
 }
 
-/// Stands for a list of rows of any length.
+/// Stands for a list of rows of any length, less their counts of rules, which only inform.
 #[derive(Default)]
 pub struct RowDigest(blake3::Hasher);
 
 impl RowDigest {
     pub fn add(&mut self, row: Row) {
-        self.0.update(&pages::write_rows(&[row]));
+        self.0.update(&pages::write_rows(&[Row { local_rules: 0, ..row }]));
     }
 
     pub fn finish(&self) -> blake3::Hash {
@@ -86,6 +95,7 @@ pub struct Scan<'a, R> {
     /// Set once the header is known to promise a single end frame.
     single_end: bool,
     in_gap: bool,
+    advice: &'static str,
     done: bool,
 }
 
@@ -104,14 +114,19 @@ impl<'a, R: Read> Scan<'a, R> {
             root: None,
             single_end: false,
             in_gap: false,
+            advice: "",
             done: false,
         }
     }
 
-    /// Reads the header. See [`Frames::header`] for `reach`.
-    pub fn start(&mut self, reach: u64) -> Result<()> {
+    /// Reads the header. Unless the input `is_archive` for certain, a foreign start can be an error.
+    pub fn start(&mut self, purpose: Purpose, is_archive: bool) -> Result<()> {
+        let is_reading = purpose == Purpose::Reading;
+        self.advice = if is_reading { "; `vfar recover` saves what is intact" } else { "" };
+        let reach = if is_reading && !is_archive { REACH } else { u64::MAX };
         match self.frames.header(reach).within(&self.report.name)? {
             Some(Step::Gap(error, kind)) => self.gap(error, kind),
+            _ if matches!(purpose, Purpose::RecoveryPast(_)) => self.frames.committed = None,
             _ => self.single_end = self.frames.committed.is_none(),
         }
         Ok(())
@@ -163,8 +178,9 @@ impl<'a, R: Read> Scan<'a, R> {
 
     /// Counts what an unfinished append has left in an input of `len` bytes.
     pub fn count_unfinished(&self, len: u64) {
-        let unfinished = self.frames.committed.map_or(0, |committed| len.saturating_sub(committed));
-        self.report.unfinished.store(unfinished, Ordering::Relaxed);
+        if let Some(committed) = self.frames.committed {
+            self.report.unfinished.store(len.saturating_sub(committed), Ordering::Relaxed);
+        }
     }
 
     pub fn into_parts(self) -> (Found, Option<Skeleton>) {
@@ -220,17 +236,17 @@ impl<'a, R: Read> Scan<'a, R> {
 
     fn check_end(&self) {
         let (offset, taken, committed) = (self.frames.offset, self.frames.taken(), self.frames.committed);
-        let advice = "`vfar recover` saves what is intact";
+        let advice = self.advice;
         match committed {
             Some(committed) if taken < committed => {
-                self.fault(Error::truncated(format_args!("{taken} bytes are left of {committed}; {advice}")));
+                self.fault(Error::truncated(format_args!("{taken} bytes are left of {committed}{advice}")));
             }
             _ if offset != committed.unwrap_or(taken)
                 || (self.found.index_end != Some(offset) && !self.in_gap) =>
             {
                 let len = committed.unwrap_or(taken);
                 self.fault(Error::truncated(format_args!(
-                    "it ends after {len} bytes, with no end frame; {advice}"
+                    "it ends after {len} bytes, with no end frame{advice}"
                 )));
             }
             _ => {}

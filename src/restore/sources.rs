@@ -1,6 +1,9 @@
 //! The ways in which this module looks at an archive's bytes.
 
+use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use tempfile::SpooledTempFile;
@@ -62,6 +65,24 @@ impl Read for InOrder<'_> {
         }
         self.at += len as u64;
         Ok(len)
+    }
+}
+
+/// A pipe that ends where it stands once the flag is set, even if its writer is silent.
+pub struct Interruptible(pub File, pub Arc<AtomicBool>);
+
+impl Read for Interruptible {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while !self.1.load(Ordering::Relaxed) {
+            let mut pipe = libc::pollfd { fd: self.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+            // SAFETY: the call reads and writes the one `pollfd` that it is given.
+            match unsafe { libc::poll(&mut pipe, 1, 200) } {
+                0 => {}
+                -1 if io::Error::last_os_error().kind() == io::ErrorKind::Interrupted => {}
+                _ => return self.0.read(buffer),
+            }
+        }
+        Ok(0)
     }
 }
 

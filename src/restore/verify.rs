@@ -8,7 +8,7 @@ use super::index;
 use super::ranges::Ranges;
 use super::rebuild::{self, Replay};
 use super::report::{Loss, Report, lock, tolerate};
-use super::scan::{Found, Scan};
+use super::scan::{Found, Purpose, Scan};
 use super::sources::{InOrder, Shared};
 use crate::archive::Archive;
 use crate::archive::source::Source;
@@ -28,21 +28,24 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Reads an archive at any offset, and reports its damage. See [`Scan::start`] for `reach`.
-    pub fn of_source(source: Shared, reach: u64, threads: usize, report: &Report) -> Result<Survey> {
-        let (archive, scanned) = rebuild::open(&source, reach, report)?;
+    /// Reads an archive at any offset, and reports its damage.
+    pub fn of_source(source: Shared, purpose: Purpose, threads: usize, report: &Report) -> Result<Survey> {
+        let (archive, scanned) = rebuild::open(&source, purpose, report)?;
         let (store, len) = (&*archive.store, source.len().within(&report.name)?);
         // An append may be under way, so only as much is read as was committed when the index was.
         let end = if scanned { len } else { store.len };
         let mut scan = Scan::new(InOrder { source: &source, at: 0, end }, report);
         scan.quiet = scanned;
-        scan.start(u64::MAX)?;
+        scan.start(purpose, true)?;
         scan.stop_at(end);
         report.expect(store.root.totals().bytes);
         let (dictionaries, lost) = (Dictionaries::new(store, None, false), Mutex::new(Ranges::default()));
         let check = |decoder: &mut Decoder, row: Row| {
             let listed = tolerate(store.block_at(row.head.start)).within(&report.name)?;
-            let cause = match listed.ok().filter(|listed| listed.row == row) {
+            let cause = match listed
+                .ok()
+                .filter(|listed| (listed.row.head, listed.row.place) == (row.head, row.place))
+            {
                 Some(located) => decoder.decode(&dictionaries, &located)?,
                 None => {
                     decoder.text.lose_all(&row.head);
@@ -97,7 +100,7 @@ pub fn check_agreement(store: &Store, source: &Shared, found: &Found, report: &R
     }
     let check = || {
         index::check_frames(store, found)?;
-        let replay = Replay::new(source, found, report)?;
+        let replay = Replay::new(source, found, Purpose::Reading, report)?;
         let mut expected = replay.catalog.nodes();
         for listed in index::nodes(store) {
             if Some(listed?.1) != expected.next() {

@@ -3,6 +3,8 @@
 mod codecs;
 mod common;
 mod crafted;
+mod damage;
+mod extract;
 mod fixtures;
 mod grep;
 mod inputs;
