@@ -41,7 +41,18 @@ fn assert_fails(url: &str, status: i32, cause: &str) {
 }
 
 /// Each reading command, with `@` for the archive.
-const COMMANDS: &[&str] = &["ls -l @", "info --json @", "cat @ a.txt", "cat @ a.txt --lines 900:910"];
+const COMMANDS: &[&str] = &[
+    "ls -l @",
+    "info --json @",
+    "cat @ a.txt",
+    "cat @ a.txt --lines 900:910",
+    "grep -n ab @",
+    "look @ sorted b",
+    "verify @",
+    "extract @ --force -C out",
+    "recover @ -o -",
+    "merge -o - @",
+];
 
 fn with_archive<'a>(command: &'a str, archive: &'a str) -> Vec<&'a str> {
     command.split(' ').map(|word| if word == "@" { archive } else { word }).collect()
@@ -187,6 +198,19 @@ fn retries_are_bounded_and_a_broken_connection_is_not_called_damage() {
     let server = Faulty::start(|request| if request.number < 2 { sound(request) } else { Some(Vec::new()) });
     assert_fails(&server.url, 2, "in 5 attempts");
     assert_eq!(server.count(), 2 + 5);
+}
+
+#[test]
+fn no_command_takes_a_server_that_fails_for_damage() {
+    let folder = tempfile::tempdir().unwrap();
+    for command in ["grep ab @", "verify @", "extract @ -C out", "recover @ -o saved.vfa"] {
+        let server = Faulty::start(|request| {
+            if request.range.contains(&150_000) { Some(answer(403, "", b"")) } else { sound(request) }
+        });
+        let message = stderr(&run(folder.path(), &with_archive(command, &server.url), 2));
+        assert!(message.contains("403 Forbidden") && !message.contains("damaged"), "{command}: {message}");
+    }
+    assert!(!folder.path().join("saved.vfa").exists());
 }
 
 #[test]
