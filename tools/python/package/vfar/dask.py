@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -66,7 +67,8 @@ def pack(
         ".parts", "vfar.", os.path.dirname(output), ignore_cleanup_errors=True
     ) as scratch:
         # Those who may write beside the output may write here, as workers can be another user.
-        os.chmod(scratch, os.stat(os.path.dirname(output)).st_mode & 0o7777)
+        with suppress(OSError):
+            os.chmod(scratch, os.stat(os.path.dirname(output)).st_mode & 0o7777)
         paths = [os.path.join(scratch, f"{number}.vfa") for number in range(len(parts))]
         # The only part gets the dictionary that one machine would give it, or none.
         dictionary = cluster.submit(_train, _Opaque(job), scratch, pure=False) if len(parts) > 1 else None
