@@ -1,11 +1,15 @@
 //! Runs a matcher over a block's codewords, without its text.
 
+use std::hash::Hash;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
+
+use hashbrown::HashMap;
 
 use super::automaton::{Automaton, ShiftAnd, Trie};
 use super::literals::Literals;
 use crate::archive::reader::Slot;
+use crate::bits::huge;
 use crate::block::head::Coding;
 use crate::block::vf::{View, fastest};
 
@@ -16,6 +20,13 @@ const KEPT: usize = 2;
 
 /// The ranges of a block's own text in which a literal may end, in order.
 pub type Hits = Vec<Range<u32>>;
+
+/// A side of a seam.
+#[derive(Clone, Copy)]
+pub enum Side {
+    Before,
+    After,
+}
 
 /// Makes a [`Scanner`] for each thread, whatever the sort of matcher.
 pub trait Engine: Send + Sync {
@@ -29,6 +40,9 @@ pub trait Scanner {
 
     /// Whether a literal is in this text.
     fn is_in(&self, text: &[u8]) -> bool;
+
+    /// False only if no literal crosses the seam that this text is on that side of.
+    fn may_cross(&self, side: Side, text: &[u8]) -> bool;
 }
 
 /// The fastest engine that can hold these literals.
@@ -40,25 +54,48 @@ pub fn engine(literals: &Literals) -> Option<Box<dyn Engine>> {
 }
 
 /// The effect of every phrase of a dictionary.
-type Table<A> = Arc<Vec<<A as Automaton>::Effect>>;
+struct Table<E> {
+    all: Vec<E>,
+    /// The same as indexes into the distinct effects, if those are few. Looking up a block's imports
+    /// is mostly cache misses, and this form fits the cache.
+    compact: Option<(Vec<u16>, Vec<E>)>,
+}
+
+impl<E: Copy + Eq + Hash> Table<E> {
+    fn new(effects: impl ExactSizeIterator<Item = E>) -> Table<E> {
+        let mut all = huge::with_capacity(effects.len());
+        all.extend(effects);
+        let (mut numbers, mut distinct) = (HashMap::new(), Vec::new());
+        let number = |&effect: &E| {
+            *numbers.entry(effect).or_insert_with(|| {
+                distinct.push(effect);
+                u16::try_from(distinct.len() - 1).ok()
+            })
+        };
+        let indexes: Option<Vec<u16>> = all.iter().map(number).collect();
+        Table { compact: indexes.map(|indexes| (indexes, distinct)), all }
+    }
+}
+
+type SharedTable<A> = Arc<Table<<A as Automaton>::Effect>>;
 
 struct Shared<A: Automaton> {
     automaton: A,
     /// By dictionary number, the last used first.
-    tables: Mutex<Vec<(u32, Table<A>)>>,
+    tables: Mutex<Vec<(u32, SharedTable<A>)>>,
 }
 
 impl<A: Automaton> Shared<A> {
-    fn table(&self, slot: &Slot) -> Table<A> {
+    fn table(&self, slot: &Slot) -> SharedTable<A> {
         let number = slot.block.head.dictionary;
         let mut tables = self.tables.lock().expect("making a table does not panic");
         let table = match tables.iter().position(|table| table.0 == number) {
             Some(found) => tables.remove(found).1,
             None => {
                 tables.truncate(KEPT - 1);
-                Arc::new(
-                    slot.dictionary().phrases.iter().map(|phrase| self.automaton.effect(phrase)).collect(),
-                )
+                Arc::new(Table::new(
+                    slot.dictionary().phrases.iter().map(|phrase| self.automaton.effect(phrase)),
+                ))
             }
         };
         tables.insert(0, (number, table.clone()));
@@ -95,7 +132,7 @@ impl<A: Automaton> Scanner for Local<'_, A> {
             || {
                 if slot.block.head.coding == Coding::Direct {
                     unpack(view, body, &mut self.codewords);
-                    return run(automaton, &table, &self.codewords, len, most);
+                    return run(automaton, &table.all, &self.codewords, len, most);
                 }
                 self.import(view, body, &table)?;
                 if !automaton.can_match(&self.effects) {
@@ -111,18 +148,32 @@ impl<A: Automaton> Scanner for Local<'_, A> {
     fn is_in(&self, text: &[u8]) -> bool {
         self.shared.automaton.is_in(text)
     }
+
+    fn may_cross(&self, side: Side, text: &[u8]) -> bool {
+        let (automaton, mut state) = (&self.shared.automaton, A::START);
+        let effect = automaton.effect(text);
+        match side {
+            Side::Before => automaton.step(&mut state, &effect) || state != A::START,
+            Side::After => automaton.may_complete(&effect),
+        }
+    }
 }
 
 impl<A: Automaton> Local<'_, A> {
     #[inline(always)]
-    fn import(&mut self, view: &View, body: &[u8], table: &[A::Effect]) -> Option<()> {
+    fn import(&mut self, view: &View, body: &[u8], table: &Table<A::Effect>) -> Option<()> {
         let ids = &mut self.spans[0];
         view.imports(body, ids);
-        if ids.iter().fold(0, |most, &id| most.max(id)) as usize >= table.len() {
+        if ids.iter().fold(0, |most, &id| most.max(id)) as usize >= table.all.len() {
             return None;
         }
         self.effects.clear();
-        self.effects.extend(ids.iter().map(|&id| table[id as usize]));
+        match &table.compact {
+            Some((indexes, distinct)) => {
+                self.effects.extend(ids.iter().map(|&id| distinct[usize::from(indexes[id as usize])]));
+            }
+            None => self.effects.extend(ids.iter().map(|&id| table.all[id as usize])),
+        }
         Some(())
     }
 

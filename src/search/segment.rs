@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use grep_searcher::{BinaryDetection, Searcher};
 
+use super::scan::Side;
 use super::sequential;
 use super::sieve::Sieve;
 use super::sink::{Emit, Event, Limit, Window, searcher};
@@ -176,7 +177,7 @@ impl<'a> Worker<'a> {
         let mut found = Vec::new();
         match &mut self.sieve {
             Some(sieve) if forced || (worth_all && self.warm) => {
-                if joined && sieve.crosses(&mut self.text, part.start) {
+                if joined && sieve.crosses(&mut self.text, part.start, Side::After) {
                     found.push(part.start..part.start + 1);
                 }
                 let marks = sieve.marks(&mut self.text, located);

@@ -8,7 +8,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::automaton::MAX_LITERAL;
-use super::scan::{Engine, Hits, Scanner};
+use super::scan::{Engine, Hits, Scanner, Side};
 use super::text::Text;
 use crate::archive::store::Located;
 use crate::block::head::{Copy, MAX_SOURCE_LEN};
@@ -69,8 +69,8 @@ pub struct Sieve<'a> {
 }
 
 impl Sieve<'_> {
-    /// Ranges of the archive's text, in order and apart. Every literal that ends in this block, or
-    /// starts in it, touches one; so does all that cannot be read.
+    /// Ranges of the archive's text, in order and apart. Every literal that lies in this block
+    /// touches one; so does all that cannot be read.
     pub fn marks(&mut self, text: &mut Text, located: &Located) -> &[Range<u64>] {
         if self.block.replace(located.number) != Some(located.number) {
             self.marks.clear();
@@ -82,11 +82,26 @@ impl Sieve<'_> {
         &self.marks
     }
 
-    /// Whether a literal may lie across this offset, where the text's origin changes.
-    pub fn crosses(&self, text: &mut Text, seam: u64) -> bool {
+    /// Whether a literal may lie across this offset inside the text, where its origin changes. The
+    /// `near` side is in the open block and mostly settles it, which spares reading another.
+    pub fn crosses(&self, text: &mut Text, seam: u64, near: Side) -> bool {
         let reach = MAX_LITERAL as u64 - 1;
-        let around = seam.saturating_sub(reach)..(seam + reach).min(text.store.root.totals().bytes);
-        text.read(around).map_or(true, |bytes| self.scanner.is_in(&bytes))
+        let (start, end) = (seam.saturating_sub(reach), (seam + reach).min(text.store.root.totals().bytes));
+        let around = &mut [0; 2 * MAX_LITERAL][..(end - start) as usize];
+        let (before, after) = around.split_at_mut((seam - start) as usize);
+        let mut sides = [(Side::Before, start, before), (Side::After, seam, after)];
+        if matches!(near, Side::After) {
+            sides.reverse();
+        }
+        for (side, at, bytes) in sides {
+            if text.reader.read(text.store, at, bytes).is_err() {
+                return true;
+            }
+            if !self.scanner.may_cross(side, bytes) {
+                return false;
+            }
+        }
+        self.scanner.is_in(around)
     }
 
     fn find_marks(&mut self, text: &mut Text, located: &Located) -> Option<()> {
@@ -103,11 +118,13 @@ impl Sieve<'_> {
         let mut marks: Vec<_> = own?.iter().map(|hit| u64::from(hit.start)..hit.end.into()).collect();
         text.reader.current.load(text.store, located).ok()?;
         let copies = text.reader.current.block.outline.copies.clone();
-        let mut seams: Vec<u64> =
-            copies.iter().flat_map(|copy| [copy.at, copy.at + copy.len]).map(|at| at as u64).collect();
-        seams.dedup();
-        seams.retain(|&seam| 0 < seam && seam < head.len && self.crosses(text, head.start + seam));
-        marks.extend(seams.into_iter().map(|seam| seam - 1..seam + 1));
+        for copy in &copies {
+            for (seam, own) in [(copy.at as u64, Side::Before), ((copy.at + copy.len) as u64, Side::After)] {
+                if 0 < seam && seam < head.len && self.crosses(text, head.start + seam, own) {
+                    marks.push(seam - 1..seam + 1);
+                }
+            }
+        }
         for copy in copies {
             if self.copied_hits(text, copy, &mut marks).is_none() {
                 marks.push(copy.at as u64..(copy.at + copy.len) as u64);

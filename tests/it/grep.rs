@@ -190,6 +190,7 @@ fn a_hole_of_a_terabyte_takes_no_time() {
     let json = grep(&folder, "--json needle a.vfa", 0);
     let place = format!(r#""line_number":{},"absolute_offset":{}"#, (1u64 << 40) - 4, 1u64 << 40);
     assert!(json.contains(&place) && json.contains(r#""binary_offset":6"#), "{json}");
+    assert!(stderr(&run(folder.path(), &["grep", "-a", "needle", "a.vfa"], 2)).contains("sparse: a line"));
 }
 
 #[test]

@@ -17,7 +17,7 @@ pub const MAX_LITERAL: usize = 31;
 
 /// A matcher that never misses an occurrence of its literals.
 pub trait Automaton: Send + Sync {
-    type Effect: Copy + Send + Sync;
+    type Effect: Copy + Eq + std::hash::Hash + Send + Sync;
 
     /// The state before any text.
     const START: u32;
@@ -39,6 +39,11 @@ pub trait Automaton: Send + Sync {
 
     /// False only if no sequence of these phrases holds a literal.
     fn can_match(&self, phrases: &[Self::Effect]) -> bool;
+
+    /// False only if no literal that starts before this text can end in it.
+    fn may_complete(&self, _text: &Self::Effect) -> bool {
+        true
+    }
 
     /// Whether `text` holds a literal.
     fn is_in(&self, text: &[u8]) -> bool {
@@ -77,6 +82,11 @@ mod tests {
                 let ends_at = |end| literals.strings.iter().any(|literal| text[..end].ends_with(literal));
                 let hit = (start + 1..=text.len()).any(ends_at);
                 assert_eq!(automaton.step(&mut state, &effect), hit, "{literals:?} {text:?}");
+                let crosses = |literal: &Vec<u8>| {
+                    let mut cuts = (1..literal.len()).map(|cut| literal.split_at(cut));
+                    cuts.any(|(head, tail)| text[..start].ends_with(head) && text[start..].starts_with(tail))
+                };
+                assert!(automaton.may_complete(&effect) || !literals.strings.iter().any(crosses));
                 assert_eq!(A::len(&effect) as usize, text.len() - start);
                 effects.push(effect);
                 any |= hit;

@@ -11,7 +11,7 @@ const ALWAYS: u32 = 1 << MAX_LITERAL;
 /// Cutting literals shorter than this to fit them gives too many false hits.
 const SHORTEST_CUT: usize = 7;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 #[repr(align(16))]
 pub struct Effect {
     len: u32,
@@ -101,6 +101,10 @@ impl Automaton for ShiftAnd {
     #[inline(always)]
     fn len(effect: &Effect) -> u32 {
         effect.len
+    }
+
+    fn may_complete(&self, text: &Effect) -> bool {
+        text.completes & !ALWAYS != 0
     }
 
     /// Grows the set of partial matches that some sequence reaches, until a phrase completes one.

@@ -13,7 +13,7 @@ const CUTS: [usize; 5] = [HEAD, 12, 8, 6, 4];
 /// Set in a transition that ends a literal. States are numbered below it.
 const HIT: u16 = 1 << 15;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Effect {
     /// The classes of the first bytes, then zeros.
     head: [u8; HEAD],
