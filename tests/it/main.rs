@@ -1,5 +1,6 @@
 //! The integration tests, as one binary: it links once.
 
+mod append;
 mod codecs;
 mod common;
 mod crafted;
@@ -8,11 +9,13 @@ mod extract;
 mod fixtures;
 mod grep;
 mod inputs;
+mod listing;
 mod look;
 mod manual;
 mod merge;
 #[cfg(feature = "mount")]
 mod mount;
+mod pack;
 #[cfg(feature = "http")]
 mod remote;
 mod roundtrip;

@@ -1,0 +1,126 @@
+//! `pack --append`, also when it is cut off.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, Stdio};
+
+use vfar::Archive;
+
+use crate::common::{noise, read, run, stderr, text, vfar, write_files};
+use crate::trees::{describe_archive, describe_tree, names, odd_tree};
+
+#[test]
+fn files_are_added_and_replaced_while_a_reader_keeps_what_it_opened() {
+    let folder = tempfile::tempdir().unwrap();
+    let (at, all) = (folder.path(), text(1, 600_000));
+    let (first, second) = all.split_at(400_000);
+    let path = at.join("a.vfa");
+    write_files(at, &[("first", first), ("changed", b"old"), ("second", second), ("twin", first)]);
+    run(at, &["pack", "--append", "-o", "a.vfa", "first", "changed"], 0);
+    let reader = Archive::open(&path).unwrap();
+    write_files(at, &[("changed", b"new")]);
+    run(at, &["pack", "--append", "-o", "a.vfa", "changed", "second"], 0);
+    assert_eq!((read(&reader, "changed"), names(&reader).len()), (b"old".to_vec(), 2));
+
+    let before = Archive::open(&path).unwrap().info().unwrap();
+    run(at, &["pack", "--append", "-o", "a.vfa", "twin"], 0);
+    let archive = Archive::open(&path).unwrap();
+    assert!(
+        ["first", "second", "twin", "changed"].map(|name| read(&archive, name))
+            == [first, second, first, b"new"]
+    );
+    assert_eq!((before.dictionaries, before.blocks), (1, archive.block_count()));
+
+    let other = text(2, 1_500_000).to_ascii_uppercase();
+    write_files(at, &[("other", &other)]);
+    run(at, &["pack", "--append", "-o", "a.vfa", "other"], 0);
+    let archive = Archive::open(&path).unwrap();
+    assert!(archive.info().unwrap().dictionaries == 2 && read(&archive, "other") == other);
+}
+
+#[test]
+fn earlier_entries_keep_all_their_metadata() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = folder.path();
+    odd_tree(&at.join("in"));
+    run(at, &["pack", "-o", "a.vfa", "-C", "in", "."], 0);
+    run(at, &["pack", "--append", "-o", "a.vfa", "-C", "in", "empty"], 0);
+    assert_eq!(describe_archive(&at.join("a.vfa")), describe_tree(&at.join("in")));
+}
+
+#[test]
+fn an_append_that_is_killed_or_runs_out_of_room_at_any_point_loses_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let (at, old, new) = (folder.path(), text(1, 3000), noise(2, 6000));
+    let path = at.join("a.vfa");
+    write_files(at, &[("old", &old), ("new", &new)]);
+    run(at, &["pack", "-o", "a.vfa", "old"], 0);
+    let original = fs::read(&path).unwrap();
+    // A limit on the size of files kills a writer at that very byte, or fails it as a full disk does.
+    for trap in ["", "trap '' XFSZ;"] {
+        fs::write(&path, &original).unwrap();
+        let stopped = (original.len() / 512..).take_while(|limit| {
+            let script =
+                format!("ulimit -c 0; ulimit -f {limit}; {trap} exec \"$0\" pack --append -o a.vfa new");
+            let mut shell = Command::new("sh");
+            let output =
+                shell.current_dir(at).args(["-c", &script, env!("CARGO_BIN_EXE_vfar")]).output().unwrap();
+            let archive = Archive::open(&path).unwrap();
+            assert!(read(&archive, "old") == old);
+            assert_eq!(archive.stat("new").is_ok(), output.status.success());
+            if !output.status.success() && trap.is_empty() {
+                assert_eq!(output.status.signal(), Some(libc::SIGXFSZ));
+            } else if !output.status.success() {
+                assert!(output.status.code() == Some(2) && stderr(&output).starts_with("vfar: a.vfa: "));
+                assert_eq!(path.metadata().unwrap().len(), original.len() as u64);
+            }
+            !output.status.success()
+        });
+        assert!(stopped.count() > 5);
+        assert!(read(&Archive::open(&path).unwrap(), "new") == new);
+    }
+}
+
+#[test]
+fn a_second_writer_is_turned_away_until_the_first_is_gone() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = folder.path();
+    write_files(at, &[("old", b"old"), ("new", b"new")]);
+    run(at, &["pack", "-o", "a.vfa", "old"], 0);
+    let start = || {
+        let args =
+            ["pack", "--append", "-o", "a.vfa", "--shared-share", "0", "--memory", "64M", "--name", "s", "-"];
+        let mut child = vfar(at).args(args).stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        child.stdin.as_mut().unwrap().write_all(&noise(1, 4 << 20)).unwrap();
+        child
+    };
+    let mut first = start();
+    let said = stderr(&run(at, &["pack", "--append", "-o", "a.vfa", "new"], 2));
+    assert_eq!(said, "vfar: a.vfa: another vfar is writing to it\n");
+    assert!(at.join("a.vfa").metadata().unwrap().len() > 1 << 20);
+    assert_eq!(run(at, &["ls", "a.vfa"], 0).stdout, b"old\n");
+    first.kill().unwrap();
+    first.wait().unwrap();
+    run(at, &["pack", "--append", "-o", "a.vfa", "new"], 0);
+    assert_eq!(run(at, &["cat", "a.vfa", "old", "new"], 0).stdout, b"oldnew");
+    assert!(at.join("a.vfa").metadata().unwrap().len() < 1 << 16);
+
+    let overtaken = start();
+    run(at, &["pack", "--force", "-o", "a.vfa", "new"], 0);
+    let output = overtaken.wait_with_output().unwrap();
+    assert!(output.status.code() == Some(2) && stderr(&output).contains("replaced"), "{}", stderr(&output));
+}
+
+#[test]
+fn what_is_not_a_sound_archive_is_not_appended_to() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = folder.path();
+    write_files(at, &[("notes", b"my only copy")]);
+    let archive = run(at, &["pack", "-o", "-", "notes"], 0).stdout;
+    for bytes in [b"my only copy", &archive[..archive.len() - 1]] {
+        write_files(at, &[("target", bytes)]);
+        run(at, &["pack", "--append", "-o", "target", "notes"], 3);
+        assert_eq!(fs::read(at.join("target")).unwrap(), bytes);
+    }
+}
