@@ -19,6 +19,9 @@ pub struct Args {
     /// Extract into this folder, which is made if need be
     #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
     directory: PathBuf,
+    /// Write a tar in place of files, or - for standard output
+    #[arg(long, value_name = "TAR", conflicts_with = "directory")]
+    tar: Option<PathBuf>,
     /// Replace existing files
     #[arg(short, long)]
     force: bool,
@@ -31,6 +34,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
+    if let Some(tar) = &args.tar {
+        return super::extract_tar::run(&args.archive, &args.globs, tar, args.force, args.quiet);
+    }
     let restore = restoring::open(&args.archive, (!args.quiet).then_some("extracting"))?;
     let restore = restore.select(&args.globs)?.threads(args.threads.unwrap_or(0)).overwrite(args.force);
     Ok(restoring::status(&restoring::extract(restore, &args.directory)?))

@@ -6,6 +6,7 @@ mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
 mod extract;
+mod extract_tar;
 pub(crate) mod files_from;
 mod grep;
 mod info;

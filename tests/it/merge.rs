@@ -7,9 +7,21 @@ use std::path::Path;
 use vfar::Archive;
 
 use crate::common::{noise, pack_bytes, read, run, stderr, text, write_files};
+use crate::trees::piped;
 
 fn part(folder: &Path, name: &str, files: &[(&str, &[u8])]) {
     fs::write(folder.join(name), pack_bytes(files, &Default::default())).unwrap();
+}
+
+/// The archive is sound, and gives all its entries from a pipe.
+fn check_from_pipe(folder: &Path, name: &str) {
+    run(folder, &["verify", name], 0);
+    piped(folder, &["extract", "-", "-C", "out"], &fs::read(folder.join(name)).unwrap(), 0);
+    let archive = Archive::open(folder.join(name)).unwrap();
+    for (path, entry) in archive.walk().map(Result::unwrap) {
+        let is_file = entry.kind() == vfar::Kind::File;
+        assert!(!is_file || fs::read(folder.join("out").join(&path)).unwrap() == read(&archive, path));
+    }
 }
 
 #[test]
@@ -35,6 +47,7 @@ fn parts_that_share_a_dictionary_merge_into_about_what_one_packer_makes() {
     files.iter().for_each(|(path, contents)| assert!(read(&merged, path) == *contents, "{path}"));
     assert_eq!(run(at, &["ls", "--json", "merged"], 0).stdout, run(at, &["ls", "--json", "whole"], 0).stdout);
     assert_eq!(merged.info().unwrap().dictionaries, 1);
+    check_from_pipe(at, "merged");
     let len = |name| at.join(name).metadata().unwrap().len();
     assert!(len("merged") * 100 <= len("whole") * 103, "{} and {}", len("merged"), len("whole"));
 }
@@ -52,6 +65,7 @@ fn parts_keep_their_own_dictionaries_and_what_was_appended() {
     let merged = Archive::open(at.join("merged")).unwrap();
     assert!([read(&merged, "a"), read(&merged, "b"), read(&merged, "c")] == [a, b, b"new".to_vec()]);
     assert_eq!(merged.info().unwrap().dictionaries, 2);
+    check_from_pipe(at, "merged");
 }
 
 #[test]
@@ -84,6 +98,7 @@ fn pieces_in_consecutive_parts_join_into_one_file() {
     let merged = Archive::open(at.join("merged")).unwrap();
     assert!(read(&merged, "d/big") == pieces.concat());
     assert_eq!([read(&merged, "d/a"), read(&merged, "d/z")], [b"a", b"z"]);
+    check_from_pipe(at, "merged");
 
     part(at, "4", &[("d/big", b"piece"), ("d/more", b"more")]);
     run(at, &["merge", "--join", "-o", "refused", "1", "4"], 2);
@@ -109,4 +124,23 @@ fn training_needs_text_however_little() {
     assert!(stderr(&run(at, &["train", "-o", "d", "tiny", "missing"], 4)).contains("missing"));
     run(at, &["pack", "--dict", "d", "-o", "a", "long"], 0);
     assert!(run(at, &["cat", "a", "long"], 0).stdout == long);
+}
+
+#[test]
+fn sorted_files_keep_a_key_index_whole_or_joined() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = folder.path();
+    let lines: String = (0..20_000).map(|number| format!("{number:031}\n")).collect();
+    let (first, second) = lines.as_bytes().split_at(lines.len() / 2);
+    part(at, "1", &[("joined", first)]);
+    part(at, "2", &[("joined", second)]);
+    part(at, "3", &[("whole", second)]);
+    run(at, &["merge", "--join", "-o", "merged", "1", "2", "3"], 0);
+    run(at, &["verify", "merged"], 0);
+    let bytes = fs::read(at.join("merged")).unwrap();
+    assert_eq!(memchr::memmem::find_iter(&bytes, b"\xf5VF\xfa\x04").count(), 2, "keys frames");
+    let key = format!("{:031}", 12_345);
+    for name in ["joined", "whole"] {
+        assert_eq!(run(at, &["look", "merged", name, &key], 0).stdout, format!("{key}\n").as_bytes());
+    }
 }

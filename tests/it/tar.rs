@@ -86,7 +86,10 @@ fn gnu_tar_unpacks_what_is_written_to_the_same_tree() {
     let at = folder.path();
     odd_tree(&at.join("in"));
     run(at, &["pack", "-o", "a.vfa", "-C", "in", "."], 0);
-    Archive::open(at.join("a.vfa")).unwrap().write_tar(fs::File::create(at.join("t.tar")).unwrap()).unwrap();
+    run(at, &["extract", "a.vfa", "--tar", "t.tar"], 0);
+    run(at, &["extract", "a.vfa", "--tar", "t.tar"], 2);
+    let streamed = piped(at, &["extract", "-", "--tar", "-"], &fs::read(at.join("a.vfa")).unwrap(), 0);
+    assert!(streamed.stdout == fs::read(at.join("t.tar")).unwrap());
     assert!(at.join("t.tar").metadata().unwrap().len() < 3 << 20, "the holes are filled");
     fs::create_dir(at.join("out")).unwrap();
     gnu_tar(at, &["-xpf", "t.tar", "--xattrs", "-C", "out"]);
@@ -220,5 +223,30 @@ fn a_damaged_file_is_left_out_of_a_tar_that_is_otherwise_whole() {
         gnu_tar(folder.path(), &["-xf", "t.tar"]);
         assert!(!folder.path().join("damaged").exists());
         assert!(fs::read(folder.path().join("z")).unwrap() == files[2].1);
+    }
+}
+
+#[test]
+fn a_tar_holds_what_was_chosen_and_marks_what_was_cut() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = folder.path();
+    write_files(at, &[("in/a", b"linked"), ("in/long", &noise(1, 3 << 20))]);
+    fs::hard_link(at.join("in/a"), at.join("in/b")).unwrap();
+    run(at, &["pack", "-o", "a.vfa", "--memory", "64M", "-C", "in", "."], 0);
+    let members = |tar: Vec<u8>| -> Vec<(String, u64)> {
+        let (mut archive, mut members) = (tar::Archive::new(&tar[..]), Vec::new());
+        for entry in archive.entries().unwrap().map(Result::unwrap) {
+            members.push((entry.path().unwrap().display().to_string(), entry.size()));
+        }
+        members
+    };
+    assert_eq!(members(run(at, &["extract", "a.vfa", "--tar", "-", "b"], 0).stdout), [("b".into(), 6)]);
+    assert_eq!(members(run(at, &["extract", "a.vfa", "--tar", "-", "nothing"], 1).stdout), []);
+    // The first cut comes before the journal has the file's length, the second after.
+    for (len, remnant) in [(1 << 19, &["long.partial"][..]), (5 << 19, &[])] {
+        let cut = piped(at, &["extract", "-", "--tar", "-"], &fs::read(at.join("a.vfa")).unwrap()[..len], 3);
+        assert!(stderr(&cut).contains("long"), "{}", stderr(&cut));
+        let names: Vec<String> = members(cut.stdout).into_iter().map(|member| member.0).collect();
+        assert_eq!(names, [&["./", "a", "b"], remnant].concat());
     }
 }
