@@ -66,7 +66,7 @@ def lines(bench: Bench, corpus: Corpus) -> None:
 
 
 def python_lines(bench: Bench, corpus: Corpus) -> None:
-    """`lines[i]` against `Lines::get`, on the same random lines in one process: the best of 7 rounds
+    """`lines[i]` against `Lines::get`, on the same random lines in one process: CPU time, the best of 7 rounds
     (tools/python/time_lines.py)."""
     bench.python = bench.python or install.python_package(bench.work / "venv")
     archive, name = warm(bench.archive(corpus).path), corpus.largest_file()

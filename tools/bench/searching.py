@@ -24,7 +24,7 @@ class Query:
 
 def queries(bench: Bench, corpus: Corpus) -> list[Query]:
     if corpus.name == "japanese":
-        return [Query("a rare word", ["-F", "圧縮"]), Query("a common word", ["-F", "する"])]
+        return [Query("a rare word", ["-F", "圧縮"]), Query("a common word", ["-F", "しょう"])]
     literals = inputs.literals(bench, corpus)
     # Other corpora lack the kernel's word.
     word = RARE_WORD if corpus.name in ("linux", "source") else literals.read_text().split()[0]
@@ -69,7 +69,7 @@ def compare(bench: Bench, corpus: Corpus, query: Query, out: Path) -> None:
 def grep(bench: Bench, corpus: Corpus) -> None:
     r"""Against ripgrep on the plain, cached tree and on a tarball at zstd's default level; vfar must print the same
     lines as the first. "On codewords" forces each of vfar's two paths. The rare and common words are
-    `bust_spinlocks` and `return`, in Japanese 圧縮 and する. The literals are long words of the corpus. The
+    `bust_spinlocks` and `return`, in Japanese 圧縮 and しょう. The literals are long words of the corpus. The
     expression is `\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}`."""
     corpus.warm()
     with scratch(TMPFS) as folder:
