@@ -16,7 +16,7 @@ const CENSUS_BATCH: usize = 64;
 
 /// What parsing needs beyond the dictionary itself. Every call takes that dictionary again.
 pub enum Parser {
-    Rules(Vocabulary),
+    Rules(Box<Vocabulary>),
     Tree(Tree),
     MultiTree,
 }
@@ -24,7 +24,7 @@ pub enum Parser {
 impl Parser {
     pub fn new(dictionary: &Dictionary) -> Parser {
         match dictionary.shape {
-            Shape::Rules => Parser::Rules(Vocabulary::new(&dictionary.phrases)),
+            Shape::Rules => Parser::Rules(Vocabulary::new(&dictionary.phrases).into()),
             Shape::Tree { .. } => Parser::Tree(Tree::new(dictionary.phrases.iter().collect())),
             Shape::MultiTree(_) => Parser::MultiTree,
         }

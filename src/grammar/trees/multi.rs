@@ -309,6 +309,14 @@ mod tests {
     }
 
     #[test]
+    fn a_node_that_the_next_tree_drops_against_theorem_1_is_in_the_first_alone() {
+        let (tree, phrases) = virtual_tree(&Source::of_letters(&[946, 586, 553, 541, 360]), 16);
+        let holds =
+            |number| tree.codewords(number).iter().any(|entry| phrases.get(entry >> 8).starts_with(b"ea"));
+        assert!(holds(0) && !holds(1));
+    }
+
+    #[test]
     fn a_byte_outside_the_alphabet_has_no_parse() {
         let (tree, _) = virtual_tree(&Source::of_letters(&[6, 3, 1]), 7);
         for text in ["x", "ax", "aax", "aaax"] {
