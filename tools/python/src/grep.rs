@@ -58,7 +58,8 @@ impl Search {
             archive.grep(&patterns, &options, |found| {
                 match found {
                     Found::Line { path, number, text, .. } => {
-                        if sender.send((path.into(), number, text.to_vec())).is_err() {
+                        let hit = (path.into(), number, text.to_vec());
+                        if sender.send(hit).is_err() {
                             return ControlFlow::Break(());
                         }
                     }
