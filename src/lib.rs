@@ -7,6 +7,8 @@
 //! local archives can turn them off.
 
 #![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
+// Some internals serve only the command line; the default build reports what nothing uses.
+#![cfg_attr(not(feature = "cli"), allow(dead_code))]
 
 mod alphabetic;
 mod archive;
@@ -50,10 +52,3 @@ pub use search::grep::{Found, GrepOptions};
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
-
-pub(crate) fn knob(n: &'static str, d: usize) -> usize {
-    static M: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
-        std::env::vars().filter_map(|(k, v)| Some((k, v.parse().ok()?))).collect()
-    });
-    M.iter().find(|x| x.0 == n).map_or(d, |x| x.1)
-}

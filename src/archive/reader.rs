@@ -81,6 +81,7 @@ pub struct Reader {
     /// aside for a file stored elsewhere comes back to it.
     parked: Option<Box<Slot>>,
     /// The most recently used first.
+    #[expect(clippy::vec_box, reason = "slots are large, and each copy reorders them")]
     sources: Vec<Box<Slot>>,
 }
 
@@ -157,22 +158,6 @@ impl Reader {
         }
         self.current.load(store, located)?;
         Ok(in_order)
-    }
-
-    /// All the text of a block that is not a hole. `spare` is used only if the block has copies.
-    pub fn whole<'a>(
-        &'a mut self,
-        store: &Store,
-        located: &Located,
-        spare: &'a mut Vec<u8>,
-    ) -> Result<&'a [u8]> {
-        self.current.load(store, located)?;
-        if self.current.block.outline.copies.is_empty() {
-            return self.current.own_text(0..self.current.block.outline.own_len);
-        }
-        spare.resize(located.row.head.len as usize, 0);
-        self.read_in(store, located, 0, spare)?;
-        Ok(spare)
     }
 
     /// The `len` bytes at `source`, which must be own text of one block.

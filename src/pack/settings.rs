@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::grammar::local::Effort;
 use crate::grammar::phrases::MAX_PHRASES;
 use crate::grammar::train::Plan;
-use crate::{knob, parallel};
+use crate::parallel;
 
 const MIB: usize = 1 << 20;
 const DEFAULT_MEMORY: usize = 768 * MIB;
@@ -101,8 +101,7 @@ impl Settings {
             return refuse(format_args!("the level is {}; it must be from 1 to 9", options.level));
         };
         let method = options.codec.method();
-        let block_kib =
-            if options.outer.is_some() { OUTER_BLOCK_KIB } else { knob("BLOCK", level.block_kib) };
+        let block_kib = if options.outer.is_some() { OUTER_BLOCK_KIB } else { level.block_kib };
         let block_len =
             options.block_size.map_or(block_kib << 10, |len| len.try_into().unwrap_or(usize::MAX));
         if !(1..=MAX_BLOCK_LEN).contains(&block_len) {
@@ -132,14 +131,12 @@ impl Settings {
             ));
         }
         let room = memory - RESERVE;
-        let sample_len = (knob("SAMPLE", level.sample_mib) * MIB).min(room / TRAINING_COST);
+        let sample_len = (level.sample_mib * MIB).min(room / TRAINING_COST);
         let (tree, tree_sample) =
             method.map(|method| codecs::plan(options, method, memory, room)).transpose()?.unzip();
 
         let symbols = 1usize
-            << options.codeword_bits.unwrap_or(
-                knob("BITS", level.symbol_bits as usize) as u32 + u32::from(options.shared_share.is_some()),
-            );
+            << options.codeword_bits.unwrap_or(level.symbol_bits + u32::from(options.shared_share.is_some()));
         let default_share = if options.codeword_bits.is_some() { 0.5 } else { 1.0 };
         let shared = (symbols as f64 * options.shared_share.unwrap_or(default_share)) as usize;
         let threads = parallel::threads(options.threads).min(room / 2 / coding).max(1);
@@ -159,11 +156,11 @@ impl Settings {
                 max_symbols: options.codeword_bits.map_or(usize::MAX, |_| symbols),
                 max_rule_len: 1 << level.shift.max(11),
                 local_parses: level.local_parses,
-                min_saving: knob("GAIN", level.min_saving as usize) as u32,
+                min_saving: level.min_saving,
             },
             tree,
             outer: options.outer.is_some(),
-            shift: knob("SHIFT", level.shift as usize) as u32,
+            shift: level.shift,
             zstd_level: level.zstd_level,
         };
         Ok(Settings {
@@ -177,7 +174,7 @@ impl Settings {
                 None => (block_len + 1).clamp(64 << 10, MIB),
             },
             twin_buffer: (8 * MIB).min(room / 16),
-            min_share: knob("COPY", level.min_share),
+            min_share: level.min_share,
             // A parse tree codes every byte, as in the papers.
             chunks: if block_len > MAX_SOURCE_LEN || tree.is_some() {
                 0

@@ -259,7 +259,8 @@ fn a_file_that_changes_while_it_is_packed_is_named_and_the_archive_is_valid() {
         fs::remove_file(path).unwrap();
         write_files(path, &[("inner", b"")]);
     }
-    let changes: [(&str, fn(&Path)); 6] = [
+    type Change = fn(&Path);
+    let changes: [(&str, Change); 6] = [
         ("a", |path| open(path).write_all(b"more").unwrap()),
         ("a", |path| open(path).set_len(10).unwrap()),
         ("a", |path| fs::remove_file(path).unwrap()),

@@ -71,7 +71,7 @@ impl Automaton for ShiftAnd {
         for &byte in text {
             sets = (sets << 1 | self.firsts) & self.places[usize::from(byte)];
             seen |= sets;
-            alarm |= ALARMS.iter().any(|&alarm| alarm == byte);
+            ALARMS.iter().for_each(|&special| alarm |= special == byte);
         }
         if alarm || seen & self.lasts != 0 {
             completes |= ALWAYS;

@@ -27,7 +27,7 @@ fn skip(lack: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(!std::env::var("CI").is_ok_and(|ci| ci == "true"), "CI must run {test}, but {lack}");
     // The test runner hides `eprintln!`, but not this.
-    writeln!(std::io::stderr(), "SKIPPED {test}: {lack}").unwrap();
+    let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {lack}");
 }
 
 /// Why this machine cannot mount, if it cannot. vfar has no say, or its faults would pass as skips.

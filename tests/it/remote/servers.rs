@@ -28,7 +28,7 @@ impl Nginx {
         let Some(program) = ["nginx", "/usr/sbin/nginx"].into_iter().find(works) else {
             assert!(!std::env::var("CI").is_ok_and(|ci| ci == "true"), "nginx is not installed");
             // Past the test harness, which hides what a passing test prints.
-            writeln!(std::io::stderr(), "skipped: nginx is not installed").unwrap();
+            let _ = writeln!(std::io::stderr(), "SKIPPED: nginx is not installed");
             return None;
         };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
