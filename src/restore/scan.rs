@@ -50,6 +50,8 @@ pub struct Found {
     pub keys: Vec<(Place, Extent)>,
     /// Each journal frame, or `None` for damage that may have taken some, with the text before it.
     pub journal: Vec<(Option<Place>, u64)>,
+    /// Set if those frames are already known to agree with the index.
+    pub journal_agrees: bool,
     /// Where the last end frame ends, if no entries or blocks follow it.
     pub index_end: Option<u64>,
     /// Where the last frame ends.
