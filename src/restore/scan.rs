@@ -58,13 +58,13 @@ pub struct Found {
     pub len: u64,
 }
 
-/// Stands for a list of rows of any length, less their counts of rules, which only inform.
+/// Stands for a list of rows of any length.
 #[derive(Default)]
 pub struct RowDigest(blake3::Hasher);
 
 impl RowDigest {
     pub fn add(&mut self, row: Row) {
-        self.0.update(&pages::write_rows(&[Row { local_rules: 0, ..row }]));
+        self.0.update(&pages::write_rows(&[row]));
     }
 
     pub fn finish(&self) -> blake3::Hash {
