@@ -44,6 +44,11 @@ impl<'a> Cutter<'a> {
         self.start + self.text.len() as u64 + self.zeros
     }
 
+    /// Makes the blocks from here on this long.
+    pub fn set_block_len(&mut self, len: usize) -> Result<()> {
+        if std::mem::replace(&mut self.block_len, len) == len { Ok(()) } else { self.cut() }
+    }
+
     /// Prepares for a file that starts with `head`.
     pub fn begin_file(&mut self, head: &[u8]) -> Result<()> {
         if head.len() >= OWN_SORT {

@@ -11,6 +11,9 @@ use crate::grammar::train::Plan;
 use crate::parallel;
 
 const MIB: usize = 1 << 20;
+/// The archive of more text than this is far larger than the processor's caches. A random read then
+/// fetches its whole block from main memory, so shorter blocks are worth their cost in size.
+pub const LARGE_INPUT: u64 = 512 << 20;
 const DEFAULT_MEMORY: usize = 768 * MIB;
 const MIN_MEMORY: usize = 64 * MIB;
 /// What the program, its buffers and the list of files get before anything is sized.
@@ -25,6 +28,7 @@ const OUTER_BLOCK_KIB: usize = 64;
 
 struct Level {
     block_kib: usize,
+    large_block_kib: usize,
     sample_mib: usize,
     /// The dictionary has up to 2^this symbols.
     symbol_bits: u32,
@@ -41,6 +45,7 @@ struct Level {
 /// Levels up to 6 keep reads quick.
 const QUICK: Level = Level {
     block_kib: 128,
+    large_block_kib: 64,
     sample_mib: 40,
     symbol_bits: 18,
     refine: 0,
@@ -55,6 +60,7 @@ const QUICK: Level = Level {
 /// Beyond that, size comes first.
 const SMALL: Level = Level {
     block_kib: 256,
+    large_block_kib: 256,
     reparses: 1,
     local_parses: 1,
     min_share: 0,
@@ -80,6 +86,8 @@ const LEVELS: [Level; 9] = [
 pub struct Settings {
     pub recipe: Recipe,
     pub block_len: usize,
+    /// The block length for a tree of more than [`LARGE_INPUT`] bytes.
+    pub large_block_len: usize,
     /// The most text that a dictionary is trained on.
     pub sample_len: usize,
     /// Less text than this gets no shared dictionary.
@@ -166,6 +174,9 @@ impl Settings {
         Ok(Settings {
             recipe,
             block_len,
+            large_block_len: options
+                .block_size
+                .map_or(block_len.min(level.large_block_kib << 10), |_| block_len),
             sample_len: tree_sample.unwrap_or(sample_len),
             min_sample: match options.shared_share {
                 _ if tree.is_some() => 1,

@@ -16,6 +16,7 @@ use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use super::content::{Content, PIECE};
 use super::output::{Identity, identity};
 use super::sample::{Sampler, text_len};
+use super::settings::LARGE_INPUT;
 use super::writer::{Writer, stored_path};
 use crate::archive::select::Selection;
 use crate::error::{Error, Escaped, Result, Within};
@@ -143,6 +144,9 @@ impl Writer<'_> {
             }
         }
         (self.progress)(0, Some(total).filter(|_| !guessed));
+        let block_len =
+            if total > LARGE_INPUT { self.settings.large_block_len } else { self.settings.block_len };
+        self.guard(|cutter| cutter.set_block_len(block_len))?;
         let (window, mut first_links) = (decompress.then_some(self.decompressing.window), FirstLinks::new());
         let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
         self.with_sample(total, !guessed, sample, |writer| {
