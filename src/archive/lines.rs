@@ -132,9 +132,11 @@ impl Lines {
                 return Ok(line);
             }
             // Stopping at the block's end spares the next block, and leaves its damage alone.
-            let more =
-                (end.min(store.block_at(at)?.row.head.end()) - at).min(known.clamp(STEP / 2, 1 << 20) as u64);
-            line.try_reserve(more as usize)
+            let head = store.block_at(at)?.row.head;
+            let rest = end.min(head.end()) - at;
+            let more = rest.min(known.clamp(STEP / 2, 1 << 20) as u64);
+            // All of a hole is in this line, so a huge one fails here rather than by filling memory.
+            line.try_reserve(if head.coding == Coding::Hole { rest } else { more } as usize)
                 .map_err(|_| Error::invalid(format_args!("line {number} does not fit in memory")))?;
             line.resize(known + more as usize, 0);
             reader.read(store, at, &mut line[known..])?;

@@ -204,3 +204,11 @@ fn whatever_recover_makes_of_a_crafted_archive_is_sound() {
         !sandbox.folder.path().join("out").exists() || matches!(sandbox.run("verify out"), Ok((0, _)))
     });
 }
+
+#[test]
+fn a_line_that_holds_a_huge_hole_is_refused_and_its_neighbours_are_read() {
+    let archive = crate::common::open_bytes(crafted("costly-huge-hole").remove(0).1);
+    let lines = archive.lines("file").unwrap();
+    assert!(lines.get(3).unwrap_err().to_string().contains("does not fit in memory"));
+    assert_eq!(lines.batch(&[2, 4]).unwrap(), [b"cherry", b"banana"]);
+}
