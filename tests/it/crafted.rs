@@ -24,7 +24,7 @@ const OUTPUT: u64 = 1 << 20;
 
 /// `A` stands for the archive, and `-` sends it through a pipe. Each fixture's file is called `file`.
 const VERIFY: [&str; 2] = ["verify A", "verify -"];
-const EXTRACT: [&str; 2] = ["extract A -C out --force", "extract - -C out --force"];
+const EXTRACT: [&str; 3] = ["extract A -C out --force", "extract - -C out --force", "extract A --tar -"];
 const LIST: [&str; 3] = ["ls -l A", "ls -", "info --blocks A"];
 const CAT: [&str; 3] = ["cat A file", "cat A file --offset 16384 --length 9", "cat A file --lines 2:3"];
 const SEARCH: [&str; 3] = ["grep -F -n -a an A", "grep -c [a-z]{3} A", "look A file b"];
