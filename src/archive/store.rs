@@ -1,7 +1,8 @@
 //! An archive's index and dictionaries, read when first needed and shared by all threads.
 
+use std::borrow::Cow;
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use quick_cache::sync::{Cache, DefaultLifecycle};
@@ -19,8 +20,11 @@ use crate::format::shards;
 
 const NODE_CACHE: u64 = 24 << 20;
 const DICTIONARY_CACHE: u64 = 40 << 20;
+/// The first pages of rows to be read stay for good and need no lock: some 30 GB of text in 18 MiB.
+const PINNED_PAGES: usize = 256;
+const ROW_CACHE: u64 = 8 << 20;
 
-/// Weighs what the two caches hold, in bytes.
+/// Weighs what the caches hold, in bytes.
 #[derive(Clone)]
 struct Bytes;
 
@@ -37,6 +41,12 @@ impl Weighter<usize, Arc<Dictionary>> for Bytes {
     // Even the largest must stay, or each block would load it again.
     fn weight(&self, _: &usize, dictionary: &Arc<Dictionary>) -> u64 {
         (dictionary.memory() as u64).min(DICTIONARY_CACHE / 2)
+    }
+}
+
+impl Weighter<usize, Arc<Rows>> for Bytes {
+    fn weight(&self, _: &usize, page: &Arc<Rows>) -> u64 {
+        (size_of::<Rows>() + page.rows.len() * (size_of::<Row>() + 16)) as u64
     }
 }
 
@@ -75,7 +85,11 @@ pub struct Store {
     /// Where the archive ends. An unfinished append may have left bytes after it.
     pub len: u64,
     pub root: Root,
-    rows: Vec<OnceLock<Box<Rows>>>,
+    pinned_rows: Vec<OnceLock<Arc<Rows>>>,
+    pinned: AtomicUsize,
+    other_rows: Cache<usize, Arc<Rows>, Bytes>,
+    /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
+    dictionary_faults: Vec<OnceLock<Error>>,
     nodes: Cache<usize, Arc<[Node]>, Bytes>,
     dictionaries: Cache<usize, Arc<Dictionary>, Bytes>,
 }
@@ -139,7 +153,10 @@ impl Store {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         Store {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            rows: root.block_pages.iter().map(|_| OnceLock::new()).collect(),
+            pinned_rows: root.block_pages.iter().map(|_| OnceLock::new()).collect(),
+            pinned: AtomicUsize::new(0),
+            other_rows: cache(128, ROW_CACHE),
+            dictionary_faults: root.dictionaries.iter().map(|_| OnceLock::new()).collect(),
             nodes: cache(512, NODE_CACHE),
             dictionaries: cache(16, DICTIONARY_CACHE),
             name,
@@ -163,10 +180,19 @@ impl Store {
         page.checked_sub(1).map(|page| self.root.block_pages[page].1).unwrap_or_default()
     }
 
-    fn rows(&self, page: usize) -> Result<&Rows> {
-        if let Some(rows) = self.rows[page].get() {
-            return Ok(rows);
+    fn rows(&self, page: usize) -> Result<Cow<'_, Arc<Rows>>> {
+        if let Some(rows) = self.pinned_rows[page].get() {
+            return Ok(Cow::Borrowed(rows));
         }
+        if self.pinned.load(Ordering::Relaxed) >= PINNED_PAGES {
+            return self.other_rows.get_or_insert_with(&page, || self.read_rows(page)).map(Cow::Owned);
+        }
+        let rows = self.read_rows(page)?;
+        self.pinned.fetch_add(1, Ordering::Relaxed);
+        Ok(Cow::Borrowed(self.pinned_rows[page].get_or_init(|| rows)))
+    }
+
+    fn read_rows(&self, page: usize) -> Result<Arc<Rows>> {
         let (before, (place, after)) = (self.totals_before(page), self.root.block_pages[page]);
         let count = (after.blocks - before.blocks) as usize;
         let parse = |payload: &[u8]| pages::read_rows(payload, place.offset, count, before.bytes);
@@ -179,7 +205,7 @@ impl Store {
         if (ends[count - 1], newlines) != (after.bytes, after.newlines) || !rows.iter().all(known) {
             return Err(Error::damaged("a page of the index disagrees with its root"));
         }
-        Ok(self.rows[page].get_or_init(|| Box::new(Rows { rows, ends, newlines_at_ends })))
+        Ok(Arc::new(Rows { rows, ends, newlines_at_ends }))
     }
 
     /// Finds the first page for which `before` is false, and the row in it that `find` picks.
@@ -189,11 +215,11 @@ impl Store {
         find: impl Fn(&Rows, Totals) -> usize,
     ) -> Result<Located> {
         let page = self.root.block_pages.partition_point(|page| before(&page.1));
-        if page == self.rows.len() {
+        if page == self.pinned_rows.len() {
             return Err(Error::damaged("something points past the last block"));
         }
         let (rows, first) = (self.rows(page)?, self.totals_before(page));
-        let index = find(rows, first);
+        let index = find(&rows, first);
         let row = rows.rows[index];
         let newlines_before = rows.newlines_at_ends[index] - u64::from(row.head.newlines);
         Ok(Located { number: first.blocks + index as u64, row, newlines_before })
@@ -253,14 +279,17 @@ impl Store {
         if number == 0 {
             return Ok(Dictionary::single_bytes());
         }
-        self.dictionaries.get_or_insert_with(&(number as usize), || {
+        let fault = &self.dictionary_faults[number as usize - 1];
+        fault.get().cloned().map_or(Ok(()), Err)?;
+        let loaded = self.dictionaries.get_or_insert_with(&(number as usize), || {
             let loaded = Dictionary::load(&self.stored_dictionary(number)?)
                 .within(format_args!("dictionary {number}"))?;
             if loaded.preface != self.preface(number) {
                 return Err(Error::damaged(format_args!("dictionary {number} disagrees with the index")));
             }
             Ok(Arc::new(loaded))
-        })
+        });
+        loaded.inspect_err(|error| drop(error.is_bad_archive().then(|| fault.set(error.clone()))))
     }
 
     /// The key index of a sorted extent, if it has one.

@@ -146,6 +146,19 @@ impl Source<'_, '_> {
         {
             return Err(Gap { range: hole, error: too_long() });
         }
+        // Where its middle cannot be skipped, a hole could take years.
+        let is_read_through = self.edge == u64::MAX || self.skips.is_none();
+        if head.coding == Coding::Hole
+            && is_read_through
+            && self.rest.start.saturating_sub(hole.start) > 16 * HOLE_EDGE
+            && hole.end - hole.start > MAX_LINE
+        {
+            let cause = format_args!(
+                "this search would have to read all of a hole of more than {} MiB",
+                MAX_LINE >> 20
+            );
+            return Err(Gap { range: hole, error: Error::invalid(cause) });
+        }
         let middle = hole.start.saturating_add(self.edge)..hole.end.saturating_sub(self.edge);
         if head.coding == Coding::Hole && middle.contains(&self.rest.start) {
             self.skip_to(middle.end, false);

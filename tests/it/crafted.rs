@@ -27,7 +27,7 @@ const VERIFY: [&str; 2] = ["verify A", "verify -"];
 const EXTRACT: [&str; 3] = ["extract A -C out --force", "extract - -C out --force", "extract A --tar -"];
 const LIST: [&str; 3] = ["ls -l A", "ls -", "info --blocks A"];
 const CAT: [&str; 3] = ["cat A file", "cat A file --offset 16384 --length 9", "cat A file --lines 2:3"];
-const SEARCH: [&str; 3] = ["grep -F -n -a an A", "grep -c [a-z]{3} A", "look A file b"];
+const SEARCH: [&str; 4] = ["grep -F -n -a an A", "grep -v -c x A", "grep -c [a-z]{3} A", "look A file b"];
 const REWRITE: [&str; 2] = ["recover A -o out", "merge -o out A"];
 
 /// The fixtures with this prefix. They are made once for all tests.

@@ -61,3 +61,12 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn an_index_of_more_blocks_than_stay_in_memory_reads_right() {
+    let (source, mut options) = (text(1, 300_000), PackOptions::default());
+    (options.block_size, options.shared_share, options.threads) = (Some(1), Some(0.0), 1);
+    let archive = open_bytes(pack_bytes(&[("a", &source)], &options));
+    assert_eq!(archive.block_count(), 300_000);
+    assert!(read(&archive, "a") == source);
+}

@@ -74,6 +74,15 @@ def paper(bench: Bench, corpus: Corpus) -> None:
     bench.record("size", percent, "%", goal="at most", bound=29.5 if corpus.name == "english" else None)
 
 
+def outer(bench: Bench, corpus: Corpus) -> None:
+    """`--level 9 --outer range`, with random 4 KiB reads as in the library's row. The size targets are what DwarFS
+    0.15.3 reaches with its defaults; it is not run here."""
+    archive = bench.pack(f"{corpus.name}-outer", corpus.tree, "--level", "9", "--outer", "range").path
+    bound = {"english": 24.3, "source": 17.5}.get(corpus.name)
+    bench.record("size", corpus.percent(archive), "%", goal="at most", bound=bound)
+    bench.record("read", bench.probe("reads", warm(archive), corpus.tree)["read_us"], "µs", goal="at most", bound=1000)
+
+
 def odd(bench: Bench, corpus: Corpus) -> None:
     """Inputs as long as the text, each packed once. "5 KB" is the text's end, and its time includes a sync."""
     trees = inputs.odd(bench, corpus)

@@ -44,6 +44,7 @@ ROWS = [
     Row("size", "Size", packing.size, CORPORA, (peers.squashfs,)),
     Row("share", "Bytes in Re-Pair blocks", packing.share, CORPORA),
     Row("paper", "The paper's setting", packing.paper, ENGLISH),
+    Row("outer", "Cold storage", packing.outer, ENGLISH + SOURCE),
     Row("odd", "Inputs that are not ordinary text", packing.odd, ENGLISH, (inputs.odd, inputs.tiny)),
     Row("copies", "Two slightly different copies", packing.copies, SOURCE, (inputs.two_copies,)),
     Row("drift", "A stream that drifts", packing.drift, ENGLISH, (lambda bench, _: inputs.drift(bench),)),
