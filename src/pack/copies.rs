@@ -79,8 +79,8 @@ fn chunk_len(text: &[u8]) -> usize {
 }
 
 impl Finder {
-    /// Remembers the last `capacity` chunks, at about 40 bytes each. An earlier block is copied
-    /// from if it supplies `min_share` 256ths of a block.
+    /// Remembers the last `capacity` chunks, at about 40 bytes each. Two earlier blocks in a row
+    /// are copied from if they supply `min_share` 256ths of a block.
     pub fn new(capacity: usize, min_share: usize) -> Finder {
         Finder { min_share, block: 0, capacity, log: Vec::new(), next: 0, slots: vec![[0; 2]; 256] }
     }
@@ -173,16 +173,15 @@ impl Finder {
         runs
     }
 
-    /// A reader must open each block that copies come from. That is worth it for a block that
-    /// supplies a good share, and for the next or last one, which a reader in order opens anyway.
+    /// A reader must open each block that copies come from. That is worth it only for blocks that
+    /// supply a good share.
     fn worthwhile(&self, mut runs: Vec<Run>, block_len: usize) -> Vec<Run> {
         let mut supplies: HashMap<u16, usize> = HashMap::new();
         runs.iter().for_each(|run| *supplies.entry(run.block).or_default() += run.len);
-        let rich =
-            |block: u16| supplies.get(&block).is_some_and(|&len| len * 256 >= block_len * self.min_share);
-        runs.retain(|run| {
-            [run.block.wrapping_sub(1), run.block, run.block.wrapping_add(1)].into_iter().any(rich)
-        });
+        let supply = |block: u16| supplies.get(&block).copied().unwrap_or(0) * 256;
+        // A repeat as long as a block seldom starts where a block did, so two count as one.
+        let rich = |first: u16| supply(first) + supply(first.wrapping_add(1)) >= block_len * self.min_share;
+        runs.retain(|run| rich(run.block) || rich(run.block.wrapping_sub(1)));
         runs
     }
 }

@@ -35,7 +35,7 @@ struct Level {
     refine: u32,
     reparses: u32,
     local_parses: u32,
-    /// How much of a block, in 256ths, an earlier one must supply to be copied from.
+    /// How much of a block, in 256ths, two earlier ones must supply to be copied from.
     min_share: usize,
     shift: u32,
     min_saving: u32,
