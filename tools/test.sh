@@ -24,4 +24,5 @@ fi
 
 cargo test --locked
 python3 tools/fixtures check
-tools/python/check.sh
+# The program that the tests have just built spares the Python tests a second build.
+VFAR=$(realpath "${CARGO_TARGET_DIR:-target}/debug/vfar") tools/python/check.sh
