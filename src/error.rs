@@ -24,6 +24,19 @@ pub enum ErrorKind {
     Damaged,
     /// The archive needs a newer vfar.
     Unsupported,
+    /// [`Progress::cancel`](crate::Progress::cancel) has stopped the work.
+    Cancelled,
+}
+
+/// An option that would have avoided an error. Each front end has its own name for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Remedy {
+    /// Replacing what exists.
+    Overwrite,
+    /// A higher bound on memory.
+    Memory,
+    /// Storing the text of compressed inputs.
+    Decompress,
 }
 
 /// An error that names the file it concerns and its cause, in one line.
@@ -33,16 +46,17 @@ pub enum ErrorKind {
 /// assert_eq!(error.kind(), vfar::ErrorKind::Io);
 /// assert!(error.to_string().starts_with("missing.vfa: "));
 /// ```
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{}", .0.message)]
 pub struct Error(Box<Inner>);
 
 // Boxed, so that a `Result` on the read path stays two words wide.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Inner {
     kind: ErrorKind,
     message: String,
     io: Option<io::ErrorKind>,
+    remedy: Option<Remedy>,
 }
 
 impl Error {
@@ -59,7 +73,7 @@ impl Error {
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Error {
         let message = message.to_string();
-        Error(Box::new(Inner { kind, message, io: None }))
+        Error(Box::new(Inner { kind, message, io: None, remedy: None }))
     }
 
     #[cold]
@@ -82,9 +96,29 @@ impl Error {
         Error::new(ErrorKind::InvalidInput, cause)
     }
 
+    #[cold]
+    pub(crate) fn io(cause: impl fmt::Display) -> Error {
+        io::Error::other(cause.to_string()).into()
+    }
+
+    #[cold]
+    pub(crate) fn exists() -> Error {
+        Error::from(io::Error::new(io::ErrorKind::AlreadyExists, "the file exists")).or_use(Remedy::Overwrite)
+    }
+
+    pub(crate) fn or_use(mut self, remedy: Remedy) -> Error {
+        self.0.remedy = Some(remedy);
+        self
+    }
+
+    pub(crate) fn remedy(&self) -> Option<Remedy> {
+        self.0.remedy
+    }
+
     /// Whether the archive itself is at fault, rather than the call or the system.
     pub(crate) fn is_bad_archive(&self) -> bool {
-        !matches!(self.kind(), ErrorKind::Io | ErrorKind::NotFound | ErrorKind::InvalidInput)
+        use ErrorKind::{Damaged, NotAnArchive, Truncated, Unsupported};
+        matches!(self.kind(), Damaged | NotAnArchive | Truncated | Unsupported)
     }
 
     /// Puts the name of a file, or of a part of one, before the message.
@@ -92,13 +126,6 @@ impl Error {
     pub(crate) fn within(mut self, place: impl fmt::Display) -> Error {
         self.0.message = format!("{place}: {}", self.0.message);
         self
-    }
-}
-
-impl Clone for Error {
-    fn clone(&self) -> Error {
-        let Inner { kind, message, io } = &*self.0;
-        Error(Box::new(Inner { kind: *kind, message: message.clone(), io: *io }))
     }
 }
 
@@ -119,9 +146,18 @@ impl From<Error> for io::Error {
             ErrorKind::Io => error.io_kind().unwrap_or(io::ErrorKind::Other),
             ErrorKind::NotFound => io::ErrorKind::NotFound,
             ErrorKind::InvalidInput => io::ErrorKind::InvalidInput,
+            ErrorKind::Cancelled => io::ErrorKind::Other,
             _ => io::ErrorKind::InvalidData,
         };
         io::Error::new(kind, error)
+    }
+}
+
+/// Tells damage, which work can go on after, from an error that must stop it.
+pub(crate) fn tolerate<T>(result: Result<T>) -> Result<Result<T>> {
+    match result {
+        Err(error) if !error.is_bad_archive() || error.kind() == ErrorKind::Unsupported => Err(error),
+        other => Ok(other),
     }
 }
 

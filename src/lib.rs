@@ -18,7 +18,9 @@ mod bits;
 mod block;
 #[cfg(feature = "cli")]
 mod cli;
+mod disk;
 mod error;
+mod extract;
 mod format;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
@@ -29,7 +31,9 @@ mod meta;
 mod mount;
 mod pack;
 mod parallel;
+mod progress;
 mod restore;
+mod salvage;
 mod search;
 
 pub use archive::Archive;
@@ -46,8 +50,11 @@ pub use meta::{Kind, Metadata, Timestamp};
 pub use pack::merge::{MergeOptions, merge};
 pub use pack::options::PackOptions;
 pub use pack::writer::{PackSummary, Writer};
-pub use restore::{Restore, RestoreSummary};
-pub use search::grep::{Found, GrepOptions};
+pub use progress::{Progress, Stage};
+pub use restore::Restore;
+pub use salvage::report::RestoreSummary;
+pub use search::grep::Found;
+pub use search::options::GrepOptions;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -70,4 +70,9 @@ impl Metadata {
             xattrs: Vec::new(),
         }
     }
+
+    /// Whether this is what the root of an archive has when nothing has described it.
+    pub(crate) fn is_blank_folder(&self) -> bool {
+        *self == Metadata::new(Kind::Directory)
+    }
 }

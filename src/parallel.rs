@@ -1,7 +1,12 @@
 //! Spreading independent jobs over threads.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
+
+/// A panic in another thread ends the work anyway.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// The number of threads to use when the caller asked for `requested`, where 0 means all cores.
 pub fn threads(requested: usize) -> usize {
@@ -21,7 +26,7 @@ pub fn map<I: Send, S: Default, R: Send>(
     let items = Mutex::new(items.enumerate());
     let work = || {
         let mut state = S::default();
-        let next = || items.lock().expect("no job runs under the lock").next();
+        let next = || lock(&items).next();
         std::iter::from_fn(next).map(|(i, item)| (i, job(&mut state, item))).collect::<Vec<_>>()
     };
     let mut results = thread::scope(|scope| {

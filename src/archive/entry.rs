@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Archive;
+use super::store::Archive;
 use crate::error::{Error, ErrorKind, Escaped, Result, Within};
 use crate::format::pages::Node;
 use crate::format::record::{MAX_DEPTH, MAX_PATH, bad_entry};
@@ -22,7 +22,7 @@ pub struct Entry {
     index: usize,
     pub(crate) id: u64,
     /// The archive that it came from.
-    pub(crate) store: u64,
+    archive: u64,
 }
 
 impl Entry {
@@ -97,15 +97,15 @@ impl Archive {
 
     #[inline]
     fn check_own(&self, entry: &Entry) -> Result<()> {
-        if entry.store != self.store.id {
-            return Err(Error::invalid("the entry belongs to another archive").within(&self.store.name));
+        if entry.archive != self.id() {
+            return Err(Error::invalid("the entry belongs to another archive").within(self.name()));
         }
         Ok(())
     }
 
     fn resolve(&self, path: &Path, follow_last: bool) -> Result<Entry> {
         let fail = |cause: &str| {
-            Error::new(ErrorKind::NotFound, cause).within(Escaped::path(path)).within(&self.store.name)
+            Error::new(ErrorKind::NotFound, cause).within(Escaped::path(path)).within(self.name())
         };
         let reversed = |path: &[u8]| -> Vec<Vec<u8>> {
             path.rsplit(|&byte| byte == b'/')
@@ -139,8 +139,8 @@ impl Archive {
 
     /// Entry number `id`; the root is 0.
     pub(crate) fn entry(&self, id: u64) -> Result<Entry> {
-        let (page, index) = self.store.node(id).within(&self.store.name)?;
-        Ok(Entry { page, index, id, store: self.store.id })
+        let (page, index) = self.node(id).within(self.name())?;
+        Ok(Entry { page, index, id, archive: self.id() })
     }
 
     /// Entry number `id`, without a look-up if it shares a page with `near`.
@@ -173,7 +173,7 @@ impl Archive {
     /// With one parent each, and that an earlier entry, the folders cannot but form a tree.
     fn check_parent(&self, folder: u64, entry: &Entry) -> Result<()> {
         if entry.node().parent != folder {
-            return Err(bad_entry(&entry.node().name, "two folders hold it").within(&self.store.name));
+            return Err(bad_entry(&entry.node().name, "two folders hold it").within(self.name()));
         }
         Ok(())
     }
@@ -213,7 +213,7 @@ impl Archive {
     /// Names the archive and the entry in an error.
     #[cold]
     pub(crate) fn blame(&self, entry: &Entry, error: Error) -> Error {
-        error.within(Escaped(&self.path_of(entry))).within(&self.store.name)
+        error.within(Escaped(&self.path_of(entry))).within(self.name())
     }
 }
 
@@ -234,7 +234,7 @@ impl Iterator for ReadDir {
             self.archive.check_parent(self.folder, &entry)?;
             if self.last.as_ref().is_some_and(|last| last.node().name >= entry.node().name) {
                 return Err(bad_entry(&entry.node().name, "the name is repeated or out of order")
-                    .within(&self.archive.store.name));
+                    .within(self.archive.name()));
             }
             Ok(entry)
         });
@@ -277,7 +277,7 @@ impl Iterator for Walk {
             self.path.extend_from_slice(&entry.node().name);
             if depth > MAX_DEPTH || self.path.len() > MAX_PATH {
                 let error = bad_entry(&self.path, "the path is longer or deeper than the format's limit");
-                return Some(Err(error.within(&folder.archive.store.name)));
+                return Some(Err(error.within(folder.archive.name())));
             }
             let path = PathBuf::from(OsStr::from_bytes(&self.path));
             if entry.kind() == Kind::Directory {

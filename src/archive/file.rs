@@ -3,8 +3,8 @@
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 
-use super::Archive;
 use super::entry::Entry;
+use super::store::Archive;
 use crate::error::Result;
 
 /// An open file of an archive; see [`Archive::open_file`].

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Archive;
+use super::store::Archive;
 use crate::block::head::{Coding, Head};
 use crate::error::{Result, Within};
 
@@ -33,10 +33,10 @@ pub struct Info {
 impl Archive {
     /// Sizes and counts. This reads the whole index, and no block.
     pub fn info(&self) -> Result<Info> {
-        let root = &self.store.root;
+        let root = self.root();
         let mut info = Info {
             input_bytes: root.input_bytes,
-            archive_bytes: self.store.len,
+            archive_bytes: self.len(),
             files: root.files,
             entries: root.entries() - 1,
             blocks: self.block_count(),
@@ -47,8 +47,8 @@ impl Archive {
         };
         // For each coding, its runs of text, each with the coding's bytes before it.
         let mut runs: BTreeMap<&str, Vec<(u64, u64, u64)>> = BTreeMap::new();
-        for number in 0..info.blocks {
-            let row = self.locate_block(number)?.row;
+        for block in self.blocks() {
+            let row = block.within(self.name())?.row;
             info.local_rules += u64::from(row.local_rules);
             let runs = runs.entry(self.coding_name(&row.head)).or_default();
             match runs.last_mut() {
@@ -60,10 +60,12 @@ impl Archive {
             }
         }
         let mut totals = vec![0u64; runs.len()];
-        for id in 0..root.entries() {
-            let (page, index) = self.store.node(id).within(&self.store.name)?;
-            let node = &page[index];
-            for (runs, total) in runs.values().zip(&mut totals).filter(|_| node.inode == id) {
+        for found in self.nodes() {
+            let (id, node) = found.within(self.name())?;
+            if node.inode != id {
+                continue;
+            }
+            for (runs, total) in runs.values().zip(&mut totals) {
                 let below = |offset: u64| {
                     let run = runs[..runs.partition_point(|run| run.0 < offset)].last();
                     run.map_or(0, |&(start, end, before)| before + offset.min(end) - start)
@@ -80,7 +82,7 @@ impl Archive {
             Coding::Hole => "hole",
             Coding::Stored => "stored",
             Coding::Zstd => "zstd",
-            _ => self.store.preface(head.dictionary).codec.name(),
+            _ => self.preface(head.dictionary).codec.name(),
         }
     }
 }

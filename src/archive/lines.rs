@@ -6,10 +6,9 @@ use std::path::Path;
 
 use memchr::{memchr, memchr_iter};
 
-use super::Archive;
 use super::entry::Entry;
 use super::reader::{Reader, with_reader};
-use super::store::Store;
+use super::store::Archive;
 use crate::block::head::Coding;
 use crate::error::{Error, Result};
 
@@ -48,18 +47,16 @@ impl Archive {
     /// ```
     pub fn lines(&self, path: impl AsRef<Path>) -> Result<Lines> {
         let entry = self.regular_file(path.as_ref())?;
-        let (extent, store) = (entry.node().extent, &*self.store);
+        let extent = entry.node().extent;
         let counted = with_reader(|reader| {
             if extent.len == 0 {
                 return Ok((0, 0, 0));
             }
-            let before = reader.newlines_before(store, extent.start)?;
-            let inner = reader
-                .newlines_before(store, extent.end() - 1)?
-                .checked_sub(before)
-                .ok_or_else(miscounted)?;
+            let before = reader.newlines_before(self, extent.start)?;
+            let inner =
+                reader.newlines_before(self, extent.end() - 1)?.checked_sub(before).ok_or_else(miscounted)?;
             let mut last = [0];
-            reader.read(store, extent.end() - 1, &mut last)?;
+            reader.read(self, extent.end() - 1, &mut last)?;
             Ok((before, inner + u64::from(last == [b'\n']), inner + 1))
         });
         let (before, newlines, len) = counted.map_err(|error| self.blame(&entry, error))?;
@@ -126,20 +123,20 @@ impl Lines {
         }
         let mut line = ahead.to_vec();
         loop {
-            let (known, store) = (line.len(), &*self.archive.store);
+            let (known, archive) = (line.len(), &self.archive);
             let at = start + known as u64;
             if at == end {
                 return Ok(line);
             }
             // Stopping at the block's end spares the next block, and leaves its damage alone.
-            let head = store.block_at(at)?.row.head;
+            let head = archive.block_at(at)?.row.head;
             let rest = end.min(head.end()) - at;
             let more = rest.min(known.clamp(STEP / 2, 1 << 20) as u64);
             // All of a hole is in this line, so a huge one fails here rather than by filling memory.
             line.try_reserve(if head.coding == Coding::Hole { rest } else { more } as usize)
                 .map_err(|_| Error::invalid(format_args!("line {number} does not fit in memory")))?;
             line.resize(known + more as usize, 0);
-            reader.read(store, at, &mut line[known..])?;
+            reader.read(archive, at, &mut line[known..])?;
             if let Some(len) = memchr(b'\n', &line[known..]) {
                 line.truncate(known + len);
                 return Ok(line);
@@ -154,18 +151,18 @@ impl Lines {
         number: u64,
         buffer: &'a mut [u8; STEP],
     ) -> Result<(u64, &'a [u8])> {
-        let (extent, store) = (self.entry.node().extent, &*self.archive.store);
+        let (extent, archive) = (self.entry.node().extent, &self.archive);
         if number == 0 || number > self.newlines {
             return Ok((if number == 0 { extent.start } else { extent.end() }, &[]));
         }
-        let located = store.block_of_newline(self.before + number)?;
+        let located = archive.block_of_newline(self.before + number)?;
         let (head, nth) = (located.row.head, (self.before + number - located.newlines_before) as u32);
-        reader.current.load(store, &located)?;
+        reader.current.load(archive, &located)?;
         let (seen, mut at) = reader.current.block.mark_before(nth);
         let mut skip = nth.checked_sub(seen + 1).ok_or_else(miscounted)? as usize;
         while at < head.len as usize {
             let len = STEP.min(head.len as usize - at);
-            reader.read_in(store, &located, at as u64, &mut buffer[..len])?;
+            reader.read_in(archive, &located, at as u64, &mut buffer[..len])?;
             if let Some(newline) = memchr_iter(b'\n', &buffer[..len]).nth(skip) {
                 let start = head.start + (at + newline + 1) as u64;
                 let inside = start > extent.start && start <= extent.end();
@@ -180,18 +177,18 @@ impl Lines {
 
 impl Reader {
     /// The newlines before `offset`, which must lie inside the archive's text.
-    pub fn newlines_before(&mut self, store: &Store, offset: u64) -> Result<u64> {
-        let located = store.block_at(offset)?;
+    pub fn newlines_before(&mut self, archive: &Archive, offset: u64) -> Result<u64> {
+        let located = archive.block_at(offset)?;
         let (head, mut count) = (located.row.head, located.newlines_before);
         if head.coding == Coding::Hole || offset == head.start {
             return Ok(count);
         }
-        self.current.load(store, &located)?;
+        self.current.load(archive, &located)?;
         let (end, mut buffer) = ((offset - head.start) as usize, [0; STEP]);
         let (seen, mark) = self.current.block.mark_at(end);
         for at in (mark..end).step_by(STEP) {
             let piece = &mut buffer[..STEP.min(end - at)];
-            self.read_in(store, &located, at as u64, piece)?;
+            self.read_in(archive, &located, at as u64, piece)?;
             count += memchr_iter(b'\n', piece).count() as u64;
         }
         Ok(count + u64::from(seen))

@@ -1,14 +1,15 @@
 //! Reads ranges of an archive's text. Once warm, it allocates nothing and takes no lock.
 
 use std::cell::RefCell;
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::store::{self, Located, Store};
+use super::assemble::{BlockText, assemble};
+use super::index::Located;
+use super::store::Archive;
 use crate::block::dictionary::Dictionary;
 use crate::block::head::{Coding, MAX_SOURCE_FRAME, MAX_SOURCE_LEN, Origin};
 use crate::block::opened::Opened;
-use crate::error::{Error, Result, Within};
+use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::{self, FrameKind};
 
 /// How many blocks that copies came from stay open, as the next copy is often from one of them.
@@ -26,21 +27,21 @@ pub struct Slot {
 
 impl Slot {
     /// Reads, checks and opens a block, unless it is the one already here.
-    pub fn load(&mut self, store: &Store, located: &Located) -> Result<()> {
-        if self.holds != Some((store.id, located.number)) {
+    pub fn load(&mut self, archive: &Archive, located: &Located) -> Result<()> {
+        if self.holds != Some((archive.id(), located.number)) {
             self.holds = None;
-            self.fetch(store, located).within(format_args!("block {}", located.number))?;
-            self.holds = Some((store.id, located.number));
+            self.fetch(archive, located).within(format_args!("block {}", located.number))?;
+            self.holds = Some((archive.id(), located.number));
         }
         Ok(())
     }
 
-    fn fetch(&mut self, store: &Store, Located { row, .. }: &Located) -> Result<()> {
+    fn fetch(&mut self, archive: &Archive, Located { row, .. }: &Located) -> Result<()> {
         if row.place.len == 0 {
             return Err(Error::damaged("the block is lost"));
         }
         let bytes = self.block.buffer(row.place.len as usize);
-        store::read_exact(&*store.source, bytes, row.place.offset)?;
+        archive.source().read_exact(bytes, row.place.offset)?;
         frame::payload(bytes, row.place.offset, FrameKind::Block)?;
         self.block.open(frame::HEADER_LEN..row.place.len as usize)?;
         if self.block.head != row.head {
@@ -48,10 +49,11 @@ impl Slot {
         }
         let number = row.head.dictionary;
         // A block that needs no phrases leaves the dictionary for the next one that does.
-        let held =
-            |held: &(u64, u32, _)| (held.0, held.1) == (store.id, number) || !row.head.coding.uses_phrases();
+        let held = |held: &(u64, u32, _)| {
+            (held.0, held.1) == (archive.id(), number) || !row.head.coding.uses_phrases()
+        };
         if !self.dictionary.as_ref().is_some_and(held) {
-            self.dictionary = Some((store.id, number, store.dictionary(number)?));
+            self.dictionary = Some((archive.id(), number, archive.dictionary(number)?));
         }
         Ok(())
     }
@@ -61,15 +63,8 @@ impl Slot {
         &self.dictionary.as_ref().expect("a block is loaded").2
     }
 
-    /// This range of the loaded block's own text.
-    pub fn own_text(&mut self, range: Range<usize>) -> Result<&[u8]> {
-        self.with(|block, dictionary| block.own_text(dictionary, range))
-    }
-
-    fn with<'a, T>(&'a mut self, job: impl FnOnce(&'a mut Opened, &Dictionary) -> Result<T>) -> Result<T> {
-        let ((_, number), (.., dictionary)) =
-            self.holds.zip(self.dictionary.as_ref()).expect("a block is loaded");
-        job(&mut self.block, dictionary).within(format_args!("block {number}"))
+    fn parts(&mut self) -> (&mut Opened, &Dictionary) {
+        (&mut self.block, &self.dictionary.as_ref().expect("a block is loaded").2)
     }
 }
 
@@ -80,10 +75,14 @@ pub struct Reader {
     /// The block before the current one, if it was decoded whole: a reader in order that turns
     /// aside for a file stored elsewhere comes back to it.
     parked: Option<Box<Slot>>,
-    /// The most recently used first.
-    #[expect(clippy::vec_box, reason = "slots are large, and each copy reorders them")]
-    sources: Vec<Box<Slot>>,
+    sources: Sources,
 }
+
+/// The blocks that copies have come from, the most recently used first.
+#[derive(Default)]
+struct Sources(
+    #[expect(clippy::vec_box, reason = "slots are large, and each copy reorders them")] Vec<Box<Slot>>,
+);
 
 /// Runs `job` with this thread's reader.
 pub fn with_reader<R>(job: impl FnOnce(&mut Reader) -> R) -> R {
@@ -99,21 +98,21 @@ pub fn with_reader<R>(job: impl FnOnce(&mut Reader) -> R) -> R {
 
 impl Reader {
     /// Fills `out` with the text from `offset` on.
-    pub fn read(&mut self, store: &Store, mut offset: u64, mut out: &mut [u8]) -> Result<()> {
+    pub fn read(&mut self, archive: &Archive, mut offset: u64, mut out: &mut [u8]) -> Result<()> {
         while !out.is_empty() {
-            let located = store.block_at(offset)?;
+            let located = archive.block_at(offset)?;
             let head = located.row.head;
             let piece;
             (piece, out) = out.split_at_mut((head.end() - offset).min(out.len() as u64) as usize);
-            self.read_in(store, &located, offset - head.start, piece)?;
+            self.read_in(archive, &located, offset - head.start, piece)?;
             offset += piece.len() as u64;
         }
         Ok(())
     }
 
     /// Fills `out` with one block's text from `at` on, which must lie inside the block.
-    pub fn read_in(&mut self, store: &Store, located: &Located, at: u64, mut out: &mut [u8]) -> Result<()> {
-        let in_order = self.turn_to(store, located, at)?;
+    pub fn read_in(&mut self, archive: &Archive, located: &Located, at: u64, out: &mut [u8]) -> Result<()> {
+        let in_order = self.turn_to(archive, located, at)?;
         if located.row.head.coding == Coding::Hole {
             out.fill(0);
             return Ok(());
@@ -121,25 +120,35 @@ impl Reader {
         if in_order || out.len() as u64 >= located.row.head.len / 4 {
             self.current.block.expect_all();
         }
-        let mut at = at as usize;
-        while !out.is_empty() {
-            let (origin, len) = self.current.block.outline.origin(at);
-            let piece;
-            (piece, out) = out.split_at_mut(len.min(out.len()));
-            match origin {
-                Origin::Own(own) => {
-                    self.current.with(|block, dictionary| block.read_own(dictionary, own, piece))?
-                }
-                Origin::Copied(source) => piece.copy_from_slice(self.copied(store, source, piece.len())?),
-            }
-            at += piece.len();
-        }
-        Ok(())
+        let place = format_args!("block {}", located.number);
+        assemble(self.current.parts(), place, at as usize, out, |block, _, source, piece| {
+            self.sources.copy(archive, block, source, piece)
+        })
+    }
+
+    /// Reads and checks a whole block. A copy that cannot be had is lost, and the first such error
+    /// is returned.
+    pub fn read_whole(
+        &mut self,
+        archive: &Archive,
+        located: &Located,
+        text: &mut BlockText,
+    ) -> Result<Option<Error>> {
+        self.current.load(archive, located)?;
+        let (place, mut failure) = (format_args!("block {}", located.number), None);
+        text.assemble(self.current.parts(), place, |block, source, piece| {
+            let Err(error) = tolerate(self.sources.copy(archive, block, source, piece))? else {
+                return Ok(true);
+            };
+            failure.get_or_insert(error);
+            Ok(false)
+        })?;
+        Ok(failure.map(|error| error.within(place)))
     }
 
     /// Makes a block the current one, and says whether it starts where a whole block ended.
-    fn turn_to(&mut self, store: &Store, located: &Located, at: u64) -> Result<bool> {
-        let wanted = Some((store.id, located.number));
+    fn turn_to(&mut self, archive: &Archive, located: &Located, at: u64) -> Result<bool> {
+        let wanted = Some((archive.id(), located.number));
         if self.current.holds == wanted {
             return Ok(false);
         }
@@ -156,41 +165,41 @@ impl Reader {
         {
             std::mem::swap(&mut self.current, self.parked.get_or_insert_default());
         }
-        self.current.load(store, located)?;
+        self.current.load(archive, located)?;
         Ok(in_order)
     }
+}
 
-    /// The `len` bytes at `source`, which must be own text of one block.
-    pub fn copied(&mut self, store: &Store, source: u64, len: usize) -> Result<&[u8]> {
-        let located = store.block_at(source)?;
-        let (head, wanted) = (located.row.head, Some((store.id, located.number)));
+impl Sources {
+    /// Fills `out` for `block` with the text at `source`, which must be own text of one block.
+    fn copy(&mut self, archive: &Archive, block: &Opened, source: u64, out: &mut [u8]) -> Result<()> {
+        let located = archive.block_at(source)?;
+        let (head, wanted) = (located.row.head, Some((archive.id(), located.number)));
         let misplaced = || Error::damaged("a copy does not come from the own text of one block");
         let too_long = head.len > MAX_SOURCE_LEN as u64 || located.row.place.len > MAX_SOURCE_FRAME;
         if head.coding == Coding::Hole || too_long {
             return Err(misplaced());
         }
-        let found = self.sources.iter().position(|slot| slot.holds == wanted);
-        if found.is_none() && self.sources.len() < SOURCES {
-            self.sources.push(Box::default());
+        let found = self.0.iter().position(|slot| slot.holds == wanted);
+        if found.is_none() && self.0.len() < SOURCES {
+            self.0.push(Box::default());
         }
-        let index = found.unwrap_or(self.sources.len() - 1);
-        self.sources[..=index].rotate_right(1);
-        let slot = &mut self.sources[0];
-        slot.load(store, &located)?;
-        if found.is_none() && self.current.block.is_wanted_whole() {
-            let here = self
-                .current
-                .block
-                .outline
-                .copies
-                .iter()
-                .filter(|copy| (head.start..head.end()).contains(&copy.source));
-            if here.map(|copy| copy.len + 1024).sum::<usize>() >= slot.block.outline.own_len / 6 {
-                slot.block.expect_all();
+        let index = found.unwrap_or(self.0.len() - 1);
+        self.0[..=index].rotate_right(1);
+        self.0[0].load(archive, &located)?;
+        let (origin, dictionary) = self.0[0].parts();
+        if found.is_none() && block.is_wanted_whole() {
+            let from_here = block.outline.copies.iter().filter(|copy| head.range().contains(&copy.source));
+            if from_here.map(|copy| copy.len + 1024).sum::<usize>() >= origin.outline.own_len / 6 {
+                origin.expect_all();
             }
         }
-        match slot.block.outline.origin((source - head.start) as usize) {
-            (Origin::Own(own), run) if run >= len => slot.own_text(own..own + len),
+        match origin.outline.origin((source - head.start) as usize) {
+            (Origin::Own(own), run) if run >= out.len() => {
+                let text = origin.own_text(dictionary, own..own + out.len());
+                out.copy_from_slice(text.within(format_args!("block {}", located.number))?);
+                Ok(())
+            }
             _ => Err(misplaced()),
         }
     }

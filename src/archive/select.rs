@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
-use crate::error::{Error, Escaped, Result};
+use crate::error::{Error, ErrorKind, Escaped, Result};
 
 /// A set of globs. A path is chosen if it or one of its folders matches one, or equals it byte for
 /// byte. As in tar, `*` also matches `/`. No globs choose everything.
@@ -20,6 +20,10 @@ pub struct Selection {
 }
 
 impl Selection {
+    pub fn everything() -> Selection {
+        Selection::new(&[""; 0]).expect("there is no glob to be wrong")
+    }
+
     /// Globs that match from the archive's root.
     pub fn new(patterns: &[impl AsRef<OsStr>]) -> Result<Selection> {
         Selection::build(patterns, &[""])
@@ -78,14 +82,13 @@ impl Selection {
         chosen
     }
 
-    /// The patterns that have chosen nothing so far.
-    pub fn unused(&self) -> impl Iterator<Item = &[u8]> {
-        let unused = self
-            .patterns
-            .iter()
-            .zip(&self.used)
-            .filter(|(pattern, used)| !pattern.is_empty() && !used.load(Ordering::Relaxed));
-        unused.map(|(pattern, _)| &pattern[..])
+    /// An error for each pattern that has chosen nothing so far in `archive`.
+    pub fn unused(&self, archive: &str) -> impl Iterator<Item = Error> {
+        let patterns = self.patterns.iter().zip(&self.used);
+        let unused = patterns.filter(|(pattern, used)| !pattern.is_empty() && !used.load(Ordering::Relaxed));
+        unused.map(move |(pattern, _)| {
+            Error::new(ErrorKind::NotFound, "nothing matches").within(Escaped(pattern)).within(archive)
+        })
     }
 }
 
@@ -100,7 +103,10 @@ mod tests {
             assert!(selection.contains(path.as_bytes()), "{path}");
         }
         assert!(!selection.contains(b"lib/src") && !selection.contains(b"srcs"));
-        assert_eq!(selection.unused().collect::<Vec<_>>(), [b"none"]);
+        assert_eq!(
+            selection.unused("a").map(|error| error.to_string()).collect::<Vec<_>>(),
+            ["a: none: nothing matches"]
+        );
         assert!(Selection::anywhere(&["src"]).unwrap().contains(b"lib/src/a"));
     }
 }

@@ -3,7 +3,11 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
+
+use crate::error::{Error, Result};
+use crate::format::frame::{self, FrameKind, Place};
+use crate::parallel::lock;
 
 /// Bytes that can be read at any offset, from any thread.
 pub trait Source: Send + Sync {
@@ -11,6 +15,34 @@ pub trait Source: Send + Sync {
 
     /// Fills `buffer` from `offset`, or fails with `UnexpectedEof`.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+}
+
+impl dyn Source + '_ {
+    /// Fills `buffer`; running out of bytes means that the archive was cut.
+    pub(super) fn read_exact(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        self.read_at(buffer, offset).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => {
+                Error::truncated(format_args!("the file ends before byte {}", offset + buffer.len() as u64))
+            }
+            _ => error.into(),
+        })
+    }
+
+    pub(super) fn read_place(&self, place: Place) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; place.len as usize];
+        self.read_exact(&mut bytes, place.offset)?;
+        Ok(bytes)
+    }
+
+    /// Reads and checks one frame, and parses its payload.
+    pub(super) fn read_frame<T>(
+        &self,
+        place: Place,
+        kind: FrameKind,
+        parse: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        parse(frame::payload(&self.read_place(place)?, place.offset, kind)?)
+    }
 }
 
 // Read, not mapped: a mapped file that shrinks kills the process.
@@ -34,11 +66,11 @@ pub struct Seeker<R>(pub Mutex<R>);
 
 impl<R: Read + Seek + Send> Source for Seeker<R> {
     fn len(&self) -> io::Result<u64> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).seek(SeekFrom::End(0))
+        lock(&self.0).seek(SeekFrom::End(0))
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let mut reader = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut reader = lock(&self.0);
         reader.seek(SeekFrom::Start(offset))?;
         reader.read_exact(buffer)
     }

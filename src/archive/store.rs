@@ -1,22 +1,24 @@
 //! An archive's index and dictionaries, read when first needed and shared by all threads.
 
 use std::borrow::Cow;
-use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
+use super::frames::read_dictionary;
+use super::index::{BlockPage, Index, Located};
 use super::source::Source;
 use crate::block::dictionary::{Dictionary, Preface};
+use crate::block::head::Head;
+use crate::block::opened::summarize;
 use crate::error::{Error, Result, Within};
-use crate::format::frame::{self, FrameKind, Place};
-use crate::format::header::{self, END_LEN, HEADER_LEN};
-use crate::format::index::{self, MAX_ROOT, Root, Totals};
-use crate::format::pages::{self, Node, Row};
+use crate::format::frame::FrameKind;
+use crate::format::index::{self, Root, Totals};
+use crate::format::pages::{Node, Row};
 use crate::format::record::{self, Extent};
-use crate::format::shards;
 
 const NODE_CACHE: u64 = 24 << 20;
 const DICTIONARY_CACHE: u64 = 40 << 20;
@@ -44,9 +46,9 @@ impl Weighter<usize, Arc<Dictionary>> for Bytes {
     }
 }
 
-impl Weighter<usize, Arc<Rows>> for Bytes {
-    fn weight(&self, _: &usize, page: &Arc<Rows>) -> u64 {
-        (size_of::<Rows>() + page.rows.len() * (size_of::<Row>() + 16)) as u64
+impl Weighter<usize, Arc<BlockPage>> for Bytes {
+    fn weight(&self, _: &usize, page: &Arc<BlockPage>) -> u64 {
+        (size_of::<BlockPage>() + page.rows.len() * (size_of::<Row>() + 16)) as u64
     }
 }
 
@@ -60,244 +62,246 @@ where
     Cache::with_options(options, Bytes, DefaultHashBuilder::default(), DefaultLifecycle::default())
 }
 
-/// A page of rows, with the keys that are searched kept dense.
-struct Rows {
-    rows: Vec<Row>,
-    ends: Vec<u64>,
-    newlines_at_ends: Vec<u64>,
+/// An open archive. It is `Send + Sync`, and clones share one index and its dictionaries.
+///
+/// Opening reads only the two ends of the file. Every later read checks the checksums of what it
+/// touches, so it returns the right bytes or an error.
+///
+/// ```
+/// # let mut bytes = Vec::new();
+/// # let mut writer = vfar::Writer::new(&mut bytes, &Default::default())?;
+/// # writer.add_file("poems/tiger.txt", &vfar::Metadata::new(vfar::Kind::File), &b"burning bright"[..])?;
+/// # writer.finish()?;
+/// let archive = vfar::Archive::from_reader(std::io::Cursor::new(bytes), "poems.vfa")?;
+/// let entry = archive.stat("poems/tiger.txt")?;
+/// let mut word = [0; 6];
+/// archive.read_at(&entry, &mut word, 8)?;
+/// assert_eq!(&word, b"bright");
+/// assert_eq!(archive.walk().count(), 2);
+/// # Ok::<(), vfar::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Archive {
+    store: Arc<Store>,
 }
 
-/// A block as the index has it.
-#[derive(Clone, Copy, Debug)]
-pub struct Located {
-    pub number: u64,
-    pub row: Row,
-    /// The newlines in all the text before it.
-    pub newlines_before: u64,
-}
-
-pub struct Store {
-    /// Tells this archive from every other that the process has opened.
-    pub id: u64,
-    /// What errors call the archive.
-    pub name: String,
-    pub source: Box<dyn Source>,
-    /// Where the archive ends. An unfinished append may have left bytes after it.
-    pub len: u64,
-    pub root: Root,
-    pinned_rows: Vec<OnceLock<Arc<Rows>>>,
+struct Store {
+    id: u64,
+    name: String,
+    index: Index,
+    pinned_rows: Vec<OnceLock<Arc<BlockPage>>>,
     pinned: AtomicUsize,
-    other_rows: Cache<usize, Arc<Rows>, Bytes>,
+    other_rows: Cache<usize, Arc<BlockPage>, Bytes>,
     /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
     dictionary_faults: Vec<OnceLock<Error>>,
     nodes: Cache<usize, Arc<[Node]>, Bytes>,
     dictionaries: Cache<usize, Arc<Dictionary>, Bytes>,
 }
 
-/// Fills `buffer`; running out of bytes means that the archive was cut.
-pub fn read_exact(source: &dyn Source, buffer: &mut [u8], offset: u64) -> Result<()> {
-    source.read_at(buffer, offset).map_err(|error| match error.kind() {
-        io::ErrorKind::UnexpectedEof => {
-            Error::truncated(format_args!("the file ends before byte {}", offset + buffer.len() as u64))
-        }
-        _ => error.into(),
-    })
-}
-
-fn read_place(source: &dyn Source, place: Place) -> Result<Vec<u8>> {
-    let mut bytes = vec![0; place.len as usize];
-    read_exact(source, &mut bytes, place.offset)?;
-    Ok(bytes)
-}
-
-/// Checks the header, and returns where the archive ends.
-pub fn committed_len(source: &dyn Source) -> Result<u64> {
-    let read = || {
-        let header =
-            read_place(source, Place { offset: 0, len: source.len()?.min(HEADER_LEN as u64) as u32 })?;
-        header::read_header(&header)
-    };
-    // An append sets the header before the file grows, and rewrites it in place: so the length is
-    // taken first, and a header that may have been torn is read again.
-    let len = source.len()?;
-    match read().or_else(|_| read())? {
-        0 => Ok(len),
-        committed if committed <= len || committed <= source.len()? => Ok(committed),
-        committed => Err(Error::truncated(format_args!(
-            "{len} bytes are left of {committed}; `vfar recover` saves what is intact"
-        ))),
+impl std::fmt::Debug for Archive {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Archive").field(&self.name()).finish()
     }
 }
 
-/// Reads the root of the archive that ends at `len`.
-pub fn read_root(source: &dyn Source, len: u64) -> Result<Root> {
-    if len < (HEADER_LEN + END_LEN) as u64 {
-        return Err(Error::truncated("the file ends before its index"));
-    }
-    let end = Place { offset: len - END_LEN as u64, len: END_LEN as u32 };
-    let offset = header::read_end(&read_place(source, end)?, end.offset)?;
-    let size = end.offset.checked_sub(offset).filter(|&size| size <= (frame::HEADER_LEN + MAX_ROOT) as u64);
-    let size = size.ok_or_else(|| Error::damaged("the end frame does not point to a root"))?;
-    let bytes = read_place(source, Place { offset, len: size as u32 })?;
-    Root::read(frame::payload(&bytes, offset, FrameKind::Root)?, offset)
-}
-
-impl Store {
-    pub fn open(source: Box<dyn Source>, name: String) -> Result<Store> {
-        let len = committed_len(&*source).within(&name)?;
-        let root = read_root(&*source, len).within(&name)?;
-        Ok(Store::with_root(source, name, len, root))
-    }
-
-    pub fn with_root(source: Box<dyn Source>, name: String, len: u64, root: Root) -> Store {
+// The errors of these operations do not name the archive: their callers add that, with the file.
+impl Archive {
+    pub(super) fn new(index: Index, name: &str) -> Archive {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
-        Store {
+        let store = Store {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            pinned_rows: root.block_pages.iter().map(|_| OnceLock::new()).collect(),
+            name: name.to_owned(),
+            pinned_rows: index.root.block_pages.iter().map(|_| OnceLock::new()).collect(),
             pinned: AtomicUsize::new(0),
             other_rows: cache(128, ROW_CACHE),
-            dictionary_faults: root.dictionaries.iter().map(|_| OnceLock::new()).collect(),
+            dictionary_faults: index.root.dictionaries.iter().map(|_| OnceLock::new()).collect(),
             nodes: cache(512, NODE_CACHE),
             dictionaries: cache(16, DICTIONARY_CACHE),
-            name,
-            source,
-            len,
-            root,
+            index,
+        };
+        Archive { store: Arc::new(store) }
+    }
+
+    /// The same archive, without the memory that this one's caches hold.
+    pub(crate) fn emptied(self) -> Archive {
+        Archive::new(self.store.index.clone(), self.name())
+    }
+
+    /// Tells this archive from every other that the process has opened.
+    pub(super) fn id(&self) -> u64 {
+        self.store.id
+    }
+
+    pub(super) fn source(&self) -> &dyn Source {
+        &*self.store.index.source
+    }
+
+    /// What errors call the archive.
+    pub(crate) fn name(&self) -> &str {
+        &self.store.name
+    }
+
+    /// Where the archive ends. An unfinished append may have left bytes after it.
+    pub(crate) fn len(&self) -> u64 {
+        self.store.index.len
+    }
+
+    pub(crate) fn root(&self) -> &Root {
+        &self.store.index.root
+    }
+
+    pub(crate) fn text_len(&self) -> u64 {
+        self.root().totals().bytes
+    }
+
+    /// Every block, read past the caches.
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = Result<Located>> {
+        self.store.index.blocks()
+    }
+
+    /// Every entry with its number, from the root on, read past the caches.
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = Result<(u64, Node)>> {
+        self.store.index.nodes()
+    }
+
+    /// Reads all of the index, and checks its rules.
+    pub(crate) fn check_index(&self) -> Result<()> {
+        for block in self.blocks() {
+            block?;
         }
+        self.store.index.check_tree(|id| self.node(id).map(|(page, index)| page[index].clone()))
     }
 
-    /// Reads and checks one frame, and parses its payload.
-    pub fn frame<T>(
-        &self,
-        place: Place,
-        kind: FrameKind,
-        parse: impl FnOnce(&[u8]) -> Result<T>,
-    ) -> Result<T> {
-        parse(frame::payload(&read_place(&*self.source, place)?, place.offset, kind)?)
-    }
-
-    fn totals_before(&self, page: usize) -> Totals {
-        page.checked_sub(1).map(|page| self.root.block_pages[page].1).unwrap_or_default()
-    }
-
-    fn rows(&self, page: usize) -> Result<Cow<'_, Arc<Rows>>> {
-        if let Some(rows) = self.pinned_rows[page].get() {
+    fn block_page(&self, page: usize) -> Result<Cow<'_, Arc<BlockPage>>> {
+        let store = &*self.store;
+        if let Some(rows) = store.pinned_rows[page].get() {
             return Ok(Cow::Borrowed(rows));
         }
-        if self.pinned.load(Ordering::Relaxed) >= PINNED_PAGES {
-            return self.other_rows.get_or_insert_with(&page, || self.read_rows(page)).map(Cow::Owned);
+        let read = || store.index.block_page(page).map(Arc::new);
+        if store.pinned.load(Ordering::Relaxed) >= PINNED_PAGES {
+            return store.other_rows.get_or_insert_with(&page, read).map(Cow::Owned);
         }
-        let rows = self.read_rows(page)?;
-        self.pinned.fetch_add(1, Ordering::Relaxed);
-        Ok(Cow::Borrowed(self.pinned_rows[page].get_or_init(|| rows)))
-    }
-
-    fn read_rows(&self, page: usize) -> Result<Arc<Rows>> {
-        let (before, (place, after)) = (self.totals_before(page), self.root.block_pages[page]);
-        let count = (after.blocks - before.blocks) as usize;
-        let parse = |payload: &[u8]| pages::read_rows(payload, place.offset, count, before.bytes);
-        let rows = self.frame(place, FrameKind::BlockPage, parse).within("index")?;
-        let mut newlines = before.newlines;
-        let newlines_at_ends =
-            rows.iter().map(|row| (newlines += u64::from(row.head.newlines), newlines).1).collect();
-        let ends: Vec<u64> = rows.iter().map(|row| row.head.end()).collect();
-        let known = |row: &Row| row.head.dictionary as usize <= self.root.dictionaries.len();
-        if (ends[count - 1], newlines) != (after.bytes, after.newlines) || !rows.iter().all(known) {
-            return Err(Error::damaged("a page of the index disagrees with its root"));
-        }
-        Ok(Arc::new(Rows { rows, ends, newlines_at_ends }))
+        let rows = read()?;
+        store.pinned.fetch_add(1, Ordering::Relaxed);
+        Ok(Cow::Borrowed(store.pinned_rows[page].get_or_init(|| rows)))
     }
 
     /// Finds the first page for which `before` is false, and the row in it that `find` picks.
     fn locate(
         &self,
         before: impl Fn(&Totals) -> bool,
-        find: impl Fn(&Rows, Totals) -> usize,
+        find: impl Fn(&BlockPage) -> usize,
     ) -> Result<Located> {
-        let page = self.root.block_pages.partition_point(|page| before(&page.1));
-        if page == self.pinned_rows.len() {
+        let page = self.root().block_pages.partition_point(|page| before(&page.1));
+        if page == self.root().block_pages.len() {
             return Err(Error::damaged("something points past the last block"));
         }
-        let (rows, first) = (self.rows(page)?, self.totals_before(page));
-        let index = find(&rows, first);
-        let row = rows.rows[index];
-        let newlines_before = rows.newlines_at_ends[index] - u64::from(row.head.newlines);
-        Ok(Located { number: first.blocks + index as u64, row, newlines_before })
+        let page = self.block_page(page)?;
+        Ok(page.block(find(&page)))
     }
 
-    pub fn block(&self, number: u64) -> Result<Located> {
-        self.locate(|totals| totals.blocks <= number, |_, first| (number - first.blocks) as usize)
+    pub(crate) fn block(&self, number: u64) -> Result<Located> {
+        self.locate(|totals| totals.blocks <= number, |page| (number - page.first) as usize)
     }
 
     /// The block that holds this offset of the text.
-    pub fn block_at(&self, offset: u64) -> Result<Located> {
-        self.locate(
-            |totals| totals.bytes <= offset,
-            |rows, _| rows.ends.partition_point(|&end| end <= offset),
-        )
+    pub(crate) fn block_at(&self, offset: u64) -> Result<Located> {
+        self.locate(|totals| totals.bytes <= offset, |page| page.ends.partition_point(|&end| end <= offset))
     }
 
     /// The block that holds the text's `nth` newline, counting from 1.
-    pub fn block_of_newline(&self, nth: u64) -> Result<Located> {
+    pub(super) fn block_of_newline(&self, nth: u64) -> Result<Located> {
         self.locate(
             |totals| totals.newlines < nth,
-            |rows, _| rows.newlines_at_ends.partition_point(|&end| end < nth),
+            |page| page.newlines_at_ends.partition_point(|&end| end < nth),
         )
     }
 
+    /// The text that cannot be found if [`Archive::block_at`] fails for this offset.
+    pub(crate) fn page_range(&self, offset: u64) -> Range<u64> {
+        let pages = &self.root().block_pages;
+        let page = pages.partition_point(|page| page.1.bytes <= offset);
+        self.store.index.totals_before(page).bytes..pages.get(page).map_or(u64::MAX, |page| page.1.bytes)
+    }
+
+    /// A block's payload for another archive, where it has this `head`.
+    pub(crate) fn moved_block(&self, block: &Located, head: Head) -> Result<Vec<u8>> {
+        let moved = self.source().read_frame(block.row.place, FrameKind::Block, |payload| {
+            // This also checks that no copy reaches before the text, where another's may come to lie.
+            if summarize(payload)?.0 != block.row.head {
+                return Err(Error::damaged("the block disagrees with the index"));
+            }
+            head.replace_in(payload)
+        });
+        moved.within(format_args!("block {}", block.number))
+    }
+
     /// The page that holds entry `id`, and the entry's place in it.
-    pub fn node(&self, id: u64) -> Result<(Arc<[Node]>, usize)> {
-        let pages = &self.root.entry_pages;
-        let page = pages.partition_point(|page| page.1 <= id);
-        let &(place, end) =
-            pages.get(page).ok_or_else(|| Error::invalid(format_args!("there is no entry {id}")))?;
-        let first = page.checked_sub(1).map_or(0, |page| pages[page].1);
-        let parse = |payload: &[u8]| {
-            pages::read_nodes(payload, first..end, self.root.entries(), self.root.totals().bytes)
-        };
-        let load = || self.frame(place, FrameKind::EntryPage, parse).map(Arc::from).within("index");
-        Ok((self.nodes.get_or_insert_with(&page, load)?, (id - first) as usize))
+    pub(super) fn node(&self, id: u64) -> Result<(Arc<[Node]>, usize)> {
+        if id >= self.root().entries() {
+            return Err(Error::invalid(format_args!("there is no entry {id}")));
+        }
+        let (index, page) = (&self.store.index, self.root().entry_pages.partition_point(|page| page.1 <= id));
+        let nodes = self.store.nodes.get_or_insert_with(&page, || index.entry_page(page).map(Arc::from))?;
+        Ok((nodes, (id - index.ids(page).start) as usize))
     }
 
     /// The bytes of dictionary `number`, which counts from 1 and which the root must list.
-    pub fn stored_dictionary(&self, number: u32) -> Result<Vec<u8>> {
-        let place = self.root.dictionaries[number as usize - 1].place;
-        shards::assemble(&read_place(&*self.source, place)?, place.offset, number)
-            .within(format_args!("dictionary {number}"))
+    pub(crate) fn stored_dictionary(&self, number: u32) -> Result<Vec<u8>> {
+        let mut damaged = false;
+        let stored = self.read_dictionary(number, |_| damaged = true)?;
+        if damaged {
+            log::warn!("dictionary {number} is damaged; restoring it from its parity");
+        }
+        Ok(stored)
+    }
+
+    /// The same, where `on_gap` hears of the damage that its parity makes up for.
+    pub(crate) fn read_dictionary(&self, number: u32, on_gap: impl FnMut(Error)) -> Result<Vec<u8>> {
+        let run = self.root().dictionaries[number as usize - 1].place;
+        read_dictionary(self.source(), run, number, on_gap).within(format_args!("dictionary {number}"))
     }
 
     /// The preface of dictionary `number`, which may be 0.
-    pub fn preface(&self, number: u32) -> Preface {
+    pub(super) fn preface(&self, number: u32) -> Preface {
         match number.checked_sub(1) {
             None => Dictionary::single_bytes().preface,
-            Some(index) => self.root.dictionaries[index as usize].preface,
+            Some(index) => self.root().dictionaries[index as usize].preface,
         }
     }
 
     /// Dictionary `number`, which may be 0.
-    pub fn dictionary(&self, number: u32) -> Result<Arc<Dictionary>> {
+    pub(crate) fn dictionary(&self, number: u32) -> Result<Arc<Dictionary>> {
         if number == 0 {
             return Ok(Dictionary::single_bytes());
         }
-        let fault = &self.dictionary_faults[number as usize - 1];
-        fault.get().cloned().map_or(Ok(()), Err)?;
-        let loaded = self.dictionaries.get_or_insert_with(&(number as usize), || {
-            let loaded = Dictionary::load(&self.stored_dictionary(number)?)
-                .within(format_args!("dictionary {number}"))?;
+        let fault = &self.store.dictionary_faults[number as usize - 1];
+        if let Some(fault) = fault.get() {
+            return Err(fault.clone());
+        }
+        let loaded = self.store.dictionaries.get_or_insert_with(&(number as usize), || {
+            let stored = self.stored_dictionary(number)?;
+            let loaded = Dictionary::load(&stored).within(format_args!("dictionary {number}"))?;
             if loaded.preface != self.preface(number) {
                 return Err(Error::damaged(format_args!("dictionary {number} disagrees with the index")));
             }
             Ok(Arc::new(loaded))
         });
-        loaded.inspect_err(|error| drop(error.is_bad_archive().then(|| fault.set(error.clone()))))
+        match loaded {
+            Err(error) if error.is_bad_archive() => Err(fault.get_or_init(|| error).clone()),
+            loaded => loaded,
+        }
     }
 
     /// The key index of a sorted extent, if it has one.
-    pub fn keys(&self, extent: Extent) -> Result<Option<Vec<u8>>> {
-        let Ok(found) = self.root.keys.binary_search_by_key(&extent, |keys| keys.1) else { return Ok(None) };
-        self.frame(self.root.keys[found].0, FrameKind::Keys, |payload| match index::read_keys(payload)? {
-            (stated, keys) if stated == extent => Ok(Some(keys.to_vec())),
-            _ => Err(Error::damaged("a key index belongs to another file")),
+    pub(crate) fn keys(&self, extent: Extent) -> Result<Option<Vec<u8>>> {
+        let listed = &self.root().keys;
+        let Ok(found) = listed.binary_search_by_key(&extent, |keys| keys.1) else { return Ok(None) };
+        self.source().read_frame(listed[found].0, FrameKind::Keys, |payload| {
+            match index::read_keys(payload)? {
+                (stated, keys) if stated == extent => Ok(Some(keys.to_vec())),
+                _ => Err(Error::damaged("a key index belongs to another file")),
+            }
         })
     }
 }

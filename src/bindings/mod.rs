@@ -3,14 +3,13 @@
 mod parts;
 
 use std::ffi::OsString;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::archive::select::Selection;
-use crate::error::{Error, ErrorKind, Escaped, Result, Within};
-use crate::pack::output::Output;
-use crate::{Archive, Entry, Kind, PackOptions, Writer};
+pub use crate::error::Remedy;
+use crate::error::{Error, Result, Within};
+use crate::{Archive, Entry, Kind};
 pub use parts::{Part, Piece, add_part, plan};
 
 /// Opens a file or a URL.
@@ -20,12 +19,12 @@ pub fn open(place: &Path) -> Result<Archive> {
 
 /// What errors call the archive. It holds no credentials.
 pub fn name(archive: &Archive) -> &str {
-    &archive.store.name
+    archive.name()
 }
 
 /// Tells an archive from what has taken its place, as far as the root of its index can.
 pub fn fingerprint(archive: &Archive) -> [u8; 32] {
-    blake3::hash(&archive.store.root.write()).into()
+    blake3::hash(&archive.root().write()).into()
 }
 
 /// The path and size of each regular file that `globs` choose. A glob that chooses none is an error.
@@ -37,12 +36,8 @@ pub fn files(archive: &Archive, globs: &[OsString]) -> Result<Vec<(OsString, u64
             files.push((path.into_os_string(), entry.size()));
         }
     }
-    if let Some(glob) = selection.unused().next() {
-        return Err(Error::new(ErrorKind::NotFound, "no file matches")
-            .within(Escaped(glob))
-            .within(name(archive)));
-    }
-    Ok(files)
+    let unused = selection.unused(archive.name()).next();
+    unused.map_or(Ok(files), Err)
 }
 
 /// The first offset of a file, from `offset` on, at which a block starts; or else the file's size.
@@ -51,17 +46,11 @@ pub fn next_block(archive: &Archive, file: &Entry, offset: u64) -> Result<u64> {
     if offset >= extent.len {
         return Ok(extent.len);
     }
-    let head = archive.store.block_at(extent.start + offset).within(name(archive))?.row.head;
+    let head = archive.block_at(extent.start + offset).within(name(archive))?.row.head;
     Ok(if head.start == extent.start + offset { offset } else { head.end().min(extent.end()) - extent.start })
 }
 
-/// As [`Writer::create`], but `go_on` is asked before each write, and its error ends the archive.
-pub fn create<'a>(
-    path: &Path,
-    options: &PackOptions,
-    go_on: impl FnMut() -> io::Result<()> + 'a,
-) -> Result<Writer<'a>> {
-    let mut output = Output::create(path, options.overwrite)?;
-    output.go_on = Some(Box::new(go_on));
-    Writer::to(output, options)
+/// The option that would have avoided an error.
+pub fn remedy(error: &Error) -> Option<Remedy> {
+    error.remedy()
 }

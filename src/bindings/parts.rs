@@ -9,9 +9,13 @@ use std::path::{Path, PathBuf};
 
 use hashbrown::HashMap;
 
+use crate::archive::select::Selection;
+use crate::disk::{Identity, identity};
 use crate::error::{Error, Escaped, Result, Within};
-use crate::pack::output::{Identity, Output, identity};
-use crate::pack::tree::{changed, open_regular};
+use crate::pack::input::file::{changed, open_regular};
+use crate::pack::input::walk::Tree;
+use crate::pack::output::Output;
+use crate::pack::settings::Settings;
 use crate::pack::writer::stored_path;
 use crate::{PackOptions, Writer};
 
@@ -19,8 +23,8 @@ use crate::{PackOptions, Writer};
 const LINE_REACH: u64 = 64 << 10;
 /// What an entry costs to pack besides its contents, in bytes of text.
 const ENTRY_COST: u64 = 256;
-/// Below this, a file gains less from meeting its twin than it loses by leaving its neighbours.
-const MIN_TWIN: u64 = 4096;
+/// Below this, a file gains less from meeting its duplicate than it loses by leaving its neighbours.
+const MIN_DUPLICATE: u64 = 4096;
 
 /// One packer's share.
 pub enum Part {
@@ -58,7 +62,7 @@ struct Listed {
 enum Kin<'a> {
     Links(Identity),
     /// The same length, name and middle: very likely the same contents.
-    Twins(u64, Option<&'a std::ffi::OsStr>, Option<blake3::Hash>),
+    Duplicates(u64, Option<&'a std::ffi::OsStr>, Option<blake3::Hash>),
 }
 
 /// The parts of `inputs`, at least one, and the warnings of the walk. `size` is told the total of
@@ -70,16 +74,16 @@ pub fn plan(
     options: &PackOptions,
     size: impl FnOnce(u64) -> u64,
 ) -> Result<(Vec<Part>, Vec<Error>)> {
-    let mut writer = Writer::new(io::sink(), options)?;
-    writer.own_files = Output::create(output, options.overwrite)?.own_files;
+    Settings::new(options)?;
+    let own_files = Output::create(output, options.overwrite)?.own_files;
+    let tree = Tree::new(base, inputs, Selection::anywhere(&options.exclude)?.into(), own_files)?;
     let (mut listed, mut warnings, mut places) = (Vec::new(), Vec::new(), HashMap::new());
-    for found in writer.tree(base, inputs)?.walk() {
+    for found in tree.walk() {
         let Ok(found) = found.map_err(|warning| warnings.push(warning)) else { continue };
         let linked = (found.meta.nlink() > 1 && !found.meta.is_dir()).then(|| identity(&found.meta));
-        let len = if found.meta.is_file() { found.meta.len() } else { 0 };
         // Of two inputs that are stored under one path, the later wins.
         let place = *places.entry(stored_path(&found.name)).or_insert(listed.len());
-        let entry = Listed { name: found.name, len, linked };
+        let entry = Listed { len: found.len(), name: found.name, linked };
         match listed.get_mut(place) {
             Some(earlier) => *earlier = entry,
             None => listed.push(entry),
@@ -96,7 +100,7 @@ fn share_out(base: &Path, listed: &[Listed], size: u64) -> Vec<Part> {
         if let Some(identity) = entry.linked {
             *names.entry(identity).or_default() += 1;
         }
-        if entry.len >= MIN_TWIN {
+        if entry.len >= MIN_DUPLICATE {
             *namesakes.entry((entry.len, entry.name.file_name())).or_default() += 1;
         }
     }
@@ -112,9 +116,10 @@ fn share_out(base: &Path, listed: &[Listed], size: u64) -> Vec<Part> {
             continue;
         }
         let has_namesake = namesakes.get(&(*len, name.file_name())).is_some_and(|&count| count > 1);
-        let twins =
-            || has_namesake.then(|| Kin::Twins(*len, name.file_name(), middle(&base.join(name), *len).ok()));
-        let kin = links.map(Kin::Links).or_else(twins);
+        let duplicates = || {
+            has_namesake.then(|| Kin::Duplicates(*len, name.file_name(), middle(&base.join(name), *len).ok()))
+        };
+        let kin = links.map(Kin::Links).or_else(duplicates);
         let home = kin.as_ref().and_then(|kin| homes.get(kin).copied()).unwrap_or_else(|| {
             if room == 0 && *len > 0 {
                 parts.push(Vec::new());
@@ -131,8 +136,8 @@ fn share_out(base: &Path, listed: &[Listed], size: u64) -> Vec<Part> {
 
 fn middle(path: &Path, len: u64) -> io::Result<blake3::Hash> {
     let mut file = open_regular(path)?;
-    file.seek(SeekFrom::Start((len - MIN_TWIN) / 2))?;
-    Ok(blake3::Hasher::new().update_reader(file.take(MIN_TWIN))?.finalize())
+    file.seek(SeekFrom::Start((len - MIN_DUPLICATE) / 2))?;
+    Ok(blake3::Hasher::new().update_reader(file.take(MIN_DUPLICATE))?.finalize())
 }
 
 /// Pieces of about equal length, unless the file is mostly holes, which a whole file is spared reading.

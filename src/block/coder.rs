@@ -7,52 +7,16 @@ use super::dictionary::{Codec, Dictionary, FIT_BYTES, Preface};
 use super::head::{Coding, Copy, Head, Outline};
 use super::opened::Opened;
 use super::outer::Model;
-use super::parser::Parser;
+use super::parser::{PROBE_LEN, Parser};
+use super::recipe::Recipe;
 use super::survey::{Sort, survey};
 use super::vf::MAX_SHIFT;
 use crate::bits::varint::Cursor;
 use crate::bits::zstd;
-use crate::error::Result;
-use crate::grammar::local::{Effort, Speller};
-use crate::grammar::train::{self, Plan};
-use crate::grammar::trees::TreePlan;
-
-/// A fit is judged on pieces of this length.
-pub const PROBE_LEN: usize = 1024;
-
-/// How to train dictionaries and code blocks.
-#[derive(Clone, Copy)]
-pub struct Recipe {
-    pub codec: Codec,
-    pub plan: Plan,
-    pub effort: Effort,
-    /// For the codecs that grow a parse tree, in place of Re-Pair's plan and effort.
-    pub tree: Option<TreePlan>,
-    /// Whether the range coder runs over the codewords.
-    pub outer: bool,
-    /// Checkpoints and line marks are 2^this bytes apart.
-    pub shift: u32,
-    pub zstd_level: i32,
-}
-
-impl Recipe {
-    /// Why a dictionary that exists already cannot give what was asked for, if it cannot.
-    pub fn misfit(&self, dictionary: &Dictionary) -> Option<String> {
-        let codec = dictionary.preface.codec.name();
-        match (self.tree, dictionary.width()) {
-            (Some(_), _) if dictionary.preface.codec != self.codec => {
-                Some(format!("its dictionary is for {codec}"))
-            }
-            (Some(TreePlan { width: Some(wanted), .. }), Some(width)) if width != wanted => {
-                Some(format!("its dictionary has codewords of {width} bits"))
-            }
-            _ if self.outer && dictionary.outer.is_none() => {
-                Some("its dictionary was trained without the outer coder".into())
-            }
-            _ => None,
-        }
-    }
-}
+use crate::error::{Error, Result};
+use crate::grammar::local::Speller;
+use crate::grammar::train;
+use crate::progress::Progress;
 
 /// A block's text, before it is coded.
 pub struct Draft {
@@ -106,16 +70,21 @@ impl Coder {
             .filter(|phrase| phrase.len() == 1)
             .for_each(|phrase| single[usize::from(phrase[0])] = true);
         if dictionary.preface.codec == Codec::Repair && single.contains(&false) {
-            return Err(crate::Error::invalid("the dictionary cannot spell every byte"));
+            return Err(Error::invalid("the dictionary cannot spell every byte"));
         }
         Ok(Coder::new(number, dictionary))
     }
 
     /// Trains on `sample`, and returns the coder with its dictionary as it is stored.
-    pub fn train(number: u32, sample: &[u8], recipe: &Recipe) -> Result<(Coder, Vec<u8>)> {
+    pub fn train(
+        number: u32,
+        sample: &[u8],
+        recipe: &Recipe,
+        progress: &Progress,
+    ) -> Result<(Coder, Vec<u8>)> {
         let body = match recipe.tree {
             Some(tree) => tree.train(sample)?,
-            None => train::train(sample, recipe.plan).encode(),
+            None => train::train(sample, recipe.plan, progress)?.encode(),
         };
         // Coding with what a reader will load means that the two cannot disagree.
         let (shape, phrases) = Dictionary::read_body(recipe.codec, &mut Cursor::new(&body))?;

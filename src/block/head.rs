@@ -73,9 +73,29 @@ impl Head {
         self.start + self.len
     }
 
+    pub fn range(&self) -> std::ops::Range<u64> {
+        self.start..self.end()
+    }
+
+    /// The payload of a hole.
+    pub fn hole(start: u64, len: u64) -> Vec<u8> {
+        let mut payload = Vec::new();
+        Head { start, len, ..Head::default() }.write(&mut payload);
+        payload
+    }
+
     pub fn write(&self, out: &mut Vec<u8>) {
         varint::put(out, self.start);
         self.write_unplaced(out);
+    }
+
+    /// A block's `payload` with this head in place of its own.
+    pub fn replace_in(&self, payload: &[u8]) -> Result<Vec<u8>> {
+        let (mut cursor, mut moved) = (Cursor::new(payload), Vec::with_capacity(payload.len() + 16));
+        Head::read(&mut cursor)?;
+        self.write(&mut moved);
+        moved.extend_from_slice(cursor.rest());
+        Ok(moved)
     }
 
     /// All fields but the start, which the index implies.

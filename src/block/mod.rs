@@ -7,5 +7,6 @@ mod multi;
 pub mod opened;
 mod outer;
 mod parser;
+pub mod recipe;
 pub mod survey;
 pub mod vf;

@@ -1,14 +1,16 @@
 //! Parses text in the way that a dictionary's shape calls for, and writes the body of its block.
 
-use super::coder::Recipe;
 use super::dictionary::{Dictionary, Shape};
 use super::head::Coding;
 use super::outer::{self, Census, Codeword};
+use super::recipe::Recipe;
 use super::{multi, vf};
 use crate::grammar::local::{Speller, Vocabulary};
 use crate::grammar::trees::Tree;
 use crate::parallel;
 
+/// A fit is judged on pieces of this length.
+pub const PROBE_LEN: usize = 1024;
 /// The outer model counts the stretches of this length in which a phrase occurs.
 const CENSUS_LEN: usize = 64 << 10;
 /// How many of them are parsed before they are counted.
@@ -37,7 +39,7 @@ impl Parser {
             |piece: &[u8]| self.tree_phrases(dictionary, piece).map_or(4 * piece.len(), |ids| ids.len());
         match self {
             Parser::Rules(vocabulary) => vocabulary.count(text),
-            _ => text.chunks(super::coder::PROBE_LEN).map(count).sum(),
+            _ => text.chunks(PROBE_LEN).map(count).sum(),
         }
     }
 
@@ -135,7 +137,7 @@ mod tests {
         let codeword_bits = codec.method().map(|_| 5);
         let options = PackOptions { codec, outer, codeword_bits, ..PackOptions::default() };
         let recipe = super::Recipe { shift: 8, ..Settings::new(&options).unwrap().recipe };
-        let (coder, stored) = Coder::train(1, &sample, &recipe).unwrap();
+        let (coder, stored) = Coder::train(1, &sample, &recipe, &Default::default()).unwrap();
         let draft = Draft { start: 0, text, copies: Vec::new() };
         let block = coder.encode(&draft, &recipe, &mut Workspace::default());
         (draft.text, stored, block)

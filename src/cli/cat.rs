@@ -2,7 +2,7 @@ use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::common::{self, Status, Stdout, size};
+use super::common::{Status, Stdout, size};
 use crate::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Error, Result, Within};
@@ -47,7 +47,7 @@ fn lines(text: &str) -> Result<(u64, Option<u64>), String> {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let archive = common::open(&args.archive)?;
+    let archive = Archive::open_any(&args.archive)?;
     let mut out = Stdout::new()?;
     let chosen = |len: u64| {
         let start = args.offset.unwrap_or(0).min(len);
@@ -55,11 +55,14 @@ pub fn run(args: Args) -> Result<Status> {
     };
     if let Some(number) = args.block {
         let head = archive.locate_block(number)?.row.head;
-        copy(&archive, head.start, chosen(head.len), &mut out)?.within(&archive.store.name)?;
+        copy(&archive, head.start, chosen(head.len), &mut out)?.within(archive.name())?;
     }
     for path in &args.paths {
         let entry = archive.regular_file(path)?;
-        let range = args.lines.map_or(Ok(chosen(entry.size())), |lines| line_range(&archive, path, lines))?;
+        let range = match args.lines {
+            Some(lines) => line_range(&archive, path, lines)?,
+            None => chosen(entry.size()),
+        };
         copy(&archive, entry.node().extent.start, range, &mut out)?
             .map_err(|error| archive.blame(&entry, error))?;
     }
@@ -81,9 +84,9 @@ fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>))
 fn copy(archive: &Archive, base: u64, range: Range<u64>, out: &mut Stdout) -> Result<Result<()>> {
     let (mut reader, mut buffer, mut at) = (Reader::default(), Vec::new(), base + range.start);
     while at < base + range.end {
-        let read = archive.store.block_at(at).and_then(|located| {
+        let read = archive.block_at(at).and_then(|located| {
             buffer.resize((located.row.head.end().min(base + range.end) - at).min(1 << 20) as usize, 0);
-            reader.read_in(&archive.store, &located, at - located.row.head.start, &mut buffer)
+            reader.read_in(archive, &located, at - located.row.head.start, &mut buffer)
         });
         if read.is_err() {
             return Ok(read);

@@ -1,16 +1,12 @@
-//! What the subcommands share: statuses, messages, sizes, output and progress.
+//! What the subcommands share: statuses, messages, sizes and standard streams.
 
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-
-use crate::archive::Archive;
 use crate::archive::select::Selection;
-use crate::error::{Error, Escaped, Result, Within};
+use crate::error::{Error, Escaped, Remedy, Result, Within};
 
 /// The exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,16 +23,28 @@ pub fn say(message: impl std::fmt::Display) {
     let _ = io::stderr().write_all(format!("vfar: {message}\n").as_bytes());
 }
 
+/// An error or warning, with the flag that would have avoided it.
+pub fn describe(error: &Error) -> String {
+    let advice = match error.remedy() {
+        None => "",
+        Some(Remedy::Overwrite) => "; --force overwrites it",
+        Some(Remedy::Memory) => "; raise --memory",
+        Some(Remedy::Decompress) => "; --decompress stores the text of such inputs",
+    };
+    format!("{error}{advice}")
+}
+
 /// Prints an error, and returns the status that it calls for.
 pub fn report(error: &Error) -> Status {
-    say(error);
+    say(describe(error));
     if error.is_bad_archive() { Status::BadArchive } else { Status::Failed }
 }
 
 /// Names the globs that chose nothing, and says whether there were any.
-pub fn report_unused(selection: &Selection, archive: impl std::fmt::Display) -> bool {
-    selection.unused().map(|glob| say(format_args!("{archive}: {}: nothing matches", Escaped(glob)))).count()
-        > 0
+pub fn report_unused(selection: &Selection, archive: &str) -> bool {
+    let unused: Vec<Error> = selection.unused(archive).collect();
+    unused.iter().for_each(say);
+    !unused.is_empty()
 }
 
 /// Whether an argument stands for standard input or output.
@@ -44,29 +52,37 @@ pub fn is_dash(argument: &Path) -> bool {
     argument.as_os_str() == "-"
 }
 
-/// Opens the archive that an argument names.
-pub fn open(argument: &Path) -> Result<Archive> {
-    Archive::open_any(argument)
+/// The file that an argument names, or standard input, and what errors call it.
+pub fn open_input(argument: &Path) -> Result<(File, String)> {
+    let (file, name) = if is_dash(argument) {
+        (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".to_owned())
+    } else {
+        (File::open(argument), Escaped::path(argument).to_string())
+    };
+    Ok((file.within(&name)?, name))
+}
+
+pub fn files(count: u64) -> String {
+    format!("{count} file{}", if count == 1 { "" } else { "s" })
 }
 
 /// Parses `65536`, `64k`, `64K`, `64KiB`, `1M`, `1.5G` and the like, in powers of 1024.
 pub fn size(text: &str) -> Result<u64, String> {
-    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
-    let (number, unit) = (&text[..text.len() - unit.len()], unit.trim().to_ascii_lowercase());
-    let letter = unit
-        .strip_suffix("ib")
-        .filter(|letter| !letter.is_empty())
-        .or(unit.strip_suffix('b'))
-        .unwrap_or(&unit);
-    let scale = ["", "k", "m", "g", "t", "p"]
-        .iter()
-        .position(|&known| known == letter)
-        .map(|power| 1u64 << (10 * power));
-    let bytes = scale.and_then(|scale| match number.parse::<u64>() {
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let power = match unit.trim().to_ascii_lowercase().as_bytes() {
+        b"" | b"b" => Some(0),
+        [letter] | [letter, b'b'] | [letter, b'i', b'b'] => {
+            b"kmgtp".iter().position(|known| known == letter).map(|at| at + 1)
+        }
+        _ => None,
+    };
+    let bytes = power.map(|power| 1u64 << (10 * power)).and_then(|scale| match number.parse::<u64>() {
         Ok(whole) => whole.checked_mul(scale),
-        Err(_) => Some(number.parse::<f64>().ok()? * scale as f64)
-            .filter(|&bytes| scale > 1 && bytes < 9e18)
-            .map(|b| b as u64),
+        Err(_) => {
+            let bytes = number.parse::<f64>().ok()? * scale as f64;
+            (scale > 1 && bytes < 9e18).then_some(bytes as u64)
+        }
     });
     bytes.ok_or_else(|| "expected a size such as 4096, 64k, 1M or 2GiB".to_owned())
 }
@@ -103,26 +119,6 @@ impl Write for Stdout {
 pub fn write_name(out: &mut impl Write, name: &[u8]) -> io::Result<()> {
     static TERMINAL: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| io::stdout().is_terminal());
     if *TERMINAL { write!(out, "{}", Escaped(name)) } else { out.write_all(name) }
-}
-
-/// A bar that counts bytes on a terminal, and is silent elsewhere. It clears itself when dropped.
-pub fn progress(verb: &'static str, total: Option<u64>) -> ProgressBar {
-    if !io::stderr().is_terminal() {
-        return ProgressBar::hidden();
-    }
-    let bar = ProgressBar::no_length().with_prefix(verb).with_finish(ProgressFinish::AndClear);
-    set_total(&bar, total);
-    bar.enable_steady_tick(Duration::from_millis(200));
-    bar
-}
-
-pub fn set_total(bar: &ProgressBar, total: Option<u64>) {
-    let template = match total {
-        Some(_) => "{prefix} {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
-        None => "{prefix} {spinner} {bytes}, {bytes_per_sec}",
-    };
-    bar.set_style(ProgressStyle::with_template(template).expect("the template is well formed"));
-    total.into_iter().for_each(|total| bar.set_length(total));
 }
 
 #[cfg(test)]

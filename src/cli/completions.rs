@@ -11,10 +11,10 @@ pub struct Args {
     shell: clap_complete::Shell,
 }
 
-pub fn run(args: Args) -> Result<Status> {
+pub fn run(args: Args, mut definition: clap::Command) -> Result<Status> {
     // The generator panics when it cannot write, so it writes to memory.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut super::definition(), "vfar", &mut script);
+    clap_complete::generate(args.shell, &mut definition, "vfar", &mut script);
     Stdout::new()?.write_all(&script)?;
     Ok(Status::Done)
 }

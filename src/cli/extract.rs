@@ -1,8 +1,10 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 
+use super::bar::Bar;
 use super::common::Status;
-use super::restoring;
+use super::{restoring, signals, writing};
 use crate::error::Result;
 
 /// Extract an archive's files, or all that is intact of them
@@ -25,19 +27,28 @@ pub struct Args {
     /// Replace existing files
     #[arg(short, long)]
     force: bool,
-    /// How many threads to use [default: all cores]
-    #[arg(short = 'j', long, value_name = "N")]
-    threads: Option<usize>,
-    /// Show no progress
-    #[arg(short, long)]
-    quiet: bool,
+    #[command(flatten)]
+    running: restoring::Running,
 }
 
 pub fn run(args: Args) -> Result<Status> {
+    let bar = Bar::new(args.running.quiet);
+    let restore = restoring::open(&args.archive, &bar)?.select(&args.globs)?;
+    let restore = restore.threads(args.running.threads.unwrap_or(0)).overwrite(args.force);
     if let Some(tar) = &args.tar {
-        return super::extract_tar::run(&args.archive, &args.globs, tar, args.force, args.quiet);
+        return Ok(restoring::status(&restore.run_extract_tar(writing::output(tar, args.force)?)?));
     }
-    let restore = restoring::open(&args.archive, (!args.quiet).then_some("extracting"))?;
-    let restore = restore.select(&args.globs)?.threads(args.threads.unwrap_or(0)).overwrite(args.force);
-    Ok(restoring::status(&restoring::extract(restore, &args.directory)?))
+    // A signal lets the extraction tidy up before it ends the program. A second one does not wait.
+    let (caught, progress) = (Arc::new(OnceLock::new()), bar.progress.clone());
+    let first = Arc::clone(&caught);
+    signals::handle(signals::catch()?, move |signal| match first.set(signal) {
+        Ok(()) => progress.cancel(),
+        Err(_) => signals::die_of(signal),
+    })?;
+    let outcome = restore.run_extract(&args.directory);
+    drop(bar);
+    if let Some(&signal) = caught.get() {
+        signals::die_of(signal);
+    }
+    Ok(restoring::status(&outcome?))
 }

@@ -1,22 +1,17 @@
 //! Reads a list of paths as people and their editors save it.
 
 use std::ffi::OsStr;
-use std::io::{self, Read};
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::common::is_dash;
-use crate::error::{Error, Escaped, Result, Within};
+use super::common::open_input;
+use crate::error::{Error, Result, Within};
 
 /// The paths in `list`, which are relative to `base`.
 pub fn read(list: &Path, null: bool, base: &Path) -> Result<Vec<PathBuf>> {
-    let name = if is_dash(list) { "standard input".to_owned() } else { Escaped::path(list).to_string() };
-    let mut bytes = Vec::new();
-    match is_dash(list) {
-        true => io::stdin().read_to_end(&mut bytes),
-        false => std::fs::File::open(list).and_then(|mut file| file.read_to_end(&mut bytes)),
-    }
-    .within(&name)?;
+    let ((mut file, name), mut bytes) = (open_input(list)?, Vec::new());
+    file.read_to_end(&mut bytes).within(&name)?;
     parse(bytes, null, |name| base.join(OsStr::from_bytes(name)).symlink_metadata().is_ok()).within(name)
 }
 

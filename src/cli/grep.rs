@@ -1,8 +1,8 @@
 mod json;
+mod printer;
 mod text;
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
@@ -11,10 +11,11 @@ use clap::ColorChoice;
 
 use super::common::{self, Status, Stdout};
 use crate::archive::select::Selection;
-use crate::error::{Error, Escaped, Result, Within};
+use crate::error::{Error, Result, Within};
 use crate::search::pattern::{MAX_PATTERN_BYTES, too_many_patterns};
 use crate::search::{Flow, RawLine, Report, Search};
 use crate::{Archive, GrepOptions};
+use printer::Printer;
 use text::{Mode, Style};
 
 /// Print the lines that match a pattern, as ripgrep would in the unpacked tree
@@ -104,14 +105,17 @@ pub struct Args {
 
 impl Args {
     fn mode(&self) -> Mode {
-        let modes =
-            [(self.quiet, Mode::Quiet), (self.count, Mode::Count), (self.files_with_matches, Mode::Name)];
-        modes.into_iter().find_map(|(given, mode)| given.then_some(mode)).unwrap_or(Mode::Lines)
+        match self {
+            Args { quiet: true, .. } => Mode::Quiet,
+            Args { count: true, .. } => Mode::Count,
+            Args { files_with_matches: true, .. } => Mode::Name,
+            _ => Mode::Lines,
+        }
     }
 
     fn options(&self) -> GrepOptions {
         let lines = self.mode() == Mode::Lines;
-        let context = |side: Option<usize>| side.or(self.context).filter(|_| lines).unwrap_or(0);
+        let context = |side: Option<usize>| if lines { side.or(self.context).unwrap_or(0) } else { 0 };
         let one_is_enough = matches!(self.mode(), Mode::Name | Mode::Quiet);
         GrepOptions {
             fixed_strings: self.fixed_strings,
@@ -123,7 +127,7 @@ impl Args {
             line_numbers: lines && (self.line_number || self.json),
             before: context(self.before_context),
             after: context(self.after_context),
-            max_count: self.max_count.into_iter().chain(one_is_enough.then_some(1)).min(),
+            max_count: if one_is_enough { Some(self.max_count.unwrap_or(1).min(1)) } else { self.max_count },
             globs: Vec::new(),
             threads: self.threads.unwrap_or(0),
         }
@@ -154,7 +158,7 @@ impl Args {
         }
         let mut patterns: Vec<_> = self.regexp.iter().map(|pattern| pattern.as_bytes().to_vec()).collect();
         for path in &self.file {
-            patterns.extend(read_patterns(path).within(Escaped::path(path))?);
+            patterns.extend(read_patterns(path)?);
         }
         Ok((patterns, &self.operands))
     }
@@ -162,11 +166,9 @@ impl Args {
 
 /// Takes a list as people save it: with CRLF, a byte-order mark, or in UTF-16.
 fn read_patterns(path: &Path) -> Result<Vec<Vec<u8>>> {
-    let source: Box<dyn Read> =
-        if common::is_dash(path) { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    let mut bytes = Vec::new();
-    if source.take(MAX_PATTERN_BYTES as u64 + 1).read_to_end(&mut bytes)? > MAX_PATTERN_BYTES {
-        return Err(too_many_patterns());
+    let ((file, name), mut bytes) = (common::open_input(path)?, Vec::new());
+    if file.take(MAX_PATTERN_BYTES as u64 + 1).read_to_end(&mut bytes).within(&name)? > MAX_PATTERN_BYTES {
+        return Err(too_many_patterns().within(name));
     }
     let utf16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = units.as_chunks().0.iter().copied().map(unit).collect();
@@ -198,12 +200,8 @@ pub fn run(args: Args) -> Result<Status> {
     }
     let (named, wanted, unwanted) =
         (Selection::new(globs)?, Selection::anywhere(&wanted)?, Selection::anywhere(&unwanted)?);
-    let choose = |path: &[u8]| {
-        named.contains(path)
-            && wanted.contains(path)
-            && (unwanted.is_everything() || !unwanted.contains(path))
-    };
-    let archive = common::open(archive.as_ref())?;
+    let choose = |path: &[u8]| named.contains(path) && wanted.contains(path) && !unwanted.excludes(path);
+    let archive = Archive::open_any(archive.as_ref())?;
     let status = if args.json && !args.quiet {
         print(&search, &archive, &choose, json::Json::new(&search.matcher, args.invert_match))?
     } else {
@@ -211,25 +209,9 @@ pub fn run(args: Args) -> Result<Status> {
     };
     // A search that stopped early has not seen every path.
     if !(args.quiet && status == Status::Done) && args.max_count != Some(0) {
-        common::report_unused(&named, &archive.store.name);
+        common::report_unused(&named, archive.name());
     }
     Ok(status)
-}
-
-/// One of the output formats. A file's calls are `begin`, then `line` and `binary`, then `end`.
-trait Printer {
-    fn begin(&mut self, path: &[u8]) -> io::Result<()>;
-
-    fn line(&mut self, out: &mut impl Write, line: &RawLine) -> io::Result<Flow>;
-
-    fn binary(&mut self, offset: u64);
-
-    /// Says whether the file matched.
-    fn end(&mut self, out: &mut impl Write, size: u64) -> io::Result<bool>;
-
-    fn finish(&mut self, _out: &mut impl Write) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 fn print(
@@ -285,7 +267,9 @@ impl<P: Printer> Report for Output<P> {
     fn failed(&mut self, error: Error) -> Result<Flow> {
         self.out.flush()?;
         let status = common::report(&error);
-        self.failure = self.failure.filter(|&worst| worst == Status::BadArchive).or(Some(status));
+        if self.failure != Some(Status::BadArchive) {
+            self.failure = Some(status);
+        }
         Ok(Flow::Continue)
     }
 

@@ -2,9 +2,9 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use indicatif::HumanBytes;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::common::{self, Status, Stdout};
+use super::common::{Status, Stdout};
 use crate::archive::reader::Slot;
 use crate::error::{Result, Within};
 use crate::format::header::VERSION;
@@ -40,7 +40,7 @@ const COLUMNS: [&str; 12] = [
 ];
 
 pub fn run(args: Args) -> Result<Status> {
-    let archive = common::open(&args.archive)?;
+    let archive = Archive::open_any(&args.archive)?;
     let (info, mut out, mut slot) = (archive.info()?, Stdout::buffered()?, Slot::default());
     let blocks = (0..info.blocks).map(|number| describe(&archive, &mut slot, number));
     if args.json {
@@ -50,32 +50,34 @@ pub fn run(args: Args) -> Result<Status> {
             "shared_rules": info.shared_rules, "local_rules": info.local_rules, "bytes_by_coding": info.bytes_by_coding,
         });
         if args.blocks {
-            let named = |values: [_; 12]| serde_json::Value::from_iter(COLUMNS.into_iter().zip(values));
+            let named = |values: [_; 12]| Value::from_iter(COLUMNS.into_iter().zip(values));
             object["block_list"] = blocks.map(|values| values.map(named)).collect::<Result<_>>()?;
         }
         writeln!(out, "{object:#}")?;
     } else {
         write_summary(&mut out, &info)?;
         if args.blocks {
-            writeln!(out, "\n{}", COLUMNS.map(|name| format!("{name:>9}")).join(" "))?;
+            writeln!(out)?;
+            write_row(&mut out, COLUMNS.map(Into::into))?;
             for values in blocks {
-                let cell = |(name, value): (&str, serde_json::Value)| {
-                    format!(
-                        "{:>1$}",
-                        value.to_string().trim_matches('"').replace("null", "-"),
-                        name.len().max(9)
-                    )
-                };
-                writeln!(
-                    out,
-                    "{}",
-                    COLUMNS.into_iter().zip(values?).map(cell).collect::<Vec<_>>().join(" ")
-                )?;
+                write_row(&mut out, values?)?;
             }
         }
     }
     out.flush()?;
     Ok(Status::Done)
+}
+
+fn write_row(out: &mut impl Write, values: [Value; 12]) -> Result<()> {
+    let cells = COLUMNS.into_iter().zip(values).map(|(name, value)| {
+        let text = match value {
+            Value::Null => "-".to_owned(),
+            Value::String(text) => text,
+            number => number.to_string(),
+        };
+        format!("{text:>0$}", name.len().max(9))
+    });
+    Ok(writeln!(out, "{}", cells.collect::<Vec<_>>().join(" "))?)
 }
 
 fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
@@ -99,9 +101,9 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
 }
 
 /// The values of [`COLUMNS`] for one block.
-fn describe(archive: &Archive, slot: &mut Slot, number: u64) -> Result<[serde_json::Value; 12]> {
+fn describe(archive: &Archive, slot: &mut Slot, number: u64) -> Result<[Value; 12]> {
     let located = archive.locate_block(number)?;
-    slot.load(&archive.store, &located).within(&archive.store.name)?;
+    slot.load(archive, &located).within(archive.name())?;
     let (row, counts) = (located.row, slot.block.codewords().map(|(view, _)| view.counts));
     Ok([
         number.into(),

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::common::{self, Status, Stdout};
+use crate::archive::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Error, Result};
 use crate::search::text::{Gap, Text};
@@ -30,13 +31,13 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let archive = common::open(&args.archive)?;
+    let archive = Archive::open_any(&args.archive)?;
     let (file, mut failure) = (archive.regular_file(&args.path)?, None);
     let to = args.to.as_deref().map(OsStrExt::as_bytes);
     let found =
         archive.look_in(&file, args.key.as_bytes(), to, |error| failure = Some(common::report(&error)))?;
     let (start, mut reader) = (file.node().extent.start, Reader::default());
-    print(&mut Text::new(&archive.store, &mut reader), start + found.start..start + found.end, |error| {
+    print(&mut Text::new(&archive, &mut reader), start + found.start..start + found.end, |error| {
         let error = archive.blame(&file, error);
         if !error.is_bad_archive() {
             return Err(error);

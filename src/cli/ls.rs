@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
+use super::bar::Bar;
 use super::common::{self, Status, Stdout, write_name};
 use super::restoring;
 use crate::archive::select::Selection;
@@ -33,9 +34,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Status> {
     if !restoring::is_pipe(&args.archive) {
-        return list(&common::open(&args.archive)?, &args);
+        return list(&Archive::open_any(&args.archive)?, &args);
     }
-    let (archive, outcome) = restoring::open(&args.archive, None)?.into_archive(true)?;
+    let (archive, outcome) = restoring::open(&args.archive, &Bar::new(true))?.into_tree()?;
     let status = list(&archive, &args)?;
     Ok(if outcome.summary.damaged { Status::BadArchive } else { status })
 }
@@ -70,7 +71,7 @@ fn list(archive: &Archive, args: &Args) -> Result<Status> {
         writeln!(out, "{}]", if listed { "\n" } else { "[" })?;
     }
     out.flush()?;
-    let unused = status == Status::Done && common::report_unused(&selection, &archive.store.name);
+    let unused = status == Status::Done && common::report_unused(&selection, archive.name());
     Ok(if unused { Status::NothingMatched } else { status })
 }
 
@@ -93,10 +94,10 @@ fn to_json(path: &[u8], entry: &Entry) -> serde_json::Value {
         "type": kind_names(meta.kind).1, "size": entry.size(), "mode": meta.mode, "uid": meta.uid, "gid": meta.gid,
         "mtime": meta.mtime.seconds, "mtime_nanos": meta.mtime.nanos, "inode": entry.inode(), "links": entry.links(),
     });
-    for (key, bytes) in
-        [("path", path), ("target", &meta.target)].into_iter().filter(|(_, bytes)| !bytes.is_empty())
-    {
-        object[key] = String::from_utf8_lossy(bytes).into();
+    for (key, bytes) in [("path", path), ("target", &meta.target)] {
+        if !bytes.is_empty() {
+            object[key] = String::from_utf8_lossy(bytes).into();
+        }
         if str::from_utf8(bytes).is_err() {
             object[format!("{key}_bytes")] = bytes.into();
         }

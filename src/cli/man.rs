@@ -19,8 +19,8 @@ pub struct Args {
     directory: Option<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<Status> {
-    let mut vfar = super::definition().disable_help_subcommand(true);
+pub fn run(args: Args, definition: Command) -> Result<Status> {
+    let mut vfar = definition.disable_help_subcommand(true);
     vfar.build();
     if let Some(folder) = &args.directory {
         std::fs::create_dir_all(folder).within(Escaped::path(folder))?;

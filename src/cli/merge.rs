@@ -1,10 +1,11 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use super::common::{self, Status, say};
-use super::pack::{describe, output};
+use super::bar::Bar;
+use super::common::{Status, say};
+use super::writing;
 use crate::error::Result;
-use crate::pack::merge::merge_into;
+use crate::pack::merge::{MergeOptions, merge_into};
 
 /// Join archives into one, without recompressing
 #[derive(clap::Args)]
@@ -28,10 +29,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let (started, open) = (Instant::now(), |number: usize| common::open(&args.parts[number]));
-    let summary = merge_into(output(&args.output, args.force)?, args.parts.len(), &open, args.join)?;
+    let (started, bar) = (Instant::now(), Bar::new(args.quiet));
+    let options = MergeOptions { join: args.join, overwrite: args.force, progress: bar.progress.clone() };
+    let summary = merge_into(writing::output(&args.output, args.force)?, &args.parts, &options)?;
+    drop(bar);
     if !args.quiet {
-        say(describe("merged", &summary, false, started));
+        say(writing::describe("merged", &summary, false, started));
     }
-    Ok(Status::Done)
+    Ok(writing::status(&summary))
 }

@@ -1,12 +1,12 @@
 //! The command line: one file a subcommand, each of which parses, calls the library and prints.
 
+mod bar;
 mod cat;
 mod common;
 mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
 mod extract;
-mod extract_tar;
 pub(crate) mod files_from;
 mod grep;
 mod info;
@@ -20,10 +20,12 @@ mod mount;
 mod pack;
 mod recover;
 mod restoring;
+mod signals;
 mod train;
 #[cfg(feature = "mount")]
 mod umount;
 mod verify;
+mod writing;
 
 use std::io;
 use std::process::ExitCode;
@@ -88,8 +90,8 @@ impl Command {
             Command::Mount(args) => mount::run(args),
             #[cfg(feature = "mount")]
             Command::Umount(args) => umount::run(args),
-            Command::Man(args) => man::run(args),
-            Command::Completions(args) => completions::run(args),
+            Command::Man(args) => man::run(args, definition()),
+            Command::Completions(args) => completions::run(args, definition()),
         }
     }
 }

@@ -1,11 +1,9 @@
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-
-use super::common::{self, Status};
-use super::daemon;
+use super::common::Status;
+use super::{daemon, signals};
+use crate::archive::Archive;
 use crate::error::{Escaped, Result};
 use crate::mount::system::Point;
 use crate::mount::{Mount, Options};
@@ -66,19 +64,24 @@ pub fn run(args: Args) -> Result<Status> {
     let options = Options::parse(&args.options.join(","))?;
     // SAFETY: nothing has started a thread yet. Opening the archive may, so that comes after.
     let parent = if args.foreground { None } else { Some(unsafe { daemon::fork() }?) };
-    let archive = common::open(&args.archive)?;
+    let archive = Archive::open_any(&args.archive)?;
     // `mount -a` knows a mounted file by its full path. A URL's name is without its credentials.
     let source = match args.archive.canonicalize() {
         Ok(path) => path.to_string_lossy().into_owned(),
-        Err(_) => archive.store.name.clone(),
+        Err(_) => archive.name().to_owned(),
     };
     // Caught from before the mount exists, so that none can leave it stale.
-    let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain((!ignores_hangups()).then_some(SIGHUP)))?;
+    let caught = signals::catch()?;
+    // A shell starts what it runs in the background with SIGINT ignored.
+    caught.add_signal(libc::SIGINT)?;
+    caught.add_signal(libc::SIGTERM)?;
     let mount = Mount::new(archive, &source, &args.folder, options)?;
     let point = mount.point.clone();
     let folder = Escaped::path(&point.path).to_string();
-    std::thread::Builder::new().name("signals".into()).spawn(move || unmount_on_signal(signals, &point))?;
-    parent.map(daemon::Parent::release).transpose()?;
+    signals::handle(caught, move |signal| unmount_on(signal, &point))?;
+    if let Some(parent) = parent {
+        parent.release()?;
+    }
     log::info!("{}: mounted on {folder}", Escaped(source.as_bytes()));
     let served = mount.serve();
     match &served {
@@ -89,21 +92,14 @@ pub fn run(args: Args) -> Result<Status> {
     served.map(|()| Status::Done)
 }
 
-/// Whether the process runs under nohup.
-fn ignores_hangups() -> bool {
-    // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only reads the old.
-    unsafe {
-        let mut old: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(SIGHUP, std::ptr::null(), &mut old) == 0 && old.sa_sigaction == libc::SIG_IGN
-    }
-}
-
 /// Ends the process too, as files that are still open would otherwise keep it for good.
-fn unmount_on_signal(mut signals: Signals, point: &Point) {
-    let Some(signal) = signals.forever().next() else { return };
+fn unmount_on(signal: i32, point: &Point) {
     log::info!("{}: unmounting on signal {signal}", Escaped::path(&point.path));
-    let unmounted = if point.is_unchanged() { point.unmount(true) } else { Ok(()) };
-    let status =
-        unmounted.inspect_err(|error| log::error!("{error}")).map_or(Status::Failed, |()| Status::Done);
-    std::process::exit(status as i32);
+    if point.is_unchanged()
+        && let Err(error) = point.unmount(true)
+    {
+        log::error!("{error}");
+        std::process::exit(Status::Failed as i32);
+    }
+    std::process::exit(Status::Done as i32);
 }

@@ -1,7 +1,8 @@
 use std::path::PathBuf;
 
-use super::common::{Status, say};
-use super::restoring::{self, files};
+use super::bar::Bar;
+use super::common::{Status, files, say};
+use super::{restoring, writing};
 use crate::error::Result;
 
 /// Save all that is intact of a damaged or unfinished archive as a sound one
@@ -17,22 +18,20 @@ pub struct Args {
     /// Replace an existing archive
     #[arg(short, long)]
     force: bool,
-    /// How many threads to use [default: all cores]
-    #[arg(short = 'j', long, value_name = "N")]
-    threads: Option<usize>,
-    /// Print nothing but warnings and errors
-    #[arg(short, long)]
-    quiet: bool,
+    #[command(flatten)]
+    running: restoring::Running,
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let restore = restoring::open(&args.archive, (!args.quiet).then_some("recovering"))?;
-    let output = super::pack::output(&args.output, args.force)?;
-    let (name, written) = (restore.report.name.clone(), output.name.clone());
-    let outcome = restore.threads(args.threads.unwrap_or(0)).run_recover(output)?;
+    let bar = Bar::new(args.running.quiet);
+    let restore = restoring::open(&args.archive, &bar)?;
+    let output = writing::output(&args.output, args.force)?;
+    let (name, written) = (restore.name().to_owned(), output.name.clone());
+    let outcome = restore.threads(args.running.threads.unwrap_or(0)).run_recover(output)?;
+    drop(bar);
     let summary = &outcome.summary;
     restoring::note_unfinished(&name, summary);
-    if summary.damaged || !args.quiet {
+    if summary.damaged || !args.running.quiet {
         let (whole, damaged) = (files(summary.files), summary.damaged_files);
         say(format_args!("wrote a sound archive to {written}: {whole} whole, {damaged} with losses"));
     }

@@ -3,8 +3,9 @@ use std::time::Instant;
 
 use indicatif::HumanBytes;
 
+use super::bar::Bar;
 use super::common::{Status, say};
-use super::pack::{Sources, Tuning, output};
+use super::writing::{self, Sources, Tuning};
 use crate::Writer;
 use crate::error::{Error, Result};
 
@@ -33,23 +34,25 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let (started, options) = (Instant::now(), args.tuning.options()?);
+    let (started, bar) = (Instant::now(), Bar::new(args.quiet));
+    let options = args.tuning.options(&bar)?;
     let (paths, stdin) = args.sources.gather(args.inputs, &[])?;
     if stdin && !paths.is_empty() {
         return Err(Error::invalid("train on either standard input or files, not both"));
     }
-    let mut writer = Writer::to(output(&args.output, args.force)?, &options)?;
-    writer.on_warning(|warning| say(warning));
-    writer.on_notice = Box::new(|notice| say(notice));
+    let mut writer = Writer::to(writing::output(&args.output, args.force)?, &options)?;
+    writer.on_warning(bar.printer());
+    writer.on_notice(bar.printer());
     if stdin {
         writer.train_on_stream(std::io::stdin().lock(), "standard input")?;
     } else {
         writer.train(&args.sources.directory, &paths)?;
     }
     let summary = writer.finish()?;
+    drop(bar);
     if !args.quiet {
         let (size, seconds) = (HumanBytes(summary.archive_bytes), started.elapsed().as_secs_f64());
         say(format_args!("trained a dictionary of {size} in {seconds:.2} s"));
     }
-    Ok(if summary.warnings > 0 { Status::Incomplete } else { Status::Done })
+    Ok(writing::status(&summary))
 }

@@ -2,7 +2,8 @@ use std::path::PathBuf;
 
 use indicatif::HumanBytes;
 
-use super::common::{Status, say};
+use super::bar::Bar;
+use super::common::{Status, files, say};
 use super::restoring;
 use crate::error::Result;
 
@@ -12,22 +13,20 @@ use crate::error::Result;
 pub struct Args {
     /// The archive, or - for standard input
     archive: PathBuf,
-    /// How many threads to use [default: all cores]
-    #[arg(short = 'j', long, value_name = "N")]
-    threads: Option<usize>,
-    /// Print nothing but warnings and errors
-    #[arg(short, long)]
-    quiet: bool,
+    #[command(flatten)]
+    running: restoring::Running,
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let restore = restoring::open(&args.archive, (!args.quiet).then_some("verifying"))?;
-    let name = restore.report.name.clone();
-    let outcome = restore.threads(args.threads.unwrap_or(0)).run_verify()?;
+    let bar = Bar::new(args.running.quiet);
+    let restore = restoring::open(&args.archive, &bar)?;
+    let name = restore.name().to_owned();
+    let outcome = restore.threads(args.running.threads.unwrap_or(0)).run_verify()?;
+    drop(bar);
     let summary = &outcome.summary;
     restoring::note_unfinished(&name, summary);
-    if !summary.damaged && !args.quiet {
-        let (files, bytes) = (restoring::files(summary.files), HumanBytes(summary.bytes));
+    if !summary.damaged && !args.running.quiet {
+        let (files, bytes) = (files(summary.files), HumanBytes(summary.bytes));
         say(format_args!("{name} is sound: {files}, {bytes} of text"));
     }
     Ok(restoring::status(&outcome))

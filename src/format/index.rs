@@ -173,29 +173,28 @@ pub fn read_keys(payload: &[u8]) -> Result<(Extent, &[u8])> {
     Ok((Extent { start, len }, cursor.rest()))
 }
 
-/// All that the index is made from.
+/// Where an archive's frames lie. With a catalog, it is all that the index is made from.
 #[derive(Default)]
-pub struct Contents {
-    pub catalog: Catalog,
+pub struct Layout {
     /// Each starts where the one before ends.
     pub rows: Vec<Row>,
     pub dictionaries: Vec<DictionaryRef>,
     pub keys: Vec<(Place, Extent)>,
 }
 
-impl Contents {
+impl Layout {
     /// The length of the archive's text.
     pub fn text_len(&self) -> u64 {
         self.rows.last().map_or(0, |row| row.head.end())
     }
 
     /// Writes the pages, the root and the end frame.
-    pub fn write_index<W: Write>(&self, frames: &mut FrameWriter<W>) -> Result<Root> {
+    pub fn write_index<W: Write>(&self, catalog: &Catalog, frames: &mut FrameWriter<W>) -> Result<Root> {
         let mut root =
             Root { dictionaries: self.dictionaries.clone(), keys: self.keys.clone(), ..Root::default() };
         root.keys.sort_by_key(|keys| keys.1);
         root.keys.dedup_by_key(|keys| keys.1);
-        let (nodes, mut page) = (self.catalog.nodes(), NodeWriter::default());
+        let (nodes, mut page) = (catalog.nodes(), NodeWriter::default());
         let entries = nodes.len() as u64;
         for (node, id) in nodes.zip(0..) {
             root.files += u64::from(node.meta.kind == Kind::File);

@@ -37,6 +37,14 @@ pub enum Event {
 }
 
 impl Event {
+    /// The entry that it names, if it names one.
+    pub fn record(&self) -> Option<&Record> {
+        match self {
+            Event::Entry(record) | Event::Open(record) | Event::Link { record, .. } => Some(record),
+            Event::Close(_) | Event::Abandon => None,
+        }
+    }
+
     /// Roughly the bytes that the event holds.
     pub fn weight(&self) -> usize {
         let weight = |record: &Record| record.path.len() + record::weight(&record.meta);
@@ -52,15 +60,14 @@ impl Event {
 pub fn write(events: &[Event]) -> Vec<u8> {
     let (mut columns, mut previous) = (Columns::default(), &[][..]);
     for event in events {
-        let (tag, record) = match event {
-            Event::Entry(record) => (0, Some(record)),
-            Event::Link { record, .. } => (1, Some(record)),
-            Event::Open(record) => (2, Some(record)),
-            Event::Close(_) => (3, None),
-            Event::Abandon => (4, None),
-        };
-        columns.fields.push(tag);
-        if let Some(Record { path, meta, .. }) = record {
+        columns.fields.push(match event {
+            Event::Entry(_) => 0,
+            Event::Link { .. } => 1,
+            Event::Open(_) => 2,
+            Event::Close(_) => 3,
+            Event::Abandon => 4,
+        });
+        if let Some(Record { path, meta, .. }) = event.record() {
             // Whole names compress better than the ends of names, so only folders are shared.
             let common = path.iter().zip(previous).take_while(|(a, b)| a == b).count();
             let shared = memchr::memrchr(b'/', &path[..common]).map_or(0, |slash| slash + 1);
@@ -75,7 +82,8 @@ pub fn write(events: &[Event]) -> Vec<u8> {
             }
             Event::Open(record) => varint::put(&mut columns.fields, record.extent.start),
             Event::Close(extent) => {
-                [extent.start, extent.len].into_iter().for_each(|n| varint::put(&mut columns.fields, n))
+                varint::put(&mut columns.fields, extent.start);
+                varint::put(&mut columns.fields, extent.len);
             }
             _ => {}
         }

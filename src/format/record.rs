@@ -45,6 +45,10 @@ impl Extent {
     pub fn end(&self) -> u64 {
         self.start + self.len
     }
+
+    pub fn range(&self) -> std::ops::Range<u64> {
+        self.start..self.end()
+    }
 }
 
 /// Whether this can be one component of a path.

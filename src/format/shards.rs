@@ -4,7 +4,6 @@
 //! lie more than a stretch apart, so one stretch of damage takes at most one from each.
 
 use super::STRETCH;
-use super::frame::{self, FrameHeader, FrameKind};
 use crate::bits::varint::Cursor;
 use crate::block::dictionary::MAX_DICTIONARY_LEN;
 use crate::error::{Error, Result};
@@ -127,51 +126,5 @@ impl Assembler {
         }
         self.bytes.truncate(self.len);
         Ok(self.bytes)
-    }
-}
-
-/// The stored dictionary `number`, from the bytes of its run of frames, which start at `offset`.
-pub fn assemble(run: &[u8], offset: u64, number: u32) -> Result<Vec<u8>> {
-    let (mut assembler, mut at) = (None, 0);
-    while let Some(found) = memchr::memmem::find(&run[at..], &frame::SYNC) {
-        at += found;
-        let place = offset + at as u64;
-        let bytes = FrameHeader::read(&run[at..], place)
-            .ok()
-            .and_then(|h| run[at..].get(..frame::HEADER_LEN + h.len));
-        if let Some(payload) = bytes.and_then(|bytes| frame::payload(bytes, place, FrameKind::Shard).ok()) {
-            let shard = Shard::read(payload)?;
-            assembler.get_or_insert_with(|| Assembler::new(&shard)).add(&shard)?;
-        }
-        at += bytes.map_or(1, <[u8]>::len);
-    }
-    let assembler = assembler.filter(|assembler| assembler.number == number);
-    let assembler = assembler.ok_or_else(|| Error::damaged("none of a dictionary's shards is intact"))?;
-    if !assembler.is_whole() {
-        log::warn!("dictionary {number} is damaged; restoring it from its parity");
-    }
-    assembler.finish()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::format::frame::FrameWriter;
-
-    #[test]
-    fn any_one_stretch_of_damage_is_restored() {
-        let mut rng = fastrand::Rng::with_seed(6);
-        for len in [1, 511, 513, 9000, 70_000] {
-            let stored: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
-            let mut frames = FrameWriter { out: Vec::new(), offset: 28 };
-            for payload in split(3, &stored) {
-                frames.write(FrameKind::Shard, &payload).unwrap();
-            }
-            for at in (0..frames.out.len()).step_by(97) {
-                let mut run = frames.out.clone();
-                run[at..].iter_mut().take(STRETCH).for_each(|byte| *byte ^= 0x55);
-                assert_eq!(assemble(&run, 28, 3).unwrap(), stored);
-            }
-        }
     }
 }

@@ -2,8 +2,9 @@
 
 use std::io::Write;
 
+use super::catalog::Catalog;
 use super::frame::{self, FrameKind, FrameWriter, Place};
-use super::index::{self, Contents, DictionaryRef, Root};
+use super::index::{self, DictionaryRef, Layout, Root};
 use super::journal::{self, Event, MAX_EVENTS};
 use super::pages::Row;
 use super::record::{self, Extent};
@@ -18,7 +19,7 @@ const BATCH: usize = 1 << 20;
 /// that reaches past the file, and a dictionary before its blocks.
 pub struct Sink<W> {
     frames: FrameWriter<W>,
-    contents: Contents,
+    layout: Layout,
     events: Vec<Event>,
     events_weight: usize,
     waiting: Vec<(FrameKind, Vec<u8>)>,
@@ -30,41 +31,33 @@ impl<W: Write> Sink<W> {
     /// Starts a new archive.
     pub fn new(mut out: W) -> Result<Sink<W>> {
         out.write_all(&header::header(0))?;
-        Ok(Sink::resume(out, header::HEADER_LEN as u64, Contents::default()))
+        Ok(Sink::resume(out, header::HEADER_LEN as u64, Layout::default()))
     }
 
-    /// Goes on after the `offset` bytes of an archive with these contents.
-    pub fn resume(out: W, offset: u64, contents: Contents) -> Sink<W> {
-        let (events, waiting) = Default::default();
+    /// Goes on after the `offset` bytes of an archive with this layout.
+    pub fn resume(out: W, offset: u64, layout: Layout) -> Sink<W> {
         Sink {
             frames: FrameWriter { out, offset },
-            contents,
-            events,
+            layout,
+            events: Vec::new(),
             events_weight: 0,
-            waiting,
+            waiting: Vec::new(),
             waiting_bytes: 0,
             journal_end: None,
         }
     }
 
-    /// The entries and dictionaries given so far, and the blocks and keys written so far.
-    pub fn contents(&self) -> &Contents {
-        &self.contents
+    pub fn output(&self) -> &W {
+        &self.frames.out
     }
 
-    /// Adds an event to both the index and the journal.
+    /// The dictionaries given so far, and the blocks and keys written so far.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// Adds an event to the journal. The caller applies it to the catalog that it finishes with.
     pub fn event(&mut self, event: Event) -> Result<()> {
-        self.catalog(&event)?;
-        self.journal(event)
-    }
-
-    /// The first half of [`Sink::event`], for a caller whose blocks lag behind its entries.
-    pub fn catalog(&mut self, event: &Event) -> Result<()> {
-        self.contents.catalog.apply(event)
-    }
-
-    /// The second half of [`Sink::event`].
-    pub fn journal(&mut self, event: Event) -> Result<()> {
         if let Event::Close(extent) = event
             && let Some(Event::Open(mut record)) = self.events.pop_if(|last| matches!(last, Event::Open(_)))
         {
@@ -96,12 +89,12 @@ impl<W: Write> Sink<W> {
         if !self.waiting.is_empty() {
             self.flush()?;
         }
-        let (number, offset) = (self.contents.dictionaries.len() as u32 + 1, self.frames.offset);
+        let (number, offset) = (self.layout.dictionaries.len() as u32 + 1, self.frames.offset);
         for payload in shards::split(number, stored) {
             self.frames.write(FrameKind::Shard, &payload)?;
         }
         let place = Place { offset, len: (self.frames.offset - offset) as u32 };
-        self.contents.dictionaries.push(DictionaryRef::new(place, stored)?);
+        self.layout.dictionaries.push(DictionaryRef::new(place, stored)?);
         Ok(number)
     }
 
@@ -121,22 +114,22 @@ impl<W: Write> Sink<W> {
         for (kind, payload) in self.waiting.drain(..) {
             let place = self.frames.write(kind, &payload)?;
             if kind == FrameKind::Keys {
-                self.contents.keys.push((place, index::read_keys(&payload)?.0));
+                self.layout.keys.push((place, index::read_keys(&payload)?.0));
                 continue;
             }
             let (head, local_rules) = summarize(&payload)?;
-            if head.start != self.contents.text_len()
-                || head.dictionary as usize > self.contents.dictionaries.len()
+            if head.start != self.layout.text_len()
+                || head.dictionary as usize > self.layout.dictionaries.len()
             {
                 return Err(Error::damaged("a block is out of place, or precedes its dictionary"));
             }
-            self.contents.rows.push(Row { head, place, local_rules });
+            self.layout.rows.push(Row { head, place, local_rules });
         }
         Ok(self.frames.out.flush()?)
     }
 
     /// Writes the index, and returns the output, the archive's length and its root.
-    pub fn finish(mut self) -> Result<(W, u64, Root)> {
+    pub fn finish(mut self, catalog: &Catalog) -> Result<(W, u64, Root)> {
         self.flush()?;
         // The journal and the index stand in for each other, so no stretch may touch both.
         // An archive that is shorter than a stretch is not worth growing for that.
@@ -146,7 +139,7 @@ impl<W: Write> Sink<W> {
             self.frames
                 .write(FrameKind::Skippable, &vec![0; (short as usize).saturating_sub(frame::HEADER_LEN)])?;
         }
-        let root = self.contents.write_index(&mut self.frames)?;
+        let root = self.layout.write_index(catalog, &mut self.frames)?;
         self.frames.out.flush()?;
         Ok((self.frames.out, self.frames.offset, root))
     }

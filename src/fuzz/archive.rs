@@ -3,7 +3,6 @@
 use std::io::Cursor;
 use std::ops::ControlFlow;
 
-use super::MAX_TEXT;
 use crate::archive::source::Seeker;
 use crate::bits::varint;
 use crate::block::head::{Coding, Head, Outline};
@@ -11,6 +10,9 @@ use crate::format::frame::{self, FrameKind, le32};
 use crate::format::header;
 use crate::pack::output::Output;
 use crate::{Archive, Error, ErrorKind, Found, GrepOptions, Kind, Restore, Result};
+
+/// The most text that a target decodes. Longer is legal, but only slows the search.
+pub const MAX_TEXT: usize = 1 << 20;
 
 /// An archive, whose checksums are mended first.
 pub fn archive(data: &[u8]) {
@@ -34,8 +36,11 @@ pub fn archive(data: &[u8]) {
 }
 
 fn restore(bytes: &[u8]) -> Restore<'static> {
-    Restore::from_source(Box::new(Seeker(Cursor::new(bytes.to_vec()).into())), "fuzz.vfa".to_owned())
-        .threads(1)
+    Restore::from_source(
+        std::sync::Arc::new(Seeker(Cursor::new(bytes.to_vec()).into())),
+        "fuzz.vfa".to_owned(),
+    )
+    .threads(1)
 }
 
 /// Mends every frame that starts with its sync bytes. One that does not stays damaged.
@@ -68,7 +73,7 @@ fn seal(bytes: &mut [u8]) -> (u64, bool) {
 /// Reads through the index, going on after errors, and returns the first.
 pub(super) fn read_all(archive: &Archive) -> Result<()> {
     let mut results = vec![archive.info().map(drop)];
-    if archive.store.root.totals().bytes <= MAX_TEXT as u64 {
+    if archive.text_len() <= MAX_TEXT as u64 {
         let options =
             GrepOptions { fixed_strings: true, line_numbers: true, text: true, ..Default::default() };
         let searched = archive.grep(&["an"], &options, |found| {

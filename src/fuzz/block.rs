@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use super::MAX_TEXT;
+use super::archive::MAX_TEXT;
 use crate::bits::varint::Cursor;
 use crate::block::coder::{Coder, Draft};
 use crate::block::dictionary::{Dictionary, Outer};

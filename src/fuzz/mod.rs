@@ -12,9 +12,6 @@ pub use self::block::{block, dictionary};
 pub use self::input::input;
 pub use self::metadata::metadata;
 
-/// The most text that a target decodes. Longer is legal, but only slows the search.
-const MAX_TEXT: usize = 1 << 20;
-
 #[cfg(test)]
 mod tests {
     use std::process::Command;

@@ -11,7 +11,9 @@ use super::parse::{Lattice, Parser};
 use super::phrases::{MAX_PHRASE_BYTES, Phrases};
 use super::repair::{Limits, RePair};
 use super::rules::Rules;
+use crate::error::Result;
 use crate::parallel;
+use crate::progress::Progress;
 
 /// Stages take every so-manyth piece of this size.
 const PIECE: usize = 4096;
@@ -38,7 +40,7 @@ pub struct Plan {
     pub threads: usize,
 }
 
-pub fn train(sample: &[u8], plan: Plan) -> Rules {
+pub fn train(sample: &[u8], plan: Plan, progress: &Progress) -> Result<Rules> {
     let mut trainer = Trainer { sample, plan, pairs: Vec::new(), phrases: Phrases::single_bytes() };
     let rules = plan.max_symbols.saturating_sub(256);
     let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
@@ -46,11 +48,13 @@ pub fn train(sample: &[u8], plan: Plan) -> Rules {
         // A quarter of the text gets about a third of the rules, and only those that are clearly common.
         let share = (rules >> (stage * 3 / 2)).max(rules.min(2048));
         trainer.grow(1 << (2 * stage), share, plan.min_count + u32::from(stage > 0));
+        progress.go_on()?;
     }
     for _ in 0..plan.refine {
         trainer.grow(1, rules, plan.min_count);
+        progress.go_on()?;
     }
-    trainer.finish()
+    Ok(trainer.finish())
 }
 
 struct Trainer<'a> {
@@ -248,7 +252,7 @@ mod tests {
         let mut sequence = text.iter().map(|&byte| byte.into()).collect();
         let plain = Rules::unclassed(RePair::default().run(&mut sequence, &mut vec![1; 256], limits));
         let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap()).count(&text);
-        let staged = train(&text, plan);
+        let staged = train(&text, plan, &Progress::default()).unwrap();
         assert!(staged.classes.len() <= 6000);
         assert!(count(&staged) <= count(&plain) * 101 / 100, "{} against {}", count(&staged), count(&plain));
     }

@@ -4,12 +4,13 @@
 //! The kernel's own read-ahead stops at each file's end, and at 128 KiB.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock};
 
 use crate::archive::reader::with_reader;
-use crate::archive::store::{Located, Store};
+use crate::archive::{Archive, Located};
 use crate::block::head::Coding;
 use crate::error::Result;
+use crate::parallel::lock;
 
 /// How many readers are followed at once.
 const STREAMS: usize = 8;
@@ -39,10 +40,10 @@ struct Held {
 
 impl Held {
     /// `None` if any of it is unreadable. A read of just the range wanted then says why, or succeeds.
-    fn text(&self, store: &Store) -> Option<&[u8]> {
+    fn text(&self, archive: &Archive) -> Option<&[u8]> {
         let decode = || {
             let mut text = vec![0; self.located.row.head.len as usize];
-            with_reader(|reader| reader.read_in(store, &self.located, 0, &mut text)).ok().map(|()| text)
+            with_reader(|reader| reader.read_in(archive, &self.located, 0, &mut text)).ok().map(|()| text)
         };
         self.text.get_or_init(decode).as_deref()
     }
@@ -59,31 +60,31 @@ struct State {
 }
 
 pub struct Ahead {
-    store: Arc<Store>,
+    archive: Archive,
     state: Mutex<State>,
     work: Condvar,
 }
 
 impl Ahead {
-    pub fn new(store: Arc<Store>) -> Ahead {
-        Ahead { store, state: Mutex::default(), work: Condvar::new() }
+    pub fn new(archive: Archive) -> Ahead {
+        Ahead { archive, state: Mutex::default(), work: Condvar::new() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     /// Fills `out` with the text from `offset` on.
     pub fn read(&self, mut offset: u64, mut out: &mut [u8]) -> Result<()> {
         let in_order = self.follow(offset, out.len() as u64);
         while !out.is_empty() {
-            let located = self.store.block_at(offset)?;
+            let located = self.archive.block_at(offset)?;
             let (at, piece) = (offset - located.row.head.start, located.row.head.end() - offset);
             let (piece, rest) = out.split_at_mut(piece.min(out.len() as u64) as usize);
-            let held = in_order.then(|| self.hold(located)).flatten();
-            match held.as_ref().and_then(|held| held.text(&self.store)) {
+            let held = if in_order { self.hold(located) } else { None };
+            match held.as_ref().and_then(|held| held.text(&self.archive)) {
                 Some(text) => piece.copy_from_slice(&text[at as usize..][..piece.len()]),
-                None => with_reader(|reader| reader.read_in(&self.store, &located, at, piece))?,
+                None => with_reader(|reader| reader.read_in(&self.archive, &located, at, piece))?,
             }
             offset += piece.len() as u64;
             out = rest;
@@ -150,8 +151,10 @@ impl Ahead {
     fn decode_wanted(&self) {
         let Some((mut offset, end)) = self.state().wanted.pop_front() else { return };
         // The end of the text stops this as damage does: the reader will meet that for itself.
-        while let (true, Ok(located)) = (offset < end, self.store.block_at(offset)) {
-            if self.hold(located).is_some_and(|held| held.text(&self.store).is_none()) {
+        while offset < end
+            && let Ok(located) = self.archive.block_at(offset)
+        {
+            if self.hold(located).is_some_and(|held| held.text(&self.archive).is_none()) {
                 break;
             }
             offset = located.row.head.end();
@@ -171,7 +174,7 @@ mod tests {
         let mut text = vec![0; ROOM as usize + 10 * BLOCK];
         fastrand::Rng::with_seed(1).fill(&mut text);
         let add = |writer: &mut crate::Writer| writer.add_file("f", &Metadata::new(Kind::File), &text[..]);
-        let ahead = Ahead::new(crate::mount::tests::archive(BLOCK as u64, add).store);
+        let ahead = Ahead::new(crate::mount::tests::archive(BLOCK as u64, add));
         let read = |start: usize, len: usize| {
             let mut bytes = vec![0; len.min(text.len() - start)];
             ahead.read(start as u64, &mut bytes).unwrap();

@@ -17,8 +17,8 @@ use fuser::{
 };
 
 use super::options::Options;
+use super::standby::Standby;
 use super::system::{self, Point};
-use super::turns::Turns;
 use super::volume::{self, Answer, Stat, Volume};
 use crate::archive::Archive;
 use crate::error::{Error, Escaped, Result, Within};
@@ -43,13 +43,16 @@ impl Mount {
         point.check_free()?;
         system::check_device()?;
         let config = config(source, &options);
-        let turns = Arc::new(Turns::new(threads(&options)));
+        let standby = Arc::new(Standby::new(threads(&options)));
         let volume = Arc::new(Volume::new(archive, options)?);
-        let adapter =
-            Adapter { volume: Arc::clone(&volume), turns: Arc::clone(&turns), offered: InitFlags::empty() };
+        let adapter = Adapter {
+            volume: Arc::clone(&volume),
+            standby: Arc::clone(&standby),
+            offered: InitFlags::empty(),
+        };
         let session =
             Session::new(adapter, &point.path, &config).map_err(explain).within(Escaped::path(folder))?;
-        let _ = turns.device.set(session.as_fd().try_clone_to_owned()?);
+        let _ = standby.device.set(session.as_fd().try_clone_to_owned()?);
         Ok(Mount { session, volume, point: Point::new(&point.path)? })
     }
 
@@ -105,7 +108,7 @@ fn explain(error: io::Error) -> Error {
 
 struct Adapter {
     volume: Arc<Volume>,
-    turns: Arc<Turns>,
+    standby: Arc<Standby>,
     offered: InitFlags,
 }
 
@@ -178,7 +181,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         // Inode 0 says "no such name" in a way that the kernel remembers.
         let absent = || Ok(Stat { inode: 0, ..self.volume.stat(parent.0)? });
         match self.volume.lookup(parent.0, name.as_bytes()).and_then(|found| found.map_or_else(absent, Ok)) {
@@ -188,7 +191,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         match self.volume.stat(inode.0) {
             Ok(stat) => reply.attr(&FOR_GOOD, &attr(&stat)),
             Err(error) => reply.error(errno(error)),
@@ -196,7 +199,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         match self.volume.target(inode.0) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
@@ -227,7 +230,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
@@ -239,7 +242,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdir(&self, _: &Request, inode: INodeNo, _: FileHandle, from: u64, mut reply: ReplyDirectory) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         let add =
             |name: &OsStr, stat: &Stat, next| reply.add(INodeNo(stat.inode), next, attr(stat).kind, name);
         match self.volume.list(inode.0, from, add) {
@@ -256,7 +259,7 @@ impl Filesystem for Adapter {
         from: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         let add = |name: &OsStr, stat: &Stat, next| {
             reply.add(INodeNo(stat.inode), next, name, &FOR_GOOD, &attr(stat), Generation(0))
         };
@@ -267,7 +270,7 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, inode: INodeNo, _: FileHandle, from: i64, whence: i32, reply: ReplyLseek) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         // The kernel does the other kinds of seek itself.
         match self.volume.seek(inode.0, from as u64, whence == libc::SEEK_HOLE) {
             Ok(offset) => reply.offset(offset as i64),
@@ -276,12 +279,12 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         reply_xattr(self.volume.xattr(inode.0, name.as_bytes()), size, reply);
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, size: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take();
+        let _serving = self.standby.serve();
         reply_xattr(self.volume.xattr_names(inode.0, request.uid() == Some(0)), size, reply);
     }
 

@@ -3,10 +3,10 @@
 mod ahead;
 mod fuse;
 mod options;
+mod standby;
 pub mod system;
 #[cfg(test)]
 mod tests;
-mod turns;
 mod volume;
 
 pub use fuse::Mount;

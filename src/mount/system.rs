@@ -33,9 +33,12 @@ fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
         let octal = rest.get(..3).and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        let (byte, len) = octal.filter(|_| *first == b'\\').map_or((*first, 1), |byte| (byte, 4));
+        let (byte, rest) = match octal {
+            Some(byte) if *first == b'\\' => (byte, &rest[3..]),
+            _ => (*first, rest),
+        };
         bytes.push(byte);
-        field = &field[len..];
+        field = rest;
     }
     bytes
 }

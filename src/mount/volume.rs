@@ -1,7 +1,7 @@
 //! What the file system answers. Nothing here knows FUSE.
 
 use std::ffi::OsStr;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use rustix::io::Errno;
 
@@ -13,6 +13,7 @@ use crate::block::head::Coding;
 use crate::error::Error;
 use crate::format::record::{Extent, bad_entry};
 use crate::meta::{Kind, Timestamp};
+use crate::parallel::lock;
 
 pub type Answer<T> = Result<T, Errno>;
 
@@ -52,25 +53,19 @@ impl Volume {
     pub fn new(archive: Archive, options: Options) -> crate::Result<Volume> {
         // Without its root the mount could answer nothing, so the caller should hear now.
         archive.entry(0)?;
-        Ok(Volume {
-            ahead: Ahead::new(archive.store.clone()),
-            archive,
-            options,
-            last_logged: Mutex::default(),
-        })
+        Ok(Volume { ahead: Ahead::new(archive.clone()), archive, options, last_logged: Mutex::default() })
     }
 
     /// Loads what the first read would otherwise wait for. That read reports any error.
     pub fn warm(&self) {
-        let store = &self.archive.store;
-        let _ = store.block(0);
-        let _ = store.dictionary(store.root.dictionaries.len().min(1) as u32);
+        let _ = self.archive.block(0);
+        let _ = self.archive.dictionary(self.archive.root().dictionaries.len().min(1) as u32);
     }
 
     /// Logs an error, but not again for each of the kernel's retries.
     #[cold]
     fn fail(&self, error: Error) -> Errno {
-        let mut last = self.last_logged.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = lock(&self.last_logged);
         if *last != error.to_string() {
             *last = error.to_string();
             log::error!("{error}");
@@ -89,7 +84,7 @@ impl Volume {
             let first = self.entry(entry.inode())?;
             if (first.metadata(), first.node().extent) != (meta, node.extent) {
                 let error = bad_entry(&node.name, "the hard link differs from its file");
-                return Err(self.fail(error.within(&self.archive.store.name)));
+                return Err(self.fail(error.within(self.archive.name())));
             }
         }
         Ok(Stat {
@@ -110,11 +105,13 @@ impl Volume {
     /// What the index cannot tell counts as data, which a read then reports.
     fn runs(&self, extent: Extent, mut from: u64) -> impl Iterator<Item = (u64, u64, bool)> {
         std::iter::from_fn(move || {
-            let head = (from < extent.len).then(|| self.archive.store.block_at(extent.start + from))?;
-            let (end, hole) = head.map_or((extent.len, false), |located| {
-                let head = located.row.head;
-                ((head.end() - extent.start).min(extent.len), head.coding == Coding::Hole)
-            });
+            if from >= extent.len {
+                return None;
+            }
+            let (end, hole) = match self.archive.block_at(extent.start + from).map(|block| block.row.head) {
+                Ok(head) => ((head.end() - extent.start).min(extent.len), head.coding == Coding::Hole),
+                Err(_) => (extent.len, false),
+            };
             Some((std::mem::replace(&mut from, end), end, hole))
         })
     }
@@ -212,7 +209,7 @@ impl Volume {
 
     /// The contents' size in [`UNIT`]s, and the number of entries.
     pub fn usage(&self) -> (u64, u64) {
-        let root = &self.archive.store.root;
+        let root = self.archive.root();
         (root.input_bytes.div_ceil(UNIT.into()), root.entries())
     }
 }

@@ -8,15 +8,18 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::output::{Identity, identity};
 use crate::archive::Archive;
+use crate::disk::{Identity, identity};
 use crate::error::{Error, Result, Within};
+use crate::format::catalog::Catalog;
 use crate::format::header::header;
-use crate::format::index::Contents;
+use crate::format::index::Layout;
 use crate::format::journal::{Event, Record};
+use crate::meta::Kind;
 
 /// An archive that is locked against other writers. Dropping it takes back what was written.
 pub struct Appending {
@@ -34,12 +37,12 @@ impl Appending {
         match file.try_lock() {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => {
-                return Err(io::Error::other("another vfar is writing to it")).within(name);
+                return Err(Error::io("another vfar is writing to it").within(name));
             }
             Err(TryLockError::Error(error)) => return Err(error).within(name),
         }
-        let archive = Archive::from_source(Box::new(file.try_clone().within(name)?), name.to_owned())?;
-        let (identity, committed) = (identity(&file.metadata().within(name)?), archive.store.len);
+        let archive = Archive::from_source(Arc::new(file.try_clone().within(name)?), name)?;
+        let (identity, committed) = (identity(&file.metadata().within(name)?), archive.len());
         Ok((Appending { file, path: path.to_owned(), identity, committed, offset: committed }, archive))
     }
 
@@ -51,7 +54,7 @@ impl Appending {
     pub fn commit(mut self, len: u64) -> Result<()> {
         self.file.sync_data()?;
         if identity(&self.path.metadata()?) != self.identity {
-            return Err(io::Error::other("it was replaced while being appended to").into());
+            return Err(Error::io("it was replaced while being appended to"));
         }
         // From here on the header may name the new length, so nothing may be taken back.
         self.committed = len;
@@ -87,33 +90,23 @@ impl Drop for Appending {
     }
 }
 
-/// The events that make an archive's tree, from the root down.
-pub fn events(archive: &Archive) -> impl Iterator<Item = Result<Event>> {
-    let mut first_links: HashMap<u64, Vec<u8>> = HashMap::new();
-    let root = archive.entry(0).map(|root| (PathBuf::new(), root));
-    std::iter::once(root).chain(archive.walk()).map(move |found| {
+/// Everything in an archive's index, ready to be added to.
+pub fn contents(archive: &Archive) -> Result<(Catalog, Layout)> {
+    let (mut catalog, mut first_links) = (Catalog::default(), HashMap::<u64, Vec<u8>>::new());
+    for found in [archive.entry(0).map(|root| (PathBuf::new(), root))].into_iter().chain(archive.walk()) {
         let (path, entry) = found?;
-        let node = entry.node();
-        let record =
-            Record { path: path.into_os_string().into_vec(), meta: node.meta.clone(), extent: node.extent };
-        if node.links > 1 && entry.kind() != crate::Kind::Directory {
-            if let Some(target) = first_links.get(&node.inode) {
-                return Ok::<_, Error>(Event::Link { record, target: target.clone() });
-            }
+        let (path, node) = (path.into_os_string().into_vec(), entry.node());
+        let record = Record { path, meta: node.meta.clone(), extent: node.extent };
+        if let Some(target) = first_links.get(&node.inode) {
+            catalog.apply(&Event::Link { record, target: target.clone() })?;
+            continue;
+        }
+        if node.links > 1 && entry.kind() != Kind::Directory {
             first_links.insert(node.inode, record.path.clone());
         }
-        Ok(Event::Entry(record))
-    })
-}
-
-/// Everything in an archive's index, ready to be added to.
-pub fn contents(archive: &Archive) -> Result<Contents> {
-    let root = &archive.store.root;
-    let mut contents =
-        Contents { dictionaries: root.dictionaries.clone(), keys: root.keys.clone(), ..Contents::default() };
-    for number in 0..archive.block_count() {
-        contents.rows.push(archive.locate_block(number)?.row);
+        catalog.apply(&Event::Entry(record))?;
     }
-    events(archive).try_for_each(|event| contents.catalog.apply(&event?))?;
-    Ok(contents)
+    let rows = archive.blocks().map(|block| Ok(block?.row)).collect::<Result<_>>().within(archive.name())?;
+    let root = archive.root();
+    Ok((catalog, Layout { rows, dictionaries: root.dictionaries.clone(), keys: root.keys.clone() }))
 }

@@ -12,19 +12,16 @@ use hashbrown::HashMap;
 use super::output::Output;
 use super::writer::PackSummary;
 use crate::alphabetic::keys::KeyIndexBuilder;
-use crate::archive::Archive;
-use crate::archive::store::{Store, read_exact};
-use crate::bits::varint::Cursor;
+use crate::archive::{Archive, Located};
 use crate::block::head::{Coding, Head, MAX_TEXT_LEN};
-use crate::block::opened::summarize;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::format::catalog::Catalog;
-use crate::format::frame::{self, FrameHeader, FrameKind, Place};
-use crate::format::header;
-use crate::format::journal::{self, Event, Record};
+use crate::format::frame::Place;
+use crate::format::journal::{Event, Record};
 use crate::format::record::Extent;
 use crate::format::sink::Sink;
 use crate::meta::Kind;
+use crate::progress::{Progress, Stage};
 
 /// How to [`merge`].
 #[derive(Clone, Debug, Default)]
@@ -35,6 +32,8 @@ pub struct MergeOptions {
     pub join: bool,
     /// Whether the result may replace an existing file.
     pub overwrite: bool,
+    /// Follows the work, and can cancel it.
+    pub progress: Progress,
 }
 
 /// Writes one archive with the entries of all `parts`, without recompressing them. A dictionary
@@ -60,42 +59,39 @@ pub fn merge(
     parts: &[impl AsRef<Path>],
     options: &MergeOptions,
 ) -> Result<PackSummary> {
-    let output = Output::create(output.as_ref(), options.overwrite)?;
-    merge_into(output, parts.len(), &|number| Archive::open_any(parts[number].as_ref()), options.join)
+    merge_into(Output::create(output.as_ref(), options.overwrite)?, parts, options)
 }
 
-/// Opens a part by its number. Parts are open one at a time, as there may be thousands.
-type Opener<'a> = &'a dyn Fn(usize) -> Result<Archive>;
-
-pub(crate) fn merge_into(output: Output, count: usize, open: Opener, join: bool) -> Result<PackSummary> {
-    let mut merger = Merger { sink: Sink::new(output)?, base: 0, dictionaries: HashMap::new() };
-    let mut next = 0;
-    while next < count {
-        let joined = if join { Joined::find(next..count, open)? } else { None };
-        let run = next..next + joined.as_ref().map_or(1, |joined| joined.pieces);
-        let start = merger.base;
-        let mut keys = joined.as_ref().is_some_and(|joined| joined.maybe_sorted).then(KeyIndexBuilder::new);
-        for number in run.clone() {
-            let part = open(number)?;
-            let is_piece = joined.is_some();
-            if let Some(path) =
-                clash(&part.store, &merger.sink.contents().catalog, is_piece && number > next)?
-            {
-                return Err(clash_error(&path, &part, number, open));
-            }
-            if let Some(Joined { file, .. }) = joined.as_ref().filter(|_| number == next) {
-                let extent = moved(file.extent, start, MAX_TEXT_LEN - start).within(&part.store.name)?;
-                merger.sink.event(Event::Entry(Record { extent, ..file.clone() }))?;
-            }
-            merger.copy(&part.store, is_piece)?;
-            feed_keys(&part, &mut keys)?;
-        }
-        if let Some(keys) = keys.and_then(KeyIndexBuilder::finish) {
-            merger.sink.keys(Extent::new(start, merger.base - start), &keys)?;
-        }
-        next = run.end;
+pub(crate) fn merge_into(
+    output: Output,
+    parts: &[impl AsRef<Path>],
+    options: &MergeOptions,
+) -> Result<PackSummary> {
+    let parts: Vec<&Path> = parts.iter().map(AsRef::as_ref).collect();
+    let mut total = 0u64;
+    // Parts are open one at a time, as there may be thousands.
+    for part in &parts {
+        total = total.saturating_add(Archive::open_any(part)?.text_len());
     }
-    let (output, archive_bytes, root) = merger.sink.finish()?;
+    if total > MAX_TEXT_LEN {
+        return Err(Error::invalid("the files are longer together than the format's limit"));
+    }
+    options.progress.set(Stage::Copying, 0, Some(total));
+    let mut merger = Merger {
+        catalog: Catalog::default(),
+        sink: Sink::new(output)?,
+        base: 0,
+        dictionaries: HashMap::new(),
+        merged: Vec::new(),
+        progress: &options.progress,
+    };
+    while let rest @ [next, ..] = &parts[merger.merged.len()..] {
+        match if options.join { Joined::find(rest)? } else { None } {
+            Some(joined) => merger.join(&rest[..joined.pieces], &joined)?,
+            None => merger.add(next, None)?,
+        }
+    }
+    let (output, archive_bytes, root) = merger.sink.finish(&merger.catalog)?;
     output.commit(archive_bytes)?;
     Ok(PackSummary { files: root.files, input_bytes: root.input_bytes, archive_bytes, warnings: 0 })
 }
@@ -110,10 +106,10 @@ struct Joined {
 
 impl Joined {
     /// The file that starts in the first of `parts` and goes on in the second, if there is one.
-    fn find(parts: std::ops::Range<usize>, open: Opener) -> Result<Option<Joined>> {
+    fn find(parts: &[&Path]) -> Result<Option<Joined>> {
         let mut joined: Option<Joined> = None;
-        for number in parts {
-            let part = open(number)?;
+        for part in parts {
+            let part = Archive::open_any(part)?;
             let Some(piece) = sole_file(&part)? else { break };
             let file = Record { extent: Extent::default(), ..piece.clone() };
             let joined = joined.get_or_insert(Joined { file, pieces: 0, maybe_sorted: false });
@@ -122,7 +118,7 @@ impl Joined {
             }
             joined.file.extent.len = joined.file.extent.len.saturating_add(piece.extent.len);
             joined.pieces += 1;
-            joined.maybe_sorted |= !part.store.root.keys.is_empty();
+            joined.maybe_sorted |= !part.root().keys.is_empty();
         }
         Ok(joined.filter(|joined| joined.pieces > 1))
     }
@@ -130,185 +126,191 @@ impl Joined {
 
 /// The part's only regular file, if that is all of its text.
 fn sole_file(part: &Archive) -> Result<Option<Record>> {
-    let (root, mut files) = (&part.store.root, Vec::new());
-    for found in part.walk().take_while(|_| root.files == 1) {
+    if part.root().files != 1 {
+        return Ok(None);
+    }
+    for found in part.walk() {
         let (path, entry) = found?;
-        if entry.kind() == Kind::File {
+        if entry.kind() == Kind::File && entry.node().extent == Extent::new(0, part.text_len()) {
             let path = path.into_os_string().into_encoded_bytes();
-            files.push(Record { path, meta: entry.metadata().clone(), extent: entry.node().extent });
-        }
-    }
-    Ok(files.pop().filter(|file| files.is_empty() && file.extent == Extent::new(0, root.totals().bytes)))
-}
-
-/// The key indexes of pieces do not add up, so the joined file's is made from its text.
-fn feed_keys(part: &Archive, keys: &mut Option<KeyIndexBuilder>) -> Result<()> {
-    for number in 0..part.block_count() {
-        let is_hole = part.locate_block(number)?.row.head.coding == Coding::Hole;
-        keys.take_if(|keys| is_hole || keys.line_out_of_order().is_some());
-        let Some(keys) = keys else { break };
-        keys.feed(&part.read_block(number)?);
-    }
-    Ok(())
-}
-
-/// The kind and place of each of a part's frames. The first error must end the iteration.
-fn frames(part: &Store) -> impl Iterator<Item = Result<(FrameKind, Place)>> {
-    let mut offset = header::HEADER_LEN as u64;
-    let next = |offset: &mut u64| {
-        let mut bytes = [0; frame::HEADER_LEN];
-        read_exact(&*part.source, &mut bytes, *offset)?;
-        let header = FrameHeader::read(&bytes, *offset)?;
-        let place = Place { offset: *offset, len: (frame::HEADER_LEN + header.len) as u32 };
-        *offset = place.end();
-        Ok::<_, Error>((header.kind()?, place))
-    };
-    std::iter::from_fn(move || (offset < part.len).then(|| next(&mut offset).within(&part.name)))
-}
-
-fn events(part: &Store, place: Place) -> Result<Vec<Event>> {
-    part.frame(place, FrameKind::Journal, journal::read).within(&part.name)
-}
-
-fn record(event: &Event) -> Option<&Record> {
-    match event {
-        Event::Entry(record) | Event::Open(record) | Event::Link { record, .. } => Some(record),
-        Event::Close(_) | Event::Abandon => None,
-    }
-}
-
-/// The first path at which the part would replace something of the earlier parts.
-fn clash(part: &Store, earlier: &Catalog, skip_files: bool) -> Result<Option<Vec<u8>>> {
-    let is_folder = |path: &[u8]| earlier.get(path).map(|old| old.meta.kind == Kind::Directory);
-    let mut checked = Vec::new();
-    for frame in frames(part) {
-        let (FrameKind::Journal, place) = frame? else { continue };
-        for Record { path, meta, .. } in events(part, place)?.iter().filter_map(record) {
-            if skip_files && meta.kind == Kind::File {
-                continue;
-            }
-            let parent = &path[..memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1)];
-            if parent != checked {
-                let mut folders = memchr::memchr_iter(b'/', parent).map(|end| &parent[..end]);
-                if let Some(folder) = folders.find(|folder| is_folder(folder) == Some(false)) {
-                    return Ok(Some(folder.to_vec()));
-                }
-                checked = parent.to_vec();
-            }
-            if is_folder(path).is_some_and(|folder| !folder || meta.kind != Kind::Directory) {
-                return Ok(Some(path.clone()));
-            }
+            return Ok(Some(Record { path, meta: entry.metadata().clone(), extent: entry.node().extent }));
         }
     }
     Ok(None)
 }
 
-fn clash_error(path: &[u8], part: &Archive, number: usize, open: Opener) -> Error {
-    let holds = |other: &Archive| other.stat(OsStr::from_bytes(path)).is_ok();
-    let other = (0..number).rev().filter_map(|number| open(number).ok()).find(holds);
-    let other = other.as_ref().map_or("an earlier part", |other| &other.store.name);
-    Error::invalid(format_args!("the name is also in {other}")).within(Escaped(path)).within(&part.store.name)
+/// The key indexes of pieces do not add up, so the joined file's is made from its text.
+fn keys_of(pieces: &[&Path]) -> Result<Option<Vec<u8>>> {
+    let mut keys = KeyIndexBuilder::new();
+    for piece in pieces {
+        let part = Archive::open_any(piece)?;
+        for number in 0..part.block_count() {
+            if part.locate_block(number)?.row.head.coding == Coding::Hole
+                || keys.line_out_of_order().is_some()
+            {
+                return Ok(None);
+            }
+            keys.feed(&part.read_block(number)?);
+        }
+    }
+    Ok(keys.finish())
 }
 
-/// An extent of a text of `len` bytes, once that text starts at `base`.
-fn moved(extent: Extent, base: u64, len: u64) -> Result<Extent> {
-    if extent.start.saturating_add(extent.len) > len {
-        return Err(Error::damaged("a file lies outside the archive's text"));
+/// A part that is being copied.
+struct Part {
+    archive: Archive,
+    /// Each journal frame, with the length of the text before it.
+    journal: Vec<(Place, u64)>,
+}
+
+impl Part {
+    fn events(&self, frame: Place) -> Result<Vec<Event>> {
+        self.archive.events(frame).within(self.archive.name())
     }
-    Ok(Extent { start: extent.start + base, ..extent })
 }
 
 struct Merger<'a> {
+    catalog: Catalog,
     sink: Sink<Output<'a>>,
     /// The length of the text so far.
     base: u64,
     /// The number of each dictionary, by its hash.
-    dictionaries: HashMap<blake3::Hash, u32>,
+    dictionaries: HashMap<[u8; 32], u32>,
+    merged: Vec<&'a Path>,
+    progress: &'a Progress,
 }
 
-impl Merger<'_> {
-    /// Copies one part. If it is a piece of a file, the caller has named that file.
-    fn copy(&mut self, part: &Store, is_piece: bool) -> Result<()> {
-        let totals = part.root.totals();
-        if totals.bytes > MAX_TEXT_LEN - self.base {
-            return Err(Error::invalid("the files are longer together than the format's limit"));
+impl<'a> Merger<'a> {
+    fn join(&mut self, pieces: &[&'a Path], joined: &Joined) -> Result<()> {
+        let file = Record { extent: Extent::new(self.base, joined.file.extent.len), ..joined.file.clone() };
+        for (number, piece) in pieces.iter().enumerate() {
+            self.add(piece, Some((&file, number == 0)))?;
         }
-        let (mut numbers, mut blocks) = (HashMap::<u32, u32>::from([(0, 0)]), 0);
-        for frame in frames(part) {
-            match frame? {
-                (FrameKind::Journal, place) => {
-                    for event in events(part, place)? {
-                        if !is_piece || record(&event).is_some_and(|record| record.meta.kind != Kind::File) {
-                            let event = self.move_event(event, totals.bytes).within(&part.name)?;
-                            self.sink.catalog(&event).within(&part.name)?;
-                            self.sink.journal(event)?;
-                        }
-                    }
-                }
-                (FrameKind::Block, place) => {
-                    let (head, body) = read_block(part, blocks, place)
-                        .within(format_args!("{}: block {blocks}", part.name))?;
-                    let dictionary = match numbers.get(&head.dictionary) {
-                        Some(&number) => number,
-                        None => self.dictionary(part, head.dictionary)?,
-                    };
-                    numbers.insert(head.dictionary, dictionary);
-                    let mut payload = Vec::with_capacity(body.len() + 32);
-                    Head { start: head.start + self.base, dictionary, ..head }.write(&mut payload);
-                    payload.extend_from_slice(&body);
-                    self.sink.block(payload)?;
-                    blocks += 1;
-                }
-                _ => {}
-            }
+        if joined.maybe_sorted
+            && let Some(keys) = keys_of(pieces)?
+        {
+            self.sink.keys(file.extent, &keys)?;
         }
-        if blocks != totals.blocks {
-            return Err(Error::damaged("the index lists more blocks than there are").within(&part.name));
-        }
-        for &(_, extent) in part.root.keys.iter().filter(|_| !is_piece) {
-            if let Some(keys) = part.keys(extent).within(&part.name)? {
-                self.sink.keys(Extent { start: extent.start + self.base, ..extent }, &keys)?;
-            }
-        }
-        self.base += totals.bytes;
         Ok(())
     }
 
-    fn move_event(&self, mut event: Event, len: u64) -> Result<Event> {
-        match &mut event {
-            Event::Entry(record) | Event::Link { record, .. } if record.extent.len == 0 => {}
-            Event::Entry(Record { extent, .. })
-            | Event::Open(Record { extent, .. })
-            | Event::Link { record: Record { extent, .. }, .. }
-            | Event::Close(extent) => *extent = moved(*extent, self.base, len)?,
-            Event::Abandon => {}
+    /// Copies one part. If it is a piece, `joined` has the whole file and whether this one starts it.
+    fn add(&mut self, path: &'a Path, joined: Option<(&Record, bool)>) -> Result<()> {
+        let archive = Archive::open_any(path)?;
+        let part = Part { journal: archive.journal_frames().within(archive.name())?, archive };
+        let (archive, name) = (&part.archive, part.archive.name());
+        if let Some(path) = self.clash(&part, matches!(joined, Some((_, false))))? {
+            return Err(self.clash_error(&path).within(name));
         }
-        Ok(event)
+        if let Some((file, true)) = joined {
+            self.catalog.apply(&Event::Entry(file.clone()))?;
+            self.sink.event(Event::Entry(file.clone()))?;
+        }
+        let (mut journal, mut numbers) = (part.journal.iter().peekable(), HashMap::from([(0, 0)]));
+        for block in archive.blocks() {
+            let block = block.within(name)?;
+            while let Some(&(frame, _)) = journal.next_if(|frame| frame.1 <= block.row.head.start) {
+                self.copy_events(&part, frame, joined.is_some())?;
+            }
+            self.copy_block(archive, &block, &mut numbers)?;
+        }
+        for &(frame, _) in journal {
+            self.copy_events(&part, frame, joined.is_some())?;
+        }
+        for &(_, extent) in &archive.root().keys {
+            if joined.is_none()
+                && let Some(keys) = archive.keys(extent).within(name)?
+            {
+                self.sink.keys(Extent { start: extent.start + self.base, ..extent }, &keys)?;
+            }
+        }
+        self.base += archive.text_len();
+        self.merged.push(path);
+        Ok(())
     }
 
-    /// The number that a part's dictionary has in the result. It is copied when first needed.
-    fn dictionary(&mut self, part: &Store, number: u32) -> Result<u32> {
-        let stored = part.stored_dictionary(number).within(&part.name)?;
-        let hash = blake3::hash(&stored);
-        if hash != part.root.dictionaries[number as usize - 1].hash {
-            return Err(Error::damaged(format_args!("dictionary {number} fails its hash")).within(&part.name));
+    /// The first path at which the part would replace something of the earlier parts.
+    fn clash(&self, part: &Part, skip_files: bool) -> Result<Option<Vec<u8>>> {
+        let is_folder = |path: &[u8]| self.catalog.get(path).map(|old| old.meta.kind == Kind::Directory);
+        let mut checked = Vec::new();
+        for &(frame, _) in &part.journal {
+            for Record { path, meta, .. } in part.events(frame)?.iter().filter_map(Event::record) {
+                if skip_files && meta.kind == Kind::File {
+                    continue;
+                }
+                let parent = &path[..memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1)];
+                if parent != checked {
+                    let mut folders = memchr::memchr_iter(b'/', parent).map(|end| &parent[..end]);
+                    if let Some(folder) = folders.find(|folder| is_folder(folder) == Some(false)) {
+                        return Ok(Some(folder.to_vec()));
+                    }
+                    checked = parent.to_vec();
+                }
+                if is_folder(path).is_some_and(|folder| !folder || meta.kind != Kind::Directory) {
+                    return Ok(Some(path.clone()));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn clash_error(&self, path: &[u8]) -> Error {
+        let mut earlier = self.merged.iter().rev().filter_map(|part| Archive::open_any(part).ok());
+        let other = earlier.find(|other| other.stat(OsStr::from_bytes(path)).is_ok());
+        let other = other.as_ref().map_or("an earlier part", Archive::name);
+        Error::invalid(format_args!("the name is also in {other}")).within(Escaped(path))
+    }
+
+    fn copy_events(&mut self, part: &Part, frame: Place, is_piece: bool) -> Result<()> {
+        for mut event in part.events(frame)? {
+            if is_piece && event.record().is_none_or(|record| record.meta.kind == Kind::File) {
+                continue;
+            }
+            match &mut event {
+                Event::Entry(record) | Event::Link { record, .. } if record.extent.len == 0 => {}
+                Event::Entry(Record { extent, .. })
+                | Event::Open(Record { extent, .. })
+                | Event::Link { record: Record { extent, .. }, .. }
+                | Event::Close(extent) => {
+                    if extent.start.saturating_add(extent.len) > part.archive.text_len() {
+                        return Err(Error::damaged("a file lies outside the archive's text")
+                            .within(part.archive.name()));
+                    }
+                    extent.start += self.base;
+                }
+                Event::Abandon => {}
+            }
+            self.catalog.apply(&event).within(part.archive.name())?;
+            self.sink.event(event)?;
+        }
+        Ok(())
+    }
+
+    /// `numbers` has the new number of each of the part's dictionaries that has been needed.
+    fn copy_block(&mut self, part: &Archive, block: &Located, numbers: &mut HashMap<u32, u32>) -> Result<()> {
+        self.progress.go_on()?;
+        let head = block.row.head;
+        if !numbers.contains_key(&head.dictionary) {
+            numbers.insert(head.dictionary, self.copy_dictionary(part, head.dictionary)?);
+        }
+        let moved = Head { start: head.start + self.base, dictionary: numbers[&head.dictionary], ..head };
+        self.sink.block(part.moved_block(block, moved).within(part.name())?)?;
+        self.progress.advance(head.len);
+        Ok(())
+    }
+
+    /// Returns the number that a part's dictionary has in the result.
+    fn copy_dictionary(&mut self, part: &Archive, number: u32) -> Result<u32> {
+        let stored = part.stored_dictionary(number).within(part.name())?;
+        let hash = part.root().dictionaries[number as usize - 1].hash;
+        if blake3::hash(&stored) != hash {
+            return Err(
+                Error::damaged(format_args!("dictionary {number} fails its hash")).within(part.name())
+            );
         }
         if !self.dictionaries.contains_key(&hash) {
             self.dictionaries.insert(hash, self.sink.dictionary(&stored)?);
         }
         Ok(self.dictionaries[&hash])
     }
-}
-
-/// A block's head and the rest of its payload, which holds wherever the block is moved.
-fn read_block(part: &Store, number: u64, place: Place) -> Result<(Head, Vec<u8>)> {
-    let row = part.block(number)?.row;
-    part.frame(place, FrameKind::Block, |payload| {
-        // This also checks that no copy reaches before the part, where other parts will lie.
-        if (summarize(payload)?.0, place) != (row.head, row.place) {
-            return Err(Error::damaged("the block disagrees with the index"));
-        }
-        let mut cursor = Cursor::new(payload);
-        Ok((Head::read(&mut cursor)?, cursor.rest().to_vec()))
-    })
 }

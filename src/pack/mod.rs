@@ -1,21 +1,15 @@
-//! Writing an archive. Data goes one way: sources, blocks, symbols, frames.
+//! Writing an archive. `input` hands entries to the `writer`, which keeps the catalog and hands
+//! their text to `encode`.
 
-pub(crate) mod append;
-pub(crate) mod codecs;
-pub(crate) mod compressed;
+mod append;
+mod codecs;
 pub(crate) mod content;
-pub(crate) mod copies;
-pub(crate) mod cutter;
-pub(crate) mod decompress;
-pub(crate) mod director;
+mod duplicates;
+mod encode;
+pub(crate) mod input;
 pub(crate) mod merge;
+mod meter;
 pub(crate) mod options;
 pub(crate) mod output;
-pub(crate) mod pipeline;
-pub(crate) mod sample;
 pub(crate) mod settings;
-pub(crate) mod tar;
-pub(crate) mod train;
-pub(crate) mod tree;
-pub(crate) mod twins;
 pub(crate) mod writer;

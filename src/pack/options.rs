@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use crate::block::dictionary::{Codec, Outer};
+use crate::progress::Progress;
 
 /// How to pack. The defaults suit most text, and every `None` is chosen automatically.
 ///
@@ -44,6 +45,8 @@ pub struct PackOptions {
     pub latest_time: Option<i64>,
     /// Whether a new archive may replace an existing file.
     pub overwrite: bool,
+    /// Follows the work, and can cancel it.
+    pub progress: Progress,
 }
 
 impl Default for PackOptions {
@@ -63,6 +66,7 @@ impl Default for PackOptions {
             decompress: false,
             latest_time: None,
             overwrite: false,
+            progress: Progress::default(),
         }
     }
 }

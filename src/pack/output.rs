@@ -8,14 +8,8 @@ use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
 use super::append::Appending;
+use crate::disk::{Identity, identity};
 use crate::error::{Error, Escaped, Result, Within};
-
-/// A file's device and inode.
-pub type Identity = (u64, u64);
-
-pub fn identity(meta: &fs::Metadata) -> Identity {
-    (meta.dev(), meta.ino())
-}
 
 enum Target<'a> {
     Stream(BufWriter<Box<dyn Write + 'a>>),
@@ -35,12 +29,6 @@ pub struct Output<'a> {
     pub name: String,
     /// The files that must not be packed into it: itself, and what it will replace.
     pub own_files: Vec<Identity>,
-    /// Asked before each write; an error from it gives the archive up.
-    pub go_on: Option<Box<dyn FnMut() -> io::Result<()> + 'a>>,
-}
-
-fn exists() -> Error {
-    io::Error::new(io::ErrorKind::AlreadyExists, "the file exists; --force overwrites it").into()
 }
 
 fn folder_of(path: &Path) -> &Path {
@@ -50,7 +38,7 @@ fn folder_of(path: &Path) -> &Path {
 impl<'a> Output<'a> {
     pub fn stream(out: impl Write + 'a, name: &str) -> Output<'a> {
         let target = Target::Stream(BufWriter::with_capacity(1 << 16, Box::new(out)));
-        Output { target, name: name.to_owned(), own_files: Vec::new(), go_on: None }
+        Output { target, name: name.to_owned(), own_files: Vec::new() }
     }
 
     /// A new file, written under a temporary name beside `path`.
@@ -62,7 +50,7 @@ impl<'a> Output<'a> {
             Some(old) if !old.is_file() => {
                 return Ok(Output::stream(File::create(path).within(&name)?, &name));
             }
-            _ if !overwrite && path.symlink_metadata().is_ok() => return Err(exists().within(name)),
+            _ if !overwrite && path.symlink_metadata().is_ok() => return Err(Error::exists().within(name)),
             _ => {}
         }
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
@@ -80,12 +68,11 @@ impl<'a> Output<'a> {
             target: Target::New { file: BufWriter::with_capacity(1 << 16, file), path, overwrite },
             name,
             own_files,
-            go_on: None,
         })
     }
 
     pub fn append(appending: Appending, name: String) -> Output<'a> {
-        Output { own_files: vec![appending.identity], target: Target::Append(appending), name, go_on: None }
+        Output { own_files: vec![appending.identity], target: Target::Append(appending), name }
     }
 
     /// The temporary file, for a signal handler to remove.
@@ -107,7 +94,7 @@ impl<'a> Output<'a> {
                 file.as_file().sync_all()?;
                 let renamed = if overwrite { file.persist(&path) } else { file.persist_noclobber(&path) };
                 renamed.map_err(|failed| match failed.error.kind() {
-                    io::ErrorKind::AlreadyExists => exists(),
+                    io::ErrorKind::AlreadyExists => Error::exists(),
                     _ => failed.error.into(),
                 })?;
                 // Some folders cannot be opened or synced; the archive is whole all the same.
@@ -119,7 +106,6 @@ impl<'a> Output<'a> {
     }
 
     fn with<T>(&mut self, job: impl FnOnce(&mut dyn Write) -> io::Result<T>) -> io::Result<T> {
-        self.go_on.as_mut().map_or(Ok(()), |go_on| go_on())?;
         let result = job(match &mut self.target {
             Target::Stream(out) => out,
             Target::New { file, .. } => file,

@@ -2,8 +2,8 @@
 
 use super::codecs;
 use super::options::PackOptions;
-use crate::block::coder::Recipe;
 use crate::block::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
+use crate::block::recipe::Recipe;
 use crate::error::{Error, Result};
 use crate::grammar::local::Effort;
 use crate::grammar::phrases::MAX_PHRASES;
@@ -93,11 +93,13 @@ pub struct Settings {
     /// Less text than this gets no shared dictionary.
     pub min_sample: usize,
     /// Files up to this long are hashed before they are stored.
-    pub twin_buffer: usize,
+    pub hash_ahead: usize,
     pub min_share: usize,
     /// How many chunks of earlier text are remembered for copies; 0 turns copies off.
     pub chunks: usize,
     pub threads: usize,
+    /// The longest window that the decoder of a compressed input may have.
+    pub window: u64,
     /// The most that the list of files may take, when the caller set a bound.
     pub catalog_memory: Option<usize>,
 }
@@ -118,8 +120,9 @@ impl Settings {
         if let Some(share) = options.shared_share.filter(|share| !(0.0..=1.0).contains(share)) {
             return refuse(format_args!("the shared share is {share}; it must be from 0 to 1"));
         }
-        if let Some(bits) =
-            options.codeword_bits.filter(|bits| method.is_none() && !(8..=MAX_PHRASES.ilog2()).contains(bits))
+        if let Some(bits) = options.codeword_bits
+            && method.is_none()
+            && !(8..=MAX_PHRASES.ilog2()).contains(&bits)
         {
             return refuse(format_args!(
                 "codewords of {bits} bits cannot be used; Re-Pair needs from 8 to 22"
@@ -171,6 +174,7 @@ impl Settings {
             shift: level.shift,
             zstd_level: level.zstd_level,
         };
+        let bound = options.memory.unwrap_or(DEFAULT_MEMORY as u64);
         Ok(Settings {
             recipe,
             block_len,
@@ -184,7 +188,7 @@ impl Settings {
                 Some(_) => 1,
                 None => (block_len + 1).clamp(64 << 10, MIB),
             },
-            twin_buffer: (8 * MIB).min(room / 16),
+            hash_ahead: (8 * MIB).min(room / 16),
             min_share: level.min_share,
             // A parse tree codes every byte, as in the papers.
             chunks: if block_len > MAX_SOURCE_LEN || tree.is_some() {
@@ -193,6 +197,8 @@ impl Settings {
                 (room / 8 / 40).min(1 << 24)
             },
             threads,
+            // A sixth of the usual bound, and all that a caller allows beyond that.
+            window: (bound / 6).max(bound.saturating_sub(640 << 20)).min(1 << 40),
             catalog_memory: options.memory.map(|_| RESERVE / 2 + room / 2),
         })
     }

@@ -1,31 +1,36 @@
 //! The public writer: entries in, an archive out.
 
+use std::ffi::OsStr;
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
 
 use super::append::{self, Appending};
-use super::content::{Content, PIECE, Plain, fill, is_zeros};
-use super::cutter::Cutter;
-use super::decompress::Decompressing;
-use super::director::Director;
+use super::content::{Content, PIECE, Piece, Plain, fill, pieces, read_pieces};
+use super::duplicates::{Digester, Duplicates};
+use super::encode::{Encoder, Item};
+use super::meter::{Meter, Metered};
 use super::options::PackOptions;
-use super::output::{Identity, Output};
-use super::pipeline::{Item, Pipeline};
+use super::output::Output;
 use super::settings::Settings;
-use super::twins::{Digester, Twins};
 use crate::alphabetic::keys::KeyIndexBuilder;
 use crate::archive::Archive;
 use crate::archive::select::Selection;
-use crate::block::coder::Coder;
-use crate::error::{Error, ErrorKind, Escaped, Result, Within};
+use crate::disk::Identity;
+use crate::error::{Error, ErrorKind, Escaped, Remedy, Result, Within};
+use crate::format::catalog::Catalog;
 use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::format::sink::Sink;
 use crate::meta::{Kind, Metadata, Timestamp};
+use crate::progress::Stage;
 
 /// A sorted file this long gets a key index.
-const MIN_INDEXED: u64 = 256 << 10;
+const MIN_INDEXED: usize = 256 << 10;
 
 /// What a finished [`Writer`] did.
 #[derive(Clone, Copy, Debug, Default)]
@@ -57,19 +62,23 @@ pub struct PackSummary {
 /// # Ok::<(), vfar::Error>(())
 /// ```
 pub struct Writer<'a> {
-    pub(crate) cutter: Cutter<'a>,
-    pub(crate) settings: Settings,
-    pub(crate) exclude: std::sync::Arc<Selection>,
-    pub(crate) own_files: Vec<Identity>,
-    /// Hears of the input bytes done so far and, once it is known, of their total.
-    pub(crate) progress: Box<dyn FnMut(u64, Option<u64>) + 'a>,
-    /// Hears advice that does not make the result incomplete.
-    pub(crate) on_notice: Box<dyn FnMut(&str) + 'a>,
-    pub(crate) decompressing: Decompressing,
-    on_warning: Box<dyn FnMut(&Error) + 'a>,
-    latest_time: Option<i64>,
-    twins: Twins,
+    pub(super) options: PackOptions,
+    pub(super) settings: Settings,
+    pub(super) exclude: Arc<Selection>,
+    pub(super) own_files: Vec<Identity>,
+    pub(super) meter: Rc<Meter>,
+    catalog: Catalog,
+    /// For each stored path, the input that has it, both as hashes: `a` and `a.gz` must not
+    /// replace each other.
+    owners: HashMap<u64, u64>,
+    duplicates: Duplicates,
+    encoder: Encoder<'a>,
+    /// The start of the file in hand.
     buffer: Vec<u8>,
+    on_warning: Box<dyn FnMut(&Error) + 'a>,
+    on_notice: Box<dyn FnMut(&Error) + 'a>,
+    /// The advice that has been given.
+    advised: Vec<Remedy>,
     summary: PackSummary,
     /// The error that left the archive incomplete. Every later call returns it.
     failure: Option<Error>,
@@ -98,50 +107,44 @@ impl<'a> Writer<'a> {
             opened => opened?,
         };
         let output = Output::append(appending, name);
-        let own_files = output.own_files.clone();
-        let sink = Sink::resume(output, archive.store.len, append::contents(&archive)?);
-        let mut writer = Writer::start(sink, own_files, settings, options)?;
-        let last = archive.store.root.dictionaries.iter().rposition(|old| old.preface.codec == options.codec);
-        if let Some(number) =
-            last.map(|index| index as u32 + 1).filter(|_| writer.cutter.director.wants_sample())
-        {
-            let dictionary = archive.store.dictionary(number).within(&archive.store.name)?;
-            if settings.recipe.misfit(&dictionary).is_none() {
-                writer.cutter.director.resume(Coder::load(number, dictionary).within(&archive.store.name)?);
-            }
-        }
-        writer.twins = Twins::after(archive);
+        let (catalog, layout) = append::contents(&archive)?;
+        let mut writer =
+            Writer::start(Sink::resume(output, archive.len(), layout), catalog, settings, options)?;
+        writer.encoder.dictionaries().resume_from(&archive).within(archive.name())?;
+        writer.duplicates = Duplicates::after(archive);
         Ok(writer)
     }
 
     pub(crate) fn to(output: Output<'a>, options: &PackOptions) -> Result<Writer<'a>> {
-        let (own_files, settings) = (output.own_files.clone(), Settings::new(options)?);
-        Writer::start(Sink::new(output)?, own_files, settings, options)
+        let settings = Settings::new(options)?;
+        Writer::start(Sink::new(output)?, Catalog::default(), settings, options)
     }
 
     fn start(
         sink: Sink<Output<'a>>,
-        own_files: Vec<Identity>,
+        catalog: Catalog,
         settings: Settings,
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
-        let start = sink.contents().text_len();
-        let mut director = Director::new(Pipeline::new(sink, settings), settings);
+        let (own_files, meter) = (sink.output().own_files.clone(), Meter::new(&options.progress));
+        let mut encoder = Encoder::new(sink, settings, Rc::clone(&meter));
         if let Some(path) = &options.dictionary {
-            director.adopt(&Archive::open_any(path)?)?;
+            encoder.dictionaries().adopt(&Archive::open_any(path)?)?;
         }
         Ok(Writer {
-            cutter: Cutter::new(director, &settings, start),
+            options: options.clone(),
             settings,
             exclude: Selection::anywhere(&options.exclude)?.into(),
             own_files,
-            progress: Box::new(|_, _| {}),
-            on_notice: Box::new(|notice| log::warn!("{notice}")),
-            decompressing: Decompressing::new(options),
-            on_warning: Box::new(|warning| log::warn!("{warning}")),
-            latest_time: options.latest_time,
-            twins: Twins::default(),
+            meter,
+            catalog,
+            owners: HashMap::new(),
+            duplicates: Duplicates::default(),
+            encoder,
             buffer: Vec::new(),
+            on_warning: Box::new(|warning| log::warn!("{warning}")),
+            on_notice: Box::new(|notice| log::warn!("{notice}")),
+            advised: Vec::new(),
             summary: PackSummary::default(),
             failure: None,
         })
@@ -151,6 +154,16 @@ impl<'a> Writer<'a> {
     /// Without one, they are logged.
     pub fn on_warning(&mut self, handler: impl FnMut(&Error) + 'a) {
         self.on_warning = Box::new(handler);
+    }
+
+    /// Calls `handler` with advice that does not make the archive incomplete.
+    pub(crate) fn on_notice(&mut self, handler: impl FnMut(&Error) + 'a) {
+        self.on_notice = Box::new(handler);
+    }
+
+    /// Announces an input that is to come, so that progress has the right total from the start.
+    pub(crate) fn expect_input(&mut self, len: Option<u64>) {
+        self.meter.expect(len);
     }
 
     /// Adds an entry that has no contents: a folder, a symbolic link, a special file, an empty file.
@@ -163,14 +176,15 @@ impl<'a> Writer<'a> {
     /// Adds a regular file of any length. If `contents` fails, the file is left out and the writer
     /// can go on.
     pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
+        self.meter.expect(None);
+        let contents = Metered(contents, Rc::clone(&self.meter));
         self.add_content(path.as_ref(), path.as_ref(), meta, &mut Plain(contents))
     }
 
     /// Adds another name for the entry at `target`, which may not be a folder.
     pub fn add_hard_link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
         let target = stored_path(target.as_ref());
-        let found =
-            self.sink().contents().catalog.get(&target).filter(|found| found.meta.kind != Kind::Directory);
+        let found = self.catalog.get(&target).filter(|found| found.meta.kind != Kind::Directory);
         let missing = || {
             Error::new(ErrorKind::NotFound, format_args!("there is no file {} to link to", Escaped(&target)))
         };
@@ -184,14 +198,12 @@ impl<'a> Writer<'a> {
     }
 
     /// Writes what is left and the index, and makes the archive durable.
-    pub fn finish(mut self) -> Result<PackSummary> {
-        self.guard(|cutter| {
-            cutter.cut()?;
-            cutter.director.flush()?;
-            cutter.director.pipeline.drain()
-        })?;
-        drop(self.twins);
-        let (output, len, _) = self.cutter.director.pipeline.sink.finish()?;
+    pub fn finish(self) -> Result<PackSummary> {
+        self.go_on()?;
+        drop(self.duplicates);
+        let (output, len, _) = self.encoder.finish()?.finish(&self.catalog)?;
+        self.meter.show(Stage::Packing);
+        self.meter.progress.go_on()?;
         output.commit(len)?;
         Ok(PackSummary { archive_bytes: len, ..self.summary })
     }
@@ -202,30 +214,69 @@ impl<'a> Writer<'a> {
         (self.on_warning)(warning);
     }
 
-    /// Turns the failure of one input into a warning. A failure of the archive stays an error.
-    pub(crate) fn excuse(&mut self, result: Result<()>) -> Result<()> {
-        match result {
-            Err(warning) if self.failure.is_none() => self.warn(&warning),
-            other => other?,
+    /// Gives advice. An option is recommended only once.
+    pub(super) fn notice(&mut self, notice: Error) {
+        if notice.remedy().is_none_or(|remedy| !self.advised.contains(&remedy)) {
+            self.advised.extend(notice.remedy());
+            (self.on_notice)(&notice);
         }
+    }
+
+    /// Turns the failure of one input into a warning. A failure of the archive stays an error.
+    pub(super) fn excuse(&mut self, result: Result<()>) -> Result<()> {
+        self.go_on()?;
+        if let Err(warning) = result {
+            self.warn(&warning);
+        }
+        self.meter.show(Stage::Packing);
         Ok(())
     }
 
-    pub(crate) fn sink(&mut self) -> &mut Sink<Output<'a>> {
-        &mut self.cutter.director.pipeline.sink
+    fn go_on(&self) -> Result<()> {
+        match &self.failure {
+            Some(failure) => Err(failure.clone()),
+            None => self.meter.progress.go_on(),
+        }
     }
 
-    /// Runs a step that leaves the archive incomplete if it fails.
-    pub(crate) fn guard<T>(&mut self, step: impl FnOnce(&mut Cutter<'a>) -> Result<T>) -> Result<T> {
-        self.failure.clone().map_or(Ok(()), Err)?;
-        step(&mut self.cutter).inspect_err(|error| self.failure = Some(error.clone()))
+    /// Runs a step of the encoder, which leaves the archive incomplete if it fails.
+    pub(super) fn encode<T>(&mut self, step: impl FnOnce(&mut Encoder<'a>) -> Result<T>) -> Result<T> {
+        self.go_on()?;
+        step(&mut self.encoder).inspect_err(|error| self.failure = Some(error.clone()))
+    }
+
+    /// Whether a sample of the text to come would be trained on.
+    pub(super) fn wants_sample(&mut self) -> bool {
+        self.encoder.dictionaries().wants_sample()
+    }
+
+    /// Says whether the dictionary is known to suit the text to come.
+    pub(super) fn settle_dictionary(&mut self, settled: bool) {
+        self.encoder.dictionaries().settled = settled;
+    }
+
+    /// The entry that is now at a stored path.
+    pub(super) fn entry(&self, path: &[u8]) -> Option<Record> {
+        self.catalog.get(path)
+    }
+
+    /// Gives the stored `path` to the input stored as `source`, unless another has it.
+    pub(super) fn claim(&mut self, path: &[u8], source: &[u8]) -> bool {
+        !self.options.decompress || *self.owners.entry(hash(path)).or_insert(hash(source)) == hash(source)
+    }
+
+    pub(super) fn has_claimed(&self, path: &[u8], source: &[u8]) -> bool {
+        self.owners.get(&hash(path)) == Some(&hash(source))
     }
 
     fn record(&self, path: &Path, meta: &Metadata) -> Result<Record> {
         let (stored, mut meta) = (stored_path(path), meta.clone());
-        meta.mtime = meta.mtime.min(Timestamp { seconds: self.latest_time.unwrap_or(i64::MAX), nanos: 0 });
+        meta.mtime =
+            meta.mtime.min(Timestamp { seconds: self.options.latest_time.unwrap_or(i64::MAX), nanos: 0 });
         meta.xattrs.sort();
-        meta.target.retain(|_| meta.kind == Kind::Symlink);
+        if meta.kind != Kind::Symlink {
+            meta.target.clear();
+        }
         if !matches!(meta.kind, Kind::CharDevice | Kind::BlockDevice) {
             meta.device = (0, 0);
         }
@@ -238,20 +289,18 @@ impl<'a> Writer<'a> {
     }
 
     fn event(&mut self, event: Event) -> Result<()> {
-        let taken = self.twins.memory() + self.decompressing.memory();
-        let room = self.settings.catalog_memory.map(|bytes| bytes.saturating_sub(taken));
-        self.guard(|cutter| {
-            let sink = &mut cutter.director.pipeline.sink;
-            sink.catalog(&event)?;
-            if room.is_some_and(|room| sink.contents().catalog.memory() > room) {
-                return Err(Error::invalid("the list of files outgrows the memory bound; raise --memory"));
-            }
-            cutter.director.push(Item::Event(event))
-        })
+        self.go_on()?;
+        let mut applied = self.catalog.apply(&event);
+        let memory = self.catalog.memory() + self.duplicates.memory() + self.owners.allocation_size();
+        if self.settings.catalog_memory.is_some_and(|room| memory > room) {
+            applied =
+                Err(Error::invalid("the list of files outgrows the memory bound").or_use(Remedy::Memory));
+        }
+        self.encode(|encoder| applied.and_then(|()| encoder.push(Item::Event(event))))
     }
 
     /// Errors in reading call the input `source`.
-    pub(crate) fn add_content(
+    pub(super) fn add_content(
         &mut self,
         path: &Path,
         source: &Path,
@@ -265,106 +314,108 @@ impl<'a> Writer<'a> {
         let mut buffer = std::mem::take(&mut self.buffer);
         let added = self.read_and_store(record, content, &mut buffer);
         self.buffer = buffer;
-        self.summary.files += u64::from(added.is_ok());
-        if self.failure.is_some() { added } else { added.within(Escaped::path(source)) }
+        self.go_on()?;
+        let len = added.within(Escaped::path(source))?;
+        self.summary.files += 1;
+        self.summary.input_bytes = self.summary.input_bytes.saturating_add(len);
+        Ok(())
     }
 
-    /// A file that fits the buffer, or can be read twice, is stored only if it has no twin.
+    /// Returns the file's length. One that fits the buffer, or can be read twice, is stored only if
+    /// it is no duplicate.
     fn read_and_store(
         &mut self,
         record: Record,
         content: &mut dyn Content,
         buffer: &mut Vec<u8>,
-    ) -> Result<()> {
-        if content
-            .rereadable_len()
-            .is_some_and(|len| len >= self.settings.twin_buffer as u64 && self.twins.has_long(len))
-        {
-            let (digest, len) = Digester::of(content)?;
-            if let Some(extent) = self.twins.find(&digest, len) {
-                return self.add_twin(record, extent);
+    ) -> Result<u64> {
+        let most = self.settings.hash_ahead;
+        if content.rereadable_len().is_some_and(|len| len >= most as u64 && self.duplicates.has_long(len)) {
+            if let Some(extent) = self.duplicates.find(Digester::of(content)?) {
+                return self.add_duplicate(record, extent);
             }
             content.rewind()?;
         }
-        let (mut len, mut digester) = (0, Digester::default());
-        while len % PIECE == 0 && len < self.settings.twin_buffer {
+        let (mut len, mut has_more) = (0, true);
+        while has_more && len < most {
             buffer.resize(buffer.len().max(len + PIECE), 0);
-            match fill(content, &mut buffer[len..len + PIECE])? {
-                0 => break,
-                read => len += read,
-            }
+            let read = fill(content, &mut buffer[len..len + PIECE])?;
+            (len, has_more) = (len + read, read == PIECE);
         }
-        digester.update(&buffer[..len]);
-        let long = len % PIECE == 0 && len >= self.settings.twin_buffer;
-        let (digest, extent) = if long {
-            let extent = self.store(record, buffer, len, Some((content, &mut digester)))?;
-            (digester.finish(), extent)
+        let (head, mut digester) = (&buffer[..len], Digester::default());
+        pieces(head).for_each(|piece| digester.update(piece));
+        let (digest, start) = if has_more {
+            let start = self.store(record, head, Some((content, &mut digester)))?;
+            (digester.finish(), start)
         } else {
             let digest = digester.finish();
-            match self.twins.find(&digest, len as u64).or((len == 0).then(Extent::default)) {
-                Some(extent) => return self.add_twin(record, extent),
-                None => (digest, self.store(record, buffer, len, None)?),
+            match self.duplicates.find(digest) {
+                Some(extent) => return self.add_duplicate(record, extent),
+                None => (digest, self.store(record, head, None)?),
             }
         };
-        self.twins.insert(digest, extent, extent.len >= self.settings.twin_buffer as u64);
-        Ok(())
+        self.duplicates.insert(digest, start, digest.len >= most as u64);
+        Ok(digest.len)
     }
 
-    fn add_twin(&mut self, record: Record, extent: Extent) -> Result<()> {
-        self.advance(extent.len);
-        self.event(Event::Entry(Record { extent, ..record }))
+    fn add_duplicate(&mut self, record: Record, extent: Extent) -> Result<u64> {
+        self.event(Event::Entry(Record { extent, ..record }))?;
+        Ok(extent.len)
     }
 
-    fn advance(&mut self, len: u64) {
-        self.summary.input_bytes = self.summary.input_bytes.saturating_add(len);
-        (self.progress)(self.summary.input_bytes, None);
-    }
-
-    /// Stores `buffer[..len]` and then the `rest`, which goes to its digester too.
+    /// Stores `head` and then the `rest`, which goes to its digester too. Returns where they start.
     fn store(
         &mut self,
         record: Record,
-        buffer: &mut [u8],
-        mut len: usize,
-        mut rest: Option<(&mut dyn Content, &mut Digester)>,
-    ) -> Result<Extent> {
-        self.guard(|cutter| cutter.begin_file(&buffer[..len]))?;
-        let start = self.cutter.position();
+        head: &[u8],
+        rest: Option<(&mut dyn Content, &mut Digester)>,
+    ) -> Result<u64> {
+        self.meter.text_given(head.len() as u64);
+        self.encode(|encoder| encoder.begin_file(head))?;
+        let start = self.encoder.position();
         self.event(Event::Open(Record { extent: Extent { start, len: 0 }, ..record }))?;
-        let mut keys = (rest.is_some() || len as u64 >= MIN_INDEXED).then(KeyIndexBuilder::new);
-        loop {
-            for piece in buffer[..len].chunks(PIECE) {
-                if piece.len() == PIECE && is_zeros(piece) {
-                    keys = None;
-                    self.guard(|cutter| cutter.write_zeros(PIECE as u64))?;
-                } else {
-                    keys.iter_mut().for_each(|keys| keys.feed(piece));
-                    self.guard(|cutter| cutter.write(piece))?;
-                }
-                self.advance(piece.len() as u64);
-            }
-            let Some((content, digester)) = rest.as_mut().filter(|_| len >= PIECE) else { break };
-            let zeros;
-            (zeros, len) = match content
-                .skip_zeros()
-                .and_then(|zeros| Ok((zeros, fill(*content, &mut buffer[..PIECE])?)))
-            {
-                Ok(read) => read,
-                Err(error) => return self.event(Event::Abandon).and(Err(error.into())),
-            };
-            digester.zeros(zeros);
-            digester.update(&buffer[..len]);
-            keys = keys.filter(|_| zeros == 0);
-            self.guard(|cutter| cutter.write_zeros(zeros))?;
-            self.advance(zeros);
+        let mut keys = (head.len() >= MIN_INDEXED).then(KeyIndexBuilder::new);
+        for piece in pieces(head) {
+            self.write(piece, &mut keys)?;
         }
-        let extent = Extent { start, len: self.cutter.position() - start };
+        if let Some((content, digester)) = rest {
+            let read = read_pieces(content, |piece| {
+                digester.update(piece);
+                self.meter.text_given(piece.len());
+                self.write(piece, &mut keys)
+            });
+            if let Err(error) = read {
+                self.event(Event::Abandon)?;
+                return Err(error);
+            }
+        }
+        let extent = Extent { start, len: self.encoder.position() - start };
         self.event(Event::Close(extent))?;
         if let Some(keys) = keys.and_then(KeyIndexBuilder::finish) {
-            self.guard(|cutter| cutter.director.push(Item::Keys(extent, keys)))?;
+            self.encode(|encoder| encoder.push(Item::Keys(extent, keys)))?;
         }
-        Ok(extent)
+        Ok(start)
     }
+
+    fn write(&mut self, piece: Piece, keys: &mut Option<KeyIndexBuilder>) -> Result<()> {
+        match (piece, &mut *keys) {
+            (Piece::Data(bytes), Some(keys)) => keys.feed(bytes),
+            (Piece::Data(_), None) => {}
+            (Piece::Zeros(len), _) => {
+                *keys = None;
+                self.meter.text_coded(len);
+            }
+        }
+        self.encode(|encoder| encoder.write(piece))
+    }
+}
+
+fn hash(path: &[u8]) -> u64 {
+    u64::from_le_bytes(*blake3::hash(path).as_bytes().first_chunk().expect("32 bytes"))
+}
+
+pub(super) fn to_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
 }
 
 /// A path as it is stored: its components after the last `..`, less empty ones and `.`.

@@ -1,4 +1,4 @@
-//! What a thread found in a job, kept compactly until the jobs before it are reported.
+//! What a thread found in a task, kept compactly until the tasks before it are reported.
 
 use super::segment::Refusal;
 use super::sink::{Emit, Event, RawLine};

@@ -28,7 +28,9 @@ impl Literals {
         let found = literals.within(hir)?;
         literals.strings.extend(found);
         if literals.fold {
-            literals.strings.iter_mut().for_each(|string| string.make_ascii_lowercase());
+            for string in &mut literals.strings {
+                string.make_ascii_lowercase();
+            }
         }
         literals.strings.sort_unstable();
         literals.strings.dedup();

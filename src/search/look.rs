@@ -46,13 +46,13 @@ impl Archive {
             return Err(Error::invalid(format_args!("a key must be shorter than {ORDERED_BYTES} bytes")));
         }
         let extent = file.node().extent;
-        let stored = self.key_index(file);
-        let parse = |bytes| KeyIndex::parse(bytes, extent.len).map_err(|error| self.blame(file, error));
-        let index = match stored
-            .as_ref()
-            .map_err(Error::clone)
-            .and_then(|bytes| bytes.as_deref().map(parse).transpose())
-        {
+        let stored = self.keys(extent);
+        let parsed = match &stored {
+            Ok(Some(bytes)) => KeyIndex::parse(bytes, extent.len).map(Some),
+            Ok(None) => Ok(None),
+            Err(error) => Err(error.clone()),
+        };
+        let index = match parsed.map_err(|error| self.blame(file, error)) {
             Ok(index) => index,
             Err(error) if error.is_bad_archive() => {
                 bad_index(error);
@@ -61,7 +61,7 @@ impl Archive {
             Err(error) => return Err(error),
         };
         let found = with_reader(|reader| {
-            let (text, whole) = (&mut Text::new(&self.store, reader), extent.start..extent.end());
+            let (text, whole) = (&mut Text::new(self, reader), extent.range());
             if index.is_none() {
                 check_order(text, whole.clone(), file)?;
             }
@@ -102,7 +102,7 @@ fn check_order(text: &mut Text, mut rest: Range<u64>, file: &Entry) -> Result<()
     let (mut order, mut piece) = (KeyIndexBuilder::new(), Vec::new());
     while !rest.is_empty() && order.line_out_of_order().is_none() {
         // Only the start of a line bears on the order, so a hole of any size takes no time.
-        let head = text.store.block_at(rest.start)?.row.head;
+        let head = text.archive.block_at(rest.start)?.row.head;
         if head.coding == Coding::Hole {
             rest.start = rest.start.max(head.end().min(rest.end).saturating_sub(ORDERED_BYTES as u64));
         }

@@ -8,8 +8,8 @@ use grep_regex::{RegexMatcher, RegexMatcherBuilder};
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::Hir;
 
-use super::GrepOptions;
 use super::literals::Literals;
+use super::options::GrepOptions;
 use crate::error::{Error, Escaped, Result};
 
 /// The most bytes in all patterns together. Parsing takes some hundred times as much memory.

@@ -1,4 +1,4 @@
-//! Runs the jobs of a search on threads, and reports their lines in order.
+//! Runs the tasks of a search on threads, and reports their lines in order.
 
 use std::collections::VecDeque;
 use std::path::Path;
@@ -8,11 +8,11 @@ use std::thread;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
 use super::batch::Batch;
-use super::plan::{File, Job, Plan, Segment};
+use super::plan::{File, Plan, Segment, Task};
+use super::query::{MAX_LINE, Search};
 use super::segment::{Refusal, Worker};
 use super::sink::{Event, Limit, RawLine};
 use super::text::Text;
-use super::{MAX_LINE, Search};
 use crate::archive::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Error, ErrorKind, Escaped, Result};
@@ -49,7 +49,7 @@ pub trait Report {
     }
 }
 
-type Order = (Job, Sender<(Job, Batch)>);
+type Order = (Task, Sender<(Task, Batch)>);
 
 impl Search {
     /// Searches the files whose paths `choose` accepts.
@@ -62,21 +62,21 @@ impl Search {
         if self.options.max_count == Some(0) {
             return Ok(());
         }
-        let (mut plan, stop) = (Plan::new(archive.walk(), choose, self.job_len), AtomicBool::new(false));
+        let (mut plan, stop) = (Plan::new(archive.walk(), choose, self.task_len), AtomicBool::new(false));
         let mut reader = Reader::default();
-        let mut worker = Worker::new(self, Text::new(&archive.store, &mut reader), MAX_LINE);
+        let mut worker = Worker::new(self, Text::new(archive, &mut reader), MAX_LINE);
         let mut state = State { search: self, archive, report, file: self.file_state(), outcome: None };
         thread::scope(|scope| {
             let ((orders, queue), mut pending, mut threads) = (unbounded(), VecDeque::new(), 0);
             while state.outcome.is_none() {
-                for job in plan.by_ref().take(2 * self.threads - pending.len()) {
+                for task in plan.by_ref().take(2 * self.threads - pending.len()) {
                     if threads < self.threads {
                         let (queue, stop) = (queue.clone(), &stop);
                         scope.spawn(move || self.work(archive, queue, stop));
                         threads += 1;
                     }
                     let (answer, result) = bounded(1);
-                    orders.send((job, answer)).expect("this thread holds the queue");
+                    orders.send((task, answer)).expect("this thread holds the queue");
                     pending.push_back(result);
                 }
                 let Some(result) = pending.pop_front() else { break };
@@ -84,9 +84,9 @@ impl Search {
                     let flushed = state.report.waiting();
                     state.obey(flushed.map(|()| Flow::Continue));
                 }
-                // Only a panic drops a job, and the scope passes that on.
-                let Ok((job, batch)) = result.recv() else { break };
-                state.job(job, batch, &mut worker);
+                // Only a panic drops a task, and the scope passes that on.
+                let Ok((task, batch)) = result.recv() else { break };
+                state.task(task, batch, &mut worker);
             }
             stop.store(true, Ordering::Relaxed);
         });
@@ -95,11 +95,11 @@ impl Search {
 
     fn work(&self, archive: &Archive, queue: Receiver<Order>, stop: &AtomicBool) {
         let mut reader = Reader::default();
-        let mut worker = Worker::new(self, Text::new(&archive.store, &mut reader), 2 * self.job_len);
-        for (job, answer) in queue {
-            (worker.covered, worker.warm) = (job.covered(), job.planned > WARM_AFTER);
+        let mut worker = Worker::new(self, Text::new(archive, &mut reader), 2 * self.task_len);
+        for (task, answer) in queue {
+            (worker.covered, worker.warm) = (task.covered(), task.planned > WARM_AFTER);
             let (mut batch, mut broken) = (Batch::default(), false);
-            for segment in &job.segments {
+            for segment in &task.segments {
                 if broken || stop.load(Ordering::Relaxed) {
                     break;
                 }
@@ -109,7 +109,7 @@ impl Search {
                     !broken
                 };
                 let mut outcome = if segment.file.is_done() { Ok(()) } else { worker.segment(segment, emit) };
-                // Only a file that fits a job is sure to have few enough lines for a batch.
+                // Only a file that fits a task is sure to have few enough lines for a batch.
                 if let Err((Refusal::Sequential, from)) = outcome
                     && segment.range == segment.file.range
                 {
@@ -119,7 +119,7 @@ impl Search {
                 batch.end_segment(outcome);
             }
             // The search may have stopped listening.
-            let _ = answer.send((job, batch));
+            let _ = answer.send((task, batch));
         }
     }
 
@@ -145,8 +145,8 @@ struct State<'a, R> {
 }
 
 impl<R: Report> State<'_, R> {
-    fn job(&mut self, job: Job, mut batch: Batch, worker: &mut Worker) {
-        for segment in &job.segments {
+    fn task(&mut self, task: Task, mut batch: Batch, worker: &mut Worker) {
+        for segment in &task.segments {
             let file = &*segment.file;
             let mut outcome = batch.replay_segment(&mut |event| self.event(file, event));
             if file.is_done() || self.outcome.is_some() {
@@ -166,7 +166,7 @@ impl<R: Report> State<'_, R> {
                 self.end_file(file);
             }
         }
-        if let Some(error) = job.failure.filter(|_| self.outcome.is_none()) {
+        if let (Some(error), None) = (task.failure, &self.outcome) {
             self.fail(error);
         }
     }
@@ -179,17 +179,14 @@ impl<R: Report> State<'_, R> {
         let more = match event {
             Event::Line(line) => {
                 self.file.has_lines = true;
-                self.announce_binary(file) && {
-                    let flow = self.report.line(&file.path, &line);
-                    self.obey(flow) && self.file.limit.count(&line)
-                }
+                self.announce_binary(file) && self.line(file, &line)
             }
             Event::Binary(offset) => {
                 self.file.binary = Some(offset);
                 !self.file.has_lines || self.announce_binary(file)
             }
             Event::Failed(error) => {
-                self.fail(error.within(Escaped::path(&file.path)).within(&self.archive.store.name))
+                self.fail(error.within(Escaped::path(&file.path)).within(self.archive.name()))
             }
         };
         if !more {
@@ -198,11 +195,15 @@ impl<R: Report> State<'_, R> {
         more
     }
 
+    fn line(&mut self, file: &File, line: &RawLine) -> bool {
+        let flow = self.report.line(&file.path, line);
+        self.obey(flow) && self.file.limit.count(line)
+    }
+
     fn announce_binary(&mut self, file: &File) -> bool {
-        self.file.binary.take().is_none_or(|offset| {
-            let flow = self.report.binary(&file.path, offset);
-            self.obey(flow)
-        })
+        let Some(offset) = self.file.binary.take() else { return true };
+        let flow = self.report.binary(&file.path, offset);
+        self.obey(flow)
     }
 
     /// Damage is local, but a source that fails would fail again for every block.
@@ -221,8 +222,8 @@ impl<R: Report> State<'_, R> {
     fn obey(&mut self, flow: Result<Flow>) -> bool {
         match flow {
             Ok(Flow::Continue) => return true,
-            Ok(Flow::NextFile) => {}
-            Ok(Flow::Stop) | Err(_) => drop(self.outcome.get_or_insert(flow.map(drop))),
+            Ok(Flow::Stop) | Err(_) if self.outcome.is_none() => self.outcome = Some(flow.map(drop)),
+            _ => {}
         }
         false
     }

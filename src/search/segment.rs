@@ -8,20 +8,21 @@ use std::ops::Range;
 
 use grep_searcher::{BinaryDetection, Searcher};
 
+use super::plan::Segment;
+use super::prefilter::Prefilter;
+use super::query::Search;
 use super::scan::Side;
 use super::sequential;
-use super::sieve::Sieve;
 use super::sink::{Emit, Event, Limit, Window, searcher};
 use super::text::{Bom, Gap, Text};
-use super::{Search, plan::Segment};
-use crate::archive::store::Located;
+use crate::archive::Located;
 use crate::error::Within;
 
 /// Ripgrep prints no line from the buffer in which it meets a NUL, and this is that buffer's size.
 const BINARY_REACH: u64 = 64 << 10;
 /// With more lines of context, segments would mostly read each other's text.
 const MOST_CONTEXT: usize = 1000;
-/// A job that wants this much of a block has enough use for all of it, however large.
+/// A task that wants this much of a block has enough use for all of it, however large.
 const WORTH_A_BLOCK: u64 = 1 << 20;
 
 /// Why a segment was not searched.
@@ -48,11 +49,11 @@ impl From<Gap> for Stop {
 pub struct Worker<'a> {
     search: &'a Search,
     pub text: Text<'a>,
-    sieve: Option<Sieve<'a>>,
+    prefilter: Option<Prefilter<'a>>,
     searcher: Searcher,
     /// The most bytes in the windows of a segment.
     room: u64,
-    /// The text that the current job covers, or nearly, in order.
+    /// The text that the current task covers, or nearly, in order.
     pub covered: Vec<Range<u64>>,
     /// Whether the search is long enough to repay the effects of a dictionary.
     pub warm: bool,
@@ -69,7 +70,7 @@ impl<'a> Worker<'a> {
         Worker {
             search,
             text,
-            sieve: search.sieves.as_ref().map(|sieves| sieves.sieve()),
+            prefilter: search.hits.as_ref().map(|hits| hits.prefilter()),
             searcher: searcher.binary_detection(BinaryDetection::none()).bom_sniffing(false).build(),
             room,
             covered: Vec::new(),
@@ -93,10 +94,12 @@ impl<'a> Worker<'a> {
         while let Some(next) = left.pop() {
             let intact: Range<u64> = match next {
                 Ok(intact) => intact,
-                Err(error) => match emit(Event::Failed(error)) {
-                    true => continue,
-                    false => break,
-                },
+                Err(error) => {
+                    if emit(Event::Failed(error)) {
+                        continue;
+                    }
+                    break;
+                }
             };
             let own = segment.range.start.max(intact.start)..segment.range.end.min(intact.end);
             match self.gather(&whole, &intact, own.clone()) {
@@ -173,14 +176,14 @@ impl<'a> Worker<'a> {
         let overlaps = near.iter().take_while(|range| range.start < head.end());
         let wanted: u64 = overlaps.map(|range| range.end.min(head.end()) - range.start.max(head.start)).sum();
         let worth_all = wanted >= (head.len / 8).min(WORTH_A_BLOCK);
-        let forced = self.search.sieves.as_ref().is_some_and(|sieves| sieves.forced);
+        let forced = self.search.hits.as_ref().is_some_and(|hits| hits.forced);
         let mut found = Vec::new();
-        match &mut self.sieve {
-            Some(sieve) if forced || (worth_all && self.warm) => {
-                if joined && sieve.crosses(&mut self.text, part.start, Side::After) {
+        match &mut self.prefilter {
+            Some(prefilter) if forced || (worth_all && self.warm) => {
+                if joined && prefilter.crosses(&mut self.text, part.start, Side::After) {
                     found.push(part.start..part.start + 1);
                 }
-                let marks = sieve.marks(&mut self.text, located);
+                let marks = prefilter.marks(&mut self.text, located);
                 let later = &marks[marks.partition_point(|mark| mark.end <= part.start)..];
                 let inside = later.iter().take_while(|mark| mark.start < part.end);
                 found.extend(inside.map(|mark| mark.start.max(part.start)..mark.end.min(part.end)));
@@ -190,7 +193,7 @@ impl<'a> Worker<'a> {
             }
             _ => found.push(part),
         }
-        if worth_all && self.text.reader.current.load(self.text.store, located).is_ok() {
+        if worth_all && self.text.reader.current.load(self.text.archive, located).is_ok() {
             self.text.reader.current.block.expect_all();
         }
         found
@@ -209,9 +212,10 @@ impl<'a> Worker<'a> {
         let start = self.text.backward(done..mark.start, options.before)?;
         // The last line is found afterwards, so that each block is opened once.
         self.append(start..mark.end)?;
-        let end = match mark.end == reach.end {
-            true => reach.end,
-            false => self.text.forward(mark.end - 1..reach.end, options.after)?,
+        let end = if mark.end == reach.end {
+            reach.end
+        } else {
+            self.text.forward(mark.end - 1..reach.end, options.after)?
         };
         self.append(mark.end.max(done)..end)
     }
@@ -249,8 +253,8 @@ impl<'a> Worker<'a> {
     }
 
     fn newlines_before(&mut self, at: u64) -> Option<u64> {
-        let Text { store, reader, .. } = &mut self.text;
-        self.search.options.line_numbers.then(|| reader.newlines_before(store, at).ok())?
+        let Text { archive, reader, .. } = &mut self.text;
+        if self.search.options.line_numbers { reader.newlines_before(archive, at).ok() } else { None }
     }
 
     /// Searches the windows, and reports the lines that start in `own`. False means: no more.
@@ -265,8 +269,9 @@ impl<'a> Worker<'a> {
         let Some((origin, newlines_before_file)) = self.origin else { return true };
         let mut rest = &self.bytes[..];
         for (range, newlines) in &self.windows {
-            let (mut bytes, mut start);
-            ((bytes, rest), start) = (rest.split_at((range.end - range.start) as usize), range.start);
+            let (mut bytes, later) = rest.split_at((range.end - range.start) as usize);
+            let mut start = range.start;
+            rest = later;
             let mut number =
                 newlines.zip(newlines_before_file).and_then(|(here, file)| (here + 1).checked_sub(file));
             // A line that damage cuts is left out.

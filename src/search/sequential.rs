@@ -8,9 +8,10 @@ use std::ops::Range;
 use grep_matcher::Matcher;
 use grep_searcher::BinaryDetection;
 
+use super::options::GrepOptions;
+use super::query::{MAX_LINE, Search};
 use super::sink::{Emit, Event, Limit, RawLine, Window, searcher};
 use super::text::{Bom, Gap, Text};
-use super::{GrepOptions, MAX_LINE, Search};
 use crate::block::head::Coding;
 use crate::error::Error;
 
@@ -83,7 +84,9 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
     if searcher.build().search_reader(&search.matcher, &mut source, sink).is_err() && !source.stuck {
         source.errors.push(too_long());
     }
-    source.errors.into_iter().for_each(|error| _ = emit(Event::Failed(error)));
+    for error in source.errors {
+        emit(Event::Failed(error));
+    }
 }
 
 fn too_long() -> Error {
@@ -178,7 +181,9 @@ impl Read for Source<'_, '_> {
             {
                 let is_new = self.rest.start >= self.from;
                 self.stuck = !(error.is_bad_archive() && self.skip_to(range.end, true));
-                self.errors.extend((is_new || self.stuck).then_some(error));
+                if is_new || self.stuck {
+                    self.errors.push(error);
+                }
             }
             let count = (&self.piece[self.taken..]).read(&mut buffer[filled..])?;
             (self.taken, filled) = (self.taken + count, filled + count);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use grep_searcher::{Searcher, SearcherBuilder, Sink, SinkContext, SinkMatch};
 
-use super::GrepOptions;
+use super::options::GrepOptions;
 use crate::error::Error;
 
 /// A line, wherever its file is.

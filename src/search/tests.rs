@@ -1,4 +1,4 @@
-//! Every route through a search against a plain one, on archives with tiny blocks and jobs.
+//! Every route through a search against a plain one, on archives with tiny blocks and tasks.
 
 use std::collections::BTreeSet;
 use std::io::Cursor;
@@ -8,9 +8,11 @@ use fastrand::Rng;
 use grep_matcher::Matcher;
 
 use super::grep::{Each, Found};
-use super::*;
+use super::options::GrepOptions;
+use super::query::{Route, Search};
+use super::text;
 use crate::archive::reader::Slot;
-use crate::{Archive, Kind, Metadata, PackOptions, Writer};
+use crate::{Archive, Error, Kind, Metadata, PackOptions, Writer};
 
 const ROUTES: [Route; 3] = [Route::Codewords, Route::Decode, Route::Fastest];
 
@@ -136,8 +138,8 @@ fn run(archive: &Archive, search: &Search) -> (Vec<Line>, Vec<Error>) {
     (lines, errors)
 }
 
-fn search(patterns: &[Vec<u8>], options: &GrepOptions, route: Route, job_len: u64) -> Search {
-    Search { job_len, ..Search::with_route(patterns, options, route).unwrap() }
+fn search(patterns: &[Vec<u8>], options: &GrepOptions, route: Route, task_len: u64) -> Search {
+    Search { task_len, ..Search::with_route(patterns, options, route).unwrap() }
 }
 
 #[track_caller]
@@ -152,7 +154,7 @@ fn assert_same(found: &[Line], expected: &[Line], case: impl std::fmt::Debug) {
 fn seams(archive: &Archive) -> (Vec<u64>, usize) {
     let (mut seams, mut slot, mut copies) = (Vec::new(), Slot::default(), 0);
     for number in 0..archive.block_count() {
-        slot.load(&archive.store, &archive.store.block(number).unwrap()).unwrap();
+        slot.load(archive, &archive.block(number).unwrap()).unwrap();
         let (head, outline) = (slot.block.head, &slot.block.outline);
         let ends = outline.copies.iter().flat_map(|copy| [copy.at, copy.at + copy.len]);
         seams.extend(ends.map(|at| head.start + at as u64).chain([head.end()]));
@@ -205,15 +207,15 @@ fn every_route_finds_what_a_plain_search_finds() {
             (options.invert, options.line_numbers) = (rng.u8(..10) == 0, rng.bool());
             [options.before, options.after] = [(); 2].map(|()| [0, 0, 0, 0, 1, 3, 40, 2000][rng.usize(..8)]);
             options.max_count = (rng.u8(..4) == 0).then(|| rng.u64(..4));
-            let job_len = [500, 5000, 1 << 20][rng.usize(..3)];
+            let task_len = [500, 5000, 1 << 20][rng.usize(..3)];
             let searches =
-                [Route::Codewords, Route::Decode].map(|route| search(&patterns, &options, route, job_len));
+                [Route::Codewords, Route::Decode].map(|route| search(&patterns, &options, route, task_len));
             let expected = plain(&files, &searches[0]);
             lines += expected.len();
             for (route, search) in searches.iter().enumerate() {
                 let (found, errors) = run(&archive, search);
                 assert!(errors.is_empty(), "{errors:?}");
-                assert_same(&found, &expected, (seed, route, job_len, &options));
+                assert_same(&found, &expected, (seed, route, task_len, &options));
             }
         }
     }
@@ -221,7 +223,7 @@ fn every_route_finds_what_a_plain_search_finds() {
 }
 
 #[test]
-fn a_match_never_joins_two_files_and_each_twin_is_reported() {
+fn a_match_never_joins_two_files_and_each_duplicate_is_reported() {
     let half =
         |start: &str, end: &str| [start, &"a line of the file\n".repeat(200), end].concat().into_bytes();
     let files: Files = [half("", "nee"), half("dle\n", ""), half("needle\n", ""), half("needle\n", "")]
@@ -250,7 +252,7 @@ fn a_match_is_found_across_two_dictionaries() {
     let joined = folder.path().join("joined.vfa");
     crate::merge(&joined, &parts, &crate::MergeOptions { join: true, ..Default::default() }).unwrap();
     let (archive, files) = (Archive::open(joined).unwrap(), vec![("text".into(), pieces.concat())]);
-    assert_eq!(archive.store.root.dictionaries.len(), 2);
+    assert_eq!(archive.root().dictionaries.len(), 2);
     for route in ROUTES {
         let search = search(&[b"needle".into()], &GrepOptions::default(), route, 1 << 20);
         let expected = plain(&files, &search);
@@ -269,10 +271,10 @@ fn codewords_are_scanned_and_only_the_hit_is_marked() {
     let many: Vec<Vec<u8>> = (0..50).map(|number| format!("NEEDLE{}", "X".repeat(number)).into()).collect();
     for patterns in [&many[..1], &many] {
         let search = search(patterns, &GrepOptions::default(), Route::Fastest, 1 << 20);
-        let (mut sieve, mut reader) = (search.sieves.as_ref().unwrap().sieve(), Default::default());
-        let text = &mut text::Text::new(&archive.store, &mut reader);
-        let blocks = (0..archive.block_count()).map(|number| archive.store.block(number).unwrap());
-        let marks: Vec<_> = blocks.flat_map(|block| sieve.marks(text, &block).to_vec()).collect();
+        let (mut prefilter, mut reader) = (search.hits.as_ref().unwrap().prefilter(), Default::default());
+        let text = &mut text::Text::new(&archive, &mut reader);
+        let blocks = (0..archive.block_count()).map(|number| archive.block(number).unwrap());
+        let marks: Vec<_> = blocks.flat_map(|block| prefilter.marks(text, &block).to_vec()).collect();
         assert!(
             matches!(&marks[..], [mark] if mark.contains(&at) && mark.end - mark.start < 100),
             "{marks:?}"
@@ -288,15 +290,15 @@ fn damage_loses_only_the_lines_that_touch_it() {
     let bytes = pack(&files, 2048);
     let sound = open(bytes.clone());
     for number in (0..sound.block_count()).rev().step_by(2) {
-        let (mut bytes, place) = (bytes.clone(), sound.store.block(number).unwrap().row.place);
+        let (mut bytes, place) = (bytes.clone(), sound.block(number).unwrap().row.place);
         bytes[place.offset as usize + place.len as usize - 1] ^= 1;
         let archive = open(bytes);
         let is_readable = |line: &Line| {
             let (entry, start) = (archive.stat(&line.0).unwrap(), line.2.saturating_sub(1));
             archive.read_at(&entry, &mut vec![0; (line.2 - start) as usize + line.3.len() + 1], start).is_ok()
         };
-        for (route, job_len) in [(Route::Codewords, 1 << 20), (Route::Decode, 3000)] {
-            let search = search(&[b"banana".into()], &GrepOptions::default(), route, job_len);
+        for (route, task_len) in [(Route::Codewords, 1 << 20), (Route::Decode, 3000)] {
+            let search = search(&[b"banana".into()], &GrepOptions::default(), route, task_len);
             let (expected, (found, errors)) = (plain(&files, &search), run(&archive, &search));
             assert_same(
                 &found,

@@ -5,7 +5,7 @@ use std::ops::Range;
 use memchr::{memchr_iter, memrchr_iter};
 
 use crate::archive::reader::Reader;
-use crate::archive::store::{Located, Store};
+use crate::archive::{Archive, Located};
 use crate::block::head::{Coding, Origin};
 use crate::error::Error;
 
@@ -42,25 +42,20 @@ struct Page {
 }
 
 pub struct Text<'a> {
-    pub store: &'a Store,
+    pub archive: &'a Archive,
     pub reader: &'a mut Reader,
     /// Finding a line's two ends and then reading it takes the same pages. The last used is first.
     pages: [Page; 3],
 }
 
 impl<'a> Text<'a> {
-    pub fn new(store: &'a Store, reader: &'a mut Reader) -> Text<'a> {
-        Text { store, reader, pages: Default::default() }
+    pub fn new(archive: &'a Archive, reader: &'a mut Reader) -> Text<'a> {
+        Text { archive, reader, pages: Default::default() }
     }
 
     /// The block that holds `at`.
     pub fn locate(&self, at: u64) -> Result<Located, Gap> {
-        self.store.block_at(at).map_err(|error| {
-            let pages = &self.store.root.block_pages;
-            let page = pages.partition_point(|page| page.1.bytes <= at);
-            let start = page.checked_sub(1).map_or(0, |before| pages[before].1.bytes);
-            Gap { range: start..pages.get(page).map_or(u64::MAX, |page| page.1.bytes), error }
-        })
+        self.archive.block_at(at).map_err(|error| Gap { range: self.archive.page_range(at), error })
     }
 
     /// Some text that holds `at`, and where it starts.
@@ -83,7 +78,7 @@ impl<'a> Text<'a> {
             error,
         };
         let (at, mut run) = (at - head.start, 0..head.len);
-        self.reader.current.load(self.store, &located).map_err(|error| gap(&run, error))?;
+        self.reader.current.load(self.archive, &located).map_err(|error| gap(&run, error))?;
         let mut kept_at = at;
         if head.coding != Coding::Hole {
             let outline = &self.reader.current.block.outline;
@@ -98,7 +93,7 @@ impl<'a> Text<'a> {
         }
         let start = at.saturating_sub(kept_at % PAGE).max(run.start);
         bytes.resize((run.end.min(at + PAGE - kept_at % PAGE) - start) as usize, 0);
-        self.reader.read_in(self.store, &located, start, bytes).map_err(|error| gap(&run, error))?;
+        self.reader.read_in(self.archive, &located, start, bytes).map_err(|error| gap(&run, error))?;
         Ok(head.start + start)
     }
 
@@ -110,7 +105,10 @@ impl<'a> Text<'a> {
             let head = located.row.head;
             let len = (range.end.min(head.end()) - range.start).min(PIECE);
             out.resize(known + len as usize, 0);
-            if self.reader.read_in(self.store, &located, range.start - head.start, &mut out[known..]).is_ok()
+            if self
+                .reader
+                .read_in(self.archive, &located, range.start - head.start, &mut out[known..])
+                .is_ok()
             {
                 range.start += len;
                 return Ok(());

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use super::codeword::*;
+use super::model::Model;
 use super::tables::{MAX_LEVEL, Tables};
-use super::*;
 use crate::bits::huge::prefetch;
 use crate::bits::range::{Decoder, State};
 use crate::bits::varint::Cursor;

@@ -1,7 +1,8 @@
 //! Writes a block's codewords under the range coder.
 
+use super::codeword::*;
+use super::model::Model;
 use super::tables::{MAX_LEVEL, Tables, levels};
-use super::*;
 use crate::bits::range::Encoder;
 use crate::bits::varint;
 use crate::grammar::phrases::Phrases;

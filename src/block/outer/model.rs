@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 
 use hashbrown::HashMap;
 
+use super::codeword::{CLASSES, Codeword, outermost_phrases};
 use super::tables::{MAX_LEVEL, Tables, levels};
-use super::{CLASSES, Codeword};
 use crate::bits::range::{Decoder, Encoder};
 use crate::bits::varint::Cursor;
 use crate::bits::{huge, zstd};
@@ -51,7 +51,7 @@ impl<'a> Census<'a> {
     pub fn add(&mut self, codewords: &[Codeword]) {
         self.block += 1;
         let mut before = EMPTY;
-        for (codeword, (first, last)) in codewords.iter().zip(super::outermost_phrases(codewords)) {
+        for (codeword, (first, last)) in codewords.iter().zip(outermost_phrases(codewords)) {
             if let Some(phrase) = codeword.phrase() {
                 let (count, block) = &mut self.blocks[phrase as usize];
                 *count += u32::from(std::mem::replace(block, self.block) != self.block);

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::kernel::{fastest, wide_copy};
-use super::{Scratch, View, bad_codeword, bad_length};
+use super::view::{Return, Scratch, View, Walk, bad_codeword, bad_length};
 use crate::bits::huge::prefetch;
 use crate::error::Result;
 use crate::grammar::phrases::{Phrases, SLACK};
@@ -16,29 +16,6 @@ use crate::grammar::phrases::{Phrases, SLACK};
 const UNPACK: usize = 48;
 /// A batch ends at the first codeword of the range that brings it to this many pieces.
 const BATCH: usize = 48;
-
-/// Where to go on once a span is expanded.
-#[derive(Clone, Copy)]
-struct Return {
-    next: u32,
-    end: u32,
-    span: u32,
-    first_piece: u32,
-}
-
-/// The working memory of the walk.
-#[derive(Default)]
-pub struct Walk {
-    /// The batch's pieces; a repeat holds a stand-in.
-    phrases: Vec<u32>,
-    /// The batch's repeats: where each is in the batch, and the pieces that it repeats.
-    repeats: Vec<(u32, [u32; 2])>,
-    /// The pieces in earlier batches.
-    done: usize,
-    /// The pieces of each span that this read has expanded, and zeros for the others.
-    expanded: Vec<[u32; 2]>,
-    stack: Vec<Return>,
-}
 
 impl View {
     /// Expands the non-empty `range` of the text, and returns where it stands in `scratch.text`.

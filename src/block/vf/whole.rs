@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::kernel::{fastest, wide_copy};
-use super::{Scratch, View, bad_checkpoint, bad_codeword, bad_length, checkpoints};
+use super::view::{Scratch, View, bad_checkpoint, bad_codeword, bad_length, checkpoints};
 use crate::error::Result;
 use crate::grammar::phrases::{Phrases, SLACK};
 

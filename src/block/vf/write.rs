@@ -1,6 +1,6 @@
 //! Lays out a VF body.
 
-use super::checkpoints;
+use super::view::checkpoints;
 use crate::bits::radix::Radix;
 use crate::bits::{monotone, varint};
 use crate::grammar::local::Spelling;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use grep_regex::RegexMatcher;
 
-use super::Printer;
+use super::printer::Printer;
 use crate::search::pattern::matches_in;
 use crate::search::{Flow, RawLine};
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use grep_regex::RegexMatcher;
 
-use super::Printer;
+use super::printer::Printer;
 use crate::error::Escaped;
 use crate::search::pattern::matches_in;
 use crate::search::{Flow, RawLine};
@@ -63,12 +63,12 @@ impl<'a> Text<'a> {
     }
 
     fn paint(&self, out: &mut impl Write, color: &str, text: &[u8]) -> io::Result<()> {
-        match self.style.color {
-            true => [RESET.as_bytes(), color.as_bytes(), text, RESET.as_bytes()]
-                .iter()
-                .try_for_each(|part| out.write_all(part)),
-            false => out.write_all(text),
+        if !self.style.color {
+            return out.write_all(text);
         }
+        [RESET.as_bytes(), color.as_bytes(), text, RESET.as_bytes()]
+            .iter()
+            .try_for_each(|part| out.write_all(part))
     }
 
     fn number(&self, out: &mut impl Write, color: &str, mut number: u64) -> io::Result<()> {

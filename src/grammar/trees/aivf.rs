@@ -6,8 +6,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use super::budget::{Budget, Weighted};
 use super::source::{Source, key};
-use super::{Budget, Weighted};
 
 /// A parse tree in which a node of degree d has the children of ranks 0 to d - 1.
 pub(super) struct RankTree {

@@ -1,6 +1,7 @@
 //! The papers' parse-tree codes: other ways to make a dictionary, and to parse with it.
 
 mod aivf;
+mod budget;
 pub mod multi;
 mod refine;
 mod source;
@@ -12,16 +13,13 @@ mod tunstall;
 use std::cmp::Reverse;
 
 use self::aivf::RankTree;
+use self::budget::{Budget, Weighted};
 use self::source::{Source, count_bytes};
 use self::stvf::SuffixTree;
 pub use self::tree::Tree;
 use super::phrases::MAX_PHRASES;
 use crate::error::{Error, Result};
 
-/// The longest phrase of a parse tree.
-const MAX_TREE_DEPTH: usize = 255;
-/// The most bytes in all its phrases together.
-const MAX_TREE_BYTES: usize = 1 << 26;
 /// From this width on, a codeword for each byte that a sample lacks costs little.
 const ROOMY_WIDTH: u32 = 12;
 
@@ -123,29 +121,6 @@ fn add_single_bytes(phrases: &mut Vec<Weighted>, bytes: &[u8], budget: Budget) {
     phrases.sort_by_key(|phrase| Reverse(phrase.weight));
     phrases.truncate(budget.codewords - bytes.len());
     phrases.extend(bytes.iter().map(|&byte| Weighted { bytes: [byte].into(), weight: 0 }));
-}
-
-/// How large a tree may grow.
-#[derive(Clone, Copy)]
-struct Budget {
-    codewords: usize,
-    phrase_len: usize,
-}
-
-impl Budget {
-    fn of(codewords: usize) -> Budget {
-        Budget { codewords, phrase_len: MAX_TREE_DEPTH.min(MAX_TREE_BYTES / codewords) }
-    }
-
-    fn width(self) -> usize {
-        self.codewords.ilog2() as usize
-    }
-}
-
-/// A phrase, with a number that grows with how often it is expected.
-struct Weighted {
-    bytes: Box<[u8]>,
-    weight: u64,
 }
 
 impl Tree {

@@ -10,8 +10,8 @@
 use std::sync::OnceLock;
 
 use super::aivf::RankTree;
+use super::budget::{Budget, MAX_TREE_BYTES, MAX_TREE_DEPTH};
 use super::source::Source;
-use super::{Budget, MAX_TREE_BYTES, MAX_TREE_DEPTH};
 use crate::bits::varint::{self, Cursor};
 use crate::bits::zstd;
 use crate::error::{Error, Result};

@@ -5,7 +5,8 @@
 
 use std::cmp::Reverse;
 
-use super::{Budget, Tree};
+use super::budget::Budget;
+use super::tree::Tree;
 
 /// About what one more byte of a phrase adds to the stored tree.
 const STORED_BYTE_BITS: usize = 4;

@@ -1,7 +1,7 @@
 //! A parse tree as it is stored: its phrases in order, each as its difference from the one before.
 
-use super::tree::{common_prefix, postorder};
-use super::{MAX_TREE_BYTES, MAX_TREE_DEPTH, Tree};
+use super::budget::{MAX_TREE_BYTES, MAX_TREE_DEPTH};
+use super::tree::{Tree, common_prefix, postorder};
 use crate::bits::varint::Cursor;
 use crate::bits::zstd;
 use crate::error::{Error, Result};

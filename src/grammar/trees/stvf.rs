@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use libsais::SuffixArrayConstruction;
 
-use super::{Budget, Weighted};
+use super::budget::{Budget, Weighted};
 use crate::error::{Error, Result};
 
 /// A suffix tree whose nodes are found on demand, as ranges of the suffix array.

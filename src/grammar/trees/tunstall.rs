@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use super::budget::{Budget, Weighted};
 use super::source::{Source, key};
-use super::{Budget, Weighted};
 
 pub(super) fn phrases(source: &Source, budget: Budget) -> Vec<Weighted> {
     let mut leaves = BinaryHeap::from([(key(1.0), Reverse(Box::<[u8]>::default()))]);

@@ -3,7 +3,7 @@
 //! The literals lie side by side in the state. A bit is set when the text so far ends with that
 //! literal's bytes up to there.
 
-use super::{ALARMS, Automaton, MAX_LITERAL};
+use super::matcher::{ALARMS, Automaton, MAX_LITERAL};
 use crate::search::literals::Literals;
 
 /// Set in every state, so that one test finds both a hit inside a phrase and one that ends in it.
@@ -71,7 +71,9 @@ impl Automaton for ShiftAnd {
         for &byte in text {
             sets = (sets << 1 | self.firsts) & self.places[usize::from(byte)];
             seen |= sets;
-            ALARMS.iter().for_each(|&special| alarm |= special == byte);
+            for special in ALARMS {
+                alarm |= special == byte;
+            }
         }
         if alarm || seen & self.lasts != 0 {
             completes |= ALWAYS;

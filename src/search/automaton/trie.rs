@@ -3,7 +3,7 @@
 //! Once the state is no deeper than the bytes of the phrase read so far, what came before the phrase
 //! has stopped mattering. So a step reads a byte or two, and jumps to the phrase's own last state.
 
-use super::{ALARMS, Automaton};
+use super::matcher::{ALARMS, Automaton};
 use crate::search::literals::Literals;
 
 /// The longest literal, and so the most bytes of a phrase that a step reads.

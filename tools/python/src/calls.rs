@@ -3,10 +3,13 @@
 use std::cell::Cell;
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use pyo3::exceptions::{PyFileNotFoundError, PyOSError, PyValueError};
 use pyo3::prelude::*;
-use vfar::ErrorKind;
+use vfar::bindings::{self, Remedy};
+use vfar::{ErrorKind, Progress};
 
 pyo3::create_exception!(
     vfar,
@@ -63,12 +66,40 @@ pub fn call_back<T>(job: impl FnOnce(Python) -> PyResult<T>) -> io::Result<T> {
     attached.unwrap_or_else(|| Err(io::Error::other("Python is shutting down")))
 }
 
+/// As [`call`], for work that takes long: Ctrl-C cancels it.
+pub fn call_long<T: Send>(py: Python, job: impl FnOnce(&Progress) -> vfar::Result<T> + Send) -> PyResult<T> {
+    let (progress, (running, ended)) = (&Progress::default(), mpsc::channel::<()>());
+    call(py, move || {
+        // Only this thread may be the one that Python gives its signals to.
+        std::thread::scope(|scope| {
+            let worker = scope.spawn(move || {
+                let _running = running;
+                job(progress)
+            });
+            while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+                if call_back(|py| py.check_signals()).is_err() {
+                    progress.cancel();
+                }
+            }
+            worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    })
+}
+
+/// An error or warning, with the argument that would have avoided it.
+pub fn message(error: &vfar::Error) -> String {
+    let advice = match bindings::remedy(error) {
+        None => "",
+        Some(Remedy::Overwrite) => "; force=True overwrites it",
+        Some(Remedy::Memory) => "; raise memory",
+        Some(Remedy::Decompress) => "",
+    };
+    format!("{error}{advice}")
+}
+
 fn exception(error: vfar::Error) -> PyErr {
-    let message = error.to_string();
+    let message = message(&error);
     match (error.kind(), error.io_kind()) {
-        (_, Some(io::ErrorKind::AlreadyExists)) => {
-            io::Error::new(io::ErrorKind::AlreadyExists, message.replace("--force", "force=True")).into()
-        }
         (_, Some(kind)) => io::Error::new(kind, message).into(),
         (ErrorKind::NotFound, _) => PyFileNotFoundError::new_err(message),
         (ErrorKind::InvalidInput, _) => PyValueError::new_err(message),

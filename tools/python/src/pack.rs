@@ -2,13 +2,12 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 use vfar::bindings::{self, Part, Piece};
 use vfar::{MergeOptions, PackOptions, Writer};
 
-use crate::calls::{call, call_back};
+use crate::calls::{call, call_long, message};
 
 #[derive(FromPyObject)]
 pub struct Job {
@@ -44,18 +43,11 @@ impl Job {
         output: &Path,
         fill: impl FnOnce(&mut Writer) -> vfar::Result<()> + Send,
     ) -> PyResult<Vec<String>> {
-        call(py, || {
-            let (mut warnings, mut checked) = (Vec::new(), Instant::now());
-            // Taking the GIL can mean a wait, so Ctrl-C is not looked for at every write.
-            let go_on = move || {
-                if checked.elapsed() < Duration::from_millis(100) {
-                    return Ok(());
-                }
-                checked = Instant::now();
-                call_back(|py| py.check_signals())
-            };
-            let mut writer = bindings::create(output, &self.options(), go_on)?;
-            writer.on_warning(|warning| warnings.push(warning.to_string()));
+        call_long(py, |progress| {
+            let (mut warnings, mut options) = (Vec::new(), self.options());
+            options.progress = progress.clone();
+            let mut writer = Writer::create(output, &options)?;
+            writer.on_warning(|warning| warnings.push(message(warning)));
             fill(&mut writer)?;
             writer.finish()?;
             Ok(warnings)
@@ -95,7 +87,7 @@ pub fn plan(
             (vec![name], Some((range.start, range.end, modified)))
         }
     };
-    Ok((parts.into_iter().map(plain).collect(), warnings.iter().map(ToString::to_string).collect()))
+    Ok((parts.into_iter().map(plain).collect(), warnings.iter().map(message).collect()))
 }
 
 #[pyfunction]
@@ -113,5 +105,8 @@ pub fn pack_part(py: Python, output: PathBuf, job: Job, part: PlainPart) -> PyRe
 pub fn merge(py: Python, output: PathBuf, parts: Vec<PathBuf>, force: bool) -> PyResult<()> {
     let mut options = MergeOptions::default();
     (options.join, options.overwrite) = (true, force);
-    call(py, || vfar::merge(output, &parts, &options).map(drop))
+    call_long(py, |progress| {
+ options.progress = progress.clone();
+ vfar::merge(output, &parts, &options).map(drop)
+ })
 }

@@ -1,0 +1,148 @@
+//! What the commands that write an archive share: their options, output and last line.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use indicatif::HumanBytes;
+
+use super::bar::Bar;
+use super::common::{self, Status, Stdout, is_dash, size};
+use super::{files_from, signals};
+use crate::disk::identity;
+use crate::error::{Error, Result};
+use crate::pack::output::Output;
+use crate::{Codec, Outer, PackOptions, PackSummary};
+
+/// Where `pack` and `train` find their inputs.
+#[derive(clap::Args)]
+pub struct Sources {
+    /// Take the inputs from this folder
+    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
+    pub directory: PathBuf,
+    /// Also take the inputs listed in this file, one a line; - is standard input
+    #[arg(short = 'T', long, value_name = "LIST")]
+    files_from: Option<PathBuf>,
+    /// The list's paths end in NUL, as those of `find -print0` do
+    #[arg(short = '0', long, requires = "files_from")]
+    null: bool,
+}
+
+impl Sources {
+    /// The paths among `inputs` and in the list, and whether `inputs` has standard input.
+    /// `others` may name standard input too.
+    pub fn gather(&self, mut inputs: Vec<PathBuf>, others: &[PathBuf]) -> Result<(Vec<PathBuf>, bool)> {
+        if inputs.iter().chain(others).chain(&self.files_from).filter(|path| is_dash(path)).count() > 1 {
+            return Err(Error::invalid("standard input can be read only once"));
+        }
+        let stdin = inputs.extract_if(.., |input| is_dash(input)).count() > 0;
+        if let Some(list) = &self.files_from {
+            inputs.extend(files_from::read(list, self.null, &self.directory)?);
+        }
+        Ok((inputs, stdin))
+    }
+}
+
+/// The options that shape a dictionary and its blocks.
+#[derive(clap::Args)]
+pub struct Tuning {
+    /// Leave out paths that match; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<OsString>,
+    /// Take the text of .gz, .zst, .xz and .bz2 files, and drop their suffix
+    #[arg(long)]
+    decompress: bool,
+    /// From 1 (fastest) to 9 (smallest)
+    #[arg(short, long, value_name = "N", default_value_t = PackOptions::default().level)]
+    level: u32,
+    /// How many threads to use [default: all cores]
+    #[arg(short = 'j', long, value_name = "N")]
+    threads: Option<usize>,
+    /// Keep within this much memory [default: 768M]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory: Option<u64>,
+    /// The text in a block, up to 128M
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Coding")]
+    block_size: Option<u64>,
+    /// The bits in a codeword, up to 22; for repair, the most
+    #[arg(long, value_name = "W", help_heading = "Coding")]
+    codeword_bits: Option<u32>,
+    /// The share of the codewords that goes to shared rules, from 0 to 1
+    #[arg(long, value_name = "S", allow_negative_numbers = true, help_heading = "Coding")]
+    shared_share: Option<f64>,
+    /// How the dictionary is made
+    #[arg(long, default_value = "repair", value_parser = Codec::ALL.map(Codec::name), help_heading = "Coding")]
+    codec: String,
+    /// Rounds that swap little-used phrases for better ones
+    #[arg(long, value_name = "N", help_heading = "Coding")]
+    refine: Option<u32>,
+    /// Code the codewords again: smaller, but a read decodes a whole block
+    #[arg(long, value_name = "CODER", value_parser = ["range"], help_heading = "Coding")]
+    outer: Option<String>,
+}
+
+impl Tuning {
+    pub fn options(self, bar: &Bar) -> Result<PackOptions> {
+        let epoch = std::env::var_os("SOURCE_DATE_EPOCH").filter(|value| !value.is_empty()).map(|value| {
+            let seconds = value.to_str().and_then(|text| text.trim().parse().ok());
+            seconds.ok_or_else(|| {
+                Error::invalid(format_args!("SOURCE_DATE_EPOCH is {value:?}, not a number of seconds"))
+            })
+        });
+        Ok(PackOptions {
+            level: self.level,
+            threads: self.threads.unwrap_or(0),
+            memory: self.memory,
+            block_size: self.block_size,
+            codeword_bits: self.codeword_bits,
+            shared_share: self.shared_share,
+            codec: self.codec.parse()?,
+            refine: self.refine,
+            outer: self.outer.map(|_| Outer::Range),
+            exclude: self.exclude,
+            decompress: self.decompress,
+            latest_time: epoch.transpose()?,
+            progress: bar.progress.clone(),
+            ..PackOptions::default()
+        })
+    }
+}
+
+/// The output that `-o` names. A signal that ends the program removes its temporary file.
+pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
+    if is_dash(path) {
+        if io::stdout().is_terminal() && !force {
+            return Err(Error::invalid("standard output is a terminal; redirect it, or name a file"));
+        }
+        let file = Stdout::new()?.into_file();
+        let own_files = file.metadata().iter().filter(|meta| meta.is_file()).map(identity).collect();
+        let mut output = Output::stream(file, "standard output");
+        output.own_files = own_files;
+        return Ok(output);
+    }
+    let output = Output::create(path, force)?;
+    if let Some(temporary) = output.temporary_path().map(Path::to_owned) {
+        signals::handle(signals::catch()?, move |signal| {
+            let _ = std::fs::remove_file(&temporary);
+            signals::die_of(signal);
+        })?;
+    }
+    Ok(output)
+}
+
+pub fn status(summary: &PackSummary) -> Status {
+    if summary.warnings > 0 { Status::Incomplete } else { Status::Done }
+}
+
+/// The line that ends a run.
+pub fn describe(verb: &str, summary: &PackSummary, appended: bool, started: Instant) -> String {
+    let &PackSummary { files, input_bytes, archive_bytes, .. } = summary;
+    let (input, archive) = (HumanBytes(input_bytes), HumanBytes(archive_bytes));
+    let result = match input_bytes {
+        _ if appended => format!("to an archive now of {archive}"),
+        0 => format!("into {archive}"),
+        _ => format!("into {archive} ({:.1}%)", archive_bytes as f64 * 100.0 / input_bytes as f64),
+    };
+    format!("{verb} {}, {input}, {result} in {:.2} s", common::files(files), started.elapsed().as_secs_f64())
+}

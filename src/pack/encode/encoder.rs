@@ -1,0 +1,124 @@
+//! Cuts the text of all files into blocks.
+
+use std::rc::Rc;
+
+use super::choice::DictionaryChoice;
+use super::copies::Finder;
+use super::workers::{Item, Workers};
+use crate::block::coder::Draft;
+use crate::block::head::{Head, MAX_TEXT_LEN};
+use crate::block::survey::{Sort, survey};
+use crate::error::{Error, Result};
+use crate::format::sink::Sink;
+use crate::pack::content::Piece;
+use crate::pack::meter::Meter;
+use crate::pack::output::Output;
+use crate::pack::settings::Settings;
+
+/// A file this long does not share a block with files of another sort.
+const OWN_SORT: usize = 4096;
+
+/// A block is passed on only once a byte follows it, so that a file's `Close` precedes its last block.
+pub struct Encoder<'a> {
+    choice: DictionaryChoice<'a>,
+    block_len: usize,
+    finder: Finder,
+    start: u64,
+    /// What has not been passed on: text, or else zeros.
+    text: Vec<u8>,
+    zeros: u64,
+    is_text: bool,
+}
+
+impl<'a> Encoder<'a> {
+    pub fn new(sink: Sink<Output<'a>>, settings: Settings, meter: Rc<Meter>) -> Encoder<'a> {
+        Encoder {
+            start: sink.layout().text_len(),
+            choice: DictionaryChoice::new(Workers::new(sink, settings, meter), settings),
+            block_len: settings.block_len,
+            finder: Finder::new(settings.chunks, settings.min_share),
+            text: Vec::new(),
+            zeros: 0,
+            is_text: true,
+        }
+    }
+
+    pub fn dictionaries(&mut self) -> &mut DictionaryChoice<'a> {
+        &mut self.choice
+    }
+
+    /// Where the next byte will stand in the archive's text.
+    pub fn position(&self) -> u64 {
+        self.start + self.text.len() as u64 + self.zeros
+    }
+
+    /// Makes the blocks from here on this long.
+    pub fn set_block_len(&mut self, len: usize) -> Result<()> {
+        if std::mem::replace(&mut self.block_len, len) == len { Ok(()) } else { self.cut() }
+    }
+
+    /// Adds something that goes before the block being filled.
+    pub fn push(&mut self, item: Item) -> Result<()> {
+        self.choice.push(item)
+    }
+
+    /// Prepares for a file that starts with `head`.
+    pub fn begin_file(&mut self, head: &[u8]) -> Result<()> {
+        if head.len() >= OWN_SORT {
+            let is_text = survey(&head[..OWN_SORT]) == Sort::Text;
+            if std::mem::replace(&mut self.is_text, is_text) != is_text {
+                self.cut()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn write(&mut self, piece: Piece) -> Result<()> {
+        if piece.len() > MAX_TEXT_LEN - self.position() {
+            return Err(Error::invalid("the files are longer together than the format's limit"));
+        }
+        match piece {
+            Piece::Zeros(len) => {
+                if self.zeros == 0 {
+                    self.cut()?;
+                }
+                self.zeros += len;
+            }
+            Piece::Data(mut bytes) => {
+                while !bytes.is_empty() {
+                    if self.zeros > 0 || self.text.len() == self.block_len {
+                        self.cut()?;
+                    }
+                    let room = self.block_len - self.text.len();
+                    let (fitting, rest) = bytes.split_at(bytes.len().min(room));
+                    self.text.reserve_exact(room);
+                    self.text.extend_from_slice(fitting);
+                    bytes = rest;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Codes all that is left, and returns the sink for the index.
+    pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
+        self.cut()?;
+        self.choice.finish()
+    }
+
+    /// Passes on what has been written.
+    fn cut(&mut self) -> Result<()> {
+        let (start, end) = (self.start, self.position());
+        self.start = end;
+        if self.zeros > 0 {
+            self.choice.push(Item::Block(Head::hole(start, std::mem::take(&mut self.zeros))))
+        } else if end > start {
+            let mut text = std::mem::take(&mut self.text);
+            text.shrink_to_fit();
+            let copies = self.finder.copies(start, &text);
+            self.choice.push_text(Draft { start, text, copies })
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Where entries come from: trees, tars and streams, any of them compressed. Each hands what it
+//! finds to the writer.
+
+mod compressed;
+pub(crate) mod file;
+mod sample;
+mod stream;
+mod tar;
+mod train;
+mod tree;
+pub(crate) mod walk;

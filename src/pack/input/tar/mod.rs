@@ -1,0 +1,6 @@
+//! Tars as input.
+
+mod fields;
+mod members;
+mod reader;
+mod sparse;

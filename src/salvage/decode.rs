@@ -1,0 +1,84 @@
+//! Decodes the whole blocks of an archive, and tells why bytes are lost.
+
+use std::sync::Mutex;
+
+use hashbrown::HashMap;
+
+use super::report::Report;
+use crate::archive::assemble::BlockText;
+use crate::archive::reader::Reader;
+use crate::archive::{Archive, Located};
+use crate::error::{Error, Result, Within, tolerate};
+use crate::parallel::lock;
+
+/// Which damage to dictionaries is reported as their blocks are decoded.
+#[derive(Clone, Copy)]
+pub enum Tell<'a> {
+    /// A scan has reported it.
+    Nothing,
+    Lost(&'a Report<'a>),
+    LostAndRestored(&'a Report<'a>),
+}
+
+/// Why some of a block's text is lost.
+pub enum Cause {
+    /// The block itself is damaged.
+    Own(Error),
+    /// A copy failed, which follows from damage elsewhere unless the archive is crafted.
+    Copy(Error),
+    /// It has been reported already.
+    Known,
+}
+
+/// One thread's memory for decoding.
+#[derive(Default)]
+pub struct Buffers {
+    reader: Reader,
+    pub text: BlockText,
+}
+
+/// Remembers which dictionaries can be had, so that each failure is met and reported once.
+pub struct Decoder<'a> {
+    archive: &'a Archive,
+    tell: Tell<'a>,
+    usable: Mutex<HashMap<u32, bool>>,
+}
+
+impl<'a> Decoder<'a> {
+    pub fn new(archive: &'a Archive, tell: Tell<'a>) -> Decoder<'a> {
+        Decoder { archive, tell, usable: Mutex::new([(0, true)].into()) }
+    }
+
+    /// Leaves the block's text in `buffers`.
+    pub fn decode(&self, block: &Located, buffers: &mut Buffers) -> Result<Option<Cause>> {
+        let (archive, row) = (self.archive, block.row);
+        let mut cause = Cause::Known;
+        if row.place.len > 0 && self.is_usable(row.head.dictionary).within(archive.name())? {
+            match tolerate(buffers.reader.read_whole(archive, block, &mut buffers.text))
+                .within(archive.name())?
+            {
+                Ok(failed_copy) => return Ok(failed_copy.map(Cause::Copy)),
+                Err(error) => cause = Cause::Own(error),
+            }
+        }
+        buffers.text.lose_all(&row.head);
+        Ok(Some(cause))
+    }
+
+    fn is_usable(&self, number: u32) -> Result<bool> {
+        let mut usable = lock(&self.usable);
+        if let Some(&known) = usable.get(&number) {
+            return Ok(known);
+        }
+        let loaded = tolerate(self.archive.dictionary(number))?;
+        usable.insert(number, loaded.is_ok());
+        match (loaded, self.tell) {
+            (Err(error), Tell::Lost(report) | Tell::LostAndRestored(report)) => report.damage(error),
+            (Ok(_), Tell::LostAndRestored(report)) => {
+                self.archive.read_dictionary(number, |gap| report.damage(gap))?;
+            }
+            _ => {}
+        }
+        Ok(usable[&number])
+    }
+}

@@ -1,0 +1,377 @@
+//! One pass over an archive: checks its frames and their order, and notes what an index says.
+
+use std::collections::BTreeSet;
+use std::io::Read;
+use std::sync::Arc;
+
+use super::ranges::Ranges;
+use super::report::Report;
+use crate::alphabetic::keys::KeyIndex;
+use crate::archive::frames::{Frames, Step, read_dictionary};
+use crate::archive::views::KeptFrames;
+use crate::block::dictionary::Dictionary;
+use crate::block::head::Head;
+use crate::block::opened::summarize;
+use crate::error::{Error, Result, Within, tolerate};
+use crate::format::frame::{self, FrameKind, Place};
+use crate::format::index::{self, DictionaryRef, Root};
+use crate::format::journal::{self, Event};
+use crate::format::pages::{self, Row};
+use crate::format::record::Extent;
+use crate::format::shards::{Assembler, Shard};
+use crate::format::{STRETCH, header};
+
+/// How far into a file with a foreign start to look for a frame, unless asked to recover it.
+pub const REACH: u64 = 16 << 20;
+
+/// Why an archive is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Reading,
+    Recovery,
+    /// Recovery, with the unfinished append that starts at this offset.
+    RecoveryPast(u64),
+}
+
+/// What a scan learns. Unless rows are kept, it grows by a few bytes for each megabyte.
+#[derive(Default)]
+pub struct Findings {
+    /// Where the last intact block ends in the text.
+    pub text_len: u64,
+    /// The text before that which no intact block holds.
+    pub lost: Ranges,
+    /// The intact blocks, if asked for.
+    pub rows: Option<Vec<Row>>,
+    pub digest: RowDigest,
+    /// A place of length 0 marks one that is lost.
+    pub dictionaries: Vec<DictionaryRef>,
+    pub keys: Vec<(Place, Extent)>,
+    /// Each journal frame, or `None` for damage that may have taken some, with the text before it.
+    pub journal: Vec<(Option<Place>, u64)>,
+    /// Where the last end frame ends, if no entries or blocks follow it.
+    pub index_end: Option<u64>,
+    /// Where the last frame ends.
+    pub len: u64,
+}
+
+/// Stands for a list of rows of any length.
+#[derive(Default)]
+pub struct RowDigest(blake3::Hasher);
+
+impl RowDigest {
+    pub fn add(&mut self, row: Row) {
+        self.0.update(&pages::write_rows(&[row]));
+    }
+
+    pub fn finish(&self) -> blake3::Hash {
+        self.0.finalize()
+    }
+}
+
+/// The shards of one dictionary, as they come.
+struct Run {
+    assembler: Assembler,
+    place: Place,
+    last_index: usize,
+}
+
+pub struct Scan<'a, R> {
+    frames: Frames<R>,
+    report: &'a Report<'a>,
+    pub found: Findings,
+    /// Set for a pipe, which cannot be read again.
+    pub kept: Option<KeptFrames>,
+    /// If set, gathers where files start and end in the text to come.
+    pub cuts: Option<BTreeSet<u64>>,
+    /// Set where an earlier scan has reported the same.
+    pub quiet: bool,
+    /// Set where no block will be decoded.
+    pub skips_dictionaries: bool,
+    run: Option<Run>,
+    loaded: Option<(u32, Arc<Dictionary>)>,
+    root: Option<Place>,
+    /// Set once the header is known to promise a single end frame.
+    single_end: bool,
+    in_gap: bool,
+    advice: &'static str,
+    done: bool,
+}
+
+impl<'a, R: Read> Scan<'a, R> {
+    pub fn new(frames: Frames<R>, report: &'a Report<'a>) -> Scan<'a, R> {
+        Scan {
+            frames,
+            report,
+            found: Findings::default(),
+            kept: None,
+            cuts: None,
+            quiet: false,
+            skips_dictionaries: false,
+            run: None,
+            loaded: None,
+            root: None,
+            single_end: false,
+            in_gap: false,
+            advice: "",
+            done: false,
+        }
+    }
+
+    /// Reads the header. Unless the input `is_archive` for certain, a foreign start can be an error.
+    pub fn start(&mut self, purpose: Purpose, is_archive: bool) -> Result<()> {
+        let is_reading = purpose == Purpose::Reading;
+        self.advice = if is_reading { "; `vfar recover` saves what is intact" } else { "" };
+        let reach = if is_reading && !is_archive { REACH } else { u64::MAX };
+        match self.frames.header(reach).within(&self.report.name)? {
+            Some(Step::Gap(error, kind)) => self.gap(error, kind),
+            _ if matches!(purpose, Purpose::RecoveryPast(_)) => self.frames.committed = None,
+            _ => self.single_end = self.frames.committed.is_none(),
+        }
+        Ok(())
+    }
+
+    /// Takes the archive to end at `end`, if an append has moved its committed length beyond.
+    pub fn stop_at(&mut self, end: u64) {
+        self.frames.committed = self.frames.committed.map(|committed| committed.min(end));
+    }
+
+    /// The next block that is intact and has its dictionary.
+    pub fn next_block(&mut self) -> Result<Option<Row>> {
+        while !self.done {
+            if let Some(row) = self.step().within(&self.report.name)? {
+                return Ok(Some(row));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The payload of the block that [`Scan::next_block`] has just returned.
+    pub fn payload(&self, row: &Row) -> &[u8] {
+        self.frames.payload(row.place)
+    }
+
+    /// The dictionary of a block from a pipe.
+    pub fn dictionary(&mut self, head: &Head) -> Result<Arc<Dictionary>> {
+        let Some(kept) = self.kept.as_ref().filter(|_| head.dictionary > 0) else {
+            return Ok(Dictionary::single_bytes());
+        };
+        let loaded = match self.loaded.take().filter(|loaded| loaded.0 == head.dictionary) {
+            Some((_, loaded)) => loaded,
+            None => {
+                let run = self.found.dictionaries[head.dictionary as usize - 1].place;
+                Arc::new(Dictionary::load(&read_dictionary(kept, run, head.dictionary, drop)?)?)
+            }
+        };
+        Ok(Arc::clone(&self.loaded.insert((head.dictionary, loaded)).1))
+    }
+
+    /// Where files start and end before `end`, as far as that has not been asked before.
+    pub fn take_cuts(&mut self, end: u64) -> BTreeSet<u64> {
+        let Some(cuts) = &mut self.cuts else { return BTreeSet::new() };
+        let later = cuts.split_off(&end);
+        std::mem::replace(cuts, later)
+    }
+
+    /// Reads what follows the committed length of a pipe, and counts it.
+    pub fn drain(&mut self) -> Result<()> {
+        let len = self.frames.drain().within(&self.report.name)?;
+        self.count_unfinished(len);
+        Ok(())
+    }
+
+    /// Counts what an unfinished append has left in an input of `len` bytes.
+    pub fn count_unfinished(&self, len: u64) {
+        if let Some(committed) = self.frames.committed {
+            self.report.counts().unfinished_bytes = len.saturating_sub(committed);
+        }
+    }
+
+    fn fault(&self, error: Error) {
+        if !self.quiet {
+            self.report.damage(error);
+        }
+    }
+
+    fn gap(&mut self, error: Error, kind: Option<FrameKind>) {
+        self.fault(error);
+        self.in_gap = true;
+        if matches!(kind, None | Some(FrameKind::Journal)) {
+            self.found.journal.push((None, self.found.text_len));
+        }
+    }
+
+    /// Whether the archive should have ended here, by a header that says it was never appended to.
+    fn is_past_end(&self, offset: u64) -> bool {
+        self.single_end && self.found.index_end == Some(offset)
+    }
+
+    fn step(&mut self) -> Result<Option<Row>> {
+        let offset = self.frames.offset;
+        let step = self.frames.next()?;
+        let trailing = || Error::damaged(format_args!("bytes follow the archive's end, at byte {offset}"));
+        let past_end = self.is_past_end(offset);
+        match step {
+            Step::End if past_end && self.frames.taken() > offset => self.fault(trailing()),
+            Step::End => self.check_end(),
+            Step::Gap(error, kind) => self.gap(if past_end { trailing() } else { error }, kind),
+            Step::Frame(kind, place) => {
+                if past_end {
+                    self.fault(trailing());
+                }
+                let read = tolerate(self.frame(kind, place))?;
+                self.in_gap = false;
+                return Ok(read.unwrap_or_else(|error| {
+                    self.gap(error.within(format_args!("the frame at byte {offset}")), Some(kind));
+                    None
+                }));
+            }
+        }
+        if self.frames.offset == offset {
+            (self.done, self.found.len) = (true, offset);
+            self.end_run(true)?;
+        }
+        Ok(None)
+    }
+
+    fn check_end(&self) {
+        let (offset, taken, committed) = (self.frames.offset, self.frames.taken(), self.frames.committed);
+        let advice = self.advice;
+        match committed {
+            Some(committed) if taken < committed => {
+                self.fault(Error::truncated(format_args!("{taken} bytes are left of {committed}{advice}")));
+            }
+            _ if offset != committed.unwrap_or(taken)
+                || (self.found.index_end != Some(offset) && !self.in_gap) =>
+            {
+                let len = committed.unwrap_or(taken);
+                self.fault(Error::truncated(format_args!(
+                    "it ends after {len} bytes, with no end frame{advice}"
+                )));
+            }
+            _ => {}
+        }
+    }
+
+    fn frame(&mut self, kind: FrameKind, place: Place) -> Result<Option<Row>> {
+        use FrameKind::*;
+        if kind != Shard {
+            self.end_run(false)?;
+        }
+        let bytes = self.frames.bytes(place);
+        let payload = &bytes[frame::HEADER_LEN..];
+        let unused = matches!(kind, Block | Keys | Skippable) || (kind == Shard && self.skips_dictionaries);
+        if !unused && let Some(kept) = &mut self.kept {
+            kept.keep(place.offset, bytes).within("a temporary file")?;
+        }
+        if matches!(kind, Block | Journal) {
+            self.found.index_end = None;
+        }
+        match kind {
+            Block => {
+                let (head, local_rules) = summarize(payload)?;
+                return self.block(Row { head, place, local_rules });
+            }
+            Shard if !self.skips_dictionaries => self.shard(place)?,
+            Journal => {
+                if let Some(cuts) = &mut self.cuts {
+                    for event in journal::read(payload)? {
+                        let extent = match event {
+                            Event::Close(extent) => extent,
+                            _ => event.record().map(|record| record.extent).unwrap_or_default(),
+                        };
+                        cuts.extend(
+                            [extent.start, extent.end()].iter().filter(|&&at| at >= self.found.text_len),
+                        );
+                    }
+                }
+                self.found.journal.push((Some(place), self.found.text_len));
+            }
+            Keys => {
+                let (extent, keys) = index::read_keys(payload)?;
+                KeyIndex::parse(keys, extent.len)?;
+                self.found.keys.push((place, extent));
+            }
+            FrameKind::Root => {
+                self::Root::read(payload, place.offset)?;
+                self.root = Some(place);
+            }
+            End => {
+                let root = header::read_end_payload(payload)?;
+                if !self.in_gap
+                    && self.root.is_none_or(|last| (last.offset, last.end()) != (root, place.offset))
+                {
+                    return Err(Error::damaged("the end frame does not follow its root"));
+                }
+                self.found.index_end = Some(place.end());
+            }
+            Shard | BlockPage | EntryPage | Skippable => {}
+        }
+        Ok(None)
+    }
+
+    fn block(&mut self, row: Row) -> Result<Option<Row>> {
+        let (head, found) = (row.head, &mut self.found);
+        if head.start < found.text_len {
+            return Err(Error::damaged("the block overlaps the one before"));
+        }
+        let known = |index| found.dictionaries.get(index as usize).is_some_and(|known| known.place.len > 0);
+        let usable = self.skips_dictionaries || head.dictionary.checked_sub(1).is_none_or(known);
+        if head.start > found.text_len || !usable {
+            let cause = "a block does not follow the one before, or precedes its dictionary";
+            self.report.unexplained(Error::damaged(format_args!("at byte {}, {cause}", row.place.offset)));
+        }
+        found.lost.insert(found.text_len..if usable { head.start } else { head.end() });
+        found.text_len = head.end();
+        found.digest.add(row);
+        if usable && let Some(rows) = &mut found.rows {
+            rows.push(row);
+        }
+        Ok(usable.then_some(row))
+    }
+
+    fn shard(&mut self, place: Place) -> Result<()> {
+        let number = Shard::read(self.frames.payload(place))?.number;
+        let too_long = |run: &Run| place.end() - run.place.offset > frame::MAX_PAYLOAD as u64;
+        if self.run.as_ref().is_some_and(|run| run.assembler.number != number || too_long(run)) {
+            self.end_run(false)?;
+        }
+        let shard = Shard::read(self.frames.payload(place))?;
+        // Every dictionary has more than a stretch of parity, which bounds how many can be missing.
+        let possible = self.found.dictionaries.len() as u64 + 1..=place.offset / STRETCH as u64 + 1;
+        if !possible.contains(&number.into())
+            || self.run.as_ref().is_some_and(|run| run.last_index >= shard.index)
+        {
+            return Err(Error::damaged("a dictionary's shard is out of order"));
+        }
+        let run =
+            self.run.get_or_insert_with(|| Run { assembler: Assembler::new(&shard), place, last_index: 0 });
+        run.assembler.add(&shard)?;
+        (run.place.len, run.last_index) = ((place.end() - run.place.offset) as u32, shard.index);
+        Ok(())
+    }
+
+    /// Puts together the dictionary whose shards have just ended, if any have.
+    fn end_run(&mut self, is_last: bool) -> Result<()> {
+        let Some(Run { assembler, place, .. }) = self.run.take() else { return Ok(()) };
+        let (number, dictionaries) = (assembler.number, &mut self.found.dictionaries);
+        let sound = assembler.is_whole() && number as usize == dictionaries.len() + 1;
+        let preface = Dictionary::single_bytes().preface;
+        dictionaries
+            .resize(number as usize, DictionaryRef { place: Place::default(), hash: [0; 32], preface });
+        self.loaded = None;
+        let load = |stored: Vec<u8>| Ok((DictionaryRef::new(place, &stored)?, Dictionary::load(&stored)?));
+        match tolerate(assembler.finish().and_then(load).within(format_args!("dictionary {number}")))? {
+            Ok((known, loaded)) => {
+                dictionaries[number as usize - 1] = known;
+                self.loaded = self.kept.is_some().then(|| (number, Arc::new(loaded)));
+            }
+            Err(error) if is_last => self.report.unexplained(error),
+            Err(error) => self.fault(error),
+        }
+        if !sound {
+            self.report
+                .unexplained(Error::damaged(format_args!("shards are missing at dictionary {number}")));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,33 @@
+//! What a caller may choose about a search.
+
+use std::ffi::OsString;
+
+/// How to search; see [`Archive::grep`](crate::Archive::grep). The default finds a regular expression in every file.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct GrepOptions {
+    /// The patterns are plain bytes, not regular expressions.
+    pub fixed_strings: bool,
+    /// Letters match in either case.
+    pub ignore_case: bool,
+    /// A match must have no letter, digit or underscore on either side.
+    pub word: bool,
+    /// A match must be the whole line.
+    pub whole_line: bool,
+    /// The lines that do not match are the ones found.
+    pub invert: bool,
+    /// A NUL is a byte like any other, and makes no file binary.
+    pub text: bool,
+    /// Lines come with their numbers.
+    pub line_numbers: bool,
+    /// The lines of context before each match.
+    pub before: usize,
+    /// The lines of context after each match.
+    pub after: usize,
+    /// The most matching lines to find in each file.
+    pub max_count: Option<u64>,
+    /// The paths, folders and globs to search, from the archive's root. None means all.
+    pub globs: Vec<OsString>,
+    /// How many threads search; 0 means one for each core, up to 12.
+    pub threads: usize,
+}
