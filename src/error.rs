@@ -37,6 +37,16 @@ pub enum Remedy {
     Memory,
     /// Storing the text of compressed inputs.
     Decompress,
+    /// Following symbolic links.
+    Dereference,
+    /// Giving the input as a stream.
+    Stream,
+    /// Reading a tar past its end mark.
+    IgnoreZeros,
+    /// Giving a tar as a file, which can be read twice.
+    TarFile,
+    /// Taking NUL as the end of each path in a list.
+    Null,
 }
 
 /// An error that names the file it concerns and its cause, in one line.

@@ -10,6 +10,7 @@
 // Some internals serve only the command line; the default build reports what nothing uses.
 #![cfg_attr(not(feature = "cli"), allow(dead_code))]
 
+mod acl;
 mod alphabetic;
 mod archive;
 #[doc(hidden)]
@@ -26,6 +27,7 @@ mod format;
 #[doc(hidden)]
 pub mod fuzz;
 mod grammar;
+mod list;
 mod meta;
 #[cfg(feature = "mount")]
 mod mount;

@@ -11,14 +11,15 @@ use std::sync::{Arc, Mutex};
 use crate::archive::Archive;
 use crate::archive::frames::Frames;
 use crate::archive::open::{is_url, open_source};
-use crate::archive::select::Selection;
 use crate::archive::source::Source;
 use crate::archive::views::PastBadSectors;
-use crate::archive::worklist::Worklist;
+use crate::disk::{Identity, identity};
 use crate::error::{Error, Escaped, Result, Within, tolerate};
+use crate::extract::choice::{Choice, Chosen};
 use crate::extract::destination::{Destination, Root};
 use crate::extract::staging::Staging;
 use crate::extract::{blocks, tar};
+use crate::list::List;
 use crate::pack::output::Output;
 use crate::parallel::lock;
 use crate::progress::Progress;
@@ -57,7 +58,9 @@ enum Input<'a> {
 pub struct Restore<'a> {
     input: Input<'a>,
     report: Report<'a>,
-    selection: Selection,
+    /// The archive's file, which nothing that is written may replace.
+    identity: Option<Identity>,
+    choice: Choice,
     threads: usize,
     overwrite: bool,
 }
@@ -91,20 +94,22 @@ impl<'a> Restore<'a> {
     }
 
     pub(crate) fn from_file(mut file: File, name: String) -> Result<Restore<'a>> {
-        let seeks =
-            !is_pipe(&file.metadata().within(&name)?) && file.stream_position().is_ok_and(|at| at == 0);
-        if seeks {
-            return Ok(Restore::from_source(Arc::new(file), name));
-        }
-        let file = Arc::new(file);
-        let pipe =
-            Pipe { stream: Box::new(Arc::clone(&file)), file: Some(file), progress: Progress::default() };
-        Ok(Restore::new(Input::Pipe(pipe), name))
+        let meta = file.metadata().within(&name)?;
+        let restore = if !is_pipe(&meta) && file.stream_position().is_ok_and(|at| at == 0) {
+            Restore::from_source(Arc::new(file), name)
+        } else {
+            let (file, progress) = (Arc::new(file), Progress::default());
+            Restore::new(
+                Input::Pipe(Pipe { stream: Box::new(Arc::clone(&file)), file: Some(file), progress }),
+                name,
+            )
+        };
+        Ok(Restore { identity: Some(identity(&meta)), ..restore })
     }
 
     fn new(input: Input<'a>, name: String) -> Restore<'a> {
-        let (report, selection) = (Report::new(name), Selection::everything());
-        Restore { input, report, selection, threads: 0, overwrite: false }
+        let (report, choice) = (Report::new(name), Choice::default());
+        Restore { input, report, identity: None, choice, threads: 0, overwrite: false }
     }
 
     /// What errors call the archive.
@@ -122,9 +127,31 @@ impl<'a> Restore<'a> {
         Restore { overwrite, ..self }
     }
 
-    /// Has [`Restore::extract`] take only what matches one of these globs, or lies in a folder that does.
-    pub fn select(self, globs: &[impl AsRef<OsStr>]) -> Result<Restore<'a>> {
-        Ok(Restore { selection: Selection::new(globs)?, ..self })
+    /// Has [`Restore::extract`] take only what matches one of these globs, or lies in a folder that
+    /// does. One that is the path of an entry means just that path.
+    pub fn select(mut self, globs: &[impl AsRef<OsStr>]) -> Result<Restore<'a>> {
+        self.choice.globs = globs.iter().map(Into::into).collect();
+        Ok(self)
+    }
+
+    /// Also takes what a list names.
+    pub(crate) fn select_listed(mut self, list: Option<List>) -> Restore<'a> {
+        self.choice.list = list;
+        self
+    }
+
+    /// Has [`Restore::extract`] leave out what these globs match, as
+    /// [`PackOptions::exclude`](crate::PackOptions::exclude) does.
+    pub fn exclude(mut self, globs: &[impl AsRef<OsStr>]) -> Restore<'a> {
+        self.choice.exclude = globs.iter().map(Into::into).collect();
+        self
+    }
+
+    /// Has [`Restore::extract`] drop this many components from the start of each path, and leave out
+    /// the entries that have no more. If two then have one path, that is a problem.
+    pub fn strip_components(mut self, count: usize) -> Restore<'a> {
+        self.choice.strip = count;
+        self
     }
 
     /// Calls `handler` for each piece of damage, and each file that cannot be written. Without one,
@@ -156,52 +183,66 @@ impl<'a> Restore<'a> {
     }
 
     /// Writes all that is intact to a new, sound archive. Damage is no error here, unless it has
-    /// left nothing: see [`RestoreSummary::damaged`].
+    /// left nothing: see [`RestoreSummary::damaged`]. `path` may not be the damaged archive.
     pub fn recover(self, path: impl AsRef<Path>) -> Result<RestoreSummary> {
         let output = Output::create(path.as_ref(), self.overwrite)?;
         Ok(self.run_recover(output)?.summary)
     }
 
     pub(crate) fn run_extract(self, folder: &Path) -> Result<Outcome> {
-        let Restore { input, report, selection, threads, overwrite } = self;
-        let everything = selection.is_everything();
+        let Restore { input, report, identity, choice, threads, overwrite } = self;
         match input {
-            Input::Pipe(pipe) if everything => {
+            Input::Pipe(pipe) if choice.is_everything() => {
                 let scan = pipe::start(pipe, &report)?;
-                let root = Root::create(folder)?;
+                let root = Root::create(folder, overwrite, identity)?;
                 let mut staging = Staging::new(&root)?;
                 let survey = pipe::follow(scan, Some(&mut staging), threads, &report)?;
                 if let Err(error) = tolerate(survey.check_frames()).within(&report.name)? {
                     report.unexplained(error);
                 }
-                let list = Worklist::new(&survey.archive, &selection)?;
-                let to = Destination::prepare(&survey.archive, &list, &root, overwrite, &report)?;
-                staging.publish(&to, &list, &survey.lost).and(to.finish(true))?;
+                let chosen = Chosen::all_of(survey.archive);
+                let list = chosen.list()?;
+                let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
+                staging.publish(&to, &list, &survey.lost).and(to.finish(chosen.has_root()))?;
                 report.progress.go_on()?;
             }
             input => {
                 let (archive, scanned) = input.open(&report)?;
-                let (list, root) = (Worklist::new(&archive, &selection)?, Root::create(folder)?);
-                let to = Destination::prepare(&archive, &list, &root, overwrite, &report)?;
-                let tell = match (scanned, everything) {
+                let chosen = choice.apply(archive, &report)?;
+                let (list, root) = (chosen.list()?, Root::create(folder, overwrite, identity)?);
+                let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
+                let tell = match (scanned, choice.is_everything()) {
                     (true, _) => Tell::Nothing,
                     (false, false) => Tell::Lost(&report),
                     (false, true) => Tell::LostAndRestored(&report),
                 };
-                blocks::run(&to, &list, &Decoder::new(&archive, tell), threads).and(to.finish(everything))?;
+                let written = blocks::run(&to, &list, &Decoder::new(&chosen.archive, tell), threads);
+                written.and(to.finish(chosen.has_root()))?;
+                chosen.report_unused(&report);
             }
         }
-        selection.unused(&report.name).for_each(|unused| report.problem(unused));
         Ok(report.outcome())
     }
 
     pub(crate) fn run_extract_tar(self, mut output: Output) -> Result<Outcome> {
-        let Restore { input, report, selection, .. } = self;
-        tar::write(&input.open(&report)?.0, &selection, &mut output, &report)?;
+        self.check_output(&output)?;
+        let Restore { input, report, choice, .. } = self;
+        let chosen = choice.apply(input.open(&report)?.0, &report)?;
+        tar::write(&chosen, &mut output, &report)?;
         // Only an append needs to be told the length.
         output.commit(0)?;
-        selection.unused(&report.name).for_each(|unused| report.problem(unused));
+        chosen.report_unused(&report);
         Ok(report.outcome())
+    }
+
+    fn check_output(&self, output: &Output) -> Result<()> {
+        if let Some(identity) = self.identity {
+            output.footprint.keep_off(identity, self.name())?;
+        }
+        if let Some(warning) = &output.warning {
+            self.report.problem(Error::invalid(warning));
+        }
+        Ok(())
     }
 
     pub(crate) fn run_verify(self) -> Result<Outcome> {
@@ -216,6 +257,7 @@ impl<'a> Restore<'a> {
     }
 
     pub(crate) fn run_recover(self, output: Output) -> Result<Outcome> {
+        self.check_output(&output)?;
         let Restore { input, report, threads, .. } = self;
         let source = input.into_source(&report.name)?;
         let mut survey = Survey::of_source(source.clone(), Purpose::Recovery, threads, &report)?;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::store::Archive;
 use crate::error::{Error, ErrorKind, Escaped, Result, Within};
 use crate::format::pages::Node;
-use crate::format::record::{MAX_DEPTH, MAX_PATH, bad_entry};
+use crate::format::record::{MAX_DEPTH, MAX_PATH, bad_entry, components};
 use crate::meta::{Kind, Metadata};
 
 /// As on Linux.
@@ -75,6 +75,12 @@ impl Archive {
     /// The entry at `path`, which may be a symbolic link. `""`, `"."` and `"/"` name the root.
     pub fn stat(&self, path: impl AsRef<Path>) -> Result<Entry> {
         self.resolve(path.as_ref(), false)
+    }
+
+    /// Whether the index shows an entry whose stored path is exactly this.
+    pub(super) fn holds(&self, path: &[u8]) -> bool {
+        let step = |folder: Entry, name| self.child(&folder, name).ok()?;
+        self.entry(0).is_ok_and(|root| components(path).try_fold(root, step).is_some())
     }
 
     /// The regular file at `path`, following symbolic links inside the archive.

@@ -73,6 +73,15 @@ impl Archive {
         let source = Arc::new(Overlay { base: source, len, index: frames.out });
         Ok(Archive::new(Index { source, len: frames.offset, root }, name))
     }
+
+    /// The same text, with other entries.
+    pub(crate) fn with_entries(&self, catalog: &Catalog) -> Result<Archive> {
+        let Index { source, len, mut root } = self.index().clone();
+        let mut frames = FrameWriter { out: Vec::new(), offset: len };
+        root.write_entries(catalog, &mut frames)?;
+        let source = Arc::new(Overlay { base: source, len, index: frames.out });
+        Ok(Archive::new(Index { source, len: frames.offset, root }, self.name()))
+    }
 }
 
 /// Checks the header, and returns where the archive ends.

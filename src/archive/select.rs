@@ -1,93 +1,166 @@
-//! Choosing entries by glob, the same way for every command.
+//! Choosing entries by name or glob, the same way for every command.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+use hashbrown::HashMap;
+use memchr::{memchr_iter, memrchr_iter};
 
+use super::store::Archive;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 
-/// A set of globs. A path is chosen if it or one of its folders matches one, or equals it byte for
-/// byte. As in tar, `*` also matches `/`. No globs choose everything.
+struct Pattern {
+    /// Without empty components and `.`.
+    text: Vec<u8>,
+    /// It matches only from the root, and not from any folder down.
+    anchored: bool,
+    /// It ended in a slash.
+    folders_only: bool,
+    /// An entry has this very name, so it is no glob.
+    is_name: AtomicBool,
+    used: AtomicBool,
+    used_as_glob: AtomicBool,
+}
+
+impl Pattern {
+    fn new(given: &[u8], anchored: bool) -> Pattern {
+        let parts: Vec<&[u8]> =
+            given.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")).collect();
+        Pattern {
+            text: parts.join(&b'/'),
+            anchored: anchored || parts.is_empty() || given.starts_with(b"/") || given.starts_with(b"./"),
+            folders_only: given.ends_with(b"/"),
+            is_name: AtomicBool::new(false),
+            used: AtomicBool::new(parts.is_empty()),
+            used_as_glob: AtomicBool::new(false),
+        }
+    }
+
+    /// A pattern that is not UTF-8 can only name a path exactly.
+    fn glob(&self) -> Option<&str> {
+        let is_glob = self.text.iter().any(|byte| b"*?[{}\\".contains(byte)) && !self.is_name.load(Relaxed);
+        str::from_utf8(&self.text).ok().filter(|_| is_glob)
+    }
+}
+
+/// A set of patterns. A path is chosen if it or one of its folders matches one. As in tar, `*` also
+/// matches `/`. A pattern that is the name of an entry means only that name.
+#[derive(Default)]
 pub struct Selection {
-    patterns: Vec<Vec<u8>>,
+    everything: bool,
+    patterns: Vec<Pattern>,
+    by_text: HashMap<Vec<u8>, Vec<usize>>,
+    /// The most components in a pattern that is not anchored.
+    reach: usize,
     globs: GlobSet,
     /// The pattern behind each glob.
     owners: Vec<usize>,
-    used: Vec<AtomicBool>,
 }
 
 impl Selection {
     pub fn everything() -> Selection {
-        Selection::new(&[""; 0]).expect("there is no glob to be wrong")
+        Selection { everything: true, ..Selection::default() }
     }
 
-    /// Globs that match from the archive's root.
-    pub fn new(patterns: &[impl AsRef<OsStr>]) -> Result<Selection> {
-        Selection::build(patterns, &[""])
+    /// Patterns that match from the root of `archive`. None at all choose everything.
+    pub fn among(archive: &Archive, given: &[impl AsRef<OsStr>]) -> Result<Selection> {
+        if given.is_empty() {
+            return Ok(Selection::everything());
+        }
+        let patterns: Vec<_> =
+            given.iter().map(|given| Pattern::new(given.as_ref().as_bytes(), true)).collect();
+        for pattern in patterns.iter().filter(|pattern| pattern.glob().is_some()) {
+            pattern.is_name.store(archive.holds(&pattern.text), Relaxed);
+        }
+        Selection::new(patterns)
     }
 
-    /// Globs that also match from any folder down, as tar's `--exclude` does.
-    pub fn anywhere(patterns: &[impl AsRef<OsStr>]) -> Result<Selection> {
-        Selection::build(patterns, &["", "*/"])
+    /// Patterns that also match from any folder down, as those of tar's `--exclude` do, unless they
+    /// start with `./` or `/`. One is known to be a name once that has been offered to
+    /// [`Selection::contains`].
+    pub fn anywhere(given: &[impl AsRef<OsStr>]) -> Result<Selection> {
+        let given = given.iter().map(|given| given.as_ref().as_bytes()).filter(|given| !given.is_empty());
+        Selection::new(given.map(|given| Pattern::new(given, false)).collect())
     }
 
-    fn build(given: &[impl AsRef<OsStr>], prefixes: &[&str]) -> Result<Selection> {
-        let (mut patterns, mut globs, mut owners) = (Vec::new(), GlobSetBuilder::new(), Vec::new());
-        for pattern in given {
-            let parts = pattern.as_ref().as_bytes().split(|&byte| byte == b'/');
-            let pattern = parts.filter(|part| !matches!(*part, b"" | b".")).collect::<Vec<_>>().join(&b'/');
-            // A pattern that is not UTF-8 can still name a path exactly.
-            for (prefix, text) in
-                prefixes.iter().filter_map(|prefix| Some((prefix, str::from_utf8(&pattern).ok()?)))
-            {
+    fn new(patterns: Vec<Pattern>) -> Result<Selection> {
+        let (mut selection, mut globs) = (Selection::default(), GlobSetBuilder::new());
+        for (number, pattern) in patterns.iter().enumerate() {
+            selection.by_text.entry(pattern.text.clone()).or_default().push(number);
+            if !pattern.anchored {
+                selection.reach = selection.reach.max(memchr_iter(b'/', &pattern.text).count() + 1);
+            }
+            let Some(text) = pattern.glob() else { continue };
+            for prefix in if pattern.anchored { &[""][..] } else { &["", "*/"] } {
                 let glob = GlobBuilder::new(&format!("{prefix}{text}")).allow_unclosed_class(true).build();
                 globs.add(glob.map_err(|error| {
-                    Error::invalid(format_args!("bad glob {}: {}", Escaped(&pattern), error.kind()))
+                    Error::invalid(format_args!("bad glob {}: {}", Escaped(&pattern.text), error.kind()))
                 })?);
-                owners.push(patterns.len());
+                selection.owners.push(number);
             }
-            patterns.push(pattern);
         }
-        let used = patterns.iter().map(|_| AtomicBool::new(false)).collect();
-        Ok(Selection { patterns, globs: globs.build().map_err(Error::invalid)?, owners, used })
+        Ok(Selection { patterns, globs: globs.build().map_err(Error::invalid)?, ..selection })
     }
 
     pub fn is_everything(&self) -> bool {
-        self.patterns.is_empty()
+        self.everything
     }
 
-    /// For a set of exclusions, where no globs leave nothing out.
-    pub fn excludes(&self, path: &[u8]) -> bool {
-        !self.is_everything() && self.contains(path)
+    pub fn is_empty(&self) -> bool {
+        !self.everything && self.patterns.is_empty()
     }
 
-    pub fn contains(&self, path: &[u8]) -> bool {
-        let mut chosen = self.is_everything();
-        if chosen {
-            return true;
+    pub fn contains(&self, path: &[u8], is_folder: bool) -> bool {
+        if self.patterns.is_empty() {
+            return self.everything;
         }
-        for end in [0].into_iter().chain(memchr::memchr_iter(b'/', path)).chain([path.len()]) {
-            let folder = &path[..end];
-            let exact = (0..self.patterns.len()).filter(|&i| self.patterns[i] == folder);
-            let globs =
-                if end == 0 { Vec::new() } else { self.globs.matches(Path::new(OsStr::from_bytes(folder))) };
-            for pattern in exact.chain(globs.into_iter().map(|glob| self.owners[glob])) {
-                self.used[pattern].store(true, Ordering::Relaxed);
-                chosen = true;
-            }
+        let mut chosen = false;
+        for end in [0].into_iter().chain(memchr_iter(b'/', path)).chain([path.len()]) {
+            chosen |= self.matches(&path[..end], is_folder || end < path.len());
         }
         chosen
     }
 
+    fn matches(&self, path: &[u8], is_folder: bool) -> bool {
+        let mut matched = false;
+        for start in memrchr_iter(b'/', path).take(self.reach).map(|slash| slash + 1).chain([0]) {
+            for &number in self.by_text.get(&path[start..]).into_iter().flatten() {
+                let pattern = &self.patterns[number];
+                if (start == 0 || !pattern.anchored) && (is_folder || !pattern.folders_only) {
+                    pattern.is_name.store(true, Relaxed);
+                    pattern.used.store(true, Relaxed);
+                    matched = true;
+                }
+            }
+        }
+        if path.is_empty() || self.globs.is_empty() {
+            return matched;
+        }
+        for glob in self.globs.matches(Path::new(OsStr::from_bytes(path))) {
+            let pattern = &self.patterns[self.owners[glob]];
+            if !pattern.is_name.load(Relaxed) && (is_folder || !pattern.folders_only) {
+                pattern.used_as_glob.store(true, Relaxed);
+                pattern.used.store(true, Relaxed);
+                matched = true;
+            }
+        }
+        matched
+    }
+
+    /// The patterns that have matched as globs since the last call, and then turned out to be names.
+    pub fn take_misread(&self) -> Vec<&[u8]> {
+        let misread =
+            |pattern: &&Pattern| pattern.used_as_glob.swap(false, Relaxed) && pattern.is_name.load(Relaxed);
+        self.patterns.iter().filter(misread).map(|pattern| &pattern.text[..]).collect()
+    }
+
     /// An error for each pattern that has chosen nothing so far in `archive`.
     pub fn unused(&self, archive: &str) -> impl Iterator<Item = Error> {
-        let patterns = self.patterns.iter().zip(&self.used);
-        let unused = patterns.filter(|(pattern, used)| !pattern.is_empty() && !used.load(Ordering::Relaxed));
-        unused.map(move |(pattern, _)| {
-            Error::new(ErrorKind::NotFound, "nothing matches").within(Escaped(pattern)).within(archive)
+        self.patterns.iter().filter(|pattern| !pattern.used.load(Relaxed)).map(move |pattern| {
+            Error::new(ErrorKind::NotFound, "nothing matches").within(Escaped(&pattern.text)).within(archive)
         })
     }
 }
@@ -96,17 +169,26 @@ impl Selection {
 mod tests {
     use super::*;
 
+    fn chosen<'a>(patterns: &[&str], files: &[&'a str]) -> Vec<&'a str> {
+        let selection = Selection::anywhere(patterns).unwrap();
+        files.iter().copied().filter(|path| selection.contains(path.as_bytes(), false)).collect()
+    }
+
     #[test]
-    fn a_folder_brings_its_contents_and_odd_names_match_themselves() {
-        let selection = Selection::new(&["./src/", "*.md", "a[1]", "none"]).unwrap();
-        for path in ["src", "src/a/b.rs", "doc/x.md", "a[1]", "a1"] {
-            assert!(selection.contains(path.as_bytes()), "{path}");
-        }
-        assert!(!selection.contains(b"lib/src") && !selection.contains(b"srcs"));
-        assert_eq!(
-            selection.unused("a").map(|error| error.to_string()).collect::<Vec<_>>(),
-            ["a: none: nothing matches"]
-        );
-        assert!(Selection::anywhere(&["src"]).unwrap().contains(b"lib/src/a"));
+    fn a_pattern_matches_whole_components_from_where_it_says() {
+        let files = ["build", "a/build/x", "a/builds", "b/a/build"];
+        assert_eq!(chosen(&["build"], &files), ["build", "a/build/x", "b/a/build"]);
+        assert_eq!(chosen(&["a/build"], &files), ["a/build/x", "b/a/build"]);
+        assert_eq!(chosen(&["./build", "/a/b*s"], &files), ["build", "a/builds"]);
+        assert_eq!(chosen(&["build/", "b*s/"], &files), ["a/build/x"]);
+        assert_eq!(chosen(&[""], &files), [""; 0]);
+    }
+
+    #[test]
+    fn a_pattern_stops_being_a_glob_once_it_is_met_as_a_name() {
+        let selection = Selection::anywhere(&["a[1]"]).unwrap();
+        let chosen = ["a1", "d/a[1]", "a1"].map(|path| selection.contains(path.as_bytes(), false));
+        assert_eq!((chosen, selection.take_misread()), ([true, true, false], vec![&b"a[1]"[..]]));
+        assert!(selection.take_misread().is_empty());
     }
 }

@@ -132,6 +132,10 @@ impl Archive {
         self.store.id
     }
 
+    pub(super) fn index(&self) -> &Index {
+        &self.store.index
+    }
+
     pub(super) fn source(&self) -> &dyn Source {
         &*self.store.index.source
     }

@@ -2,7 +2,6 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use super::select::Selection;
 use super::store::Archive;
 use crate::error::{Result, Within};
 use crate::format::pages::Node;
@@ -26,29 +25,31 @@ pub struct Worklist {
 }
 
 impl Worklist {
-    /// What `selection` chooses, and the folders on the way there.
-    pub fn new(archive: &Archive, selection: &Selection) -> Result<Worklist> {
+    pub fn all(archive: &Archive) -> Result<Worklist> {
         let mut list = Worklist::default();
-        if selection.is_everything() {
-            for found in archive.nodes().skip(1) {
-                let (id, node) = found.within(archive.name())?;
-                list.push(id, &node);
+        for found in archive.nodes().skip(1) {
+            let (id, node) = found.within(archive.name())?;
+            list.push(id, &node);
+        }
+        list.items.sort_unstable();
+        Ok(list)
+    }
+
+    /// What `choose` accepts, and the folders on the way there.
+    pub fn some(archive: &Archive, choose: impl Fn(&[u8], Kind) -> bool) -> Result<Worklist> {
+        // The folders above the entry in hand, and how many of them are in the list.
+        let (mut list, mut above, mut listed) = (Worklist::default(), Vec::new(), 0);
+        for found in archive.walk() {
+            let (path, entry) = found?;
+            let path = path.as_os_str().as_bytes();
+            above.truncate(memchr::memchr_iter(b'/', path).count());
+            listed = above.len().min(listed);
+            if choose(path, entry.kind()) {
+                list.folders.extend(&above[listed..]);
+                list.push(entry.id, entry.node());
+                listed = above.len() + 1;
             }
-        } else {
-            // The folders above the entry in hand, and how many of them are in the list.
-            let (mut above, mut listed) = (Vec::new(), 0);
-            for found in archive.walk() {
-                let (path, entry) = found?;
-                let path = path.as_os_str().as_bytes();
-                above.truncate(memchr::memchr_iter(b'/', path).count());
-                listed = above.len().min(listed);
-                if selection.contains(path) {
-                    list.folders.extend(&above[listed..]);
-                    list.push(entry.id, entry.node());
-                    listed = above.len() + 1;
-                }
-                above.push(entry.id as u32);
-            }
+            above.push(entry.id as u32);
         }
         list.items.sort_unstable();
         Ok(list)

@@ -9,7 +9,7 @@ use std::path::Path;
 use crate::archive::select::Selection;
 pub use crate::error::Remedy;
 use crate::error::{Error, Result, Within};
-use crate::{Archive, Entry, Kind};
+use crate::{Archive, Entry, Kind, Writer};
 pub use parts::{Part, Piece, add_part, plan};
 
 /// Opens a file or a URL.
@@ -29,10 +29,10 @@ pub fn fingerprint(archive: &Archive) -> [u8; 32] {
 
 /// The path and size of each regular file that `globs` choose. A glob that chooses none is an error.
 pub fn files(archive: &Archive, globs: &[OsString]) -> Result<Vec<(OsString, u64)>> {
-    let (selection, mut files) = (Selection::new(globs)?, Vec::new());
+    let (selection, mut files) = (Selection::among(archive, globs)?, Vec::new());
     for found in archive.walk() {
         let (path, entry) = found?;
-        if entry.kind() == Kind::File && selection.contains(path.as_os_str().as_bytes()) {
+        if entry.kind() == Kind::File && selection.contains(path.as_os_str().as_bytes(), false) {
             files.push((path.into_os_string(), entry.size()));
         }
     }
@@ -53,4 +53,13 @@ pub fn next_block(archive: &Archive, file: &Entry, offset: u64) -> Result<u64> {
 /// The option that would have avoided an error.
 pub fn remedy(error: &Error) -> Option<Remedy> {
     error.remedy()
+}
+
+/// Calls `handler` if a tree has a symbolic link that leads out of it.
+pub fn on_outward_link<'a>(writer: &mut Writer<'a>, mut handler: impl FnMut(&Error) + 'a) {
+    writer.on_notice(move |notice| {
+        if notice.remedy() == Some(Remedy::Dereference) {
+            handler(notice);
+        }
+    });
 }

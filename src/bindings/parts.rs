@@ -9,15 +9,17 @@ use std::path::{Path, PathBuf};
 
 use hashbrown::HashMap;
 
-use crate::archive::select::Selection;
 use crate::disk::{Identity, identity};
 use crate::error::{Error, Escaped, Result, Within};
-use crate::pack::input::file::{changed, open_regular};
-use crate::pack::input::walk::Tree;
+use crate::format::journal::{Event, Record};
+use crate::pack::input::file::{self, changed, open_regular};
+use crate::pack::input::survey::Survey;
+use crate::pack::input::walk::{Found, Tree};
+use crate::pack::names::{self, Claim, Names};
 use crate::pack::output::Output;
 use crate::pack::settings::Settings;
 use crate::pack::writer::stored_path;
-use crate::{PackOptions, Writer};
+use crate::{Metadata, PackOptions, Writer};
 
 /// How far a cut moves to reach the end of a line, which lets a sorted file keep its key index.
 const LINE_REACH: u64 = 64 << 10;
@@ -30,6 +32,8 @@ const MIN_DUPLICATE: u64 = 4096;
 pub enum Part {
     /// These entries, without what lies below the folders among them.
     Entries(Vec<OsString>),
+    /// Symbolic links that are stored as they are, though others are followed.
+    Links(Vec<OsString>),
     /// Some of a file that is larger than a part.
     Piece(Piece),
 }
@@ -75,23 +79,53 @@ pub fn plan(
     size: impl FnOnce(u64) -> u64,
 ) -> Result<(Vec<Part>, Vec<Error>)> {
     Settings::new(options)?;
-    let own_files = Output::create(output, options.overwrite)?.own_files;
-    let tree = Tree::new(base, inputs, Selection::anywhere(&options.exclude)?.into(), own_files)?;
-    let (mut listed, mut warnings, mut places) = (Vec::new(), Vec::new(), HashMap::new());
+    let tree = Tree::new(base, inputs, options, Output::create(output, options.overwrite)?.footprint)?;
+    let Survey { mut warnings, notice, .. } = Survey::of(&tree, false, &options.progress)?;
+    warnings.extend(notice);
+    let (mut listed, mut links, mut names) = (Vec::new(), Vec::new(), Names::default());
     for found in tree.walk() {
-        let Ok(found) = found.map_err(|warning| warnings.push(warning)) else { continue };
-        let linked = (found.meta.nlink() > 1 && !found.meta.is_dir()).then(|| identity(&found.meta));
-        // Of two inputs that are stored under one path, the later wins.
-        let place = *places.entry(stored_path(&found.name)).or_insert(listed.len());
-        let entry = Listed { len: found.len(), name: found.name, linked };
-        match listed.get_mut(place) {
-            Some(earlier) => *earlier = entry,
-            None => listed.push(entry),
+        match found
+            .and_then(|found| Ok((admit(&mut names, &found).within(Escaped::path(&found.path))?, found)))
+        {
+            Ok((true, found)) => {
+                let linked = (found.meta.nlink() > 1 && !found.meta.is_dir()).then(|| identity(&found.meta));
+                let (len, name) = (found.len(), found.name);
+                // A packer, which sees no folders above an entry, would follow a link that loops.
+                match found.unfollowed {
+                    Some(warning) => {
+                        warnings.push(warning);
+                        links.push(name.into_os_string());
+                    }
+                    None => listed.push(Listed { name, len, linked }),
+                }
+            }
+            Ok((false, _)) => {}
+            Err(warning) => warnings.push(warning),
         }
     }
-    drop(places);
+    drop(names);
     let size = size(listed.iter().fold(0, |total, entry| entry.len.saturating_add(total))).max(1);
-    Ok((share_out(base, &listed, size), warnings))
+    let mut parts = share_out(base, &listed, size);
+    if !links.is_empty() {
+        parts.push(Part::Links(links));
+    }
+    Ok((parts, warnings))
+}
+
+/// Gives an entry its name by the writer's rule, and says whether it is the first to have it.
+fn admit(names: &mut Names, found: &Found) -> Result<bool> {
+    let (path, kind, origin) = (stored_path(&found.name), file::kind(&found.meta), found.origin());
+    if names.claim(&path, kind, origin)? != Claim::Free {
+        return Err(names::taken(&path));
+    }
+    let is_new = !names.holds(&path, origin);
+    names.apply(&Event::Entry(Record {
+        path: path.clone(),
+        meta: Metadata::new(kind),
+        extent: Default::default(),
+    }))?;
+    names.set_origin(&path, origin);
+    Ok(is_new)
 }
 
 fn share_out(base: &Path, listed: &[Listed], size: u64) -> Vec<Part> {
@@ -135,14 +169,14 @@ fn share_out(base: &Path, listed: &[Listed], size: u64) -> Vec<Part> {
 }
 
 fn middle(path: &Path, len: u64) -> io::Result<blake3::Hash> {
-    let mut file = open_regular(path)?;
+    let mut file = open_regular(path, true)?;
     file.seek(SeekFrom::Start((len - MIN_DUPLICATE) / 2))?;
     Ok(blake3::Hasher::new().update_reader(file.take(MIN_DUPLICATE))?.finalize())
 }
 
 /// Pieces of about equal length, unless the file is mostly holes, which a whole file is spared reading.
 fn cut(base: &Path, name: &Path, size: u64) -> io::Result<Option<Vec<Piece>>> {
-    let mut file = open_regular(&base.join(name))?;
+    let mut file = open_regular(&base.join(name), true)?;
     let meta = file.metadata()?;
     let has_hole = rustix::fs::seek(&file, rustix::fs::SeekFrom::Hole(0)).is_ok_and(|hole| hole < meta.len());
     if meta.len() <= size || has_hole && meta.blocks() < meta.len() / 512 / 2 {
@@ -165,8 +199,10 @@ fn line_end(file: &mut File, from: u64) -> io::Result<u64> {
 /// Adds a part that [`plan`] made for the same `base`.
 pub fn add_part(writer: &mut Writer, base: &Path, part: &Part) -> Result<()> {
     match part {
-        Part::Entries(names) => {
-            let tree = writer.tree(base, &[] as &[&Path])?.only(names.iter().map(PathBuf::from).collect());
+        Part::Entries(names) | Part::Links(names) => {
+            let mut tree =
+                writer.tree(base, &[] as &[&Path])?.only(names.iter().map(PathBuf::from).collect());
+            tree.follow &= matches!(part, Part::Entries(_));
             writer.add_walk(&tree)
         }
         Part::Piece(piece) => add_piece(writer, &base.join(&piece.name), piece),
@@ -176,8 +212,10 @@ pub fn add_part(writer: &mut Writer, base: &Path, part: &Part) -> Result<()> {
 /// A piece that cannot be read is an error, since without it the joined file would look whole.
 fn add_piece(writer: &mut Writer, path: &Path, piece: &Piece) -> Result<()> {
     let place = Escaped::path(path);
-    let mut file = open_regular(path).within(&place)?;
-    let meta = writer.metadata(path, &file.metadata().within(&place)?)?;
+    let mut file = open_regular(path, true).within(&place)?;
+    let found = file.metadata().within(&place)?;
+    writer.add_folders_above(path, piece.name.as_ref(), &found)?;
+    let meta = writer.metadata(path, &found)?;
     file.seek(SeekFrom::Start(piece.range.start)).within(&place)?;
     let mut contents = (&file).take(piece.range.end.saturating_sub(piece.range.start));
     writer.add_file(&piece.name, &meta, &mut contents)?;

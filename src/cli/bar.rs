@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::common::describe;
-use super::common::say;
+use super::common::{describe, say};
 use crate::error::Error;
 use crate::parallel::lock;
 use crate::progress::{Progress, Stage};
@@ -56,7 +55,17 @@ fn restyle(bar: &ProgressBar, stage: Stage, total: Option<u64>) {
         (_, Some(_)) => "{prefix} {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
         (_, None) => "{prefix} {spinner} {bytes}, {bytes_per_sec}",
     };
+    let style = ProgressStyle::with_template(template).expect("the template is well formed");
+    // The style comes first, as the other two draw.
+    bar.set_style(if is_utf8_locale() { style } else { style.progress_chars("#-").tick_chars("|/-\\ ") });
     bar.set_prefix(format!("{stage:?}").to_lowercase());
     bar.set_length(total.unwrap_or(0));
-    bar.set_style(ProgressStyle::with_template(template).expect("the template is well formed"));
+}
+
+fn is_utf8_locale() -> bool {
+    let set = ["LC_ALL", "LC_CTYPE", "LANG"]
+        .into_iter()
+        .filter_map(std::env::var_os)
+        .find(|value| !value.is_empty());
+    set.is_some_and(|locale| locale.to_string_lossy().to_lowercase().replace('-', "").contains("utf8"))
 }

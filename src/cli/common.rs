@@ -1,12 +1,13 @@
 //! What the subcommands share: statuses, messages, sizes and standard streams.
 
 use std::fs::File;
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use crate::archive::select::Selection;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
+use crate::list::List;
 
 /// The exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +31,11 @@ pub fn describe(error: &Error) -> String {
         Some(Remedy::Overwrite) => "; --force overwrites it",
         Some(Remedy::Memory) => "; raise --memory",
         Some(Remedy::Decompress) => "; --decompress stores the text of such inputs",
+        Some(Remedy::Dereference) => "; --dereference follows links",
+        Some(Remedy::Stream) => "; `--name NAME -` reads standard input",
+        Some(Remedy::IgnoreZeros) => "; --ignore-zeros reads on",
+        Some(Remedy::TarFile) => "; a plain tar in a file is read right",
+        Some(Remedy::Null) => "; give -0 if they separate its paths, or else save it as UTF-8",
     };
     format!("{error}{advice}")
 }
@@ -60,6 +66,18 @@ pub fn open_input(argument: &Path) -> Result<(File, String)> {
         (File::open(argument), Escaped::path(argument).to_string())
     };
     Ok((file.within(&name)?, name))
+}
+
+/// The list of paths that an argument names.
+pub fn read_list(argument: &Path, null: bool) -> Result<List> {
+    let ((mut file, name), mut bytes) = (open_input(argument)?, Vec::new());
+    file.read_to_end(&mut bytes).within(&name)?;
+    Ok(List { bytes, null, name })
+}
+
+/// What is known of the file that an argument names, or of standard input, without opening it.
+pub fn metadata(argument: &Path) -> Option<std::fs::Metadata> {
+    if is_dash(argument) { open_input(argument).ok()?.0.metadata().ok() } else { argument.metadata().ok() }
 }
 
 pub fn files(count: u64) -> String {

@@ -3,9 +3,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use super::bar::Bar;
-use super::common::Status;
+use super::common::{self, Status, is_dash};
 use super::{restoring, signals, writing};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Extract an archive's files, or all that is intact of them
 #[derive(clap::Args)]
@@ -18,6 +18,18 @@ pub struct Args {
     /// Extract only what matches, and what lies in folders that match
     #[arg(value_name = "GLOB")]
     globs: Vec<OsString>,
+    /// Also extract what this file lists, one path or glob a line; - is standard input
+    #[arg(short = 'T', long, value_name = "LIST")]
+    files_from: Option<PathBuf>,
+    /// The list's paths end in NUL, as those of `vfar ls -0` do
+    #[arg(short = '0', long, requires = "files_from")]
+    null: bool,
+    /// Leave out paths that match, from any folder down or with ./ from the top; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<OsString>,
+    /// Drop this many folders from the start of each path
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    strip_components: usize,
     /// Extract into this folder, which is made if need be
     #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
     directory: PathBuf,
@@ -32,8 +44,13 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
+    if is_dash(&args.archive) && args.files_from.as_deref().is_some_and(is_dash) {
+        return Err(Error::invalid("standard input can be read only once"));
+    }
+    let list = args.files_from.map(|list| common::read_list(&list, args.null)).transpose()?;
     let bar = Bar::new(args.running.quiet);
-    let restore = restoring::open(&args.archive, &bar)?.select(&args.globs)?;
+    let restore = restoring::open(&args.archive, &bar)?.select(&args.globs)?.select_listed(list);
+    let restore = restore.exclude(&args.exclude).strip_components(args.strip_components);
     let restore = restore.threads(args.running.threads.unwrap_or(0)).overwrite(args.force);
     if let Some(tar) = &args.tar {
         return Ok(restoring::status(&restore.run_extract_tar(writing::output(tar, args.force)?)?));

@@ -198,10 +198,14 @@ pub fn run(args: Args) -> Result<Status> {
             None => wanted.push(glob),
         }
     }
-    let (named, wanted, unwanted) =
-        (Selection::new(globs)?, Selection::anywhere(&wanted)?, Selection::anywhere(&unwanted)?);
-    let choose = |path: &[u8]| named.contains(path) && wanted.contains(path) && !unwanted.excludes(path);
-    let archive = Archive::open_any(archive.as_ref())?;
+    let wanted = if wanted.is_empty() { Selection::everything() } else { Selection::anywhere(&wanted)? };
+    let (unwanted, archive) = (Selection::anywhere(&unwanted)?, Archive::open_any(archive.as_ref())?);
+    let named = Selection::among(&archive, globs)?;
+    let choose = |path: &[u8], is_folder| {
+        named.contains(path, is_folder)
+            && wanted.contains(path, is_folder)
+            && !unwanted.contains(path, is_folder)
+    };
     let status = if args.json && !args.quiet {
         print(&search, &archive, &choose, json::Json::new(&search.matcher, args.invert_match))?
     } else {
@@ -217,7 +221,7 @@ pub fn run(args: Args) -> Result<Status> {
 fn print(
     search: &Search,
     archive: &Archive,
-    choose: &dyn Fn(&[u8]) -> bool,
+    choose: &dyn Fn(&[u8], bool) -> bool,
     printer: impl Printer,
 ) -> Result<Status> {
     let mut output =

@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<Status> {
 }
 
 fn list(archive: &Archive, args: &Args) -> Result<Status> {
-    let selection = Selection::new(&args.globs)?;
+    let selection = Selection::among(archive, &args.globs)?;
     let (mut out, mut status, mut listed) = (Stdout::buffered()?, Status::Done, false);
     for found in archive.walk() {
         let (path, entry) = match found {
@@ -54,7 +54,7 @@ fn list(archive: &Archive, args: &Args) -> Result<Status> {
             Err(error) => return Err(error),
         };
         let path = path.as_os_str().as_bytes();
-        if !selection.contains(path) {
+        if !selection.contains(path, entry.kind() == Kind::Directory) {
             continue;
         }
         if args.json {

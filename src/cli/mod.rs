@@ -7,7 +7,6 @@ mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
 mod extract;
-pub(crate) mod files_from;
 mod grep;
 mod info;
 mod logging;
@@ -49,7 +48,7 @@ Example:
 
 Exit status:
   0 done; 1 nothing matched; 2 wrong call, or an I/O error; 3 damaged, truncated or too new an archive;
-  4 finished, but some inputs were skipped or changed while being read";
+  4 finished, but a warning names an input that was left out or is not as it should be";
 
 #[derive(Subcommand)]
 enum Command {
@@ -73,6 +72,12 @@ enum Command {
 }
 
 impl Command {
+    /// Whether its output is worthless unless all of it arrives.
+    fn writes_an_archive(&self) -> bool {
+        use Command::{Extract, Merge, Pack, Recover, Train};
+        matches!(self, Pack(_) | Train(_) | Merge(_) | Recover(_) | Extract(_))
+    }
+
     fn run(self) -> Result<Status> {
         match self {
             Command::Pack(args) => pack::run(args),
@@ -116,10 +121,11 @@ pub fn run_cli() -> ExitCode {
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let after = matches.subcommand().and_then(|(_, matches)| matches.try_get_one("log").ok()?.copied());
     logging::start(matches.get_count("log").saturating_add(after.unwrap_or(0)));
+    let may_stop_early = !cli.command.writes_an_archive();
     let status = match cli.command.run() {
         Ok(status) => status,
         // Whoever read the output has seen enough.
-        Err(error) if error.io_kind() == Some(io::ErrorKind::BrokenPipe) => Status::Done,
+        Err(error) if may_stop_early && error.io_kind() == Some(io::ErrorKind::BrokenPipe) => Status::Done,
         Err(error) => common::report(&error),
     };
     ExitCode::from(status as u8)

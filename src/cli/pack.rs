@@ -1,10 +1,11 @@
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use super::bar::Bar;
 use super::common::{Status, is_dash, open_input, say};
 use super::writing::{self, Sources, Tuning};
-use crate::error::{Error, Result};
+use crate::error::{Error, Escaped, Result};
 use crate::{Kind, Metadata, PackOptions, Writer};
 
 /// Pack files, folders or standard input into an archive
@@ -21,9 +22,12 @@ pub struct Args {
     output: PathBuf,
     #[command(flatten)]
     sources: Sources,
-    /// Pack the members of this tar, or of - for standard input; it may be compressed
+    /// Pack the members of this tar, or of - for standard input; it may be compressed; may be repeated
     #[arg(long, value_name = "TAR")]
     tar: Vec<PathBuf>,
+    /// Read tars past their end marks, as is right for tars that were joined
+    #[arg(long, requires = "tar")]
+    ignore_zeros: bool,
     /// The name to store standard input under
     #[arg(long)]
     name: Option<PathBuf>,
@@ -46,8 +50,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Status> {
     let started = Instant::now();
     let bar = Bar::new(args.quiet);
-    let options = PackOptions { dictionary: args.dict, ..args.tuning.options(&bar)? };
-    let (paths, stdin) = args.sources.gather(args.inputs, &args.tar)?;
+    let options =
+        PackOptions { dictionary: args.dict, ignore_zeros: args.ignore_zeros, ..args.tuning.options(&bar)? };
+    let (paths, stdin) = args.sources.gather(args.inputs.clone(), &args.tar)?;
     match (stdin, &args.name) {
         (false, Some(_)) => return Err(Error::invalid("--name names standard input; give - as an input")),
         (true, None) => return Err(Error::invalid("standard input needs a name; give one with --name")),
@@ -57,14 +62,14 @@ pub fn run(args: Args) -> Result<Status> {
         true if is_dash(&args.output) => {
             return Err(Error::invalid("--append needs a file, not standard output"));
         }
-        true => Writer::append(&args.output, &options)?,
+        true => Writer::append_or(&args.output, &options, |path| writing::output(path, false))?,
         false => Writer::to(writing::output(&args.output, args.force)?, &options)?,
     };
     writer.on_warning(bar.printer());
     writer.on_notice(bar.printer());
-    for stream in args.tar.iter().map(PathBuf::as_path).chain(stdin.then_some(Path::new("-"))) {
-        let meta = if is_dash(stream) { open_input(stream)?.0.metadata() } else { stream.metadata() };
-        writer.expect_input(meta.ok().filter(|meta| meta.is_file()).map(|meta| meta.len()));
+    args.sources.announce(&args.tar, stdin, &mut writer)?;
+    if !args.tar.is_empty() {
+        warn_of_tars(&args.inputs, &args.sources.directory, &mut writer);
     }
     if !paths.is_empty() {
         writer.add_tree(&args.sources.directory, &paths)?;
@@ -72,11 +77,7 @@ pub fn run(args: Args) -> Result<Status> {
     drop(paths);
     for tar in &args.tar {
         let (file, name) = open_input(tar)?;
-        if is_dash(tar) {
-            writer.read_tar(file, &name)?;
-        } else {
-            writer.add_tar_file(&file, &name)?;
-        }
+        writer.add_tar_file(&file, &name)?;
     }
     if let Some(name) = &args.name {
         // No clock is read, so that the same input gives the same archive.
@@ -91,4 +92,15 @@ pub fn run(args: Args) -> Result<Status> {
         say(writing::describe(if args.append { "added" } else { "packed" }, &summary, args.append, started));
     }
     Ok(writing::status(&summary))
+}
+
+/// `--tar *.tar` unpacks only the first.
+fn warn_of_tars(inputs: &[PathBuf], base: &Path, writer: &mut Writer) {
+    for input in inputs {
+        let path = base.join(input);
+        if path.is_file() && File::open(path).is_ok_and(|file| writer.is_tar(&file)) {
+            let cause = Error::invalid("this tar is stored whole; put --tar before each tar to unpack");
+            writer.warn(&cause.within(Escaped::path(input)));
+        }
+    }
 }

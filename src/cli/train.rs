@@ -43,6 +43,7 @@ pub fn run(args: Args) -> Result<Status> {
     let mut writer = Writer::to(writing::output(&args.output, args.force)?, &options)?;
     writer.on_warning(bar.printer());
     writer.on_notice(bar.printer());
+    args.sources.announce(&[], stdin, &mut writer)?;
     if stdin {
         writer.train_on_stream(std::io::stdin().lock(), "standard input")?;
     } else {

@@ -1,7 +1,8 @@
 //! What the commands that write an archive share: their options, output and last line.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, IsTerminal};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
@@ -9,11 +10,10 @@ use indicatif::HumanBytes;
 
 use super::bar::Bar;
 use super::common::{self, Status, Stdout, is_dash, size};
-use super::{files_from, signals};
-use crate::disk::identity;
-use crate::error::{Error, Result};
+use super::signals;
+use crate::error::{Error, Escaped, Result};
 use crate::pack::output::Output;
-use crate::{Codec, Outer, PackOptions, PackSummary};
+use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
 
 /// Where `pack` and `train` find their inputs.
 #[derive(clap::Args)]
@@ -38,18 +38,39 @@ impl Sources {
         }
         let stdin = inputs.extract_if(.., |input| is_dash(input)).count() > 0;
         if let Some(list) = &self.files_from {
-            inputs.extend(files_from::read(list, self.null, &self.directory)?);
+            let exists =
+                |name: &[u8]| self.directory.join(OsStr::from_bytes(name)).symlink_metadata().is_ok();
+            inputs.extend(common::read_list(list, self.null)?.paths(exists)?);
         }
         Ok((inputs, stdin))
+    }
+
+    /// Announces the tars and streams to a writer, and fails if one of them or the list is its output.
+    pub fn announce(&self, tars: &[PathBuf], stdin: bool, writer: &mut Writer) -> Result<()> {
+        let name = |path: &Path| {
+            if is_dash(path) { "standard input".to_owned() } else { Escaped::path(path).to_string() }
+        };
+        if let Some(list) = &self.files_from
+            && let Some(meta) = common::metadata(list)
+        {
+            writer.keep_off(&meta, &name(list))?;
+        }
+        for stream in tars.iter().map(PathBuf::as_path).chain(stdin.then_some(Path::new("-"))) {
+            writer.expect_input(common::metadata(stream).as_ref(), &name(stream))?;
+        }
+        Ok(())
     }
 }
 
 /// The options that shape a dictionary and its blocks.
 #[derive(clap::Args)]
 pub struct Tuning {
-    /// Leave out paths that match; may be repeated
+    /// Leave out paths that match, from any folder down or with ./ from the top; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
+    /// Follow symbolic links, and store what they lead to
+    #[arg(long)]
+    dereference: bool,
     /// Take the text of .gz, .zst, .xz and .bz2 files, and drop their suffix
     #[arg(long)]
     decompress: bool,
@@ -101,6 +122,7 @@ impl Tuning {
             refine: self.refine,
             outer: self.outer.map(|_| Outer::Range),
             exclude: self.exclude,
+            dereference: self.dereference,
             decompress: self.decompress,
             latest_time: epoch.transpose()?,
             progress: bar.progress.clone(),
@@ -115,11 +137,7 @@ pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
         if io::stdout().is_terminal() && !force {
             return Err(Error::invalid("standard output is a terminal; redirect it, or name a file"));
         }
-        let file = Stdout::new()?.into_file();
-        let own_files = file.metadata().iter().filter(|meta| meta.is_file()).map(identity).collect();
-        let mut output = Output::stream(file, "standard output");
-        output.own_files = own_files;
-        return Ok(output);
+        return Output::open(Stdout::new()?.into_file(), "standard output");
     }
     let output = Output::create(path, force)?;
     if let Some(temporary) = output.temporary_path().map(Path::to_owned) {

@@ -140,11 +140,10 @@ pub fn run<'a>(to: &'a Destination<'a>, list: &'a Worklist, decoder: &Decoder, t
     to.report.begin(Stage::Extracting, Some(list.bytes()));
     let mut schedule =
         Schedule { archive: to.archive, items: &list.items, spanning: Vec::new(), position: 0 };
-    let next = || to.report.progress.go_on().and_then(|()| schedule.next_batch());
     let work = |(cursor, buffers): &mut (Cursor<'a>, Buffers), batch: Vec<Share<'a>>| {
         batch.into_iter().try_for_each(|share| write_share(cursor, decoder, buffers, share))
     };
-    jobs::share(threads, next, || (to.cursor(), Buffers::default()), work)
+    jobs::share(threads, || schedule.next_batch(), || (to.cursor(), Buffers::default()), work)
 }
 
 fn write_share<'a>(
@@ -153,6 +152,7 @@ fn write_share<'a>(
     buffers: &mut Buffers,
     share: Share<'a>,
 ) -> Result<()> {
+    cursor.to.report.progress.go_on()?;
     let Some(block) = share.block else {
         return groups(share.items).try_for_each(|names| cursor.put(names, &[]));
     };

@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use hashbrown::HashSet;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
@@ -18,8 +18,10 @@ use super::attributes::{Attributes, Target};
 use crate::archive::Archive;
 use crate::archive::entry::Entry;
 use crate::archive::worklist::Worklist;
+use crate::disk::Identity;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::format::record::components;
+use crate::parallel::lock;
 use crate::salvage::report::Report;
 
 const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -28,23 +30,33 @@ pub fn open_folder(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
     Ok(fs::openat(parent, name, FOLDER | OFlags::NOFOLLOW, Mode::empty())?)
 }
 
+fn identity_at(folder: BorrowedFd, name: &[u8]) -> io::Result<Identity> {
+    let stat = fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?;
+    Ok((stat.st_dev, stat.st_ino))
+}
+
 /// The folder that the caller named.
 pub struct Root {
     pub path: PathBuf,
     pub fd: Arc<OwnedFd>,
     /// Only then is it ours to give the mode and time of the archive's root.
     was_empty: bool,
+    /// Whether what is in it may be replaced.
+    pub overwrite: bool,
+    /// The archive's own file, which never may.
+    archive: Option<Identity>,
 }
 
 impl Root {
-    pub fn create(path: &Path) -> Result<Root> {
+    pub fn create(path: &Path, overwrite: bool, archive: Option<Identity>) -> Result<Root> {
         let open = || {
             if path.metadata().is_ok_and(|meta| !meta.is_dir()) {
                 return Err(io::Error::from(Errno::NOTDIR));
             }
             std::fs::create_dir_all(path)?;
             let fd = Arc::new(fs::open(path, FOLDER, Mode::empty())?);
-            Ok(Root { path: path.to_owned(), fd, was_empty: std::fs::read_dir(path)?.next().is_none() })
+            let was_empty = std::fs::read_dir(path)?.next().is_none();
+            Ok(Root { path: path.to_owned(), fd, was_empty, overwrite, archive })
         };
         open().within(Escaped::path(path))
     }
@@ -54,7 +66,8 @@ pub struct Destination<'a> {
     pub archive: &'a Archive,
     pub report: &'a Report<'a>,
     pub root: &'a Root,
-    pub overwrite: bool,
+    /// When overwriting, what this run has made. A file system that ignores case takes two names for one.
+    written: Mutex<HashSet<Identity>>,
     pub attributes: Attributes,
     /// The folders whose metadata is still to be set.
     made: Vec<u32>,
@@ -77,7 +90,6 @@ impl<'a> Destination<'a> {
         archive: &'a Archive,
         list: &Worklist,
         root: &'a Root,
-        overwrite: bool,
         report: &'a Report<'a>,
     ) -> Result<Destination<'a>> {
         let (mut made, mut blocked) = (Vec::new(), HashSet::new());
@@ -85,7 +97,7 @@ impl<'a> Destination<'a> {
             archive,
             report,
             root,
-            overwrite,
+            written: Mutex::default(),
             attributes: Attributes::new(),
             made: Vec::new(),
             blocked: HashSet::new(),
@@ -118,7 +130,7 @@ impl<'a> Destination<'a> {
             made => return Ok(made.map(|()| true)?),
         }
         let old = fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode;
-        match (FileType::from_raw_mode(old), self.overwrite) {
+        match (FileType::from_raw_mode(old), self.root.overwrite) {
             (FileType::Directory, false) => return Ok(false),
             (FileType::Directory, true) if old & 0o700 == 0o700 => {}
             (FileType::Directory, true) => {
@@ -127,11 +139,30 @@ impl<'a> Destination<'a> {
             }
             (_, false) => return Err(Errno::EXIST.into()),
             (_, true) => {
+                self.check_replaceable(parent, name)?;
                 fs::unlinkat(parent, name, AtFlags::empty())?;
                 fs::mkdirat(parent, name, Mode::RWXU)?;
             }
         }
         Ok(true)
+    }
+
+    pub fn check_replaceable(&self, folder: BorrowedFd, name: &[u8]) -> io::Result<()> {
+        let old = identity_at(folder, name)?;
+        if Some(old) == self.root.archive {
+            return Err(io::Error::other("it is the archive being extracted, and is left as it is"));
+        } else if lock(&self.written).contains(&old) {
+            return Err(io::Error::other("another entry has just been extracted to this place"));
+        }
+        Ok(())
+    }
+
+    pub fn note_written(&self, folder: BorrowedFd, name: &[u8]) {
+        if self.root.overwrite
+            && let Ok(new) = identity_at(folder, name)
+        {
+            lock(&self.written).insert(new);
+        }
     }
 
     pub fn cursor(&'a self) -> Cursor<'a> {
@@ -157,9 +188,8 @@ impl<'a> Destination<'a> {
     }
 
     /// Gives the folders their metadata, the deepest first, now that nothing more is put in them.
-    pub fn finish(&self, is_everything: bool) -> Result<()> {
-        let has_root = !self.archive.entry(0)?.metadata().is_blank_folder();
-        let root = (is_everything && has_root && self.root.was_empty).then_some(&0);
+    pub fn finish(&self, has_root: bool) -> Result<()> {
+        let root = (has_root && self.root.was_empty).then_some(&0);
         let mut cursor = self.cursor();
         for &id in self.made.iter().rev().chain(root) {
             let entry = self.archive.entry(id.into())?;

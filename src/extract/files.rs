@@ -6,8 +6,8 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Once};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
@@ -17,7 +17,7 @@ use super::destination::{Cursor, Destination};
 use crate::archive::entry::Entry;
 use crate::archive::worklist::Item;
 use crate::disk::{exists, rename_if_free};
-use crate::error::Result;
+use crate::error::{Escaped, Result};
 use crate::format::pages::Node;
 use crate::meta::Kind;
 use crate::salvage::loss::{Loss, marked};
@@ -105,7 +105,7 @@ impl<'a> Cursor<'a> {
             let entry = to.archive.entry(item.id.into())?;
             let node = entry.node();
             if let Ok(folder) = self.folder(node.parent)
-                && (to.overwrite || !exists(folder.as_fd(), &node.name))
+                && (to.root.overwrite || !exists(folder.as_fd(), &node.name))
             {
                 return match with_temporary_name(|name| create(folder.as_fd(), name).map(drop)) {
                     Ok(name) => Ok(Some(Unfinished { to, folder: node.parent, name })),
@@ -175,14 +175,18 @@ impl<'a> Cursor<'a> {
                 Some(file) => file,
                 none => none.insert(reopen(from, old).and_then(|file| complete(&file).map(|()| file))?),
             };
-            let renamed = rename_if_free(from, old, folder, name);
-            if renamed == Err(Errno::XDEV) {
-                let mut copy = create(folder, name)?;
-                let copied = io::Seek::rewind(file).and_then(|()| io::copy(file, &mut copy));
-                return or_remove(copied.and_then(|_| complete(&copy)), folder, name);
+            if !moved {
+                match rename_if_free(from, old, folder, name) {
+                    Err(Errno::XDEV) => {}
+                    renamed => {
+                        moved = renamed.is_ok();
+                        return Ok(renamed?);
+                    }
+                }
             }
-            moved = renamed.is_ok();
-            Ok(renamed?)
+            let mut copy = create(folder, name)?;
+            let copied = io::Seek::rewind(file).and_then(|()| io::copy(file, &mut copy));
+            or_remove(copied.and_then(|_| complete(&copy)), folder, name)
         })?;
         Ok(moved)
     }
@@ -216,10 +220,11 @@ impl<'a> Cursor<'a> {
                     Some(loss) => self.marked(&entry, folder.as_fd(), loss)?,
                     None => node.name.clone(),
                 };
-                create_or_replace(folder.as_fd(), &name, to.overwrite, |name| match &first {
-                    Some((from, old)) => Ok(fs::linkat(from, old, &folder, name, AtFlags::empty())?),
-                    None => make(folder.as_fd(), name, node),
+                create_or_replace(to, folder.as_fd(), &name, |name| match &first {
+                    Some((from, old)) if link(from.as_fd(), old, folder.as_fd(), name)? => Ok(()),
+                    _ => make(folder.as_fd(), name, node),
                 })?;
+                to.note_written(folder.as_fd(), &name);
                 Ok((folder, name))
             });
             if let Some(loss) = loss {
@@ -246,17 +251,33 @@ impl<'a> Cursor<'a> {
     }
 }
 
+/// Makes a hard link. False means that the file system cannot, so that a copy has to do.
+fn link(from: BorrowedFd, old: &[u8], folder: BorrowedFd, name: &[u8]) -> io::Result<bool> {
+    static WARNED: Once = Once::new();
+    match fs::linkat(from, old, folder, name, AtFlags::empty()) {
+        Ok(()) => Ok(true),
+        Err(error @ (Errno::PERM | Errno::NOTSUP | Errno::NOSYS | Errno::MLINK | Errno::XDEV)) => {
+            WARNED.call_once(|| {
+                log::warn!("{} is a copy and no hard link, as perhaps are others: {error}", Escaped(name))
+            });
+            Ok(false)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
 /// What was there goes only once its replacement is whole. It is never written through.
 fn create_or_replace(
+    to: &Destination,
     folder: BorrowedFd,
     name: &[u8],
-    overwrite: bool,
     mut make: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
     match make(name) {
-        Err(error) if overwrite && error.kind() == io::ErrorKind::AlreadyExists => {}
+        Err(error) if to.root.overwrite && error.kind() == io::ErrorKind::AlreadyExists => {}
         made => return made,
     }
+    to.check_replaceable(folder, name)?;
     let temporary = with_temporary_name(make)?;
     let rename = || fs::renameat(folder, &temporary, folder, name);
     let renamed = match rename() {

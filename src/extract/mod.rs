@@ -2,6 +2,7 @@
 
 mod attributes;
 pub(crate) mod blocks;
+pub(crate) mod choice;
 pub(crate) mod destination;
 mod files;
 pub(crate) mod staging;

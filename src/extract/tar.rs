@@ -7,10 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use hashbrown::HashMap;
 use tar::{EntryType, Header};
 
+use super::choice::Chosen;
+use crate::acl::{self, Acl};
 use crate::archive::Archive;
 use crate::archive::entry::Entry;
 use crate::archive::reader::{Reader, Slot};
-use crate::archive::select::Selection;
 use crate::block::head::Coding;
 use crate::error::{Error, Result};
 use crate::format::record::Extent;
@@ -36,27 +37,25 @@ impl Archive {
     pub fn write_tar(&self, out: impl Write) -> Result<()> {
         let mut report = Report::new(self.name().to_owned());
         report.on_problem = Box::new(|_| {});
-        write(self, &Selection::everything(), out, &report)?;
+        write(&Chosen::all_of(self.clone()), out, &report)?;
         report.outcome().worst.filter(Error::is_bad_archive).map_or(Ok(()), Err)
     }
 }
 
 /// Writes the chosen entries. Those that are damaged, or are sockets, are reported and left out.
-pub fn write(archive: &Archive, selection: &Selection, out: impl Write, report: &Report) -> Result<()> {
-    report.begin(Stage::Extracting, selection.is_everything().then_some(archive.root().input_bytes));
+pub fn write(chosen: &Chosen, out: impl Write, report: &Report) -> Result<()> {
+    let archive = &chosen.archive;
+    report.begin(Stage::Extracting, chosen.is_everything().then_some(archive.root().input_bytes));
     let out = std::io::BufWriter::with_capacity(1 << 16, out);
     let (reader, buffer, first_links) = Default::default();
     let mut tar = Tar { archive, out, written: 0, reader, buffer, first_links, report };
     // A root that nothing described should not change the folder that the tar is unpacked in.
-    if let Ok(root) = archive.entry(0)
-        && selection.is_everything()
-        && !root.metadata().is_blank_folder()
-    {
-        tar.entry(b".", &root)?;
+    if chosen.has_root() {
+        tar.entry(b".", &archive.entry(0)?)?;
     }
     for found in archive.walk() {
         match found {
-            Ok((path, entry)) if selection.contains(path.as_os_str().as_bytes()) => {
+            Ok((path, entry)) if chosen.contains(path.as_os_str().as_bytes(), entry.kind()) => {
                 tar.entry(path.as_os_str().as_bytes(), &entry)?;
             }
             Ok(_) => {}
@@ -261,6 +260,12 @@ impl<W: Write> Tar<'_, W> {
                 byte => std::slice::from_ref(byte),
             });
             records.add(&b"SCHILY.xattr.".iter().chain(escaped).copied().collect::<Vec<u8>>(), value);
+            // Tar programs take access lists from records of their own.
+            if let Some((_, key)) = [acl::ACCESS, acl::DEFAULT].iter().find(|list| list.0 == name)
+                && let Some(list) = Acl::from_xattr(value)
+            {
+                records.add(key, list.to_text().as_bytes());
+            }
         }
         if !records.0.is_empty() {
             let mut extended = Header::new_ustar();

@@ -13,6 +13,25 @@ use crate::meta::{Kind, Metadata, Timestamp};
 /// The most entries in an archive.
 pub const MAX_ENTRIES: u64 = u32::MAX as u64 - 1;
 
+/// A tree may weigh this much, and [`WEIGHT_PER_BYTE`] more for each byte of the archive up to the
+/// journal frame that makes it. That bounds the memory of a reader that replays a journal.
+pub const FREE_WEIGHT: u64 = 96 << 20;
+pub const WEIGHT_PER_BYTE: u64 = 256;
+/// The weights of a name, a version of an entry, and metadata that no earlier entry has.
+const NAME_WEIGHT: usize = 48;
+const INODE_WEIGHT: usize = 32;
+const SHAPE_WEIGHT: usize = 88;
+
+/// The entry at a path, or else the last one on the way there.
+pub struct Deepest {
+    /// A small number that only this name has.
+    pub id: usize,
+    /// The length of its path.
+    pub len: usize,
+    pub kind: Kind,
+    pub has_contents: bool,
+}
+
 /// One name in a folder.
 #[derive(Clone, Copy)]
 struct Name {
@@ -37,6 +56,8 @@ struct Inode {
 pub struct Catalog {
     names: Names,
     by_name: HashTable<u32>,
+    /// For each name, whether any lies below it.
+    has_contents: Vec<bool>,
     inodes: Vec<Inode>,
     /// Metadata less the time, which most entries share.
     shapes: Vec<Metadata>,
@@ -66,6 +87,7 @@ impl Default for Catalog {
         let mut catalog = Catalog {
             names: Names { all, text: Vec::new(), hasher: DefaultHashBuilder::default() },
             by_name: HashTable::new(),
+            has_contents: vec![false],
             inodes: Vec::new(),
             shapes: Vec::new(),
             by_shape: HashTable::new(),
@@ -79,8 +101,14 @@ impl Default for Catalog {
 
 impl Catalog {
     /// Applies one event. A later entry replaces an earlier one of its path, except that a folder
-    /// keeps its contents when it stays a folder. Missing folders are made.
-    pub fn apply(&mut self, event: &Event) -> Result<()> {
+    /// keeps its contents when it stays a folder. Missing folders are made. Returns the weight that this adds.
+    pub fn apply(&mut self, event: &Event) -> Result<usize> {
+        let before = self.weight();
+        self.change(event)?;
+        Ok(self.weight() - before)
+    }
+
+    fn change(&mut self, event: &Event) -> Result<()> {
         match event {
             Event::Entry(record) => self.insert(record, None),
             Event::Link { record, target } => {
@@ -111,11 +139,20 @@ impl Catalog {
         Some(Record { path: path.to_vec(), meta, extent })
     }
 
+    pub fn deepest(&self, path: &[u8]) -> Deepest {
+        let (mut id, mut len) = (0, 0);
+        for name in components(path) {
+            let Some(child) = self.child(id, name) else { break };
+            (len, id) = (len + usize::from(id > 0) + name.len(), child);
+        }
+        Deepest { id: id as usize, len, kind: self.kind(id), has_contents: self.has_contents[id as usize] }
+    }
+
     /// Roughly the bytes of memory held, with what listing the nodes will add.
-    pub fn memory(&self) -> usize {
-        self.names.all.len() * (size_of::<Name>() + 32)
+    pub fn weight(&self) -> usize {
+        self.names.all.len() * NAME_WEIGHT
             + self.names.text.len()
-            + self.inodes.len() * size_of::<Inode>()
+            + self.inodes.len() * INODE_WEIGHT
             + self.shape_bytes
     }
 
@@ -124,9 +161,12 @@ impl Catalog {
         (Metadata { mtime: Timestamp { seconds, nanos }, ..self.shapes[shape as usize].clone() }, extent)
     }
 
-    fn is_folder(&self, id: u32) -> bool {
+    fn kind(&self, id: u32) -> Kind {
         self.shapes[self.inodes[self.names.all[id as usize].inode as usize].shape as usize].kind
-            == Kind::Directory
+    }
+
+    fn is_folder(&self, id: u32) -> bool {
+        self.kind(id) == Kind::Directory
     }
 
     fn child(&self, parent: u32, name: &[u8]) -> Option<u32> {
@@ -148,7 +188,7 @@ impl Catalog {
             by_shape.entry(key(meta), |&i| shapes[i as usize] == timeless, |&i| key(&shapes[i as usize]));
         let shape = *found
             .or_insert_with(|| {
-                *shape_bytes += size_of::<Metadata>() + record::weight(meta);
+                *shape_bytes += SHAPE_WEIGHT + record::weight(meta);
                 shapes.push(timeless);
                 shapes.len() as u32 - 1
             })
@@ -176,12 +216,16 @@ impl Catalog {
         let kept = last.map_or(Some(0), |name| self.child(id, name));
         match kept.filter(|&kept| self.is_folder(kept) == (record.meta.kind == Kind::Directory)) {
             Some(kept) => self.names.all[kept as usize].inode = inode,
-            None => drop(self.replace(id, last.unwrap_or_default(), inode)),
+            None => {
+                self.replace(id, last.unwrap_or_default(), inode);
+            }
         }
         Ok(())
     }
 
     fn replace(&mut self, parent: u32, name: &[u8], inode: u32) -> u32 {
+        self.has_contents[parent as usize] = true;
+        self.has_contents.push(false);
         let Catalog { names, by_name, .. } = self;
         let hash = names.hasher.hash_one((parent, name));
         if let Ok(old) = by_name.find_entry(hash, |&id| names.key(id) == (parent, name)) {

@@ -69,6 +69,24 @@ impl Root {
         self.entry_pages.last().map_or(0, |page| page.1)
     }
 
+    /// Writes the pages of a catalog's entries, and lists them in place of any others.
+    pub fn write_entries<W: Write>(&mut self, catalog: &Catalog, frames: &mut FrameWriter<W>) -> Result<()> {
+        (self.files, self.input_bytes, self.entry_pages) = (0, 0, Vec::new());
+        let (nodes, mut page) = (catalog.nodes(), NodeWriter::default());
+        let entries = nodes.len() as u64;
+        for (node, id) in nodes.zip(0..) {
+            self.files += u64::from(node.meta.kind == Kind::File);
+            self.input_bytes =
+                self.input_bytes.saturating_add(if node.inode == id { node.extent.len } else { 0 });
+            page.push(id, &node);
+            if page.count == NODES_PER_PAGE || page.weight >= record::FULL || id + 1 == entries {
+                let place = frames.write(FrameKind::EntryPage, &std::mem::take(&mut page).finish())?;
+                self.entry_pages.push((place, id + 1));
+            }
+        }
+        Ok(())
+    }
+
     pub fn write(&self) -> Vec<u8> {
         let (mut out, mut end) = (Vec::new(), 0);
         let counts =
@@ -194,18 +212,7 @@ impl Layout {
             Root { dictionaries: self.dictionaries.clone(), keys: self.keys.clone(), ..Root::default() };
         root.keys.sort_by_key(|keys| keys.1);
         root.keys.dedup_by_key(|keys| keys.1);
-        let (nodes, mut page) = (catalog.nodes(), NodeWriter::default());
-        let entries = nodes.len() as u64;
-        for (node, id) in nodes.zip(0..) {
-            root.files += u64::from(node.meta.kind == Kind::File);
-            root.input_bytes =
-                root.input_bytes.saturating_add(if node.inode == id { node.extent.len } else { 0 });
-            page.push(id, &node);
-            if page.count == NODES_PER_PAGE || page.weight >= record::FULL || id + 1 == entries {
-                let place = frames.write(FrameKind::EntryPage, &std::mem::take(&mut page).finish())?;
-                root.entry_pages.push((place, id + 1));
-            }
-        }
+        root.write_entries(catalog, frames)?;
         for rows in self.rows.chunks(MAX_PAGE) {
             let mut totals = root.totals();
             for row in rows {

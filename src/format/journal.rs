@@ -32,13 +32,21 @@ pub enum Event {
     Open(Record),
     /// The file opened at this start has this length.
     Close(Extent),
-    /// The open file could not be read to its end, and is not part of the archive.
+    /// The open file could not be read to its end, and is not part of the archive. With no file
+    /// open, this marks the folder that comes next as a stand-in: no input described it.
     Abandon,
 }
 
 impl Event {
     /// The entry that it names, if it names one.
     pub fn record(&self) -> Option<&Record> {
+        match self {
+            Event::Entry(record) | Event::Open(record) | Event::Link { record, .. } => Some(record),
+            Event::Close(_) | Event::Abandon => None,
+        }
+    }
+
+    pub fn record_mut(&mut self) -> Option<&mut Record> {
         match self {
             Event::Entry(record) | Event::Open(record) | Event::Link { record, .. } => Some(record),
             Event::Close(_) | Event::Abandon => None,

@@ -2,13 +2,14 @@
 
 use std::io::Write;
 
-use super::catalog::Catalog;
+use super::catalog::{Catalog, FREE_WEIGHT, WEIGHT_PER_BYTE};
 use super::frame::{self, FrameKind, FrameWriter, Place};
 use super::index::{self, DictionaryRef, Layout, Root};
 use super::journal::{self, Event, MAX_EVENTS};
 use super::pages::Row;
 use super::record::{self, Extent};
 use super::{STRETCH, header, shards};
+use crate::block::dictionary::MAX_DICTIONARY_LEN;
 use crate::block::opened::summarize;
 use crate::error::{Error, Result};
 
@@ -25,13 +26,18 @@ pub struct Sink<W> {
     waiting: Vec<(FrameKind, Vec<u8>)>,
     waiting_bytes: usize,
     journal_end: Option<u64>,
+    /// The least weight that the archive's length must allow for.
+    tree_weight: u64,
 }
 
 impl<W: Write> Sink<W> {
     /// Starts a new archive.
     pub fn new(mut out: W) -> Result<Sink<W>> {
         out.write_all(&header::header(0))?;
-        Ok(Sink::resume(out, header::HEADER_LEN as u64, Layout::default()))
+        Ok(Sink {
+            tree_weight: Catalog::default().weight() as u64,
+            ..Sink::resume(out, header::HEADER_LEN as u64, Layout::default())
+        })
     }
 
     /// Goes on after the `offset` bytes of an archive with this layout.
@@ -44,6 +50,8 @@ impl<W: Write> Sink<W> {
             waiting: Vec::new(),
             waiting_bytes: 0,
             journal_end: None,
+            // The index does not tell what its replaced entries weighed, so the most is assumed.
+            tree_weight: FREE_WEIGHT + offset * WEIGHT_PER_BYTE,
         }
     }
 
@@ -56,8 +64,10 @@ impl<W: Write> Sink<W> {
         &self.layout
     }
 
-    /// Adds an event to the journal. The caller applies it to the catalog that it finishes with.
-    pub fn event(&mut self, event: Event) -> Result<()> {
+    /// Adds an event to the journal. The caller has applied it to the catalog that it finishes with,
+    /// which has gained `weight`.
+    pub fn event(&mut self, event: Event, weight: usize) -> Result<()> {
+        self.tree_weight += weight as u64;
         if let Event::Close(extent) = event
             && let Some(Event::Open(mut record)) = self.events.pop_if(|last| matches!(last, Event::Open(_)))
         {
@@ -85,6 +95,9 @@ impl<W: Write> Sink<W> {
 
     /// Adds a stored dictionary, and returns its number.
     pub fn dictionary(&mut self, stored: &[u8]) -> Result<u32> {
+        if stored.len() > MAX_DICTIONARY_LEN {
+            return Err(Error::invalid("a dictionary would exceed the format's limit"));
+        }
         // A reader of a pipe then needs only one dictionary at a time.
         if !self.waiting.is_empty() {
             self.flush()?;
@@ -106,8 +119,11 @@ impl<W: Write> Sink<W> {
 
     fn flush(&mut self) -> Result<()> {
         if !self.events.is_empty() {
-            self.journal_end =
-                Some(self.frames.write(FrameKind::Journal, &journal::write(&self.events))?.end());
+            let payload = journal::write(&self.events);
+            // Entries that compress too well would look like an attack on a reader's memory.
+            let least = self.tree_weight.saturating_sub(FREE_WEIGHT).div_ceil(WEIGHT_PER_BYTE);
+            self.pad_to(least.saturating_sub((frame::HEADER_LEN + payload.len()) as u64))?;
+            self.journal_end = Some(self.frames.write(FrameKind::Journal, &payload)?.end());
             self.events.clear();
         }
         (self.events_weight, self.waiting_bytes) = (0, 0);
@@ -128,16 +144,24 @@ impl<W: Write> Sink<W> {
         Ok(self.frames.out.flush()?)
     }
 
+    /// Makes the archive at least this long.
+    fn pad_to(&mut self, len: u64) -> Result<()> {
+        if len > self.frames.offset {
+            let zeros = ((len - self.frames.offset) as usize).saturating_sub(frame::HEADER_LEN);
+            self.frames.write(FrameKind::Skippable, &vec![0; zeros])?;
+        }
+        Ok(())
+    }
+
     /// Writes the index, and returns the output, the archive's length and its root.
     pub fn finish(mut self, catalog: &Catalog) -> Result<(W, u64, Root)> {
         self.flush()?;
         // The journal and the index stand in for each other, so no stretch may touch both.
         // An archive that is shorter than a stretch is not worth growing for that.
-        let offset = self.frames.offset;
-        let short = self.journal_end.map_or(0, |end| (end + STRETCH as u64).saturating_sub(offset));
-        if short > 0 && offset > STRETCH as u64 {
-            self.frames
-                .write(FrameKind::Skippable, &vec![0; (short as usize).saturating_sub(frame::HEADER_LEN)])?;
+        if let Some(end) = self.journal_end
+            && self.frames.offset > STRETCH as u64
+        {
+            self.pad_to(end + STRETCH as u64)?;
         }
         let root = self.layout.write_index(catalog, &mut self.frames)?;
         self.frames.out.flush()?;

@@ -2,7 +2,8 @@
 
 use std::io::Cursor;
 
-use crate::{Archive, PackOptions, Writer};
+use crate::list::List;
+use crate::{Archive, PackOptions, Restore, Writer};
 
 const BLOCK: usize = 512;
 
@@ -16,6 +17,10 @@ pub fn input(data: &[u8]) {
     let (mut bytes, options) = (Vec::new(), PackOptions { level: 1, threads: 1, ..Default::default() });
     let mut writer = Writer::new(&mut bytes, &options).unwrap();
     if writer.add_tar(&tar[..], "input.tar").is_ok() && writer.finish().is_ok() {
+        Restore::from_stream(&bytes[..], "output.vfa")
+            .threads(1)
+            .verify()
+            .expect("what pack writes is sound");
         let archive = Archive::from_reader(Cursor::new(bytes), "output.vfa").unwrap();
         super::archive::read_all(&archive).expect("what pack accepts, a reader accepts");
     }
@@ -31,11 +36,9 @@ fn seal(block: &mut [u8; BLOCK]) {
 }
 
 fn list(data: &[u8]) {
-    #[cfg(feature = "cli")]
     for null in [false, true] {
-        for path in
-            crate::cli::files_from::parse(data.to_vec(), null, |name| name.len() % 3 == 0).unwrap_or_default()
-        {
+        let list = List { bytes: data.to_vec(), null, name: String::new() };
+        for path in list.paths(|name| name.len() % 3 == 0).unwrap_or_default() {
             assert!(!path.as_os_str().is_empty() && !path.as_os_str().as_encoded_bytes().contains(&0));
         }
     }

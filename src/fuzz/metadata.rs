@@ -68,7 +68,9 @@ fn replay(payload: &[u8]) -> Result<()> {
         return Ok(());
     }
     assert_eq!(journal::read(&journal::write(&events)).unwrap(), events);
-    events.iter().try_for_each(|event| catalog.apply(event))?;
+    for event in &events {
+        catalog.apply(event)?;
+    }
     let (nodes, mut page): (Vec<_>, _) = (catalog.nodes().collect(), NodeWriter::default());
     (0..).zip(&nodes).for_each(|(id, node)| page.push(id, node));
     let entries = nodes.len() as u64;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use crate::archive::Archive;
-use crate::disk::{Identity, identity};
+use crate::disk::identity;
 use crate::error::{Error, Result, Within};
 use crate::format::catalog::Catalog;
 use crate::format::header::header;
@@ -25,7 +25,7 @@ use crate::meta::Kind;
 pub struct Appending {
     file: File,
     path: PathBuf,
-    pub identity: Identity,
+    pub meta: std::fs::Metadata,
     committed: u64,
     offset: u64,
 }
@@ -42,8 +42,8 @@ impl Appending {
             Err(TryLockError::Error(error)) => return Err(error).within(name),
         }
         let archive = Archive::from_source(Arc::new(file.try_clone().within(name)?), name)?;
-        let (identity, committed) = (identity(&file.metadata().within(name)?), archive.len());
-        Ok((Appending { file, path: path.to_owned(), identity, committed, offset: committed }, archive))
+        let (meta, committed) = (file.metadata().within(name)?, archive.len());
+        Ok((Appending { file, path: path.to_owned(), meta, committed, offset: committed }, archive))
     }
 
     fn fence(&self, len: u64) -> io::Result<()> {
@@ -53,7 +53,7 @@ impl Appending {
 
     pub fn commit(mut self, len: u64) -> Result<()> {
         self.file.sync_data()?;
-        if identity(&self.path.metadata()?) != self.identity {
+        if identity(&self.path.metadata()?) != identity(&self.meta) {
             return Err(Error::io("it was replaced while being appended to"));
         }
         // From here on the header may name the new length, so nothing may be taken back.

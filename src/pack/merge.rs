@@ -9,11 +9,13 @@ use std::path::Path;
 
 use hashbrown::HashMap;
 
+use super::footprint::Fate;
 use super::output::Output;
 use super::writer::PackSummary;
 use crate::alphabetic::keys::KeyIndexBuilder;
 use crate::archive::{Archive, Located};
 use crate::block::head::{Coding, Head, MAX_TEXT_LEN};
+use crate::disk::identity;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::format::catalog::Catalog;
 use crate::format::frame::Place;
@@ -71,7 +73,14 @@ pub(crate) fn merge_into(
     let mut total = 0u64;
     // Parts are open one at a time, as there may be thousands.
     for part in &parts {
-        total = total.saturating_add(Archive::open_any(part)?.text_len());
+        let archive = Archive::open_any(part)?;
+        total = total.saturating_add(archive.text_len());
+        // A part may give way to the result, which holds all of it.
+        if let Ok(file) = part.metadata().map(|meta| identity(&meta))
+            && output.footprint.fate(file) != Some(Fate::Replaced)
+        {
+            output.footprint.keep_off(file, archive.name())?;
+        }
     }
     if total > MAX_TEXT_LEN {
         return Err(Error::invalid("the files are longer together than the format's limit"));
@@ -92,8 +101,13 @@ pub(crate) fn merge_into(
         }
     }
     let (output, archive_bytes, root) = merger.sink.finish(&merger.catalog)?;
+    let warning = output.warning.clone();
     output.commit(archive_bytes)?;
-    Ok(PackSummary { files: root.files, input_bytes: root.input_bytes, archive_bytes, warnings: 0 })
+    if let Some(warning) = &warning {
+        log::warn!("{warning}");
+    }
+    let warnings = warning.is_some().into();
+    Ok(PackSummary { files: root.files, input_bytes: root.input_bytes, archive_bytes, warnings })
 }
 
 /// A file whose pieces are the whole texts of several parts.
@@ -157,15 +171,31 @@ fn keys_of(pieces: &[&Path]) -> Result<Option<Vec<u8>>> {
 }
 
 /// A part that is being copied.
-struct Part {
+struct Part<'a> {
     archive: Archive,
     /// Each journal frame, with the length of the text before it.
     journal: Vec<(Place, u64)>,
+    /// The path of the file that it is a piece of.
+    piece_of: Option<&'a [u8]>,
+    /// Where the events copied so far have left off.
+    has_open_file: bool,
+    expects_stand_in: bool,
 }
 
-impl Part {
+impl Part<'_> {
     fn events(&self, frame: Place) -> Result<Vec<Event>> {
         self.archive.events(frame).within(self.archive.name())
+    }
+
+    /// A piece's files give way to the joined one, and so does all that once stood in its place.
+    fn keeps(&self, record: &Record) -> bool {
+        let Some(joined) = self.piece_of else { return true };
+        let is_in = |inner: &[u8], outer: &[u8]| matches!(inner.strip_prefix(outer), Some([] | [b'/', ..]));
+        match record.meta.kind {
+            Kind::File => false,
+            Kind::Directory => !is_in(&record.path, joined),
+            _ => !is_in(&record.path, joined) && !is_in(joined, &record.path),
+        }
     }
 }
 
@@ -197,25 +227,36 @@ impl<'a> Merger<'a> {
     /// Copies one part. If it is a piece, `joined` has the whole file and whether this one starts it.
     fn add(&mut self, path: &'a Path, joined: Option<(&Record, bool)>) -> Result<()> {
         let archive = Archive::open_any(path)?;
-        let part = Part { journal: archive.journal_frames().within(archive.name())?, archive };
-        let (archive, name) = (&part.archive, part.archive.name());
-        if let Some(path) = self.clash(&part, matches!(joined, Some((_, false))))? {
-            return Err(self.clash_error(&path).within(name));
+        let journal = archive.journal_frames().within(archive.name())?;
+        let piece_of = joined.map(|(file, _)| &file.path[..]);
+        let mut part = Part {
+            archive: archive.clone(),
+            journal,
+            piece_of,
+            has_open_file: false,
+            expects_stand_in: false,
+        };
+        let (archive, name) = (&archive, archive.name());
+        let whole = joined.and_then(|(file, is_first)| is_first.then_some(file));
+        self.check_names(&part, whole)?;
+        let mut journal = std::mem::take(&mut part.journal).into_iter().peekable();
+        if let Some(file) = whole {
+            // Its folders first, or the file would imply them.
+            for (frame, _) in journal.by_ref() {
+                self.copy_events(&mut part, frame)?;
+            }
+            self.event(Event::Entry(file.clone()))?;
         }
-        if let Some((file, true)) = joined {
-            self.catalog.apply(&Event::Entry(file.clone()))?;
-            self.sink.event(Event::Entry(file.clone()))?;
-        }
-        let (mut journal, mut numbers) = (part.journal.iter().peekable(), HashMap::from([(0, 0)]));
+        let mut numbers = HashMap::from([(0, 0)]);
         for block in archive.blocks() {
             let block = block.within(name)?;
-            while let Some(&(frame, _)) = journal.next_if(|frame| frame.1 <= block.row.head.start) {
-                self.copy_events(&part, frame, joined.is_some())?;
+            while let Some((frame, _)) = journal.next_if(|frame| frame.1 <= block.row.head.start) {
+                self.copy_events(&mut part, frame)?;
             }
             self.copy_block(archive, &block, &mut numbers)?;
         }
-        for &(frame, _) in journal {
-            self.copy_events(&part, frame, joined.is_some())?;
+        for (frame, _) in journal {
+            self.copy_events(&mut part, frame)?;
         }
         for &(_, extent) in &archive.root().keys {
             if joined.is_none()
@@ -229,29 +270,24 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    /// The first path at which the part would replace something of the earlier parts.
-    fn clash(&self, part: &Part, skip_files: bool) -> Result<Option<Vec<u8>>> {
-        let is_folder = |path: &[u8]| self.catalog.get(path).map(|old| old.meta.kind == Kind::Directory);
-        let mut checked = Vec::new();
-        for &(frame, _) in &part.journal {
-            for Record { path, meta, .. } in part.events(frame)?.iter().filter_map(Event::record) {
-                if skip_files && meta.kind == Kind::File {
-                    continue;
-                }
-                let parent = &path[..memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1)];
-                if parent != checked {
-                    let mut folders = memchr::memchr_iter(b'/', parent).map(|end| &parent[..end]);
-                    if let Some(folder) = folders.find(|folder| is_folder(folder) == Some(false)) {
-                        return Ok(Some(folder.to_vec()));
-                    }
-                    checked = parent.to_vec();
-                }
-                if is_folder(path).is_some_and(|folder| !folder || meta.kind != Kind::Directory) {
-                    return Ok(Some(path.clone()));
-                }
+    /// Fails if the part, or the `joined` file that it starts, would replace something of the
+    /// earlier parts.
+    fn check_names(&self, part: &Part, joined: Option<&Record>) -> Result<()> {
+        let check = |Record { path, meta, .. }: &Record| {
+            let old = self.catalog.deepest(path);
+            if old.kind != Kind::Directory || (old.len == path.len() && meta.kind != Kind::Directory) {
+                return Err(self.clash_error(&path[..old.len]).within(part.archive.name()));
             }
+            Ok(())
+        };
+        for &(frame, _) in &part.journal {
+            part.events(frame)?
+                .iter()
+                .filter_map(Event::record)
+                .filter(|record| part.keeps(record))
+                .try_for_each(check)?;
         }
-        Ok(None)
+        joined.map_or(Ok(()), check)
     }
 
     fn clash_error(&self, path: &[u8]) -> Error {
@@ -261,10 +297,31 @@ impl<'a> Merger<'a> {
         Error::invalid(format_args!("the name is also in {other}")).within(Escaped(path))
     }
 
-    fn copy_events(&mut self, part: &Part, frame: Place, is_piece: bool) -> Result<()> {
+    fn event(&mut self, event: Event) -> Result<()> {
+        let weight = self.catalog.apply(&event)?;
+        self.sink.event(event, weight)
+    }
+
+    fn copy_events(&mut self, part: &mut Part, frame: Place) -> Result<()> {
         for mut event in part.events(frame)? {
-            if is_piece && event.record().is_none_or(|record| record.meta.kind == Kind::File) {
+            let is_mark = event == Event::Abandon && !part.has_open_file;
+            let is_stand_in = std::mem::replace(&mut part.expects_stand_in, is_mark);
+            match event {
+                Event::Open(_) => part.has_open_file = true,
+                Event::Close(_) | Event::Abandon => part.has_open_file = false,
+                _ => {}
+            }
+            if is_mark || !event.record().map_or(part.piece_of.is_none(), |record| part.keeps(record)) {
                 continue;
+            }
+            if let Event::Entry(folder) = &event
+                && is_stand_in
+                && folder.meta.kind == Kind::Directory
+            {
+                if self.catalog.get(&folder.path).is_some_and(|old| old.meta.kind == Kind::Directory) {
+                    continue;
+                }
+                self.event(Event::Abandon)?;
             }
             match &mut event {
                 Event::Entry(record) | Event::Link { record, .. } if record.extent.len == 0 => {}
@@ -280,8 +337,8 @@ impl<'a> Merger<'a> {
                 }
                 Event::Abandon => {}
             }
-            self.catalog.apply(&event).within(part.archive.name())?;
-            self.sink.event(event)?;
+            let weight = self.catalog.apply(&event).within(part.archive.name())?;
+            self.sink.event(event, weight)?;
         }
         Ok(())
     }

@@ -36,11 +36,16 @@ pub struct PackOptions {
     pub outer: Option<Outer>,
     /// An archive whose last dictionary is used in place of training one.
     pub dictionary: Option<PathBuf>,
-    /// Globs for the paths to leave out of a tree or a tar. They match from any folder down.
+    /// Globs for the paths to leave out of a tree or a tar. They match from any folder down,
+    /// unless they start with `./` or `/`.
     pub exclude: Vec<OsString>,
     /// Whether the gzip, zstd, xz and bzip2 files of a tree or a tar are stored as their text, and
     /// without their suffix.
     pub decompress: bool,
+    /// Whether the symbolic links of a tree are followed.
+    pub dereference: bool,
+    /// Whether a tar is read past its end mark, as is right for tars that were joined.
+    pub ignore_zeros: bool,
     /// Later modification times become this one, in seconds since 1970.
     pub latest_time: Option<i64>,
     /// Whether a new archive may replace an existing file.
@@ -64,6 +69,8 @@ impl Default for PackOptions {
             dictionary: None,
             exclude: Vec::new(),
             decompress: false,
+            dereference: false,
+            ignore_zeros: false,
             latest_time: None,
             overwrite: false,
             progress: Progress::default(),

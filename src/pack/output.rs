@@ -1,21 +1,28 @@
 //! Where an archive is written, and how it is made durable.
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::CWD;
 use tempfile::NamedTempFile;
 
 use super::append::Appending;
-use crate::disk::{Identity, identity};
+use super::footprint::{Fate, Footprint, Old};
+use crate::disk::{self, identity};
 use crate::error::{Error, Escaped, Result, Within};
 
+const BUFFER: usize = 1 << 16;
+
 enum Target<'a> {
-    Stream(BufWriter<Box<dyn Write + 'a>>),
+    Stream(Box<dyn Write + 'a>),
+    /// A file, pipe or device that is open already.
+    Open(File),
     /// Dropping it removes the temporary file.
     New {
-        file: BufWriter<NamedTempFile>,
+        file: NamedTempFile,
         path: PathBuf,
         overwrite: bool,
     },
@@ -25,10 +32,13 @@ enum Target<'a> {
 /// An archive being written. Unless it is committed, a file at its path stays as it was.
 pub struct Output<'a> {
     target: Target<'a>,
+    /// Unlike a `BufWriter`, this is not written out when the archive is given up.
+    buffer: Vec<u8>,
     /// What errors call it.
     pub name: String,
-    /// The files that must not be packed into it: itself, and what it will replace.
-    pub own_files: Vec<Identity>,
+    pub footprint: Footprint,
+    /// Set if the file that is replaced could not pass on its owner or permissions.
+    pub warning: Option<Error>,
 }
 
 fn folder_of(path: &Path) -> &Path {
@@ -36,9 +46,22 @@ fn folder_of(path: &Path) -> &Path {
 }
 
 impl<'a> Output<'a> {
+    fn new(target: Target<'a>, name: &str, footprint: Footprint) -> Output<'a> {
+        Output { target, buffer: Vec::new(), name: name.to_owned(), footprint, warning: None }
+    }
+
     pub fn stream(out: impl Write + 'a, name: &str) -> Output<'a> {
-        let target = Target::Stream(BufWriter::with_capacity(1 << 16, Box::new(out)));
-        Output { target, name: name.to_owned(), own_files: Vec::new() }
+        Output::new(Target::Stream(Box::new(out)), name, Footprint::default())
+    }
+
+    pub fn open(file: File, name: &str) -> Result<Output<'a>> {
+        let (meta, mut footprint) = (file.metadata().within(name)?, Footprint::default());
+        if meta.is_file() && meta.len() == 0 {
+            footprint.fresh = Some(identity(&meta));
+        } else if meta.is_file() || meta.file_type().is_block_device() {
+            footprint.old = Some(Old::new(&meta, Path::new(""), Fate::Overwritten));
+        }
+        Ok(Output::new(Target::Open(file), name, footprint))
     }
 
     /// A new file, written under a temporary name beside `path`.
@@ -47,38 +70,39 @@ impl<'a> Output<'a> {
         let old = fs::metadata(path).ok();
         match &old {
             // A device or a pipe is written to, not replaced; a folder fails to open.
-            Some(old) if !old.is_file() => {
-                return Ok(Output::stream(File::create(path).within(&name)?, &name));
-            }
+            Some(old) if !old.is_file() => return Output::open(File::create(path).within(&name)?, &name),
             _ if !overwrite && path.symlink_metadata().is_ok() => return Err(Error::exists().within(name)),
             _ => {}
         }
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let stem: String = path.file_name().unwrap_or_default().to_string_lossy().chars().take(50).collect();
-        // What replaces a private archive is private too.
-        let mode = fs::Permissions::from_mode(old.as_ref().map_or(0o666, |old| old.mode() & 0o777));
+        // What replaces a private archive is private from the start.
+        let mode = fs::Permissions::from_mode(if old.is_some() { 0o600 } else { 0o666 });
         let file = tempfile::Builder::new()
             .prefix(&format!("{stem}."))
             .suffix(".partial")
             .permissions(mode)
             .tempfile_in(folder_of(&path));
         let file = file.map_err(|error| io::Error::from(error.kind())).within(&name)?;
-        let own_files = old.iter().chain([&file.as_file().metadata().within(&name)?]).map(identity).collect();
-        Ok(Output {
-            target: Target::New { file: BufWriter::with_capacity(1 << 16, file), path, overwrite },
-            name,
-            own_files,
-        })
+        let footprint = Footprint {
+            fresh: Some(identity(&file.as_file().metadata().within(&name)?)),
+            old: old.as_ref().map(|old| Old::new(old, &path, Fate::Replaced)),
+        };
+        let warning =
+            old.and_then(|old| disk::pass_on_access(&path, &old, file.as_file()).within(&name).err());
+        Ok(Output { warning, ..Output::new(Target::New { file, path, overwrite }, &name, footprint) })
     }
 
-    pub fn append(appending: Appending, name: String) -> Output<'a> {
-        Output { own_files: vec![appending.identity], target: Target::Append(appending), name }
+    pub fn append(appending: Appending, path: &Path, name: &str) -> Output<'a> {
+        let footprint =
+            Footprint { fresh: None, old: Some(Old::new(&appending.meta, path, Fate::AppendedTo)) };
+        Output::new(Target::Append(appending), name, footprint)
     }
 
     /// The temporary file, for a signal handler to remove.
     pub fn temporary_path(&self) -> Option<&Path> {
         match &self.target {
-            Target::New { file, .. } => Some(file.get_ref().path()),
+            Target::New { file, .. } => Some(file.path()),
             _ => None,
         }
     }
@@ -86,41 +110,61 @@ impl<'a> Output<'a> {
     /// Makes the archive, now `len` bytes long, durable and visible.
     pub fn commit(mut self, len: u64) -> Result<()> {
         self.flush()?;
-        let commit = || match self.target {
+        let committed = match self.target {
             Target::Stream(_) => Ok(()),
+            Target::Open(file) => disk::sync(&file).map_err(Error::from),
             Target::Append(appending) => appending.commit(len),
-            Target::New { file, path, overwrite } => {
-                let file = file.into_parts().0;
-                file.as_file().sync_all()?;
-                let renamed = if overwrite { file.persist(&path) } else { file.persist_noclobber(&path) };
-                renamed.map_err(|failed| match failed.error.kind() {
-                    io::ErrorKind::AlreadyExists => Error::exists(),
-                    _ => failed.error.into(),
-                })?;
-                // Some folders cannot be opened or synced; the archive is whole all the same.
-                let _ = File::open(folder_of(&path)).and_then(|folder| folder.sync_all());
-                Ok(())
-            }
+            Target::New { file, path, overwrite } => publish(file, &path, overwrite),
         };
-        commit().within(&self.name)
+        committed.within(&self.name)
     }
 
-    fn with<T>(&mut self, job: impl FnOnce(&mut dyn Write) -> io::Result<T>) -> io::Result<T> {
-        let result = job(match &mut self.target {
+    fn target(&mut self) -> &mut dyn Write {
+        match &mut self.target {
             Target::Stream(out) => out,
-            Target::New { file, .. } => file,
+            Target::Open(file) => file,
+            Target::New { file, .. } => file.as_file_mut(),
             Target::Append(appending) => appending,
-        });
-        Ok(result.within(&self.name)?)
+        }
     }
+
+    fn write_buffer(&mut self) -> Result<()> {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        self.target().write_all(&buffer).within(&self.name)?;
+        buffer.clear();
+        self.buffer = buffer;
+        Ok(())
+    }
+}
+
+/// Gives a finished file its name. The inputs may be gone, so it stays even if that fails.
+fn publish(mut file: NamedTempFile, path: &Path, overwrite: bool) -> Result<()> {
+    disk::sync(file.as_file())?;
+    file.disable_cleanup(true);
+    let (from, to) = (file.path().as_os_str().as_bytes(), path.as_os_str().as_bytes());
+    let renamed =
+        if overwrite { rustix::fs::rename(from, to) } else { disk::rename_if_free(CWD, from, CWD, to) };
+    if let Err(errno) = renamed {
+        let cause = format!("{}; what was written is kept as {}", io::Error::from(errno), Escaped(from));
+        return Err(io::Error::new(errno.kind(), cause).into());
+    }
+    // Some folders cannot be opened or synced; the archive is whole all the same.
+    let _ = File::open(folder_of(path)).and_then(|folder| folder.sync_all());
+    Ok(())
 }
 
 impl Write for Output<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.with(|out| out.write(bytes))
+        if self.buffer.len() >= BUFFER {
+            self.write_buffer()?;
+        }
+        let len = bytes.len().min(BUFFER);
+        self.buffer.extend_from_slice(&bytes[..len]);
+        Ok(len)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.with(|out| out.flush())
+        self.write_buffer()?;
+        Ok(self.target().flush().within(&self.name)?)
     }
 }

@@ -7,20 +7,20 @@ use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
 use super::append::{self, Appending};
 use super::content::{Content, PIECE, Piece, Plain, fill, pieces, read_pieces};
 use super::duplicates::{Digester, Duplicates};
 use super::encode::{Encoder, Item};
+use super::footprint::Footprint;
 use super::meter::{Meter, Metered};
+use super::names::{self, Claim, Names, Origin};
 use super::options::PackOptions;
 use super::output::Output;
 use super::settings::Settings;
 use crate::alphabetic::keys::KeyIndexBuilder;
 use crate::archive::Archive;
 use crate::archive::select::Selection;
-use crate::disk::Identity;
+use crate::disk::identity;
 use crate::error::{Error, ErrorKind, Escaped, Remedy, Result, Within};
 use crate::format::catalog::Catalog;
 use crate::format::journal::{Event, Record};
@@ -42,14 +42,44 @@ pub struct PackSummary {
     pub input_bytes: u64,
     /// The size of the whole archive.
     pub archive_bytes: u64,
-    /// The inputs that were skipped, or changed while they were read.
+    /// The warnings. With none, every byte of every input is in the archive, under its name.
     pub warnings: u64,
+}
+
+/// An entry on its way in.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival<'p> {
+    /// What the archive is to call it.
+    pub path: &'p Path,
+    /// What messages call it.
+    pub source: &'p Path,
+    pub origin: Origin,
+}
+
+impl<'p> Arrival<'p> {
+    fn from_caller(path: &'p Path) -> Arrival<'p> {
+        Arrival { path, source: path, origin: Origin::CALLER }
+    }
+
+    pub fn renamed(self, path: &'p Path) -> Arrival<'p> {
+        Arrival { path, origin: self.origin.renamed(), ..self }
+    }
+}
+
+pub(super) enum Body<'b> {
+    Nothing,
+    Content(&'b mut dyn Content),
+    /// That of this entry, to which it is a hard link.
+    Link(&'b Record),
 }
 
 /// Writes an archive in one pass. Nothing counts until [`Writer::finish`] succeeds.
 ///
-/// Paths are stored as tar stores them: without a leading `/`, `./` or `../`. A later entry replaces
-/// an earlier one of the same path, and missing folders are made.
+/// Paths are stored as tar stores them: without a leading `/`, `./` or `../`. Missing folders are
+/// made. An entry replaces one of its path that the archive held before. It never takes the place of
+/// a folder that has contents, and no folder takes that of a file: either is an error, after which
+/// the writer can go on. If this writer has added the path already, that is a warning: the entry of a
+/// tree or a tar is left out, and one that is added by itself replaces the other.
 ///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
@@ -65,12 +95,11 @@ pub struct Writer<'a> {
     pub(super) options: PackOptions,
     pub(super) settings: Settings,
     pub(super) exclude: Arc<Selection>,
-    pub(super) own_files: Vec<Identity>,
+    pub(super) footprint: Footprint,
     pub(super) meter: Rc<Meter>,
-    catalog: Catalog,
-    /// For each stored path, the input that has it, both as hashes: `a` and `a.gz` must not
-    /// replace each other.
-    owners: HashMap<u64, u64>,
+    /// How many tars have been added.
+    pub(super) tars: u64,
+    names: Names,
     duplicates: Duplicates,
     encoder: Encoder<'a>,
     /// The start of the file in hand.
@@ -98,15 +127,24 @@ impl<'a> Writer<'a> {
     /// Adds to an archive in place, or creates it. Whatever happens, what was there stays readable.
     /// This fails at once if another writer is appending.
     pub fn append(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
-        let (path, settings) = (path.as_ref(), Settings::new(options)?);
+        Writer::append_or(path.as_ref(), options, |path| Output::create(path, false))
+    }
+
+    /// The same, where `create` makes the archive if there is none.
+    pub(crate) fn append_or(
+        path: &Path,
+        options: &PackOptions,
+        create: impl FnOnce(&Path) -> Result<Output<'a>>,
+    ) -> Result<Writer<'a>> {
+        let settings = Settings::new(options)?;
         let name = Escaped::path(path).to_string();
         let (appending, archive) = match Appending::open(path, &name) {
             Err(error) if error.io_kind() == Some(io::ErrorKind::NotFound) => {
-                return Writer::to(Output::create(path, false)?, options);
+                return Writer::to(create(path)?, options);
             }
             opened => opened?,
         };
-        let output = Output::append(appending, name);
+        let output = Output::append(appending, path, &name);
         let (catalog, layout) = append::contents(&archive)?;
         let mut writer =
             Writer::start(Sink::resume(output, archive.len(), layout), catalog, settings, options)?;
@@ -126,7 +164,7 @@ impl<'a> Writer<'a> {
         settings: Settings,
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
-        let (own_files, meter) = (sink.output().own_files.clone(), Meter::new(&options.progress));
+        let (footprint, meter) = (sink.output().footprint.clone(), Meter::new(&options.progress));
         let mut encoder = Encoder::new(sink, settings, Rc::clone(&meter));
         if let Some(path) = &options.dictionary {
             encoder.dictionaries().adopt(&Archive::open_any(path)?)?;
@@ -135,10 +173,10 @@ impl<'a> Writer<'a> {
             options: options.clone(),
             settings,
             exclude: Selection::anywhere(&options.exclude)?.into(),
-            own_files,
+            footprint,
             meter,
-            catalog,
-            owners: HashMap::new(),
+            tars: 0,
+            names: Names::after(catalog),
             duplicates: Duplicates::default(),
             encoder,
             buffer: Vec::new(),
@@ -150,8 +188,8 @@ impl<'a> Writer<'a> {
         })
     }
 
-    /// Calls `handler` for each input of a tree or a tar that is skipped or changes while it is read.
-    /// Without one, they are logged.
+    /// Calls `handler` for each input that is left out, or is not stored as it was or where it
+    /// should be. Without one, they are logged.
     pub fn on_warning(&mut self, handler: impl FnMut(&Error) + 'a) {
         self.on_warning = Box::new(handler);
     }
@@ -161,16 +199,20 @@ impl<'a> Writer<'a> {
         self.on_notice = Box::new(handler);
     }
 
-    /// Announces an input that is to come, so that progress has the right total from the start.
-    pub(crate) fn expect_input(&mut self, len: Option<u64>) {
-        self.meter.expect(len);
+    /// Announces a tar or a stream that is to come, so that progress has the right total from the
+    /// start. It fails if that is the output.
+    pub(crate) fn expect_input(&mut self, meta: Option<&std::fs::Metadata>, name: &str) -> Result<()> {
+        self.meter.expect(meta.filter(|meta| meta.is_file()).map(|meta| meta.len()));
+        meta.map_or(Ok(()), |meta| self.keep_off(meta, name))
+    }
+
+    pub(crate) fn keep_off(&self, input: &std::fs::Metadata, name: &str) -> Result<()> {
+        self.footprint.keep_off(identity(input), name)
     }
 
     /// Adds an entry that has no contents: a folder, a symbolic link, a special file, an empty file.
     pub fn add(&mut self, path: impl AsRef<Path>, meta: &Metadata) -> Result<()> {
-        let record = self.record(path.as_ref(), meta)?;
-        self.summary.files += u64::from(meta.kind == Kind::File);
-        self.event(Event::Entry(record))
+        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Nothing)
     }
 
     /// Adds a regular file of any length. If `contents` fails, the file is left out and the writer
@@ -178,37 +220,30 @@ impl<'a> Writer<'a> {
     pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
         self.meter.expect(None);
         let contents = Metered(contents, Rc::clone(&self.meter));
-        self.add_content(path.as_ref(), path.as_ref(), meta, &mut Plain(contents))
+        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Content(&mut Plain(contents)))
     }
 
     /// Adds another name for the entry at `target`, which may not be a folder.
     pub fn add_hard_link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
-        let target = stored_path(target.as_ref());
-        let found = self.catalog.get(&target).filter(|found| found.meta.kind != Kind::Directory);
-        let missing = || {
-            Error::new(ErrorKind::NotFound, format_args!("there is no file {} to link to", Escaped(&target)))
-        };
-        let found = found.ok_or_else(missing).within(Escaped::path(path.as_ref()))?;
-        let record = Record { path: self.record(path.as_ref(), &found.meta)?.path, ..found };
-        if record.path == target {
-            return Ok(());
-        }
-        self.summary.files += u64::from(record.meta.kind == Kind::File);
-        self.event(Event::Link { record, target })
+        self.put_link(Arrival::from_caller(path.as_ref()), &stored_path(target.as_ref()))
     }
 
     /// Writes what is left and the index, and makes the archive durable.
-    pub fn finish(self) -> Result<PackSummary> {
+    pub fn finish(mut self) -> Result<PackSummary> {
         self.go_on()?;
         drop(self.duplicates);
-        let (output, len, _) = self.encoder.finish()?.finish(&self.catalog)?;
+        let (output, len, _) = self.encoder.finish()?.finish(self.names.catalog())?;
         self.meter.show(Stage::Packing);
         self.meter.progress.go_on()?;
+        if let Some(warning) = &output.warning {
+            self.summary.warnings += 1;
+            (self.on_warning)(warning);
+        }
         output.commit(len)?;
         Ok(PackSummary { archive_bytes: len, ..self.summary })
     }
 
-    /// Reports an input that was skipped or changed, and counts it.
+    /// Reports an input that is not in the archive as it should be, and counts it.
     pub(crate) fn warn(&mut self, warning: &Error) {
         self.summary.warnings += 1;
         (self.on_warning)(warning);
@@ -255,18 +290,103 @@ impl<'a> Writer<'a> {
         self.encoder.dictionaries().settled = settled;
     }
 
-    /// The entry that is now at a stored path.
-    pub(super) fn entry(&self, path: &[u8]) -> Option<Record> {
-        self.catalog.get(path)
+    pub(super) fn names(&self) -> &Names {
+        &self.names
     }
 
-    /// Gives the stored `path` to the input stored as `source`, unless another has it.
-    pub(super) fn claim(&mut self, path: &[u8], source: &[u8]) -> bool {
-        !self.options.decompress || *self.owners.entry(hash(path)).or_insert(hash(source)) == hash(source)
+    /// Every entry comes through here.
+    pub(super) fn put(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
+        let added = self.admit(arrival, meta, body);
+        self.go_on()?;
+        added.within(Escaped::path(arrival.source))
     }
 
-    pub(super) fn has_claimed(&self, path: &[u8], source: &[u8]) -> bool {
-        self.owners.get(&hash(path)) == Some(&hash(source))
+    /// Adds a hard link to the entry at a stored path.
+    pub(super) fn put_link(&mut self, arrival: Arrival, target: &[u8]) -> Result<()> {
+        match self.names.catalog().get(target) {
+            Some(found) if found.meta.kind != Kind::Directory => {
+                self.put(arrival, &found.meta, Body::Link(&found))
+            }
+            _ => {
+                let cause = format_args!("there is no file {} to link to", Escaped(target));
+                Err(Error::new(ErrorKind::NotFound, cause).within(Escaped::path(arrival.source)))
+            }
+        }
+    }
+
+    fn admit(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
+        let record = self.record(arrival.path, meta)?;
+        if matches!(body, Body::Content(_)) && meta.kind != Kind::File {
+            return Err(Error::invalid("only a regular file has contents"));
+        }
+        let (path, claim) = (record.path.clone(), self.names.claim(&record.path, meta.kind, arrival.origin)?);
+        let is_own_target = matches!(body, Body::Link(target) if target.path == path);
+        if claim == Claim::Taken || is_own_target {
+            if !is_own_target && !self.holds_already(&record, body)? {
+                return Err(names::taken(&path));
+            }
+            if claim != Claim::Free {
+                self.names.set_origin(&path, Origin::SEVERAL);
+            }
+            return Ok(());
+        }
+        // A folder that is merely implied would belong to the entry's owner.
+        if (meta.uid, meta.gid) != (0, 0)
+            && let Some(parent) = self.missing_folders(&path).pop()
+        {
+            self.put_stand_in(
+                parent,
+                &Metadata { mtime: record.meta.mtime, ..Metadata::new(Kind::Directory) },
+            )?;
+        }
+        match body {
+            Body::Nothing => self.event(Event::Entry(record))?,
+            Body::Link(Record { path: target, extent, .. }) => {
+                self.event(Event::Link {
+                    record: Record { extent: *extent, ..record },
+                    target: target.clone(),
+                })?;
+            }
+            Body::Content(content) => {
+                let mut buffer = std::mem::take(&mut self.buffer);
+                let len = self.read_and_store(record, content, &mut buffer)?;
+                self.buffer = buffer;
+                self.summary.input_bytes = self.summary.input_bytes.saturating_add(len);
+            }
+        }
+        self.summary.files += u64::from(meta.kind == Kind::File);
+        self.names.set_origin(&path, arrival.origin);
+        if claim == Claim::Displaces {
+            let cause = Error::invalid("it replaces another input, which is no longer in the archive");
+            self.warn(&cause.within(Escaped::path(arrival.source)));
+        }
+        Ok(())
+    }
+
+    /// Whether the input that has taken an entry's name has the same contents, so that none are lost.
+    fn holds_already(&mut self, record: &Record, body: Body) -> Result<bool> {
+        let extent = match body {
+            Body::Nothing => Some(Extent::default()),
+            Body::Link(target) => Some(target.extent),
+            Body::Content(content) => self.duplicates.find(Digester::of(content)?),
+        };
+        let contents = |meta: &Metadata| (meta.kind, meta.target.clone(), meta.device);
+        let old = self.names.catalog().get(&record.path);
+        Ok(old.is_some_and(|old| Some(old.extent) == extent && contents(&old.meta) == contents(&record.meta)))
+    }
+
+    /// The folders above a stored path that the archive lacks, from the top down.
+    pub(super) fn missing_folders<'p>(&self, path: &'p [u8]) -> Vec<&'p [u8]> {
+        let found = self.names.catalog().deepest(path);
+        let ends = memchr::memchr_iter(b'/', path).filter(|&end| end > found.len);
+        if found.kind == Kind::Directory { ends.map(|end| &path[..end]).collect() } else { Vec::new() }
+    }
+
+    /// Adds a missing folder that is no input, marked so that a merge prefers any other.
+    pub(super) fn put_stand_in(&mut self, path: &[u8], meta: &Metadata) -> Result<()> {
+        let record = self.record(to_path(path), meta).within(Escaped(path))?;
+        self.event(Event::Abandon)?;
+        self.event(Event::Entry(record))
     }
 
     fn record(&self, path: &Path, meta: &Metadata) -> Result<Record> {
@@ -283,42 +403,20 @@ impl<'a> Writer<'a> {
         let nameless =
             (stored.is_empty() && meta.kind != Kind::Directory).then_some("only a folder can be the root");
         match nameless.or(record::path_fault(&stored)).or(record::metadata_fault(&meta)) {
-            Some(fault) => Err(Error::invalid(fault).within(Escaped::path(path))),
+            Some(fault) => Err(Error::invalid(fault)),
             None => Ok(Record { path: stored, meta, extent: Extent::default() }),
         }
     }
 
     fn event(&mut self, event: Event) -> Result<()> {
         self.go_on()?;
-        let mut applied = self.catalog.apply(&event);
-        let memory = self.catalog.memory() + self.duplicates.memory() + self.owners.allocation_size();
+        let mut applied = self.names.apply(&event);
+        let memory = self.names.memory() + self.duplicates.memory();
         if self.settings.catalog_memory.is_some_and(|room| memory > room) {
             applied =
                 Err(Error::invalid("the list of files outgrows the memory bound").or_use(Remedy::Memory));
         }
-        self.encode(|encoder| applied.and_then(|()| encoder.push(Item::Event(event))))
-    }
-
-    /// Errors in reading call the input `source`.
-    pub(super) fn add_content(
-        &mut self,
-        path: &Path,
-        source: &Path,
-        meta: &Metadata,
-        content: &mut dyn Content,
-    ) -> Result<()> {
-        if meta.kind != Kind::File {
-            return Err(Error::invalid("only a regular file has contents").within(Escaped::path(path)));
-        }
-        let record = self.record(path, meta)?;
-        let mut buffer = std::mem::take(&mut self.buffer);
-        let added = self.read_and_store(record, content, &mut buffer);
-        self.buffer = buffer;
-        self.go_on()?;
-        let len = added.within(Escaped::path(source))?;
-        self.summary.files += 1;
-        self.summary.input_bytes = self.summary.input_bytes.saturating_add(len);
-        Ok(())
+        self.encode(|encoder| encoder.push(Item::Event(event, applied?)))
     }
 
     /// Returns the file's length. One that fits the buffer, or can be read twice, is stored only if
@@ -408,10 +506,6 @@ impl<'a> Writer<'a> {
         }
         self.encode(|encoder| encoder.write(piece))
     }
-}
-
-fn hash(path: &[u8]) -> u64 {
-    u64::from_le_bytes(*blake3::hash(path).as_bytes().first_chunk().expect("32 bytes"))
 }
 
 pub(super) fn to_path(bytes: &[u8]) -> &Path {

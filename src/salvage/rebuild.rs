@@ -64,7 +64,7 @@ fn by_own_index(source: &Arc<dyn Source>, len: u64, report: &Report) -> Result<A
 
 /// Blocks that `found` does not list are marked as lost.
 fn rebuild(source: &Arc<dyn Source>, found: &Findings, purpose: Purpose, report: &Report) -> Result<Archive> {
-    let mut replay = Replay::new(&**source, found, purpose, report)?;
+    let mut replay = Replay::new(&**source, found, purpose, |_| {}, report)?;
     replay.add_remnants(found, report)?;
     let text_len = found.text_len.max(replay.end);
     let mut layout = Layout {

@@ -11,7 +11,6 @@ use super::loss::{Loss, marked_path};
 use super::ranges::Ranges;
 use super::report::Report;
 use super::verify::Survey;
-use crate::archive::select::Selection;
 use crate::archive::worklist::{Item, Worklist, groups};
 use crate::archive::{Archive, Located};
 use crate::bits::varint::Cursor;
@@ -46,7 +45,7 @@ struct Recovery<'a, 'o> {
 pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
     let archive = &survey.archive;
     survey.check_agreement(report)?;
-    let list = Worklist::new(archive, &Selection::everything())?;
+    let list = Worklist::all(archive)?;
     let mut recovery = Recovery {
         archive,
         lost: &survey.lost,
@@ -94,8 +93,8 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
 
 impl Recovery<'_, '_> {
     fn event(&mut self, event: Event) -> Result<()> {
-        self.catalog.apply(&event)?;
-        self.sink.event(event)
+        let weight = self.catalog.apply(&event)?;
+        self.sink.event(event, weight)
     }
 
     fn record(&self, id: u32) -> Result<Record> {

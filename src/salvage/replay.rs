@@ -7,14 +7,10 @@ use super::scan::{Findings, Purpose};
 use crate::archive::read_events;
 use crate::archive::source::Source;
 use crate::error::{Error, Escaped, Result, tolerate};
-use crate::format::catalog::Catalog;
+use crate::format::catalog::{Catalog, FREE_WEIGHT, WEIGHT_PER_BYTE};
 use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::meta::{Kind, Metadata};
-
-/// The tree may take this much memory, and [`MEMORY_PER_BYTE`] more for each byte of the archive.
-const BASE_MEMORY: u64 = 96 << 20;
-const MEMORY_PER_BYTE: u64 = 256;
 
 /// The result of the journal frames that are left.
 #[derive(Default)]
@@ -34,9 +30,16 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub fn new(source: &dyn Source, found: &Findings, purpose: Purpose, report: &Report) -> Result<Replay> {
+    /// Each entry's metadata goes through `adapt`.
+    pub fn new(
+        source: &dyn Source,
+        found: &Findings,
+        purpose: Purpose,
+        adapt: fn(&mut Metadata),
+        report: &Report,
+    ) -> Result<Replay> {
         let mut replay = Replay::default();
-        let room = BASE_MEMORY.saturating_add(found.len.saturating_mul(MEMORY_PER_BYTE));
+        let room = FREE_WEIGHT.saturating_add(found.len.saturating_mul(WEIGHT_PER_BYTE));
         for &(place, text_len) in &found.journal {
             let Some(place) = place else {
                 replay.note_gap(text_len);
@@ -48,14 +51,17 @@ impl Replay {
                 Vec::new()
             });
             let is_uncommitted = matches!(purpose, Purpose::RecoveryPast(end) if place.offset >= end);
-            for event in events {
+            for mut event in events {
+                if let Some(record) = event.record_mut() {
+                    adapt(&mut record.meta);
+                }
                 if replay.set_aside(&event, found.text_len, is_uncommitted) {
                     continue;
                 }
                 if let Err(error) = tolerate(replay.apply(event, text_len))? {
                     report.unexplained(error.within("journal"));
                 }
-                if replay.catalog.memory() as u64 > room {
+                if replay.catalog.weight() as u64 > room {
                     return Err(Error::damaged("the journal expands out of all proportion to the archive"));
                 }
             }

@@ -17,7 +17,8 @@ use crate::archive::source::Source;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::Place;
 use crate::format::pages::Row;
-use crate::format::record::Extent;
+use crate::format::record::{self, Extent};
+use crate::meta::Metadata;
 use crate::parallel::lock;
 use crate::progress::Stage;
 
@@ -174,11 +175,24 @@ fn disagreement(with: &str) -> Error {
     Error::damaged(format_args!("the index disagrees with the {with}"))
 }
 
+/// Puts a hash in the place of long attributes and targets. That is as good for comparing, and small.
+fn abridge(meta: &mut Metadata) {
+    if record::weight(meta) > 64 {
+        let mut hasher = blake3::Hasher::new();
+        for bytes in meta.xattrs.iter().flat_map(|(name, value)| [name, value]).chain([&meta.target]) {
+            hasher.update(&bytes.len().to_le_bytes()).update(bytes);
+        }
+        (meta.target, meta.xattrs) = (Vec::new(), vec![(Vec::new(), hasher.finalize().as_bytes().to_vec())]);
+    }
+}
+
 fn check_journal(archive: &Archive, source: &dyn Source, found: &Findings, report: &Report) -> Result<()> {
-    let replay = Replay::new(source, found, Purpose::Reading, report)?;
+    let replay = Replay::new(source, found, Purpose::Reading, abridge, report)?;
     let mut expected = replay.catalog.nodes();
     for listed in archive.nodes() {
-        if Some(listed?.1) != expected.next() {
+        let (_, mut node) = listed?;
+        abridge(&mut node.meta);
+        if Some(node) != expected.next() {
             return Err(disagreement("journal"));
         }
     }

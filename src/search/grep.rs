@@ -73,8 +73,12 @@ impl Archive {
         options: &GrepOptions,
         each: impl FnMut(Found<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let selection = Selection::new(&options.globs)?;
-        Search::new(patterns, options)?.run(self, &|path| selection.contains(path), &mut Each(each))
+        let selection = Selection::among(self, &options.globs)?;
+        Search::new(patterns, options)?.run(
+            self,
+            &|path, is_folder| selection.contains(path, is_folder),
+            &mut Each(each),
+        )
     }
 }
 

@@ -68,7 +68,7 @@ impl Task {
 
 pub struct Plan<'a> {
     walk: Walk,
-    choose: &'a dyn Fn(&[u8]) -> bool,
+    choose: &'a dyn Fn(&[u8], bool) -> bool,
     /// What is left of a file that is larger than a task.
     rest: Option<Segment>,
     task_len: u64,
@@ -76,7 +76,7 @@ pub struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(walk: Walk, choose: &'a dyn Fn(&[u8]) -> bool, task_len: u64) -> Plan<'a> {
+    pub fn new(walk: Walk, choose: &'a dyn Fn(&[u8], bool) -> bool, task_len: u64) -> Plan<'a> {
         Plan { walk, choose, rest: None, task_len, planned: 0 }
     }
 
@@ -86,7 +86,10 @@ impl<'a> Plan<'a> {
                 Ok(found) => found,
                 Err(error) => return Some(Err(error)),
             };
-            if (self.choose)(path.as_os_str().as_bytes()) && entry.kind() == Kind::File && entry.size() > 0 {
+            if (self.choose)(path.as_os_str().as_bytes(), entry.kind() == Kind::Directory)
+                && entry.kind() == Kind::File
+                && entry.size() > 0
+            {
                 let range = entry.node().extent.range();
                 let file = Arc::new(File { path, range: range.clone(), done: AtomicBool::new(false) });
                 return Some(Ok(Segment { file, range }));

@@ -52,11 +52,11 @@ pub trait Report {
 type Order = (Task, Sender<(Task, Batch)>);
 
 impl Search {
-    /// Searches the files whose paths `choose` accepts.
+    /// Searches the files that `choose` accepts. It is given every path, and whether that is a folder.
     pub fn run(
         &self,
         archive: &Archive,
-        choose: &dyn Fn(&[u8]) -> bool,
+        choose: &dyn Fn(&[u8], bool) -> bool,
         report: &mut impl Report,
     ) -> Result<()> {
         if self.options.max_count == Some(0) {

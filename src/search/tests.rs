@@ -134,7 +134,7 @@ fn run(archive: &Archive, search: &Search) -> (Vec<Line>, Vec<Error>) {
         }
         ControlFlow::Continue(())
     });
-    search.run(archive, &|_| true, &mut each).unwrap();
+    search.run(archive, &|_, _| true, &mut each).unwrap();
     (lines, errors)
 }
 

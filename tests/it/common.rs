@@ -1,11 +1,29 @@
 //! What the tests share: seeded text, and running the program.
 
 use std::ffi::OsStr;
-use std::io::Cursor;
+use std::fs::File;
+use std::io::{Cursor, Write};
+use std::os::fd::FromRawFd;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
+
+/// Ends the test where the machine lacks something: visibly, and on CI as a failure.
+macro_rules! need {
+    ($lack:expr) => {
+        if let Some(lack) = $lack {
+            return $crate::common::skip(&lack);
+        }
+    };
+}
+
+pub fn skip(lack: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    assert!(!std::env::var("CI").is_ok_and(|ci| ci == "true"), "CI must run {test}, but {lack}");
+    // The test runner hides `eprintln!`, but not this.
+    let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {lack}");
+}
 
 /// `len` bytes of lines of made-up words, some far more common than others.
 pub fn text(seed: u64, len: usize) -> Vec<u8> {
@@ -73,6 +91,32 @@ pub fn run(folder: &Path, args: &[impl AsRef<OsStr>], status: i32) -> Output {
     let output = vfar(folder).args(args).output().unwrap();
     assert_eq!(output.status.code(), Some(status), "{}", stderr(&output));
     output
+}
+
+/// Runs a bash script in `folder`, with the program as `vfar`. Returns its messages, once its exit
+/// status is checked.
+#[track_caller]
+pub fn shell(folder: &Path, script: &str, status: i32) -> String {
+    let program = Path::new(env!("CARGO_BIN_EXE_vfar"));
+    let path = format!("{}:{}", program.parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let mut bash = Command::new("bash");
+    bash.current_dir(folder).env("PATH", path).env_remove("SOURCE_DATE_EPOCH").env_remove("RUST_LOG");
+    let output = bash.args(["-e", "-o", "pipefail", "-c", script]).stdin(Stdio::null()).output().unwrap();
+    assert_eq!(output.status.code(), Some(status), "{script}\n{}", stderr(&output));
+    stderr(&output)
+}
+
+/// The screen of a new terminal, and the end that a program writes to.
+pub fn terminal() -> (File, File) {
+    use std::ptr::null_mut;
+    let (mut screen, mut terminal) = (0, 0);
+    // SAFETY: the call fills in two new descriptors, which nothing else owns; the rest may be null.
+    let (screen, terminal) = unsafe {
+        assert_eq!(libc::openpty(&mut screen, &mut terminal, null_mut(), null_mut(), null_mut()), 0);
+        (File::from_raw_fd(screen), File::from_raw_fd(terminal))
+    };
+    // Unlike the originals, these are not handed on to the programs that other tests start.
+    (screen.try_clone().unwrap(), terminal.try_clone().unwrap())
 }
 
 pub fn stderr(output: &Output) -> String {

@@ -200,9 +200,13 @@ fn merge_survives_crafted_archives() {
 
 #[test]
 fn whatever_recover_makes_of_a_crafted_archive_is_sound() {
+    let made = std::cell::Cell::new(0);
     each("", &REWRITE[..1], |sandbox, _, _| {
-        !sandbox.folder.path().join("out").exists() || matches!(sandbox.run("verify out"), Ok((0, _)))
+        let is_made = sandbox.folder.path().join("out").exists();
+        made.update(|made| made + usize::from(is_made));
+        !is_made || matches!(sandbox.run("verify out"), Ok((0, _)))
     });
+    assert!(made.get() * 4 > crafted("").len(), "only {made:?} were recovered");
 }
 
 #[test]

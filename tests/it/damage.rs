@@ -35,7 +35,13 @@ pub fn blocks_of(len: u64) -> PackOptions {
 }
 
 pub fn wait_until(mut done: impl FnMut() -> bool) {
-    assert!((0..12_000).any(|_| done() || (std::thread::sleep(Duration::from_millis(10)), false).1));
+    for _ in 0..12_000 {
+        if done() {
+            return;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    panic!("waited in vain");
 }
 
 fn pack_in_order(files: &Tree, options: &PackOptions) -> Vec<u8> {
@@ -70,7 +76,7 @@ fn text_lost(sound: &[u8], damaged: &[u8]) -> Vec<Range<usize>> {
     changed.map(range).collect()
 }
 
-/// What must be saved of files that were packed in order, with no twins or copies among them.
+/// What must be saved of files that were packed in order, with no duplicates or copies among them.
 fn expected(files: &Tree, lost: &[Range<usize>]) -> Tree {
     let (mut saved, mut start) = (Tree::new(), 0);
     for (path, bytes) in files {

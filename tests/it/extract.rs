@@ -152,11 +152,55 @@ fn globs_choose_entries_and_one_that_matches_nothing_gives_status_1() {
 }
 
 #[test]
+fn a_list_and_exclusions_choose_entries_and_an_empty_list_none() {
+    let files: [(&str, &[u8]); 4] =
+        [("a/one", b"1"), ("a/two.o", b"2"), ("b/new\nline", b"3"), ("b/x y", b"4")];
+    both_ways(&pack_bytes(&files, &PackOptions::default()), |folder, extract| {
+        for (list, args, status, chosen) in [
+            ("", &[][..], 0, &[][..]),
+            ("\u{feff}./a/\r\n\r\nb/x y\r\n", &["--exclude", "*.o"], 0, &["a/one", "b/x y"]),
+            ("b/new\nline\0", &["-0", "a/one"], 0, &["a/one", "b/new\nline"]),
+            ("a/t*\nmissing", &[], 1, &["a/two.o"]),
+        ] {
+            fs::write(folder.join("list"), list).unwrap();
+            extract(&[&["--files-from", "list"], args].concat(), status);
+            assert_eq!(contents(&folder.join("out")).into_keys().collect::<Vec<_>>(), chosen, "{list:?}");
+            fs::remove_dir_all(folder.join("out")).unwrap();
+        }
+    });
+}
+
+#[test]
+fn stripped_paths_keep_their_links_and_never_replace_each_other() {
+    let archive = written(|writer| {
+        writer.add("v1/d", &with_mode(Kind::Directory, 0o710))?;
+        for path in ["top", "v1/d/a", "v1/same", "v2/d/b", "v2/same"] {
+            writer.add_file(path, &Metadata::new(Kind::File), path.as_bytes())?;
+        }
+        writer.add_hard_link("v1/link", "top")?;
+        writer.add_hard_link("v1/other", "v1/d/a")
+    });
+    both_ways(&archive, |folder, extract| {
+        extract(&["--strip-components", "1", "v1"], 0);
+        let mut expected =
+            tree_of(&[("d/a", b"v1/d/a"), ("link", b"top"), ("other", b"v1/d/a"), ("same", b"v1/same")]);
+        assert_eq!(contents(&folder.join("out")), expected);
+        let meta = |path| folder.join("out").join(path).metadata().unwrap();
+        assert_eq!((meta("d").mode() & 0o777, meta("other").nlink()), (0o710, 2));
+
+        let said = stderr(&extract(&["--strip-components", "1", "--force"], 4));
+        assert!(said.contains("v2/same: left out, as another entry is extracted as same"), "{said}");
+        expected.extend(tree_of(&[("d/b", b"v2/d/b")]));
+        assert_eq!(contents(&folder.join("out")), expected);
+    });
+}
+
+#[test]
 fn a_pipe_of_an_appended_archive_gives_its_last_state_even_from_replaced_text() {
     let (folder, old) = (tempdir().unwrap(), noise(3, 30_000));
     let (path, edited) = (folder.path().join("a.vfa"), [b"edited", &old[..]].concat());
     let rounds: [&[(&str, &[u8])]; 2] = [
-        &[("a", &old), ("d/old", b"x"), ("a", b"second"), ("edited", &edited)],
+        &[("a", &old), ("d", b"x"), ("a", b"second"), ("edited", &edited)],
         &[("twin", &old), ("d", b"a file"), ("a", b"third")],
     ];
     for files in rounds {
@@ -180,7 +224,7 @@ fn a_pipe_of_an_appended_archive_gives_its_last_state_even_from_replaced_text() 
 }
 
 #[test]
-fn a_plain_user_gets_unreadable_files_their_twins_and_read_only_folders() {
+fn a_plain_user_gets_unreadable_files_their_duplicates_and_read_only_folders() {
     let secret = noise(4, 20_000);
     let archive = written(|writer| {
         writer.add("closed", &with_mode(Kind::Directory, 0o500))?;

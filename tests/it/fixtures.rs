@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 
 use vfar::{Archive, Entry, Kind};
 
-use crate::common::{read, run, stderr, vfar};
+use crate::common::{read, run, stderr};
+use crate::trees::{piped, through_pipe};
 
 pub fn folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
@@ -110,8 +111,9 @@ fn every_good_fixture_verifies_and_extracts_from_a_pipe() {
     for path in good() {
         let out = tempfile::tempdir().unwrap();
         run(out.path(), &["verify".as_ref(), path.as_os_str()], 0);
-        let output =
-            vfar(out.path()).args(["extract", "-"]).stdin(fs::File::open(&path).unwrap()).output().unwrap();
+        let bytes = fs::read(&path).unwrap();
+        piped(out.path(), &["verify", "-"], &bytes, 0);
+        let output = through_pipe(out.path(), &["extract", "-"], &bytes);
         // Devices take privileges, and attributes a file system that has them.
         let demanding = ["good-kinds.vfa", "good-xattrs.vfa"].iter().any(|name| path.ends_with(name));
         assert!(output.status.success() || demanding, "{path:?}: {}", stderr(&output));
@@ -124,9 +126,12 @@ fn every_good_fixture_verifies_and_extracts_from_a_pipe() {
 
 #[test]
 fn look_finds_a_line_through_the_committed_key_index() {
-    let output = run(&folder(), &["look", "good-keys.vfa", "sorted", "03500"], 0);
-    assert!(
-        output.stdout.starts_with(b"03500 ")
-            && output.stdout.iter().filter(|&&byte| byte == b'\n').count() == 1
-    );
+    // Without its index, the search would first read the whole file, and meet this damage.
+    let (mut bytes, at) = (fs::read(folder().join("good-keys.vfa")).unwrap(), tempfile::tempdir().unwrap());
+    let first_block = memchr::memmem::find(&bytes, b"\xf5VF\xfa\x01").unwrap();
+    bytes[first_block + 30] ^= 1;
+    fs::write(at.path().join("a.vfa"), bytes).unwrap();
+    let found = String::from_utf8(run(at.path(), &["look", "a.vfa", "sorted", "03500"], 0).stdout).unwrap();
+    assert!(found.starts_with("03500 ") && found.lines().count() == 1, "{found}");
+    run(at.path(), &["look", "a.vfa", "sorted", "00001"], 3);
 }

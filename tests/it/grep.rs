@@ -1,4 +1,4 @@
-//! `vfar grep`, against ripgrep where that is installed.
+//! `vfar grep`, against ripgrep.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -71,10 +71,7 @@ fn messages(output: &[u8]) -> Vec<u8> {
 
 #[test]
 fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
-    if Command::new("rg").arg("--version").output().is_err() {
-        eprintln!("skipped: ripgrep is not installed");
-        return;
-    }
+    need!(Command::new("rg").arg("--version").output().err().map(|_| "ripgrep is not installed"));
     let folder = awkward_tree();
     #[rustfmt::skip]
     let cases = [

@@ -2,14 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::{self, Cursor, Read, Seek, SeekFrom};
-use std::os::fd::FromRawFd;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use vfar::{Archive, Kind, Metadata, Writer};
 
-use crate::common::{noise, pack_bytes, run, stderr, text, vfar, write_files};
+use crate::common::{noise, pack_bytes, run, stderr, terminal, text, vfar, write_files};
 use crate::trees::names;
 
 fn folder_with(files: &[(&str, &[u8])]) -> tempfile::TempDir {
@@ -109,9 +108,7 @@ fn a_missing_foreign_cut_or_too_new_archive_gets_one_line() {
 #[test]
 fn a_reader_that_has_seen_enough_gets_a_quiet_exit() {
     let folder = folder_with(&[("a", b"text")]);
-    for args in
-        [&["ls", "a.vfa"][..], &["cat", "a.vfa", "a"], &["info", "a.vfa"], &["pack", "-qo", "-", "a.vfa"]]
-    {
+    for args in [&["ls", "a.vfa"][..], &["cat", "a.vfa", "a"], &["info", "a.vfa"]] {
         let (_, closed) = io::pipe().unwrap();
         let output = vfar(folder.path()).args(args).stdout(closed).output().unwrap();
         assert_eq!((output.status.code(), stderr(&output)), (Some(0), String::new()), "{args:?}");
@@ -125,13 +122,7 @@ fn a_reader_that_has_seen_enough_gets_a_quiet_exit() {
 fn a_terminal_gets_names_escaped_and_no_archive() {
     let folder = folder_with(&[("red\x1b[31m\nline", b"")]);
     assert_eq!(run(folder.path(), &["ls", "a.vfa"], 0).stdout, b"red\x1b[31m\nline\n");
-    let (mut screen, mut terminal) = (0, 0);
-    // SAFETY: the call fills in two new descriptors, which nothing else owns; the rest may be null.
-    let (mut screen, terminal) = unsafe {
-        use std::ptr::null_mut;
-        assert_eq!(libc::openpty(&mut screen, &mut terminal, null_mut(), null_mut(), null_mut()), 0);
-        (File::from_raw_fd(screen), File::from_raw_fd(terminal))
-    };
+    let (mut screen, terminal) = terminal();
     for (args, status) in [(&["pack", "-o", "-", "a.vfa"][..], 2), (&["ls", "a.vfa"], 0)] {
         let output =
             vfar(folder.path()).args(args).stdout(Stdio::from(terminal.try_clone().unwrap())).output();

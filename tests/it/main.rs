@@ -1,14 +1,17 @@
 //! The integration tests, as one binary: it links once.
 
+#[macro_use]
+mod common;
+
 mod append;
 mod codecs;
-mod common;
 mod crafted;
 mod damage;
 mod extract;
 mod fixtures;
 mod grep;
 mod inputs;
+mod keeping;
 mod listing;
 mod look;
 mod manual;
@@ -16,6 +19,7 @@ mod merge;
 #[cfg(feature = "mount")]
 mod mount;
 mod pack;
+mod progress;
 #[cfg(feature = "http")]
 mod remote;
 mod roundtrip;

@@ -1,9 +1,11 @@
-//! Help, manual pages and completions.
+//! Help, manual pages, completions, and the examples in spec/.
 
 use std::path::Path;
 use std::process::Command;
 
-use crate::common::run;
+use crate::common::{noise, open_bytes, pack_bytes, read, run, shell, write_files};
+use crate::damage::{blocks_of, contents};
+use crate::trees::COMPRESSORS;
 
 fn printed(args: &[&str]) -> String {
     String::from_utf8(run(Path::new("."), args, 0).stdout).unwrap()
@@ -68,4 +70,44 @@ fn other_shells_get_every_command() {
             "{shell}"
         );
     }
+}
+
+/// The lines of a page's code blocks in one language.
+fn code<'p>(page: &'p str, language: &str) -> Vec<&'p str> {
+    let blocks = page.split("```").filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'));
+    blocks.flat_map(str::lines).collect()
+}
+
+#[test]
+fn the_commands_of_the_guide_give_the_statuses_that_it_says() {
+    let folder = tempfile::tempdir().unwrap();
+    let (at, [(_, gzip), (_, zstd), ..]) = (folder.path(), COMPRESSORS);
+    let records: String = (0..200).map(|id| format!("{{\"id\": {id}}}\n")).collect();
+    let (log, notes) = (b"ERROR: timed out\n", noise(1, 40_000));
+    let mut backup = pack_bytes(&[("notes.txt", &notes), ("whole.txt", log)], &blocks_of(4096));
+    backup[20_000] ^= 1;
+    write_files(at, &[("shards/part-000.jsonl.gz", &gzip(records.as_bytes())), ("app.log.1", log)]);
+    write_files(at, &[("shards/part-001.jsonl.zst", &zstd(b"{}\n")), ("old/app.log.2.gz", &gzip(log))]);
+    write_files(at, &[("backup.vfa", &backup), ("other-copy/notes.txt", &notes)]);
+    // So that the day cannot end meanwhile.
+    let date = r#"date() { command date -d 2030-01-02 "$@"; }"#;
+    for line in code(include_str!("../../spec/guide.md"), "sh") {
+        let status = line.split_once("# status ").map_or(0, |(_, status)| status.parse().unwrap());
+        shell(at, &format!("{date}\n{line}"), status);
+    }
+    let made = contents(at);
+    assert!(made["this-year/01/02-000000.log"] == log && made["saved/whole.txt"] == log);
+    assert!(read(&open_bytes(made["mended.vfa"].clone()), "notes.txt") == notes);
+}
+
+#[test]
+fn the_example_of_the_format_is_a_sound_archive() {
+    let mut bytes = Vec::new();
+    for line in code(include_str!("../../spec/format.md"), "hex") {
+        let fields: Vec<&str> = line.split("  ").collect();
+        assert_eq!(usize::from_str_radix(fields[0], 16), Ok(bytes.len()), "{line}");
+        bytes.extend(fields[1].split(' ').map(|byte| u8::from_str_radix(byte, 16).unwrap()));
+    }
+    vfar::Restore::from_stream(&bytes[..], "example").verify().unwrap();
+    assert_eq!(read(&open_bytes(bytes), "a"), b"hi\n");
 }

@@ -52,9 +52,9 @@ fn a_hard_link_never_gets_the_bytes_of_an_input_that_took_its_name() {
     let folder = tempfile::tempdir().unwrap();
     let at = folder.path();
     write_files(at, &[("d/a", b"inner"), ("a", b"outer")]);
-    fs::hard_link(at.join("d/a"), at.join("d/b")).unwrap();
-    run(at, &["pack", "-o", "a.vfa", "-C", "d", "a", "../a", "b"], 0);
-    assert_eq!(run(at, &["cat", "a.vfa", "a", "b"], 0).stdout, b"outerinner");
+    fs::hard_link(at.join("a"), at.join("d/b")).unwrap();
+    run(at, &["pack", "-o", "a.vfa", "-C", "d", "a", "../a", "b"], 4);
+    assert_eq!(run(at, &["cat", "a.vfa", "a", "b"], 0).stdout, b"innerouter");
 }
 
 #[test]

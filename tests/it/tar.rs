@@ -17,7 +17,7 @@ fn gnu_tar(folder: &Path, args: &[&str]) {
 }
 
 /// One member, with its name and link exactly as given.
-fn member(kind: EntryType, name: &str, link: &str, data: &[u8]) -> Vec<u8> {
+pub fn member(kind: EntryType, name: &str, link: &str, data: &[u8]) -> Vec<u8> {
     let mut header = Header::new_gnu();
     header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
     header.as_old_mut().linkname[..link.len()].copy_from_slice(link.as_bytes());
@@ -28,16 +28,16 @@ fn member(kind: EntryType, name: &str, link: &str, data: &[u8]) -> Vec<u8> {
     [header.as_bytes(), data, &vec![0; data.len().next_multiple_of(512) - data.len()]].concat()
 }
 
-fn file(name: &str, data: &[u8]) -> Vec<u8> {
+pub fn file(name: &str, data: &[u8]) -> Vec<u8> {
     member(EntryType::Regular, name, "", data)
 }
 
-fn pax(records: &[&str]) -> Vec<u8> {
+pub fn pax(records: &[&str]) -> Vec<u8> {
     let records = records.iter().map(|record| format!("{:07} {record}\n", record.len() + 9));
     member(EntryType::XHeader, "pax", "", records.collect::<String>().as_bytes())
 }
 
-fn tar_of(members: &[Vec<u8>]) -> Vec<u8> {
+pub fn tar_of(members: &[Vec<u8>]) -> Vec<u8> {
     [members.concat(), vec![0; 1024]].concat()
 }
 
@@ -135,7 +135,7 @@ fn a_cut_or_damaged_tar_is_an_error_and_leaves_the_earlier_archive() {
     assert!(pack(at, &damaged, &[], 2).contains("the header at byte 1536 fails its checksum"));
     assert!(fs::read(at.join("a.vfa")).unwrap() == earlier && fs::read_dir(at).unwrap().count() == 1);
 
-    assert!(pack(at, &tar[..1536], &[], 0).contains("no end mark"));
+    assert!(pack(at, &tar[..1536], &[], 4).contains("no end mark"));
     assert!(pack(at, &tar.repeat(2), &[], 4).contains("another tar follows"));
 }
 
@@ -208,6 +208,23 @@ fn compressed_members_are_decompressed_with_their_links() {
     let archive = Archive::open(folder.path().join("a.vfa")).unwrap();
     assert_eq!(names(&archive), ["a", "b"]);
     assert_eq!((read(&archive, "b"), archive.stat("a").unwrap().links()), (b"text".to_vec(), 2));
+}
+
+#[test]
+fn a_hard_link_to_a_decompressed_member_never_gets_other_bytes_or_loses_its_name_unnoticed() {
+    let folder = tempfile::tempdir().unwrap();
+    let (at, gzip) = (folder.path(), COMPRESSORS[0].1(b"text"));
+    let link = member(EntryType::Link, "b.gz", "a.gz", b"");
+    for (between, status, expected) in [
+        (file("a", b"another"), 4, [("a", &b"another"[..]), ("b", b"text")]),
+        (file("a.gz", b"a later one"), 0, [("a.gz", b"a later one"), ("b.gz", b"a later one")]),
+        (file("b", b"another"), 4, [("b", b"another"), ("b.gz", b"text")]),
+    ] {
+        write_files(at, &[("t.tar", &tar_of(&[file("a.gz", &gzip), between, link.clone()]))]);
+        run(at, &["pack", "-f", "-o", "a.vfa", "--decompress", "--tar", "t.tar"], status);
+        let archive = Archive::open(at.join("a.vfa")).unwrap();
+        assert_eq!(expected.map(|(name, _)| read(&archive, name)), expected.map(|(_, bytes)| bytes));
+    }
 }
 
 #[test]

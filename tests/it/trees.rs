@@ -29,18 +29,23 @@ pub const COMPRESSORS: [(&str, Compressor); 4] = [
     ("bz2", |bytes| drained(bzip2::read::BzEncoder::new(bytes, bzip2::Compression::fast()))),
 ];
 
-/// Runs the program with `input` on a pipe, and checks its exit status.
-#[track_caller]
-pub fn piped(folder: &Path, args: &[&str], input: &[u8], status: i32) -> Output {
+/// Runs the program with `input` on a pipe.
+pub fn through_pipe(folder: &Path, args: &[&str], input: &[u8]) -> Output {
     let mut command = vfar(folder);
     command.args(args).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();
     let mut stdin = child.stdin.take().unwrap();
-    let output = std::thread::scope(|scope| {
+    std::thread::scope(|scope| {
         // A program that refuses its input need not read it all.
         scope.spawn(move || drop(stdin.write_all(input)));
         child.wait_with_output().unwrap()
-    });
+    })
+}
+
+/// The same, and checks its exit status.
+#[track_caller]
+pub fn piped(folder: &Path, args: &[&str], input: &[u8], status: i32) -> Output {
+    let output = through_pipe(folder, args, input);
     assert_eq!(output.status.code(), Some(status), "{}", stderr(&output));
     output
 }

@@ -22,7 +22,8 @@ const MAX_WAITING: usize = 4 << 20;
 
 /// Something that is ready for the sink.
 pub enum Item {
-    Event(Event),
+    /// With the weight that it has added to the catalog.
+    Event(Event, usize),
     Block(Vec<u8>),
     Dictionary(Vec<u8>),
     Keys(Extent, Vec<u8>),
@@ -33,7 +34,7 @@ impl Item {
     pub fn weight(&self) -> usize {
         size_of::<Item>()
             + match self {
-                Item::Event(event) => event.weight(),
+                Item::Event(event, _) => event.weight(),
                 Item::Block(bytes) | Item::Dictionary(bytes) | Item::Keys(_, bytes) => bytes.len(),
             }
     }
@@ -158,7 +159,7 @@ impl<'a> Workers<'a> {
                 }
             };
             match item {
-                Item::Event(event) => self.sink.event(event)?,
+                Item::Event(event, weight) => self.sink.event(event, weight)?,
                 Item::Block(payload) => self.sink.block(payload)?,
                 Item::Dictionary(stored) => {
                     self.sink.dictionary(&stored)?;

@@ -1,6 +1,6 @@
 //! Recognises and reads gzip, zstd, xz and bzip2.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Chain, Cursor, Read};
 
 use bzip2::bufread::BzDecoder;
 use flate2::bufread::GzDecoder;
@@ -79,8 +79,9 @@ impl Compression {
 
     /// The text of all the members in `input`. Data that needs a longer `window` is refused.
     pub fn decoder<R: Read>(self, input: R, window: u64) -> io::Result<Decoder<R>> {
-        let member = self.member(BufReader::with_capacity(1 << 16, input), window)?;
-        Ok(Decoder { format: self, window, member: Some(member) })
+        let member =
+            self.member(Cursor::default().chain(BufReader::with_capacity(1 << 16, input)), window)?;
+        Ok(Decoder { format: self, window, member: Some(member), has_text: false, stray: 0 })
     }
 
     fn member<R: BufRead>(self, input: R, window: u64) -> io::Result<Member<R>> {
@@ -112,31 +113,54 @@ enum Member<R: BufRead> {
 pub struct Decoder<R: Read> {
     format: Compression,
     window: u64,
-    member: Option<Member<BufReader<R>>>,
+    member: Option<Member<Rest<R>>>,
+    /// Whether the member has given any.
+    has_text: bool,
+    /// The bytes after the last member.
+    stray: u64,
 }
 
+/// The input, after some of it that has been looked at.
+type Rest<R> = Chain<Cursor<Vec<u8>>, BufReader<R>>;
+
 impl<R: Read> Decoder<R> {
+    /// Once the text has ended: what to say of any bytes that followed it.
+    pub fn stray(&self) -> Option<Error> {
+        let cause = format_args!(
+            "{} stray bytes follow the {} data, and are left out",
+            self.stray,
+            self.format.name()
+        );
+        (self.stray > 0).then(|| Error::invalid(cause))
+    }
+
     fn next_member(&mut self) -> io::Result<()> {
+        let mut needs_more = false;
         let mut input = match self.member.take() {
-            Some(Member::Gzip(done)) => done.into_inner(),
+            Some(Member::Gzip(done)) => {
+                // bgzip marks its members, and ends a file with an empty one.
+                let extra = done.header().and_then(|header| header.extra());
+                needs_more = self.has_text && extra.is_some_and(|extra| extra.starts_with(b"BC\x02\0"));
+                done.into_inner()
+            }
             Some(Member::Zstd(done)) => done.finish(),
             Some(Member::Xz(done)) => done.into_inner(),
             Some(Member::Bzip2(done)) => done.into_inner(),
             None => return Ok(()),
         };
-        loop {
-            let bytes = match input.fill_buf() {
-                // Passed on, this would be retried, and look like the end.
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                Ok([]) => return Ok(()),
-                bytes => bytes?,
-            };
-            match bytes.iter().take_while(|&&byte| byte == 0).count() {
-                0 => break,
-                zeros => input.consume(zeros),
-            }
+        let zeros = skip_zeros(&mut input)?;
+        let mut head = Vec::new();
+        input.by_ref().take(MAGIC_LEN as u64).read_to_end(&mut head)?;
+        if Compression::of(&head) == Some(self.format) {
+            let (mut unread, rest) = input.into_inner();
+            unread.read_to_end(&mut head)?;
+            (self.member, self.has_text) =
+                (Some(self.format.member(Cursor::new(head).chain(rest), self.window)?), false);
+        } else if needs_more {
+            return Err(Error::io("the bgzip data is cut short: its end mark is missing").into());
+        } else if !head.is_empty() {
+            self.stray = zeros + head.len() as u64 + io::copy(&mut input, &mut io::sink())?;
         }
-        self.member = Some(self.format.member(input, self.window)?);
         Ok(())
     }
 
@@ -170,8 +194,56 @@ impl<R: Read> Read for Decoder<R> {
             };
             match read.map_err(|error| self.explain(error))? {
                 0 => self.next_member()?,
-                len => return Ok(len),
+                len => {
+                    self.has_text = true;
+                    return Ok(len);
+                }
             }
+        }
+    }
+}
+
+fn skip_zeros(input: &mut impl BufRead) -> io::Result<u64> {
+    let mut skipped = 0;
+    loop {
+        let zeros = match input.fill_buf() {
+            // Passed on, this would be retried, and look like the end.
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            bytes => bytes?.iter().take_while(|&&byte| byte == 0).count(),
+        };
+        if zeros == 0 {
+            return Ok(skipped);
+        }
+        input.consume(zeros);
+        skipped += zeros as u64;
+    }
+}
+
+/// An input, or its text if it is compressed.
+pub enum Unwrapped<R: Read> {
+    Plain(R),
+    Decoded(Box<Decoder<R>>),
+}
+
+impl<R: Read> Unwrapped<R> {
+    pub fn new(input: R, format: Option<Compression>, window: u64) -> io::Result<Unwrapped<R>> {
+        Ok(match format {
+            Some(format) => Unwrapped::Decoded(format.decoder(input, window)?.into()),
+            None => Unwrapped::Plain(input),
+        })
+    }
+
+    /// See [`Decoder::stray`].
+    pub fn stray(&self) -> Option<Error> {
+        if let Unwrapped::Decoded(decoder) = self { decoder.stray() } else { None }
+    }
+}
+
+impl<R: Read> Read for Unwrapped<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Unwrapped::Plain(input) => input.read(buffer),
+            Unwrapped::Decoded(decoder) => decoder.read(buffer),
         }
     }
 }

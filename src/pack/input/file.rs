@@ -18,9 +18,8 @@ pub fn changed(path: &Path) -> Error {
     Error::io("the file changed while it was read").within(Escaped::path(path))
 }
 
-/// All but the extended attributes.
-pub fn metadata(path: &Path, meta: &fs::Metadata) -> io::Result<Metadata> {
-    let kind = match meta.file_type() {
+pub fn kind(meta: &fs::Metadata) -> Kind {
+    match meta.file_type() {
         kind if kind.is_file() => Kind::File,
         kind if kind.is_dir() => Kind::Directory,
         kind if kind.is_symlink() => Kind::Symlink,
@@ -28,14 +27,23 @@ pub fn metadata(path: &Path, meta: &fs::Metadata) -> io::Result<Metadata> {
         kind if kind.is_char_device() => Kind::CharDevice,
         kind if kind.is_block_device() => Kind::BlockDevice,
         _ => Kind::Socket,
-    };
+    }
+}
+
+pub fn mtime(meta: &fs::Metadata) -> Timestamp {
+    Timestamp { seconds: meta.mtime(), nanos: meta.mtime_nsec() as u32 }
+}
+
+/// All but the extended attributes.
+pub fn metadata(path: &Path, meta: &fs::Metadata) -> io::Result<Metadata> {
+    let kind = kind(meta);
     let target = if kind == Kind::Symlink { fs::read_link(path)? } else { PathBuf::new() };
     Ok(Metadata {
         kind,
         mode: meta.mode() & 0o7777,
         uid: meta.uid(),
         gid: meta.gid(),
-        mtime: Timestamp { seconds: meta.mtime(), nanos: meta.mtime_nsec() as u32 },
+        mtime: mtime(meta),
         target: target.into_os_string().into_encoded_bytes(),
         device: (rustix::fs::major(meta.rdev()), rustix::fs::minor(meta.rdev())),
         xattrs: Vec::new(),
@@ -43,8 +51,9 @@ pub fn metadata(path: &Path, meta: &fs::Metadata) -> io::Result<Metadata> {
 }
 
 /// Opens a file that was regular when listed; a link or a pipe may have taken its place since.
-pub fn open_regular(path: &Path) -> io::Result<File> {
-    let file = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
+pub fn open_regular(path: &Path, follow: bool) -> io::Result<File> {
+    let flags = libc::O_NONBLOCK | if follow { 0 } else { libc::O_NOFOLLOW };
+    let file = File::options().read(true).custom_flags(flags).open(path)?;
     if !file.metadata()?.is_file() {
         return Err(io::Error::other("it is no longer a regular file"));
     }

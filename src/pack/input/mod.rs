@@ -5,6 +5,7 @@ mod compressed;
 pub(crate) mod file;
 mod sample;
 mod stream;
+pub(crate) mod survey;
 mod tar;
 mod train;
 mod tree;

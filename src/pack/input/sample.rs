@@ -3,7 +3,6 @@
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
-use super::file::open_regular;
 use super::walk::{Found, Tree};
 use crate::block::coder::Draft;
 use crate::block::survey::{Sort, survey};
@@ -84,7 +83,7 @@ impl Sampler {
                 let mut file = None;
                 self.file(len, |piece, at| match &mut file {
                     Some(file) => FileExt::read_at(file, piece, at),
-                    None => file.insert(open_regular(&found.path)?).read_at(piece, at),
+                    None => file.insert(found.open()?).read_at(piece, at),
                 });
                 continue;
             };
@@ -94,7 +93,7 @@ impl Sampler {
             self.file(len, |piece, at| {
                 let decoder = match &mut decoder {
                     Some(decoder) => decoder,
-                    none => none.insert(format.decoder(open_regular(&found.path)?, window)?),
+                    none => none.insert(format.decoder(found.open()?, window)?),
                 };
                 passed +=
                     io::copy(&mut decoder.take((at / squeeze).saturating_sub(passed)), &mut io::sink())?;

@@ -5,30 +5,33 @@ use std::path::{Path, PathBuf};
 
 use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
-use crate::meta::Metadata;
+use crate::meta::{Kind, Metadata};
 use crate::pack::content::Plain;
 use crate::pack::meter::Metered;
-use crate::pack::writer::{Writer, stored_path, to_path};
+use crate::pack::names::{Claim, Origin};
+use crate::pack::writer::{Arrival, Body, Writer, stored_path, to_path};
 
 impl Writer<'_> {
     /// Adds a stream as one file, whose first bytes tell whether it is compressed.
     pub(crate) fn add_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
-        self.add_maybe_compressed(name, meta, Metered(input, self.meter.clone()))
+        let arrival = Arrival { path: name, source: name, origin: Origin::of("a stream") };
+        self.add_maybe_compressed(arrival, meta, Metered(input, self.meter.clone())).map(drop)
     }
 
+    /// Returns whether the input was decompressed.
     pub(super) fn add_maybe_compressed(
         &mut self,
-        name: &Path,
+        arrival: Arrival,
         meta: &Metadata,
         input: impl Read,
-    ) -> Result<()> {
-        let (head, input) = peek(input, MAGIC_LEN).within(Escaped::path(name))?;
+    ) -> Result<bool> {
+        let (head, input) = peek(input, MAGIC_LEN).within(Escaped::path(arrival.source))?;
         if let Some(format) = Compression::of(&head)
-            && let Some(plain) = self.decompressed_name(name, format)
+            && let Some(plain) = self.decompressed_name(arrival, format, |_| false)
         {
-            return self.add_decompressed(name, &plain, meta, format, input);
+            return self.add_decompressed(arrival.renamed(&plain), meta, format, input).map(|()| true);
         }
-        self.add_content(name, name, meta, &mut Plain(input))
+        self.put(arrival, meta, Body::Content(&mut Plain(input))).map(|()| false)
     }
 
     /// Says, once, that an input is compressed.
@@ -38,31 +41,41 @@ impl Writer<'_> {
     }
 
     /// The name for the text of a compressed input, or `None` if it is to be stored as it is.
-    pub(super) fn decompressed_name(&mut self, name: &Path, format: Compression) -> Option<PathBuf> {
-        let source = stored_path(name);
-        let plain = plain_name(&source).unwrap_or_else(|| source.clone());
+    /// `is_reserved` tells the names of inputs that are still to come.
+    pub(super) fn decompressed_name(
+        &mut self,
+        arrival: Arrival,
+        format: Compression,
+        is_reserved: impl Fn(&[u8]) -> bool,
+    ) -> Option<PathBuf> {
         if !self.options.decompress {
-            self.notice_compressed(name, format);
+            self.notice_compressed(arrival.path, format);
             return None;
         }
-        if !self.claim(&plain, &source) {
+        let own = stored_path(arrival.path);
+        let Some(plain) = plain_name(&own) else { return Some(arrival.path.to_owned()) };
+        let claim = self.names().claim(&plain, Kind::File, arrival.origin.renamed());
+        if is_reserved(&plain) || !matches!(claim, Ok(Claim::Free)) {
             let cause = format_args!("left compressed, as another input is stored as {}", Escaped(&plain));
-            self.warn(&Error::invalid(cause).within(Escaped::path(name)));
+            self.warn(&Error::invalid(cause).within(Escaped::path(arrival.source)));
             return None;
         }
         Some(to_path(&plain).to_owned())
     }
 
-    /// Stores the text of the input called `name` as `plain`.
     pub(super) fn add_decompressed(
         &mut self,
-        name: &Path,
-        plain: &Path,
+        arrival: Arrival,
         meta: &Metadata,
         format: Compression,
         input: impl Read,
     ) -> Result<()> {
-        let decoder = format.decoder(input, self.settings.window).within(Escaped::path(name))?;
-        self.add_content(plain, name, meta, &mut Plain(decoder))
+        let place = Escaped::path(arrival.source);
+        let mut decoder = format.decoder(input, self.settings.window).within(&place)?;
+        self.put(arrival, meta, Body::Content(&mut Plain(&mut decoder)))?;
+        if let Some(stray) = decoder.stray() {
+            self.warn(&stray.within(place));
+        }
+        Ok(())
     }
 }

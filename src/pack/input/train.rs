@@ -3,9 +3,8 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::compressed::{Compression, MAGIC_LEN, peek};
-use super::file::open_regular;
-use super::sample::{Sampler, text_len};
+use super::compressed::{Compression, MAGIC_LEN, Unwrapped, peek};
+use super::sample::Sampler;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::pack::content::fill;
 use crate::pack::writer::Writer;
@@ -29,18 +28,18 @@ impl Writer<'_> {
     /// # Ok::<(), vfar::Error>(())
     /// ```
     pub fn train(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
-        let (tree, mut total) = (self.tree(base.as_ref(), inputs)?, 0u64);
+        let tree = self.tree(base.as_ref(), inputs)?;
+        let total = self.survey(&tree)?.text_len;
         let window = self.options.decompress.then_some(self.settings.window);
         for found in tree.walk() {
             let readable = found.and_then(|found| {
                 if found.meta.is_file() {
-                    total = total.saturating_add(text_len(&found, window.is_some()));
                     if let (Some(format), None) = (found.compression, window) {
                         self.notice_compressed(&found.name, format);
                     }
-                    open_regular(&found.path).within(Escaped::path(&found.path))?;
+                    found.open().within(Escaped::path(&found.path))?;
                 }
-                Ok(())
+                found.unfollowed.map_or(Ok(()), Err)
             });
             self.excuse(readable)?;
         }
@@ -52,12 +51,8 @@ impl Writer<'_> {
     /// Trains on the stream's start, which is as much as a sample holds.
     pub(crate) fn train_on_stream(&mut self, input: impl Read, name: &str) -> Result<()> {
         let (head, input) = peek(input, MAGIC_LEN).within(name)?;
-        let mut input: Box<dyn Read> = match Compression::of(&head) {
-            Some(format) if self.options.decompress => {
-                Box::new(format.decoder(input, self.settings.window).within(name)?)
-            }
-            _ => Box::new(input),
-        };
+        let format = if self.options.decompress { Compression::of(&head) } else { None };
+        let mut input = Unwrapped::new(input, format, self.settings.window).within(name)?;
         let total = self.settings.sample_len as u64;
         let (mut sampler, mut failure) = (Sampler::new(total, &self.settings), None);
         sampler.file(total, |piece, _| {

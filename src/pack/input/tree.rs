@@ -7,25 +7,27 @@ use std::path::{Path, PathBuf};
 use hashbrown::HashMap;
 
 use super::compressed::Compression;
-use super::file::{self, FileContent, changed, open_regular};
-use super::sample::{Sampler, text_len};
+use super::file::{self, FileContent, changed};
+use super::sample::Sampler;
+use super::survey::Survey;
 use super::walk::{Found, Tree};
-use crate::disk::{Identity, identity};
+use crate::disk::{self, Identity, identity};
 use crate::error::{Escaped, Result, Within};
-use crate::format::record::Extent;
 use crate::meta::Metadata;
+use crate::pack::names::Origin;
 use crate::pack::settings::LARGE_INPUT;
-use crate::pack::writer::{Writer, stored_path};
+use crate::pack::writer::{Arrival, Body, Writer, stored_path};
 
-/// For each file with several names, as it is and decompressed: its first name, and what that got.
-type FirstLinks = HashMap<(Identity, bool), (PathBuf, Extent)>;
+/// For each file with several names, as it is and decompressed: the first name that it got.
+type FirstLinks = HashMap<(Identity, bool), Vec<u8>>;
 
 impl Writer<'_> {
     /// Adds each of `inputs`, which are relative to `base`, and all below it. `"."` adds the
     /// contents of `base`. The dictionary is trained on a sample from all of them.
     ///
-    /// An input that cannot be read, or that changes meanwhile, is a warning and not an error; see
-    /// [`Writer::on_warning`]. If none of `inputs` exists, that is an error.
+    /// An input that cannot be read, changes meanwhile, or finds its name taken is a warning and not
+    /// an error; see [`Writer::on_warning`]. It is an error if none of `inputs` exists, or if the
+    /// archive would replace one.
     ///
     /// ```
     /// # let folder = tempfile::tempdir()?;
@@ -40,28 +42,36 @@ impl Writer<'_> {
         self.add_walk(&self.tree(base.as_ref(), inputs)?)
     }
 
-    pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
-        let (decompress, mut total, mut on_disk) = (self.options.decompress, 0u64, 0u64);
-        for found in tree.walk().flatten() {
-            self.meter.progress.go_on()?;
-            total = total.saturating_add(text_len(&found, decompress));
-            on_disk = on_disk.saturating_add(found.len());
-            if decompress && found.compression.is_none() {
-                let name = stored_path(&found.name);
-                self.claim(&name, &name);
-            }
+    pub(crate) fn tree(&self, base: &Path, inputs: &[impl AsRef<Path>]) -> Result<Tree> {
+        Tree::new(base, inputs, &self.options, self.footprint.clone())
+    }
+
+    pub(super) fn survey(&mut self, tree: &Tree) -> Result<Survey> {
+        let survey = Survey::of(tree, self.options.decompress, &self.meter.progress);
+        // An archive that is finished after all would still replace the input.
+        let mut survey = self.encode(|_| survey)?;
+        for warning in survey.warnings.drain(..) {
+            self.warn(&warning);
         }
-        self.meter.expect(Some(on_disk));
-        let block_len =
-            if total > LARGE_INPUT { self.settings.large_block_len } else { self.settings.block_len };
+        if let Some(notice) = survey.notice.take() {
+            self.notice(notice);
+        }
+        Ok(survey)
+    }
+
+    pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
+        let survey = self.survey(tree)?;
+        self.meter.expect(Some(survey.on_disk));
+        let is_large = survey.text_len > LARGE_INPUT;
+        let block_len = if is_large { self.settings.large_block_len } else { self.settings.block_len };
         self.encode(|encoder| encoder.set_block_len(block_len))?;
-        let (window, mut first_links) = (decompress.then_some(self.settings.window), FirstLinks::new());
+        let (window, mut first_links) =
+            (self.options.decompress.then_some(self.settings.window), FirstLinks::new());
         let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
-        // The length of what is decompressed is a guess.
-        self.with_sample(total, total == on_disk, sample, |writer| {
+        self.with_sample(survey.text_len, survey.text_len == survey.on_disk, sample, |writer| {
             for found in tree.walk() {
                 let end = writer.meter.read().saturating_add(found.as_ref().map_or(0, Found::len));
-                let added = found.and_then(|found| writer.add_found(&found, &mut first_links));
+                let added = found.and_then(|found| writer.add_found(&found, &survey, &mut first_links));
                 writer.meter.reach(end);
                 writer.excuse(added)?;
             }
@@ -69,45 +79,58 @@ impl Writer<'_> {
         })
     }
 
-    pub(crate) fn tree(&self, base: &Path, inputs: &[impl AsRef<Path>]) -> Result<Tree> {
-        Tree::new(base, inputs, self.exclude.clone(), self.own_files.clone())
-    }
-
-    fn add_found(&mut self, found: &Found, first_links: &mut FirstLinks) -> Result<()> {
+    fn add_found(&mut self, found: &Found, survey: &Survey, first_links: &mut FirstLinks) -> Result<()> {
         let Found { path, meta, .. } = found;
-        let plain =
-            found.compression.and_then(|format| Some((format, self.decompressed_name(&found.name, format)?)));
-        let name = plain.as_ref().map_or(&found.name, |plain| &plain.1);
-        let key = Some((identity(meta), plain.is_some())).filter(|_| meta.nlink() > 1 && !meta.is_dir());
-        let extent =
-            |writer: &Self, name: &Path| writer.entry(&stored_path(name)).map(|record| record.extent);
-        // Another input, such as `../a` after `a`, may have taken the first name since.
-        if let Some((first, stored)) = key.and_then(|key| first_links.get(&key))
-            && extent(self, first) == Some(*stored)
-        {
-            return self.add_hard_link(name, first);
+        if let Some(warning) = &found.unfollowed {
+            self.warn(warning);
+        }
+        if found.is_input {
+            self.add_folders_above(path, &found.name, meta)?;
+        }
+        let own = Arrival { path: &found.name, source: path, origin: found.origin() };
+        let is_reserved = |name: &[u8]| survey.plain.contains(&Origin::of(name));
+        let plain = found.compression.and_then(|format| self.decompressed_name(own, format, is_reserved));
+        let arrival = plain.as_deref().map_or(own, |plain| own.renamed(plain));
+        let key = (meta.nlink() > 1 && !meta.is_dir()).then(|| (identity(meta), plain.is_some()));
+        if let Some(first) = key.and_then(|key| first_links.get(&key)) {
+            return self.put_link(arrival, first);
         }
         if meta.is_file() {
-            self.add_regular(found, name, plain.as_ref().map(|plain| plain.0))?;
+            self.add_regular(found, arrival, plain.as_ref().and(found.compression))?;
         } else {
             let stored = self.metadata(path, meta)?;
-            self.add(name, &stored)?;
+            self.put(arrival, &stored, Body::Nothing)?;
         }
-        if let Some((key, extent)) = key.and_then(|key| Some((key, extent(self, name)?))) {
-            first_links.insert(key, (name.clone(), extent));
+        if let Some(key) = key {
+            first_links.insert(key, stored_path(arrival.path));
         }
         Ok(())
     }
 
-    fn add_regular(&mut self, found: &Found, name: &Path, format: Option<Compression>) -> Result<()> {
+    /// Adds the missing folders in an input's `name`, with the owners and permissions that they have
+    /// on the way to its `path`. They take its time, since theirs changes with what is no input.
+    pub(crate) fn add_folders_above(&mut self, path: &Path, name: &Path, meta: &fs::Metadata) -> Result<()> {
+        let stored = stored_path(name);
+        let missing = self.missing_folders(&stored);
+        let folders: Vec<PathBuf> =
+            path.ancestors().skip(1).take(missing.len()).map(Path::to_owned).collect();
+        for (name, folder) in missing.into_iter().zip(folders.iter().rev()) {
+            let found = fs::metadata(folder).within(Escaped::path(folder))?;
+            let stand_in = Metadata { mtime: file::mtime(meta), ..self.metadata(folder, &found)? };
+            self.put_stand_in(name, &stand_in)?;
+        }
+        Ok(())
+    }
+
+    fn add_regular(&mut self, found: &Found, arrival: Arrival, format: Option<Compression>) -> Result<()> {
         let (path, place) = (&found.path, Escaped::path(&found.path));
-        let file = open_regular(path).within(&place)?;
+        let file = found.open().within(&place)?;
         let before = file.metadata().within(&place)?;
         let meta = self.metadata(path, &before)?;
         let mut content = FileContent::new(&file, before.len(), self.meter.clone());
         match format {
-            Some(format) => self.add_decompressed(path, name, &meta, format, &mut content)?,
-            None => self.add_content(name, path, &meta, &mut content)?,
+            Some(format) => self.add_decompressed(arrival, &meta, format, &mut content)?,
+            None => self.put(arrival, &meta, Body::Content(&mut content))?,
         }
         // The change time also moves when the file is removed, or its other time is set back.
         let stamp = |meta: &fs::Metadata| {
@@ -127,7 +150,7 @@ impl Writer<'_> {
     /// An entry whose extended attributes cannot be read is stored without them.
     pub(crate) fn metadata(&mut self, path: &Path, meta: &fs::Metadata) -> Result<Metadata> {
         let mut stored = file::metadata(path, meta).within(Escaped::path(path))?;
-        match crate::disk::xattrs(path).within("extended attributes") {
+        match disk::xattrs(path, !meta.is_symlink()).within("extended attributes") {
             Ok(xattrs) => stored.xattrs = xattrs,
             Err(error) => self.warn(&error.within(Escaped::path(path))),
         }

@@ -1,9 +1,9 @@
 //! Finds the entries of a tree, in an order that does not depend on the file system.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use hashbrown::HashSet;
 use walkdir::{DirEntry, WalkDir};
@@ -11,8 +11,11 @@ use walkdir::{DirEntry, WalkDir};
 use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use super::file::{changed, open_regular};
 use crate::archive::select::Selection;
-use crate::disk::{Identity, identity};
+use crate::disk::identity;
 use crate::error::{Error, Escaped, Result, Within};
+use crate::pack::footprint::{Footprint, Meeting};
+use crate::pack::names::Origin;
+use crate::pack::options::PackOptions;
 use crate::pack::writer::stored_path;
 
 /// One entry of the file system.
@@ -24,29 +27,27 @@ pub struct Found {
     pub meta: fs::Metadata,
     /// The format of a file whose suffix and first bytes both say that it is compressed.
     pub compression: Option<Compression>,
+    /// The walk started here.
+    pub is_input: bool,
+    /// And the user gave this very path.
+    pub is_named: bool,
+    /// Why it stays a symbolic link, though those are followed.
+    pub unfollowed: Option<Error>,
+    follow: bool,
 }
 
 impl Found {
-    fn new(entry: DirEntry, name: PathBuf) -> Result<Found> {
-        let (was_folder, path) = (entry.file_type().is_dir(), entry.into_path());
-        let meta = path.symlink_metadata().within(Escaped::path(&path))?;
-        // The walk goes by what was listed, so it would pass over a new folder's contents.
-        if meta.is_dir() != was_folder {
-            return Err(changed(&path));
-        }
-        let mut compression = None;
-        if meta.is_file()
-            && plain_name(path.as_os_str().as_bytes()).is_some()
-            && let Ok((head, _)) = open_regular(&path).and_then(|file| peek(file, MAGIC_LEN))
-        {
-            compression = Compression::of(&head);
-        }
-        Ok(Found { path, name, meta, compression })
-    }
-
     /// The length of a regular file, and else 0.
     pub fn len(&self) -> u64 {
         if self.meta.is_file() { self.meta.len() } else { 0 }
+    }
+
+    pub fn open(&self) -> io::Result<File> {
+        open_regular(&self.path, self.follow)
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin::of(self.path.strip_prefix(".").unwrap_or(&self.path))
     }
 }
 
@@ -54,8 +55,10 @@ impl Found {
 pub struct Tree {
     base: PathBuf,
     inputs: Vec<PathBuf>,
-    exclude: Arc<Selection>,
-    own_files: Vec<Identity>,
+    pub exclude: Selection,
+    footprint: Footprint,
+    /// Whether symbolic links are followed.
+    pub follow: bool,
     /// How far below each input the walk goes.
     depth: usize,
 }
@@ -65,8 +68,8 @@ impl Tree {
     pub fn new(
         base: &Path,
         inputs: &[impl AsRef<Path>],
-        exclude: Arc<Selection>,
-        own_files: Vec<Identity>,
+        options: &PackOptions,
+        footprint: Footprint,
     ) -> Result<Tree> {
         fs::metadata(base.join(".")).within(Escaped::path(base))?;
         if inputs.iter().any(|input| input.as_ref().as_os_str().is_empty()) {
@@ -81,50 +84,127 @@ impl Tree {
         Ok(Tree {
             base: base.to_owned(),
             inputs: outermost(base, inputs),
-            exclude,
-            own_files,
+            exclude: Selection::anywhere(&options.exclude)?,
+            footprint,
+            follow: options.dereference,
             depth: usize::MAX,
         })
     }
 
-    /// Just these inputs, without what lies below them.
+    /// Just these entries of a tree that has been walked, without what lies below them.
     pub fn only(self, inputs: Vec<PathBuf>) -> Tree {
-        Tree { inputs, depth: 0, ..self }
+        Tree { inputs, depth: 0, exclude: Selection::default(), ..self }
     }
 
-    /// Each input and all below it, sorted by name. Symbolic links are not followed.
+    pub fn is_whole(&self) -> bool {
+        self.depth > 0
+    }
+
+    pub fn inputs(&self) -> &[PathBuf] {
+        &self.inputs
+    }
+
+    /// Each input and all below it, sorted by name, less the archive itself.
     pub fn walk(&self) -> impl Iterator<Item = Result<Found>> {
-        let is_own = |found: &Found| self.own_files.contains(&identity(&found.meta));
-        self.inputs
-            .iter()
-            .flat_map(|input| self.walk_input(input))
-            .filter(move |found| !found.as_ref().is_ok_and(is_own))
-    }
-
-    fn walk_input(&self, input: &Path) -> impl Iterator<Item = Result<Found>> {
-        let root = if self.base == Path::new(".") { input.to_owned() } else { self.base.join(input) };
-        let walk = WalkDir::new(&root).follow_root_links(false).max_depth(self.depth).sort_by_file_name();
-        let name = move |entry: &DirEntry| {
-            let below = entry.path().iter().skip(entry.path().iter().count() - entry.depth());
-            below.fold(input.to_owned(), |name, part| name.join(part))
-        };
-        let wanted = move |entry: &DirEntry| {
-            self.exclude.is_everything() || !self.exclude.contains(&stored_path(&name(entry)))
-        };
-        walk.into_iter().filter_entry(wanted).map(move |entry| match entry {
-            Ok(entry) => {
-                let name = name(&entry);
-                Found::new(entry, name)
-            }
-            Err(error) => {
-                let place = Escaped::path(error.path().unwrap_or(&root)).to_string();
-                Err(error
-                    .into_io_error()
-                    .map_or_else(|| Error::io("a loop of folders"), Error::from)
-                    .within(place))
-            }
+        let all = self.inputs.iter().flat_map(|input| self.walk_input(input));
+        all.filter_map(|found| match found.as_ref().map_or(Meeting::Pack, |found| self.meet(found)) {
+            Meeting::Pack => Some(found),
+            Meeting::PassOver => None,
+            Meeting::Warn(error) | Meeting::Refuse(error) => Some(Err(error)),
         })
     }
+
+    /// What to do if an entry is the output. A link that was named stands for what it leads to.
+    pub fn meet(&self, found: &Found) -> Meeting {
+        let target =
+            if found.is_named && found.meta.is_symlink() { fs::metadata(&found.path).ok() } else { None };
+        self.footprint.meet(identity(target.as_ref().unwrap_or(&found.meta)), &found.path, found.is_named)
+    }
+
+    pub fn walk_input(&self, input: &Path) -> impl Iterator<Item = Result<Found>> {
+        let root = if self.base == Path::new(".") { input.to_owned() } else { self.base.join(input) };
+        let walk = WalkDir::new(&root).follow_links(self.follow).follow_root_links(self.follow);
+        let wanted = move |entry: &DirEntry| {
+            !self.excludes(input, entry.path(), entry.depth(), entry.file_type().is_dir())
+        };
+        let entries = walk.max_depth(self.depth).sort_by_file_name().into_iter().filter_entry(wanted);
+        let mut entries = entries.peekable();
+        // A link that loops comes as a folder first, and then as an error.
+        let next = move || match entries.next()? {
+            Ok(link) if self.follow && link.path_is_symlink() => {
+                let is_loop = |error: &walkdir::Error| {
+                    error.loop_ancestor().is_some() && error.path() == Some(link.path())
+                };
+                entries.next_if(|next| next.as_ref().is_err_and(is_loop)).or(Some(Ok(link)))
+            }
+            entry => Some(entry),
+        };
+        std::iter::from_fn(next).filter_map(move |entry| match entry {
+            Ok(entry) => Some(self.found(input, &entry)),
+            Err(error) => self.failed(input, &root, error),
+        })
+    }
+
+    /// A link that cannot be followed is an entry all the same, unless it is excluded.
+    fn failed(&self, input: &Path, root: &Path, error: walkdir::Error) -> Option<Result<Found>> {
+        let (path, depth) = (error.path().unwrap_or(root).to_owned(), error.depth());
+        let is_lost = error.loop_ancestor().is_some() || fs::metadata(&path).is_err();
+        let cause = error
+            .into_io_error()
+            .map_or_else(|| Error::io("it leads to a folder that it is in"), Error::from);
+        match path.symlink_metadata() {
+            Ok(meta) if meta.is_symlink() && is_lost => {
+                let unfollowed = Some(cause.within("stored as a link").within(Escaped::path(&path)));
+                let is_wanted = !self.excludes(input, &path, depth, false);
+                is_wanted.then(|| Ok(Found { unfollowed, ..self.describe(input, path, depth, meta) }))
+            }
+            _ => Some(Err(cause.within(Escaped::path(&path)))),
+        }
+    }
+
+    fn excludes(&self, input: &Path, path: &Path, depth: usize, is_folder: bool) -> bool {
+        !self.exclude.is_empty() && self.exclude.contains(&stored_path(&name(input, path, depth)), is_folder)
+    }
+
+    fn found(&self, input: &Path, entry: &DirEntry) -> Result<Found> {
+        let path = entry.path();
+        let meta = if self.follow { path.metadata() } else { path.symlink_metadata() }
+            .within(Escaped::path(path))?;
+        // The walk goes by what was listed, so it would pass over a new folder's contents.
+        if meta.is_dir() != entry.file_type().is_dir() {
+            return Err(changed(path));
+        }
+        let mut found = self.describe(input, path.to_owned(), entry.depth(), meta);
+        if found.meta.is_file()
+            && plain_name(path.as_os_str().as_bytes()).is_some()
+            && let Ok((head, _)) = found.open().and_then(|file| peek(file, MAGIC_LEN))
+        {
+            found.compression = Compression::of(&head);
+        }
+        Ok(found)
+    }
+
+    fn describe(&self, input: &Path, path: PathBuf, depth: usize, meta: fs::Metadata) -> Found {
+        let (name, is_input) = (name(input, &path, depth), depth == 0);
+        let is_named = is_input && self.is_whole();
+        Found {
+            path,
+            name,
+            meta,
+            compression: None,
+            is_input,
+            is_named,
+            unfollowed: None,
+            follow: self.follow,
+        }
+    }
+}
+
+/// What the archive calls the entry at `path`, which lies `depth` below an input.
+fn name(input: &Path, path: &Path, depth: usize) -> PathBuf {
+    let mut name = input.to_owned();
+    name.extend(path.iter().skip(path.iter().count() - depth));
+    name
 }
 
 /// The inputs less those that the walk of another reaches anyway. A list from `find` names every

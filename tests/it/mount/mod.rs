@@ -1,19 +1,9 @@
 //! Tests on real mounts, and what they share.
 
-/// Ends the test where the machine lacks something: visibly, and on CI as a failure.
-macro_rules! need {
-    ($lack:expr) => {
-        if let Some(lack) = $lack {
-            return $crate::mount::skip(&lack);
-        }
-    };
-}
-
 mod contents;
 mod daemon;
 mod system;
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -22,13 +12,6 @@ use tempfile::TempDir;
 use vfar::{PackOptions, Writer};
 
 use crate::common::{pack_bytes, run, vfar};
-
-fn skip(lack: &str) {
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    assert!(!std::env::var("CI").is_ok_and(|ci| ci == "true"), "CI must run {test}, but {lack}");
-    // The test runner hides `eprintln!`, but not this.
-    let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {lack}");
-}
 
 /// Why this machine cannot mount, if it cannot. vfar has no say, or its faults would pass as skips.
 fn no_fuse() -> Option<String> {

@@ -50,6 +50,7 @@ const COMMANDS: &[&str] = &[
     "look @ sorted b",
     "verify @",
     "extract @ --force -C out",
+    "extract @ --tar -",
     "recover @ -o -",
     "merge -o - @",
 ];
@@ -59,11 +60,19 @@ fn with_archive<'a>(command: &'a str, archive: &'a str) -> Vec<&'a str> {
 }
 
 #[test]
-fn every_reading_command_prints_the_same_for_a_url_as_for_the_file() {
+fn every_reading_command_gives_the_same_for_a_url_as_for_the_file() {
     let Some((nginx, folder)) = serve(&ARCHIVE, false) else { return };
     for command in COMMANDS {
-        let print = |archive| run(folder.path(), &with_archive(command, archive), 0).stdout;
-        assert!(print(&format!("{}/a.vfa", nginx.origin)) == print("a.vfa"), "{command}");
+        let result = |archive| {
+            let (printed, out) =
+                (run(folder.path(), &with_archive(command, archive), 0).stdout, folder.path().join("out"));
+            let written = crate::damage::contents(&out);
+            if !written.is_empty() {
+                std::fs::remove_dir_all(out).unwrap();
+            }
+            (printed, written)
+        };
+        assert!(result(&format!("{}/a.vfa", nginx.origin)) == result("a.vfa"), "{command}");
     }
 }
 

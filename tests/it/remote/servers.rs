@@ -26,9 +26,7 @@ impl Nginx {
     pub fn start(folder: &Path, tls: bool) -> Option<Nginx> {
         let works = |program: &&str| Command::new(program).arg("-v").output().is_ok();
         let Some(program) = ["nginx", "/usr/sbin/nginx"].into_iter().find(works) else {
-            assert!(!std::env::var("CI").is_ok_and(|ci| ci == "true"), "nginx is not installed");
-            // Past the test harness, which hides what a passing test prints.
-            let _ = writeln!(std::io::stderr(), "SKIPPED: nginx is not installed");
+            crate::common::skip("nginx is not installed");
             return None;
         };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -89,10 +89,10 @@ pub fn call_long<T: Send>(py: Python, job: impl FnOnce(&Progress) -> vfar::Resul
 /// An error or warning, with the argument that would have avoided it.
 pub fn message(error: &vfar::Error) -> String {
     let advice = match bindings::remedy(error) {
-        None => "",
         Some(Remedy::Overwrite) => "; force=True overwrites it",
         Some(Remedy::Memory) => "; raise memory",
-        Some(Remedy::Decompress) => "",
+        Some(Remedy::Dereference) => "; dereference=True follows links",
+        _ => "",
     };
     format!("{error}{advice}")
 }

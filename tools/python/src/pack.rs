@@ -1,5 +1,6 @@
 //! Packing, whole or in parts. Each call returns its warnings.
 
+use std::cell::RefCell;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -20,6 +21,7 @@ pub struct Job {
     exclude: Vec<OsString>,
     latest_time: Option<i64>,
     dictionary: Option<PathBuf>,
+    dereference: bool,
     force: bool,
 }
 
@@ -33,6 +35,7 @@ impl Job {
         options.exclude = self.exclude.clone();
         options.latest_time = self.latest_time;
         options.dictionary = self.dictionary.clone();
+        options.dereference = self.dereference;
         options.overwrite = self.force;
         options
     }
@@ -44,19 +47,21 @@ impl Job {
         fill: impl FnOnce(&mut Writer) -> vfar::Result<()> + Send,
     ) -> PyResult<Vec<String>> {
         call_long(py, |progress| {
-            let (mut warnings, mut options) = (Vec::new(), self.options());
+            let (warnings, mut options) = (RefCell::new(Vec::new()), self.options());
             options.progress = progress.clone();
             let mut writer = Writer::create(output, &options)?;
-            writer.on_warning(|warning| warnings.push(message(warning)));
+            let note = |warning: &vfar::Error| warnings.borrow_mut().push(message(warning));
+            writer.on_warning(note);
+            bindings::on_outward_link(&mut writer, note);
             fill(&mut writer)?;
             writer.finish()?;
-            Ok(warnings)
+            Ok(warnings.into_inner())
         })
     }
 }
 
-/// A [`Part`] as a value that pickles: its names, and the rest of a piece.
-type PlainPart = (Vec<OsString>, Option<(u64, u64, i128)>);
+/// A [`Part`] as a value that pickles: its names, whether they stay links, and the rest of a piece.
+type PlainPart = (Vec<OsString>, bool, Option<(u64, u64, i128)>);
 
 #[pyfunction]
 pub fn pack(py: Python, output: PathBuf, job: Job) -> PyResult<Vec<String>> {
@@ -82,9 +87,10 @@ pub fn plan(
     let (parts, warnings) =
         call(py, || bindings::plan(&output, &job.directory, &job.inputs, &job.options(), size))?;
     let plain = |part| match part {
-        Part::Entries(names) => (names, None),
+        Part::Entries(names) => (names, false, None),
+        Part::Links(names) => (names, true, None),
         Part::Piece(Piece { name, range, modified }) => {
-            (vec![name], Some((range.start, range.end, modified)))
+            (vec![name], false, Some((range.start, range.end, modified)))
         }
     };
     Ok((parts.into_iter().map(plain).collect(), warnings.iter().map(message).collect()))
@@ -93,20 +99,22 @@ pub fn plan(
 #[pyfunction]
 pub fn pack_part(py: Python, output: PathBuf, job: Job, part: PlainPart) -> PyResult<Vec<String>> {
     let part = match part {
-        (mut names, Some((start, end, modified))) => {
+        (mut names, _, Some((start, end, modified))) => {
             Part::Piece(Piece { name: names.pop().unwrap_or_default(), range: start..end, modified })
         }
-        (names, None) => Part::Entries(names),
+        (names, false, None) => Part::Entries(names),
+        (names, true, None) => Part::Links(names),
     };
     job.write(py, &output, |writer| bindings::add_part(writer, &job.directory, &part))
 }
 
+/// Says whether the result has the owner and permissions of any file that it replaces.
 #[pyfunction]
-pub fn merge(py: Python, output: PathBuf, parts: Vec<PathBuf>, force: bool) -> PyResult<()> {
+pub fn merge(py: Python, output: PathBuf, parts: Vec<PathBuf>, force: bool) -> PyResult<bool> {
     let mut options = MergeOptions::default();
     (options.join, options.overwrite) = (true, force);
     call_long(py, |progress| {
- options.progress = progress.clone();
- vfar::merge(output, &parts, &options).map(drop)
- })
+        options.progress = progress.clone();
+        vfar::merge(output, &parts, &options).map(|summary| summary.warnings == 0)
+    })
 }

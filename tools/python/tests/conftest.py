@@ -6,6 +6,7 @@ import stat
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import distributed
 import pytest
 
 import vfar
@@ -81,6 +82,21 @@ def damaged(corpus, tmp_path):
     data[len(data) * 3 // 4] ^= 1
     (tmp_path / "damaged.vfa").write_bytes(data)
     return vfar.open(tmp_path / "damaged.vfa")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        distributed.LocalCluster(processes=True, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
 
 
 @pytest.fixture

@@ -14,21 +14,6 @@ import vfar.dask
 
 
 @pytest.fixture(scope="module")
-def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        distributed.LocalCluster(processes=True, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        yield client
-
-
-@pytest.fixture(scope="module")
 def program():
     """Runs the program that $VFAR names, or else this checkout's, and returns what it prints."""
     if not (path := os.environ.get("VFAR")):

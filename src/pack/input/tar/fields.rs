@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::sparse::Map;
+use crate::acl::{self, Acl};
 use crate::error::{Error, Escaped, Result};
 use crate::format::record::{MAX_PATH, MAX_XATTR_BYTES};
 use crate::meta::Timestamp;
@@ -83,6 +84,8 @@ pub struct Extensions {
     pub device: (Option<u32>, Option<u32>),
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
     xattr_bytes: usize,
+    /// Access lists as text, by their PAX keys.
+    access_lists: BTreeMap<Vec<u8>, Vec<u8>>,
     pub sparse_path: Option<Vec<u8>>,
     /// The length of a sparse file, holes included.
     pub sparse_len: Option<u64>,
@@ -140,6 +143,9 @@ impl Extensions {
                 }
             }
             b"RHT.security.selinux" => self.xattr(b"security.selinux".to_vec(), value)?,
+            b"SCHILY.acl.access" | b"SCHILY.acl.default" | b"SCHILY.acl.ace" => {
+                self.access_lists.insert(key.to_vec(), value.to_vec());
+            }
             _ => {
                 if let Some(name) = key.strip_prefix(b"SCHILY.xattr.") {
                     self.xattr(unescape(name), value)?;
@@ -151,7 +157,36 @@ impl Extensions {
 
     fn xattr(&mut self, name: Vec<u8>, value: &[u8]) -> Option<()> {
         self.xattr_bytes += name.len() + value.len() + 32;
-        (self.xattr_bytes <= MAX_XATTR_BYTES).then(|| drop(self.xattrs.insert(name, value.to_vec())))
+        self.xattrs.insert(name, value.to_vec());
+        (self.xattr_bytes <= MAX_XATTR_BYTES).then_some(())
+    }
+
+    /// Turns the access lists into attributes, and makes `mode` agree. Fails if some entry is lost.
+    pub fn take_access_lists(&mut self, mode: &mut u32) -> Result<()> {
+        let (mut unknown, mut unreadable) = (Vec::new(), false);
+        for (key, text) in std::mem::take(&mut self.access_lists) {
+            let name = [acl::ACCESS, acl::DEFAULT].into_iter().find(|list| list.1 == key).map(|list| list.0);
+            // An attribute has numbers where the text may have names.
+            if text.is_empty() || name.is_some_and(|name| self.xattrs.contains_key(name)) {
+                continue;
+            }
+            let Some((name, list)) = name.zip(Acl::from_text(&text, &mut unknown)) else {
+                unreadable = true;
+                continue;
+            };
+            if name == acl::ACCESS.0 {
+                let Some(bits) = list.mode() else { continue };
+                *mode = *mode & !0o777 | bits;
+            }
+            self.xattrs.insert(name.to_vec(), list.to_xattr());
+        }
+        match unknown.first() {
+            _ if unreadable => Err(Error::invalid("its access list is left out, as it is no POSIX one")),
+            Some(name) => Err(Error::invalid(format_args!(
+                "{name:?} is left out of its access list, as this machine has no such name"
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// What a global header passes on to every member.

@@ -1,5 +1,6 @@
 //! Tars as input.
 
+mod add;
 mod fields;
 mod members;
 mod reader;

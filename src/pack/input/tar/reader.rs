@@ -7,7 +7,7 @@ use std::io::{self, Read};
 
 use super::fields::{BLOCK, Extensions, Header, bad, decimal, number, until_nul};
 use super::sparse::Map;
-use crate::error::{Error, Result, Within};
+use crate::error::{Error, Remedy, Result, Within};
 use crate::format::record::MAX_PATH;
 use crate::meta::{Kind, Metadata, Timestamp};
 use crate::pack::content::{fill, is_zeros};
@@ -39,16 +39,8 @@ pub struct Member {
     pub path: Vec<u8>,
     pub meta: Metadata,
     pub body: Body,
-}
-
-/// How a tar ended.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
-    Marked,
-    /// After a whole member, but without the block of zeros.
-    Unmarked,
-    /// Another tar follows the mark.
-    Followed,
+    /// Set if some of its metadata cannot be kept.
+    pub warning: Option<Error>,
 }
 
 /// As a reader, it gives the data of the member last returned.
@@ -59,7 +51,11 @@ pub struct Reader<R> {
     /// Where the member's data ends.
     data_end: u64,
     globals: Extensions,
+    ignore_zeros: bool,
+    /// The last block read was all zeros.
     marked: bool,
+    /// Set if the tar has not ended with zeros and nothing else.
+    odd_end: Option<Error>,
     /// What went wrong while data was read. The tar cannot be followed beyond it.
     pub failure: Option<Error>,
 }
@@ -69,8 +65,17 @@ fn cut(offset: u64) -> Error {
 }
 
 impl<R: Input> Reader<R> {
-    pub fn new(input: R) -> Reader<R> {
-        Reader { input, offset: 0, data_end: 0, globals: Extensions::default(), marked: false, failure: None }
+    pub fn new(input: R, ignore_zeros: bool) -> Reader<R> {
+        Reader {
+            input,
+            offset: 0,
+            data_end: 0,
+            globals: Extensions::default(),
+            ignore_zeros,
+            marked: false,
+            odd_end: None,
+            failure: None,
+        }
     }
 
     /// The next member, after passing over what is left of the last.
@@ -78,8 +83,14 @@ impl<R: Input> Reader<R> {
         let (mut extensions, mut pending) = (self.globals.inherited(), false);
         let (mut long_path, mut long_link) = (None, None);
         loop {
-            let Some(header) = self.header()? else {
-                return if pending { Err(cut(self.offset)) } else { Ok(None) };
+            let header = match self.header()? {
+                Some(header) => header,
+                None if pending => return Err(cut(self.offset)),
+                None => {
+                    let Some(header) = self.after_end()? else { return Ok(None) };
+                    (self.globals, extensions) = Default::default();
+                    header
+                }
             };
             let start = self.offset - BLOCK as u64;
             let place = format_args!("header at byte {start}");
@@ -107,19 +118,41 @@ impl<R: Input> Reader<R> {
         }
     }
 
-    /// Reads all that follows the last member, so that a compressor's checksum is reached.
-    pub fn finish(mut self) -> Result<Ending> {
+    /// Reads all that follows the last member, so that a compressor's checksum is reached. Returns
+    /// a warning if the tar's end may not be the end of what was put in it.
+    pub fn finish(mut self) -> Result<Option<Error>> {
+        self.input.skip(u64::MAX)?;
+        Ok(self.odd_end)
+    }
+
+    /// Passes over the end mark, and returns the header after it if that is to be read.
+    fn after_end(&mut self) -> Result<Option<Header>> {
         if !self.marked {
-            return Ok(Ending::Unmarked);
+            self.odd_end = Some(Error::invalid("the tar has no end mark; it may be cut between two members"));
+            return Ok(None);
         }
-        let mut header = Header([0; BLOCK]);
-        while fill(&mut self.input, &mut header.0)? == BLOCK {
-            if !is_zeros(&header.0) {
-                self.input.skip(u64::MAX)?;
-                return Ok(if header.checksum_holds() { Ending::Followed } else { Ending::Marked });
-            }
+        let (mark, mut header) = (self.offset - BLOCK as u64, Header([0; BLOCK]));
+        let (mut start, mut len) = (self.offset, BLOCK);
+        while len == BLOCK && is_zeros(&header.0) {
+            (start, len) = (self.offset, fill(&mut self.input, &mut header.0)?);
+            self.offset += len as u64;
         }
-        Ok(Ending::Marked)
+        let is_header = len == BLOCK && header.checksum_holds();
+        if is_header && self.ignore_zeros {
+            return Ok(Some(header));
+        } else if is_header {
+            let cause = format_args!("another tar follows the zeros at byte {mark}, and is left out");
+            self.odd_end = Some(Error::invalid(cause).or_use(Remedy::IgnoreZeros));
+        } else if len == BLOCK && start == mark + BLOCK as u64 {
+            // The mark is two blocks.
+            return Err(bad(format_args!("the header at byte {mark} is all zeros")));
+        } else if !is_zeros(&header.0) {
+            let cause = format_args!(
+                "stray bytes or damaged members follow the zeros at byte {mark}, and are left out"
+            );
+            self.odd_end = Some(Error::invalid(cause));
+        }
+        Ok(None)
     }
 
     fn header(&mut self) -> Result<Option<Header>> {
@@ -193,6 +226,7 @@ impl<R: Input> Reader<R> {
             Some(time) => time,
             None => Timestamp { seconds: number(&fields[136..148], "the time")?, nanos: 0 },
         };
+        let warning = extensions.take_access_lists(&mut meta.mode).err();
         meta.xattrs = std::mem::take(&mut extensions.xattrs).into_iter().collect();
         // Whatever size these state, no data follows them.
         let len = match extensions.size {
@@ -219,7 +253,7 @@ impl<R: Input> Reader<R> {
                 Body::Sparse(map, len)
             }
         };
-        Ok(Member { path, meta, body })
+        Ok(Member { path, meta, body, warning })
     }
 
     /// The map in a GNU header and the blocks that extend it, and the file's length.

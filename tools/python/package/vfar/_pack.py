@@ -11,7 +11,7 @@ from ._handle import Path
 
 
 class PackWarning(UserWarning):
-    """An input was skipped, or changed while it was read. The archive holds all the others."""
+    """An input is not in the archive, or not as was meant. The archive holds all the others."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Job:
     block_size: int | None
     exclude: list[str]
     latest_time: int | None
+    dereference: bool
     force: bool
     dictionary: str | None = None
 
@@ -54,6 +55,7 @@ def pack(
     *,
     directory: Path = ".",
     exclude: Path | Iterable[Path] = (),
+    dereference: bool = False,
     level: int | None = None,
     block_size: int | None = None,
     memory: int | None = None,
@@ -63,7 +65,7 @@ def pack(
     """Packs files and folders into a new archive, as `vfar pack` does with the same options.
 
     `inputs` are relative to `directory`, so `pack(output, ".", directory=d)` packs the contents of
-    `d`. Sizes are in bytes. An input that cannot be read gives a PackWarning.
+    `d`. Sizes are in bytes. What is left out, or stored as a mere link, gives a PackWarning.
     """
     job = Job(
         directory=os.fsdecode(directory),
@@ -74,6 +76,7 @@ def pack(
         block_size=block_size,
         exclude=as_list(exclude),
         latest_time=source_date_epoch(),
+        dereference=dereference,
         force=force,
     )
     warn(_native.pack(os.fsdecode(output), job))

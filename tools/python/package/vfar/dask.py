@@ -31,6 +31,7 @@ def pack(
     *,
     directory: Path = ".",
     exclude: Path | Iterable[Path] = (),
+    dereference: bool = False,
     level: int | None = None,
     block_size: int | None = None,
     memory: int | None = None,
@@ -56,6 +57,7 @@ def pack(
         block_size=block_size,
         exclude=as_list(exclude),
         latest_time=source_date_epoch(),
+        dereference=dereference,
         force=force,
     )
     least, most = _PART_SIZES if part_size is None else (part_size, part_size)
@@ -81,7 +83,8 @@ def pack(
             messages += [message for some in cluster.gather(tasks) for message in some]
         finally:
             cluster.cancel(tasks)
-        _native.merge(output, paths, force)
+        if not _native.merge(output, paths, force):
+            messages.append(f"{output}: the new file cannot be given the old one's owner and permissions")
     warn(dict.fromkeys(messages))
 
 

@@ -1,0 +1,44 @@
+//! Status 0 means that every byte that was named is in the archive, under the name expected.
+
+mod contents;
+mod delivery;
+mod limits;
+mod metadata;
+mod model;
+mod names;
+mod outputs;
+mod patterns;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use tempfile::TempDir;
+use vfar::{Archive, Kind};
+
+use crate::common::{read, shell};
+
+/// A fresh folder in which `script` has run.
+#[track_caller]
+fn folder_after(script: &str) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    shell(folder.path(), script, 0);
+    folder
+}
+
+/// The contents of each regular file.
+fn files_of(archive: &Path) -> BTreeMap<String, Vec<u8>> {
+    let archive = Archive::open(archive).unwrap();
+    let files = archive.walk().map(Result::unwrap).filter(|(_, entry)| entry.kind() == Kind::File);
+    files.map(|(path, _)| (path.to_str().unwrap().to_owned(), read(&archive, &path))).collect()
+}
+
+/// The regular files of `a.vfa`, as `name=text name=text`.
+fn packed(folder: &Path) -> String {
+    let describe = |(name, text)| format!("{name}={}", String::from_utf8(text).unwrap().trim_end());
+    files_of(&folder.join("a.vfa")).into_iter().map(describe).collect::<Vec<_>>().join(" ")
+}
+
+#[track_caller]
+fn assert_says(said: &str, words: &str) {
+    assert!(said.contains(words), "{words:?} is not in: {said}");
+}
