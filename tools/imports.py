@@ -1,0 +1,78 @@
+"""Checks that the modules of src/ import one way, in the order of the table in spec/architecture.md."""
+
+import graphlib
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+Module = tuple[str, ...]
+
+
+def modules() -> dict[Module, str]:
+    """The code of each module, less its comments and tests."""
+    found = {}
+    for file in (ROOT / "src").rglob("*.rs"):
+        parts = file.relative_to(ROOT / "src").with_suffix("").parts
+        if parts[0] not in ("lib", "main", "fuzz") and parts[-1] != "tests":
+            code = file.read_text().split("#[cfg(test)]\nmod tests {")[0]
+            found[parts[:-1] if parts[-1] == "mod" else parts] = re.sub(r"//.*", "", code)
+    return found
+
+
+def expand(tree: str) -> Iterator[str]:
+    """The paths that a `use` names."""
+    inner = re.search(r"([\w:]*)\{([^{}]*)\}", tree)
+    if inner is None:
+        yield from (path.split()[0] for path in tree.split(",") if path.strip())
+        return
+    paths = ",".join(inner[1] + path for path in expand(inner[2]))
+    yield from expand(tree[: inner.start()] + paths + tree[inner.end() :])
+
+
+def paths_in(code: str) -> Iterator[str]:
+    for tree in re.findall(r"\buse ([^;]+);", code):
+        yield from expand(tree)
+    yield from re.findall(r"\b\w+(?:::\w+)+", re.sub(r"\buse [^;]+;", "", code))
+
+
+def resolve(path: str, importer: Module, known: set[Module]) -> Module:
+    """The module that a path leads into. For another crate's, that is the importer."""
+    module = importer
+    for part in path.split("::"):
+        if part == "crate":
+            module = ()
+        elif part == "super":
+            module = module[:-1]
+        elif (*module, part) in known:
+            module = (*module, part)
+        elif part != "self":
+            break
+    return module
+
+
+def layers() -> dict[str, int]:
+    table = (ROOT / "spec/architecture.md").read_text().split("| `src/` |")[1].split("\n\n")[0]
+    rows = [row.split("|")[1] for row in table.splitlines()[2:]]
+    return {name: number for number, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+
+
+def faults() -> Iterator[str]:
+    code, layer = modules(), layers()
+    imports = {
+        module: {resolve(path, module, set(code)) for path in paths_in(text)} - {module, ()}
+        for module, text in code.items()
+    }
+    for module, others in imports.items():
+        for other in others:
+            if layer[other[0]] > layer[module[0]]:
+                yield f"{'::'.join(module)} imports {'::'.join(other)}, of a later layer"
+    try:
+        graphlib.TopologicalSorter(imports).prepare()
+    except graphlib.CycleError as error:
+        yield "these import each other: " + ", ".join("::".join(module) for module in error.args[1][1:])
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(faults()) or None)
