@@ -27,11 +27,16 @@ struct Pattern {
 
 impl Pattern {
     fn new(given: &[u8], anchored: bool) -> Pattern {
-        let parts: Vec<&[u8]> =
-            given.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")).collect();
+        let parts = given.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
+        // An input's name is stored without a leading `..`, and an exclusion is spelt as the input is.
+        let mut parts: Vec<&[u8]> = parts.collect();
+        if !anchored && let Some(first) = parts.iter().position(|&part| part != b"..") {
+            parts.drain(..first);
+        }
+        let is_from_top = [&b"/"[..], b"./", b"../"].iter().any(|start| given.starts_with(start));
         Pattern {
             text: parts.join(&b'/'),
-            anchored: anchored || parts.is_empty() || given.starts_with(b"/") || given.starts_with(b"./"),
+            anchored: anchored || parts.is_empty() || is_from_top,
             folders_only: given.ends_with(b"/"),
             is_name: AtomicBool::new(false),
             used: AtomicBool::new(parts.is_empty()),
@@ -79,7 +84,7 @@ impl Selection {
     }
 
     /// Patterns that also match from any folder down, as those of tar's `--exclude` do, unless they
-    /// start with `./` or `/`. One is known to be a name once that has been offered to
+    /// start with `./`, `../` or `/`. One is known to be a name once that has been offered to
     /// [`Selection::contains`].
     pub fn anywhere(given: &[impl AsRef<OsStr>]) -> Result<Selection> {
         let given = given.iter().map(|given| given.as_ref().as_bytes()).filter(|given| !given.is_empty());
@@ -181,7 +186,8 @@ mod tests {
         assert_eq!(chosen(&["a/build"], &files), ["a/build/x", "b/a/build"]);
         assert_eq!(chosen(&["./build", "/a/b*s"], &files), ["build", "a/builds"]);
         assert_eq!(chosen(&["build/", "b*s/"], &files), ["a/build/x"]);
-        assert_eq!(chosen(&[""], &files), [""; 0]);
+        assert_eq!(chosen(&["../../a/build"], &files), ["a/build/x"]);
+        assert_eq!(chosen(&["", "..", "../.."], &files), [""; 0]);
     }
 
     #[test]

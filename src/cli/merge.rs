@@ -31,7 +31,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Status> {
     let (started, bar) = (Instant::now(), Bar::new(args.quiet));
     let options = MergeOptions { join: args.join, overwrite: args.force, progress: bar.progress.clone() };
-    let summary = merge_into(writing::output(&args.output, args.force)?, &args.parts, &options)?;
+    let summary = merge_into(writing::archive_output(&args.output, args.force)?, &args.parts, &options)?;
     drop(bar);
     if !args.quiet {
         say(writing::describe("merged", &summary, false, started));

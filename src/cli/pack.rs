@@ -62,8 +62,8 @@ pub fn run(args: Args) -> Result<Status> {
         true if is_dash(&args.output) => {
             return Err(Error::invalid("--append needs a file, not standard output"));
         }
-        true => Writer::append_or(&args.output, &options, |path| writing::output(path, false))?,
-        false => Writer::to(writing::output(&args.output, args.force)?, &options)?,
+        true => Writer::append_or(&args.output, &options, |path| writing::archive_output(path, false))?,
+        false => Writer::to(writing::archive_output(&args.output, args.force)?, &options)?,
     };
     writer.on_warning(bar.printer());
     writer.on_notice(bar.printer());

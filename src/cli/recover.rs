@@ -25,7 +25,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Status> {
     let bar = Bar::new(args.running.quiet);
     let restore = restoring::open(&args.archive, &bar)?;
-    let output = writing::output(&args.output, args.force)?;
+    let output = writing::archive_output(&args.output, args.force)?;
     let (name, written) = (restore.name().to_owned(), output.name.clone());
     let outcome = restore.threads(args.running.threads.unwrap_or(0)).run_recover(output)?;
     drop(bar);

@@ -40,7 +40,7 @@ pub fn run(args: Args) -> Result<Status> {
     if stdin && !paths.is_empty() {
         return Err(Error::invalid("train on either standard input or files, not both"));
     }
-    let mut writer = Writer::to(writing::output(&args.output, args.force)?, &options)?;
+    let mut writer = Writer::to(writing::archive_output(&args.output, args.force)?, &options)?;
     writer.on_warning(bar.printer());
     writer.on_notice(bar.printer());
     args.sources.announce(&[], stdin, &mut writer)?;

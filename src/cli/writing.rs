@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use indicatif::HumanBytes;
+use rustix::fs::OFlags;
 
 use super::bar::Bar;
 use super::common::{self, Status, Stdout, is_dash, size};
@@ -131,7 +132,17 @@ impl Tuning {
     }
 }
 
-/// The output that `-o` names. A signal that ends the program removes its temporary file.
+/// The archive that `-o` names.
+pub fn archive_output(path: &Path, force: bool) -> Result<Output<'static>> {
+    let appends = rustix::fs::fcntl_getfl(io::stdout()).is_ok_and(|flags| flags.contains(OFlags::APPEND));
+    if is_dash(path) && appends && rustix::fs::fstat(io::stdout()).is_ok_and(|file| file.st_size > 0) {
+        let cause = "an archive cannot be read after other bytes; `vfar pack --append` adds to one";
+        return Err(Error::invalid(cause).within("standard output"));
+    }
+    output(path, force)
+}
+
+/// A file to write, or standard output. A signal that ends the program removes its temporary file.
 pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
     if is_dash(path) {
         if io::stdout().is_terminal() && !force {

@@ -132,10 +132,7 @@ fn stripped(archive: &Archive, list: &Worklist, count: usize, report: &Report) -
         links.iter().try_fold(None, |first, link| add(link.id, first))?;
     }
     if too_short > 0 {
-        log::warn!(
-            "{}: nothing is left of the paths of {too_short} entries, so they are not extracted",
-            report.name
-        );
+        log::warn!("{}: entries not extracted, as nothing is left of their paths: {too_short}", report.name);
     }
     archive.with_entries(names.catalog()).within(&report.name)
 }

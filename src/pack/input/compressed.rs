@@ -33,6 +33,14 @@ pub fn plain_name(path: &[u8]) -> Option<Vec<u8>> {
     (!matches!(name, b"" | b"." | b"..")).then(|| [stem, plain.as_bytes()].concat())
 }
 
+/// Whether a file that starts with `head` is neither compressed nor text. One with the suffix of a
+/// compressed file has then lost its start, or never got one.
+pub fn is_spoiled(head: &[u8]) -> bool {
+    let is_utf8 = str::from_utf8(head).err().is_none_or(|error| error.error_len().is_none());
+    let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+    Compression::of(head).is_none() && (head.is_empty() || !is_utf8 || head.iter().any(is_control))
+}
+
 /// The first `len` bytes of a reader, and a reader of them and all the rest.
 pub fn peek<R: Read>(mut reader: R, len: usize) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
     let mut head = vec![0; len];

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
+use super::compressed::{Compression, MAGIC_LEN, is_spoiled, peek, plain_name};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::{Kind, Metadata};
 use crate::pack::content::Plain;
@@ -31,7 +31,17 @@ impl Writer<'_> {
         {
             return self.add_decompressed(arrival.renamed(&plain), meta, format, input).map(|()| true);
         }
+        if is_spoiled(&head) && plain_name(&stored_path(arrival.path)).is_some() {
+            self.warn_of_spoiled(arrival.source);
+        }
         self.put(arrival, meta, Body::Content(&mut Plain(input))).map(|()| false)
+    }
+
+    pub(super) fn warn_of_spoiled(&mut self, source: &Path) {
+        if self.options.decompress {
+            let cause = Error::invalid("stored as it is, since it is empty or its start is damaged");
+            self.warn(&cause.within(Escaped::path(source)));
+        }
     }
 
     /// Says, once, that an input is compressed.

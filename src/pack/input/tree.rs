@@ -84,6 +84,9 @@ impl Writer<'_> {
         if let Some(warning) = &found.unfollowed {
             self.warn(warning);
         }
+        if found.is_spoiled {
+            self.warn_of_spoiled(path);
+        }
         if found.is_input {
             self.add_folders_above(path, &found.name, meta)?;
         }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use hashbrown::HashSet;
 use walkdir::{DirEntry, WalkDir};
 
-use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
+use super::compressed::{Compression, MAGIC_LEN, is_spoiled, peek, plain_name};
 use super::file::{changed, open_regular};
 use crate::archive::select::Selection;
 use crate::disk::identity;
@@ -27,6 +27,8 @@ pub struct Found {
     pub meta: fs::Metadata,
     /// The format of a file whose suffix and first bytes both say that it is compressed.
     pub compression: Option<Compression>,
+    /// Its suffix says so, and its first bytes are not even text.
+    pub is_spoiled: bool,
     /// The walk started here.
     pub is_input: bool,
     /// And the user gave this very path.
@@ -179,7 +181,7 @@ impl Tree {
             && plain_name(path.as_os_str().as_bytes()).is_some()
             && let Ok((head, _)) = found.open().and_then(|file| peek(file, MAGIC_LEN))
         {
-            found.compression = Compression::of(&head);
+            (found.compression, found.is_spoiled) = (Compression::of(&head), is_spoiled(&head));
         }
         Ok(found)
     }
@@ -192,6 +194,7 @@ impl Tree {
             name,
             meta,
             compression: None,
+            is_spoiled: false,
             is_input,
             is_named,
             unfollowed: None,

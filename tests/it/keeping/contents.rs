@@ -104,6 +104,20 @@ fn stray_bytes_after_compressed_data_are_a_warning_and_the_text_is_kept() {
 }
 
 #[test]
+fn a_compressed_file_that_has_lost_its_start_is_a_warning() {
+    let (folder, whole) = (tempfile::tempdir().unwrap(), COMPRESSORS[0].1(b"text"));
+    for bytes in [&[][..], &whole[..1], &whole[1..], &[0; 4096]] {
+        write_files(folder.path(), &[("a.gz", bytes)]);
+        for inputs in ["a.gz", "--name a.gz - <a.gz", "--tar <(tar c a.gz)"] {
+            let said = shell(folder.path(), &format!("vfar pack -f -o a.vfa --decompress {inputs}"), 4);
+            assert_says(&said, "a.gz: stored as it is");
+            assert_eq!(super::files_of(&folder.path().join("a.vfa"))["a.gz"], bytes);
+        }
+        assert_eq!(shell(folder.path(), "vfar pack -qf -o a.vfa a.gz", 0), "");
+    }
+}
+
+#[test]
 fn a_bgzip_file_without_its_end_mark_was_cut() {
     let member = |text: &[u8]| {
         let header = flate2::GzBuilder::new().extra(*b"BC\x02\0\0\0");

@@ -8,7 +8,7 @@ use std::process::Output;
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
 
 use super::{assert_says, files_of, folder_after, packed};
-use crate::common::{stderr, vfar};
+use crate::common::{shell, stderr, vfar};
 use crate::damage::contents;
 
 /// Runs the program as on a file system that has neither hard links nor `RENAME_NOREPLACE`.
@@ -43,6 +43,19 @@ fn a_closed_pipe_is_an_error_for_whatever_writes_an_archive_or_a_tar() {
         let output = vfar(folder.path()).args(call.split(' ')).stdout(closed).output().unwrap();
         assert_eq!(output.status.code(), Some(2), "{call}");
         assert_says(&stderr(&output), "standard output: Broken pipe");
+    }
+}
+
+#[test]
+fn a_stream_that_is_not_open_or_leads_to_the_end_of_a_file_is_refused() {
+    let folder = folder_after("echo 1 >a && vfar pack -o - a >>a.vfa");
+    for (call, cause) in [
+        ("pack -o - a >&-", "standard output: Bad file descriptor"),
+        ("pack -f -o a.vfa --name a - <&-", "a: "),
+        ("pack -o - a >>a.vfa", "`vfar pack --append` adds to one"),
+    ] {
+        assert_says(&shell(folder.path(), &format!("vfar {call}"), 2), cause);
+        assert_eq!(packed(folder.path()), "a=1");
     }
 }
 

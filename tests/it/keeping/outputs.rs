@@ -32,14 +32,14 @@ fn no_command_replaces_what_it_reads_under_any_name() {
         "pack -f -o t.tar --tar - <t.tar",
         "pack -f -o d/text --name n - <d/text",
         "pack -f -o a.vfa a.vfa",
-        "pack -o - d >>d/text",
+        "pack -o - d 1<>d/text",
         "pack --append -o a.vfa --name n - <a.vfa",
         "train -f -o d/text d",
         "train -f -o d/text - <d/text",
         "recover -f -o a.vfa a.vfa",
         "recover -f -o same.vfa - <a.vfa",
         "extract a.vfa -f --tar same.vfa",
-        "merge -o - a.vfa >>a.vfa",
+        "merge -o - a.vfa 1<>a.vfa",
     ] {
         assert_says(&shell(folder.path(), &format!("vfar {call}"), 2), "the output is also an input");
         let mut after = describe_tree(&folder.path().join("d"));
