@@ -23,7 +23,7 @@ import install
 import plot
 import report
 from commands import Failure, require, say
-from context import CORPORA, LEVELS, PROJECT, Bench
+from context import ALL_CORPORA, LEVELS, PROJECT, Bench
 from results import Results, Visit
 from rows import ROWS, Row
 
@@ -66,7 +66,7 @@ def options() -> argparse.Namespace:
     rows, add = [row.name for row in ROWS], parser.add_argument
     add("--rows", type=names(rows), default=rows, metavar="A,B", help="run only these rows")
     add("--skip", type=names(rows), default=[], metavar="A,B", help="leave out these rows")
-    add("--corpora", type=names([*CORPORA, "words"]), metavar="A,B", help="of each row's corpora, only these")
+    add("--corpora", type=names([*ALL_CORPORA, "words"]), metavar="A,B", help="of each row's corpora, only these")
     add("--on", type=names(), metavar="A,B", help="run on these folders of --corpora-dir instead, whichever the row")
     add("--levels", type=names(LEVELS), default=list(LEVELS), metavar="A,B", help="some of 1,default,9")
     add("--work", type=absolute, default=PROJECT / "target/bench", metavar="DIR", help="default: target/bench")

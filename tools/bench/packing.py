@@ -5,8 +5,8 @@ import json
 
 import inputs
 import peers
-from commands import median, require, run, seconds
-from context import CORPORA, Bench, Corpus, level_name, warm
+from commands import Command, median, require, run, seconds
+from context import CORPORA, Bench, Corpus, level_name, remove, warm
 
 SIZE_BOUNDS = {
     "1": dict(zip(CORPORA, (0.95, 0.98, 1.03, 1.00, 1.28, 1.15), strict=True)),
@@ -31,6 +31,22 @@ def pack_time(bench: Bench, corpus: Corpus) -> None:
     for level in bench.levels:
         took = bench.archive(corpus, level, fresh=True).seconds
         bench.record(level_name(level), took, "s", peer, "faster", SPEED_BOUNDS[level].get(corpus.name))
+
+
+def against_zstd(bench: Bench, corpus: Corpus) -> None:
+    """Size and packing time, against `tar c --sort=name . | zstd -T2` at levels 3 and 9, which cannot be read at
+    random. One run each. vfar's time includes its sync, and the peer's has none."""
+    corpus.warm()
+    tarball = bench.work / "timed.tar.zst"
+    for zstd_level in (3, 9):
+        tar: Command = ["tar", "-c", "--sort=name", "-C", corpus.tree, "."]
+        took = seconds(tar, ["zstd", f"-T{peers.threads()}", f"-{zstd_level}"], into=tarball)
+        peer, percent = f"zstd -{zstd_level}", corpus.percent(tarball)
+        remove(tarball)
+        for level in bench.levels:
+            ours, label = bench.archive(corpus, level, fresh=True), f"{level_name(level)} beside {peer}"
+            bench.record(f"{label}: size", corpus.percent(ours.path), "%", (peer, percent))
+            bench.record(f"{label}: time", ours.seconds, "s", (peer, took), "faster")
 
 
 def size(bench: Bench, corpus: Corpus) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from context import CORPORA
+from context import ALL_CORPORA
 from results import Figure, Results
 from rows import ROWS, Row
 
@@ -54,7 +54,7 @@ def table(head: Sequence[str], body: Iterable[Sequence[str]]) -> str:
 
 
 def corpus_order(name: str) -> int:
-    return CORPORA.index(name) if name in CORPORA else len(CORPORA)
+    return ALL_CORPORA.index(name) if name in ALL_CORPORA else len(ALL_CORPORA)
 
 
 def section(results: Results, row: Row) -> list[str]:

@@ -11,7 +11,7 @@ import peers
 import reading
 import remote
 import searching
-from context import CORPORA, PLOTTED, Bench, Corpus
+from context import ALL_CORPORA, CORPORA, PLOTTED, Bench, Corpus
 
 Job = Callable[[Bench, Corpus], object]
 
@@ -40,6 +40,7 @@ ENGLISH, SOURCE, LINUX = ("english",), ("source",), ("linux",)
 # pack comes first, so that the others share its archives. The streams come last: they flush the page cache.
 ROWS = [
     Row("pack", "Packing time", packing.pack_time, PLOTTED),
+    Row("zstd", "Against tar | zstd", packing.against_zstd, ALL_CORPORA),
     Row("threads", "Two threads over one", packing.threads, LINUX),
     Row("size", "Size", packing.size, CORPORA, (peers.squashfs,)),
     Row("share", "Bytes in Re-Pair blocks", packing.share, CORPORA),
