@@ -19,6 +19,9 @@ mod sink;
 mod tests;
 pub(crate) mod text;
 
-pub(crate) use query::Search;
-pub(crate) use run::{Flow, Report};
-pub(crate) use sink::RawLine;
+#[cfg(feature = "cli")]
+pub(crate) use {
+    query::Search,
+    run::{Flow, Report},
+    sink::RawLine,
+};
