@@ -78,6 +78,7 @@ def options() -> argparse.Namespace:
     add("--stream-gb", type=positive, default=10, metavar="N", help="the longer stream; default: 10")
     add("--small-files", type=positive, default=10**6, metavar="N", help="default: a million")
     add("--reuse-peer-times", action="store_true", help="take mksquashfs's time from the results, and say so")
+    add("--best", action="store_true", help="keep the best timings of vfar and of each peer among the runs so far")
     add("--prepare", action="store_true", help="only make the cached files, which needs no quiet machine")
     add("--report", type=absolute, nargs="*", metavar="JSON", help="only print saved results; later files win")
     return parser.parse_args()
@@ -134,7 +135,8 @@ def measure(args: argparse.Namespace, results: Results, saved: Path) -> bool:
 
 
 def main() -> int:
-    args, results = options(), Results()
+    args = options()
+    results = Results(keep_best=args.best)
     # Unwinding takes the mounts and servers down.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     os.environ["PATH"] += ":/usr/sbin:/sbin"

@@ -1,7 +1,7 @@
 """What the rows measure, and the JSON file that keeps it."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,6 +9,7 @@ from typing import Literal
 # peer's, vfar's figure less the peer's, or vfar's figure alone.
 Goal = Literal["faster", "higher", "ratio", "excess", "at most", "at least"]
 Access = Literal["library", "mount"]
+BEST = {"s": min, "ms": min, "µs": min, "MB/s": max}
 
 
 @dataclass
@@ -43,6 +44,14 @@ class Figure:
             return None
         return score >= self.bound if self.wants_more() else score <= self.bound
 
+    def or_better(self, other: "Figure") -> "Figure":
+        """The better timing of vfar, and of the peer: a busy host only ever adds time."""
+        best = BEST.get(self.unit)
+        if best is None or self.build != other.build or self.goal == "excess":
+            return self
+        peers = [value for value in (self.peer_value, other.peer_value) if value is not None]
+        return replace(self, value=best(self.value, other.value), peer_value=best(peers) if peers else None)
+
 
 @dataclass
 class Point:
@@ -53,6 +62,9 @@ class Point:
     access: Access
     percent: float
     read_us: float
+
+    def or_better(self, other: "Point") -> "Point":
+        return other if other.percent == self.percent and other.read_us < self.read_us else self
 
 
 @dataclass
@@ -69,17 +81,20 @@ class Visit:
 
 @dataclass
 class Results:
-    """A later measurement of the same thing replaces an earlier one."""
+    """A later measurement of the same thing replaces an earlier one, unless the best timings are kept."""
 
+    keep_best: bool = False
     figures: dict[tuple[str, str, str], Figure] = field(default_factory=dict)
     points: dict[tuple[str, str, str], Point] = field(default_factory=dict)
     visits: dict[tuple[str, str], Visit] = field(default_factory=dict)
 
     def add(self, item: Figure | Point | Visit) -> None:
         if isinstance(item, Figure):
-            self.figures[item.row, item.corpus, item.label] = item
+            key = item.row, item.corpus, item.label
+            self.figures[key] = item.or_better(self.figures.get(key, item)) if self.keep_best else item
         elif isinstance(item, Point):
-            self.points[item.corpus, item.name, item.access] = item
+            mark = item.corpus, item.name, item.access
+            self.points[mark] = item.or_better(self.points.get(mark, item)) if self.keep_best else item
         else:
             self.visits[item.row, item.corpus] = item
 
@@ -90,7 +105,7 @@ class Results:
                 self.add(kind(**fields))
 
     def save(self, path: Path) -> None:
-        saved = {name: list(items.values()) for name, items in vars(self).items()}
+        saved = {name: list(getattr(self, name).values()) for name in ("figures", "points", "visits")}
         partial = path.with_name(path.name + ".new")
         partial.write_text(json.dumps(saved, default=asdict, indent=1) + "\n")
         partial.replace(path)
