@@ -3,16 +3,16 @@
 use std::fmt::Display;
 use std::ops::Range;
 
-use crate::block::dictionary::Dictionary;
 use crate::block::head::{Coding, Head, Origin};
 use crate::block::opened::Opened;
+use crate::block::phrasebook::Phrasebook;
 use crate::error::{Result, Within};
 
 /// Fills `out` with the block's text from `at` on. `copy` fills in the text that stands at a source,
 /// and is also told the block and where in it that text goes. The block's own errors name `place`.
 #[inline]
 pub fn assemble(
-    (block, dictionary): (&mut Opened, &Dictionary),
+    (block, dictionary): (&mut Opened, &Phrasebook),
     place: impl Display,
     mut at: usize,
     mut out: &mut [u8],
@@ -44,7 +44,7 @@ impl BlockText {
     /// Assembles the text, and checks it if none is lost. `copy` says whether its text could be had.
     pub fn assemble(
         &mut self,
-        (block, dictionary): (&mut Opened, &Dictionary),
+        (block, dictionary): (&mut Opened, &Phrasebook),
         place: impl Display,
         mut copy: impl FnMut(&Opened, u64, &mut [u8]) -> Result<bool>,
     ) -> Result<()> {

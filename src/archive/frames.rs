@@ -7,7 +7,7 @@ use super::source::Source;
 use crate::error::{Error, ErrorKind, Result, tolerate};
 use crate::format::frame::{self, FrameHeader, FrameKind, Place};
 use crate::format::header;
-use crate::format::shards::{Assembler, Shard};
+use crate::format::shards::{self, Assembler, Shard};
 
 const CHUNK: usize = 1 << 20;
 
@@ -193,7 +193,11 @@ pub fn read_dictionary(
     mut on_gap: impl FnMut(Error),
 ) -> Result<Vec<u8>> {
     // Read at once, as that is a single request to a server.
-    let frames = Frames::with_buffer(io::empty(), run.offset, source.read_place(run)?);
+    let bytes = match shards::join_intact(source.read_place(run)?, run.offset, number) {
+        Ok(stored) => return Ok(stored),
+        Err(bytes) => bytes,
+    };
+    let frames = Frames::with_buffer(io::empty(), run.offset, bytes);
     let (mut frames, mut assembler) = (Frames { filled: run.len as usize, ended: true, ..frames }, None);
     loop {
         match frames.next()? {
@@ -215,7 +219,7 @@ mod tests {
     use super::*;
     use crate::archive::source::Seeker;
     use crate::format::frame::FrameWriter;
-    use crate::format::{STRETCH, shards};
+    use crate::format::STRETCH;
 
     #[test]
     fn any_one_stretch_of_damage_to_a_dictionary_is_restored() {

@@ -20,10 +20,14 @@ pub struct Info {
     pub entries: u64,
     /// The blocks.
     pub blocks: u64,
-    /// The shared dictionaries.
+    /// The shared dictionaries, less the layers.
     pub dictionaries: u64,
     /// The rules in all shared dictionaries.
     pub shared_rules: u64,
+    /// The layers: dictionaries that add the rules of one region to a shared one.
+    pub layers: u64,
+    /// The rules in all layers.
+    pub layer_rules: u64,
     /// The rules in all blocks' own dictionaries.
     pub local_rules: u64,
     /// `input_bytes` by the coding of their blocks: a codec's name, `zstd`, `stored` or `hole`.
@@ -40,11 +44,16 @@ impl Archive {
             files: root.files,
             entries: root.entries() - 1,
             blocks: self.block_count(),
-            dictionaries: root.dictionaries.len() as u64,
-            shared_rules: root.dictionaries.iter().map(|dictionary| dictionary.preface.rules()).sum(),
             bytes_by_coding: ["repair", "zstd", "stored"].map(|name| (name.to_owned(), 0)).into(),
             ..Info::default()
         };
+        for preface in root.dictionaries.iter().map(|dictionary| dictionary.preface) {
+            let (count, rules) = match preface.base {
+                None => (&mut info.dictionaries, &mut info.shared_rules),
+                Some(_) => (&mut info.layers, &mut info.layer_rules),
+            };
+            (*count, *rules) = (*count + 1, *rules + preface.rules());
+        }
         // For each coding, its runs of text, each with the coding's bytes before it.
         let mut runs: BTreeMap<&str, Vec<(u64, u64, u64)>> = BTreeMap::new();
         for block in self.blocks() {

@@ -4,6 +4,8 @@
 //! together. [`Archive`] keeps what they give, and the other files are its operations.
 
 pub(crate) mod assemble;
+mod cache;
+mod dictionaries;
 pub(crate) mod entry;
 pub(crate) mod file;
 pub(crate) mod frames;

@@ -1,19 +1,20 @@
-//! Reads ranges of an archive's text. Once warm, it allocates nothing and takes no lock.
+//! Reads ranges of an archive's text. Once warm, it allocates nothing.
 
 use std::cell::RefCell;
-use std::sync::Arc;
 
 use super::assemble::{BlockText, assemble};
 use super::index::Located;
 use super::store::Archive;
-use crate::block::dictionary::Dictionary;
 use crate::block::head::{Coding, MAX_SOURCE_FRAME, MAX_SOURCE_LEN, Origin};
 use crate::block::opened::Opened;
+use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::{self, FrameKind};
 
 /// How many blocks that copies came from stay open, as the next copy is often from one of them.
 const SOURCES: usize = 4;
+/// A reader that takes this many blocks of a layer in ascending order is passing through it.
+const PASSING: u32 = 8;
 
 /// A place for one open block.
 #[derive(Default)]
@@ -21,8 +22,17 @@ pub struct Slot {
     /// The archive and the block's number, once it is open.
     holds: Option<(u64, u64)>,
     pub block: Opened,
-    /// The archive, the dictionary's number, and the dictionary.
-    dictionary: Option<(u64, u32, Arc<Dictionary>)>,
+    dictionary: Option<Held>,
+}
+
+/// The dictionary that a slot's blocks have been using.
+struct Held {
+    archive: u64,
+    number: u32,
+    phrases: Phrasebook,
+    /// The last of those blocks, and how many before it came in ascending order.
+    block: u64,
+    ascents: u32,
 }
 
 impl Slot {
@@ -36,7 +46,7 @@ impl Slot {
         Ok(())
     }
 
-    fn fetch(&mut self, archive: &Archive, Located { row, .. }: &Located) -> Result<()> {
+    fn fetch(&mut self, archive: &Archive, Located { row, number: block, .. }: &Located) -> Result<()> {
         if row.place.len == 0 {
             return Err(Error::damaged("the block is lost"));
         }
@@ -47,24 +57,37 @@ impl Slot {
         if self.block.head != row.head {
             return Err(Error::damaged("the block disagrees with the index"));
         }
-        let number = row.head.dictionary;
         // A block that needs no phrases leaves the dictionary for the next one that does.
-        let held = |held: &(u64, u32, _)| {
-            (held.0, held.1) == (archive.id(), number) || !row.head.coding.uses_phrases()
-        };
-        if !self.dictionary.as_ref().is_some_and(held) {
-            self.dictionary = Some((archive.id(), number, archive.dictionary(number)?));
+        if self.dictionary.is_none() || row.head.coding.uses_phrases() {
+            self.turn_to_dictionary(archive, row.head.dictionary, *block)?;
         }
         Ok(())
     }
 
-    /// The dictionary of the loaded block.
-    pub fn dictionary(&self) -> &Arc<Dictionary> {
-        &self.dictionary.as_ref().expect("a block is loaded").2
+    fn turn_to_dictionary(&mut self, archive: &Archive, number: u32, block: u64) -> Result<()> {
+        if let Some(held) = self.dictionary.as_mut().filter(|held| held.archive == archive.id()) {
+            held.ascents = if block > held.block { held.ascents + 1 } else { 0 };
+            held.block = block;
+            match &held.phrases.layer {
+                Some(_) if held.number != number && held.ascents >= PASSING => archive.forget_layer(held.number),
+                // The archive may now keep it expanded.
+                Some(layer) if layer.is_hot() && held.ascents < PASSING => {}
+                _ if held.number == number => return Ok(()),
+                _ => {}
+            }
+        }
+        let phrases = archive.phrasebook(number)?;
+        self.dictionary = Some(Held { archive: archive.id(), number, phrases, block, ascents: 0 });
+        Ok(())
     }
 
-    fn parts(&mut self) -> (&mut Opened, &Dictionary) {
-        (&mut self.block, &self.dictionary.as_ref().expect("a block is loaded").2)
+    /// The phrases of the loaded block.
+    pub fn phrases(&self) -> &Phrasebook {
+        &self.dictionary.as_ref().expect("a block is loaded").phrases
+    }
+
+    fn parts(&mut self) -> (&mut Opened, &Phrasebook) {
+        (&mut self.block, &self.dictionary.as_ref().expect("a block is loaded").phrases)
     }
 }
 

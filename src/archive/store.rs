@@ -5,15 +5,17 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use quick_cache::sync::{Cache, DefaultLifecycle};
-use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
 
-use super::frames::read_dictionary;
+use super::cache;
+use super::dictionaries::{DEFAULT_MEMORY, Dictionaries};
 use super::index::{BlockPage, Index, Located};
 use super::source::Source;
 use crate::block::dictionary::{Dictionary, Preface};
 use crate::block::head::Head;
 use crate::block::opened::summarize;
+use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within};
 use crate::format::frame::FrameKind;
 use crate::format::index::{self, Root, Totals};
@@ -21,7 +23,6 @@ use crate::format::pages::{Node, Row};
 use crate::format::record::{self, Extent};
 
 const NODE_CACHE: u64 = 24 << 20;
-const DICTIONARY_CACHE: u64 = 40 << 20;
 /// The first pages of rows to be read stay for good and need no lock: some 30 GB of text in 18 MiB.
 const PINNED_PAGES: usize = 256;
 const ROW_CACHE: u64 = 8 << 20;
@@ -39,27 +40,10 @@ impl Weighter<usize, Arc<[Node]>> for Bytes {
     }
 }
 
-impl Weighter<usize, Arc<Dictionary>> for Bytes {
-    // Even the largest must stay, or each block would load it again.
-    fn weight(&self, _: &usize, dictionary: &Arc<Dictionary>) -> u64 {
-        (dictionary.memory() as u64).min(DICTIONARY_CACHE / 2)
-    }
-}
-
 impl Weighter<usize, Arc<BlockPage>> for Bytes {
     fn weight(&self, _: &usize, page: &Arc<BlockPage>) -> u64 {
         (size_of::<BlockPage>() + page.rows.len() * (size_of::<Row>() + 16)) as u64
     }
-}
-
-fn cache<V: Clone>(items: usize, bytes: u64) -> Cache<usize, V, Bytes>
-where
-    Bytes: Weighter<usize, V>,
-{
-    let options =
-        OptionsBuilder::new().shards(1).estimated_items_capacity(items).weight_capacity(bytes).build();
-    let options = options.expect("both capacities are set");
-    Cache::with_options(options, Bytes, DefaultHashBuilder::default(), DefaultLifecycle::default())
 }
 
 /// An open archive. It is `Send + Sync`, and clones share one index and its dictionaries.
@@ -92,10 +76,8 @@ struct Store {
     pinned_rows: Vec<OnceLock<Arc<BlockPage>>>,
     pinned: AtomicUsize,
     other_rows: Cache<usize, Arc<BlockPage>, Bytes>,
-    /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
-    dictionary_faults: Vec<OnceLock<Error>>,
     nodes: Cache<usize, Arc<[Node]>, Bytes>,
-    dictionaries: Cache<usize, Arc<Dictionary>, Bytes>,
+    dictionaries: Dictionaries,
 }
 
 impl std::fmt::Debug for Archive {
@@ -107,16 +89,19 @@ impl std::fmt::Debug for Archive {
 // The errors of these operations do not name the archive: their callers add that, with the file.
 impl Archive {
     pub(super) fn new(index: Index, name: &str) -> Archive {
+        Archive::with_memory(index, name, DEFAULT_MEMORY)
+    }
+
+    fn with_memory(index: Index, name: &str, dictionary_memory: u64) -> Archive {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let store = Store {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             name: name.to_owned(),
             pinned_rows: index.root.block_pages.iter().map(|_| OnceLock::new()).collect(),
             pinned: AtomicUsize::new(0),
-            other_rows: cache(128, ROW_CACHE),
-            dictionary_faults: index.root.dictionaries.iter().map(|_| OnceLock::new()).collect(),
-            nodes: cache(512, NODE_CACHE),
-            dictionaries: cache(16, DICTIONARY_CACHE),
+            other_rows: cache::new(128, ROW_CACHE, Bytes),
+            nodes: cache::new(512, NODE_CACHE, Bytes),
+            dictionaries: Dictionaries::new(dictionary_memory),
             index,
         };
         Archive { store: Arc::new(store) }
@@ -124,7 +109,14 @@ impl Archive {
 
     /// The same archive, without the memory that this one's caches hold.
     pub(crate) fn emptied(self) -> Archive {
-        Archive::new(self.store.index.clone(), self.name())
+        self.with_dictionary_memory(self.store.dictionaries.memory)
+    }
+
+    /// The same archive, with this many bytes for the dictionaries that it keeps loaded, in place of
+    /// 96 MiB. That much serves random reads over some 4 GB of text. Beyond it, a read may first have to
+    /// load a few hundred kilobytes.
+    pub fn with_dictionary_memory(&self, bytes: u64) -> Archive {
+        Archive::with_memory(self.store.index.clone(), self.name(), bytes)
     }
 
     /// Tells this archive from every other that the process has opened.
@@ -252,49 +244,31 @@ impl Archive {
 
     /// The bytes of dictionary `number`, which counts from 1 and which the root must list.
     pub(crate) fn stored_dictionary(&self, number: u32) -> Result<Vec<u8>> {
-        let mut damaged = false;
-        let stored = self.read_dictionary(number, |_| damaged = true)?;
-        if damaged {
-            log::warn!("dictionary {number} is damaged; restoring it from its parity");
-        }
-        Ok(stored)
+        self.store.index.stored_dictionary(number)
     }
 
     /// The same, where `on_gap` hears of the damage that its parity makes up for.
     pub(crate) fn read_dictionary(&self, number: u32, on_gap: impl FnMut(Error)) -> Result<Vec<u8>> {
-        let run = self.root().dictionaries[number as usize - 1].place;
-        read_dictionary(self.source(), run, number, on_gap).within(format_args!("dictionary {number}"))
+        self.store.index.read_dictionary(number, on_gap)
     }
 
     /// The preface of dictionary `number`, which may be 0.
-    pub(super) fn preface(&self, number: u32) -> Preface {
-        match number.checked_sub(1) {
-            None => Dictionary::single_bytes().preface,
-            Some(index) => self.root().dictionaries[index as usize].preface,
-        }
+    pub(crate) fn preface(&self, number: u32) -> Preface {
+        self.store.index.preface(number)
     }
 
-    /// Dictionary `number`, which may be 0.
-    pub(crate) fn dictionary(&self, number: u32) -> Result<Arc<Dictionary>> {
-        if number == 0 {
-            return Ok(Dictionary::single_bytes());
-        }
-        let fault = &self.store.dictionary_faults[number as usize - 1];
-        if let Some(fault) = fault.get() {
-            return Err(fault.clone());
-        }
-        let loaded = self.store.dictionaries.get_or_insert_with(&(number as usize), || {
-            let stored = self.stored_dictionary(number)?;
-            let loaded = Dictionary::load(&stored).within(format_args!("dictionary {number}"))?;
-            if loaded.preface != self.preface(number) {
-                return Err(Error::damaged(format_args!("dictionary {number} disagrees with the index")));
-            }
-            Ok(Arc::new(loaded))
-        });
-        match loaded {
-            Err(error) if error.is_bad_archive() => Err(fault.get_or_init(|| error).clone()),
-            loaded => loaded,
-        }
+    /// Base dictionary `number`, which may be 0.
+    pub(crate) fn base(&self, number: u32) -> Result<Arc<Dictionary>> {
+        self.store.dictionaries.base(&self.store.index, number)
+    }
+
+    /// The phrases for blocks that name dictionary `number`, which may be 0.
+    pub(crate) fn phrasebook(&self, number: u32) -> Result<Phrasebook> {
+        self.store.dictionaries.phrasebook(&self.store.index, number)
+    }
+
+    pub(super) fn forget_layer(&self, number: u32) {
+        self.store.dictionaries.forget(number);
     }
 
     /// The key index of a sorted extent, if it has one.

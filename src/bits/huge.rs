@@ -34,12 +34,17 @@ fn advise<T>(_: &mut [T]) {}
 /// Asks for the cache line of `table[index]`. Any index is harmless.
 #[inline(always)]
 pub fn prefetch<T>(table: &[T], index: usize) {
+    prefetch_at(table.as_ptr().wrapping_add(index));
+}
+
+#[inline(always)]
+pub fn prefetch_at<T>(place: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and SSE is part of x86-64.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch(table.as_ptr().wrapping_add(index).cast(), _MM_HINT_T0);
+        _mm_prefetch(place.cast(), _MM_HINT_T0);
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = (table, index);
+    let _ = place;
 }

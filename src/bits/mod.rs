@@ -1,6 +1,8 @@
 //! Integer codes. Nothing here knows about archives.
 
+pub mod cpu;
 pub mod huge;
+pub mod list;
 pub mod monotone;
 pub mod packed;
 pub mod radix;

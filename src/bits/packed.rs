@@ -22,7 +22,7 @@ impl BitWriter {
         let len = self.bytes.len();
         self.bytes.extend_from_slice(&self.pending.to_le_bytes());
         self.bytes.truncate(len + whole as usize);
-        self.pending = self.pending.checked_shr(whole * 8).unwrap_or(0);
+        self.pending = self.pending >> (whole * 4) >> (whole * 4);
         self.filled %= 8;
     }
 

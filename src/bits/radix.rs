@@ -7,7 +7,9 @@ use super::packed::{BitWriter, MAX_FIELD, peek};
 use crate::error::{Error, Result};
 
 /// The most codewords that share a field.
-pub const MAX_GROUP: usize = 4;
+pub const MAX_GROUP: usize = 6;
+/// A multiple of every group size.
+pub const GROUPS: usize = 60;
 
 /// How codewords are packed: `group` digits of base `radix` in each field of `bits` bits.
 #[derive(Clone, Copy, Debug, Default)]
@@ -16,7 +18,7 @@ pub struct Radix {
     group: usize,
     bits: u32,
     /// `radix` to the power of the index: multiplying a fraction by it drops that many digits.
-    powers: [u64; MAX_GROUP],
+    powers: [u64; MAX_GROUP.next_power_of_two()],
     /// 2^33 / `group`, rounded up.
     reciprocal: u64,
 }
@@ -24,7 +26,7 @@ pub struct Radix {
 impl Radix {
     /// The packing with these parameters, if its field is narrow enough.
     pub fn new(radix: u32, group: usize) -> Result<Radix> {
-        let values = u128::from(radix).pow(group.min(MAX_GROUP) as u32);
+        let values = u128::from(radix).saturating_pow(group.min(MAX_GROUP) as u32);
         if radix < 2 || !(1..=MAX_GROUP).contains(&group) || values > 1 << MAX_FIELD {
             return Err(Error::damaged(format_args!(
                 "{group} codewords of radix {radix} cannot share a field"
@@ -45,7 +47,7 @@ impl Radix {
         (1..=MAX_GROUP)
             .rev()
             .filter_map(|group| Radix::new(alphabet.max(2), group).ok())
-            .min_by_key(|packing| packing.bits as usize * 12 / packing.group)
+            .min_by_key(|packing| packing.bits as usize * GROUPS / packing.group)
             .expect("any 32-bit radix fits a field of its own")
     }
 
@@ -68,12 +70,17 @@ impl Radix {
     }
 
     pub fn pack(&self, codewords: &[u32]) -> Vec<u8> {
-        let values = u128::from(self.radix).pow(self.group as u32);
+        let values = self.radix.pow(self.group as u32);
+        // 2^(bits + 63) / values, rounded down: a multiplication then stands in for each division.
+        let inverse = ((1u128 << (self.bits + 63)) / u128::from(values)).min(u64::MAX.into()) as u64;
         let mut out = BitWriter::default();
         for digits in codewords.chunks(self.group) {
-            let digit = |i| digits.get(i).map_or(0, |&digit| u64::from(digit));
-            let value = (0..self.group).fold(0, |value, i| value * self.radix + digit(i));
-            out.put((u128::from(value) << self.bits).div_ceil(values) as u64, self.bits);
+            let value = digits.iter().fold(0, |value, &digit| value * self.radix + u64::from(digit));
+            let value = value * self.powers[self.group - digits.len()];
+            let field = ((u128::from(value) * u128::from(inverse)) >> 63) as u64;
+            // That is at most two below the quotient rounded up, so the shortfall fits 64 bits.
+            let short = (value << self.bits).wrapping_sub(field.wrapping_mul(values));
+            out.put(field + u64::from(short > 0) + u64::from(short > values), self.bits);
         }
         out.finish()
     }
@@ -83,24 +90,26 @@ impl Radix {
         peek(bytes, field * self.bits as usize) << (64 - self.bits)
     }
 
-    /// Codeword number `index`, which must be below 2^31.
+    /// Codeword number `index`, which must be below 2^30.
     #[inline(always)]
     pub fn get(&self, bytes: &[u8], index: usize) -> u32 {
         let field = ((index as u64 * self.reciprocal) >> 33) as usize;
-        let power = self.powers[(index - field * self.group) % MAX_GROUP];
+        let power = self.powers[(index - field * self.group) % self.powers.len()];
         let fraction = self.fraction(bytes, field).wrapping_mul(power);
         ((u128::from(fraction) * u128::from(self.radix)) >> 64) as u32
     }
 
     /// Fills `out` with the codewords from `first` on. Both `first` and the length of `out` must
-    /// be multiples of the group; multiples of 12 suit every packing.
+    /// be multiples of the group; multiples of [`GROUPS`] suit every packing.
     #[inline(always)]
     pub fn unpack(&self, bytes: &[u8], first: usize, out: &mut [u32]) {
         match self.group {
             1 => self.unpack_groups::<1>(bytes, first, out),
             2 => self.unpack_groups::<2>(bytes, first, out),
             3 => self.unpack_groups::<3>(bytes, first, out),
-            _ => self.unpack_groups::<4>(bytes, first, out),
+            4 => self.unpack_groups::<4>(bytes, first, out),
+            5 => self.unpack_groups::<5>(bytes, first, out),
+            _ => self.unpack_groups::<6>(bytes, first, out),
         }
     }
 
@@ -128,14 +137,14 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for alphabet in (2..300).chain([4095, 4096, 4097, 19483, 19484, 1 << 19, (1 << 19) + 1, 1 << 28]) {
             let packing = Radix::densest(alphabet);
-            let mut codewords: Vec<u32> = (0..40).map(|_| rng.u32(..alphabet)).collect();
+            let mut codewords: Vec<u32> = (0..52).map(|_| rng.u32(..alphabet)).collect();
             codewords.extend([alphabet - 1; 8]);
             let bytes = packing.pack(&codewords);
-            assert_eq!(bytes.len(), packing.size(48));
-            let mut all = [0; 48];
+            assert_eq!(bytes.len(), packing.size(GROUPS));
+            let mut all = [0; GROUPS];
             packing.unpack(&bytes, 0, &mut all);
             assert_eq!(all[..], codewords);
-            assert!((0..48).all(|i| packing.get(&bytes, i) == codewords[i]));
+            assert!((0..GROUPS).all(|i| packing.get(&bytes, i) == codewords[i]));
         }
     }
 

@@ -1,19 +1,24 @@
-//! A shared dictionary: its stored bytes, and the table that readers make of them.
+//! A base dictionary: its stored bytes, and the table that readers make of them.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 
 use super::outer::Model;
 use crate::bits::varint::{self, Cursor};
 use crate::error::{Error, Result};
-use crate::grammar::phrases::Phrases;
+use crate::grammar::phrases::{MAX_PHRASE_LEN, Phrases};
 use crate::grammar::rules::Rules;
 use crate::grammar::trees::multi::MultiTree;
 use crate::grammar::trees::{Method, Tree};
+use crate::parallel::lock;
 
 /// The most bytes in a stored dictionary.
 pub const MAX_DICTIONARY_LEN: usize = 64 << 20;
 /// A fit is the phrases that it takes to spell this many bytes.
 pub const FIT_BYTES: usize = 1 << 16;
+
+/// The kind of a stored dictionary that is a layer; the others are numbered as their codecs are.
+const LAYER: u8 = 7;
 
 /// The way in which a dictionary is made and text is parsed with it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -99,42 +104,72 @@ impl std::str::FromStr for Codec {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Preface {
     pub codec: Codec,
+    /// In a layer, those that it adds to its base's.
     pub phrases: u32,
     /// How well the dictionary fitted its sample; text that fits much worse has drifted.
     pub fit: u32,
+    /// In a layer, the number of its base.
+    pub base: Option<u32>,
 }
 
 impl Preface {
+    /// That of dictionary number 0.
+    pub const SINGLE_BYTES: Preface = Preface { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32, base: None };
+
     pub fn write(&self, out: &mut Vec<u8>) {
-        for field in [self.codec as u64, self.phrases.into(), self.fit.into()] {
-            varint::put(out, field);
-        }
+        out.push(if self.base.is_some() { LAYER } else { self.codec as u8 });
+        varint::put(out, self.phrases.into());
+        varint::put(out, self.base.unwrap_or(self.fit).into());
     }
 
     pub fn read(cursor: &mut Cursor) -> Result<Preface> {
-        Ok(Preface {
-            codec: Codec::from_byte(cursor.byte()?)?,
-            phrases: cursor.at_most(u32::MAX.into(), "the number of phrases")? as u32,
-            fit: cursor.at_most(FIT_BYTES as u64, "a dictionary's fit")? as u32,
+        let kind = cursor.byte()?;
+        let codec = if kind == LAYER { Codec::Repair } else { Codec::from_byte(kind)? };
+        let phrases = cursor.at_most(u32::MAX.into(), "the number of phrases")? as u32;
+        Ok(if kind == LAYER {
+            let base = cursor.at_most(u32::MAX.into(), "a layer's base")? as u32;
+            Preface { codec, phrases, fit: 0, base: Some(base) }
+        } else {
+            Preface { codec, phrases, fit: cursor.at_most(FIT_BYTES as u64, "a dictionary's fit")? as u32, base: None }
         })
     }
 
     /// The rules of Re-Pair, or the phrases of a parse tree.
     pub fn rules(&self) -> u64 {
-        match self.codec {
-            Codec::Repair => self.phrases.saturating_sub(256).into(),
+        match (self.codec, self.base) {
+            (Codec::Repair, None) => self.phrases.saturating_sub(256).into(),
             _ => self.phrases.into(),
         }
     }
+
+    /// Whether a layer may have this dictionary as its base.
+    pub fn takes_layers(&self) -> bool {
+        self.codec == Codec::Repair && self.base.is_none()
+    }
 }
 
-/// A loaded dictionary.
+/// A loaded base dictionary. Re-Pair's rules are followed as they are until that has cost about as
+/// much as expanding them all, so a first read need not wait.
 pub struct Dictionary {
     pub preface: Preface,
-    pub phrases: Phrases,
     pub shape: Shape,
     /// What range-coded blocks need.
     pub outer: Option<Model>,
+    /// Dropped once the phrases are expanded.
+    rules: Mutex<Option<Arc<Unexpanded>>>,
+    followed: AtomicUsize,
+    phrases: OnceLock<Result<Phrases>>,
+}
+
+enum Contents {
+    Phrases(Phrases),
+    Rules(Rules),
+}
+
+struct Unexpanded {
+    rules: Rules,
+    /// The symbol of each phrase.
+    symbols: OnceLock<Vec<u32>>,
 }
 
 /// What a dictionary is, beyond its phrases.
@@ -147,38 +182,90 @@ pub enum Shape {
 impl Dictionary {
     /// Dictionary number 0.
     pub fn single_bytes() -> Arc<Dictionary> {
-        static BYTES: LazyLock<Arc<Dictionary>> = LazyLock::new(|| {
-            let preface = Preface { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32 };
-            Arc::new(Dictionary {
-                preface,
-                phrases: Phrases::single_bytes(),
-                shape: Shape::Rules,
-                outer: None,
-            })
-        });
+        static BYTES: LazyLock<Arc<Dictionary>> =
+            LazyLock::new(|| Arc::new(Dictionary::new(Preface::SINGLE_BYTES, Shape::Rules, Contents::Phrases(Phrases::single_bytes()))));
         Arc::clone(&BYTES)
+    }
+
+    fn new(preface: Preface, shape: Shape, contents: Contents) -> Dictionary {
+        let (phrases, rules) = match contents {
+            Contents::Phrases(phrases) => (OnceLock::from(Ok(phrases)), None),
+            Contents::Rules(rules) => (OnceLock::new(), Some(Arc::new(Unexpanded { rules, symbols: OnceLock::new() }))),
+        };
+        Dictionary { preface, shape, outer: None, rules: Mutex::new(rules), followed: AtomicUsize::new(0), phrases }
     }
 
     pub fn load(stored: &[u8]) -> Result<Dictionary> {
         let mut cursor = Cursor::new(stored);
         let preface = Preface::read(&mut cursor)?;
-        let (shape, phrases) = Dictionary::read_body(preface.codec, &mut cursor)?;
-        let outer = (!cursor.rest().is_empty()).then(|| Model::load(&mut cursor, &phrases)).transpose()?;
-        cursor.end()?;
-        if phrases.len() != preface.phrases as usize {
-            return Err(Error::damaged(format_args!("{} phrases, not {}", phrases.len(), preface.phrases)));
+        if preface.base.is_some() {
+            return Err(Error::damaged("a layer stands where a base dictionary should"));
         }
-        Ok(Dictionary { preface, phrases, shape, outer })
+        let mut dictionary = Dictionary::read_body(preface.codec, &mut cursor)?;
+        if !cursor.rest().is_empty() {
+            dictionary.outer = Some(Model::load(&mut cursor, dictionary.phrases()?)?);
+        }
+        cursor.end()?;
+        let found = std::mem::replace(&mut dictionary.preface, preface).phrases;
+        if found != preface.phrases {
+            return Err(Error::damaged(format_args!("{found} phrases, not {}", preface.phrases)));
+        }
+        Ok(dictionary)
     }
 
-    pub(super) fn read_body(codec: Codec, cursor: &mut Cursor) -> Result<(Shape, Phrases)> {
-        match codec.method() {
-            None => Ok((Shape::Rules, Rules::decode(cursor)?.phrases()?)),
+    /// Reads what follows the preface, up to any outer model.
+    pub(super) fn read_body(codec: Codec, cursor: &mut Cursor) -> Result<Dictionary> {
+        let (shape, contents) = match codec.method() {
+            None => (Shape::Rules, Contents::Rules(Rules::decode(cursor)?)),
             Some(Method::AivfMulti) => {
-                MultiTree::load(cursor).map(|(tree, phrases)| (Shape::MultiTree(tree.into()), phrases))
+                MultiTree::load(cursor).map(|(tree, phrases)| (Shape::MultiTree(tree.into()), Contents::Phrases(phrases)))?
             }
-            Some(_) => Tree::load(cursor).map(|(width, phrases)| (Shape::Tree { width }, phrases)),
+            Some(_) => Tree::load(cursor).map(|(width, phrases)| (Shape::Tree { width }, Contents::Phrases(phrases)))?,
+        };
+        let phrases = match &contents {
+Contents::Phrases(phrases) => phrases.len() as u32,
+Contents::Rules(rules) => rules.classes.len() as u32,
+};
+        Ok(Dictionary::new(Preface { codec, phrases, fit: 0, base: None }, shape, contents))
+    }
+
+    /// All the phrases, which are expanded and checked at the first call.
+    pub fn phrases(&self) -> Result<&Phrases> {
+        let expand = || {
+            let unexpanded = lock(&self.rules).take();
+            unexpanded.expect("the rules stay until they are expanded").rules.phrases()
+        };
+        self.phrases.get_or_init(expand).as_ref().map_err(Error::clone)
+    }
+
+    /// The phrases, if they have been expanded.
+    #[inline]
+    pub fn expanded(&self) -> Option<&Phrases> {
+        self.phrases.get()?.as_ref().ok()
+    }
+
+    /// Appends the text of some phrases to `text`, and tells `place` where each lies. `None` means that
+    /// all the phrases had better be expanded.
+    pub(super) fn spell(
+        &self,
+        ids: impl ExactSizeIterator<Item = u32>,
+        text: &mut Vec<u8>,
+        mut place: impl FnMut(std::ops::Range<usize>),
+    ) -> Option<()> {
+        // Following one phrase takes about as long as expanding eight.
+        let budget = self.preface.phrases as usize / 8;
+        if self.followed.fetch_add(ids.len(), Relaxed) + ids.len() > budget {
+            return None;
         }
+        let unexpanded = lock(&self.rules).clone()?;
+        let (symbols, mut stack) = (unexpanded.symbols.get_or_init(|| unexpanded.rules.symbols()), Vec::new());
+        for id in ids {
+            let start = text.len();
+            let most = (start + MAX_PHRASE_LEN).min(256 * budget);
+            unexpanded.rules.spell(*symbols.get(id as usize)?, &mut stack, text, most)?;
+            place(start..text.len());
+        }
+        Some(())
     }
 
     pub(super) fn multi_tree(&self) -> Option<&MultiTree> {
@@ -196,7 +283,7 @@ impl Dictionary {
 
     /// The bytes of memory held.
     pub fn memory(&self) -> usize {
-        self.phrases.memory()
+        self.expanded().map_or(13 * self.preface.phrases as usize, Phrases::memory)
             + self.multi_tree().map_or(0, MultiTree::memory)
             + self.outer.as_ref().map_or(0, Model::memory)
     }

@@ -1,7 +1,7 @@
 //! The fields of a block that do not depend on its coding.
 
-use super::vf::{MAX_SHIFT, checkpoints};
-use crate::bits::monotone::{self, Monotone};
+use crate::bits::list::{self, Form};
+use crate::bits::monotone::Monotone;
 use crate::bits::varint::{self, Cursor};
 use crate::error::{Error, Result};
 
@@ -15,6 +15,14 @@ pub const MIN_COPY_LEN: usize = 256;
 pub const MAX_SOURCE_LEN: usize = 1 << 20;
 /// The longest frame of such a block.
 pub const MAX_SOURCE_FRAME: u32 = 4 << 20;
+
+/// Checkpoints and line marks are at most 2^this bytes apart.
+pub const MAX_SHIFT: u32 = 30;
+
+/// How many checkpoints a text has: one for each multiple of the interval inside it.
+pub fn checkpoints(text_len: usize, shift: u32) -> usize {
+    text_len.saturating_sub(1) >> shift
+}
 
 /// How a block's own text is stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,6 +40,8 @@ pub enum Coding {
     MultiTree = 5,
     /// Phrases and spans under the range coder.
     Range = 6,
+    /// As `Imports`, with shorter lists, and perhaps with steps in place of numbers.
+    Compact = 7,
 }
 
 impl Coding {
@@ -44,10 +54,16 @@ impl Coding {
             Coding::Direct,
             Coding::MultiTree,
             Coding::Range,
+            Coding::Compact,
         ]
         .into_iter()
         .find(|&coding| coding as u8 == byte)
         .ok_or_else(|| Error::unsupported(format_args!("block coding {byte}")))
+    }
+
+    /// Whether its body is plain codewords.
+    pub fn is_codewords(self) -> bool {
+        matches!(self, Coding::Imports | Coding::Direct | Coding::Compact)
     }
 
     /// Whether blocks of this coding spell their text with a dictionary's phrases.
@@ -154,12 +170,10 @@ pub struct Outline {
 impl Outline {
     /// Appends the outline of the block at `start`, and returns its number of newlines.
     pub fn write(out: &mut Vec<u8>, start: u64, text: &[u8], copies: &[Copy], line_shift: u32) -> u32 {
-        let mut newlines = 0;
-        let count = |piece| memchr::memchr_iter(b'\n', piece).count() as u32;
-        let marks: Vec<u32> =
-            text.chunks(1 << line_shift).map(|piece| (newlines += count(piece), newlines).1).collect();
+        let marks = list::running_sum(text.chunks(1 << line_shift).map(|piece| memchr::memchr_iter(b'\n', piece).count() as u32));
         varint::put(out, line_shift.into());
-        monotone::put(out, &marks[..marks.len() - 1]);
+        let (&newlines, marks) = marks.split_last().expect("a block is not empty");
+        list::put(out, marks, Form::EliasFano);
         varint::put(out, copies.len() as u64);
         if !copies.is_empty() {
             out.extend(crc32fast::hash(text).to_le_bytes());

@@ -3,10 +3,14 @@
 pub mod coder;
 pub mod dictionary;
 pub mod head;
+pub mod layer;
 mod multi;
+mod numbers;
 pub mod opened;
 mod outer;
 mod parser;
+pub mod phrasebook;
 pub mod recipe;
+pub mod region;
 pub mod survey;
 pub mod vf;

@@ -4,8 +4,9 @@
 
 use std::ops::Range;
 
-use super::vf::{MAX_SHIFT, checkpoints};
-use crate::bits::monotone::{self, Monotone};
+use super::head::{MAX_SHIFT, checkpoints};
+use crate::bits::list::{self, Form};
+use crate::bits::monotone::Monotone;
 use crate::bits::packed::{BitWriter, peek};
 use crate::bits::varint::{self, Cursor};
 use crate::error::{Error, Result};
@@ -25,7 +26,7 @@ pub fn write(text: &[u8], tree: &MultiTree, shift: u32) -> Option<Vec<u8>> {
     let mut out = Vec::new();
     varint::put(&mut out, count.into());
     varint::put(&mut out, shift.into());
-    monotone::put(&mut out, starts.get(1..).unwrap_or_default());
+    list::put(&mut out, starts.get(1..).unwrap_or_default(), Form::EliasFano);
     out.extend(code.finish());
     Some(out)
 }

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use super::dictionary::Dictionary;
 use super::head::{Coding, Head, Outline};
+use super::numbers::{MAX_DIGITS, WINDOW};
+use super::phrasebook::Phrasebook;
 use super::vf::{self, Scratch, View};
 use super::{multi, outer};
 use crate::bits::varint::Cursor;
@@ -62,7 +63,7 @@ impl Opened {
             Coding::Hole | Coding::Stored | Coding::Zstd => Ok(()),
             Coding::MultiTree => self.multi.open(body, len),
             Coding::Range => self.outer.open(body, len),
-            Coding::Imports | Coding::Direct => self.view.open(body, len, self.head.coding == Coding::Direct),
+            Coding::Imports | Coding::Direct | Coding::Compact => self.view.open(body, len, self.head.coding),
         }
     }
 
@@ -76,9 +77,9 @@ impl Opened {
         &self.buffer[self.payload.clone()]
     }
 
-    /// The view and the body, if the block is plain codewords.
+    /// The view and the body, if the block is plain codewords that spell its text as it is.
     pub fn codewords(&self) -> Option<(&View, &[u8])> {
-        matches!(self.head.coding, Coding::Imports | Coding::Direct)
+        (self.head.coding.is_codewords() && self.view.counts.steps.is_empty())
             .then(|| (&self.view, &self.buffer[self.body.clone()]))
     }
 
@@ -93,34 +94,47 @@ impl Opened {
     }
 
     /// This range of the block's own text. A hole has none.
-    pub fn own_text(&mut self, dictionary: &Dictionary, range: Range<usize>) -> Result<&[u8]> {
+    pub fn own_text(&mut self, phrases: &Phrasebook, range: Range<usize>) -> Result<&[u8]> {
         let (body, len) = (&self.buffer[self.body.clone()], self.outline.own_len);
         if self.decoded.is_none() {
+            let dictionary = &phrases.base;
+            if phrases.layer.is_some() && self.head.coding.uses_phrases() && self.head.coding != Coding::Compact {
+                return Err(Error::damaged("a block's coding cannot use a layer"));
+            }
             self.decoded = Some(match self.head.coding {
                 Coding::Hole | Coding::Stored => return Ok(&body[range]),
                 Coding::MultiTree => {
                     let tree = dictionary.multi_tree().ok_or_else(|| lacks("a virtual tree"))?;
-                    return self.multi.text(body, tree, &dictionary.phrases, range);
+                    return self.multi.text(body, tree, dictionary.phrases()?, range);
                 }
                 Coding::Range => {
                     let model = dictionary.outer.as_ref().ok_or_else(|| lacks("an outer model"))?;
-                    return self.outer.text(body, model, &dictionary.phrases, range);
+                    return self.outer.text(body, model, dictionary.phrases()?, range);
                 }
                 Coding::Zstd => {
                     self.scratch.text.resize(len.max(self.scratch.text.len()), 0);
                     zstd::decompress(body, &mut self.scratch.text[..len])?;
                     0..len
                 }
-                Coding::Imports | Coding::Direct => {
+                Coding::Imports | Coding::Direct | Coding::Compact => {
+                    let steps = self.view.counts.steps;
                     // Each expansion also pays for the way from its checkpoint.
                     self.expanded += range.len() + 1024;
                     let pays = (self.expanded < len / 6 || len > LARGE) && self.wasted < 2 * len;
                     if range.len() < len && !range.is_empty() && pays {
-                        let found = self.view.expand(body, &dictionary.phrases, range, &mut self.scratch)?;
+                        let mut wider = range.clone();
+                        if !steps.is_empty() {
+                            wider = range.start / WINDOW * WINDOW..len.min(range.end + MAX_DIGITS + 1);
+                        }
+                        let found = self.view.expand(body, phrases, wider.clone(), &mut self.scratch)?;
                         self.wasted += (found.start + self.view.counts.spans).saturating_sub(DETOUR);
-                        return Ok(&self.scratch.text[found]);
+                        let text = &mut self.scratch.text[found];
+                        steps.restore(text);
+                        return Ok(&text[range.start - wider.start..][..range.len()]);
                     }
-                    self.view.decode(body, &dictionary.phrases, &mut self.scratch)?
+                    let found = self.view.decode(body, phrases, &mut self.scratch)?;
+                    steps.restore(&mut self.scratch.text[found.clone()]);
+                    found
                 }
             });
         }
@@ -129,19 +143,20 @@ impl Opened {
     }
 
     /// Fills `out` with the own text from `at` on. A whole block is decoded in place.
-    pub fn read_own(&mut self, dictionary: &Dictionary, at: usize, out: &mut [u8]) -> Result<()> {
+    pub fn read_own(&mut self, phrases: &Phrasebook, at: usize, out: &mut [u8]) -> Result<()> {
         if out.len() == self.outline.own_len
             && self.decoded.is_none()
-            && matches!(self.head.coding, Coding::Imports | Coding::Direct)
+            && self.codewords().is_some()
+            && (phrases.layer.is_none() || self.head.coding == Coding::Compact)
         {
             return self.view.decode_into(
                 &self.buffer[self.body.clone()],
-                &dictionary.phrases,
+                phrases,
                 &mut self.scratch,
                 out,
             );
         }
-        out.copy_from_slice(self.own_text(dictionary, at..at + out.len())?);
+        out.copy_from_slice(self.own_text(phrases, at..at + out.len())?);
         Ok(())
     }
 
@@ -195,7 +210,7 @@ pub fn summarize(payload: &[u8]) -> Result<(Head, u32)> {
     let mut outline = Outline::default();
     outline.read(payload, &mut cursor, &head)?;
     let rules = match head.coding {
-        Coding::Imports => vf::Counts::read(&mut cursor, outline.own_len, false)?.spans,
+        Coding::Imports | Coding::Compact => vf::Counts::read(&mut cursor, outline.own_len, head.coding)?.spans,
         Coding::Range => outer::read_counts(&mut cursor, outline.own_len)?.1,
         _ => 0,
     };

@@ -1,11 +1,17 @@
 //! Parses text in the way that a dictionary's shape calls for, and writes the body of its block.
 
+use std::sync::OnceLock;
+
 use super::dictionary::{Dictionary, Shape};
 use super::head::Coding;
+use super::numbers::Fields;
 use super::outer::{self, Census, Codeword};
 use super::recipe::Recipe;
 use super::{multi, vf};
 use crate::grammar::local::{Speller, Vocabulary};
+use crate::grammar::matcher::{MAX_MATCHED, Matcher};
+use crate::grammar::phrases::Phrases;
+use crate::grammar::quick::QuickParser;
 use crate::grammar::trees::Tree;
 use crate::parallel;
 
@@ -18,18 +24,43 @@ const CENSUS_BATCH: usize = 64;
 
 /// What parsing needs beyond the dictionary itself. Every call takes that dictionary again.
 pub enum Parser {
-    Rules(Box<Vocabulary>),
+    /// Each is made when it is first needed.
+    Rules(Box<(OnceLock<Matcher>, OnceLock<Vocabulary>)>),
     Tree(Tree),
     MultiTree,
+}
+
+/// A block's body.
+pub struct Body {
+    pub coding: Coding,
+    pub bytes: Vec<u8>,
+    /// For the block's line marks.
+    pub shift: u32,
+}
+
+/// The phrases of a dictionary that is being coded with.
+pub fn phrases_of(dictionary: &Dictionary) -> &Phrases {
+    dictionary.expanded().expect("a coder expands its dictionary")
+}
+
+fn vocabulary<'a>(made: &'a OnceLock<Vocabulary>, dictionary: &Dictionary) -> &'a Vocabulary {
+    made.get_or_init(|| Vocabulary::new(phrases_of(dictionary), usize::MAX))
 }
 
 impl Parser {
     pub fn new(dictionary: &Dictionary) -> Parser {
         match dictionary.shape {
-            Shape::Rules => Parser::Rules(Vocabulary::new(&dictionary.phrases).into()),
-            Shape::Tree { .. } => Parser::Tree(Tree::new(dictionary.phrases.iter().collect())),
+            Shape::Rules => Parser::Rules(Box::default()),
+            Shape::Tree { .. } => Parser::Tree(Tree::new(phrases_of(dictionary).iter().collect())),
             Shape::MultiTree(_) => Parser::MultiTree,
         }
+    }
+
+    /// What the quick parse needs, if it can use the dictionary.
+    pub fn matcher(&self, dictionary: &Dictionary) -> Option<&Matcher> {
+        let Parser::Rules(made) = self else { return None };
+        let phrases = phrases_of(dictionary);
+        (phrases.len() <= MAX_MATCHED).then(|| made.0.get_or_init(|| Matcher::new(phrases)))
     }
 
     /// How many phrases it takes to spell `text`. Text that a parse tree cannot spell counts four times
@@ -37,27 +68,35 @@ impl Parser {
     pub fn count(&self, dictionary: &Dictionary, text: &[u8]) -> usize {
         let count =
             |piece: &[u8]| self.tree_phrases(dictionary, piece).map_or(4 * piece.len(), |ids| ids.len());
-        match self {
-            Parser::Rules(vocabulary) => vocabulary.count(text),
+        match (self, self.matcher(dictionary)) {
+            (_, Some(matcher)) => {
+                let mut ids = Vec::new();
+                QuickParser::default().parse(matcher, text, 2, &mut ids);
+                ids.len()
+            }
+            (Parser::Rules(made), _) => vocabulary(&made.1, dictionary).count(text),
             _ => text.chunks(PROBE_LEN).map(count).sum(),
         }
     }
 
-    /// The coding and body for `text`, unless the dictionary cannot spell it.
+    /// The body for `text`, unless the dictionary cannot spell it.
     pub fn body(
         &self,
         dictionary: &Dictionary,
         text: &[u8],
         recipe: &Recipe,
         speller: &mut Speller,
-    ) -> Option<(Coding, Vec<u8>)> {
-        let (phrases, model) = (&dictionary.phrases, dictionary.outer.as_ref().filter(|_| recipe.outer));
+    ) -> Option<Body> {
+        let (phrases, model) = (phrases_of(dictionary), dictionary.outer.as_ref().filter(|_| recipe.outer));
+        let mut shift = recipe.shift;
         let (plain, ranged) = match self {
-            Parser::Rules(vocabulary) => {
-                let spelling = speller.spell(text, phrases, vocabulary, recipe.effort);
+            Parser::Rules(made) => {
+                let spelling = speller.spell(text, phrases, vocabulary(&made.1, dictionary), recipe.effort);
+                let checkpoint_shift;
+                (checkpoint_shift, shift) = recipe.shifts_for(text.len(), spelling.code.len());
                 let ranged =
                     model.and_then(|model| outer::encode(&Codeword::all_of(&spelling), phrases, model));
-                ((Coding::Imports, vf::write_imports(&spelling, text.len(), recipe.shift)), ranged)
+                ((Coding::Compact, vf::write_imports(&spelling, Fields::default(), text.len(), checkpoint_shift)), ranged)
             }
             _ => {
                 let plain = match dictionary.multi_tree() {
@@ -74,16 +113,14 @@ impl Parser {
             }
         };
         // In a very short block, the range coder's tables cost more than they save.
-        Some(
-            ranged
-                .filter(|ranged| ranged.len() < plain.1.len())
-                .map_or(plain, |ranged| (Coding::Range, ranged)),
-        )
+        let ranged = ranged.filter(|ranged| ranged.len() < plain.1.len());
+        let (coding, bytes) = ranged.map_or(plain, |ranged| (Coding::Range, ranged));
+        Some(Body { coding, bytes, shift })
     }
 
     /// The stored outer model for text like `sample`.
     pub fn outer_model(&self, dictionary: &Dictionary, sample: &[u8], recipe: &Recipe) -> Vec<u8> {
-        let mut census = Census::new(&dictionary.phrases);
+        let mut census = Census::new(phrases_of(dictionary));
         for batch in sample.chunks(CENSUS_LEN * CENSUS_BATCH) {
             let parse = |speller: &mut Speller, text| self.codewords(dictionary, text, recipe, speller);
             let parses = parallel::map(recipe.plan.threads, batch.chunks(CENSUS_LEN), parse);
@@ -100,8 +137,8 @@ impl Parser {
         speller: &mut Speller,
     ) -> Option<Vec<Codeword>> {
         Some(match self {
-            Parser::Rules(vocabulary) => {
-                Codeword::all_of(&speller.spell(text, &dictionary.phrases, vocabulary, recipe.effort))
+            Parser::Rules(made) => {
+                Codeword::all_of(&speller.spell(text, phrases_of(dictionary), vocabulary(&made.1, dictionary), recipe.effort))
             }
             _ => self.tree_phrases(dictionary, text)?.into_iter().map(Codeword::of_phrase).collect(),
         })
@@ -123,6 +160,7 @@ mod tests {
     use crate::block::dictionary::{Codec, Dictionary, Outer};
     use crate::block::head::Coding;
     use crate::block::opened::Opened;
+    use crate::block::phrasebook::Phrasebook;
     use crate::pack::settings::Settings;
     use crate::{PackOptions, Result};
 
@@ -137,13 +175,17 @@ mod tests {
         let codeword_bits = codec.method().map(|_| 5);
         let options = PackOptions { codec, outer, codeword_bits, ..PackOptions::default() };
         let recipe = super::Recipe { shift: 8, ..Settings::new(&options).unwrap().recipe };
-        let (coder, stored) = Coder::train(1, &sample, &recipe, &Default::default()).unwrap();
+        let (coder, stored) = Coder::train(1, sample, &recipe, &Default::default()).unwrap();
         let draft = Draft { start: 0, text, copies: Vec::new() };
         let block = coder.encode(&draft, &recipe, &mut Workspace::default());
         (draft.text, stored, block)
     }
 
-    fn read(dictionary: &Dictionary, block: &[u8]) -> Result<(Coding, Vec<u8>)> {
+    fn load(stored: &[u8]) -> Result<Phrasebook> {
+        Ok(Phrasebook::plain(Dictionary::load(stored)?.into()))
+    }
+
+    fn read(dictionary: &Phrasebook, block: &[u8]) -> Result<(Coding, Vec<u8>)> {
         let mut opened = Opened::default();
         opened.open_copy(block)?;
         let len = opened.outline.own_len;
@@ -169,17 +211,17 @@ mod tests {
         ];
         for (codec, outer, coding) in cases {
             let (text, stored, block) = example(codec, outer);
-            let dictionary = Dictionary::load(&stored).unwrap();
+            let dictionary = load(&stored).unwrap();
             assert!(read(&dictionary, &block).unwrap() == (coding, text.clone()), "{codec:?}");
             for stored in altered(&stored) {
-                let got = Dictionary::load(&stored).and_then(|dictionary| read(&dictionary, &block));
+                let got = load(&stored).and_then(|dictionary| read(&dictionary, &block));
                 assert!(got.map_or_else(|error| error.is_bad_archive(), |(_, got)| got.len() == text.len()));
             }
             for altered in altered(&block) {
                 let got = read(&dictionary, &altered);
                 assert!(got.map_or_else(|error| error.is_bad_archive(), |_| altered.len() == block.len()));
             }
-            assert!(coding == Coding::Direct || read(&Dictionary::single_bytes(), &block).is_err());
+            assert!(coding == Coding::Direct || read(&Phrasebook::plain(Dictionary::single_bytes()), &block).is_err());
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use super::dictionary::{Codec, Dictionary};
 use crate::grammar::local::Effort;
+use crate::grammar::region::RegionPlan;
 use crate::grammar::train::Plan;
 use crate::grammar::trees::TreePlan;
 
@@ -11,16 +12,26 @@ pub struct Recipe {
     pub codec: Codec,
     pub plan: Plan,
     pub effort: Effort,
+    /// Without it, each block is coded by itself, with the exact parse.
+    pub region: Option<RegionPlan>,
     /// For the codecs that grow a parse tree, in place of Re-Pair's plan and effort.
     pub tree: Option<TreePlan>,
     /// Whether the range coder runs over the codewords.
     pub outer: bool,
-    /// Checkpoints and line marks are 2^this bytes apart.
+    /// Checkpoints and line marks are at least 2^this bytes apart.
     pub shift: u32,
     pub zstd_level: i32,
 }
 
 impl Recipe {
+    /// The shifts for the checkpoints and the line marks of a text that takes so many codewords. A read
+    /// pays for the codewords that it passes over, so text that takes few gets few marks.
+    pub fn shifts_for(&self, text_len: usize, codewords: usize) -> (u32, u32) {
+        const MOST: u32 = 12;
+        let shift = |apart: usize| (self.shift..MOST).find(|shift| codewords << shift >= text_len * apart).unwrap_or(MOST.max(self.shift));
+        (shift(256), shift(128))
+    }
+
     /// Why a dictionary that exists already cannot give what was asked for, if it cannot.
     pub fn misfit(&self, dictionary: &Dictionary) -> Option<String> {
         let codec = dictionary.preface.codec.name();

@@ -135,11 +135,12 @@ impl Root {
         };
         for _ in 0..dictionaries {
             let place = read_place(cursor, end, offset)?;
-            root.dictionaries.push(DictionaryRef {
-                place,
-                hash: cursor.array()?,
-                preface: Preface::read(cursor)?,
-            });
+            let (hash, preface) = (cursor.array()?, Preface::read(cursor)?);
+            let is_base = |index: u32| root.dictionaries.get(index as usize).is_some_and(|base| base.preface.takes_layers());
+            if preface.base.is_some_and(|base| !base.checked_sub(1).is_none_or(is_base)) {
+                return Err(Error::damaged("a layer's base is no earlier Re-Pair dictionary"));
+            }
+            root.dictionaries.push(DictionaryRef { place, hash, preface });
         }
         for _ in 0..block_pages {
             let (place, mut totals) = (read_place(cursor, end, offset)?, root.totals());

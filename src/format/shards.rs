@@ -4,10 +4,13 @@
 //! lie more than a stretch apart, so one stretch of damage takes at most one from each.
 
 use super::STRETCH;
+use super::frame::{self, FrameHeader, FrameKind};
 use crate::bits::varint::Cursor;
 use crate::block::dictionary::MAX_DICTIONARY_LEN;
 use crate::error::{Error, Result};
 
+/// The fields before a shard's data.
+const FIELDS_LEN: usize = 12;
 const MIN_SHARD: usize = 512;
 const MAX_SHARD: usize = 1 << 16;
 
@@ -51,20 +54,45 @@ fn xor(into: &mut [u8], data: &[u8]) {
 /// The payloads of the shard frames for a stored dictionary.
 pub fn split(number: u32, stored: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     // Balances the frames' headers against the parity.
-    let size = (stored.len() * 24).isqrt().next_power_of_two().clamp(MIN_SHARD, MAX_SHARD);
+    let least = (stored.len() * 12).isqrt().next_power_of_two().clamp(MIN_SHARD, MAX_SHARD);
+    // A little more leaves no shard half empty.
+    let size = stored.len().div_ceil((stored.len() / least).max(1)).clamp(least, MAX_SHARD);
     let (data, groups) = (stored.len().div_ceil(size), groups(size));
     (0..data + groups).map(move |index| {
         let mut payload = [number, stored.len() as u32, index as u32].map(u32::to_le_bytes).concat();
-        payload.resize(12 + size, 0);
+        payload.resize(FIELDS_LEN + size, 0);
         let (first, count) = if index < data { (index, 1) } else { (index % groups, data) };
         stored
             .chunks(size)
             .skip(first)
             .step_by(groups)
             .take(count)
-            .for_each(|shard| xor(&mut payload[12..], shard));
+            .for_each(|shard| xor(&mut payload[FIELDS_LEN..], shard));
         payload
     })
+}
+
+/// Dictionary `number` from a run of shard frames that stands at `offset`, put together in place and
+/// without its parity. If any frame is damaged or out of order, the run is given back as it is.
+pub fn join_intact(mut run: Vec<u8>, offset: u64, number: u32) -> Result<Vec<u8>, Vec<u8>> {
+    let Ok(first) = FrameHeader::read(&run, offset) else { return Err(run) };
+    let (frame_len, mut len) = (frame::HEADER_LEN + first.len, None);
+    for (index, bytes) in run.chunks(frame_len).enumerate() {
+        let shard = frame::payload(bytes, offset + (index * frame_len) as u64, FrameKind::Shard).and_then(Shard::read);
+        let is_next = |shard: Shard| {
+            (shard.number, shard.index, shard.count() * frame_len) == (number, index, run.len())
+                && *len.get_or_insert(shard.len) == shard.len
+        };
+        if !shard.is_ok_and(is_next) {
+            return Err(run);
+        }
+    }
+    let size = first.len - FIELDS_LEN;
+    for index in 0..run.len() / frame_len {
+        run.copy_within((index + 1) * frame_len - size..(index + 1) * frame_len, index * size);
+    }
+    run.truncate(len.unwrap_or(0));
+    Ok(run)
 }
 
 /// Gathers the shards of one dictionary.

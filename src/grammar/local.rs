@@ -41,9 +41,11 @@ pub struct Vocabulary {
 }
 
 impl Vocabulary {
-    pub fn new(phrases: &Phrases) -> Vocabulary {
+    /// The phrases from `base_len` on are a layer's.
+    pub fn new(phrases: &Phrases, base_len: usize) -> Vocabulary {
         // Phrases are numbered from the popular down, so later ones are rarer in an import set.
-        let cost = |id: usize| (QUARTERS * (13.0 + (id as f32 / 512.0 + 1.0).log2())) as u8;
+        let rank = |id: usize| id.checked_sub(base_len).unwrap_or(id);
+        let cost = |id: usize| (QUARTERS * (13.0 + (rank(id) as f32 / 512.0 + 1.0).log2())) as u8;
         let prior =
             (0..phrases.len()).step_by(64).flat_map(|id| [cost(id); 64]).take(phrases.len()).collect();
         let mut singles = [0; 256];

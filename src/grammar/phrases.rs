@@ -1,5 +1,6 @@
 //! A shared dictionary as readers use it: a flat table of byte strings.
 
+use crate::bits::cpu::SLACK;
 use crate::bits::huge;
 
 /// The most phrases in a dictionary.
@@ -8,8 +9,6 @@ pub const MAX_PHRASES: usize = 1 << 22;
 pub const MAX_PHRASE_LEN: usize = 65_535;
 /// The most bytes in all phrases together.
 pub const MAX_PHRASE_BYTES: usize = 1 << 27;
-/// Readable bytes after the last phrase, so that decoders can copy in wide steps.
-pub const SLACK: usize = 64;
 
 /// Numbered, non-empty byte strings.
 pub struct Phrases {
@@ -47,6 +46,13 @@ impl Phrases {
         }));
         let mut bytes = huge::table(0, end as usize + SLACK);
         fill(&offsets, &mut bytes);
+        Phrases { offsets, bytes }
+    }
+
+    /// Takes phrases that lie end to end in `bytes`, each up to the next of the `offsets`.
+    pub fn from_parts(offsets: Vec<u32>, mut bytes: Vec<u8>) -> Phrases {
+        assert!(offsets.is_sorted() && offsets.first() == Some(&0));
+        bytes.resize(offsets[offsets.len() - 1] as usize + SLACK, 0);
         Phrases { offsets, bytes }
     }
 

@@ -99,6 +99,33 @@ impl Rules {
         self.classes.iter().map(number).collect()
     }
 
+    /// The symbol of each phrase.
+    pub fn symbols(&self) -> Vec<u32> {
+        let mut symbols = vec![0; self.classes.len()];
+        for (number, symbol) in self.phrase_numbers().into_iter().zip(0..) {
+            symbols[number as usize] = symbol;
+        }
+        symbols
+    }
+
+    /// Appends the text of one symbol, unless that makes `out` longer than `most`.
+    pub fn spell(&self, mut symbol: u32, stack: &mut Vec<u32>, out: &mut Vec<u8>, most: usize) -> Option<()> {
+        stack.clear();
+        loop {
+            while let Some(rule) = symbol.checked_sub(256) {
+                let [left, right] = self.pairs[rule as usize];
+                stack.push(right);
+                symbol = left;
+            }
+            if out.len() + stack.len() >= most {
+                return None;
+            }
+            out.push(symbol as u8);
+            let Some(next) = stack.pop() else { return Some(()) };
+            symbol = next;
+        }
+    }
+
     /// Expands every symbol, after checking that the result is within the limits.
     pub fn phrases(&self) -> Result<Phrases> {
         let numbers = self.phrase_numbers();
@@ -143,6 +170,19 @@ impl Rules {
             }
         }))
     }
+}
+
+/// The phrases of `base`, and then those of rules over them, which must keep to the limits.
+pub fn expand_over(base: &Phrases, pairs: &[[u32; 2]]) -> Phrases {
+    let mut offsets = base.raw().0.to_vec();
+    let mut bytes = base.raw().1[..offsets[base.len()] as usize].to_vec();
+    for halves in pairs {
+        for &half in halves {
+            bytes.extend_from_within(offsets[half as usize] as usize..offsets[half as usize + 1] as usize);
+        }
+        offsets.push(bytes.len() as u32);
+    }
+    Phrases::from_parts(offsets, bytes)
 }
 
 #[cfg(test)]

@@ -7,7 +7,9 @@
 
 use hashbrown::HashMap;
 
+use super::matcher::{MAX_MATCHED, Matcher};
 use super::parse::{Lattice, Parser};
+use super::quick::QuickParser;
 use super::phrases::{MAX_PHRASE_BYTES, Phrases};
 use super::repair::{Limits, RePair};
 use super::rules::Rules;
@@ -37,6 +39,8 @@ pub struct Plan {
     pub min_count: u32,
     /// Further rounds that swap little-used rules for pairs that the parse left.
     pub refine: u32,
+    /// The phrases that the quick parse weighs at each place; `None` parses exactly.
+    pub choices: Option<usize>,
     pub threads: usize,
 }
 
@@ -67,13 +71,27 @@ struct Trainer<'a> {
 impl Trainer<'_> {
     /// Parses every `stride`th piece; the result is in batches.
     fn parse(&self, stride: usize) -> Vec<Vec<u32>> {
-        let parser = Parser::new(&self.phrases);
+        match self.plan.choices.filter(|_| self.phrases.len() <= MAX_MATCHED) {
+            Some(choices) => {
+                let matcher = Matcher::new(&self.phrases);
+                self.parse_with(stride, |parser: &mut QuickParser, text, out| parser.parse(&matcher, text, choices, out))
+            }
+            None => {
+                let parser = Parser::new(&self.phrases);
+                self.parse_with(stride, |lattice: &mut Lattice, text, out| parser.fewest(text, lattice, out))
+            }
+        }
+    }
+
+    fn parse_with<S: Default>(&self, stride: usize, parse: impl Fn(&mut S, &[u8], &mut Vec<u32>) + Sync) -> Vec<Vec<u32>> {
         let batches = self.sample.chunks(PIECE * BATCH * stride);
-        parallel::map(self.plan.threads, batches, |(lattice, text): &mut (Lattice, Vec<u8>), batch| {
+        parallel::map(self.plan.threads, batches, |(state, text): &mut (S, Vec<u8>), batch| {
             text.clear();
-            batch.chunks(PIECE).step_by(stride).for_each(|piece| text.extend_from_slice(piece));
+            for piece in batch.chunks(PIECE).step_by(stride) {
+                text.extend_from_slice(piece);
+            }
             let mut symbols = Vec::new();
-            parser.fewest(text, lattice, &mut symbols);
+            parse(state, text, &mut symbols);
             symbols.shrink_to_fit();
             symbols
         })
@@ -246,12 +264,13 @@ mod tests {
             max_sequence: 1 << 30,
             min_count: 3,
             refine: 0,
+            choices: None,
             threads: 2,
         };
         let limits = Limits { max_rules: 6000 - 256, min_count: 3, max_len: MAX_RULE_LEN };
         let mut sequence = text.iter().map(|&byte| byte.into()).collect();
         let plain = Rules::unclassed(RePair::default().run(&mut sequence, &mut vec![1; 256], limits));
-        let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap()).count(&text);
+        let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap(), usize::MAX).count(&text);
         let staged = train(&text, plan, &Progress::default()).unwrap();
         assert!(staged.classes.len() <= 6000);
         assert!(count(&staged) <= count(&plain) * 101 / 100, "{} against {}", count(&staged), count(&plain));

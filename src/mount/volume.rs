@@ -59,7 +59,8 @@ impl Volume {
     /// Loads what the first read would otherwise wait for. That read reports any error.
     pub fn warm(&self) {
         let _ = self.archive.block(0);
-        let _ = self.archive.dictionary(self.archive.root().dictionaries.len().min(1) as u32);
+        let first = self.archive.base(self.archive.root().dictionaries.len().min(1) as u32);
+        let _ = first.and_then(|base| base.phrases().map(drop));
     }
 
     /// Logs an error, but not again for each of the kernel's retries.

@@ -7,8 +7,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use hashbrown::HashMap;
-
+use super::copied::CopiedDictionaries;
 use super::footprint::Fate;
 use super::output::Output;
 use super::writer::PackSummary;
@@ -90,7 +89,7 @@ pub(crate) fn merge_into(
         catalog: Catalog::default(),
         sink: Sink::new(output)?,
         base: 0,
-        dictionaries: HashMap::new(),
+        dictionaries: CopiedDictionaries::default(),
         merged: Vec::new(),
         progress: &options.progress,
     };
@@ -204,8 +203,7 @@ struct Merger<'a> {
     sink: Sink<Output<'a>>,
     /// The length of the text so far.
     base: u64,
-    /// The number of each dictionary, by its hash.
-    dictionaries: HashMap<[u8; 32], u32>,
+    dictionaries: CopiedDictionaries,
     merged: Vec<&'a Path>,
     progress: &'a Progress,
 }
@@ -247,13 +245,13 @@ impl<'a> Merger<'a> {
             }
             self.event(Event::Entry(file.clone()))?;
         }
-        let mut numbers = HashMap::from([(0, 0)]);
+        self.dictionaries.begin_archive();
         for block in archive.blocks() {
             let block = block.within(name)?;
             while let Some((frame, _)) = journal.next_if(|frame| frame.1 <= block.row.head.start) {
                 self.copy_events(&mut part, frame)?;
             }
-            self.copy_block(archive, &block, &mut numbers)?;
+            self.copy_block(archive, &block)?;
         }
         for (frame, _) in journal {
             self.copy_events(&mut part, frame)?;
@@ -343,31 +341,13 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    /// `numbers` has the new number of each of the part's dictionaries that has been needed.
-    fn copy_block(&mut self, part: &Archive, block: &Located, numbers: &mut HashMap<u32, u32>) -> Result<()> {
+    fn copy_block(&mut self, part: &Archive, block: &Located) -> Result<()> {
         self.progress.go_on()?;
         let head = block.row.head;
-        if !numbers.contains_key(&head.dictionary) {
-            numbers.insert(head.dictionary, self.copy_dictionary(part, head.dictionary)?);
-        }
-        let moved = Head { start: head.start + self.base, dictionary: numbers[&head.dictionary], ..head };
+        let dictionary = self.dictionaries.number(part, head.dictionary, &mut self.sink)?;
+        let moved = Head { start: head.start + self.base, dictionary, ..head };
         self.sink.block(part.moved_block(block, moved).within(part.name())?)?;
         self.progress.advance(head.len);
         Ok(())
-    }
-
-    /// Returns the number that a part's dictionary has in the result.
-    fn copy_dictionary(&mut self, part: &Archive, number: u32) -> Result<u32> {
-        let stored = part.stored_dictionary(number).within(part.name())?;
-        let hash = part.root().dictionaries[number as usize - 1].hash;
-        if blake3::hash(&stored) != hash {
-            return Err(
-                Error::damaged(format_args!("dictionary {number} fails its hash")).within(part.name())
-            );
-        }
-        if !self.dictionaries.contains_key(&hash) {
-            self.dictionaries.insert(hash, self.sink.dictionary(&stored)?);
-        }
-        Ok(self.dictionaries[&hash])
     }
 }

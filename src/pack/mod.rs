@@ -4,6 +4,7 @@
 mod append;
 mod codecs;
 pub(crate) mod content;
+pub(crate) mod copied;
 mod duplicates;
 mod encode;
 pub(crate) mod footprint;

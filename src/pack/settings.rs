@@ -7,6 +7,7 @@ use crate::block::recipe::Recipe;
 use crate::error::{Error, Result};
 use crate::grammar::local::Effort;
 use crate::grammar::phrases::MAX_PHRASES;
+use crate::grammar::region::{RegionPlan, knob};
 use crate::grammar::train::Plan;
 use crate::parallel;
 
@@ -98,6 +99,9 @@ pub struct Settings {
     /// How many chunks of earlier text are remembered for copies; 0 turns copies off.
     pub chunks: usize,
     pub threads: usize,
+    /// How many regions are coded at once, and how many may be on their way to the sink.
+    pub batches: usize,
+    pub queue_len: usize,
     /// The longest window that the decoder of a compressed input may have.
     pub window: u64,
     /// The most that the list of files may take, when the caller set a bound.
@@ -105,11 +109,17 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The weight of the items that are coded together.
+    pub fn region_len(&self) -> usize {
+        self.recipe.region.map_or(self.block_len, |plan| plan.len)
+    }
+
     pub fn new(options: &PackOptions) -> Result<Settings> {
         let refuse = |cause: std::fmt::Arguments| Err(Error::invalid(cause));
         let Some(level) = LEVELS.get((options.level as usize).wrapping_sub(1)) else {
             return refuse(format_args!("the level is {}; it must be from 1 to 9", options.level));
         };
+        let level = &Level { sample_mib: knob("SAMPLE", 16.0) as usize, symbol_bits: knob("BITS", 16.0) as u32, min_share: knob("SHARE", 16.0) as usize, min_saving: knob("SAVE", 1.0) as u32, local_parses: knob("LP", level.local_parses as f32) as u32, reparses: knob("RP", level.reparses as f32) as u32, block_kib: knob("BLOCK", 64.0) as usize, large_block_kib: knob("BLOCK", level.large_block_kib as f32) as usize, ..*level };
         let method = options.codec.method();
         let block_kib = if options.outer.is_some() { OUTER_BLOCK_KIB } else { level.block_kib };
         let block_len =
@@ -151,13 +161,18 @@ impl Settings {
         let default_share = if options.codeword_bits.is_some() { 0.5 } else { 1.0 };
         let shared = (symbols as f64 * options.shared_share.unwrap_or(default_share)) as usize;
         let threads = parallel::threads(options.threads).min(room / 2 / coding).max(1);
+        let has_layers = tree.is_none() && options.outer.is_none() && options.codeword_bits.is_none() && options.shared_share.is_none();
+        let len = (knob("REGION", 32.0) * MIB as f32) as usize;
+        let region = has_layers.then_some(RegionPlan { len, max_sequence: len / 32 * 5, preview: Some(knob("PRE", 0.0) as usize).filter(|&stride| stride > 0), choices: knob("K", 3.0) as usize, respellings: knob("RESPELL", 0.0) as u32, overhead: 8 << 10 });
         let recipe = Recipe {
+            region,
             codec: options.codec,
             plan: Plan {
                 max_symbols: shared.min(sample_len / 48),
                 max_bytes: sample_len / 4,
                 max_sequence: sample_len / 5,
-                min_count: 3,
+                min_count: knob("MC", 3.0) as u32,
+ choices: has_layers.then_some(knob("TK", 2.0) as usize),
                 refine: options.refine.unwrap_or(level.refine),
                 threads,
             },
@@ -165,7 +180,7 @@ impl Settings {
                 reparses: level.reparses,
                 max_rules: options.shared_share.map_or(usize::MAX, |_| symbols - shared),
                 max_symbols: options.codeword_bits.map_or(usize::MAX, |_| symbols),
-                max_rule_len: 1 << level.shift.max(11),
+                max_rule_len: (1 << level.shift.max(11)).max(knob("RL", 0.0) as u32),
                 local_parses: level.local_parses,
                 min_saving: level.min_saving,
             },
@@ -197,6 +212,7 @@ impl Settings {
                 (room / 8 / 40).min(1 << 24)
             },
             threads,
+ batches: threads, queue_len: if has_layers { threads } else { 4 * threads },
             // A sixth of the usual bound, and all that a caller allows beyond that.
             window: (bound / 6).max(bound.saturating_sub(640 << 20)).min(1 << 40),
             catalog_memory: options.memory.map(|_| RESERVE / 2 + room / 2),

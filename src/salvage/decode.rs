@@ -8,6 +8,7 @@ use super::report::Report;
 use crate::archive::assemble::BlockText;
 use crate::archive::reader::Reader;
 use crate::archive::{Archive, Located};
+use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::parallel::lock;
 
@@ -34,6 +35,8 @@ pub enum Cause {
 #[derive(Default)]
 pub struct Buffers {
     reader: Reader,
+    /// The dictionary that this thread has checked last. Holding it keeps its rules expanded.
+    phrases: Option<Phrasebook>,
     pub text: BlockText,
 }
 
@@ -53,7 +56,7 @@ impl<'a> Decoder<'a> {
     pub fn decode(&self, block: &Located, buffers: &mut Buffers) -> Result<Option<Cause>> {
         let (archive, row) = (self.archive, block.row);
         let mut cause = Cause::Known;
-        if row.place.len > 0 && self.is_usable(row.head.dictionary).within(archive.name())? {
+        if row.place.len > 0 && self.is_usable(row.head.dictionary, &mut buffers.phrases).within(archive.name())? {
             match tolerate(buffers.reader.read_whole(archive, block, &mut buffers.text))
                 .within(archive.name())?
             {
@@ -65,13 +68,21 @@ impl<'a> Decoder<'a> {
         Ok(Some(cause))
     }
 
-    fn is_usable(&self, number: u32) -> Result<bool> {
-        let mut usable = lock(&self.usable);
-        if let Some(&known) = usable.get(&number) {
+    fn is_usable(&self, number: u32, held: &mut Option<Phrasebook>) -> Result<bool> {
+        if let Some(base) = self.archive.preface(number).base
+            && !self.is_usable(base, held)?
+        {
+            return Ok(false);
+        }
+        if let Some(&known) = lock(&self.usable).get(&number) {
             return Ok(known);
         }
-        let loaded = tolerate(self.archive.dictionary(number))?;
-        usable.insert(number, loaded.is_ok());
+        let expand = |phrases: Phrasebook| held.insert(phrases).expand();
+        let loaded = tolerate(self.archive.phrasebook(number).and_then(expand))?;
+        let is_usable = loaded.is_ok();
+        if lock(&self.usable).insert(number, is_usable).is_some() {
+            return Ok(is_usable);
+        }
         match (loaded, self.tell) {
             (Err(error), Tell::Lost(report) | Tell::LostAndRestored(report)) => report.damage(error),
             (Ok(_), Tell::LostAndRestored(report)) => {
@@ -79,6 +90,6 @@ impl<'a> Decoder<'a> {
             }
             _ => {}
         }
-        Ok(usable[&number])
+        Ok(is_usable)
     }
 }

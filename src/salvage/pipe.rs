@@ -16,9 +16,9 @@ use crate::archive::assemble::BlockText;
 use crate::archive::frames::Frames;
 use crate::archive::source::Source;
 use crate::archive::views::KeptFrames;
-use crate::block::dictionary::Dictionary;
 use crate::block::head::{Coding, Copy, Head, MAX_SOURCE_FRAME, MAX_SOURCE_LEN};
 use crate::block::opened::Opened;
+use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::pages::Row;
 use crate::parallel::lock;
@@ -64,7 +64,7 @@ struct Passing {
     number: u64,
     row: Row,
     payload: Vec<u8>,
-    dictionary: Arc<Dictionary>,
+    dictionary: Arc<Phrasebook>,
     cuts: BTreeSet<u64>,
 }
 

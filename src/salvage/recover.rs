@@ -14,16 +14,15 @@ use super::verify::Survey;
 use crate::archive::worklist::{Item, Worklist, groups};
 use crate::archive::{Archive, Located};
 use crate::bits::varint::Cursor;
-use crate::bits::zstd;
 use crate::block::coder::Draft;
-use crate::block::head::{Coding, Copy, Head, Outline};
-use crate::block::vf::MAX_SHIFT;
+use crate::block::head::{Copy, Head, Outline};
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::catalog::Catalog;
 use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::format::sink::Sink;
 use crate::meta::Kind;
+use crate::pack::copied::CopiedDictionaries;
 use crate::pack::output::Output;
 use crate::progress::Stage;
 
@@ -35,8 +34,7 @@ struct Recovery<'a, 'o> {
     report: &'a Report<'a>,
     catalog: Catalog,
     sink: Sink<Output<'o>>,
-    /// The new number of each dictionary passed so far, from 0; `None` if it is lost.
-    numbers: Vec<Option<u32>>,
+    dictionaries: CopiedDictionaries,
     /// The blocks that have become holes.
     emptied: Ranges,
     buffers: Buffers,
@@ -52,7 +50,7 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
         report,
         catalog: Catalog::default(),
         sink: Sink::new(output)?,
-        numbers: vec![Some(0)],
+        dictionaries: CopiedDictionaries::default(),
         emptied: Ranges::default(),
         buffers: Buffers::default(),
     };
@@ -75,7 +73,12 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
     for names in files {
         recovery.file(names)?;
     }
-    recovery.dictionary(archive.root().dictionaries.len() as u32)?;
+    // A base that no block uses may be what the archive was made for.
+    for number in 1..=archive.root().dictionaries.len() as u32 {
+        if archive.preface(number).base.is_none() && tolerate(archive.phrasebook(number).and_then(|phrases| phrases.expand())).within(archive.name())?.is_ok() {
+            recovery.dictionaries.number(archive, number, &mut recovery.sink)?;
+        }
+    }
     for listed @ (_, extent) in &archive.root().keys {
         if survey.has_keys(listed)
             && !survey.lost.touches(extent.range())
@@ -132,17 +135,6 @@ impl Recovery<'_, '_> {
         Ok(())
     }
 
-    /// Writes the intact dictionaries up to this one, and returns its new number.
-    fn dictionary(&mut self, number: u32) -> Result<Option<u32>> {
-        let archive = self.archive;
-        for next in self.numbers.len() as u32..=number {
-            let stored = archive.dictionary(next).and_then(|_| archive.stored_dictionary(next));
-            let stored = tolerate(stored).within(archive.name())?.ok();
-            self.numbers.push(stored.map(|stored| self.sink.dictionary(&stored)).transpose()?);
-        }
-        Ok(self.numbers[number as usize])
-    }
-
     fn block(&mut self, block: &Located) -> Result<()> {
         let (archive, head) = (self.archive, block.row.head);
         if self.lost.covers(head.range()) {
@@ -150,7 +142,7 @@ impl Recovery<'_, '_> {
             return self.sink.block(Head::hole(head.start, head.len));
         }
         let changed = || Error::damaged("the archive changed while it was read").within(archive.name());
-        let dictionary = self.dictionary(head.dictionary)?.ok_or_else(changed)?;
+        let dictionary = self.dictionaries.number(archive, head.dictionary, &mut self.sink)?;
         let mut payload = archive.moved_block(block, Head { dictionary, ..head }).within(archive.name())?;
         let (mut cursor, mut outline) = (Cursor::new(&payload), Outline::default());
         Head::read(&mut cursor)?;
@@ -167,21 +159,10 @@ impl Recovery<'_, '_> {
             if !text.lost.iter().all(|range| self.lost.covers(range.clone())) {
                 return Err(changed());
             }
-            payload = recode(&Draft {
-                start: head.start,
-                text: std::mem::take(&mut text.bytes),
-                copies: outline.copies,
-            });
+            // What was own text still is, so later blocks can copy from it as before.
+            let draft = Draft { start: head.start, text: std::mem::take(&mut text.bytes), copies: outline.copies };
+            payload = draft.with_zstd(ZSTD_LEVEL);
         }
         self.sink.block(payload)
     }
-}
-
-/// A zstd block. What was own text still is, so later blocks can copy from it as before.
-fn recode(draft: &Draft) -> Vec<u8> {
-    let (mut outline, mut payload) = (Vec::new(), Vec::new());
-    let newlines = Outline::write(&mut outline, draft.start, &draft.text, &draft.copies, MAX_SHIFT);
-    let len = draft.text.len() as u64;
-    Head { start: draft.start, len, newlines, coding: Coding::Zstd, dictionary: 0 }.write(&mut payload);
-    [payload, outline, zstd::compress(&draft.own_text(), ZSTD_LEVEL)].concat()
 }

@@ -4,14 +4,19 @@ use std::collections::BTreeSet;
 use std::io::Read;
 use std::sync::Arc;
 
+use hashbrown::HashMap;
+
 use super::ranges::Ranges;
 use super::report::Report;
 use crate::alphabetic::keys::KeyIndex;
-use crate::archive::frames::{Frames, Step, read_dictionary};
+use crate::archive::frames::{Frames, Step};
+use crate::archive::source::Source;
 use crate::archive::views::KeptFrames;
-use crate::block::dictionary::Dictionary;
+use crate::block::dictionary::{Dictionary, Preface};
 use crate::block::head::Head;
+use crate::block::layer::Layer;
 use crate::block::opened::summarize;
+use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::{self, FrameKind, Place};
 use crate::format::index::{self, DictionaryRef, Root};
@@ -88,7 +93,11 @@ pub struct Scan<'a, R> {
     /// Set where no block will be decoded.
     pub skips_dictionaries: bool,
     run: Option<Run>,
-    loaded: Option<(u32, Arc<Dictionary>)>,
+    /// The last base that was needed, and the last layer, each with its number.
+    base: Option<(u32, Arc<Phrasebook>)>,
+    layer: Option<(u32, Arc<Phrasebook>)>,
+    /// The length of each base that is kept.
+    base_lens: HashMap<u32, usize>,
     root: Option<Place>,
     /// Set once the header is known to promise a single end frame.
     single_end: bool,
@@ -108,7 +117,9 @@ impl<'a, R: Read> Scan<'a, R> {
             quiet: false,
             skips_dictionaries: false,
             run: None,
-            loaded: None,
+            base: None,
+            layer: None,
+            base_lens: HashMap::new(),
             root: None,
             single_end: false,
             in_gap: false,
@@ -151,18 +162,26 @@ impl<'a, R: Read> Scan<'a, R> {
     }
 
     /// The dictionary of a block from a pipe.
-    pub fn dictionary(&mut self, head: &Head) -> Result<Arc<Dictionary>> {
-        let Some(kept) = self.kept.as_ref().filter(|_| head.dictionary > 0) else {
-            return Ok(Dictionary::single_bytes());
+    pub fn dictionary(&mut self, head: &Head) -> Result<Arc<Phrasebook>> {
+        match &self.layer {
+            Some((number, layer)) if *number == head.dictionary => Ok(Arc::clone(layer)),
+            _ => self.base(head.dictionary),
+        }
+    }
+
+    fn base(&mut self, number: u32) -> Result<Arc<Phrasebook>> {
+        let Some(kept) = self.kept.as_ref().filter(|_| number > 0) else {
+            return Ok(Arc::new(Phrasebook::plain(Dictionary::single_bytes())));
         };
-        let loaded = match self.loaded.take().filter(|loaded| loaded.0 == head.dictionary) {
-            Some((_, loaded)) => loaded,
+        let base = match self.base.take().filter(|base| base.0 == number) {
+            Some((_, base)) => base,
             None => {
-                let run = self.found.dictionaries[head.dictionary as usize - 1].place;
-                Arc::new(Dictionary::load(&read_dictionary(kept, run, head.dictionary, drop)?)?)
+                let mut stored = vec![0; self.base_lens.get(&number).copied().unwrap_or(0)];
+                kept.read_at(&mut stored, self.found.dictionaries[number as usize - 1].place.offset)?;
+                Arc::new(Phrasebook::plain(Dictionary::load(&stored)?.into()))
             }
         };
-        Ok(Arc::clone(&self.loaded.insert((head.dictionary, loaded)).1))
+        Ok(Arc::clone(&self.base.insert((number, base)).1))
     }
 
     /// Where files start and end before `end`, as far as that has not been asked before.
@@ -259,7 +278,7 @@ impl<'a, R: Read> Scan<'a, R> {
         }
         let bytes = self.frames.bytes(place);
         let payload = &bytes[frame::HEADER_LEN..];
-        let unused = matches!(kind, Block | Keys | Skippable) || (kind == Shard && self.skips_dictionaries);
+        let unused = matches!(kind, Block | Keys | Skippable | Shard);
         if !unused && let Some(kept) = &mut self.kept {
             kept.keep(place.offset, bytes).within("a temporary file")?;
         }
@@ -314,7 +333,12 @@ impl<'a, R: Read> Scan<'a, R> {
         if head.start < found.text_len {
             return Err(Error::damaged("the block overlaps the one before"));
         }
-        let known = |index| found.dictionaries.get(index as usize).is_some_and(|known| known.place.len > 0);
+        // Of the layers, a block can use only the last.
+        let is_at_hand = |known: &DictionaryRef| match known.preface.base {
+            None => known.place.len > 0,
+            Some(_) => self.layer.as_ref().is_some_and(|layer| layer.0 == head.dictionary),
+        };
+        let known = |index| found.dictionaries.get(index as usize).is_some_and(is_at_hand);
         let usable = self.skips_dictionaries || head.dictionary.checked_sub(1).is_none_or(known);
         if head.start > found.text_len || !usable {
             let cause = "a block does not follow the one before, or precedes its dictionary";
@@ -355,16 +379,11 @@ impl<'a, R: Read> Scan<'a, R> {
         let Some(Run { assembler, place, .. }) = self.run.take() else { return Ok(()) };
         let (number, dictionaries) = (assembler.number, &mut self.found.dictionaries);
         let sound = assembler.is_whole() && number as usize == dictionaries.len() + 1;
-        let preface = Dictionary::single_bytes().preface;
-        dictionaries
-            .resize(number as usize, DictionaryRef { place: Place::default(), hash: [0; 32], preface });
-        self.loaded = None;
-        let load = |stored: Vec<u8>| Ok((DictionaryRef::new(place, &stored)?, Dictionary::load(&stored)?));
-        match tolerate(assembler.finish().and_then(load).within(format_args!("dictionary {number}")))? {
-            Ok((known, loaded)) => {
-                dictionaries[number as usize - 1] = known;
-                self.loaded = self.kept.is_some().then(|| (number, Arc::new(loaded)));
-            }
+        let lost = DictionaryRef { place: Place::default(), hash: [0; 32], preface: Preface::SINGLE_BYTES };
+        dictionaries.resize(number as usize, lost);
+        let loaded = assembler.finish().and_then(|stored| self.load(number, place, stored));
+        match tolerate(loaded.within(format_args!("dictionary {number}")))? {
+            Ok(known) => self.found.dictionaries[number as usize - 1] = known,
             Err(error) if is_last => self.report.unexplained(error),
             Err(error) => self.fault(error),
         }
@@ -373,5 +392,34 @@ impl<'a, R: Read> Scan<'a, R> {
                 .unexplained(Error::damaged(format_args!("shards are missing at dictionary {number}")));
         }
         Ok(())
+    }
+
+    /// Checks a dictionary that has just gone by, and holds what the blocks of a pipe will need of it.
+    fn load(&mut self, number: u32, place: Place, stored: Vec<u8>) -> Result<DictionaryRef> {
+        let known = DictionaryRef::new(place, &stored)?;
+        let Some(base) = known.preface.base else {
+            let base = Phrasebook::plain(Dictionary::load(&stored)?.into());
+            base.expand()?;
+            if let Some(kept) = &mut self.kept {
+                // Whole, in the place of its shards, which take more room.
+                kept.keep(place.offset, &stored).within("a temporary file")?;
+                self.base_lens.insert(number, stored.len());
+                self.base = Some((number, Arc::new(base)));
+            }
+            return Ok(known);
+        };
+        self.layer = None;
+        let layer = Layer::load(stored)?;
+        let earlier = &self.found.dictionaries[..number as usize - 1];
+        let listed = base.checked_sub(1).map(|index| earlier.get(index as usize).filter(|base| base.place.len > 0));
+        let preface = listed.map_or(Some(Preface::SINGLE_BYTES), |listed| Some(listed?.preface));
+        layer.check_base(&preface.ok_or_else(|| Error::damaged("its base is lost, or does not precede it"))?)?;
+        let mut phrases = Phrasebook::plain(Dictionary::single_bytes());
+        if self.kept.is_some() {
+            phrases = Phrasebook::new(Arc::clone(&self.base(base)?.base), Some(layer.into()))?;
+            phrases.expand()?;
+        }
+        self.layer = Some((number, Arc::new(phrases)));
+        Ok(known)
     }
 }

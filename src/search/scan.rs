@@ -2,21 +2,24 @@
 
 use std::hash::Hash;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use hashbrown::HashMap;
 
 use super::automaton::{Automaton, ShiftAnd, Trie};
 use super::literals::Literals;
 use crate::archive::reader::Slot;
+use crate::bits::cpu::fastest;
 use crate::bits::huge;
+use crate::bits::radix::GROUPS;
 use crate::block::head::Coding;
-use crate::block::vf::{View, fastest};
+use crate::block::layer::Layer;
+use crate::block::vf::View;
+use crate::parallel::lock;
 
-/// Codewords unpacked at a time are a multiple of every group size.
-const GROUPS: usize = 12;
-/// The dictionaries whose effects are kept.
-const KEPT: usize = 2;
+/// The base dictionaries whose effects are kept, and the layers.
+const KEPT_BASES: usize = 2;
+const KEPT_LAYERS: usize = 4;
 
 /// The ranges of a block's own text in which a literal may end, in order.
 pub type Hits = Vec<Range<u32>>;
@@ -48,7 +51,7 @@ pub trait Scanner {
 /// The fastest engine that can hold these literals.
 pub fn engine(literals: &Literals) -> Option<Box<dyn Engine>> {
     fn boxed<A: Automaton + 'static>(automaton: A) -> Box<dyn Engine> {
-        Box::new(Shared { automaton, tables: Mutex::default() })
+        Box::new(Shared { automaton, bases: Recent::default(), layers: Recent::default() })
     }
     ShiftAnd::new(literals).map(boxed).or_else(|| Trie::new(literals).map(boxed))
 }
@@ -77,29 +80,56 @@ impl<E: Copy + Eq + Hash> Table<E> {
     }
 }
 
-type SharedTable<A> = Arc<Table<<A as Automaton>::Effect>>;
+/// What has been worked out for some dictionaries, by their numbers, the last used first. `None` is
+/// for one that is damaged.
+struct Recent<T>(Mutex<Vec<(u32, Made<T>)>>);
+
+type Made<T> = Arc<OnceLock<Option<Arc<T>>>>;
+
+impl<T> Default for Recent<T> {
+    fn default() -> Self {
+        Recent(Mutex::default())
+    }
+}
+
+impl<T> Recent<T> {
+    fn get(&self, number: u32, kept: usize, make: impl FnOnce() -> Option<T>) -> Option<Arc<T>> {
+        let mut all = lock(&self.0);
+        let made = all.iter().position(|made| made.0 == number).map(|found| all.remove(found).1).unwrap_or_default();
+        all.truncate(kept - 1);
+        all.insert(0, (number, Arc::clone(&made)));
+        drop(all);
+        made.get_or_init(|| make().map(Arc::new)).clone()
+    }
+}
 
 struct Shared<A: Automaton> {
     automaton: A,
-    /// By dictionary number, the last used first.
-    tables: Mutex<Vec<(u32, SharedTable<A>)>>,
+    bases: Recent<Table<A::Effect>>,
+    layers: Recent<Vec<A::Effect>>,
 }
 
 impl<A: Automaton> Shared<A> {
-    fn table(&self, slot: &Slot) -> SharedTable<A> {
-        let number = slot.block.head.dictionary;
-        let mut tables = self.tables.lock().expect("making a table does not panic");
-        let table = match tables.iter().position(|table| table.0 == number) {
-            Some(found) => tables.remove(found).1,
-            None => {
-                tables.truncate(KEPT - 1);
-                Arc::new(Table::new(
-                    slot.dictionary().phrases.iter().map(|phrase| self.automaton.effect(phrase)),
-                ))
+    fn base(&self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+        let phrases = slot.phrases();
+        let number = phrases.layer.as_ref().and_then(|layer| layer.preface.base);
+        self.bases.get(number.unwrap_or(slot.block.head.dictionary), KEPT_BASES, || {
+            Some(Table::new(phrases.base.phrases().ok()?.iter().map(|phrase| self.automaton.effect(phrase))))
+        })
+    }
+
+    /// The effect of each rule, from those of its parts.
+    fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<Vec<A::Effect>> {
+        let (rules, mut effects) = (layer.rules.sequences().ok()?, Vec::with_capacity(layer.rules.len));
+        for rule in 0..rules.len() {
+            let mut effect = A::EMPTY;
+            for part in rules.get(rule).iter().map(|&part| part as usize) {
+                let (table, index) = if part < base.len() { (base, part) } else { (&effects[..], part - base.len()) };
+                effect = self.automaton.join(&effect, table.get(index)?);
             }
-        };
-        tables.insert(0, (number, table.clone()));
-        table
+            effects.push(effect);
+        }
+        Some(effects)
     }
 }
 
@@ -110,6 +140,7 @@ impl<A: Automaton> Engine for Shared<A> {
             effects: Vec::new(),
             codewords: Vec::new(),
             spans: Default::default(),
+            layer: None,
         })
     }
 }
@@ -120,26 +151,37 @@ struct Local<'a, A: Automaton> {
     effects: Vec<A::Effect>,
     codewords: Vec<u32>,
     spans: [Vec<u32>; 2],
+    /// The number and the effects of the last layer.
+    layer: Option<(u32, Arc<Vec<A::Effect>>)>,
 }
 
 impl<A: Automaton> Scanner for Local<'_, A> {
     fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits> {
         let (view, body) = slot.block.codewords()?;
-        let (table, len) = (self.shared.table(slot), slot.block.outline.own_len);
+        let (table, len, number) = (self.shared.base(slot)?, slot.block.outline.own_len, slot.block.head.dictionary);
+        match &slot.phrases().layer {
+            None => self.layer = None,
+            Some(_) if slot.block.head.coding != Coding::Compact => return None,
+            Some(_) if self.layer.as_ref().is_some_and(|last| last.0 == number) => {}
+            Some(layer) => {
+                let effects = self.shared.layers.get(number, KEPT_LAYERS, || self.shared.layer(layer, &table.all));
+                self.layer = Some((number, effects?));
+            }
+        }
         let automaton = &self.shared.automaton;
         fastest(
             #[inline(always)]
-            || {
+            |_| {
                 if slot.block.head.coding == Coding::Direct {
                     unpack(view, body, &mut self.codewords);
                     return run(automaton, &table.all, &self.codewords, len, most);
                 }
-                self.import(view, body, &table)?;
+                self.import(view, &table)?;
                 if !automaton.can_match(&self.effects) {
                     return Some(Vec::new());
                 }
                 unpack(view, body, &mut self.codewords);
-                self.join_spans(view, body, len)?;
+                self.join_spans(view, len)?;
                 run(automaton, &self.effects, &self.codewords, len, most)
             },
         )
@@ -161,9 +203,9 @@ impl<A: Automaton> Scanner for Local<'_, A> {
 
 impl<A: Automaton> Local<'_, A> {
     #[inline(always)]
-    fn import(&mut self, view: &View, body: &[u8], table: &Table<A::Effect>) -> Option<()> {
-        let ids = &mut self.spans[0];
-        view.imports(body, ids);
+    fn import(&mut self, view: &View, table: &Table<A::Effect>) -> Option<()> {
+        view.imports(&mut self.spans[0]);
+        let (ids, rules) = self.spans[0].split_at(self.spans[0].partition_point(|&id| (id as usize) < table.all.len()));
         if ids.iter().fold(0, |most, &id| most.max(id)) as usize >= table.all.len() {
             return None;
         }
@@ -174,14 +216,17 @@ impl<A: Automaton> Local<'_, A> {
             }
             None => self.effects.extend(ids.iter().map(|&id| table.all[id as usize])),
         }
+        for &id in rules {
+            self.effects.push(*self.layer.as_ref()?.1.get((id as usize).wrapping_sub(table.all.len()))?);
+        }
         Some(())
     }
 
     /// Appends the effect of each span. One of length 0 is not known yet.
     #[inline(always)]
-    fn join_spans(&mut self, view: &View, body: &[u8], len: usize) -> Option<()> {
+    fn join_spans(&mut self, view: &View, len: usize) -> Option<()> {
         let (automaton, [starts, ends]) = (&self.shared.automaton, &mut self.spans);
-        view.spans(body, starts, ends);
+        view.spans(starts, ends);
         let imports = self.effects.len();
         self.effects.resize(imports + starts.len(), A::EMPTY);
         let (effects, codewords) = (&mut self.effects[..], &self.codewords[..]);

@@ -8,7 +8,7 @@ use super::tables::{MAX_LEVEL, Tables};
 use crate::bits::huge::prefetch;
 use crate::bits::range::{Decoder, State};
 use crate::bits::varint::Cursor;
-use crate::block::vf::fastest;
+use crate::bits::cpu::fastest;
 use crate::error::{Error, Result};
 use crate::grammar::phrases::Phrases;
 
@@ -68,7 +68,7 @@ impl View {
     ) -> Result<&[u8]> {
         let decoded = fastest(
             #[inline(always)]
-            || self.decode_to(&body[self.code_start..], model, phrases, range.end),
+            |_| self.decode_to(&body[self.code_start..], model, phrases, range.end),
         );
         decoded.ok_or_else(|| Error::damaged("the range-coded codewords do not spell the stated length"))?;
         Ok(&self.text[range])

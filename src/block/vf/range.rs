@@ -1,92 +1,138 @@
-//! Expands one range of a block, from the checkpoint before it.
+//! Expands one range of a block, from a codeword shortly before it.
 //!
-//! The walk through the spans needs no lengths, so it runs a batch ahead, and lists *pieces*: phrases,
+//! The walk through the spans needs no lengths, so it runs ahead to where the range should end, and lists *pieces*: phrases,
 //! and repeats of spans that this read has already expanded. Short loops then look the phrases up,
 //! so that the dictionary's cache misses overlap, and copy them.
 
 use std::ops::Range;
 
-use super::kernel::{fastest, wide_copy};
 use super::view::{Return, Scratch, View, Walk, bad_codeword, bad_length};
-use crate::bits::huge::prefetch;
+use crate::bits::cpu::{Cpu, SLACK, fastest, wide_copy};
+use crate::bits::huge::prefetch_at;
+use crate::bits::radix::GROUPS;
+use crate::block::phrasebook::Phrasebook;
 use crate::error::Result;
-use crate::grammar::phrases::{Phrases, SLACK};
 
-/// Codewords unpacked at a time: a multiple of every group size.
-const UNPACK: usize = 48;
-/// A batch ends at the first codeword of the range that brings it to this many pieces.
-const BATCH: usize = 48;
+/// A batch ends at the first codeword that brings it to this many pieces.
+const BATCH: usize = 2048;
+/// The codewords that each batch takes beyond those that it is thought to need.
+const MARGIN: usize = 6;
+
+/// Where an expansion starts.
+struct Start {
+    codeword: usize,
+    /// Its text starts here or later.
+    not_before: usize,
+    /// It or a later codeword, and where the text of that starts.
+    anchor: (usize, usize),
+}
 
 impl View {
     /// Expands the non-empty `range` of the text, and returns where it stands in `scratch.text`.
     pub fn expand(
         &self,
         body: &[u8],
-        phrases: &Phrases,
+        phrases: &Phrasebook,
         range: Range<usize>,
         scratch: &mut Scratch,
     ) -> Result<Range<usize>> {
-        let (codeword, start) = self.checkpoint(body, range.start >> self.counts.shift)?;
-        let len = range.end - start;
-        if scratch.text.len() < len + SLACK {
-            scratch.text = vec![0; 2 * len + SLACK];
+        let number = range.start >> self.counts.shift;
+        let (codeword, start) = self.checkpoint(number)?;
+        if scratch.text.len() < range.end - start + SLACK {
+            scratch.text = vec![0; 2 * (range.end - start) + SLACK];
         }
-        fastest(
-            #[inline(always)]
-            || self.expand_from(body, phrases, codeword, len, scratch),
-        )?;
-        Ok(range.start - start..len)
+        let mut expand = |from: Start| {
+            fastest(
+                #[inline(always)]
+                |cpu| self.expand_from(cpu, body, phrases, from, range.clone(), scratch),
+            )
+        };
+        // A checkpoint inside the range places the text too, so the work can start close to the range.
+        let (guess, nearby) = self.guess_codeword(range.start);
+        let early = guess.saturating_sub(MARGIN + nearby / 12);
+        let mut found = None;
+        if early > codeword + 2 * MARGIN && (number + 1) << self.counts.shift < range.end {
+            let anchor = self.checkpoint(number + 1)?;
+            found = expand(Start { codeword: early, not_before: start, anchor })?;
+        }
+        if found.is_none() {
+            found = expand(Start { codeword, not_before: start, anchor: (codeword, start) })?;
+        }
+        found.map(|start| range.start - start..range.end - start).ok_or_else(bad_length)
     }
 
+    /// Returns the offset that the text in `scratch` starts at, or `None` if that is inside the range.
     #[inline(always)]
     fn expand_from(
         &self,
+        cpu: Cpu,
         body: &[u8],
-        phrases: &Phrases,
-        mut next: usize,
-        len: usize,
+        phrases: &Phrasebook,
+        Start { codeword: mut next, not_before: mut start, anchor }: Start,
+        range: Range<usize>,
         scratch: &mut Scratch,
-    ) -> Result<()> {
+    ) -> Result<Option<usize>> {
         let walk = &mut scratch.walk;
         walk.expanded.clear();
         walk.expanded.resize(self.counts.spans, [0; 2]);
         walk.done = 0;
-        let first_span = if self.direct { u32::MAX } else { self.counts.imports as u32 };
-        let (mut unpacked, mut first, mut at) = ([0; UNPACK], usize::MAX, 0);
-        while at < len {
-            let walk = &mut scratch.walk;
-            walk.phrases.clear();
-            walk.repeats.clear();
-            while walk.phrases.len() < BATCH && next < self.counts.codewords {
-                if first != next / UNPACK * UNPACK {
-                    first = next / UNPACK * UNPACK;
-                    self.counts.packing.unpack(self.code(body), first, &mut unpacked);
-                }
-                let ahead = &unpacked[next - first..UNPACK.min(self.counts.codewords - first)];
-                let run = ahead.iter().take_while(|&&symbol| symbol < first_span).count();
-                match ahead.first_chunk::<8>().filter(|_| run <= 8) {
-                    // A fixed length needs no call.
-                    Some(eight) => {
-                        walk.phrases.extend_from_slice(eight);
-                        walk.phrases.truncate(walk.phrases.len() - 8 + run);
-                    }
-                    None => walk.phrases.extend_from_slice(&ahead[..run]),
-                }
-                next += run;
-                if let Some(&symbol) = ahead.get(run) {
-                    self.walk(body, walk, symbol, next, len - at)?;
-                    next += 1;
+        let ((last, nearby), mut at) = (self.guess_codeword(range.end), 0);
+        while at < range.end - start {
+            let (is_first, len) = (at == 0, range.end - start);
+            scratch.lookup.ids.clear();
+            scratch.walk.repeats.clear();
+            next = self.list_pieces(body, next..anchor.0, len - at, scratch)?;
+            let before_anchor = scratch.lookup.ids.len();
+            if is_first && next != anchor.0 {
+                return Ok(None);
+            }
+            next = self.list_pieces(body, next..last.max(next) + MARGIN + nearby / 16, len - at, scratch)?;
+            at = self.copy_batch(cpu, phrases, at, len, scratch)?;
+            if is_first {
+                match anchor.1.checked_sub(scratch.places[before_anchor] as usize) {
+                    Some(found) if (start..=range.start).contains(&found) => start = found,
+                    _ => return Ok(None),
                 }
             }
-            at = self.copy_batch(body, phrases, at, len, scratch)?;
         }
-        Ok(())
+        Ok(Some(start))
+    }
+
+    /// Adds the pieces of some codewords to the batch, and returns the first that it has not taken.
+    #[inline(always)]
+    fn list_pieces(&self, body: &[u8], codewords: Range<usize>, wanted: usize, scratch: &mut Scratch) -> Result<usize> {
+        let (walk, pieces) = (&mut scratch.walk, &mut scratch.lookup.ids);
+        let first_span = if self.direct { u32::MAX } else { self.counts.imports as u32 };
+        let (mut next, stop) = (codewords.start, codewords.end.min(self.counts.codewords));
+        let (mut unpacked, mut first) = ([0; GROUPS], usize::MAX);
+        while pieces.len() < BATCH.min(wanted) && next < stop {
+            if first != next / GROUPS * GROUPS {
+                first = next / GROUPS * GROUPS;
+                self.counts.packing.unpack(self.code(body), first, &mut unpacked);
+            }
+            let ahead = &unpacked[next - first..GROUPS.min(stop - first)];
+            let run = ahead.iter().take_while(|&&symbol| symbol < first_span).count();
+            match ahead.first_chunk::<8>().filter(|_| run <= 8) {
+                // A fixed length needs no call.
+                Some(eight) => {
+                    pieces.extend_from_slice(eight);
+                    pieces.truncate(pieces.len() - 8 + run);
+                }
+                None => pieces.extend_from_slice(&ahead[..run]),
+            }
+            next += run;
+            if let Some(&symbol) = ahead.get(run) {
+                self.walk(body, walk, pieces, symbol, next, wanted)?;
+                next += 1;
+            }
+        }
+        Ok(next)
     }
 
     /// Lists the pieces of the span that codeword `index` names, or as many as make `wanted` bytes
     /// for certain. A span's codewords precede its use, so this ends.
     #[inline(always)]
-    fn walk(&self, body: &[u8], walk: &mut Walk, mut symbol: u32, index: usize, wanted: usize) -> Result<()> {
+    fn walk(&self, body: &[u8], walk: &mut Walk, pieces: &mut Vec<u32>, mut symbol: u32, index: usize, wanted: usize) -> Result<()> {
         let (code, imports) = (self.code(body), self.counts.imports as u32);
         let (mut next, mut end) = (index + 1, 0);
         walk.stack.clear();
@@ -94,16 +140,14 @@ impl View {
             let span = (symbol - imports) as usize;
             let known = *walk.expanded.get(span).ok_or_else(bad_codeword)?;
             if known[1] > 0 {
-                walk.repeats.push((walk.phrases.len() as u32, known));
-                walk.phrases.push(0);
+                walk.repeats.push((pieces.len() as u32, known));
+                pieces.push(0);
             } else {
-                let start = self.span_starts.get(body, span) as usize;
-                let before = span.checked_sub(1).map_or(0, |span| self.span_extras.get(body, span));
-                let stop = start + 2 + self.span_extras.get(body, span).wrapping_sub(before) as usize;
-                if stop >= next {
+                let (start, stop) = (self.span(span).start as usize, self.span(span).end as usize);
+                if stop >= next || stop < start + 2 {
                     return Err(bad_codeword());
                 }
-                let first_piece = (walk.done + walk.phrases.len()) as u32;
+                let first_piece = (walk.done + pieces.len()) as u32;
                 walk.stack.push(Return {
                     next: next as u32,
                     end: end as u32,
@@ -113,13 +157,13 @@ impl View {
                 (next, end) = (start, stop);
             }
             loop {
-                if walk.phrases.len() >= wanted {
+                if pieces.len() >= wanted {
                     return Ok(());
                 }
                 if next >= end {
                     let Some(back) = walk.stack.pop() else { return Ok(()) };
                     walk.expanded[back.span as usize] =
-                        [back.first_piece, (walk.done + walk.phrases.len()) as u32];
+                        [back.first_piece, (walk.done + pieces.len()) as u32];
                     (next, end) = (back.next as usize, back.end as usize);
                     continue;
                 }
@@ -128,39 +172,27 @@ impl View {
                 if symbol >= imports {
                     break;
                 }
-                walk.phrases.push(symbol);
+                pieces.push(symbol);
             }
         }
     }
 
     /// Appends the batch to the `at` bytes of text so far, up to `len`, and returns the new length.
     #[inline(always)]
-    fn copy_batch(
-        &self,
-        body: &[u8],
-        phrases: &Phrases,
-        mut at: usize,
-        len: usize,
-        scratch: &mut Scratch,
-    ) -> Result<usize> {
-        let ((offsets, bytes), Scratch { text, symbols, places, walk, .. }) = (phrases.raw(), scratch);
-        let (count, imports) = (walk.phrases.len(), self.imports.over(body));
+    fn copy_batch(&self, cpu: Cpu, phrases: &Phrasebook, mut at: usize, len: usize, scratch: &mut Scratch) -> Result<usize> {
+        let Scratch { text, lookup, places, walk, .. } = scratch;
+        let count = lookup.ids.len();
         if count == 0 {
             return Err(bad_length());
         }
         if !self.direct {
-            for number in &mut walk.phrases {
-                *number += imports.get(*number as usize);
-                prefetch(offsets, *number as usize);
+            for number in &mut lookup.ids {
+                *number += *self.imports.get(*number as usize).ok_or_else(bad_codeword)?;
             }
         }
-        symbols.resize(symbols.len().max(count), [0; 2]);
-        for (&number, piece) in walk.phrases.iter().zip(&mut *symbols) {
-            let Some(&[from, to]) = offsets.get(number as usize..number as usize + 2) else {
-                return Err(bad_codeword());
-            };
-            prefetch(bytes, from as usize);
-            *piece = [from, to - from];
+        let (sources, pieces) = (phrases.look_up(cpu, lookup)?, &lookup.pieces[..count]);
+        for piece in pieces {
+            prefetch_at(sources.start(piece.place));
         }
         // `places[i]` is where piece `i` starts.
         places.resize(places.len().max(walk.done + count + 1), 0);
@@ -168,10 +200,10 @@ impl View {
         let (text, mut piece) = (text[..len + SLACK].as_mut_ptr(), 0);
         for &(repeat, [first, end]) in walk.repeats.iter().chain([&(count as u32, [0; 2])]) {
             let run = piece..repeat as usize;
-            for (&[from, size], place) in symbols[run.clone()].iter().zip(&mut places[walk.done + 1..][run]) {
-                let size = (size as usize).min(len - at);
+            for (source, place) in pieces[run.clone()].iter().zip(&mut places[walk.done + 1..][run]) {
+                let size = (source.len as usize).min(len - at);
                 // SAFETY: the source is a phrase and the target ends at or before `len`; slack follows both.
-                unsafe { wide_copy(bytes.as_ptr().add(from as usize), text.add(at), size) };
+                unsafe { wide_copy(sources.start(source.place), text.add(at), size) };
                 at += size;
                 *place = at as u32;
             }

@@ -2,19 +2,17 @@
 
 use std::ops::Range;
 
-use super::kernel;
-use crate::bits::monotone::Monotone;
+use crate::bits::cpu::fastest;
+use crate::bits::list::{self, Form};
 use crate::bits::radix::Radix;
 use crate::bits::varint::Cursor;
+use crate::block::head::{Coding, MAX_SHIFT, checkpoints};
+use crate::block::numbers::Fields;
+use crate::block::phrasebook::Lookup;
 use crate::error::{Error, Result};
 
-/// Checkpoints are at most 2^this bytes apart.
-pub const MAX_SHIFT: u32 = 30;
-
-/// How many checkpoints a text has: one for each multiple of the interval inside it.
-pub fn checkpoints(text_len: usize, shift: u32) -> usize {
-    text_len.saturating_sub(1) >> shift
-}
+/// The most codewords that share a field, in the codings of format 1.
+const MAX_OLD_GROUP: u8 = 4;
 
 /// The fields that start a VF body.
 #[derive(Clone, Copy, Default)]
@@ -24,22 +22,29 @@ pub struct Counts {
     pub spans: usize,
     pub packing: Radix,
     pub(super) shift: u32,
+    /// The fields whose numbers stand as steps.
+    pub steps: Fields,
 }
 
 impl Counts {
-    pub fn read(cursor: &mut Cursor, text_len: usize, direct: bool) -> Result<Counts> {
+    pub fn read(cursor: &mut Cursor, text_len: usize, coding: Coding) -> Result<Counts> {
         let codewords = cursor.count(text_len, "the number of codewords")?;
         let radix = cursor.at_most(u32::MAX.into(), "the radix")? as u32;
-        let packing = Radix::new(radix, cursor.byte()?.into())?;
+        let group = cursor.byte()?;
+        if coding != Coding::Compact && group > MAX_OLD_GROUP {
+            return Err(Error::damaged(format_args!("{group} codewords cannot share a field")));
+        }
+        let packing = Radix::new(radix, group.into())?;
         let shift = cursor.at_most(MAX_SHIFT.into(), "the checkpoint shift")? as u32;
-        let (imports, spans) = match direct {
+        let (imports, spans) = match coding == Coding::Direct {
             true => (0, 0),
             false => (
                 cursor.count(codewords, "the number of imports")?,
                 cursor.count(codewords, "the number of spans")?,
             ),
         };
-        Ok(Counts { codewords, imports, spans, packing, shift })
+        let steps = if coding == Coding::Compact { cursor.bytes(256, "the number of fields")? } else { &[] };
+        Ok(Counts { codewords, imports, spans, packing, shift, steps: Fields::from_list(steps) })
     }
 }
 
@@ -51,15 +56,16 @@ pub struct View {
     pub(super) direct: bool,
     pub(super) text_len: usize,
     /// Phrase numbers less their index.
-    pub(super) imports: Monotone,
-    pub(super) span_starts: Monotone,
+    pub(super) imports: Vec<u32>,
+    pub(super) span_starts: Vec<u32>,
     /// The running sum of the spans' lengths less two each.
-    pub(super) span_extras: Monotone,
+    pub(super) span_extras: Vec<u32>,
     /// The codeword that holds each checkpoint's byte.
-    pub(super) check_codewords: Monotone,
+    pub(super) check_codewords: Vec<u32>,
     /// The running sum of how far into its codeword each checkpoint's byte lies.
-    pub(super) check_skips: Monotone,
+    pub(super) check_skips: Vec<u32>,
     pub(super) code: Range<usize>,
+    zeros: Vec<u16>,
 }
 
 /// Working memory for decoding.
@@ -67,9 +73,9 @@ pub struct View {
 pub struct Scratch {
     /// Where decoded text goes; the decoders return ranges of it.
     pub text: Vec<u8>,
-    pub(super) numbers: [Vec<u32>; 2],
+    pub(super) spans: [Vec<u32>; 2],
     pub(super) places: Vec<u32>,
-    pub(super) symbols: Vec<[u32; 2]>,
+    pub(super) lookup: Lookup,
     pub(super) walk: Walk,
 }
 
@@ -85,8 +91,6 @@ pub struct Return {
 /// The working memory of the walk.
 #[derive(Default)]
 pub struct Walk {
-    /// The batch's pieces; a repeat holds a stand-in.
-    pub(super) phrases: Vec<u32>,
     /// The batch's repeats: where each is in the batch, and the pieces that it repeats.
     pub(super) repeats: Vec<(u32, [u32; 2])>,
     /// The pieces in earlier batches.
@@ -97,24 +101,35 @@ pub struct Walk {
 }
 
 impl View {
-    pub fn open(&mut self, body: &[u8], text_len: usize, direct: bool) -> Result<()> {
-        kernel::fastest(
+    pub fn open(&mut self, body: &[u8], text_len: usize, coding: Coding) -> Result<()> {
+        let mut cursor = Cursor::new(body);
+        let counts = Counts::read(&mut cursor, text_len, coding)?;
+        let checkpoints = checkpoints(text_len, counts.shift);
+        let lists = [
+            (&mut self.imports, counts.imports),
+            (&mut self.span_starts, counts.spans),
+            (&mut self.span_extras, counts.spans),
+            (&mut self.check_codewords, checkpoints),
+            (&mut self.check_skips, checkpoints),
+        ];
+        fastest(
             #[inline(always)]
-            || {
-                let mut cursor = Cursor::new(body);
-                let counts = Counts::read(&mut cursor, text_len, direct)?;
-                let checkpoints = checkpoints(text_len, counts.shift);
-                self.imports.open(body, &mut cursor, counts.imports)?;
-                self.span_starts.open(body, &mut cursor, counts.spans)?;
-                self.span_extras.open(body, &mut cursor, counts.spans)?;
-                self.check_codewords.open(body, &mut cursor, checkpoints)?;
-                self.check_skips.open(body, &mut cursor, checkpoints)?;
-                self.code = cursor.position()..body.len();
-                cursor.take(counts.packing.size(counts.codewords))?;
-                (self.counts, self.direct, self.text_len) = (counts, direct, text_len);
-                cursor.end()
+            |cpu| {
+                for (values, len) in lists {
+                    // Each form gets a loop of its own.
+                    if coding == Coding::Compact {
+                        list::read(cpu, body, &mut cursor, Form::Gaps, len, &mut self.zeros, values)?;
+                    } else {
+                        list::read(cpu, body, &mut cursor, Form::EliasFano, len, &mut self.zeros, values)?;
+                    }
+                }
+                Ok::<_, Error>(())
             },
-        )
+        )?;
+        self.code = cursor.position()..body.len();
+        cursor.take(counts.packing.size(counts.codewords))?;
+        (self.counts, self.direct, self.text_len) = (counts, coding == Coding::Direct, text_len);
+        cursor.end()
     }
 
     /// The packed codewords, for `counts.packing` to read. They are not checked against the alphabet.
@@ -124,32 +139,46 @@ impl View {
 
     /// Replaces `out` with the imported phrase numbers. They are not checked against the dictionary.
     #[inline(always)]
-    pub fn imports(&self, body: &[u8], out: &mut Vec<u32>) {
-        self.imports.decode(body, out);
-        out.iter_mut().zip(0..).for_each(|(id, index)| *id += index);
+    pub fn imports(&self, out: &mut Vec<u32>) {
+        out.clear();
+        out.extend(self.imports.iter().zip(0..).map(|(value, index)| value + index));
     }
 
     /// Replaces `starts` and `ends` with the spans' bounds, in codewords. A user must check that
     /// `start < end` and that `end` is at most the index of the codeword that names the span.
     #[inline(always)]
-    pub fn spans(&self, body: &[u8], starts: &mut Vec<u32>, ends: &mut Vec<u32>) {
-        self.span_starts.decode(body, starts);
-        self.span_extras.decode(body, ends);
-        let mut previous = 0;
-        for (end, &start) in ends.iter_mut().zip(&*starts) {
-            let extra = end.wrapping_sub(std::mem::replace(&mut previous, *end));
-            *end = start.wrapping_add(extra).wrapping_add(2);
-        }
+    pub fn spans(&self, starts: &mut Vec<u32>, ends: &mut Vec<u32>) {
+        starts.clone_from(&self.span_starts);
+        ends.clear();
+        ends.extend((0..starts.len()).map(|span| self.span(span).end));
+    }
+
+    #[inline(always)]
+    pub(super) fn span(&self, span: usize) -> Range<u32> {
+        let before = span.checked_sub(1).map_or(0, |span| self.span_extras[span]);
+        let start = self.span_starts[span];
+        start..start.wrapping_add(2).wrapping_add(self.span_extras[span].wrapping_sub(before))
     }
 
     /// Checkpoint `number` as (codeword, where its text starts); number 0 is the block's start.
     #[inline(always)]
-    pub(super) fn checkpoint(&self, body: &[u8], number: usize) -> Result<(usize, usize)> {
+    pub(super) fn checkpoint(&self, number: usize) -> Result<(usize, usize)> {
         let Some(index) = number.checked_sub(1) else { return Ok((0, 0)) };
-        let before = index.checked_sub(1).map_or(0, |index| self.check_skips.get(body, index));
-        let skip = self.check_skips.get(body, index).wrapping_sub(before);
+        let before = index.checked_sub(1).map_or(0, |index| self.check_skips[index]);
+        let skip = self.check_skips[index].wrapping_sub(before);
         let start = (number << self.counts.shift).checked_sub(skip as usize).ok_or_else(bad_checkpoint)?;
-        Ok((self.check_codewords.get(body, index) as usize, start))
+        Ok((self.check_codewords[index] as usize, start))
+    }
+
+    /// A guess at the codeword that holds the byte at `offset`, and the codewords between the
+    /// checkpoints around it.
+    #[inline(always)]
+    pub(super) fn guess_codeword(&self, offset: usize) -> (usize, usize) {
+        let (number, shift) = (offset >> self.counts.shift, self.counts.shift);
+        let codeword = |index: usize| self.check_codewords.get(index).map_or(self.counts.codewords, |&at| at as usize);
+        let first = number.checked_sub(1).map_or(0, codeword);
+        let (codewords, bytes) = (codeword(number).saturating_sub(first), (self.text_len - (number << shift)).clamp(1, 1 << shift));
+        (first + codewords * (offset - (number << shift)) / bytes, codewords)
     }
 }
 

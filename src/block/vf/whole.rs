@@ -4,22 +4,25 @@
 //! one copy. Each batch is unpacked, then resolved, then copied, so that no loop branches on the
 //! sort of symbol or waits for another's cache misses.
 
-use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use super::kernel::{fastest, wide_copy};
-use super::view::{Scratch, View, bad_checkpoint, bad_codeword, bad_length, checkpoints};
+use super::view::{Scratch, View, bad_checkpoint, bad_codeword, bad_length};
+use crate::bits::cpu::{Cpu, SLACK, fastest, wide_copy};
+use crate::bits::huge::prefetch_at;
+use crate::bits::radix::GROUPS;
+use crate::block::head::checkpoints;
+use crate::block::phrasebook::{Phrasebook, Piece, Sources};
 use crate::error::Result;
-use crate::grammar::phrases::{Phrases, SLACK};
+use crate::grammar::phrases::Phrases;
 
-/// Codewords in a batch: a multiple of every group size.
-const BATCH: usize = 192;
+/// Codewords in a batch.
+const BATCH: usize = 3 * GROUPS;
 /// Marks a span that no codeword has named yet, so that its place in the text is not yet known.
 const UNRESOLVED: u32 = 1 << 31;
 
 impl View {
     /// Decodes all the text, and returns where it stands in `scratch.text`.
-    pub fn decode(&self, body: &[u8], phrases: &Phrases, scratch: &mut Scratch) -> Result<Range<usize>> {
+    pub fn decode(&self, body: &[u8], phrases: &Phrasebook, scratch: &mut Scratch) -> Result<Range<usize>> {
         if scratch.text.len() < self.text_len + SLACK {
             scratch.text = vec![0; self.text_len + SLACK];
         }
@@ -33,7 +36,7 @@ impl View {
     pub fn decode_into(
         &self,
         body: &[u8],
-        phrases: &Phrases,
+        phrases: &Phrasebook,
         scratch: &mut Scratch,
         out: &mut [u8],
     ) -> Result<()> {
@@ -41,16 +44,17 @@ impl View {
         // `places[i]` is where the text of codeword `i` starts.
         scratch.places.resize(self.counts.codewords + 1, 0);
         scratch.places[0] = 0;
+        phrases.expect_block()?;
         fastest(
             #[inline(always)]
-            || {
+            |cpu| {
                 if self.direct {
-                    self.decode_direct(body, phrases, scratch, out)?;
+                    self.decode_direct(body, phrases.base.phrases()?, scratch, out)?;
                 } else {
-                    self.decode_imports(body, phrases, scratch, out)?;
+                    self.decode_imports(cpu, body, phrases, scratch, out)?;
                 }
                 for number in 1..=checkpoints(self.text_len, self.counts.shift) {
-                    let (codeword, start) = self.checkpoint(body, number)?;
+                    let (codeword, start) = self.checkpoint(number)?;
                     match scratch.places.get(codeword..codeword + 2) {
                         Some(&[from, to])
                             if from as usize == start && to as usize > number << self.counts.shift => {}
@@ -94,55 +98,48 @@ impl View {
         if at == self.text_len { Ok(()) } else { Err(bad_length()) }
     }
 
-    /// Lists each import as (start in the dictionary's bytes, length), and each span as
-    /// (first codeword, end codeword with `UNRESOLVED`).
+    /// Lists the text of each import, and each span as (first codeword, end codeword with `UNRESOLVED`).
     #[inline(always)]
-    fn list_symbols(&self, body: &[u8], offsets: &[u32], scratch: &mut Scratch) -> Result<()> {
-        let Scratch { numbers: [starts, ends], symbols, .. } = scratch;
-        symbols.resize(self.counts.imports + self.counts.spans, [0; 2]);
-        let (imports, spans) = symbols.split_at_mut(self.counts.imports);
-        self.imports(body, starts);
-        let mut total = 0;
-        for (&id, import) in starts.iter().zip(imports) {
-            let Some(&[from, to]) = offsets.get(id as usize..id as usize + 2) else {
-                return Err(bad_codeword());
-            };
-            *import = [from, to - from];
-            total += u64::from(to - from);
-        }
-        if total > self.text_len as u64 {
+    fn list_symbols(&self, cpu: Cpu, phrases: &Phrasebook, scratch: &mut Scratch) -> Result<Sources> {
+        let Scratch { spans: [starts, ends], lookup, .. } = scratch;
+        self.imports(&mut lookup.ids);
+        let sources = phrases.look_up(cpu, lookup)?;
+        let symbols = self.counts.imports + self.counts.spans;
+        lookup.pieces.resize(lookup.pieces.len().max(symbols), Piece::default());
+        let (imports, spans) = lookup.pieces[..symbols].split_at_mut(self.counts.imports);
+        if imports.iter().map(|import| u64::from(import.len)).sum::<u64>() > self.text_len as u64 {
             return Err(bad_length());
         }
-        self.spans(body, starts, ends);
+        self.spans(starts, ends);
         let mut sound = true;
         for ((&start, &end), span) in starts.iter().zip(&*ends).zip(spans) {
             sound &= (start < end) & (end.wrapping_sub(start) >= 2) & (end < self.counts.codewords as u32);
-            *span = [start, end | UNRESOLVED];
+            *span = Piece { place: start, len: end | UNRESOLVED };
         }
-        if sound { Ok(()) } else { Err(bad_codeword()) }
+        if sound { Ok(sources) } else { Err(bad_codeword()) }
     }
 
     #[inline(always)]
     fn decode_imports(
         &self,
+        cpu: Cpu,
         body: &[u8],
-        phrases: &Phrases,
+        phrases: &Phrasebook,
         scratch: &mut Scratch,
         out: &mut [u8],
     ) -> Result<()> {
-        let (offsets, bytes) = phrases.raw();
-        self.list_symbols(body, offsets, scratch)?;
-        let (code, symbols, codewords) = (self.code(body), &mut scratch.symbols[..], self.counts.codewords);
         let (room, text) = (out.len(), out.as_mut_ptr());
+        let tables = self.list_symbols(cpu, phrases, scratch)?.with_output(text);
+        let (code, codewords) = (self.code(body), self.counts.codewords);
+        let symbols = &mut scratch.lookup.pieces[..self.counts.imports + self.counts.spans];
         let places = scratch.places[..=codewords].as_mut_ptr();
-        let (mut batch, mut sources, mut at) = ([0; BATCH], [bytes.as_ptr(); BATCH], 0);
-        let imports = self.counts.imports as u32;
+        let (mut batch, mut sources, mut at) = ([0; BATCH], [std::ptr::null(); BATCH], 0);
         for first in (0..codewords).step_by(BATCH) {
             self.counts.packing.unpack(code, first, &mut batch);
             let (sources, mut to) = (&mut sources[..BATCH.min(codewords - first)], at);
             for ((&symbol, source), index) in batch.iter().zip(&mut *sources).zip(first..) {
                 let Some(entry) = symbols.get_mut(symbol as usize) else { return Err(bad_codeword()) };
-                let [mut from, mut len] = *entry;
+                let Piece { place: mut from, mut len } = *entry;
                 if len >= UNRESOLVED {
                     let end = (len - UNRESOLVED) as usize;
                     if end > index || at > self.text_len {
@@ -150,11 +147,11 @@ impl View {
                     }
                     // SAFETY: `from < end <= index < codewords`, and those places are written.
                     (from, len) = unsafe { (*places.add(from as usize), *places.add(end)) };
-                    len -= from;
-                    *entry = [from, len];
+                    (from, len) = (from | Piece::OUTPUT, len - from);
+                    *entry = Piece { place: from, len };
                 }
-                *source =
-                    select_unpredictable(symbol < imports, bytes.as_ptr(), text).wrapping_add(from as usize);
+                *source = tables.start(from);
+                prefetch_at(*source);
                 at += len as usize;
                 // SAFETY: `index < codewords`.
                 unsafe { *places.add(index + 1) = at as u32 };

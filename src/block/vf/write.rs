@@ -1,29 +1,37 @@
 //! Lays out a VF body.
 
-use super::view::checkpoints;
+use crate::bits::list::{self, Form, running_sum};
 use crate::bits::radix::Radix;
-use crate::bits::{monotone, varint};
+use crate::bits::varint;
+use crate::block::head::checkpoints;
+use crate::block::numbers::Fields;
 use crate::grammar::local::Spelling;
 use crate::grammar::phrases::Phrases;
 
-/// The body for a text of `text_len` bytes, with a checkpoint every 2^`shift` of them.
-pub fn write_imports(spelling: &Spelling, text_len: usize, shift: u32) -> Vec<u8> {
+/// The compact body for a text of `text_len` bytes, with a checkpoint every 2^`shift` of them.
+pub fn write_imports(spelling: &Spelling, steps: Fields, text_len: usize, shift: u32) -> Vec<u8> {
     let Spelling { imports, spans, lengths, code } = spelling;
     let packing = Radix::densest(lengths.len() as u32);
     let mut out = start(code, packing, shift);
     varint::put(&mut out, imports.len() as u64);
     varint::put(&mut out, spans.len() as u64);
+    varint::put_bytes(&mut out, &steps.list());
     let gaps: Vec<u32> = imports.iter().zip(0..).map(|(id, index)| id - index).collect();
-    monotone::put(&mut out, &gaps);
-    monotone::put(&mut out, &spans.iter().map(|span| span.0).collect::<Vec<_>>());
-    monotone::put(&mut out, &running_sum(spans.iter().map(|(start, end)| end - start - 2)));
-    finish(out, code, packing, text_len, shift, |symbol| lengths[symbol as usize] as usize)
+    list::put(&mut out, &gaps, Form::Gaps);
+    list::put(&mut out, &spans.iter().map(|span| span.0).collect::<Vec<_>>(), Form::Gaps);
+    list::put(&mut out, &running_sum(spans.iter().map(|(start, end)| end - start - 2)), Form::Gaps);
+    put_checkpoints(&mut out, code, Form::Gaps, text_len, shift, |symbol| lengths[symbol as usize] as usize);
+    out.extend(packing.pack(code));
+    out
 }
 
 /// The body for phrase numbers of exactly `width` bits. The last phrase may run past the text.
 pub fn write_direct(code: &[u32], width: u32, phrases: &Phrases, text_len: usize, shift: u32) -> Vec<u8> {
     let packing = Radix::new(1 << width, 1).expect("a width is from 1 to 31 bits");
-    finish(start(code, packing, shift), code, packing, text_len, shift, |id| phrases.get(id).len())
+    let mut out = start(code, packing, shift);
+    put_checkpoints(&mut out, code, Form::EliasFano, text_len, shift, |id| phrases.get(id).len());
+    out.extend(packing.pack(code));
+    out
 }
 
 fn start(code: &[u32], packing: Radix, shift: u32) -> Vec<u8> {
@@ -34,14 +42,7 @@ fn start(code: &[u32], packing: Radix, shift: u32) -> Vec<u8> {
     out
 }
 
-fn finish(
-    mut out: Vec<u8>,
-    code: &[u32],
-    packing: Radix,
-    text_len: usize,
-    shift: u32,
-    length: impl Fn(u32) -> usize,
-) -> Vec<u8> {
+fn put_checkpoints(out: &mut Vec<u8>, code: &[u32], form: Form, text_len: usize, shift: u32, length: impl Fn(u32) -> usize) {
     let count = checkpoints(text_len, shift);
     let (mut holders, mut skips, mut start) = (Vec::new(), Vec::new(), 0);
     for (&symbol, index) in code.iter().zip(0..) {
@@ -52,13 +53,6 @@ fn finish(
         }
         start = end;
     }
-    monotone::put(&mut out, &holders);
-    monotone::put(&mut out, &running_sum(skips.into_iter()));
-    out.extend(packing.pack(code));
-    out
-}
-
-fn running_sum(values: impl Iterator<Item = u32>) -> Vec<u32> {
-    let mut sum = 0;
-    values.map(|value| (sum += value, sum).1).collect()
+    list::put(out, &holders, form);
+    list::put(out, &running_sum(skips.into_iter()), form);
 }

@@ -1,7 +1,7 @@
-//! Decides which dictionary codes each block.
+//! Cuts the blocks into regions, and decides which base dictionary codes each.
 //!
 //! Text that cannot be sampled beforehand is held back until there is enough to train on. After
-//! that it passes in short windows, each of which is tried against the dictionary. A window that
+//! that it passes a region at a time, and each is tried against the dictionary. A region that
 //! fits much worse than the dictionary's own sample starts a new sample, and the dictionary trained
 //! on it takes over if it saves more than it costs. No decision depends on the number of threads.
 
@@ -10,8 +10,8 @@ use std::sync::Arc;
 use super::workers::{Item, Workers};
 use crate::archive::Archive;
 use crate::block::coder::{Coder, Draft, Workspace};
-use crate::block::dictionary::Dictionary;
 use crate::block::recipe::Recipe;
+use crate::block::region::BASE_TO_COME;
 use crate::block::survey::{Sort, survey};
 use crate::error::{Error, Result, Within};
 use crate::format::sink::Sink;
@@ -20,14 +20,10 @@ use crate::pack::settings::Settings;
 use crate::parallel;
 use crate::progress::Stage;
 
+/// The least text that is tried against the dictionary at once.
 const WINDOW: usize = 2 << 20;
 /// The blocks on which two dictionaries are compared.
 const TRIALS: usize = 12;
-
-enum Held {
-    Text(Draft),
-    Other(Item),
-}
 
 pub struct DictionaryChoice<'a> {
     workers: Workers<'a>,
@@ -35,27 +31,28 @@ pub struct DictionaryChoice<'a> {
     coder: Arc<Coder>,
     /// A window whose fit is above this has drifted.
     tolerance: u32,
-    /// The dictionary is known to suit what comes, so nothing is held back.
+    /// The dictionary is known to suit what comes, so it is not tried.
     pub settled: bool,
     /// Text is being held for training.
     sampling: bool,
-    held: Vec<Held>,
+    held: Vec<Item>,
     held_bytes: usize,
-    dictionaries: u32,
+    /// The weight of the items in a region.
+    region_len: usize,
 }
 
 impl<'a> DictionaryChoice<'a> {
     pub fn new(workers: Workers<'a>, settings: Settings) -> DictionaryChoice<'a> {
         DictionaryChoice {
-            dictionaries: workers.sink.layout().dictionaries.len() as u32,
             workers,
             settings,
-            coder: Arc::new(Coder::new(0, Dictionary::single_bytes())),
+            coder: Arc::new(Coder::single_bytes()),
             tolerance: 0,
             settled: settings.min_sample == usize::MAX,
             sampling: true,
             held: Vec::new(),
             held_bytes: 0,
+            region_len: settings.region_len(),
         }
     }
 
@@ -64,14 +61,22 @@ impl<'a> DictionaryChoice<'a> {
         !self.settled && self.coder.number == 0
     }
 
-    /// Goes on with the last dictionary of the archive being appended to, if that suits.
+    /// Makes the regions of the `len` bytes to come about equally long.
+    pub fn expect(&mut self, len: u64) {
+        let most = self.settings.region_len() as u64;
+        // Entries weigh too, and a last region that is a little short costs less than one more.
+        let len = len.saturating_add(len / 16 + self.held_bytes as u64);
+        self.region_len = len.div_ceil(len.div_ceil(most).max(1)).clamp(most / 2, most) as usize;
+    }
+
+    /// Goes on with the last base dictionary of the archive being appended to, if that suits.
     pub fn resume_from(&mut self, archive: &Archive) -> Result<()> {
         let recipe = &self.settings.recipe;
-        let last = archive.root().dictionaries.iter().rposition(|old| old.preface.codec == recipe.codec);
+        let last = archive.root().dictionaries.iter().rposition(|old| old.preface.codec == recipe.codec && old.preface.base.is_none());
         if self.wants_sample()
             && let Some(index) = last
         {
-            let dictionary = archive.dictionary(index as u32 + 1)?;
+            let dictionary = archive.base(index as u32 + 1)?;
             if recipe.misfit(&dictionary).is_none() {
                 self.resume(Coder::load(index as u32 + 1, dictionary)?);
             }
@@ -80,46 +85,45 @@ impl<'a> DictionaryChoice<'a> {
     }
 
     /// Trains a dictionary, and goes on with it.
-    pub fn train(&mut self, sample: &[u8]) -> Result<()> {
-        let (coder, stored) = self.train_next(sample, &self.settings.recipe)?;
+    pub fn train(&mut self, sample: Vec<u8>) -> Result<()> {
+        let (coder, stored) = self.train_next(sample, self.settings.recipe)?;
         self.install(coder, stored)
     }
 
-    fn train_next(&self, sample: &[u8], recipe: &Recipe) -> Result<(Coder, Vec<u8>)> {
+    fn train_next(&mut self, sample: Vec<u8>, recipe: Recipe) -> Result<(Coder, Vec<u8>)> {
+        if recipe.region.is_none() || self.settings.threads == 1 {
+            // Its large sample takes the memory that coding was using.
+            self.workers.drain()?;
+        }
         self.workers.meter.show(Stage::Training);
-        Coder::train(self.dictionaries + 1, sample, recipe, &self.workers.meter.progress)
+        Coder::train(BASE_TO_COME, sample, &recipe, &self.workers.meter.progress)
     }
 
     /// Goes on with a dictionary that is in the archive already.
     fn resume(&mut self, coder: Coder) {
         // Text that was not in the sample always fits somewhat worse.
-        self.tolerance = coder.dictionary.preface.fit / 2 * 3;
+        self.tolerance = (coder.dictionary.preface.fit as f32 * crate::grammar::region::knob("TOL", 1.3)) as u32;
         (self.coder, self.sampling) = (Arc::new(coder), false);
     }
 
     /// Adds a stored dictionary to the archive, and goes on with it.
     fn install(&mut self, mut coder: Coder, stored: Vec<u8>) -> Result<()> {
-        self.dictionaries += 1;
-        coder.number = self.dictionaries;
-        log::info!(
-            "dictionary {}: {} phrases in {} bytes",
-            coder.number,
-            coder.dictionary.phrases.len(),
-            stored.len()
-        );
+        log::info!("a dictionary of {} phrases takes {} bytes", coder.dictionary.preface.phrases, stored.len());
+        coder.number = BASE_TO_COME;
         self.resume(coder);
-        self.workers.push(Item::Dictionary(stored))
+        self.workers.push([Item::Base(stored)].into_iter(), &self.coder)?;
+        Ok(())
     }
 
-    /// Codes everything with the last dictionary of another archive.
+    /// Codes everything with the last base dictionary of another archive.
     pub fn adopt(&mut self, other: &Archive) -> Result<()> {
         let name = other.name();
-        let Some(wanted) = other.root().dictionaries.last() else {
+        let Some(index) = other.root().dictionaries.iter().rposition(|old| old.preface.base.is_none()) else {
             return Err(Error::invalid("it holds no dictionary; `vfar train` makes one").within(name));
         };
-        let number = other.root().dictionaries.len() as u32;
+        let (number, wanted) = (index as u32 + 1, &other.root().dictionaries[index]);
         let mut coder =
-            other.dictionary(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
+            other.base(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
         if let Some(misfit) = self.settings.recipe.misfit(&coder.dictionary) {
             return Err(Error::invalid(misfit).within(name));
         }
@@ -135,52 +139,53 @@ impl<'a> DictionaryChoice<'a> {
     }
 
     pub fn push(&mut self, item: Item) -> Result<()> {
-        let weight = item.weight();
-        self.hold(Held::Other(item), weight)
-    }
-
-    pub fn push_text(&mut self, draft: Draft) -> Result<()> {
-        let weight = draft.text.len();
-        self.hold(Held::Text(draft), weight)
-    }
-
-    fn hold(&mut self, held: Held, weight: usize) -> Result<()> {
-        self.held.push(held);
-        self.held_bytes += weight + 2 * size_of::<Held>();
-        if self.settled {
-            return self.release();
-        }
-        if self.held_bytes < if self.sampling { self.settings.sample_len } else { WINDOW } {
-            return Ok(());
+        let is_text = matches!(item, Item::Text(_));
+        self.held_bytes += item.weight();
+        self.held.push(item);
+        let wanted = match (self.settled, self.sampling) {
+            (true, _) => self.region_len,
+            (_, true) => self.settings.sample_len.max(self.region_len),
+            _ => self.region_len.max(WINDOW),
+        };
+        if self.held_bytes < wanted {
+            return if is_text { self.workers.poll() } else { Ok(()) };
+        } else if self.settled {
+            return self.release(false);
         }
         if !self.sampling && self.has_drifted() {
             self.sampling = true;
-            return Ok(());
+            if self.held_bytes < self.settings.sample_len {
+                return Ok(());
+            }
         }
         self.decide(false)
     }
 
     /// Codes all that is held.
     pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
-        self.sampling = self.sampling || self.has_drifted();
-        self.decide(true)?;
+        if self.settled {
+            self.release(true)?;
+        } else {
+            self.sampling = self.sampling || self.has_drifted();
+            self.decide(true)?;
+        }
         self.workers.drain()?;
         Ok(self.workers.sink)
     }
 
     fn drafts(&self) -> impl Iterator<Item = &Draft> {
         self.held.iter().filter_map(|held| match held {
-            Held::Text(draft) => Some(draft),
-            Held::Other(_) => None,
+            Item::Text(draft) => Some(draft),
+            _ => None,
         })
     }
 
-    /// The held text that a grammar could shrink, thinned out if blocks are very large.
-    fn sample(&self) -> Vec<u8> {
-        let stride = (self.held_bytes * 7 / 8).div_ceil(self.settings.sample_len).max(1);
+    /// The held text that a grammar could shrink, thinned out to about `len` bytes.
+    fn sample(&self, len: usize) -> Vec<u8> {
+        let stride = (self.held_bytes * 7 / 8).div_ceil(len).max(1);
         let mut sample = Vec::with_capacity(self.held_bytes / stride);
         for draft in self.drafts().filter(|draft| survey(&draft.text) != Sort::Dense) {
-            for piece in draft.own_text().chunks(4096).step_by(stride) {
+            for piece in draft.own_text().chunks(1024).step_by(stride) {
                 sample.extend_from_slice(piece);
             }
         }
@@ -188,13 +193,13 @@ impl<'a> DictionaryChoice<'a> {
     }
 
     fn has_drifted(&self) -> bool {
-        let sample = self.sample();
-        sample.len() >= self.settings.min_sample && self.coder.fit(&sample) > self.tolerance
+        let sample = self.sample(WINDOW);
+        sample.len() >= self.settings.min_sample && self.coder.fit(&sample, &self.settings.recipe) > self.tolerance
     }
 
     /// `is_last` says that no more text is expected.
     fn decide(&mut self, is_last: bool) -> Result<()> {
-        let sample = if self.sampling { self.sample() } else { Vec::new() };
+        let sample = if self.sampling { self.sample(self.settings.sample_len) } else { Vec::new() };
         let mut recipe = self.settings.recipe;
         if self.sampling
             && let Some(tree) = &mut recipe.tree
@@ -204,23 +209,22 @@ impl<'a> DictionaryChoice<'a> {
                 // Only the first dictionary can be refused. Later text that outgrows the width goes to zstd.
                 Err(_) if self.coder.number > 0 => {
                     self.sampling = false;
-                    return self.release();
+                    return self.release(is_last);
                 }
                 checked => checked?,
             }
         }
         if sample.len() >= self.settings.min_sample {
-            // Training takes the memory and the threads that coding was using.
-            self.workers.drain()?;
-            let (coder, stored) = self.train_next(&sample, &recipe)?;
-            if self.coder.number == 0 || self.saving(&coder) > stored.len() as i64 + 8192 {
+            let fit = self.coder.fit(&sample, &recipe);
+            let (coder, stored) = self.train_next(sample, recipe)?;
+            if self.coder.number == 0 || (recipe.region.is_some() && self.held_bytes > 2 * WINDOW) || self.saving(&coder) > stored.len() as i64 + 8192 {
                 self.install(coder, stored)?;
             } else {
-                self.tolerance = self.tolerance.max(self.coder.fit(&sample)) / 4 * 5;
+                self.tolerance = self.tolerance.max(fit) / 4 * 5;
             }
         }
         self.sampling = self.coder.number == 0;
-        self.release()
+        self.release(is_last)
     }
 
     /// The bytes that `rival` would save on the held text, judged on some of its blocks.
@@ -239,11 +243,21 @@ impl<'a> DictionaryChoice<'a> {
         savings.iter().sum::<i64>() * drafts.len() as i64 / savings.len() as i64
     }
 
-    fn release(&mut self) -> Result<()> {
-        self.held_bytes = 0;
-        self.held.drain(..).try_for_each(|held| match held {
-            Held::Text(draft) => self.workers.push_text(draft, &self.coder),
-            Held::Other(item) => self.workers.push(item),
-        })
+    /// Passes on the whole regions that are held, and at the end all, in regions of about one length.
+    fn release(&mut self, is_last: bool) -> Result<()> {
+        let regions = self.held_bytes.div_ceil(self.settings.region_len()).max(1);
+        let len = if is_last { self.held_bytes / regions + 1 } else { self.region_len };
+        let mut held = std::mem::take(&mut self.held).into_iter();
+        while self.held_bytes >= if is_last { 1 } else { len } {
+            let stop = self.held_bytes.saturating_sub(len);
+            let region = std::iter::from_fn(|| {
+                let item = if self.held_bytes > stop { held.next()? } else { return None };
+                self.held_bytes -= item.weight();
+                Some(item)
+            });
+            self.workers.push(region, &self.coder)?;
+        }
+        self.held.extend(held);
+        Ok(())
     }
 }

@@ -116,7 +116,7 @@ impl<'a> Encoder<'a> {
             let mut text = std::mem::take(&mut self.text);
             text.shrink_to_fit();
             let copies = self.finder.copies(start, &text);
-            self.choice.push_text(Draft { start, text, copies })
+            self.choice.push(Item::Text(Draft { start, text, copies }))
         } else {
             Ok(())
         }

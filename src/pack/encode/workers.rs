@@ -1,14 +1,19 @@
-//! Codes blocks on worker threads, and hands everything to the sink in the order it came.
+//! Codes batches of blocks on worker threads, and hands everything to the sink in the order it came.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
+use crate::bits::varint::Cursor;
 use crate::block::coder::{Coder, Draft, Workspace};
-use crate::block::recipe::Recipe;
+use crate::block::dictionary::Preface;
+use crate::block::head::Head;
+use crate::block::layer::Layer;
+use crate::block::region::{Coded, Job, BASE_TO_COME, LAYER_TO_COME};
 use crate::error::{Error, Result};
 use crate::format::journal::Event;
 use crate::format::record::Extent;
@@ -16,16 +21,16 @@ use crate::format::sink::Sink;
 use crate::pack::meter::Meter;
 use crate::pack::output::Output;
 use crate::pack::settings::Settings;
+use crate::progress::Progress;
 
-/// The most bytes of finished items that may wait behind a block that is being coded.
-const MAX_WAITING: usize = 4 << 20;
-
-/// Something that is ready for the sink.
+/// Something on its way to the sink.
 pub enum Item {
     /// With the weight that it has added to the catalog.
     Event(Event, usize),
+    Text(Draft),
     Block(Vec<u8>),
-    Dictionary(Vec<u8>),
+    /// A stored base dictionary, for the blocks that follow.
+    Base(Vec<u8>),
     Keys(Extent, Vec<u8>),
 }
 
@@ -35,44 +40,55 @@ impl Item {
         size_of::<Item>()
             + match self {
                 Item::Event(event, _) => event.weight(),
-                Item::Block(bytes) | Item::Dictionary(bytes) | Item::Keys(_, bytes) => bytes.len(),
+                Item::Text(draft) => draft.text.len(),
+                Item::Block(bytes) | Item::Base(bytes) | Item::Keys(_, bytes) => bytes.len(),
             }
     }
 }
 
-enum Queued {
-    Ready(Item),
-    /// A block of so much text.
-    Coding(Receiver<Vec<u8>>, u64),
+/// Items in a row. `None` stands for the next of the blocks that are being coded.
+struct Batch {
+    items: Vec<Option<Item>>,
+    text_len: u64,
+    coded: Receiver<Result<Vec<Coded>>>,
 }
 
-type Order = (Draft, Arc<Coder>, Sender<Vec<u8>>);
+type Order = (Vec<Draft>, Arc<Coder>, Sender<Result<Vec<Coded>>>);
 
 struct Threads {
-    jobs: Option<Sender<Order>>,
+    orders: Option<Sender<Order>>,
     handles: Vec<JoinHandle<()>>,
 }
 
 impl Threads {
-    fn start(count: usize, recipe: Recipe) -> Result<Threads> {
-        let (jobs, queue) = unbounded::<Order>();
+    fn start(settings: Settings, progress: &Progress) -> Result<Threads> {
+        let (orders, queue) = unbounded::<Order>();
+        let busy = Arc::new(AtomicUsize::new(0));
         let spawn = |_| {
-            let queue = queue.clone();
+            let (queue, busy, progress) = (queue.clone(), Arc::clone(&busy), progress.clone());
             std::thread::Builder::new().name("vfar-pack".into()).spawn(move || {
+                // A region shares its blocks out among the threads that have none of their own.
+                let threads = || settings.threads.div_ceil(busy.load(Relaxed) + queue.len());
                 let mut workspace = Workspace::default();
-                for (draft, coder, result) in queue {
+                for (drafts, coder, result) in &queue {
+                    busy.fetch_add(1, Relaxed);
+                    let job = Job { coder: &coder, recipe: &settings.recipe, progress: &progress, threads: &threads };
+                    let coded = job.encode(&drafts, &mut workspace);
+                    drop(drafts);
+                    busy.fetch_sub(1, Relaxed);
                     // Nobody waits for the result once the pack has failed.
-                    let _ = result.send(coder.encode(&draft, &recipe, &mut workspace));
+                    let _ = result.send(coded);
                 }
             })
         };
-        Ok(Threads { jobs: Some(jobs), handles: (0..count).map(spawn).collect::<Result<_, _>>()? })
+        let handles = (0..settings.batches).map(spawn).collect::<Result<_, _>>()?;
+        Ok(Threads { orders: Some(orders), handles })
     }
 }
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        self.jobs = None;
+        self.orders = None;
         for handle in self.handles.drain(..) {
             // A panic has shown already, as a block that never came.
             let _ = handle.join();
@@ -84,89 +100,100 @@ pub struct Workers<'a> {
     pub sink: Sink<Output<'a>>,
     pub meter: Rc<Meter>,
     settings: Settings,
-    queue: VecDeque<Queued>,
-    coding: usize,
-    waiting: usize,
+    queue: VecDeque<Batch>,
     threads: Option<Threads>,
     /// With one thread, blocks are coded by the caller's.
     workspace: Option<Workspace>,
+    /// The number of the last base that has been written.
+    base: u32,
 }
 
 impl<'a> Workers<'a> {
     pub fn new(sink: Sink<Output<'a>>, settings: Settings, meter: Rc<Meter>) -> Workers<'a> {
-        Workers {
-            sink,
-            meter,
-            settings,
-            queue: VecDeque::new(),
-            coding: 0,
-            waiting: 0,
-            threads: None,
-            workspace: None,
-        }
+        Workers { sink, meter, settings, queue: VecDeque::new(), threads: None, workspace: None, base: 0 }
     }
 
-    pub fn push(&mut self, item: Item) -> Result<()> {
-        self.waiting += item.weight();
-        self.queue.push_back(Queued::Ready(item));
-        self.advance(false)
-    }
-
-    pub fn push_text(&mut self, draft: Draft, coder: &Arc<Coder>) -> Result<()> {
-        let (Settings { threads, recipe, .. }, len) = (self.settings, draft.text.len() as u64);
-        if threads == 1 {
-            let payload = coder.encode(&draft, &recipe, self.workspace.get_or_insert_default());
-            self.meter.text_coded(len);
-            return self.push(Item::Block(payload));
-        }
-        let running = match &mut self.threads {
-            Some(workers) => workers,
-            none => none.insert(Threads::start(threads, recipe)?),
+    /// Codes the text among `items` as one region.
+    pub fn push(&mut self, items: impl Iterator<Item = Item>, coder: &Arc<Coder>) -> Result<()> {
+        let mut drafts = Vec::new();
+        let set_aside = |item| match item {
+            Item::Text(draft) => {
+                drafts.push(draft);
+                None
+            }
+            other => Some(other),
         };
-        let (result, coded) = bounded(1);
-        let jobs = running.jobs.as_ref().expect("the threads are running");
-        jobs.send((draft, Arc::clone(coder), result)).map_err(|_| stopped())?;
-        self.queue.push_back(Queued::Coding(coded, len));
-        self.coding += 1;
-        self.advance(false)
+        let (items, (result, coded)) = (items.map(set_aside).collect(), bounded(1));
+        let text_len = drafts.iter().map(|draft| draft.text.len() as u64).sum();
+        if self.settings.threads == 1 || drafts.is_empty() {
+            let job = Job { coder, recipe: &self.settings.recipe, progress: &self.meter.progress, threads: &|| 1 };
+            let coded = if drafts.is_empty() { Ok(Vec::new()) } else { job.encode(&drafts, self.workspace.get_or_insert_default()) };
+            result.send(coded).map_err(|_| stopped())?;
+        } else {
+            let running = match &mut self.threads {
+                Some(threads) => threads,
+                none => none.insert(Threads::start(self.settings, &self.meter.progress)?),
+            };
+            let orders = running.orders.as_ref().expect("the threads are running");
+            orders.send((drafts, Arc::clone(coder), result)).map_err(|_| stopped())?;
+        }
+        self.queue.push_back(Batch { items, text_len, coded });
+        self.advance(self.settings.queue_len)
     }
 
     /// Waits for every block, and frees the threads' memory.
     pub fn drain(&mut self) -> Result<()> {
-        self.advance(true)?;
+        self.advance(0)?;
         (self.threads, self.workspace) = (None, None);
         Ok(())
     }
 
-    /// Passes on what is finished, and waits for more while the queue is too long.
-    fn advance(&mut self, all: bool) -> Result<()> {
+    /// Passes on what is finished.
+    pub fn poll(&mut self) -> Result<()> {
+        self.advance(usize::MAX)
+    }
+
+    /// Passes on what is finished, and waits for more while over `most` batches are not.
+    fn advance(&mut self, most: usize) -> Result<()> {
         loop {
             self.meter.progress.go_on()?;
-            let must = all || self.coding > 4 * self.settings.threads || self.waiting > MAX_WAITING;
-            let finished =
-                |queued: &mut Queued| !matches!(queued, Queued::Coding(coded, _) if coded.is_empty());
-            let item = match self.queue.pop_front_if(|queued| must || finished(queued)) {
-                None => return Ok(()),
-                Some(Queued::Ready(item)) => {
-                    self.waiting -= item.weight();
-                    item
-                }
-                Some(Queued::Coding(coded, len)) => {
-                    let payload = coded.recv().map_err(|_| stopped())?;
-                    self.coding -= 1;
-                    self.meter.text_coded(len);
-                    Item::Block(payload)
-                }
-            };
+            let must = self.queue.iter().filter(|batch| batch.text_len > 0).count() > most || self.queue.len() > most.saturating_mul(2);
+            let Some(batch) = self.queue.pop_front_if(|batch| must || !batch.coded.is_empty()) else { return Ok(()) };
+            let coded = batch.coded.recv().map_err(|_| stopped())??;
+            self.write(batch.items, coded)?;
+            self.meter.text_coded(batch.text_len);
+        }
+    }
+
+    fn write(&mut self, items: Vec<Option<Item>>, coded: Vec<Coded>) -> Result<()> {
+        let mut blocks = coded.into_iter().flat_map(|Coded { mut layer, payloads }| {
+            payloads.into_iter().map(move |payload| (layer.take(), payload))
+        });
+        let mut layer_number = 0;
+        for item in items {
             match item {
-                Item::Event(event, weight) => self.sink.event(event, weight)?,
-                Item::Block(payload) => self.sink.block(payload)?,
-                Item::Dictionary(stored) => {
-                    self.sink.dictionary(&stored)?;
+                Some(Item::Event(event, weight)) => self.sink.event(event, weight)?,
+                Some(Item::Block(payload)) => self.sink.block(payload)?,
+                Some(Item::Base(stored)) => self.base = self.sink.dictionary(&stored)?,
+                Some(Item::Keys(extent, keys)) => self.sink.keys(extent, &keys)?,
+                Some(Item::Text(_)) | None => {
+                    let (layer, mut payload) = blocks.next().expect("each draft has been coded");
+                    if let Some(mut layer) = layer {
+                        if Preface::read(&mut Cursor::new(&layer))?.base == Some(BASE_TO_COME) {
+                            layer = Layer::moved(&layer, self.base)?;
+                        }
+                        layer_number = self.sink.dictionary(&layer)?;
+                    }
+                    let head = Head::read(&mut Cursor::new(&payload))?;
+                    if let BASE_TO_COME | LAYER_TO_COME = head.dictionary {
+                        let dictionary = if head.dictionary == BASE_TO_COME { self.base } else { layer_number };
+                        payload = Head { dictionary, ..head }.replace_in(&payload)?;
+                    }
+                    self.sink.block(payload)?;
                 }
-                Item::Keys(extent, keys) => self.sink.keys(extent, &keys)?,
             }
         }
+        Ok(())
     }
 }
 

@@ -45,7 +45,7 @@ impl Writer<'_> {
         }
         let mut sampler = Sampler::new(total, &self.settings);
         sampler.tree(&tree, window);
-        self.train_on_sample(&sampler.finish())
+        self.train_on_sample(sampler.finish())
     }
 
     /// Trains on the stream's start, which is as much as a sample holds.
@@ -64,7 +64,7 @@ impl Writer<'_> {
         if let Some(error) = failure {
             return Err(error).within(name);
         }
-        self.train_on_sample(&sampler.finish())
+        self.train_on_sample(sampler.finish())
     }
 
     /// Runs `add` with a dictionary trained on a sample of the `total` bytes that it will add.
@@ -77,13 +77,13 @@ impl Writer<'_> {
         take: impl FnOnce(&mut Sampler),
         add: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
-        if self.wants_sample() && total > self.settings.sample_len as u64 {
+        self.encode(|encoder| Ok(encoder.dictionaries().expect(total)))?;
+        if self.settings.recipe.region.is_none() && self.wants_sample() && total > self.settings.sample_len as u64 {
             let mut sampler = Sampler::new(total, &self.settings);
             take(&mut sampler);
             let sample = sampler.finish();
             if sample.len() >= self.settings.min_sample.max(self.settings.sample_len / 8) {
-                self.train_on_sample(&sample)?;
-                drop(sample);
+                self.train_on_sample(sample)?;
                 self.settle_dictionary(fair);
                 let added = add(self);
                 self.settle_dictionary(false);
@@ -93,7 +93,7 @@ impl Writer<'_> {
         add(self)
     }
 
-    fn train_on_sample(&mut self, sample: &[u8]) -> Result<()> {
+    fn train_on_sample(&mut self, sample: Vec<u8>) -> Result<()> {
         if self.settings.min_sample == usize::MAX {
             return Err(Error::invalid("these settings leave no codewords for a shared dictionary"));
         } else if sample.is_empty() {
