@@ -37,18 +37,22 @@ mod progress;
 mod restore;
 mod salvage;
 mod search;
+mod spill;
 
 pub use archive::Archive;
-pub use archive::entry::{Entry, ReadDir, Walk};
+pub use archive::entry::Entry;
 pub use archive::file::File;
+pub use archive::folder::ReadDir;
 pub use archive::info::Info;
 pub use archive::lines::Lines;
+pub use archive::paths::Walk;
 pub use block::dictionary::{Codec, Outer};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_cli;
 pub use error::{Error, ErrorKind, Result};
 pub use meta::{Kind, Metadata, Timestamp};
+pub use pack::compact::compact;
 pub use pack::merge::{MergeOptions, merge};
 pub use pack::options::PackOptions;
 pub use pack::writer::{PackSummary, Writer};

@@ -201,22 +201,22 @@ impl<'a> Restore<'a> {
                     report.unexplained(error);
                 }
                 let chosen = Chosen::all_of(survey.archive);
-                let list = chosen.list()?;
+                let mut list = chosen.list()?;
                 let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
-                staging.publish(&to, &list, &survey.lost).and(to.finish(chosen.has_root()))?;
+                staging.publish(&to, &mut list, &survey.lost).and(to.finish(chosen.has_root()))?;
                 report.progress.go_on()?;
             }
             input => {
                 let (archive, scanned) = input.open(&report)?;
                 let chosen = choice.apply(archive, &report)?;
-                let (list, root) = (chosen.list()?, Root::create(folder, overwrite, identity)?);
+                let (mut list, root) = (chosen.list()?, Root::create(folder, overwrite, identity)?);
                 let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
                 let tell = match (scanned, choice.is_everything()) {
                     (true, _) => Tell::Nothing,
                     (false, false) => Tell::Lost(&report),
                     (false, true) => Tell::LostAndRestored(&report),
                 };
-                let written = blocks::run(&to, &list, &Decoder::new(&chosen.archive, tell), threads);
+                let written = blocks::run(&to, &mut list, &Decoder::new(&chosen.archive, tell), threads);
                 written.and(to.finish(chosen.has_root()))?;
                 chosen.report_unused(&report);
             }

@@ -55,7 +55,11 @@ pub struct Dictionaries {
 impl Dictionaries {
     pub fn new(memory: u64) -> Dictionaries {
         let memory = memory.max(1 << 10);
-        Dictionaries { cache: super::cache::new(256, memory, Bytes(memory / 3)), memory, faults: Mutex::default() }
+        Dictionaries {
+            cache: super::cache::new(256, memory, Bytes(memory / 3)),
+            memory,
+            faults: Mutex::default(),
+        }
     }
 
     /// The phrases of dictionary `number`, which is 0 or which the root must list.
@@ -78,7 +82,9 @@ impl Dictionaries {
     pub fn base(&self, index: &Index, number: u32) -> Result<Arc<Dictionary>> {
         match self.get(index, number)? {
             Loaded::Base(base) => Ok(base),
-            Loaded::Layer(_) => Err(Error::damaged(format_args!("dictionary {number} is a layer, and no base"))),
+            Loaded::Layer(_) => {
+                Err(Error::damaged(format_args!("dictionary {number} is a layer, and no base")))
+            }
         }
     }
 
@@ -126,7 +132,9 @@ fn load(index: &Index, number: u32) -> Result<Loaded> {
 impl Index {
     /// The preface of dictionary `number`, which may be 0.
     pub fn preface(&self, number: u32) -> Preface {
-        number.checked_sub(1).map_or(Preface::SINGLE_BYTES, |index| self.root.dictionaries[index as usize].preface)
+        number
+            .checked_sub(1)
+            .map_or(Preface::SINGLE_BYTES, |index| self.contents.dictionaries[index as usize].preface)
     }
 
     /// The bytes of dictionary `number`, which counts from 1 and which the root must list.
@@ -141,7 +149,7 @@ impl Index {
 
     /// The same, where `on_gap` hears of the damage that its parity makes up for.
     pub fn read_dictionary(&self, number: u32, on_gap: impl FnMut(Error)) -> Result<Vec<u8>> {
-        let run = self.root.dictionaries[number as usize - 1].place;
+        let run = self.contents.dictionaries[number as usize - 1].place;
         read_dictionary(&*self.source, run, number, on_gap).within(format_args!("dictionary {number}"))
     }
 }

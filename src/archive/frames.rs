@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::source::Source;
 use crate::error::{Error, ErrorKind, Result, tolerate};
 use crate::format::frame::{self, FrameHeader, FrameKind, Place};
-use crate::format::header;
+use crate::format::header::{self, Header};
 use crate::format::shards::{self, Assembler, Shard};
 
 const CHUNK: usize = 1 << 20;
@@ -31,6 +31,8 @@ pub struct Frames<R> {
     pub offset: u64,
     /// Where the archive ends, if its header says so.
     pub committed: Option<u64>,
+    /// What an intact header says.
+    pub version: Option<u32>,
 }
 
 /// A stretch of a source, read in order.
@@ -66,7 +68,7 @@ impl<R: Read> Frames<R> {
     }
 
     fn with_buffer(input: R, offset: u64, buffer: Vec<u8>) -> Frames<R> {
-        Frames { input, buffer, at: 0, filled: 0, ended: false, offset, committed: None }
+        Frames { input, buffer, at: 0, filled: 0, ended: false, offset, committed: None, version: None }
     }
 
     /// The bytes ahead: at least `wanted`, unless the archive ends first.
@@ -103,7 +105,8 @@ impl<R: Read> Frames<R> {
         let error = match tolerate(header::read_header(bytes))? {
             Err(error) if bytes.len() < header::HEADER_LEN => return Err(error),
             Err(error) => error,
-            Ok(committed) => {
+            Ok(Header { version, committed }) => {
+                self.version = Some(version);
                 self.pass(header::HEADER_LEN);
                 self.committed = (committed > 0).then_some(committed);
                 return Ok(None);
@@ -218,15 +221,15 @@ pub fn read_dictionary(
 mod tests {
     use super::*;
     use crate::archive::source::Seeker;
-    use crate::format::frame::FrameWriter;
     use crate::format::STRETCH;
+    use crate::format::frame::FrameWriter;
 
     #[test]
     fn any_one_stretch_of_damage_to_a_dictionary_is_restored() {
         let mut rng = fastrand::Rng::with_seed(6);
         for len in [1, 511, 513, 9000, 70_000] {
             let stored: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
-            let mut frames = FrameWriter { out: Vec::new(), offset: 0 };
+            let mut frames = FrameWriter::new(Vec::new(), 0);
             for payload in shards::split(3, &stored) {
                 frames.write(FrameKind::Shard, &payload).unwrap();
             }

@@ -10,6 +10,10 @@ use crate::error::{Result, Within};
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Info {
+    /// The version of the format.
+    pub format_version: u32,
+    /// A digest of all the archive's frames, which changes with each append. Version 1 has none.
+    pub identity: Option<[u8; 32]>,
     /// The sizes of all files together, hard links counted once.
     pub input_bytes: u64,
     /// The archive's size.
@@ -37,17 +41,19 @@ pub struct Info {
 impl Archive {
     /// Sizes and counts. This reads the whole index, and no block.
     pub fn info(&self) -> Result<Info> {
-        let root = self.root();
+        let (contents, tally) = (self.contents(), self.tally());
         let mut info = Info {
-            input_bytes: root.input_bytes,
+            format_version: self.index().version(),
+            identity: self.index().digest,
+            input_bytes: tally.input_bytes,
             archive_bytes: self.len(),
-            files: root.files,
-            entries: root.entries() - 1,
+            files: tally.files,
+            entries: tally.entries - 1,
             blocks: self.block_count(),
             bytes_by_coding: ["repair", "zstd", "stored"].map(|name| (name.to_owned(), 0)).into(),
             ..Info::default()
         };
-        for preface in root.dictionaries.iter().map(|dictionary| dictionary.preface) {
+        for preface in contents.dictionaries.iter().map(|dictionary| dictionary.preface) {
             let (count, rules) = match preface.base {
                 None => (&mut info.dictionaries, &mut info.shared_rules),
                 Some(_) => (&mut info.layers, &mut info.layer_rules),

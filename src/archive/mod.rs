@@ -5,15 +5,18 @@
 
 pub(crate) mod assemble;
 mod cache;
+mod check;
 mod dictionaries;
 pub(crate) mod entry;
 pub(crate) mod file;
+pub(crate) mod folder;
 pub(crate) mod frames;
-mod index;
+pub(crate) mod index;
 pub(crate) mod info;
 mod journal;
 pub(crate) mod lines;
 pub(crate) mod open;
+pub(crate) mod paths;
 pub(crate) mod reader;
 #[cfg(feature = "http")]
 mod remote;

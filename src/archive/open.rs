@@ -5,15 +5,20 @@ use std::io::{Read, Seek};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use super::index::Index;
+use super::index::{Index, Tier};
 use super::source::{Seeker, Source};
 use super::store::Archive;
 use super::views::Overlay;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::format::catalog::Catalog;
 use crate::format::frame::{FrameWriter, Place};
-use crate::format::header::{self, HEADER_LEN};
-use crate::format::index::Layout;
+use crate::format::header::{self, HEADER_LEN, VERSION};
+use crate::format::index::Tally;
+use crate::format::layout::{self, Footing, Layout};
+use crate::spill::Bytes;
+
+/// An index that is made for one run moves to a temporary file beyond this.
+const MADE_INDEX_MEMORY: usize = 8 << 20;
 
 impl Archive {
     /// Opens the archive in a file.
@@ -60,7 +65,7 @@ impl Archive {
         Ok(Archive::new(Index::read(source, len)?, name))
     }
 
-    /// The first `len` bytes of `source`, under an index that is made in memory.
+    /// The first `len` bytes of `source`, under an index that is made for this run.
     pub(crate) fn with_new_index(
         source: Arc<dyn Source>,
         len: u64,
@@ -68,19 +73,30 @@ impl Archive {
         catalog: &Catalog,
         name: &str,
     ) -> Result<Archive> {
-        let mut frames = FrameWriter { out: Vec::new(), offset: len };
-        let root = layout.write_index(catalog, &mut frames)?;
-        let source = Arc::new(Overlay { base: source, len, index: frames.out });
-        Ok(Archive::new(Index { source, len: frames.offset, root }, name))
+        let mut frames = FrameWriter::new(Bytes::new(MADE_INDEX_MEMORY), len);
+        layout.write_tier(catalog, Footing::default(), &mut frames)?;
+        let source = Arc::new(Overlay { base: source, len, index: Mutex::new(frames.out) });
+        Ok(Archive::new(Index { digest: None, ..Index::read(source, frames.offset)? }, name))
     }
 
     /// The same text, with other entries.
     pub(crate) fn with_entries(&self, catalog: &Catalog) -> Result<Archive> {
-        let Index { source, len, mut root } = self.index().clone();
-        let mut frames = FrameWriter { out: Vec::new(), offset: len };
-        root.write_entries(catalog, &mut frames)?;
-        let source = Arc::new(Overlay { base: source, len, index: frames.out });
-        Ok(Archive::new(Index { source, len: frames.offset, root }, self.name()))
+        let Index { source, len, contents, .. } = self.index().clone();
+        let mut frames = FrameWriter::new(Bytes::new(MADE_INDEX_MEMORY), len);
+        let (entries, tally) = layout::write_entries(catalog, Tally::default(), &mut frames)?;
+        let tier = Tier {
+            root: Place::default(),
+            version: VERSION,
+            first_id: 0,
+            entries,
+            dictionaries_before: 0,
+            blocks_before: 0,
+        };
+        let source = Arc::new(Overlay { base: source, len, index: Mutex::new(frames.out) });
+        Ok(Archive::new(
+            Index { source, len: frames.offset, digest: None, tally, contents, tiers: vec![tier] },
+            self.name(),
+        ))
     }
 }
 
@@ -93,7 +109,7 @@ pub fn committed_len(source: &dyn Source) -> Result<u64> {
     // An append sets the header before the file grows, and rewrites it in place: so the length is
     // taken first, and a header that may have been torn is read again.
     let len = source.len()?;
-    match read().or_else(|_| read())? {
+    match read().or_else(|_| read())?.committed {
         0 => Ok(len),
         committed if committed <= len || committed <= source.len()? => Ok(committed),
         committed => Err(Error::truncated(format_args!(

@@ -69,7 +69,9 @@ impl Slot {
             held.ascents = if block > held.block { held.ascents + 1 } else { 0 };
             held.block = block;
             match &held.phrases.layer {
-                Some(_) if held.number != number && held.ascents >= PASSING => archive.forget_layer(held.number),
+                Some(_) if held.number != number && held.ascents >= PASSING => {
+                    archive.forget_layer(held.number)
+                }
                 // The archive may now keep it expanded.
                 Some(layer) if layer.is_hot() && held.ascents < PASSING => {}
                 _ if held.number == number => return Ok(()),
@@ -169,6 +171,22 @@ impl Reader {
         Ok(failure.map(|error| error.within(place)))
     }
 
+    /// Where a copy can take the text at `offset` from: its source, that source's block, and how many
+    /// bytes follow there. Without a source, none of those bytes can be copied.
+    pub fn source_of(&mut self, archive: &Archive, offset: u64) -> Result<(Option<(u64, u64)>, u64)> {
+        let located = archive.block_at(offset)?;
+        if !can_be_source(&located) {
+            return Ok((None, located.row.head.end() - offset));
+        }
+        self.current.load(archive, &located)?;
+        let (origin, run) = self.current.block.outline.origin((offset - located.row.head.start) as usize);
+        let source = match origin {
+            Origin::Own(_) => (offset, located.number),
+            Origin::Copied(source) => (source, archive.block_at(source)?.number),
+        };
+        Ok((Some(source), run as u64))
+    }
+
     /// Makes a block the current one, and says whether it starts where a whole block ended.
     fn turn_to(&mut self, archive: &Archive, located: &Located, at: u64) -> Result<bool> {
         let wanted = Some((archive.id(), located.number));
@@ -193,14 +211,19 @@ impl Reader {
     }
 }
 
+fn can_be_source(Located { row, .. }: &Located) -> bool {
+    row.head.coding != Coding::Hole
+        && row.head.len <= MAX_SOURCE_LEN as u64
+        && row.place.len <= MAX_SOURCE_FRAME
+}
+
 impl Sources {
     /// Fills `out` for `block` with the text at `source`, which must be own text of one block.
     fn copy(&mut self, archive: &Archive, block: &Opened, source: u64, out: &mut [u8]) -> Result<()> {
         let located = archive.block_at(source)?;
         let (head, wanted) = (located.row.head, Some((archive.id(), located.number)));
         let misplaced = || Error::damaged("a copy does not come from the own text of one block");
-        let too_long = head.len > MAX_SOURCE_LEN as u64 || located.row.place.len > MAX_SOURCE_FRAME;
-        if head.coding == Coding::Hole || too_long {
+        if !can_be_source(&located) {
             return Err(misplaced());
         }
         let found = self.0.iter().position(|slot| slot.holds == wanted);

@@ -11,6 +11,7 @@ use memchr::{memchr_iter, memrchr_iter};
 
 use super::store::Archive;
 use crate::error::{Error, ErrorKind, Escaped, Result};
+use crate::meta::Kind;
 
 struct Pattern {
     /// Without empty components and `.`.
@@ -110,6 +111,22 @@ impl Selection {
         Ok(Selection { patterns, globs: globs.build().map_err(Error::invalid)?, ..selection })
     }
 
+    /// Patterns as for [`Selection::anywhere`], where those that name an entry of `archive` are known to.
+    pub fn anywhere_in(archive: &Archive, given: &[impl AsRef<OsStr>]) -> Result<Selection> {
+        let selection = Selection::anywhere(given)?;
+        if selection.patterns.iter().any(|pattern| pattern.glob().is_some()) {
+            for (path, entry) in archive.walk().flatten() {
+                selection.note_names(path.as_os_str().as_bytes(), entry.kind() == Kind::Directory);
+            }
+        }
+        Ok(selection)
+    }
+
+    /// The paths that the patterns stand for, if none of them is a glob.
+    pub fn as_names(&self) -> Option<Vec<&[u8]>> {
+        self.patterns.iter().map(|pattern| pattern.glob().is_none().then_some(&pattern.text[..])).collect()
+    }
+
     pub fn is_everything(&self) -> bool {
         self.everything
     }
@@ -129,7 +146,8 @@ impl Selection {
         chosen
     }
 
-    fn matches(&self, path: &[u8], is_folder: bool) -> bool {
+    /// Notes the patterns that are this path or its end, and says whether there are any.
+    fn note_names(&self, path: &[u8], is_folder: bool) -> bool {
         let mut matched = false;
         for start in memrchr_iter(b'/', path).take(self.reach).map(|slash| slash + 1).chain([0]) {
             for &number in self.by_text.get(&path[start..]).into_iter().flatten() {
@@ -141,6 +159,11 @@ impl Selection {
                 }
             }
         }
+        matched
+    }
+
+    fn matches(&self, path: &[u8], is_folder: bool) -> bool {
+        let mut matched = self.note_names(path, is_folder);
         if path.is_empty() || self.globs.is_empty() {
             return matched;
         }

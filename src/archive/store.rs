@@ -18,7 +18,7 @@ use crate::block::opened::summarize;
 use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within};
 use crate::format::frame::FrameKind;
-use crate::format::index::{self, Root, Totals};
+use crate::format::index::{self, Contents, Tally, Totals};
 use crate::format::pages::{Node, Row};
 use crate::format::record::{self, Extent};
 
@@ -97,7 +97,7 @@ impl Archive {
         let store = Store {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             name: name.to_owned(),
-            pinned_rows: index.root.block_pages.iter().map(|_| OnceLock::new()).collect(),
+            pinned_rows: index.contents.block_pages.iter().map(|_| OnceLock::new()).collect(),
             pinned: AtomicUsize::new(0),
             other_rows: cache::new(128, ROW_CACHE, Bytes),
             nodes: cache::new(512, NODE_CACHE, Bytes),
@@ -124,11 +124,11 @@ impl Archive {
         self.store.id
     }
 
-    pub(super) fn index(&self) -> &Index {
+    pub(crate) fn index(&self) -> &Index {
         &self.store.index
     }
 
-    pub(super) fn source(&self) -> &dyn Source {
+    pub(crate) fn source(&self) -> &dyn Source {
         &*self.store.index.source
     }
 
@@ -142,30 +142,21 @@ impl Archive {
         self.store.index.len
     }
 
-    pub(crate) fn root(&self) -> &Root {
-        &self.store.index.root
+    pub(crate) fn contents(&self) -> &Contents {
+        &self.store.index.contents
+    }
+
+    pub(crate) fn tally(&self) -> Tally {
+        self.store.index.tally
     }
 
     pub(crate) fn text_len(&self) -> u64 {
-        self.root().totals().bytes
+        self.contents().totals().bytes
     }
 
     /// Every block, read past the caches.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = Result<Located>> {
-        self.store.index.blocks()
-    }
-
-    /// Every entry with its number, from the root on, read past the caches.
-    pub(crate) fn nodes(&self) -> impl Iterator<Item = Result<(u64, Node)>> {
-        self.store.index.nodes()
-    }
-
-    /// Reads all of the index, and checks its rules.
-    pub(crate) fn check_index(&self) -> Result<()> {
-        for block in self.blocks() {
-            block?;
-        }
-        self.store.index.check_tree(|id| self.node(id).map(|(page, index)| page[index].clone()))
+        self.store.index.blocks(0)
     }
 
     fn block_page(&self, page: usize) -> Result<Cow<'_, Arc<BlockPage>>> {
@@ -188,8 +179,8 @@ impl Archive {
         before: impl Fn(&Totals) -> bool,
         find: impl Fn(&BlockPage) -> usize,
     ) -> Result<Located> {
-        let page = self.root().block_pages.partition_point(|page| before(&page.1));
-        if page == self.root().block_pages.len() {
+        let page = self.contents().block_pages.partition_point(|page| before(&page.1));
+        if page == self.contents().block_pages.len() {
             return Err(Error::damaged("something points past the last block"));
         }
         let page = self.block_page(page)?;
@@ -215,7 +206,7 @@ impl Archive {
 
     /// The text that cannot be found if [`Archive::block_at`] fails for this offset.
     pub(crate) fn page_range(&self, offset: u64) -> Range<u64> {
-        let pages = &self.root().block_pages;
+        let pages = &self.contents().block_pages;
         let page = pages.partition_point(|page| page.1.bytes <= offset);
         self.store.index.totals_before(page).bytes..pages.get(page).map_or(u64::MAX, |page| page.1.bytes)
     }
@@ -234,12 +225,15 @@ impl Archive {
 
     /// The page that holds entry `id`, and the entry's place in it.
     pub(super) fn node(&self, id: u64) -> Result<(Arc<[Node]>, usize)> {
-        if id >= self.root().entries() {
+        let index = &self.store.index;
+        let tier = &index.tiers[index.tier_of(id)];
+        let (number, page) = (id - tier.first_id, tier.entries.page_of(id - tier.first_id));
+        if number >= tier.entries.entries() {
             return Err(Error::invalid(format_args!("there is no entry {id}")));
         }
-        let (index, page) = (&self.store.index, self.root().entry_pages.partition_point(|page| page.1 <= id));
-        let nodes = self.store.nodes.get_or_insert_with(&page, || index.entry_page(page).map(Arc::from))?;
-        Ok((nodes, (id - index.ids(page).start) as usize))
+        let within = number - tier.entries.ids(page).start;
+        let read = || tier.entry_page(self.source(), page, self.text_len()).map(Arc::from);
+        Ok((self.store.nodes.get_or_insert_with(&((id - within) as usize), read)?, within as usize))
     }
 
     /// The bytes of dictionary `number`, which counts from 1 and which the root must list.
@@ -273,7 +267,7 @@ impl Archive {
 
     /// The key index of a sorted extent, if it has one.
     pub(crate) fn keys(&self, extent: Extent) -> Result<Option<Vec<u8>>> {
-        let listed = &self.root().keys;
+        let listed = &self.contents().keys;
         let Ok(found) = listed.binary_search_by_key(&extent, |keys| keys.1) else { return Ok(None) };
         self.source().read_frame(listed[found].0, FrameKind::Keys, |payload| {
             match index::read_keys(payload)? {

@@ -21,7 +21,7 @@ impl Archive {
 
     /// The number of blocks. In order, they hold the contents of all files, each stored once.
     pub fn block_count(&self) -> u64 {
-        self.root().totals().blocks
+        self.contents().totals().blocks
     }
 
     /// The text of block `number`, counting from 0. A hole of more than 128 MiB is refused.

@@ -7,6 +7,7 @@ use tempfile::SpooledTempFile;
 
 use super::source::Source;
 use crate::parallel::lock;
+use crate::spill::Bytes;
 
 const SECTOR: u64 = 4096;
 /// Kept frames beyond this move to an unlinked file.
@@ -40,23 +41,23 @@ impl Source for PastBadSectors {
     }
 }
 
-/// The first `len` bytes of a source, and then an index that was made in memory.
+/// The first `len` bytes of a source, and then an index that was made for this run.
 pub struct Overlay {
     pub base: Arc<dyn Source>,
     pub len: u64,
-    pub index: Vec<u8>,
+    pub index: Mutex<Bytes>,
 }
 
 impl Source for Overlay {
     fn len(&self) -> io::Result<u64> {
-        Ok(self.len + self.index.len() as u64)
+        Ok(self.len + lock(&self.index).len())
     }
 
     // No frame lies partly in each.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         match offset.checked_sub(self.len) {
             None => self.base.read_at(buffer, offset),
-            Some(at) => self.index.get(at as usize..).unwrap_or_default().read_exact(buffer),
+            Some(at) => Ok(lock(&self.index).read(at, buffer)?),
         }
     }
 }

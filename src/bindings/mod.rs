@@ -9,6 +9,7 @@ use std::path::Path;
 use crate::archive::select::Selection;
 pub use crate::error::Remedy;
 use crate::error::{Error, Result, Within};
+use crate::format::index::Root;
 use crate::{Archive, Entry, Kind, Writer};
 pub use parts::{Part, Piece, add_part, plan};
 
@@ -22,9 +23,14 @@ pub fn name(archive: &Archive) -> &str {
     archive.name()
 }
 
-/// Tells an archive from what has taken its place, as far as the root of its index can.
+/// Tells an archive from what has taken its place. In version 1, which has no digest, that is as far
+/// as the root of its index can.
 pub fn fingerprint(archive: &Archive) -> [u8; 32] {
-    blake3::hash(&archive.root().write()).into()
+    let index = archive.index();
+    index.digest.unwrap_or_else(|| {
+        let (contents, entries) = (index.contents.clone(), index.tiers[0].entries.clone());
+        blake3::hash(&Root { below: Vec::new(), tally: index.tally, contents, entries }.write()).into()
+    })
 }
 
 /// The path and size of each regular file that `globs` choose. A glob that chooses none is an error.

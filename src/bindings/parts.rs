@@ -11,6 +11,7 @@ use hashbrown::HashMap;
 
 use crate::disk::{Identity, identity};
 use crate::error::{Error, Escaped, Result, Within};
+use crate::format::catalog::MEMORY;
 use crate::format::journal::{Event, Record};
 use crate::pack::input::file::{self, changed, open_regular};
 use crate::pack::input::survey::Survey;
@@ -82,7 +83,7 @@ pub fn plan(
     let tree = Tree::new(base, inputs, options, Output::create(output, options.overwrite)?.footprint)?;
     let Survey { mut warnings, notice, .. } = Survey::of(&tree, false, &options.progress)?;
     warnings.extend(notice);
-    let (mut listed, mut links, mut names) = (Vec::new(), Vec::new(), Names::default());
+    let (mut listed, mut links, mut names) = (Vec::new(), Vec::new(), Names::new(MEMORY)?);
     for found in tree.walk() {
         match found
             .and_then(|found| Ok((admit(&mut names, &found).within(Escaped::path(&found.path))?, found)))
@@ -103,7 +104,7 @@ pub fn plan(
             Err(warning) => warnings.push(warning),
         }
     }
-    drop(names);
+    names.finish()?;
     let size = size(listed.iter().fold(0, |total, entry| entry.len.saturating_add(total))).max(1);
     let mut parts = share_out(base, &listed, size);
     if !links.is_empty() {
@@ -124,7 +125,7 @@ fn admit(names: &mut Names, found: &Found) -> Result<bool> {
         meta: Metadata::new(kind),
         extent: Default::default(),
     }))?;
-    names.set_origin(&path, origin);
+    names.set_origin(&path, origin)?;
     Ok(is_new)
 }
 

@@ -53,7 +53,9 @@ pub fn put(out: &mut Vec<u8>, values: &[u32], form: Form) {
         widths.put(width.into(), 4);
         for (&value, gap) in chunk.iter().zip(gaps) {
             let (part, zeros) = match form {
-                Form::EliasFano => (value - base, ((value - base) >> width) - ((value - base - gap) >> width)),
+                Form::EliasFano => {
+                    (value - base, ((value - base) >> width) - ((value - base - gap) >> width))
+                }
                 Form::Gaps => (gap, gap >> width),
             };
             lows.put(u64::from(part & ((1 << width) - 1)), width);
@@ -82,7 +84,8 @@ impl<'a> Parts<'a> {
         let Some(last) = len.div_ceil(CHUNK).checked_sub(1) else { return Ok(parts) };
         let all = parts.widths.iter().map(|&pair| usize::from((pair & 15) + (pair >> 4))).sum::<usize>();
         let padding = if last % 2 == 0 { parts.width(last + 1) } else { 0 };
-        cursor.take((CHUNK * (all - padding) - ((last + 1) * CHUNK - len) * parts.width(last)).div_ceil(8))?;
+        cursor
+            .take((CHUNK * (all - padding) - ((last + 1) * CHUNK - len) * parts.width(last)).div_ceil(8))?;
         let highs = cursor.bytes(usize::MAX, "a list's high part")?;
         let (words, tail) = highs.as_chunks::<8>();
         let ones = words.iter().map(|&word| u64::from_le_bytes(word).count_ones() as usize).sum::<usize>()
@@ -134,7 +137,12 @@ pub fn read(
         base = values[(len - 1 - number * CHUNK).min(CHUNK - 1)];
         lows += CHUNK / 8 * chunk.width;
         // The sum of a chunk's gaps could wrap around, but not without one that is too large.
-        if base >= VALUE_LIMIT || (chunk.width > 8 && values[..len.min((number + 1) * CHUNK) - number * CHUNK].iter().any(|&value| value >= VALUE_LIMIT)) {
+        if base >= VALUE_LIMIT
+            || (chunk.width > 8
+                && values[..len.min((number + 1) * CHUNK) - number * CHUNK]
+                    .iter()
+                    .any(|&value| value >= VALUE_LIMIT))
+        {
             return Err(too_large());
         }
     }
@@ -190,18 +198,24 @@ impl Chunk<'_> {
         // The other loads and stores are of eight items, which start at or before the 25th.
         unsafe {
             let [bytes, shifts] = &PLACES[self.width];
-            let (bytes, shifts) = (_mm256_loadu_si256(bytes.as_ptr().cast()), _mm256_loadu_si256(shifts.as_ptr().cast()));
-            let (mask, width) = (_mm256_set1_epi32((1 << self.width) - 1), _mm256_set1_epi32(self.width as i32));
+            let (bytes, shifts) =
+                (_mm256_loadu_si256(bytes.as_ptr().cast()), _mm256_loadu_si256(shifts.as_ptr().cast()));
+            let (mask, width) =
+                (_mm256_set1_epi32((1 << self.width) - 1), _mm256_set1_epi32(self.width as i32));
             let mut base = _mm256_set1_epi32(self.base as i32);
             for part in 0..CHUNK / 8 {
-                let lows = _mm256_broadcastsi128_si256(_mm_loadu_si128(self.lows.as_ptr().add(part * self.width).cast()));
-                let lows = _mm256_and_si256(_mm256_srlv_epi32(_mm256_shuffle_epi8(lows, bytes), shifts), mask);
+                let lows = _mm256_broadcastsi128_si256(_mm_loadu_si128(
+                    self.lows.as_ptr().add(part * self.width).cast(),
+                ));
+                let lows =
+                    _mm256_and_si256(_mm256_srlv_epi32(_mm256_shuffle_epi8(lows, bytes), shifts), mask);
                 let zeros = self.zeros.as_ptr().add(part * 8);
                 let before = match form {
                     Form::EliasFano => _mm_set1_epi16(self.zeros[0] as i16),
                     Form::Gaps => _mm_loadu_si128(zeros.cast()),
                 };
-                let highs = _mm256_cvtepu16_epi32(_mm_sub_epi16(_mm_loadu_si128(zeros.add(1).cast()), before));
+                let highs =
+                    _mm256_cvtepu16_epi32(_mm_sub_epi16(_mm_loadu_si128(zeros.add(1).cast()), before));
                 let mut sums = _mm256_or_si256(_mm256_sllv_epi32(highs, width), lows);
                 let mut total = _mm256_setzero_si256();
                 if form == Form::Gaps {

@@ -93,8 +93,10 @@ mod tests {
                 for portable in [true, false] {
                     PORTABLE.set(portable);
                     let mut cursor = Cursor::new(&record);
-                    fastest(|cpu| list::read(cpu, &record, &mut cursor, form, values.len(), &mut zeros, &mut all))
-                        .unwrap();
+                    fastest(|cpu| {
+                        list::read(cpu, &record, &mut cursor, form, values.len(), &mut zeros, &mut all)
+                    })
+                    .unwrap();
                     cursor.end().unwrap();
                     assert_eq!(all, values);
                 }

@@ -1,18 +1,33 @@
 //! zstd for metadata and binary blocks, with the decoded length always known beforehand.
 
+use std::cell::RefCell;
+
+use zstd_safe::{CCtx, DCtx};
+
 use super::varint::{self, Cursor};
 use crate::error::{Error, Result};
+
+/// A context that has compressed only less than this is small enough to keep.
+const SHORT: usize = 16 << 10;
 
 /// One zstd frame holding `bytes`.
 pub fn compress(bytes: &[u8], level: i32) -> Vec<u8> {
     let mut out = Vec::with_capacity(zstd_safe::compress_bound(bytes.len()));
-    zstd_safe::compress(&mut out, bytes, level).expect("the buffer has room for any result");
+    // Setting up a context takes longer than a page of the index does.
+    thread_local!(static CONTEXT: RefCell<CCtx<'static>> = RefCell::new(CCtx::create()));
+    let written = match bytes.len() {
+        ..SHORT => CONTEXT.with_borrow_mut(|context| context.compress(&mut out, bytes, level)),
+        _ => zstd_safe::compress(&mut out, bytes, level),
+    };
+    written.expect("the buffer has room for any result");
     out
 }
 
 /// Decodes a frame that must fill `out` exactly.
 pub fn decompress(frame: &[u8], out: &mut [u8]) -> Result<()> {
-    match zstd_safe::decompress(out, frame) {
+    thread_local!(static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create()));
+    let kept = CONTEXT.try_with(|context| context.borrow_mut().decompress(out, frame));
+    match kept.unwrap_or_else(|_| zstd_safe::decompress(out, frame)) {
         Ok(len) if len == out.len() => Ok(()),
         Ok(len) => Err(Error::damaged(format_args!("zstd data holds {len} bytes, not {}", out.len()))),
         Err(code) => Err(Error::damaged(format_args!("zstd data: {}", zstd_safe::get_error_name(code)))),

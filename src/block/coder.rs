@@ -23,6 +23,7 @@ use crate::progress::Progress;
 
 /// A sample's numbers are judged in stretches of this length.
 const SAMPLE_STRETCH: usize = 4 << 20;
+const COPIED_SHIFT: u32 = 13;
 
 /// A block's text, before it is coded.
 pub struct Draft {
@@ -49,10 +50,14 @@ impl Draft {
     /// The payload of a block frame, with this number for its dictionary if it needs one.
     pub(super) fn payload(&self, body: &Body, dictionary: u32) -> Vec<u8> {
         let mut outline = Vec::new();
-        let newlines = Outline::write(&mut outline, self.start, &self.text, &self.copies, body.shift);
+        // Marks would be most of a block that is nearly all copies.
+        let is_copied = self.copies.iter().map(|copy| copy.len).sum::<usize>() > self.text.len() / 16 * 15;
+        let shift = if is_copied { body.shift.max(COPIED_SHIFT) } else { body.shift };
+        let newlines = Outline::write(&mut outline, self.start, &self.text, &self.copies, shift);
         let (coding, mut payload) = (body.coding, Vec::with_capacity(32 + outline.len() + body.bytes.len()));
         let dictionary = if coding.uses_phrases() { dictionary } else { 0 };
-        Head { start: self.start, len: self.text.len() as u64, newlines, coding, dictionary }.write(&mut payload);
+        Head { start: self.start, len: self.text.len() as u64, newlines, coding, dictionary }
+            .write(&mut payload);
         payload.extend_from_slice(&outline);
         payload.extend_from_slice(&body.bytes);
         payload
@@ -99,6 +104,11 @@ impl Coder {
             return Err(Error::invalid("the dictionary cannot spell every byte"));
         }
         Ok(Coder::new(number, dictionary))
+    }
+
+    /// A coder for blocks of the dictionary `number` of an archive, which may be a layer.
+    pub fn over(number: u32, phrases: &Phrasebook) -> Result<Coder> {
+        Coder::load(number, phrases.joined()?)
     }
 
     /// Trains on `sample`, and returns the coder with its dictionary as it is stored.
@@ -178,8 +188,16 @@ fn take_steps(sample: &mut [u8], recipe: &Recipe) {
 }
 
 /// People delete their originals, so every block is read back before it is written.
-pub(super) fn checked(payload: Vec<u8>, draft: &Draft, own: &[u8], phrases: &Phrasebook, opened: &mut Opened) -> Vec<u8> {
-    if opened.open_copy(&payload).is_ok() && opened.own_text(phrases, 0..own.len()).is_ok_and(|text| text == own) {
+pub(super) fn checked(
+    payload: Vec<u8>,
+    draft: &Draft,
+    own: &[u8],
+    phrases: &Phrasebook,
+    opened: &mut Opened,
+) -> Vec<u8> {
+    if opened.open_copy(&payload).is_ok()
+        && opened.own_text(phrases, 0..own.len()).is_ok_and(|text| text == own)
+    {
         return payload;
     }
     debug_assert!(false, "a block does not read back");
@@ -209,18 +227,24 @@ impl Rivalry {
     }
 
     pub fn wants_grammar(&self) -> bool {
-        self.sort != Sort::Dense && self.zstd.as_ref().is_none_or(|zstd| zstd.bytes.len() <= self.own_len / 4 * 3)
+        self.sort != Sort::Dense
+            && self.zstd.as_ref().is_none_or(|zstd| zstd.bytes.len() <= self.own_len / 4 * 3)
     }
 
     /// The body to write, given the grammar's.
     pub fn settle(self, spelt: Option<Body>, draft: &Draft, own: &[u8], recipe: &Recipe) -> Body {
         let body = match self.zstd {
             None => spelt.unwrap_or_else(|| zstd_body(own, recipe.zstd_level)),
-            Some(zstd) => spelt.filter(|spelt| spelt.bytes.len() / 11 * 10 < zstd.bytes.len()).unwrap_or(zstd),
+            Some(zstd) => {
+                spelt.filter(|spelt| spelt.bytes.len() / 11 * 10 < zstd.bytes.len()).unwrap_or(zstd)
+            }
         };
         // Text that is nearly all copies stays with the grammar, whose few fields cost little.
-        let worthwhile =
-            if self.sort == Sort::Text { draft.text.len().min(own.len() + 32) } else { own.len() - own.len() / 64 };
+        let worthwhile = if self.sort == Sort::Text {
+            draft.text.len().min(own.len() + 32)
+        } else {
+            own.len() - own.len() / 64
+        };
         if body.bytes.len() < worthwhile {
             body
         } else {

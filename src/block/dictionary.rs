@@ -114,7 +114,8 @@ pub struct Preface {
 
 impl Preface {
     /// That of dictionary number 0.
-    pub const SINGLE_BYTES: Preface = Preface { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32, base: None };
+    pub const SINGLE_BYTES: Preface =
+        Preface { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32, base: None };
 
     pub fn write(&self, out: &mut Vec<u8>) {
         out.push(if self.base.is_some() { LAYER } else { self.codec as u8 });
@@ -130,7 +131,12 @@ impl Preface {
             let base = cursor.at_most(u32::MAX.into(), "a layer's base")? as u32;
             Preface { codec, phrases, fit: 0, base: Some(base) }
         } else {
-            Preface { codec, phrases, fit: cursor.at_most(FIT_BYTES as u64, "a dictionary's fit")? as u32, base: None }
+            Preface {
+                codec,
+                phrases,
+                fit: cursor.at_most(FIT_BYTES as u64, "a dictionary's fit")? as u32,
+                base: None,
+            }
         })
     }
 
@@ -183,16 +189,30 @@ impl Dictionary {
     /// Dictionary number 0.
     pub fn single_bytes() -> Arc<Dictionary> {
         static BYTES: LazyLock<Arc<Dictionary>> =
-            LazyLock::new(|| Arc::new(Dictionary::new(Preface::SINGLE_BYTES, Shape::Rules, Contents::Phrases(Phrases::single_bytes()))));
+            LazyLock::new(|| Arc::new(Dictionary::of_phrases(Phrases::single_bytes())));
         Arc::clone(&BYTES)
+    }
+
+    pub(super) fn of_phrases(phrases: Phrases) -> Dictionary {
+        let preface = Preface { phrases: phrases.len() as u32, ..Preface::SINGLE_BYTES };
+        Dictionary::new(preface, Shape::Rules, Contents::Phrases(phrases))
     }
 
     fn new(preface: Preface, shape: Shape, contents: Contents) -> Dictionary {
         let (phrases, rules) = match contents {
             Contents::Phrases(phrases) => (OnceLock::from(Ok(phrases)), None),
-            Contents::Rules(rules) => (OnceLock::new(), Some(Arc::new(Unexpanded { rules, symbols: OnceLock::new() }))),
+            Contents::Rules(rules) => {
+                (OnceLock::new(), Some(Arc::new(Unexpanded { rules, symbols: OnceLock::new() })))
+            }
         };
-        Dictionary { preface, shape, outer: None, rules: Mutex::new(rules), followed: AtomicUsize::new(0), phrases }
+        Dictionary {
+            preface,
+            shape,
+            outer: None,
+            rules: Mutex::new(rules),
+            followed: AtomicUsize::new(0),
+            phrases,
+        }
     }
 
     pub fn load(stored: &[u8]) -> Result<Dictionary> {
@@ -217,15 +237,15 @@ impl Dictionary {
     pub(super) fn read_body(codec: Codec, cursor: &mut Cursor) -> Result<Dictionary> {
         let (shape, contents) = match codec.method() {
             None => (Shape::Rules, Contents::Rules(Rules::decode(cursor)?)),
-            Some(Method::AivfMulti) => {
-                MultiTree::load(cursor).map(|(tree, phrases)| (Shape::MultiTree(tree.into()), Contents::Phrases(phrases)))?
-            }
-            Some(_) => Tree::load(cursor).map(|(width, phrases)| (Shape::Tree { width }, Contents::Phrases(phrases)))?,
+            Some(Method::AivfMulti) => MultiTree::load(cursor)
+                .map(|(tree, phrases)| (Shape::MultiTree(tree.into()), Contents::Phrases(phrases)))?,
+            Some(_) => Tree::load(cursor)
+                .map(|(width, phrases)| (Shape::Tree { width }, Contents::Phrases(phrases)))?,
         };
         let phrases = match &contents {
-Contents::Phrases(phrases) => phrases.len() as u32,
-Contents::Rules(rules) => rules.classes.len() as u32,
-};
+            Contents::Phrases(phrases) => phrases.len() as u32,
+            Contents::Rules(rules) => rules.classes.len() as u32,
+        };
         Ok(Dictionary::new(Preface { codec, phrases, fit: 0, base: None }, shape, contents))
     }
 
@@ -258,7 +278,8 @@ Contents::Rules(rules) => rules.classes.len() as u32,
             return None;
         }
         let unexpanded = lock(&self.rules).clone()?;
-        let (symbols, mut stack) = (unexpanded.symbols.get_or_init(|| unexpanded.rules.symbols()), Vec::new());
+        let (symbols, mut stack) =
+            (unexpanded.symbols.get_or_init(|| unexpanded.rules.symbols()), Vec::new());
         for id in ids {
             let start = text.len();
             let most = (start + MAX_PHRASE_LEN).min(256 * budget);

@@ -165,12 +165,16 @@ pub struct Outline {
     pub text_crc: u32,
     /// The bytes that the body holds: the block's text less its copies.
     pub own_len: usize,
+    /// Where the copies' fields start in the payload.
+    copies_start: usize,
 }
 
 impl Outline {
     /// Appends the outline of the block at `start`, and returns its number of newlines.
     pub fn write(out: &mut Vec<u8>, start: u64, text: &[u8], copies: &[Copy], line_shift: u32) -> u32 {
-        let marks = list::running_sum(text.chunks(1 << line_shift).map(|piece| memchr::memchr_iter(b'\n', piece).count() as u32));
+        let marks = list::running_sum(
+            text.chunks(1 << line_shift).map(|piece| memchr::memchr_iter(b'\n', piece).count() as u32),
+        );
         varint::put(out, line_shift.into());
         let (&newlines, marks) = marks.split_last().expect("a block is not empty");
         list::put(out, marks, Form::EliasFano);
@@ -178,6 +182,11 @@ impl Outline {
         if !copies.is_empty() {
             out.extend(crc32fast::hash(text).to_le_bytes());
         }
+        Outline::write_copies(out, start, copies);
+        newlines
+    }
+
+    fn write_copies(out: &mut Vec<u8>, start: u64, copies: &[Copy]) {
         let (mut end, mut source_end) = (0, start);
         for copy in copies {
             varint::put(out, (copy.at - end) as u64);
@@ -185,13 +194,31 @@ impl Outline {
             varint::put_signed(out, copy.source.wrapping_sub(source_end) as i64);
             (end, source_end) = (copy.at + copy.len, copy.source + copy.len as u64);
         }
-        newlines
+    }
+
+    /// A block's `payload` with another head, and with each copy's source where `moved` says it now is.
+    pub fn move_sources(
+        payload: &[u8],
+        head: Head,
+        mut moved: impl FnMut(u64) -> Result<u64>,
+    ) -> Result<Vec<u8>> {
+        let (mut cursor, mut outline, mut out) = (Cursor::new(payload), Outline::default(), Vec::new());
+        let (old, start) = (Head::read(&mut cursor)?, cursor.position());
+        outline.read(payload, &mut cursor, &old)?;
+        for copy in &mut outline.copies {
+            copy.source = moved(copy.source)?;
+        }
+        head.write(&mut out);
+        out.extend_from_slice(&payload[start..outline.copies_start]);
+        Outline::write_copies(&mut out, head.start, &outline.copies);
+        out.extend_from_slice(cursor.rest());
+        Ok(out)
     }
 
     /// Reads the outline at the cursor, which runs over `payload` and has passed `head`.
     pub fn read(&mut self, payload: &[u8], cursor: &mut Cursor, head: &Head) -> Result<()> {
         self.copies.clear();
-        self.own_len = 0;
+        (self.own_len, self.copies_start) = (0, cursor.position());
         if head.coding == Coding::Hole {
             self.line_marks.open(payload, cursor, 0)?;
             return cursor.end();
@@ -203,6 +230,7 @@ impl Outline {
         if copies > 0 {
             self.text_crc = u32::from_le_bytes(cursor.array()?);
         }
+        self.copies_start = cursor.position();
         let (mut end, mut source_end, mut copied) = (0, head.start, 0);
         for _ in 0..copies {
             let at = end + cursor.count(len - end, "the gap before a copy")?;

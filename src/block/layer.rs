@@ -25,7 +25,8 @@ impl Layer {
     /// The stored form of `rules`, over the `base_len` phrases of dictionary number `base`.
     pub fn store(rules: &Sequences, base: u32, base_len: usize) -> Vec<u8> {
         let mut stored = Vec::new();
-        Preface { codec: Codec::Repair, phrases: rules.len() as u32, fit: 0, base: Some(base) }.write(&mut stored);
+        Preface { codec: Codec::Repair, phrases: rules.len() as u32, fit: 0, base: Some(base) }
+            .write(&mut stored);
         varint::put(&mut stored, base_len as u64);
         rules.write(base_len, &mut stored);
         stored
@@ -45,9 +46,16 @@ impl Layer {
         if preface.base.is_none() {
             return Err(Error::damaged("a base dictionary stands where a layer should"));
         }
-        let (base_len, start) = (cursor.count(MAX_PHRASES, "the phrases of a layer's base")?, cursor.position());
+        let (base_len, start) =
+            (cursor.count(MAX_PHRASES, "the phrases of a layer's base")?, cursor.position());
         let rules = StoredRules::new(stored, start, base_len, preface.phrases as usize)?;
-        Ok(Layer { preface, rules, expanded: Mutex::default(), pinned: OnceLock::new(), followed: AtomicUsize::new(0) })
+        Ok(Layer {
+            preface,
+            rules,
+            expanded: Mutex::default(),
+            pinned: OnceLock::new(),
+            followed: AtomicUsize::new(0),
+        })
     }
 
     /// Fails unless the layer can lie over a dictionary with this preface.

@@ -72,7 +72,8 @@ fn each_number(window: &mut [u8], mut each: impl FnMut(&mut [u8], Number)) {
         while starts != 0 {
             let (bit, at) = (starts.trailing_zeros(), word * 64 + starts.trailing_zeros() as usize);
             starts &= starts - 1;
-            let len = (((u128::from(digits[word + 1]) << 64 | u128::from(digits[word])) >> bit) as u64).trailing_ones();
+            let len = (((u128::from(digits[word + 1]) << 64 | u128::from(digits[word])) >> bit) as u64)
+                .trailing_ones();
             if at >= 4 && len as usize <= MAX_DIGITS {
                 let before = u32::from_le_bytes(*window[at - 4..at].first_chunk().expect("four bytes"));
                 let context = before & !((digit_marks(before.into()) >> 7) as u32 * 15);
@@ -98,7 +99,8 @@ fn digit_bits(bytes: &[u8]) -> u64 {
     let (words, tail) = bytes.as_chunks::<8>();
     let mut bits = tail.iter().rev().fold(0, |bits, byte| bits << 1 | u64::from(byte.is_ascii_digit()));
     for &word in words.iter().rev() {
-        bits = bits << 8 | (digit_marks(u64::from_le_bytes(word)) >> 7).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+        bits = bits << 8
+            | (digit_marks(u64::from_le_bytes(word)) >> 7).wrapping_mul(0x0102_0408_1020_4080) >> 56;
     }
     bits
 }
@@ -128,7 +130,8 @@ impl Fields {
     /// The fields whose steps vary less than their values, if that makes these texts clearly smaller.
     pub fn choose(texts: &[&[u8]]) -> Fields {
         let probes = texts.iter().step_by(texts.len().div_ceil(PROBES).max(1));
-        let mut probe: Vec<u8> = probes.flat_map(|text| &text[..text.len().min(PROBE_LEN) / WINDOW * WINDOW]).copied().collect();
+        let mut probe: Vec<u8> =
+            probes.flat_map(|text| &text[..text.len().min(PROBE_LEN) / WINDOW * WINDOW]).copied().collect();
         let mut seen = vec![(Vec::new(), Vec::new()); 256];
         for window in probe.chunks_mut(WINDOW) {
             let mut last = [None; 256];
@@ -166,7 +169,10 @@ impl Fields {
             each_number(window, |window, number| {
                 if self.has(number.field) {
                     let value = number.get(window);
-                    number.set(window, number.step(std::mem::replace(&mut last[usize::from(number.field)], value), value));
+                    number.set(
+                        window,
+                        number.step(std::mem::replace(&mut last[usize::from(number.field)], value), value),
+                    );
                     count += 1;
                 }
             });
@@ -203,12 +209,14 @@ mod tests {
     #[test]
     fn counters_become_steps_and_any_digits_come_back() {
         let mut rng = fastrand::Rng::with_seed(14);
-        let log: String = (0..3000).map(|line| format!("id={} from {}\n", 99_000 + 7 * line, rng.u8(..))).collect();
+        let log: String =
+            (0..3000).map(|line| format!("id={} from {}\n", 99_000 + 7 * line, rng.u8(..))).collect();
         let fields = Fields::choose(&[log.as_bytes()]);
         let stepped = String::from_utf8(fields.to_steps(log.as_bytes()).unwrap()).unwrap();
         assert!(stepped.matches("00007 from").count() > 2900);
 
-        let text: Vec<u8> = (0..20_000).map(|at| b"09185/:\xb5"[rng.usize(..if at % 900 < 40 { 5 } else { 8 })]).collect();
+        let text: Vec<u8> =
+            (0..20_000).map(|at| b"09185/:\xb5"[rng.usize(..if at % 900 < 40 { 5 } else { 8 })]).collect();
         let all = Fields([u64::MAX; 4]);
         let mut back = all.to_steps(&text).unwrap();
         assert!(back != text && Fields::choose(&[&text]).is_empty());

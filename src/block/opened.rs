@@ -77,6 +77,11 @@ impl Opened {
         &self.buffer[self.payload.clone()]
     }
 
+    /// The counts of a block that is plain codewords.
+    pub fn counts(&self) -> Option<vf::Counts> {
+        self.head.coding.is_codewords().then_some(self.view.counts)
+    }
+
     /// The view and the body, if the block is plain codewords that spell its text as it is.
     pub fn codewords(&self) -> Option<(&View, &[u8])> {
         (self.head.coding.is_codewords() && self.view.counts.steps.is_empty())
@@ -98,7 +103,10 @@ impl Opened {
         let (body, len) = (&self.buffer[self.body.clone()], self.outline.own_len);
         if self.decoded.is_none() {
             let dictionary = &phrases.base;
-            if phrases.layer.is_some() && self.head.coding.uses_phrases() && self.head.coding != Coding::Compact {
+            if phrases.layer.is_some()
+                && self.head.coding.uses_phrases()
+                && self.head.coding != Coding::Compact
+            {
                 return Err(Error::damaged("a block's coding cannot use a layer"));
             }
             self.decoded = Some(match self.head.coding {
@@ -149,12 +157,7 @@ impl Opened {
             && self.codewords().is_some()
             && (phrases.layer.is_none() || self.head.coding == Coding::Compact)
         {
-            return self.view.decode_into(
-                &self.buffer[self.body.clone()],
-                phrases,
-                &mut self.scratch,
-                out,
-            );
+            return self.view.decode_into(&self.buffer[self.body.clone()], phrases, &mut self.scratch, out);
         }
         out.copy_from_slice(self.own_text(phrases, at..at + out.len())?);
         Ok(())
@@ -210,7 +213,9 @@ pub fn summarize(payload: &[u8]) -> Result<(Head, u32)> {
     let mut outline = Outline::default();
     outline.read(payload, &mut cursor, &head)?;
     let rules = match head.coding {
-        Coding::Imports | Coding::Compact => vf::Counts::read(&mut cursor, outline.own_len, head.coding)?.spans,
+        Coding::Imports | Coding::Compact => {
+            vf::Counts::read(&mut cursor, outline.own_len, head.coding)?.spans
+        }
         Coding::Range => outer::read_counts(&mut cursor, outline.own_len)?.1,
         _ => 0,
     };

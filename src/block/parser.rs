@@ -96,7 +96,13 @@ impl Parser {
                 (checkpoint_shift, shift) = recipe.shifts_for(text.len(), spelling.code.len());
                 let ranged =
                     model.and_then(|model| outer::encode(&Codeword::all_of(&spelling), phrases, model));
-                ((Coding::Compact, vf::write_imports(&spelling, Fields::default(), text.len(), checkpoint_shift)), ranged)
+                (
+                    (
+                        Coding::Compact,
+                        vf::write_imports(&spelling, Fields::default(), text.len(), checkpoint_shift),
+                    ),
+                    ranged,
+                )
             }
             _ => {
                 let plain = match dictionary.multi_tree() {
@@ -137,9 +143,12 @@ impl Parser {
         speller: &mut Speller,
     ) -> Option<Vec<Codeword>> {
         Some(match self {
-            Parser::Rules(made) => {
-                Codeword::all_of(&speller.spell(text, phrases_of(dictionary), vocabulary(&made.1, dictionary), recipe.effort))
-            }
+            Parser::Rules(made) => Codeword::all_of(&speller.spell(
+                text,
+                phrases_of(dictionary),
+                vocabulary(&made.1, dictionary),
+                recipe.effort,
+            )),
             _ => self.tree_phrases(dictionary, text)?.into_iter().map(Codeword::of_phrase).collect(),
         })
     }
@@ -221,7 +230,10 @@ mod tests {
                 let got = read(&dictionary, &altered);
                 assert!(got.map_or_else(|error| error.is_bad_archive(), |_| altered.len() == block.len()));
             }
-            assert!(coding == Coding::Direct || read(&Phrasebook::plain(Dictionary::single_bytes()), &block).is_err());
+            assert!(
+                coding == Coding::Direct
+                    || read(&Phrasebook::plain(Dictionary::single_bytes()), &block).is_err()
+            );
         }
     }
 }

@@ -119,6 +119,13 @@ impl Phrasebook {
         Ok(())
     }
 
+    /// All the phrases as one dictionary.
+    pub(super) fn joined(&self) -> Result<Arc<Dictionary>> {
+        self.expand()?;
+        let Some(layer) = self.expanded.get() else { return Ok(Arc::clone(&self.base)) };
+        Ok(Arc::new(Dictionary::of_phrases(Phrases::new(self.base.phrases()?.iter().chain(layer.iter())))))
+    }
+
     /// Says that a whole block is about to be decoded.
     pub(super) fn expect_block(&self) -> Result<()> {
         match &self.layer {
@@ -156,9 +163,13 @@ impl Phrasebook {
         lookup.pieces.resize(lookup.pieces.len().max(count), Piece::default());
         for (&id, piece) in lookup.ids.iter().zip(&mut lookup.pieces) {
             let is_rule = id >= first_rule;
-            let (offsets, index) = (offsets[usize::from(is_rule)], id - select_unpredictable(is_rule, first_rule, 0));
+            let (offsets, index) =
+                (offsets[usize::from(is_rule)], id - select_unpredictable(is_rule, first_rule, 0));
             let (from, to) = (offsets[index as usize], offsets[index as usize + 1]);
-            *piece = Piece { place: from | select_unpredictable(is_rule, Piece::LAYER, Piece::BASE), len: to - from };
+            *piece = Piece {
+                place: from | select_unpredictable(is_rule, Piece::LAYER, Piece::BASE),
+                len: to - from,
+            };
         }
         Ok(sources)
     }

@@ -28,7 +28,11 @@ impl Recipe {
     /// pays for the codewords that it passes over, so text that takes few gets few marks.
     pub fn shifts_for(&self, text_len: usize, codewords: usize) -> (u32, u32) {
         const MOST: u32 = 12;
-        let shift = |apart: usize| (self.shift..MOST).find(|shift| codewords << shift >= text_len * apart).unwrap_or(MOST.max(self.shift));
+        let shift = |apart: usize| {
+            (self.shift..MOST)
+                .find(|shift| codewords << shift >= text_len * apart)
+                .unwrap_or(MOST.max(self.shift))
+        };
         (shift(256), shift(128))
     }
 

@@ -24,10 +24,20 @@ use crate::progress::Progress;
 pub const BASE_TO_COME: u32 = u32::MAX - 1;
 pub const LAYER_TO_COME: u32 = u32::MAX;
 
+/// A preview of fewer blocks does not repay its tables.
+const MIN_PREVIEWED: usize = 16;
+
 /// Blocks in a row, and the layer that must precede them.
 pub struct Coded {
     pub layer: Option<Vec<u8>>,
     pub payloads: Vec<Vec<u8>>,
+}
+
+impl Coded {
+    /// Each payload, the first with the layer.
+    pub fn into_blocks(mut self) -> impl Iterator<Item = (Option<Vec<u8>>, Vec<u8>)> {
+        self.payloads.into_iter().map(move |payload| (self.layer.take(), payload))
+    }
 }
 
 /// What coding needs beside the text.
@@ -61,7 +71,8 @@ impl Parsed<'_> {
 
 impl Job<'_> {
     pub fn encode(&self, drafts: &[Draft], workspace: &mut Workspace) -> Result<Vec<Coded>> {
-        let Some((plan, matcher)) = self.recipe.region.and_then(|plan| Some((plan, self.coder.matcher()?))) else {
+        let Some((plan, matcher)) = self.recipe.region.and_then(|plan| Some((plan, self.coder.matcher()?)))
+        else {
             let payloads = drafts.iter().map(|draft| self.coder.encode(draft, self.recipe, workspace));
             return Ok(vec![Coded { layer: None, payloads: payloads.collect() }]);
         };
@@ -69,17 +80,23 @@ impl Job<'_> {
         let mut blocks = parallel::map((self.threads)(), drafts.iter(), |(), draft| {
             let own = draft.own_text();
             let rivalry = Rivalry::new(&own, survey(&draft.text), self.recipe);
-            let stepped = fields.to_steps(&own).filter(|_| rivalry.sort == Sort::Text).map(|text| (fields, text));
+            let stepped =
+                fields.to_steps(&own).filter(|_| rivalry.sort == Sort::Text).map(|text| (fields, text));
             Parsed { draft, own, stepped, rivalry, ids: Vec::new() }
         });
         let (base, texts) = (self.coder.phrases(), blocks.iter().map(Parsed::text).collect::<Vec<_>>());
         let mut pairs = Pairs::over(base);
-        let previewed = plan.preview.map(|stride| preview(&mut pairs, (base, matcher), &texts, stride, (self.threads)()));
-        parallel::map((self.threads)(), blocks.iter_mut(), |(parser, ids): &mut (QuickParser, Vec<u32>), block| {
-            ids.clear();
-            parser.parse(previewed.as_ref().unwrap_or(matcher), block.text(), plan.choices, ids);
-            block.ids = ids.clone();
-        });
+        let previewed = (plan.preview && drafts.len() >= MIN_PREVIEWED)
+            .then(|| preview(&mut pairs, (base, matcher), &texts, (self.threads)()));
+        parallel::map(
+            (self.threads)(),
+            blocks.iter_mut(),
+            |(parser, ids): &mut (QuickParser, Vec<u32>), block| {
+                ids.clear();
+                parser.parse(previewed.as_ref().unwrap_or(matcher), block.text(), plan.choices, ids);
+                block.ids = ids.clone();
+            },
+        );
         drop(previewed);
         // Text that the base hardly shrinks is split evenly, to keep within the memory bound.
         let total = blocks.iter().map(|block| block.ids.len()).sum::<usize>();
@@ -91,7 +108,8 @@ impl Job<'_> {
                 sum += block.ids.len();
                 sum > share
             };
-            let rest = blocks.split_off(blocks.iter().position(is_full).map_or(blocks.len(), |last| last + 1));
+            let rest =
+                blocks.split_off(blocks.iter().position(is_full).map_or(blocks.len(), |last| last + 1));
             coded.push(self.encode_parsed(std::mem::replace(&mut blocks, rest), pairs.clone(), plan)?);
         }
         Ok(coded)
@@ -101,8 +119,12 @@ impl Job<'_> {
         let (base, recipe) = (self.coder.phrases(), self.recipe);
         let parses = blocks.iter_mut().map(|block| std::mem::take(&mut block.ids)).collect();
         let texts: Vec<&[u8]> = blocks.iter().map(Parsed::text).collect();
-        let Region { layer, spellings } =
-            Region::new(&Blocks { base, texts: &texts, plan, effort: recipe.effort }, pairs, parses, self.threads);
+        let Region { layer, spellings } = Region::new(
+            &Blocks { base, texts: &texts, plan, effort: recipe.effort },
+            pairs,
+            parses,
+            self.threads,
+        );
         self.progress.go_on()?;
         let stored = (layer.len() > 0).then(|| Layer::store(&layer, self.coder.number, base.len()));
         // The blocks are checked against the layer as a reader will load it.
@@ -115,11 +137,21 @@ impl Job<'_> {
             let steps = stepped.map(|stepped| stepped.0);
             let (checkpoint_shift, shift) = recipe.shifts_for(own.len(), spelling.code.len());
             let spelt = rivalry.wants_grammar().then(|| {
-                let bytes = vf::write_imports(&spelling, steps.unwrap_or_default(), own.len(), checkpoint_shift);
+                let bytes =
+                    vf::write_imports(&spelling, steps.unwrap_or_default(), own.len(), checkpoint_shift);
                 Body { coding: Coding::Compact, bytes, shift }
             });
-            checked(draft.payload(&rivalry.settle(spelt, draft, &own, recipe), number), draft, &own, &phrases, opened)
+            checked(
+                draft.payload(&rivalry.settle(spelt, draft, &own, recipe), number),
+                draft,
+                &own,
+                &phrases,
+                opened,
+            )
         };
-        Ok(Coded { layer: stored, payloads: parallel::map((self.threads)(), blocks.into_iter().zip(spellings), write) })
+        Ok(Coded {
+            layer: stored,
+            payloads: parallel::map((self.threads)(), blocks.into_iter().zip(spellings), write),
+        })
     }
 }

@@ -80,6 +80,10 @@ pub fn metadata(argument: &Path) -> Option<std::fs::Metadata> {
     if is_dash(argument) { open_input(argument).ok()?.0.metadata().ok() } else { argument.metadata().ok() }
 }
 
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 pub fn files(count: u64) -> String {
     format!("{count} file{}", if count == 1 { "" } else { "s" })
 }

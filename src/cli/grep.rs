@@ -198,8 +198,10 @@ pub fn run(args: Args) -> Result<Status> {
             None => wanted.push(glob),
         }
     }
-    let wanted = if wanted.is_empty() { Selection::everything() } else { Selection::anywhere(&wanted)? };
-    let (unwanted, archive) = (Selection::anywhere(&unwanted)?, Archive::open_any(archive.as_ref())?);
+    let archive = Archive::open_any(archive.as_ref())?;
+    let wanted =
+        if wanted.is_empty() { Selection::everything() } else { Selection::anywhere_in(&archive, &wanted)? };
+    let unwanted = Selection::anywhere_in(&archive, &unwanted)?;
     let named = Selection::among(&archive, globs)?;
     let choose = |path: &[u8], is_folder| {
         named.contains(path, is_folder)

@@ -4,10 +4,9 @@ use std::path::PathBuf;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use super::common::{Status, Stdout};
+use super::common::{Status, Stdout, hex};
 use crate::archive::reader::Slot;
 use crate::error::{Result, Within};
-use crate::format::header::VERSION;
 use crate::{Archive, Info};
 
 /// Show an archive's sizes, counts and codings
@@ -45,8 +44,9 @@ pub fn run(args: Args) -> Result<Status> {
     let blocks = (0..info.blocks).map(|number| describe(&archive, &mut slot, number));
     if args.json {
         let mut object = json!({
-            "format_version": VERSION, "input_bytes": info.input_bytes, "archive_bytes": info.archive_bytes,
+            "format_version": info.format_version, "identity": info.identity.map(|digest| hex(&digest)), "input_bytes": info.input_bytes, "archive_bytes": info.archive_bytes,
             "files": info.files, "entries": info.entries, "blocks": info.blocks, "dictionaries": info.dictionaries,
+            "layers": info.layers, "layer_rules": info.layer_rules,
             "shared_rules": info.shared_rules, "local_rules": info.local_rules, "bytes_by_coding": info.bytes_by_coding,
         });
         if args.blocks {
@@ -87,7 +87,10 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
             format!("{bytes} bytes ({}, {:.1}%)", HumanBytes(bytes), bytes as f64 * 100.0 / input as f64)
         }
     };
-    writeln!(out, "format version  {VERSION}")?;
+    writeln!(out, "format version  {}", info.format_version)?;
+    if let Some(digest) = &info.identity {
+        writeln!(out, "identity        {}", hex(digest))?;
+    }
     writeln!(out, "files           {} of {} entries", info.files, info.entries)?;
     writeln!(out, "input           {}", bytes(info.input_bytes))?;
     for (name, &len) in info.bytes_by_coding.iter().filter(|&(_, &len)| len > 0) {
@@ -97,6 +100,8 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
     writeln!(out, "blocks          {}", info.blocks)?;
     writeln!(out, "dictionaries    {}", info.dictionaries)?;
     writeln!(out, "shared rules    {}", info.shared_rules)?;
+    writeln!(out, "layers          {}", info.layers)?;
+    writeln!(out, "layer rules     {}", info.layer_rules)?;
     Ok(writeln!(out, "local rules     {}", info.local_rules)?)
 }
 
@@ -104,7 +109,7 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
 fn describe(archive: &Archive, slot: &mut Slot, number: u64) -> Result<[Value; 12]> {
     let located = archive.locate_block(number)?;
     slot.load(archive, &located).within(archive.name())?;
-    let (row, counts) = (located.row, slot.block.codewords().map(|(view, _)| view.counts));
+    let (row, counts) = (located.row, slot.block.counts());
     Ok([
         number.into(),
         row.place.offset.into(),

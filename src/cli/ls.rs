@@ -94,6 +94,9 @@ fn to_json(path: &[u8], entry: &Entry) -> serde_json::Value {
         "type": kind_names(meta.kind).1, "size": entry.size(), "mode": meta.mode, "uid": meta.uid, "gid": meta.gid,
         "mtime": meta.mtime.seconds, "mtime_nanos": meta.mtime.nanos, "inode": entry.inode(), "links": entry.links(),
     });
+    if meta.kind == Kind::File {
+        object["hash"] = entry.hash().map(|hash| common::hex(&hash)).into();
+    }
     for (key, bytes) in [("path", path), ("target", &meta.target)] {
         if !bytes.is_empty() {
             object[key] = String::from_utf8_lossy(bytes).into();

@@ -3,6 +3,7 @@
 mod bar;
 mod cat;
 mod common;
+mod compact;
 mod completions;
 #[cfg(feature = "mount")]
 mod daemon;
@@ -18,6 +19,7 @@ mod merge;
 mod mount;
 mod pack;
 mod recover;
+mod remove;
 mod restoring;
 mod signals;
 mod train;
@@ -63,6 +65,8 @@ enum Command {
     Recover(recover::Args),
     Train(train::Args),
     Merge(merge::Args),
+    Remove(remove::Args),
+    Compact(compact::Args),
     #[cfg(feature = "mount")]
     Mount(mount::Args),
     #[cfg(feature = "mount")]
@@ -91,6 +95,8 @@ impl Command {
             Command::Recover(args) => recover::run(args),
             Command::Train(args) => train::run(args),
             Command::Merge(args) => merge::run(args),
+            Command::Remove(args) => remove::run(args),
+            Command::Compact(args) => compact::run(args),
             #[cfg(feature = "mount")]
             Command::Mount(args) => mount::run(args),
             #[cfg(feature = "mount")]

@@ -27,12 +27,13 @@ pub struct Args {
 
 const AFTER_HELP: &str = "\
 Mount options:
-  allow_other   Let other users in, as far as each file's permissions allow
-  uid=N, gid=N  Show every entry with this owner or group
-  noexec        Refuse to run programs from the mount
-  suid, dev     Honour set-id bits and device files (root only)
-  fsname=NAME   The name in the mount table
-  threads=N     How many requests are served at once
+  allow_other       Let other users in, as far as each file's permissions allow
+  uid=N, gid=N      Show every entry with this owner or group
+  noexec            Refuse to run programs from the mount
+  suid, dev         Honour set-id bits and device files (root only)
+  fsname=NAME       The name in the mount table
+  threads=N         How many requests are served at once
+  dictionary_mib=N  The memory for loaded dictionaries, in MiB [default: 96]
   The usual fstab options, such as defaults and nofail, are accepted.
 
 Examples:
@@ -64,7 +65,10 @@ pub fn run(args: Args) -> Result<Status> {
     let options = Options::parse(&args.options.join(","))?;
     // SAFETY: nothing has started a thread yet. Opening the archive may, so that comes after.
     let parent = if args.foreground { None } else { Some(unsafe { daemon::fork() }?) };
-    let archive = Archive::open_any(&args.archive)?;
+    let mut archive = Archive::open_any(&args.archive)?;
+    if let Some(bytes) = options.dictionary_memory {
+        archive = archive.with_dictionary_memory(bytes);
+    }
     // `mount -a` knows a mounted file by its full path. A URL's name is without its credentials.
     let source = match args.archive.canonicalize() {
         Ok(path) => path.to_string_lossy().into_owned(),

@@ -12,6 +12,7 @@ use rustix::fs::OFlags;
 use super::bar::Bar;
 use super::common::{self, Status, Stdout, is_dash, size};
 use super::signals;
+use crate::archive::open::is_url;
 use crate::error::{Error, Escaped, Result};
 use crate::pack::output::Output;
 use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
@@ -130,6 +131,14 @@ impl Tuning {
             ..PackOptions::default()
         })
     }
+}
+
+/// Fails unless an archive that is to be changed in place is a file.
+pub fn refuse_stream(path: &Path) -> Result<()> {
+    if is_dash(path) || is_url(path) {
+        return Err(Error::invalid("only an archive in a file can be changed, not a stream or a URL"));
+    }
+    Ok(())
 }
 
 /// The archive that `-o` names.

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::destination::{Cursor, Destination};
 use super::files::Unfinished;
 use crate::archive::assemble::BlockText;
-use crate::archive::worklist::{Item, Worklist, groups};
+use crate::archive::worklist::{Item, Worklist};
 use crate::archive::{Archive, Located};
 use crate::block::head::Head;
 use crate::error::{Result, Within};
@@ -20,10 +20,11 @@ use crate::salvage::ranges::Ranges;
 /// A thread takes this much at a time, so that threads seldom meet in one folder or file.
 const BATCH_BYTES: u64 = 2 << 20;
 const BATCH_FILES: usize = 512;
+const SHARE_FILES: usize = 16 * BATCH_FILES;
 
 /// A file that is put together from several blocks, or from a damaged one.
 struct Assembly<'a> {
-    names: &'a [Item],
+    names: Vec<Item>,
     /// The bytes that no block has given or lost yet.
     left: u64,
     lost: Ranges,
@@ -35,15 +36,15 @@ struct Assembly<'a> {
 /// One block and the files that it has bytes of, or some entries that have no bytes.
 struct Share<'a> {
     block: Option<Located>,
-    /// Those that start here.
-    items: &'a [Item],
+    /// The names of each that lies wholly here.
+    files: Vec<Vec<Item>>,
     /// Those that also have bytes in other blocks.
     spanning: Vec<Arc<Mutex<Assembly<'a>>>>,
 }
 
 struct Schedule<'a> {
     archive: &'a Archive,
-    items: &'a [Item],
+    list: &'a mut Worklist,
     /// The files that go on past `position`, each with its end.
     spanning: Vec<(u64, Arc<Mutex<Assembly<'a>>>)>,
     position: u64,
@@ -51,30 +52,40 @@ struct Schedule<'a> {
 
 impl<'a> Schedule<'a> {
     fn next(&mut self) -> Result<Option<Share<'a>>> {
-        let position = match self.items.first() {
-            _ if !self.spanning.is_empty() => self.position,
+        let (mut files, mut spanning) = (Vec::new(), Vec::new());
+        // A block in which very many files start is shared out more than once.
+        let is_again = self.list.peek().is_some_and(|next| next.start < self.position);
+        let position = match self.list.peek() {
+            _ if !self.spanning.is_empty() && !is_again => self.position,
             None => return Ok(None),
-            Some(first) if first.extent.len > 0 => first.extent.start,
+            Some(first) if first.len > 0 => first.start,
             Some(_) => {
-                let empty = groups(self.items).take_while(|names| names[0].extent.len == 0).take(BATCH_FILES);
-                let items = self.take(empty.map(<[Item]>::len).sum());
-                return Ok(Some(Share { block: None, items, spanning: Vec::new() }));
+                while files.len() < BATCH_FILES
+                    && let Some(names) = self.list.next_if(|extent| extent.len == 0)?
+                {
+                    files.push(names);
+                }
+                return Ok(Some(Share { block: None, files, spanning }));
             }
         };
         let block = self.archive.block_at(position).within(self.archive.name())?;
         let end = block.row.head.end();
-        let items = self.take(self.items.partition_point(|item| item.extent.start < end));
-        for names in groups(items).filter(|names| names[0].extent.end() > end) {
-            self.spanning.push((names[0].extent.end(), Arc::new(Mutex::new(Assembly::new(names)))));
+        if !is_again {
+            spanning.extend(self.spanning.iter().map(|file| Arc::clone(&file.1)));
+            self.spanning.retain(|file| file.0 > end);
         }
-        let spanning = self.spanning.iter().map(|file| Arc::clone(&file.1)).collect();
-        self.spanning.retain(|file| file.0 > end);
+        while files.len() < SHARE_FILES
+            && let Some(names) = self.list.next_if(|extent| extent.start < end)?
+        {
+            if names[0].extent.end() > end {
+                self.spanning.push((names[0].extent.end(), Arc::new(Mutex::new(Assembly::new(names)))));
+                spanning.extend(self.spanning.last().map(|file| Arc::clone(&file.1)));
+            } else {
+                files.push(names);
+            }
+        }
         self.position = end;
-        Ok(Some(Share { block: Some(block), items, spanning }))
-    }
-
-    fn take(&mut self, count: usize) -> &'a [Item] {
-        self.items.split_off(..count).expect("they were counted")
+        Ok(Some(Share { block: Some(block), files, spanning }))
     }
 
     fn next_batch(&mut self) -> Result<Option<(Vec<Share<'a>>, u64)>> {
@@ -83,7 +94,7 @@ impl<'a> Schedule<'a> {
             let Some(share) = self.next()? else { break };
             let head = share.block.map(|block| block.row.head).unwrap_or_default();
             (bytes, cost) = (bytes + head.len, jobs::cost(&head).max(cost));
-            files += share.items.len() + share.spanning.len();
+            files += share.files.len() + share.spanning.len();
             batch.push(share);
         }
         Ok((!batch.is_empty()).then_some((batch, cost)))
@@ -91,10 +102,10 @@ impl<'a> Schedule<'a> {
 }
 
 impl<'a> Assembly<'a> {
-    fn new(names: &'a [Item]) -> Assembly<'a> {
+    fn new(names: Vec<Item>) -> Assembly<'a> {
         Assembly {
-            names,
             left: names[0].extent.len,
+            names,
             lost: Ranges::default(),
             unfinished: None,
             failed: false,
@@ -109,7 +120,7 @@ impl<'a> Assembly<'a> {
         self.lost.extend(text.lost.iter().cloned());
         cursor.to.report.advance(end - start);
         if self.unfinished.is_none() && !self.failed && !self.lost.covers(start..end) {
-            self.unfinished = cursor.start_file(self.names)?;
+            self.unfinished = cursor.start_file(&self.names)?;
             self.failed = self.unfinished.is_none();
         }
         if let Some(unfinished) = &self.unfinished
@@ -121,25 +132,29 @@ impl<'a> Assembly<'a> {
                 .and_then(|file| file.write_all_at(bytes, start - extent.start))
             {
                 (self.unfinished, self.failed) = (None, true);
-                cursor.give_up(self.names, error)?;
+                cursor.give_up(&self.names, error)?;
             }
         }
         if self.left > 0 {
             return Ok(());
         }
         match (self.unfinished.take(), Loss::of(extent, &self.lost)) {
-            (Some(unfinished), loss) => cursor.finish_file(self.names, unfinished, loss.as_ref()),
-            (None, Some(loss)) => cursor.report_lost(self.names, &loss),
+            (Some(unfinished), loss) => cursor.finish_file(&self.names, unfinished, loss.as_ref()),
+            (None, Some(loss)) => cursor.report_lost(&self.names, &loss),
             (None, None) => Ok(()),
         }
     }
 }
 
 /// Writes all of the list but its folders.
-pub fn run<'a>(to: &'a Destination<'a>, list: &'a Worklist, decoder: &Decoder, threads: usize) -> Result<()> {
-    to.report.begin(Stage::Extracting, Some(list.bytes()));
-    let mut schedule =
-        Schedule { archive: to.archive, items: &list.items, spanning: Vec::new(), position: 0 };
+pub fn run<'a>(
+    to: &'a Destination<'a>,
+    list: &'a mut Worklist,
+    decoder: &Decoder,
+    threads: usize,
+) -> Result<()> {
+    to.report.begin(Stage::Extracting, Some(list.bytes));
+    let mut schedule = Schedule { archive: to.archive, list, spanning: Vec::new(), position: 0 };
     let work = |(cursor, buffers): &mut (Cursor<'a>, Buffers), batch: Vec<Share<'a>>| {
         batch.into_iter().try_for_each(|share| write_share(cursor, decoder, buffers, share))
     };
@@ -154,7 +169,7 @@ fn write_share<'a>(
 ) -> Result<()> {
     cursor.to.report.progress.go_on()?;
     let Some(block) = share.block else {
-        return groups(share.items).try_for_each(|names| cursor.put(names, &[]));
+        return share.files.iter().try_for_each(|names| cursor.put(names, &[]));
     };
     if let Some(Cause::Own(error)) = decoder.decode(&block, buffers)? {
         cursor.to.report.damage(error);
@@ -163,14 +178,14 @@ fn write_share<'a>(
     for file in &share.spanning {
         lock(file).add(cursor, head, text)?;
     }
-    for names in groups(share.items).filter(|names| names[0].extent.end() <= head.end()) {
+    for names in share.files {
         let extent = names[0].extent;
         if text.bytes.is_empty()
             || text.lost.iter().any(|lost| lost.start < extent.end() && extent.start < lost.end)
         {
             Assembly::new(names).add(cursor, head, text)?;
         } else {
-            cursor.put(names, &text.bytes[(extent.start - head.start) as usize..][..extent.len as usize])?;
+            cursor.put(&names, &text.bytes[(extent.start - head.start) as usize..][..extent.len as usize])?;
             written += extent.len;
         }
     }

@@ -5,8 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use crate::archive::Archive;
 use crate::archive::select::Selection;
-use crate::archive::worklist::{Worklist, groups};
+use crate::archive::worklist::Worklist;
 use crate::error::{Error, Escaped, Result, Within};
+use crate::format::catalog::MEMORY;
 use crate::format::journal::{Event, Record};
 use crate::list::List;
 use crate::meta::Kind;
@@ -50,17 +51,11 @@ impl Choice {
         } else {
             Selection::among(&archive, &names)?
         };
-        let chosen = Chosen { archive, wanted, unwanted: Selection::anywhere(&self.exclude)? };
-        if !self.exclude.is_empty() {
-            // This shows which exclusions are names.
-            for (path, entry) in chosen.archive.walk().flatten() {
-                chosen.unwanted.contains(path.as_os_str().as_bytes(), entry.kind() == Kind::Directory);
-            }
-        }
+        let chosen = Chosen { unwanted: Selection::anywhere_in(&archive, &self.exclude)?, archive, wanted };
         if self.strip == 0 {
             return Ok(chosen);
         }
-        let archive = stripped(&chosen.archive, &chosen.list()?, self.strip, report)?;
+        let archive = stripped(&chosen.archive, chosen.list()?, self.strip, report)?;
         chosen.report_unused(report);
         Ok(Chosen::all_of(archive))
     }
@@ -101,8 +96,8 @@ impl Chosen {
 }
 
 /// The archive with just the listed entries, each without the first `count` components of its path.
-fn stripped(archive: &Archive, list: &Worklist, count: usize, report: &Report) -> Result<Archive> {
-    let (mut names, mut too_short) = (Names::default(), 0u64);
+fn stripped(archive: &Archive, mut list: Worklist, count: usize, report: &Report) -> Result<Archive> {
+    let (mut names, mut too_short) = (Names::new(MEMORY)?, 0u64);
     let mut add = |id: u32, first_link: Option<Vec<u8>>| {
         let entry = archive.entry(id.into())?;
         let (whole, origin) = (archive.path_of(&entry), Origin::of(id));
@@ -112,6 +107,7 @@ fn stripped(archive: &Archive, list: &Worklist, count: usize, report: &Report) -
         };
         let path = whole[slash + 1..].to_vec();
         if !matches!(names.claim(&path, entry.kind(), origin), Ok(Claim::Free)) {
+            names.go_on()?;
             let cause = format_args!("left out, as another entry is extracted as {}", Escaped(&path));
             report.problem(Error::invalid(cause).within(Escaped(&whole)).within(&report.name));
             return Ok(first_link);
@@ -122,17 +118,17 @@ fn stripped(archive: &Archive, list: &Worklist, count: usize, report: &Report) -
             Some(target) => Event::Link { record, target },
             None => Event::Entry(record),
         })?;
-        names.set_origin(&path, origin);
+        names.set_origin(&path, origin)?;
         Ok::<_, Error>(first_link.or(Some(path)))
     };
     for &id in &list.folders {
         add(id, None)?;
     }
-    for links in groups(&list.items) {
+    while let Some(links) = list.next()? {
         links.iter().try_fold(None, |first, link| add(link.id, first))?;
     }
     if too_short > 0 {
         log::warn!("{}: entries not extracted, as nothing is left of their paths: {too_short}", report.name);
     }
-    archive.with_entries(names.catalog()).within(&report.name)
+    archive.with_entries(&names.finish()?).within(&report.name)
 }

@@ -106,7 +106,7 @@ impl<'a> Destination<'a> {
         for &id in &list.folders {
             let entry = archive.entry(id.into())?;
             let parent = entry.node().parent;
-            if blocked.contains(&parent) {
+            if !blocked.is_empty() && blocked.contains(&archive.parent(&entry)?.id) {
                 blocked.insert(entry.id);
                 continue;
             }
@@ -170,7 +170,8 @@ impl<'a> Destination<'a> {
     }
 
     pub fn is_blocked(&self, entry: &Entry) -> bool {
-        self.blocked.contains(&entry.node().parent)
+        !self.blocked.is_empty()
+            && self.archive.parent(entry).is_ok_and(|parent| self.blocked.contains(&parent.id))
     }
 
     /// Reports that an entry could not be written. A full disk ends the run.

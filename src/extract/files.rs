@@ -245,7 +245,7 @@ impl<'a> Cursor<'a> {
     /// A name for what is left of a file, which neither the folder nor the archive has.
     fn marked(&self, entry: &Entry, folder: BorrowedFd, loss: &Loss) -> Result<Vec<u8>> {
         let (archive, node) = (self.to.archive, entry.node());
-        let parent = archive.entry(node.parent)?;
+        let parent = archive.parent(entry)?;
         let is_listed = |name: &[u8]| matches!(archive.child(&parent, name), Ok(Some(_)));
         Ok(marked(&node.name, loss.mark(), |name| exists(folder, name) || is_listed(name)))
     }

@@ -18,14 +18,16 @@ use rustix::fs::{self, Mode};
 
 use super::destination::{Cursor, Destination, Root, open_folder};
 use super::files::{create, reopen, with_temporary_name};
-use crate::archive::worklist::{Item, Worklist, groups};
+use crate::archive::worklist::{Item, Worklist};
 use crate::error::{Escaped, Result, Within};
 use crate::salvage::loss::Loss;
 use crate::salvage::pipe::Keeper;
 use crate::salvage::ranges::Ranges;
+use crate::spill::Table;
 
 /// Some file systems slow down or fail on a folder of millions.
 const PIECES_PER_FOLDER: usize = 4096;
+const STARTS_MEMORY: usize = 4 << 20;
 const COPY_LEN: u64 = 256 << 10;
 
 /// Dropping it removes the pieces that are left.
@@ -33,7 +35,7 @@ pub struct Staging {
     path: PathBuf,
     folder: OwnedFd,
     /// Where each piece starts in the text. One with no bytes written has no file.
-    starts: Vec<u64>,
+    starts: Table<[u64; 1], 1>,
     /// The text that has been written: all but holes and lost blocks.
     written: Ranges,
     /// The last piece written to, and the last one read.
@@ -47,6 +49,8 @@ fn piece_name(piece: usize) -> Vec<u8> {
 
 impl Staging {
     pub fn new(root: &Root) -> Result<Staging> {
+        let mut starts = Table::new(STARTS_MEMORY);
+        starts.push(&[0])?;
         let make = || {
             let name = with_temporary_name(|name| Ok(fs::mkdirat(&root.fd, name, Mode::RWXU)?))?;
             let folder = open_folder(root.fd.as_fd(), &name)?;
@@ -54,7 +58,7 @@ impl Staging {
             io::Result::Ok(Staging {
                 path,
                 folder,
-                starts: vec![0],
+                starts,
                 written: Ranges::default(),
                 writing: None,
                 reading: None,
@@ -64,15 +68,16 @@ impl Staging {
     }
 
     /// The piece that holds this offset of the text, and its range.
-    fn piece_at(&self, at: u64) -> (usize, Range<u64>) {
-        let piece = self.starts.partition_point(|&start| start <= at) - 1;
-        (piece, self.starts[piece]..self.starts.get(piece + 1).copied().unwrap_or(u64::MAX))
+    fn piece_at(&self, at: u64) -> Result<(usize, Range<u64>)> {
+        let next = self.starts.partition_point(|&[start]| start <= at)?;
+        let end = if next < self.starts.len() { self.starts.get(next)?[0] } else { u64::MAX };
+        Ok((next as usize - 1, self.starts.get(next - 1)?[0]..end))
     }
 
     fn write_pieces(&mut self, mut at: u64, mut bytes: &[u8]) -> io::Result<()> {
         self.written.insert(at..at + bytes.len() as u64);
         while !bytes.is_empty() {
-            let (piece, range) = self.piece_at(at);
+            let (piece, range) = self.piece_at(at)?;
             let last = self.writing.as_ref().map(|writing| writing.0);
             if last.is_none_or(|last| last / PIECES_PER_FOLDER != piece / PIECES_PER_FOLDER) {
                 fs::mkdirat(&self.folder, (piece / PIECES_PER_FOLDER).to_string(), Mode::RWXU)?;
@@ -91,7 +96,7 @@ impl Staging {
 
     fn read(&mut self, mut at: u64, mut out: &mut [u8]) -> io::Result<()> {
         while !out.is_empty() {
-            let (piece, range) = self.piece_at(at);
+            let (piece, range) = self.piece_at(at)?;
             let (_, file) = match &mut self.reading {
                 Some(reading) if reading.0 == piece => reading,
                 other => other.insert((piece, reopen(self.folder.as_fd(), &piece_name(piece))?)),
@@ -105,12 +110,12 @@ impl Staging {
     }
 
     /// Gives the text its names. The last file to need a piece takes it; others get a copy.
-    pub fn publish<'a>(mut self, to: &'a Destination<'a>, list: &Worklist, lost: &Ranges) -> Result<()> {
-        let (mut cursor, mut files) = (to.cursor(), groups(&list.items).peekable());
-        while let Some(names) = files.next() {
+    pub fn publish<'a>(mut self, to: &'a Destination<'a>, list: &mut Worklist, lost: &Ranges) -> Result<()> {
+        let mut cursor = to.cursor();
+        while let Some(names) = list.next()?.as_deref() {
             let (extent, loss) = (names[0].extent, Loss::of(names[0].extent, lost));
-            let (range, (piece, whole)) = (extent.range(), self.piece_at(extent.start));
-            let is_needed = files.peek().is_some_and(|next| next[0].extent.start < whole.end);
+            let (range, (piece, whole)) = (extent.range(), self.piece_at(extent.start)?);
+            let is_needed = list.peek().is_some_and(|next| next.start < whole.end);
             let is_piece = whole.start == range.start
                 && !self.written.touches(range.end.min(whole.end)..range.end.max(whole.end));
             let has_file = self.written.touches(range.start..range.end.min(whole.end));
@@ -153,7 +158,9 @@ impl Keeper for Staging {
     }
 
     fn write(&mut self, at: u64, text: &[u8], cuts: &BTreeSet<u64>) -> Result<()> {
-        self.starts.extend(cuts.range(1..));
+        for &cut in cuts.range(1..) {
+            self.starts.push(&[cut])?;
+        }
         self.write_pieces(at, text).within(Escaped::path(self.path.parent().unwrap_or(&self.path)))
     }
 

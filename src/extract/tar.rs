@@ -45,7 +45,7 @@ impl Archive {
 /// Writes the chosen entries. Those that are damaged, or are sockets, are reported and left out.
 pub fn write(chosen: &Chosen, out: impl Write, report: &Report) -> Result<()> {
     let archive = &chosen.archive;
-    report.begin(Stage::Extracting, chosen.is_everything().then_some(archive.root().input_bytes));
+    report.begin(Stage::Extracting, chosen.is_everything().then_some(archive.tally().input_bytes));
     let out = std::io::BufWriter::with_capacity(1 << 16, out);
     let (reader, buffer, first_links) = Default::default();
     let mut tar = Tar { archive, out, written: 0, reader, buffer, first_links, report };

@@ -20,6 +20,9 @@ pub enum FrameKind {
     EntryPage = 6,
     Root = 7,
     End = 8,
+    /// The root of format 2.
+    Tier = 9,
+    HashPage = 10,
     /// Every kind from this one up may be ignored.
     Skippable = 128,
 }
@@ -79,7 +82,7 @@ impl FrameHeader {
 
     pub fn kind(&self) -> Result<FrameKind> {
         use FrameKind::*;
-        [Block, Shard, Journal, Keys, BlockPage, EntryPage, Root, End, Skippable]
+        [Block, Shard, Journal, Keys, BlockPage, EntryPage, Root, End, Tier, HashPage, Skippable]
             .into_iter()
             .find(|&kind| kind as u8 == self.kind.min(Skippable as u8))
             .ok_or_else(|| Error::unsupported(format_args!("frame kind {}", self.kind)))
@@ -92,6 +95,11 @@ impl FrameHeader {
         }
         Ok(())
     }
+}
+
+/// The kind that a frame claims to be, before it is checked.
+pub fn is_kind(bytes: &[u8], kind: FrameKind) -> bool {
+    bytes.starts_with(&SYNC) && bytes.get(4) == Some(&(kind as u8))
 }
 
 /// The checked payload of the frame of this kind that fills `bytes` and stands at `offset`.
@@ -111,9 +119,15 @@ pub struct FrameWriter<W> {
     pub out: W,
     /// Where the next frame will stand in the archive.
     pub offset: u64,
+    /// Has taken all that the next end frame's digest covers so far.
+    pub hasher: blake3::Hasher,
 }
 
 impl<W: Write> FrameWriter<W> {
+    pub fn new(out: W, offset: u64) -> FrameWriter<W> {
+        FrameWriter { out, offset, hasher: blake3::Hasher::new() }
+    }
+
     pub fn write(&mut self, kind: FrameKind, payload: &[u8]) -> io::Result<Place> {
         if payload.len() > MAX_PAYLOAD {
             return Err(io::Error::other("a frame would exceed the format's limit"));
@@ -127,6 +141,7 @@ impl<W: Write> FrameWriter<W> {
         header[13..].copy_from_slice(&crc.to_le_bytes());
         self.out.write_all(&header)?;
         self.out.write_all(payload)?;
+        self.hasher.update(&header).update(payload);
         let place = Place { offset: self.offset, len: (HEADER_LEN + payload.len()) as u32 };
         self.offset = place.end();
         Ok(place)

@@ -4,35 +4,51 @@ use super::frame::{self, FrameKind};
 use crate::error::{Error, ErrorKind, Result};
 
 pub const MAGIC: [u8; 8] = *b"\x89VFAR\r\n\x1a";
-pub const VERSION: u32 = 1;
+/// The version that this release writes. It reads all up to that.
+pub const VERSION: u32 = 2;
 pub const HEADER_LEN: usize = 28;
-/// The whole end frame.
-pub const END_LEN: usize = frame::HEADER_LEN + 16;
+/// The whole end frame, and that of version 1, which has no digest.
+pub const END_LEN: usize = OLD_END_LEN + 32;
+pub const OLD_END_LEN: usize = frame::HEADER_LEN + 16;
 
-/// The version and the required features that this release writes.
-fn demands() -> [u8; 8] {
-    u64::from(VERSION).to_le_bytes()
+/// What the header says.
+#[derive(Clone, Copy)]
+pub struct Header {
+    pub version: u32,
+    /// The archive's length once it has been appended to, and else 0.
+    pub committed: u64,
 }
 
-fn check_demands(bytes: &[u8]) -> Result<()> {
+/// What an end frame says.
+#[derive(Clone, Copy)]
+pub struct End {
+    /// The root frame's offset.
+    pub root: u64,
+    /// Of all before the frame. Version 1 has none.
+    pub digest: Option<[u8; 32]>,
+}
+
+/// Checks the version and the required features, and returns the version.
+fn check_demands(bytes: &[u8]) -> Result<u32> {
     match (frame::le32(bytes), frame::le32(&bytes[4..])) {
-        (VERSION, 0) => Ok(()),
-        (VERSION, features) => Err(Error::unsupported(format_args!("required features {features:#x}"))),
+        (version @ 1..=VERSION, 0) => Ok(version),
+        (1..=VERSION, features) => Err(Error::unsupported(format_args!("required features {features:#x}"))),
         (version, _) => {
-            Err(Error::unsupported(format_args!("format version {version}; this one reads {VERSION}")))
+            Err(Error::unsupported(format_args!("format version {version}; this one reads up to {VERSION}")))
         }
     }
 }
 
-/// The header. `committed` is the archive's length once it has been appended to, and else 0.
-pub fn header(committed: u64) -> [u8; HEADER_LEN] {
-    let mut bytes = [MAGIC, demands(), committed.to_le_bytes()].concat();
-    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-    bytes.try_into().expect("the fields fill the header")
+impl Header {
+    pub fn bytes(self) -> [u8; HEADER_LEN] {
+        let mut bytes = [MAGIC, u64::from(self.version).to_le_bytes(), self.committed.to_le_bytes()].concat();
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes.try_into().expect("the fields fill the header")
+    }
 }
 
-/// Checks the first bytes of a file, and returns the committed length.
-pub fn read_header(bytes: &[u8]) -> Result<u64> {
+/// Checks the first bytes of a file.
+pub fn read_header(bytes: &[u8]) -> Result<Header> {
     let magic = bytes.len().min(MAGIC.len());
     if bytes.is_empty() || bytes[..magic] != MAGIC[..magic] {
         let cause = if bytes.is_empty() { "it is empty" } else { "it does not start as one" };
@@ -42,28 +58,45 @@ pub fn read_header(bytes: &[u8]) -> Result<u64> {
     if crc32fast::hash(&bytes[..24]) != frame::le32(&bytes[24..]) {
         return Err(Error::damaged("the header fails its checksum"));
     }
-    check_demands(&bytes[8..])?;
-    Ok(frame::le64(&bytes[16..]))
+    Ok(Header { version: check_demands(&bytes[8..])?, committed: frame::le64(&bytes[16..]) })
 }
 
 /// The payload of the end frame.
-pub fn end(root: u64) -> Vec<u8> {
-    [demands(), root.to_le_bytes()].concat()
+pub fn end(root: u64, digest: blake3::Hash) -> Vec<u8> {
+    [&u64::from(VERSION).to_le_bytes()[..], &root.to_le_bytes(), digest.as_bytes()].concat()
 }
 
-/// The root frame's offset, from the payload of an end frame.
-pub fn read_end_payload(payload: &[u8]) -> Result<u64> {
-    if payload.len() != END_LEN - frame::HEADER_LEN {
-        return Err(Error::damaged("the end frame has the wrong length"));
+impl End {
+    pub fn version(&self) -> u32 {
+        if self.digest.is_some() { 2 } else { 1 }
     }
-    check_demands(payload)?;
-    Ok(frame::le64(&payload[8..]))
-}
 
-/// The root frame's offset, from the last [`END_LEN`] bytes of an archive, which stand at `offset`.
-pub fn read_end(bytes: &[u8], offset: u64) -> Result<u64> {
-    let payload = frame::payload(bytes, offset, FrameKind::End).map_err(|_| {
-        Error::truncated("the end frame is missing or damaged; `vfar recover` saves what is intact")
-    })?;
-    read_end_payload(payload)
+    pub fn frame_len(&self) -> usize {
+        if self.digest.is_some() { END_LEN } else { OLD_END_LEN }
+    }
+
+    pub fn from_payload(payload: &[u8]) -> Result<End> {
+        let wrong_length = || Error::damaged("the end frame has the wrong length");
+        let (fields, digest) = payload.split_at_checked(16).ok_or_else(wrong_length)?;
+        let end = End { root: frame::le64(&fields[8..]), digest: digest.try_into().ok() };
+        if (check_demands(fields)?, frame::HEADER_LEN + payload.len()) != (end.version(), end.frame_len()) {
+            return Err(wrong_length());
+        }
+        Ok(end)
+    }
+
+    /// Finds the end frame in the last bytes of an archive of `len` bytes.
+    pub fn find(tail: &[u8], len: u64) -> Result<End> {
+        let payload = |frame_len: usize| {
+            frame::payload(
+                &tail[tail.len().checked_sub(frame_len)?..],
+                len - frame_len as u64,
+                FrameKind::End,
+            )
+            .ok()
+        };
+        End::from_payload(payload(END_LEN).or_else(|| payload(OLD_END_LEN)).ok_or_else(|| {
+            Error::truncated("the end frame is missing or damaged; `vfar recover` saves what is intact")
+        })?)
+    }
 }

@@ -4,7 +4,7 @@
 use super::record::{self, Columns, Cursors, Extent, bad_entry};
 use crate::bits::varint::{self, Cursor};
 use crate::block::head::MAX_TEXT_LEN;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Kind, Metadata};
 
 /// The most events in one frame.
@@ -35,6 +35,8 @@ pub enum Event {
     /// The open file could not be read to its end, and is not part of the archive. With no file
     /// open, this marks the folder that comes next as a stand-in: no input described it.
     Abandon,
+    /// What is at this path, which is not the root's, goes with all below it.
+    Remove(Vec<u8>),
 }
 
 impl Event {
@@ -42,14 +44,14 @@ impl Event {
     pub fn record(&self) -> Option<&Record> {
         match self {
             Event::Entry(record) | Event::Open(record) | Event::Link { record, .. } => Some(record),
-            Event::Close(_) | Event::Abandon => None,
+            Event::Close(_) | Event::Abandon | Event::Remove(_) => None,
         }
     }
 
     pub fn record_mut(&mut self) -> Option<&mut Record> {
         match self {
             Event::Entry(record) | Event::Open(record) | Event::Link { record, .. } => Some(record),
-            Event::Close(_) | Event::Abandon => None,
+            Event::Close(_) | Event::Abandon | Event::Remove(_) => None,
         }
     }
 
@@ -59,6 +61,7 @@ impl Event {
         match self {
             Event::Entry(record) | Event::Open(record) => weight(record),
             Event::Link { record, target } => weight(record) + target.len(),
+            Event::Remove(path) => path.len(),
             Event::Close(_) | Event::Abandon => 0,
         }
     }
@@ -74,15 +77,19 @@ pub fn write(events: &[Event]) -> Vec<u8> {
             Event::Open(_) => 2,
             Event::Close(_) => 3,
             Event::Abandon => 4,
+            Event::Remove(_) => 5,
         });
-        if let Some(Record { path, meta, .. }) = event.record() {
+        let removed = if let Event::Remove(path) = event { Some(path) } else { None };
+        if let Some(path) = removed.or(event.record().map(|record| &record.path)) {
             // Whole names compress better than the ends of names, so only folders are shared.
             let common = path.iter().zip(previous).take_while(|(a, b)| a == b).count();
             let shared = memchr::memrchr(b'/', &path[..common]).map_or(0, |slash| slash + 1);
             varint::put(&mut columns.fields, shared as u64);
             columns.name(&path[shared..]);
-            columns.metadata(meta);
             previous = path;
+        }
+        if let Some(record) = event.record() {
+            columns.metadata(&record.meta);
         }
         match event {
             Event::Entry(record) | Event::Link { record, .. } if record.meta.kind == Kind::File => {
@@ -109,6 +116,7 @@ pub fn read(payload: &[u8]) -> Result<Vec<Event>> {
     let mut cursor = Cursor::new(payload);
     let count = cursor.count(MAX_EVENTS, "the number of events")?;
     let columns = record::read_columns(&mut cursor)?;
+    cursor.end()?;
     let (mut cursors, mut path) = (Cursors::new(&columns), Vec::new());
     let events = (0..count).map(|_| read_event(&mut cursors, &mut path)).collect::<Result<_>>()?;
     cursors.end()?;
@@ -116,7 +124,7 @@ pub fn read(payload: &[u8]) -> Result<Vec<Event>> {
 }
 
 fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
-    let tag = cursors.fields.at_most(4, "an event's tag")?;
+    let tag = cursors.fields.at_most(5, "an event's tag")?;
     if tag == 4 {
         return Ok(Event::Abandon);
     } else if tag == 3 {
@@ -131,6 +139,13 @@ fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
     cursors.charge(path.len())?;
     let check = |path: &[u8]| record::path_fault(path).map_or(Ok(()), |fault| Err(bad_entry(path, fault)));
     check(path)?;
+    if tag == 5 {
+        return if path.is_empty() {
+            Err(Error::damaged("the journal removes the root"))
+        } else {
+            Ok(Event::Remove(path.clone()))
+        };
+    }
     let mut record = Record { path: path.clone(), meta: cursors.metadata(path)?, extent: Extent::default() };
     let (file, folder) = (record.meta.kind == Kind::File, record.meta.kind == Kind::Directory);
     if (path.is_empty() && !folder) || (tag == 1 && folder) || (tag == 2 && !file) {

@@ -2,9 +2,11 @@
 
 pub mod catalog;
 pub mod frame;
+pub mod hashes;
 pub mod header;
 pub mod index;
 pub mod journal;
+pub mod layout;
 pub mod pages;
 pub mod record;
 pub mod shards;

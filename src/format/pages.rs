@@ -3,11 +3,14 @@
 use std::ops::Range;
 
 use super::frame::{self, Place};
+use super::hashes::{Fingerprint, MIN_WITH_START};
 use super::record::{self, Columns, Cursors, Extent, bad_entry};
+use crate::bits::list::VALUE_LIMIT;
 use crate::bits::varint::{self, Cursor};
-use crate::block::head::Head;
+use crate::block::head::{Coding, Head};
 use crate::error::{Error, Result};
 use crate::meta::{Kind, Metadata};
+use crate::spill;
 
 /// The most rows or nodes in a page.
 pub const MAX_PAGE: usize = 1024;
@@ -19,6 +22,23 @@ pub struct Row {
     /// A length of 0 marks a lost block, in an index that was rebuilt after damage.
     pub place: Place,
     pub local_rules: u32,
+}
+
+impl spill::Row<5> for Row {
+    fn to_words(&self) -> [u64; 5] {
+        let Row { head, place, local_rules } = *self;
+        let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+        // A block that has newlines is no hole, so they are fewer than 2^28.
+        let kind = (head.coding as u32) << 28 | head.newlines;
+        [head.start, head.len, pair(kind, head.dictionary), place.offset, pair(place.len, local_rules)]
+    }
+
+    fn from_words([start, len, kind, offset, sizes]: [u64; 5]) -> Row {
+        let coding = Coding::from_byte((kind >> 60) as u8).unwrap_or_default();
+        let head =
+            Head { start, len, newlines: (kind >> 32) as u32 % (1 << 28), coding, dictionary: kind as u32 };
+        Row { head, place: Place { offset, len: (sizes >> 32) as u32 }, local_rules: sizes as u32 }
+    }
 }
 
 /// Appends a place, as its distance from the end of the one before.
@@ -63,7 +83,7 @@ pub fn read_rows(payload: &[u8], offset: u64, count: usize, mut start: u64) -> R
     Ok(rows)
 }
 
-/// What the index says about an entry. Entries are numbered breadth first from the root, 0, so a
+/// What a tier of the index says about an entry. Its entries are numbered breadth first from the root, 0, so a
 /// folder's children are a range, sorted by name.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {
@@ -75,14 +95,19 @@ pub struct Node {
     pub children: Range<u64>,
     /// The number of the first of the entry's hard links.
     pub inode: u64,
-    /// The number of hard links; for a folder, two more than its folders.
+    /// The number of hard links; for a folder, two more than its folders. 0 marks the name of an entry
+    /// that is gone, and hides what lower tiers have there.
     pub links: u32,
+    /// For a folder that keeps the contents it has in a lower tier: that tier, from the lowest, and its number there.
+    pub below: Option<(u32, u32)>,
+    pub fingerprint: Option<Fingerprint>,
 }
 
 /// Builds one page of nodes.
 #[derive(Default)]
 pub struct NodeWriter {
     columns: Columns,
+    hashes: Vec<u8>,
     last_parent: u64,
     last_child: u64,
     pub count: usize,
@@ -100,11 +125,24 @@ impl NodeWriter {
             varint::put(&mut columns.fields, node.children.start - self.last_child);
             varint::put(&mut columns.fields, node.children.end - node.children.start);
             self.last_child = node.children.end;
+            varint::put(&mut columns.fields, node.below.map_or(0, |below| u64::from(below.0) + 1));
+            if let Some((_, number)) = node.below {
+                varint::put(&mut columns.fields, number.into());
+            }
         } else {
             varint::put(&mut columns.fields, id - node.inode);
         }
         if node.meta.kind == Kind::File {
             columns.extent(node.extent);
+        }
+        if node.extent.len > 0 {
+            columns.fields.push(node.fingerprint.is_some().into());
+            if let Some(Fingerprint { hash, start }) = node.fingerprint {
+                self.hashes.extend(hash);
+                self.hashes.extend(
+                    (node.extent.len >= MIN_WITH_START).then_some(start.to_le_bytes()).iter().flatten(),
+                );
+            }
         }
         self.last_parent = node.parent;
         self.count += 1;
@@ -114,13 +152,21 @@ impl NodeWriter {
     pub fn finish(self) -> Vec<u8> {
         let mut payload = Vec::new();
         self.columns.write(&mut payload);
+        payload.extend(self.hashes);
         payload
     }
 }
 
-/// The nodes with these numbers, in an archive of `entries` entries and `text_len` bytes of text.
-pub fn read_nodes(payload: &[u8], ids: Range<u64>, entries: u64, text_len: u64) -> Result<Vec<Node>> {
-    let columns = record::read_columns(&mut Cursor::new(payload))?;
+/// The nodes with these numbers, in a tier of `entries` entries over `text_len` bytes of text.
+pub fn read_nodes(
+    payload: &[u8],
+    version: u32,
+    ids: Range<u64>,
+    entries: u64,
+    text_len: u64,
+) -> Result<Vec<Node>> {
+    let mut hashes = Cursor::new(payload);
+    let columns = record::read_columns(&mut hashes)?;
     let mut cursors = Cursors::new(&columns);
     let mut nodes: Vec<Node> = Vec::with_capacity((ids.end - ids.start) as usize);
     let (mut parent, mut last_child) = (0, 0);
@@ -138,6 +184,7 @@ pub fn read_nodes(payload: &[u8], ids: Range<u64>, entries: u64, text_len: u64) 
         }
         let links = cursors.fields.at_most(u32::MAX.into(), "a link count")? as u32;
         let (mut children, mut inode, mut extent) = (0..0, id, Extent::default());
+        let (mut below, mut fingerprint) = (None, None);
         if folder {
             let first =
                 last_child + cursors.fields.at_most(entries - last_child, "a folder's first child")?;
@@ -146,6 +193,12 @@ pub fn read_nodes(payload: &[u8], ids: Range<u64>, entries: u64, text_len: u64) 
                 return Err(bad_entry(name, "the folder holds itself or an earlier entry"));
             }
             children = first..last_child;
+            if version > 1
+                && let Some(tier) = cursors.fields.at_most(u32::MAX.into(), "a tier")?.checked_sub(1)
+            {
+                below =
+                    Some((tier as u32, cursors.fields.at_most(u32::MAX.into(), "an entry's number")? as u32));
+            }
         } else {
             inode -= cursors.fields.at_most(id - 1, "the distance to a hard link")?;
         }
@@ -155,8 +208,27 @@ pub fn read_nodes(payload: &[u8], ids: Range<u64>, entries: u64, text_len: u64) 
         if extent.end() > text_len {
             return Err(bad_entry(name, "the file ends after the last block"));
         }
-        nodes.push(Node { name: name.to_vec(), parent, meta, extent, children, inode, links });
+        if version > 1 && extent.len > 0 && cursors.fields.at_most(1, "a file's count of hashes")? == 1 {
+            let hash = hashes.array()?;
+            let start = if extent.len >= MIN_WITH_START { u32::from_le_bytes(hashes.array()?) } else { 0 };
+            fingerprint = Some(Fingerprint { hash, start: start % VALUE_LIMIT });
+        }
+        if links == 0 && (version == 1 || meta.kind != Kind::File || extent.len > 0 || inode != id) {
+            return Err(bad_entry(name, "it has no links"));
+        }
+        nodes.push(Node {
+            name: name.to_vec(),
+            parent,
+            meta,
+            extent,
+            children,
+            inode,
+            links,
+            below,
+            fingerprint,
+        });
     }
     cursors.end()?;
+    hashes.end()?;
     Ok(nodes)
 }

@@ -20,7 +20,7 @@ pub const MAX_COLUMN: usize = 4 << 20;
 pub const FULL: usize = 1 << 20;
 const XATTR_OVERHEAD: usize = 32;
 
-const KINDS: [Kind; 7] = [
+pub const KINDS: [Kind; 7] = [
     Kind::File,
     Kind::Directory,
     Kind::Symlink,
@@ -158,12 +158,9 @@ impl Columns {
     }
 }
 
-/// Reads the four columns, which must end the payload.
 pub fn read_columns(cursor: &mut Cursor) -> Result<[Vec<u8>; 4]> {
     let mut next = || column(cursor, MAX_COLUMN);
-    let columns = [next()?, next()?, next()?, next()?];
-    cursor.end()?;
-    Ok(columns)
+    Ok([next()?, next()?, next()?, next()?])
 }
 
 /// Columns being read.

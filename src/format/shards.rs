@@ -78,7 +78,8 @@ pub fn join_intact(mut run: Vec<u8>, offset: u64, number: u32) -> Result<Vec<u8>
     let Ok(first) = FrameHeader::read(&run, offset) else { return Err(run) };
     let (frame_len, mut len) = (frame::HEADER_LEN + first.len, None);
     for (index, bytes) in run.chunks(frame_len).enumerate() {
-        let shard = frame::payload(bytes, offset + (index * frame_len) as u64, FrameKind::Shard).and_then(Shard::read);
+        let shard = frame::payload(bytes, offset + (index * frame_len) as u64, FrameKind::Shard)
+            .and_then(Shard::read);
         let is_next = |shard: Shard| {
             (shard.number, shard.index, shard.count() * frame_len) == (number, index, run.len())
                 && *len.get_or_insert(shard.len) == shard.len

@@ -4,11 +4,13 @@ use std::io::Write;
 
 use super::catalog::{Catalog, FREE_WEIGHT, WEIGHT_PER_BYTE};
 use super::frame::{self, FrameKind, FrameWriter, Place};
-use super::index::{self, DictionaryRef, Layout, Root};
+use super::header::{HEADER_LEN, Header, VERSION};
+use super::index::{self, DictionaryRef, Tally};
 use super::journal::{self, Event, MAX_EVENTS};
+use super::layout::{Footing, Layout};
 use super::pages::Row;
 use super::record::{self, Extent};
-use super::{STRETCH, header, shards};
+use super::{STRETCH, shards};
 use crate::block::dictionary::MAX_DICTIONARY_LEN;
 use crate::block::opened::summarize;
 use crate::error::{Error, Result};
@@ -33,17 +35,18 @@ pub struct Sink<W> {
 impl<W: Write> Sink<W> {
     /// Starts a new archive.
     pub fn new(mut out: W) -> Result<Sink<W>> {
-        out.write_all(&header::header(0))?;
+        out.write_all(&Header { version: VERSION, committed: 0 }.bytes())?;
         Ok(Sink {
-            tree_weight: Catalog::default().weight() as u64,
-            ..Sink::resume(out, header::HEADER_LEN as u64, Layout::default())
+            tree_weight: Catalog::new(0)?.weight(),
+            ..Sink::resume(FrameWriter::new(out, HEADER_LEN as u64), Layout::default())
         })
     }
 
-    /// Goes on after the `offset` bytes of an archive with this layout.
-    pub fn resume(out: W, offset: u64, layout: Layout) -> Sink<W> {
+    /// Goes on after an archive with this layout.
+    pub fn resume(frames: FrameWriter<W>, layout: Layout) -> Sink<W> {
+        let offset = frames.offset;
         Sink {
-            frames: FrameWriter { out, offset },
+            frames,
             layout,
             events: Vec::new(),
             events_weight: 0,
@@ -90,6 +93,9 @@ impl<W: Write> Sink<W> {
 
     /// Adds the key index of a sorted extent.
     pub fn keys(&mut self, extent: Extent, keys: &[u8]) -> Result<()> {
+        if !self.layout.takes_keys(extent.len) {
+            return Ok(());
+        }
         self.wait(FrameKind::Keys, index::write_keys(extent, keys))
     }
 
@@ -117,7 +123,7 @@ impl<W: Write> Sink<W> {
         if self.waiting_bytes >= BATCH { self.flush() } else { Ok(()) }
     }
 
-    fn flush(&mut self) -> Result<()> {
+    pub fn flush(&mut self) -> Result<()> {
         if !self.events.is_empty() {
             let payload = journal::write(&self.events);
             // Entries that compress too well would look like an attack on a reader's memory.
@@ -139,8 +145,9 @@ impl<W: Write> Sink<W> {
             {
                 return Err(Error::damaged("a block is out of place, or precedes its dictionary"));
             }
-            self.layout.rows.push(Row { head, place, local_rules });
+            self.layout.push(&Row { head, place, local_rules })?;
         }
+        self.layout.check_room()?;
         Ok(self.frames.out.flush()?)
     }
 
@@ -153,8 +160,13 @@ impl<W: Write> Sink<W> {
         Ok(())
     }
 
-    /// Writes the index, and returns the output, the archive's length and its root.
-    pub fn finish(mut self, catalog: &Catalog) -> Result<(W, u64, Root)> {
+    /// Writes the whole index, and returns the output, the archive's length and its tally.
+    pub fn finish(self, catalog: &Catalog) -> Result<(W, u64, Tally)> {
+        self.finish_tier(catalog, Footing::default())
+    }
+
+    /// The same for an index that has lower tiers.
+    pub fn finish_tier(mut self, catalog: &Catalog, footing: Footing) -> Result<(W, u64, Tally)> {
         self.flush()?;
         // The journal and the index stand in for each other, so no stretch may touch both.
         // An archive that is shorter than a stretch is not worth growing for that.
@@ -163,8 +175,8 @@ impl<W: Write> Sink<W> {
         {
             self.pad_to(end + STRETCH as u64)?;
         }
-        let root = self.layout.write_index(catalog, &mut self.frames)?;
+        let tally = self.layout.write_tier(catalog, footing, &mut self.frames)?;
         self.frames.out.flush()?;
-        Ok((self.frames.out, self.frames.offset, root))
+        Ok((self.frames.out, self.frames.offset, tally))
     }
 }

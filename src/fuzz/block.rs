@@ -4,19 +4,26 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use super::archive::MAX_TEXT;
+use crate::bits::cpu::PORTABLE;
 use crate::bits::varint::Cursor;
 use crate::block::coder::{Coder, Draft};
 use crate::block::dictionary::{Dictionary, Outer};
 use crate::block::head::{Coding, Origin};
+use crate::block::layer::Layer;
 use crate::block::opened::{Opened, summarize};
-use crate::block::vf::{PORTABLE, Scratch};
+use crate::block::phrasebook::Phrasebook;
+use crate::block::vf::Scratch;
+use crate::grammar::phrases::Phrases;
 use crate::pack::options::PackOptions;
 use crate::pack::settings::Settings;
 
-/// A stored dictionary as `bytes`, empty for number 0, and then a block's payload.
+/// A stored dictionary as `bytes`, empty for number 0, and then a block's payload. If the
+/// dictionary is a layer, its base lies between the two, in the same way.
 pub fn block(data: &[u8]) {
     let mut cursor = Cursor::new(data);
-    let Some(dictionary) = cursor.bytes(usize::MAX, "a dictionary").ok().and_then(load) else { return };
+    let Some(dictionary) = phrasebook(&mut cursor) else { return };
+    // Rules that are followed must give what they give once expanded.
+    let expanded = phrasebook(&mut Cursor::new(data)).filter(|phrases| phrases.expand().is_ok());
     let payload = cursor.rest();
     let summary = summarize(payload);
     let mut whole = Opened::default();
@@ -46,8 +53,11 @@ pub fn block(data: &[u8]) {
     PORTABLE.set(true);
     whole.open_copy(payload).unwrap();
     let mut exact = vec![0; own_len];
-    assert!(whole.read_own(&dictionary, 0, &mut exact).ok().map(|()| exact) == text);
+    if let Some(expanded) = &expanded {
+        assert!(whole.read_own(expanded, 0, &mut exact).ok().map(|()| exact) == text);
+    }
     PORTABLE.set(false);
+    let is_sound = expanded.is_some();
 
     for step in (1..=6).filter(|_| own_len > 0) {
         let start = if step == 1 { own_len - 1 } else { seed.wrapping_mul(step * 7919) % own_len };
@@ -59,15 +69,20 @@ pub fn block(data: &[u8]) {
         }
         let mut expanded = Scratch::default();
         let direct = whole.codewords().map(|(view, body)| {
-            view.expand(body, &dictionary.phrases, range.clone(), &mut expanded)
-                .map(|found| &expanded.text[found])
+            view.expand(body, &dictionary, range.clone(), &mut expanded).map(|found| &expanded.text[found])
         });
         // A range need not notice damage elsewhere in its block, but a sound block gives every range.
         let ranges = [Some(whole.own_text(&dictionary, range.clone())), direct];
-        if let Some(text) = &text {
+        if let Some(text) = text.as_ref().filter(|_| is_sound) {
             ranges.into_iter().flatten().for_each(|found| assert!(*found.unwrap() == text[range.clone()]));
         }
     }
+}
+
+fn phrasebook(cursor: &mut Cursor) -> Option<Phrasebook> {
+    let stored = cursor.bytes(usize::MAX, "a dictionary").ok()?;
+    let Ok(layer) = Layer::load(stored.to_vec()) else { return load(stored).map(Phrasebook::plain) };
+    Phrasebook::new(load(cursor.bytes(usize::MAX, "a base").ok()?)?, Some(layer.into())).ok()
 }
 
 /// Most changes leave the dictionary alone, so the last one is kept.
@@ -87,8 +102,16 @@ fn load(stored: &[u8]) -> Option<Arc<Dictionary>> {
 
 /// A stored dictionary. `pack --dict` and `--append` also code with one, which must read back.
 pub fn dictionary(data: &[u8]) {
+    if let Ok(layer) = Layer::load(data.to_vec()) {
+        let base = Phrases::new((0..layer.rules.base_len.min(MAX_TEXT)).map(|id| [id as u8]));
+        if base.len() == layer.rules.base_len
+            && let Ok(rules) = layer.rules.expand(&base)
+        {
+            assert!(rules.len() == layer.rules.len && rules.iter().all(|text| text.len() >= 2));
+        }
+    }
     let Ok(dictionary) = Dictionary::load(data) else { return };
-    let phrases = &dictionary.phrases;
+    let Ok(phrases) = dictionary.phrases() else { return };
     assert!(phrases.iter().all(|phrase| !phrase.is_empty()));
     if phrases.memory() > MAX_TEXT {
         return;
@@ -101,9 +124,13 @@ pub fn dictionary(data: &[u8]) {
     let Ok(coder) = Coder::load(1, Arc::new(dictionary)) else { return };
     for draft in [Draft { start: 0, text, copies: Vec::new() }, draft] {
         let mut block = Opened::default();
-        coder.fit(&draft.text);
-        let payload = coder.encode(&draft, &Settings::new(&options).unwrap().recipe, &mut Default::default());
+        let recipe = Settings::new(&options).unwrap().recipe;
+        coder.fit(&draft.text, &recipe);
+        let payload = coder.encode(&draft, &recipe, &mut Default::default());
         block.open_copy(&payload).unwrap();
-        assert!(block.own_text(&coder.dictionary, 0..draft.text.len()).unwrap() == draft.text);
+        assert!(
+            block.own_text(&Phrasebook::plain(Arc::clone(&coder.dictionary)), 0..draft.text.len()).unwrap()
+                == draft.text
+        );
     }
 }

@@ -8,7 +8,7 @@ use crate::format::frame::FrameKind;
 use crate::format::index::{self, Root};
 use crate::format::pages::{self, MAX_PAGE, NodeWriter};
 use crate::format::shards::{Assembler, Shard};
-use crate::format::{journal, record};
+use crate::format::{hashes, journal, record};
 
 /// Where each frame is taken to stand, and the length of the text.
 const FAR: u64 = 1 << 40;
@@ -26,18 +26,26 @@ fn parse(cursor: &mut Cursor) -> Result<()> {
         kind if kind == FrameKind::Journal as u8 => replay(payload)?,
         kind if kind == FrameKind::EntryPage as u8 => {
             let ids = first..first + count as u64;
-            let (nodes, mut page) =
-                (pages::read_nodes(payload, ids.clone(), FAR, FAR)?, NodeWriter::default());
+            let read = |version| pages::read_nodes(payload, version, ids.clone(), FAR, FAR);
+            let (nodes, mut page) = (read(1).or_else(|_| read(2))?, NodeWriter::default());
             ids.clone().zip(&nodes).for_each(|(id, node)| page.push(id, node));
-            assert_eq!(pages::read_nodes(&page.finish(), ids, FAR, FAR).unwrap(), nodes);
+            assert_eq!(pages::read_nodes(&page.finish(), 2, ids, FAR, FAR).unwrap(), nodes);
         }
         kind if kind == FrameKind::BlockPage as u8 => {
             let rows = pages::read_rows(payload, FAR, count, first)?;
             assert_eq!(pages::read_rows(&pages::write_rows(&rows), FAR, count, first).unwrap(), rows);
         }
         kind if kind == FrameKind::Root as u8 => {
-            let root = Root::read(payload, FAR)?;
-            assert_eq!(Root::read(&root.write(), FAR).unwrap(), root);
+            let root = Root::read(payload, FAR, 1)?;
+            assert_eq!(Root::read(&root.write(), FAR, 2).unwrap().contents, root.contents);
+        }
+        kind if kind == FrameKind::Tier as u8 => {
+            let root = Root::read(payload, FAR, 2)?;
+            assert_eq!(Root::read(&root.write(), FAR, 2).unwrap(), root);
+        }
+        kind if kind == FrameKind::HashPage as u8 && count > 0 => {
+            let rows = hashes::read_page(payload, 0, count, first)?;
+            assert_eq!(hashes::read_page(&hashes::write_page(&rows, first), 0, count, first).unwrap(), rows);
         }
         kind if kind == FrameKind::Keys as u8 => {
             let (extent, keys) = index::read_keys(payload)?;
@@ -63,7 +71,7 @@ fn parse(cursor: &mut Cursor) -> Result<()> {
 
 /// Any journal must make a tree whose index a reader accepts.
 fn replay(payload: &[u8]) -> Result<()> {
-    let (events, mut catalog) = (journal::read(payload)?, Catalog::default());
+    let (events, mut catalog) = (journal::read(payload)?, Catalog::new(64 << 10)?);
     if events.iter().map(journal::Event::weight).sum::<usize>() > record::FULL / 16 {
         return Ok(());
     }
@@ -71,9 +79,9 @@ fn replay(payload: &[u8]) -> Result<()> {
     for event in &events {
         catalog.apply(event)?;
     }
-    let (nodes, mut page): (Vec<_>, _) = (catalog.nodes().collect(), NodeWriter::default());
+    let (nodes, mut page): (Vec<_>, _) = (catalog.nodes()?.collect::<Result<_>>()?, NodeWriter::default());
     (0..).zip(&nodes).for_each(|(id, node)| page.push(id, node));
     let entries = nodes.len() as u64;
-    assert_eq!(pages::read_nodes(&page.finish(), 0..entries, entries, i64::MAX as u64).unwrap(), nodes);
+    assert_eq!(pages::read_nodes(&page.finish(), 2, 0..entries, entries, i64::MAX as u64).unwrap(), nodes);
     Ok(())
 }

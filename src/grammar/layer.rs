@@ -159,8 +159,12 @@ impl StoredRules {
                 (*width, at) = (field(&self.bytes, at, size) as u8, at + size as usize);
             }
             let first_high = cpu.select(word(&self.bytes, at), u32::from(rules) - 1) as u8 + 1;
-            let extra_high = cpu.select(word(&self.bytes, at + usize::from(first_high)), u32::from(rules) - 1) as u8 + 1;
-            if first_high.max(extra_high) > 64 || widths[0] > MAX_WIDTH || !(1..=MAX_WIDTH).contains(&widths[2]) {
+            let extra_high =
+                cpu.select(word(&self.bytes, at + usize::from(first_high)), u32::from(rules) - 1) as u8 + 1;
+            if first_high.max(extra_high) > 64
+                || widths[0] > MAX_WIDTH
+                || !(1..=MAX_WIDTH).contains(&widths[2])
+            {
                 return None;
             }
             let chunk = Chunk { start: at as u32, before, highs: [first_high, extra_high], widths, rules };
@@ -179,7 +183,8 @@ impl StoredRules {
     #[inline(always)]
     fn find(&self, cpu: Cpu, chunk: &Chunk, index: u32) -> (Rule, u32) {
         let (bytes, start) = (&self.bytes[..], chunk.start as usize);
-        let (first_width, extra_width, width) = (u32::from(chunk.widths[0]), u32::from(chunk.widths[1]), u32::from(chunk.widths[2]));
+        let (first_width, extra_width, width) =
+            (u32::from(chunk.widths[0]), u32::from(chunk.widths[1]), u32::from(chunk.widths[2]));
         let first_lows = start + usize::from(chunk.highs[0]) + usize::from(chunk.highs[1]);
         let extra_lows = first_lows + usize::from(chunk.rules) * first_width as usize;
         let value = |highs: u64, lows: usize, width: u32, index: u32| {
@@ -243,7 +248,12 @@ impl StoredRules {
     pub fn append_parts(&self, rule: &Rule, parts: &mut Vec<u32>) {
         // Most rules are short, and a fixed number of parts needs no branch.
         let end = parts.len() + 1 + rule.others as usize;
-        parts.extend([rule.first, self.other_part(rule, 0), self.other_part(rule, 1), self.other_part(rule, 2)]);
+        parts.extend([
+            rule.first,
+            self.other_part(rule, 0),
+            self.other_part(rule, 1),
+            self.other_part(rule, 2),
+        ]);
         if rule.others > 3 {
             parts.extend((3..rule.others).map(|index| self.other_part(rule, index)));
         }
@@ -271,7 +281,9 @@ impl Chunk {
 
 #[cold]
 fn too_long() -> Error {
-    Error::damaged(format_args!("rules expand past the limit of {MAX_PHRASE_LEN} bytes each or {MAX_PHRASE_BYTES} in all"))
+    Error::damaged(format_args!(
+        "rules expand past the limit of {MAX_PHRASE_LEN} bytes each or {MAX_PHRASE_BYTES} in all"
+    ))
 }
 
 impl Sequences {
@@ -340,11 +352,15 @@ mod tests {
     fn stored_rules_of_any_length_and_order_expand_to_their_parts() {
         let mut rng = fastrand::Rng::with_seed(13);
         for count in [1, 31, 32, 33, 700] {
-            let (mut rules, mut texts) = (Sequences::default(), (0..=255).map(|byte| vec![byte]).collect::<Vec<_>>());
+            let (mut rules, mut texts) =
+                (Sequences::default(), (0..=255).map(|byte| vec![byte]).collect::<Vec<_>>());
             for rule in 0..count {
                 let most = if rule % 50 == 7 { 300 } else { 5 };
                 let short = |&part: &u32| texts[part as usize].len() < 9;
-                let parts: Vec<u32> = std::iter::repeat_with(|| rng.u32(..256 + rule)).filter(short).take(2 + rule as usize * 7 % most).collect();
+                let parts: Vec<u32> = std::iter::repeat_with(|| rng.u32(..256 + rule))
+                    .filter(short)
+                    .take(2 + rule as usize * 7 % most)
+                    .collect();
                 texts.push(parts.iter().flat_map(|&part| texts[part as usize].clone()).collect());
                 rules.push(parts);
             }

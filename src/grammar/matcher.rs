@@ -19,7 +19,8 @@ pub const PLACES: usize = 256;
 /// Bytes that must follow a text, whatever they are.
 pub const PADDING: usize = HASHED;
 const WAYS: usize = 8;
-const MIXERS: [u64; 4] = [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9, 0x94d0_49bb_1331_11eb, 0xd6e8_feb8_6659_fd93];
+const MIXERS: [u64; 4] =
+    [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9, 0x94d0_49bb_1331_11eb, 0xd6e8_feb8_6659_fd93];
 
 /// A phrase's number and length. Inside this module, one of length 0 names a [`Family`].
 #[derive(Clone, Copy, Default)]
@@ -121,7 +122,12 @@ impl Default for Queries {
 fn words(text: &[u8], at: u32) -> [u64; 4] {
     let bytes: &[u8; HASHED] = text[at as usize..].first_chunk().expect("padding follows");
     let words = bytes.as_chunks().0;
-    [u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1]), u64::from_le_bytes(words[2]), u64::from_le_bytes(words[3])]
+    [
+        u64::from_le_bytes(words[0]),
+        u64::from_le_bytes(words[1]),
+        u64::from_le_bytes(words[2]),
+        u64::from_le_bytes(words[3]),
+    ]
 }
 
 /// The hash of the bytes up to and including number `last`.
@@ -213,11 +219,13 @@ impl Matcher {
         }
         // A family's members are settled last, since each needs those before it.
         let room = |ends: &[u32]| (ends[0], (ends[1] - ends[0] - 1).clamp(1, HASHED as u32 - 1));
-        matcher.shorter = matcher.longest_at(bytes, &offsets[..=count].windows(2).map(room).collect::<Vec<_>>());
+        matcher.shorter =
+            matcher.longest_at(bytes, &offsets[..=count].windows(2).map(room).collect::<Vec<_>>());
         let mut above: Vec<Match> = Vec::new();
         for &member in &long {
             let text = phrases.get(member.id());
-            let is_start = |start: &Match| start.len() < member.len() && text.starts_with(phrases.get(start.id()));
+            let is_start =
+                |start: &Match| start.len() < member.len() && text.starts_with(phrases.get(start.id()));
             above.truncate(above.iter().rposition(is_start).map_or(0, |last| last + 1));
             if let Some(&start) = above.last() {
                 matcher.shorter[member.id() as usize] = start;
@@ -285,7 +293,13 @@ impl Matcher {
     /// Finds the longest phrase at the first `count` places. `room` has the most bytes that it may
     /// take, given the query's number and place; with none, it is a byte all the same.
     #[inline(always)]
-    pub fn longest(&self, text: &[u8], queries: &mut Queries, count: usize, room: impl Fn(usize, u32) -> u32) {
+    pub fn longest(
+        &self,
+        text: &[u8],
+        queries: &mut Queries,
+        count: usize,
+        room: impl Fn(usize, u32) -> u32,
+    ) {
         let Queries { at, found, lengths, pending, hashes } = queries;
         let (short, long, buckets) = (&self.short_lengths[..], &self.long_lengths[..], &self.buckets[..]);
         assert!(count <= PLACES && !short.is_empty() && !long.is_empty() && !buckets.is_empty());
@@ -294,7 +308,9 @@ impl Matcher {
             let (words, room) = (words(text, at[index]), room(index, at[index]));
             let [three, five, eight, twelve] = prefixes(words);
             let bits = |hash: u64, mask: u8| u32::from(short[slot(short, hash)] & mask);
-            lengths[index] = (bits(three, 0x03) | bits(five, 0x1c)) << 2 | bits(eight, 0xf0) << 3 | long[slot(long, twelve)];
+            lengths[index] = (bits(three, 0x03) | bits(five, 0x1c)) << 2
+                | bits(eight, 0xf0) << 3
+                | long[slot(long, twelve)];
             found[index] = self.doubles[usize::from(words[0] as u16)];
             if room < HASHED as u32 {
                 lengths[index] &= (1 << room) - 1;
@@ -352,7 +368,11 @@ impl Matcher {
         while found.len() as usize > shared.max(HASHED - 1) {
             found = self.shorter(found);
         }
-        if found.len() as usize <= text.len() { found } else { self.singles[text.first().map_or(0, |&byte| byte.into())] }
+        if found.len() as usize <= text.len() {
+            found
+        } else {
+            self.singles[text.first().map_or(0, |&byte| byte.into())]
+        }
     }
 }
 
@@ -369,15 +389,18 @@ mod tests {
     #[test]
     fn the_longest_match_agrees_with_trying_every_phrase() {
         let mut rng = fastrand::Rng::with_seed(11);
-        let text: Vec<u8> = (0..3000).map(|at| if rng.usize(..25) == 0 { 0 } else { b"ab"[at % 2] }).collect();
-        let words: std::collections::BTreeSet<_> = (0..300).map(|i| &text[rng.usize(..2900)..][..2 + i % 70]).collect();
+        let text: Vec<u8> =
+            (0..3000).map(|at| if rng.usize(..25) == 0 { 0 } else { b"ab"[at % 2] }).collect();
+        let words: std::collections::BTreeSet<_> =
+            (0..300).map(|i| &text[rng.usize(..2900)..][..2 + i % 70]).collect();
         let bytes: Vec<u8> = (0..=255).collect();
         let phrases = Phrases::new(bytes.chunks(1).chain(words));
         let places: Vec<(u32, u32)> = (0..2900).map(|at| (at, rng.u32(1..100))).collect();
         let found = Matcher::new(&phrases).longest_at(&text, &places);
         for (&(at, room), found) in places.iter().zip(found) {
             let text = &text[at as usize..][..room as usize];
-            let longest = phrases.iter().filter(|phrase| text.starts_with(phrase)).max_by_key(|phrase| phrase.len());
+            let longest =
+                phrases.iter().filter(|phrase| text.starts_with(phrase)).max_by_key(|phrase| phrase.len());
             assert_eq!(Some(phrases.get(found.id())), longest);
         }
     }

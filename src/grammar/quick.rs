@@ -58,7 +58,8 @@ impl QuickParser {
         let mut waiting = (0..end).step_by(STRETCH);
         let (mut lanes, mut done) = (Vec::with_capacity(LANES), vec![Lane::default(); waiting.len()]);
         while lanes.len() + waiting.len() > 0 {
-            let start = |at: u32| Lane { at, next: at, stop: end.min(at + STRETCH as u32), ..Lane::default() };
+            let start =
+                |at: u32| Lane { at, next: at, stop: end.min(at + STRETCH as u32), ..Lane::default() };
             // A new lane's first step takes no text, and only finds the longest phrase at its start.
             lanes.extend(waiting.by_ref().take(LANES - lanes.len()).map(start));
             while lanes.iter().fold(true, |all, lane| all & (lane.at < lane.stop)) {
@@ -92,13 +93,21 @@ impl QuickParser {
 }
 
 /// Moves each lane on by one phrase.
-fn step<const N: usize>(matcher: &Matcher, text: &[u8], queries: &mut Queries, lanes: &mut [Lane], taken: &mut [Match]) {
+fn step<const N: usize>(
+    matcher: &Matcher,
+    text: &[u8],
+    queries: &mut Queries,
+    lanes: &mut [Lane],
+    taken: &mut [Match],
+) {
     fastest(
         #[inline(always)]
         |_| {
             let end = (text.len() - PADDING) as u32;
             let mut choices = [[Match::default(); N]; LANES];
-            for ((lane, choices), places) in lanes.iter().zip(&mut choices).zip(queries.at.as_chunks_mut::<N>().0) {
+            for ((lane, choices), places) in
+                lanes.iter().zip(&mut choices).zip(queries.at.as_chunks_mut::<N>().0)
+            {
                 choices[0] = lane.longest;
                 for choice in 1..N {
                     let longer = choices[choice - 1];
@@ -109,7 +118,9 @@ fn step<const N: usize>(matcher: &Matcher, text: &[u8], queries: &mut Queries, l
                 }
             }
             matcher.longest(text, queries, lanes.len() * N, |_, at| end - at);
-            for ((lane, choices), nexts) in lanes.iter_mut().zip(&choices).zip(queries.found.as_chunks::<N>().0) {
+            for ((lane, choices), nexts) in
+                lanes.iter_mut().zip(&choices).zip(queries.found.as_chunks::<N>().0)
+            {
                 // The low bits carry the choice through `max`, and prefer the longest.
                 let score = |choice: usize| {
                     let (first, next) = (choices[choice], nexts[choice]);
@@ -144,7 +155,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(12);
         let mut text: Vec<u8> = (0..20_000).map(|_| b"aab\0"[rng.usize(..4)]).collect();
         text[5000..9000].fill(b'a');
-        let words: Vec<&[u8]> = (0..3000).map(|i| &text[rng.usize(..19_900)..][..2 + i % 7 + i / 2990 * 60]).collect();
+        let words: Vec<&[u8]> =
+            (0..3000).map(|i| &text[rng.usize(..19_900)..][..2 + i % 7 + i / 2990 * 60]).collect();
         let bytes: Vec<u8> = (0..=255).collect();
         let phrases = Phrases::new(bytes.chunks(1).chain(words));
         let (matcher, mut parser) = (Matcher::new(&phrases), QuickParser::default());

@@ -89,13 +89,18 @@ impl RePair {
         }
         sequence.retain(|&symbol| symbol != NONE);
         let rules = std::mem::take(&mut self.rules);
-        if rules.len() > limits.max_rules { keep_commonest(rules, limits.max_rules, sequence, lengths) } else { rules }
+        if rules.len() > limits.max_rules {
+            keep_commonest(rules, limits.max_rules, sequence, lengths)
+        } else {
+            rules
+        }
     }
 
     /// Lists all pairs as changed, and returns how many there are.
     fn start(&mut self, sequence: &[u32]) -> usize {
         let len = sequence.len();
-        for table in [&mut self.symbols, &mut self.places, &mut self.numbers, &mut self.ranks, &mut self.list] {
+        for table in [&mut self.symbols, &mut self.places, &mut self.numbers, &mut self.ranks, &mut self.list]
+        {
             make_room(table, len + AHEAD + 4);
         }
         self.symbols[1..=len].copy_from_slice(sequence);
@@ -124,7 +129,8 @@ impl RePair {
         let mut hashes = [0; BATCH];
         for batch in self.list[..changed].chunks(BATCH) {
             for (hash, &at) in hashes.iter_mut().zip(batch) {
-                let (left, right) = (u64::from(self.symbols[at as usize]), u64::from(self.symbols[at as usize + 1]));
+                let (left, right) =
+                    (u64::from(self.symbols[at as usize]), u64::from(self.symbols[at as usize + 1]));
                 let mixed = (left << 32 | right).wrapping_mul(0x9e37_79b9_7f4a_7c15);
                 *hash = (mixed ^ mixed >> 32).wrapping_mul(0xbf58_476d_1ce4_e5b9);
                 prefetch(table, slot_of(*hash));
@@ -283,7 +289,12 @@ impl RePair {
 
 /// Keeps the `most` rules that stand for the most places, and writes the others out. That is what
 /// Re-Pair would have had on stopping there.
-fn keep_commonest(rules: Vec<[u32; 2]>, most: usize, sequence: &mut Vec<u32>, lengths: &mut Vec<u32>) -> Vec<[u32; 2]> {
+fn keep_commonest(
+    rules: Vec<[u32; 2]>,
+    most: usize,
+    sequence: &mut Vec<u32>,
+    lengths: &mut Vec<u32>,
+) -> Vec<[u32; 2]> {
     let first_rule = lengths.len() - rules.len();
     let mut counts = vec![0u32; lengths.len()];
     for &symbol in &*sequence {
@@ -296,7 +307,8 @@ fn keep_commonest(rules: Vec<[u32; 2]>, most: usize, sequence: &mut Vec<u32>, le
     }
     // No rule is commoner than its halves, and they come before it.
     let order = |symbol: usize| (std::cmp::Reverse(counts[symbol]), symbol);
-    let first_dropped = *(first_rule..lengths.len()).map(order).collect::<Vec<_>>().select_nth_unstable(most).1;
+    let first_dropped =
+        *(first_rule..lengths.len()).map(order).collect::<Vec<_>>().select_nth_unstable(most).1;
     let (mut numbers, mut kept) = ((0..first_rule as u32).collect::<Vec<_>>(), Vec::with_capacity(most));
     for (halves, symbol) in rules.iter().zip(first_rule..) {
         let stays = order(symbol) < first_dropped;

@@ -29,13 +29,16 @@ pub struct Spelling {
 impl Spelling {
     /// Gives each import the number that `numbers` has for it, and sorts them.
     pub fn renumber(&mut self, numbers: &[u32]) {
-        let keyed = self.imports.iter().zip(0..).map(|(&old, index)| u64::from(numbers[old as usize]) << 32 | index);
+        let keyed =
+            self.imports.iter().zip(0..).map(|(&old, index)| u64::from(numbers[old as usize]) << 32 | index);
         let mut order: Vec<u64> = keyed.collect();
         order.sort_unstable();
-        let (mut symbols, lengths) = ((0..self.lengths.len() as u32).collect::<Vec<_>>(), self.lengths.clone());
+        let (mut symbols, lengths) =
+            ((0..self.lengths.len() as u32).collect::<Vec<_>>(), self.lengths.clone());
         for (new, key) in order.into_iter().enumerate() {
             let old = key as u32 as usize;
-            (self.imports[new], self.lengths[new], symbols[old]) = ((key >> 32) as u32, lengths[old], new as u32);
+            (self.imports[new], self.lengths[new], symbols[old]) =
+                ((key >> 32) as u32, lengths[old], new as u32);
         }
         for symbol in &mut self.code {
             *symbol = symbols[*symbol as usize];

@@ -9,8 +9,8 @@ use hashbrown::HashMap;
 
 use super::matcher::{MAX_MATCHED, Matcher};
 use super::parse::{Lattice, Parser};
-use super::quick::QuickParser;
 use super::phrases::{MAX_PHRASE_BYTES, Phrases};
+use super::quick::QuickParser;
 use super::repair::{Limits, RePair};
 use super::rules::Rules;
 use crate::error::Result;
@@ -74,7 +74,9 @@ impl Trainer<'_> {
         match self.plan.choices.filter(|_| self.phrases.len() <= MAX_MATCHED) {
             Some(choices) => {
                 let matcher = Matcher::new(&self.phrases);
-                self.parse_with(stride, |parser: &mut QuickParser, text, out| parser.parse(&matcher, text, choices, out))
+                self.parse_with(stride, |parser: &mut QuickParser, text, out| {
+                    parser.parse(&matcher, text, choices, out)
+                })
             }
             None => {
                 let parser = Parser::new(&self.phrases);
@@ -83,7 +85,11 @@ impl Trainer<'_> {
         }
     }
 
-    fn parse_with<S: Default>(&self, stride: usize, parse: impl Fn(&mut S, &[u8], &mut Vec<u32>) + Sync) -> Vec<Vec<u32>> {
+    fn parse_with<S: Default>(
+        &self,
+        stride: usize,
+        parse: impl Fn(&mut S, &[u8], &mut Vec<u32>) + Sync,
+    ) -> Vec<Vec<u32>> {
         let batches = self.sample.chunks(PIECE * BATCH * stride);
         parallel::map(self.plan.threads, batches, |(state, text): &mut (S, Vec<u8>), batch| {
             text.clear();

@@ -22,6 +22,8 @@ pub struct Options {
     /// What the mount table calls the source.
     pub fsname: Option<String>,
     pub threads: Option<usize>,
+    /// The bytes of memory for dictionaries.
+    pub dictionary_memory: Option<u64>,
 }
 
 impl Options {
@@ -44,6 +46,9 @@ impl Options {
                 ("uid", _) => options.uid = Some(number(0, u32::MAX - 1)?),
                 ("gid", _) => options.gid = Some(number(0, u32::MAX - 1)?),
                 ("threads", _) => options.threads = Some(number(1, MAX_THREADS)? as usize),
+                ("dictionary_mib", _) => {
+                    options.dictionary_memory = Some(u64::from(number(1, 1 << 20)?) << 20)
+                }
                 ("fsname", _) if !value.is_empty() => options.fsname = Some(value.to_owned()),
                 ("subtype", "vfar") => {}
                 _ if IGNORED.split(' ').any(|ignored| ignored == name) => {}

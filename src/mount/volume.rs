@@ -59,7 +59,7 @@ impl Volume {
     /// Loads what the first read would otherwise wait for. That read reports any error.
     pub fn warm(&self) {
         let _ = self.archive.block(0);
-        let first = self.archive.base(self.archive.root().dictionaries.len().min(1) as u32);
+        let first = self.archive.base(self.archive.contents().dictionaries.len().min(1) as u32);
         let _ = first.and_then(|base| base.phrases().map(drop));
     }
 
@@ -140,14 +140,20 @@ impl Volume {
         mut full: impl FnMut(&OsStr, &Stat, u64) -> bool,
     ) -> Answer<()> {
         let folder = self.entry(inode)?;
-        for (name, inode, next) in [(".", inode, 1), ("..", folder.node().parent + 1, 2)] {
+        let parent = if from < 2 {
+            self.archive.parent(&folder).map_err(|error| self.fail(error))?.inode()
+        } else {
+            inode
+        };
+        for (name, inode, next) in [(".", inode, 1), ("..", parent, 2)] {
             if from < next && full(name.as_ref(), &self.stat(inode)?, next) {
                 return Ok(());
             }
         }
-        let (mut offered, mut next) = (from < 2, from.max(2));
-        for child in self.archive.children(&folder, next - 2) {
-            next += 1;
+        // Past those two, a position stands for the entry before it.
+        let (mut offered, after) = (from < 2, (from > 2).then(|| self.archive.entry(from - 2)).transpose());
+        let after = after.map_err(|_| Errno::INVAL)?;
+        for child in self.archive.children(&folder, after.as_ref()) {
             match child
                 .map_err(|error| self.fail(error))
                 .and_then(|child| Ok((self.describe(&child)?, child)))
@@ -158,7 +164,7 @@ impl Volume {
                         self.archive.blame(&child, Error::invalid("the name is too long to list"))
                     );
                 }
-                Ok((stat, child)) if full(child.name(), &stat, next) => break,
+                Ok((stat, child)) if full(child.name(), &stat, child.id + 2) => break,
                 Ok(_) => offered = true,
                 // What came before the damage is delivered; the next call starts at it, and fails.
                 Err(_) if offered => break,
@@ -210,7 +216,7 @@ impl Volume {
 
     /// The contents' size in [`UNIT`]s, and the number of entries.
     pub fn usage(&self) -> (u64, u64) {
-        let root = self.archive.root();
-        (root.input_bytes.div_ceil(UNIT.into()), root.entries())
+        let tally = self.archive.tally();
+        (tally.input_bytes.div_ceil(UNIT.into()), tally.entries)
     }
 }

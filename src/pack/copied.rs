@@ -24,16 +24,25 @@ impl CopiedDictionaries {
         self.layer = None;
     }
 
+    /// Says that another layer has been written.
+    pub fn forget_layer(&mut self) {
+        self.layer = None;
+    }
+
     /// The new number of a dictionary of `archive`, which is written to `sink` unless it is there.
     pub fn number(&mut self, archive: &Archive, number: u32, sink: &mut Sink<Output>) -> Result<u32> {
         let last_layer = self.layer.filter(|layer| layer.0 == number).map(|layer| layer.1);
-        if let Some(known) = last_layer.or(self.by_number.get(&number).copied()).or((number == 0).then_some(0)) {
+        if let Some(known) =
+            last_layer.or(self.by_number.get(&number).copied()).or((number == 0).then_some(0))
+        {
             return Ok(known);
         }
-        let listed = &archive.root().dictionaries[number as usize - 1];
+        let listed = &archive.contents().dictionaries[number as usize - 1];
         let stored = archive.stored_dictionary(number).within(archive.name())?;
         if blake3::hash(&stored) != listed.hash {
-            return Err(Error::damaged(format_args!("dictionary {number} fails its hash")).within(archive.name()));
+            return Err(
+                Error::damaged(format_args!("dictionary {number} fails its hash")).within(archive.name())
+            );
         }
         if let Some(base) = listed.preface.base {
             let moved = Layer::moved(&stored, self.number(archive, base, sink)?).within(archive.name())?;

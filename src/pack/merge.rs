@@ -2,6 +2,7 @@
 //!
 //! Each part's journal is replayed rather than rebuilt from its index, so the result extracts from
 //! a pipe as the parts do, and a folder that a part only implies never overrides a described one.
+//! Only a journal that removes entries is not, as it would remove those of other parts too.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,17 +11,19 @@ use std::path::Path;
 use super::copied::CopiedDictionaries;
 use super::footprint::Fate;
 use super::output::Output;
+use super::retell::{self, Retelling};
 use super::writer::PackSummary;
 use crate::alphabetic::keys::KeyIndexBuilder;
+use crate::archive::worklist::Worklist;
 use crate::archive::{Archive, Located};
 use crate::block::head::{Coding, Head, MAX_TEXT_LEN};
 use crate::disk::identity;
 use crate::error::{Error, Escaped, Result, Within};
-use crate::format::catalog::Catalog;
 use crate::format::frame::Place;
 use crate::format::journal::{Event, Record};
+use crate::format::layout;
+use crate::format::pages::Node;
 use crate::format::record::Extent;
-use crate::format::sink::Sink;
 use crate::meta::Kind;
 use crate::progress::{Progress, Stage};
 
@@ -69,11 +72,15 @@ pub(crate) fn merge_into(
     options: &MergeOptions,
 ) -> Result<PackSummary> {
     let parts: Vec<&Path> = parts.iter().map(AsRef::as_ref).collect();
-    let mut total = 0u64;
+    let (mut total, mut blocks, mut layers) = (0u64, 0u64, 0u64);
     // Parts are open one at a time, as there may be thousands.
     for part in &parts {
         let archive = Archive::open_any(part)?;
         total = total.saturating_add(archive.text_len());
+        blocks = blocks.saturating_add(archive.block_count());
+        layers +=
+            archive.contents().dictionaries.iter().filter(|listed| listed.preface.base.is_some()).count()
+                as u64;
         // A part may give way to the result, which holds all of it.
         if let Ok(file) = part.metadata().map(|meta| identity(&meta))
             && output.footprint.fate(file) != Some(Fate::Replaced)
@@ -84,10 +91,10 @@ pub(crate) fn merge_into(
     if total > MAX_TEXT_LEN {
         return Err(Error::invalid("the files are longer together than the format's limit"));
     }
+    layout::check_room(blocks, layers)?;
     options.progress.set(Stage::Copying, 0, Some(total));
     let mut merger = Merger {
-        catalog: Catalog::default(),
-        sink: Sink::new(output)?,
+        out: Retelling::new(output)?,
         base: 0,
         dictionaries: CopiedDictionaries::default(),
         merged: Vec::new(),
@@ -99,14 +106,14 @@ pub(crate) fn merge_into(
             None => merger.add(next, None)?,
         }
     }
-    let (output, archive_bytes, root) = merger.sink.finish(&merger.catalog)?;
+    let (output, archive_bytes, tally) = merger.out.sink.finish(&merger.out.catalog)?;
     let warning = output.warning.clone();
     output.commit(archive_bytes)?;
     if let Some(warning) = &warning {
         log::warn!("{warning}");
     }
     let warnings = warning.is_some().into();
-    Ok(PackSummary { files: root.files, input_bytes: root.input_bytes, archive_bytes, warnings })
+    Ok(PackSummary { files: tally.files, input_bytes: tally.input_bytes, archive_bytes, warnings })
 }
 
 /// A file whose pieces are the whole texts of several parts.
@@ -131,7 +138,7 @@ impl Joined {
             }
             joined.file.extent.len = joined.file.extent.len.saturating_add(piece.extent.len);
             joined.pieces += 1;
-            joined.maybe_sorted |= !part.root().keys.is_empty();
+            joined.maybe_sorted |= !part.contents().keys.is_empty();
         }
         Ok(joined.filter(|joined| joined.pieces > 1))
     }
@@ -139,7 +146,7 @@ impl Joined {
 
 /// The part's only regular file, if that is all of its text.
 fn sole_file(part: &Archive) -> Result<Option<Record>> {
-    if part.root().files != 1 {
+    if part.tally().files != 1 {
         return Ok(None);
     }
     for found in part.walk() {
@@ -186,6 +193,15 @@ impl Part<'_> {
         self.archive.events(frame).within(self.archive.name())
     }
 
+    fn has_removals(&self) -> Result<bool> {
+        for &(frame, _) in self.journal.iter().filter(|_| self.archive.index().version() > 1) {
+            if self.events(frame)?.iter().any(|event| matches!(event, Event::Remove(_))) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// A piece's files give way to the joined one, and so does all that once stood in its place.
     fn keeps(&self, record: &Record) -> bool {
         let Some(joined) = self.piece_of else { return true };
@@ -199,8 +215,7 @@ impl Part<'_> {
 }
 
 struct Merger<'a> {
-    catalog: Catalog,
-    sink: Sink<Output<'a>>,
+    out: Retelling<'a>,
     /// The length of the text so far.
     base: u64,
     dictionaries: CopiedDictionaries,
@@ -217,7 +232,7 @@ impl<'a> Merger<'a> {
         if joined.maybe_sorted
             && let Some(keys) = keys_of(pieces)?
         {
-            self.sink.keys(file.extent, &keys)?;
+            self.out.sink.keys(file.extent, &keys)?;
         }
         Ok(())
     }
@@ -236,6 +251,11 @@ impl<'a> Merger<'a> {
         };
         let (archive, name) = (&archive, archive.name());
         let whole = joined.and_then(|(file, is_first)| is_first.then_some(file));
+        let mut listed = None;
+        if part.has_removals()? {
+            part.journal.clear();
+            listed = Some(self.copy_folders(&part)?);
+        }
         self.check_names(&part, whole)?;
         let mut journal = std::mem::take(&mut part.journal).into_iter().peekable();
         if let Some(file) = whole {
@@ -243,7 +263,7 @@ impl<'a> Merger<'a> {
             for (frame, _) in journal.by_ref() {
                 self.copy_events(&mut part, frame)?;
             }
-            self.event(Event::Entry(file.clone()))?;
+            self.out.event(Event::Entry(file.clone()))?;
         }
         self.dictionaries.begin_archive();
         for block in archive.blocks() {
@@ -251,16 +271,21 @@ impl<'a> Merger<'a> {
             while let Some((frame, _)) = journal.next_if(|frame| frame.1 <= block.row.head.start) {
                 self.copy_events(&mut part, frame)?;
             }
+            self.copy_files(&part, listed.as_mut(), block.row.head.end())?;
             self.copy_block(archive, &block)?;
         }
+        self.copy_files(&part, listed.as_mut(), u64::MAX)?;
         for (frame, _) in journal {
             self.copy_events(&mut part, frame)?;
         }
-        for &(_, extent) in &archive.root().keys {
+        if joined.is_none() {
+            self.copy_fingerprints(archive)?;
+        }
+        for &(_, extent) in &archive.contents().keys {
             if joined.is_none()
                 && let Some(keys) = archive.keys(extent).within(name)?
             {
-                self.sink.keys(Extent { start: extent.start + self.base, ..extent }, &keys)?;
+                self.out.sink.keys(Extent { start: extent.start + self.base, ..extent }, &keys)?;
             }
         }
         self.base += archive.text_len();
@@ -271,13 +296,7 @@ impl<'a> Merger<'a> {
     /// Fails if the part, or the `joined` file that it starts, would replace something of the
     /// earlier parts.
     fn check_names(&self, part: &Part, joined: Option<&Record>) -> Result<()> {
-        let check = |Record { path, meta, .. }: &Record| {
-            let old = self.catalog.deepest(path);
-            if old.kind != Kind::Directory || (old.len == path.len() && meta.kind != Kind::Directory) {
-                return Err(self.clash_error(&path[..old.len]).within(part.archive.name()));
-            }
-            Ok(())
-        };
+        let check = |record: &Record| self.check_name(part, record);
         for &(frame, _) in &part.journal {
             part.events(frame)?
                 .iter()
@@ -288,16 +307,56 @@ impl<'a> Merger<'a> {
         joined.map_or(Ok(()), check)
     }
 
+    fn check_name(&self, part: &Part, Record { path, meta, .. }: &Record) -> Result<()> {
+        let old = self.out.catalog.deepest(path)?;
+        if old.kind != Kind::Directory || (old.len == path.len() && meta.kind != Kind::Directory) {
+            return Err(self.clash_error(&path[..old.len]).within(part.archive.name()));
+        }
+        Ok(())
+    }
+
+    /// Starts on a part by its index, and returns the entries that are left to copy.
+    fn copy_folders(&mut self, part: &Part) -> Result<Worklist> {
+        let list = Worklist::all(&part.archive)?;
+        for &id in &list.folders {
+            self.check_name(part, &retell::record(&part.archive, id)?.0)?;
+        }
+        self.out.folders(&part.archive, &list.folders).map(|()| list)
+    }
+
+    /// Copies the listed entries that start before `end`.
+    fn copy_files(&mut self, part: &Part, list: Option<&mut Worklist>, end: u64) -> Result<()> {
+        let Some(list) = list else { return Ok(()) };
+        while let Some(names) = list.next_if(|extent| extent.start < end)? {
+            let records = names
+                .iter()
+                .map(|item| Ok(retell::record(&part.archive, item.id)?.0))
+                .collect::<Result<Vec<_>>>()?;
+            if part.keeps(&records[0]) {
+                records.iter().try_for_each(|record| self.check_name(part, record))?;
+                self.out.file(&part.archive, &names, self.base + names[0].extent.start)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Only the index has them.
+    fn copy_fingerprints(&mut self, part: &Archive) -> Result<()> {
+        for found in part.walk() {
+            let (path, entry) = found?;
+            if let Node { extent, fingerprint: Some(fingerprint), .. } = *entry.node() {
+                let extent = Extent { start: self.base + extent.start, ..extent };
+                self.out.catalog.set_fingerprint(path.as_os_str().as_bytes(), extent, fingerprint)?;
+            }
+        }
+        Ok(())
+    }
+
     fn clash_error(&self, path: &[u8]) -> Error {
         let mut earlier = self.merged.iter().rev().filter_map(|part| Archive::open_any(part).ok());
         let other = earlier.find(|other| other.stat(OsStr::from_bytes(path)).is_ok());
         let other = other.as_ref().map_or("an earlier part", Archive::name);
         Error::invalid(format_args!("the name is also in {other}")).within(Escaped(path))
-    }
-
-    fn event(&mut self, event: Event) -> Result<()> {
-        let weight = self.catalog.apply(&event)?;
-        self.sink.event(event, weight)
     }
 
     fn copy_events(&mut self, part: &mut Part, frame: Place) -> Result<()> {
@@ -316,10 +375,10 @@ impl<'a> Merger<'a> {
                 && is_stand_in
                 && folder.meta.kind == Kind::Directory
             {
-                if self.catalog.get(&folder.path).is_some_and(|old| old.meta.kind == Kind::Directory) {
+                if self.out.catalog.get(&folder.path)?.is_some_and(|old| old.meta.kind == Kind::Directory) {
                     continue;
                 }
-                self.event(Event::Abandon)?;
+                self.out.event(Event::Abandon)?;
             }
             match &mut event {
                 Event::Entry(record) | Event::Link { record, .. } if record.extent.len == 0 => {}
@@ -333,10 +392,10 @@ impl<'a> Merger<'a> {
                     }
                     extent.start += self.base;
                 }
-                Event::Abandon => {}
+                Event::Abandon | Event::Remove(_) => {}
             }
-            let weight = self.catalog.apply(&event).within(part.archive.name())?;
-            self.sink.event(event, weight)?;
+            let weight = self.out.catalog.apply(&event).within(part.archive.name())?;
+            self.out.sink.event(event, weight)?;
         }
         Ok(())
     }
@@ -344,9 +403,9 @@ impl<'a> Merger<'a> {
     fn copy_block(&mut self, part: &Archive, block: &Located) -> Result<()> {
         self.progress.go_on()?;
         let head = block.row.head;
-        let dictionary = self.dictionaries.number(part, head.dictionary, &mut self.sink)?;
+        let dictionary = self.dictionaries.number(part, head.dictionary, &mut self.out.sink)?;
         let moved = Head { start: head.start + self.base, dictionary, ..head };
-        self.sink.block(part.moved_block(block, moved).within(part.name())?)?;
+        self.out.sink.block(part.moved_block(block, moved).within(part.name())?)?;
         self.progress.advance(head.len);
         Ok(())
     }

@@ -2,9 +2,14 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use super::append::Inheritance;
+use crate::archive::Archive;
 use crate::error::{Error, Escaped, Result};
-use crate::format::catalog::Catalog;
-use crate::format::journal::Event;
+use crate::format::catalog::{Catalog, Deepest};
+use crate::format::hashes::Fingerprint;
+use crate::format::journal::{Event, Record};
+use crate::format::layout::Footing;
+use crate::format::record::Extent;
 use crate::meta::Kind;
 
 /// Where an entry comes from. Entries of one origin are versions of one thing.
@@ -47,29 +52,71 @@ pub enum Claim {
 }
 
 /// A catalog that knows where each of its entries came from.
-#[derive(Default)]
 pub struct Names {
     catalog: Catalog,
-    origins: Vec<Origin>,
+    /// The archive being appended to.
+    earlier: Option<Inheritance>,
+    /// What has left the catalog in doubt. No entry is to blame for it, and every later call returns it.
+    failure: Option<Error>,
 }
 
 impl Names {
+    /// Keeps about so many bytes in memory.
+    pub fn new(memory: usize) -> Result<Names> {
+        Ok(Names { catalog: Catalog::new(memory)?, earlier: None, failure: None })
+    }
+
     /// Goes on from the entries of an archive.
-    pub fn after(catalog: Catalog) -> Names {
-        Names { catalog, origins: Vec::new() }
+    pub fn after(archive: Archive, memory: usize) -> Result<Names> {
+        let mut names = Names::new(memory)?;
+        names.earlier = Some(Inheritance::new(archive, &mut names.catalog)?);
+        Ok(names)
     }
 
-    pub fn catalog(&self) -> &Catalog {
-        &self.catalog
+    pub fn earlier(&self) -> Option<&Archive> {
+        self.earlier.as_ref().map(|earlier| &earlier.archive)
     }
 
-    pub fn memory(&self) -> usize {
-        self.catalog.weight() + size_of_val(&self.origins[..])
+    pub fn go_on(&self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Runs `work` on the catalog, once that has all there is on the way to `path`.
+    fn at<T>(
+        &mut self,
+        path: &[u8],
+        work: impl FnOnce(&mut Catalog, Option<&mut Inheritance>) -> Result<T>,
+    ) -> Result<T> {
+        self.go_on()?;
+        let fetched =
+            self.earlier.as_mut().map_or(Ok(None), |earlier| earlier.fetch(&mut self.catalog, path));
+        let result = fetched.and_then(|_| work(&mut self.catalog, self.earlier.as_mut()));
+        result.inspect_err(|error| self.failure = Some(error.clone()))
+    }
+
+    pub fn get(&mut self, path: &[u8]) -> Result<Option<Record>> {
+        self.at(path, |catalog, _| catalog.get(path))
+    }
+
+    pub fn deepest(&mut self, path: &[u8]) -> Result<Deepest> {
+        self.at(path, |catalog, _| catalog.deepest(path))
+    }
+
+    /// The whole catalog, where no archive is appended to.
+    pub fn finish(self) -> Result<Catalog> {
+        self.finish_tier(0).map(|(catalog, _)| catalog)
+    }
+
+    /// The catalog as a tier that also has so many new `blocks`, and what that lies over.
+    pub fn finish_tier(mut self, blocks: u64) -> Result<(Catalog, Footing)> {
+        self.go_on()?;
+        let footing = self.earlier.map(|earlier| earlier.finish(&mut self.catalog, blocks)).transpose()?;
+        Ok((self.catalog, footing.unwrap_or_default()))
     }
 
     /// Fails for an entry that would take away what is no version of it.
-    pub fn claim(&self, path: &[u8], kind: Kind, origin: Origin) -> Result<Claim> {
-        let old = self.catalog.deepest(path);
+    pub fn claim(&mut self, path: &[u8], kind: Kind, origin: Origin) -> Result<Claim> {
+        let old = self.deepest(path)?;
         let refuse =
             |what| Err(Error::invalid(format_args!("left out, as {} is {what}", Escaped(&path[..old.len]))));
         let is_above = old.len < path.len();
@@ -81,7 +128,7 @@ impl Names {
             _ if is_above => return refuse("not a folder"),
             _ => {}
         }
-        Ok(match self.origin(old.id) {
+        Ok(match Origin(old.mark) {
             Origin::EARLIER => Claim::Free,
             _ if origin == Origin::CALLER => Claim::Displaces,
             other if other == origin => Claim::Free,
@@ -92,24 +139,37 @@ impl Names {
 
     /// Returns the weight that the event adds to the catalog.
     pub fn apply(&mut self, event: &Event) -> Result<usize> {
-        self.catalog.apply(event)
+        let (path, keeps_contents) = match event {
+            Event::Remove(path) => (&path[..], false),
+            _ => event
+                .record()
+                .map_or((&[][..], true), |record| (&record.path, record.meta.kind == Kind::Directory)),
+        };
+        self.at(path, |catalog, earlier| {
+            if let Some(earlier) = earlier {
+                if let Event::Link { target, .. } = event {
+                    earlier.fetch(catalog, target)?;
+                }
+                if !keeps_contents {
+                    earlier.fetch_all(catalog, path)?;
+                }
+            }
+            catalog.apply(event)
+        })
     }
 
     /// Notes where the entry at `path` came from.
-    pub fn set_origin(&mut self, path: &[u8], origin: Origin) {
-        let id = self.catalog.deepest(path).id;
-        self.origins.resize(self.origins.len().max(id + 1), Origin::EARLIER);
-        self.origins[id] = origin;
+    pub fn set_origin(&mut self, path: &[u8], origin: Origin) -> Result<()> {
+        self.at(path, |catalog, _| catalog.set_mark(catalog.deepest(path)?.id, origin.0))
     }
 
-    /// Whether the entry at `path` has this origin.
-    pub fn holds(&self, path: &[u8], origin: Origin) -> bool {
-        let found = self.catalog.deepest(path);
-        found.len == path.len() && self.origin(found.id) == origin
+    pub fn set_fingerprint(&mut self, path: &[u8], extent: Extent, fingerprint: Fingerprint) -> Result<()> {
+        self.at(path, |catalog, _| catalog.set_fingerprint(path, extent, fingerprint))
     }
 
-    fn origin(&self, id: usize) -> Origin {
-        self.origins.get(id).copied().unwrap_or(Origin::EARLIER)
+    /// Whether the entry at `path` is known to have this origin.
+    pub fn holds(&mut self, path: &[u8], origin: Origin) -> bool {
+        self.deepest(path).is_ok_and(|found| found.len == path.len() && found.mark == origin.0)
     }
 }
 

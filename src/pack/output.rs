@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::CWD;
 use tempfile::NamedTempFile;
 
-use super::append::Appending;
 use super::footprint::{Fate, Footprint, Old};
+use super::lock::Appending;
 use crate::disk::{self, identity};
 use crate::error::{Error, Escaped, Result, Within};
 

@@ -5,16 +5,14 @@ use super::options::PackOptions;
 use crate::block::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
 use crate::block::recipe::Recipe;
 use crate::error::{Error, Result};
+use crate::format::{STRETCH, catalog, layout};
 use crate::grammar::local::Effort;
 use crate::grammar::phrases::MAX_PHRASES;
-use crate::grammar::region::{RegionPlan, knob};
+use crate::grammar::region::RegionPlan;
 use crate::grammar::train::Plan;
 use crate::parallel;
 
 const MIB: usize = 1 << 20;
-/// The archive of more text than this is far larger than the processor's caches. A random read then
-/// fetches its whole block from main memory, so shorter blocks are worth their cost in size.
-pub const LARGE_INPUT: u64 = 512 << 20;
 const DEFAULT_MEMORY: usize = 768 * MIB;
 const MIN_MEMORY: usize = 64 * MIB;
 /// What the program, its buffers and the list of files get before anything is sized.
@@ -24,71 +22,125 @@ const TRAINING_COST: usize = 14;
 /// The most memory that coding a block takes for each of its bytes.
 const CODING_COST: usize = 48;
 
+/// The most memory that coding a region takes for each of its bytes.
+const REGION_COST: usize = 8;
+/// The tenths of the memory that regions may take. The rest is for training, copies and the list of files.
+const REGION_SHARE: usize = 7;
+
 /// A read decodes a range-coded block from its start, in well under a millisecond at this size.
 const OUTER_BLOCK_KIB: usize = 64;
 
-struct Level {
-    block_kib: usize,
-    large_block_kib: usize,
+/// How much dictionary to train.
+#[derive(Clone, Copy)]
+struct Training {
     sample_mib: usize,
-    /// The dictionary has up to 2^this symbols.
+    /// It has up to 2^this symbols.
     symbol_bits: u32,
+}
+
+const fn training(sample_mib: usize, symbol_bits: u32) -> Training {
+    Training { sample_mib, symbol_bits }
+}
+
+struct Level {
+    region_mib: usize,
+    base: Training,
+    block_kib: usize,
+    /// See [`RegionPlan`].
+    choices: usize,
+    previews: bool,
+    respellings: u32,
+    /// For the settings that have no layers: the one dictionary, and the blocks.
+    alone: Training,
+    alone_block_kib: usize,
     refine: u32,
     reparses: u32,
     local_parses: u32,
     /// How much of a block, in 256ths, two earlier ones must supply to be copied from.
     min_share: usize,
     shift: u32,
-    min_saving: u32,
     zstd_level: i32,
 }
 
 /// Levels up to 6 keep reads quick.
 const QUICK: Level = Level {
-    block_kib: 128,
-    large_block_kib: 64,
-    sample_mib: 40,
-    symbol_bits: 18,
+    region_mib: 32,
+    base: training(16, 16),
+    block_kib: 64,
+    choices: 3,
+    previews: false,
+    respellings: 0,
+    alone: training(40, 18),
+    alone_block_kib: 128,
     refine: 0,
     reparses: 0,
     local_parses: 0,
-    min_share: 128,
+    min_share: 16,
     shift: 10,
-    min_saving: 2,
     zstd_level: 9,
 };
 
 /// Beyond that, size comes first.
 const SMALL: Level = Level {
-    block_kib: 256,
-    large_block_kib: 256,
+    block_kib: 128,
+    choices: 4,
+    respellings: 1,
+    alone_block_kib: 256,
     reparses: 1,
     local_parses: 1,
     min_share: 0,
     shift: 12,
-    min_saving: 1,
     zstd_level: 19,
     ..QUICK
 };
 
 const LEVELS: [Level; 9] = [
-    Level { sample_mib: 8, symbol_bits: 16, zstd_level: 3, ..QUICK },
-    Level { sample_mib: 16, symbol_bits: 17, zstd_level: 3, ..QUICK },
-    Level { sample_mib: 24, symbol_bits: 17, zstd_level: 5, ..QUICK },
-    QUICK,
+    Level {
+        region_mib: 8,
+        base: training(2, 15),
+        choices: 1,
+        alone: training(8, 16),
+        zstd_level: 3,
+        ..QUICK
+    },
+    Level {
+        region_mib: 16,
+        base: training(4, 16),
+        choices: 1,
+        alone: training(16, 17),
+        zstd_level: 3,
+        ..QUICK
+    },
+    Level {
+        region_mib: 16,
+        base: training(4, 16),
+        choices: 2,
+        alone: training(24, 17),
+        zstd_level: 5,
+        ..QUICK
+    },
+    Level { base: training(8, 16), choices: 2, ..QUICK },
     Level { reparses: 1, ..QUICK },
-    Level { reparses: 1, local_parses: 1, zstd_level: 12, ..QUICK },
+    Level { choices: 4, previews: true, reparses: 1, local_parses: 1, zstd_level: 12, ..QUICK },
     SMALL,
-    Level { sample_mib: 64, symbol_bits: 19, refine: 1, shift: 13, ..SMALL },
-    Level { sample_mib: 96, symbol_bits: 19, refine: 1, reparses: 2, local_parses: 2, shift: 13, ..SMALL },
+    Level { region_mib: 40, base: training(20, 17), alone: training(64, 19), refine: 1, shift: 13, ..SMALL },
+    Level {
+        region_mib: 60,
+        base: training(30, 17),
+        respellings: 2,
+        alone: training(96, 19),
+        refine: 1,
+        reparses: 2,
+        local_parses: 2,
+        shift: 13,
+        ..SMALL
+    },
 ];
 
 #[derive(Clone, Copy)]
 pub struct Settings {
     pub recipe: Recipe,
     pub block_len: usize,
-    /// The block length for a tree of more than [`LARGE_INPUT`] bytes.
-    pub large_block_len: usize,
     /// The most text that a dictionary is trained on.
     pub sample_len: usize,
     /// Less text than this gets no shared dictionary.
@@ -104,8 +156,8 @@ pub struct Settings {
     pub queue_len: usize,
     /// The longest window that the decoder of a compressed input may have.
     pub window: u64,
-    /// The most that the list of files may take, when the caller set a bound.
-    pub catalog_memory: Option<usize>,
+    /// How much of the list of files stays in memory.
+    pub catalog_memory: usize,
 }
 
 impl Settings {
@@ -114,14 +166,28 @@ impl Settings {
         self.recipe.region.map_or(self.block_len, |plan| plan.len)
     }
 
+    /// Fails if the index could not list what so many bytes of text make.
+    pub fn check_room(&self, text_len: u64) -> Result<()> {
+        let dictionaries = self.recipe.region.map_or(0, |plan| text_len / plan.len as u64 * 2);
+        layout::check_room(text_len / self.block_len as u64, dictionaries)
+    }
+
     pub fn new(options: &PackOptions) -> Result<Settings> {
         let refuse = |cause: std::fmt::Arguments| Err(Error::invalid(cause));
         let Some(level) = LEVELS.get((options.level as usize).wrapping_sub(1)) else {
             return refuse(format_args!("the level is {}; it must be from 1 to 9", options.level));
         };
-        let level = &Level { sample_mib: knob("SAMPLE", 16.0) as usize, symbol_bits: knob("BITS", 16.0) as u32, min_share: knob("SHARE", 16.0) as usize, min_saving: knob("SAVE", 1.0) as u32, local_parses: knob("LP", level.local_parses as f32) as u32, reparses: knob("RP", level.reparses as f32) as u32, block_kib: knob("BLOCK", 64.0) as usize, large_block_kib: knob("BLOCK", level.large_block_kib as f32) as usize, ..*level };
         let method = options.codec.method();
-        let block_kib = if options.outer.is_some() { OUTER_BLOCK_KIB } else { level.block_kib };
+        // The papers' settings and the outer coder have one dictionary for all, as they define it.
+        let has_layers = method.is_none()
+            && options.outer.is_none()
+            && options.codeword_bits.is_none()
+            && options.shared_share.is_none();
+        let (training, block_kib) = match options.outer {
+            _ if has_layers => (level.base, level.block_kib),
+            Some(_) => (level.alone, OUTER_BLOCK_KIB),
+            None => (level.alone, level.alone_block_kib),
+        };
         let block_len =
             options.block_size.map_or(block_kib << 10, |len| len.try_into().unwrap_or(usize::MAX));
         if !(1..=MAX_BLOCK_LEN).contains(&block_len) {
@@ -141,8 +207,9 @@ impl Settings {
 
         // Blocks and samples beyond the default level's may take more, unless a bound is set.
         let coding = block_len * CODING_COST + 4 * MIB;
-        let wanted =
-            (RESERVE + level.sample_mib * MIB * TRAINING_COST).max(RESERVE + 3 * coding).max(DEFAULT_MEMORY);
+        let wanted = (RESERVE + level.alone.sample_mib * MIB * TRAINING_COST)
+            .max(RESERVE + 3 * coding)
+            .max(DEFAULT_MEMORY);
         let memory = options.memory.map_or(wanted, |bytes| bytes.try_into().unwrap_or(usize::MAX));
         let least = MIN_MEMORY.max(RESERVE + coding / 2 * 3);
         if memory < least {
@@ -152,18 +219,36 @@ impl Settings {
             ));
         }
         let room = memory - RESERVE;
-        let sample_len = (level.sample_mib * MIB).min(room / TRAINING_COST);
+        let region_room = room / 10 * REGION_SHARE;
+        let region_len = (level.region_mib * MIB).min(region_room / REGION_COST);
+        let most_sample = if has_layers { region_len / 2 } else { room / TRAINING_COST };
+        let sample_len = (training.sample_mib * MIB).min(most_sample);
         let (tree, tree_sample) =
             method.map(|method| codecs::plan(options, method, memory, room)).transpose()?.unzip();
 
         let symbols = 1usize
-            << options.codeword_bits.unwrap_or(level.symbol_bits + u32::from(options.shared_share.is_some()));
+            << options
+                .codeword_bits
+                .unwrap_or(training.symbol_bits + u32::from(options.shared_share.is_some()));
         let default_share = if options.codeword_bits.is_some() { 0.5 } else { 1.0 };
         let shared = (symbols as f64 * options.shared_share.unwrap_or(default_share)) as usize;
         let threads = parallel::threads(options.threads).min(room / 2 / coding).max(1);
-        let has_layers = tree.is_none() && options.outer.is_none() && options.codeword_bits.is_none() && options.shared_share.is_none();
-        let len = (knob("REGION", 32.0) * MIB as f32) as usize;
-        let region = has_layers.then_some(RegionPlan { len, max_sequence: len / 32 * 5, preview: Some(knob("PRE", 0.0) as usize).filter(|&stride| stride > 0), choices: knob("K", 3.0) as usize, respellings: knob("RESPELL", 0.0) as u32, overhead: 8 << 10 });
+        // Unless a bound is set, each further thread brings the memory for a region of its own.
+        let batches = match options.memory {
+            Some(_) if has_layers => {
+                threads.min(region_room / REGION_COST / region_len.max(block_len)).max(1)
+            }
+            _ => threads,
+        };
+        let region = has_layers.then_some(RegionPlan {
+            len: region_len,
+            max_sequence: region_len / 32 * 5,
+            choices: level.choices,
+            // A dictionary from elsewhere is never replaced by one that fits better.
+            preview: level.previews || (options.dictionary.is_some() && level.choices > 1),
+            respellings: level.respellings,
+            overhead: 2 * STRETCH,
+        });
         let recipe = Recipe {
             region,
             codec: options.codec,
@@ -171,18 +256,18 @@ impl Settings {
                 max_symbols: shared.min(sample_len / 48),
                 max_bytes: sample_len / 4,
                 max_sequence: sample_len / 5,
-                min_count: knob("MC", 3.0) as u32,
- choices: has_layers.then_some(knob("TK", 2.0) as usize),
-                refine: options.refine.unwrap_or(level.refine),
+                min_count: 3,
+                choices: has_layers.then_some(level.choices.min(2)),
+                refine: options.refine.unwrap_or(if has_layers { 0 } else { level.refine }),
                 threads,
             },
             effort: Effort {
                 reparses: level.reparses,
                 max_rules: options.shared_share.map_or(usize::MAX, |_| symbols - shared),
                 max_symbols: options.codeword_bits.map_or(usize::MAX, |_| symbols),
-                max_rule_len: (1 << level.shift.max(11)).max(knob("RL", 0.0) as u32),
+                max_rule_len: 1 << level.shift.max(11),
                 local_parses: level.local_parses,
-                min_saving: level.min_saving,
+                min_saving: 1,
             },
             tree,
             outer: options.outer.is_some(),
@@ -193,9 +278,6 @@ impl Settings {
         Ok(Settings {
             recipe,
             block_len,
-            large_block_len: options
-                .block_size
-                .map_or(block_len.min(level.large_block_kib << 10), |_| block_len),
             sample_len: tree_sample.unwrap_or(sample_len),
             min_sample: match options.shared_share {
                 _ if tree.is_some() => 1,
@@ -212,10 +294,11 @@ impl Settings {
                 (room / 8 / 40).min(1 << 24)
             },
             threads,
- batches: threads, queue_len: if has_layers { threads } else { 4 * threads },
+            batches,
+            queue_len: if has_layers { batches } else { 4 * threads },
             // A sixth of the usual bound, and all that a caller allows beyond that.
             window: (bound / 6).max(bound.saturating_sub(640 << 20)).min(1 << 40),
-            catalog_memory: options.memory.map(|_| RESERVE / 2 + room / 2),
+            catalog_memory: catalog::MEMORY.min(room / 8),
         })
     }
 }

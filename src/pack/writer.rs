@@ -7,30 +7,27 @@ use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::append::{self, Appending};
-use super::content::{Content, PIECE, Piece, Plain, fill, pieces, read_pieces};
-use super::duplicates::{Digester, Duplicates};
+use super::append::{self, Earlier};
+use super::content::{Content, Plain};
+use super::digest::{Digest, Digester};
+use super::duplicates::Duplicates;
 use super::encode::{Encoder, Item};
 use super::footprint::Footprint;
+use super::lock::Appending;
 use super::meter::{Meter, Metered};
 use super::names::{self, Claim, Names, Origin};
 use super::options::PackOptions;
 use super::output::Output;
 use super::settings::Settings;
-use crate::alphabetic::keys::KeyIndexBuilder;
 use crate::archive::Archive;
 use crate::archive::select::Selection;
 use crate::disk::identity;
 use crate::error::{Error, ErrorKind, Escaped, Remedy, Result, Within};
-use crate::format::catalog::Catalog;
 use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::format::sink::Sink;
 use crate::meta::{Kind, Metadata, Timestamp};
 use crate::progress::Stage;
-
-/// A sorted file this long gets a key index.
-const MIN_INDEXED: usize = 256 << 10;
 
 /// What a finished [`Writer`] did.
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,10 +97,10 @@ pub struct Writer<'a> {
     /// How many tars have been added.
     pub(super) tars: u64,
     names: Names,
-    duplicates: Duplicates,
-    encoder: Encoder<'a>,
+    pub(super) duplicates: Duplicates,
+    pub(super) encoder: Encoder<'a>,
     /// The start of the file in hand.
-    buffer: Vec<u8>,
+    pub(super) buffer: Vec<u8>,
     on_warning: Box<dyn FnMut(&Error) + 'a>,
     on_notice: Box<dyn FnMut(&Error) + 'a>,
     /// The advice that has been given.
@@ -125,7 +122,8 @@ impl<'a> Writer<'a> {
     }
 
     /// Adds to an archive in place, or creates it. Whatever happens, what was there stays readable.
-    /// This fails at once if another writer is appending.
+    /// This fails at once if another writer is appending. An archive of an older format version is
+    /// read through once and raised to this release's, which is logged.
     pub fn append(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
         Writer::append_or(path.as_ref(), options, |path| Output::create(path, false))
     }
@@ -145,22 +143,22 @@ impl<'a> Writer<'a> {
             opened => opened?,
         };
         let output = Output::append(appending, path, &name);
-        let (catalog, layout) = append::contents(&archive)?;
+        let sink = append::resume(&archive, output, &options.progress)?;
         let mut writer =
-            Writer::start(Sink::resume(output, archive.len(), layout), catalog, settings, options)?;
+            Writer::start(sink, Names::after(archive.clone(), settings.catalog_memory)?, settings, options)?;
         writer.encoder.dictionaries().resume_from(&archive).within(archive.name())?;
-        writer.duplicates = Duplicates::after(archive);
+        writer.duplicates.earlier = Some(Earlier::new(archive));
         Ok(writer)
     }
 
     pub(crate) fn to(output: Output<'a>, options: &PackOptions) -> Result<Writer<'a>> {
         let settings = Settings::new(options)?;
-        Writer::start(Sink::new(output)?, Catalog::default(), settings, options)
+        Writer::start(Sink::new(output)?, Names::new(settings.catalog_memory)?, settings, options)
     }
 
     fn start(
         sink: Sink<Output<'a>>,
-        catalog: Catalog,
+        names: Names,
         settings: Settings,
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
@@ -176,8 +174,8 @@ impl<'a> Writer<'a> {
             footprint,
             meter,
             tars: 0,
-            names: Names::after(catalog),
-            duplicates: Duplicates::default(),
+            names,
+            duplicates: Duplicates::new(settings.catalog_memory / 3, settings.hash_ahead),
             encoder,
             buffer: Vec::new(),
             on_warning: Box::new(|warning| log::warn!("{warning}")),
@@ -232,7 +230,11 @@ impl<'a> Writer<'a> {
     pub fn finish(mut self) -> Result<PackSummary> {
         self.go_on()?;
         drop(self.duplicates);
-        let (output, len, _) = self.encoder.finish()?.finish(self.names.catalog())?;
+        let mut sink = self.encoder.finish()?;
+        sink.flush()?;
+        let raising = self.names.earlier().and_then(append::raising);
+        let (catalog, footing) = self.names.finish_tier(sink.layout().blocks())?;
+        let (output, len, _) = sink.finish_tier(&catalog, footing)?;
         self.meter.show(Stage::Packing);
         self.meter.progress.go_on()?;
         if let Some(warning) = &output.warning {
@@ -240,6 +242,9 @@ impl<'a> Writer<'a> {
             (self.on_warning)(warning);
         }
         output.commit(len)?;
+        if let Some(notice) = &raising {
+            (self.on_notice)(notice);
+        }
         Ok(PackSummary { archive_bytes: len, ..self.summary })
     }
 
@@ -268,6 +273,7 @@ impl<'a> Writer<'a> {
     }
 
     fn go_on(&self) -> Result<()> {
+        self.names.go_on()?;
         match &self.failure {
             Some(failure) => Err(failure.clone()),
             None => self.meter.progress.go_on(),
@@ -290,8 +296,8 @@ impl<'a> Writer<'a> {
         self.encoder.dictionaries().settled = settled;
     }
 
-    pub(super) fn names(&self) -> &Names {
-        &self.names
+    pub(super) fn names(&mut self) -> &mut Names {
+        &mut self.names
     }
 
     /// Every entry comes through here.
@@ -303,7 +309,7 @@ impl<'a> Writer<'a> {
 
     /// Adds a hard link to the entry at a stored path.
     pub(super) fn put_link(&mut self, arrival: Arrival, target: &[u8]) -> Result<()> {
-        match self.names.catalog().get(target) {
+        match self.names.get(target)? {
             Some(found) if found.meta.kind != Kind::Directory => {
                 self.put(arrival, &found.meta, Body::Link(&found))
             }
@@ -326,13 +332,13 @@ impl<'a> Writer<'a> {
                 return Err(names::taken(&path));
             }
             if claim != Claim::Free {
-                self.names.set_origin(&path, Origin::SEVERAL);
+                self.names.set_origin(&path, Origin::SEVERAL)?;
             }
             return Ok(());
         }
         // A folder that is merely implied would belong to the entry's owner.
         if (meta.uid, meta.gid) != (0, 0)
-            && let Some(parent) = self.missing_folders(&path).pop()
+            && let Some(parent) = self.missing_folders(&path)?.pop()
         {
             self.put_stand_in(
                 parent,
@@ -348,14 +354,12 @@ impl<'a> Writer<'a> {
                 })?;
             }
             Body::Content(content) => {
-                let mut buffer = std::mem::take(&mut self.buffer);
-                let len = self.read_and_store(record, content, &mut buffer)?;
-                self.buffer = buffer;
+                let len = self.read_and_store(record, content)?;
                 self.summary.input_bytes = self.summary.input_bytes.saturating_add(len);
             }
         }
         self.summary.files += u64::from(meta.kind == Kind::File);
-        self.names.set_origin(&path, arrival.origin);
+        self.names.set_origin(&path, arrival.origin)?;
         if claim == Claim::Displaces {
             let cause = Error::invalid("it replaces another input, which is no longer in the archive");
             self.warn(&cause.within(Escaped::path(arrival.source)));
@@ -368,18 +372,18 @@ impl<'a> Writer<'a> {
         let extent = match body {
             Body::Nothing => Some(Extent::default()),
             Body::Link(target) => Some(target.extent),
-            Body::Content(content) => self.duplicates.find(Digester::of(content)?),
+            Body::Content(content) => self.find_duplicate(&Digester::of(content)?)?,
         };
         let contents = |meta: &Metadata| (meta.kind, meta.target.clone(), meta.device);
-        let old = self.names.catalog().get(&record.path);
+        let old = self.names.get(&record.path)?;
         Ok(old.is_some_and(|old| Some(old.extent) == extent && contents(&old.meta) == contents(&record.meta)))
     }
 
     /// The folders above a stored path that the archive lacks, from the top down.
-    pub(super) fn missing_folders<'p>(&self, path: &'p [u8]) -> Vec<&'p [u8]> {
-        let found = self.names.catalog().deepest(path);
+    pub(super) fn missing_folders<'p>(&mut self, path: &'p [u8]) -> Result<Vec<&'p [u8]>> {
+        let found = self.names.deepest(path)?;
         let ends = memchr::memchr_iter(b'/', path).filter(|&end| end > found.len);
-        if found.kind == Kind::Directory { ends.map(|end| &path[..end]).collect() } else { Vec::new() }
+        Ok(if found.kind == Kind::Directory { ends.map(|end| &path[..end]).collect() } else { Vec::new() })
     }
 
     /// Adds a missing folder that is no input, marked so that a merge prefers any other.
@@ -408,103 +412,15 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn event(&mut self, event: Event) -> Result<()> {
+    pub(super) fn event(&mut self, event: Event) -> Result<()> {
         self.go_on()?;
-        let mut applied = self.names.apply(&event);
-        let memory = self.names.memory() + self.duplicates.memory();
-        if self.settings.catalog_memory.is_some_and(|room| memory > room) {
-            applied =
-                Err(Error::invalid("the list of files outgrows the memory bound").or_use(Remedy::Memory));
-        }
-        self.encode(|encoder| encoder.push(Item::Event(event, applied?)))
+        let weight = self.names.apply(&event)?;
+        self.encode(|encoder| encoder.push(Item::Event(event, weight)))
     }
 
-    /// Returns the file's length. One that fits the buffer, or can be read twice, is stored only if
-    /// it is no duplicate.
-    fn read_and_store(
-        &mut self,
-        record: Record,
-        content: &mut dyn Content,
-        buffer: &mut Vec<u8>,
-    ) -> Result<u64> {
-        let most = self.settings.hash_ahead;
-        if content.rereadable_len().is_some_and(|len| len >= most as u64 && self.duplicates.has_long(len)) {
-            if let Some(extent) = self.duplicates.find(Digester::of(content)?) {
-                return self.add_duplicate(record, extent);
-            }
-            content.rewind()?;
-        }
-        let (mut len, mut has_more) = (0, true);
-        while has_more && len < most {
-            buffer.resize(buffer.len().max(len + PIECE), 0);
-            let read = fill(content, &mut buffer[len..len + PIECE])?;
-            (len, has_more) = (len + read, read == PIECE);
-        }
-        let (head, mut digester) = (&buffer[..len], Digester::default());
-        pieces(head).for_each(|piece| digester.update(piece));
-        let (digest, start) = if has_more {
-            let start = self.store(record, head, Some((content, &mut digester)))?;
-            (digester.finish(), start)
-        } else {
-            let digest = digester.finish();
-            match self.duplicates.find(digest) {
-                Some(extent) => return self.add_duplicate(record, extent),
-                None => (digest, self.store(record, head, None)?),
-            }
-        };
-        self.duplicates.insert(digest, start, digest.len >= most as u64);
-        Ok(digest.len)
-    }
-
-    fn add_duplicate(&mut self, record: Record, extent: Extent) -> Result<u64> {
-        self.event(Event::Entry(Record { extent, ..record }))?;
-        Ok(extent.len)
-    }
-
-    /// Stores `head` and then the `rest`, which goes to its digester too. Returns where they start.
-    fn store(
-        &mut self,
-        record: Record,
-        head: &[u8],
-        rest: Option<(&mut dyn Content, &mut Digester)>,
-    ) -> Result<u64> {
-        self.meter.text_given(head.len() as u64);
-        self.encode(|encoder| encoder.begin_file(head))?;
-        let start = self.encoder.position();
-        self.event(Event::Open(Record { extent: Extent { start, len: 0 }, ..record }))?;
-        let mut keys = (head.len() >= MIN_INDEXED).then(KeyIndexBuilder::new);
-        for piece in pieces(head) {
-            self.write(piece, &mut keys)?;
-        }
-        if let Some((content, digester)) = rest {
-            let read = read_pieces(content, |piece| {
-                digester.update(piece);
-                self.meter.text_given(piece.len());
-                self.write(piece, &mut keys)
-            });
-            if let Err(error) = read {
-                self.event(Event::Abandon)?;
-                return Err(error);
-            }
-        }
-        let extent = Extent { start, len: self.encoder.position() - start };
-        self.event(Event::Close(extent))?;
-        if let Some(keys) = keys.and_then(KeyIndexBuilder::finish) {
-            self.encode(|encoder| encoder.push(Item::Keys(extent, keys)))?;
-        }
-        Ok(start)
-    }
-
-    fn write(&mut self, piece: Piece, keys: &mut Option<KeyIndexBuilder>) -> Result<()> {
-        match (piece, &mut *keys) {
-            (Piece::Data(bytes), Some(keys)) => keys.feed(bytes),
-            (Piece::Data(_), None) => {}
-            (Piece::Zeros(len), _) => {
-                *keys = None;
-                self.meter.text_coded(len);
-            }
-        }
-        self.encode(|encoder| encoder.write(piece))
+    pub(super) fn find_duplicate(&mut self, digest: &Digest) -> Result<Option<Extent>> {
+        let found = self.duplicates.find(digest);
+        self.encode(|_| found)
     }
 }
 

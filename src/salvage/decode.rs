@@ -56,7 +56,9 @@ impl<'a> Decoder<'a> {
     pub fn decode(&self, block: &Located, buffers: &mut Buffers) -> Result<Option<Cause>> {
         let (archive, row) = (self.archive, block.row);
         let mut cause = Cause::Known;
-        if row.place.len > 0 && self.is_usable(row.head.dictionary, &mut buffers.phrases).within(archive.name())? {
+        if row.place.len > 0
+            && self.is_usable(row.head.dictionary, &mut buffers.phrases).within(archive.name())?
+        {
             match tolerate(buffers.reader.read_whole(archive, block, &mut buffers.text))
                 .within(archive.name())?
             {

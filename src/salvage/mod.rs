@@ -13,4 +13,5 @@ pub(crate) mod recover;
 mod replay;
 pub(crate) mod report;
 pub(crate) mod scan;
+mod tiers;
 pub(crate) mod verify;

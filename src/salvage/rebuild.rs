@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::replay::Replay;
 use super::report::Report;
 use super::scan::{Findings, Purpose, Scan};
+use super::tiers;
 use crate::archive::Archive;
 use crate::archive::frames::Frames;
 use crate::archive::open::committed_len;
@@ -12,9 +13,12 @@ use crate::archive::source::Source;
 use crate::block::head::Head;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::Place;
-use crate::format::index::Layout;
+use crate::format::layout::Layout;
 use crate::format::pages::Row;
 use crate::progress::Stage;
+use crate::spill::Table;
+
+const ROW_MEMORY: usize = 4 << 20;
 
 /// Opens an archive that can be read at any offset. If its header, index or end is damaged, it is
 /// scanned and the damage reported; the flag says so.
@@ -31,7 +35,7 @@ pub fn open(source: &Arc<dyn Source>, purpose: Purpose, report: &Report) -> Resu
     // An end frame in its place proves an archive, however much of the start is gone.
     let is_archive = Archive::ending_at(end, Arc::clone(source), &report.name).is_ok();
     let mut scan = Scan::new(Frames::within(&**source, 0..end), report);
-    scan.found.rows = Some(Vec::new());
+    scan.found.rows = Some(Table::new(ROW_MEMORY));
     scan.start(purpose, is_archive)?;
     while let Some(row) = scan.next_block()? {
         report.progress.set(Stage::Scanning, row.place.end(), Some(end));
@@ -64,26 +68,26 @@ fn by_own_index(source: &Arc<dyn Source>, len: u64, report: &Report) -> Result<A
 
 /// Blocks that `found` does not list are marked as lost.
 fn rebuild(source: &Arc<dyn Source>, found: &Findings, purpose: Purpose, report: &Report) -> Result<Archive> {
-    let mut replay = Replay::new(&**source, found, purpose, |_| {}, report)?;
+    let tiers = tiers::intact(&**source, found)?;
+    let mut replay = Replay::new(&**source, found, &tiers, purpose, |_| {}, report)?;
     replay.add_remnants(found, report)?;
     let text_len = found.text_len.max(replay.end);
-    let mut layout = Layout {
-        rows: Vec::new(),
-        dictionaries: found.dictionaries.clone(),
-        keys: found.keys.iter().copied().filter(|keys| keys.1.end() <= text_len).collect(),
-    };
-    for row in found.rows.iter().flatten() {
-        mark_lost_until(row.head.start, &mut layout);
-        layout.rows.push(*row);
+    let mut layout = Layout::after(0, found.dictionaries.clone());
+    layout.keys.extend(found.keys.iter().filter(|keys| keys.1.end() <= text_len));
+    for row in found.rows.iter().flat_map(Table::iter) {
+        let row = row?;
+        mark_lost_until(row.head.start, &mut layout)?;
+        layout.push(&row)?;
     }
-    mark_lost_until(text_len, &mut layout);
+    mark_lost_until(text_len, &mut layout)?;
     Archive::with_new_index(Arc::clone(source), found.len, &layout, &replay.catalog, &report.name)
 }
 
-fn mark_lost_until(end: u64, layout: &mut Layout) {
+fn mark_lost_until(end: u64, layout: &mut Layout) -> Result<()> {
     let start = layout.text_len();
     if start < end {
         let head = Head { start, len: end - start, ..Head::default() };
-        layout.rows.push(Row { head, place: Place::default(), local_rules: 0 });
+        layout.push(&Row { head, place: Place::default(), local_rules: 0 })?;
     }
+    Ok(())
 }

@@ -4,16 +4,16 @@ use super::loss::marked_path;
 use super::ranges::Ranges;
 use super::report::Report;
 use super::scan::{Findings, Purpose};
+use super::tiers::StandIn;
 use crate::archive::read_events;
 use crate::archive::source::Source;
 use crate::error::{Error, Escaped, Result, tolerate};
-use crate::format::catalog::{Catalog, FREE_WEIGHT, WEIGHT_PER_BYTE};
+use crate::format::catalog::{Catalog, FREE_WEIGHT, MEMORY, WEIGHT_PER_BYTE};
 use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::meta::{Kind, Metadata};
 
 /// The result of the journal frames that are left.
-#[derive(Default)]
 pub struct Replay {
     pub catalog: Catalog,
     /// The text that some event has named.
@@ -30,21 +30,31 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Each entry's metadata goes through `adapt`.
+    /// Each entry's metadata goes through `adapt`. Each of `tiers` stands in for the frames that it was made from.
     pub fn new(
         source: &dyn Source,
         found: &Findings,
+        tiers: &[StandIn],
         purpose: Purpose,
         adapt: fn(&mut Metadata),
         report: &Report,
     ) -> Result<Replay> {
-        let mut replay = Replay::default();
+        let (named, end, unclosed, earlier, open, has_gaps) = Default::default();
+        let mut replay =
+            Replay { catalog: Catalog::new(MEMORY)?, named, end, unclosed, earlier, open, has_gaps };
+        let mut tiers = tiers.iter().peekable();
         let room = FREE_WEIGHT.saturating_add(found.len.saturating_mul(WEIGHT_PER_BYTE));
         for &(place, text_len) in &found.journal {
             let Some(place) = place else {
                 replay.note_gap(text_len);
                 continue;
             };
+            while let Some(tier) = tiers.next_if(|tier| tier.frames.end <= place.offset) {
+                replay.apply_tier(source, tier)?;
+            }
+            if tiers.peek().is_some_and(|tier| tier.frames.contains(&place.offset)) {
+                continue;
+            }
             let events = tolerate(read_events(source, place))?.unwrap_or_else(|error| {
                 report.unexplained(error);
                 replay.note_gap(text_len);
@@ -55,19 +65,31 @@ impl Replay {
                 if let Some(record) = event.record_mut() {
                     adapt(&mut record.meta);
                 }
-                if replay.set_aside(&event, found.text_len, is_uncommitted) {
+                // A removal that was never committed has not happened.
+                if is_uncommitted && matches!(event, Event::Remove(_)) {
+                    continue;
+                }
+                if replay.set_aside(&event, found.text_len, is_uncommitted)? {
                     continue;
                 }
                 if let Err(error) = tolerate(replay.apply(event, text_len))? {
                     report.unexplained(error.within("journal"));
                 }
-                if replay.catalog.weight() as u64 > room {
+                if replay.catalog.weight() > room {
                     return Err(Error::damaged("the journal expands out of all proportion to the archive"));
                 }
             }
         }
+        tiers.try_for_each(|tier| replay.apply_tier(source, tier))?;
         replay.give_up_open(Some(found.text_len));
         Ok(replay)
+    }
+
+    fn apply_tier(&mut self, source: &dyn Source, tier: &StandIn) -> Result<()> {
+        self.give_up_open(Some(tier.text.start));
+        self.named.insert(tier.text.clone());
+        self.end = self.end.max(tier.text.end);
+        tier.apply(source, &mut self.catalog)
     }
 
     fn note_gap(&mut self, text_len: u64) {
@@ -79,18 +101,18 @@ impl Replay {
 
     /// Keeps a whole file from being lost to a replacement that reaches past `text_len`. One that
     /// was committed takes the name all the same; of any other, this returns that it has been dealt with.
-    fn set_aside(&mut self, event: &Event, text_len: u64, is_uncommitted: bool) -> bool {
+    fn set_aside(&mut self, event: &Event, text_len: u64, is_uncommitted: bool) -> Result<bool> {
         let (record, extent) = match (event, &self.open) {
             (Event::Entry(record) | Event::Link { record, .. }, _) => (record, record.extent),
             (Event::Close(extent), Some((open, _))) => (open, *extent),
-            _ => return false,
+            _ => return Ok(false),
         };
         if extent.end() <= text_len {
-            return false;
+            return Ok(false);
         } else if !is_uncommitted {
-            let old = self.catalog.get(&record.path);
+            let old = self.catalog.get(&record.path)?;
             self.earlier.extend(old.filter(|old| old.extent.len > 0 && old.extent.end() <= text_len));
-            return false;
+            return Ok(false);
         }
         let extent = Extent::new(extent.start, text_len.saturating_sub(extent.start));
         self.unclosed.push(Record { extent, ..record.clone() });
@@ -98,7 +120,7 @@ impl Replay {
         if let Event::Close(_) = event {
             self.open = None;
         }
-        true
+        Ok(true)
     }
 
     /// Ends the open file where damage may have hidden its end, or else at `end`.
@@ -136,6 +158,7 @@ impl Replay {
                 Some(_) => (extent.range(), extent.end() < text_len),
                 None => (0..0, false),
             },
+            Event::Remove(_) => (0..0, false),
             Event::Abandon => {
                 self.abandon(text_len);
                 (0..0, false)
@@ -151,7 +174,7 @@ impl Replay {
     pub fn add_remnants(&mut self, found: &Findings, report: &Report) -> Result<()> {
         for record in std::mem::take(&mut self.unclosed) {
             let Record { path, extent, .. } = &record;
-            let marked = marked_path(path, "partial", |path| self.catalog.get(path).is_some());
+            let marked = marked_path(path, "partial", |path| matches!(self.catalog.get(path), Ok(Some(_))));
             let saved = extent.len > 0 && record::path_fault(&marked).is_none();
             let loss = format_args!("its end is lost, from byte {} on", extent.len);
             report.file(path, loss, saved.then(|| record::components(&marked).next_back()).flatten());
@@ -160,7 +183,8 @@ impl Replay {
             }
         }
         for record in std::mem::take(&mut self.earlier) {
-            let path = marked_path(&record.path, "earlier", |path| self.catalog.get(path).is_some());
+            let path =
+                marked_path(&record.path, "earlier", |path| matches!(self.catalog.get(path), Ok(Some(_))));
             if record::path_fault(&path).is_none() {
                 let cause = format_args!(
                     "its last version is cut short; the one before is known as {}",
@@ -174,13 +198,13 @@ impl Replay {
             return Ok(());
         }
         let mut folder = b"lost+found".to_vec();
-        while self.catalog.get(&folder).is_some_and(|taken| taken.meta.kind != Kind::Directory) {
+        while self.catalog.get(&folder)?.is_some_and(|taken| taken.meta.kind != Kind::Directory) {
             folder.push(b'+');
         }
         let unnamed = self.named.outside(0..found.text_len).flat_map(|range| found.lost.outside(range));
         for range in unnamed {
             let path = [&folder, format!("/{}", range.start).as_bytes()].concat();
-            let path = marked_path(&path, "unnamed", |path| self.catalog.get(path).is_some());
+            let path = marked_path(&path, "unnamed", |path| matches!(self.catalog.get(path), Ok(Some(_))));
             let extent = Extent::new(range.start, range.end - range.start);
             let cause = format_args!(
                 "{} bytes have lost their names, and are known as {}",

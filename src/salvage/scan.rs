@@ -18,13 +18,15 @@ use crate::block::layer::Layer;
 use crate::block::opened::summarize;
 use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
+use crate::format::STRETCH;
 use crate::format::frame::{self, FrameKind, Place};
+use crate::format::header::End;
 use crate::format::index::{self, DictionaryRef, Root};
 use crate::format::journal::{self, Event};
 use crate::format::pages::{self, Row};
 use crate::format::record::Extent;
 use crate::format::shards::{Assembler, Shard};
-use crate::format::{STRETCH, header};
+use crate::spill::Table;
 
 /// How far into a file with a foreign start to look for a frame, unless asked to recover it.
 pub const REACH: u64 = 16 << 20;
@@ -46,7 +48,7 @@ pub struct Findings {
     /// The text before that which no intact block holds.
     pub lost: Ranges,
     /// The intact blocks, if asked for.
-    pub rows: Option<Vec<Row>>,
+    pub rows: Option<Table<Row, 5>>,
     pub digest: RowDigest,
     /// A place of length 0 marks one that is lost.
     pub dictionaries: Vec<DictionaryRef>,
@@ -98,7 +100,12 @@ pub struct Scan<'a, R> {
     layer: Option<(u32, Arc<Phrasebook>)>,
     /// The length of each base that is kept.
     base_lens: HashMap<u32, usize>,
-    root: Option<Place>,
+    /// The last root, and its version.
+    root: Option<(Place, u32)>,
+    /// That of the last end frame.
+    version: u32,
+    /// Has taken all that the next digest covers, unless some of that is damaged.
+    hasher: Option<blake3::Hasher>,
     /// Set once the header is known to promise a single end frame.
     single_end: bool,
     in_gap: bool,
@@ -121,6 +128,8 @@ impl<'a, R: Read> Scan<'a, R> {
             layer: None,
             base_lens: HashMap::new(),
             root: None,
+            version: 0,
+            hasher: Some(blake3::Hasher::new()),
             single_end: false,
             in_gap: false,
             advice: "",
@@ -135,7 +144,9 @@ impl<'a, R: Read> Scan<'a, R> {
         let reach = if is_reading && !is_archive { REACH } else { u64::MAX };
         match self.frames.header(reach).within(&self.report.name)? {
             Some(Step::Gap(error, kind)) => self.gap(error, kind),
-            _ if matches!(purpose, Purpose::RecoveryPast(_)) => self.frames.committed = None,
+            _ if matches!(purpose, Purpose::RecoveryPast(_)) => {
+                (self.frames.committed, self.frames.version) = (None, None)
+            }
             _ => self.single_end = self.frames.committed.is_none(),
         }
         Ok(())
@@ -143,7 +154,9 @@ impl<'a, R: Read> Scan<'a, R> {
 
     /// Takes the archive to end at `end`, if an append has moved its committed length beyond.
     pub fn stop_at(&mut self, end: u64) {
-        self.frames.committed = self.frames.committed.map(|committed| committed.min(end));
+        if self.frames.committed.is_some_and(|committed| committed > end) {
+            (self.frames.committed, self.frames.version) = (Some(end), None);
+        }
     }
 
     /// The next block that is intact and has its dictionary.
@@ -214,6 +227,7 @@ impl<'a, R: Read> Scan<'a, R> {
     fn gap(&mut self, error: Error, kind: Option<FrameKind>) {
         self.fault(error);
         self.in_gap = true;
+        self.hasher = None;
         if matches!(kind, None | Some(FrameKind::Journal)) {
             self.found.journal.push((None, self.found.text_len));
         }
@@ -267,12 +281,17 @@ impl<'a, R: Read> Scan<'a, R> {
                     "it ends after {len} bytes, with no end frame{advice}"
                 )));
             }
+            _ if self.found.index_end == Some(offset)
+                && self.frames.version.is_some_and(|version| version != self.version) =>
+            {
+                self.fault(Error::damaged("the header and the end frame are of different versions"));
+            }
             _ => {}
         }
     }
 
     fn frame(&mut self, kind: FrameKind, place: Place) -> Result<Option<Row>> {
-        use FrameKind::*;
+        use FrameKind::{Block, BlockPage, EntryPage, HashPage, Journal, Keys, Shard, Skippable, Tier};
         if kind != Shard {
             self.end_run(false)?;
         }
@@ -281,6 +300,9 @@ impl<'a, R: Read> Scan<'a, R> {
         let unused = matches!(kind, Block | Keys | Skippable | Shard);
         if !unused && let Some(kept) = &mut self.kept {
             kept.keep(place.offset, bytes).within("a temporary file")?;
+        }
+        if let Some(hasher) = self.hasher.as_mut().filter(|_| kind != FrameKind::End) {
+            hasher.update(bytes);
         }
         if matches!(kind, Block | Journal) {
             self.found.index_end = None;
@@ -310,22 +332,38 @@ impl<'a, R: Read> Scan<'a, R> {
                 KeyIndex::parse(keys, extent.len)?;
                 self.found.keys.push((place, extent));
             }
-            FrameKind::Root => {
-                self::Root::read(payload, place.offset)?;
-                self.root = Some(place);
+            FrameKind::Root | Tier => {
+                let version = if kind == Tier { 2 } else { 1 };
+                Root::read(payload, place.offset, version)?;
+                self.root = Some((place, version));
             }
-            End => {
-                let root = header::read_end_payload(payload)?;
-                if !self.in_gap
-                    && self.root.is_none_or(|last| (last.offset, last.end()) != (root, place.offset))
-                {
-                    return Err(Error::damaged("the end frame does not follow its root"));
-                }
-                self.found.index_end = Some(place.end());
-            }
-            Shard | BlockPage | EntryPage | Skippable => {}
+            FrameKind::End => self.end(place)?,
+            Shard | BlockPage | EntryPage | HashPage | Skippable => {}
         }
         Ok(None)
+    }
+
+    fn end(&mut self, place: Place) -> Result<()> {
+        let end = End::from_payload(self.frames.payload(place))?;
+        let follows = |(root, version): (Place, u32)| {
+            (root.offset, root.end(), version) == (end.root, place.offset, end.version())
+        };
+        if !self.in_gap && !self.root.is_some_and(follows) {
+            return Err(Error::damaged("the end frame does not follow its root"));
+        }
+        if let Some(digest) = end.digest
+            && self.hasher.replace(blake3::Hasher::new()).is_some_and(|hasher| hasher.finalize() != digest)
+        {
+            self.fault(Error::damaged(format_args!(
+                "the frames before byte {} fail their digest, so they are not of one archive",
+                place.offset
+            )));
+        }
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(self.frames.bytes(place));
+        }
+        (self.found.index_end, self.version) = (Some(place.end()), end.version());
+        Ok(())
     }
 
     fn block(&mut self, row: Row) -> Result<Option<Row>> {
@@ -348,7 +386,7 @@ impl<'a, R: Read> Scan<'a, R> {
         found.text_len = head.end();
         found.digest.add(row);
         if usable && let Some(rows) = &mut found.rows {
-            rows.push(row);
+            rows.push(&row)?;
         }
         Ok(usable.then_some(row))
     }
@@ -411,9 +449,12 @@ impl<'a, R: Read> Scan<'a, R> {
         self.layer = None;
         let layer = Layer::load(stored)?;
         let earlier = &self.found.dictionaries[..number as usize - 1];
-        let listed = base.checked_sub(1).map(|index| earlier.get(index as usize).filter(|base| base.place.len > 0));
+        let listed =
+            base.checked_sub(1).map(|index| earlier.get(index as usize).filter(|base| base.place.len > 0));
         let preface = listed.map_or(Some(Preface::SINGLE_BYTES), |listed| Some(listed?.preface));
-        layer.check_base(&preface.ok_or_else(|| Error::damaged("its base is lost, or does not precede it"))?)?;
+        layer.check_base(
+            &preface.ok_or_else(|| Error::damaged("its base is lost, or does not precede it"))?,
+        )?;
         let mut phrases = Phrasebook::plain(Dictionary::single_bytes());
         if self.kept.is_some() {
             phrases = Phrasebook::new(Arc::clone(&self.base(base)?.base), Some(layer.into()))?;

@@ -1,7 +1,10 @@
 //! Checks every byte and every rule of an archive.
 
+use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock};
+
+use hashbrown::HashMap;
 
 use super::decode::{Buffers, Cause, Decoder, Tell};
 use super::loss::Loss;
@@ -18,7 +21,7 @@ use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::Place;
 use crate::format::pages::Row;
 use crate::format::record::{self, Extent};
-use crate::meta::Metadata;
+use crate::meta::{Kind, Metadata};
 use crate::parallel::lock;
 use crate::progress::Stage;
 
@@ -91,7 +94,7 @@ impl Survey {
         };
         // Its many small reads would be slow over a network.
         let mut is_early =
-            !scanned && archive.root().entries() <= SMALL_TREE && !is_url(Path::new(&report.name));
+            !scanned && archive.tally().entries <= SMALL_TREE && !is_url(Path::new(&report.name));
         let next = || {
             report.progress.go_on()?;
             if std::mem::take(&mut is_early) {
@@ -115,7 +118,7 @@ impl Survey {
 
     /// Checks that the index says what the frames say, and names the damaged files.
     pub fn judge(mut self, report: &Report) -> Result<()> {
-        report.counts().files = self.archive.root().files;
+        report.counts().files = self.archive.tally().files;
         // The tree may need the memory that the caches hold.
         self.archive = self.archive.emptied();
         self.check_agreement(report)?;
@@ -149,7 +152,7 @@ impl Survey {
 
     /// Checks that the index lists exactly the blocks, dictionaries and keys that the scan has found.
     pub fn check_frames(&self) -> Result<()> {
-        let (root, found, mut digest) = (self.archive.root(), &self.found, RowDigest::default());
+        let (root, found, mut digest) = (self.archive.contents(), &self.found, RowDigest::default());
         for block in self.archive.blocks() {
             digest.add(block?.row);
         }
@@ -187,12 +190,29 @@ fn abridge(meta: &mut Metadata) {
 }
 
 fn check_journal(archive: &Archive, source: &dyn Source, found: &Findings, report: &Report) -> Result<()> {
-    let replay = Replay::new(source, found, Purpose::Reading, abridge, report)?;
-    let mut expected = replay.catalog.nodes();
-    for listed in archive.nodes() {
-        let (_, mut node) = listed?;
+    let replay = Replay::new(source, found, &[], Purpose::Reading, abridge, report)?;
+    let (mut expected, is_flat) = (replay.catalog.nodes()?, archive.index().tiers.len() == 1);
+    // With several tiers, ids are not the numbers that the journal gives. These are the numbers of the
+    // folders whose children are to come, and of the files with several names.
+    let (mut folders, mut linked) = (VecDeque::from([(0, 0)]), HashMap::new());
+    for (listed, number) in archive.nodes().zip(0..) {
+        let (id, mut node) = listed?;
+        let Some(wanted) = expected.next().transpose()? else { return Err(disagreement("journal")) };
         abridge(&mut node.meta);
-        if Some(node) != expected.next() {
+        (node.fingerprint, node.below) = (None, None);
+        if !is_flat {
+            while folders.pop_front_if(|folder| folder.0 != node.parent).is_some() {}
+            node.parent = folders.front().map_or(u64::MAX, |folder| folder.1);
+            let is_folder = node.meta.kind == Kind::Directory;
+            folders.extend(is_folder.then_some((id, number)));
+            node.inode = if node.links > 1 && !is_folder {
+                *linked.entry(node.inode).or_insert(number)
+            } else {
+                number
+            };
+            node.children = wanted.children.clone();
+        }
+        if node != wanted {
             return Err(disagreement("journal"));
         }
     }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::archive::entry::Walk;
+use crate::archive::paths::Walk;
 use crate::error::Error;
 use crate::meta::Kind;
 

@@ -95,7 +95,8 @@ impl<T> Default for Recent<T> {
 impl<T> Recent<T> {
     fn get(&self, number: u32, kept: usize, make: impl FnOnce() -> Option<T>) -> Option<Arc<T>> {
         let mut all = lock(&self.0);
-        let made = all.iter().position(|made| made.0 == number).map(|found| all.remove(found).1).unwrap_or_default();
+        let made =
+            all.iter().position(|made| made.0 == number).map(|found| all.remove(found).1).unwrap_or_default();
         all.truncate(kept - 1);
         all.insert(0, (number, Arc::clone(&made)));
         drop(all);
@@ -124,7 +125,8 @@ impl<A: Automaton> Shared<A> {
         for rule in 0..rules.len() {
             let mut effect = A::EMPTY;
             for part in rules.get(rule).iter().map(|&part| part as usize) {
-                let (table, index) = if part < base.len() { (base, part) } else { (&effects[..], part - base.len()) };
+                let (table, index) =
+                    if part < base.len() { (base, part) } else { (&effects[..], part - base.len()) };
                 effect = self.automaton.join(&effect, table.get(index)?);
             }
             effects.push(effect);
@@ -158,13 +160,15 @@ struct Local<'a, A: Automaton> {
 impl<A: Automaton> Scanner for Local<'_, A> {
     fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits> {
         let (view, body) = slot.block.codewords()?;
-        let (table, len, number) = (self.shared.base(slot)?, slot.block.outline.own_len, slot.block.head.dictionary);
+        let (table, len, number) =
+            (self.shared.base(slot)?, slot.block.outline.own_len, slot.block.head.dictionary);
         match &slot.phrases().layer {
             None => self.layer = None,
             Some(_) if slot.block.head.coding != Coding::Compact => return None,
             Some(_) if self.layer.as_ref().is_some_and(|last| last.0 == number) => {}
             Some(layer) => {
-                let effects = self.shared.layers.get(number, KEPT_LAYERS, || self.shared.layer(layer, &table.all));
+                let effects =
+                    self.shared.layers.get(number, KEPT_LAYERS, || self.shared.layer(layer, &table.all));
                 self.layer = Some((number, effects?));
             }
         }
@@ -205,7 +209,8 @@ impl<A: Automaton> Local<'_, A> {
     #[inline(always)]
     fn import(&mut self, view: &View, table: &Table<A::Effect>) -> Option<()> {
         view.imports(&mut self.spans[0]);
-        let (ids, rules) = self.spans[0].split_at(self.spans[0].partition_point(|&id| (id as usize) < table.all.len()));
+        let (ids, rules) =
+            self.spans[0].split_at(self.spans[0].partition_point(|&id| (id as usize) < table.all.len()));
         if ids.iter().fold(0, |most, &id| most.max(id)) as usize >= table.all.len() {
             return None;
         }

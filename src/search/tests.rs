@@ -252,7 +252,7 @@ fn a_match_is_found_across_two_dictionaries() {
     let joined = folder.path().join("joined.vfa");
     crate::merge(&joined, &parts, &crate::MergeOptions { join: true, ..Default::default() }).unwrap();
     let (archive, files) = (Archive::open(joined).unwrap(), vec![("text".into(), pieces.concat())]);
-    assert_eq!(archive.root().dictionaries.len(), 2);
+    assert_eq!(archive.info().unwrap().dictionaries, 2);
     for route in ROUTES {
         let search = search(&[b"needle".into()], &GrepOptions::default(), route, 1 << 20);
         let expected = plain(&files, &search);

@@ -5,10 +5,10 @@ use std::ops::Range;
 use super::codeword::*;
 use super::model::Model;
 use super::tables::{MAX_LEVEL, Tables};
+use crate::bits::cpu::fastest;
 use crate::bits::huge::prefetch;
 use crate::bits::range::{Decoder, State};
 use crate::bits::varint::Cursor;
-use crate::bits::cpu::fastest;
 use crate::error::{Error, Result};
 use crate::grammar::phrases::Phrases;
 

@@ -100,7 +100,13 @@ impl View {
 
     /// Adds the pieces of some codewords to the batch, and returns the first that it has not taken.
     #[inline(always)]
-    fn list_pieces(&self, body: &[u8], codewords: Range<usize>, wanted: usize, scratch: &mut Scratch) -> Result<usize> {
+    fn list_pieces(
+        &self,
+        body: &[u8],
+        codewords: Range<usize>,
+        wanted: usize,
+        scratch: &mut Scratch,
+    ) -> Result<usize> {
         let (walk, pieces) = (&mut scratch.walk, &mut scratch.lookup.ids);
         let first_span = if self.direct { u32::MAX } else { self.counts.imports as u32 };
         let (mut next, stop) = (codewords.start, codewords.end.min(self.counts.codewords));
@@ -132,7 +138,15 @@ impl View {
     /// Lists the pieces of the span that codeword `index` names, or as many as make `wanted` bytes
     /// for certain. A span's codewords precede its use, so this ends.
     #[inline(always)]
-    fn walk(&self, body: &[u8], walk: &mut Walk, pieces: &mut Vec<u32>, mut symbol: u32, index: usize, wanted: usize) -> Result<()> {
+    fn walk(
+        &self,
+        body: &[u8],
+        walk: &mut Walk,
+        pieces: &mut Vec<u32>,
+        mut symbol: u32,
+        index: usize,
+        wanted: usize,
+    ) -> Result<()> {
         let (code, imports) = (self.code(body), self.counts.imports as u32);
         let (mut next, mut end) = (index + 1, 0);
         walk.stack.clear();
@@ -162,8 +176,7 @@ impl View {
                 }
                 if next >= end {
                     let Some(back) = walk.stack.pop() else { return Ok(()) };
-                    walk.expanded[back.span as usize] =
-                        [back.first_piece, (walk.done + pieces.len()) as u32];
+                    walk.expanded[back.span as usize] = [back.first_piece, (walk.done + pieces.len()) as u32];
                     (next, end) = (back.next as usize, back.end as usize);
                     continue;
                 }
@@ -179,7 +192,14 @@ impl View {
 
     /// Appends the batch to the `at` bytes of text so far, up to `len`, and returns the new length.
     #[inline(always)]
-    fn copy_batch(&self, cpu: Cpu, phrases: &Phrasebook, mut at: usize, len: usize, scratch: &mut Scratch) -> Result<usize> {
+    fn copy_batch(
+        &self,
+        cpu: Cpu,
+        phrases: &Phrasebook,
+        mut at: usize,
+        len: usize,
+        scratch: &mut Scratch,
+    ) -> Result<usize> {
         let Scratch { text, lookup, places, walk, .. } = scratch;
         let count = lookup.ids.len();
         if count == 0 {

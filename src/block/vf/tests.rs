@@ -1,9 +1,12 @@
-use super::kernel::PORTABLE;
 use super::*;
+use crate::bits::cpu::PORTABLE;
+use crate::block::dictionary::Dictionary;
+use crate::block::head::Coding;
+use crate::block::phrasebook::Phrasebook;
 use crate::grammar::local::{Effort, Speller, Vocabulary};
 use crate::grammar::phrases::Phrases;
 
-fn sample() -> (Vec<u8>, Phrases, Vec<u8>) {
+fn sample() -> (Vec<u8>, Phrasebook, Vec<u8>) {
     let mut rng = fastrand::Rng::with_seed(8);
     let words: Vec<Vec<u8>> =
         (0..60).map(|i| (0..2 + i * i / 20).map(|_| rng.alphabetic() as u8).collect()).collect();
@@ -18,10 +21,10 @@ fn sample() -> (Vec<u8>, Phrases, Vec<u8>) {
         max_rule_len: 2048,
         min_saving: 1,
     };
-    let spelling = Speller::default().spell(&text, &phrases, &Vocabulary::new(&phrases), effort);
+    let spelling = Speller::default().spell(&text, &phrases, &Vocabulary::new(&phrases, usize::MAX), effort);
     assert!(spelling.spans.len() > 20);
-    let body = write_imports(&spelling, text.len(), 9);
-    (text, phrases, body)
+    let body = write_imports(&spelling, Default::default(), text.len(), 9);
+    (text, Phrasebook::plain(Dictionary::of_phrases(phrases).into()), body)
 }
 
 #[test]
@@ -30,7 +33,7 @@ fn the_vector_and_portable_paths_give_the_text_whole_and_in_ranges() {
     for portable in [false, true] {
         PORTABLE.set(portable);
         let (mut view, mut scratch, mut exact) = (View::default(), Scratch::default(), vec![0; text.len()]);
-        view.open(&body, text.len(), false).unwrap();
+        view.open(&body, text.len(), Coding::Compact).unwrap();
         view.decode_into(&body, &phrases, &mut scratch, &mut exact).unwrap();
         assert_eq!(exact, text);
         for _ in 0..300 {
@@ -49,7 +52,7 @@ fn a_changed_body_that_still_decodes_reads_the_same_in_ranges() {
     for (at, bit) in (0..body.len()).flat_map(|at| [(at, 1), (at, 16)]) {
         let mut body = body.clone();
         body[at] ^= bit;
-        if view.open(&body, text.len(), false).is_err() {
+        if view.open(&body, text.len(), Coding::Compact).is_err() {
             continue;
         }
         let range = at * 7 % text.len()..text.len();

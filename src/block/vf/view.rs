@@ -175,9 +175,13 @@ impl View {
     #[inline(always)]
     pub(super) fn guess_codeword(&self, offset: usize) -> (usize, usize) {
         let (number, shift) = (offset >> self.counts.shift, self.counts.shift);
-        let codeword = |index: usize| self.check_codewords.get(index).map_or(self.counts.codewords, |&at| at as usize);
+        let codeword =
+            |index: usize| self.check_codewords.get(index).map_or(self.counts.codewords, |&at| at as usize);
         let first = number.checked_sub(1).map_or(0, codeword);
-        let (codewords, bytes) = (codeword(number).saturating_sub(first), (self.text_len - (number << shift)).clamp(1, 1 << shift));
+        let (codewords, bytes) = (
+            codeword(number).saturating_sub(first),
+            (self.text_len - (number << shift)).clamp(1, 1 << shift),
+        );
         (first + codewords * (offset - (number << shift)) / bytes, codewords)
     }
 }

@@ -42,7 +42,14 @@ fn start(code: &[u32], packing: Radix, shift: u32) -> Vec<u8> {
     out
 }
 
-fn put_checkpoints(out: &mut Vec<u8>, code: &[u32], form: Form, text_len: usize, shift: u32, length: impl Fn(u32) -> usize) {
+fn put_checkpoints(
+    out: &mut Vec<u8>,
+    code: &[u32],
+    form: Form,
+    text_len: usize,
+    shift: u32,
+    length: impl Fn(u32) -> usize,
+) {
     let count = checkpoints(text_len, shift);
     let (mut holders, mut skips, mut start) = (Vec::new(), Vec::new(), 0);
     for (&symbol, index) in code.iter().zip(0..) {

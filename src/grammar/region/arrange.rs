@@ -16,7 +16,12 @@ const NEAR: u32 = 24;
 const LONG_RUN: usize = 500;
 
 /// The layer's rules, and the phrase number of each symbol that is the base's or is kept.
-pub fn arrange(pairs: &Pairs, is_kept: &[bool], importers: &[Importers], blocks: usize) -> (Sequences, Vec<u32>) {
+pub fn arrange(
+    pairs: &Pairs,
+    is_kept: &[bool],
+    importers: &[Importers],
+    blocks: usize,
+) -> (Sequences, Vec<u32>) {
     let near = NEAR.max(blocks.div_ceil(96) as u32);
     let (mut flat, mut order) = (Sequences::default(), Vec::new());
     let (mut runs, mut stack, mut parts) = (vec![0; pairs.lengths.len()], Vec::new(), Vec::new());
@@ -31,15 +36,17 @@ pub fn arrange(pairs: &Pairs, is_kept: &[bool], importers: &[Importers], blocks:
         let after = parts.iter().map(|&part| runs[part as usize]).max().unwrap_or(0);
         let Importers { count, last } = importers[rule];
         let run_in = |sweep: u32| {
-            sweep * RUNS + match count {
-                0 => 40,
-                _ if count > RARE => count.leading_zeros(),
-                // Later sweeps have too few rules for many runs.
-                _ if sweep > 0 => 41,
-                _ => 41 + last / near,
-            }
+            sweep * RUNS
+                + match count {
+                    0 => 40,
+                    _ if count > RARE => count.leading_zeros(),
+                    // Later sweeps have too few rules for many runs.
+                    _ if sweep > 0 => 41,
+                    _ => 41 + last / near,
+                }
         };
-        let run = Some(run_in(after / RUNS)).filter(|&run| run > after).unwrap_or_else(|| run_in(after / RUNS + 1));
+        let run =
+            Some(run_in(after / RUNS)).filter(|&run| run > after).unwrap_or_else(|| run_in(after / RUNS + 1));
         runs[pairs.first + rule] = run;
         order.push((run, flat.len() as u32, (pairs.first + rule) as u32));
         flat.push(parts.drain(..));

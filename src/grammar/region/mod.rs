@@ -8,6 +8,6 @@ mod preview;
 mod scope;
 mod spell;
 
-pub use spell::{Blocks, Region, RegionPlan};
 pub use preview::preview;
-pub use scope::{Pairs, knob};
+pub use scope::Pairs;
+pub use spell::{Blocks, Region, RegionPlan};

@@ -12,17 +12,18 @@ use crate::parallel;
 
 /// Small pieces from many places teach what blocks share, rather than what one block repeats.
 const PIECE: usize = 1024;
+/// One piece in so many is taken.
+const STRIDE: usize = 4;
 
-/// Adds the rules of every `stride`th piece of the texts to `pairs`, and returns a matcher for them and the base.
+/// Adds the rules of a sample of the texts to `pairs`, and returns a matcher for them and the base.
 pub fn preview(
     pairs: &mut Pairs,
     (base, matcher): (&Phrases, &Matcher),
     texts: &[&[u8]],
-    stride: usize,
     threads: usize,
 ) -> Matcher {
-    let parses = parallel::map(threads, texts.chunks(stride), |parser: &mut QuickParser, texts| {
-        let pieces: Vec<&[u8]> = texts.iter().flat_map(|text| text.chunks(PIECE)).step_by(stride).collect();
+    let parses = parallel::map(threads, texts.chunks(STRIDE), |parser: &mut QuickParser, texts| {
+        let pieces: Vec<&[u8]> = texts.iter().flat_map(|text| text.chunks(PIECE)).step_by(STRIDE).collect();
         let mut ids = Vec::new();
         parser.parse(matcher, &pieces.concat(), 2, &mut ids);
         ids

@@ -4,7 +4,17 @@
 
 use crate::grammar::phrases::{MAX_PHRASE_BYTES, MAX_PHRASES, Phrases};
 
-pub fn knob(name: &str, default: f32) -> f32 { std::env::var(name).map_or(default, |v| v.parse().unwrap()) }
+/// A codeword, a part of a layer's rule, and the rest of such a rule.
+const CODEWORD: f32 = 13.5;
+const PART: f32 = 18.0;
+const RULE: f32 = 10.0;
+/// Importing a rare rule, and defining a span.
+const IMPORT: f32 = 10.0;
+const SPAN: f32 = 11.0;
+/// What one more symbol costs a block by making its codewords wider.
+const WIDENING: f32 = 4.0;
+/// Text is bursty, so a block has a symbol more often than its count suggests.
+const BURSTINESS: f32 = 0.8;
 
 /// A region's rules, each two earlier symbols. The symbols below `first` are the base's.
 #[derive(Clone)]
@@ -50,8 +60,8 @@ struct Demand {
 /// Whether each rule goes into the layer. `blocks` holds the symbols of each block, and `overhead`
 /// is the bytes that any layer costs.
 pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
-    let (codeword, part, rule_cost, import, span, widening, scale) = (knob("W", 13.5), knob("T", 18.0), knob("RC", 10.0), knob("I", 10.0), knob("S", 11.0), knob("WD", 4.0), knob("SC", 0.8));
-    let (mut demands, mut mentions) = (vec![Demand::default(); pairs.halves.len()], vec![0u16; pairs.lengths.len()]);
+    let (mut demands, mut mentions) =
+        (vec![Demand::default(); pairs.halves.len()], vec![0u16; pairs.lengths.len()]);
     for (symbols, number) in blocks.iter().zip(0..) {
         for &symbol in *symbols {
             mentions[symbol as usize] = mentions[symbol as usize].saturating_add(1);
@@ -71,7 +81,10 @@ pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
     // What it costs a block to name a symbol with so many mentions: nothing if it has it anyway.
     let rate = |mentions: usize| (mentions + 1) as f32 / blocks.len() as f32;
     let import_costs: Vec<f32> = (0..4 * blocks.len())
-        .map(|mentions| scale * (widening + ((1.0 / rate(mentions) + 1.0) as u32).ilog2() as f32) / (1.0 + rate(mentions)).powi(2))
+        .map(|mentions| {
+            BURSTINESS * (WIDENING + ((1.0 / rate(mentions) + 1.0) as u32).ilog2() as f32)
+                / (1.0 + rate(mentions)).powi(2)
+        })
         .collect();
     for (rule, halves) in pairs.halves.iter().enumerate() {
         for &half in halves {
@@ -90,9 +103,9 @@ pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
     for (rule, halves) in pairs.halves.iter().enumerate().rev() {
         let Demand { once, twice, parents, parts, imports } = demands[rule];
         let (users, repeaters) = (once.count_ones() as f32, twice.count_ones() as f32);
-        let gain = (parts - 1.0) * (codeword * users + part * (parents as f32 - 1.0)) - rule_cost
-            + users * (imports - import)
-            + repeaters * span;
+        let gain = (parts - 1.0) * (CODEWORD * users + PART * (parents as f32 - 1.0)) - RULE
+            + users * (imports - IMPORT)
+            + repeaters * SPAN;
         is_kept[rule] = gain > 0.0 && once.count_ones() + parents >= 2;
         if is_kept[rule] {
             total += f64::from(gain);

@@ -22,8 +22,8 @@ pub struct RegionPlan {
     pub max_sequence: usize,
     /// The phrases that the quick parse weighs at each place.
     pub choices: usize,
-    /// One piece in so many is previewed, if any is.
-    pub preview: Option<usize>,
+    /// Whether the parse also has the commonest rules of a sample of the region.
+    pub preview: bool,
     /// How often the blocks are parsed again, exactly, with the layer.
     pub respellings: u32,
     /// The bytes that a layer costs beyond its rules.
@@ -46,7 +46,12 @@ pub struct Blocks<'a> {
 
 impl Region {
     /// `parses` spell the texts with the base and `pairs`. `threads` tells how many may work at the moment.
-    pub fn new(blocks: &Blocks, mut pairs: Pairs, parses: Vec<Vec<u32>>, threads: impl Fn() -> usize) -> Region {
+    pub fn new(
+        blocks: &Blocks,
+        mut pairs: Pairs,
+        parses: Vec<Vec<u32>>,
+        threads: impl Fn() -> usize,
+    ) -> Region {
         let Blocks { plan, effort, .. } = *blocks;
         let factor = |pairs: &mut Pairs, parses| {
             let (sequence, barrier) = add_rules(pairs, parses, effort);
@@ -63,7 +68,9 @@ impl Region {
             if is_final {
                 scope::drop_unused(&pairs, &importers(&pairs, &spellings), &mut is_kept);
             } else {
-                let symbols = |spelling: Spelling| spelling.code.iter().map(|&name| spelling.imports[name as usize]).collect();
+                let symbols = |spelling: Spelling| {
+                    spelling.code.iter().map(|&name| spelling.imports[name as usize]).collect()
+                };
                 (is_kept, spellings) = factor(&mut pairs, spellings.into_iter().map(symbols).collect());
             }
         }
@@ -87,10 +94,17 @@ fn add_rules(pairs: &mut Pairs, parses: Vec<Vec<u32>>, effort: Effort) -> (Vec<u
 }
 
 /// Each block with the rules that are not kept as its spans. Its imports are symbols, in any order.
-fn spell_all(pairs: &Pairs, is_kept: &[bool], blocks: &[&[u32]], effort: Effort, threads: usize) -> Vec<Spelling> {
+fn spell_all(
+    pairs: &Pairs,
+    is_kept: &[bool],
+    blocks: &[&[u32]],
+    effort: Effort,
+    threads: usize,
+) -> Vec<Spelling> {
     parallel::map(threads, blocks.iter(), |names: &mut Vec<u32>, symbols| {
         names.resize(pairs.lengths.len(), NONE);
-        let mut namer = Namer { pairs, is_kept, names, imports: Vec::new(), locals: Vec::new(), rules: Vec::new() };
+        let mut namer =
+            Namer { pairs, is_kept, names, imports: Vec::new(), locals: Vec::new(), rules: Vec::new() };
         let mut sequence: Vec<u32> = symbols.iter().map(|&symbol| namer.name(symbol)).collect();
         let Namer { imports, locals, mut rules, .. } = namer;
         for name in sequence.iter_mut().chain(rules.as_flattened_mut()) {
@@ -148,7 +162,13 @@ fn importers(pairs: &Pairs, spellings: &[Spelling]) -> Vec<Importers> {
 }
 
 /// The cheapest spelling of each block with the base and the kept rules. Its imports are symbols.
-fn respell(blocks: &Blocks, pairs: &Pairs, is_kept: &[bool], old: &[Spelling], threads: usize) -> Vec<Spelling> {
+fn respell(
+    blocks: &Blocks,
+    pairs: &Pairs,
+    is_kept: &[bool],
+    old: &[Spelling],
+    threads: usize,
+) -> Vec<Spelling> {
     let (layer, numbers) = arrange(pairs, is_kept, &importers(pairs, old), old.len());
     let mut symbols: Vec<u32> = (0..(pairs.first + layer.len()) as u32).collect();
     for symbol in (pairs.first..numbers.len()).filter(|&symbol| is_kept[symbol - pairs.first]) {

@@ -72,7 +72,11 @@ impl<'a> DictionaryChoice<'a> {
     /// Goes on with the last base dictionary of the archive being appended to, if that suits.
     pub fn resume_from(&mut self, archive: &Archive) -> Result<()> {
         let recipe = &self.settings.recipe;
-        let last = archive.root().dictionaries.iter().rposition(|old| old.preface.codec == recipe.codec && old.preface.base.is_none());
+        let last = archive
+            .contents()
+            .dictionaries
+            .iter()
+            .rposition(|old| old.preface.codec == recipe.codec && old.preface.base.is_none());
         if self.wants_sample()
             && let Some(index) = last
         {
@@ -91,9 +95,11 @@ impl<'a> DictionaryChoice<'a> {
     }
 
     fn train_next(&mut self, sample: Vec<u8>, recipe: Recipe) -> Result<(Coder, Vec<u8>)> {
-        if recipe.region.is_none() || self.settings.threads == 1 {
-            // Its large sample takes the memory that coding was using.
-            self.workers.drain()?;
+        // Training takes the memory of one region, or without regions all that coding was using.
+        if recipe.region.is_some() {
+            self.workers.wait_for_room()?
+        } else {
+            self.workers.drain()?
         }
         self.workers.meter.show(Stage::Training);
         Coder::train(BASE_TO_COME, sample, &recipe, &self.workers.meter.progress)
@@ -101,14 +107,19 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Goes on with a dictionary that is in the archive already.
     fn resume(&mut self, coder: Coder) {
-        // Text that was not in the sample always fits somewhat worse.
-        self.tolerance = (coder.dictionary.preface.fit as f32 * crate::grammar::region::knob("TOL", 1.3)) as u32;
+        // Text that was not in the sample always fits somewhat worse. A small base is soon paid for.
+        self.tolerance =
+            coder.dictionary.preface.fit / 10 * if self.settings.recipe.region.is_some() { 13 } else { 15 };
         (self.coder, self.sampling) = (Arc::new(coder), false);
     }
 
     /// Adds a stored dictionary to the archive, and goes on with it.
     fn install(&mut self, mut coder: Coder, stored: Vec<u8>) -> Result<()> {
-        log::info!("a dictionary of {} phrases takes {} bytes", coder.dictionary.preface.phrases, stored.len());
+        log::info!(
+            "a dictionary of {} phrases takes {} bytes",
+            coder.dictionary.preface.phrases,
+            stored.len()
+        );
         coder.number = BASE_TO_COME;
         self.resume(coder);
         self.workers.push([Item::Base(stored)].into_iter(), &self.coder)?;
@@ -118,12 +129,12 @@ impl<'a> DictionaryChoice<'a> {
     /// Codes everything with the last base dictionary of another archive.
     pub fn adopt(&mut self, other: &Archive) -> Result<()> {
         let name = other.name();
-        let Some(index) = other.root().dictionaries.iter().rposition(|old| old.preface.base.is_none()) else {
+        let Some(index) = other.contents().dictionaries.iter().rposition(|old| old.preface.base.is_none())
+        else {
             return Err(Error::invalid("it holds no dictionary; `vfar train` makes one").within(name));
         };
-        let (number, wanted) = (index as u32 + 1, &other.root().dictionaries[index]);
-        let mut coder =
-            other.base(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
+        let (number, wanted) = (index as u32 + 1, &other.contents().dictionaries[index]);
+        let mut coder = other.base(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
         if let Some(misfit) = self.settings.recipe.misfit(&coder.dictionary) {
             return Err(Error::invalid(misfit).within(name));
         }
@@ -194,7 +205,8 @@ impl<'a> DictionaryChoice<'a> {
 
     fn has_drifted(&self) -> bool {
         let sample = self.sample(WINDOW);
-        sample.len() >= self.settings.min_sample && self.coder.fit(&sample, &self.settings.recipe) > self.tolerance
+        sample.len() >= self.settings.min_sample
+            && self.coder.fit(&sample, &self.settings.recipe) > self.tolerance
     }
 
     /// `is_last` says that no more text is expected.
@@ -217,7 +229,10 @@ impl<'a> DictionaryChoice<'a> {
         if sample.len() >= self.settings.min_sample {
             let fit = self.coder.fit(&sample, &recipe);
             let (coder, stored) = self.train_next(sample, recipe)?;
-            if self.coder.number == 0 || (recipe.region.is_some() && self.held_bytes > 2 * WINDOW) || self.saving(&coder) > stored.len() as i64 + 8192 {
+            if self.coder.number == 0
+                || (recipe.region.is_some() && self.held_bytes > 2 * WINDOW)
+                || self.saving(&coder) > stored.len() as i64 + 8192
+            {
                 self.install(coder, stored)?;
             } else {
                 self.tolerance = self.tolerance.max(fit) / 4 * 5;

@@ -6,7 +6,7 @@ use super::choice::DictionaryChoice;
 use super::copies::Finder;
 use super::workers::{Item, Workers};
 use crate::block::coder::Draft;
-use crate::block::head::{Head, MAX_TEXT_LEN};
+use crate::block::head::{Copy, Head, MAX_SOURCE_LEN, MAX_TEXT_LEN, MIN_COPY_LEN};
 use crate::block::survey::{Sort, survey};
 use crate::error::{Error, Result};
 use crate::format::sink::Sink;
@@ -18,6 +18,13 @@ use crate::pack::settings::Settings;
 /// A file this long does not share a block with files of another sort.
 const OWN_SORT: usize = 4096;
 
+/// Where in the text some bytes stand already, as own text of the block of this number.
+#[derive(Clone, Copy)]
+pub struct Source {
+    pub offset: u64,
+    pub block: u64,
+}
+
 /// A block is passed on only once a byte follows it, so that a file's `Close` precedes its last block.
 pub struct Encoder<'a> {
     choice: DictionaryChoice<'a>,
@@ -28,6 +35,8 @@ pub struct Encoder<'a> {
     text: Vec<u8>,
     zeros: u64,
     is_text: bool,
+    /// If the text is all known from elsewhere: its copies, each with the number of its source's block.
+    known: Vec<(Copy, u64)>,
 }
 
 impl<'a> Encoder<'a> {
@@ -40,6 +49,7 @@ impl<'a> Encoder<'a> {
             text: Vec::new(),
             zeros: 0,
             is_text: true,
+            known: Vec::new(),
         }
     }
 
@@ -50,11 +60,6 @@ impl<'a> Encoder<'a> {
     /// Where the next byte will stand in the archive's text.
     pub fn position(&self) -> u64 {
         self.start + self.text.len() as u64 + self.zeros
-    }
-
-    /// Makes the blocks from here on this long.
-    pub fn set_block_len(&mut self, len: usize) -> Result<()> {
-        if std::mem::replace(&mut self.block_len, len) == len { Ok(()) } else { self.cut() }
     }
 
     /// Adds something that goes before the block being filled.
@@ -73,10 +78,36 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
-    pub fn write(&mut self, piece: Piece) -> Result<()> {
-        if piece.len() > MAX_TEXT_LEN - self.position() {
+    fn check_room(&self, len: u64) -> Result<()> {
+        if len > MAX_TEXT_LEN - self.position() {
             return Err(Error::invalid("the files are longer together than the format's limit"));
         }
+        Ok(())
+    }
+
+    /// Writes at most a piece, as a copy. Such text gets long blocks of its own, as each costs the same.
+    pub fn write_copy(&mut self, bytes: &[u8], source: Source) -> Result<()> {
+        self.check_room(bytes.len() as u64)?;
+        if self.known.is_empty() || self.text.len() + bytes.len() > MAX_SOURCE_LEN {
+            self.cut()?;
+        }
+        match self.known.last_mut() {
+            Some((last, block))
+                if (last.source + last.len as u64, *block) == (source.offset, source.block) =>
+            {
+                last.len += bytes.len()
+            }
+            _ => self.known.push((
+                Copy { at: self.text.len(), len: bytes.len(), source: source.offset, own_before: 0 },
+                source.block,
+            )),
+        }
+        self.text.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    pub fn write(&mut self, piece: Piece) -> Result<()> {
+        self.check_room(piece.len())?;
         match piece {
             Piece::Zeros(len) => {
                 if self.zeros == 0 {
@@ -86,7 +117,7 @@ impl<'a> Encoder<'a> {
             }
             Piece::Data(mut bytes) => {
                 while !bytes.is_empty() {
-                    if self.zeros > 0 || self.text.len() == self.block_len {
+                    if self.zeros > 0 || self.text.len() == self.block_len || !self.known.is_empty() {
                         self.cut()?;
                     }
                     let room = self.block_len - self.text.len();
@@ -115,7 +146,11 @@ impl<'a> Encoder<'a> {
         } else if end > start {
             let mut text = std::mem::take(&mut self.text);
             text.shrink_to_fit();
-            let copies = self.finder.copies(start, &text);
+            let copies = if self.known.is_empty() {
+                self.finder.copies(start, &text)
+            } else {
+                self.known.drain(..).map(|known| known.0).filter(|copy| copy.len >= MIN_COPY_LEN).collect()
+            };
             self.choice.push(Item::Text(Draft { start, text, copies }))
         } else {
             Ok(())

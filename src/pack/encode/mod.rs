@@ -6,5 +6,5 @@ pub(super) mod copies;
 mod encoder;
 mod workers;
 
-pub(super) use encoder::Encoder;
+pub(super) use encoder::{Encoder, Source};
 pub(super) use workers::Item;

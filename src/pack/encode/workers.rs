@@ -13,7 +13,7 @@ use crate::block::coder::{Coder, Draft, Workspace};
 use crate::block::dictionary::Preface;
 use crate::block::head::Head;
 use crate::block::layer::Layer;
-use crate::block::region::{Coded, Job, BASE_TO_COME, LAYER_TO_COME};
+use crate::block::region::{BASE_TO_COME, Coded, Job, LAYER_TO_COME};
 use crate::error::{Error, Result};
 use crate::format::journal::Event;
 use crate::format::record::Extent;
@@ -72,7 +72,12 @@ impl Threads {
                 let mut workspace = Workspace::default();
                 for (drafts, coder, result) in &queue {
                     busy.fetch_add(1, Relaxed);
-                    let job = Job { coder: &coder, recipe: &settings.recipe, progress: &progress, threads: &threads };
+                    let job = Job {
+                        coder: &coder,
+                        recipe: &settings.recipe,
+                        progress: &progress,
+                        threads: &threads,
+                    };
                     let coded = job.encode(&drafts, &mut workspace);
                     drop(drafts);
                     busy.fetch_sub(1, Relaxed);
@@ -126,8 +131,13 @@ impl<'a> Workers<'a> {
         let (items, (result, coded)) = (items.map(set_aside).collect(), bounded(1));
         let text_len = drafts.iter().map(|draft| draft.text.len() as u64).sum();
         if self.settings.threads == 1 || drafts.is_empty() {
-            let job = Job { coder, recipe: &self.settings.recipe, progress: &self.meter.progress, threads: &|| 1 };
-            let coded = if drafts.is_empty() { Ok(Vec::new()) } else { job.encode(&drafts, self.workspace.get_or_insert_default()) };
+            let job =
+                Job { coder, recipe: &self.settings.recipe, progress: &self.meter.progress, threads: &|| 1 };
+            let coded = if drafts.is_empty() {
+                Ok(Vec::new())
+            } else {
+                job.encode(&drafts, self.workspace.get_or_insert_default())
+            };
             result.send(coded).map_err(|_| stopped())?;
         } else {
             let running = match &mut self.threads {
@@ -148,6 +158,11 @@ impl<'a> Workers<'a> {
         Ok(())
     }
 
+    /// Waits until one region fewer is being coded than may be.
+    pub fn wait_for_room(&mut self) -> Result<()> {
+        self.advance(self.settings.batches - 1)
+    }
+
     /// Passes on what is finished.
     pub fn poll(&mut self) -> Result<()> {
         self.advance(usize::MAX)
@@ -157,8 +172,11 @@ impl<'a> Workers<'a> {
     fn advance(&mut self, most: usize) -> Result<()> {
         loop {
             self.meter.progress.go_on()?;
-            let must = self.queue.iter().filter(|batch| batch.text_len > 0).count() > most || self.queue.len() > most.saturating_mul(2);
-            let Some(batch) = self.queue.pop_front_if(|batch| must || !batch.coded.is_empty()) else { return Ok(()) };
+            let must = self.queue.iter().filter(|batch| batch.text_len > 0).count() > most
+                || self.queue.len() > most.saturating_mul(2);
+            let Some(batch) = self.queue.pop_front_if(|batch| must || !batch.coded.is_empty()) else {
+                return Ok(());
+            };
             let coded = batch.coded.recv().map_err(|_| stopped())??;
             self.write(batch.items, coded)?;
             self.meter.text_coded(batch.text_len);
@@ -166,9 +184,7 @@ impl<'a> Workers<'a> {
     }
 
     fn write(&mut self, items: Vec<Option<Item>>, coded: Vec<Coded>) -> Result<()> {
-        let mut blocks = coded.into_iter().flat_map(|Coded { mut layer, payloads }| {
-            payloads.into_iter().map(move |payload| (layer.take(), payload))
-        });
+        let mut blocks = coded.into_iter().flat_map(Coded::into_blocks);
         let mut layer_number = 0;
         for item in items {
             match item {
@@ -186,7 +202,8 @@ impl<'a> Workers<'a> {
                     }
                     let head = Head::read(&mut Cursor::new(&payload))?;
                     if let BASE_TO_COME | LAYER_TO_COME = head.dictionary {
-                        let dictionary = if head.dictionary == BASE_TO_COME { self.base } else { layer_number };
+                        let dictionary =
+                            if head.dictionary == BASE_TO_COME { self.base } else { layer_number };
                         payload = Head { dictionary, ..head }.replace_in(&payload)?;
                     }
                     self.sink.block(payload)?;

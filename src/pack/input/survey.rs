@@ -1,7 +1,7 @@
 //! A first walk over a tree: how much it holds, and what of it will not be in the archive.
 
 use std::fs;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use hashbrown::HashSet;
@@ -21,6 +21,8 @@ pub struct Survey {
     /// to be decompressed.
     pub on_disk: u64,
     pub text_len: u64,
+    /// The bytes of its files, less their holes.
+    pub allocated: u64,
     /// When decompressing: the hashed paths of the entries that keep their own names.
     pub plain: HashSet<Origin>,
     /// Inputs that have no contents stored.
@@ -80,6 +82,8 @@ impl Survey {
     fn count(&mut self, found: &Found, decompress: bool) {
         self.on_disk = self.on_disk.saturating_add(found.len());
         self.text_len = self.text_len.saturating_add(text_len(found, decompress));
+        self.allocated =
+            self.allocated.saturating_add(found.len().min(found.meta.blocks().saturating_mul(512)));
         if decompress && found.compression.is_none() {
             self.plain.insert(Origin::of(stored_path(&found.name)));
         }

@@ -67,8 +67,8 @@ impl Writer<'_> {
         self.train_on_sample(sampler.finish())
     }
 
-    /// Runs `add` with a dictionary trained on a sample of the `total` bytes that it will add.
-    /// Input that is no longer than a sample is trained on whole as it passes. Unless the sample is
+    /// Runs `add` with a dictionary trained on a sample of the `total` bytes that it will add, unless
+    /// each region gets its own. Input that is no longer than a sample is trained on whole as it passes. Unless the sample is
     /// `fair` to all of the input, drift is still watched for.
     pub(super) fn with_sample(
         &mut self,
@@ -77,8 +77,11 @@ impl Writer<'_> {
         take: impl FnOnce(&mut Sampler),
         add: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
-        self.encode(|encoder| Ok(encoder.dictionaries().expect(total)))?;
-        if self.settings.recipe.region.is_none() && self.wants_sample() && total > self.settings.sample_len as u64 {
+        self.encoder.dictionaries().expect(total);
+        if self.settings.recipe.region.is_none()
+            && self.wants_sample()
+            && total > self.settings.sample_len as u64
+        {
             let mut sampler = Sampler::new(total, &self.settings);
             take(&mut sampler);
             let sample = sampler.finish();

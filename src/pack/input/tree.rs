@@ -15,7 +15,6 @@ use crate::disk::{self, Identity, identity};
 use crate::error::{Escaped, Result, Within};
 use crate::meta::Metadata;
 use crate::pack::names::Origin;
-use crate::pack::settings::LARGE_INPUT;
 use crate::pack::writer::{Arrival, Body, Writer, stored_path};
 
 /// For each file with several names, as it is and decompressed: the first name that it got.
@@ -23,7 +22,7 @@ type FirstLinks = HashMap<(Identity, bool), Vec<u8>>;
 
 impl Writer<'_> {
     /// Adds each of `inputs`, which are relative to `base`, and all below it. `"."` adds the
-    /// contents of `base`. The dictionary is trained on a sample from all of them.
+    /// contents of `base`.
     ///
     /// An input that cannot be read, changes meanwhile, or finds its name taken is a warning and not
     /// an error; see [`Writer::on_warning`]. It is an error if none of `inputs` exists, or if the
@@ -62,9 +61,7 @@ impl Writer<'_> {
     pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
         let survey = self.survey(tree)?;
         self.meter.expect(Some(survey.on_disk));
-        let is_large = survey.text_len > LARGE_INPUT;
-        let block_len = if is_large { self.settings.large_block_len } else { self.settings.block_len };
-        self.encode(|encoder| encoder.set_block_len(block_len))?;
+        self.settings.check_room(survey.allocated)?;
         let (window, mut first_links) =
             (self.options.decompress.then_some(self.settings.window), FirstLinks::new());
         let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
@@ -114,7 +111,7 @@ impl Writer<'_> {
     /// on the way to its `path`. They take its time, since theirs changes with what is no input.
     pub(crate) fn add_folders_above(&mut self, path: &Path, name: &Path, meta: &fs::Metadata) -> Result<()> {
         let stored = stored_path(name);
-        let missing = self.missing_folders(&stored);
+        let missing = self.missing_folders(&stored)?;
         let folders: Vec<PathBuf> =
             path.ancestors().skip(1).take(missing.len()).map(Path::to_owned).collect();
         for (name, folder) in missing.into_iter().zip(folders.iter().rev()) {

@@ -96,6 +96,7 @@ impl Writer<'_> {
         };
         // A header may state any length, and the sampler steps through all of it.
         let total = files().fold(0u64, |total, file| total.saturating_add(file.1)).min(meta.len());
+        self.settings.check_room(total).within(name)?;
         // That has shown which exclusions are names, before any was used.
         exclude.take_misread();
         let sample = |sampler: &mut Sampler| {

@@ -186,12 +186,12 @@ impl<'w, 'a> Members<'w, 'a> {
 
     /// Where a member lands when a folder on its way is a symbolic link. As in GNU tar, only links
     /// that lead downwards are followed; the writer refuses what lies below any other.
-    fn through_links(&self, mut path: Vec<u8>) -> Result<Vec<u8>> {
-        let catalog = self.writer.names().catalog();
+    fn through_links(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
+        let names = self.writer.names();
         for _ in 0..MAX_SYMLINKS {
-            let found = catalog.deepest(&path);
+            let found = names.deepest(&path)?;
             let link = if found.kind == Kind::Symlink && found.len < path.len() {
-                catalog.get(&path[..found.len])
+                names.get(&path[..found.len])?
             } else {
                 None
             };

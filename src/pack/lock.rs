@@ -1,31 +1,26 @@
-//! Adding to an archive in place.
+//! Locks an archive, and adds to it in place.
 //!
-//! The header's committed length first fences the old archive off. New frames and a whole new
+//! The header's committed length first fences the old archive off. New frames and a new tier of the
 //! index then go after it, and only once they are on disk does the header move the fence.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
 use crate::archive::Archive;
 use crate::disk::identity;
 use crate::error::{Error, Result, Within};
-use crate::format::catalog::Catalog;
-use crate::format::header::header;
-use crate::format::index::Layout;
-use crate::format::journal::{Event, Record};
-use crate::meta::Kind;
+use crate::format::header::{Header, VERSION};
 
 /// An archive that is locked against other writers. Dropping it takes back what was written.
 pub struct Appending {
     file: File,
     path: PathBuf,
     pub meta: std::fs::Metadata,
+    /// The old archive's.
+    version: u32,
     committed: u64,
     offset: u64,
 }
@@ -43,29 +38,45 @@ impl Appending {
         }
         let archive = Archive::from_source(Arc::new(file.try_clone().within(name)?), name)?;
         let (meta, committed) = (file.metadata().within(name)?, archive.len());
-        Ok((Appending { file, path: path.to_owned(), meta, committed, offset: committed }, archive))
+        Ok((
+            Appending {
+                file,
+                path: path.to_owned(),
+                meta,
+                version: archive.index().version(),
+                committed,
+                offset: committed,
+            },
+            archive,
+        ))
     }
 
-    fn fence(&self, len: u64) -> io::Result<()> {
-        self.file.write_all_at(&header(len), 0)?;
+    fn fence(&self, version: u32, committed: u64) -> io::Result<()> {
+        self.file.write_all_at(&Header { version, committed }.bytes(), 0)?;
         self.file.sync_data()
+    }
+
+    /// Fails if another file has taken the archive's place.
+    pub fn check_in_place(&self) -> Result<()> {
+        if identity(&self.path.metadata()?) != identity(&self.meta) {
+            return Err(Error::io("it was replaced while being written to"));
+        }
+        Ok(())
     }
 
     pub fn commit(mut self, len: u64) -> Result<()> {
         self.file.sync_data()?;
-        if identity(&self.path.metadata()?) != identity(&self.meta) {
-            return Err(Error::io("it was replaced while being appended to"));
-        }
+        self.check_in_place()?;
         // From here on the header may name the new length, so nothing may be taken back.
         self.committed = len;
-        Ok(self.fence(len)?)
+        Ok(self.fence(VERSION, len)?)
     }
 }
 
 impl Write for Appending {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.offset == self.committed {
-            self.fence(self.committed)?;
+            self.fence(self.version, self.committed)?;
             // Drops what an unfinished append left.
             self.file.set_len(self.committed)?;
         }
@@ -88,25 +99,4 @@ impl Drop for Appending {
         // The archive that reads through a clone of the file may outlive this.
         let _ = self.file.unlock();
     }
-}
-
-/// Everything in an archive's index, ready to be added to.
-pub fn contents(archive: &Archive) -> Result<(Catalog, Layout)> {
-    let (mut catalog, mut first_links) = (Catalog::default(), HashMap::<u64, Vec<u8>>::new());
-    for found in [archive.entry(0).map(|root| (PathBuf::new(), root))].into_iter().chain(archive.walk()) {
-        let (path, entry) = found?;
-        let (path, node) = (path.into_os_string().into_vec(), entry.node());
-        let record = Record { path, meta: node.meta.clone(), extent: node.extent };
-        if let Some(target) = first_links.get(&node.inode) {
-            catalog.apply(&Event::Link { record, target: target.clone() })?;
-            continue;
-        }
-        if node.links > 1 && entry.kind() != Kind::Directory {
-            first_links.insert(node.inode, record.path.clone());
-        }
-        catalog.apply(&Event::Entry(record))?;
-    }
-    let rows = archive.blocks().map(|block| Ok(block?.row)).collect::<Result<_>>().within(archive.name())?;
-    let root = archive.root();
-    Ok((catalog, Layout { rows, dictionaries: root.dictionaries.clone(), keys: root.keys.clone() }))
 }

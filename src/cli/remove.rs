@@ -1,0 +1,44 @@
+use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+
+use super::bar::Bar;
+use super::common::{Status, say};
+use super::writing;
+use crate::error::{Error, Escaped, Result};
+use crate::{PackOptions, Writer};
+
+/// Take entries out of an archive; `vfar compact` then frees their room
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  vfar remove corpus.vfa drafts '*.tmp'")]
+pub struct Args {
+    /// Print nothing but warnings and errors
+    #[arg(short, long)]
+    quiet: bool,
+    /// The archive
+    archive: PathBuf,
+    /// Remove what matches, and what lies in folders that match
+    #[arg(value_name = "GLOB", required = true)]
+    globs: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<Status> {
+    writing::refuse_stream(&args.archive)?;
+    let (bar, name) = (Bar::new(true), Escaped::path(&args.archive));
+    let missing = |_: &_| Err(Error::from(io::Error::from_raw_os_error(libc::ENOENT)).within(&name));
+    let mut writer = Writer::append_or(&args.archive, &PackOptions::default(), missing)?;
+    writer.on_notice(bar.printer());
+    let (count, unused) = writer.remove_chosen(&args.globs)?;
+    // With nothing to remove, the archive keeps its bytes and its identity.
+    if count > 0 {
+        writer.finish()?;
+    }
+    unused.iter().for_each(say);
+    if count > 0 && !args.quiet {
+        say(format_args!(
+            "removed {count} {} from {name}; `vfar compact` frees the room",
+            if count == 1 { "entry" } else { "entries" }
+        ));
+    }
+    Ok(if unused.is_empty() { Status::Done } else { Status::NothingMatched })
+}

@@ -1,0 +1,122 @@
+//! A catalog's entries as a tier of the index lists them: breadth first, and by name within a folder.
+
+use super::rows::Name;
+use super::tree::Catalog;
+use crate::error::Result;
+use crate::format::pages::Node;
+use crate::format::record::Extent;
+use crate::meta::{Kind, Metadata};
+use crate::spill::{Sorter, Table};
+
+struct Listing<'a> {
+    catalog: &'a Catalog,
+    /// For each node so far, the number of its name and that of its parent's node.
+    queue: Table<[u64; 1], 1>,
+    /// If there are hard links: for each inode its names, and one more than the first one's node.
+    links: Table<[u64; 2], 2>,
+    next: u64,
+}
+
+impl Catalog {
+    /// The nodes, from number 0.
+    pub fn nodes(&self) -> Result<impl Iterator<Item = Result<Node>>> {
+        let mut listing = Listing {
+            catalog: self,
+            queue: Table::new(self.memory / 32),
+            links: Table::new(self.memory / 16),
+            next: 0,
+        };
+        listing.queue.push(&[0])?;
+        if self.has_links {
+            listing.count_links()?;
+        }
+        Ok(std::iter::from_fn(move || (listing.next < listing.queue.len()).then(|| listing.node())))
+    }
+
+    /// Calls `each` for the names in a folder that have not been replaced, in no order.
+    fn each_child(&self, folder: &Name, mut each: impl FnMut(u32, &Name) -> Result<()>) -> Result<()> {
+        let mut id = folder.last_child;
+        while id > 0 {
+            let name = self.names.get(id.into())?;
+            if !name.is_replaced {
+                each(id, &name)?;
+            }
+            id = name.sibling;
+        }
+        Ok(())
+    }
+}
+
+impl Listing<'_> {
+    fn count_links(&mut self) -> Result<()> {
+        let (mut folders, mut next) = (Table::<[u64; 1], 1>::new(self.catalog.memory / 32), 0);
+        folders.push(&[0])?;
+        while next < folders.len() {
+            self.catalog.each_child(
+                &self.catalog.names.get(folders.get(next)?[0])?,
+                |id, name| match name.kind {
+                    None => Ok(()),
+                    Some(Kind::Directory) => folders.push(&[id.into()]).map(drop),
+                    Some(_) => self.links.update(name.inode.into(), |[count, _]| *count += 1),
+                },
+            )?;
+            next += 1;
+        }
+        Ok(())
+    }
+
+    fn node(&mut self) -> Result<Node> {
+        let (catalog, number) = (self.catalog, self.next);
+        self.next += 1;
+        let [queued] = self.queue.get(number)?;
+        let (id, name) = ((queued >> 32) as u32, catalog.names.get(queued >> 32)?);
+        let mut node = Node {
+            name: Vec::new(),
+            parent: (queued as u32).into(),
+            meta: Metadata::new(Kind::File),
+            extent: Extent::default(),
+            children: 0..0,
+            inode: number,
+            links: 0,
+            below: None,
+            fingerprint: None,
+        };
+        catalog.spell(&name, &mut node.name)?;
+        let Some(kind) = name.kind else { return Ok(node) };
+        let inode;
+        (node.meta, inode) = catalog.inode(name.inode)?;
+        (node.extent, node.fingerprint, node.links) = (inode.extent, inode.fingerprint, 1);
+        if kind == Kind::Directory {
+            let (first, below) = (self.queue.len(), catalog.below.get(&id));
+            let folders = self.queue_children(&name, number, below.is_some())?;
+            (node.children, node.below) = (first..self.queue.len(), below.map(|below| below.place));
+            node.links = below.map_or(2 + folders, |below| below.links);
+        } else if catalog.has_links {
+            self.links.update(name.inode.into(), |[count, first]| {
+                *first = if *first == 0 { number + 1 } else { *first };
+                (node.links, node.inode) = (*count as u32, *first - 1);
+            })?;
+        }
+        Ok(node)
+    }
+
+    /// Returns how many are folders. Removed names count only if there is something below to hide.
+    fn queue_children(&mut self, folder: &Name, number: u64, goes_on: bool) -> Result<u32> {
+        let (mut sorter, mut folders, mut bytes) = (Sorter::new(self.catalog.memory / 6), 0, Vec::new());
+        self.catalog.each_child(folder, |id, name| {
+            if name.kind.is_none() && !(name.hides && goes_on) {
+                return Ok(());
+            }
+            folders += u32::from(name.kind == Some(Kind::Directory));
+            self.catalog.spell(name, &mut bytes)?;
+            // No name holds a NUL, so this sorts as the name does.
+            sorter.push(&[&bytes, &[0], &id.to_ne_bytes()])
+        })?;
+        let mut sorted = sorter.finish()?;
+        while let Some(child) = sorted.next()? {
+            let id = u32::from_ne_bytes(*child.last_chunk().expect("the number ends the string"));
+            self.queue.push(&[u64::from(id) << 32 | number])?;
+        }
+        Ok(folders)
+    }
+}
