@@ -10,6 +10,7 @@ pub const HASH_LEN: usize = 16;
 /// A file of at least [`MIN_WITH_START`] bytes can also be found by this many of its first.
 pub const START_LEN: usize = 4096;
 pub const MIN_WITH_START: u64 = 64 << 10;
+const MAX_SHIFT: u32 = 15;
 
 /// What the index keeps of a file's contents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,24 +47,35 @@ fn number_width(entries: u64) -> u32 {
 
 /// The payload of a hash page with these keys and entry numbers, in a tier of so many `entries`.
 pub fn write_page(rows: &[(u32, u32)], entries: u64) -> Vec<u8> {
-    let (mut payload, mut numbers) = (Vec::new(), BitWriter::default());
-    list::put(&mut payload, &rows.iter().map(|row| row.0 - rows[0].0).collect::<Vec<_>>(), Form::Gaps);
-    for row in rows {
-        numbers.put(row.1.into(), number_width(entries));
+    let first = rows[0].0;
+    // Few keys lie further apart than a list codes well, so their low bits stand beside the numbers.
+    let shift = ((rows[rows.len() - 1].0 - first) / rows.len() as u32).max(1).ilog2().min(MAX_SHIFT);
+    let (mut payload, mut fields) = (vec![shift as u8], BitWriter::default());
+    list::put(&mut payload, &rows.iter().map(|row| (row.0 - first) >> shift).collect::<Vec<_>>(), Form::Gaps);
+    for &(key, number) in rows {
+        fields.put(u64::from((key - first) % (1 << shift)), shift);
+        fields.put(number.into(), number_width(entries));
     }
-    payload.extend(numbers.finish());
+    payload.extend(fields.finish());
     payload
 }
 
 /// The `count` rows of a page whose first key is `first`.
 pub fn read_page(payload: &[u8], first: u32, count: usize, entries: u64) -> Result<Vec<(u32, u32)>> {
-    let (mut cursor, mut keys, width) = (Cursor::new(payload), Vec::new(), number_width(entries) as usize);
-    fastest(|cpu| list::read(cpu, payload, &mut cursor, Form::Gaps, count, &mut Vec::new(), &mut keys))?;
-    let numbers = cursor.take((count * width).div_ceil(8))?;
+    let (mut cursor, mut highs) = (Cursor::new(payload), Vec::new());
+    let shift = cursor.count(MAX_SHIFT as usize, "the shift of a page of hashes")?;
+    fastest(|cpu| list::read(cpu, payload, &mut cursor, Form::Gaps, count, &mut Vec::new(), &mut highs))?;
+    let width = shift + number_width(entries) as usize;
+    let fields = cursor.take((count * width).div_ceil(8))?;
     cursor.end()?;
-    let row = |(index, key)| (first + key, (peek(numbers, index * width) & ((1 << width) - 1)) as u32);
-    let rows: Vec<(u32, u32)> = keys.into_iter().enumerate().map(row).collect();
-    if rows[0].0 != first || !rows.is_sorted() || rows.iter().any(|row| u64::from(row.1) >= entries) {
+    let row = |(index, high): (usize, u32)| {
+        let field = peek(fields, index * width) % (1 << width);
+        let key = u64::from(first) + (u64::from(high) << shift) + field % (1 << shift);
+        (key.min(VALUE_LIMIT.into()) as u32, (field >> shift) as u32)
+    };
+    let rows: Vec<(u32, u32)> = highs.into_iter().enumerate().map(row).collect();
+    let is_out_of_range = |row: &(u32, u32)| row.0 >= VALUE_LIMIT || u64::from(row.1) >= entries;
+    if rows[0].0 != first || !rows.is_sorted() || rows.iter().any(is_out_of_range) {
         return Err(Error::damaged("a page of hashes is out of order, or names no entry"));
     }
     Ok(rows)

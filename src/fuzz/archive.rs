@@ -14,7 +14,7 @@ use crate::{Archive, Error, ErrorKind, Found, GrepOptions, Kind, Restore, Result
 /// The most text that a target decodes. Longer is legal, but only slows the search.
 pub const MAX_TEXT: usize = 1 << 20;
 
-/// An archive, whose checksums are mended first.
+/// An archive, whose checksums and digests are mended first.
 pub fn archive(data: &[u8]) {
     let mut bytes = data.to_vec();
     let (text, copies) = seal(&mut bytes);
@@ -50,8 +50,16 @@ fn seal(bytes: &mut [u8]) -> (u64, bool) {
     let crc = crc32fast::hash(&head[..24]);
     head[24..].copy_from_slice(&crc.to_le_bytes());
     let (mut at, mut text, mut copies) = (header::HEADER_LEN, 0, false);
+    let mut digest_from = at;
     while let Some(found) = memchr::memmem::find(&bytes[at..], &frame::SYNC) {
         at += found;
+        if frame::is_kind(&bytes[at..], FrameKind::End)
+            && bytes.len() >= at + header::END_LEN
+            && usize::from(bytes[at + 5]) == header::END_LEN - frame::HEADER_LEN
+        {
+            let digest = blake3::hash(&bytes[std::mem::replace(&mut digest_from, at)..at]);
+            bytes[at + header::OLD_END_LEN..][..32].copy_from_slice(digest.as_bytes());
+        }
         let Some((head, rest)) = bytes[at..].split_first_chunk_mut::<{ frame::HEADER_LEN }>() else { break };
         let payload = rest.get(..le32(&head[5..]) as usize).unwrap_or_default();
         head[9..13].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());

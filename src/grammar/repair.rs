@@ -118,7 +118,6 @@ impl RePair {
 
     /// Numbers and counts the pairs at the first `changed` places of the list. Each holds a symbol
     /// of the last round, so none has been seen before.
-    #[inline(never)]
     fn count(&mut self, changed: usize) {
         const BATCH: usize = 128;
         let slots = changed + changed / 4 + 16;
@@ -155,7 +154,6 @@ impl RePair {
     }
 
     /// Lists each place's pair if it leads there, and returns how many do.
-    #[inline(never)]
     fn rank(&mut self, min_count: u32, by_count: bool) -> usize {
         let (len, most) = (self.len, if by_count { (1 << 22) - 1 } else { 1 });
         self.numbers[len] = 0;
@@ -174,7 +172,6 @@ impl RePair {
         leaders
     }
 
-    #[inline(never)]
     fn choose(&mut self, leaders: usize, lead: u64) {
         let (pairs, list) = (&mut self.pairs[..], &mut self.list[..leaders + AHEAD]);
         let mut distinct = 0;
@@ -202,7 +199,6 @@ impl RePair {
     }
 
     /// Lists the places of the chosen pairs, less those that overlap a better one.
-    #[inline(never)]
     fn find_places(&mut self) -> usize {
         let (len, is_chosen, list) = (self.len, &self.is_chosen[..], &mut self.list[..]);
         let is_chosen = |number: u32| is_chosen[number as usize / 64] >> (number % 64) & 1 == 1;
@@ -217,7 +213,6 @@ impl RePair {
         found
     }
 
-    #[inline(never)]
     fn replace(&mut self, sequence: &mut [u32], lengths: &mut Vec<u32>, max_len: u32) {
         let (found, first_rule) = (self.find_places(), lengths.len() - self.rules.len());
         let RePair { symbols, places, numbers, ranks, list, pairs, rules, .. } = self;
@@ -263,7 +258,6 @@ impl RePair {
     }
 
     /// Drops the symbols that are gone or cannot change. Lists the changed pairs, and returns how many.
-    #[inline(never)]
     fn close_up(&mut self) -> usize {
         let len = self.len;
         let [symbols, places, numbers, ranks, list] =

@@ -10,7 +10,7 @@ use super::options::Options;
 use crate::archive::Archive;
 use crate::archive::entry::Entry;
 use crate::block::head::Coding;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::format::record::{Extent, bad_entry};
 use crate::meta::{Kind, Timestamp};
 use crate::parallel::lock;
@@ -152,7 +152,10 @@ impl Volume {
         }
         // Past those two, a position stands for the entry before it.
         let (mut offered, after) = (from < 2, (from > 2).then(|| self.archive.entry(from - 2)).transpose());
-        let after = after.map_err(|_| Errno::INVAL)?;
+        let after = match after {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => return Ok(()),
+            after => after.map_err(|error| self.fail(error))?,
+        };
         for child in self.archive.children(&folder, after.as_ref()) {
             match child
                 .map_err(|error| self.fail(error))

@@ -6,6 +6,8 @@ use crate::format::hashes::{self, Fingerprint, MIN_WITH_START, START_LEN};
 
 /// A run of whole pieces of zeros that is this long counts by its length, so a hole of any size is quick.
 const LONG_RUN: u64 = 16 << 20;
+/// Keeps the hash of such a file apart from that of any other.
+const RUNS_KEY: &[u8; 32] = b"vfar: a file with runs of zeros.";
 static ZEROS: [u8; PIECE] = [0; PIECE];
 
 /// A file's length, 192 bits of its hash, and the key of its start.
@@ -52,9 +54,7 @@ impl Digester {
     fn end_run(&mut self) {
         let zeros = std::mem::take(&mut self.zeros);
         if zeros >= LONG_RUN {
-            let runs = self
-                .runs
-                .get_or_insert_with(|| blake3::Hasher::new_derive_key("vfar 2 file with holes").into());
+            let runs = self.runs.get_or_insert_with(|| blake3::Hasher::new_keyed(RUNS_KEY).into());
             runs.update(&self.data.count().to_le_bytes()).update(&zeros.to_le_bytes());
         } else {
             for _ in 0..zeros / PIECE as u64 {

@@ -267,7 +267,7 @@ impl Settings {
                 max_symbols: options.codeword_bits.map_or(usize::MAX, |_| symbols),
                 max_rule_len: 1 << level.shift.max(11),
                 local_parses: level.local_parses,
-                min_saving: 1,
+                min_saving: if has_layers || level.respellings > 0 { 1 } else { 2 },
             },
             tree,
             outer: options.outer.is_some(),

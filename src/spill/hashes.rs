@@ -1,6 +1,6 @@
 //! Finds numbered things by their hashes. The caller keeps the things, and tells which is the right one.
 
-use super::Table;
+use super::table::Table;
 use crate::error::Result;
 
 const FIRST_BITS: u32 = 6;

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
 
-use super::Bytes;
+use super::bytes::Bytes;
 use crate::error::Result;
 
 /// What is read of a run at a time.

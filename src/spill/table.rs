@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::Bytes;
+use super::bytes::Bytes;
 use crate::error::Result;
 
 /// Something that can be kept as `N` words.

@@ -48,12 +48,12 @@ fn pack_in_order(files: &Tree, options: &PackOptions) -> Vec<u8> {
     pack_bytes(&files.iter().map(|(path, bytes)| (&path[..], &bytes[..])).collect::<Vec<_>>(), options)
 }
 
-const BLOCK: u8 = 1;
-const SHARD: u8 = 2;
-const JOURNAL: u8 = 3;
+pub const BLOCK: u8 = 1;
+pub const SHARD: u8 = 2;
+pub const JOURNAL: u8 = 3;
 
 /// Where each frame of this kind lies in a sound archive.
-fn frames(archive: &[u8], kind: u8) -> Vec<Range<usize>> {
+pub fn frames(archive: &[u8], kind: u8) -> Vec<Range<usize>> {
     let frame =
         |at: usize| Some(at..at + 17 + u32::from_le_bytes(*archive.get(at + 5..)?.first_chunk()?) as usize);
     std::iter::successors(frame(28), |last| frame(last.end))
@@ -62,7 +62,7 @@ fn frames(archive: &[u8], kind: u8) -> Vec<Range<usize>> {
 }
 
 /// The text of the blocks whose frames are not the same in `damaged`.
-fn text_lost(sound: &[u8], damaged: &[u8]) -> Vec<Range<usize>> {
+pub fn text_lost(sound: &[u8], damaged: &[u8]) -> Vec<Range<usize>> {
     let changed = frames(sound, BLOCK)
         .into_iter()
         .filter(|frame| damaged.get(frame.clone()) != Some(&sound[frame.clone()]));
@@ -77,7 +77,7 @@ fn text_lost(sound: &[u8], damaged: &[u8]) -> Vec<Range<usize>> {
 }
 
 /// What must be saved of files that were packed in order, with no duplicates or copies among them.
-fn expected(files: &Tree, lost: &[Range<usize>]) -> Tree {
+pub fn expected(files: &Tree, lost: &[Range<usize>]) -> Tree {
     let (mut saved, mut start) = (Tree::new(), 0);
     for (path, bytes) in files {
         let intact = |at: &usize| !lost.iter().any(|range| range.contains(&(start + at)));
@@ -99,19 +99,19 @@ fn expected(files: &Tree, lost: &[Range<usize>]) -> Tree {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Way {
+pub enum Way {
     Extract,
     ExtractPipe,
     Recover,
 }
 
-const WAYS: [Way; 3] = [Way::Extract, Way::ExtractPipe, Way::Recover];
+pub const WAYS: [Way; 3] = [Way::Extract, Way::ExtractPipe, Way::Recover];
 
 /// A damaged archive, in a folder of its own.
-struct Patient<'a>(TempDir, &'a [u8]);
+pub struct Patient<'a>(TempDir, &'a [u8]);
 
 impl<'a> Patient<'a> {
-    fn new(bytes: &'a [u8]) -> Patient<'a> {
+    pub fn new(bytes: &'a [u8]) -> Patient<'a> {
         // Thousands of syncs are slow on a disk.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
         fs::write(folder.path().join("a.vfa"), bytes).unwrap();
@@ -128,7 +128,7 @@ impl<'a> Patient<'a> {
     }
 
     /// Checks that verify refuses it as a file and as a pipe, and returns all that it said each time.
-    fn refusals(&self) -> [String; 2] {
+    pub fn refusals(&self) -> [String; 2] {
         [false, true].map(|as_pipe| {
             let mut said = String::new();
             let error = self
@@ -145,7 +145,7 @@ impl<'a> Patient<'a> {
     }
 
     /// The files saved, and whether damage was reported.
-    fn save(&self, way: Way) -> (Tree, bool) {
+    pub fn save(&self, way: Way) -> (Tree, bool) {
         let out = self.0.path().join(format!("{way:?}"));
         let restore = self.open(matches!(way, Way::ExtractPipe));
         let result = if let Way::Recover = way { restore.recover(&out) } else { restore.extract(&out) };
@@ -168,7 +168,7 @@ fn sizes(tree: &Tree) -> Vec<(&String, usize)> {
 }
 
 #[track_caller]
-fn assert_same(found: &Tree, expected: &Tree, case: impl std::fmt::Debug) {
+pub fn assert_same(found: &Tree, expected: &Tree, case: impl std::fmt::Debug) {
     assert!(found == expected, "{case:?}: found {:?}, expected {:?}", sizes(found), sizes(expected));
 }
 

@@ -315,7 +315,7 @@ fn a_pipe_is_written_as_it_comes_and_a_signal_keeps_what_has_come() {
 #[test]
 fn what_is_missing_foreign_or_too_new_gets_one_line_and_nothing_is_made() {
     let (folder, mut new) = (tempdir().unwrap(), pack_bytes(&[("a", b"a")], &PackOptions::default()));
-    new[8] = 2;
+    new[8] = 3;
     let crc = crc32fast::hash(&new[..24]);
     new[24..28].copy_from_slice(&crc.to_le_bytes());
     // The frames of an archive inside another file are in the wrong place.

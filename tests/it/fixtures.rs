@@ -15,7 +15,7 @@ pub fn folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
 }
 
-fn good() -> Vec<PathBuf> {
+pub fn good() -> Vec<PathBuf> {
     let lists = fs::read_dir(folder()).unwrap().map(|entry| entry.unwrap().path());
     let archives: Vec<_> = lists
         .filter(|path| path.extension() == Some("list".as_ref()))

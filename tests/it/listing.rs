@@ -80,7 +80,7 @@ fn info_accounts_for_every_input_byte() {
 fn a_missing_foreign_cut_or_too_new_archive_gets_one_line() {
     let whole = pack_bytes(&[("a", &text(1, 5000))], &Default::default());
     let mut newer = whole.clone();
-    newer[8] = 2;
+    newer[8] = 3;
     let crc = crc32fast::hash(&newer[..24]);
     newer[24..28].copy_from_slice(&crc.to_le_bytes());
     let folder = tempfile::tempdir().unwrap();

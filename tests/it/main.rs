@@ -10,6 +10,7 @@ mod damage;
 mod extract;
 mod fixtures;
 mod grep;
+mod growing;
 mod inputs;
 mod keeping;
 mod listing;
@@ -20,6 +21,7 @@ mod merge;
 mod mount;
 mod pack;
 mod progress;
+mod regions;
 #[cfg(feature = "http")]
 mod remote;
 mod roundtrip;

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from zlib import crc32
 
-from .dictionaries import Dictionary
+from .dictionaries import LAYER, Dictionary
 from .fields import MIB, Damaged, Fields, Unsupported, bit_field, ceil_div, need, unzstd
 from .frames import FRAME_HEADER
 from .outer import range_coded_body
+from .steps import restore_numbers
 from .trees import multi_tree_body
 
-HOLE, STORED, ZSTD, IMPORTS, DIRECT, MULTI_TREE, RANGE_CODED = range(7)
+HOLE, STORED, ZSTD, IMPORTS, DIRECT, MULTI_TREE, RANGE_CODED, COMPACT = range(8)
 
 
 @dataclass
@@ -25,7 +26,7 @@ class Head:
 
 def read_head(fields: Fields, start: int) -> Head:
     coding = fields.uint(1)
-    if coding > RANGE_CODED:
+    if coding > COMPACT:
         raise Unsupported(f"block coding {coding}")
     length = fields.varint(2**63 - 1 if coding == HOLE else 128 * MIB, "a block's length")
     need(length and start + length < 2**63, "a block of at least one byte, inside the longest text")
@@ -37,29 +38,32 @@ def marks(n: int, shift: int) -> int:
     return max(n - 1, 0) >> shift
 
 
-def local_rules(body: Fields, coding: int) -> int:
-    """What section 7.3 repeats of a body."""
-    if coding == IMPORTS:
+def read_counts(body: Fields, coding: int) -> tuple[int, bool]:
+    """The local rules, which section 7.3 repeats, and whether any numbers stand as steps."""
+    if coding in (IMPORTS, COMPACT):
         body.varint(), body.varint(), body.uint(1), body.varint()
-    return [body.varint(), body.varint()][1] if coding in (IMPORTS, RANGE_CODED) else 0
+    rules = [body.varint(), body.varint()][1] if coding in (IMPORTS, RANGE_CODED, COMPACT) else 0
+    return rules, coding == COMPACT and body.varint() > 0
 
 
 def codeword_body(fields: Fields, coding: int, length: int, phrases: list[bytes]) -> bytes:
     """Section 5.3."""
     n, radix, group = fields.varint(length, "the codewords"), fields.varint(2**32 - 1), fields.uint(1)
-    need(radix >= 2 and 1 <= group <= 4 and radix**group <= 2**57, "a radix and group in range")
+    compact, stepped = coding == COMPACT, b""
+    need(radix >= 2 and 1 <= group <= (6 if compact else 4) and radix**group <= 2**57, "a radix and group in range")
     shift = fields.varint(30, "a shift")
     spans: list[tuple[int, int]] = []
-    if coding == IMPORTS:
+    if coding != DIRECT:
         d, s = fields.varint(n, "the imports"), fields.varint(n, "the spans")
-        numbers = [value + i for i, value in enumerate(fields.numbers(d))]
+        stepped = fields.take(fields.varint(256, "the fields")) if compact else b""
+        numbers = [value + i for i, value in enumerate(fields.numbers(d, compact))]
         need(all(number < len(phrases) for number in numbers), "imports that are phrases")
         phrases = [phrases[number] for number in numbers]
         need(sum(map(len, phrases)) <= length, "imports no longer than the text")
-        spans = [(a, a + 2 + more) for a, more in zip(fields.numbers(s), fields.steps(s), strict=True)]
+        spans = [(a, a + 2 + more) for a, more in zip(fields.numbers(s, compact), fields.steps(s, compact), strict=True)]
         need(all(first + 2 <= end < n for first, end in spans), "spans inside the block")
     c = marks(length, shift)
-    checkpoints = list(zip(fields.numbers(c), fields.steps(c), strict=True))
+    checkpoints = list(zip(fields.numbers(c, compact), fields.steps(c, compact), strict=True))
     bits = (radix**group - 1).bit_length()
     code = fields.take(ceil_div(ceil_div(n, group) * bits, 8))
 
@@ -79,10 +83,11 @@ def codeword_body(fields: Fields, coding: int, length: int, phrases: list[bytes]
     for i, checkpoint in enumerate(checkpoints, 1):
         codeword = bisect_right(starts, i << shift) - 1
         need(checkpoint == (codeword, (i << shift) - starts[codeword]), "true checkpoints")
-    return bytes(text[:length])
+    return restore_numbers(bytes(text[:length]), stepped)
 
 
 def read_body(fields: Fields, coding: int, length: int, dictionary: Dictionary) -> bytes:
+    need(dictionary.kind != LAYER or coding == COMPACT, "only coding 7 to use a layer")
     if coding == STORED:
         return fields.take(length)
     if coding == ZSTD:
@@ -103,6 +108,7 @@ class Block:
     data: bytes  # Empty for a hole.
     copies: list[tuple[int, int]]  # Their offsets in the block, and lengths.
     rules: int = 0
+    has_steps: bool = False
 
 
 class Text:
@@ -152,7 +158,7 @@ class Text:
             copied.append(self.copy_source(source, length))
             block.copies.append((at, length))
             end, source = at + length, source + length
-        block.rules = local_rules(Fields(fields.data[fields.at :]), head.coding)
+        block.rules, block.has_steps = read_counts(Fields(fields.data[fields.at :]), head.coding)
         own = Fields(read_body(fields, head.coding, head.length - sum(map(len, copied)), dictionary))
         text = bytearray()
         for (at, _), copy in zip(block.copies, copied, strict=True):

@@ -5,7 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from .archive import Archive, both_ways, through_index, through_journal
+from .archive import Archive, through_journal
+from .index import both_ways, through_index
 from .entries import Inode
 from .fields import ArchiveError
 from .listing import listing

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from .fields import MIB, Fields, Unsupported, ceil_div, need
 from .frames import SHARD, Frame
+from .layers import layer_phrases
 from .outer import OuterModel
 from .trees import Trees, parse_tree, virtual_tree
 
@@ -16,6 +17,7 @@ class Dictionary:
     outer: OuterModel | None = None
 
 
+LAYER = 7
 BYTES = Dictionary(0, [bytes([byte]) for byte in range(256)])
 
 
@@ -44,9 +46,9 @@ def join_shards(run: list[Frame], number: int) -> bytes:
 
 def read_preface(fields: Fields) -> tuple[int, int, int]:
     kind = fields.uint(1)
-    if not 1 <= kind <= 6:
+    if not 1 <= kind <= LAYER:
         raise Unsupported(f"dictionary kind {kind}")
-    return kind, fields.varint(2**22, "the phrases"), fields.varint(65536, "the fit")
+    return kind, fields.varint(2**22, "the phrases"), fields.varint(2**32 - 1 if kind == LAYER else 65536, "the fit")
 
 
 def re_pair(fields: Fields) -> list[bytes]:
@@ -71,9 +73,12 @@ def re_pair(fields: Fields) -> list[bytes]:
     return [symbols[s] for s in sorted(range(len(symbols)), key=lambda s: classes[s])]
 
 
-def read_dictionary(contents: bytes) -> Dictionary:
+def read_dictionary(contents: bytes, earlier: list[Dictionary]) -> Dictionary:
     fields = Fields(contents)
-    kind, count, _ = read_preface(fields)
+    kind, count, base = read_preface(fields)
+    if kind == LAYER:
+        need(base < len(earlier) and earlier[base].kind <= 1, "a layer's base to be earlier, and of Re-Pair")
+        return Dictionary(kind, layer_phrases(fields, count, earlier[base].phrases))
     if kind == 1:
         dictionary = Dictionary(kind, re_pair(fields))
     elif kind == 6:

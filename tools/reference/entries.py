@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from .fields import MIB, Damaged, Fields, need
 
 KINDS = ["file", "folder", "symlink", "fifo", "char", "block", "socket"]
-ENTRY, LINK, OPEN, CLOSE, ABANDON = range(5)
+ENTRY, LINK, OPEN, CLOSE, ABANDON, REMOVE = range(6)
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,10 @@ def components(path: bytes) -> list[bytes]:
 
 
 class Columns:
-    """The four columns that end a journal frame or an entry page, with their running values."""
+    """The four columns of a journal frame or an entry page, with their running values."""
 
     def __init__(self, payload: Fields) -> None:
         self.names, self.fields, self.times, self.sizes = (Fields(payload.column(4 * MIB)) for _ in range(4))
-        payload.end()
         self.seconds = self.nanoseconds = self.extent_end = self.spent = 0
 
     def end(self) -> None:
@@ -120,12 +119,19 @@ class Journal:
             inode.children = folder.children[name].children
         folder.children[name] = inode
 
+    def remove(self, path: bytes) -> None:
+        need(path, "the root to stay")
+        above, _, name = path.rpartition(b"/")
+        if folder := self.find(above):
+            folder.children.pop(name, None)
+
     def replay(self, payload: Fields) -> None:
         count = payload.varint(8192, "a frame's events")
         columns = Columns(payload)
+        payload.end()
         fields, path = columns.fields, b""
         for _ in range(count):
-            tag = fields.varint(ABANDON, "an event's tag")
+            tag = fields.varint(REMOVE, "an event's tag")
             if tag in (CLOSE, ABANDON):
                 if tag == CLOSE:
                     self.close(fields.varint(), fields.varint())
@@ -134,6 +140,9 @@ class Journal:
             path = path[: fields.varint(len(path), "a shared start")] + columns.names.name()
             columns.spend(len(path))
             components(path)
+            if tag == REMOVE:
+                self.remove(path)
+                continue
             meta = columns.meta()
             if tag == OPEN:
                 need(path and meta.kind == "file", "only files to be opened")

@@ -104,8 +104,8 @@ class Fields:
         need(len(data) <= length, "a column no longer than it states")
         return data if len(data) == length else unzstd(data, length)
 
-    def numbers(self, n: int) -> list[int]:
-        """Section 1.1, `list(n)`."""
+    def numbers(self, n: int, gaps: bool = False) -> list[int]:
+        """Section 1.1: `list(n)`, or else `gaps(n)`."""
         if n == 0:
             return []
         packed = self.take(ceil_div(ceil_div(n, 32), 2))
@@ -117,7 +117,7 @@ class Fields:
         values: list[int] = []
         base = zeros_before = at = 0
         for i, width in enumerate(widths):
-            if i and i % 32 == 0:
+            if i and (gaps or i % 32 == 0):
                 base, zeros_before = values[-1], ones[i - 1] - (i - 1)
             high = (ones[i] - i - zeros_before) % 2**16
             values.append(base + (high << width) + bit_field(lows, at, width))
@@ -125,7 +125,7 @@ class Fields:
         need(max(values) < 2**30, "a list's values below 2^30")
         return values
 
-    def steps(self, n: int) -> list[int]:
+    def steps(self, n: int, gaps: bool = False) -> list[int]:
         """The differences of a list of running sums."""
-        sums = self.numbers(n)
+        sums = self.numbers(n, gaps)
         return [b - a for a, b in zip([0, *sums], sums, strict=False)]

@@ -9,8 +9,9 @@ from .fields import MIB, Fields, Truncated, Unsupported, need
 
 MAGIC = b"\x89VFAR\r\n\x1a"
 SYNC = b"\xf5VF\xfa"
-HEADER, FRAME_HEADER, END_FRAME = 28, 17, 33
-BLOCK, SHARD, JOURNAL, KEYS, BLOCK_PAGE, ENTRY_PAGE, ROOT, END = range(1, 9)
+HEADER, FRAME_HEADER = 28, 17
+END_FRAME = {1: 33, 2: 65}  # By version.
+BLOCK, SHARD, JOURNAL, KEYS, BLOCK_PAGE, ENTRY_PAGE, ROOT, END, TIER, HASH_PAGE = range(1, 11)
 
 
 @dataclass
@@ -24,10 +25,11 @@ class Frame:
         return self.offset + FRAME_HEADER + len(self.payload)
 
 
-def check_version(fields: Fields) -> None:
+def read_version(fields: Fields) -> int:
     version, features = fields.uint(4), fields.uint(4)
-    if (version, features) != (1, 0):
+    if version not in END_FRAME or features:
         raise Unsupported(f"version {version} with features {features:#x}")
+    return version
 
 
 def committed_part(data: bytes) -> bytes:
@@ -37,7 +39,7 @@ def committed_part(data: bytes) -> bytes:
         raise Truncated("the header is cut short")
     committed, crc = struct.unpack_from("<QI", data, 16)
     need(crc == crc32(data[:24]), "the header's CRC to hold")
-    check_version(Fields(data[8:16]))
+    read_version(Fields(data[8:16]))
     if committed > len(data):
         raise Truncated("the file is shorter than its committed length")
     return data[: committed or len(data)]
@@ -49,12 +51,12 @@ def frame_at(data: bytes, offset: int) -> Frame:
         raise Truncated(f"no whole frame at byte {offset}")
     sync, kind, length, payload_crc, crc = struct.unpack("<4sBIII", head)
     need(sync == SYNC and crc == crc32(struct.pack("<Q", offset) + head[:13]), f"a frame at byte {offset}")
-    need(length <= (32 if kind == ROOT else 144) * MIB, "a payload within its limit")
+    need(length <= (32 if kind in (ROOT, TIER) else 144) * MIB, "a payload within its limit")
     payload = data[offset + FRAME_HEADER : offset + FRAME_HEADER + length]
     if len(payload) < length:
         raise Truncated(f"the frame at byte {offset} is cut short")
     need(payload_crc == crc32(payload), f"the CRC of the frame at byte {offset} to hold")
-    if not BLOCK <= kind <= END and kind < 128:
+    if not BLOCK <= kind <= HASH_PAGE and kind < 128:
         raise Unsupported(f"frame kind {kind}")
     return Frame(kind, offset, payload)
 

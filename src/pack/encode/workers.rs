@@ -49,7 +49,7 @@ impl Item {
 /// Items in a row. `None` stands for the next of the blocks that are being coded.
 struct Batch {
     items: Vec<Option<Item>>,
-    text_len: u64,
+    has_text: bool,
     coded: Receiver<Result<Vec<Coded>>>,
 }
 
@@ -129,11 +129,11 @@ impl<'a> Workers<'a> {
             other => Some(other),
         };
         let (items, (result, coded)) = (items.map(set_aside).collect(), bounded(1));
-        let text_len = drafts.iter().map(|draft| draft.text.len() as u64).sum();
-        if self.settings.threads == 1 || drafts.is_empty() {
+        let has_text = !drafts.is_empty();
+        if self.settings.threads == 1 || !has_text {
             let job =
                 Job { coder, recipe: &self.settings.recipe, progress: &self.meter.progress, threads: &|| 1 };
-            let coded = if drafts.is_empty() {
+            let coded = if !has_text {
                 Ok(Vec::new())
             } else {
                 job.encode(&drafts, self.workspace.get_or_insert_default())
@@ -147,7 +147,7 @@ impl<'a> Workers<'a> {
             let orders = running.orders.as_ref().expect("the threads are running");
             orders.send((drafts, Arc::clone(coder), result)).map_err(|_| stopped())?;
         }
-        self.queue.push_back(Batch { items, text_len, coded });
+        self.queue.push_back(Batch { items, has_text, coded });
         self.advance(self.settings.queue_len)
     }
 
@@ -172,14 +172,13 @@ impl<'a> Workers<'a> {
     fn advance(&mut self, most: usize) -> Result<()> {
         loop {
             self.meter.progress.go_on()?;
-            let must = self.queue.iter().filter(|batch| batch.text_len > 0).count() > most
+            let must = self.queue.iter().filter(|batch| batch.has_text).count() > most
                 || self.queue.len() > most.saturating_mul(2);
             let Some(batch) = self.queue.pop_front_if(|batch| must || !batch.coded.is_empty()) else {
                 return Ok(());
             };
             let coded = batch.coded.recv().map_err(|_| stopped())??;
             self.write(batch.items, coded)?;
-            self.meter.text_coded(batch.text_len);
         }
     }
 
@@ -207,6 +206,8 @@ impl<'a> Workers<'a> {
                         payload = Head { dictionary, ..head }.replace_in(&payload)?;
                     }
                     self.sink.block(payload)?;
+                    self.meter.text_coded(head.len);
+                    self.meter.progress.go_on()?;
                 }
             }
         }

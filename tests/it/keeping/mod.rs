@@ -26,7 +26,7 @@ fn folder_after(script: &str) -> TempDir {
 }
 
 /// The contents of each regular file.
-fn files_of(archive: &Path) -> BTreeMap<String, Vec<u8>> {
+pub fn files_of(archive: &Path) -> BTreeMap<String, Vec<u8>> {
     let archive = Archive::open(archive).unwrap();
     let files = archive.walk().map(Result::unwrap).filter(|(_, entry)| entry.kind() == Kind::File);
     files.map(|(path, _)| (path.to_str().unwrap().to_owned(), read(&archive, &path))).collect()

@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{assert_says, folder_after, packed};
-use crate::common::{pack_bytes, shell};
+use crate::common::{pack_bytes, run, shell};
 use crate::damage::contents;
 
 #[test]
@@ -77,4 +77,13 @@ fn leaving_out_one_name_of_a_file_keeps_its_others() {
     }
     let said = shell(folder.path(), "cat t.tar | vfar pack -f -o a.vfa --exclude a --tar -", 4);
     assert_says(&said, "b: left out, as it is a hard link to a member that was left out");
+}
+
+#[test]
+fn a_name_is_no_glob_for_grep_either_wherever_it_stands() {
+    let folder = tempfile::tempdir().unwrap();
+    let files: [(&str, &[u8]); 3] = [("x", b"hit\n"), ("{x,y}", b"hit\n"), ("~/y", b"hit\n")];
+    fs::write(folder.path().join("a.vfa"), pack_bytes(&files, &Default::default())).unwrap();
+    let found = run(folder.path(), &["grep", "-l", "-g", "{x,y}", "hit", "a.vfa"], 0);
+    assert_eq!(found.stdout, b"{x,y}\n");
 }

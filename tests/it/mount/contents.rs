@@ -14,6 +14,7 @@ use vfar::{Kind, Metadata, Timestamp};
 
 use super::{Place, no_fuse};
 use crate::common::{noise, run, text, write_files};
+use crate::damage::{contents, tree_of};
 
 /// Folders, links and files of many sizes, with names of any bytes.
 fn grow_tree(root: &Path, seed: u64) {
@@ -279,4 +280,19 @@ fn every_codecs_archive_mounts() {
         std::fs::write(place.archive(), crate::common::pack_bytes(&[("f", &contents)], &options)).unwrap();
         assert!(std::fs::read(place.mount("ro").join("f")).unwrap() == contents, "{options:?}");
     }
+}
+
+#[test]
+fn a_grown_archive_shows_as_one_tree_in_little_memory_for_dictionaries() {
+    need!(no_fuse());
+    let names: Vec<String> = (0..300).map(|n| format!("d/{n:03}")).collect();
+    let all = text(1, 300_000);
+    let files: Vec<(&str, &[u8])> = names.iter().map(String::as_str).zip(all.chunks(1000)).collect();
+    let place = Place::with_files(&files);
+    write_files(place.path(), &[("d/007", b"replaced"), ("d/150a", b"added")]);
+    run(place.path(), &["pack", "--append", "-o", "a.vfa", "d"], 0);
+    run(place.path(), &["remove", "a.vfa", "d/000", "d/299"], 0);
+    let mut wanted = tree_of(&files[1..299]);
+    wanted.extend(tree_of(&[("d/007", b"replaced"), ("d/150a", b"added")]));
+    assert!(contents(place.mount("dictionary_mib=1")) == wanted);
 }

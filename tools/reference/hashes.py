@@ -1,0 +1,35 @@
+"""Section 7.5: the hashes of files, and the keys that find them."""
+
+import struct
+
+from .blake3 import blake3
+from .blocks import Text
+
+PIECE, LONG_RUN, WITH_START = 1 << 16, 16 << 20, 1 << 16
+RUNS_KEY = b"vfar: a file with runs of zeros."
+
+
+def key(digest: bytes) -> int:
+    return int.from_bytes(digest[:4], "little") % 2**30
+
+
+def content_hash(text: Text, start: int, length: int) -> bytes:
+    data, runs, zeros = bytearray(), b"", 0
+    for at in [*range(0, length, PIECE), length]:
+        piece = text.read(start + at, min(PIECE, length - at))
+        if piece == bytes(PIECE):
+            zeros += PIECE
+            continue
+        if zeros >= LONG_RUN:
+            runs, zeros = runs + struct.pack("<QQ", len(data), zeros), 0
+        data += bytes(zeros) + piece
+        zeros = 0
+    plain = blake3(bytes(data))
+    return (blake3(runs + plain, RUNS_KEY) if runs else plain)[:16]
+
+
+def keys_of(text: Text, extent: tuple[int, int], has_hash: bool) -> list[int]:
+    start, length = extent
+    if not has_hash:
+        return [key(blake3(struct.pack("<Q", length)))] if length else []
+    return [key(content_hash(text, start, length)), key(blake3(text.read(start, min(length, 4096))))][: 1 + (length >= WITH_START)]

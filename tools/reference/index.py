@@ -1,0 +1,144 @@
+"""Section 7: the way through an archive by its index."""
+
+from dataclasses import dataclass
+
+from . import frames
+from .archive import Archive, read_end, through_journal
+from .blake3 import blake3
+from .dictionaries import join_shards, read_dictionary, read_preface
+from .entries import Inode, components
+from .fields import Fields, Truncated, need
+from .frames import Frame, committed_part, frame_at
+from .hashes import keys_of
+from .pages import Places, Row, check_tree, read_block_page, read_entry_page, read_hash_page
+
+ROOT_KINDS = {1: frames.ROOT, 2: frames.TIER}  # By version.
+
+
+@dataclass
+class Tier:
+    rows: list[Row]
+    totals: tuple[int, int, int]  # Files, their bytes, and entries.
+
+
+def find_root(data: bytes) -> Frame:
+    """Section 7.1."""
+    offsets = (len(data) - length for length in reversed(frames.END_FRAME.values()))
+    starts = frames.SYNC + bytes([frames.END])
+    offset = next((at for at in offsets if at >= frames.HEADER and data.startswith(starts, at)), None)
+    if offset is None:
+        raise Truncated("there is no end frame")
+    end = frame_at(data, offset)
+    version, at = read_end(end)
+    need(end.end == len(data), "nothing after the end frame")
+    need(version == frames.read_version(Fields(data[8:16])), "the header and the end frame of one version")
+    need(at < offset, "the root before the end frame")
+    root = frame_at(data, at)
+    need(root.kind == ROOT_KINDS[version] and root.end == offset, "the root before the end frame")
+    return root
+
+
+def lower_roots(data: bytes, frame: Frame) -> list[Frame]:
+    """A root's last list, which says what must be read before the rest."""
+    if frame.kind == frames.ROOT:
+        return []
+    root = Places(data, frame)
+    counts = [root.varint() for _ in range(9)][2:8]
+    need(counts[5] < 32, "at most 32 tiers")
+    # What follows each item's place: so many bytes, varints, and strings.
+    for count, (size, varints, strings) in zip(counts, [(33, 2, 0), (0, 3, 0), (0, 1, 1), (0, 2, 0), (0, 2, 0)], strict=False):
+        for _ in range(count):
+            root.previous += root.signed() + root.varint()
+            root.take(size), [root.varint() for _ in range(varints)], [root.string() for _ in range(strings)]
+    runs = [root.run() for _ in range(counts[5])]
+    root.end()
+    need(all(len(run) == 1 and run[0].kind in ROOT_KINDS.values() for run in runs), "roots as the lower tiers")
+    return [run[0] for run in runs]
+
+
+def read_tier(data: bytes, frame: Frame, below: list[Frame], archive: Archive) -> Tier:
+    """Section 7.2: reads what one root names."""
+    need(lower_roots(data, frame) == below, "tiers that agree on those below them")
+    root, version = Places(data, frame, below[-1].end if below else 0), 1 + (frame.kind == frames.TIER)
+    files, size, most = root.varint(), root.varint(), min(2**21, frame.offset // 17)
+    dictionaries, block_pages, entry_pages, keys = (root.varint(most, "a list's length") for _ in range(4))
+    hash_pages, _, entries = (root.varint() for _ in range(3)) if version > 1 else (0, 0, 0)
+    for _ in range(dictionaries):
+        contents = join_shards(root.run(), len(archive.dictionaries))
+        need(root.take(32) == blake3(contents), "a dictionary's hash to hold")
+        need(read_preface(root) == read_preface(Fields(contents)), "the root to repeat a preface")
+        archive.dictionaries.append(read_dictionary(contents, archive.dictionaries))
+    for _ in range(block_pages):
+        read_block_page(root, archive)
+    rows: list[Row] = []
+    for _ in range(entry_pages):
+        read_entry_page(root, version, rows, archive)
+    earlier_keys = len(archive.keys)
+    for _ in range(keys):
+        archive.add_keys(root.frame(frames.KEYS))
+        need(archive.keys[-1] == (root.varint(), root.varint()), "keys that repeat their extents")
+    need(archive.keys[earlier_keys:] == sorted(set(archive.keys[earlier_keys:])), "keys in ascending order of their extents")
+    check_tree(rows, not below)
+    if version == 1:
+        root.end()
+        return Tier(rows, (files, size, len(rows)))
+    listed = [row for _ in range(hash_pages) for row in read_hash_page(root, len(rows))]
+    wanted = [(key, number) for number, row in enumerate(rows) for key in keys_of(archive.text, row.inode.extent, row.has_hash)]
+    need(listed == sorted(wanted), "pages of hashes that find every file")
+    return Tier(rows, (files, size, entries))
+
+
+def merged_tree(tiers: list[Tier]) -> Inode:
+    """Section 7.6. A place is a tier and a number in it."""
+    top = len(tiers) - 1
+    folders = [[(top, 0)]]
+    while below := tiers[folders[0][-1][0]].rows[0].below:
+        need(below[0] < folders[0][-1][0] and below[1] == 0, "the root to go on in a lower root")
+        folders[0].append(below)
+    for chain in folders:
+        namesakes: dict[bytes, list[tuple[int, int]]] = {}
+        for tier, number in chain:
+            for child in tiers[tier].rows[number].children:
+                namesakes.setdefault(tiers[tier].rows[child].name, []).append((tier, child))
+        folder = tiers[chain[0][0]].rows[chain[0][1]]
+        for name, places in sorted(namesakes.items()):
+            rows = [tiers[tier].rows[number] for tier, number in places]
+            kept = next(i for i, row in enumerate([*rows, None]) if row is None or row.below is None) + 1
+            need([row.below for row in rows[: kept - 1]] == places[1:kept], "a folder to go on in the next of its name")
+            if rows[0].inode.meta.kind == "folder":
+                need(rows[kept - 1].inode.meta.kind == "folder", "a folder to go on in the next of its name")
+                folders.append(places[:kept])
+            if rows[0].links or rows[0].inode.meta.kind == "folder":
+                folder.inode.children[name] = rows[0].inode
+        inner = sum(child.meta.kind == "folder" for child in folder.inode.children.values())
+        need(folder.links == 2 + inner, "true links")
+    return tiers[top].rows[0].inode
+
+
+def through_index(data: bytes) -> Archive:
+    """Reads what the roots name, and no journal frame."""
+    data = committed_part(data)
+    archive, top = Archive(), find_root(data)
+    roots = [*lower_roots(data, top), top]
+    tiers = [read_tier(data, root, roots[:number], archive) for number, root in enumerate(roots)]
+    archive.set_tree(merged_tree(tiers))
+    archive.tiers = len(tiers)
+    for path in archive.tree:
+        components(path)
+    files = [inode for inode in archive.tree.values() if inode.meta.kind == "file"]
+    size = min(sum(inode.extent[1] for inode in set(files)), 2**64 - 1)
+    need(tiers[-1].totals == (len(files), size, len(archive.tree)), "true totals in the root")
+    return archive
+
+
+def both_ways(data: bytes) -> Archive:
+    """Checks everything, and that the journal and the index say the same."""
+
+    def summary(archive: Archive) -> object:
+        first: dict[Inode, bytes] = {}
+        tree = [(path, i.meta, i.extent, first.setdefault(i, path)) for path, i in archive.tree.items()]
+        return tree, archive.text.blocks, [dictionary.phrases for dictionary in archive.dictionaries]
+
+    journal, index = through_journal(data), through_index(data)
+    need(summary(journal) == summary(index), "the index to agree with the journal")
+    return index

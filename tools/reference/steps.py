@@ -1,0 +1,21 @@
+"""Section 5.4: numbers that stand as steps."""
+
+import re
+
+WINDOW = 4096
+
+
+def restore_numbers(text: bytes, fields: bytes) -> bytes:
+    out = bytearray(text)
+    for start in range(0, len(text) if fields else 0, WINDOW):
+        window, last = text[start : start + WINDOW], dict[int, int]()
+        for run in re.finditer(rb"[0-9]+", window):
+            at, length = run.start(), len(run[0])
+            if at < 4 or length > 18:
+                continue
+            context = int.from_bytes(re.sub(rb"[0-9]", b"0", window[at - 4 : at]), "little")
+            field = (context + (length << 24)) * 0x9E3779B1 % 2**32 >> 24
+            if field in fields:
+                last[field] = (last.get(field, 0) + int(run[0])) % 10**length
+                out[start + at : start + at + length] = b"%0*d" % (length, last[field])
+    return bytes(out)
