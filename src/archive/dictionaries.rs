@@ -88,6 +88,22 @@ impl Dictionaries {
         }
     }
 
+    /// Loads the first `most` dictionaries and expands the bases, until the memory is nearly full.
+    #[cfg(feature = "mount")]
+    pub fn preload(&self, index: &Index, most: usize) -> Result<()> {
+        for number in 1..=index.contents.dictionaries.len().min(most) as u32 {
+            if self.cache.weight() > self.memory / 8 * 7 {
+                break;
+            }
+            if let Loaded::Base(base) = self.get(index, number)? {
+                base.phrases()?;
+                // This tells the cache how much it has grown.
+                self.get(index, number)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Frees a layer that a reader has gone through in order, and so will hardly need again.
     pub fn forget(&self, number: u32) {
         self.cache.remove(&number);

@@ -15,6 +15,12 @@ pub trait Source: Send + Sync {
 
     /// Fills `buffer` from `offset`, or fails with `UnexpectedEof`.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+
+    /// Whether bytes cost too much to fetch on the mere chance that they are needed.
+    #[cfg(feature = "mount")]
+    fn is_remote(&self) -> bool {
+        false
+    }
 }
 
 impl dyn Source + '_ {

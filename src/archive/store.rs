@@ -261,6 +261,13 @@ impl Archive {
         self.store.dictionaries.phrasebook(&self.store.index, number)
     }
 
+    /// Loads as many dictionaries as stay in memory; from a server, only the first.
+    #[cfg(feature = "mount")]
+    pub(crate) fn preload_dictionaries(&self) -> Result<()> {
+        let most = if self.source().is_remote() { 1 } else { usize::MAX };
+        self.store.dictionaries.preload(&self.store.index, most)
+    }
+
     pub(super) fn forget_layer(&self, number: u32) {
         self.store.dictionaries.forget(number);
     }

@@ -56,11 +56,10 @@ impl Volume {
         Ok(Volume { ahead: Ahead::new(archive.clone()), archive, options, last_logged: Mutex::default() })
     }
 
-    /// Loads what the first read would otherwise wait for. That read reports any error.
+    /// Loads what the first reads would otherwise wait for. They report any error.
     pub fn warm(&self) {
         let _ = self.archive.block(0);
-        let first = self.archive.base(self.archive.contents().dictionaries.len().min(1) as u32);
-        let _ = first.and_then(|base| base.phrases().map(drop));
+        let _ = self.archive.preload_dictionaries();
     }
 
     /// Logs an error, but not again for each of the kernel's retries.

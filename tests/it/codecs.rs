@@ -122,7 +122,7 @@ fn each_improvement_of_the_papers_makes_the_archive_smaller() {
 
 #[test]
 fn the_outer_coder_shrinks_re_pair_and_does_not_depend_on_threads() {
-    let (contents, mut options) = (text(6, 600_000), options(Codec::Repair, None, None));
+    let (contents, mut options) = (text(6, 1_500_000), options(Codec::Repair, None, None));
     let plain = size(&contents, &options);
     (options.outer, options.threads) = (Some(Outer::Range), 1);
     let ranged = pack_bytes(&[("f", &contents)], &options);

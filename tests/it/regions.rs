@@ -6,13 +6,6 @@ use vfar::{Archive, PackOptions, Restore};
 
 use crate::common::{open_bytes, pack_bytes, read, run, text};
 
-/// Options that make regions of under 3 MB.
-fn small_regions(level: u32, threads: usize) -> PackOptions {
-    let mut options = PackOptions::default();
-    (options.level, options.threads, options.memory) = (level, threads, Some(64 << 20));
-    options
-}
-
 /// Words that change every 1.5 MB.
 fn drifting() -> Vec<u8> {
     (0..5).flat_map(|seed| text(seed, 1_500_000)).collect()
@@ -29,9 +22,14 @@ fn check_ranges(archive: &Archive, contents: &[u8]) {
 
 #[test]
 fn text_that_drifts_gets_layers_and_reads_back_in_any_memory() {
-    let contents = drifting();
+    let (contents, folder) = (drifting(), tempfile::tempdir().unwrap());
+    let base = folder.path().join("base.vfa");
+    std::fs::write(&base, pack_bytes(&[("f", &text(9, 200_000))], &PackOptions::default())).unwrap();
     for level in [1, 5, 7] {
-        let bytes = pack_bytes(&[("f", &contents)], &small_regions(level, 2));
+        // This much memory makes regions of under 3 MB, and a base that stays leaves the drift to them.
+        let mut options = PackOptions::default();
+        (options.level, options.memory, options.dictionary) = (level, Some(64 << 20), Some(base.clone()));
+        let bytes = pack_bytes(&[("f", &contents)], &options);
         let open = || Archive::from_reader(Cursor::new(bytes.clone()), "a.vfa").unwrap();
         assert!(open().info().unwrap().layers > 1, "level {level}");
         check_ranges(&open(), &contents);

@@ -77,6 +77,8 @@ def options() -> argparse.Namespace:
     add("--python", type=absolute, metavar="PATH", help="an interpreter that has vfar's package already")
     add("--stream-gb", type=positive, default=10, metavar="N", help="the longer stream; default: 10")
     add("--small-files", type=positive, default=10**6, metavar="N", help="default: a million")
+    add("--varied-gb", type=positive, default=30, metavar="N", help="the pipe of varied text; default: 30")
+    add("--tar-files", type=positive, default=10**7, metavar="N", help="the piped tar; default: ten million")
     add("--reuse-peer-times", action="store_true", help="take mksquashfs's time from the results, and say so")
     add("--best", action="store_true", help="keep the best timings of vfar and of each peer among the runs so far")
     add("--prepare", action="store_true", help="only make the cached files, which needs no quiet machine")
@@ -115,6 +117,8 @@ def measure(args: argparse.Namespace, results: Results, saved: Path) -> bool:
         levels=args.levels,
         stream_bytes=int(args.stream_gb * 1e9),
         small_files=int(args.small_files),
+        varied_bytes=int(args.varied_gb * 1e9),
+        tar_files=int(args.tar_files),
         reuse_peer_times=args.reuse_peer_times,
         results=results,
     )

@@ -15,7 +15,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 TMPFS = Path("/dev/shm")
 LEVELS = ("1", "default", "9")
 CORPORA = ("english", "japanese", "source", "html", "xml", "linux")
-ALL_CORPORA = (*CORPORA, "jsonl", "mixed")
+ALL_CORPORA = (*CORPORA, "jsonl", "mixed", "logs")
 PLOTTED = ("english", "source", "linux")
 
 
@@ -81,6 +81,8 @@ class Bench:
     levels: list[str]
     stream_bytes: int
     small_files: int
+    varied_bytes: int
+    tar_files: int
     reuse_peer_times: bool
     results: Results
     visit: Visit = field(init=False)

@@ -1,5 +1,6 @@
 """The rows on peak resident memory. A row's docstring is printed as its method."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,7 +18,8 @@ ONE_RECORD = '{"record":7,'
 
 def record(bench: Bench, peaks: dict[str, float], suffix: str = "") -> None:
     for command, mib in peaks.items():
-        bench.record(command + suffix, mib, "MiB", goal="at most", bound=PACK_MIB if command == "pack" else READER_MIB)
+        bound = PACK_MIB if command in ("pack", "append", "merge", "compact") else READER_MIB
+        bench.record(command + suffix, mib, "MiB", goal="at most", bound=bound)
 
 
 def reader_peaks(bench: Bench, archive: Path, corpus: Corpus, word: str, use: Callable[[Path], object]) -> None:
@@ -93,6 +95,57 @@ def streams(bench: Bench, corpus: Corpus) -> None:
     record(bench, before, f", {short}")
     after = stream_peaks(bench, corpus, bench.stream_bytes)
     record(bench, after, f", {long}")
+    for command, mib in after.items():
+        bench.record(f"{command}, growth to {long}", mib, "MiB", (short, before[command]), "ratio", GROWTH)
+
+
+def command_peaks(bench: Bench, folder: Path, source: Command, *inputs: str) -> dict[str, float]:
+    """Packs what `source` prints to `a.vfa`, and runs the commands that go through all of an archive."""
+    archive, gauge, peaks = folder / "a.vfa", Gauge(folder / "peak"), {}
+    run(source, gauge.around([bench.vfar, "pack", "-o", archive, *inputs]))
+    peaks["pack"] = gauge.mib()
+    commands: dict[str, Command] = {
+        "verify": ["verify", archive],
+        "extract": ["extract", archive, "--tar", "-"],
+        "grep": ["grep", "-c", "-F", "record", archive],
+        "merge": ["merge", "-o", "-", archive],
+    }
+    for name, arguments in commands.items():
+        run(gauge.around([bench.vfar, *arguments]), ["wc", "-c"])
+        peaks[name] = gauge.mib()
+    return peaks
+
+
+def many_files(bench: Bench, corpus: Corpus) -> None:
+    """Files of about 200 bytes of the text, 1,000 to a folder, as a piped tar. extract writes a tar. The append
+    adds one line, and compact follows the removal of one folder."""
+    tar: Command = [bench.example("probe"), "tar", corpus.tree / corpus.largest_file(), bench.tar_files]
+    bench.visit.text = f"There are {bench.tar_files:,} files."
+    with scratch(bench.work) as folder:
+        peaks, archive, gauge = command_peaks(bench, folder, tar, "--tar", "-"), folder / "a.vfa", Gauge(folder / "peak")
+        require(json.loads(run([bench.vfar, "info", "--json", archive]))["files"] == bench.tar_files, "files are missing")
+        before = archive.stat().st_size
+        run(["echo", "a line"], gauge.around([bench.vfar, "pack", "-o", archive, "--append", "--name", "0/new", "-"]))
+        peaks["append"] = gauge.mib()
+        bench.record("append: growth", (archive.stat().st_size - before) / 1024, "KiB", goal="at most", bound=32)
+        run([bench.vfar, "remove", archive, "0"])
+        run(gauge.around([bench.vfar, "compact", archive]))
+        record(bench, peaks | {"compact": gauge.mib()})
+
+
+def varied(bench: Bench, corpus: Corpus) -> None:
+    """The corpus again and again through a pipe, each time with its letters swapped in another way, so that nothing
+    repeats and the dictionaries must follow. The shorter stream is the first tenth. extract writes a tar."""
+    peaks = {}
+    for length in (bench.varied_bytes // 10, bench.varied_bytes):
+        text: Command = [bench.example("probe"), "varied", corpus.tree, length]
+        with scratch(bench.work) as folder:
+            label, archive = f"{length / 1e9:g} GB", folder / "a.vfa"
+            peaks[label] = command_peaks(bench, folder, text, "--name", "text", "-")
+            require(run([bench.vfar, "cat", archive, "text"], ["cksum"]) == run(text, ["cksum"]), "the text differs")
+            record(bench, peaks[label], f", {label}")
+            bench.record(f"size, {label}", 100 * archive.stat().st_size / length, "%")
+    (short, before), (long, after) = peaks.items()
     for command, mib in after.items():
         bench.record(f"{command}, growth to {long}", mib, "MiB", (short, before[command]), "ratio", GROWTH)
 

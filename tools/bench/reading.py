@@ -160,4 +160,4 @@ def start_up(bench: Bench, corpus: Corpus) -> None:
     peer = (theirs.name, median(lambda: mount(theirs)))
     bench.record("mount", median(lambda: mount(ours)), "ms", peer, "at most", bound)
     peer = ("sqfscat", median(lambda: cat("sqfscat", theirs.image)))
-    bench.record("cat", median(lambda: cat(bench.vfar, "cat", archive)), "ms", peer, "at most", bound)
+    bench.record("cat", median(lambda: cat(bench.vfar, "cat", archive)), "ms", peer, "faster", on_linux(corpus, 0.7))

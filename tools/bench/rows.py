@@ -10,6 +10,7 @@ import packing
 import peers
 import reading
 import remote
+import scale
 import searching
 from context import ALL_CORPORA, CORPORA, PLOTTED, Bench, Corpus
 
@@ -60,8 +61,13 @@ ROWS = [
     Row("http", "One small file over HTTP", remote.one_file, LINUX),
     Row("grep", "Searching", searching.grep, ("japanese", "linux"), (peers.tarball, searching.queries)),
     Row("alphabetic", "Alphabetic codes", searching.alphabetic, ("words",)),
+    Row("dictionaries", "Many dictionaries", scale.dictionaries, LINUX),
+    Row("paths", "Looking up a path", scale.paths, ENGLISH, (inputs.small_files,)),
+    Row("appends", "Many small appends", scale.appends, ENGLISH),
     Row("memory", "Peak memory", memory.tree, LINUX),
     Row("memory-bound", "Peak memory under a bound", memory.bounded, SOURCE),
     Row("memory-files", "Peak memory on many small files", memory.small_files, ENGLISH, (inputs.small_files,)),
     Row("memory-stream", "Peak memory on streams", memory.streams, ENGLISH),
+    Row("memory-tar", "Peak memory on a tar of very many files", memory.many_files, ENGLISH),
+    Row("memory-varied", "Peak memory on a long pipe of varied text", memory.varied, ("mixed",)),
 ]

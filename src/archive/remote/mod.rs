@@ -24,6 +24,11 @@ impl Source for Remote {
         Ok(self.cache.len)
     }
 
+    #[cfg(feature = "mount")]
+    fn is_remote(&self) -> bool {
+        true
+    }
+
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.cache.read_at(buffer, offset, |range| Ok(self.client.get(range)?.0))
     }

@@ -11,6 +11,7 @@ use crate::timing::{mean, median_of, timed};
 use crate::tree::{PAGE, Tree};
 
 const READS: usize = 4000;
+const STATS: usize = 20_000;
 const ROUNDS: u64 = 5;
 const PIECE: usize = 1 << 20;
 
@@ -54,6 +55,18 @@ pub fn reads(archive: &Archive, tree: &Tree) -> Result<Value> {
         Ok(mean(&times))
     })?;
     Ok(json!({ "read_us": time }))
+}
+
+pub fn stats(archive: &Archive, tree: &Tree) -> Result<Value> {
+    let time = median_of(ROUNDS, |round| {
+        let mut random = fastrand::Rng::with_seed(round);
+        let files = (0..STATS).map(|_| &tree.files[random.usize(..tree.files.len())]);
+        let files: Vec<_> = files.map(|file| (file.path.clone(), file.len)).collect();
+        let has_size = |(path, len): &(_, u64)| archive.stat(path).is_ok_and(|entry| entry.size() == *len);
+        let (all_found, time) = timed(|| files.iter().all(has_size));
+        if all_found { Ok(time / STATS as f64) } else { Err("a file is missing, or has another size".into()) }
+    })?;
+    Ok(json!({ "stat_us": time }))
 }
 
 /// The length and the sum of some bytes. Unlike a CRC, it does not depend on the order of the files.

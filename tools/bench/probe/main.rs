@@ -23,12 +23,15 @@ const USAGE: &str = "usage:
   probe same ARCHIVE TREE                    compare every file
   probe reads ARCHIVE TREE                   random 4 KiB reads in the library
   probe in-order ARCHIVE TREE                decode everything on one thread
+  probe stats ARCHIVE TREE                   look up random paths
   probe lines ARCHIVE PATH NUMBERS           read the lines that the file NUMBERS lists
   probe preads MOUNT TREE SEED               random 4 KiB reads through a mount
   probe sample TREE OUT                      write text to train a zstd dictionary on
   probe make-frames TREE CODEC KIB DICT OUT  compress a sample; CODEC is zstd or xz, and DICT may be -
   probe frames TREE CODEC KIB DICT FRAMES    decode that sample
-  probe stream TEXT BYTES                    print a log that quotes TEXT";
+  probe stream TEXT BYTES                    print a log that quotes TEXT
+  probe varied TREE BYTES                    print the tree's text again and again, with other letters
+  probe tar TEXT COUNT                       print a tar of small files that quote TEXT";
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -48,6 +51,7 @@ fn run(arguments: &[&str]) -> Result<Value> {
         ["same", archive, tree] => library::same(&Archive::open(archive)?, &Tree::list(tree)?),
         ["reads", archive, tree] => library::reads(&Archive::open(archive)?, &Tree::list(tree)?),
         ["in-order", archive, tree] => library::in_order(&Archive::open(archive)?, &Tree::list(tree)?),
+        ["stats", archive, tree] => library::stats(&Archive::open(archive)?, &Tree::list(tree)?),
         ["lines", archive, path, numbers] => library::lines(&Archive::open(archive)?, path, numbers),
         ["preads", mount, tree, seed] => mount::preads(Path::new(mount), &Tree::list(tree)?, seed.parse()?),
         ["sample", tree, out] => frames::training_sample(&Tree::list(tree)?, out),
@@ -58,6 +62,8 @@ fn run(arguments: &[&str]) -> Result<Value> {
             frames::Peer::new(codec, kib, dictionary)?.time(&Tree::list(tree)?, frames)
         }
         ["stream", text, bytes] => stream::print(text, bytes.parse()?),
+        ["varied", tree, bytes] => stream::varied(&Tree::list(tree)?, bytes.parse()?),
+        ["tar", text, count] => stream::tar(text, count.parse()?),
         _ => Err(USAGE.into()),
     }
 }

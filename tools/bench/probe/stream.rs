@@ -1,10 +1,11 @@
-//! A log of any length. Every record is numbered, so that no long stretch repeats.
+//! Inputs of any length, in which no long stretch repeats.
 
 use std::io::{BufWriter, Write};
 
 use serde_json::Value;
 
 use crate::Result;
+use crate::tree::Tree;
 
 const QUOTES: usize = 1024;
 const QUOTE_LEN: usize = 200;
@@ -26,5 +27,41 @@ pub fn print(text: &str, bytes: u64) -> Result<Value> {
         (number, written) = (number + 1, written + record.len() as u64);
     }
     out.flush()?;
+    Ok(Value::Null)
+}
+
+/// Prints the tree's files in rounds, each but the first with its lower-case letters shuffled anew.
+pub fn varied(tree: &Tree, bytes: u64) -> Result<Value> {
+    let (mut out, mut random) = (std::io::stdout().lock(), fastrand::Rng::with_seed(0));
+    let (mut letters, mut written): ([u8; 256], u64) = (std::array::from_fn(|byte| byte as u8), 0);
+    while written < bytes {
+        let mut text = tree.joined(written % tree.len, (bytes - written).min(1 << 20) as usize)?;
+        for byte in &mut text {
+            *byte = letters[usize::from(*byte)];
+        }
+        out.write_all(&text)?;
+        written += text.len() as u64;
+        if written % tree.len == 0 {
+            random.shuffle(&mut letters[usize::from(b'a')..=usize::from(b'z')]);
+        }
+    }
+    out.flush()?;
+    Ok(Value::Null)
+}
+
+/// Prints a tar of `count` numbered files, a thousand to a folder, each with a quote from `text`.
+pub fn tar(text: &str, count: u64) -> Result<Value> {
+    let (text, mut random) = (std::fs::read(text)?, fastrand::Rng::with_seed(0));
+    let mut tar = tar::Builder::new(BufWriter::with_capacity(1 << 20, std::io::stdout().lock()));
+    for number in 0..count {
+        let start = random.usize(..=text.len().saturating_sub(QUOTE_LEN));
+        let mut contents = format!("{{\"record\":{number},\n").into_bytes();
+        contents.extend(text[start..].iter().take(QUOTE_LEN));
+        let mut header = tar::Header::new_gnu();
+        header.set_size(contents.len() as u64);
+        header.set_mode(0o644);
+        tar.append_data(&mut header, format!("{}/{number}.txt", number / 1000), &contents[..])?;
+    }
+    tar.into_inner()?.flush()?;
     Ok(Value::Null)
 }
