@@ -89,7 +89,8 @@ impl Layer {
 
     /// Whether following its rules has cost about as much as expanding them would.
     pub fn is_hot(&self) -> bool {
-        self.followed.load(Relaxed) > self.rules.len
+        // Following one rule takes about as long as expanding four.
+        self.followed.load(Relaxed) > self.rules.len / 4
     }
 
     /// Starts that count again, and keeps the rules' texts if there is `room` for them.
