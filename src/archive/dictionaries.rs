@@ -16,6 +16,8 @@ use crate::parallel::lock;
 
 /// The memory for dictionaries, unless the caller sets it.
 pub const DEFAULT_MEMORY: u64 = 96 << 20;
+/// The same for a reader that goes through the text in order, and seldom comes back to a dictionary.
+pub const ONE_PASS_MEMORY: u64 = 16 << 20;
 
 #[derive(Clone)]
 enum Loaded {

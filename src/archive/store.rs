@@ -9,7 +9,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::cache;
-use super::dictionaries::{DEFAULT_MEMORY, Dictionaries};
+use super::dictionaries::{DEFAULT_MEMORY, Dictionaries, ONE_PASS_MEMORY};
 use super::index::{BlockPage, Index, Located};
 use super::source::Source;
 use crate::block::dictionary::{Dictionary, Preface};
@@ -112,9 +112,14 @@ impl Archive {
         self.with_dictionary_memory(self.store.dictionaries.memory)
     }
 
+    /// The same archive, for a reader that goes through it in order.
+    pub(crate) fn for_one_pass(self) -> Archive {
+        self.with_dictionary_memory(ONE_PASS_MEMORY)
+    }
+
     /// The same archive, with this many bytes for the dictionaries that it keeps loaded, in place of
-    /// 96 MiB. That much serves random reads over some 4 GB of text. Beyond it, a read may first have to
-    /// load a few hundred kilobytes.
+    /// 96 MiB. That much serves random reads over some 1.5 GB of text. Beyond it, a read may first have
+    /// to load a dictionary, which takes about a millisecond.
     pub fn with_dictionary_memory(&self, bytes: u64) -> Archive {
         Archive::with_memory(self.store.index.clone(), self.name(), bytes)
     }

@@ -31,6 +31,15 @@ fn advise<T>(memory: &mut [T]) {
 #[cfg(not(target_os = "linux"))]
 fn advise<T>(_: &mut [T]) {}
 
+/// Gives freed memory back to the system. glibc would keep it, each thread's apart from the others'.
+pub fn release_freed() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: this touches only memory that nothing owns.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// Asks for the cache line of `table[index]`. Any index is harmless.
 #[inline(always)]
 pub fn prefetch<T>(table: &[T], index: usize) {

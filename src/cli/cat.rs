@@ -47,7 +47,7 @@ fn lines(text: &str) -> Result<(u64, Option<u64>), String> {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let archive = Archive::open_any(&args.archive)?;
+    let archive = Archive::open_any(&args.archive)?.for_one_pass();
     let mut out = Stdout::new()?;
     let chosen = |len: u64| {
         let start = args.offset.unwrap_or(0).min(len);

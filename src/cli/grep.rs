@@ -198,7 +198,7 @@ pub fn run(args: Args) -> Result<Status> {
             None => wanted.push(glob),
         }
     }
-    let archive = Archive::open_any(archive.as_ref())?;
+    let archive = Archive::open_any(archive.as_ref())?.for_one_pass();
     let wanted =
         if wanted.is_empty() { Selection::everything() } else { Selection::anywhere_in(&archive, &wanted)? };
     let unwanted = Selection::anywhere_in(&archive, &unwanted)?;

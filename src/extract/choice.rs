@@ -130,5 +130,5 @@ fn stripped(archive: &Archive, mut list: Worklist, count: usize, report: &Report
     if too_short > 0 {
         log::warn!("{}: entries not extracted, as nothing is left of their paths: {too_short}", report.name);
     }
-    archive.with_entries(&names.finish()?).within(&report.name)
+    archive.with_entries(&names.finish()?).map(Archive::for_one_pass).within(&report.name)
 }

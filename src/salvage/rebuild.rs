@@ -61,7 +61,7 @@ pub fn best_index(
 }
 
 fn by_own_index(source: &Arc<dyn Source>, len: u64, report: &Report) -> Result<Archive> {
-    let archive = Archive::ending_at(len, Arc::clone(source), &report.name)?;
+    let archive = Archive::ending_at(len, Arc::clone(source), &report.name)?.for_one_pass();
     archive.check_index()?;
     Ok(archive)
 }
@@ -81,6 +81,7 @@ fn rebuild(source: &Arc<dyn Source>, found: &Findings, purpose: Purpose, report:
     }
     mark_lost_until(text_len, &mut layout)?;
     Archive::with_new_index(Arc::clone(source), found.len, &layout, &replay.catalog, &report.name)
+        .map(Archive::for_one_pass)
 }
 
 fn mark_lost_until(end: u64, layout: &mut Layout) -> Result<()> {

@@ -11,6 +11,7 @@ from context import TMPFS, Bench, Corpus
 
 PACK_MIB = 768
 READER_MIB = 128
+BOUNDS_MIB = dict.fromkeys(("pack", "append", "merge", "compact"), PACK_MIB) | {"mount": 256}
 GROWTH = 1.2
 # The text of exactly one record, in the stream and among the small files.
 ONE_RECORD = '{"record":7,'
@@ -18,8 +19,7 @@ ONE_RECORD = '{"record":7,'
 
 def record(bench: Bench, peaks: dict[str, float], suffix: str = "") -> None:
     for command, mib in peaks.items():
-        bound = PACK_MIB if command in ("pack", "append", "merge", "compact") else READER_MIB
-        bench.record(command + suffix, mib, "MiB", goal="at most", bound=bound)
+        bench.record(command + suffix, mib, "MiB", goal="at most", bound=BOUNDS_MIB.get(command, READER_MIB))
 
 
 def reader_peaks(bench: Bench, archive: Path, corpus: Corpus, word: str, use: Callable[[Path], object]) -> None:

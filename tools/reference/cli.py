@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 from .archive import Archive, through_journal
-from .index import both_ways, through_index
 from .entries import Inode
 from .fields import ArchiveError
+from .index import both_ways, through_index
 from .listing import listing
 
 WAYS = {"both": both_ways, "index": through_index, "journal": through_journal}

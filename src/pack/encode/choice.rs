@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::workers::{Item, Workers};
 use crate::archive::Archive;
+use crate::bits::huge;
 use crate::block::coder::{Coder, Draft, Workspace};
 use crate::block::recipe::Recipe;
 use crate::block::region::BASE_TO_COME;
@@ -103,6 +104,7 @@ impl<'a> DictionaryChoice<'a> {
         }
         self.workers.meter.show(Stage::Training);
         Coder::train(BASE_TO_COME, sample, &recipe, &self.workers.meter.progress)
+            .inspect(|_| huge::release_freed())
     }
 
     /// Goes on with a dictionary that is in the archive already.

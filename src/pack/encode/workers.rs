@@ -8,6 +8,7 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
+use crate::bits::huge;
 use crate::bits::varint::Cursor;
 use crate::block::coder::{Coder, Draft, Workspace};
 use crate::block::dictionary::Preface;
@@ -80,6 +81,9 @@ impl Threads {
                     };
                     let coded = job.encode(&drafts, &mut workspace);
                     drop(drafts);
+                    if settings.recipe.region.is_some() {
+                        huge::release_freed();
+                    }
                     busy.fetch_sub(1, Relaxed);
                     // Nobody waits for the result once the pack has failed.
                     let _ = result.send(coded);
