@@ -159,7 +159,7 @@ impl Fields {
     }
 
     /// The text with steps in these fields, unless it has few such numbers.
-    pub fn to_steps(&self, text: &[u8]) -> Option<Vec<u8>> {
+    pub fn to_steps(self, text: &[u8]) -> Option<Vec<u8>> {
         if self.is_empty() {
             return None;
         }
