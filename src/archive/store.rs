@@ -23,7 +23,7 @@ use crate::format::pages::{Node, Row};
 use crate::format::record::{self, Extent};
 
 const NODE_CACHE: u64 = 24 << 20;
-/// The first pages of rows to be read stay for good and need no lock: some 30 GB of text in 18 MiB.
+/// The first pages of rows to be read stay for good and need no lock: some 16 GB of text in 18 MiB.
 const PINNED_PAGES: usize = 256;
 const ROW_CACHE: u64 = 8 << 20;
 

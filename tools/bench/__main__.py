@@ -1,7 +1,7 @@
 """Measures vfar beside its peers, and prints Markdown tables.
 
 With no options it installs the peers (Debian packages), builds the corpora and vfar, and runs every row.
-That needs about 30 GB in the work folder and 5 GB in /dev/shm.
+That needs about 35 GB in the work folder and 5 GB in /dev/shm.
 
 Everything runs on the same two threads, with a warm page cache. Short timings are medians, and long ones
 are taken once. Every archive is compared with its input, and every timed read with the plain files.

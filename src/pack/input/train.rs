@@ -68,8 +68,8 @@ impl Writer<'_> {
     }
 
     /// Runs `add` with a dictionary trained on a sample of the `total` bytes that it will add, unless
-    /// each region gets its own. Input that is no longer than a sample is trained on whole as it passes. Unless the sample is
-    /// `fair` to all of the input, drift is still watched for.
+    /// each region gets its own. Input that is no longer than a sample is trained on whole as it
+    /// passes. Unless the sample is `fair` to all of the input, drift is still watched for.
     pub(super) fn with_sample(
         &mut self,
         total: u64,
