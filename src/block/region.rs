@@ -80,8 +80,11 @@ impl Job<'_> {
         let mut blocks = parallel::map((self.threads)(), drafts.iter(), |(), draft| {
             let own = draft.own_text();
             let rivalry = Rivalry::new(&own, survey(&draft.text), self.recipe);
-            let stepped =
-                fields.to_steps(&own).filter(|_| rivalry.sort == Sort::Text).map(|text| (fields, text));
+            let stepped = if rivalry.sort == Sort::Text {
+                fields.to_steps(&own).map(|text| (fields, text))
+            } else {
+                None
+            };
             Parsed { draft, own, stepped, rivalry, ids: Vec::new() }
         });
         let (base, texts) = (self.coder.phrases(), blocks.iter().map(Parsed::text).collect::<Vec<_>>());

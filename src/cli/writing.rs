@@ -64,6 +64,29 @@ impl Sources {
     }
 }
 
+/// What coding blocks may take of the machine.
+#[derive(clap::Args)]
+pub struct Resources {
+    /// How many threads to use [default: all cores]
+    #[arg(short = 'j', long, value_name = "N")]
+    threads: Option<usize>,
+    /// Keep within this much memory [default: 768M]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory: Option<u64>,
+}
+
+impl Resources {
+    /// The default options, with these and with progress on `bar`.
+    pub fn options(self, bar: &Bar) -> PackOptions {
+        PackOptions {
+            threads: self.threads.unwrap_or(0),
+            memory: self.memory,
+            progress: bar.progress.clone(),
+            ..PackOptions::default()
+        }
+    }
+}
+
 /// The options that shape a dictionary and its blocks.
 #[derive(clap::Args)]
 pub struct Tuning {
@@ -79,12 +102,8 @@ pub struct Tuning {
     /// From 1 (fastest) to 9 (smallest)
     #[arg(short, long, value_name = "N", default_value_t = PackOptions::default().level)]
     level: u32,
-    /// How many threads to use [default: all cores]
-    #[arg(short = 'j', long, value_name = "N")]
-    threads: Option<usize>,
-    /// Keep within this much memory [default: 768M]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
-    memory: Option<u64>,
+    #[command(flatten)]
+    resources: Resources,
     /// The text in a block, up to 128M
     #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Coding")]
     block_size: Option<u64>,
@@ -115,8 +134,6 @@ impl Tuning {
         });
         Ok(PackOptions {
             level: self.level,
-            threads: self.threads.unwrap_or(0),
-            memory: self.memory,
             block_size: self.block_size,
             codeword_bits: self.codeword_bits,
             shared_share: self.shared_share,
@@ -127,8 +144,7 @@ impl Tuning {
             dereference: self.dereference,
             decompress: self.decompress,
             latest_time: epoch.transpose()?,
-            progress: bar.progress.clone(),
-            ..PackOptions::default()
+            ..self.resources.options(bar)
         })
     }
 }

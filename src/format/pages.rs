@@ -10,7 +10,7 @@ use crate::bits::varint::{self, Cursor};
 use crate::block::head::{Coding, Head};
 use crate::error::{Error, Result};
 use crate::meta::{Kind, Metadata};
-use crate::spill;
+use crate::spill::{self, halves, pair};
 
 /// The most rows or nodes in a page.
 pub const MAX_PAGE: usize = 1024;
@@ -27,17 +27,16 @@ pub struct Row {
 impl spill::Row<5> for Row {
     fn to_words(&self) -> [u64; 5] {
         let Row { head, place, local_rules } = *self;
-        let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
         // A block that has newlines is no hole, so they are fewer than 2^28.
         let kind = (head.coding as u32) << 28 | head.newlines;
         [head.start, head.len, pair(kind, head.dictionary), place.offset, pair(place.len, local_rules)]
     }
 
     fn from_words([start, len, kind, offset, sizes]: [u64; 5]) -> Row {
-        let coding = Coding::from_byte((kind >> 60) as u8).unwrap_or_default();
-        let head =
-            Head { start, len, newlines: (kind >> 32) as u32 % (1 << 28), coding, dictionary: kind as u32 };
-        Row { head, place: Place { offset, len: (sizes >> 32) as u32 }, local_rules: sizes as u32 }
+        let ((kind, dictionary), (frame_len, local_rules)) = (halves(kind), halves(sizes));
+        let coding = Coding::from_byte((kind >> 28) as u8).unwrap_or_default();
+        let head = Head { start, len, newlines: kind % (1 << 28), coding, dictionary };
+        Row { head, place: Place { offset, len: frame_len }, local_rules }
     }
 }
 

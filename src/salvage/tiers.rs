@@ -11,11 +11,14 @@ use super::scan::Findings;
 use crate::archive::index::{Tier, read_end};
 use crate::archive::source::Source;
 use crate::block::head::MAX_TEXT_LEN;
-use crate::error::{Error, Result, tolerate};
+use crate::error::{Result, tolerate};
 use crate::format::catalog::Catalog;
+use crate::format::frame::Place;
 use crate::format::journal::{Event, Record};
+use crate::format::pages::Row;
 use crate::format::record;
 use crate::meta::Kind;
+use crate::spill::Table;
 
 /// A tier that can stand in for a part of the journal.
 pub struct StandIn {
@@ -35,31 +38,34 @@ pub fn intact(source: &dyn Source, found: &Findings) -> Result<Vec<StandIn>> {
         return Ok(Vec::new());
     };
     let (mut tiers, mut start) = (Vec::new(), 0);
-    let text_before = |offset: u64| {
-        let rows = found.rows.as_ref().expect("an index is rebuilt from rows");
-        rows.partition_point(|row| row.place.offset < offset)?
-            .checked_sub(1)
-            .map_or(Ok(0), |last| Ok::<_, Error>(rows.get(last)?.head.end()))
-    };
     for place in root.below.iter().copied().chain([top.root]).filter(|_| !root.below.is_empty()) {
         let frames = std::mem::replace(&mut start, place.end())..place.end();
-        let is_whole = |(tier, _): (Tier, _)| {
-            tier.nodes(source, MAX_TEXT_LEN).try_for_each(|node| node.map(drop))?;
-            Ok(tier)
-        };
-        if let Ok(tier) = tolerate(Tier::read(source, place).and_then(is_whole))? {
-            let mut text = if found.rows.is_some() {
-                text_before(frames.start)?..text_before(frames.end)?
-            } else {
-                0..found.text_len
+        if let Ok((tier, files_end)) = tolerate(read_whole(source, place))? {
+            let text = match &found.rows {
+                Some(rows) => text_before(rows, frames.start)?..text_before(rows, frames.end)?,
+                None => 0..found.text_len,
             };
-            for node in tier.nodes(source, MAX_TEXT_LEN) {
-                text.end = text.end.max(node?.1.extent.end());
-            }
-            tiers.push(StandIn { tier, frames, text });
+            tiers.push(StandIn { tier, frames, text: text.start..text.end.max(files_end) });
         }
     }
     Ok(tiers)
+}
+
+/// A tier whose pages of entries are all intact, and where the last of its files ends in the text.
+fn read_whole(source: &dyn Source, place: Place) -> Result<(Tier, u64)> {
+    let ((tier, _), mut end) = (Tier::read(source, place)?, 0);
+    for node in tier.nodes(source, MAX_TEXT_LEN) {
+        end = end.max(node?.1.extent.end());
+    }
+    Ok((tier, end))
+}
+
+/// Where the text of the blocks before an offset of the archive ends.
+fn text_before(rows: &Table<Row, 5>, offset: u64) -> Result<u64> {
+    match rows.partition_point(|row| row.place.offset < offset)?.checked_sub(1) {
+        Some(last) => Ok(rows.get(last)?.head.end()),
+        None => Ok(0),
+    }
 }
 
 impl StandIn {

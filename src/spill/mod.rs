@@ -9,4 +9,4 @@ mod table;
 pub use bytes::Bytes;
 pub use hashes::{HashIndex, Probe};
 pub use sorter::{Sorted, Sorter};
-pub use table::{Row, Table};
+pub use table::{Row, Table, halves, pair};

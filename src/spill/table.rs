@@ -11,6 +11,15 @@ pub trait Row<const N: usize> {
     fn from_words(words: [u64; N]) -> Self;
 }
 
+/// Two small fields as one word.
+pub fn pair(high: u32, low: u32) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
+}
+
+pub fn halves(word: u64) -> (u32, u32) {
+    ((word >> 32) as u32, word as u32)
+}
+
 impl<const N: usize> Row<N> for [u64; N] {
     fn to_words(&self) -> [u64; N] {
         *self

@@ -3,15 +3,7 @@
 use crate::format::hashes::Fingerprint;
 use crate::format::record::{Extent, KINDS};
 use crate::meta::{Kind, Timestamp};
-use crate::spill::Row;
-
-fn pair(high: u32, low: u32) -> u64 {
-    u64::from(high) << 32 | u64::from(low)
-}
-
-fn halves(word: u64) -> (u32, u32) {
-    ((word >> 32) as u32, word as u32)
-}
+use crate::spill::{Row, halves, pair};
 
 /// One name in a folder. Number 0 is the root, and so also stands for no name.
 #[derive(Clone, Copy)]

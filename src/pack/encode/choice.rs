@@ -229,15 +229,16 @@ impl<'a> DictionaryChoice<'a> {
             }
         }
         if sample.len() >= self.settings.min_sample {
-            let fit = self.coder.fit(&sample, &recipe);
+            let is_contested =
+                self.coder.number != 0 && (recipe.region.is_none() || self.held_bytes <= 2 * WINDOW);
+            // Training uses the sample up, so the fit of a dictionary that may stay is taken first.
+            let old_fit = is_contested.then(|| self.coder.fit(&sample, &recipe));
             let (coder, stored) = self.train_next(sample, recipe)?;
-            if self.coder.number == 0
-                || (recipe.region.is_some() && self.held_bytes > 2 * WINDOW)
-                || self.saving(&coder) > stored.len() as i64 + 8192
-            {
-                self.install(coder, stored)?;
-            } else {
-                self.tolerance = self.tolerance.max(fit) / 4 * 5;
+            match old_fit {
+                Some(fit) if self.saving(&coder) <= stored.len() as i64 + 8192 => {
+                    self.tolerance = self.tolerance.max(fit) / 4 * 5;
+                }
+                _ => self.install(coder, stored)?,
             }
         }
         self.sampling = self.coder.number == 0;

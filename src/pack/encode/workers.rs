@@ -134,15 +134,14 @@ impl<'a> Workers<'a> {
         };
         let (items, (result, coded)) = (items.map(set_aside).collect(), bounded(1));
         let has_text = !drafts.is_empty();
-        if self.settings.threads == 1 || !has_text {
+        if !has_text {
+            result.send(Ok(Vec::new())).map_err(|_| stopped())?;
+        } else if self.settings.threads == 1 {
             let job =
                 Job { coder, recipe: &self.settings.recipe, progress: &self.meter.progress, threads: &|| 1 };
-            let coded = if !has_text {
-                Ok(Vec::new())
-            } else {
-                job.encode(&drafts, self.workspace.get_or_insert_default())
-            };
-            result.send(coded).map_err(|_| stopped())?;
+            result
+                .send(job.encode(&drafts, self.workspace.get_or_insert_default()))
+                .map_err(|_| stopped())?;
         } else {
             let running = match &mut self.threads {
                 Some(threads) => threads,
