@@ -14,11 +14,6 @@ use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within};
 use crate::parallel::lock;
 
-/// The memory for dictionaries, unless the caller sets it.
-pub const DEFAULT_MEMORY: u64 = 96 << 20;
-/// The same for a reader that goes through the text in order, and seldom comes back to a dictionary.
-pub const ONE_PASS_MEMORY: u64 = 16 << 20;
-
 #[derive(Clone)]
 enum Loaded {
     Base(Arc<Dictionary>),
@@ -49,7 +44,7 @@ impl Weighter<u32, Cached> for Bytes {
 
 pub struct Dictionaries {
     cache: Cache<u32, Cached, Bytes>,
-    pub memory: u64,
+    memory: u64,
     /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
     faults: Mutex<HashMap<u32, Error>>,
 }

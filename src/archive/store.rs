@@ -9,7 +9,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::cache;
-use super::dictionaries::{DEFAULT_MEMORY, Dictionaries, ONE_PASS_MEMORY};
+use super::dictionaries::Dictionaries;
 use super::index::{BlockPage, Index, Located};
 use super::source::Source;
 use crate::block::dictionary::{Dictionary, Preface};
@@ -23,9 +23,20 @@ use crate::format::pages::{Node, Row};
 use crate::format::record::{self, Extent};
 
 const NODE_CACHE: u64 = 24 << 20;
-/// The first pages of rows to be read stay for good and need no lock: some 16 GB of text in 18 MiB.
-const PINNED_PAGES: usize = 256;
-const ROW_CACHE: u64 = 8 << 20;
+
+/// What an archive's caches may hold.
+#[derive(Clone, Copy)]
+struct Room {
+    dictionaries: u64,
+    /// The first pages of rows to be read stay for good, and need no lock. Others share some bytes.
+    pinned_pages: usize,
+    rows: u64,
+}
+
+/// The pinned pages list some 16 GB of text, in 18 MiB.
+const AT_RANDOM: Room = Room { dictionaries: 96 << 20, pinned_pages: 256, rows: 8 << 20 };
+/// A reader that goes through the text in order seldom comes back, and then not far.
+const IN_ORDER: Room = Room { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20 };
 
 /// Weighs what the caches hold, in bytes.
 #[derive(Clone)]
@@ -73,6 +84,7 @@ struct Store {
     id: u64,
     name: String,
     index: Index,
+    room: Room,
     pinned_rows: Vec<OnceLock<Arc<BlockPage>>>,
     pinned: AtomicUsize,
     other_rows: Cache<usize, Arc<BlockPage>, Bytes>,
@@ -89,19 +101,20 @@ impl std::fmt::Debug for Archive {
 // The errors of these operations do not name the archive: their callers add that, with the file.
 impl Archive {
     pub(super) fn new(index: Index, name: &str) -> Archive {
-        Archive::with_memory(index, name, DEFAULT_MEMORY)
+        Archive::with_room(index, name, AT_RANDOM)
     }
 
-    fn with_memory(index: Index, name: &str, dictionary_memory: u64) -> Archive {
+    fn with_room(index: Index, name: &str, room: Room) -> Archive {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let store = Store {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             name: name.to_owned(),
             pinned_rows: index.contents.block_pages.iter().map(|_| OnceLock::new()).collect(),
             pinned: AtomicUsize::new(0),
-            other_rows: cache::new(128, ROW_CACHE, Bytes),
+            other_rows: cache::new(128, room.rows, Bytes),
             nodes: cache::new(512, NODE_CACHE, Bytes),
-            dictionaries: Dictionaries::new(dictionary_memory),
+            dictionaries: Dictionaries::new(room.dictionaries),
+            room,
             index,
         };
         Archive { store: Arc::new(store) }
@@ -109,19 +122,23 @@ impl Archive {
 
     /// The same archive, without the memory that this one's caches hold.
     pub(crate) fn emptied(self) -> Archive {
-        self.with_dictionary_memory(self.store.dictionaries.memory)
+        self.reopened(self.store.room)
     }
 
     /// The same archive, for a reader that goes through it in order.
     pub(crate) fn for_one_pass(self) -> Archive {
-        self.with_dictionary_memory(ONE_PASS_MEMORY)
+        self.reopened(IN_ORDER)
     }
 
     /// The same archive, with this many bytes for the dictionaries that it keeps loaded, in place of
     /// 96 MiB. That much serves random reads over some 1.5 GB of text. Beyond it, a read may first have
     /// to load a dictionary, which takes about a millisecond.
     pub fn with_dictionary_memory(&self, bytes: u64) -> Archive {
-        Archive::with_memory(self.store.index.clone(), self.name(), bytes)
+        self.reopened(Room { dictionaries: bytes, ..self.store.room })
+    }
+
+    fn reopened(&self, room: Room) -> Archive {
+        Archive::with_room(self.store.index.clone(), self.name(), room)
     }
 
     /// Tells this archive from every other that the process has opened.
@@ -170,7 +187,7 @@ impl Archive {
             return Ok(Cow::Borrowed(rows));
         }
         let read = || store.index.block_page(page).map(Arc::new);
-        if store.pinned.load(Ordering::Relaxed) >= PINNED_PAGES {
+        if store.pinned.load(Ordering::Relaxed) >= store.room.pinned_pages {
             return store.other_rows.get_or_insert_with(&page, read).map(Cow::Owned);
         }
         let rows = read()?;

@@ -82,10 +82,9 @@ impl Opened {
         self.head.coding.is_codewords().then_some(self.view.counts)
     }
 
-    /// The view and the body, if the block is plain codewords that spell its text as it is.
+    /// The view and the body, if the block is plain codewords. They spell its text but for any steps.
     pub fn codewords(&self) -> Option<(&View, &[u8])> {
-        (self.head.coding.is_codewords() && self.view.counts.steps.is_empty())
-            .then(|| (&self.view, &self.buffer[self.body.clone()]))
+        self.head.coding.is_codewords().then(|| (&self.view, &self.buffer[self.body.clone()]))
     }
 
     /// Says that most of the block is about to be read, so that the next read decodes it whole.
@@ -154,7 +153,7 @@ impl Opened {
     pub fn read_own(&mut self, phrases: &Phrasebook, at: usize, out: &mut [u8]) -> Result<()> {
         if out.len() == self.outline.own_len
             && self.decoded.is_none()
-            && self.codewords().is_some()
+            && self.counts().is_some_and(|counts| counts.steps.is_empty())
             && (phrases.layer.is_none() || self.head.coding == Coding::Compact)
         {
             return self.view.decode_into(&self.buffer[self.body.clone()], phrases, &mut self.scratch, out);

@@ -137,6 +137,11 @@ impl Phrasebook {
         }
     }
 
+    /// Says that a block has been passed without being decoded, so whole ones are not coming in a row.
+    pub fn skip_block(&self) {
+        self.whole_blocks.store(0, Relaxed);
+    }
+
     /// Whether a look-up follows rules, and so gains by taking many phrases at once.
     pub(super) fn follows_rules(&self) -> bool {
         self.layer.is_some() && self.expanded.get().is_none()

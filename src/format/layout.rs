@@ -16,7 +16,7 @@ const ROW_MEMORY: usize = 2 << 20;
 const SORT_MEMORY: usize = 8 << 20;
 /// A look-up decodes a whole page. So in a tree that a reader cannot keep decoded, pages are short,
 /// though that makes them a little larger; and in one whose pages a root could not list, they are long.
-const PAGE_LENS: [(u64, usize); 3] = [(128 << 10, 256), (16 << 20, 64), (u64::MAX, MAX_PAGE)];
+const PAGE_LENS: [(u64, usize); 4] = [(128 << 10, 256), (2 << 20, 32), (16 << 20, 64), (u64::MAX, MAX_PAGE)];
 /// The most that the root may list before its entries, and roughly what it takes for each item.
 const ROOT_ROOM: u64 = MAX_ROOT as u64 / 4 * 3;
 const DICTIONARY_ITEM: u64 = 48;

@@ -68,9 +68,11 @@ pub fn block(data: &[u8]) {
             whole.open_copy(payload).unwrap();
         }
         let mut expanded = Scratch::default();
-        let direct = whole.codewords().map(|(view, body)| {
-            view.expand(body, &dictionary, range.clone(), &mut expanded).map(|found| &expanded.text[found])
-        });
+        let direct =
+            whole.codewords().filter(|(view, _)| view.counts.steps.is_empty()).map(|(view, body)| {
+                view.expand(body, &dictionary, range.clone(), &mut expanded)
+                    .map(|found| &expanded.text[found])
+            });
         // A range need not notice damage elsewhere in its block, but a sound block gives every range.
         let ranges = [Some(whole.own_text(&dictionary, range.clone())), direct];
         if let Some(text) = text.as_ref().filter(|_| is_sound) {

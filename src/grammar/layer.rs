@@ -3,12 +3,19 @@
 //! An archive has many, and a read needs a few rules of any one. So they are stored in a form that is
 //! followed as it is: loading a layer only notes where each chunk of 32 rules starts.
 
+use std::hint::select_unpredictable;
+
 use super::phrases::{MAX_PHRASE_BYTES, MAX_PHRASE_LEN, MAX_PHRASES, Phrases};
 use crate::bits::cpu::{Cpu, SLACK, fastest, wide_copy};
-use crate::bits::huge::{self, prefetch};
+use crate::bits::huge::{self, prefetch, prefetch_at};
 use crate::bits::packed::{BitWriter, peek};
 use crate::error::{Error, Result};
 
+/// Marks the last part of a rule.
+pub const LAST: u32 = 1 << 31;
+const FIRST: u32 = 1 << 30;
+/// The texts of so many parts are fetched before they are copied.
+const BATCH: usize = 192;
 const CHUNK: usize = 32;
 /// The bits that state a chunk's three widths.
 const WIDTH_BITS: [u32; 3] = [5, 4, 5];
@@ -39,6 +46,15 @@ impl Sequences {
 
     pub fn get(&self, rule: usize) -> &[u32] {
         &self.parts[self.ends[rule] as usize..self.ends[rule + 1] as usize]
+    }
+
+    /// The rules' texts.
+    pub fn expand(&self, base: &Phrases) -> Result<Phrases> {
+        let mut parts = self.parts.clone();
+        for &end in &self.ends[1..] {
+            parts[end as usize - 1] |= LAST;
+        }
+        expand(base, &parts)
     }
 
     /// Appends the stored form. It is shortest where first parts ascend, and the other parts are small.
@@ -207,7 +223,7 @@ impl StoredRules {
 
     /// One of a rule's parts after the first. Past the last, it is some number.
     #[inline(always)]
-    pub fn other_part(&self, rule: &Rule, index: u32) -> u32 {
+    fn other_part(&self, rule: &Rule, index: u32) -> u32 {
         field(&self.bytes, rule.start as usize + (index * rule.width) as usize, rule.width)
     }
 
@@ -224,24 +240,55 @@ impl StoredRules {
         }
     }
 
-    /// All the rules, checked.
-    pub fn sequences(&self) -> Result<Sequences> {
-        let (mut ends, mut parts) = (Vec::with_capacity(self.len + 1), Vec::with_capacity(self.len * 3));
-        ends.push(0);
+    /// The parts of all the rules in a row, the last of each marked [`LAST`]. They are not checked.
+    pub fn parts(&self) -> Result<Vec<u32>> {
+        let mut parts = huge::with_capacity(self.len * 3 + self.len / 2);
         fastest(
             #[inline(always)]
-            |cpu| {
-                for number in 0..self.len {
-                    self.append_parts(&self.rule(cpu, number), &mut parts);
-                    if parts.len() > MAX_PHRASE_BYTES / 8 {
-                        return Err(too_long());
-                    }
-                    ends.push(parts.len() as u32);
-                }
-                Ok(())
-            },
+            |_| self.chunks.iter().try_for_each(|chunk| self.append_chunk(chunk, &mut parts)),
         )?;
-        Ok(Sequences { ends, parts })
+        Ok(parts)
+    }
+
+    /// Going through a chunk in order needs no search, and no branch on the length of a rule.
+    #[inline(always)]
+    fn append_chunk(&self, chunk: &Chunk, parts: &mut Vec<u32>) -> Result<()> {
+        let (bytes, start, rules) = (&self.bytes[..], chunk.start as usize, usize::from(chunk.rules));
+        let values = |highs: usize, lows: usize, width: u8| {
+            let (mut highs, mut values) = (word(bytes, highs), [0; CHUNK]);
+            for (index, value) in values.iter_mut().enumerate().take(rules) {
+                let low = field(bytes, lows + index * usize::from(width), width.into());
+                *value = (highs.trailing_zeros() - index as u32) << width | low;
+                highs &= highs - 1;
+            }
+            values
+        };
+        let first_lows = start + usize::from(chunk.highs[0]) + usize::from(chunk.highs[1]);
+        let firsts = values(start, first_lows, chunk.widths[0]);
+        let extra_lows = first_lows + rules * usize::from(chunk.widths[0]);
+        let extras = values(start + usize::from(chunk.highs[0]), extra_lows, chunk.widths[1]);
+        let (old, len) = (parts.len(), 2 * rules + extras[rules - 1] as usize);
+        if !extras[..rules].is_sorted() {
+            return Err(Error::damaged("a layer's counts of parts fall"));
+        } else if old + len > MAX_PHRASE_BYTES / 8 {
+            return Err(too_long());
+        }
+        parts.resize(old + len, 0);
+        let parts = &mut parts[old..];
+        // First parts go in with a mark, and the others then fill the places between.
+        let mut at = 0;
+        for (rule, (first, extra)) in firsts.into_iter().zip(extras).enumerate().take(rules) {
+            parts[at] = (chunk.before + first) & self.mask | FIRST;
+            at = 2 * (rule + 1) + extra as usize;
+            parts[at - 1] = LAST;
+        }
+        let (mut bit, width) = (chunk.others_start(), chunk.widths[2]);
+        for part in parts {
+            let is_first = *part & FIRST != 0;
+            *part ^= select_unpredictable(is_first, FIRST, field(bytes, bit, width.into()));
+            bit += select_unpredictable(is_first, 0, width.into());
+        }
+        Ok(())
     }
 
     #[inline(always)]
@@ -262,7 +309,7 @@ impl StoredRules {
 
     /// The rules' texts, after checking that each is made of earlier phrases and is within the limits.
     pub fn expand(&self, base: &Phrases) -> Result<Phrases> {
-        self.sequences()?.expand(base)
+        expand(base, &self.parts()?)
     }
 
     /// The bytes of memory held.
@@ -286,55 +333,60 @@ fn too_long() -> Error {
     ))
 }
 
-impl Sequences {
-    /// The rules' texts.
-    pub fn expand(&self, base: &Phrases) -> Result<Phrases> {
-        let (base_offsets, base_bytes) = base.raw();
-        let base_end = base_offsets[base.len()];
-        // The offsets of both as if their bytes were joined, so that one table serves all parts.
-        let mut offsets = Vec::with_capacity(base.len() + self.len() + 2);
-        offsets.extend_from_slice(base_offsets);
-        offsets.resize(base.len() + self.len() + 2, 0);
-        let mut is_last = vec![false; self.parts.len() + 1];
-        for &end in &self.ends {
-            is_last[end as usize] = true;
-        }
-        // One loop over all parts has no branch at the end of each rule.
-        let (mut phrase, mut end, mut is_sound) = (base.len(), u64::from(base_end), true);
-        for (&part, &is_last) in self.parts.iter().zip(&is_last[1..]) {
-            is_sound &= (part as usize) < phrase;
-            let part = (part as usize).min(phrase - 1);
-            end += u64::from(offsets[part + 1].wrapping_sub(offsets[part]));
-            offsets[phrase + 1] = end as u32;
-            phrase += usize::from(is_last);
-        }
-        let own = &offsets[base.len()..=base.len() + self.len()];
-        if !is_sound {
-            return Err(Error::damaged("a layer's rule refers to itself or to a later rule"));
-        } else if end - u64::from(base_end) > MAX_PHRASE_BYTES as u64
-            || own.windows(2).any(|ends| (ends[1] - ends[0]) as usize > MAX_PHRASE_LEN)
-        {
-            return Err(too_long());
-        }
-        let mut bytes = huge::table(0, (end - u64::from(base_end)) as usize + SLACK);
-        let text = bytes.as_mut_ptr();
-        let sources = [base_bytes.as_ptr(), text.cast_const().wrapping_sub(base_end as usize)];
-        fastest(
-            #[inline(always)]
-            |_| {
-                let mut at = 0;
-                for &part in &self.parts {
-                    let (from, to) = (offsets[part as usize] as usize, offsets[part as usize + 1] as usize);
-                    let source = sources[usize::from(part as usize >= base.len())].wrapping_add(from);
+/// The texts of the rules that have these parts.
+fn expand(base: &Phrases, parts: &[u32]) -> Result<Phrases> {
+    let ((base_offsets, base_bytes), rules) =
+        (base.raw(), parts.iter().filter(|&&part| part >= LAST).count());
+    let base_end = base_offsets[base.len()];
+    // The offsets of both as if their bytes were joined, so that one table serves all parts.
+    let mut offsets = Vec::with_capacity(base.len() + rules + 2);
+    offsets.extend_from_slice(base_offsets);
+    offsets.resize(base.len() + rules + 2, 0);
+    // One loop over all parts has no branch at the end of each rule.
+    let (mut phrase, mut end, mut is_sound) = (base.len(), u64::from(base_end), true);
+    for &marked in parts {
+        let part = (marked & !LAST) as usize;
+        is_sound &= part < phrase;
+        let part = part.min(phrase - 1);
+        end += u64::from(offsets[part + 1].wrapping_sub(offsets[part]));
+        offsets[phrase + 1] = end as u32;
+        phrase += usize::from(marked >= LAST);
+    }
+    let own = &offsets[base.len()..=base.len() + rules];
+    if !is_sound {
+        return Err(Error::damaged("a layer's rule refers to itself or to a later rule"));
+    } else if end - u64::from(base_end) > MAX_PHRASE_BYTES as u64
+        || own.windows(2).any(|ends| (ends[1] - ends[0]) as usize > MAX_PHRASE_LEN)
+    {
+        return Err(too_long());
+    }
+    let len = (end - u64::from(base_end)) as usize;
+    let mut bytes = huge::with_capacity::<u8>(len + SLACK);
+    let text = bytes.as_mut_ptr();
+    let tables = [base_bytes.as_ptr(), text.cast_const().wrapping_sub(base_end as usize)];
+    fastest(
+        #[inline(always)]
+        |_| {
+            let (mut at, mut sources) = (0, [(std::ptr::null(), 0); BATCH]);
+            for parts in parts.chunks(sources.len()) {
+                for (&marked, source) in parts.iter().zip(&mut sources) {
+                    let part = (marked & !LAST) as usize;
+                    let (from, to) = (offsets[part] as usize, offsets[part + 1] as usize);
+                    *source = (tables[usize::from(part >= base.len())].wrapping_add(from), to - from);
+                    prefetch_at(source.0);
+                }
+                for &(source, len) in &sources[..parts.len()] {
                     // SAFETY: the source is a phrase of the base or an earlier rule, which ends at or
                     // before `at`. The lengths are those that were added up, and slack follows both tables.
-                    unsafe { wide_copy(source, text.add(at), to - from) };
-                    at += to - from;
+                    unsafe { wide_copy(source, text.add(at), len) };
+                    at += len;
                 }
-            },
-        );
-        Ok(Phrases::from_parts(own.iter().map(|offset| offset - base_end).collect(), bytes))
-    }
+            }
+        },
+    );
+    // SAFETY: the parts have filled that many bytes.
+    unsafe { bytes.set_len(len) };
+    Ok(Phrases::from_parts(own.iter().map(|offset| offset - base_end).collect(), bytes))
 }
 
 #[cfg(test)]

@@ -82,9 +82,19 @@ impl Prefilter<'_> {
         &self.marks
     }
 
+    /// Whether a literal may lie across the start of a block. Its first codeword mostly settles that.
+    pub fn enters(&mut self, text: &mut Text, located: &Located) -> bool {
+        let slot = &mut text.reader.current;
+        let starts_own = self.rest == 0
+            && slot.load(text.archive, located).is_ok()
+            && slot.block.outline.copies.first().is_none_or(|copy| copy.at > 0);
+        (!starts_own || self.scanner.may_enter(slot))
+            && self.crosses(text, located.row.head.start, Side::After)
+    }
+
     /// Whether a literal may lie across this offset inside the text, where its origin changes. The
     /// `near` side is in the open block and mostly settles it, which spares reading another.
-    pub fn crosses(&self, text: &mut Text, seam: u64, near: Side) -> bool {
+    fn crosses(&self, text: &mut Text, seam: u64, near: Side) -> bool {
         let reach = MAX_LITERAL as u64 - 1;
         let (start, end) = (seam.saturating_sub(reach), (seam + reach).min(text.archive.text_len()));
         let around = &mut [0; 2 * MAX_LITERAL][..(end - start) as usize];

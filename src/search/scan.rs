@@ -1,25 +1,26 @@
 //! Runs a matcher over a block's codewords, without its text.
 
-use std::hash::Hash;
+use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock};
-
-use hashbrown::HashMap;
 
 use super::automaton::{Automaton, ShiftAnd, Trie};
 use super::literals::Literals;
 use crate::archive::reader::Slot;
 use crate::bits::cpu::fastest;
-use crate::bits::huge;
+use crate::bits::huge::{self, prefetch};
 use crate::bits::radix::GROUPS;
 use crate::block::head::Coding;
 use crate::block::layer::Layer;
 use crate::block::vf::View;
+use crate::grammar::layer::LAST;
 use crate::parallel::lock;
 
 /// The base dictionaries whose effects are kept, and the layers.
 const KEPT_BASES: usize = 2;
-const KEPT_LAYERS: usize = 4;
+const KEPT_LAYERS: usize = 3;
+/// How many parts of rules ahead their effects are fetched.
+const AHEAD: usize = 16;
 
 /// The ranges of a block's own text in which a literal may end, in order.
 pub type Hits = Vec<Range<u32>>;
@@ -41,6 +42,9 @@ pub trait Scanner {
     /// sound codewords: decoding it then gives its text or its error.
     fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits>;
 
+    /// False only if no literal can run from the text before into the own text of the loaded block.
+    fn may_enter(&mut self, slot: &Slot) -> bool;
+
     /// Whether a literal is in this text.
     fn is_in(&self, text: &[u8]) -> bool;
 
@@ -50,33 +54,26 @@ pub trait Scanner {
 
 /// The fastest engine that can hold these literals.
 pub fn engine(literals: &Literals) -> Option<Box<dyn Engine>> {
-    fn boxed<A: Automaton + 'static>(automaton: A) -> Box<dyn Engine> {
-        Box::new(Shared { automaton, bases: Recent::default(), layers: Recent::default() })
+    fn boxed<A: Automaton + 'static>(automaton: A, literals: &Literals) -> Box<dyn Engine> {
+        let has_digits = literals.strings.iter().flatten().any(u8::is_ascii_digit);
+        Box::new(Shared { automaton, has_digits, bases: Recent::default(), layers: Recent::default() })
     }
-    ShiftAnd::new(literals).map(boxed).or_else(|| Trie::new(literals).map(boxed))
+    let few = ShiftAnd::new(literals).map(|automaton| boxed(automaton, literals));
+    few.or_else(|| Trie::new(literals).map(|automaton| boxed(automaton, literals)))
 }
 
-/// The effect of every phrase of a dictionary.
+/// The effect of every phrase of a dictionary; for a layer, of its base too.
 struct Table<E> {
     all: Vec<E>,
-    /// The same as indexes into the distinct effects, if those are few. Looking up a block's imports
-    /// is mostly cache misses, and this form fits the cache.
-    compact: Option<(Vec<u16>, Vec<E>)>,
+    /// A bit for each that is not idle. Most are, and this fits the cache where the effects do not.
+    is_active: Vec<u64>,
 }
 
-impl<E: Copy + Eq + Hash> Table<E> {
-    fn new(effects: impl ExactSizeIterator<Item = E>) -> Table<E> {
-        let mut all = huge::with_capacity(effects.len());
-        all.extend(effects);
-        let (mut numbers, mut distinct) = (HashMap::new(), Vec::new());
-        let number = |&effect: &E| {
-            *numbers.entry(effect).or_insert_with(|| {
-                distinct.push(effect);
-                u16::try_from(distinct.len() - 1).ok()
-            })
-        };
-        let indexes: Option<Vec<u16>> = all.iter().map(number).collect();
-        Table { compact: indexes.map(|indexes| (indexes, distinct)), all }
+impl<E> Table<E> {
+    fn new(all: Vec<E>, is_idle: fn(&E) -> bool) -> Table<E> {
+        let bits =
+            |some: &[E]| some.iter().rev().fold(0, |bits, effect| bits << 1 | u64::from(!is_idle(effect)));
+        Table { is_active: all.chunks(64).map(bits).collect(), all }
     }
 }
 
@@ -106,8 +103,10 @@ impl<T> Recent<T> {
 
 struct Shared<A: Automaton> {
     automaton: A,
+    /// Steps change only digits, so other literals are found in spite of them.
+    has_digits: bool,
     bases: Recent<Table<A::Effect>>,
-    layers: Recent<Vec<A::Effect>>,
+    layers: Recent<Table<A::Effect>>,
 }
 
 impl<A: Automaton> Shared<A> {
@@ -115,23 +114,31 @@ impl<A: Automaton> Shared<A> {
         let phrases = slot.phrases();
         let number = phrases.layer.as_ref().and_then(|layer| layer.preface.base);
         self.bases.get(number.unwrap_or(slot.block.head.dictionary), KEPT_BASES, || {
-            Some(Table::new(phrases.base.phrases().ok()?.iter().map(|phrase| self.automaton.effect(phrase))))
+            let effects = phrases.base.phrases().ok()?.iter().map(|phrase| self.automaton.effect(phrase));
+            Some(Table::new(effects.collect(), A::is_idle))
         })
     }
 
-    /// The effect of each rule, from those of its parts.
-    fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<Vec<A::Effect>> {
-        let (rules, mut effects) = (layer.rules.sequences().ok()?, Vec::with_capacity(layer.rules.len));
-        for rule in 0..rules.len() {
-            let mut effect = A::EMPTY;
-            for part in rules.get(rule).iter().map(|&part| part as usize) {
-                let (table, index) =
-                    if part < base.len() { (base, part) } else { (&effects[..], part - base.len()) };
-                effect = self.automaton.join(&effect, table.get(index)?);
-            }
-            effects.push(effect);
+    /// The effect of each rule comes from those of its parts.
+    fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<Table<A::Effect>> {
+        let (parts, len) = (layer.rules.parts().ok()?, base.len() + layer.rules.len);
+        let mut effects = huge::with_capacity(len);
+        effects.extend_from_slice(base);
+        effects.resize(len, A::EMPTY);
+        let (mut rule, mut effect) = (base.len(), A::EMPTY);
+        for (at, &part) in parts.iter().enumerate() {
+            prefetch(&effects, (parts[(at + AHEAD).min(parts.len() - 1)] & !LAST) as usize);
+            effect = self.automaton.join(&effect, effects[..rule].get((part & !LAST) as usize)?);
+            effects[rule] = effect;
+            effect = select_unpredictable(part >= LAST, A::EMPTY, effect);
+            rule += usize::from(part >= LAST);
         }
-        Some(effects)
+        Some(Table::new(effects, A::is_idle))
+    }
+
+    fn table(&self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+        let Some(layer) = &slot.phrases().layer else { return self.base(slot) };
+        self.layers.get(slot.block.head.dictionary, KEPT_LAYERS, || self.layer(layer, &self.base(slot)?.all))
     }
 }
 
@@ -142,7 +149,7 @@ impl<A: Automaton> Engine for Shared<A> {
             effects: Vec::new(),
             codewords: Vec::new(),
             spans: Default::default(),
-            layer: None,
+            table: None,
         })
     }
 }
@@ -153,42 +160,42 @@ struct Local<'a, A: Automaton> {
     effects: Vec<A::Effect>,
     codewords: Vec<u32>,
     spans: [Vec<u32>; 2],
-    /// The number and the effects of the last layer.
-    layer: Option<(u32, Arc<Vec<A::Effect>>)>,
+    /// The number and the effects of the last dictionary.
+    table: Option<(u32, Arc<Table<A::Effect>>)>,
 }
 
 impl<A: Automaton> Scanner for Local<'_, A> {
     fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits> {
         let (view, body) = slot.block.codewords()?;
-        let (table, len, number) =
-            (self.shared.base(slot)?, slot.block.outline.own_len, slot.block.head.dictionary);
-        match &slot.phrases().layer {
-            None => self.layer = None,
-            Some(_) if slot.block.head.coding != Coding::Compact => return None,
-            Some(_) if self.layer.as_ref().is_some_and(|last| last.0 == number) => {}
-            Some(layer) => {
-                let effects =
-                    self.shared.layers.get(number, KEPT_LAYERS, || self.shared.layer(layer, &table.all));
-                self.layer = Some((number, effects?));
-            }
-        }
+        let (len, table) = (slot.block.outline.own_len, self.table_for(slot)?);
         let automaton = &self.shared.automaton;
-        fastest(
+        let hits = fastest(
             #[inline(always)]
             |_| {
                 if slot.block.head.coding == Coding::Direct {
                     unpack(view, body, &mut self.codewords);
                     return run(automaton, &table.all, &self.codewords, len, most);
                 }
-                self.import(view, &table)?;
+                self.import_active(view, &table)?;
                 if !automaton.can_match(&self.effects) {
                     return Some(Vec::new());
                 }
+                self.effects.clear();
+                self.effects.extend(self.spans[0].iter().map(|&id| table.all[id as usize]));
                 unpack(view, body, &mut self.codewords);
                 self.join_spans(view, len)?;
                 run(automaton, &self.effects, &self.codewords, len, most)
             },
-        )
+        );
+        hits.inspect(|_| slot.phrases().skip_block())
+    }
+
+    fn may_enter(&mut self, slot: &Slot) -> bool {
+        let mut first_effect = || {
+            let ((view, body), table) = (slot.block.codewords()?, self.table_for(slot)?);
+            table.all.get(view.first_phrase(body)? as usize).copied()
+        };
+        first_effect().is_none_or(|effect| self.shared.automaton.may_continue(&effect))
     }
 
     fn is_in(&self, text: &[u8]) -> bool {
@@ -206,24 +213,38 @@ impl<A: Automaton> Scanner for Local<'_, A> {
 }
 
 impl<A: Automaton> Local<'_, A> {
+    /// The effects for the loaded block, if its codewords can be searched.
+    fn table_for(&mut self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+        let head = slot.block.head;
+        if (slot.phrases().layer.is_some() && head.coding != Coding::Compact)
+            || (self.shared.has_digits && !slot.block.counts()?.steps.is_empty())
+        {
+            return None;
+        }
+        let table = match self.table.take().filter(|last| last.0 == head.dictionary) {
+            Some(last) => last.1,
+            None => self.shared.table(slot)?,
+        };
+        self.table = Some((head.dictionary, Arc::clone(&table)));
+        Some(table)
+    }
+
+    /// Lists the imports, and the effects of those that are not idle.
     #[inline(always)]
-    fn import(&mut self, view: &View, table: &Table<A::Effect>) -> Option<()> {
-        view.imports(&mut self.spans[0]);
-        let (ids, rules) =
-            self.spans[0].split_at(self.spans[0].partition_point(|&id| (id as usize) < table.all.len()));
+    fn import_active(&mut self, view: &View, table: &Table<A::Effect>) -> Option<()> {
+        let [ids, active] = &mut self.spans;
+        view.imports(ids);
         if ids.iter().fold(0, |most, &id| most.max(id)) as usize >= table.all.len() {
             return None;
         }
+        active.resize(ids.len(), 0);
+        let (active, mut count) = (&mut active[..], 0);
+        for &id in &*ids {
+            active[count] = id;
+            count += (table.is_active[id as usize / 64] >> (id % 64) & 1) as usize;
+        }
         self.effects.clear();
-        match &table.compact {
-            Some((indexes, distinct)) => {
-                self.effects.extend(ids.iter().map(|&id| distinct[usize::from(indexes[id as usize])]));
-            }
-            None => self.effects.extend(ids.iter().map(|&id| table.all[id as usize])),
-        }
-        for &id in rules {
-            self.effects.push(*self.layer.as_ref()?.1.get((id as usize).wrapping_sub(table.all.len()))?);
-        }
+        self.effects.extend(active[..count].iter().map(|&id| table.all[id as usize]));
         Some(())
     }
 

@@ -11,7 +11,6 @@ use grep_searcher::{BinaryDetection, Searcher};
 use super::plan::Segment;
 use super::prefilter::Prefilter;
 use super::query::Search;
-use super::scan::Side;
 use super::sequential;
 use super::sink::{Emit, Event, Limit, Window, searcher};
 use super::text::{Bom, Gap, Text};
@@ -180,7 +179,7 @@ impl<'a> Worker<'a> {
         let mut found = Vec::new();
         match &mut self.prefilter {
             Some(prefilter) if forced || (worth_all && self.warm) => {
-                if joined && prefilter.crosses(&mut self.text, part.start, Side::After) {
+                if joined && prefilter.enters(&mut self.text, located) {
                     found.push(part.start..part.start + 1);
                 }
                 let marks = prefilter.marks(&mut self.text, located);

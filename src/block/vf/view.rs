@@ -144,6 +144,12 @@ impl View {
         out.extend(self.imports.iter().zip(0..).map(|(value, index)| value + index));
     }
 
+    /// The number of the phrase that the text starts with. It is not checked against the dictionary.
+    pub fn first_phrase(&self, body: &[u8]) -> Option<u32> {
+        let codeword = (self.counts.codewords > 0).then(|| self.counts.packing.get(self.code(body), 0))?;
+        if self.direct { Some(codeword) } else { Some(self.imports.get(codeword as usize)? + codeword) }
+    }
+
     /// Replaces `starts` and `ends` with the spans' bounds, in codewords. A user must check that
     /// `start < end` and that `end` is at most the index of the codeword that names the span.
     #[inline(always)]

@@ -8,7 +8,7 @@ pub const MAX_LITERAL: usize = 31;
 
 /// A matcher that never misses an occurrence of its literals.
 pub trait Automaton: Send + Sync {
-    type Effect: Copy + Eq + std::hash::Hash + Send + Sync;
+    type Effect: Copy + Send + Sync;
 
     /// The state before any text.
     const START: u32;
@@ -28,11 +28,19 @@ pub trait Automaton: Send + Sync {
     /// The length of the text.
     fn len(effect: &Self::Effect) -> u32;
 
+    /// Whether [`Automaton::can_match`] says the same without this phrase.
+    fn is_idle(phrase: &Self::Effect) -> bool;
+
     /// False only if no sequence of these phrases holds a literal.
     fn can_match(&self, phrases: &[Self::Effect]) -> bool;
 
     /// False only if no literal that starts before this text can end in it.
     fn may_complete(&self, _text: &Self::Effect) -> bool {
+        true
+    }
+
+    /// False only if no literal that starts before this text can end in it, or go on past it.
+    fn may_continue(&self, _text: &Self::Effect) -> bool {
         true
     }
 

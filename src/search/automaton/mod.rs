@@ -52,6 +52,7 @@ mod tests {
                 any |= hit;
             }
             rng.shuffle(&mut effects);
+            effects.retain(|effect| !A::is_idle(effect));
             assert!(automaton.can_match(&effects) || !any, "{literals:?} {text:?}");
             ruled_out += usize::from(!automaton.can_match(&effects));
             assert!(automaton.is_in(b"x\0x") && automaton.is_in(b"\xff") && !automaton.is_in(b"xyz"));

@@ -11,7 +11,7 @@ const ALWAYS: u32 = 1 << MAX_LITERAL;
 /// Cutting literals shorter than this to fit them gives too many false hits.
 const SHORTEST_CUT: usize = 7;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy)]
 #[repr(align(16))]
 pub struct Effect {
     len: u32,
@@ -105,8 +105,17 @@ impl Automaton for ShiftAnd {
         effect.len
     }
 
+    #[inline(always)]
+    fn is_idle(phrase: &Effect) -> bool {
+        (phrase.keeps | phrase.completes | (phrase.sets ^ ALWAYS)) == 0
+    }
+
     fn may_complete(&self, text: &Effect) -> bool {
         text.completes & !ALWAYS != 0
+    }
+
+    fn may_continue(&self, text: &Effect) -> bool {
+        self.may_complete(text) || text.keeps != 0
     }
 
     /// Grows the set of partial matches that some sequence reaches, until a phrase completes one.

@@ -13,7 +13,7 @@ const CUTS: [usize; 5] = [HEAD, 12, 8, 6, 4];
 /// Set in a transition that ends a literal. States are numbered below it.
 const HIT: u16 = 1 << 15;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy)]
 pub struct Effect {
     /// The classes of the first bytes, then zeros.
     head: [u8; HEAD],
@@ -134,6 +134,12 @@ impl Automaton for Trie {
     #[inline(always)]
     fn len(effect: &Effect) -> u32 {
         effect.len
+    }
+
+    /// What starts a phrase does not matter to [`Trie::can_match`].
+    #[inline(always)]
+    fn is_idle(phrase: &Effect) -> bool {
+        phrase.last == 0
     }
 
     /// A literal lies inside a phrase, or starts at the end of one and goes on at the start of another.
