@@ -7,5 +7,6 @@ pub mod monotone;
 pub mod packed;
 pub mod radix;
 pub mod range;
+pub mod sort;
 pub mod varint;
 pub mod zstd;

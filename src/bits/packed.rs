@@ -6,28 +6,30 @@ pub const MAX_FIELD: u32 = 57;
 /// Appends fields to a byte vector.
 #[derive(Default)]
 pub struct BitWriter {
+    /// Longer than the `len` whole bytes that have been written.
     bytes: Vec<u8>,
+    len: usize,
     pending: u64,
     filled: u32,
 }
 
 impl BitWriter {
     /// Appends `value`, which must fit in `width` (at most [`MAX_FIELD`]) bits.
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, value: u64, width: u32) {
         debug_assert!(width <= MAX_FIELD && value >> width == 0);
-        self.pending |= value << self.filled;
-        self.filled += width;
-        let whole = self.filled / 8;
-        let len = self.bytes.len();
-        self.bytes.extend_from_slice(&self.pending.to_le_bytes());
-        self.bytes.truncate(len + whole as usize);
-        self.pending = self.pending >> (whole * 4) >> (whole * 4);
-        self.filled %= 8;
+        if self.bytes.len() < self.len + 8 {
+            self.bytes = grown(std::mem::take(&mut self.bytes));
+        }
+        let (pending, filled) = (self.pending | value << self.filled, self.filled + width);
+        self.bytes[self.len..self.len + 8].copy_from_slice(&pending.to_le_bytes());
+        let whole = filled / 8;
+        (self.len, self.filled) = (self.len + whole as usize, filled % 8);
+        self.pending = pending >> (whole * 4) >> (whole * 4);
     }
 
     /// Appends `zeros` zero bits and a one.
-    #[inline]
+    #[inline(always)]
     pub fn put_unary(&mut self, mut zeros: u32) {
         while zeros >= 32 {
             self.put(0, 32);
@@ -38,11 +40,19 @@ impl BitWriter {
 
     /// The bytes, with the last one padded by zero bits.
     pub fn finish(mut self) -> Vec<u8> {
+        self.bytes.truncate(self.len);
         if self.filled > 0 {
             self.bytes.push(self.pending as u8);
         }
         self.bytes
     }
+}
+
+/// Takes the vector by value, so that a writer can stay in registers.
+#[cold]
+fn grown(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.resize(2 * bytes.len() + 1024, 0);
+    bytes
 }
 
 /// At least [`MAX_FIELD`] bits, starting at bit `at`. Bits past the end read as zero.

@@ -170,7 +170,13 @@ impl Coder {
         let spell = || self.parser.body(&self.dictionary, &own, recipe, &mut workspace.speller);
         let spelt = rivalry.wants_grammar().then(spell).flatten();
         let payload = draft.payload(&rivalry.settle(spelt, draft, &own, recipe), self.number);
-        checked(payload, draft, &own, &Phrasebook::plain(Arc::clone(&self.dictionary)), &mut workspace.opened)
+        if reads_back(&payload, &own, &Phrasebook::plain(Arc::clone(&self.dictionary)), &mut workspace.opened)
+        {
+            return payload;
+        }
+        debug_assert!(false, "a block does not read back");
+        log::warn!("the block at byte {} did not read back, so it is stored as it is", draft.start);
+        draft.payload(&Body { coding: Coding::Stored, bytes: own.to_vec(), shift: MAX_SHIFT }, 0)
     }
 }
 
@@ -188,21 +194,8 @@ fn take_steps(sample: &mut [u8], recipe: &Recipe) {
 }
 
 /// People delete their originals, so every block is read back before it is written.
-pub(super) fn checked(
-    payload: Vec<u8>,
-    draft: &Draft,
-    own: &[u8],
-    phrases: &Phrasebook,
-    opened: &mut Opened,
-) -> Vec<u8> {
-    if opened.open_copy(&payload).is_ok()
-        && opened.own_text(phrases, 0..own.len()).is_ok_and(|text| text == own)
-    {
-        return payload;
-    }
-    debug_assert!(false, "a block does not read back");
-    log::debug!("the block at byte {} did not read back, so it is stored as it is", draft.start);
-    draft.payload(&Body { coding: Coding::Stored, bytes: own.to_vec(), shift: MAX_SHIFT }, 0)
+pub(super) fn reads_back(payload: &[u8], own: &[u8], phrases: &Phrasebook, opened: &mut Opened) -> bool {
+    opened.open_copy(payload).is_ok() && opened.own_text(phrases, 0..own.len()).is_ok_and(|text| text == own)
 }
 
 fn zstd_body(own: &[u8], level: i32) -> Body {

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::coder::{Coder, Draft, Rivalry, Workspace, checked};
-use super::head::Coding;
+use super::coder::{Coder, Draft, Rivalry, Workspace, reads_back};
+use super::head::{Coding, Head};
 use super::layer::Layer;
 use super::numbers::Fields;
 use super::opened::Opened;
@@ -13,6 +13,7 @@ use super::phrasebook::Phrasebook;
 use super::recipe::Recipe;
 use super::survey::{Sort, survey};
 use super::vf;
+use crate::bits::varint::Cursor;
 use crate::error::Result;
 use crate::grammar::local::Spelling;
 use crate::grammar::quick::QuickParser;
@@ -37,6 +38,16 @@ impl Coded {
     /// Each payload, the first with the layer.
     pub fn into_blocks(mut self) -> impl Iterator<Item = (Option<Vec<u8>>, Vec<u8>)> {
         self.payloads.into_iter().map(move |payload| (self.layer.take(), payload))
+    }
+}
+
+/// A block's payload that names dictionary `number`, if it named this stand-in for it.
+pub fn with_dictionary(payload: Vec<u8>, stand_in: u32, number: u32) -> Result<Vec<u8>> {
+    let head = Head::read(&mut Cursor::new(&payload))?;
+    if head.dictionary == stand_in {
+        Head { dictionary: number, ..head }.replace_in(&payload)
+    } else {
+        Ok(payload)
     }
 }
 
@@ -89,7 +100,7 @@ impl Job<'_> {
         });
         let (base, texts) = (self.coder.phrases(), blocks.iter().map(Parsed::text).collect::<Vec<_>>());
         let mut pairs = Pairs::over(base);
-        let previewed = (plan.preview && drafts.len() >= MIN_PREVIEWED)
+        let previewed = (plan.preview && plan.overhead.is_some() && drafts.len() >= MIN_PREVIEWED)
             .then(|| preview(&mut pairs, (base, matcher), &texts, (self.threads)()));
         parallel::map(
             (self.threads)(),
@@ -144,13 +155,13 @@ impl Job<'_> {
                     vf::write_imports(&spelling, steps.unwrap_or_default(), own.len(), checkpoint_shift);
                 Body { coding: Coding::Compact, bytes, shift }
             });
-            checked(
-                draft.payload(&rivalry.settle(spelt, draft, &own, recipe), number),
-                draft,
-                &own,
-                &phrases,
-                opened,
-            )
+            let payload = draft.payload(&rivalry.settle(spelt, draft, &own, recipe), number);
+            if reads_back(&payload, &own, &phrases, opened) {
+                return payload;
+            }
+            // The matcher knows phrases by their hashes, and is wrong about once in some gigabytes.
+            log::debug!("the block at byte {} is parsed again, exactly", draft.start);
+            self.coder.encode(draft, recipe, &mut Workspace::default())
         };
         Ok(Coded {
             layer: stored,

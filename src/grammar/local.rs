@@ -29,6 +29,8 @@ pub struct Effort {
     pub max_rule_len: u32,
     /// The codewords that a local rule must save. Each span slows a random read a little.
     pub min_saving: u32,
+    /// See [`Limits`].
+    pub lead: u32,
 }
 
 /// A dictionary made ready for spelling.
@@ -121,6 +123,13 @@ impl Speller {
         grammar.into_spans(effort.min_saving)
     }
 
+    /// Spells a text that has been parsed, with rules of its own alone.
+    pub fn spell_parsed(&mut self, parse: Vec<u32>, phrases: &Phrases, effort: Effort) -> Spelling {
+        let mut grammar = self.import(parse, Vec::new(), phrases);
+        self.factor(&mut grammar, effort);
+        grammar.into_all_spans()
+    }
+
     /// Prices each phrase at one codeword and its share of what importing it costs. Returns the
     /// width of a codeword, and how often each symbol is used.
     fn reprice(&mut self, grammar: &Grammar, phrases: usize) -> (f32, Vec<u32>) {
@@ -204,6 +213,7 @@ impl Speller {
             max_rules: room.saturating_sub(grammar.rules.len()),
             min_count: 2,
             max_len: effort.max_rule_len,
+            lead: effort.lead,
         };
         grammar.rules.extend(self.repair.run(&mut grammar.sequence, &mut grammar.lengths, limits));
     }

@@ -6,7 +6,7 @@
 use std::hint::select_unpredictable;
 
 use super::phrases::Phrases;
-use crate::bits::cpu::fastest;
+use crate::bits::cpu::{Cpu, fastest};
 use crate::bits::huge::{self, prefetch};
 
 /// Phrases up to this long are hashed whole. Longer ones are searched among those that start alike.
@@ -15,12 +15,13 @@ pub const LONGEST: usize = 255;
 /// Phrases from this number on are not found.
 pub const MAX_MATCHED: usize = 1 << 20;
 /// The most places in one call.
-pub const PLACES: usize = 256;
-/// Bytes that must follow a text, whatever they are.
+pub const PLACES: usize = 128;
+/// Bytes that must follow each place, whatever they are.
 pub const PADDING: usize = HASHED;
+/// The mask of lengths that allows them all. Bit `n - 1` stands for `n` bytes, and the last for more too.
+pub const ANY_LENGTH: u32 = u32::MAX;
 const WAYS: usize = 8;
-const MIXERS: [u64; 4] =
-    [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9, 0x94d0_49bb_1331_11eb, 0xd6e8_feb8_6659_fd93];
+const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// A phrase's number and length. Inside this module, one of length 0 names a [`Family`].
 #[derive(Clone, Copy, Default)]
@@ -57,19 +58,66 @@ struct Bucket {
 }
 
 impl Bucket {
-    /// Two bits for each way, set if it has this tag.
+    /// The way that has this tag, or [`WAYS`].
     #[inline(always)]
-    fn ways_with(&self, tag: u32) -> u32 {
+    fn way_of(&self, cpu: Cpu, tag: u32) -> usize {
         #[cfg(target_arch = "x86_64")]
-        // SAFETY: SSE2 is part of x86-64, and the tags are two aligned vectors.
-        unsafe {
+        if cpu.is_wide() {
             use std::arch::x86_64::*;
-            let (tags, tag) = (self.tags.as_ptr().cast::<__m128i>(), _mm_set1_epi32(tag as i32));
-            let equal = _mm_packs_epi32(_mm_cmpeq_epi32(*tags, tag), _mm_cmpeq_epi32(*tags.add(1), tag));
-            _mm_movemask_epi8(equal) as u32
+            // SAFETY: the processor has AVX2, and the tags are one aligned vector.
+            let ways = unsafe {
+                let equal = _mm256_cmpeq_epi32(*self.tags.as_ptr().cast(), _mm256_set1_epi32(tag as i32));
+                _mm256_movemask_ps(_mm256_castsi256_ps(equal))
+            };
+            return (ways | 1 << WAYS).trailing_zeros() as usize;
         }
-        #[cfg(not(target_arch = "x86_64"))]
-        self.tags.iter().rev().fold(0, |ways, &own| ways << 2 | if own == tag { 3 } else { 0 })
+        let _ = cpu;
+        self.tags.iter().position(|&own| own == tag).unwrap_or(WAYS)
+    }
+}
+
+/// By hashes of the first 3, 5, 8 and 12 bytes: which lengths to try, up to the next of those.
+struct Lengths {
+    three: [u8; 1 << 15],
+    five: [u8; 1 << 16],
+    /// Shifted down by 7.
+    eight: [u8; 1 << 16],
+    twelve: [u32; 1 << 15],
+}
+
+impl Lengths {
+    #[inline(always)]
+    fn slots(text: &[u8; HASHED]) -> [usize; 4] {
+        let first = u64::from_le_bytes(*text.first_chunk().expect("eight bytes"));
+        let more = u32::from_le_bytes(*text[8..].first_chunk().expect("four bytes"));
+        // A factor that ends in zeros drops the later bytes.
+        let eight = first.wrapping_mul(MIXER);
+        let twelve = (eight ^ u64::from(more)).wrapping_mul(MIXER);
+        [
+            first.wrapping_mul(0x9e_3779 << 40) >> 49,
+            first.wrapping_mul(0x9e_3779_b97f << 24) >> 48,
+            eight >> 48,
+            twelve >> 49,
+        ]
+        .map(|slot| slot as usize)
+    }
+
+    #[inline(always)]
+    fn get(&self, text: &[u8; HASHED]) -> u32 {
+        let [three, five, eight, twelve] = Lengths::slots(text);
+        u32::from(self.three[three] | self.five[five])
+            | u32::from(self.eight[eight]) << 7
+            | self.twelve[twelve]
+    }
+
+    fn insert(&mut self, text: &[u8; HASHED], len: usize) {
+        let [three, five, eight, twelve] = Lengths::slots(text);
+        match len {
+            ..5 => self.three[three] |= 1 << (len - 1),
+            5..8 => self.five[five] |= 1 << (len - 1),
+            8..12 => self.eight[eight] |= 1 << (len - 8),
+            _ => self.twelve[twelve] |= 1 << (len - 1),
+        }
     }
 }
 
@@ -89,10 +137,7 @@ pub struct Matcher {
     singles: [Match; 256],
     /// The longest phrase that two bytes start with.
     doubles: Box<[Match; 1 << 16]>,
-    /// By a hash of the first 3, 5 or 8 bytes: which lengths to try, up to the next of those.
-    short_lengths: Vec<u8>,
-    /// The same by the first 12 bytes, for all the rest.
-    long_lengths: Vec<u32>,
+    lengths: Box<Lengths>,
     buckets: Vec<Bucket>,
     families: Vec<Family>,
     long: Vec<Match>,
@@ -101,73 +146,69 @@ pub struct Matcher {
     shorter: Vec<Match>,
 }
 
-/// Places in a text, and what is found there.
-pub struct Queries {
-    pub at: [u32; PLACES],
-    pub found: [Match; PLACES],
-    /// Bit `n - 1` says that `n` bytes are still to be tried.
-    lengths: [u32; PLACES],
-    pending: [u8; PLACES],
+/// The places that are still being tried.
+pub struct Pending {
+    /// The number of each, and the lengths that are left.
+    tries: [(u32, u32); PLACES],
     hashes: [u64; PLACES],
 }
 
-impl Default for Queries {
-    fn default() -> Queries {
-        let (at, found) = ([0; PLACES], [Match(0); PLACES]);
-        Queries { at, found, lengths: at, pending: [0; PLACES], hashes: [0; PLACES] }
+impl Default for Pending {
+    fn default() -> Pending {
+        Pending { tries: [(0, 0); PLACES], hashes: [0; PLACES] }
     }
 }
 
 #[inline(always)]
-fn words(text: &[u8], at: u32) -> [u64; 4] {
-    let bytes: &[u8; HASHED] = text[at as usize..].first_chunk().expect("padding follows");
-    let words = bytes.as_chunks().0;
-    [
-        u64::from_le_bytes(words[0]),
-        u64::from_le_bytes(words[1]),
-        u64::from_le_bytes(words[2]),
-        u64::from_le_bytes(words[3]),
-    ]
+fn head(text: &[u8], at: u32) -> &[u8; HASHED] {
+    text[at as usize..at as usize + HASHED].try_into().expect("the length matches")
 }
 
-/// The hash of the bytes up to and including number `last`.
+/// The hash of the bytes up to and including number `last`: NH, the sum of products of keyed words.
 #[inline(always)]
-fn hash(words: [u64; 4], last: u32) -> u64 {
-    static MASKS: [[u64; 4]; HASHED] = {
-        let (mut masks, mut at) = ([[0; 4]; HASHED], 0);
-        while at < HASHED * HASHED {
-            if at % HASHED <= at / HASHED {
-                masks[at / HASHED][at % HASHED / 8] |= 0xff << (at % 8 * 8);
-            }
-            at += 1;
-        }
-        masks
-    };
-    let fold = |a: u64, b: u64| {
-        let product = u128::from(a) * u128::from(b);
+fn hash(cpu: Cpu, text: &[u8; HASHED], last: u32) -> u64 {
+    static ONES_THEN_ZEROS: [[u8; HASHED]; 2] = [[0xff; HASHED], [0; HASHED]];
+    const KEYS: [u32; 8] = [
+        0x9e37_79b9,
+        0x7f4a_7c15,
+        0xbf58_476d,
+        0x1ce4_e5b9,
+        0x94d0_49bb,
+        0x1331_11eb,
+        0xd6e8_feb8,
+        0x6659_fd93,
+    ];
+    let mask = head(ONES_THEN_ZEROS.as_flattened(), !last % HASHED as u32);
+    let finish = |sum: u64| {
+        let product = u128::from(sum ^ u64::from(last)) * u128::from(MIXER);
         product as u64 ^ (product >> 64) as u64
     };
-    let masks = &MASKS[last as usize % HASHED];
-    let word = |index: usize| words[index] & masks[index] ^ MIXERS[index];
-    fold(word(0), word(1)).wrapping_add(fold(word(2), word(3) ^ u64::from(last) << 40))
+    #[cfg(target_arch = "x86_64")]
+    if cpu.is_wide() {
+        use std::arch::x86_64::*;
+        // SAFETY: the processor has AVX2, and each load is of an array of 32 bytes.
+        return finish(unsafe {
+            let load = |from: *const u8| _mm256_loadu_si256(from.cast());
+            let kept = _mm256_and_si256(load(text.as_ptr()), load(mask.as_ptr()));
+            let words = _mm256_add_epi32(kept, load(KEYS.as_ptr().cast()));
+            let products = _mm256_mul_epu32(words, _mm256_srli_epi64::<32>(words));
+            let sums =
+                _mm_add_epi64(_mm256_castsi256_si128(products), _mm256_extracti128_si256::<1>(products));
+            _mm_cvtsi128_si64(_mm_add_epi64(sums, _mm_unpackhi_epi64(sums, sums))) as u64
+        });
+    }
+    let _ = cpu;
+    let word = |index: usize| {
+        let [text, mask] = [text, mask].map(|bytes| u32::from_le_bytes(bytes.as_chunks().0[index]));
+        u64::from((text & mask).wrapping_add(KEYS[index]))
+    };
+    finish((0..4).fold(0, |sum, pair| sum.wrapping_add(word(2 * pair) * word(2 * pair + 1))))
 }
 
-/// The item of a table, whose length is a power of two, for the high half of a hash.
+/// The bucket, of a number that is a power of two, for the high half of a hash.
 #[inline(always)]
-fn slot<T>(table: &[T], hash: u64) -> usize {
-    (hash >> 40) as usize & (table.len() - 1)
-}
-
-/// Hashes of the first 3, 5, 8 and 12 bytes.
-#[inline(always)]
-fn prefixes([first, second, ..]: [u64; 4]) -> [u64; 4] {
-    let eight = (first ^ first >> 29).wrapping_mul(MIXERS[1]);
-    [
-        (first & 0xff_ffff).wrapping_mul(MIXERS[0]),
-        (first & 0xff_ffff_ffff).wrapping_mul(MIXERS[3]),
-        eight,
-        (eight >> 8 ^ second & 0xffff_ffff).wrapping_mul(MIXERS[2]),
-    ]
+fn slot(buckets: &[Bucket], hash: u64) -> usize {
+    (hash >> 32) as usize & (buckets.len() - 1)
 }
 
 impl Matcher {
@@ -178,7 +219,6 @@ impl Matcher {
 
     pub fn with_rarities(phrases: &Phrases, rarity: impl Fn(usize) -> u32) -> Matcher {
         let count = phrases.len().min(MAX_MATCHED);
-        let size = (count + count / 4).next_power_of_two();
         let (mut singles, mut long) = ([Match(0); 256], Vec::new());
         for (id, phrase) in phrases.iter().enumerate().take(count) {
             match (phrase, phrase.len()) {
@@ -191,30 +231,29 @@ impl Matcher {
         let mut matcher = Matcher {
             singles,
             doubles: singles.repeat(256).into_boxed_slice().try_into().ok().expect("the length matches"),
-            short_lengths: huge::table(0, 4 * size),
-            long_lengths: huge::table(0, size / 2),
-            buckets: huge::table(Bucket::default(), size / 4),
+            lengths: Box::new(Lengths { three: [0; _], five: [0; _], eight: [0; _], twelve: [0; _] }),
+            buckets: huge::table(Bucket::default(), count.div_ceil(4).next_power_of_two()),
             families: Vec::new(),
             long_texts: Phrases::new(long.iter().map(|long| phrases.get(long.id()))),
             long: Vec::new(),
             shorter: Vec::new(),
         };
         let (offsets, bytes) = phrases.raw();
-        for (id, ends) in offsets[..=count].windows(2).enumerate() {
-            let len = (ends[1] - ends[0]) as usize;
-            if (2..HASHED).contains(&len) {
-                matcher.insert(words(bytes, ends[0]), len, Match::new(id, len, rarity(id)));
-            }
-        }
         let offset = |phrase: &Match| offsets[phrase.id() as usize];
         let (mut families, mut start) = (Vec::new(), 0);
-        for family in long.chunk_by(|a, b| words(bytes, offset(a)) == words(bytes, offset(b))) {
+        for family in long.chunk_by(|a, b| head(bytes, offset(a)) == head(bytes, offset(b))) {
+            matcher.insert(head(bytes, offset(&family[0])), HASHED, Match((families.len() as u32) << 12));
             families.push((start..start + family.len(), offset(&family[0])));
             start += family.len();
         }
+        for (id, ends) in offsets[..=count].windows(2).enumerate() {
+            let len = (ends[1] - ends[0]) as usize;
+            if (2..HASHED).contains(&len) {
+                matcher.insert(head(bytes, ends[0]), len, Match::new(id, len, rarity(id)));
+            }
+        }
         let heads: Vec<_> = families.iter().map(|family| (family.1, HASHED as u32 - 1)).collect();
-        for ((members, at), fallback) in families.into_iter().zip(matcher.longest_at(bytes, &heads)) {
-            matcher.insert(words(bytes, at), HASHED, Match((matcher.families.len() as u32) << 12));
+        for ((members, _), fallback) in families.into_iter().zip(matcher.longest_at(bytes, &heads)) {
             matcher.families.push(Family { members, fallback });
         }
         // A family's members are settled last, since each needs those before it.
@@ -236,26 +275,18 @@ impl Matcher {
         matcher
     }
 
-    /// A full bucket turns the phrase away, and it is then never found. The rarest come last.
-    fn insert(&mut self, words: [u64; 4], len: usize, found: Match) {
-        let [three, five, eight, twelve] = prefixes(words);
-        let (short, long) = (&mut self.short_lengths, &mut self.long_lengths);
-        let (at, bit) = match len {
-            2 => {
-                self.doubles[usize::from(words[0] as u16)] = found;
-                return;
-            }
-            3..5 => (slot(short, three), 1 << (len - 3)),
-            5..8 => (slot(short, five), 1 << (len - 3)),
-            8..12 => (slot(short, eight), 1 << (len - 4)),
-            _ => {
-                let at = slot(long, twelve);
-                long[at] |= 1 << (len - 1);
-                (0, 0)
-            }
-        };
-        short[at] |= bit;
-        let hash = hash(words, len as u32 - 1);
+    /// A full bucket turns the phrase away, and it is then never found. So families come first, and the
+    /// rarest phrases last.
+    fn insert(&mut self, text: &[u8; HASHED], len: usize, found: Match) {
+        if len == 2 {
+            self.doubles[usize::from(u16::from_le_bytes([text[0], text[1]]))] = found;
+            return;
+        }
+        self.lengths.insert(text, len);
+        let hash = fastest(
+            #[inline(always)]
+            |cpu| hash(cpu, text, len as u32 - 1),
+        );
         let at = slot(&self.buckets, hash);
         let bucket = &mut self.buckets[at];
         if let Some(free) = bucket.tags.iter().position(|&tag| tag == 0) {
@@ -263,18 +294,19 @@ impl Matcher {
         }
     }
 
-    /// The longest phrase at each place, with the most bytes that it may have.
+    /// The longest phrase at each place, with the most bytes that it may have: from 1 to 31.
     fn longest_at(&self, text: &[u8], places: &[(u32, u32)]) -> Vec<Match> {
-        let (mut queries, mut found) = (Queries::default(), Vec::with_capacity(places.len()));
-        for places in places.chunks(PLACES) {
-            for (at, place) in queries.at.iter_mut().zip(places) {
-                *at = place.0;
-            }
+        let (mut pending, mut found) = (Pending::default(), vec![Match(0); places.len()]);
+        for (places, found) in places.chunks(PLACES).zip(found.chunks_mut(PLACES)) {
+            let (at, allowed): (Vec<u32>, Vec<u32>) =
+                places.iter().map(|&(at, room)| (at, (1 << room) - 1)).unzip();
             fastest(
                 #[inline(always)]
-                |_| self.longest(text, &mut queries, places.len(), |index, _| places[index].1),
+                |cpu| self.longest(cpu, text, (&at, &allowed), found, &mut pending),
             );
-            found.extend_from_slice(&queries.found[..places.len()]);
+            for (found, &(at, _)) in found.iter_mut().zip(places).filter(|(_, place)| place.1 == 1) {
+                *found = self.singles[usize::from(text[at as usize])];
+            }
         }
         found
     }
@@ -290,62 +322,48 @@ impl Matcher {
         prefetch(&self.shorter, phrase.id() as usize);
     }
 
-    /// Finds the longest phrase at the first `count` places. `room` has the most bytes that it may
-    /// take, given the query's number and place; with none, it is a byte all the same.
+    /// Finds the longest phrase at each of some places. Beyond two bytes, it has one of the lengths that
+    /// the place's mask allows.
     #[inline(always)]
     pub fn longest(
         &self,
+        cpu: Cpu,
         text: &[u8],
-        queries: &mut Queries,
-        count: usize,
-        room: impl Fn(usize, u32) -> u32,
+        (places, allowed): (&[u32], &[u32]),
+        found: &mut [Match],
+        Pending { tries, hashes }: &mut Pending,
     ) {
-        let Queries { at, found, lengths, pending, hashes } = queries;
-        let (short, long, buckets) = (&self.short_lengths[..], &self.long_lengths[..], &self.buckets[..]);
-        assert!(count <= PLACES && !short.is_empty() && !long.is_empty() && !buckets.is_empty());
+        let (lengths, doubles, buckets) = (&*self.lengths, &*self.doubles, &self.buckets[..]);
+        let found = &mut found[..places.len()];
+        assert!(places.len() <= PLACES && !buckets.is_empty());
         let mut left = 0;
-        for index in 0..count {
-            let (words, room) = (words(text, at[index]), room(index, at[index]));
-            let [three, five, eight, twelve] = prefixes(words);
-            let bits = |hash: u64, mask: u8| u32::from(short[slot(short, hash)] & mask);
-            lengths[index] = (bits(three, 0x03) | bits(five, 0x1c)) << 2
-                | bits(eight, 0xf0) << 3
-                | long[slot(long, twelve)];
-            found[index] = self.doubles[usize::from(words[0] as u16)];
-            if room < HASHED as u32 {
-                lengths[index] &= (1 << room) - 1;
-                if room < 2 {
-                    found[index] = self.singles[usize::from(words[0] as u8)];
-                }
-            }
-        }
-        for (index, &lengths) in lengths[..count].iter().enumerate() {
-            pending[left % PLACES] = index as u8;
+        for (((&at, &allowed), found), index) in places.iter().zip(allowed).zip(&mut *found).zip(0..) {
+            let text = head(text, at);
+            let lengths = lengths.get(text) & allowed;
+            *found = doubles[usize::from(u16::from_le_bytes([text[0], text[1]]))];
+            tries[left % PLACES] = (index, lengths);
             left += usize::from(lengths != 0);
         }
         while left > 0 {
-            for (&index, key) in pending[..left].iter().zip(&mut *hashes) {
-                let index = usize::from(index);
-                let last = (lengths[index] | 1).ilog2();
-                lengths[index] ^= 1 << last;
-                *key = hash(words(text, at[index]), last);
+            for ((index, lengths), key) in tries[..left].iter_mut().zip(&mut *hashes) {
+                let last = (*lengths | 1).ilog2();
+                *lengths ^= 1 << last;
+                *key = hash(cpu, head(text, places[*index as usize]), last);
                 prefetch(buckets, slot(buckets, *key));
             }
             let mut still = 0;
             for turn in 0..left.min(PLACES) {
-                let (index, bucket) = (usize::from(pending[turn]), &buckets[slot(buckets, hashes[turn])]);
-                let ways = bucket.ways_with(hashes[turn] as u32 | 1);
-                let hit = bucket.matches[ways.trailing_zeros() as usize / 2 % WAYS];
-                found[index] = select_unpredictable(ways != 0, hit, found[index]);
-                pending[still % PLACES] = index as u8;
-                still += usize::from((ways == 0) & (lengths[index] != 0));
+                let ((index, lengths), bucket) = (tries[turn], &buckets[slot(buckets, hashes[turn])]);
+                let (way, found) = (bucket.way_of(cpu, hashes[turn] as u32 | 1), &mut found[index as usize]);
+                *found = select_unpredictable(way < WAYS, bucket.matches[way % WAYS], *found);
+                tries[still % PLACES] = (index, lengths);
+                still += usize::from((way == WAYS) & (lengths != 0));
             }
             left = still;
         }
-        for index in 0..count {
-            if found[index].len() == 0 {
-                let text = &text[at[index] as usize..][..room(index, at[index]).min(LONGEST as u32) as usize];
-                found[index] = self.longest_in_family(&self.families[found[index].id() as usize], text);
+        if found.iter().fold(false, |any, found| any | (found.len() == 0)) {
+            for (found, &at) in found.iter_mut().zip(places).filter(|(found, _)| found.len() == 0) {
+                *found = self.longest_in_family(&self.families[found.id() as usize], &text[at as usize..]);
             }
         }
     }
@@ -368,11 +386,7 @@ impl Matcher {
         while found.len() as usize > shared.max(HASHED - 1) {
             found = self.shorter(found);
         }
-        if found.len() as usize <= text.len() {
-            found
-        } else {
-            self.singles[text.first().map_or(0, |&byte| byte.into())]
-        }
+        found
     }
 }
 
@@ -395,10 +409,14 @@ mod tests {
             (0..300).map(|i| &text[rng.usize(..2900)..][..2 + i % 70]).collect();
         let bytes: Vec<u8> = (0..=255).collect();
         let phrases = Phrases::new(bytes.chunks(1).chain(words));
-        let places: Vec<(u32, u32)> = (0..2900).map(|at| (at, rng.u32(1..100))).collect();
-        let found = Matcher::new(&phrases).longest_at(&text, &places);
-        for (&(at, room), found) in places.iter().zip(found) {
-            let text = &text[at as usize..][..room as usize];
+        let (matcher, mut found) = (Matcher::new(&phrases), [Match(0)]);
+        for at in 0..2900 {
+            let (place, room) = ((&[at][..], &[ANY_LENGTH][..]), rng.usize(1..100));
+            fastest(|cpu| matcher.longest(cpu, &text, place, &mut found, &mut Pending::default()));
+            let (text, [mut found]) = (&text[at as usize..][..room], found);
+            while found.len() as usize > room {
+                found = matcher.shorter(found);
+            }
             let longest =
                 phrases.iter().filter(|phrase| text.starts_with(phrase)).max_by_key(|phrase| phrase.len());
             assert_eq!(Some(phrases.get(found.id())), longest);

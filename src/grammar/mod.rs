@@ -11,5 +11,6 @@ pub mod region;
 pub mod repair;
 pub mod rules;
 pub mod spans;
+mod tally;
 pub mod train;
 pub mod trees;

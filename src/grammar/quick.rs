@@ -4,13 +4,12 @@
 //! Many stretches of the text are parsed at once, to overlap their cache misses. The parse from a
 //! place depends on nothing before it, so two of them are one from where they first meet.
 
-use super::matcher::{Match, Matcher, PADDING, PLACES, Queries};
+use super::matcher::{ANY_LENGTH, LONGEST, Match, Matcher, PADDING, PLACES, Pending};
 use crate::bits::cpu::fastest;
 
-/// The most phrases that can be weighed at a place.
-pub const MAX_CHOICES: usize = 4;
-const LANES: usize = PLACES / MAX_CHOICES;
 const STRETCH: usize = 1024;
+/// The room for a stretch's phrases. At a power of two, all lanes would write to one set of the cache.
+const ROW: usize = STRETCH + 16;
 /// Text is parsed in pieces of this length, which bounds the working memory.
 const PIECE: usize = 256 << 10;
 /// What a byte further is worth, against the rarity of a phrase.
@@ -21,18 +20,54 @@ const BYTE_WORTH: u32 = 9;
 struct Lane {
     at: u32,
     stop: u32,
-    /// Where its next phrase goes in `taken`. The first is at the stretch's start.
+    /// Where its next phrase goes.
     next: u32,
     /// The longest phrase at `at`.
     longest: Match,
+}
+
+/// The lanes that are under way, field by field, and what a step notes for each.
+struct Lanes {
+    len: usize,
+    at: [u32; PLACES],
+    stop: [u32; PLACES],
+    next: [u32; PLACES],
+    longest: [Match; PLACES],
+    /// The phrase that is being weighed, where it ends, and what may follow and does follow there.
+    choice: [Match; PLACES],
+    ends: [u32; PLACES],
+    allowed: [u32; PLACES],
+    found: [Match; PLACES],
+    best: [Match; PLACES],
+    pending: Pending,
+}
+
+impl Default for Lanes {
+    fn default() -> Lanes {
+        let (zeros, none) = ([0; PLACES], [Match::default(); PLACES]);
+        Lanes {
+            len: 0,
+            at: zeros,
+            stop: zeros,
+            next: zeros,
+            longest: none,
+            choice: none,
+            ends: zeros,
+            allowed: zeros,
+            found: none,
+            best: none,
+            pending: Pending::default(),
+        }
+    }
 }
 
 /// One thread's working memory.
 #[derive(Default)]
 pub struct QuickParser {
     text: Vec<u8>,
+    /// A row for each stretch.
     taken: Vec<Match>,
-    queries: Queries,
+    lanes: Box<Lanes>,
 }
 
 impl QuickParser {
@@ -41,107 +76,153 @@ impl QuickParser {
         for piece in text.chunks(PIECE) {
             self.text.clear();
             self.text.extend_from_slice(piece);
-            self.text.extend([0; PADDING]);
-            self.taken.resize(self.taken.len().max(piece.len()), Match::default());
-            match choices {
-                1 => self.parse_piece::<1>(matcher, out),
-                2 => self.parse_piece::<2>(matcher, out),
-                3 => self.parse_piece::<3>(matcher, out),
-                _ => self.parse_piece::<MAX_CHOICES>(matcher, out),
+            // The last phrase may run into this, and the one after it is looked for too.
+            self.text.extend([0; LONGEST + PADDING]);
+            self.taken.resize(self.taken.len().max(piece.len().div_ceil(STRETCH) * ROW), Match::default());
+            let stretches = self.parse_stretches(matcher, piece.len() as u32, choices);
+            self.join(matcher, &stretches, choices, out);
+        }
+    }
+
+    /// Returns each stretch's lane as it ends.
+    fn parse_stretches(&mut self, matcher: &Matcher, end: u32, choices: usize) -> Vec<Lane> {
+        let QuickParser { text, taken, lanes } = self;
+        let mut waiting = (0..end).step_by(STRETCH);
+        let mut done = vec![Lane::default(); waiting.len()];
+        while lanes.len + waiting.len() > 0 {
+            // A new lane's first step takes no text, and only finds the longest phrase at its start.
+            for at in waiting.by_ref().take(PLACES - lanes.len) {
+                let (stop, next) = (end.min(at + STRETCH as u32), at / STRETCH as u32 * ROW as u32);
+                lanes.push(Lane { at, stop, next, longest: Match::default() });
+            }
+            while lanes.step(matcher, text, choices, taken) {}
+            for index in (0..lanes.len).rev() {
+                if lanes.at[index] >= lanes.stop[index] {
+                    let lane = lanes.remove(index);
+                    done[(lane.stop as usize - 1) / STRETCH] = lane;
+                }
+            }
+        }
+        done
+    }
+
+    /// Goes on from the end of each stretch until the next one's parse is met.
+    fn join(&mut self, matcher: &Matcher, stretches: &[Lane], choices: usize, out: &mut Vec<u32>) {
+        let (mut lane, mut last) = (Lane::default(), Match::default());
+        for (row, stretch) in stretches.iter().enumerate() {
+            let (mut first, mut at) = (row * ROW, (row * STRETCH) as u32);
+            while lane.at < stretch.stop {
+                while at < lane.at && first < stretch.next as usize {
+                    (first, at) = (first + 1, at + self.taken[first].len());
+                }
+                if at == lane.at {
+                    out.extend(self.taken[first..stretch.next as usize].iter().map(|phrase| phrase.id()));
+                    (lane, last) = (*stretch, self.taken[stretch.next as usize - 1]);
+                } else {
+                    last = self.step_alone(matcher, &mut lane, choices);
+                    out.push(last.id());
+                }
+            }
+        }
+        // What runs past the text is cut into shorter phrases.
+        let end = stretches.last().map_or(0, |stretch| stretch.stop);
+        while lane.at > end {
+            out.pop();
+            lane = Lane { at: lane.at - last.len(), longest: matcher.shorter(last), ..lane };
+            while lane.at < end {
+                last = self.step_alone(matcher, &mut lane, 1);
+                out.push(last.id());
             }
         }
     }
 
-    fn parse_piece<const N: usize>(&mut self, matcher: &Matcher, out: &mut Vec<u32>) {
-        let (text, taken, queries) = (&self.text[..], &mut self.taken[..], &mut self.queries);
-        let end = (text.len() - PADDING) as u32;
-        let mut waiting = (0..end).step_by(STRETCH);
-        let (mut lanes, mut done) = (Vec::with_capacity(LANES), vec![Lane::default(); waiting.len()]);
-        while lanes.len() + waiting.len() > 0 {
-            let start =
-                |at: u32| Lane { at, next: at, stop: end.min(at + STRETCH as u32), ..Lane::default() };
-            // A new lane's first step takes no text, and only finds the longest phrase at its start.
-            lanes.extend(waiting.by_ref().take(LANES - lanes.len()).map(start));
-            while lanes.iter().fold(true, |all, lane| all & (lane.at < lane.stop)) {
-                step::<N>(matcher, text, queries, &mut lanes, taken);
-            }
-            for lane in lanes.extract_if(.., |lane| lane.at >= lane.stop) {
-                done[(lane.stop as usize - 1) / STRETCH] = lane;
-            }
-        }
-        let mut lane = Lane::default();
-        for (stretch, start) in done.into_iter().zip((0..).step_by(STRETCH)) {
-            let (mut phrases, mut at) = (&taken[start as usize..stretch.next as usize], start);
-            while lane.at < stretch.stop {
-                while let [first, rest @ ..] = phrases
-                    && at < lane.at
-                {
-                    (phrases, at) = (rest, at + first.len());
-                }
-                if at == lane.at {
-                    out.extend(phrases.iter().map(|phrase| phrase.id()));
-                    lane = stretch;
-                } else {
-                    let mut one = [Match::default()];
-                    lane.next = 0;
-                    step::<N>(matcher, text, queries, std::slice::from_mut(&mut lane), &mut one);
-                    out.push(one[0].id());
-                }
-            }
-        }
+    fn step_alone(&mut self, matcher: &Matcher, lane: &mut Lane, choices: usize) -> Match {
+        let mut taken = [Match::default()];
+        self.lanes.push(Lane { next: 0, ..*lane });
+        self.lanes.step(matcher, &self.text, choices, &mut taken);
+        *lane = self.lanes.remove(0);
+        taken[0]
     }
 }
 
-/// Moves each lane on by one phrase.
-fn step<const N: usize>(
-    matcher: &Matcher,
-    text: &[u8],
-    queries: &mut Queries,
-    lanes: &mut [Lane],
-    taken: &mut [Match],
-) {
-    fastest(
-        #[inline(always)]
-        |_| {
-            let end = (text.len() - PADDING) as u32;
-            let mut choices = [[Match::default(); N]; LANES];
-            for ((lane, choices), places) in
-                lanes.iter().zip(&mut choices).zip(queries.at.as_chunks_mut::<N>().0)
-            {
-                choices[0] = lane.longest;
-                for choice in 1..N {
-                    let longer = choices[choice - 1];
-                    choices[choice] = if longer.len() == 0 { longer } else { matcher.shorter(longer) };
+impl Lanes {
+    fn push(&mut self, lane: Lane) {
+        self.set(self.len, lane);
+        self.len += 1;
+    }
+
+    fn set(&mut self, index: usize, Lane { at, stop, next, longest }: Lane) {
+        (self.at[index], self.stop[index], self.next[index], self.longest[index]) = (at, stop, next, longest);
+    }
+
+    fn get(&self, index: usize) -> Lane {
+        Lane {
+            at: self.at[index],
+            stop: self.stop[index],
+            next: self.next[index],
+            longest: self.longest[index],
+        }
+    }
+
+    fn remove(&mut self, index: usize) -> Lane {
+        let lane = self.get(index);
+        self.len -= 1;
+        self.set(index, self.get(self.len));
+        lane
+    }
+
+    /// Moves each lane on by one phrase, and says whether all have further to go.
+    fn step(&mut self, matcher: &Matcher, text: &[u8], choices: usize, taken: &mut [Match]) -> bool {
+        let Lanes { len, at, stop, next, longest, choice, ends, allowed, found, best, pending } = self;
+        // Loops over whole vectors have no remainder to see to.
+        let (len, whole) = ((*len).min(PLACES), len.next_multiple_of(8).min(PLACES));
+        let worth = |first: Match, second: Match| {
+            (first.len() + second.len()) * BYTE_WORTH + 32 - first.rarity() - second.rarity()
+        };
+        fastest(
+            #[inline(always)]
+            |cpu| {
+                for lane in 0..whole {
+                    (choice[lane], best[lane]) = (longest[lane], longest[lane]);
+                    ends[lane] = at[lane] + longest[lane].len();
                 }
-                for choice in 0..N {
-                    places[choice] = lane.at + choices[choice].len();
+                // From here on, `longest` is what follows the best choice so far.
+                matcher.longest(cpu, text, (&ends[..len], &[ANY_LENGTH; PLACES]), longest, pending);
+                for _ in 1..choices {
+                    for choice in &mut choice[..len] {
+                        *choice = matcher.shorter(*choice);
+                    }
+                    for lane in 0..whole {
+                        // Only a phrase that reaches about as far as the best so far is worth looking for.
+                        let least =
+                            (best[lane].len() + longest[lane].len()).saturating_sub(choice[lane].len() + 2);
+                        (ends[lane], allowed[lane]) =
+                            (at[lane] + choice[lane].len(), ANY_LENGTH << least.min(31));
+                    }
+                    matcher.longest(cpu, text, (&ends[..len], allowed), found, pending);
+                    for lane in 0..whole {
+                        let is_better = (choice[lane].len() < best[lane].len())
+                            & (worth(choice[lane], found[lane]) > worth(best[lane], longest[lane]));
+                        best[lane] = if is_better { choice[lane] } else { best[lane] };
+                        longest[lane] = if is_better { found[lane] } else { longest[lane] };
+                    }
                 }
-            }
-            matcher.longest(text, queries, lanes.len() * N, |_, at| end - at);
-            for ((lane, choices), nexts) in
-                lanes.iter_mut().zip(&choices).zip(queries.found.as_chunks::<N>().0)
-            {
-                // The low bits carry the choice through `max`, and prefer the longest.
-                let score = |choice: usize| {
-                    let (first, next) = (choices[choice], nexts[choice]);
-                    let gain = (first.len() + next.len()) * BYTE_WORTH + 32 - first.rarity() - next.rarity();
-                    gain as usize * MAX_CHOICES + (N - 1 - choice)
-                };
-                let is_last = lane.at + choices[0].len() == end;
-                let mut best = 0;
-                for choice in 0..N {
-                    best = best.max(score(choice));
+                for lane in 0..len {
+                    taken[next[lane] as usize] = best[lane];
+                    if choices > 1 {
+                        matcher.prefetch_shorter(longest[lane]);
+                    }
                 }
-                let best = if is_last { 0 } else { (N - 1).saturating_sub(best % MAX_CHOICES) };
-                taken[lane.next as usize] = choices[best];
-                lane.next += u32::from(choices[best].len() > 0);
-                (lane.at, lane.longest) = (lane.at + choices[best].len(), nexts[best]);
-                if N > 1 {
-                    matcher.prefetch_shorter(lane.longest);
+                let mut goes_on = true;
+                for lane in 0..whole {
+                    next[lane] += u32::from(best[lane].len() > 0);
+                    at[lane] += if lane < len { best[lane].len() } else { 0 };
+                    goes_on &= (at[lane] < stop[lane]) | (lane >= len);
                 }
-            }
-        },
-    );
+                goes_on
+            },
+        )
+    }
 }
 
 #[cfg(test)]
@@ -172,7 +253,7 @@ mod tests {
             wide.len()
         };
         for len in (0..40).chain(1020..1030) {
-            count(len, 1 + len % MAX_CHOICES);
+            count(len, 1 + len % 4);
         }
         assert!(count(20_000, 3) < count(20_000, 1));
     }

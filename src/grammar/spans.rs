@@ -1,13 +1,15 @@
 //! Turns a block's Re-Pair rules into spans: each is written out where it is first used, and from
 //! then on a codeword names that stretch of codewords.
 
+use crate::bits::sort::sort_by_high_half;
+
 const NONE: u32 = u32::MAX;
 
 /// A text as a sequence of symbols, which number the imports first and then the rules.
 pub struct Grammar {
     /// Phrase numbers, ascending.
     pub imports: Vec<u32>,
-    /// Pairs of earlier symbols. Each rule is used.
+    /// Each rule is used. Its halves are earlier symbols, unless it goes straight to [`Grammar::into_all_spans`].
     pub rules: Vec<[u32; 2]>,
     /// The length in bytes of each symbol.
     pub lengths: Vec<u32>,
@@ -32,7 +34,7 @@ impl Spelling {
         let keyed =
             self.imports.iter().zip(0..).map(|(&old, index)| u64::from(numbers[old as usize]) << 32 | index);
         let mut order: Vec<u64> = keyed.collect();
-        order.sort_unstable();
+        sort_by_high_half(&mut order);
         let (mut symbols, lengths) =
             ((0..self.lengths.len() as u32).collect::<Vec<_>>(), self.lengths.clone());
         for (new, key) in order.into_iter().enumerate() {
@@ -78,14 +80,29 @@ impl Grammar {
             widths[symbol] = if pays { 1 } else { width };
             pays
         });
-        let out = Spelling {
-            lengths: self.lengths[..first_rule].to_vec(),
+        let pays = pays.collect();
+        self.spell(pays)
+    }
+
+    /// Every rule that is used twice gets a span.
+    pub fn into_all_spans(self) -> Spelling {
+        let pays = self.uses()[self.imports.len()..].iter().map(|&uses| uses > 1).collect();
+        self.spell(pays)
+    }
+
+    fn spell(self, pays: Vec<bool>) -> Spelling {
+        let mut symbols: Vec<u32> = (0..self.imports.len() as u32).collect();
+        symbols.resize(self.lengths.len(), NONE);
+        let mut out = Spelling {
+            lengths: self.lengths.clone(),
             code: Vec::with_capacity(self.sequence.len() + self.rules.len()),
             ..Spelling::default()
         };
-        let mut spanner =
-            Spanner { grammar: &self, pays: pays.collect(), symbols: vec![NONE; self.rules.len()], out };
-        self.sequence.iter().for_each(|&symbol| spanner.emit(symbol));
+        out.lengths.truncate(self.imports.len());
+        let mut spanner = Spanner { grammar: &self, pays, symbols, out };
+        for &symbol in &self.sequence {
+            spanner.emit(symbol);
+        }
         let out = spanner.out;
         Spelling { imports: self.imports, ..out }
     }
@@ -95,32 +112,31 @@ struct Spanner<'a> {
     grammar: &'a Grammar,
     /// Whether each rule gets a span.
     pays: Vec<bool>,
-    /// Each rule's symbol, once it has one.
+    /// The codeword of each symbol, once it has one.
     symbols: Vec<u32>,
     out: Spelling,
 }
 
 impl Spanner<'_> {
-    #[inline]
+    #[inline(always)]
     fn emit(&mut self, symbol: u32) {
-        match (symbol as usize).checked_sub(self.grammar.imports.len()) {
-            None => self.out.code.push(symbol),
-            Some(rule) => self.emit_rule(rule),
+        match self.symbols[symbol as usize] {
+            NONE => self.write_out(symbol as usize),
+            codeword => self.out.code.push(codeword),
         }
     }
 
     /// Recurses no deeper than a rule is long in bytes.
-    fn emit_rule(&mut self, rule: usize) {
-        if self.symbols[rule] != NONE {
-            return self.out.code.push(self.symbols[rule]);
-        }
-        let span = self.out.spans.len();
+    fn write_out(&mut self, symbol: usize) {
+        let (rule, span) = (symbol - self.grammar.imports.len(), self.out.spans.len());
         if self.pays[rule] {
-            self.symbols[rule] = self.out.lengths.len() as u32;
-            self.out.lengths.push(self.grammar.lengths[self.grammar.imports.len() + rule]);
+            self.symbols[symbol] = self.out.lengths.len() as u32;
+            self.out.lengths.push(self.grammar.lengths[symbol]);
             self.out.spans.push((self.out.code.len() as u32, 0));
         }
-        self.grammar.rules[rule].iter().for_each(|&half| self.emit(half));
+        let [left, right] = self.grammar.rules[rule];
+        self.emit(left);
+        self.emit(right);
         if self.pays[rule] {
             self.out.spans[span].1 = self.out.code.len() as u32;
         }

@@ -11,13 +11,14 @@ use super::matcher::{MAX_MATCHED, Matcher};
 use super::parse::{Lattice, Parser};
 use super::phrases::{MAX_PHRASE_BYTES, Phrases};
 use super::quick::QuickParser;
-use super::repair::{Limits, RePair};
+use super::repair::{CLEAR_LEAD, Limits, RePair};
 use super::rules::Rules;
+use crate::bits::huge;
 use crate::error::Result;
 use crate::parallel;
 use crate::progress::Progress;
 
-/// Stages take every so-manyth piece of this size.
+/// Stages take evenly spread pieces of this size.
 const PIECE: usize = 4096;
 /// Longer rules gain nothing measurable, and every prefix of one takes the dictionary's memory.
 const MAX_RULE_LEN: u32 = 255;
@@ -33,12 +34,16 @@ pub struct Plan {
     pub max_symbols: usize,
     /// The most bytes in all phrases; the matcher's memory grows with it.
     pub max_bytes: usize,
-    /// The most symbols that Re-Pair runs on; it takes some 40 bytes for each.
+    /// The most symbols that Re-Pair runs on; it takes some 25 bytes for each.
     pub max_sequence: usize,
+    /// No more of the sample is taken than comes to about this many symbols.
+    pub wanted_sequence: usize,
     /// How often a rule must occur in the sample.
     pub min_count: u32,
     /// Further rounds that swap little-used rules for pairs that the parse left.
     pub refine: u32,
+    /// Whether the sample is parsed once more, to see which rules are used. Otherwise Re-Pair's word is taken.
+    pub last_parse: bool,
     /// The phrases that the quick parse weighs at each place; `None` parses exactly.
     pub choices: Option<usize>,
     pub threads: usize,
@@ -48,17 +53,28 @@ pub fn train(sample: &[u8], plan: Plan, progress: &Progress) -> Result<Rules> {
     let mut trainer = Trainer { sample, plan, pairs: Vec::new(), phrases: Phrases::single_bytes() };
     let rules = plan.max_symbols.saturating_sub(256);
     let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
+    let (mut sequence, mut len) = (Vec::new(), sample.len());
     for stage in stages {
         // A quarter of the text gets about a third of the rules, and only those that are clearly common.
         let share = (rules >> (stage * 3 / 2)).max(rules.min(2048));
-        trainer.grow(1 << (2 * stage), share, plan.min_count + u32::from(stage > 0));
+        let taken = len >> (2 * stage);
+        sequence = trainer.grow(taken, share, plan.min_count.max(3 + u32::from(stage > 0)));
+        // The work goes by symbols, so text that takes few of them gets a longer sample.
+        len = sample.len().min(taken.saturating_mul(plan.wanted_sequence) / sequence.len().max(1));
         progress.go_on()?;
     }
     for _ in 0..plan.refine {
-        trainer.grow(1, rules, plan.min_count);
+        sequence = trainer.grow(len, rules, plan.min_count);
         progress.go_on()?;
     }
-    Ok(trainer.finish())
+    if plan.last_parse {
+        drop(sequence);
+        let batches = trainer.parse(sample.len());
+        Ok(trainer.finish(&batches))
+    } else {
+        let batches = len.div_ceil(PIECE * BATCH).max(1);
+        Ok(trainer.finish(&sequence.chunks(sequence.len().div_ceil(batches).max(1)).collect::<Vec<_>>()))
+    }
 }
 
 struct Trainer<'a> {
@@ -69,32 +85,34 @@ struct Trainer<'a> {
 }
 
 impl Trainer<'_> {
-    /// Parses every `stride`th piece; the result is in batches.
-    fn parse(&self, stride: usize) -> Vec<Vec<u32>> {
+    /// Parses about `len` bytes of the sample; the result is in batches.
+    fn parse(&self, len: usize) -> Vec<Vec<u32>> {
         match self.plan.choices.filter(|_| self.phrases.len() <= MAX_MATCHED) {
             Some(choices) => {
                 let matcher = Matcher::new(&self.phrases);
-                self.parse_with(stride, |parser: &mut QuickParser, text, out| {
+                self.parse_with(len, |parser: &mut QuickParser, text, out| {
                     parser.parse(&matcher, text, choices, out)
                 })
             }
             None => {
                 let parser = Parser::new(&self.phrases);
-                self.parse_with(stride, |lattice: &mut Lattice, text, out| parser.fewest(text, lattice, out))
+                self.parse_with(len, |lattice: &mut Lattice, text, out| parser.fewest(text, lattice, out))
             }
         }
     }
 
     fn parse_with<S: Default>(
         &self,
-        stride: usize,
+        len: usize,
         parse: impl Fn(&mut S, &[u8], &mut Vec<u32>) + Sync,
     ) -> Vec<Vec<u32>> {
-        let batches = self.sample.chunks(PIECE * BATCH * stride);
-        parallel::map(self.plan.threads, batches, |(state, text): &mut (S, Vec<u8>), batch| {
+        let (all, taken) = (self.sample.len().div_ceil(PIECE), len.div_ceil(PIECE));
+        let batches = (0..taken).step_by(BATCH);
+        parallel::map(self.plan.threads, batches, |(state, text): &mut (S, Vec<u8>), first| {
             text.clear();
-            for piece in batch.chunks(PIECE).step_by(stride) {
-                text.extend_from_slice(piece);
+            for number in first..taken.min(first + BATCH) {
+                let rest = &self.sample[number * all / taken * PIECE..];
+                text.extend_from_slice(&rest[..rest.len().min(PIECE)]);
             }
             let mut symbols = Vec::new();
             parse(state, text, &mut symbols);
@@ -104,9 +122,11 @@ impl Trainer<'_> {
     }
 
     /// Whether each symbol is used at least `min_count` times.
-    fn common(&self, batches: &[Vec<u32>], min_count: u32) -> Vec<bool> {
+    fn common(&self, batches: &[impl AsRef<[u32]>], min_count: u32) -> Vec<bool> {
         let mut uses = vec![0u32; self.phrases.len()];
-        batches.iter().flatten().for_each(|&symbol| uses[symbol as usize] += 1);
+        for &symbol in batches.iter().flat_map(AsRef::as_ref) {
+            uses[symbol as usize] += 1;
+        }
         uses.into_iter().map(|uses| uses >= min_count).collect()
     }
 
@@ -115,7 +135,7 @@ impl Trainer<'_> {
     fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Vec<u32> {
         let total = batches.iter().map(Vec::len).sum::<usize>();
         let wanted = total.min(self.plan.max_sequence);
-        let (mut sequence, mut stack) = (Vec::with_capacity(wanted / 8 * 9), Vec::new());
+        let (mut sequence, mut stack) = (huge::with_capacity(wanted / 8 * 9), Vec::new());
         for batch in batches {
             for &symbol in &batch[..batch.len() * wanted / total] {
                 let mut next = Some(symbol);
@@ -132,13 +152,19 @@ impl Trainer<'_> {
         sequence
     }
 
-    fn grow(&mut self, stride: usize, max_rules: usize, min_count: u32) {
-        let batches = self.parse(stride);
+    /// Returns what Re-Pair has left of the text.
+    fn grow(&mut self, len: usize, max_rules: usize, min_count: u32) -> Vec<u32> {
+        let batches = self.parse(len);
         let keep = self.needed(self.common(&batches, self.plan.min_count));
         let mut sequence = self.sequence(batches, &keep);
         let kept = keep[256..].iter().filter(|&&keep| keep).count();
         let mut lengths = self.phrases.iter().map(|phrase| phrase.len() as u32).collect();
-        let limits = Limits { max_rules: max_rules.saturating_sub(kept), min_count, max_len: MAX_RULE_LEN };
+        let limits = Limits {
+            max_rules: max_rules.saturating_sub(kept),
+            min_count,
+            max_len: MAX_RULE_LEN,
+            lead: CLEAR_LEAD,
+        };
         let new = RePair::default().run(&mut sequence, &mut lengths, limits);
 
         let old_bytes: usize =
@@ -148,9 +174,15 @@ impl Trainer<'_> {
         self.pairs.extend(new.into_iter().zip(&lengths[keep.len()..]).take_while(fits).map(|(pair, _)| pair));
         let order =
             (256..256 + self.pairs.len() as u32).filter(|&symbol| keep.get(symbol as usize) != Some(&false));
-        self.pairs = renumber(&self.pairs, order);
+        let numbers;
+        (self.pairs, numbers) = renumber(&self.pairs, order);
+        for symbol in &mut sequence {
+            // A rule that did not fit counts for a byte.
+            *symbol = numbers.get(*symbol as usize).copied().unwrap_or(0);
+        }
         self.phrases =
             Rules::unclassed(self.pairs.clone()).phrases().expect("the rules are within the limits");
+        sequence
     }
 
     /// Adds to `keep` the rules that the kept ones are made of. So that these are few, each rule is
@@ -193,13 +225,15 @@ impl Trainer<'_> {
     }
 
     /// Drops the rules that do not pay, and classes the others by how widely they are used.
-    fn finish(mut self) -> Rules {
-        let batches = self.parse(1);
-        let keep = self.needed(self.common(&batches, 2));
+    fn finish(mut self, batches: &[impl AsRef<[u32]>]) -> Rules {
+        let keep = self.needed(self.common(batches, 2));
         // For each symbol, the parts that use it, and the last of them.
         let mut spread = vec![(0u32, u32::MAX); keep.len()];
-        for (part, number) in
-            batches.iter().flat_map(|batch| batch.chunks(batch.len().div_ceil(PARTS))).zip(0..)
+        for (part, number) in batches
+            .iter()
+            .map(AsRef::as_ref)
+            .flat_map(|batch| batch.chunks(batch.len().div_ceil(PARTS)))
+            .zip(0..)
         {
             for &symbol in part {
                 let (parts, last) = &mut spread[symbol as usize];
@@ -209,7 +243,7 @@ impl Trainer<'_> {
         let class = |symbol: u32| (spread[symbol as usize].0 + 1).leading_zeros() as u8;
         let order = self.storage_order(&keep);
         let classes = (0..256).chain(order.iter().copied()).map(class).collect();
-        Rules { pairs: renumber(&self.pairs, order.into_iter()), classes }
+        Rules { pairs: renumber(&self.pairs, order.into_iter()).0, classes }
     }
 
     /// The kept rules by height, and within a height by their halves, so that left halves rise
@@ -234,22 +268,23 @@ impl Trainer<'_> {
     }
 }
 
-/// The rules of `order` and of their halves, in that order except that halves come first.
-fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> Vec<[u32; 2]> {
-    fn place(symbol: u32, pairs: &[[u32; 2]], numbers: &mut [u32], out: &mut Vec<[u32; 2]>) -> u32 {
-        let Some(rule) = (symbol as usize).checked_sub(256) else { return symbol };
-        if numbers[rule] == 0 {
-            let pair = pairs[rule].map(|half| place(half, pairs, numbers, out));
-            numbers[rule] = 256 + out.len() as u32;
+/// The rules of `order` and of their halves, in that order except that halves come first, and the new
+/// number of each symbol.
+fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> (Vec<[u32; 2]>, Vec<u32>) {
+    fn place(symbol: usize, pairs: &[[u32; 2]], numbers: &mut [u32], out: &mut Vec<[u32; 2]>) -> u32 {
+        if symbol >= 256 && numbers[symbol] == 0 {
+            let pair = pairs[symbol - 256].map(|half| place(half as usize, pairs, numbers, out));
+            numbers[symbol] = 256 + out.len() as u32;
             out.push(pair);
         }
-        numbers[rule]
+        numbers[symbol]
     }
-    let (mut numbers, mut out) = (vec![0; pairs.len()], Vec::new());
+    let (mut numbers, mut out) = ((0..256).collect::<Vec<_>>(), Vec::new());
+    numbers.resize(256 + pairs.len(), 0);
     for symbol in order {
-        place(symbol, pairs, &mut numbers, &mut out);
+        place(symbol as usize, pairs, &mut numbers, &mut out);
     }
-    out
+    (out, numbers)
 }
 
 #[cfg(test)]
@@ -268,12 +303,14 @@ mod tests {
             max_symbols: 6000,
             max_bytes: 1 << 20,
             max_sequence: 1 << 30,
+            wanted_sequence: 1 << 30,
             min_count: 3,
             refine: 0,
+            last_parse: true,
             choices: None,
             threads: 2,
         };
-        let limits = Limits { max_rules: 6000 - 256, min_count: 3, max_len: MAX_RULE_LEN };
+        let limits = Limits { max_rules: 6000 - 256, min_count: 3, max_len: MAX_RULE_LEN, lead: CLEAR_LEAD };
         let mut sequence = text.iter().map(|&byte| byte.into()).collect();
         let plain = Rules::unclassed(RePair::default().run(&mut sequence, &mut vec![1; 256], limits));
         let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap(), usize::MAX).count(&text);

@@ -11,6 +11,7 @@ mod duplicates;
 mod encode;
 pub(crate) mod footprint;
 pub(crate) mod input;
+mod levels;
 mod lock;
 pub(crate) mod merge;
 mod meter;

@@ -1,6 +1,7 @@
 //! Turns options into the parameters of every stage.
 
 use super::codecs;
+use super::levels::LEVELS;
 use super::options::PackOptions;
 use crate::block::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
 use crate::block::recipe::Recipe;
@@ -23,128 +24,25 @@ const TRAINING_COST: usize = 14;
 const CODING_COST: usize = 48;
 
 /// The most memory that coding a region takes for each of its bytes.
-const REGION_COST: usize = 8;
+const REGION_COST: usize = 7;
 /// The tenths of the memory that regions may take. The rest is for training, copies and the list of files.
 const REGION_SHARE: usize = 7;
 
 /// A read decodes a range-coded block from its start, in well under a millisecond at this size.
 const OUTER_BLOCK_KIB: usize = 64;
 
-/// How much dictionary to train.
-#[derive(Clone, Copy)]
-struct Training {
-    sample_mib: usize,
-    /// It has up to 2^this symbols.
-    symbol_bits: u32,
-}
-
-const fn training(sample_mib: usize, symbol_bits: u32) -> Training {
-    Training { sample_mib, symbol_bits }
-}
-
-struct Level {
-    region_mib: usize,
-    base: Training,
-    block_kib: usize,
-    /// See [`RegionPlan`].
-    choices: usize,
-    previews: bool,
-    respellings: u32,
-    /// For the settings that have no layers: the one dictionary, and the blocks.
-    alone: Training,
-    alone_block_kib: usize,
-    refine: u32,
-    reparses: u32,
-    local_parses: u32,
-    /// How much of a block, in 256ths, two earlier ones must supply to be copied from.
-    min_share: usize,
-    shift: u32,
-    zstd_level: i32,
-}
-
-/// Levels up to 6 keep reads quick.
-const QUICK: Level = Level {
-    region_mib: 32,
-    base: training(16, 16),
-    block_kib: 64,
-    choices: 3,
-    previews: false,
-    respellings: 0,
-    alone: training(40, 18),
-    alone_block_kib: 128,
-    refine: 0,
-    reparses: 0,
-    local_parses: 0,
-    min_share: 16,
-    shift: 10,
-    zstd_level: 9,
-};
-
-/// Beyond that, size comes first.
-const SMALL: Level = Level {
-    block_kib: 128,
-    choices: 4,
-    respellings: 1,
-    alone_block_kib: 256,
-    reparses: 1,
-    local_parses: 1,
-    min_share: 0,
-    shift: 12,
-    zstd_level: 19,
-    ..QUICK
-};
-
-const LEVELS: [Level; 9] = [
-    Level {
-        region_mib: 8,
-        base: training(2, 15),
-        choices: 1,
-        alone: training(8, 16),
-        zstd_level: 3,
-        ..QUICK
-    },
-    Level {
-        region_mib: 16,
-        base: training(4, 16),
-        choices: 1,
-        alone: training(16, 17),
-        zstd_level: 3,
-        ..QUICK
-    },
-    Level {
-        region_mib: 16,
-        base: training(4, 16),
-        choices: 2,
-        alone: training(24, 17),
-        zstd_level: 5,
-        ..QUICK
-    },
-    Level { base: training(8, 16), choices: 2, ..QUICK },
-    Level { reparses: 1, ..QUICK },
-    Level { choices: 4, previews: true, reparses: 1, local_parses: 1, zstd_level: 12, ..QUICK },
-    SMALL,
-    Level { region_mib: 40, base: training(20, 17), alone: training(64, 19), refine: 1, shift: 13, ..SMALL },
-    Level {
-        region_mib: 60,
-        base: training(30, 17),
-        respellings: 2,
-        alone: training(96, 19),
-        refine: 1,
-        reparses: 2,
-        local_parses: 2,
-        shift: 13,
-        ..SMALL
-    },
-];
-
 #[derive(Clone, Copy)]
 pub struct Settings {
     pub recipe: Recipe,
     pub block_len: usize,
+    /// A block this long ends where a file starts that would not fit in.
+    pub min_block_len: usize,
     /// The most text that a dictionary is trained on.
     pub sample_len: usize,
     /// Less text than this gets no shared dictionary.
     pub min_sample: usize,
+    /// A region gets a base of its own if it has drifted by more than this percentage.
+    pub max_drift: usize,
     /// Files up to this long are hashed before they are stored.
     pub hash_ahead: usize,
     pub min_share: usize,
@@ -242,12 +140,12 @@ impl Settings {
         };
         let region = has_layers.then_some(RegionPlan {
             len: region_len,
-            max_sequence: region_len / 32 * 5,
+            max_sequence: region_len / 4,
             choices: level.choices,
             // A dictionary from elsewhere is never replaced by one that fits better.
             preview: level.previews || (options.dictionary.is_some() && level.choices > 1),
             respellings: level.respellings,
-            overhead: 2 * STRETCH,
+            overhead: level.has_layer.then_some(2 * STRETCH),
         });
         let recipe = Recipe {
             region,
@@ -256,8 +154,10 @@ impl Settings {
                 max_symbols: shared.min(sample_len / 48),
                 max_bytes: sample_len / 4,
                 max_sequence: sample_len / 5,
-                min_count: 3,
-                choices: has_layers.then_some(level.choices.min(2)),
+                wanted_sequence: if has_layers { level.base_symbols } else { usize::MAX },
+                min_count: if has_layers && level.respellings == 0 { 4 } else { 3 },
+                last_parse: !has_layers || level.base_symbols == usize::MAX,
+                choices: has_layers.then_some(level.choices.min(3)),
                 refine: options.refine.unwrap_or(if has_layers { 0 } else { level.refine }),
                 threads,
             },
@@ -266,6 +166,7 @@ impl Settings {
                 max_rules: options.shared_share.map_or(usize::MAX, |_| symbols - shared),
                 max_symbols: options.codeword_bits.map_or(usize::MAX, |_| symbols),
                 max_rule_len: 1 << level.shift.max(11),
+                lead: level.lead,
                 local_parses: level.local_parses,
                 min_saving: if has_layers || level.respellings > 0 { 1 } else { 2 },
             },
@@ -278,6 +179,11 @@ impl Settings {
         Ok(Settings {
             recipe,
             block_len,
+            min_block_len: if has_layers && options.block_size.is_none() {
+                block_len / 8 * 3
+            } else {
+                usize::MAX
+            },
             sample_len: tree_sample.unwrap_or(sample_len),
             min_sample: match options.shared_share {
                 _ if tree.is_some() => 1,
@@ -285,6 +191,7 @@ impl Settings {
                 Some(_) => 1,
                 None => (block_len + 1).clamp(64 << 10, MIB),
             },
+            max_drift: level.max_drift,
             hash_ahead: (8 * MIB).min(room / 16),
             min_share: level.min_share,
             // A parse tree codes every byte, as in the papers.

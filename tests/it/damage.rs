@@ -30,7 +30,7 @@ pub fn contents(root: &Path) -> Tree {
 
 pub fn blocks_of(len: u64) -> PackOptions {
     let mut options = PackOptions::default();
-    (options.block_size, options.level, options.threads) = (Some(len), 1, 1);
+    (options.block_size, options.level, options.threads) = (Some(len), 2, 1);
     options
 }
 

@@ -25,7 +25,7 @@ fn text_that_drifts_gets_layers_and_reads_back_in_any_memory() {
     let (contents, folder) = (drifting(), tempfile::tempdir().unwrap());
     let base = folder.path().join("base.vfa");
     std::fs::write(&base, pack_bytes(&[("f", &text(9, 200_000))], &PackOptions::default())).unwrap();
-    for level in [1, 5, 7] {
+    for level in [2, 5, 7] {
         // This much memory makes regions of under 3 MB, and a base that stays leaves the drift to them.
         let mut options = PackOptions::default();
         (options.level, options.memory, options.dictionary) = (level, Some(64 << 20), Some(base.clone()));
@@ -40,15 +40,45 @@ fn text_that_drifts_gets_layers_and_reads_back_in_any_memory() {
 }
 
 #[test]
-fn layers_do_not_depend_on_the_number_of_threads() {
-    let (contents, mut options) =
-        ([drifting(), drifting().to_ascii_uppercase()].concat(), PackOptions::default());
-    let archives = [1, 3].map(|threads| {
-        (options.level, options.threads) = (1, threads);
-        pack_bytes(&[("f", &contents)], &options)
-    });
-    assert!(archives[0] == archives[1]);
-    assert!(open_bytes(archives[0].clone()).info().unwrap().layers > 1);
+fn bases_and_layers_do_not_depend_on_the_number_of_threads() {
+    let half = [drifting(), text(5, 1_500_000)].concat();
+    let (contents, mut options) = ([half.to_ascii_uppercase(), half].concat(), PackOptions::default());
+    for level in [1, 2] {
+        let archives = [1, 3].map(|threads| {
+            (options.level, options.threads) = (level, threads);
+            pack_bytes(&[("f", &contents)], &options)
+        });
+        assert!(archives[0] == archives[1]);
+        let info = open_bytes(archives[0].clone()).info().unwrap();
+        assert_eq!((info.dictionaries, info.layers > 0), (2, level > 1));
+    }
+}
+
+#[test]
+fn text_is_coded_with_the_last_of_several_bases_that_were_trained_before_it() {
+    let (folder, contents) = (tempfile::tempdir().unwrap(), text(4, 200_000));
+    std::fs::write(folder.path().join("other"), contents.to_ascii_uppercase()).unwrap();
+    std::fs::write(folder.path().join("f"), &contents).unwrap();
+    let mut bytes = Vec::new();
+    let mut writer = vfar::Writer::new(&mut bytes, &PackOptions::default()).unwrap();
+    writer.train(folder.path(), &["other"]).unwrap();
+    writer.train(folder.path(), &["f"]).unwrap();
+    writer.add_tree(folder.path(), &["f"]).unwrap();
+    writer.finish().unwrap();
+    assert!(read(&open_bytes(bytes), "f") == contents);
+}
+
+#[test]
+fn the_first_level_is_smaller_than_zstds_default_and_later_ones_smaller_still() {
+    let (contents, mut options) = (text(3, 3_000_000), PackOptions::default());
+    let mut last = zstd::bulk::compress(&contents, 3).unwrap().len();
+    for level in [1, 5] {
+        options.level = level;
+        let bytes = pack_bytes(&[("f", &contents)], &options);
+        assert!(bytes.len() < last, "level {level}: {} against {last}", bytes.len());
+        last = bytes.len();
+        assert!(read(&open_bytes(bytes), "f") == contents);
+    }
 }
 
 #[test]
@@ -68,4 +98,10 @@ fn counters_and_times_cost_little_and_read_back() {
         .unwrap();
     let found = run(folder.path(), &["grep", "-F", "\"id\":23456,", "a.vfa"], 0).stdout;
     assert_eq!(String::from_utf8(found).unwrap(), format!("f:{}", line(23_456)));
+    // Steps leave the other bytes alone, so a literal without digits is still found among the codewords.
+    for (literal, count) in [(",\"seq\":", "f:30000\n"), ("\"id\":2345", "f:11\n")] {
+        let mut grep = crate::common::vfar(folder.path());
+        let found = grep.env("VFAR_GREP_PATH", "codewords").args(["grep", "-cF", literal, "a.vfa"]).output();
+        assert_eq!(found.unwrap().stdout, count.as_bytes());
+    }
 }

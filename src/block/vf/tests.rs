@@ -14,6 +14,7 @@ fn sample() -> (Vec<u8>, Phrasebook, Vec<u8>) {
         (0..900).flat_map(|_| words[rng.usize(..60) * rng.usize(..60) / 60].clone()).collect();
     let phrases = Phrases::new((0..=255).map(|byte| vec![byte]).chain(words.into_iter().step_by(2)));
     let effort = Effort {
+        lead: crate::grammar::repair::CLEAR_LEAD,
         reparses: 1,
         local_parses: 0,
         max_rules: 999,

@@ -5,6 +5,7 @@
 //! parts, so one whose part lies in a later run waits for another sweep through the runs.
 
 use super::scope::{Importers, Pairs};
+use crate::bits::sort::sort_by_high_half;
 use crate::grammar::layer::Sequences;
 
 /// The runs in a sweep.
@@ -23,7 +24,8 @@ pub fn arrange(
     blocks: usize,
 ) -> (Sequences, Vec<u32>) {
     let near = NEAR.max(blocks.div_ceil(96) as u32);
-    let (mut flat, mut order) = (Sequences::default(), Vec::new());
+    // The order holds a key, and below it a place in the other two.
+    let (mut flat, mut symbols, mut order) = (Sequences::default(), Vec::new(), Vec::new());
     let (mut runs, mut stack, mut parts) = (vec![0; pairs.lengths.len()], Vec::new(), Vec::new());
     for rule in (0..is_kept.len()).filter(|&rule| is_kept[rule]) {
         stack.extend(pairs.halves[rule].iter().rev());
@@ -48,26 +50,28 @@ pub fn arrange(
         let run =
             Some(run_in(after / RUNS)).filter(|&run| run > after).unwrap_or_else(|| run_in(after / RUNS + 1));
         runs[pairs.first + rule] = run;
-        order.push((run, flat.len() as u32, (pairs.first + rule) as u32));
+        order.push(u64::from(run) << 32 | flat.len() as u64);
+        symbols.push(pairs.first + rule);
         flat.push(parts.drain(..));
     }
-    order.sort_unstable_by_key(|&(run, index, _)| u64::from(run) << 32 | u64::from(index));
+    sort_by_high_half(&mut order);
     let (mut numbers, mut rules) = (runs, Sequences::default());
     for (number, symbol) in numbers[..pairs.first].iter_mut().zip(0..) {
         *number = symbol;
     }
-    for run in order.chunk_by_mut(|a, b| a.0 == b.0) {
+    for run in order.chunk_by(|a, b| a >> 32 == b >> 32) {
         let is_long = run.len() >= LONG_RUN;
-        for (key, index, _) in &mut *run {
-            let parts = flat.get(*index as usize);
+        let keyed = run.iter().map(|&item| {
+            let parts = flat.get(item as u32 as usize);
             let width = parts[1..].iter().fold(1, |any, &part| any | numbers[part as usize]).ilog2() + 1;
             let class = if is_long { width.saturating_sub(11).div_ceil(3) } else { 0 };
-            *key = class << 24 | numbers[parts[0] as usize];
-        }
-        run.sort_unstable_by_key(|&(key, index, _)| u64::from(key) << 32 | u64::from(index));
-        for &(_, index, symbol) in &*run {
-            numbers[symbol as usize] = (pairs.first + rules.len()) as u32;
-            rules.push(flat.get(index as usize).iter().map(|&part| numbers[part as usize]));
+            u64::from(class << 24 | numbers[parts[0] as usize]) << 32 | u64::from(item as u32)
+        });
+        let mut run: Vec<u64> = keyed.collect();
+        sort_by_high_half(&mut run);
+        for index in run.into_iter().map(|item| item as u32 as usize) {
+            numbers[symbols[index]] = (pairs.first + rules.len()) as u32;
+            rules.push(flat.get(index).iter().map(|&part| numbers[part as usize]));
         }
     }
     (rules, numbers)

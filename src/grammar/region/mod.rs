@@ -4,6 +4,7 @@
 //! region's layer if several blocks share it, or else into the spans of each block that repeats it.
 
 mod arrange;
+mod names;
 mod preview;
 mod scope;
 mod spell;

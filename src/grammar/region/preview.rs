@@ -6,7 +6,7 @@ use super::scope::Pairs;
 use crate::grammar::matcher::{LONGEST, MAX_MATCHED, Matcher};
 use crate::grammar::phrases::Phrases;
 use crate::grammar::quick::QuickParser;
-use crate::grammar::repair::{Limits, RePair};
+use crate::grammar::repair::{CLEAR_LEAD, Limits, RePair};
 use crate::grammar::rules::expand_over;
 use crate::parallel;
 
@@ -30,7 +30,12 @@ pub fn preview(
     });
     let mut sequence = parses.concat();
     drop(parses);
-    let limits = Limits { max_rules: MAX_MATCHED - base.len(), min_count: 3, max_len: LONGEST as u32 };
+    let limits = Limits {
+        max_rules: MAX_MATCHED - base.len(),
+        min_count: 3,
+        max_len: LONGEST as u32,
+        lead: CLEAR_LEAD,
+    };
     pairs.halves = RePair::default().run(&mut sequence, &mut pairs.lengths, limits);
     let mut counts = vec![0u32; pairs.lengths.len()];
     for &symbol in &sequence {

@@ -2,6 +2,7 @@
 //!
 //! All costs are in bits. They are typical of blocks of text, and the result is not sensitive to them.
 
+use crate::bits::huge::{self, prefetch};
 use crate::grammar::phrases::{MAX_PHRASE_BYTES, MAX_PHRASES, Phrases};
 
 /// A codeword, a part of a layer's rule, and the rest of such a rule.
@@ -15,6 +16,9 @@ const SPAN: f32 = 11.0;
 const WIDENING: f32 = 4.0;
 /// Text is bursty, so a block has a symbol more often than its count suggests.
 const BURSTINESS: f32 = 0.8;
+
+/// How many items ahead the demands are fetched.
+const AHEAD: usize = 24;
 
 /// A region's rules, each two earlier symbols. The symbols below `first` are the base's.
 #[derive(Clone)]
@@ -46,6 +50,7 @@ pub struct Importers {
 
 /// Who needs a rule.
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 struct Demand {
     /// The blocks that name it, and that do so twice, by their numbers modulo 64.
     once: u64,
@@ -61,15 +66,21 @@ struct Demand {
 /// is the bytes that any layer costs.
 pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
     let (mut demands, mut mentions) =
-        (vec![Demand::default(); pairs.halves.len()], vec![0u16; pairs.lengths.len()]);
+        (huge::table(Demand::default(), pairs.halves.len()), vec![0u16; pairs.lengths.len()]);
+    let mut rules = Vec::new();
     for (symbols, number) in blocks.iter().zip(0..) {
+        rules.resize(rules.len().max(symbols.len() + AHEAD), 0);
+        let mut count = 0;
         for &symbol in *symbols {
             mentions[symbol as usize] = mentions[symbol as usize].saturating_add(1);
-            if let Some(rule) = pairs.rule(symbol) {
-                let demand = &mut demands[rule];
-                demand.twice |= demand.once & 1 << (number % 64);
-                demand.once |= 1 << (number % 64);
-            }
+            rules[count] = (symbol as usize).wrapping_sub(pairs.first);
+            count += usize::from(symbol as usize >= pairs.first);
+        }
+        for (&rule, &later) in rules[..count].iter().zip(&rules[AHEAD..]) {
+            prefetch(&demands, later);
+            let demand = &mut demands[rule];
+            demand.twice |= demand.once & 1 << (number % 64);
+            demand.once |= 1 << (number % 64);
         }
     }
     for (rule, halves) in pairs.halves.iter().enumerate().rev() {
@@ -101,6 +112,9 @@ pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
     let (mut is_kept, mut total) = (vec![false; demands.len()], 0.0);
     let (mut bytes, mut rules) = (0, pairs.first);
     for (rule, halves) in pairs.halves.iter().enumerate().rev() {
+        for half in pairs.halves[rule.saturating_sub(AHEAD)] {
+            prefetch(&demands, (half as usize).saturating_sub(pairs.first));
+        }
         let Demand { once, twice, parents, parts, imports } = demands[rule];
         let (users, repeaters) = (once.count_ones() as f32, twice.count_ones() as f32);
         let gain = (parts - 1.0) * (CODEWORD * users + PART * (parents as f32 - 1.0)) - RULE

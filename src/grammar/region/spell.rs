@@ -1,17 +1,15 @@
 //! From the parses of a region's blocks to its layer and their spellings.
 
 use super::arrange::arrange;
+use super::names::Namer;
 use super::scope::{self, Importers, Pairs};
+use crate::bits::huge;
 use crate::grammar::layer::Sequences;
 use crate::grammar::local::{Effort, Speller, Vocabulary};
 use crate::grammar::phrases::Phrases;
 use crate::grammar::repair::{Limits, RePair};
-use crate::grammar::spans::{Grammar, Spelling};
+use crate::grammar::spans::Spelling;
 use crate::parallel;
-
-const NONE: u32 = u32::MAX;
-/// Marks a block's own rule while its imports are still being counted.
-const LOCAL: u32 = 1 << 31;
 
 /// How hard to work on a region.
 #[derive(Clone, Copy)]
@@ -26,8 +24,9 @@ pub struct RegionPlan {
     pub preview: bool,
     /// How often the blocks are parsed again, exactly, with the layer.
     pub respellings: u32,
-    /// The bytes that a layer costs beyond its rules.
-    pub overhead: usize,
+    /// The bytes that a layer costs beyond its rules. With `None` there is to be no layer, and Re-Pair
+    /// runs on each block by itself, within the cache.
+    pub overhead: Option<usize>,
 }
 
 pub struct Region {
@@ -53,11 +52,19 @@ impl Region {
         threads: impl Fn() -> usize,
     ) -> Region {
         let Blocks { plan, effort, .. } = *blocks;
+        let Some(overhead) = plan.overhead else {
+            let spell = |speller: &mut Speller, parse| speller.spell_parsed(parse, blocks.base, effort);
+            let spellings = parallel::map(threads(), parses.into_iter(), spell);
+            return Region { layer: Sequences::default(), spellings };
+        };
         let factor = |pairs: &mut Pairs, parses| {
             let (sequence, barrier) = add_rules(pairs, parses, effort);
             let symbols: Vec<&[u32]> = sequence.split(|&symbol| symbol == barrier).collect();
-            let is_kept = scope::choose(pairs, &symbols, plan.overhead);
-            let spellings = spell_all(pairs, &is_kept, &symbols, effort, threads());
+            let is_kept = scope::choose(pairs, &symbols, overhead);
+            // Their imports are symbols, in any order.
+            let spellings = parallel::map(threads(), symbols.iter(), |namer: &mut Namer, symbols| {
+                namer.grammar(pairs, &is_kept, symbols).into_all_spans()
+            });
             (is_kept, spellings)
         };
         let (mut is_kept, mut spellings) = factor(&mut pairs, parses);
@@ -86,78 +93,29 @@ fn add_rules(pairs: &mut Pairs, parses: Vec<Vec<u32>>, effort: Effort) -> (Vec<u
     let barrier = pairs.lengths.len() as u32;
     pairs.halves.push([0; 2]);
     pairs.lengths.push(effort.max_rule_len);
-    let mut sequence = parses.join(&barrier);
-    drop(parses);
-    let limits = Limits { max_rules: usize::MAX, min_count: 2, max_len: effort.max_rule_len };
+    let mut sequence = huge::with_capacity(parses.iter().map(|parse| parse.len() + 1).sum());
+    for parse in parses {
+        sequence.extend(parse);
+        sequence.push(barrier);
+    }
+    sequence.pop();
+    let limits =
+        Limits { max_rules: usize::MAX, min_count: 2, max_len: effort.max_rule_len, lead: effort.lead };
     pairs.halves.extend(RePair::default().run(&mut sequence, &mut pairs.lengths, limits));
     (sequence, barrier)
 }
 
-/// Each block with the rules that are not kept as its spans. Its imports are symbols, in any order.
-fn spell_all(
-    pairs: &Pairs,
-    is_kept: &[bool],
-    blocks: &[&[u32]],
-    effort: Effort,
-    threads: usize,
-) -> Vec<Spelling> {
-    parallel::map(threads, blocks.iter(), |names: &mut Vec<u32>, symbols| {
-        names.resize(pairs.lengths.len(), NONE);
-        let mut namer =
-            Namer { pairs, is_kept, names, imports: Vec::new(), locals: Vec::new(), rules: Vec::new() };
-        let mut sequence: Vec<u32> = symbols.iter().map(|&symbol| namer.name(symbol)).collect();
-        let Namer { imports, locals, mut rules, .. } = namer;
-        for name in sequence.iter_mut().chain(rules.as_flattened_mut()) {
-            *name = if *name >= LOCAL { *name - LOCAL + imports.len() as u32 } else { *name };
-        }
-        let mut lengths = Vec::with_capacity(imports.len() + locals.len());
-        for &symbol in imports.iter().chain(&locals) {
-            names[symbol as usize] = NONE;
-            lengths.push(pairs.lengths[symbol as usize]);
-        }
-        Grammar { imports, rules, lengths, sequence }.into_spans(effort.min_saving)
-    })
-}
-
-/// Numbers the symbols that one block needs.
-struct Namer<'a> {
-    pairs: &'a Pairs,
-    is_kept: &'a [bool],
-    names: &'a mut [u32],
-    imports: Vec<u32>,
-    locals: Vec<u32>,
-    rules: Vec<[u32; 2]>,
-}
-
-impl Namer<'_> {
-    /// Recurses no deeper than a rule is long in bytes.
-    fn name(&mut self, symbol: u32) -> u32 {
-        if self.names[symbol as usize] == NONE {
-            self.names[symbol as usize] = match self.pairs.rule(symbol).filter(|&rule| !self.is_kept[rule]) {
-                Some(rule) => {
-                    let [left, right] = self.pairs.halves[rule];
-                    let halves = [self.name(left), self.name(right)];
-                    self.rules.push(halves);
-                    self.locals.push(symbol);
-                    LOCAL + self.locals.len() as u32 - 1
-                }
-                None => {
-                    self.imports.push(symbol);
-                    self.imports.len() as u32 - 1
-                }
-            };
-        }
-        self.names[symbol as usize]
-    }
-}
-
 fn importers(pairs: &Pairs, spellings: &[Spelling]) -> Vec<Importers> {
-    let mut importers = vec![Importers::default(); pairs.halves.len()];
+    let rules = pairs.halves.len();
+    let mut importers = huge::table(Importers::default(), rules + 1);
     for (spelling, last) in spellings.iter().zip(0..) {
-        for rule in spelling.imports.iter().filter_map(|&symbol| pairs.rule(symbol)) {
-            importers[rule] = Importers { count: importers[rule].count + 1, last };
+        for &symbol in &spelling.imports {
+            // The base's phrases count in a spare place, which needs no branch.
+            let importers = &mut importers[(symbol as usize).wrapping_sub(pairs.first).min(rules)];
+            *importers = Importers { count: importers.count + 1, last };
         }
     }
+    importers.truncate(rules);
     importers
 }
 

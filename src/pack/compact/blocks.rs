@@ -7,11 +7,10 @@ use super::live::{Live, trim};
 use crate::archive::reader::Reader;
 use crate::archive::worklist::Worklist;
 use crate::archive::{Archive, Located};
-use crate::bits::varint::Cursor;
 use crate::block::coder::{Coder, Draft, Workspace};
 use crate::block::head::{Coding, Copy, Head, Outline};
 use crate::block::recipe::Recipe;
-use crate::block::region::{Coded, Job, LAYER_TO_COME};
+use crate::block::region::{Coded, Job, LAYER_TO_COME, with_dictionary};
 use crate::error::{Result, Within};
 use crate::format::record::Extent;
 use crate::grammar::region::RegionPlan;
@@ -124,12 +123,7 @@ impl Carrier<'_, '_> {
                     layer_number = self.out.sink.dictionary(&layer)?;
                     self.dictionaries.forget_layer();
                 }
-                let head = Head::read(&mut Cursor::new(&payload))?;
-                if head.dictionary == LAYER_TO_COME {
-                    Head { dictionary: layer_number, ..head }.replace_in(&payload)?
-                } else {
-                    payload
-                }
+                with_dictionary(payload, LAYER_TO_COME, layer_number)?
             } else if old.coding == Coding::Hole {
                 Head::hole(start, member.live_len())
             } else {
@@ -182,7 +176,7 @@ impl Carrier<'_, '_> {
             .and_then(|phrases| Coder::over(number, &phrases))
             .within(archive.name())?;
         let outer = coder.dictionary.outer.is_some();
-        let overhead = |plan: RegionPlan| if takes_layer { plan.overhead } else { usize::MAX };
+        let overhead = |plan: RegionPlan| if takes_layer { plan.overhead } else { None };
         let region =
             recipe.region.filter(|_| !outer).map(|plan| RegionPlan { overhead: overhead(plan), ..plan });
         let (recipe, threads) = (&Recipe { region, outer, ..recipe }, self.settings.threads);

@@ -1,21 +1,25 @@
 //! Cuts the blocks into regions, and decides which base dictionary codes each.
 //!
 //! Text that cannot be sampled beforehand is held back until there is enough to train on. After
-//! that it passes a region at a time, and each is tried against the dictionary. A region that
-//! fits much worse than the dictionary's own sample starts a new sample, and the dictionary trained
-//! on it takes over if it saves more than it costs. No decision depends on the number of threads.
+//! that it passes a region at a time, and a region that has drifted from the dictionary's sample starts
+//! a new one. Where the new dictionary has little text to repay it, it takes over only if it saves more
+//! than it costs. No decision depends on the number of threads.
 
 use std::sync::Arc;
 
+use super::base::Base;
+use super::copies::Finder;
+use super::sample::Sample;
+use super::sketch::Sketch;
 use super::workers::{Item, Workers};
 use crate::archive::Archive;
 use crate::bits::huge;
 use crate::block::coder::{Coder, Draft, Workspace};
 use crate::block::recipe::Recipe;
-use crate::block::region::BASE_TO_COME;
-use crate::block::survey::{Sort, survey};
+use crate::block::region::{BASE_TO_COME, Job};
 use crate::error::{Error, Result, Within};
 use crate::format::sink::Sink;
+use crate::grammar::region::RegionPlan;
 use crate::pack::output::Output;
 use crate::pack::settings::Settings;
 use crate::parallel;
@@ -25,19 +29,32 @@ use crate::progress::Stage;
 const WINDOW: usize = 2 << 20;
 /// The blocks on which two dictionaries are compared.
 const TRIALS: usize = 12;
+/// The most threads for training that goes on beside other work.
+const TRAINING_THREADS: usize = 8;
+
+/// What tells that text has drifted.
+enum Yardstick {
+    /// Its fit is above this. That needs the dictionary.
+    Fit(u32),
+    Sketch(Sketch),
+}
 
 pub struct DictionaryChoice<'a> {
     workers: Workers<'a>,
     settings: Settings,
-    coder: Arc<Coder>,
-    /// A window whose fit is above this has drifted.
-    tolerance: u32,
+    finder: Finder,
+    base: Arc<Base>,
+    yardstick: Yardstick,
+    /// How many regions the base has coded.
+    regions_served: usize,
     /// The dictionary is known to suit what comes, so it is not tried.
     pub settled: bool,
     /// Text is being held for training.
     sampling: bool,
     held: Vec<Item>,
     held_bytes: usize,
+    /// How many of the held items have been looked at for copies.
+    searched: usize,
     /// The weight of the items in a region.
     region_len: usize,
 }
@@ -47,19 +64,22 @@ impl<'a> DictionaryChoice<'a> {
         DictionaryChoice {
             workers,
             settings,
-            coder: Arc::new(Coder::single_bytes()),
-            tolerance: 0,
+            finder: Finder::new(settings.chunks, settings.min_share),
+            base: Base::ready(Coder::single_bytes(), Vec::new()),
+            yardstick: Yardstick::Fit(0),
+            regions_served: 0,
             settled: settings.min_sample == usize::MAX,
             sampling: true,
             held: Vec::new(),
             held_bytes: 0,
+            searched: 0,
             region_len: settings.region_len(),
         }
     }
 
     /// Whether a sample of the text to come would be trained on.
     pub fn wants_sample(&self) -> bool {
-        !self.settled && self.coder.number == 0
+        !self.settled && self.base.number == 0
     }
 
     /// Makes the regions of the `len` bytes to come about equally long.
@@ -83,7 +103,7 @@ impl<'a> DictionaryChoice<'a> {
         {
             let dictionary = archive.base(index as u32 + 1)?;
             if recipe.misfit(&dictionary).is_none() {
-                self.resume(Coder::load(index as u32 + 1, dictionary)?);
+                self.go_on_with(Base::ready(Coder::load(index as u32 + 1, dictionary)?, Vec::new()), None)?;
             }
         }
         Ok(())
@@ -91,40 +111,38 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Trains a dictionary, and goes on with it.
     pub fn train(&mut self, sample: Vec<u8>) -> Result<()> {
-        let (coder, stored) = self.train_next(sample, self.settings.recipe)?;
-        self.install(coder, stored)
+        let base = self.train_now(sample, self.settings.recipe)?;
+        self.go_on_with(base, None)
     }
 
-    fn train_next(&mut self, sample: Vec<u8>, recipe: Recipe) -> Result<(Coder, Vec<u8>)> {
-        // Training takes the memory of one region, or without regions all that coding was using.
-        if recipe.region.is_some() {
-            self.workers.wait_for_room()?
-        } else {
-            self.workers.drain()?
-        }
+    fn train_now(&mut self, sample: Vec<u8>, recipe: Recipe) -> Result<Arc<Base>> {
+        // Training takes the memory that coding was using.
+        self.workers.drain()?;
         self.workers.meter.show(Stage::Training);
-        Coder::train(BASE_TO_COME, sample, &recipe, &self.workers.meter.progress)
-            .inspect(|_| huge::release_freed())
+        let base = Base::untrained(Sample(vec![sample]), recipe, &self.workers.meter.progress);
+        base.coder()?;
+        huge::release_freed();
+        Ok(base)
     }
 
-    /// Goes on with a dictionary that is in the archive already.
-    fn resume(&mut self, coder: Coder) {
+    /// Turns to a dictionary, and adds it to the archive unless it is there. Without a `sketch` of its
+    /// sample, it must have been trained.
+    fn go_on_with(&mut self, base: Arc<Base>, sketch: Option<Sketch>) -> Result<()> {
         // Text that was not in the sample always fits somewhat worse. A small base is soon paid for.
-        self.tolerance =
-            coder.dictionary.preface.fit / 10 * if self.settings.recipe.region.is_some() { 13 } else { 15 };
-        (self.coder, self.sampling) = (Arc::new(coder), false);
-    }
-
-    /// Adds a stored dictionary to the archive, and goes on with it.
-    fn install(&mut self, mut coder: Coder, stored: Vec<u8>) -> Result<()> {
-        log::info!(
-            "a dictionary of {} phrases takes {} bytes",
-            coder.dictionary.preface.phrases,
-            stored.len()
-        );
-        coder.number = BASE_TO_COME;
-        self.resume(coder);
-        self.workers.push([Item::Base(stored)].into_iter(), &self.coder)?;
+        let tenths = if self.settings.recipe.region.is_some() { 13 } else { 15 };
+        self.yardstick = match sketch {
+            Some(sketch) => Yardstick::Sketch(sketch),
+            None => Yardstick::Fit(base.coder()?.dictionary.preface.fit / 10 * tenths),
+        };
+        (self.base, self.sampling, self.regions_served) = (base, false, 0);
+        if self.base.number == BASE_TO_COME {
+            // It is written with its first region, by when a worker has trained it. Blocks take the last
+            // base that was written, so it must follow any that has had no region.
+            let item = Item::Base(Arc::clone(&self.base));
+            let unused = self.held.iter().take_while(|held| matches!(held, Item::Base(_))).count();
+            (self.held_bytes, self.searched) = (self.held_bytes + item.weight(), self.searched + 1);
+            self.held.insert(unused, item);
+        }
         Ok(())
     }
 
@@ -141,14 +159,9 @@ impl<'a> DictionaryChoice<'a> {
             return Err(Error::invalid(misfit).within(name));
         }
         self.settled = true;
-        match self.workers.sink.layout().dictionaries.iter().position(|own| own.hash == wanted.hash) {
-            None => self.install(coder, other.stored_dictionary(number).within(name)?),
-            Some(index) => {
-                coder.number = index as u32 + 1;
-                self.resume(coder);
-                Ok(())
-            }
-        }
+        let known = self.workers.sink.layout().dictionaries.iter().position(|own| own.hash == wanted.hash);
+        coder.number = known.map_or(BASE_TO_COME, |index| index as u32 + 1);
+        self.go_on_with(Base::ready(coder, other.stored_dictionary(number).within(name)?), None)
     }
 
     pub fn push(&mut self, item: Item) -> Result<()> {
@@ -162,10 +175,12 @@ impl<'a> DictionaryChoice<'a> {
         };
         if self.held_bytes < wanted {
             return if is_text { self.workers.poll() } else { Ok(()) };
-        } else if self.settled {
+        }
+        self.find_copies();
+        if self.settled {
             return self.release(false);
         }
-        if !self.sampling && self.has_drifted() {
+        if !self.sampling && self.has_drifted()? {
             self.sampling = true;
             if self.held_bytes < self.settings.sample_len {
                 return Ok(());
@@ -176,52 +191,60 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Codes all that is held.
     pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
+        self.find_copies();
         if self.settled {
             self.release(true)?;
         } else {
-            self.sampling = self.sampling || self.has_drifted();
+            self.sampling = self.sampling || self.has_drifted()?;
             self.decide(true)?;
         }
         self.workers.drain()?;
         Ok(self.workers.sink)
     }
 
-    fn drafts(&self) -> impl Iterator<Item = &Draft> {
-        self.held.iter().filter_map(|held| match held {
+    fn drafts(&self) -> Vec<&Draft> {
+        self.held
+            .iter()
+            .filter_map(|held| if let Item::Text(draft) = held { Some(draft) } else { None })
+            .collect()
+    }
+
+    fn find_copies(&mut self) {
+        let first = std::mem::replace(&mut self.searched, self.held.len());
+        let drafts = self.held[first..].iter_mut().filter_map(|held| match held {
             Item::Text(draft) => Some(draft),
             _ => None,
-        })
+        });
+        self.finder.find_copies(drafts, self.settings.threads);
     }
 
-    /// The held text that a grammar could shrink, thinned out to about `len` bytes.
-    fn sample(&self, len: usize) -> Vec<u8> {
-        let stride = (self.held_bytes * 7 / 8).div_ceil(len).max(1);
-        let mut sample = Vec::with_capacity(self.held_bytes / stride);
-        for draft in self.drafts().filter(|draft| survey(&draft.text) != Sort::Dense) {
-            for piece in draft.own_text().chunks(1024).step_by(stride) {
-                sample.extend_from_slice(piece);
+    /// About `len` bytes of the held text.
+    fn sample(&self, len: usize) -> Sample {
+        Sample::of(&self.drafts(), (self.held_bytes * 7 / 8).div_ceil(len).max(1), self.settings.threads)
+    }
+
+    fn has_drifted(&self) -> Result<bool> {
+        Ok(match &self.yardstick {
+            Yardstick::Fit(tolerance) => {
+                let sample = self.sample(WINDOW).joined();
+                sample.len() >= self.settings.min_sample
+                    && self.base.coder()?.fit(&sample, &self.settings.recipe) > *tolerance
             }
-        }
-        sample
-    }
-
-    fn has_drifted(&self) -> bool {
-        let sample = self.sample(WINDOW);
-        sample.len() >= self.settings.min_sample
-            && self.coder.fit(&sample, &self.settings.recipe) > self.tolerance
+            Yardstick::Sketch(sketch) => sketch.drift(&self.drafts()) > self.settings.max_drift,
+        })
     }
 
     /// `is_last` says that no more text is expected.
     fn decide(&mut self, is_last: bool) -> Result<()> {
-        let sample = if self.sampling { self.sample(self.settings.sample_len) } else { Vec::new() };
+        let sample = if self.sampling { self.sample(self.settings.sample_len) } else { Sample::default() };
         let mut recipe = self.settings.recipe;
         if self.sampling
             && let Some(tree) = &mut recipe.tree
         {
             tree.sample_is_whole = is_last && self.held_bytes < self.settings.sample_len;
-            match tree.check_alphabet(self.drafts().map(|draft| &draft.text[..])) {
+            match tree.check_alphabet(self.drafts().into_iter().map(|draft| &draft.text[..])) {
                 // Only the first dictionary can be refused. Later text that outgrows the width goes to zstd.
-                Err(_) if self.coder.number > 0 => {
+                Err(_) if self.base.number > 0 => {
                     self.sampling = false;
                     return self.release(is_last);
                 }
@@ -229,36 +252,63 @@ impl<'a> DictionaryChoice<'a> {
             }
         }
         if sample.len() >= self.settings.min_sample {
-            let is_contested =
-                self.coder.number != 0 && (recipe.region.is_none() || self.held_bytes <= 2 * WINDOW);
-            // Training uses the sample up, so the fit of a dictionary that may stay is taken first.
-            let old_fit = is_contested.then(|| self.coder.fit(&sample, &recipe));
-            let (coder, stored) = self.train_next(sample, recipe)?;
-            match old_fit {
-                Some(fit) if self.saving(&coder) <= stored.len() as i64 + 8192 => {
-                    self.tolerance = self.tolerance.max(fit) / 4 * 5;
-                }
-                _ => self.install(coder, stored)?,
-            }
+            self.replace_base(sample, recipe)?;
         }
-        self.sampling = self.coder.number == 0;
+        self.sampling = self.base.number == 0;
         self.release(is_last)
     }
 
+    fn replace_base(&mut self, sample: Sample, mut recipe: Recipe) -> Result<()> {
+        let sketch = recipe.region.map(|_| Sketch::of(&self.drafts()));
+        let is_contested = self.base.number != 0 && (sketch.is_none() || self.held_bytes <= 2 * WINDOW);
+        if sketch.is_some() && !is_contested {
+            // Where text keeps changing, a dictionary has less of it to repay its training.
+            if self.regions_served == 1 {
+                recipe.plan.wanted_sequence = recipe.plan.wanted_sequence / 8 * 5;
+            }
+            recipe.plan.threads = recipe.plan.threads.min(TRAINING_THREADS);
+            return self.go_on_with(Base::untrained(sample, recipe, &self.workers.meter.progress), sketch);
+        }
+        // Training uses the sample up, so the fit of a dictionary that may stay is taken first.
+        let sample = sample.joined();
+        let old_fit = if is_contested { self.base.coder()?.fit(&sample, &recipe) } else { 0 };
+        let rival = self.train_now(sample, recipe)?;
+        if !is_contested || self.saving(rival.coder()?)? > rival.stored()?.len() as i64 + 8192 {
+            return self.go_on_with(rival, sketch);
+        }
+        self.yardstick = match (sketch, &self.yardstick) {
+            (Some(sketch), _) => Yardstick::Sketch(sketch),
+            (None, Yardstick::Fit(tolerance)) => Yardstick::Fit(old_fit.max(*tolerance) / 4 * 5),
+            (None, _) => Yardstick::Fit(old_fit / 4 * 5),
+        };
+        Ok(())
+    }
+
     /// The bytes that `rival` would save on the held text, judged on some of its blocks.
-    fn saving(&self, rival: &Coder) -> i64 {
-        let drafts: Vec<&Draft> = self.drafts().collect();
+    fn saving(&self, rival: &Coder) -> Result<i64> {
+        let drafts = self.drafts();
         let stride = drafts.len().div_ceil(TRIALS);
-        let (current, recipe) = (&*self.coder, &self.settings.recipe);
+        let region = self.settings.recipe.region.map(|plan| RegionPlan { overhead: None, ..plan });
+        let (recipe, progress) = (&Recipe { region, ..self.settings.recipe }, &self.workers.meter.progress);
+        let current = self.base.coder()?;
         let savings = parallel::map(
             self.settings.threads,
             drafts.iter().step_by(stride),
-            |space: &mut Workspace, draft| {
-                current.encode(draft, recipe, space).len() as i64
-                    - rival.encode(draft, recipe, space).len() as i64
+            |space: &mut Workspace, &draft| {
+                let mut size = |coder| -> Result<i64> {
+                    let job = Job { coder, recipe, progress, threads: &|| 1 };
+                    let coded = job.encode(std::slice::from_ref(draft), space)?;
+                    Ok(coded
+                        .iter()
+                        .flat_map(|coded| &coded.payloads)
+                        .map(|payload| payload.len() as i64)
+                        .sum())
+                };
+                Ok(size(current)? - size(rival)?)
             },
         );
-        savings.iter().sum::<i64>() * drafts.len() as i64 / savings.len() as i64
+        let trials = savings.len() as i64;
+        Ok(savings.into_iter().sum::<Result<i64>>()? * drafts.len() as i64 / trials)
     }
 
     /// Passes on the whole regions that are held, and at the end all, in regions of about one length.
@@ -273,9 +323,11 @@ impl<'a> DictionaryChoice<'a> {
                 self.held_bytes -= item.weight();
                 Some(item)
             });
-            self.workers.push(region, &self.coder)?;
+            self.workers.push(region, &self.base)?;
+            self.regions_served += 1;
         }
         self.held.extend(held);
+        self.searched = self.held.len();
         Ok(())
     }
 }

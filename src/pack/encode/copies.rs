@@ -4,11 +4,17 @@
 //! is one near. A run of chunks whose strong hashes follow each other in the log of stored chunks
 //! is a copy. The log is a ring, so memory is bounded and the earlier text need not be kept.
 
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 
 use hashbrown::HashMap;
+use polyval::Polyval;
+use polyval::universal_hash::UniversalHash;
 
+use crate::bits::huge::{self, prefetch};
+use crate::block::coder::Draft;
 use crate::block::head::{Copy, MIN_COPY_LEN};
+use crate::parallel;
 
 const MIN_CHUNK: usize = 192;
 const MAX_CHUNK: usize = 4096;
@@ -30,7 +36,16 @@ static GEAR: [u64; 256] = {
     table
 };
 
-type Hash = [u8; 20];
+/// Blocks are cut into chunks this many at a time, on all threads.
+const BATCH: usize = 512;
+
+/// The CRC chooses a slot, so that the archive is the same in every run. The tag is POLYVAL under a key
+/// drawn at random: whatever the input, two chunks that differ share one less often than once in 2^119.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Hash {
+    crc: u32,
+    tag: [u8; 16],
+}
 
 #[derive(Clone, Copy)]
 struct Logged {
@@ -54,6 +69,7 @@ struct Run {
 }
 
 pub struct Finder {
+    keyed: Polyval,
     min_share: usize,
     block: u16,
     capacity: usize,
@@ -85,11 +101,13 @@ impl Finder {
     /// Remembers the last `capacity` chunks, at about 40 bytes each. Two earlier blocks in a row
     /// are copied from if they supply `min_share` 256ths of a block.
     pub fn new(capacity: usize, min_share: usize) -> Finder {
-        Finder { min_share, block: 0, capacity, log: Vec::new(), next: 0, slots: vec![[0; 2]; 256] }
+        let key = [0u8, 1].map(|half| RandomState::new().hash_one(half).to_le_bytes());
+        let keyed = Polyval::new(key.as_flattened().try_into().expect("sixteen bytes"));
+        Finder { keyed, min_share, block: 0, capacity, log: Vec::new(), next: 0, slots: vec![[0; 2]; 256] }
     }
 
     fn slot(&self, hash: &Hash) -> usize {
-        u32::from_le_bytes([hash[0], hash[1], hash[2], hash[3]]) as usize % self.slots.len()
+        ((u64::from(hash.crc) * self.slots.len() as u64) >> 32) as usize
     }
 
     fn find(&self, hash: &Hash) -> Option<usize> {
@@ -105,7 +123,7 @@ impl Finder {
     fn remember(&mut self, logged: Logged) {
         if self.log.len() < self.capacity {
             if self.log.len() == self.slots.len() {
-                self.slots = vec![[0; 2]; (4 * self.log.len()).min(self.capacity)];
+                self.slots = huge::table([0; 2], (4 * self.log.len()).min(self.capacity));
                 for index in 0..self.log.len() {
                     self.index(index);
                 }
@@ -118,21 +136,44 @@ impl Finder {
         self.next = (self.next + 1) % self.capacity;
     }
 
-    /// The copies in the block that starts at `start`. Its other text is remembered.
-    pub fn copies(&mut self, start: u64, text: &[u8]) -> Vec<Copy> {
-        if self.capacity == 0 {
-            return Vec::new();
+    /// Finds the copies in blocks that have none yet. Their other text is remembered.
+    pub fn find_copies<'d>(&mut self, drafts: impl Iterator<Item = &'d mut Draft>, threads: usize) {
+        let mut drafts: Vec<_> =
+            drafts.filter(|draft| draft.copies.is_empty() && self.capacity > 0).collect();
+        for drafts in drafts.chunks_mut(BATCH) {
+            let chunks = parallel::map(threads, drafts.iter(), |(), draft| self.chunks(&draft.text));
+            for (draft, chunks) in drafts.iter_mut().zip(chunks) {
+                draft.copies = self.copies(draft.start, draft.text.len(), &chunks);
+            }
         }
-        let (mut chunks, mut at) = (Vec::new(), 0);
+    }
+
+    fn chunks(&self, text: &[u8]) -> Vec<Chunk> {
+        let (mut chunks, mut at) = (Vec::with_capacity(text.len() / 400), 0);
         while at < text.len() {
-            let end = at + chunk_len(&text[at..]);
-            let hash: Hash = *blake3::hash(&text[at..end]).as_bytes().first_chunk().expect("32 bytes");
-            crate::bits::huge::prefetch(&self.slots, self.slot(&hash));
-            chunks.push((hash, at..end));
-            at = end;
+            let (chunk, mut keyed) = (&text[at..at + chunk_len(&text[at..])], self.keyed.clone());
+            keyed.update_padded(chunk);
+            keyed.update_padded(&chunk.len().to_le_bytes());
+            chunks.push((
+                Hash { crc: crc32fast::hash(chunk), tag: keyed.finalize().into() },
+                at..at + chunk.len(),
+            ));
+            at += chunk.len();
         }
-        let runs = self.runs(&chunks);
-        let runs = self.worthwhile(runs, text.len());
+        chunks
+    }
+
+    fn copies(&mut self, start: u64, block_len: usize, chunks: &[Chunk]) -> Vec<Copy> {
+        for (hash, _) in chunks {
+            prefetch(&self.slots, self.slot(hash));
+        }
+        for (hash, _) in chunks {
+            for index in self.slots[self.slot(hash)] {
+                prefetch(&self.log, index as usize);
+            }
+        }
+        let runs = self.runs(chunks);
+        let runs = self.worthwhile(runs, block_len);
 
         self.block = self.block.wrapping_add(1);
         let (mut copies, mut copied, mut next) = (Vec::with_capacity(runs.len()), 0, 0);
@@ -206,8 +247,14 @@ mod tests {
         second.splice(50_000..50_010, *b"an edit");
         for capacity in [150, 10_000] {
             let mut finder = Finder::new(capacity, 32);
-            assert!(finder.copies(0, &first).is_empty());
-            let copies = finder.copies(200_000, &second);
+            let mut drafts = [(0, &first), (200_000, &second)].map(|(start, text)| Draft {
+                start,
+                text: text.clone(),
+                copies: Vec::new(),
+            });
+            finder.find_copies(drafts.iter_mut(), 2);
+            assert!(drafts[0].copies.is_empty());
+            let copies = &drafts[1].copies;
             assert!(
                 copies
                     .iter()

@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use super::choice::DictionaryChoice;
-use super::copies::Finder;
 use super::workers::{Item, Workers};
 use crate::block::coder::Draft;
 use crate::block::head::{Copy, Head, MAX_SOURCE_LEN, MAX_TEXT_LEN, MIN_COPY_LEN};
@@ -29,7 +28,7 @@ pub struct Source {
 pub struct Encoder<'a> {
     choice: DictionaryChoice<'a>,
     block_len: usize,
-    finder: Finder,
+    min_block_len: usize,
     start: u64,
     /// What has not been passed on: text, or else zeros.
     text: Vec<u8>,
@@ -45,7 +44,7 @@ impl<'a> Encoder<'a> {
             start: sink.layout().text_len(),
             choice: DictionaryChoice::new(Workers::new(sink, settings, meter), settings),
             block_len: settings.block_len,
-            finder: Finder::new(settings.chunks, settings.min_share),
+            min_block_len: settings.min_block_len,
             text: Vec::new(),
             zeros: 0,
             is_text: true,
@@ -69,6 +68,10 @@ impl<'a> Encoder<'a> {
 
     /// Prepares for a file that starts with `head`.
     pub fn begin_file(&mut self, head: &[u8]) -> Result<()> {
+        // A file that lies in fewer blocks imports its words fewer times.
+        if self.text.len() >= self.min_block_len && self.text.len() + head.len() > self.block_len {
+            self.cut()?;
+        }
         if head.len() >= OWN_SORT {
             let is_text = survey(&head[..OWN_SORT]) == Sort::Text;
             if std::mem::replace(&mut self.is_text, is_text) != is_text {
@@ -146,11 +149,8 @@ impl<'a> Encoder<'a> {
         } else if end > start {
             let mut text = std::mem::take(&mut self.text);
             text.shrink_to_fit();
-            let copies = if self.known.is_empty() {
-                self.finder.copies(start, &text)
-            } else {
-                self.known.drain(..).map(|known| known.0).filter(|copy| copy.len >= MIN_COPY_LEN).collect()
-            };
+            let copies =
+                self.known.drain(..).map(|known| known.0).filter(|copy| copy.len >= MIN_COPY_LEN).collect();
             self.choice.push(Item::Text(Draft { start, text, copies }))
         } else {
             Ok(())

@@ -1,9 +1,12 @@
-//! Text in, frames out. The `encoder` cuts blocks and finds their `copies`, `choice` picks a
-//! dictionary for each, and `workers` code them.
+//! Text in, frames out. The `encoder` cuts blocks, `choice` has their `copies` found and picks a
+//! `base` dictionary for each, and `workers` code them.
 
+mod base;
 mod choice;
 pub(super) mod copies;
 mod encoder;
+mod sample;
+mod sketch;
 mod workers;
 
 pub(super) use encoder::{Encoder, Source};

@@ -8,13 +8,14 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
+use super::base::Base;
 use crate::bits::huge;
 use crate::bits::varint::Cursor;
-use crate::block::coder::{Coder, Draft, Workspace};
+use crate::block::coder::{Draft, Workspace};
 use crate::block::dictionary::Preface;
 use crate::block::head::Head;
 use crate::block::layer::Layer;
-use crate::block::region::{BASE_TO_COME, Coded, Job, LAYER_TO_COME};
+use crate::block::region::{BASE_TO_COME, Coded, Job, LAYER_TO_COME, with_dictionary};
 use crate::error::{Error, Result};
 use crate::format::journal::Event;
 use crate::format::record::Extent;
@@ -22,7 +23,10 @@ use crate::format::sink::Sink;
 use crate::pack::meter::Meter;
 use crate::pack::output::Output;
 use crate::pack::settings::Settings;
-use crate::progress::Progress;
+use crate::progress::{Progress, Stage};
+
+/// Freed memory is given back after so many regions, as taking it again is slow.
+const TIDY_EVERY: u64 = 3;
 
 /// Something on its way to the sink.
 pub enum Item {
@@ -30,8 +34,8 @@ pub enum Item {
     Event(Event, usize),
     Text(Draft),
     Block(Vec<u8>),
-    /// A stored base dictionary, for the blocks that follow.
-    Base(Vec<u8>),
+    /// A dictionary for the blocks that follow.
+    Base(Arc<Base>),
     Keys(Extent, Vec<u8>),
 }
 
@@ -42,7 +46,8 @@ impl Item {
             + match self {
                 Item::Event(event, _) => event.weight(),
                 Item::Text(draft) => draft.text.len(),
-                Item::Block(bytes) | Item::Base(bytes) | Item::Keys(_, bytes) => bytes.len(),
+                Item::Block(bytes) | Item::Keys(_, bytes) => bytes.len(),
+                Item::Base(_) => 0,
             }
     }
 }
@@ -54,7 +59,7 @@ struct Batch {
     coded: Receiver<Result<Vec<Coded>>>,
 }
 
-type Order = (Vec<Draft>, Arc<Coder>, Sender<Result<Vec<Coded>>>);
+type Order = (Vec<Draft>, Arc<Base>, Sender<Result<Vec<Coded>>>);
 
 struct Threads {
     orders: Option<Sender<Order>>,
@@ -71,17 +76,17 @@ impl Threads {
                 // A region shares its blocks out among the threads that have none of their own.
                 let threads = || settings.threads.div_ceil(busy.load(Relaxed) + queue.len());
                 let mut workspace = Workspace::default();
-                for (drafts, coder, result) in &queue {
+                for ((drafts, base, result), count) in queue.iter().zip(1..) {
+                    let coder = base.coder();
                     busy.fetch_add(1, Relaxed);
-                    let job = Job {
-                        coder: &coder,
-                        recipe: &settings.recipe,
-                        progress: &progress,
-                        threads: &threads,
-                    };
-                    let coded = job.encode(&drafts, &mut workspace);
+                    let coded = coder.and_then(|coder| {
+                        Job { coder, recipe: &settings.recipe, progress: &progress, threads: &threads }
+                            .encode(&drafts, &mut workspace)
+                    });
                     drop(drafts);
-                    if settings.recipe.region.is_some() {
+                    if count % TIDY_EVERY == 0
+                        && settings.recipe.region.is_some_and(|plan| plan.overhead.is_some())
+                    {
                         huge::release_freed();
                     }
                     busy.fetch_sub(1, Relaxed);
@@ -123,7 +128,7 @@ impl<'a> Workers<'a> {
     }
 
     /// Codes the text among `items` as one region.
-    pub fn push(&mut self, items: impl Iterator<Item = Item>, coder: &Arc<Coder>) -> Result<()> {
+    pub fn push(&mut self, items: impl Iterator<Item = Item>, base: &Arc<Base>) -> Result<()> {
         let mut drafts = Vec::new();
         let set_aside = |item| match item {
             Item::Text(draft) => {
@@ -134,11 +139,18 @@ impl<'a> Workers<'a> {
         };
         let (items, (result, coded)) = (items.map(set_aside).collect(), bounded(1));
         let has_text = !drafts.is_empty();
+        if !base.is_trained() {
+            self.meter.show(Stage::Training);
+        }
         if !has_text {
             result.send(Ok(Vec::new())).map_err(|_| stopped())?;
         } else if self.settings.threads == 1 {
-            let job =
-                Job { coder, recipe: &self.settings.recipe, progress: &self.meter.progress, threads: &|| 1 };
+            let job = Job {
+                coder: base.coder()?,
+                recipe: &self.settings.recipe,
+                progress: &self.meter.progress,
+                threads: &|| 1,
+            };
             result
                 .send(job.encode(&drafts, self.workspace.get_or_insert_default()))
                 .map_err(|_| stopped())?;
@@ -148,7 +160,7 @@ impl<'a> Workers<'a> {
                 none => none.insert(Threads::start(self.settings, &self.meter.progress)?),
             };
             let orders = running.orders.as_ref().expect("the threads are running");
-            orders.send((drafts, Arc::clone(coder), result)).map_err(|_| stopped())?;
+            orders.send((drafts, Arc::clone(base), result)).map_err(|_| stopped())?;
         }
         self.queue.push_back(Batch { items, has_text, coded });
         self.advance(self.settings.queue_len)
@@ -159,11 +171,6 @@ impl<'a> Workers<'a> {
         self.advance(0)?;
         (self.threads, self.workspace) = (None, None);
         Ok(())
-    }
-
-    /// Waits until one region fewer is being coded than may be.
-    pub fn wait_for_room(&mut self) -> Result<()> {
-        self.advance(self.settings.batches - 1)
     }
 
     /// Passes on what is finished.
@@ -192,24 +199,24 @@ impl<'a> Workers<'a> {
             match item {
                 Some(Item::Event(event, weight)) => self.sink.event(event, weight)?,
                 Some(Item::Block(payload)) => self.sink.block(payload)?,
-                Some(Item::Base(stored)) => self.base = self.sink.dictionary(&stored)?,
+                Some(Item::Base(base)) => {
+                    let (stored, phrases) = (base.stored()?, base.coder()?.dictionary.preface.phrases);
+                    log::info!("a dictionary of {phrases} phrases takes {} bytes", stored.len());
+                    self.base = self.sink.dictionary(stored)?;
+                }
                 Some(Item::Keys(extent, keys)) => self.sink.keys(extent, &keys)?,
                 Some(Item::Text(_)) | None => {
-                    let (layer, mut payload) = blocks.next().expect("each draft has been coded");
+                    let (layer, payload) = blocks.next().expect("each draft has been coded");
                     if let Some(mut layer) = layer {
                         if Preface::read(&mut Cursor::new(&layer))?.base == Some(BASE_TO_COME) {
                             layer = Layer::moved(&layer, self.base)?;
                         }
                         layer_number = self.sink.dictionary(&layer)?;
                     }
-                    let head = Head::read(&mut Cursor::new(&payload))?;
-                    if let BASE_TO_COME | LAYER_TO_COME = head.dictionary {
-                        let dictionary =
-                            if head.dictionary == BASE_TO_COME { self.base } else { layer_number };
-                        payload = Head { dictionary, ..head }.replace_in(&payload)?;
-                    }
-                    self.sink.block(payload)?;
-                    self.meter.text_coded(head.len);
+                    let len = Head::read(&mut Cursor::new(&payload))?.len;
+                    let payload = with_dictionary(payload, BASE_TO_COME, self.base)?;
+                    self.sink.block(with_dictionary(payload, LAYER_TO_COME, layer_number)?)?;
+                    self.meter.text_coded(len);
                     self.meter.progress.go_on()?;
                 }
             }

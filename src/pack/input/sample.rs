@@ -69,7 +69,8 @@ impl Sampler {
             let Ok(len @ 1..) = read_at(&mut text, range.start - start) else { break };
             text.truncate(len);
             if !is_zeros(&text) && survey(&text) != Sort::Dense {
-                let draft = Draft { start: 0, copies: self.finder.copies(0, &text), text };
+                let mut draft = Draft { start: 0, text, copies: Vec::new() };
+                self.finder.find_copies([&mut draft].into_iter(), 1);
                 self.sample.extend_from_slice(&draft.own_text());
             }
         }
