@@ -3,8 +3,9 @@
 With no options it installs the peers (Debian packages), builds the corpora and vfar, and runs every row.
 That needs about 35 GB in the work folder and 5 GB in /dev/shm.
 
-Everything runs on the same two threads, with a warm page cache. Short timings are medians, and long ones
-are taken once. Every archive is compared with its input, and every timed read with the plain files.
+Everything runs on the same two threads, with a warm page cache. Packing beside zstd is the best of runs
+taken in turns. Other short timings are medians, and long ones are taken once.
+Every archive is compared with its input, and every timed read with the plain files.
 Results are added to a JSON file as they come, so that several partial runs make one report. What is not
 timed stays in WORK/cache (delete it when a corpus changes), and each build's archives in WORK/archives.
 
@@ -72,7 +73,8 @@ def options() -> argparse.Namespace:
     add("--work", type=absolute, default=PROJECT / "target/bench", metavar="DIR", help="default: target/bench")
     add("--corpora-dir", type=absolute, metavar="DIR", help="where corpora are, or are built; default: WORK/corpora")
     add("--results", type=absolute, metavar="JSON", help="the file to add to; default: WORK/results.json")
-    add("--plot", type=absolute, metavar="SVG", help="where to draw the plot; default: WORK/plot.svg")
+    add("--plot", type=absolute, metavar="SVG", help="where to plot reading; default: WORK/plot.svg")
+    add("--levels-plot", type=absolute, metavar="SVG", help="where to plot packing; default: WORK/levels.svg")
     add("--vfar", type=absolute, metavar="PATH", help="use this build, which needs cargo's examples/ beside it")
     add("--python", type=absolute, metavar="PATH", help="an interpreter that has vfar's package already")
     add("--stream-gb", type=positive, default=10, metavar="N", help="the longer stream; default: 10")
@@ -138,6 +140,11 @@ def measure(args: argparse.Namespace, results: Results, saved: Path) -> bool:
     return sound
 
 
+def draw(picture: Path, svg: str) -> None:
+    picture.write_text(svg)
+    say(f"drew {picture}")
+
+
 def main() -> int:
     args = options()
     results = Results(keep_best=args.best)
@@ -154,10 +161,11 @@ def main() -> int:
     sound = args.report is not None or measure(args, results, saved)
     if not args.prepare:
         print(report.markdown(results))
+        ladder = [figure for figure in results.figures.values() if figure.row == "ladder"]
         if results.points:
-            picture = args.plot or args.work / "plot.svg"
-            picture.write_text(plot.svg(list(results.points.values())))
-            say(f"drew {picture}")
+            draw(args.plot or args.work / "plot.svg", plot.reading(list(results.points.values())))
+        if ladder:
+            draw(args.levels_plot or args.work / "levels.svg", plot.packing(ladder))
     return 0 if sound else 1
 
 

@@ -15,7 +15,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 TMPFS = Path("/dev/shm")
 LEVELS = ("1", "default", "9")
 CORPORA = ("english", "japanese", "source", "html", "xml", "linux")
-ALL_CORPORA = (*CORPORA, "jsonl", "mixed", "logs")
+ALL_CORPORA = (*CORPORA, "jsonl", "mixed", "logs", "prose")
 PLOTTED = ("english", "source", "linux")
 
 

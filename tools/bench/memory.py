@@ -6,7 +6,7 @@ from pathlib import Path
 
 import inputs
 import mounts
-from commands import Command, Gauge, digest, require, run, scratch
+from commands import Command, Gauge, digest, require, run, scratch, seconds
 from context import TMPFS, Bench, Corpus
 
 PACK_MIB = 768
@@ -102,7 +102,7 @@ def streams(bench: Bench, corpus: Corpus) -> None:
 def command_peaks(bench: Bench, folder: Path, source: Command, *inputs: str) -> dict[str, float]:
     """Packs what `source` prints to `a.vfa`, and runs the commands that go through all of an archive."""
     archive, gauge, peaks = folder / "a.vfa", Gauge(folder / "peak"), {}
-    run(source, gauge.around([bench.vfar, "pack", "-o", archive, *inputs]))
+    times = {"pack": seconds(source, gauge.around([bench.vfar, "pack", "-o", archive, *inputs]))}
     peaks["pack"] = gauge.mib()
     commands: dict[str, Command] = {
         "verify": ["verify", archive],
@@ -111,8 +111,11 @@ def command_peaks(bench: Bench, folder: Path, source: Command, *inputs: str) -> 
         "merge": ["merge", "-o", "-", archive],
     }
     for name, arguments in commands.items():
-        run(gauge.around([bench.vfar, *arguments]), ["wc", "-c"])
+        times[name] = seconds(gauge.around([bench.vfar, *arguments]), ["wc", "-c"])
         peaks[name] = gauge.mib()
+    # The last, and longest, input's times stay.
+    for name, took in times.items():
+        bench.record(f"{name}: time", took, "s")
     return peaks
 
 
@@ -122,8 +125,10 @@ def many_files(bench: Bench, corpus: Corpus) -> None:
     tar: Command = [bench.example("probe"), "tar", corpus.tree / corpus.largest_file(), bench.tar_files]
     bench.visit.text = f"There are {bench.tar_files:,} files."
     with scratch(bench.work) as folder:
-        peaks, archive, gauge = command_peaks(bench, folder, tar, "--tar", "-"), folder / "a.vfa", Gauge(folder / "peak")
-        require(json.loads(run([bench.vfar, "info", "--json", archive]))["files"] == bench.tar_files, "files are missing")
+        archive, gauge = folder / "a.vfa", Gauge(folder / "peak")
+        peaks = command_peaks(bench, folder, tar, "--tar", "-")
+        info = json.loads(run([bench.vfar, "info", "--json", archive]))
+        require(info["files"] == bench.tar_files, "files are missing")
         before = archive.stat().st_size
         run(["echo", "a line"], gauge.around([bench.vfar, "pack", "-o", archive, "--append", "--name", "0/new", "-"]))
         peaks["append"] = gauge.mib()
@@ -144,6 +149,8 @@ def varied(bench: Bench, corpus: Corpus) -> None:
             peaks[label] = command_peaks(bench, folder, text, "--name", "text", "-")
             require(run([bench.vfar, "cat", archive, "text"], ["cksum"]) == run(text, ["cksum"]), "the text differs")
             record(bench, peaks[label], f", {label}")
+            info = json.loads(run([bench.vfar, "info", "--json", archive]))
+            bench.record(f"bases and layers, {label}", info["dictionaries"] + info["layers"], "")
             bench.record(f"size, {label}", 100 * archive.stat().st_size / length, "%")
     (short, before), (long, after) = peaks.items()
     for command, mib in after.items():

@@ -5,19 +5,13 @@ import json
 
 import inputs
 import peers
-from commands import Command, median, require, run, seconds
-from context import ALL_CORPORA, CORPORA, Bench, Corpus, level_name, remove, warm
+from commands import median, require, run, seconds
+from context import CORPORA, Bench, Corpus, level_name, warm
 
 SIZE_BOUNDS = {
     "1": dict(zip(CORPORA, (0.95, 0.98, 1.03, 1.00, 1.28, 1.15), strict=True)),
     "default": dict(zip(CORPORA, (0.87, 0.89, 0.95, 0.88, 1.15, 1.03), strict=True)),
     "9": dict(zip(CORPORA, (0.81, 0.83, 0.86, 0.80, 1.05, 0.95), strict=True)),
-}
-# Over `tar | zstd` at a level. The logs have no target.
-ZSTD_SIZE_BOUNDS = {
-    ("1", 3): dict.fromkeys(ALL_CORPORA, 1.0),
-    ("default", 9): dict(zip(ALL_CORPORA, (0.87, 0.92, 0.93, 0.92, 1.03, 0.99, 0.97, 0.95), strict=False)),
-    ("9", 9): dict(zip(ALL_CORPORA, (0.85, 0.88, 0.88, 0.86, 0.95, 0.92, 0.92, 0.90), strict=False)),
 }
 SPEED_BOUNDS = {
     "1": {"linux": 12.0},
@@ -37,23 +31,6 @@ def pack_time(bench: Bench, corpus: Corpus) -> None:
     for level in bench.levels:
         took = bench.archive(corpus, level, fresh=True).seconds
         bench.record(level_name(level), took, "s", peer, "faster", SPEED_BOUNDS[level].get(corpus.name))
-
-
-def against_zstd(bench: Bench, corpus: Corpus) -> None:
-    """Size and packing time, against `tar c --sort=name . | zstd -T2` at levels 3 and 9, which cannot be read at
-    random. One run each. vfar's time includes its sync, and the peer's has none."""
-    corpus.warm()
-    tarball = bench.work / "timed.tar.zst"
-    for zstd_level in (3, 9):
-        tar: Command = ["tar", "-c", "--sort=name", "-C", corpus.tree, "."]
-        took = seconds(tar, ["zstd", f"-T{peers.threads()}", f"-{zstd_level}"], into=tarball)
-        peer, percent = f"zstd -{zstd_level}", corpus.percent(tarball)
-        remove(tarball)
-        for level in bench.levels:
-            ours, label = bench.archive(corpus, level, fresh=True), f"{level_name(level)} beside {peer}"
-            bound = ZSTD_SIZE_BOUNDS.get((level, zstd_level), {}).get(corpus.name)
-            bench.record(f"{label}: size", corpus.percent(ours.path), "%", (peer, percent), "ratio", bound)
-            bench.record(f"{label}: time", ours.seconds, "s", (peer, took), "faster")
 
 
 def size(bench: Bench, corpus: Corpus) -> None:

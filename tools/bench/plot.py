@@ -1,4 +1,4 @@
-"""Draws size against random-read time as SVG, one panel to a corpus."""
+"""Draws size against random-read time, and against packing speed, as SVG with one panel to a corpus."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from html import escape
 
 from context import PLOTTED
-from results import Point
+from results import Figure, Point
 
 PANEL_WIDTH, PANEL_HEIGHT, LEFT, TOP, GAP = 250, 340, 58, 62, 42
 LEGEND_ROWS, LEGEND_WIDTH = 4, 222
+WIDTH, LEGEND_TOP = LEFT + 3 * (PANEL_WIDTH + GAP) - 14, TOP + PANEL_HEIGHT + 62
 FONT = 'font-family="sans-serif" font-size="12" fill="#222"'
 CIRCLE = "M-5 0a5 5 0 1 0 10 0a5 5 0 1 0-10 0"
 SQUARE = "M-4.5-4.5h9v9h-9z"
@@ -60,31 +61,57 @@ class Axis:
         return [tick for tick in ticks if self.low <= tick <= self.high]
 
 
-def panel(left: float, corpus: str, marks: list[Point], times: Axis) -> Iterator[str]:
+@dataclass
+class Panel:
+    left: float
+    across: Axis
+    sizes: Axis
+    width: float = PANEL_WIDTH
+
+    def x(self, value: float) -> float:
+        return self.left + self.width * self.across.share(value)
+
+    def y(self, percent: float) -> float:
+        return TOP + PANEL_HEIGHT * (1 - self.sizes.share(percent))
+
+    def grid(self, corpus: str, caption: str) -> Iterator[str]:
+        left, bottom = self.left, TOP + PANEL_HEIGHT
+        for value in self.across.ticks([1, 3]):
+            yield f'<path d="M{self.x(value):.1f} {TOP}v{PANEL_HEIGHT}" stroke="#ddd"/>'
+            yield text(self.x(value), bottom + 16, f"{value:,g}")
+        for percent in self.sizes.ticks([1, 1.2, 1.4, 1.6, 1.8, 2, 2.2, 2.4, 2.6, 2.8, 3, 3.5, 4, 5, 6, 7, 8, 9]):
+            yield f'<path d="M{left} {self.y(percent):.1f}h{self.width}" stroke="#ddd"/>'
+            yield text(left - 6, self.y(percent) + 4, f"{percent:g}", "end")
+        yield f'<path d="M{left} {TOP}h{self.width}v{PANEL_HEIGHT}h{-self.width}z" fill="none" stroke="#999"/>'
+        yield text(left + self.width / 2, TOP - 10, corpus, extra=' font-weight="bold"')
+        yield text(left + self.width / 2, bottom + 34, caption)
+
+    def line(self, colour: str, places: list[tuple[float, float]]) -> str:
+        joined = " ".join(f"{self.x(value):.1f},{self.y(percent):.1f}" for percent, value in places)
+        return f'<polyline points="{joined}" fill="none" stroke="{colour}" opacity="0.5"/>'
+
+
+def page(title: str, height: float, parts: list[str]) -> str:
+    size = f'width="{WIDTH}" height="{height}"'
+    head = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" {size} {FONT}>',
+        f"<title>{title}</title>",
+        f'<rect {size} fill="#fff"/>',
+        text(WIDTH / 2, 24, title, extra=' font-size="15"'),
+        text(-TOP - PANEL_HEIGHT / 2, 20, "size, % of the input (log scale)", extra=' transform="rotate(-90)"'),
+    ]
+    return "\n".join([*head, *parts, "</svg>\n"])
+
+
+def read_panel(left: float, corpus: str, marks: list[Point], times: Axis) -> Iterator[str]:
     """The panels share the axis of time. That of size is fitted to each."""
-    sizes, bottom = Axis.around([mark.percent for mark in marks], 1.06), TOP + PANEL_HEIGHT
-
-    def x(micros: float) -> float:
-        return left + PANEL_WIDTH * times.share(micros)
-
-    def y(percent: float) -> float:
-        return bottom - PANEL_HEIGHT * sizes.share(percent)
-
-    for micros in times.ticks([1, 3]):
-        yield f'<path d="M{x(micros):.1f} {TOP}v{PANEL_HEIGHT}" stroke="#ddd"/>'
-        yield text(x(micros), bottom + 16, f"{micros:,g}")
-    for percent in sizes.ticks([1, 1.2, 1.4, 1.6, 1.8, 2, 2.2, 2.4, 2.6, 2.8, 3, 3.5, 4, 5, 6, 7, 8, 9]):
-        yield f'<path d="M{left} {y(percent):.1f}h{PANEL_WIDTH}" stroke="#ddd"/>'
-        yield text(left - 6, y(percent) + 4, f"{percent:g}", "end")
-    yield f'<path d="M{left} {TOP}h{PANEL_WIDTH}v{PANEL_HEIGHT}h{-PANEL_WIDTH}z" fill="none" stroke="#999"/>'
-    yield text(left + PANEL_WIDTH / 2, TOP - 10, corpus, extra=' font-weight="bold"')
-    yield text(left + PANEL_WIDTH / 2, bottom + 34, "random 4 KiB read, µs (log scale)")
+    panel = Panel(left, times, Axis.around([mark.percent for mark in marks], 1.06))
+    yield from panel.grid(corpus, "random 4 KiB read, µs (log scale)")
     for access in ("library", "mount"):
         levels = sorted((m.percent, m.read_us) for m in marks if m.access == access and m.name.startswith("vfar"))
-        line = " ".join(f"{x(micros):.1f},{y(percent):.1f}" for percent, micros in levels)
-        yield f'<polyline points="{line}" fill="none" stroke="{RED}" opacity="0.5"/>'
+        yield panel.line(RED, levels)
     for mark in marks:
-        yield marker(x(mark.read_us), y(mark.percent), *STYLES[mark.name], mark.access == "mount")
+        yield marker(panel.x(mark.read_us), panel.y(mark.percent), *STYLES[mark.name], mark.access == "mount")
 
 
 def legend(top: float, marks: list[Point]) -> Iterator[str]:
@@ -102,22 +129,42 @@ def legend(top: float, marks: list[Point]) -> Iterator[str]:
             yield text(x + 12, y + 4, name, "start")
 
 
-def svg(points: list[Point]) -> str:
+def reading(points: list[Point]) -> str:
     corpora = list(dict.fromkeys(point.corpus for point in points))
     shown = [name for name in PLOTTED if name in corpora] or corpora[:3]
     marks = [point for point in points if point.corpus in shown]
     times = Axis.around([mark.read_us for mark in marks], 1.3)
-    legend_top = TOP + PANEL_HEIGHT + 62
-    width, height = LEFT + 3 * (PANEL_WIDTH + GAP) - 14, legend_top + 18 * LEGEND_ROWS
-    size = f'width="{width}" height="{height}"'
-    title = "Size against random-read time: lower and further left is better"
-    parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" {size} {FONT}>',
-        f"<title>{title}</title>",
-        f'<rect {size} fill="#fff"/>',
-        text(width / 2, 24, title, extra=' font-size="15"'),
-        text(-TOP - PANEL_HEIGHT / 2, 20, "size, % of the input (log scale)", extra=' transform="rotate(-90)"'),
-    ]
+    parts = list(legend(LEGEND_TOP, marks))
     for column, corpus in enumerate(shown):
-        parts += panel(LEFT + column * (PANEL_WIDTH + GAP), corpus, [m for m in marks if m.corpus == corpus], times)
-    return "\n".join([*parts, *legend(legend_top, marks), "</svg>\n"])
+        left = LEFT + column * (PANEL_WIDTH + GAP)
+        parts += read_panel(left, corpus, [mark for mark in marks if mark.corpus == corpus], times)
+    title = "Size against random-read time: lower and further left is better"
+    return page(title, LEGEND_TOP + 18 * LEGEND_ROWS, parts)
+
+
+def packing(figures: list[Figure]) -> str:
+    """From the figures of the row that packs at every level."""
+    corpora, parts = list(dict.fromkeys(figure.corpus for figure in figures)), list[str]()
+    speeds = Axis.around([figure.value for figure in figures if figure.unit == "MB/s"], 1.3)
+    step = (WIDTH + 14 - LEFT) // len(corpora)
+    styles = {"vfar": (RED, CIRCLE), "zstd": (BLUE, SQUARE)}
+    for column, corpus in enumerate(corpora):
+        values = {figure.label: figure.value for figure in figures if figure.corpus == corpus}
+        names = [label.removesuffix(": size") for label in values if label.endswith(": size")]
+        places = {name: (values[f"{name}: size"], values[f"{name}: speed"]) for name in names}
+        panel = Panel(LEFT + column * step, speeds, Axis.around([p[0] for p in places.values()], 1.06), step - GAP)
+        parts += panel.grid(corpus, "packing speed on two threads, MB/s (log scale)")
+        for program, style in styles.items():
+            levels = {name.split()[1]: place for name, place in places.items() if name.startswith(program)}
+            parts.append(panel.line(style[0], list(levels.values())))
+            for level, (percent, speed) in levels.items():
+                x, y = panel.x(speed), panel.y(percent)
+                parts.append(marker(x, y, *style, program == "vfar"))
+                parts.append(text(x, y + (18 if program == "vfar" else -9), level, extra=' font-size="10"'))
+    for column, (program, label) in enumerate([("vfar", "vfar, by level"), ("zstd", "tar | zstd, by level")]):
+        x = LEFT + 6 + column * LEGEND_WIDTH
+        parts += [
+            marker(x, LEGEND_TOP, *styles[program], program == "vfar"),
+            text(x + 12, LEGEND_TOP + 4, label, "start"),
+        ]
+    return page("Size against packing speed: lower and further right is better", LEGEND_TOP + 18, parts)

@@ -12,6 +12,7 @@ import reading
 import remote
 import scale
 import searching
+import streaming
 from context import ALL_CORPORA, CORPORA, PLOTTED, Bench, Corpus
 
 Job = Callable[[Bench, Corpus], object]
@@ -41,7 +42,9 @@ ENGLISH, SOURCE, LINUX = ("english",), ("source",), ("linux",)
 # pack comes first, so that the others share its archives. The streams come last: they flush the page cache.
 ROWS = [
     Row("pack", "Packing time", packing.pack_time, PLOTTED),
-    Row("zstd", "Against tar | zstd", packing.against_zstd, ALL_CORPORA),
+    Row("zstd", "Against tar | zstd", streaming.against_zstd, ALL_CORPORA),
+    Row("ladder", "Every level", streaming.ladder, ENGLISH + SOURCE),
+    Row("serial", "The serial share of packing", streaming.serial, ("linux", "mixed", "prose")),
     Row("threads", "Two threads over one", packing.threads, LINUX),
     Row("size", "Size", packing.size, CORPORA, (peers.squashfs,)),
     Row("share", "Bytes in Re-Pair blocks", packing.share, CORPORA),
