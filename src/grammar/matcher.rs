@@ -362,8 +362,16 @@ impl Matcher {
             left = still;
         }
         if found.iter().fold(false, |any, found| any | (found.len() == 0)) {
-            for (found, &at) in found.iter_mut().zip(places).filter(|(found, _)| found.len() == 0) {
-                *found = self.longest_in_family(&self.families[found.id() as usize], &text[at as usize..]);
+            let in_family =
+                found.iter_mut().zip(places).zip(allowed).filter(|((found, _), _)| found.len() == 0);
+            for ((found, &at), &allowed) in in_family {
+                let text = &text[at as usize..];
+                // A false match can name a family, also while the families are still being made.
+                *found = if allowed >> (HASHED - 1) == 0 {
+                    self.singles[usize::from(text[0])]
+                } else {
+                    self.longest_in_family(&self.families[found.id() as usize], text)
+                };
             }
         }
     }
@@ -399,6 +407,13 @@ fn common_len(a: &[u8], b: &[u8]) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_false_match_with_a_family_gives_a_byte_where_long_phrases_are_not_allowed() {
+        let (mut matcher, text) = (Matcher::new(&Phrases::single_bytes()), [b'a'; HASHED]);
+        matcher.insert(&text, 5, Match(0));
+        assert_eq!(matcher.longest_at(&text, &[(0, 9)])[0].id(), u32::from(b'a'));
+    }
 
     #[test]
     fn the_longest_match_agrees_with_trying_every_phrase() {

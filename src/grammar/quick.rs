@@ -2,7 +2,7 @@
 //! reaches furthest for its cost.
 //!
 //! Many stretches of the text are parsed at once, to overlap their cache misses. The parse from a
-//! place depends on nothing before it, so two of them are one from where they first meet.
+//! place hardly depends on what came before, so two of them are joined where they first meet.
 
 use super::matcher::{ANY_LENGTH, LONGEST, Match, Matcher, PADDING, PLACES, Pending};
 use crate::bits::cpu::fastest;
