@@ -33,6 +33,10 @@ def level_name(level: str) -> str:
     return "default" if level == "default" else f"level {level}"
 
 
+def level_options(level: str) -> list[str]:
+    return [] if level == "default" else ["--level", level]
+
+
 @dataclass
 class Packed:
     """An archive that has been compared with its input."""
@@ -143,7 +147,7 @@ class Bench:
         note = self.folder(f"archives/{self.build}") / f"{name}.json"
         if note.exists() and (name in self.packed or not fresh):
             return Packed(note.with_suffix(".vfa"), *json.loads(note.read_text()))
-        return self.pack(name, corpus.tree, *([] if level == "default" else ["--level", level]))
+        return self.pack(name, corpus.tree, *level_options(level))
 
     def record(
         self,

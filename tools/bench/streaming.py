@@ -8,7 +8,7 @@ from pathlib import Path
 
 import peers
 from commands import Command, require, seconds, words
-from context import ALL_CORPORA, Bench, Corpus, level_name, remove
+from context import ALL_CORPORA, Bench, Corpus, level_name, level_options, remove
 
 ROUNDS = 3
 # What takes longer than this in the first round is not run again.
@@ -39,7 +39,7 @@ def with_zstd(bench: Bench, corpus: Corpus, level: int) -> tuple[float, float]:
 
 
 def with_vfar(bench: Bench, corpus: Corpus, level: str) -> tuple[float, float]:
-    packed = bench.pack(f"{corpus.name}-{level}", corpus.tree, *([] if level == "default" else ["--level", level]))
+    packed = bench.pack(f"{corpus.name}-{level}", corpus.tree, *level_options(level))
     return packed.seconds, corpus.percent(packed.path)
 
 
@@ -96,7 +96,7 @@ def serial(bench: Bench, corpus: Corpus) -> None:
     corpus.warm()
     archive = bench.work / "serial.vfa"
     for level in (level for level in bench.levels if level != "9"):
-        options: Command = ["--threads", 4, *([] if level == "default" else ["--level", level])]
+        options: Command = ["--threads", 4, *level_options(level)]
         command = words([bench.vfar, "pack", "--force", "-o", archive, *options, "-C", corpus.tree, "."])
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
             # Until it is reaped, the kernel keeps its times.
