@@ -47,6 +47,8 @@ pub enum Remedy {
     TarFile,
     /// Taking NUL as the end of each path in a list.
     Null,
+    /// Letting a match span lines.
+    Multiline,
 }
 
 /// An error that names the file it concerns and its cause, in one line.

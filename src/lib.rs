@@ -22,6 +22,7 @@ mod cli;
 mod disk;
 mod error;
 mod extract;
+mod filter;
 mod format;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
@@ -37,6 +38,7 @@ mod progress;
 mod restore;
 mod salvage;
 mod search;
+mod size;
 mod spill;
 
 pub use archive::Archive;
@@ -53,6 +55,7 @@ pub use cli::run_cli;
 pub use error::{Error, ErrorKind, Result};
 pub use meta::{Kind, Metadata, Timestamp};
 pub use pack::compact::compact;
+pub use pack::index::index;
 pub use pack::merge::{MergeOptions, merge};
 pub use pack::options::PackOptions;
 pub use pack::writer::{PackSummary, Writer};
@@ -61,6 +64,7 @@ pub use restore::Restore;
 pub use salvage::report::RestoreSummary;
 pub use search::grep::Found;
 pub use search::options::GrepOptions;
+pub use search::order::LookOptions;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

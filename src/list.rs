@@ -1,6 +1,5 @@
 //! Reads a list of paths as people and their editors save it.
 
-use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -23,14 +22,14 @@ impl List {
 }
 
 fn parse(bytes: &[u8], null: bool, exists: impl Fn(&[u8]) -> bool) -> Result<Vec<PathBuf>> {
-    let bytes = decode(bytes)?;
+    let bytes = decode(bytes.to_vec())?;
     let path = |bytes| PathBuf::from(OsStr::from_bytes(bytes));
     if null {
         return Ok(bytes.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(path).collect());
     } else if bytes.contains(&0) {
         return Err(Error::invalid("the list holds NUL bytes").or_use(Remedy::Null));
     }
-    let end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
+    let end = line_end(&bytes);
     let paths = bytes.split(|&byte| byte == end).filter_map(|line| {
         // A name may well end in a space, so a line is tidied only while it names nothing.
         let bare = line.strip_suffix(b"\r").unwrap_or(line);
@@ -45,19 +44,20 @@ fn parse(bytes: &[u8], null: bool, exists: impl Fn(&[u8]) -> bool) -> Result<Vec
     Ok(paths.map(path).collect())
 }
 
+pub fn line_end(list: &[u8]) -> u8 {
+    if list.contains(&b'\n') { b'\n' } else { b'\r' }
+}
+
 /// Takes off a byte-order mark, and turns what it marks as UTF-16 into UTF-8.
-fn decode(bytes: &[u8]) -> Result<Cow<'_, [u8]>> {
+pub fn decode(mut bytes: Vec<u8>) -> Result<Vec<u8>> {
     let unit = match bytes[..] {
         [0xff, 0xfe, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] => u16::from_be_bytes,
-        [0xef, 0xbb, 0xbf, ..] => return Ok(bytes[3..].into()),
-        _ => return Ok(bytes.into()),
+        [0xef, 0xbb, 0xbf, ..] => return Ok(bytes.split_off(3)),
+        _ => return Ok(bytes),
     };
     let (pairs, odd) = bytes[2..].as_chunks();
     let text = char::decode_utf16(pairs.iter().map(|&pair| unit(pair))).collect::<Result<String, _>>();
     let text = text.ok().filter(|_| odd.is_empty());
-    Ok(text
-        .ok_or_else(|| Error::invalid("the list starts as UTF-16, but is not valid UTF-16"))?
-        .into_bytes()
-        .into())
+    Ok(text.ok_or_else(|| Error::invalid("the list starts as UTF-16, but is not valid UTF-16"))?.into_bytes())
 }

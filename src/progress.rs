@@ -26,6 +26,8 @@ pub enum Stage {
     Extracting,
     /// Copying blocks to a new archive.
     Copying,
+    /// Making the search index of text that is packed already.
+    Indexing,
 }
 
 /// Tells how far a pack, merge, extraction, check or recovery has come, and cancels it. Clones are

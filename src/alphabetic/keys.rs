@@ -13,6 +13,11 @@ use crate::error::{Error, Result};
 /// That is all that a search for a shorter key can depend on.
 pub(crate) const ORDERED_BYTES: usize = 64 << 10;
 
+/// A sorted file this long gets a key index.
+pub(crate) const MIN_INDEXED: usize = 256 << 10;
+/// So many lines at each end of a file may be out of order: a title, a header or a total. Blank ones at the end are free.
+pub(crate) const MARGIN: u64 = 16;
+
 const VERSION: u8 = 1;
 /// The end of a key, then the 256 bytes.
 const SYMBOLS: usize = 257;
@@ -25,7 +30,7 @@ const MAX_SAMPLE_BYTES: usize = 768 << 10;
 /// Bytes of text for each byte of sample, until the samples are thinned.
 const TEXT_PER_SAMPLE_BYTE: u64 = 2048;
 
-/// Notices whether a file is sorted, and samples its lines while it is.
+/// Notices whether a file is sorted but for its margins, and samples its lines while it is.
 #[derive(Debug, Default)]
 pub(crate) struct KeyIndexBuilder {
     /// The last whole line and the one being read, both cut to [`ORDERED_BYTES`].
@@ -40,7 +45,7 @@ impl KeyIndexBuilder {
         KeyIndexBuilder::default()
     }
 
-    /// Takes the file's next bytes. Does nothing once a line is out of order.
+    /// Takes the file's next bytes. Does nothing once the file is known to be unsorted.
     pub fn feed(&mut self, bytes: &[u8]) {
         if self.samples.unsorted {
             return;
@@ -70,22 +75,18 @@ impl KeyIndexBuilder {
         self.fed += bytes.len() as u64;
     }
 
-    /// The number, from 1, of the first line found to be below the one before it.
-    pub fn line_out_of_order(&self) -> Option<u64> {
-        self.samples.unsorted.then_some(self.samples.lines)
+    pub fn is_unsorted(&self) -> bool {
+        self.samples.unsorted
     }
 
-    /// The index, or `None` if the file is not sorted.
-    pub fn finish(self) -> Option<Vec<u8>> {
-        self.finish_or_line().ok()
-    }
-
-    /// The index, or the number of the first line that is out of order.
-    pub fn finish_or_line(mut self) -> Result<Vec<u8>, u64> {
+    /// The sorted lines and their index, if they are most of the file.
+    pub fn finish(mut self) -> Option<(Range<u64>, Vec<u8>)> {
         if !self.samples.unsorted && !self.current.is_empty() {
             self.samples.line(&self.previous, &self.current, self.fed);
         }
-        self.line_out_of_order().map_or_else(|| Ok(self.samples.encode(self.fed)), Err)
+        let sorted = self.samples.start..self.samples.end.unwrap_or(self.fed);
+        let is_most = sorted.end - sorted.start > self.fed / 2 || self.fed == 0;
+        (is_most && !self.samples.unsorted).then(|| (sorted.clone(), self.samples.encode(sorted)))
     }
 }
 
@@ -103,6 +104,10 @@ struct Samples {
     line_start: u64,
     /// No sample is taken before this offset.
     due: u64,
+    /// Where the sorted lines start and end, and how many that are not blank have come after them.
+    start: u64,
+    end: Option<u64>,
+    lines_after: u64,
     unsorted: bool,
 }
 
@@ -111,8 +116,14 @@ impl Samples {
     fn line(&mut self, previous: &[u8], line: &[u8], next_start: u64) {
         self.lines += 1;
         // Empty slices may dangle, which sends `memcmp` down a slow path.
-        self.unsorted = !previous.is_empty() && line < previous;
-        if self.line_start >= self.due && !line.is_empty() && !self.unsorted {
+        let falls = !previous.is_empty() && line < previous;
+        if falls && self.lines <= MARGIN + 1 {
+            *self = Samples { start: self.line_start, lines: self.lines, ..Samples::default() };
+        } else if falls || self.end.is_some() {
+            self.end.get_or_insert(self.line_start);
+            self.lines_after += u64::from(!line.trim_ascii().is_empty());
+            self.unsorted = self.lines_after > MARGIN;
+        } else if self.line_start >= self.due && !line.is_empty() {
             self.sample(previous, line);
         }
         self.line_start = next_start;
@@ -143,7 +154,7 @@ impl Samples {
         self.thinned_to = self.line_start / self.bytes as u64;
     }
 
-    fn encode(&self, file_size: u64) -> Vec<u8> {
+    fn encode(&self, sorted: Range<u64>) -> Vec<u8> {
         // A query may hold any byte, so each gets a codeword.
         let mut weights = [1; SYMBOLS];
         for symbol in self.list.iter().flat_map(|(_, separator)| symbols(separator)) {
@@ -152,13 +163,13 @@ impl Samples {
         let lengths = optimal::lengths(&weights);
         let code = Code::from_lengths(&lengths).expect("weights below 2^24 give codewords under 40 bits");
         let mut index = vec![VERSION];
-        index.extend(file_size.to_le_bytes());
+        index.extend((sorted.end - sorted.start).to_le_bytes());
         index.extend((self.list.len() as u32).to_le_bytes());
         index.extend(lengths);
         let mut coded = Vec::new();
         for (offset, separator) in &self.list {
             code.encode(symbols(separator), &mut coded);
-            index.extend(offset.to_le_bytes());
+            index.extend((offset - sorted.start).to_le_bytes());
             index.extend((coded.len() as u32).to_le_bytes());
         }
         index.extend(coded);
@@ -240,10 +251,10 @@ fn little_endian(bytes: &[u8]) -> u64 {
 mod tests {
     use super::*;
 
-    fn build(text: &[u8], piece: usize) -> Result<Vec<u8>, u64> {
+    fn build(text: &[u8], piece: usize) -> Option<(Range<u64>, Vec<u8>)> {
         let mut builder = KeyIndexBuilder::new();
         text.chunks(piece).for_each(|piece| builder.feed(piece));
-        builder.finish_or_line()
+        builder.finish()
     }
 
     fn random_key(rng: &mut fastrand::Rng) -> Vec<u8> {
@@ -261,11 +272,25 @@ mod tests {
     fn order_is_that_of_sort_in_the_c_locale_however_the_file_is_cut() {
         for piece in 1..9 {
             for sorted in ["", "\n", "a", "\n\na\na\na\tb\nab\nb", "B\na\né\n"] {
-                assert!(build(sorted.as_bytes(), piece).is_ok(), "{sorted:?}");
+                assert_eq!(build(sorted.as_bytes(), piece).unwrap().0, 0..sorted.len() as u64, "{sorted:?}");
             }
-            for (unsorted, line) in [("b\na\nc\n", 2), ("a\nb\nc\nb", 4), ("a\n\n", 2), ("a\tb\na\n", 2)] {
-                assert_eq!(build(unsorted.as_bytes(), piece), Err(line), "{unsorted:?}");
+            for (text, sorted) in [("b\na\nc\n", 2..6), ("a\tb\na\nbbbb\n", 4..11)] {
+                assert_eq!(build(text.as_bytes(), piece).unwrap().0, sorted, "{text:?}");
             }
+        }
+    }
+
+    #[test]
+    fn only_a_few_lines_at_the_ends_may_be_out_of_order() {
+        let body: String = (100..400).map(|number| format!("{number}\n")).collect();
+        let falling = |count: u8| {
+            (0..count).rev().map(|step| format!("{}\n", char::from(b'a' + step))).collect::<String>()
+        };
+        let text = [falling(16), body.clone(), "\r\n".repeat(99), falling(16)].concat();
+        assert_eq!(build(text.as_bytes(), 7).unwrap().0, 32..32 + 1200);
+        for unsorted in [[falling(17), body.clone()], [body.clone(), "0\n".repeat(17)], [body.clone(), body]]
+        {
+            assert_eq!(build(unsorted.concat().as_bytes(), 7), None);
         }
     }
 
@@ -273,8 +298,8 @@ mod tests {
     fn the_bracket_is_narrow_and_holds_the_first_line_not_below_the_key() {
         let lines = sorted_lines(100_000);
         let text = lines.join(&b'\n');
-        let bytes = build(&text, 1 << 20).unwrap();
-        assert_eq!(build(&text, 7).unwrap(), bytes);
+        let bytes = build(&text, 1 << 20).unwrap().1;
+        assert_eq!(build(&text, 7).unwrap().1, bytes);
         assert!(bytes.len() < text.len() / 500, "{} bytes", bytes.len());
         let index = KeyIndex::parse(&bytes, text.len() as u64).unwrap();
         let mut starts = vec![0];
@@ -305,7 +330,7 @@ mod tests {
         let mut samples = Samples::default();
         let key = |line: u64| line.to_be_bytes();
         (1..=1 << 18).for_each(|line| samples.line(&key(line - 1), &key(line), line * STEP));
-        let bytes = samples.encode(STEP << 18);
+        let bytes = samples.encode(0..STEP << 18);
         assert!((128 << 10..1 << 20).contains(&bytes.len()), "{} bytes", bytes.len());
         let index = KeyIndex::parse(&bytes, STEP << 18).unwrap();
         for line in (1..1 << 18).step_by(997) {
@@ -317,7 +342,7 @@ mod tests {
     #[test]
     fn a_changed_or_cut_index_is_refused_or_stays_inside_the_file() {
         let text = sorted_lines(20_000).join(&b'\n');
-        let (bytes, size) = (build(&text, 4096).unwrap(), text.len() as u64);
+        let (bytes, size) = (build(&text, 4096).unwrap().1, text.len() as u64);
         assert!(KeyIndex::parse(&bytes, size + 1).is_err());
         for at in 0..bytes.len() {
             assert!(KeyIndex::parse(&bytes[..at], size).is_err());

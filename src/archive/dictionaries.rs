@@ -101,6 +101,10 @@ impl Dictionaries {
         Ok(())
     }
 
+    pub fn has(&self, number: u32) -> bool {
+        self.cache.contains_key(&number)
+    }
+
     /// Frees a layer that a reader has gone through in order, and so will hardly need again.
     pub fn forget(&self, number: u32) {
         self.cache.remove(&number);

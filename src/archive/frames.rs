@@ -200,6 +200,7 @@ pub fn read_dictionary(
         Ok(stored) => return Ok(stored),
         Err(bytes) => bytes,
     };
+    source.distrust(run);
     let frames = Frames::with_buffer(io::empty(), run.offset, bytes);
     let (mut frames, mut assembler) = (Frames { filled: run.len as usize, ended: true, ..frames }, None);
     loop {

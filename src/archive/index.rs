@@ -74,7 +74,7 @@ impl Tier {
         let bytes = source.read_place(place)?;
         let (kind, version) =
             if frame::is_kind(&bytes, FrameKind::Tier) { (FrameKind::Tier, 2) } else { (FrameKind::Root, 1) };
-        let mut root = Root::read(frame::payload(&bytes, place.offset, kind)?, place.offset, version)?;
+        let mut root = Root::read(source.check_frame(&bytes, place.offset, kind)?, place.offset, version)?;
         let entries = std::mem::take(&mut root.entries);
         Ok((
             Tier { root: place, version, first_id: 0, entries, dictionaries_before: 0, blocks_before: 0 },

@@ -34,6 +34,8 @@ pub struct Info {
     pub layer_rules: u64,
     /// The rules in all blocks' own dictionaries.
     pub local_rules: u64,
+    /// The size of the search index, if the archive has one.
+    pub index_bytes: Option<u64>,
     /// `input_bytes` by the coding of their blocks: a codec's name, `zstd`, `stored` or `hole`.
     pub bytes_by_coding: BTreeMap<String, u64>,
 }
@@ -51,6 +53,9 @@ impl Archive {
             entries: tally.entries - 1,
             blocks: self.block_count(),
             bytes_by_coding: ["repair", "zstd", "stored"].map(|name| (name.to_owned(), 0)).into(),
+            index_bytes: self
+                .is_indexed()
+                .then(|| self.filters().iter().map(|page| u64::from(page.whole().len)).sum()),
             ..Info::default()
         };
         for preface in contents.dictionaries.iter().map(|dictionary| dictionary.preface) {

@@ -32,7 +32,8 @@ impl Archive {
         Archive::from_source(Arc::new(Seeker(Mutex::new(reader))), name)
     }
 
-    /// Opens the archive at an `http` or `https` URL, whose server must honour range requests.
+    /// Opens the archive at an `http` or `https` URL, whose server must honour range requests, or at
+    /// `s3://bucket/key`. Tokens, keys, proxies and a cache folder are set by the variables that `spec/remote.md` lists.
     ///
     /// Errors leave out the URL's user, password and query. If the archive changes on the server,
     /// reads fail from then on. The `ureq` crate logs whole URLs at the trace level, so a program
@@ -118,10 +119,10 @@ pub fn committed_len(source: &dyn Source) -> Result<u64> {
     }
 }
 
-/// Whether a user's name for an archive is an http or https URL.
+/// Whether a user's name for an archive is an http, https or s3 URL.
 pub fn is_url(place: &Path) -> bool {
     let bytes = place.as_os_str().as_encoded_bytes().to_ascii_lowercase();
-    bytes.starts_with(b"http://") || bytes.starts_with(b"https://")
+    ["http://", "https://", "s3://"].iter().any(|scheme| bytes.starts_with(scheme.as_bytes()))
 }
 
 /// The bytes of a file or URL, and a name for them that is safe to show.

@@ -57,7 +57,7 @@ impl Archive {
         Ok(())
     }
 
-    fn resolve(&self, path: &Path, follow_last: bool) -> Result<Entry> {
+    pub(crate) fn resolve(&self, path: &Path, follow_last: bool) -> Result<Entry> {
         let fail = |cause: &str| {
             Error::new(ErrorKind::NotFound, cause).within(Escaped::path(path)).within(self.name())
         };
@@ -105,6 +105,22 @@ impl Archive {
     pub fn walk(&self) -> Walk {
         let root = self.entry(0).map(|root| (self.children(&root, None), 0));
         Walk { failed: root.as_ref().err().cloned(), folders: root.into_iter().collect(), path: Vec::new() }
+    }
+
+    /// What `path` leads to, and all below it, under that path.
+    pub(crate) fn walk_from(&self, path: &Path) -> impl Iterator<Item = Result<(PathBuf, Entry)>> + use<> {
+        let found = self.resolve(path, true);
+        let prefix = path.join("").into_os_string().into_encoded_bytes();
+        let folder = found.iter().filter(|entry| entry.kind() == Kind::Directory);
+        let folders = folder.map(|folder| (self.children(folder, None), prefix.len())).collect();
+        if prefix.is_empty() {
+            self.expect_index();
+        }
+        [found.map(|entry| (path.to_owned(), entry))].into_iter().chain(Walk {
+            failed: None,
+            folders,
+            path: prefix,
+        })
     }
 
     /// The path of an entry, as far as the index can tell it.

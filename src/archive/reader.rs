@@ -52,7 +52,7 @@ impl Slot {
         }
         let bytes = self.block.buffer(row.place.len as usize);
         archive.source().read_exact(bytes, row.place.offset)?;
-        frame::payload(bytes, row.place.offset, FrameKind::Block)?;
+        archive.source().check_frame(bytes, row.place.offset, FrameKind::Block)?;
         self.block.open(frame::HEADER_LEN..row.place.len as usize)?;
         if self.block.head != row.head {
             return Err(Error::damaged("the block disagrees with the index"));

@@ -45,6 +45,12 @@ impl Pattern {
         }
     }
 
+    fn unused(&self, archive: &str) -> Option<Error> {
+        let error =
+            || Error::new(ErrorKind::NotFound, "nothing matches").within(Escaped(&self.text)).within(archive);
+        (!self.used.load(Relaxed)).then(error)
+    }
+
     /// A pattern that is not UTF-8 can only name a path exactly.
     fn glob(&self) -> Option<&str> {
         let is_glob = self.text.iter().any(|byte| b"*?[{}\\".contains(byte)) && !self.is_name.load(Relaxed);
@@ -127,6 +133,11 @@ impl Selection {
         self.patterns.iter().map(|pattern| pattern.glob().is_none().then_some(&pattern.text[..])).collect()
     }
 
+    /// The patterns that are no globs.
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.patterns.iter().filter(|pattern| pattern.glob().is_none()).map(|pattern| &pattern.text[..])
+    }
+
     pub fn is_everything(&self) -> bool {
         self.everything
     }
@@ -139,30 +150,32 @@ impl Selection {
         if self.patterns.is_empty() {
             return self.everything;
         }
-        let mut chosen = false;
-        for end in [0].into_iter().chain(memchr_iter(b'/', path)).chain([path.len()]) {
-            chosen |= self.matches(&path[..end], is_folder || end < path.len());
-        }
-        chosen
+        self.last_matches(path, is_folder).count() > 0
     }
 
-    /// Notes the patterns that are this path or its end, and says whether there are any.
-    fn note_names(&self, path: &[u8], is_folder: bool) -> bool {
-        let mut matched = false;
+    /// For the path and each of its folders that some pattern matches: the number of the last that does.
+    pub fn last_matches(&self, path: &[u8], is_folder: bool) -> impl Iterator<Item = usize> {
+        let ends = [0].into_iter().chain(memchr_iter(b'/', path)).chain([path.len()]);
+        ends.filter_map(move |end| self.matches(&path[..end], is_folder || end < path.len()))
+    }
+
+    /// Notes the patterns that are this path or its end, and returns the last.
+    fn note_names(&self, path: &[u8], is_folder: bool) -> Option<usize> {
+        let mut matched = None;
         for start in memrchr_iter(b'/', path).take(self.reach).map(|slash| slash + 1).chain([0]) {
             for &number in self.by_text.get(&path[start..]).into_iter().flatten() {
                 let pattern = &self.patterns[number];
                 if (start == 0 || !pattern.anchored) && (is_folder || !pattern.folders_only) {
                     pattern.is_name.store(true, Relaxed);
                     pattern.used.store(true, Relaxed);
-                    matched = true;
+                    matched = matched.max(Some(number));
                 }
             }
         }
         matched
     }
 
-    fn matches(&self, path: &[u8], is_folder: bool) -> bool {
+    fn matches(&self, path: &[u8], is_folder: bool) -> Option<usize> {
         let mut matched = self.note_names(path, is_folder);
         if path.is_empty() || self.globs.is_empty() {
             return matched;
@@ -172,7 +185,7 @@ impl Selection {
             if !pattern.is_name.load(Relaxed) && (is_folder || !pattern.folders_only) {
                 pattern.used_as_glob.store(true, Relaxed);
                 pattern.used.store(true, Relaxed);
-                matched = true;
+                matched = matched.max(Some(self.owners[glob]));
             }
         }
         matched
@@ -187,9 +200,15 @@ impl Selection {
 
     /// An error for each pattern that has chosen nothing so far in `archive`.
     pub fn unused(&self, archive: &str) -> impl Iterator<Item = Error> {
-        self.patterns.iter().filter(|pattern| !pattern.used.load(Relaxed)).map(move |pattern| {
-            Error::new(ErrorKind::NotFound, "nothing matches").within(Escaped(&pattern.text)).within(archive)
-        })
+        self.patterns.iter().filter_map(move |pattern| pattern.unused(archive))
+    }
+
+    /// The same for those that are globs.
+    pub fn unused_globs(&self, archive: &str) -> impl Iterator<Item = Error> {
+        self.patterns
+            .iter()
+            .filter(|pattern| pattern.glob().is_some())
+            .filter_map(move |pattern| pattern.unused(archive))
     }
 }
 

@@ -1,13 +1,19 @@
 //! Where an archive's bytes come from.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, IoSliceMut, Read, Seek, SeekFrom};
+use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
+
+use rustix::fs::Advice;
+use rustix::io::ReadWriteFlags;
 
 use crate::error::{Error, Result};
 use crate::format::frame::{self, FrameKind, Place};
 use crate::parallel::lock;
+
+const SAMPLE_STEP: usize = 16;
 
 /// Bytes that can be read at any offset, from any thread.
 pub trait Source: Send + Sync {
@@ -17,10 +23,15 @@ pub trait Source: Send + Sync {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
 
     /// Whether bytes cost too much to fetch on the mere chance that they are needed.
-    #[cfg(feature = "mount")]
     fn is_remote(&self) -> bool {
         false
     }
+
+    /// Says that these places will soon be read, so that they can be fetched side by side.
+    fn expect(&self, _places: &[Place]) {}
+
+    /// Says that what was read here fails its checksum, so that it is not kept for later runs.
+    fn distrust(&self, _place: Place) {}
 }
 
 impl dyn Source + '_ {
@@ -47,7 +58,13 @@ impl dyn Source + '_ {
         kind: FrameKind,
         parse: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<T> {
-        parse(frame::payload(&self.read_place(place)?, place.offset, kind)?)
+        parse(self.check_frame(&self.read_place(place)?, place.offset, kind)?)
+    }
+
+    /// The payload of a frame that has been read from here.
+    pub(super) fn check_frame<'b>(&self, bytes: &'b [u8], offset: u64, kind: FrameKind) -> Result<&'b [u8]> {
+        frame::payload(bytes, offset, kind)
+            .inspect_err(|_| self.distrust(Place { offset, len: bytes.len() as u32 }))
     }
 }
 
@@ -64,6 +81,28 @@ impl Source for File {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.read_exact_at(buffer, offset)
+    }
+
+    fn expect(&self, places: &[Place]) {
+        // Advice takes a call for each place, which is wasted if they are in memory. A few tell whether they are.
+        let is_in_memory = |place: &Place| {
+            let mut byte = [0];
+            rustix::io::preadv2(
+                self,
+                &mut [IoSliceMut::new(&mut byte)],
+                place.end() - 1,
+                ReadWriteFlags::NOWAIT,
+            )
+            .is_ok()
+        };
+        let places = places.iter().filter(|place| place.len > 0);
+        if places.clone().rev().step_by(SAMPLE_STEP).all(is_in_memory) {
+            return;
+        }
+        for place in places {
+            let _ =
+                rustix::fs::fadvise(self, place.offset, NonZeroU64::new(place.len.into()), Advice::WillNeed);
+        }
     }
 }
 

@@ -290,8 +290,19 @@ impl Archive {
         self.store.dictionaries.preload(&self.store.index, most)
     }
 
+    pub(super) fn has_loaded(&self, dictionary: u32) -> bool {
+        self.store.dictionaries.has(dictionary)
+    }
+
     pub(super) fn forget_layer(&self, number: u32) {
         self.store.dictionaries.forget(number);
+    }
+
+    /// The part of a file that has a key index. It is most of the file.
+    pub(crate) fn sorted_part(&self, file: Extent) -> Option<Extent> {
+        let listed = &self.contents().keys;
+        let first = listed.get(listed.partition_point(|keys| keys.1.start < file.start))?.1;
+        (first.end() <= file.end() && first.len > file.len / 2).then_some(first)
     }
 
     /// The key index of a sorted extent, if it has one.

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use tempfile::SpooledTempFile;
 
 use super::source::Source;
+use crate::format::frame::Place;
 use crate::parallel::lock;
 use crate::spill::Bytes;
 
@@ -20,6 +21,18 @@ pub struct PastBadSectors(pub Arc<dyn Source>);
 impl Source for PastBadSectors {
     fn len(&self) -> io::Result<u64> {
         self.0.len()
+    }
+
+    fn is_remote(&self) -> bool {
+        self.0.is_remote()
+    }
+
+    fn expect(&self, places: &[Place]) {
+        self.0.expect(places);
+    }
+
+    fn distrust(&self, place: Place) {
+        self.0.distrust(place);
     }
 
     fn read_at(&self, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {

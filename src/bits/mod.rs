@@ -3,6 +3,7 @@
 pub mod cpu;
 pub mod huge;
 pub mod list;
+pub mod mix;
 pub mod monotone;
 pub mod packed;
 pub mod radix;

@@ -37,7 +37,7 @@ impl Bar {
     }
 
     /// Prints warnings above the bar.
-    pub fn printer(&self) -> impl Fn(&Error) + Send + use<> {
+    pub fn printer(&self) -> impl Fn(&Error) + Clone + Send + use<> {
         let bar = self.bar.clone();
         move |warning| bar.suspend(|| say(describe(warning)))
     }

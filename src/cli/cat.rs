@@ -6,6 +6,7 @@ use super::common::{Status, Stdout, size};
 use crate::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Error, Result, Within};
+use crate::search::text::{Bom, Text};
 
 /// Print a file, a range of its bytes or lines, or a block
 #[derive(clap::Args)]
@@ -70,11 +71,15 @@ pub fn run(args: Args) -> Result<Status> {
 }
 
 fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>)) -> Result<Range<u64>> {
-    let lines = archive.lines(path)?;
+    let (lines, file) = (archive.lines(path)?, archive.regular_file(path)?);
+    if Text::new(archive, &mut Reader::default()).bom(&file.node().extent.range()) == Bom::Utf16 {
+        let cause = "it is UTF-16, where a newline byte may be half of any character; `vfar grep -n ''` prints its lines";
+        return Err(archive.blame(&file, Error::invalid(cause)));
+    }
     let furthest = last.unwrap_or(if first == 1 { 0 } else { first });
     if furthest > lines.len() {
         let cause = format_args!("line {furthest} is past the end: the file has {} lines", lines.len());
-        return Err(archive.blame(&archive.regular_file(path)?, Error::invalid(cause)));
+        return Err(archive.blame(&file, Error::invalid(cause)));
     }
     lines.byte_range(first - 1..last.unwrap_or(lines.len()))
 }

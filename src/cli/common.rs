@@ -8,6 +8,7 @@ use std::path::Path;
 use crate::archive::select::Selection;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::list::List;
+pub use crate::size::parse as size;
 
 /// The exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +37,7 @@ pub fn describe(error: &Error) -> String {
         Some(Remedy::IgnoreZeros) => "; --ignore-zeros reads on",
         Some(Remedy::TarFile) => "; a plain tar in a file is read right",
         Some(Remedy::Null) => "; give -0 if they separate its paths, or else save it as UTF-8",
+        Some(Remedy::Multiline) => "; -U lets it",
     };
     format!("{error}{advice}")
 }
@@ -88,27 +90,6 @@ pub fn files(count: u64) -> String {
     format!("{count} file{}", if count == 1 { "" } else { "s" })
 }
 
-/// Parses `65536`, `64k`, `64K`, `64KiB`, `1M`, `1.5G` and the like, in powers of 1024.
-pub fn size(text: &str) -> Result<u64, String> {
-    let (number, unit) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-    let power = match unit.trim().to_ascii_lowercase().as_bytes() {
-        b"" | b"b" => Some(0),
-        [letter] | [letter, b'b'] | [letter, b'i', b'b'] => {
-            b"kmgtp".iter().position(|known| known == letter).map(|at| at + 1)
-        }
-        _ => None,
-    };
-    let bytes = power.map(|power| 1u64 << (10 * power)).and_then(|scale| match number.parse::<u64>() {
-        Ok(whole) => whole.checked_mul(scale),
-        Err(_) => {
-            let bytes = number.parse::<f64>().ok()? * scale as f64;
-            (scale > 1 && bytes < 9e18).then_some(bytes as u64)
-        }
-    });
-    bytes.ok_or_else(|| "expected a size such as 4096, 64k, 1M or 2GiB".to_owned())
-}
-
 /// Standard output without the standard library's line buffer. Its errors name it.
 pub struct Stdout(File);
 
@@ -141,19 +122,4 @@ impl Write for Stdout {
 pub fn write_name(out: &mut impl Write, name: &[u8]) -> io::Result<()> {
     static TERMINAL: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| io::stdout().is_terminal());
     if *TERMINAL { write!(out, "{}", Escaped(name)) } else { out.write_all(name) }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::size;
-
-    #[test]
-    fn sizes_are_read_as_people_write_them() {
-        for text in ["65536", "64k", "64K", "64KiB", "64kB", "64 KiB", "0.0625M"] {
-            assert_eq!(size(text), Ok(65536), "{text}");
-        }
-        for text in ["", "k", "-1", "1x", "1.5", "1ib", "99999999999P"] {
-            assert!(size(text).is_err(), "{text}");
-        }
-    }
 }

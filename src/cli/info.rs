@@ -46,7 +46,7 @@ pub fn run(args: Args) -> Result<Status> {
         let mut object = json!({
             "format_version": info.format_version, "identity": info.identity.map(|digest| hex(&digest)), "input_bytes": info.input_bytes, "archive_bytes": info.archive_bytes,
             "files": info.files, "entries": info.entries, "blocks": info.blocks, "dictionaries": info.dictionaries,
-            "layers": info.layers, "layer_rules": info.layer_rules,
+            "index_bytes": info.index_bytes, "layers": info.layers, "layer_rules": info.layer_rules,
             "shared_rules": info.shared_rules, "local_rules": info.local_rules, "bytes_by_coding": info.bytes_by_coding,
         });
         if args.blocks {
@@ -97,6 +97,9 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
         writeln!(out, "  {name:<14}{}", bytes(len))?;
     }
     writeln!(out, "archive         {}", bytes(info.archive_bytes))?;
+    if let Some(len) = info.index_bytes {
+        writeln!(out, "  search index  {}", bytes(len))?;
+    }
     writeln!(out, "blocks          {}", info.blocks)?;
     writeln!(out, "dictionaries    {}", info.dictionaries)?;
     writeln!(out, "shared rules    {}", info.shared_rules)?;

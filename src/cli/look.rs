@@ -8,6 +8,8 @@ use super::common::{self, Status, Stdout};
 use crate::archive::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Error, Result};
+use crate::search::look::Told;
+use crate::search::order::Wanted;
 use crate::search::text::{Gap, Text};
 
 /// The start of a longer line is printed before its end is known to be intact.
@@ -16,7 +18,7 @@ const HELD_LINE: usize = 16 << 20;
 /// Print the lines of a sorted file that start with a key, or lie in a range
 #[derive(clap::Args)]
 #[command(
-    after_help = "The file must be in the order of `LC_ALL=C sort`.\n\nExamples:\n  vfar look corpus.vfa words.txt zyg\n  vfar look corpus.vfa words.txt apple --to apply"
+    after_help = "It is quick if all but the first and last few lines are in the order of `LC_ALL=C sort`.\n\nExamples:\n  vfar look corpus.vfa words.txt zyg\n  vfar look corpus.vfa words.txt apple --to apply\n  vfar look --separator , corpus.vfa stock.csv pear"
 )]
 pub struct Args {
     /// The archive
@@ -28,29 +30,58 @@ pub struct Args {
     /// The end of the range, which is included
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
     to: Option<OsString>,
+    /// The byte that ends a line's key, such as , or \t; keys are then compared whole
+    #[arg(long, value_name = "C", value_parser = separator)]
+    separator: Option<u8>,
+}
+
+fn separator(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        br"\t" => Ok(b'\t'),
+        br"\0" => Ok(0),
+        &[byte] if byte != b'\n' => Ok(byte),
+        _ => Err("expected one ASCII character"),
+    }
 }
 
 pub fn run(args: Args) -> Result<Status> {
     let archive = Archive::open_any(&args.archive)?;
-    let (file, mut failure) = (archive.regular_file(&args.path)?, None);
+    let (file, mut failure, mut matched) = (archive.regular_file(&args.path)?, None, false);
     let to = args.to.as_deref().map(OsStrExt::as_bytes);
-    let found =
-        archive.look_in(&file, args.key.as_bytes(), to, |error| failure = Some(common::report(&error)))?;
-    let (start, mut reader) = (file.node().extent.start, Reader::default());
-    print(&mut Text::new(&archive, &mut reader), start + found.start..start + found.end, |error| {
-        let error = archive.blame(&file, error);
-        if !error.is_bad_archive() {
-            return Err(error);
+    let wanted = Wanted { key: args.key.as_bytes(), to, separator: args.separator };
+    let (mut reader, mut out) = (Reader::default(), Stdout::buffered()?);
+    let mut text = Text::new(&archive, &mut reader);
+    let looked = archive.look_in(&file, &wanted, &mut |told| match told {
+        Told::Slow(cause) => {
+            let status = common::report(&cause);
+            failure = failure.or(cause.is_bad_archive().then_some(status));
+            Ok(())
         }
-        failure = Some(common::report(&error));
-        Ok(())
-    })?;
-    Ok(failure.unwrap_or(if found.is_empty() { Status::NothingMatched } else { Status::Done }))
+        Told::Lines(lines) => {
+            matched = true;
+            print(&mut text, file.node().extent.part(lines).range(), &mut out, |error| {
+                let error = archive.blame(&file, error);
+                if !error.is_bad_archive() {
+                    return Err(error);
+                }
+                failure = Some(common::report(&error));
+                Ok(())
+            })
+        }
+    });
+    out.flush()?;
+    looked?;
+    Ok(failure.unwrap_or(if matched { Status::Done } else { Status::NothingMatched }))
 }
 
 /// Prints the lines of `rest`, less those that damage touches.
-fn print(text: &mut Text, mut rest: Range<u64>, mut failed: impl FnMut(Error) -> Result<()>) -> Result<()> {
-    let (mut out, mut held) = (Stdout::new()?, Vec::new());
+fn print(
+    text: &mut Text,
+    mut rest: Range<u64>,
+    out: &mut impl Write,
+    mut failed: impl FnMut(Error) -> Result<()>,
+) -> Result<()> {
+    let mut held = Vec::new();
     // Whether the text that comes next is the end of a damaged line, or of one partly printed.
     let (mut cut, mut open) = (false, false);
     while !rest.is_empty() {

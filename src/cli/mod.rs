@@ -9,6 +9,7 @@ mod completions;
 mod daemon;
 mod extract;
 mod grep;
+mod index;
 mod info;
 mod logging;
 mod look;
@@ -58,7 +59,7 @@ enum Command {
     Ls(ls::Args),
     Cat(cat::Args),
     Extract(extract::Args),
-    Grep(grep::Args),
+    Grep(Box<grep::Args>),
     Look(look::Args),
     Info(info::Args),
     Verify(verify::Args),
@@ -67,6 +68,7 @@ enum Command {
     Merge(merge::Args),
     Remove(remove::Args),
     Compact(compact::Args),
+    Index(index::Args),
     #[cfg(feature = "mount")]
     Mount(mount::Args),
     #[cfg(feature = "mount")]
@@ -88,7 +90,7 @@ impl Command {
             Command::Ls(args) => ls::run(args),
             Command::Cat(args) => cat::run(args),
             Command::Extract(args) => extract::run(args),
-            Command::Grep(args) => grep::run(args),
+            Command::Grep(args) => grep::run(*args),
             Command::Look(args) => look::run(args),
             Command::Info(args) => info::run(args),
             Command::Verify(args) => verify::run(args),
@@ -97,6 +99,7 @@ impl Command {
             Command::Merge(args) => merge::run(args),
             Command::Remove(args) => remove::run(args),
             Command::Compact(args) => compact::run(args),
+            Command::Index(args) => index::run(args),
             #[cfg(feature = "mount")]
             Command::Mount(args) => mount::run(args),
             #[cfg(feature = "mount")]

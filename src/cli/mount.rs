@@ -28,6 +28,9 @@ pub struct Args {
 const AFTER_HELP: &str = "\
 Mount options:
   allow_other       Let other users in, as far as each file's permissions allow
+  allow_root        Let root in too, and no other user
+  auto_unmount      Clear the mount even if the daemon is killed
+  subdir=PATH       Mount one folder of the archive
   uid=N, gid=N      Show every entry with this owner or group
   noexec            Refuse to run programs from the mount
   suid, dev         Honour set-id bits and device files (root only)

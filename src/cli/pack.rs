@@ -37,6 +37,9 @@ pub struct Args {
     /// Add to an existing archive; files of the same path are replaced
     #[arg(long)]
     append: bool,
+    /// Add a search index, which takes 1.5% of the input and lets grep skip most blocks
+    #[arg(long)]
+    index: bool,
     /// Use the dictionary that `vfar train` wrote, or that of another archive
     #[arg(long, value_name = "FILE")]
     dict: Option<PathBuf>,
@@ -50,8 +53,12 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Status> {
     let started = Instant::now();
     let bar = Bar::new(args.quiet);
-    let options =
-        PackOptions { dictionary: args.dict, ignore_zeros: args.ignore_zeros, ..args.tuning.options(&bar)? };
+    let options = PackOptions {
+        dictionary: args.dict,
+        ignore_zeros: args.ignore_zeros,
+        index: args.index,
+        ..args.tuning.options(&bar)?
+    };
     let (paths, stdin) = args.sources.gather(args.inputs.clone(), &args.tar)?;
     match (stdin, &args.name) {
         (false, Some(_)) => return Err(Error::invalid("--name names standard input; give - as an input")),

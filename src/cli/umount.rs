@@ -14,8 +14,15 @@ pub struct Args {
     /// Detach it even if it is in use; open files work until they are closed
     #[arg(short, long, short_alias = 'z')]
     lazy: bool,
+    /// Do nothing unless the daemon of the mount is gone
+    #[arg(long)]
+    stale: bool,
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    Point::new(&args.folder)?.unmount(args.lazy).map(|()| Status::Done)
+    let point = Point::new(&args.folder)?;
+    if !args.stale || point.is_stale() {
+        point.unmount(args.lazy)?;
+    }
+    Ok(Status::Done)
 }

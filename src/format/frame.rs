@@ -25,6 +25,8 @@ pub enum FrameKind {
     HashPage = 10,
     /// Every kind from this one up may be ignored.
     Skippable = 128,
+    /// A part of a page of the search index.
+    Filter = 129,
 }
 
 /// A frame's header, whose checksum has been checked.
@@ -82,9 +84,10 @@ impl FrameHeader {
 
     pub fn kind(&self) -> Result<FrameKind> {
         use FrameKind::*;
-        [Block, Shard, Journal, Keys, BlockPage, EntryPage, Root, End, Tier, HashPage, Skippable]
+        [Block, Shard, Journal, Keys, BlockPage, EntryPage, Root, End, Tier, HashPage, Filter]
             .into_iter()
-            .find(|&kind| kind as u8 == self.kind.min(Skippable as u8))
+            .find(|&kind| kind as u8 == self.kind)
+            .or((self.kind >= Skippable as u8).then_some(Skippable))
             .ok_or_else(|| Error::unsupported(format_args!("frame kind {}", self.kind)))
     }
 

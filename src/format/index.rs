@@ -1,6 +1,7 @@
 //! A root frame: it lists the pages of one *tier* of the index. An append adds a tier over the others.
 
 use super::catalog::MAX_ENTRIES;
+use super::filters::{self, FilterRef};
 use super::frame::{HEADER_LEN, Place};
 use super::pages::{MAX_PAGE, Node, put_place, read_place};
 use super::record::{Extent, MAX_NAME};
@@ -72,7 +73,7 @@ impl Tally {
     }
 }
 
-/// The dictionaries, blocks and key indexes that one tier adds, or that all have together.
+/// The dictionaries, blocks, key indexes and filters that one tier adds, or that all have together.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Contents {
     pub dictionaries: Vec<DictionaryRef>,
@@ -80,6 +81,8 @@ pub struct Contents {
     pub block_pages: Vec<(Place, Totals)>,
     /// The key index of each sorted extent, in the order of the extents.
     pub keys: Vec<(Place, Extent)>,
+    /// The pages of the search index, if there is one. A root has them as they lie, and a reader by their text.
+    pub filters: Option<Vec<FilterRef>>,
 }
 
 impl Contents {
@@ -110,6 +113,14 @@ impl Contents {
         self.keys.extend(tier.keys);
         self.keys.sort_by_key(|keys| keys.1);
         self.keys.dedup_by_key(|keys| keys.1);
+        if let Some(added) = tier.filters {
+            if added.iter().any(|page| page.shape.text().end > self.totals().bytes) {
+                return Err(Error::damaged("a page of filters ends after the last block"));
+            }
+            let pages = self.filters.get_or_insert_default();
+            pages.extend(added);
+            filters::settle(pages);
+        }
         Ok(())
     }
 }
@@ -208,6 +219,9 @@ impl Root {
         for &place in below {
             put_place(&mut out, place, &mut end);
         }
+        if let Some(pages) = &contents.filters {
+            filters::write_list(&mut out, pages, &mut end);
+        }
         out
     }
 
@@ -267,6 +281,10 @@ impl Root {
         for _ in 0..tiers {
             below.push(read_place(cursor, end, offset)?);
         }
+        if version > 1 && !cursor.rest().is_empty() {
+            let count = cursor.at_most(most, "the length of a list in the root")?;
+            contents.filters = Some(filters::read_list(cursor, count, end, offset)?);
+        }
         cursor.end()?;
         if version == 1 {
             tally.entries = entries.entries();
@@ -286,6 +304,7 @@ impl Root {
         if !in_order(&mut contents.block_pages.iter().map(|page| page.0))
             || !in_order(&mut entries.pages.iter().map(|page| page.0))
             || !in_order(&mut entries.hash_pages.iter().map(|page| page.0))
+            || !in_order(&mut contents.filters.iter().flatten().map(FilterRef::whole))
             || !entries.hash_pages.is_sorted_by_key(|page| page.2)
         {
             return Err(Error::damaged("the pages of the index overlap or are out of order"));

@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use super::catalog::Catalog;
+use super::filters::{self, FilterRef};
 use super::frame::{FrameKind, FrameWriter, Place};
 use super::hashes;
 use super::header::{self, VERSION};
@@ -33,6 +34,8 @@ pub struct Layout {
     /// Those of all tiers.
     pub dictionaries: Vec<DictionaryRef>,
     pub keys: Vec<(Place, Extent)>,
+    /// Set if the archive has a search index.
+    pub filters: Option<Vec<FilterRef>>,
     /// How many of the dictionaries earlier tiers list.
     old_dictionaries: usize,
 }
@@ -46,7 +49,7 @@ pub struct Footing {
     pub dictionaries: usize,
     /// Of the entries that they show and the catalog lacks.
     pub tally: Tally,
-    /// The rows and keys of the tiers that the new one takes the place of.
+    /// The rows, keys and filters of the tiers that the new one takes the place of.
     pub absorbed: Layout,
 }
 
@@ -72,7 +75,14 @@ impl Layout {
     /// Goes on after `text_len` bytes of text, and these dictionaries.
     pub fn after(text_len: u64, dictionaries: Vec<DictionaryRef>) -> Layout {
         let old_dictionaries = dictionaries.len();
-        Layout { rows: Table::new(ROW_MEMORY), text_len, dictionaries, keys: Vec::new(), old_dictionaries }
+        Layout {
+            rows: Table::new(ROW_MEMORY),
+            text_len,
+            dictionaries,
+            keys: Vec::new(),
+            filters: None,
+            old_dictionaries,
+        }
     }
 
     /// The length of the archive's text.
@@ -110,6 +120,13 @@ impl Layout {
             dictionaries: self.dictionaries[footing.dictionaries..].to_vec(),
             block_pages: Vec::new(),
             keys: [&footing.absorbed.keys[..], &self.keys].concat(),
+            filters: self.filters.as_ref().map(|own| {
+                let mut pages: Vec<_> =
+                    footing.absorbed.filters.iter().flatten().chain(own).copied().collect();
+                filters::settle(&mut pages);
+                pages.sort_by_key(|page| page.offset);
+                pages
+            }),
         };
         contents.keys.sort_by_key(|keys| keys.1);
         contents.keys.dedup_by_key(|keys| keys.1);

@@ -1,6 +1,7 @@
 //! The container, as spec/format.md lays it out.
 
 pub mod catalog;
+pub mod filters;
 pub mod frame;
 pub mod hashes;
 pub mod header;

@@ -38,6 +38,11 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// Some of its bytes, which are counted from its start.
+    pub fn part(&self, within: std::ops::Range<u64>) -> Extent {
+        Extent::new(self.start + within.start, within.end - within.start)
+    }
+
     pub fn new(start: u64, len: u64) -> Extent {
         Extent { start: if len == 0 { 0 } else { start }, len }
     }

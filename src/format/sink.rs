@@ -10,10 +10,11 @@ use super::journal::{self, Event, MAX_EVENTS};
 use super::layout::{Footing, Layout};
 use super::pages::Row;
 use super::record::{self, Extent};
-use super::{STRETCH, shards};
+use super::{STRETCH, filters, shards};
 use crate::block::dictionary::MAX_DICTIONARY_LEN;
 use crate::block::opened::summarize;
 use crate::error::{Error, Result};
+use crate::filter::page::Page;
 
 /// Blocks wait until they come to this, so that one journal frame can go before many of them.
 const BATCH: usize = 1 << 20;
@@ -97,6 +98,15 @@ impl<W: Write> Sink<W> {
             return Ok(());
         }
         self.wait(FrameKind::Keys, index::write_keys(extent, keys))
+    }
+
+    /// Gives the archive a search index, and adds these pages to it.
+    pub fn filters(&mut self, pages: impl IntoIterator<Item = Page>) -> Result<()> {
+        let listed = self.layout.filters.get_or_insert_default();
+        for page in pages {
+            listed.push(filters::write_page(&page, &mut self.frames)?);
+        }
+        Ok(())
     }
 
     /// Adds a stored dictionary, and returns its number.

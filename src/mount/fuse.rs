@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::process::Child;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -16,6 +17,7 @@ use fuser::{
     Session, SessionACL,
 };
 
+use super::interrupts::Interrupts;
 use super::options::Options;
 use super::standby::Standby;
 use super::system::{self, Point};
@@ -26,34 +28,44 @@ use crate::meta::{Kind, Timestamp};
 
 /// Nothing changes under a mount, so the kernel may keep all that it is told.
 const FOR_GOOD: Duration = Duration::from_secs(u32::MAX as u64);
-/// The most that the kernel reads ahead, and so the size of read that costs least.
-const BEST_READ: u32 = 128 << 10;
+/// Programs size their buffers by this, so a larger one would make every short read expand that much text.
+const BEST_READ: u32 = 4096;
+/// Requests to a server overlap, and some threads must be free while others wait for it.
+const REMOTE_THREADS: usize = 16;
 
 /// A mounted archive. Requests wait until [`Mount::serve`]; dropping it unmounts.
 pub struct Mount {
     session: Session<Adapter>,
     volume: Arc<Volume>,
+    interrupts: Option<Arc<Interrupts>>,
     pub point: Point,
+    _guardian: Option<Child>,
 }
 
 impl Mount {
     /// Mounts `archive` on `folder`. The mount table calls it `source`, unless the options name it.
-    pub fn new(archive: Archive, source: &str, folder: &Path, options: Options) -> Result<Mount> {
+    pub fn new(archive: Archive, source: &str, folder: &Path, mut options: Options) -> Result<Mount> {
         let point = Point::new(folder)?;
         point.check_free()?;
         system::check_device()?;
+        let is_remote = archive.source().is_remote();
+        options.threads = options.threads.or(is_remote.then_some(REMOTE_THREADS));
+        let interrupts = is_remote.then(Arc::default);
         let config = config(source, &options);
         let standby = Arc::new(Standby::new(threads(&options)));
         let volume = Arc::new(Volume::new(archive, options)?);
         let adapter = Adapter {
             volume: Arc::clone(&volume),
             standby: Arc::clone(&standby),
+            interrupts: interrupts.clone(),
             offered: InitFlags::empty(),
         };
         let session =
             Session::new(adapter, &point.path, &config).map_err(explain).within(Escaped::path(folder))?;
         let _ = standby.device.set(session.as_fd().try_clone_to_owned()?);
-        Ok(Mount { session, volume, point: Point::new(&point.path)? })
+        let point = Point::new(&point.path)?;
+        let _guardian = volume.options.auto_unmount.then(|| point.guard()).transpose()?;
+        Ok(Mount { session, volume, interrupts, point, _guardian })
     }
 
     /// Answers the kernel until the archive is unmounted. Threads remain: the process should then end.
@@ -66,6 +78,9 @@ impl Mount {
                 }
                 volume.ahead.work()
             })?;
+        }
+        if let Some(interrupts) = self.interrupts {
+            std::thread::Builder::new().name("interrupts".into()).spawn(move || interrupts.watch())?;
         }
         self.session.run().within(Escaped::path(&self.point.path))
     }
@@ -88,7 +103,11 @@ fn config(source: &str, options: &Options) -> Config {
         if options.dev { MountOption::Dev } else { MountOption::NoDev },
         if options.noexec { MountOption::NoExec } else { MountOption::Exec },
     ];
-    config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.acl = match options {
+        Options { allow_other: true, .. } => SessionACL::All,
+        Options { allow_root: true, .. } => SessionACL::RootAndOwner,
+        _ => SessionACL::Owner,
+    };
     config.n_threads = Some(threads(options));
     config
 }
@@ -109,6 +128,8 @@ fn explain(error: io::Error) -> Error {
 struct Adapter {
     volume: Arc<Volume>,
     standby: Arc<Standby>,
+    /// Set for a remote archive.
+    interrupts: Option<Arc<Interrupts>>,
     offered: InitFlags,
 }
 
@@ -159,9 +180,24 @@ fn reply_xattr(answer: Answer<Vec<u8>>, size: u32, reply: ReplyXattr) {
 }
 
 impl Adapter {
-    /// Opening needs no state. A kernel that can do without asking is told never to ask again.
+    /// Does `work`, and returns the reply unless a signal has made `give_up` use it.
+    fn patiently<R: Send + 'static, T>(
+        &self,
+        request: &Request,
+        reply: R,
+        give_up: fn(R),
+        work: impl FnOnce() -> T,
+    ) -> Option<(R, T)> {
+        match &self.interrupts {
+            Some(interrupts) => interrupts.guard(request.pid(), reply, give_up, work),
+            None => Some((reply, work())),
+        }
+    }
+
+    /// Opening needs no state. A kernel that can do without asking is told never to ask again, unless
+    /// it lets in other users than we do: it would serve them from its cache.
     fn opened(&self, unasked: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
-        if self.offered.contains(unasked) {
+        if self.offered.contains(unasked) && !self.volume.options.allow_root {
             reply.error(Errno::ENOSYS);
         } else {
             reply.opened(FileHandle(0), flags);
@@ -180,13 +216,15 @@ impl Filesystem for Adapter {
         config.add_capabilities(wanted & self.offered).map_err(refused)
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _serving = self.standby.serve();
         // Inode 0 says "no such name" in a way that the kernel remembers.
         let absent = || Ok(Stat { inode: 0, ..self.volume.stat(parent.0)? });
-        match self.volume.lookup(parent.0, name.as_bytes()).and_then(|found| found.map_or_else(absent, Ok)) {
-            Ok(stat) => reply.entry(&FOR_GOOD, &attr(&stat), Generation(0)),
-            Err(error) => reply.error(errno(error)),
+        let find = || self.volume.lookup(parent.0, name.as_bytes())?.map_or_else(absent, Ok);
+        match self.patiently(request, reply, |reply| reply.error(Errno::EINTR), find) {
+            Some((reply, Ok(stat))) => reply.entry(&FOR_GOOD, &attr(&stat), Generation(0)),
+            Some((reply, Err(error))) => reply.error(errno(error)),
+            None => {}
         }
     }
 
@@ -221,7 +259,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -234,9 +272,11 @@ impl Filesystem for Adapter {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
-            match self.volume.read(inode.0, offset, &mut buffer[..size as usize]) {
-                Ok(bytes) => reply.data(bytes),
-                Err(error) => reply.error(errno(error)),
+            let read = || self.volume.read(inode.0, offset, &mut buffer[..size as usize]).map(<[u8]>::len);
+            match self.patiently(request, reply, |reply| reply.error(Errno::EINTR), read) {
+                Some((reply, Ok(len))) => reply.data(&buffer[..len]),
+                Some((reply, Err(error))) => reply.error(errno(error)),
+                None => {}
             }
         });
     }

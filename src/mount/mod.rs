@@ -2,6 +2,7 @@
 
 mod ahead;
 mod fuse;
+mod interrupts;
 mod options;
 mod standby;
 pub mod system;

@@ -1,5 +1,7 @@
 //! Mount options, as `-o` and fstab give them.
 
+use std::path::PathBuf;
+
 use crate::error::{Error, Result};
 
 const MAX_THREADS: u32 = 64;
@@ -13,6 +15,10 @@ const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users own
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Options {
     pub allow_other: bool,
+    pub allow_root: bool,
+    pub auto_unmount: bool,
+    /// The folder of the archive that is mounted.
+    pub subdir: PathBuf,
     pub suid: bool,
     pub dev: bool,
     pub noexec: bool,
@@ -39,6 +45,9 @@ impl Options {
             };
             match (name, value) {
                 ("allow_other", "") => options.allow_other = true,
+                ("allow_root", "") => options.allow_root = true,
+                ("auto_unmount", "") => options.auto_unmount = true,
+                ("subdir", _) if !value.is_empty() => options.subdir = value.into(),
                 ("suid" | "nosuid", "") => options.suid = name == "suid",
                 ("dev" | "nodev", "") => options.dev = name == "dev",
                 ("exec" | "noexec", "") => options.noexec = name == "noexec",
@@ -60,6 +69,9 @@ impl Options {
                     return Err(Error::invalid(cause));
                 }
             }
+        }
+        if options.allow_other && options.allow_root {
+            return Err(Error::invalid("mount options allow_other and allow_root exclude each other"));
         }
         Ok(options)
     }

@@ -5,8 +5,9 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -83,7 +84,7 @@ impl Point {
     }
 
     /// The kernel answers `stat` from its cache, but always passes `statfs` on.
-    fn is_stale(&self) -> bool {
+    pub fn is_stale(&self) -> bool {
         matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
@@ -106,6 +107,19 @@ impl Point {
     /// Whether the mount that was here still is. The user may have detached it and mounted another.
     pub fn is_unchanged(&self) -> bool {
         Point::new(&self.path).is_ok_and(|now| now.mounted == self.mounted)
+    }
+
+    /// Starts a process that clears this mount if it is stale once the result is dropped, or this process is killed.
+    /// The helper's own way to do that works only for mounts that let other users in.
+    pub fn guard(&self) -> Result<Child> {
+        let mut shell = Command::new("/bin/sh");
+        // They are not arguments, so that whoever kills the daemon by its command line spares this.
+        shell.env("PROGRAM", std::env::current_exe()?).env("FOLDER", &self.path);
+        shell
+            .args(["-c", r#"read -r line; exec "$PROGRAM" umount --stale "$FOLDER""#])
+            .current_dir("/")
+            .process_group(0);
+        shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().within("auto_unmount")
     }
 
     /// With `lazy`, a mount that is in use leaves the tree at once and ends with its last user.

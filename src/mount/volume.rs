@@ -44,6 +44,8 @@ pub struct Stat {
 
 pub struct Volume {
     archive: Archive,
+    /// The folder that is mounted. To the kernel, its inode is 1.
+    top: Entry,
     pub options: Options,
     pub ahead: Ahead,
     last_logged: Mutex<String>,
@@ -52,8 +54,15 @@ pub struct Volume {
 impl Volume {
     pub fn new(archive: Archive, options: Options) -> crate::Result<Volume> {
         // Without its root the mount could answer nothing, so the caller should hear now.
-        archive.entry(0)?;
-        Ok(Volume { ahead: Ahead::new(archive.clone()), archive, options, last_logged: Mutex::default() })
+        let top = archive.resolve(&options.subdir, true)?;
+        archive.read_dir(&top)?;
+        Ok(Volume {
+            ahead: Ahead::new(archive.clone()),
+            archive,
+            top,
+            options,
+            last_logged: Mutex::default(),
+        })
     }
 
     /// Loads what the first reads would otherwise wait for. They report any error.
@@ -74,6 +83,9 @@ impl Volume {
     }
 
     fn entry(&self, inode: u64) -> Answer<Entry> {
+        if inode == 1 {
+            return Ok(self.top.clone());
+        }
         self.archive.entry(inode.wrapping_sub(1)).map_err(|error| self.fail(error))
     }
 
@@ -88,7 +100,7 @@ impl Volume {
             }
         }
         Ok(Stat {
-            inode: entry.inode(),
+            inode: if entry.id == self.top.id { 1 } else { entry.inode() },
             kind: meta.kind,
             mode: meta.mode as u16,
             links: node.links,
@@ -139,7 +151,7 @@ impl Volume {
         mut full: impl FnMut(&OsStr, &Stat, u64) -> bool,
     ) -> Answer<()> {
         let folder = self.entry(inode)?;
-        let parent = if from < 2 {
+        let parent = if from < 2 && folder.id != self.top.id {
             self.archive.parent(&folder).map_err(|error| self.fail(error))?.inode()
         } else {
             inode

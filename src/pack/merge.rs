@@ -5,11 +5,13 @@
 //! Only a journal that removes entries is not, as it would remove those of other parts too.
 
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::copied::CopiedDictionaries;
 use super::footprint::Fate;
+use super::indexer::Indexer;
 use super::output::Output;
 use super::retell::{self, Retelling};
 use super::writer::PackSummary;
@@ -19,12 +21,14 @@ use crate::archive::{Archive, Located};
 use crate::block::head::{Coding, Head, MAX_TEXT_LEN};
 use crate::disk::identity;
 use crate::error::{Error, Escaped, Result, Within};
+use crate::filter::builder::Builder;
 use crate::format::frame::Place;
 use crate::format::journal::{Event, Record};
 use crate::format::layout;
 use crate::format::pages::Node;
 use crate::format::record::Extent;
 use crate::meta::Kind;
+use crate::parallel;
 use crate::progress::{Progress, Stage};
 
 /// How to [`merge`].
@@ -42,6 +46,7 @@ pub struct MergeOptions {
 
 /// Writes one archive with the entries of all `parts`, without recompressing them. A dictionary
 /// that parts share is stored once. Parts may share folders; any other shared path is an error.
+/// If any part has a search index, the result has one for all.
 ///
 /// ```
 /// use vfar::{Archive, Kind, MergeOptions, Metadata, Writer};
@@ -73,10 +78,12 @@ pub(crate) fn merge_into(
 ) -> Result<PackSummary> {
     let parts: Vec<&Path> = parts.iter().map(AsRef::as_ref).collect();
     let (mut total, mut blocks, mut layers) = (0u64, 0u64, 0u64);
+    let mut is_indexed = false;
     // Parts are open one at a time, as there may be thousands.
     for part in &parts {
         let archive = Archive::open_any(part)?;
         total = total.saturating_add(archive.text_len());
+        is_indexed |= archive.is_indexed();
         blocks = blocks.saturating_add(archive.block_count());
         layers +=
             archive.contents().dictionaries.iter().filter(|listed| listed.preface.base.is_some()).count()
@@ -98,6 +105,7 @@ pub(crate) fn merge_into(
         base: 0,
         dictionaries: CopiedDictionaries::default(),
         merged: Vec::new(),
+        indexer: is_indexed.then(|| Indexer::new(Builder::new(parallel::threads(0)), &options.progress)),
         progress: &options.progress,
     };
     while let rest @ [next, ..] = &parts[merger.merged.len()..] {
@@ -105,6 +113,9 @@ pub(crate) fn merge_into(
             Some(joined) => merger.join(&rest[..joined.pieces], &joined)?,
             None => merger.add(next, None)?,
         }
+    }
+    if let Some(indexer) = &mut merger.indexer {
+        indexer.finish(&mut merger.out.sink)?;
     }
     let (output, archive_bytes, tally) = merger.out.sink.finish(&merger.out.catalog)?;
     let warning = output.warning.clone();
@@ -160,14 +171,12 @@ fn sole_file(part: &Archive) -> Result<Option<Record>> {
 }
 
 /// The key indexes of pieces do not add up, so the joined file's is made from its text.
-fn keys_of(pieces: &[&Path]) -> Result<Option<Vec<u8>>> {
+fn keys_of(pieces: &[&Path]) -> Result<Option<(Range<u64>, Vec<u8>)>> {
     let mut keys = KeyIndexBuilder::new();
     for piece in pieces {
         let part = Archive::open_any(piece)?;
         for number in 0..part.block_count() {
-            if part.locate_block(number)?.row.head.coding == Coding::Hole
-                || keys.line_out_of_order().is_some()
-            {
+            if part.locate_block(number)?.row.head.coding == Coding::Hole || keys.is_unsorted() {
                 return Ok(None);
             }
             keys.feed(&part.read_block(number)?);
@@ -220,6 +229,8 @@ struct Merger<'a> {
     base: u64,
     dictionaries: CopiedDictionaries,
     merged: Vec<&'a Path>,
+    /// Set if any part has a search index.
+    indexer: Option<Indexer>,
     progress: &'a Progress,
 }
 
@@ -230,9 +241,9 @@ impl<'a> Merger<'a> {
             self.add(piece, Some((&file, number == 0)))?;
         }
         if joined.maybe_sorted
-            && let Some(keys) = keys_of(pieces)?
+            && let Some((sorted, keys)) = keys_of(pieces)?
         {
-            self.out.sink.keys(file.extent, &keys)?;
+            self.out.sink.keys(file.extent.part(sorted), &keys)?;
         }
         Ok(())
     }
@@ -287,6 +298,9 @@ impl<'a> Merger<'a> {
             {
                 self.out.sink.keys(Extent { start: extent.start + self.base, ..extent }, &keys)?;
             }
+        }
+        if let Some(indexer) = &mut self.indexer {
+            indexer.carry(archive, self.base, &mut self.out.sink)?;
         }
         self.base += archive.text_len();
         self.merged.push(path);

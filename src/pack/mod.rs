@@ -10,6 +10,8 @@ mod digest;
 mod duplicates;
 mod encode;
 pub(crate) mod footprint;
+pub(crate) mod index;
+pub(crate) mod indexer;
 pub(crate) mod input;
 mod levels;
 mod lock;

@@ -48,6 +48,8 @@ pub struct PackOptions {
     pub ignore_zeros: bool,
     /// Later modification times become this one, in seconds since 1970.
     pub latest_time: Option<i64>,
+    /// Whether the archive gets a search index, which takes 1.5% of the text. One that has it keeps it.
+    pub index: bool,
     /// Whether a new archive may replace an existing file.
     pub overwrite: bool,
     /// Follows the work, and can cancel it.
@@ -72,6 +74,7 @@ impl Default for PackOptions {
             dereference: false,
             ignore_zeros: false,
             latest_time: None,
+            index: false,
             overwrite: false,
             progress: Progress::default(),
         }

@@ -6,6 +6,7 @@ use super::options::PackOptions;
 use crate::block::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
 use crate::block::recipe::Recipe;
 use crate::error::{Error, Result};
+use crate::filter::builder::Builder;
 use crate::format::{STRETCH, catalog, layout};
 use crate::grammar::local::Effort;
 use crate::grammar::phrases::MAX_PHRASES;
@@ -56,12 +57,17 @@ pub struct Settings {
     pub window: u64,
     /// How much of the list of files stays in memory.
     pub catalog_memory: usize,
+    index_memory: usize,
 }
 
 impl Settings {
     /// The weight of the items that are coded together.
     pub fn region_len(&self) -> usize {
         self.recipe.region.map_or(self.block_len, |plan| plan.len)
+    }
+
+    pub fn index_builder(&self) -> Builder {
+        Builder::within(self.index_memory, self.threads)
     }
 
     /// Fails if the index could not list what so many bytes of text make.
@@ -206,6 +212,7 @@ impl Settings {
             // A sixth of the usual bound, and all that a caller allows beyond that.
             window: (bound / 6).max(bound.saturating_sub(640 << 20)).min(1 << 40),
             catalog_memory: catalog::MEMORY.min(room / 8),
+            index_memory: room / 16,
         })
     }
 }

@@ -5,13 +5,10 @@ use super::content::{Content, PIECE, Piece, fill, pieces, read_pieces};
 use super::digest::{Digest, Digester};
 use super::encode::Item;
 use super::writer::Writer;
-use crate::alphabetic::keys::KeyIndexBuilder;
+use crate::alphabetic::keys::{KeyIndexBuilder, MIN_INDEXED};
 use crate::error::Result;
 use crate::format::journal::{Event, Record};
 use crate::format::record::Extent;
-
-/// A sorted file this long gets a key index.
-const MIN_INDEXED: usize = 256 << 10;
 
 /// What watches a file as it is written.
 struct Watchers {
@@ -112,8 +109,8 @@ impl Writer<'_> {
         }
         let extent = Extent { start, len: self.encoder.position() - start };
         self.event(Event::Close(extent))?;
-        if let Some(keys) = watchers.keys.and_then(KeyIndexBuilder::finish) {
-            self.encode(|encoder| encoder.push(Item::Keys(extent, keys)))?;
+        if let Some((sorted, keys)) = watchers.keys.and_then(KeyIndexBuilder::finish) {
+            self.encode(|encoder| encoder.push(Item::Keys(extent.part(sorted), keys)))?;
         }
         Ok(extent)
     }

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io::{self, Read, Write};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::rc::Rc;
@@ -13,6 +14,7 @@ use super::digest::{Digest, Digester};
 use super::duplicates::Duplicates;
 use super::encode::{Encoder, Item};
 use super::footprint::Footprint;
+use super::indexer::{self, Indexer};
 use super::lock::Appending;
 use super::meter::{Meter, Metered};
 use super::names::{self, Claim, Names, Origin};
@@ -23,6 +25,7 @@ use crate::archive::Archive;
 use crate::archive::select::Selection;
 use crate::disk::identity;
 use crate::error::{Error, ErrorKind, Escaped, Remedy, Result, Within};
+use crate::filter::builder::Builder;
 use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::format::sink::Sink;
@@ -106,6 +109,8 @@ pub struct Writer<'a> {
     /// The advice that has been given.
     advised: Vec<Remedy>,
     summary: PackSummary,
+    /// Why some of the earlier text could not be indexed.
+    unindexed: Option<Error>,
     /// The error that left the archive incomplete. Every later call returns it.
     failure: Option<Error>,
 }
@@ -134,7 +139,7 @@ impl<'a> Writer<'a> {
         options: &PackOptions,
         create: impl FnOnce(&Path) -> Result<Output<'a>>,
     ) -> Result<Writer<'a>> {
-        let settings = Settings::new(options)?;
+        Settings::new(options)?;
         let name = Escaped::path(path).to_string();
         let (appending, archive) = match Appending::open(path, &name) {
             Err(error) if error.io_kind() == Some(io::ErrorKind::NotFound) => {
@@ -142,10 +147,33 @@ impl<'a> Writer<'a> {
             }
             opened => opened?,
         };
-        let output = Output::append(appending, path, &name);
-        let sink = append::resume(&archive, output, &options.progress)?;
-        let mut writer =
-            Writer::start(sink, Names::after(archive.clone(), settings.catalog_memory)?, settings, options)?;
+        let gaps = match (archive.is_indexed(), options.index) {
+            (true, _) => Some(vec![indexer::tail(&archive)]),
+            (false, true) => Some(Vec::from_iter(Some(0..archive.text_len()))),
+            (false, false) => None,
+        };
+        Writer::go_on_from(archive, appending, path, gaps, options)
+    }
+
+    /// If the archive is to have a search index, `gaps` is the text that is read for it first.
+    pub(super) fn go_on_from(
+        archive: Archive,
+        appending: Appending,
+        path: &Path,
+        gaps: Option<Vec<Range<u64>>>,
+        options: &PackOptions,
+    ) -> Result<Writer<'a>> {
+        let (settings, output) = (Settings::new(options)?, Output::append(appending, path, archive.name()));
+        let (mut sink, mut builder, mut damage) =
+            (append::resume(&archive, output, &options.progress)?, None, None);
+        if let Some(gaps) = gaps {
+            let mut indexer = Indexer::new(settings.index_builder(), &options.progress);
+            indexer.fill(&archive, &gaps, &mut sink)?;
+            (builder, damage) = (Some(indexer.builder), indexer.damage);
+        }
+        let names = Names::after(archive.clone(), settings.catalog_memory)?;
+        let mut writer = Writer::start(sink, names, builder, settings, options)?;
+        writer.unindexed = damage.map(|damage| damage.within("some text is left out of the search index"));
         writer.encoder.dictionaries().resume_from(&archive).within(archive.name())?;
         writer.duplicates.earlier = Some(Earlier::new(archive));
         Ok(writer)
@@ -153,17 +181,19 @@ impl<'a> Writer<'a> {
 
     pub(crate) fn to(output: Output<'a>, options: &PackOptions) -> Result<Writer<'a>> {
         let settings = Settings::new(options)?;
-        Writer::start(Sink::new(output)?, Names::new(settings.catalog_memory)?, settings, options)
+        let builder = options.index.then(|| settings.index_builder());
+        Writer::start(Sink::new(output)?, Names::new(settings.catalog_memory)?, builder, settings, options)
     }
 
     fn start(
         sink: Sink<Output<'a>>,
         names: Names,
+        index: Option<Builder>,
         settings: Settings,
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
         let (footprint, meter) = (sink.output().footprint.clone(), Meter::new(&options.progress));
-        let mut encoder = Encoder::new(sink, settings, Rc::clone(&meter));
+        let mut encoder = Encoder::new(sink, index, settings, Rc::clone(&meter));
         if let Some(path) = &options.dictionary {
             encoder.dictionaries().adopt(&Archive::open_any(path)?)?;
         }
@@ -182,6 +212,7 @@ impl<'a> Writer<'a> {
             on_notice: Box::new(|notice| log::warn!("{notice}")),
             advised: Vec::new(),
             summary: PackSummary::default(),
+            unindexed: None,
             failure: None,
         })
     }
@@ -229,6 +260,9 @@ impl<'a> Writer<'a> {
     /// Writes what is left and the index, and makes the archive durable.
     pub fn finish(mut self) -> Result<PackSummary> {
         self.go_on()?;
+        if let Some(warning) = self.unindexed.take() {
+            self.warn(&warning);
+        }
         drop(self.duplicates);
         let mut sink = self.encoder.finish()?;
         sink.flush()?;

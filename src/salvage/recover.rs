@@ -17,11 +17,14 @@ use crate::bits::varint::Cursor;
 use crate::block::coder::Draft;
 use crate::block::head::{Copy, Head, Outline};
 use crate::error::{Error, Result, Within, tolerate};
+use crate::filter::builder::Builder;
 use crate::format::record::{self, Extent};
 use crate::meta::Kind;
 use crate::pack::copied::CopiedDictionaries;
+use crate::pack::indexer::Indexer;
 use crate::pack::output::Output;
 use crate::pack::retell::{self, Retelling};
+use crate::parallel;
 use crate::progress::Stage;
 
 const ZSTD_LEVEL: i32 = 9;
@@ -51,17 +54,25 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
         buffers: Buffers::default(),
     };
     recovery.out.folders(archive, &files.folders)?;
+    let mut indexer =
+        archive.is_indexed().then(|| Indexer::new(Builder::new(parallel::threads(0)), &report.progress));
     for block in archive.blocks() {
         let block = block.within(&report.name)?;
         while let Some(names) = files.next_if(|extent| extent.start < block.row.head.end())? {
             recovery.file(&names)?;
         }
         recovery.block(&block)?;
+        if let Some(indexer) = indexer.as_mut().filter(|_| !survey.lost.touches(block.row.head.range())) {
+            indexer.read(archive, block.row.head.range(), block.row.head.start, &mut recovery.out.sink)?;
+        }
         report.progress.set(Stage::Copying, block.row.head.end(), Some(archive.text_len()));
         report.progress.go_on()?;
     }
     while let Some(names) = files.next()? {
         recovery.file(&names)?;
+    }
+    if let Some(indexer) = &mut indexer {
+        indexer.finish(&mut recovery.out.sink)?;
     }
     // A base that no block uses may be what the archive was made for.
     for number in 1..=archive.contents().dictionaries.len() as u32 {

@@ -291,13 +291,15 @@ impl<'a, R: Read> Scan<'a, R> {
     }
 
     fn frame(&mut self, kind: FrameKind, place: Place) -> Result<Option<Row>> {
-        use FrameKind::{Block, BlockPage, EntryPage, HashPage, Journal, Keys, Shard, Skippable, Tier};
+        use FrameKind::{
+            Block, BlockPage, EntryPage, Filter, HashPage, Journal, Keys, Shard, Skippable, Tier,
+        };
         if kind != Shard {
             self.end_run(false)?;
         }
         let bytes = self.frames.bytes(place);
         let payload = &bytes[frame::HEADER_LEN..];
-        let unused = matches!(kind, Block | Keys | Skippable | Shard);
+        let unused = matches!(kind, Block | Keys | Filter | Skippable | Shard);
         if !unused && let Some(kept) = &mut self.kept {
             kept.keep(place.offset, bytes).within("a temporary file")?;
         }
@@ -338,7 +340,7 @@ impl<'a, R: Read> Scan<'a, R> {
                 self.root = Some((place, version));
             }
             FrameKind::End => self.end(place)?,
-            Shard | BlockPage | EntryPage | HashPage | Skippable => {}
+            Shard | BlockPage | EntryPage | HashPage | Filter | Skippable => {}
         }
         Ok(None)
     }

@@ -1,7 +1,6 @@
 //! Checks every byte and every rule of an archive.
 
 use std::collections::VecDeque;
-use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use hashbrown::HashMap;
@@ -15,7 +14,6 @@ use super::scan::{Findings, Purpose, RowDigest, Scan};
 use super::{jobs, rebuild};
 use crate::archive::Archive;
 use crate::archive::frames::Frames;
-use crate::archive::open::is_url;
 use crate::archive::source::Source;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::Place;
@@ -93,8 +91,7 @@ impl Survey {
             Ok(())
         };
         // Its many small reads would be slow over a network.
-        let mut is_early =
-            !scanned && archive.tally().entries <= SMALL_TREE && !is_url(Path::new(&report.name));
+        let mut is_early = !scanned && archive.tally().entries <= SMALL_TREE && !source.is_remote();
         let next = || {
             report.progress.go_on()?;
             if std::mem::take(&mut is_early) {
@@ -111,6 +108,11 @@ impl Survey {
             }
         })?;
         scan.count_unfinished(len);
+        for page in archive.filters().iter().take_while(|_| !report.is_damaged()) {
+            if let Err(error) = tolerate(archive.filter_page(page)).within(&report.name)? {
+                report.unexplained(error);
+            }
+        }
         let (found, lost) = (scan.found, std::mem::take(&mut *lock(&lost)));
         let journal_agrees = agreed.into_inner().flatten().is_some_and(|journal| journal == found.journal);
         Ok(Survey { journal_agrees, ..Survey::new(archive, source, found, lost) })

@@ -3,13 +3,14 @@
 use std::ops::ControlFlow;
 use std::path::Path;
 
+use super::files;
 use super::options::GrepOptions;
 use super::query::Search;
 use super::run::{Flow, Report};
 use super::sink::RawLine;
 use crate::archive::Archive;
 use crate::archive::select::Selection;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 /// One thing that [`Archive::grep`] has to tell.
 #[derive(Debug)]
@@ -46,6 +47,7 @@ impl Archive {
     /// `each` in the order of [`Archive::walk`] until it breaks.
     ///
     /// A bad pattern or an I/O error ends the search. Damage is [`Found::Skipped`], and it goes on.
+    /// A search index is used if there is one. Damage to it, and lines that are not JSON, are logged.
     ///
     /// ```
     /// # let mut bytes = Vec::new();
@@ -74,11 +76,14 @@ impl Archive {
         each: impl FnMut(Found<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
         let selection = Selection::among(self, &options.globs)?;
-        Search::new(patterns, options)?.run(
-            self,
-            &|path, is_folder| selection.contains(path, is_folder),
-            &mut Each(each),
-        )
+        let search = Search::new(patterns, options)?;
+        let is_missing = |error: &Error| error.kind() == ErrorKind::NotFound;
+        let files = files::chosen(self, &selection).filter(|found| !found.as_ref().is_err_and(is_missing));
+        search.run(self, Box::new(files), &mut Each(each))?;
+        if let Some(warning) = search.not_json() {
+            log::warn!("{}", warning.within(self.name()));
+        }
+        Ok(())
     }
 }
 
@@ -100,7 +105,7 @@ impl<F: FnMut(Found<'_>) -> ControlFlow<()>> Report for Each<F> {
         self.tell(Found::Binary { path, offset })
     }
 
-    fn failed(&mut self, error: Error) -> Result<Flow> {
+    fn failed(&mut self, error: Error, _: bool) -> Result<Flow> {
         self.tell(Found::Skipped(error))
     }
 }

@@ -2,13 +2,14 @@
 
 use regex_syntax::hir::{Class, Hir, HirKind};
 
+use crate::filter::grams::fold;
+use crate::filter::signs::is_rare_case;
+
 /// The most strings that a sequence of choices may be multiplied out to.
 const MAX_PRODUCT: usize = 64;
 const MAX_CLASS: usize = 10;
 /// Literals stop growing here: the automata look at fewer bytes anyway.
 const LONG: usize = 64;
-/// The two letters outside ASCII that match an ASCII letter when case is ignored.
-const ODD_CASES: [(char, char); 2] = [('\u{17f}', 's'), ('\u{212a}', 'k')];
 
 type Strings = Vec<Vec<u8>>;
 
@@ -24,9 +25,18 @@ pub struct Literals {
 impl Literals {
     /// The most selective set found, or `None` if a match needs no literal.
     pub fn required(hir: &Hir) -> Option<Literals> {
-        let mut literals = Literals::default();
-        let found = literals.within(hir)?;
-        literals.strings.extend(found);
+        Literals::extract(hir, false)
+    }
+
+    /// The same for the search index, to which more letters are the same in both cases.
+    pub fn required_of_filters(hir: &Hir) -> Option<Literals> {
+        Literals::extract(hir, true)
+    }
+
+    fn extract(hir: &Hir, folds_as_filters: bool) -> Option<Literals> {
+        let mut extractor = Extractor { rare: Vec::new(), fold: false, folds_as_filters };
+        let found = extractor.within(hir)?;
+        let mut literals = Literals { strings: [extractor.rare, found].concat(), fold: extractor.fold };
         if literals.fold {
             for string in &mut literals.strings {
                 string.make_ascii_lowercase();
@@ -43,7 +53,16 @@ impl Literals {
         let starts = self.strings.iter().map(|string| &string[..string.len().min(4 * LONG)]);
         starts.map(|string| string.windows(limit).max_by_key(variety).unwrap_or(string)).collect()
     }
+}
 
+struct Extractor {
+    /// Letters so rare that each can be a literal by itself, instead of doubling the set.
+    rare: Strings,
+    fold: bool,
+    folds_as_filters: bool,
+}
+
+impl Extractor {
     fn within(&mut self, hir: &Hir) -> Option<Strings> {
         let strings = match hir.kind() {
             HirKind::Capture(group) => self.within(&group.sub)?,
@@ -119,17 +138,25 @@ impl Literals {
                 self.fold = true;
                 return false;
             }
-            // These are so rare that each can be a literal by itself, instead of doubling the set.
-            if ODD_CASES.iter().any(|&(odd, plain)| *member == text(odd) && all.contains(&text(plain))) {
-                if !self.strings.contains(member) {
-                    self.strings.push(member.clone());
+            if is_rare(member) && all.iter().any(|other| !is_rare(other)) {
+                if !self.rare.contains(member) {
+                    self.rare.push(member.clone());
                 }
                 return false;
             }
-            true
+            let is_alike =
+                |other: &Vec<u8>| other.iter().copied().map(fold).eq(member.iter().copied().map(fold));
+            !(self.folds_as_filters
+                && !member.is_ascii()
+                && all.iter().any(|other| other > member && is_alike(other) && !is_rare(other)))
         });
         Some(members)
     }
+}
+
+/// Whether a string is one letter that is a rare case of another.
+pub fn is_rare(string: &[u8]) -> bool {
+    str::from_utf8(string).ok().and_then(|text| text.parse().ok()).is_some_and(is_rare_case)
 }
 
 fn product(heads: &Strings, tails: &Strings) -> Option<Strings> {
@@ -142,7 +169,8 @@ fn product(heads: &Strings, tails: &Strings) -> Option<Strings> {
 /// The set that fewer places in a text are likely to match.
 fn better(first: Option<Strings>, second: Option<Strings>) -> Option<Strings> {
     // Each byte is taken to rule out half of the places: text is far from random.
-    let places = |strings: &Strings| strings.iter().map(|s| 0.5f64.powi(s.len().min(24) as i32)).sum::<f64>();
+    let places =
+        |strings: &Strings| strings.iter().map(|s| 0.5f64.powi(s.len().min(LONG) as i32)).sum::<f64>();
     let usable = first.into_iter().chain(second).filter(|strings| !strings.iter().any(Vec::is_empty));
     usable.min_by(|a, b| places(a).total_cmp(&places(b)))
 }

@@ -2,10 +2,18 @@
 
 mod automaton;
 mod batch;
+mod candidates;
+mod case;
+pub(crate) mod escapes;
+mod expression;
+mod fields;
+pub(crate) mod files;
 pub(crate) mod grep;
 mod literals;
-mod look;
+pub(crate) mod look;
+mod matcher;
 pub(crate) mod options;
+pub(crate) mod order;
 pub(crate) mod pattern;
 mod plan;
 mod prefilter;
@@ -15,6 +23,7 @@ mod scan;
 mod segment;
 mod sequential;
 mod sink;
+mod strings;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;

@@ -2,6 +2,9 @@
 
 use std::ffi::OsString;
 
+use grep_matcher::LineTerminator;
+use grep_searcher::Encoding;
+
 /// How to search; see [`Archive::grep`](crate::Archive::grep). The default finds a regular expression in every file.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -30,4 +33,37 @@ pub struct GrepOptions {
     pub globs: Vec<OsString>,
     /// How many threads search; 0 means one for each core, up to 12.
     pub threads: usize,
+    /// Fields of JSON Lines, such as `text` or `meta.url`. If there are any, a line matches where the decoded
+    /// string of one does, or the text of a value that is no string.
+    pub fields: Vec<String>,
+    pub(crate) habits: Habits,
+}
+
+/// What only the command line asks for, after ripgrep.
+#[derive(Clone, Debug, Default)]
+pub struct Habits {
+    /// Case is ignored unless a pattern has a capital.
+    pub smart_case: bool,
+    /// A match may span lines, and then comes as one.
+    pub multiline: bool,
+    pub dot_matches_newline: bool,
+    pub crlf: bool,
+    pub decoding: Decoding,
+    /// Files without a match are reported too.
+    pub all_files: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Decoding {
+    /// Only a byte-order mark makes a file UTF-16.
+    #[default]
+    ByMark,
+    Never,
+    From(Encoding),
+}
+
+impl GrepOptions {
+    pub(super) fn line_end(&self) -> LineTerminator {
+        if self.habits.crlf { LineTerminator::crlf() } else { LineTerminator::byte(b'\n') }
+    }
 }

@@ -1,116 +1,202 @@
-//! Compiles patterns as ripgrep does.
+//! What a search looks for, and where that is in a line.
 
-use std::fmt::Write;
 use std::ops::Range;
 
-use grep_matcher::Matcher;
-use grep_regex::{RegexMatcher, RegexMatcherBuilder};
-use regex_syntax::ParserBuilder;
-use regex_syntax::hir::Hir;
+use grep_matcher::{Captures, LineTerminator, Match, Matcher};
+use grep_regex::RegexMatcher;
 
-use super::literals::Literals;
+use super::case::is_lower_case;
+use super::escapes;
+use super::expression::{self, regex_matches};
+use super::fields::{self, Value};
+use super::literals::{Literals, is_rare};
 use super::options::GrepOptions;
-use crate::error::{Error, Escaped, Result};
+use super::strings::{Bounds, StringList};
+use crate::error::{Error, Result};
+use crate::filter::question::Question;
+use crate::filter::signs;
 
-/// The most bytes in all patterns together. Parsing takes some hundred times as much memory.
-pub const MAX_PATTERN_BYTES: usize = 2 << 20;
-/// The limit on the compiled expression, which is ripgrep's.
-const COMPILED_BYTES: usize = 100 << 20;
-/// The limit on each thread's table of states.
-const STATE_BYTES: usize = 16 << 20;
+/// The most bytes in all patterns together, if they are fixed strings.
+pub const MAX_LIST_BYTES: usize = 1 << 30;
+/// The same for expressions. Parsing takes some hundred times as much memory.
+const MAX_PATTERN_BYTES: usize = 2 << 20;
+/// Fixed strings that take more than this are not compiled.
+const LONG_LIST: usize = 128 << 10;
+/// Each literal lets some groups pass by chance, so with more than these the search index rules few out.
+const MOST_ASKED: usize = 1024;
+enum Finder {
+    Regex(RegexMatcher),
+    List(StringList),
+}
 
 /// What a search looks for.
 pub struct Pattern {
-    pub matcher: RegexMatcher,
-    pub literals: Option<Literals>,
+    finder: Finder,
+    fields: Vec<String>,
+    pub line_end: LineTerminator,
+    /// A line that matches holds one of these, and lies in a group that the question wants.
+    pub(super) literals: Option<Literals>,
+    pub(super) question: Option<Question>,
 }
 
 impl Pattern {
     pub fn new(patterns: &[impl AsRef<[u8]>], options: &GrepOptions) -> Result<Pattern> {
-        if patterns.iter().map(|pattern| pattern.as_ref().len() + 1).sum::<usize>() > MAX_PATTERN_BYTES {
+        let ignore_case = options.ignore_case
+            || (options.habits.smart_case && is_lower_case(patterns, options.fixed_strings));
+        let options = &GrepOptions { ignore_case, ..options.clone() };
+        let (line_end, fields) = (options.line_end(), options.fields.clone());
+        let len = patterns.iter().map(|pattern| pattern.as_ref().len() + 1).sum::<usize>();
+        let is_plain = |pattern: &[u8]| {
+            let is_special =
+                |byte: &u8| *byte == b'\n' || (!options.fixed_strings && br"\.+*?()|[]{}^$".contains(byte));
+            !pattern.iter().any(is_special)
+        };
+        if (LONG_LIST..=MAX_LIST_BYTES).contains(&len)
+            && patterns.iter().all(|pattern| is_plain(pattern.as_ref()))
+        {
+            let finder = Finder::List(list(patterns, options));
+            return Ok(Pattern { finder, fields, line_end, literals: None, question: None });
+        } else if len > MAX_PATTERN_BYTES {
             return Err(too_many_patterns());
         }
-        let sources = patterns.iter().map(|pattern| source(pattern.as_ref(), options.fixed_strings));
-        let sources = sources.collect::<Result<Vec<_>>>()?;
-        // Each is parsed alone, so that an error names it, and none can close another's bracket.
-        let mut parser = ParserBuilder::new();
-        parser.utf8(false).multi_line(true).case_insensitive(options.ignore_case);
-        let parse = |source: &String| parser.build().parse(source).map_err(|error| syntax(source, &error));
-        let literals =
-            Literals::required(&Hir::alternation(sources.iter().map(parse).collect::<Result<_>>()?));
-
-        let mut builder = RegexMatcherBuilder::new();
-        builder.multi_line(true).line_terminator(Some(b'\n'));
-        builder.case_insensitive(options.ignore_case).word(options.word).whole_line(options.whole_line);
-        builder.size_limit(COMPILED_BYTES).dfa_size_limit(STATE_BYTES);
-        let plain: Option<Vec<&str>> =
-            patterns.iter().map(|text| str::from_utf8(text.as_ref()).ok()).collect();
-        let matcher = match plain {
-            _ if patterns.is_empty() => builder.build(r"[^\s\S]"),
-            Some(plain) => builder.fixed_strings(options.fixed_strings).build_many(&plain),
-            None => builder.build_many(&sources),
+        let (regex, hir) = expression::compile(patterns, options)?;
+        let mut literals = Literals::required(&hir);
+        let question = if fields.is_empty() {
+            Literals::required_of_filters(&hir).as_ref().map(question)
+        } else {
+            let decoded = literals.take();
+            literals = decoded.as_ref().and_then(escapes::spellings);
+            decoded.as_ref().map(escapes::question)
         };
-        let matcher = matcher.map_err(|error| match error.kind() {
-            grep_regex::ErrorKind::NotAllowed(_) => Error::invalid("bad pattern: a match cannot span lines"),
-            _ if error.to_string().contains("size limit") => Error::invalid(format_args!(
-                "the patterns are too large: they compile to more than {} MiB",
-                COMPILED_BYTES >> 20
-            )),
-            _ => Error::invalid(format_args!(
-                "bad pattern: {}",
-                error.to_string().lines().last().unwrap_or("")
-            )),
-        })?;
-        Ok(Pattern { matcher, literals })
+        let question =
+            question.filter(|question| question.is_selective() && question.phrases.len() <= MOST_ASKED);
+        Ok(Pattern { finder: Finder::Regex(regex), fields, line_end, literals, question })
+    }
+
+    /// The expression, if that alone tells which lines match.
+    pub(super) fn as_regex(&self) -> Option<&RegexMatcher> {
+        match &self.finder {
+            Finder::Regex(regex) if self.fields.is_empty() => Some(regex),
+            _ => None,
+        }
+    }
+
+    pub fn can_span_lines(&self) -> bool {
+        self.as_regex().is_some_and(|regex| {
+            regex.line_terminator().is_none()
+                && !regex.non_matching_bytes().is_some_and(|bytes| bytes.contains(b'\n'))
+        })
+    }
+
+    /// A line without its end.
+    pub fn bare<'l>(&self, line: &'l [u8]) -> &'l [u8] {
+        let Some(line) = line.strip_suffix(b"\n") else { return line };
+        line.strip_suffix(b"\r").filter(|_| self.line_end.is_crlf()).unwrap_or(line)
+    }
+
+    /// Whether a bare line matches. `None` if it should be JSON, and is not.
+    pub(super) fn is_match(&self, line: &[u8]) -> Option<bool> {
+        if self.fields.is_empty() {
+            return Some(self.finder.is_match(line));
+        } else if line.trim_ascii().is_empty() {
+            return Some(false);
+        }
+        Some(
+            fields::values(line, &self.fields)?
+                .into_iter()
+                .any(|json| self.finder.is_match(&Value::new(json).decode())),
+        )
+    }
+
+    /// Puts the matches of a bare line in `found`. That in a field is the text that spells it.
+    pub fn find_all(&self, line: &[u8], found: &mut Vec<Range<usize>>) {
+        found.clear();
+        if self.fields.is_empty() {
+            return self.finder.each_match(line, |range| found.push(range));
+        }
+        for mut value in fields::values(line, &self.fields).into_iter().flatten().map(Value::new) {
+            let start = value.text.as_ptr().addr() - line.as_ptr().addr();
+            self.finder.each_match(&value.decode(), |decoded| {
+                let spelt = value.spelling(decoded);
+                found.push(start + spelt.start..start + spelt.end);
+            });
+        }
+    }
+
+    /// Appends `template` for one of a line's matches, with `$1` and `$name` filled in.
+    pub fn expand(&self, line: &[u8], found: Range<usize>, template: &[u8], out: &mut Vec<u8>) {
+        if let Some(regex) = self.as_regex()
+            && let Ok(mut groups) = regex.new_captures()
+            && regex.captures_at(line, found.start, &mut groups) == Ok(true)
+        {
+            return groups.interpolate(|name| regex.capture_index(name), line, template, out);
+        }
+        Whole(Match::new(found.start, found.end)).interpolate(|_| None, line, template, out);
     }
 }
 
-/// The matches in one line, which must come without its newline.
-pub fn matches_in<'a>(matcher: &'a RegexMatcher, line: &'a [u8]) -> impl Iterator<Item = Range<usize>> + 'a {
-    let (mut from, mut last_end) = (0, None);
-    std::iter::from_fn(move || {
-        while from <= line.len() {
-            let found = matcher.find_at(line, from).ok()??;
-            from = found.end() + usize::from(found.is_empty());
-            if last_end.replace(found.end()) != Some(found.end()) {
-                return Some(found.start()..found.end());
-            }
+/// A match that has no groups.
+struct Whole(Match);
+
+impl Captures for Whole {
+    fn len(&self) -> usize {
+        1
+    }
+
+    fn get(&self, group: usize) -> Option<Match> {
+        (group == 0).then_some(self.0)
+    }
+}
+
+impl Finder {
+    fn is_match(&self, text: &[u8]) -> bool {
+        let mut is_found = false;
+        match self {
+            Finder::Regex(regex) => is_found = regex.is_match(text) == Ok(true),
+            Finder::List(list) => list.each_match(text, |_| {
+                is_found = true;
+                false
+            }),
         }
-        None
-    })
+        is_found
+    }
+
+    fn each_match(&self, text: &[u8], mut each: impl FnMut(Range<usize>)) {
+        match self {
+            Finder::Regex(regex) => regex_matches(regex, text).for_each(each),
+            Finder::List(list) => list.each_match(text, |found| {
+                each(found);
+                true
+            }),
+        }
+    }
+}
+
+fn question(literals: &Literals) -> Question {
+    let mut question = Question::default();
+    for literal in &literals.strings {
+        if is_rare(literal) {
+            question.signs |= signs::RARE_CASE;
+        } else {
+            question.add(literal);
+        }
+    }
+    question
+}
+
+fn list(strings: &[impl AsRef<[u8]>], options: &GrepOptions) -> StringList {
+    let bounds = match options {
+        GrepOptions { whole_line: true, .. } => Bounds::Nothing,
+        GrepOptions { word: true, .. } => Bounds::NoWord,
+        _ => Bounds::Anything,
+    };
+    StringList::new(strings, options.ignore_case, bounds)
 }
 
 pub fn too_many_patterns() -> Error {
     Error::invalid(format_args!(
-        "the patterns are too large: the limit is {} MiB in all",
-        MAX_PATTERN_BYTES >> 20
+        "the patterns are too large: the limit is {} MiB of expressions, or {} MiB of fixed strings",
+        MAX_PATTERN_BYTES >> 20,
+        MAX_LIST_BYTES >> 20
     ))
-}
-
-/// A pattern as a regular expression.
-fn source(pattern: &[u8], fixed: bool) -> Result<String> {
-    if !fixed {
-        return String::from_utf8(pattern.to_vec()).map_err(|_| {
-            let advice = r"it is not UTF-8; write such a byte as (?-u:\xFF), or search for a fixed string";
-            Error::invalid(format_args!("bad pattern '{}': {advice}", Escaped(pattern)))
-        });
-    }
-    let mut source = String::new();
-    for chunk in pattern.utf8_chunks() {
-        regex_syntax::escape_into(chunk.valid(), &mut source);
-        for byte in chunk.invalid() {
-            write!(source, r"(?-u:\x{byte:02x})").expect("a string takes any text");
-        }
-    }
-    Ok(source)
-}
-
-fn syntax(source: &str, error: &regex_syntax::Error) -> Error {
-    let (cause, span) = match error {
-        regex_syntax::Error::Parse(error) => (error.kind().to_string(), error.span()),
-        regex_syntax::Error::Translate(error) => (error.kind().to_string(), error.span()),
-        _ => return Error::invalid(format_args!("bad pattern '{}'", Escaped(source.as_bytes()))),
-    };
-    let shown: String = source.chars().take(200).map(|c| if c.is_control() { '?' } else { c }).collect();
-    Error::invalid(format_args!("bad pattern '{shown}': {cause}, at character {}", span.start.column))
 }

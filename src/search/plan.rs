@@ -1,14 +1,15 @@
 //! Cuts the chosen files into tasks of a few megabytes, in the archive's order.
 
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::archive::paths::Walk;
+use super::candidates::Candidates;
+use super::files::Files;
+use super::query::Search;
+use crate::archive::Archive;
 use crate::error::Error;
-use crate::meta::Kind;
 
 /// Tasks start this small and double, so that the first lines come at once.
 const FIRST_TASK: u64 = 256 << 10;
@@ -16,16 +17,29 @@ const FIRST_TASK: u64 = 256 << 10;
 const FILE_COST: u64 = 512;
 /// Ranges this close count as one when judging how much of a block a task needs.
 const NEAR: u64 = 4096;
+/// Before this much text, working out a dictionary's effects would take longer than decoding.
+const WARM_AFTER: u64 = 4 << 20;
+/// It would also where less than one part in so many of the text is read.
+const SPARSE: u64 = 12;
 
 pub struct File {
     pub path: PathBuf,
     /// Its range of the archive's text.
     pub range: Range<u64>,
+    /// The parts of that which need to be read, in order and apart.
+    pub candidates: Vec<Range<u64>>,
     /// Set once no more of its lines are wanted.
     done: AtomicBool,
 }
 
 impl File {
+    /// The candidates, cut to `range`.
+    pub fn candidates_in(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let later = &self.candidates[self.candidates.partition_point(|part| part.end <= range.start)..];
+        let inside = later.iter().take_while(move |part| part.start < range.end);
+        inside.map(move |part| part.start.max(range.start)..part.end.min(range.end))
+    }
+
     pub fn is_done(&self) -> bool {
         self.done.load(Ordering::Relaxed)
     }
@@ -41,19 +55,34 @@ pub struct Segment {
     pub range: Range<u64>,
 }
 
+/// How much of the text a search reads.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Pace {
+    /// Little so far.
+    #[default]
+    Starting,
+    /// The search index leaves some here and there.
+    Sparse,
+    /// Enough to repay the effects of each dictionary.
+    Steady,
+}
+
 #[derive(Default)]
 pub struct Task {
     pub segments: Vec<Segment>,
     /// What the index failed with after these segments.
     pub failure: Option<Error>,
-    /// The text in this task and all before it.
-    pub planned: u64,
+    pub pace: Pace,
 }
 
 impl Task {
     /// The text that the segments cover, in order.
     pub fn covered(&self) -> Vec<Range<u64>> {
-        let mut ranges: Vec<_> = self.segments.iter().map(|segment| segment.range.clone()).collect();
+        let mut ranges: Vec<_> = self
+            .segments
+            .iter()
+            .flat_map(|segment| segment.file.candidates_in(segment.range.clone()))
+            .collect();
         ranges.sort_unstable_by_key(|range| range.start);
         ranges.dedup_by(|next, last| {
             let joins = next.start <= last.end + NEAR;
@@ -67,35 +96,59 @@ impl Task {
 }
 
 pub struct Plan<'a> {
-    walk: Walk,
-    choose: &'a dyn Fn(&[u8], bool) -> bool,
+    search: &'a Search,
+    archive: &'a Archive,
+    files: Files<'a>,
+    index: Option<Candidates<'a>>,
     /// What is left of a file that is larger than a task.
     rest: Option<Segment>,
-    task_len: u64,
+    /// The text that is to be read so far, and that which has been passed, read or not.
     planned: u64,
+    passed: u64,
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(walk: Walk, choose: &'a dyn Fn(&[u8], bool) -> bool, task_len: u64) -> Plan<'a> {
-        Plan { walk, choose, rest: None, task_len, planned: 0 }
+    pub fn new(search: &'a Search, archive: &'a Archive, files: Files<'a>) -> Plan<'a> {
+        let question =
+            search.pattern.question.as_ref().filter(|_| search.needs_literal() && archive.is_indexed());
+        let index = question.map(|question| Candidates::new(archive, question));
+        Plan { search, archive, files, index, rest: None, planned: 0, passed: 0 }
     }
 
-    fn next_file(&mut self) -> Option<Result<Segment, Error>> {
-        for found in &mut self.walk {
-            let (path, entry) = match found {
-                Ok(found) => found,
-                Err(error) => return Some(Err(error)),
+    fn next_file(&mut self) -> Result<Option<Segment>, Error> {
+        while let Some((path, entry)) = self.files.next().transpose()? {
+            let range = entry.node().extent.range();
+            let mut candidates = match &mut self.index {
+                _ if range.is_empty() => Vec::new(),
+                Some(index) => index.of(&range)?,
+                None => vec![range.clone()],
             };
-            if (self.choose)(path.as_os_str().as_bytes(), entry.kind() == Kind::Directory)
-                && entry.kind() == Kind::File
-                && entry.size() > 0
-            {
-                let range = entry.node().extent.range();
-                let file = Arc::new(File { path, range: range.clone(), done: AtomicBool::new(false) });
-                return Some(Ok(Segment { file, range }));
+            if self.search.takes_files_whole() && !candidates.is_empty() {
+                candidates = vec![range.clone()];
             }
+            if !candidates.is_empty() || self.search.options.habits.all_files {
+                let file =
+                    Arc::new(File { path, range: range.clone(), candidates, done: AtomicBool::new(false) });
+                return Ok(Some(Segment { file, range }));
+            }
+            self.passed = self.passed.saturating_add(entry.size());
         }
-        None
+        Ok(None)
+    }
+
+    /// Leaves what a segment has beyond `most` bytes of candidates for later, and returns how many it keeps.
+    fn cut(&mut self, segment: &mut Segment, most: u64) -> u64 {
+        let (file, mut kept) = (&segment.file, 0);
+        for part in file.candidates_in(segment.range.clone()) {
+            if part.end - part.start > most - kept && !self.search.takes_files_whole() {
+                let cut = part.start + (most - kept);
+                self.rest = Some(Segment { file: file.clone(), range: cut..segment.range.end });
+                segment.range.end = cut;
+                return most;
+            }
+            kept += part.end - part.start;
+        }
+        kept
     }
 }
 
@@ -103,29 +156,34 @@ impl Iterator for Plan<'_> {
     type Item = Task;
 
     fn next(&mut self) -> Option<Task> {
-        let (mut task, mut room) = (Task::default(), self.planned.max(FIRST_TASK).min(self.task_len));
+        let task_len = self.search.task_len;
+        let (mut task, mut room) = (Task::default(), self.planned.max(FIRST_TASK).min(task_len));
         while room > 0 && task.failure.is_none() {
             let rest = self.rest.take().filter(|rest| !rest.file.is_done());
-            match rest.map(Ok).or_else(|| self.next_file()) {
-                Some(Ok(mut segment)) => {
+            match rest.map_or_else(|| self.next_file(), |rest| Ok(Some(rest))) {
+                Ok(Some(mut segment)) => {
                     // Cutting a file has a cost, so a small one may overfill the task.
-                    let most = room.max(self.task_len.min(FIRST_TASK));
-                    if segment.range.end - segment.range.start > most {
-                        let cut = segment.range.start + most;
-                        self.rest =
-                            Some(Segment { file: segment.file.clone(), range: cut..segment.range.end });
-                        segment.range.end = cut;
-                    }
-                    let len = segment.range.end - segment.range.start;
+                    let len = self.cut(&mut segment, room.max(task_len.min(FIRST_TASK)));
                     self.planned = self.planned.saturating_add(len);
+                    self.passed = self.passed.saturating_add(segment.range.end - segment.range.start);
                     room = room.saturating_sub(len + FILE_COST + segment.file.path.as_os_str().len() as u64);
                     task.segments.push(segment);
                 }
-                Some(Err(error)) => task.failure = Some(error),
-                None => break,
+                Ok(None) => break,
+                Err(error) => task.failure = Some(error),
             }
         }
-        task.planned = self.planned;
+        task.pace = match self.planned {
+            planned if planned < self.passed / SPARSE => Pace::Sparse,
+            ..=WARM_AFTER => Pace::Starting,
+            _ => Pace::Steady,
+        };
+        // Where all is read, the source sees for itself that it comes in order.
+        if self.planned < self.passed && self.archive.source().is_remote() {
+            self.archive.expect_text(
+                task.covered().into_iter().filter(|range| range.end - range.start <= 2 * task_len),
+            );
+        }
         (!task.segments.is_empty() || task.failure.is_some()).then_some(task)
     }
 }

@@ -37,7 +37,7 @@ pub struct SharedHits {
     engine: Box<dyn Engine>,
     known: Cache<u64, Known, Bytes>,
     /// Use the codewords even where decoding would be faster.
-    pub forced: bool,
+    forced: bool,
 }
 
 impl SharedHits {
@@ -69,6 +69,10 @@ pub struct Prefilter<'a> {
 }
 
 impl Prefilter<'_> {
+    pub fn is_forced(&self) -> bool {
+        self.shared.forced
+    }
+
     /// Ranges of the archive's text, in order and apart. Every literal that lies in this block
     /// touches one; so does all that cannot be read.
     pub fn marks(&mut self, text: &mut Text, located: &Located) -> &[Range<u64>] {

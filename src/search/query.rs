@@ -1,8 +1,8 @@
 //! A search, compiled.
 
-use grep_regex::RegexMatcher;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::options::GrepOptions;
+use super::options::{Decoding, GrepOptions};
 use super::pattern::Pattern;
 use super::prefilter::SharedHits;
 use super::scan;
@@ -27,12 +27,13 @@ pub enum Route {
     Decode,
 }
 
-/// A compiled search. It serves one archive, since it remembers blocks by their numbers.
+/// A compiled search.
 pub struct Search {
-    pub matcher: RegexMatcher,
+    pub pattern: Pattern,
     pub(super) options: GrepOptions,
-    /// `None` if every block is decoded.
-    pub(super) hits: Option<SharedHits>,
+    route: Route,
+    /// The lines that have been read for their fields, and are not JSON.
+    pub(super) not_json: AtomicU64,
     pub(super) threads: usize,
     pub(super) task_len: u64,
 }
@@ -53,16 +54,7 @@ impl Search {
         options: &GrepOptions,
         route: Route,
     ) -> Result<Search> {
-        let Pattern { matcher, literals } = Pattern::new(patterns, options)?;
-        let engine = match literals {
-            Some(literals) if route != Route::Decode && !options.invert => scan::engine(&literals),
-            _ => None,
-        };
-        let hits = engine.map(|engine| SharedHits::new(engine, route == Route::Codewords));
-        log::info!(
-            "searching {}",
-            if hits.is_some() { "codewords for required literals" } else { "decoded text" }
-        );
+        let pattern = Pattern::new(patterns, options)?;
         let threads = match options.threads {
             0 => parallel::threads(0).min(DEFAULT_THREADS),
             asked => parallel::threads(asked),
@@ -71,11 +63,45 @@ impl Search {
         // The searcher adds to these.
         let (before, after) = (options.before.min(usize::MAX / 4), options.after.min(usize::MAX / 4));
         Ok(Search {
-            matcher,
+            pattern,
             options: GrepOptions { before, after, ..options.clone() },
-            hits,
+            route,
+            not_json: AtomicU64::new(0),
             threads,
             task_len,
         })
+    }
+
+    /// Whether a line that is found holds a literal of the pattern, as the archive has it.
+    pub(super) fn needs_literal(&self) -> bool {
+        !self.options.invert && self.options.habits.decoding == Decoding::ByMark
+    }
+
+    /// Whether each file must be read from its start to its end.
+    pub(super) fn takes_files_whole(&self) -> bool {
+        let spans_lines = self.options.habits.multiline && self.pattern.can_span_lines();
+        spans_lines || self.options.habits.decoding != Decoding::ByMark
+    }
+
+    /// The means to search the codewords of one archive, or `None` if every block is decoded.
+    pub(super) fn hits(&self) -> Option<SharedHits> {
+        let is_of_use = self.route != Route::Decode && self.needs_literal() && !self.takes_files_whole();
+        let engine = self.pattern.literals.as_ref().filter(|_| is_of_use).and_then(scan::engine);
+        log::info!(
+            "searching {}",
+            if engine.is_some() { "codewords for required literals" } else { "decoded text" }
+        );
+        engine.map(|engine| SharedHits::new(engine, self.route == Route::Codewords))
+    }
+
+    /// The warning for the lines that were not JSON, if there were any.
+    pub fn not_json(&self) -> Option<Error> {
+        match self.not_json.load(Relaxed) {
+            0 => None,
+            1 => Some(Error::invalid("1 line that was read is not JSON, and has no fields")),
+            count => Some(Error::invalid(format_args!(
+                "{count} lines that were read are not JSON, and have no fields"
+            ))),
+        }
     }
 }

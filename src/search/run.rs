@@ -2,13 +2,16 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
 use super::batch::Batch;
+use super::files::Files;
 use super::plan::{File, Plan, Segment, Task};
+use super::prefilter::SharedHits;
 use super::query::{MAX_LINE, Search};
 use super::segment::{Refusal, Worker};
 use super::sink::{Event, Limit, RawLine};
@@ -16,9 +19,6 @@ use super::text::Text;
 use crate::archive::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Error, ErrorKind, Escaped, Result};
-
-/// Before this much text, working out a dictionary's effects would take longer than decoding.
-const WARM_AFTER: u64 = 4 << 20;
 
 /// What to do after a line.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,13 +35,13 @@ pub trait Report {
     /// The file has a NUL at this offset. From here on each NUL ends a line.
     fn binary(&mut self, path: &Path, offset: u64) -> Result<Flow>;
 
-    /// Follows the lines of a file that had any.
-    fn end(&mut self, _size: u64) -> Result<()> {
+    /// Follows the lines of a file that had any, or of every file if that is asked for.
+    fn end(&mut self, _path: &Path, _size: u64) -> Result<()> {
         Ok(())
     }
 
-    /// A part of the archive was left out.
-    fn failed(&mut self, error: Error) -> Result<Flow>;
+    /// A part of the archive was left out: of the file in hand, or else of the tree.
+    fn failed(&mut self, error: Error, is_in_file: bool) -> Result<Flow>;
 
     /// Nothing more is ready.
     fn waiting(&mut self) -> Result<()> {
@@ -52,27 +52,22 @@ pub trait Report {
 type Order = (Task, Sender<(Task, Batch)>);
 
 impl Search {
-    /// Searches the files that `choose` accepts. It is given every path, and whether that is a folder.
-    pub fn run(
-        &self,
-        archive: &Archive,
-        choose: &dyn Fn(&[u8], bool) -> bool,
-        report: &mut impl Report,
-    ) -> Result<()> {
+    pub fn run(&self, archive: &Archive, files: Files, report: &mut impl Report) -> Result<()> {
         if self.options.max_count == Some(0) {
             return Ok(());
         }
-        let (mut plan, stop) = (Plan::new(archive.walk(), choose, self.task_len), AtomicBool::new(false));
-        let mut reader = Reader::default();
-        let mut worker = Worker::new(self, Text::new(archive, &mut reader), MAX_LINE);
-        let mut state = State { search: self, archive, report, file: self.file_state(), outcome: None };
+        let (mut plan, stop) = (Plan::new(self, archive, files), AtomicBool::new(false));
+        let (mut reader, hits) = (Reader::default(), self.hits());
+        let mut worker = Worker::new(self, hits.as_ref(), Text::new(archive, &mut reader), MAX_LINE);
+        let mut state =
+            State { search: self, archive, report, file: self.file_state(), ended: None, outcome: None };
         thread::scope(|scope| {
             let ((orders, queue), mut pending, mut threads) = (unbounded(), VecDeque::new(), 0);
             while state.outcome.is_none() {
                 for task in plan.by_ref().take(2 * self.threads - pending.len()) {
                     if threads < self.threads {
-                        let (queue, stop) = (queue.clone(), &stop);
-                        scope.spawn(move || self.work(archive, queue, stop));
+                        let (queue, hits, stop) = (queue.clone(), hits.as_ref(), &stop);
+                        scope.spawn(move || self.work(archive, hits, queue, stop));
                         threads += 1;
                     }
                     let (answer, result) = bounded(1);
@@ -93,11 +88,11 @@ impl Search {
         state.outcome.unwrap_or(Ok(()))
     }
 
-    fn work(&self, archive: &Archive, queue: Receiver<Order>, stop: &AtomicBool) {
+    fn work(&self, archive: &Archive, hits: Option<&SharedHits>, queue: Receiver<Order>, stop: &AtomicBool) {
         let mut reader = Reader::default();
-        let mut worker = Worker::new(self, Text::new(archive, &mut reader), 2 * self.task_len);
+        let mut worker = Worker::new(self, hits, Text::new(archive, &mut reader), 2 * self.task_len);
         for (task, answer) in queue {
-            (worker.covered, worker.warm) = (task.covered(), task.planned > WARM_AFTER);
+            (worker.covered, worker.pace) = (task.covered(), task.pace);
             let (mut batch, mut broken) = (Batch::default(), false);
             for segment in &task.segments {
                 if broken || stop.load(Ordering::Relaxed) {
@@ -112,6 +107,7 @@ impl Search {
                 // Only a file that fits a task is sure to have few enough lines for a batch.
                 if let Err((Refusal::Sequential, from)) = outcome
                     && segment.range == segment.file.range
+                    && segment.range.end - segment.range.start <= self.task_len
                 {
                     worker.sequential(segment, from, emit);
                     outcome = Ok(());
@@ -140,6 +136,8 @@ struct State<'a, R> {
     archive: &'a Archive,
     report: &'a mut R,
     file: FileState,
+    /// The last file whose end has been reported. Segments that were planned before that may still come.
+    ended: Option<Arc<File>>,
     /// Set once the search is to end.
     outcome: Option<Result<()>>,
 }
@@ -163,11 +161,11 @@ impl<R: Report> State<'_, R> {
                 file.set_done();
             }
             if file.is_done() || segment.range.end == file.range.end || self.outcome.is_some() {
-                self.end_file(file);
+                self.end_file(&segment.file);
             }
         }
         if let (Some(error), None) = (task.failure, &self.outcome) {
-            self.fail(error);
+            self.fail(error, false);
         }
     }
 
@@ -186,7 +184,7 @@ impl<R: Report> State<'_, R> {
                 !self.file.has_lines || self.announce_binary(file)
             }
             Event::Failed(error) => {
-                self.fail(error.within(Escaped::path(&file.path)).within(self.archive.name()))
+                self.fail(error.within(Escaped::path(&file.path)).within(self.archive.name()), true)
             }
         };
         if !more {
@@ -207,14 +205,17 @@ impl<R: Report> State<'_, R> {
     }
 
     /// Damage is local, but a source that fails would fail again for every block.
-    fn fail(&mut self, error: Error) -> bool {
-        let flow = if error.kind() == ErrorKind::Io { Err(error) } else { self.report.failed(error) };
+    fn fail(&mut self, error: Error, is_in_file: bool) -> bool {
+        let flow =
+            if error.kind() == ErrorKind::Io { Err(error) } else { self.report.failed(error, is_in_file) };
         self.obey(flow)
     }
 
-    fn end_file(&mut self, file: &File) {
-        if std::mem::replace(&mut self.file, self.search.file_state()).has_lines {
-            let ended = self.report.end(file.range.end - file.range.start);
+    fn end_file(&mut self, file: &Arc<File>) {
+        let is_new = self.ended.replace(Arc::clone(file)).is_none_or(|last| !Arc::ptr_eq(&last, file));
+        let is_asked_for = is_new && self.search.options.habits.all_files && self.outcome.is_none();
+        if std::mem::replace(&mut self.file, self.search.file_state()).has_lines || is_asked_for {
+            let ended = self.report.end(&file.path, file.range.end - file.range.start);
             self.obey(ended.map(|()| Flow::Continue));
         }
     }

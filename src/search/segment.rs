@@ -5,11 +5,13 @@
 //! binary, a line too long or a block damaged, it can start again in another way.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use grep_searcher::{BinaryDetection, Searcher};
 
-use super::plan::Segment;
-use super::prefilter::Prefilter;
+use super::matcher::Haystack;
+use super::plan::{File, Pace, Segment};
+use super::prefilter::{Prefilter, SharedHits};
 use super::query::Search;
 use super::sequential;
 use super::sink::{Emit, Event, Limit, Window, searcher};
@@ -54,8 +56,7 @@ pub struct Worker<'a> {
     room: u64,
     /// The text that the current task covers, or nearly, in order.
     pub covered: Vec<Range<u64>>,
-    /// Whether the search is long enough to repay the effects of a dictionary.
-    pub warm: bool,
+    pub pace: Pace,
     bytes: Vec<u8>,
     /// Each window's range of the text, and the newlines in the archive before it.
     windows: Vec<(Range<u64>, Option<u64>)>,
@@ -64,16 +65,16 @@ pub struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    pub fn new(search: &'a Search, text: Text<'a>, room: u64) -> Worker<'a> {
+    pub fn new(search: &'a Search, hits: Option<&'a SharedHits>, text: Text<'a>, room: u64) -> Worker<'a> {
         let mut searcher = searcher(&search.options);
         Worker {
             search,
             text,
-            prefilter: search.hits.as_ref().map(|hits| hits.prefilter()),
+            prefilter: hits.map(SharedHits::prefilter),
             searcher: searcher.binary_detection(BinaryDetection::none()).bom_sniffing(false).build(),
             room,
             covered: Vec::new(),
-            warm: true,
+            pace: Pace::Steady,
             bytes: Vec::new(),
             windows: Vec::new(),
             origin: None,
@@ -83,7 +84,10 @@ impl<'a> Worker<'a> {
     /// Reports the segment's lines. After a refusal, it gives the offset from which none were.
     pub fn segment(&mut self, segment: &Segment, emit: Emit) -> Result<(), (Refusal, u64)> {
         let (options, whole) = (&self.search.options, segment.file.range.clone());
-        if options.before.max(options.after) > MOST_CONTEXT && segment.range != whole {
+        let is_wide = options.before.max(options.after) > MOST_CONTEXT && segment.range != whole;
+        if segment.file.candidates.is_empty() {
+            return Ok(());
+        } else if is_wide || self.search.takes_files_whole() {
             return Err((Refusal::Sequential, segment.range.start));
         }
         // What is left to do, the first last: a stretch with no known damage, or the damage after one.
@@ -101,7 +105,7 @@ impl<'a> Worker<'a> {
                 }
             };
             let own = segment.range.start.max(intact.start)..segment.range.end.min(intact.end);
-            match self.gather(&whole, &intact, own.clone()) {
+            match self.gather(&segment.file, &intact, own.clone()) {
                 Ok(own) if self.report(&whole, &intact, own.clone(), &mut limit, emit) => {}
                 Ok(_) => break,
                 Err(Stop::Refused(refusal)) => return Err((refusal, own.start)),
@@ -127,12 +131,7 @@ impl<'a> Worker<'a> {
     }
 
     /// Reads the windows for the lines that start in `own`, and returns the range of those lines.
-    fn gather(
-        &mut self,
-        file: &Range<u64>,
-        intact: &Range<u64>,
-        own: Range<u64>,
-    ) -> Result<Range<u64>, Stop> {
+    fn gather(&mut self, file: &File, intact: &Range<u64>, own: Range<u64>) -> Result<Range<u64>, Stop> {
         self.bytes.clear();
         self.windows.clear();
         let (options, text) = (&self.search.options, &mut self.text);
@@ -150,14 +149,23 @@ impl<'a> Worker<'a> {
         if options.before > 0 {
             reach.end = text.forward(end..intact.end, options.before - 1)?;
         }
-        let mut at = reach.start;
-        while at < reach.end {
-            let located = self.text.locate(at)?;
-            let part = at..located.row.head.end().min(reach.end);
-            for mark in self.marks(&located, part.clone(), at > reach.start) {
-                self.take(file, &reach, mark)?;
+        for candidate in file.candidates_in(reach.clone()) {
+            // A line at the edge of a candidate may have its literal outside.
+            let mut at = candidate.start;
+            if at > reach.start {
+                self.take(&file.range, &reach, at..at + 1)?;
             }
-            at = part.end;
+            while at < candidate.end {
+                let located = self.text.locate(at)?;
+                let part = at..located.row.head.end().min(candidate.end);
+                for mark in self.marks(&located, part.clone(), at > reach.start) {
+                    self.take(&file.range, &reach, mark)?;
+                }
+                at = part.end;
+            }
+            if at < reach.end {
+                self.take(&file.range, &reach, at - 1..at)?;
+            }
         }
         if !options.text && self.windows.last().is_some_and(|window| window.0.end + BINARY_REACH > end) {
             let ahead = self.text.read(end..intact.end.min(end + BINARY_REACH)).unwrap_or_default();
@@ -175,10 +183,9 @@ impl<'a> Worker<'a> {
         let overlaps = near.iter().take_while(|range| range.start < head.end());
         let wanted: u64 = overlaps.map(|range| range.end.min(head.end()) - range.start.max(head.start)).sum();
         let worth_all = wanted >= (head.len / 8).min(WORTH_A_BLOCK);
-        let forced = self.search.hits.as_ref().is_some_and(|hits| hits.forced);
         let mut found = Vec::new();
         match &mut self.prefilter {
-            Some(prefilter) if forced || (worth_all && self.warm) => {
+            Some(prefilter) if prefilter.is_forced() || (worth_all && self.pace == Pace::Steady) => {
                 if joined && prefilter.enters(&mut self.text, located) {
                     found.push(part.start..part.start + 1);
                 }
@@ -194,6 +201,9 @@ impl<'a> Worker<'a> {
         }
         if worth_all && self.text.reader.current.load(self.text.archive, located).is_ok() {
             self.text.reader.current.block.expect_all();
+            if self.pace == Pace::Sparse {
+                self.text.reader.current.phrases().skip_block();
+            }
         }
         found
     }
@@ -284,10 +294,15 @@ impl<'a> Worker<'a> {
             }
             (bytes, start) = (bytes.get(skip..).unwrap_or_default(), start + skip as u64);
             let wanted = own.start.saturating_sub(origin)..own.end.saturating_sub(origin);
+            let not_json = |line: &[u8]| {
+                let is_own = own.contains(&(start + (line.as_ptr().addr() - bytes.as_ptr().addr()) as u64));
+                self.search.not_json.fetch_add(is_own.into(), Relaxed);
+            };
             let mut window =
                 Window { offset: start.saturating_sub(origin), number, wanted, limit, emit, more: true };
-            let searched =
-                self.searcher.search_slice(&self.search.matcher, bytes, &mut window).within("search");
+            let searched = Haystack::Slice(bytes)
+                .search(&mut self.searcher, &self.search.pattern, &not_json, &mut window)
+                .within("search");
             if !window.more || searched.is_err_and(|error| !emit(Event::Failed(error))) {
                 return false;
             }

@@ -4,11 +4,12 @@
 use std::cell::RefCell;
 use std::io::{self, Read};
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
-use grep_matcher::Matcher;
 use grep_searcher::BinaryDetection;
 
-use super::options::GrepOptions;
+use super::matcher::Haystack;
+use super::options::{Decoding, GrepOptions};
 use super::query::{MAX_LINE, Search};
 use super::sink::{Emit, Event, Limit, RawLine, Window, searcher};
 use super::text::{Bom, Gap, Text};
@@ -33,9 +34,14 @@ struct Skip {
 /// Reports the lines of `file` that start at `from` or later.
 pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, emit: Emit) {
     let (options, bom, skips) = (&search.options, text.bom(file), RefCell::new(Vec::new()));
-    let origin = file.start + bom.skipped();
+    let (origin, is_transcoded) = match options.habits.decoding {
+        Decoding::ByMark => (file.start + bom.skipped(), bom == Bom::Utf16),
+        Decoding::Never => (file.start, false),
+        Decoding::From(_) => (file.start, true),
+    };
+    let zeros_are_text = options.text || (options.habits.multiline && search.pattern.can_span_lines());
     // Each NUL of a binary file ends a line, so a hole is a run of empty lines.
-    let wants_empty_lines = search.matcher.is_match(b"").is_ok_and(|found| found != options.invert);
+    let wants_empty_lines = search.pattern.is_match(b"") != Some(options.invert);
     let edge = HOLE_EDGE.saturating_add(options.before.max(options.after) as u64);
     let mut source = Source {
         text,
@@ -44,10 +50,10 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
         taken: 0,
         origin,
         from,
-        edge: if options.text || wants_empty_lines { u64::MAX } else { edge },
-        holes_are_text: options.text && bom != Bom::Utf16,
+        edge: if zeros_are_text || wants_empty_lines { u64::MAX } else { edge },
+        holes_are_text: zeros_are_text && !is_transcoded,
         // Transcoding moves offsets by an amount that is not known here.
-        skips: (bom != Bom::Utf16).then_some(&skips),
+        skips: (!is_transcoded).then_some(&skips),
         errors: Vec::new(),
         stuck: false,
     };
@@ -81,7 +87,12 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
     } else {
         BinaryDetection::convert(0)
     });
-    if searcher.build().search_reader(&search.matcher, &mut source, sink).is_err() && !source.stuck {
+    let not_json = |_: &[u8]| {
+        search.not_json.fetch_add(1, Relaxed);
+    };
+    let searched =
+        Haystack::Reader(&mut source).search(&mut searcher.build(), &search.pattern, &not_json, sink);
+    if searched.is_err() && !source.stuck {
         source.errors.push(too_long());
     }
     for error in source.errors {

@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use grep_searcher::{Searcher, SearcherBuilder, Sink, SinkContext, SinkMatch};
 
-use super::options::GrepOptions;
+use super::options::{Decoding, GrepOptions};
 use crate::error::Error;
 
-/// A line, wherever its file is.
+/// A line, wherever its file is. Lines that a match spans come as one.
 #[derive(Clone, Copy, Debug)]
 pub struct RawLine<'a> {
     pub number: Option<u64>,
@@ -39,6 +39,12 @@ pub fn searcher(options: &GrepOptions) -> SearcherBuilder {
     let mut builder = SearcherBuilder::new();
     builder.invert_match(options.invert).line_number(options.line_numbers);
     builder.before_context(options.before).after_context(options.after);
+    builder.line_terminator(options.line_end()).multi_line(options.habits.multiline);
+    match &options.habits.decoding {
+        Decoding::ByMark => &mut builder,
+        Decoding::Never => builder.bom_sniffing(false),
+        Decoding::From(encoding) => builder.encoding(Some(encoding.clone())),
+    };
     builder
 }
 

@@ -5,13 +5,13 @@ use std::io::Cursor;
 use std::ops::ControlFlow;
 
 use fastrand::Rng;
-use grep_matcher::Matcher;
 
 use super::grep::{Each, Found};
 use super::options::GrepOptions;
 use super::query::{Route, Search};
 use super::text;
 use crate::archive::reader::Slot;
+use crate::archive::select::Selection;
 use crate::{Archive, Error, Kind, Metadata, PackOptions, Writer};
 
 const ROUTES: [Route; 3] = [Route::Codewords, Route::Decode, Route::Fastest];
@@ -101,7 +101,7 @@ fn plain(files: &Files, search: &Search) -> Vec<Line> {
         let mut offset = 0;
         let lines = text.split_inclusive(|&byte| byte == b'\n').zip(1..).map(|(line, number)| {
             let bare = line.strip_suffix(b"\n").unwrap_or(line);
-            let is_match = search.matcher.is_match(bare).unwrap() != options.invert;
+            let is_match = (search.pattern.is_match(bare) == Some(true)) != options.invert;
             offset += line.len() as u64;
             (
                 path.clone(),
@@ -134,7 +134,7 @@ fn run(archive: &Archive, search: &Search) -> (Vec<Line>, Vec<Error>) {
         }
         ControlFlow::Continue(())
     });
-    search.run(archive, &|_, _| true, &mut each).unwrap();
+    search.run(archive, super::files::chosen(archive, &Selection::everything()), &mut each).unwrap();
     (lines, errors)
 }
 
@@ -271,7 +271,8 @@ fn codewords_are_scanned_and_only_the_hit_is_marked() {
     let many: Vec<Vec<u8>> = (0..50).map(|number| format!("NEEDLE{}", "X".repeat(number)).into()).collect();
     for patterns in [&many[..1], &many] {
         let search = search(patterns, &GrepOptions::default(), Route::Fastest, 1 << 20);
-        let (mut prefilter, mut reader) = (search.hits.as_ref().unwrap().prefilter(), Default::default());
+        let hits = search.hits().unwrap();
+        let (mut prefilter, mut reader) = (hits.prefilter(), Default::default());
         let text = &mut text::Text::new(&archive, &mut reader);
         let blocks = (0..archive.block_count()).map(|number| archive.block(number).unwrap());
         let marks: Vec<_> = blocks.flat_map(|block| prefilter.marks(text, &block).to_vec()).collect();

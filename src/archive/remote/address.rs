@@ -1,34 +1,58 @@
 //! Takes a URL apart, so that its secrets go to the server and nowhere else.
 
-use std::net::IpAddr;
-
 use base64::Engine;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use ureq::http::Uri;
+use url::Url;
 
-use crate::error::{Error, Result};
+use super::s3::Object;
+use super::variable;
+use crate::error::{Error, Escaped, Result, Within};
 
+const TOKEN_VARIABLE: &str = "VFAR_HTTP_TOKEN";
 /// What people leave unescaped in a path or query, and HTTP does not allow.
 const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
-pub struct Address {
+pub enum Target {
     /// With its query, but without user and password.
-    pub uri: Uri,
-    /// The user and password, as a header's value.
-    pub authorization: Option<String>,
+    Web(Url),
+    Store(Box<Object>),
+}
+
+pub struct Address {
+    pub target: Target,
+    /// The user and password, or the token, as a header's value.
+    authorization: Option<String>,
     /// Scheme, host, port and path: safe to show.
     pub name: String,
 }
 
 impl Address {
     pub fn parse(url: &str) -> Result<Address> {
+        if let Some((_, path)) = url.split_once("://").filter(|(scheme, _)| scheme.eq_ignore_ascii_case("s3"))
+        {
+            let (bucket, key) = Object::split(path)?;
+            let name = format!("s3://{}", Escaped(path.as_bytes()));
+            let target = Target::Store(Box::new(Object::new(bucket, key).within(&name)?));
+            return Ok(Address { target, authorization: None, name });
+        }
         // There is no telling which part of a malformed URL is secret, so none is shown.
-        Address::split(url.trim()).ok_or_else(|| {
+        let mut address = Address::split(url.trim()).ok_or_else(|| {
             Error::invalid(
                 "the URL is not of the form http[s]://[user:password@]host[:port]/path; \
                  in a password, write / ? and # as %2F %3F and %23",
             )
-        })
+        })?;
+        // An object store refuses a request that has both a signature and a token.
+        if let Some(token) = variable(TOKEN_VARIABLE).filter(|_| !url.contains("X-Amz-Signature=")) {
+            if !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+                return Err(Error::invalid(format_args!(
+                    "{TOKEN_VARIABLE} holds characters that no token has"
+                )));
+            }
+            address.authorization.get_or_insert(format!("Bearer {token}"));
+        }
+        Ok(address)
     }
 
     fn split(url: &str) -> Option<Address> {
@@ -45,16 +69,22 @@ impl Address {
             let pair: Vec<u8> = percent_decode_str(&pair).collect();
             format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(pair))
         });
-        Some(Address { name: format!("{scheme}://{host}{}", uri.path()), uri, authorization })
+        let target = Target::Web(uri.to_string().parse().ok()?);
+        Some(Address { name: format!("{scheme}://{host}{}", uri.path()), target, authorization })
     }
 
-    pub fn is_https(&self) -> bool {
-        self.uri.scheme_str() == Some("https")
+    /// Where a request goes first.
+    pub fn url(&self) -> Url {
+        match &self.target {
+            Target::Web(url) => url.clone(),
+            Target::Store(object) => object.signed_url(),
+        }
     }
 
-    pub fn is_loopback(&self) -> bool {
-        let host = self.uri.host().unwrap_or_default().trim_matches(['[', ']']);
-        host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    /// Another scheme, host or port is another origin.
+    pub fn authorization_for(&self, url: &Url) -> Option<&str> {
+        let is_own = matches!(&self.target, Target::Web(own) if own.origin() == url.origin());
+        self.authorization.as_deref().filter(|_| is_own)
     }
 }
 
@@ -66,7 +96,7 @@ mod tests {
     fn the_name_has_no_secret_and_the_request_keeps_the_query() {
         let address = Address::parse("HTTPS://me:p%40ss@[::1]:8443/a b/é.vfa?Signature=x%2Fy#top").unwrap();
         assert_eq!(address.name, "https://[::1]:8443/a%20b/%C3%A9.vfa");
-        assert_eq!(address.uri, "https://[::1]:8443/a%20b/%C3%A9.vfa?Signature=x%2Fy");
+        assert_eq!(address.url().as_str(), "https://[::1]:8443/a%20b/%C3%A9.vfa?Signature=x%2Fy");
         assert_eq!(address.authorization.as_deref(), Some("Basic bWU6cEBzcw=="));
     }
 

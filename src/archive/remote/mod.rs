@@ -1,36 +1,53 @@
-//! An archive on an HTTP server, read with range requests. spec/remote.md describes it.
+//! An archive on an HTTP server or in an object store, read with range requests. spec/remote.md describes it.
 
 mod address;
-mod cache;
 mod client;
+mod failure;
+mod fetchers;
+mod folder;
+mod pieces;
+mod proxy;
+mod route;
+mod s3;
 
 use std::io;
 use std::sync::Arc;
 
 use super::source::Source;
 use crate::error::{Result, Within};
-use crate::format::header::HEADER_LEN;
+use crate::format::frame::Place;
+use crate::format::header::{END_LEN, End, HEADER_LEN, read_header};
 use address::Address;
-use cache::Cache;
 use client::Client;
+use fetchers::Fetchers;
+use folder::Folder;
 
 struct Remote {
-    client: Client,
-    cache: Cache,
+    fetchers: Arc<Fetchers>,
+    folder: Option<Arc<Folder>>,
 }
 
 impl Source for Remote {
     fn len(&self) -> io::Result<u64> {
-        Ok(self.cache.len)
+        Ok(self.fetchers.len)
     }
 
-    #[cfg(feature = "mount")]
     fn is_remote(&self) -> bool {
         true
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.cache.read_at(buffer, offset, |range| Ok(self.client.get(range)?.0))
+        self.fetchers.read_at(buffer, offset)
+    }
+
+    fn expect(&self, places: &[Place]) {
+        self.fetchers.expect(places.iter().map(|place| place.offset..place.end()));
+    }
+
+    fn distrust(&self, place: Place) {
+        if let Some(folder) = &self.folder {
+            folder.forget(place.offset..place.end());
+        }
     }
 }
 
@@ -38,8 +55,45 @@ impl Source for Remote {
 pub fn open(url: &str) -> Result<(Arc<dyn Source>, String)> {
     let address = Address::parse(url)?;
     let name = address.name.clone();
-    let client = Client::new(address).within(&name)?;
+    Ok((Arc::new(connect(address).within(&name)?), name))
+}
+
+fn connect(address: Address) -> Result<Remote> {
+    let (settings, client) = (folder::Settings::from_env()?, Client::new(address)?);
     // Less than any archive, since a server may answer a range that covers a file as if it were none.
-    let (header, len) = client.get(0..HEADER_LEN as u64).within(&name)?;
-    Ok((Arc::new(Remote { client, cache: Cache::new(header, len) }), name))
+    let (header, len) = client.get(0..HEADER_LEN as u64)?;
+    let mut folder = None;
+    if let Some(settings) = settings {
+        folder =
+            identity(&client, &header, len)?.map(|identity| Arc::new(Folder::new(settings, &identity, len)));
+    }
+    let kept = folder.clone();
+    let fetch = move |range| {
+        let request = |range| Ok(client.get(range)?.0);
+        match &kept {
+            Some(folder) => folder.get(range, request),
+            None => request(range),
+        }
+    };
+    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), folder })
+}
+
+/// What tells an archive from all others: its digest, or in version 1 its place and the server's stamps.
+fn identity(client: &Client, header: &[u8], len: u64) -> Result<Option<Vec<u8>>> {
+    let is_whole = read_header(header).is_ok_and(|header| [0, len].contains(&header.committed));
+    if !is_whole || len < (HEADER_LEN + END_LEN) as u64 {
+        return Ok(None);
+    }
+    let end = client.get(len - END_LEN as u64..len)?.0;
+    let mark = match End::find(&end, len) {
+        Ok(End { digest: Some(digest), .. }) => Some(digest.to_vec()),
+        Ok(_) => client.stamp().map(|stamp| [stamp.as_bytes(), &end].concat()),
+        Err(_) => None,
+    };
+    Ok(mark.map(|mark| [header, &mark].concat()))
+}
+
+/// The value of a variable of the environment, unless it is empty.
+fn variable(name: &str) -> Option<String> {
+    Some(std::env::var(name).ok()?.trim().to_owned()).filter(|value| !value.is_empty())
 }

@@ -1,28 +1,20 @@
 //! Prints what a search finds in ripgrep's JSON Lines format.
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use grep_regex::RegexMatcher;
 
-use super::printer::Printer;
-use crate::search::pattern::matches_in;
+use super::printer::{Counted, Printer, Stats};
+use super::text::Style;
+use crate::search::pattern::Pattern;
 use crate::search::{Flow, RawLine};
 
-#[derive(Clone, Copy, Default)]
-struct Stats {
-    elapsed: Duration,
-    files: u64,
-    bytes_searched: u64,
-    bytes_printed: u64,
-    matched_lines: u64,
-    matches: u64,
-}
-
 pub struct Json<'a> {
-    matcher: &'a RegexMatcher,
-    invert: bool,
+    pattern: &'a Pattern,
+    style: Style,
+    found: Vec<Range<usize>>,
     /// The current file's name, as JSON.
     path: Vec<u8>,
     binary: Option<u64>,
@@ -33,11 +25,12 @@ pub struct Json<'a> {
 }
 
 impl<'a> Json<'a> {
-    pub fn new(matcher: &'a RegexMatcher, invert: bool) -> Json<'a> {
+    pub fn new(pattern: &'a Pattern, style: Style) -> Json<'a> {
         let (started, total) = (Instant::now(), Stats::default());
         Json {
-            matcher,
-            invert,
+            pattern,
+            style,
+            found: Vec::new(),
             path: Vec::new(),
             binary: None,
             file: total,
@@ -60,29 +53,36 @@ impl Printer for Json<'_> {
         data(&mut self.path, path)
     }
 
-    fn line(&mut self, out: &mut impl Write, line: &RawLine) -> io::Result<Flow> {
-        let mut out = Counted { out, bytes: 0 };
+    fn line(&mut self, out: &mut Counted<impl Write>, line: &RawLine) -> io::Result<Flow> {
+        let before = out.bytes;
         if self.file.bytes_printed == 0 {
-            self.open_message(&mut out, "begin")?;
+            self.open_message(out, "begin")?;
             out.write_all(b"}}\n")?;
         }
-        self.open_message(&mut out, if line.is_match { "match" } else { "context" })?;
+        self.open_message(out, if line.is_match { "match" } else { "context" })?;
         out.write_all(br#","lines":"#)?;
-        data(&mut out, line.text)?;
+        data(out, line.text)?;
         let number = or_null(line.number);
         write!(out, r#","line_number":{number},"absolute_offset":{},"submatches":["#, line.offset)?;
-        if line.is_match != self.invert {
-            let text = line.bare();
-            for (index, found) in matches_in(self.matcher, text).enumerate() {
+        if line.is_match != self.style.invert {
+            let text = self.style.searched(self.pattern, line);
+            self.pattern.find_all(text, &mut self.found);
+            for (index, found) in self.found.iter().enumerate() {
                 write!(out, r#"{}{{"match":"#, if index > 0 { "," } else { "" })?;
-                data(&mut out, &text[found.clone()])?;
+                data(out, &text[found.clone()])?;
+                if let Some(template) = &self.style.replacement {
+                    let mut replaced = Vec::new();
+                    self.pattern.expand(text, found.clone(), template, &mut replaced);
+                    out.write_all(br#","replacement":"#)?;
+                    data(out, &replaced)?;
+                }
                 write!(out, r#","start":{},"end":{}}}"#, found.start, found.end)?;
                 self.file.matches += u64::from(line.is_match);
             }
         }
         out.write_all(b"]}}\n")?;
-        self.file.matched_lines += u64::from(line.is_match);
-        self.file.bytes_printed += out.bytes;
+        self.file.count_lines(line);
+        self.file.bytes_printed += out.bytes - before;
         Ok(Flow::Continue)
     }
 
@@ -90,39 +90,35 @@ impl Printer for Json<'_> {
         self.binary = Some(offset);
     }
 
-    fn end(&mut self, out: &mut impl Write, size: u64) -> io::Result<bool> {
+    fn end(&mut self, out: &mut Counted<impl Write>, size: u64) -> io::Result<bool> {
         if self.file.bytes_printed == 0 {
             return Ok(false);
         }
-        let file =
-            Stats { elapsed: self.file_started.elapsed(), files: 1, bytes_searched: size, ..self.file };
+        let file = Stats {
+            elapsed: self.file_started.elapsed(),
+            files: 1,
+            matched_files: 1,
+            bytes_searched: size,
+            ..self.file
+        };
         self.open_message(out, "end")?;
         writeln!(out, r#","binary_offset":{},"stats":{}}}}}"#, or_null(self.binary), file.json())?;
         self.total.add(&file);
         Ok(file.matched_lines > 0)
     }
 
-    fn finish(&mut self, out: &mut impl Write) -> io::Result<()> {
+    fn finish(&mut self, out: &mut Counted<impl Write>) -> io::Result<()> {
         let (elapsed, stats) = (duration(self.started.elapsed()), self.total.json());
         writeln!(out, r#"{{"data":{{"elapsed_total":{elapsed},"stats":{stats}}},"type":"summary"}}"#)
     }
 }
 
 impl Stats {
-    fn add(&mut self, file: &Stats) {
-        self.elapsed += file.elapsed;
-        self.files += file.files;
-        self.bytes_searched = self.bytes_searched.saturating_add(file.bytes_searched);
-        self.bytes_printed += file.bytes_printed;
-        self.matched_lines += file.matched_lines;
-        self.matches += file.matches;
-    }
-
     fn json(&self) -> serde_json::Value {
         serde_json::json!({
             "elapsed": duration(self.elapsed),
             "searches": self.files,
-            "searches_with_match": self.files,
+            "searches_with_match": self.matched_files,
             "bytes_searched": self.bytes_searched,
             "bytes_printed": self.bytes_printed,
             "matched_lines": self.matched_lines,
@@ -148,19 +144,4 @@ fn data(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
     out.write_all(br#"{"text":"#)?;
     serde_json::to_writer(&mut *out, text)?;
     out.write_all(b"}")
-}
-
-struct Counted<W> {
-    out: W,
-    bytes: u64,
-}
-
-impl<W: Write> Write for Counted<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.out.write(bytes).inspect(|&written| self.bytes += written as u64)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.out.flush()
-    }
 }

@@ -1,12 +1,12 @@
 //! Prints what a search finds as `rg --no-heading -H` does.
 
 use std::io::{self, Write};
+use std::ops::Range;
+use std::time::Instant;
 
-use grep_regex::RegexMatcher;
-
-use super::printer::Printer;
+use super::printer::{Counted, Printer, Stats};
 use crate::error::Escaped;
-use crate::search::pattern::matches_in;
+use crate::search::pattern::Pattern;
 use crate::search::{Flow, RawLine};
 
 const RESET: &str = "\x1b[0m";
@@ -20,6 +20,7 @@ pub enum Mode {
     Lines,
     Count,
     Name,
+    NameIfNone,
     Quiet,
 }
 
@@ -35,14 +36,43 @@ pub struct Style {
     pub invert: bool,
     /// `--` stands between lines that are not neighbours.
     pub separate: bool,
+    pub column: bool,
+    pub heading: bool,
+    /// A NUL follows each path.
+    pub null: bool,
+    pub replacement: Option<Vec<u8>>,
+    /// The most bytes in a line that is printed.
+    pub longest: usize,
+    /// A count is of matches, not of lines.
+    pub counts_matches: bool,
+    pub include_zero: bool,
+    /// Success is a file without a match.
+    pub wants_no_match: bool,
+    pub multiline: bool,
+    pub stats: bool,
+}
+
+impl Style {
+    /// The text of a line in which its matches are found.
+    pub fn searched<'l>(&self, pattern: &Pattern, line: &RawLine<'l>) -> &'l [u8] {
+        if self.multiline && pattern.can_span_lines() { line.text } else { pattern.bare(line.text) }
+    }
+
+    fn shows_matches(&self) -> bool {
+        self.color || self.only_matching || self.column || self.replacement.is_some()
+    }
 }
 
 pub struct Text<'a> {
     style: Style,
-    matcher: &'a RegexMatcher,
+    pattern: &'a Pattern,
     /// The current file's name, as it is printed.
     name: Vec<u8>,
-    matches: u64,
+    /// The matches in the line in hand, if they are needed.
+    found: Vec<Range<usize>>,
+    file: Stats,
+    total: Stats,
+    started: Instant,
     binary: Option<u64>,
     /// Where the last line printed of this file ends.
     printed_to: Option<u64>,
@@ -50,12 +80,15 @@ pub struct Text<'a> {
 }
 
 impl<'a> Text<'a> {
-    pub fn new(style: Style, matcher: &'a RegexMatcher) -> Text<'a> {
+    pub fn new(pattern: &'a Pattern, style: Style) -> Text<'a> {
         Text {
             style,
-            matcher,
+            pattern,
             name: Vec::new(),
-            matches: 0,
+            found: Vec::new(),
+            file: Stats::default(),
+            total: Stats::default(),
+            started: Instant::now(),
             binary: None,
             printed_to: None,
             printed_any: false,
@@ -81,11 +114,26 @@ impl<'a> Text<'a> {
         self.paint(out, color, &digits[at..])
     }
 
-    fn prelude(&self, out: &mut impl Write, line: &RawLine, column: usize) -> io::Result<()> {
+    fn path(&self, out: &mut impl Write, end: &[u8]) -> io::Result<()> {
+        out.write_all(&self.name)?;
+        out.write_all(if self.style.null { b"\0" } else { end })
+    }
+
+    fn line_end(&self) -> &'static [u8] {
+        if self.pattern.line_end.is_crlf() { b"\r\n" } else { b"\n" }
+    }
+
+    /// What goes before the text that starts `at` bytes into a line.
+    fn prelude(
+        &self,
+        out: &mut impl Write,
+        line: &RawLine,
+        at: usize,
+        column: Option<usize>,
+    ) -> io::Result<()> {
         let separator = if line.is_match { b":" } else { b"-" };
-        if self.style.path {
-            out.write_all(&self.name)?;
-            out.write_all(separator)?;
+        if self.style.path && !self.style.heading {
+            self.path(out, separator)?;
         }
         if self.style.number {
             match line.number {
@@ -94,42 +142,112 @@ impl<'a> Text<'a> {
             }
             out.write_all(separator)?;
         }
+        if let Some(column) = column.filter(|_| self.style.column) {
+            self.number(out, "", column as u64 + 1)?;
+            out.write_all(separator)?;
+        }
         if self.style.offset {
-            self.number(out, "", line.offset + column as u64)?;
+            self.number(out, "", line.offset + at as u64)?;
             out.write_all(separator)?;
         }
         Ok(())
     }
 
-    fn print(&self, out: &mut impl Write, line: &RawLine) -> io::Result<()> {
-        let text = line.bare();
-        let shows_matches =
-            (self.style.color || self.style.only_matching) && line.is_match != self.style.invert;
-        let mut matches =
-            shows_matches.then(|| matches_in(self.matcher, text)).into_iter().flatten().peekable();
-        if self.style.only_matching && matches.peek().is_some() {
-            return matches.try_for_each(|found| {
-                self.prelude(out, line, found.start)?;
-                if !found.is_empty() {
-                    self.paint(out, MATCH, &text[found])?;
-                }
-                out.write_all(b"\n")
-            });
+    /// The line with its matches replaced. They move to where their replacements are.
+    fn replace(&mut self, line: &RawLine) -> Option<Vec<u8>> {
+        let template = self.style.replacement.as_ref().filter(|_| !self.found.is_empty())?;
+        let (text, mut replaced, mut done) = (self.style.searched(self.pattern, line), Vec::new(), 0);
+        for found in &mut self.found {
+            replaced.extend_from_slice(&text[std::mem::replace(&mut done, found.end)..found.start]);
+            let start = replaced.len();
+            self.pattern.expand(text, found.clone(), template, &mut replaced);
+            *found = start..replaced.len();
         }
-        self.prelude(out, line, 0)?;
-        let mut done = 0;
-        let mut matches = matches.filter(|found| !found.is_empty()).peekable();
+        replaced.extend_from_slice(&line.text[done..]);
+        Some(replaced)
+    }
+
+    /// Prints each of the lines that a match spans as one of its own.
+    fn print_lines(&self, out: &mut impl Write, lines: &RawLine) -> io::Result<()> {
+        if !(self.style.multiline && self.pattern.can_span_lines()) {
+            return self.print(out, lines, &self.found, self.found.first().map(|found| found.start));
+        }
+        let (mut start, mut later) = (0, &self.found[..]);
+        for (text, index) in lines.text.split_inclusive(|&byte| byte == b'\n').zip(0..) {
+            let (end, number) =
+                (start + self.pattern.bare(text).len(), lines.number.map(|first| first + index));
+            later = &later[later.partition_point(|found| found.end <= start)..];
+            let inside = later.iter().take_while(|found| found.start < end);
+            let inside: Vec<_> =
+                inside.map(|found| found.start.max(start) - start..found.end.min(end) - start).collect();
+            let line = RawLine { text, number, offset: lines.offset + start as u64, ..*lines };
+            if !(self.style.only_matching && inside.is_empty() && !self.found.is_empty()) {
+                self.print(out, &line, &inside, self.found.first().map(|found| found.start))?;
+            }
+            start += text.len();
+        }
+        Ok(())
+    }
+
+    fn print(
+        &self,
+        out: &mut impl Write,
+        line: &RawLine,
+        matches: &[Range<usize>],
+        column: Option<usize>,
+    ) -> io::Result<()> {
+        if self.style.only_matching && !matches.is_empty() {
+            for found in matches {
+                self.prelude(out, line, found.start, Some(found.start))?;
+                if found.len() > self.style.longest {
+                    out.write_all(omitted(line).as_bytes())?;
+                } else if !found.is_empty() {
+                    self.paint(out, MATCH, &line.text[found.clone()])?;
+                }
+                out.write_all(self.line_end())?;
+            }
+            return Ok(());
+        }
+        self.prelude(out, line, 0, column)?;
+        if line.text.len() > self.style.longest {
+            match self.found.len() {
+                0 => out.write_all(omitted(line).as_bytes())?,
+                count => write!(out, "[Omitted long line with {count} matches]")?,
+            }
+            return out.write_all(self.line_end());
+        }
+        let (mut matches, mut done) =
+            (matches.iter().filter(|found| !found.is_empty()).cloned().peekable(), 0);
         while let Some(mut found) = matches.next() {
             while let Some(next) = matches.next_if(|next| next.start == found.end) {
                 found.end = next.end;
             }
-            out.write_all(&text[done..found.start])?;
+            out.write_all(&line.text[done..found.start])?;
             done = found.end;
-            self.paint(out, MATCH, &text[found])?;
+            self.paint(out, MATCH, &line.text[found])?;
         }
-        out.write_all(&text[done..])?;
-        out.write_all(b"\n")
+        out.write_all(&line.text[done..])?;
+        if line.text.ends_with(b"\n") { Ok(()) } else { out.write_all(self.line_end()) }
     }
+
+    /// Prints what stands between a line and the last one.
+    fn separate(&self, out: &mut impl Write, line: &RawLine) -> io::Result<()> {
+        let is_apart =
+            self.printed_to.map_or(self.printed_any && self.binary.is_none(), |end| end != line.offset);
+        if self.style.heading && self.printed_to.is_none() && self.binary.is_none() {
+            out.write_all(if is_apart { self.line_end() } else { b"" })?;
+            return if self.style.path { self.path(out, self.line_end()) } else { Ok(()) };
+        }
+        if is_apart && self.style.separate {
+            out.write_all(b"--")?;
+            out.write_all(self.line_end())?;
+        }
+        Ok(())
+    }
+}
+
+fn omitted(line: &RawLine) -> &'static str {
+    if line.is_match { "[Omitted long matching line]" } else { "[Omitted long context line]" }
 }
 
 impl Printer for Text<'_> {
@@ -137,35 +255,35 @@ impl Printer for Text<'_> {
         let escaped = self.style.escape.then(|| Escaped(path).to_string());
         let mut name = Vec::new();
         self.paint(&mut name, PATH, escaped.as_ref().map_or(path, String::as_bytes))?;
-        (self.name, self.matches, self.binary, self.printed_to) = (name, 0, None, None);
+        (self.name, self.file, self.binary, self.printed_to) = (name, Stats::default(), None, None);
         Ok(())
     }
 
-    fn line(&mut self, out: &mut impl Write, line: &RawLine) -> io::Result<Flow> {
-        self.matches += match self.style {
-            Style { mode: Mode::Count, only_matching: true, invert: false, .. } => {
-                matches_in(self.matcher, line.bare()).count() as u64
-            }
-            _ => line.is_match.into(),
-        };
-        match self.style.mode {
-            Mode::Lines => {}
-            Mode::Count => return Ok(Flow::Continue),
-            Mode::Name => return Ok(Flow::NextFile),
-            Mode::Quiet => return Ok(Flow::Stop),
+    fn line(&mut self, out: &mut Counted<impl Write>, line: &RawLine) -> io::Result<Flow> {
+        let style = &self.style;
+        let is_count = style.mode == Mode::Count && (style.counts_matches || style.multiline);
+        let needs_matches = style.stats || is_count || (style.mode == Mode::Lines && style.shows_matches());
+        self.found.clear();
+        if needs_matches && line.is_match != style.invert {
+            self.pattern.find_all(style.searched(self.pattern, line), &mut self.found);
         }
-        let separate = match self.printed_to {
-            Some(end) => end != line.offset,
-            None => self.printed_any && self.binary.is_none(),
-        };
-        if separate && self.style.separate {
-            out.write_all(b"--\n")?;
+        self.file.count_lines(line);
+        self.file.matches += if line.is_match { self.found.len() as u64 } else { 0 };
+        match style.mode {
+            // Only a match tells that a binary file has one.
+            Mode::Lines if line.is_match || self.binary.is_none() => {}
+            Mode::Quiet if !style.stats && !style.wants_no_match => return Ok(Flow::Stop),
+            _ => return Ok(Flow::Continue),
         }
+        let before = out.bytes;
+        self.separate(out, line)?;
         if self.binary.is_some() {
             return Ok(Flow::NextFile);
         }
-        self.print(out, line)?;
+        let replaced = self.replace(line);
+        self.print_lines(out, &RawLine { text: replaced.as_deref().unwrap_or(line.text), ..*line })?;
         (self.printed_to, self.printed_any) = (Some(line.offset + line.text.len() as u64), true);
+        self.file.bytes_printed += out.bytes - before;
         Ok(Flow::Continue)
     }
 
@@ -173,32 +291,56 @@ impl Printer for Text<'_> {
         self.binary = Some(offset);
     }
 
-    fn end(&mut self, out: &mut impl Write, _size: u64) -> io::Result<bool> {
-        if self.matches == 0 {
-            return Ok(false);
-        }
-        let name = if self.style.path { &self.name[..] } else { &[] };
-        let after_name = |separator| if self.style.path { separator } else { "" };
-        match (self.style.mode, self.binary) {
-            (Mode::Lines, Some(offset)) => {
-                out.write_all(name)?;
-                writeln!(
-                    out,
-                    r#"{}binary file matches (found "\0" byte around offset {offset})"#,
-                    after_name(": ")
-                )?;
+    fn end(&mut self, out: &mut Counted<impl Write>, size: u64) -> io::Result<bool> {
+        let (style, matched) = (&self.style, self.file.matched_lines > 0);
+        self.total.add(&Stats { files: 1, matched_files: matched.into(), bytes_searched: size, ..self.file });
+        match (style.mode, self.binary) {
+            (Mode::Lines, Some(offset)) if matched => {
+                if style.path {
+                    out.write_all(&self.name)?;
+                    out.write_all(b": ")?;
+                }
+                writeln!(out, r#"binary file matches (found "\0" byte around offset {offset})"#)?;
                 self.printed_any = true;
             }
-            (Mode::Count, _) => {
-                out.write_all(name)?;
-                writeln!(out, "{}{}", after_name(":"), self.matches)?;
+            (Mode::Count, _) if matched || style.include_zero => {
+                if style.path {
+                    self.path(out, b":")?;
+                }
+                let spans_lines = style.multiline && self.pattern.can_span_lines() && !style.invert;
+                write!(
+                    out,
+                    "{}",
+                    if style.counts_matches || spans_lines {
+                        self.file.matches
+                    } else {
+                        self.file.matched_lines
+                    }
+                )?;
+                out.write_all(self.line_end())?;
             }
-            (Mode::Name, _) => {
-                out.write_all(&self.name)?;
-                writeln!(out)?;
-            }
-            (Mode::Lines | Mode::Quiet, _) => {}
+            (Mode::Name, _) if matched => self.path(out, self.line_end())?,
+            (Mode::NameIfNone, _) if !matched => self.path(out, self.line_end())?,
+            _ => {}
         }
-        Ok(true)
+        Ok(matched != style.wants_no_match)
+    }
+
+    fn finish(&mut self, out: &mut Counted<impl Write>) -> io::Result<()> {
+        if !self.style.stats {
+            return Ok(());
+        }
+        let Stats { matches, matched_lines, matched_files, files, bytes_printed, bytes_searched, .. } =
+            self.total;
+        let seconds = self.started.elapsed().as_secs_f64();
+        writeln!(
+            out,
+            "\n{matches} matches\n{matched_lines} matched lines\n{matched_files} files contained matches"
+        )?;
+        writeln!(
+            out,
+            "{files} files searched\n{bytes_printed} bytes printed\n{bytes_searched} bytes searched"
+        )?;
+        writeln!(out, "{seconds:.6} seconds spent searching\n{seconds:.6} seconds")
     }
 }

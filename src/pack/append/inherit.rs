@@ -105,6 +105,8 @@ impl Inheritance {
             }
             let start = index.tiers[..kept].last().map_or(0, |tier| tier.root.end());
             absorbed.keys.extend(index.contents.keys.iter().filter(|keys| keys.0.offset >= start));
+            let filters = index.contents.filters.iter().flatten();
+            absorbed.filters = Some(filters.filter(|page| page.offset >= start).copied().collect());
             dictionaries = first.dictionaries_before;
         }
         let tally = Tally {

@@ -15,6 +15,7 @@ use crate::error::{Result, Within};
 use crate::format::record::Extent;
 use crate::grammar::region::RegionPlan;
 use crate::pack::copied::CopiedDictionaries;
+use crate::pack::indexer::Indexer;
 use crate::pack::retell::Retelling;
 use crate::pack::settings::Settings;
 use crate::progress::{Progress, Stage};
@@ -49,18 +50,21 @@ struct Carrier<'a, 'o> {
     keyed: Extent,
     dictionaries: CopiedDictionaries,
     reader: Reader,
+    indexer: Option<Indexer>,
 }
 
 pub fn copy_live(
     archive: &Archive,
     out: &mut Retelling,
+    indexer: Option<Indexer>,
     settings: &Settings,
     progress: &Progress,
 ) -> Result<()> {
     let (live, files) = (Live::of(archive, progress)?, Worklist::all(archive)?);
     out.folders(archive, &files.folders)?;
     let (keyed, dictionaries, reader) = Default::default();
-    let mut carrier = Carrier { archive, out, settings, progress, live, files, keyed, dictionaries, reader };
+    let mut carrier =
+        Carrier { archive, out, settings, progress, live, files, keyed, dictionaries, reader, indexer };
     // Blocks in a row that have one dictionary, or none.
     let (mut region, mut dictionary) = (Vec::<Member>::new(), 0);
     for block in archive.blocks() {
@@ -75,6 +79,10 @@ pub fn copy_live(
     }
     carrier.region(&region, dictionary)?;
     carrier.tell_files(u64::MAX)?;
+    if let Some(indexer) = &mut carrier.indexer {
+        indexer.finish(&mut carrier.out.sink)?;
+        indexer.damage.take().map_or(Ok(()), Err)?;
+    }
     // An archive without text may have been made for its dictionary.
     if archive.text_len() == 0 {
         carrier.dictionaries.number(
@@ -135,6 +143,16 @@ impl Carrier<'_, '_> {
                 })?
             };
             self.out.sink.block(payload)?;
+            if let Some(indexer) = &mut self.indexer {
+                for part in &member.parts {
+                    indexer.read(
+                        self.archive,
+                        part.clone(),
+                        self.live.moved(part.start)?,
+                        &mut self.out.sink,
+                    )?;
+                }
+            }
             self.progress.set(Stage::Copying, old.end(), Some(self.archive.text_len()));
             self.progress.go_on()?;
         }
@@ -190,9 +208,10 @@ impl Carrier<'_, '_> {
             let (old, start) = (names[0].extent, self.live.moved(names[0].extent.start)?);
             self.out.file(self.archive, &names, start)?;
             if std::mem::replace(&mut self.keyed, old) != old
-                && let Some(keys) = self.archive.keys(old).within(self.archive.name())?
+                && let Some(sorted) = self.archive.sorted_part(old)
+                && let Some(keys) = self.archive.keys(sorted).within(self.archive.name())?
             {
-                self.out.sink.keys(Extent { start, ..old }, &keys)?;
+                self.out.sink.keys(Extent { start: start + (sorted.start - old.start), ..sorted }, &keys)?;
             }
         }
         Ok(())

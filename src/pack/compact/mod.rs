@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::append;
+use super::indexer::Indexer;
 use super::lock::Appending;
 use super::options::PackOptions;
 use super::output::Output;
@@ -19,7 +20,7 @@ use crate::error::{Error, Escaped, Result, Within};
 /// that is whole and on disk, the archive stays as it was. Any damage to what is kept is an error.
 ///
 /// Blocks that have lost nothing are copied as they are. Of `options`, the level, threads, memory and
-/// progress count, for the blocks that are coded again.
+/// progress count, for the blocks that are coded again. A search index is made anew.
 ///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, Writer};
@@ -57,7 +58,9 @@ pub(crate) fn compact_through<'a>(
         return Err(Error::invalid("only a regular file can be compacted").within(name));
     }
     let mut out = Retelling::new(create(path)?)?;
-    blocks::copy_live(&archive, &mut out, &settings, &options.progress)?;
+    let is_indexed = archive.is_indexed() || options.index;
+    let indexer = is_indexed.then(|| Indexer::new(settings.index_builder(), &options.progress));
+    blocks::copy_live(&archive, &mut out, indexer, &settings, &options.progress)?;
     let (output, archive_bytes, tally) = out.sink.finish(&out.catalog)?;
     options.progress.go_on()?;
     lock.check_in_place().within(&name)?;

@@ -12,6 +12,7 @@ use polyval::Polyval;
 use polyval::universal_hash::UniversalHash;
 
 use crate::bits::huge::{self, prefetch};
+use crate::bits::mix::random_word;
 use crate::block::coder::Draft;
 use crate::block::head::{Copy, MIN_COPY_LEN};
 use crate::parallel;
@@ -23,14 +24,11 @@ const CUT_BITS: u32 = 8;
 /// How far a chunk is stretched to reach the end of its line.
 const LINE_REACH: usize = 256;
 
-/// A random word for each byte, from SplitMix64.
+/// A random word for each byte.
 static GEAR: [u64; 256] = {
     let (mut table, mut i) = ([0; 256], 0);
     while i < 256 {
-        let mut z = (i as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        z = (z ^ z >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        table[i] = z ^ z >> 31;
+        table[i] = random_word(i as u64);
         i += 1;
     }
     table

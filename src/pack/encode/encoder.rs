@@ -8,6 +8,7 @@ use crate::block::coder::Draft;
 use crate::block::head::{Copy, Head, MAX_SOURCE_LEN, MAX_TEXT_LEN, MIN_COPY_LEN};
 use crate::block::survey::{Sort, survey};
 use crate::error::{Error, Result};
+use crate::filter::builder::Builder;
 use crate::format::sink::Sink;
 use crate::pack::content::Piece;
 use crate::pack::meter::Meter;
@@ -27,6 +28,7 @@ pub struct Source {
 /// A block is passed on only once a byte follows it, so that a file's `Close` precedes its last block.
 pub struct Encoder<'a> {
     choice: DictionaryChoice<'a>,
+    index: Option<Builder>,
     block_len: usize,
     min_block_len: usize,
     start: u64,
@@ -39,10 +41,16 @@ pub struct Encoder<'a> {
 }
 
 impl<'a> Encoder<'a> {
-    pub fn new(sink: Sink<Output<'a>>, settings: Settings, meter: Rc<Meter>) -> Encoder<'a> {
+    pub fn new(
+        sink: Sink<Output<'a>>,
+        index: Option<Builder>,
+        settings: Settings,
+        meter: Rc<Meter>,
+    ) -> Encoder<'a> {
         Encoder {
             start: sink.layout().text_len(),
             choice: DictionaryChoice::new(Workers::new(sink, settings, meter), settings),
+            index,
             block_len: settings.block_len,
             min_block_len: settings.min_block_len,
             text: Vec::new(),
@@ -137,13 +145,27 @@ impl<'a> Encoder<'a> {
     /// Codes all that is left, and returns the sink for the index.
     pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
         self.cut()?;
-        self.choice.finish()
+        let mut sink = self.choice.finish()?;
+        if let Some(mut index) = self.index {
+            index.end_page();
+            sink.filters(index.pages)?;
+        }
+        Ok(sink)
     }
 
     /// Passes on what has been written.
     fn cut(&mut self) -> Result<()> {
         let (start, end) = (self.start, self.position());
         self.start = end;
+        if let Some(index) = &mut self.index {
+            match self.zeros {
+                0 => index.write(start, &self.text),
+                len => index.write_zeros(start, len),
+            }
+            for page in index.pages.drain(..) {
+                self.choice.push(Item::Filters(page))?;
+            }
+        }
         if self.zeros > 0 {
             self.choice.push(Item::Block(Head::hole(start, std::mem::take(&mut self.zeros))))
         } else if end > start {

@@ -17,6 +17,7 @@ use crate::block::head::Head;
 use crate::block::layer::Layer;
 use crate::block::region::{BASE_TO_COME, Coded, Job, LAYER_TO_COME, with_dictionary};
 use crate::error::{Error, Result};
+use crate::filter::page::Page;
 use crate::format::journal::Event;
 use crate::format::record::Extent;
 use crate::format::sink::Sink;
@@ -37,6 +38,7 @@ pub enum Item {
     /// A dictionary for the blocks that follow.
     Base(Arc<Base>),
     Keys(Extent, Vec<u8>),
+    Filters(Page),
 }
 
 impl Item {
@@ -47,7 +49,8 @@ impl Item {
                 Item::Event(event, _) => event.weight(),
                 Item::Text(draft) => draft.text.len(),
                 Item::Block(bytes) | Item::Keys(_, bytes) => bytes.len(),
-                Item::Base(_) => 0,
+                // These must not move the ends of regions.
+                Item::Base(_) | Item::Filters(_) => 0,
             }
     }
 }
@@ -205,6 +208,7 @@ impl<'a> Workers<'a> {
                     self.base = self.sink.dictionary(stored)?;
                 }
                 Some(Item::Keys(extent, keys)) => self.sink.keys(extent, &keys)?,
+                Some(Item::Filters(page)) => self.sink.filters([page])?,
                 Some(Item::Text(_)) | None => {
                     let (layer, payload) = blocks.next().expect("each draft has been coded");
                     if let Some(mut layer) = layer {

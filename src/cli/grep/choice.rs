@@ -1,0 +1,86 @@
+//! Narrows the files down by `-g`, `-t` and `-T`.
+
+use std::ffi::{OsStr, OsString};
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use ignore::types::{Types, TypesBuilder};
+
+use crate::archive::Archive;
+use crate::archive::select::Selection;
+use crate::error::{Error, Result};
+
+#[derive(clap::Args)]
+pub struct Filters {
+    /// Search only paths that match, from any folder down; with ! in front, leave them out; the later glob wins
+    #[arg(short, long)]
+    glob: Vec<OsString>,
+    /// Search only files of this type, such as c or json; may be repeated
+    #[arg(short = 't', long = "type", value_name = "TYPE")]
+    types: Vec<String>,
+    /// Leave out files of this type; may be repeated
+    #[arg(short = 'T', long, value_name = "TYPE")]
+    type_not: Vec<String>,
+    /// Define a type, or add to one
+    #[arg(long, value_name = "TYPE:GLOB")]
+    type_add: Vec<String>,
+    /// Print the types and their globs
+    #[arg(long)]
+    pub type_list: bool,
+}
+
+impl Filters {
+    fn types(&self) -> Result<Types> {
+        let mut builder = TypesBuilder::new();
+        if self.type_list || !self.types.is_empty() || !self.type_not.is_empty() {
+            builder.add_defaults();
+        }
+        for definition in &self.type_add {
+            builder.add_def(definition).map_err(Error::invalid)?;
+        }
+        for name in &self.types {
+            builder.select(name);
+        }
+        for name in &self.type_not {
+            builder.negate(name);
+        }
+        builder.build().map_err(Error::invalid)
+    }
+
+    pub fn list_types(&self, out: &mut impl Write) -> Result<()> {
+        for definition in self.types()?.definitions() {
+            writeln!(out, "{}: {}", definition.name(), definition.globs().join(", "))?;
+        }
+        Ok(out.flush()?)
+    }
+
+    pub fn choice(&self, archive: &Archive) -> Result<Choice> {
+        let given = self.glob.iter().map(|glob| glob.as_bytes());
+        let (globs, excludes): (Vec<&OsStr>, Vec<bool>) = given
+            .map(|glob| (OsStr::from_bytes(glob.strip_prefix(b"!").unwrap_or(glob)), glob.starts_with(b"!")))
+            .filter(|(glob, _)| !glob.is_empty())
+            .unzip();
+        Ok(Choice { globs: Selection::anywhere_in(archive, &globs)?, excludes, types: self.types()? })
+    }
+}
+
+pub struct Choice {
+    globs: Selection,
+    /// For each glob, whether it leaves out what it matches.
+    excludes: Vec<bool>,
+    types: Types,
+}
+
+impl Choice {
+    /// As in ripgrep, a glob goes before a type, and no type keeps out a file that `is_named`.
+    pub fn takes(&self, path: &Path, is_named: impl FnOnce() -> bool) -> bool {
+        if !self.globs.is_empty() {
+            let deciding: Vec<usize> = self.globs.last_matches(path.as_os_str().as_bytes(), false).collect();
+            if !deciding.is_empty() || self.excludes.contains(&false) {
+                return !deciding.is_empty() && deciding.iter().all(|&glob| !self.excludes[glob]);
+            }
+        }
+        !self.types.matched(path, false).is_ignore() || is_named()
+    }
+}

@@ -1,0 +1,35 @@
+use std::path::PathBuf;
+use std::time::Instant;
+
+use indicatif::HumanBytes;
+
+use super::bar::Bar;
+use super::common::{Status, say};
+use super::writing::{self, Resources};
+use crate::error::Result;
+use crate::pack::index::index_through;
+
+/// Add a search index to an archive, or mend the one that it has
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  vfar index corpus.vfa")]
+pub struct Args {
+    #[command(flatten)]
+    resources: Resources,
+    /// Print nothing but warnings and errors
+    #[arg(short, long)]
+    quiet: bool,
+    /// The archive
+    archive: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<Status> {
+    writing::refuse_stream(&args.archive)?;
+    let (started, bar) = (Instant::now(), Bar::new(args.quiet));
+    let summary = index_through(&args.archive, &args.resources.options(&bar), bar.printer())?;
+    drop(bar);
+    if !args.quiet {
+        let (size, seconds) = (HumanBytes(summary.archive_bytes), started.elapsed().as_secs_f64());
+        say(format_args!("indexed an archive now of {size} in {seconds:.2} s"));
+    }
+    Ok(writing::status(&summary))
+}

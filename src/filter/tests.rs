@@ -1,0 +1,83 @@
+use super::builder::Builder;
+use super::grams::{GROUP, REACH};
+use super::page::{Page, read_terms};
+use super::question::Question;
+use super::signs;
+
+fn text(letters: &str, words: usize, len: usize) -> Vec<u8> {
+    let (mut rng, letters) = (fastrand::Rng::with_seed(1), letters.chars().collect::<Vec<_>>());
+    let mut word = || (0..rng.usize(2..9)).map(|_| letters[rng.usize(..letters.len())]).collect::<String>();
+    let (words, mut text) = ((0..words).map(|_| word()).collect::<Vec<_>>(), Vec::new());
+    while text.len() < len {
+        text.extend(words[rng.usize(..words.len())].bytes().chain(*b" "));
+    }
+    text
+}
+
+fn pages(text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
+    let mut builder = Builder::new(threads);
+    for (number, bytes) in text.chunks(piece).enumerate() {
+        builder.write((number * piece) as u64, bytes);
+    }
+    builder.end_page();
+    builder.pages
+}
+
+fn wanted(page: &Page, string: &[u8]) -> Vec<bool> {
+    let (mut question, terms) = (Question::default(), read_terms(page.payload(0)).unwrap());
+    question.add(string);
+    let inquiry = question.put_to(&terms);
+    let slices = inquiry.slices();
+    inquiry.answer(|slice| {
+        assert!(slices.contains(&slice));
+        let (frame, bytes) = page.shape.find_slice(slice);
+        &page.payload(frame)[bytes]
+    })
+}
+
+#[test]
+fn the_group_in_which_a_string_starts_always_passes_and_few_others_do() {
+    for (letters, words) in [
+        ("etaoinshrdlu", 5000),
+        ("ab", 9),
+        ("0123456789", 40),
+        ("оеаинтсрвлкм", 900),
+        ("あいうえお日本語", 5000),
+    ] {
+        let text = text(letters, words, 20 * GROUP + REACH);
+        let ([page], mut rng) = (&pages(&text, 2, 50_000)[..], fastrand::Rng::with_seed(2)) else { panic!() };
+        let mut passed = 0;
+        for round in 0..300 {
+            let start = if round < 20 { (round + 1) * GROUP - 1 } else { rng.usize(..20 * GROUP) };
+            let string = &text[start..text.len().min(start + [1, 4, 9, 100, 700][round % 5])];
+            let wanted = wanted(page, &string.to_ascii_uppercase());
+            assert!(wanted[start / GROUP], "{letters} {start}");
+            passed += if round % 5 == 3 { wanted.iter().filter(|&&wanted| wanted).count() - 1 } else { 0 };
+        }
+        assert!(words < 100 || passed < 60 * 19 / 20, "{letters}: {passed}");
+    }
+}
+
+#[test]
+fn pages_do_not_depend_on_the_threads_or_on_how_the_text_comes() {
+    let text = text("etaoinshrdlu", 300, 40 * GROUP);
+    let (one, other) = (pages(&text, 1, 999), pages(&text, 3, 1 << 22));
+    assert_eq!((one.len(), one[0].shape.groups), (1, 39));
+    assert!(one[0].bytes == other[0].bytes);
+}
+
+#[test]
+fn signs_tell_of_what_grams_cannot() {
+    for (text, expected) in [
+        (&br#"plain \u003c \ud83d\ude00 \uXYZ \u00e9"#[..], 0),
+        (b"a\0", signs::NUL),
+        (b"\xfe\xff", signs::UTF16),
+        ("5 \u{212a}".as_bytes(), signs::RARE_CASE),
+        (br"\u212A", signs::RARE_CASE),
+        (br"\u0041", signs::ODD_ESCAPES),
+        (r"é \u00e8".as_bytes(), signs::ODD_ESCAPES),
+        (r"é \u2028".as_bytes(), 0),
+    ] {
+        assert_eq!(signs::survey(text).signs, expected, "{}", text.escape_ascii());
+    }
+}

@@ -1,0 +1,91 @@
+//! Where the pages of the search index lie.
+
+use std::io::{self, Write};
+use std::ops::Range;
+
+use super::frame::{FrameKind, FrameWriter, HEADER_LEN, Place};
+use super::pages::{put_place, read_place};
+use crate::bits::varint::{self, Cursor};
+use crate::block::head::MAX_TEXT_LEN;
+use crate::error::{Error, Result};
+use crate::filter::page::{MAX_GROUPS, Page, Shape};
+
+/// A page, as a root lists it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FilterRef {
+    pub offset: u64,
+    pub shape: Shape,
+}
+
+impl FilterRef {
+    /// Where some of its frames lie.
+    pub fn place(&self, frames: Range<usize>) -> Place {
+        let before = |frame| self.shape.bytes_before(frame) + frame * HEADER_LEN;
+        Place {
+            offset: self.offset + before(frames.start) as u64,
+            len: (before(frames.end) - before(frames.start)) as u32,
+        }
+    }
+
+    pub fn whole(&self) -> Place {
+        self.place(0..self.shape.frames())
+    }
+}
+
+pub fn write_page<W: Write>(page: &Page, frames: &mut FrameWriter<W>) -> io::Result<FilterRef> {
+    let offset = frames.offset;
+    for frame in 0..page.shape.frames() {
+        frames.write(FrameKind::Filter, page.payload(frame))?;
+    }
+    Ok(FilterRef { offset, shape: page.shape })
+}
+
+/// Appends the list that ends a root.
+pub fn write_list(out: &mut Vec<u8>, pages: &[FilterRef], last_end: &mut u64) {
+    varint::put(out, pages.len() as u64);
+    for page in pages {
+        put_place(out, page.whole(), last_end);
+        varint::put(out, page.shape.start);
+        varint::put(out, page.shape.groups as u64);
+    }
+}
+
+/// Reads `count` items of that list, in the root at `offset`.
+pub fn read_list(cursor: &mut Cursor, count: u64, last_end: &mut u64, offset: u64) -> Result<Vec<FilterRef>> {
+    let mut pages = Vec::new();
+    for _ in 0..count {
+        let (place, start) =
+            (read_place(cursor, last_end, offset)?, cursor.at_most(MAX_TEXT_LEN, "a filter's start")?);
+        let groups = cursor.count(MAX_GROUPS, "the groups in a page of filters")?;
+        let page = FilterRef { offset: place.offset, shape: Shape { start, groups } };
+        if groups == 0 || page.whole() != place {
+            return Err(Error::damaged("a page of filters has the wrong length"));
+        }
+        pages.push(page);
+    }
+    Ok(pages)
+}
+
+/// Sorts pages by their text. Of two that overlap, the one that was written later stays.
+pub fn settle(pages: &mut Vec<FilterRef>) {
+    pages.sort_by_key(|page| page.shape.start);
+    pages.dedup_by(|next, last| {
+        let overlaps = next.shape.start < last.shape.text().end;
+        if overlaps && next.offset > last.offset {
+            *last = *next;
+        }
+        overlaps
+    });
+}
+
+/// The parts of `text` outside some ranges, which come in the order of their starts.
+pub fn gaps(covered: impl IntoIterator<Item = Range<u64>>, text: Range<u64>) -> Vec<Range<u64>> {
+    let (mut gaps, mut start) = (Vec::new(), text.start);
+    for covered in covered.into_iter().chain(Some(text.end..text.end)) {
+        if start < covered.start.min(text.end) {
+            gaps.push(start..covered.start.min(text.end));
+        }
+        start = start.max(covered.end);
+    }
+    gaps
+}

@@ -1,0 +1,104 @@
+//! Which parts of a file the search index leaves to be read.
+
+use std::ops::Range;
+
+use super::text::{Bom, Text};
+use crate::archive::Archive;
+use crate::archive::reader::Reader;
+use crate::error::{Result, Within};
+use crate::filter::grams::GROUP;
+use crate::filter::question::Question;
+use crate::filter::signs;
+use crate::format::filters;
+
+/// A bit beside those of the signs.
+const WANTED: u8 = 0x80;
+
+pub struct Candidates<'a> {
+    archive: &'a Archive,
+    question: &'a Question,
+    /// For each page that has been asked: the signs of its groups, and which are [`WANTED`].
+    answers: Vec<Option<Vec<u8>>>,
+    has_warned: bool,
+    reader: Reader,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(archive: &'a Archive, question: &'a Question) -> Candidates<'a> {
+        let answers = vec![None; archive.filters().len()];
+        Candidates { archive, question, answers, has_warned: false, reader: Reader::default() }
+    }
+
+    /// Ranges of a file, in order and apart. If it has a match, one starts in them, and so does every NUL,
+    /// since that changes how matches are reported.
+    pub fn of(&mut self, file: &Range<u64>) -> Result<Vec<Range<u64>>> {
+        let pages = self.archive.filters();
+        let pages = pages.partition_point(|page| page.shape.text().end <= file.start)
+            ..pages.partition_point(|page| page.shape.start < file.end);
+        let mut ranges = filters::gaps(
+            self.archive.filters()[pages.clone()].iter().map(|page| page.shape.text()),
+            file.clone(),
+        );
+        let (mut may_match, mut may_be_utf16) = (!ranges.is_empty(), false);
+        for page in pages {
+            let text = self.archive.filters()[page].shape.text();
+            let first = (file.start.saturating_sub(text.start) / GROUP as u64) as usize;
+            let starts = (text.start..text.end.min(file.end)).step_by(GROUP).skip(first);
+            for (start, &signs) in starts.zip(&self.answer(page)?[first..]) {
+                may_match |= signs & WANTED != 0;
+                may_be_utf16 |= start <= file.start && signs & signs::UTF16 != 0;
+                if signs & (WANTED | signs::NUL) != 0 {
+                    ranges.push(start.max(file.start)..file.end.min(start + GROUP as u64));
+                }
+            }
+        }
+        // Its text is not what the filters have seen.
+        if may_be_utf16 && Text::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
+            return Ok(vec![file.clone()]);
+        } else if !may_match {
+            return Ok(Vec::new());
+        }
+        ranges.sort_unstable_by_key(|range| range.start);
+        ranges.dedup_by(|next, last| {
+            let joins = next.start == last.end;
+            if joins {
+                last.end = next.end;
+            }
+            joins
+        });
+        Ok(ranges)
+    }
+
+    fn answer(&mut self, page: usize) -> Result<&[u8]> {
+        let (archive, listed) = (self.archive, &self.archive.filters()[page]);
+        if self.answers[page].is_none() {
+            let answer = match archive
+                .ask_filters(listed, self.question)
+                .within("search index")
+                .within(archive.name())
+            {
+                Ok((terms, wanted)) => {
+                    log::info!(
+                        "{} of {} groups may match",
+                        wanted.iter().filter(|&&wanted| wanted).count(),
+                        wanted.len()
+                    );
+                    let signs = terms.iter().map(|terms| terms.signs & !WANTED);
+                    signs
+                        .zip(wanted)
+                        .map(|(signs, wanted)| if wanted { signs | WANTED } else { signs })
+                        .collect()
+                }
+                Err(error) if error.is_bad_archive() => {
+                    if !std::mem::replace(&mut self.has_warned, true) {
+                        log::warn!("{error}; searching without it, and `vfar index` mends it");
+                    }
+                    vec![WANTED; listed.shape.groups]
+                }
+                Err(error) => return Err(error),
+            };
+            self.answers[page] = Some(answer);
+        }
+        Ok(self.answers[page].as_deref().unwrap_or_default())
+    }
+}

@@ -1,0 +1,34 @@
+//! The files that a user's paths and globs choose.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::archive::Archive;
+use crate::archive::entry::Entry;
+use crate::archive::select::Selection;
+use crate::error::Result;
+use crate::meta::Kind;
+
+pub type Files<'a> = Box<dyn Iterator<Item = Result<(PathBuf, Entry)>> + 'a>;
+
+/// The regular files, in the order of a walk. A link that is named is followed, and what it leads to comes
+/// after the rest. A name that leads nowhere is an error.
+pub fn chosen<'a>(archive: &'a Archive, selection: &'a Selection) -> Files<'a> {
+    let mut names: Vec<&Path> = selection.names().map(|name| Path::new(OsStr::from_bytes(name))).collect();
+    names.sort_unstable();
+    names.dedup();
+    let is_stored = |name: &&Path| matches!(archive.find(name.as_os_str().as_bytes()), Ok(Some(entry)) if entry.kind() != Kind::Symlink);
+    let (mut stored, others): (Vec<_>, Vec<_>) = names.into_iter().partition(is_stored);
+    if selection.is_everything() || selection.as_names().is_none() {
+        stored = vec![Path::new("")];
+    }
+    stored.dedup_by(|next, last| next.starts_with(last));
+    let found = stored.into_iter().chain(others).flat_map(|name| archive.walk_from(name));
+    Box::new(found.filter(|found| {
+        found.as_ref().ok().is_none_or(|(path, entry)| {
+            selection.contains(path.as_os_str().as_bytes(), entry.kind() == Kind::Directory)
+                && entry.kind() == Kind::File
+        })
+    }))
+}

@@ -1,0 +1,79 @@
+//! Hands any pattern to ripgrep's searcher.
+
+use std::io::{self, Read};
+
+use grep_matcher::{LineMatchKind, LineTerminator, Match, Matcher, NoCaptures, NoError};
+use grep_searcher::{Searcher, Sink};
+
+use super::pattern::Pattern;
+
+pub enum Haystack<'a> {
+    Slice(&'a [u8]),
+    Reader(&'a mut dyn Read),
+}
+
+impl Haystack<'_> {
+    /// `not_json` hears of each line in which fields were looked for in vain.
+    pub fn search(
+        self,
+        searcher: &mut Searcher,
+        pattern: &Pattern,
+        not_json: &dyn Fn(&[u8]),
+        sink: impl Sink<Error = io::Error>,
+    ) -> io::Result<()> {
+        match pattern.as_regex() {
+            Some(regex) => self.search_with(searcher, regex, sink),
+            None => self.search_with(searcher, ByLine { pattern, not_json }, sink),
+        }
+    }
+
+    fn search_with(
+        self,
+        searcher: &mut Searcher,
+        matcher: impl Matcher,
+        sink: impl Sink<Error = io::Error>,
+    ) -> io::Result<()> {
+        match self {
+            Haystack::Slice(bytes) => searcher.search_slice(matcher, bytes, sink),
+            Haystack::Reader(reader) => searcher.search_reader(matcher, reader, sink),
+        }
+    }
+}
+
+/// Tries a pattern on each line in turn. Its match is the start of the line.
+struct ByLine<'a> {
+    pattern: &'a Pattern,
+    not_json: &'a dyn Fn(&[u8]),
+}
+
+impl Matcher for ByLine<'_> {
+    type Captures = NoCaptures;
+    type Error = NoError;
+
+    fn find_at(&self, haystack: &[u8], mut at: usize) -> Result<Option<Match>, NoError> {
+        loop {
+            let end = memchr::memchr(b'\n', &haystack[at..]).map_or(haystack.len(), |len| at + len + 1);
+            match self.pattern.is_match(self.pattern.bare(&haystack[at..end])) {
+                Some(true) => return Ok(Some(Match::zero(at))),
+                Some(false) => {}
+                None => (self.not_json)(&haystack[at..end]),
+            }
+            if end == haystack.len() {
+                return Ok(None);
+            }
+            at = end;
+        }
+    }
+
+    fn new_captures(&self) -> Result<NoCaptures, NoError> {
+        Ok(NoCaptures::new())
+    }
+
+    fn line_terminator(&self) -> Option<LineTerminator> {
+        Some(self.pattern.line_end)
+    }
+
+    fn find_candidate_line(&self, haystack: &[u8]) -> Result<Option<LineMatchKind>, NoError> {
+        Ok(self.find(haystack)?.map(|found| LineMatchKind::Confirmed(found.start())))
+    }
+}

@@ -1,0 +1,90 @@
+//! Which lines a look-up wants, and the orders that files come in.
+
+use std::borrow::Cow;
+
+/// What [`Archive::look_all`](crate::Archive::look_all) looks for besides the key.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct LookOptions {
+    /// The end of a range of keys, which is included.
+    pub to: Option<Vec<u8>>,
+    /// The byte that ends the key of a line, as a comma does in CSV. Keys are then compared whole.
+    pub separator: Option<u8>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    Bytes,
+    /// As by `sort -f`.
+    Folded,
+    /// Folded, and only letters, digits and blanks count, as by `sort -df`.
+    Dictionary,
+}
+
+impl Order {
+    pub const ALL: [Order; 3] = [Order::Bytes, Order::Folded, Order::Dictionary];
+
+    /// Bytes that sort as `text` does in this order.
+    pub fn weigh(self, text: &[u8]) -> Cow<'_, [u8]> {
+        let counts = |byte: &u8| self == Order::Folded || !byte.is_ascii_punctuation();
+        match self {
+            Order::Bytes => text.into(),
+            _ if text.is_ascii() => {
+                text.iter().copied().filter(counts).map(|byte| byte.to_ascii_lowercase()).collect()
+            }
+            _ => String::from_utf8_lossy(text).to_lowercase().bytes().filter(counts).collect(),
+        }
+    }
+}
+
+pub struct Wanted<'a> {
+    pub key: &'a [u8],
+    pub to: Option<&'a [u8]>,
+    pub separator: Option<u8>,
+}
+
+impl Wanted<'_> {
+    /// What counts of a line, which comes without its newline.
+    pub fn key_of<'l>(&self, line: &'l [u8]) -> &'l [u8] {
+        let Some(separator) = self.separator else { return line };
+        memchr::memchr(separator, line).map_or(line.strip_suffix(b"\r").unwrap_or(line), |end| &line[..end])
+    }
+
+    /// A range is taken in the file's order.
+    pub fn takes(&self, line: &[u8], order: Order) -> bool {
+        let Some(to) = self.to else {
+            return line.starts_with(self.key)
+                && (self.separator.is_none() || self.key_of(line).len() <= self.key.len());
+        };
+        let (own, to) = (order.weigh(self.key_of(line)), order.weigh(to));
+        let goes_on_blank = || {
+            self.separator.is_none() && own.strip_prefix(&*to).is_some_and(|rest| rest.first() <= Some(&b' '))
+        };
+        own >= order.weigh(self.key) && (own <= to || goes_on_blank())
+    }
+
+    /// The least string above all wanted lines in bytewise order, if there is one. Without a separator, all
+    /// lines from the key up to it are wanted.
+    pub fn limit(&self) -> Option<Vec<u8>> {
+        match (self.to, self.separator) {
+            (None, None) => after_prefix(self.key),
+            (None, Some(separator)) if !self.key.contains(&separator) => {
+                after_prefix(&[self.key, &[separator.max(b'\r')]].concat())
+            }
+            (None, Some(_)) => after_prefix(self.key),
+            (Some(to), None) => Some([to, b"!"].concat()),
+            // A shorter key sorts later than `to` if the byte that ends it does.
+            (Some(to), Some(separator)) => {
+                let end = separator.max(b'\r');
+                let len = to.iter().position(|&byte| byte <= end).unwrap_or(to.len());
+                after_prefix(&[&to[..len], &[end]].concat())
+            }
+        }
+    }
+}
+
+/// The least string above all that start with `prefix`, if there is one.
+fn after_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
+    Some([&prefix[..last], &[prefix[last] + 1]].concat())
+}
