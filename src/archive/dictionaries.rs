@@ -21,6 +21,13 @@ enum Loaded {
 }
 
 impl Loaded {
+    fn preface(&self) -> Preface {
+        match self {
+            Loaded::Base(base) => base.preface,
+            Loaded::Layer(layer) => layer.preface,
+        }
+    }
+
     fn memory(&self) -> usize {
         match self {
             Loaded::Base(base) => base.memory(),
@@ -36,27 +43,46 @@ type Cached = (Loaded, usize);
 #[derive(Clone)]
 struct Bytes(u64);
 
-impl Weighter<u32, Cached> for Bytes {
-    fn weight(&self, _: &u32, cached: &Cached) -> u64 {
+impl Weighter<u128, Cached> for Bytes {
+    fn weight(&self, _: &u128, cached: &Cached) -> u64 {
         (cached.1 as u64 + 256).min(self.0)
     }
 }
 
-pub struct Dictionaries {
-    cache: Cache<u32, Cached, Bytes>,
+/// Loaded dictionaries. Several archives may share one, and then know them by their hashes.
+#[derive(Clone)]
+pub struct Shelf {
+    cache: Arc<Cache<u128, Cached, Bytes>>,
     memory: u64,
+}
+
+impl Shelf {
+    /// For so many bytes.
+    pub fn new(memory: u64) -> Shelf {
+        let memory = memory.max(1 << 10);
+        Shelf { cache: super::cache::new(256, memory, Bytes(memory / 3)).into(), memory }
+    }
+}
+
+pub struct Dictionaries {
+    shelf: Shelf,
+    is_shared: bool,
     /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
     faults: Mutex<HashMap<u32, Error>>,
 }
 
 impl Dictionaries {
     pub fn new(memory: u64) -> Dictionaries {
-        let memory = memory.max(1 << 10);
-        Dictionaries {
-            cache: super::cache::new(256, memory, Bytes(memory / 3)),
-            memory,
-            faults: Mutex::default(),
-        }
+        Dictionaries { shelf: Shelf::new(memory), is_shared: false, faults: Mutex::default() }
+    }
+
+    pub fn on(shelf: &Shelf) -> Dictionaries {
+        Dictionaries { shelf: shelf.clone(), is_shared: true, faults: Mutex::default() }
+    }
+
+    fn key(&self, index: &Index, number: u32) -> u128 {
+        let hash = &index.contents.dictionaries[number as usize - 1].hash;
+        if self.is_shared { u128::from_le_bytes(hash.as_chunks().0[0]) } else { number.into() }
     }
 
     /// The phrases of dictionary `number`, which is 0 or which the root must list.
@@ -70,7 +96,7 @@ impl Dictionaries {
         layer.check_base(&base.preface).map_err(within)?;
         if layer.is_hot() {
             // A quarter stays free for layers as they are stored, which serve far more text.
-            let room = (self.memory / 4 * 3).saturating_sub(self.cache.weight());
+            let room = (self.shelf.memory / 4 * 3).saturating_sub(self.shelf.cache.weight());
             base.phrases().and_then(|base| layer.settle(base, room as usize)).map_err(within)?;
         }
         Phrasebook::new(base, Some(layer))
@@ -89,7 +115,7 @@ impl Dictionaries {
     #[cfg(feature = "mount")]
     pub fn preload(&self, index: &Index, most: usize) -> Result<()> {
         for number in 1..=index.contents.dictionaries.len().min(most) as u32 {
-            if self.cache.weight() > self.memory / 8 * 7 {
+            if self.shelf.cache.weight() > self.shelf.memory / 8 * 7 {
                 break;
             }
             if let Loaded::Base(base) = self.get(index, number)? {
@@ -101,24 +127,25 @@ impl Dictionaries {
         Ok(())
     }
 
-    pub fn has(&self, number: u32) -> bool {
-        self.cache.contains_key(&number)
+    pub fn has(&self, index: &Index, number: u32) -> bool {
+        self.shelf.cache.contains_key(&self.key(index, number))
     }
 
     /// Frees a layer that a reader has gone through in order, and so will hardly need again.
-    pub fn forget(&self, number: u32) {
-        self.cache.remove(&number);
+    pub fn forget(&self, index: &Index, number: u32) {
+        self.shelf.cache.remove(&self.key(index, number));
     }
 
     fn get(&self, index: &Index, number: u32) -> Result<Loaded> {
         if number == 0 {
             return Ok(Loaded::Base(Dictionary::single_bytes()));
         }
-        let (loaded, memory) = self.cache.get_or_insert_with(&number, || {
+        let key = self.key(index, number);
+        let (loaded, memory) = self.shelf.cache.get_or_insert_with(&key, || {
             if let Some(fault) = lock(&self.faults).get(&number) {
                 return Err(fault.clone());
             }
-            let loaded = load(index, number).inspect_err(|error| {
+            let loaded = load(index, number, self.is_shared).inspect_err(|error| {
                 if error.is_bad_archive() {
                     lock(&self.faults).insert(number, error.clone());
                 }
@@ -126,24 +153,29 @@ impl Dictionaries {
             let memory = loaded.memory();
             Ok((loaded, memory))
         })?;
+        if loaded.preface() != index.preface(number) {
+            return Err(Error::damaged(format_args!("dictionary {number} disagrees with the index")));
+        }
         // It grows when its rules are expanded.
         if loaded.memory() != memory {
-            self.cache.insert(number, (loaded.clone(), loaded.memory()));
+            self.shelf.cache.insert(key, (loaded.clone(), loaded.memory()));
         }
         Ok(loaded)
     }
 }
 
-fn load(index: &Index, number: u32) -> Result<Loaded> {
-    let (stored, listed) = (index.stored_dictionary(number)?, index.preface(number));
-    let loaded = match listed.base {
-        None => Dictionary::load(&stored).map(|base| (base.preface, Loaded::Base(base.into()))),
-        Some(_) => Layer::load(stored).map(|layer| (layer.preface, Loaded::Layer(layer.into()))),
-    };
-    match loaded.within(format_args!("dictionary {number}"))? {
-        (preface, loaded) if preface == listed => Ok(loaded),
-        _ => Err(Error::damaged(format_args!("dictionary {number} disagrees with the index"))),
+fn load(index: &Index, number: u32, is_shared: bool) -> Result<Loaded> {
+    let (stored, listed) =
+        (index.stored_dictionary(number)?, &index.contents.dictionaries[number as usize - 1]);
+    // Other archives will take it for what its hash says.
+    if is_shared && blake3::hash(&stored) != listed.hash {
+        return Err(Error::damaged(format_args!("dictionary {number} fails its hash")));
     }
+    let loaded = match listed.preface.base {
+        None => Dictionary::load(&stored).map(|base| Loaded::Base(base.into())),
+        Some(_) => Layer::load(stored).map(|layer| Loaded::Layer(layer.into())),
+    };
+    loaded.within(format_args!("dictionary {number}"))
 }
 
 impl Index {

@@ -29,12 +29,13 @@ impl Archive {
     }
 
     /// Expects reads of blocks, and so of the dictionaries that they need and that are not loaded.
-    pub(crate) fn expect_blocks(&self, blocks: impl IntoIterator<Item = Located>) {
+    fn expect_blocks(&self, blocks: impl IntoIterator<Item = Located>) {
         let (mut places, mut numbers) = (Vec::<Place>::new(), Vec::new());
         for Located { row, .. } in blocks {
             places.push(row.place);
             numbers.extend([self.preface(row.head.dictionary).base.unwrap_or(0), row.head.dictionary]);
         }
+        places.dedup();
         numbers.sort_unstable();
         numbers.dedup();
         numbers.retain(|&number| number > 0 && !self.has_loaded(number));

@@ -6,11 +6,13 @@ use std::path::Path;
 
 use memchr::{memchr, memchr_iter};
 
+use super::batch;
 use super::entry::Entry;
 use super::reader::{Reader, with_reader};
 use super::store::Archive;
 use crate::block::head::Coding;
 use crate::error::{Error, Result};
+use crate::format::record::Extent;
 
 /// How much is read at a time while looking for a newline.
 const STEP: usize = 2560;
@@ -23,10 +25,18 @@ const STEP: usize = 2560;
 pub struct Lines {
     archive: Archive,
     entry: Entry,
+    span: Span,
+}
+
+/// Where a file lies among the archive's lines.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Span {
+    pub extent: Extent,
     /// The newlines in the archive's text before the file, and in the file.
-    before: u64,
+    pub before: u64,
     newlines: u64,
-    len: u64,
+    /// Its lines.
+    pub len: u64,
 }
 
 impl Archive {
@@ -47,58 +57,46 @@ impl Archive {
     /// ```
     pub fn lines(&self, path: impl AsRef<Path>) -> Result<Lines> {
         let entry = self.regular_file(path.as_ref())?;
-        let extent = entry.node().extent;
-        let counted = with_reader(|reader| {
-            if extent.len == 0 {
-                return Ok((0, 0, 0));
-            }
-            let before = reader.newlines_before(self, extent.start)?;
-            let inner =
-                reader.newlines_before(self, extent.end() - 1)?.checked_sub(before).ok_or_else(miscounted)?;
-            let mut last = [0];
-            reader.read(self, extent.end() - 1, &mut last)?;
-            Ok((before, inner + u64::from(last == [b'\n']), inner + 1))
-        });
-        let (before, newlines, len) = counted.map_err(|error| self.blame(&entry, error))?;
-        Ok(Lines { archive: self.clone(), entry, before, newlines, len })
+        let span = with_reader(|reader| Span::of(self, reader, entry.node().extent));
+        Ok(Lines { archive: self.clone(), span: span.map_err(|error| self.blame(&entry, error))?, entry })
     }
 }
 
 impl Lines {
     /// The number of lines.
     pub fn len(&self) -> u64 {
-        self.len
+        self.span.len
     }
 
     /// Whether the file is empty.
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.span.len == 0
     }
 
     /// Line `number`.
     pub fn get(&self, number: u64) -> Result<Vec<u8>> {
-        self.with_reader(|reader| self.read_line(reader, number))
+        self.with_reader(|reader| self.span.line(&self.archive, reader, number))
     }
 
-    /// The lines with these numbers, in the order asked for. Neighbours share their block's read.
+    /// The lines with these numbers, in the order asked for. Neighbours share their block's read, and
+    /// the blocks are fetched side by side.
     pub fn batch(&self, numbers: &[u64]) -> Result<Vec<Vec<u8>>> {
-        let mut order: Vec<usize> = (0..numbers.len()).collect();
-        order.sort_unstable_by_key(|&i| numbers[i]);
-        let mut lines = vec![Vec::new(); numbers.len()];
-        self.with_reader(|reader| {
-            order.iter().try_for_each(|&i| self.read_line(reader, numbers[i]).map(|line| lines[i] = line))
-        })?;
-        Ok(lines)
+        let (archive, span) = (&self.archive, &self.span);
+        let texts: Vec<_> = numbers.iter().map(|&number| span.blocks_of(archive, number)).collect();
+        let lines = batch::read(archive, &texts, |reader, index| span.line(archive, reader, numbers[index]));
+        lines.map_err(|error| archive.blame(&self.entry, error))
     }
 
     /// The bytes of the file that these lines take, newlines included.
     pub fn byte_range(&self, lines: Range<u64>) -> Result<Range<u64>> {
         self.with_reader(|reader| {
-            if lines.start > lines.end || lines.end > self.len {
-                return Err(self.past_the_end(lines.start.max(lines.end.saturating_sub(1))));
+            if lines.start > lines.end || lines.end > self.span.len {
+                return Err(self.span.past_the_end(lines.start.max(lines.end.saturating_sub(1))));
             }
             let start = self.entry.node().extent.start;
-            let mut offset = |number| Ok::<_, Error>(self.find(reader, number, &mut [0; STEP])?.0 - start);
+            let mut offset = |number| {
+                Ok::<_, Error>(self.span.find(&self.archive, reader, number, &mut [0; STEP])?.0 - start)
+            };
             Ok(offset(lines.start)?..offset(lines.end)?)
         })
     }
@@ -106,24 +104,49 @@ impl Lines {
     fn with_reader<T>(&self, job: impl FnOnce(&mut Reader) -> Result<T>) -> Result<T> {
         with_reader(job).map_err(|error| self.archive.blame(&self.entry, error))
     }
+}
+
+impl Span {
+    pub fn of(archive: &Archive, reader: &mut Reader, extent: Extent) -> Result<Span> {
+        if extent.len == 0 {
+            return Ok(Span::default());
+        }
+        let before = reader.newlines_before(archive, extent.start)?;
+        let inner =
+            reader.newlines_before(archive, extent.end() - 1)?.checked_sub(before).ok_or_else(miscounted)?;
+        let mut last = [0];
+        reader.read(archive, extent.end() - 1, &mut last)?;
+        Ok(Span { extent, before, newlines: inner + u64::from(last == [b'\n']), len: inner + 1 })
+    }
+
+    /// The text of the blocks that a line lies in, as far as the index tells.
+    pub fn blocks_of(&self, archive: &Archive, number: u64) -> Range<u64> {
+        if number >= self.len {
+            return 0..0;
+        }
+        let block = |nth: u64| archive.block_of_newline(self.before + nth).ok().map(|block| block.row.head);
+        let start = if number > 0 { block(number) } else { None };
+        let end = if number < self.newlines { block(number + 1) } else { None };
+        start.map_or(self.extent.start, |head| head.start)..end.map_or(self.extent.end(), |head| head.end())
+    }
 
     fn past_the_end(&self, number: u64) -> Error {
         Error::invalid(format_args!("line {number} is past the end: there are {}, numbered from 0", self.len))
     }
 
-    fn read_line(&self, reader: &mut Reader, number: u64) -> Result<Vec<u8>> {
+    pub fn line(&self, archive: &Archive, reader: &mut Reader, number: u64) -> Result<Vec<u8>> {
         if number >= self.len {
             return Err(self.past_the_end(number));
         }
-        let (end, mut buffer) = (self.entry.node().extent.end(), [0; STEP]);
-        let (start, ahead) = self.find(reader, number, &mut buffer)?;
+        let (end, mut buffer) = (self.extent.end(), [0; STEP]);
+        let (start, ahead) = self.find(archive, reader, number, &mut buffer)?;
         let ahead = &ahead[..(end - start).min(ahead.len() as u64) as usize];
         if let Some(len) = memchr(b'\n', ahead) {
             return Ok(ahead[..len].to_vec());
         }
         let mut line = ahead.to_vec();
         loop {
-            let (known, archive) = (line.len(), &self.archive);
+            let known = line.len();
             let at = start + known as u64;
             if at == end {
                 return Ok(line);
@@ -147,11 +170,12 @@ impl Lines {
     /// Where a line starts in the archive's text, and the bytes from there that were read anyway.
     fn find<'a>(
         &self,
+        archive: &Archive,
         reader: &mut Reader,
         number: u64,
         buffer: &'a mut [u8; STEP],
     ) -> Result<(u64, &'a [u8])> {
-        let (extent, archive) = (self.entry.node().extent, &self.archive);
+        let extent = self.extent;
         if number == 0 || number > self.newlines {
             return Ok((if number == 0 { extent.start } else { extent.end() }, &[]));
         }

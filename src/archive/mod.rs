@@ -4,6 +4,7 @@
 //! together. [`Archive`] keeps what they give, and the other files are its operations.
 
 pub(crate) mod assemble;
+pub(crate) mod batch;
 mod cache;
 mod check;
 mod dictionaries;
@@ -29,6 +30,7 @@ mod text;
 pub(crate) mod views;
 pub(crate) mod worklist;
 
+pub use dictionaries::Shelf;
 pub(crate) use index::Located;
 pub(crate) use journal::read_events;
 pub use store::Archive;

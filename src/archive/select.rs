@@ -198,6 +198,10 @@ impl Selection {
         self.patterns.iter().filter(misread).map(|pattern| &pattern.text[..]).collect()
     }
 
+    pub fn has_chosen(&self, pattern: usize) -> bool {
+        self.patterns[pattern].used.load(Relaxed)
+    }
+
     /// An error for each pattern that has chosen nothing so far in `archive`.
     pub fn unused(&self, archive: &str) -> impl Iterator<Item = Error> {
         self.patterns.iter().filter_map(move |pattern| pattern.unused(archive))

@@ -30,6 +30,9 @@ pub trait Source: Send + Sync {
     /// Says that these places will soon be read, so that they can be fetched side by side.
     fn expect(&self, _places: &[Place]) {}
 
+    /// Says that the archive will be read in order.
+    fn expect_one_pass(&self) {}
+
     /// Says that what was read here fails its checksum, so that it is not kept for later runs.
     fn distrust(&self, _place: Place) {}
 }

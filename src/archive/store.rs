@@ -9,7 +9,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::cache;
-use super::dictionaries::Dictionaries;
+use super::dictionaries::{Dictionaries, Shelf};
 use super::index::{BlockPage, Index, Located};
 use super::source::Source;
 use crate::block::dictionary::{Dictionary, Preface};
@@ -22,8 +22,6 @@ use crate::format::index::{self, Contents, Tally, Totals};
 use crate::format::pages::{Node, Row};
 use crate::format::record::{self, Extent};
 
-const NODE_CACHE: u64 = 24 << 20;
-
 /// What an archive's caches may hold.
 #[derive(Clone, Copy)]
 struct Room {
@@ -31,12 +29,13 @@ struct Room {
     /// The first pages of rows to be read stay for good, and need no lock. Others share some bytes.
     pinned_pages: usize,
     rows: u64,
+    nodes: u64,
 }
 
 /// The pinned pages list some 16 GB of text, in 18 MiB.
-const AT_RANDOM: Room = Room { dictionaries: 96 << 20, pinned_pages: 256, rows: 8 << 20 };
+const AT_RANDOM: Room = Room { dictionaries: 96 << 20, pinned_pages: 256, rows: 8 << 20, nodes: 24 << 20 };
 /// A reader that goes through the text in order seldom comes back, and then not far.
-const IN_ORDER: Room = Room { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20 };
+const IN_ORDER: Room = Room { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20, nodes: 8 << 20 };
 
 /// Weighs what the caches hold, in bytes.
 #[derive(Clone)]
@@ -105,6 +104,10 @@ impl Archive {
     }
 
     fn with_room(index: Index, name: &str, room: Room) -> Archive {
+        Archive::with_dictionaries(index, name, room, Dictionaries::new(room.dictionaries))
+    }
+
+    fn with_dictionaries(index: Index, name: &str, room: Room, dictionaries: Dictionaries) -> Archive {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let store = Store {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
@@ -112,8 +115,8 @@ impl Archive {
             pinned_rows: index.contents.block_pages.iter().map(|_| OnceLock::new()).collect(),
             pinned: AtomicUsize::new(0),
             other_rows: cache::new(128, room.rows, Bytes),
-            nodes: cache::new(512, NODE_CACHE, Bytes),
-            dictionaries: Dictionaries::new(room.dictionaries),
+            nodes: cache::new(512, room.nodes, Bytes),
+            dictionaries,
             room,
             index,
         };
@@ -127,7 +130,18 @@ impl Archive {
 
     /// The same archive, for a reader that goes through it in order.
     pub(crate) fn for_one_pass(self) -> Archive {
+        self.source().expect_one_pass();
         self.reopened(IN_ORDER)
+    }
+
+    /// The same archive, with its dictionaries among those of others.
+    pub(crate) fn on_shelf(&self, shelf: &Shelf) -> Archive {
+        Archive::with_dictionaries(
+            self.store.index.clone(),
+            self.name(),
+            self.store.room,
+            Dictionaries::on(shelf),
+        )
     }
 
     /// The same archive, with this many bytes for the dictionaries that it keeps loaded, in place of
@@ -291,11 +305,11 @@ impl Archive {
     }
 
     pub(super) fn has_loaded(&self, dictionary: u32) -> bool {
-        self.store.dictionaries.has(dictionary)
+        self.store.dictionaries.has(&self.store.index, dictionary)
     }
 
     pub(super) fn forget_layer(&self, number: u32) {
-        self.store.dictionaries.forget(number);
+        self.store.dictionaries.forget(&self.store.index, number);
     }
 
     /// The part of a file that has a key index. It is most of the file.

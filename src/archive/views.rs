@@ -31,6 +31,10 @@ impl Source for PastBadSectors {
         self.0.expect(places);
     }
 
+    fn expect_one_pass(&self) {
+        self.0.expect_one_pass();
+    }
+
     fn distrust(&self, place: Place) {
         self.0.distrust(place);
     }

@@ -1,21 +1,63 @@
 //! What the Python package in tools/python needs beyond the public API. It may change in any release.
 
+mod csv;
 mod parts;
+mod records;
 
 use std::ffi::OsString;
+use std::io::Read;
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+pub use crate::archive::Shelf;
 use crate::archive::select::Selection;
 pub use crate::error::Remedy;
 use crate::error::{Error, Result, Within};
 use crate::format::index::Root;
-use crate::{Archive, Entry, Kind, Writer};
+use crate::{Archive, Entry, Found, GrepOptions, Kind, Metadata, Writer};
 pub use parts::{Part, Piece, add_part, plan};
+pub use records::{Records, Unit};
 
 /// Opens a file or a URL.
 pub fn open(place: &Path) -> Result<Archive> {
     Archive::open_any(place)
+}
+
+/// The same archive, with its dictionaries on a shelf that others share.
+pub fn on_shelf(archive: &Archive, shelf: &Shelf) -> Archive {
+    archive.on_shelf(shelf)
+}
+
+/// Where the archive ends.
+pub fn len(archive: &Archive) -> u64 {
+    archive.len()
+}
+
+/// The archive as it was before the appends that made it longer than `len`.
+pub fn as_of(archive: &Archive, len: u64) -> Result<Archive> {
+    Archive::ending_at(len.min(archive.len()), archive.index().source.clone(), archive.name())
+        .within(archive.name())
+}
+
+/// Whether it lies on a server.
+pub fn is_remote(archive: &Archive) -> bool {
+    archive.source().is_remote()
+}
+
+/// [`Archive::grep`], which returns the warning for lines that are not JSON.
+pub fn grep(
+    archive: &Archive,
+    patterns: &[Vec<u8>],
+    options: &GrepOptions,
+    each: impl FnMut(Found<'_>) -> ControlFlow<()>,
+) -> Result<Option<Error>> {
+    archive.grep_or_warn(patterns, options, each)
+}
+
+/// [`Writer::add_file`] for contents that may be compressed, and are then treated as the files of a tree are.
+pub fn add_stream(writer: &mut Writer, name: &Path, meta: &Metadata, contents: impl Read) -> Result<()> {
+    writer.add_named_stream(name, meta, contents)
 }
 
 /// What errors call the archive. It holds no credentials.
@@ -33,9 +75,12 @@ pub fn fingerprint(archive: &Archive) -> [u8; 32] {
     })
 }
 
-/// The path and size of each regular file that `globs` choose. A glob that chooses none is an error.
-pub fn files(archive: &Archive, globs: &[OsString]) -> Result<Vec<(OsString, u64)>> {
+type Listed = (OsString, u64);
+
+/// The path and size of each regular file that `globs` choose, and an error if a glob chooses none.
+pub fn files(archive: &Archive, globs: &[OsString]) -> Result<(Vec<Listed>, Option<Error>)> {
     let (selection, mut files) = (Selection::among(archive, globs)?, Vec::new());
+    archive.expect_index();
     for found in archive.walk() {
         let (path, entry) = found?;
         if entry.kind() == Kind::File && selection.contains(path.as_os_str().as_bytes(), false) {
@@ -43,7 +88,7 @@ pub fn files(archive: &Archive, globs: &[OsString]) -> Result<Vec<(OsString, u64
         }
     }
     let unused = selection.unused(archive.name()).next();
-    unused.map_or(Ok(files), Err)
+    Ok((files, unused))
 }
 
 /// The first offset of a file, from `offset` on, at which a block starts; or else the file's size.
@@ -61,10 +106,10 @@ pub fn remedy(error: &Error) -> Option<Remedy> {
     error.remedy()
 }
 
-/// Calls `handler` if a tree has a symbolic link that leads out of it.
-pub fn on_outward_link<'a>(writer: &mut Writer<'a>, mut handler: impl FnMut(&Error) + 'a) {
+/// Calls `handler` if a tree has a symbolic link that leads out of it, or an input is stored compressed.
+pub fn on_advice<'a>(writer: &mut Writer<'a>, mut handler: impl FnMut(&Error) + 'a) {
     writer.on_notice(move |notice| {
-        if notice.remedy() == Some(Remedy::Dereference) {
+        if matches!(notice.remedy(), Some(Remedy::Dereference | Remedy::Decompress)) {
             handler(notice);
         }
     });

@@ -1,5 +1,7 @@
 //! Turns n-grams into the equations that a group's bits must satisfy.
 
+use std::ops::{Range, RangeInclusive};
+
 use crate::bits::mix::{mix, random_word};
 
 /// The text that one filter stands for.
@@ -10,7 +12,7 @@ pub const REACH: usize = 512;
 pub const WIDTH: usize = 1920;
 /// An equation spans 64 bits, from one of so many places.
 pub const STARTS: usize = WIDTH * 8 - 64;
-pub const GRAM_LENS: std::ops::RangeInclusive<u8> = 4..=32;
+pub const GRAM_LENS: RangeInclusive<u8> = 4..=32;
 /// Each gram has two equations, whose ranks lie this far apart.
 pub const RANKS: u16 = 256;
 
@@ -19,26 +21,51 @@ pub const fn fold(byte: u8) -> u8 {
     byte | 0x20 | (byte >= 0xc0) as u8
 }
 
-static WORDS: [u64; 256] = {
-    let (mut table, mut byte) = ([0; 256], 0);
-    while byte < 256 {
-        table[byte] = random_word(fold(byte as u8) as u64);
-        byte += 1;
-    }
-    table
-};
+const FACTORS: [u64; 4] = [random_word(0) | 1, random_word(1) | 1, random_word(2) | 1, random_word(3) | 1];
+/// Folded text is followed by so many bytes, so that every gram can be read in whole words.
+const PADDING: usize = 7;
 
-/// The hash of each `len` bytes in a row.
-#[inline(always)]
-pub fn hashes(text: &[u8], len: u8) -> impl Iterator<Item = u64> {
-    let (head, rest) = text.split_at(text.len().min(usize::from(len) - 1));
-    let add = |hash: u64, &byte: &u8| hash.rotate_left(1) ^ WORDS[usize::from(byte)];
-    let mut partial = head.iter().fold(0, add);
-    rest.iter().zip(text).map(move |(last, &first)| {
-        let hash = add(partial, last);
-        partial = hash ^ WORDS[usize::from(first)].rotate_left(u32::from(len) - 1);
-        hash
-    })
+/// Text in the form that grams are taken from.
+#[derive(Default)]
+pub struct Folded(Vec<u8>);
+
+impl Folded {
+    #[inline(always)]
+    pub fn set(&mut self, text: &[u8]) {
+        self.0.clear();
+        self.0.extend(text.iter().map(|&byte| fold(byte)));
+        self.0.extend([0; PADDING]);
+    }
+
+    /// How many grams of this length it has.
+    pub fn grams(&self, len: u8) -> usize {
+        (self.0.len() + 1).saturating_sub(PADDING + usize::from(len))
+    }
+
+    /// Gives `each` the hashes of the grams with these numbers.
+    #[inline(always)]
+    pub fn each_hash(&self, len: u8, grams: Range<usize>, each: impl FnMut(u64)) {
+        match len {
+            ..=8 => self.in_words::<8>(len, grams, each),
+            9..=16 => self.in_words::<16>(len, grams, each),
+            17..=24 => self.in_words::<24>(len, grams, each),
+            _ => self.in_words::<32>(len, grams, each),
+        }
+    }
+
+    #[inline(always)]
+    fn in_words<const BYTES: usize>(&self, len: u8, grams: Range<usize>, mut each: impl FnMut(u64)) {
+        let mut masks = [u64::MAX; 4];
+        masks[BYTES / 8 - 1] >>= 8 * (BYTES - usize::from(len));
+        for gram in self.0[grams.start..].array_windows::<BYTES>().take(grams.len()) {
+            let mut hash = 0u64;
+            for (index, &word) in gram.as_chunks().0.iter().enumerate() {
+                hash =
+                    hash.wrapping_add((u64::from_le_bytes(word) & masks[index]).wrapping_mul(FACTORS[index]));
+            }
+            each(hash);
+        }
+    }
 }
 
 /// A filter holds the equations below some rank, so every group samples the same grams first.

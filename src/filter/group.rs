@@ -3,21 +3,26 @@
 //! The bits satisfy an equation for each sampled gram, and are otherwise random. So a gram that is not in the group
 //! fails with one chance in two, at little more than a bit a gram. A Bloom filter would take 1.44.
 
+use std::ops::Range;
+
 use hashbrown::HashSet;
 
-use super::grams::{self, Equation, GROUP, RANKS, STARTS, WIDTH};
+use super::grams::{self, Equation, Folded, GROUP, RANKS, REACH, STARTS, WIDTH};
 use super::signs::{self, Survey};
 use crate::bits::cpu::fastest;
 use crate::bits::mix::random_word;
 
 /// With more equations, stretches of the filter have no free bits left, and pass everything.
 const CAPACITY: usize = STARTS / 100 * 94;
-/// With so many different grams, a group is prose: the grams of a sentence are seldom in it by chance.
-const VARIED: usize = GROUP / 100 * 45;
+/// For text of about a byte a character: the length of the grams, if less than this percentage of its 8-grams differ.
+const SHORT_GRAMS: [(usize, u8); 3] = [(38, 4), (52, 5), (64, 6)];
+/// Other text gets 8-grams, or the shortest of these of which this percentage differ, up to eight characters.
+const LONG_GRAMS: [u8; 4] = [12, 16, 24, 32];
+const VARIED: usize = 45;
 /// Different grams are counted among those of so many ranks.
 const COUNTED_RANKS: u16 = 4;
-const RECENT: usize = 4096;
-const STRETCH: usize = 4096;
+const RECENT_BITS: u32 = 14;
+const STRETCH: usize = 1024;
 
 /// How a group's filter is to be asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +41,10 @@ pub struct Filter {
 /// One thread's working memory.
 #[derive(Default)]
 pub struct Workspace {
+    text: Folded,
     hashes: HashSet<u64>,
+    /// Some of those, which are quicker to look up.
+    recent: Vec<u64>,
     rows: Vec<u64>,
 }
 
@@ -47,9 +55,10 @@ impl Workspace {
             #[inline(always)]
             |_| {
                 let survey = signs::survey(text);
-                let (gram_len, grams) = self.choose_len(text, &survey);
-                let ranks = grams.map_or(RANKS, |grams| ranks_for(grams).min(RANKS.into()) as u16);
-                self.collect(text, gram_len, ranks);
+                self.text.set(text);
+                let (gram_len, grams) = self.choose_len(&survey);
+                let ranks = ranks_for(grams).min(RANKS.into()) as u16;
+                self.collect(gram_len, ranks);
                 let density = self.density(ranks);
                 self.eliminate(density);
                 Filter { terms: Terms { gram_len, signs: survey.signs, density }, bits: self.solve(seed) }
@@ -57,50 +66,66 @@ impl Workspace {
         )
     }
 
-    /// The length of the grams, and about how many different ones there are if that is known.
+    /// The length of the grams, and about how many different ones there are, or 0 if that is few.
     ///
     /// Short grams rule out most of repetitive text, such as source. In prose every short gram is in every group.
     #[inline(always)]
-    fn choose_len(&mut self, text: &[u8], survey: &Survey) -> (u8, Option<usize>) {
-        let eight_characters = 8 * text.len() / survey.characters;
-        let mut chosen = (0, None);
-        for len in [8, 12, 16, 24, 32].into_iter().take_while(|&len| usize::from(len) <= eight_characters) {
-            self.collect(text, len, COUNTED_RANKS);
-            let grams = self.hashes.len() * usize::from(RANKS / COUNTED_RANKS);
-            chosen = (len, Some(grams));
-            if grams >= VARIED {
-                return chosen;
+    fn choose_len(&mut self, survey: &Survey) -> (u8, usize) {
+        let eight_characters = 8 * (GROUP + REACH) / survey.characters;
+        let mut chosen = (8, self.estimate(8));
+        if eight_characters < 12 {
+            let short = SHORT_GRAMS.into_iter().find(|short| chosen.1 * 100 < short.0 * GROUP);
+            return match short {
+                // There are only so many runs of four digits.
+                Some((_, 4)) if survey.digits > GROUP / 5 => (5, 0),
+                Some((_, 4)) => (4, 0),
+                Some((_, len)) => (len, self.estimate(len)),
+                None => chosen,
+            };
+        }
+        for len in LONG_GRAMS.into_iter().take_while(|&len| usize::from(len) <= eight_characters) {
+            if chosen.1 * 100 < VARIED * GROUP {
+                chosen = (len, self.estimate(len));
             }
         }
-        match chosen {
-            (12.., _) => chosen,
-            // There are only so many runs of four digits.
-            _ if survey.digits > text.len() / 5 => (6, None),
-            _ => (4, None),
+        chosen
+    }
+
+    /// About how many different grams there are.
+    #[inline(always)]
+    fn estimate(&mut self, len: u8) -> usize {
+        self.hashes.clear();
+        let mut sampled = [0; STRETCH];
+        for grams in stretches(self.text.grams(len)) {
+            self.hashes.extend(sample(&self.text, len, grams, COUNTED_RANKS, &mut sampled));
         }
+        self.hashes.len() * usize::from(RANKS / COUNTED_RANKS)
     }
 
     /// Finds the different hashes below a rank.
     #[inline(always)]
-    fn collect(&mut self, text: &[u8], len: u8, ranks: u16) {
+    fn collect(&mut self, len: u8, ranks: u16) {
+        let place = |hash: u64| (hash >> (56 - RECENT_BITS)) as usize % (1 << RECENT_BITS);
         self.hashes.clear();
         // No place starts with a hash that belongs there.
-        let mut recent: [u64; RECENT] = std::array::from_fn(|place| !(place as u64));
-        let mut sampled = [0; STRETCH];
-        for start in (0..text.len()).step_by(STRETCH) {
-            let stretch = &text[start..text.len().min(start + STRETCH + usize::from(len) - 1)];
-            // Neither loop has a branch that depends on the text.
-            let (mut count, mut fresh) = (0, 0);
-            for hash in grams::hashes(stretch, len) {
-                sampled[count % STRETCH] = hash;
-                count += usize::from(grams::rank(hash) < ranks);
+        self.recent.clear();
+        self.recent.extend((0..1 << RECENT_BITS).map(|place: u64| !place << (56 - RECENT_BITS)));
+        let recent = &mut self.recent[..1 << RECENT_BITS];
+        let (mut sampled, mut fresh) = ([0; STRETCH], [0; STRETCH]);
+        for grams in stretches(self.text.grams(len)) {
+            let mut fresh_count = 0;
+            let mut offer = |hash: u64| {
+                fresh[fresh_count % STRETCH] = hash;
+                fresh_count += usize::from(std::mem::replace(&mut recent[place(hash)], hash) != hash);
+            };
+            if ranks == RANKS {
+                self.text.each_hash(len, grams, offer);
+            } else {
+                for &hash in sample(&self.text, len, grams, ranks, &mut sampled) {
+                    offer(hash);
+                }
             }
-            for index in 0..count {
-                let hash = sampled[index % STRETCH];
-                sampled[fresh % STRETCH] = hash;
-                fresh += usize::from(std::mem::replace(&mut recent[hash as usize % RECENT], hash) != hash);
-            }
-            self.hashes.extend(&sampled[..fresh]);
+            self.hashes.extend(&fresh[..fresh_count]);
         }
     }
 
@@ -153,6 +178,27 @@ impl Workspace {
         }
         bits
     }
+}
+
+fn stretches(grams: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..grams).step_by(STRETCH).map(move |start| start..grams.min(start + STRETCH))
+}
+
+/// The hashes below a rank in a stretch. No branch depends on the text.
+#[inline(always)]
+fn sample<'a>(
+    text: &Folded,
+    len: u8,
+    grams: Range<usize>,
+    ranks: u16,
+    room: &'a mut [u64; STRETCH],
+) -> &'a [u64] {
+    let (mut count, last) = (0, (u64::from(ranks) << 56).wrapping_sub(1));
+    text.each_hash(len, grams, |hash| {
+        room[count % STRETCH] = hash;
+        count += usize::from(hash <= last);
+    });
+    &room[..count]
 }
 
 /// Enough ranks to fill a filter, though the count of `grams` is only an estimate.

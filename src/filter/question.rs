@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::grams::{self, Equation, GRAM_LENS, REACH};
+use super::grams::{Equation, Folded, GRAM_LENS, REACH};
 use super::group::Terms;
 
 /// Each halves what passes, so more than this many for a string are not worth reading.
-const MOST_EQUATIONS: usize = 32;
+const MOST_EQUATIONS: usize = 20;
 /// The slices that the 64 bits of an equation can lie in.
 const SPAN: usize = 9;
 
@@ -41,9 +41,14 @@ impl Question {
         let equations = |phrase: &Phrase| {
             let mut all = Vec::new();
             for (&gram_len, &density) in &densest {
-                let hashes = phrase.iter().flat_map(|string| grams::hashes(string, gram_len));
-                let sorted: BTreeSet<_> =
-                    hashes.flat_map(|hash| [0, 1].map(|which| Equation::of(hash, which))).collect();
+                let (mut sorted, mut folded) = (BTreeSet::new(), Folded::default());
+                for string in phrase {
+                    folded.set(string);
+                    let grams = 0..folded.grams(gram_len);
+                    folded.each_hash(gram_len, grams, |hash| {
+                        sorted.extend([0, 1].map(|which| Equation::of(hash, which)))
+                    });
+                }
                 let held = sorted.into_iter().filter(|equation| equation.rank < density).take(MOST_EQUATIONS);
                 all.extend(held.map(|equation| (gram_len, equation)));
             }

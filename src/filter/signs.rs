@@ -35,12 +35,20 @@ pub struct Survey {
     pub digits: usize,
 }
 
+/// Sums of bytes are what a compiler turns into vector code.
+#[inline(always)]
+fn count(text: &[u8], holds: impl Fn(u8) -> bool) -> usize {
+    let mut total = 0;
+    for chunk in text.chunks(128) {
+        total += usize::from(chunk.iter().fold(0u8, |sum, &byte| sum.wrapping_add(holds(byte).into())));
+    }
+    total
+}
+
+#[inline(always)]
 pub fn survey(text: &[u8]) -> Survey {
-    let count = |holds: fn(u8) -> bool| -> usize {
-        let in_chunk = |chunk: &[u8]| chunk.iter().map(|&byte| u8::from(holds(byte))).sum::<u8>();
-        text.chunks(128).map(|chunk| usize::from(in_chunk(chunk))).sum()
-    };
-    let (continuations, digits) = (count(|byte| byte & 0xc0 == 0x80), count(|byte| byte.is_ascii_digit()));
+    let (continuations, digits) =
+        (count(text, |byte| byte & 0xc0 == 0x80), count(text, |byte| byte.is_ascii_digit()));
     let has = |bytes: &[u8]| memmem::find(text, bytes).is_some();
     let (mut signs, mut escapes, is_ascii) = (0, 0, text.is_ascii());
     if memchr(0, text).is_some() {

@@ -8,7 +8,7 @@ use super::pages::{put_place, read_place};
 use crate::bits::varint::{self, Cursor};
 use crate::block::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
-use crate::filter::page::{MAX_GROUPS, Page, Shape};
+use crate::filter::page::{self, MAX_GROUPS, Page, Shape};
 
 /// A page, as a root lists it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +64,40 @@ pub fn read_list(cursor: &mut Cursor, count: u64, last_end: &mut u64, offset: u6
         pages.push(page);
     }
     Ok(pages)
+}
+
+/// Finds the sound pages among frames that go by, and keeps none of their bytes.
+#[derive(Default)]
+pub struct PageFinder {
+    /// The page in hand, and how many of its frames have come.
+    open: Option<(FilterRef, usize)>,
+    /// Each page's offset and groups.
+    found: Vec<(u64, usize)>,
+}
+
+impl PageFinder {
+    pub fn add(&mut self, place: Place, payload: &[u8]) {
+        match self.open.take() {
+            Some((page, frames)) if page.place(frames..frames + 1) == place => {
+                if frames + 1 == page.shape.frames() {
+                    self.found.push((page.offset, page.shape.groups));
+                } else {
+                    self.open = Some((page, frames + 1));
+                }
+            }
+            _ => {
+                let groups = page::read_terms(payload).map_or(0, |terms| terms.len());
+                let page = FilterRef { offset: place.offset, shape: Shape { start: 0, groups } };
+                if (1..=MAX_GROUPS).contains(&groups) && page.place(0..1) == place {
+                    self.open = Some((page, 1));
+                }
+            }
+        }
+    }
+
+    pub fn has(&self, page: &FilterRef) -> bool {
+        self.found.binary_search(&(page.offset, page.shape.groups)).is_ok()
+    }
 }
 
 /// Sorts pages by their text. Of two that overlap, the one that was written later stays.

@@ -10,6 +10,7 @@ use crate::bits::varint::{self, Cursor};
 use crate::block::dictionary::Preface;
 use crate::block::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
+use crate::filter::grams::REACH;
 use crate::meta::Kind;
 
 /// The longest root payload.
@@ -114,7 +115,7 @@ impl Contents {
         self.keys.sort_by_key(|keys| keys.1);
         self.keys.dedup_by_key(|keys| keys.1);
         if let Some(added) = tier.filters {
-            if added.iter().any(|page| page.shape.text().end > self.totals().bytes) {
+            if added.iter().any(|page| page.shape.text().end + REACH as u64 > self.totals().bytes) {
                 return Err(Error::damaged("a page of filters ends after the last block"));
             }
             let pages = self.filters.get_or_insert_default();

@@ -84,13 +84,17 @@ pub(super) fn read_all(archive: &Archive) -> Result<()> {
     if archive.text_len() <= MAX_TEXT as u64 {
         let options =
             GrepOptions { fixed_strings: true, line_numbers: true, text: true, ..Default::default() };
-        let searched = archive.grep(&["an"], &options, |found| {
-            if let Found::Skipped(error) = found {
-                results.push(Err(error.clone()));
-            }
-            ControlFlow::Continue(())
-        });
-        results.push(searched);
+        let in_field = GrepOptions { fields: vec!["a.b".to_owned()], ..options.clone() };
+        // The second is long enough for the search index.
+        for (pattern, options) in [("an", &options), ("the néedle", &in_field)] {
+            let searched = archive.grep(&[pattern], options, |found| {
+                if let Found::Skipped(error) = found {
+                    results.push(Err(error.clone()));
+                }
+                ControlFlow::Continue(())
+            });
+            results.push(searched);
+        }
     }
     for found in archive.walk().take(100) {
         results.push(found.and_then(|(path, entry)| {

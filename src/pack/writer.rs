@@ -57,7 +57,7 @@ pub(super) struct Arrival<'p> {
 }
 
 impl<'p> Arrival<'p> {
-    fn from_caller(path: &'p Path) -> Arrival<'p> {
+    pub fn from_caller(path: &'p Path) -> Arrival<'p> {
         Arrival { path, source: path, origin: Origin::CALLER }
     }
 

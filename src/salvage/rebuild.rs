@@ -62,6 +62,7 @@ pub fn best_index(
 
 fn by_own_index(source: &Arc<dyn Source>, len: u64, report: &Report) -> Result<Archive> {
     let archive = Archive::ending_at(len, Arc::clone(source), &report.name)?.for_one_pass();
+    archive.expect_index();
     archive.check_index()?;
     Ok(archive)
 }

@@ -13,6 +13,9 @@ use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::meta::{Kind, Metadata};
 
+/// So many frames are fetched at once.
+const EXPECTED: usize = 256;
+
 /// The result of the journal frames that are left.
 pub struct Replay {
     pub catalog: Catalog,
@@ -44,7 +47,16 @@ impl Replay {
             Replay { catalog: Catalog::new(MEMORY)?, named, end, unclosed, earlier, open, has_gaps };
         let mut tiers = tiers.iter().peekable();
         let room = FREE_WEIGHT.saturating_add(found.len.saturating_mul(WEIGHT_PER_BYTE));
-        for &(place, text_len) in &found.journal {
+        for (number, &(place, text_len)) in found.journal.iter().enumerate() {
+            if number % EXPECTED == 0 {
+                source.expect(
+                    &found.journal[number..]
+                        .iter()
+                        .take(EXPECTED)
+                        .filter_map(|frame| frame.0)
+                        .collect::<Vec<_>>(),
+                );
+            }
             let Some(place) = place else {
                 replay.note_gap(text_len);
                 continue;

@@ -19,6 +19,7 @@ use crate::block::opened::summarize;
 use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::STRETCH;
+use crate::format::filters::PageFinder;
 use crate::format::frame::{self, FrameKind, Place};
 use crate::format::header::End;
 use crate::format::index::{self, DictionaryRef, Root};
@@ -53,6 +54,7 @@ pub struct Findings {
     /// A place of length 0 marks one that is lost.
     pub dictionaries: Vec<DictionaryRef>,
     pub keys: Vec<(Place, Extent)>,
+    pub filters: PageFinder,
     /// Each journal frame, or `None` for damage that may have taken some, with the text before it.
     pub journal: Vec<(Option<Place>, u64)>,
     /// Where the last end frame ends, if no entries or blocks follow it.
@@ -340,7 +342,8 @@ impl<'a, R: Read> Scan<'a, R> {
                 self.root = Some((place, version));
             }
             FrameKind::End => self.end(place)?,
-            Shard | BlockPage | EntryPage | HashPage | Filter | Skippable => {}
+            Filter => self.found.filters.add(place, payload),
+            Shard | BlockPage | EntryPage | HashPage | Skippable => {}
         }
         Ok(None)
     }

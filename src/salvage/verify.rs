@@ -108,11 +108,6 @@ impl Survey {
             }
         })?;
         scan.count_unfinished(len);
-        for page in archive.filters().iter().take_while(|_| !report.is_damaged()) {
-            if let Err(error) = tolerate(archive.filter_page(page)).within(&report.name)? {
-                report.unexplained(error);
-            }
-        }
         let (found, lost) = (scan.found, std::mem::take(&mut *lock(&lost)));
         let journal_agrees = agreed.into_inner().flatten().is_some_and(|journal| journal == found.journal);
         Ok(Survey { journal_agrees, ..Survey::new(archive, source, found, lost) })
@@ -152,7 +147,8 @@ impl Survey {
         Ok(())
     }
 
-    /// Checks that the index lists exactly the blocks, dictionaries and keys that the scan has found.
+    /// Checks that the index lists exactly the blocks and dictionaries that the scan has found, and no other keys
+    /// or filters.
     pub fn check_frames(&self) -> Result<()> {
         let (root, found, mut digest) = (self.archive.contents(), &self.found, RowDigest::default());
         for block in self.archive.blocks() {
@@ -164,6 +160,8 @@ impl Survey {
             Err(disagreement("dictionaries"))
         } else if !root.keys.iter().all(|keys| self.has_keys(keys)) {
             Err(disagreement("key indexes"))
+        } else if !self.archive.filters().iter().all(|page| found.filters.has(page)) {
+            Err(disagreement("search index"))
         } else {
             Ok(())
         }

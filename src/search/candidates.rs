@@ -14,11 +14,16 @@ use crate::format::filters;
 /// A bit beside those of the signs.
 const WANTED: u8 = 0x80;
 
+/// One group in so many.
+const FEW: usize = 12;
+
 pub struct Candidates<'a> {
     archive: &'a Archive,
     question: &'a Question,
     /// For each page that has been asked: the signs of its groups, and which are [`WANTED`].
     answers: Vec<Option<Vec<u8>>>,
+    /// Of the page that was asked last.
+    are_few: bool,
     has_warned: bool,
     reader: Reader,
 }
@@ -26,7 +31,14 @@ pub struct Candidates<'a> {
 impl<'a> Candidates<'a> {
     pub fn new(archive: &'a Archive, question: &'a Question) -> Candidates<'a> {
         let answers = vec![None; archive.filters().len()];
-        Candidates { archive, question, answers, has_warned: false, reader: Reader::default() }
+        Candidates {
+            archive,
+            question,
+            answers,
+            are_few: false,
+            has_warned: false,
+            reader: Reader::default(),
+        }
     }
 
     /// Ranges of a file, in order and apart. If it has a match, one starts in them, and so does every NUL,
@@ -43,7 +55,7 @@ impl<'a> Candidates<'a> {
         for page in pages {
             let text = self.archive.filters()[page].shape.text();
             let first = (file.start.saturating_sub(text.start) / GROUP as u64) as usize;
-            let starts = (text.start..text.end.min(file.end)).step_by(GROUP).skip(first);
+            let starts = (text.start + (first * GROUP) as u64..text.end.min(file.end)).step_by(GROUP);
             for (start, &signs) in starts.zip(&self.answer(page)?[first..]) {
                 may_match |= signs & WANTED != 0;
                 may_be_utf16 |= start <= file.start && signs & signs::UTF16 != 0;
@@ -67,6 +79,11 @@ impl<'a> Candidates<'a> {
             joins
         });
         Ok(ranges)
+    }
+
+    /// Whether so little is left to read that decoding it is quicker than working out the effects of dictionaries.
+    pub fn are_few(&self) -> bool {
+        self.are_few
     }
 
     fn answer(&mut self, page: usize) -> Result<&[u8]> {
@@ -97,6 +114,7 @@ impl<'a> Candidates<'a> {
                 }
                 Err(error) => return Err(error),
             };
+            self.are_few = answer.iter().filter(|&&signs| signs & WANTED != 0).count() * FEW < answer.len();
             self.answers[page] = Some(answer);
         }
         Ok(self.answers[page].as_deref().unwrap_or_default())

@@ -75,15 +75,25 @@ impl Archive {
         options: &GrepOptions,
         each: impl FnMut(Found<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
+        if let Some(warning) = self.grep_or_warn(patterns, options, each)? {
+            log::warn!("{warning}");
+        }
+        Ok(())
+    }
+
+    /// The same, which returns the warning for lines that are not JSON.
+    pub(crate) fn grep_or_warn(
+        &self,
+        patterns: &[impl AsRef<[u8]>],
+        options: &GrepOptions,
+        each: impl FnMut(Found<'_>) -> ControlFlow<()>,
+    ) -> Result<Option<Error>> {
         let selection = Selection::among(self, &options.globs)?;
         let search = Search::new(patterns, options)?;
         let is_missing = |error: &Error| error.kind() == ErrorKind::NotFound;
         let files = files::chosen(self, &selection).filter(|found| !found.as_ref().is_err_and(is_missing));
         search.run(self, Box::new(files), &mut Each(each))?;
-        if let Some(warning) = search.not_json() {
-            log::warn!("{}", warning.within(self.name()));
-        }
-        Ok(())
+        Ok(search.not_json().map(|warning| warning.within(self.name())))
     }
 }
 

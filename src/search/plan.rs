@@ -19,8 +19,6 @@ const FILE_COST: u64 = 512;
 const NEAR: u64 = 4096;
 /// Before this much text, working out a dictionary's effects would take longer than decoding.
 const WARM_AFTER: u64 = 4 << 20;
-/// It would also where less than one part in so many of the text is read.
-const SPARSE: u64 = 12;
 
 pub struct File {
     pub path: PathBuf,
@@ -174,7 +172,7 @@ impl Iterator for Plan<'_> {
             }
         }
         task.pace = match self.planned {
-            planned if planned < self.passed / SPARSE => Pace::Sparse,
+            _ if self.index.as_ref().is_some_and(Candidates::are_few) => Pace::Sparse,
             ..=WARM_AFTER => Pace::Starting,
             _ => Pace::Steady,
         };

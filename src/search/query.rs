@@ -31,7 +31,7 @@ pub enum Route {
 pub struct Search {
     pub pattern: Pattern,
     pub(super) options: GrepOptions,
-    route: Route,
+    pub(super) route: Route,
     /// The lines that have been read for their fields, and are not JSON.
     pub(super) not_json: AtomicU64,
     pub(super) threads: usize,

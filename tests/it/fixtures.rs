@@ -135,3 +135,12 @@ fn look_finds_a_line_through_the_committed_key_index() {
     assert!(found.starts_with("03500 ") && found.lines().count() == 1, "{found}");
     run(at.path(), &["look", "a.vfa", "sorted", "00001"], 3);
 }
+
+#[test]
+fn grep_finds_a_line_through_the_committed_search_index() {
+    let output = run(&folder(), &["-v", "grep", "-F", "the needle", "good-v2-index.vfa", "c"], 0);
+    assert_eq!(output.stdout, b"c:the needle\n");
+    assert!(stderr(&output).contains("1 of 1 groups may match"), "{}", stderr(&output));
+    let output = run(&folder(), &["-v", "grep", "-F", "no such words as these", "good-v2-index.vfa"], 1);
+    assert!(stderr(&output).contains("0 of 1 groups may match"), "{}", stderr(&output));
+}

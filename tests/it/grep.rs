@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::common::{noise, run, stderr, text, vfar, write_files};
+use crate::common::{noise, run, shell, stderr, text, vfar, write_files};
 
 /// A folder that holds these files in `tree`, and packed in `a.vfa`.
 fn packed(files: &[(&str, &[u8])]) -> TempDir {
@@ -41,6 +41,8 @@ fn awkward_tree() -> TempDir {
         ("binary/noise", &[noise(1, 5000), b" foo ".into()].concat()),
         ("crlf", b"foo\r\nbar foo foofoo\r\n\r\nfood\r\n"),
         ("empty", b""),
+        ("main.c", b"int foo;\n"),
+        ("sjis", b"\x93\x8c\x8b\x9e\n"),
         ("invalid", b"caf\xe9 foo \xff\xfe\nfoo\x80bar\n"),
         ("large", &spread(100_000)),
         ("no-newline", b"one\ntwo\nthree\nfour\nFOO bar\nfive\nsix\n\nfoo"),
@@ -77,9 +79,17 @@ fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
     let cases = [
         "foo", "-nb foo", "-a -n foo", "-F foo.", "-i -n FOO", "-w foo", "-x foo", "^foo", "foo$", "-n 語",
         "-c foo", "-c -v foo", "-c -o foo", "-l foo", "-q foo", "-q absent!", "-nbo fo+d?", "-v -n -m3 foo",
-        "-m1 foo", "-n -A2 foo", "-n -B2 foo", "-nb -C1 -e bar -e 語", "-a -o -C1 bar", "-c ^$", r"-n \s[A-Z]\w+\s",
+        "-m1 foo", "-n -A2 foo", "-n -B2 -g !noise foo", "-nb -C1 -e bar -e 語", "-a -o -C1 bar", "-c ^$", r"-n \s[A-Z]\w+\s",
         "--color always -nb -A1 foo", "--color always -o foo", "--color always -c foo", "--color always -l foo",
         "--json foo", "--json -a -C1 bar", "--json -v -m2 foo", r"(?-u)\xe9", "-I -m1 foo", "-g *.x -g !late* -g utf* foo",
+        "-g !utf* -g utf-8 foo", "-g utf* -g !*le foo", "-t c foo", "-T c -T rust -l foo", "-t c -g crlf foo", "--type-add x:cr* -t x foo",
+        "-S foo", "-S Foo", r"-S \Wfoo", "-S -s -c FOO", "-s -i -c FOO", "-i -S -c FOO", "--column foo", "--column -o -b fo+", "--column -N -v -m1 foo",
+        "--count-matches foo", "--count-matches -v foo", "-c --include-zero bar", "--files-without-match bar", "--files-without-match ^",
+        "-r <$0> foo", "-o -r $2${x} (?P<x>f)(o+)", "--column --color always -r é foo", "-M 10 foo", "-M 9 --column -C1 -a bar", "-M 3 -o fo+d?",
+        "-a --heading -n -C1 bar", "-a --heading -I foo", "-0 -l foo", "-0 -c foo", "-0 -n bar", "-0 --heading bar",
+        "-a --crlf foo$", "-a --crlf -x -o food?", "--crlf -c ^$ -g crlf", "-E shift_jis 東京", "-E latin1 -n café", "-E none -a -c foo", "-E utf-16le -c foo",
+        r"-a -U -nb (?i)four\nfoo", r"-a -U -n -C1 foo\s+bar", r"-a -U -o -n o\r?\nb\w", r"-a -U -c \nfo", r"-a -U -r X -g utf-8 bar\nf", "-U -n foo",
+        r"-a -U --multiline-dotall -n two.*five -g no-*", r"-a --json -U foo\nbar", "-uuu --no-heading -H --hidden --no-ignore foo",
     ];
     for case in cases {
         let mut rg = Command::new("rg");
@@ -126,7 +136,7 @@ fn flags_and_globs_choose_what_is_printed() {
 fn a_pattern_file_is_read_as_people_save_it() {
     let folder = packed(&[("a", b"one\ntwo\ncaf\xe9\n")]);
     let utf16: Vec<u8> = "\u{feff}one\r\ntwo".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for list in [&b"one\ntwo\n"[..], b"\xef\xbb\xbfone\r\ntwo\r\n", b"caf\xe9\ntwo", &utf16] {
+    for list in [&b"one\ntwo\n"[..], b"\xef\xbb\xbfone\r\ntwo\r\n", b"caf\xe9\ntwo", b"one\rtwo\r", &utf16] {
         std::fs::write(folder.path().join("list"), list).unwrap();
         assert_eq!(grep(&folder, "-c -F -f list a.vfa", 0), "a:2\n");
     }
@@ -136,15 +146,17 @@ fn a_pattern_file_is_read_as_people_save_it() {
 #[test]
 fn a_bad_call_gets_one_line_that_names_the_cause() {
     let folder = packed(&[("a", b"one\n")]);
-    std::fs::write(folder.path().join("huge"), "pattern\n".repeat(300_000)).unwrap();
+    std::fs::write(folder.path().join("huge"), "pat+ern\n".repeat(300_000)).unwrap();
     for (args, cause) in [
         (&["(one", "a.vfa"][..], "bad pattern '(one': unclosed group"),
         (&["-e", "a)|(b", "a.vfa"], "unopened group"),
         (&["a\\nb", "a.vfa"], "cannot span lines"),
         (&["((a{1000}){1000}){1000}", "a.vfa"], "too large"),
-        (&["-f", "huge", "a.vfa"], "huge: the patterns are too large"),
+        (&["-f", "huge", "a.vfa"], "the patterns are too large"),
         (&["-f", "absent", "a.vfa"], "absent: No such file"),
         (&["a.vfa"], "no archive"),
+        (&["-t", "nonsense", "one", "a.vfa"], "unrecognized file type: nonsense"),
+        (&["one", "a.vfa", "b"], "a.vfa: b: no such file"),
     ] {
         let message = stderr(&run(folder.path(), &[&["grep"], args].concat(), 2));
         assert!(message.contains(cause) && message.lines().count() == 1, "{message}");
@@ -199,4 +211,61 @@ fn a_closed_pipe_ends_the_search_quietly() {
     child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
     let output = child.wait_with_output().unwrap();
     assert_eq!((output.status.code(), stderr(&output)), (Some(0), String::new()));
+}
+
+#[test]
+fn a_link_that_is_named_is_followed_and_no_other() {
+    let folder = packed(&[("logs/2026.log", b"needle\n")]);
+    shell(folder.path(), "cd tree; ln -s 2026.log logs/current; ln -s logs old; ln -s /etc/passwd out", 0);
+    pack(folder.path());
+    assert_eq!(grep(&folder, "-l needle a.vfa", 0), "logs/2026.log\n");
+    assert_eq!(
+        grep(&folder, "-l needle a.vfa logs/current logs ./logs/2026.log", 0),
+        "logs/2026.log\nlogs/current\n"
+    );
+    assert_eq!(grep(&folder, "-l needle a.vfa old/ *.log", 0), "logs/2026.log\nold/2026.log\n");
+    assert_eq!(grep(&folder, "-l -t c needle a.vfa out old/current", 2), "old/current\n");
+}
+
+#[test]
+fn several_archives_are_searched_in_turn_and_a_bad_one_stops_nothing() {
+    let folder = packed(&[("a", b"one\n"), ("b.vfa", b"one more\n")]);
+    shell(folder.path(), "echo one too | vfar pack -o b.vfa --name c -", 0);
+    assert_eq!(grep(&folder, "one a.vfa b.vfa", 0), "b.vfa:one more\n");
+    assert_eq!(
+        grep(&folder, "--archives -g !*.vfa one b.vfa absent a.vfa", 2),
+        "b.vfa/c:one too\na.vfa/a:one\n"
+    );
+}
+
+#[test]
+fn context_hides_no_match_in_a_binary_file() {
+    let folder = packed(&[("a", b"\0\nbefore\nneedle\n")]);
+    assert!(grep(&folder, "-B1 needle a.vfa", 0).starts_with("a: binary file matches"));
+}
+
+#[test]
+fn statistics_count_every_file_that_was_chosen() {
+    let folder = packed(&[("a", b"one one\ntwo\none\n"), ("b", b"two\n"), ("c", b"")]);
+    let counts = "\n3 matches\n2 matched lines\n1 files contained matches\n3 files searched\n16 bytes printed\n20 bytes searched\n";
+    assert!(grep(&folder, "--stats one a.vfa", 0).starts_with(&format!("a:one one\na:one\n{counts}")));
+    assert!(grep(&folder, "--stats -q one a.vfa", 0).starts_with("\n3 matches\n"));
+}
+
+#[test]
+fn a_long_list_of_strings_gives_what_a_short_one_does() {
+    let folder = packed(&[(
+        "a",
+        "id-000000123456 Été\nid-000000123456x\nété\r\nid-00000012345\nID-000000000007".as_bytes(),
+    )]);
+    let short = "id-000000123456\nété\nid-000000000007\n";
+    let long: String = (200_000..500_000).map(|number| format!("id-{number:012}\n")).collect();
+    write_files(folder.path(), &[("short", short.as_bytes()), ("long", (long + short).as_bytes())]);
+    for flags in ["-F -nob", "-iw --column", "-F -x --crlf", "-F -v -C1", "-S -r [$0]", "--count-matches"] {
+        assert_eq!(
+            grep(&folder, &format!("{flags} -f long a.vfa"), 0),
+            grep(&folder, &format!("{flags} -f short a.vfa"), 0),
+            "{flags}"
+        );
+    }
 }

@@ -4,9 +4,9 @@ use std::io::{self, Cursor, Read, Seek, SeekFrom};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use vfar::{Archive, PackOptions};
+use vfar::{Archive, LookOptions, PackOptions};
 
-use crate::common::{open_bytes, pack_bytes, run, stderr};
+use crate::common::{open_bytes, pack_bytes, run, shell, stderr, write_files};
 
 fn key(rng: &mut fastrand::Rng) -> Vec<u8> {
     (0..rng.usize(..12)).map(|_| b"\t aabbc\xff"[rng.usize(..8)]).collect()
@@ -66,7 +66,10 @@ fn a_look_up_reads_a_few_blocks_of_hundreds() {
             self.0.seek(to)
         }
     }
-    let (text, reads) = (numbered(150_000), Arc::new(AtomicUsize::new(0)));
+    let text =
+        [&b"\xef\xbb\xbfword list\r\n\r\nword\tcount\r\n"[..], &numbered(150_000), b"150000 in all\n\n\n"]
+            .concat();
+    let reads = Arc::new(AtomicUsize::new(0));
     let bytes = pack_bytes(&[("table", &text)], &small_blocks());
     let archive = Archive::from_reader(Counted(Cursor::new(bytes), reads.clone()), "a.vfa").unwrap();
     let range = archive.look("table", b"key0123456", None).unwrap();
@@ -78,7 +81,12 @@ fn a_look_up_reads_a_few_blocks_of_hundreds() {
 fn the_command_prints_whole_lines_or_says_why_not() {
     let folder = tempfile::tempdir().unwrap();
     let late = [numbered(30_000), b"a\n".into()].concat();
-    let files = [("words", &b"ant\r\nbee\r\nbeetle\r\nfly"[..]), ("mixed", b"a\nB\n"), ("late", &late)];
+    let files = [
+        ("words", &b"ant\r\nbee\r\nbeetle\r\nfly"[..]),
+        ("mixed", b"a\nB\n"),
+        ("late", &late),
+        ("utf-16", b"\xff\xfea\0\n\0"),
+    ];
     std::fs::write(folder.path().join("a.vfa"), pack_bytes(&files, &small_blocks())).unwrap();
     let look = |args: &[&str], status| run(folder.path(), &[&["look", "a.vfa"], args].concat(), status);
     assert_eq!(look(&["words", "bee"], 0).stdout, b"bee\r\nbeetle\r\n");
@@ -86,14 +94,15 @@ fn the_command_prints_whole_lines_or_says_why_not() {
     assert_eq!(look(&["words", "f"], 0).stdout, b"fly\n");
     assert_eq!(look(&["words", "cat"], 1).stdout, b"");
     assert_eq!(look(&["words", "z", "--to", "a"], 1).stdout, b"");
-    for (name, line) in [("mixed", 2), ("late", 30_001)] {
-        let message = stderr(&look(&[name, "a"], 2));
-        assert!(
-            message.starts_with(&format!("vfar: a.vfa: {name}: not sorted bytewise: line {line} ")),
-            "{message}"
-        );
-        assert!(message.contains("LC_ALL=C sort") && message.lines().count() == 1, "{message}");
+    for (name, expected) in [("mixed", "a\n"), ("late", "a\n")] {
+        let output = look(&[name, "a"], 0);
+        assert_eq!((&output.stdout[..], &output.stderr[..]), (expected.as_bytes(), &[][..]));
     }
+    assert!(stderr(&look(&["utf-16", "a"], 2)).contains("utf-16: it is UTF-16"));
+    assert!(
+        stderr(&run(folder.path(), &["cat", "a.vfa", "utf-16", "--lines", "1"], 2))
+            .contains("utf-16: it is UTF-16")
+    );
     assert!(stderr(&look(&["absent", "a"], 2)).contains("absent: no such file"));
     assert!(stderr(&look(&["words", &"k".repeat(70_000)], 2)).contains("shorter than"));
 }
@@ -110,4 +119,62 @@ fn damage_inside_a_range_loses_only_whole_lines() {
     let mut lines = text.split_inclusive(|&byte| byte == b'\n');
     assert!(output.stdout.split_inclusive(|&byte| byte == b'\n').all(|line| lines.any(|next| next == line)));
     assert!((8192..8300).contains(&(text.len() - output.stdout.len())));
+}
+
+#[test]
+fn keys_that_end_at_a_separator_are_compared_whole_with_or_without_margins() {
+    let rng = &mut fastrand::Rng::with_seed(2);
+    let key = |rng: &mut fastrand::Rng| -> Vec<u8> {
+        (0..rng.usize(..8)).map(|_| b" !ab~"[rng.usize(..5)]).collect()
+    };
+    for (count, separator, end) in
+        [(300, b',', "\n"), (60_000, b',', "\r\n"), (60_000, b'\t', "\n"), (60_000, b'|', "\n")]
+    {
+        let mut rows: Vec<_> = (0..count)
+            .map(|n| [key(rng), [separator, b'0'][..n % 3].to_vec(), end.into()].concat())
+            .collect();
+        rows.sort_by(|a, b| a[..a.len() - 1].cmp(&b[..b.len() - 1]));
+        let margin = |text: &str| [text.as_bytes(), &[separator], end.as_bytes()].concat();
+        let rows = [vec![margin("bb"), margin("ab")], rows, vec![margin("a")]].concat();
+        let text = [b"\xef\xbb\xbf".to_vec(), rows.concat()].concat();
+        let archive = open_bytes(pack_bytes(&[("table", &text)], &small_blocks()));
+        for _ in 0..40 {
+            let (from, mut options) = (key(rng), LookOptions::default());
+            (options.to, options.separator) = (rng.bool().then(|| key(rng)), Some(separator));
+            let is_wanted = |row: &&Vec<u8>| {
+                let own = row.split(|byte| [separator, b'\r', b'\n'].contains(byte)).next().unwrap();
+                (&from[..]..=options.to.as_ref().unwrap_or(&from)).contains(&own)
+            };
+            let found = archive.look_all("table", &from, &options).unwrap();
+            let found = found.into_iter().flat_map(|range| &text[range.start as usize..range.end as usize]);
+            assert!(found.eq(rows.iter().filter(is_wanted).flatten()), "{count}: {from:?} {options:?}");
+        }
+    }
+}
+
+#[test]
+fn other_orders_are_read_whole_with_one_note_and_keep_their_own_ranges() {
+    let folder = tempfile::tempdir().unwrap();
+    let words: String =
+        (0..40_000).map(|n| format!("{}{}{n:05}\n", ["k", "K"][n % 2], ["", "", "-"][n % 3])).collect();
+    write_files(folder.path(), &[("words", words.as_bytes())]);
+    let script = "export LC_ALL=C; sort -df words >dictionary; sort -f words >folded; sort words >bytes; (echo z; cat bytes) >headed
+        echo 1 >gone; vfar pack -l 1 -o a.vfa gone headed dictionary folded; vfar remove a.vfa gone; vfar compact a.vfa";
+    shell(folder.path(), script, 0);
+    for (name, args, expected, notes) in [
+        ("dictionary", &["k00000", "--to", "k00003"][..], "k00000\nK00001\nk-00002\nK00003\n", 1),
+        ("folded", &["k00000", "--to", "k00003"], "k00000\nK00001\nK00003\n", 1),
+        ("folded", &["K0000"], "K00001\nK00003\nK00007\nK00009\n", 1),
+        ("headed", &["K0000"], "K00001\nK00003\nK00007\nK00009\n", 0),
+    ] {
+        let output = run(folder.path(), &[&["look", "a.vfa", name], args].concat(), 0);
+        assert_eq!(String::from_utf8_lossy(&output.stdout), expected);
+        assert_eq!(
+            stderr(&output).lines().filter(|line| line.contains("out of bytewise order")).count(),
+            notes
+        );
+        assert_eq!(stderr(&output).lines().count(), notes);
+    }
+    let archive = Archive::open(folder.path().join("a.vfa")).unwrap();
+    assert!(archive.look("folded", b"K0000", None).unwrap_err().to_string().contains("not sorted"));
 }

@@ -76,7 +76,7 @@ def options() -> argparse.Namespace:
     add("--plot", type=absolute, metavar="SVG", help="where to plot reading; default: WORK/plot.svg")
     add("--levels-plot", type=absolute, metavar="SVG", help="where to plot packing; default: WORK/levels.svg")
     add("--vfar", type=absolute, metavar="PATH", help="use this build, which needs cargo's examples/ beside it")
-    add("--python", type=absolute, metavar="PATH", help="an interpreter that has vfar's package already")
+    add("--python", type=absolute, metavar="PATH", help="an interpreter that has vfar's package and its peers")
     add("--stream-gb", type=positive, default=10, metavar="N", help="the longer stream; default: 10")
     add("--small-files", type=positive, default=10**6, metavar="N", help="default: a million")
     add("--varied-gb", type=positive, default=30, metavar="N", help="the pipe of varied text; default: 30")

@@ -1,5 +1,6 @@
 """Inputs made from the corpora or from a seed. Each is a tree, made once and kept in the work folder."""
 
+import json
 import random
 import re
 import shutil
@@ -13,6 +14,7 @@ from context import Bench, Corpus, files_of
 NAME = "input"
 DRIFT = ("english", "xml", "japanese")
 EDIT_EVERY = 200
+RECORD = 3000
 
 
 def one_file(bench: Bench, name: str, pieces: Callable[[], Iterable[bytes]]) -> Path:
@@ -103,3 +105,30 @@ def literals(bench: Bench, corpus: Corpus) -> Path:
         out.write_bytes(b"\n".join(chance.sample(sorted(found), 1000)) + b"\n")
 
     return bench.cached(f"{corpus.name}.literals", make)
+
+
+def records(bench: Bench, corpus: Corpus) -> Path:
+    """The largest file as JSON Lines of 3 KB."""
+
+    def lines() -> Iterable[bytes]:
+        text = text_of(corpus).decode(errors="replace")
+        for start in range(0, len(text), RECORD):
+            yield json.dumps({"text": text[start : start + RECORD]}, ensure_ascii=False).encode() + b"\n"
+
+    return one_file(bench, f"{corpus.name}-records", lines)
+
+
+def quotes(corpus: Corpus, length: int, count: int) -> list[str]:
+    """Strings of so many bytes, from places drawn evenly over all the text. Each lies within a line."""
+    chance, paths, sizes = random.Random(0), list(corpus.sizes), list(corpus.sizes.values())
+    found = []
+    for path in chance.choices(paths, sizes, k=1000 * count):
+        with open(corpus.tree / path, "rb") as file:
+            file.seek(chance.randrange(corpus.sizes[path]))
+            quote = file.read(length).decode(errors="replace")
+        if len(quote.encode()) == length and not any(letter in quote for letter in "\n\0\ufffd"):
+            found.append(quote)
+        if len(found) == count:
+            break
+    require(len(found) == count, f"the corpus has too few lines of {length} bytes")
+    return found

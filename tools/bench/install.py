@@ -22,6 +22,7 @@ PACKAGES = {
     "nginx": "nginx-light",
     "time": "time",
 }
+PYTHON_PEERS = ["bagz", "array-record", "zstandard"]
 
 
 def peers() -> None:
@@ -45,10 +46,10 @@ def release() -> Path:
 
 
 def python_package(venv: Path) -> Path:
-    """Installs vfar's Python package into an environment of its own, and returns the interpreter."""
+    """Installs vfar's Python package and its peers into an environment of its own, and returns the interpreter."""
     say("building the Python package")
     run([sys.executable, "-m", "venv", venv])
-    run([venv / "bin/python", "-m", "pip", "install", "--quiet", PROJECT / "tools/python"])
+    run([venv / "bin/python", "-m", "pip", "install", "--quiet", PROJECT / "tools/python", *PYTHON_PEERS])
     return venv / "bin/python"
 
 

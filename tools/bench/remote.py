@@ -1,4 +1,4 @@
-"""The row on reading over HTTP. Its docstring is printed as its method."""
+"""The rows on reading over HTTP. A row's docstring is printed as its method."""
 
 import signal
 import socket
@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from commands import require, run, scratch, words
-from context import Bench, Corpus
+import far
+from commands import Command, require, run, scratch, words
+from context import Bench, Corpus, warm
 
 HOST = "127.0.0.1"
 CONFIGURATION = """
@@ -60,3 +61,28 @@ def one_file(bench: Bench, corpus: Corpus) -> None:
     bench.record("requests", len(sent), "", goal="at most", bound=8 if has_target else None)
     bench.record("fetched", sum(sent) / 1e3, "kB")
     bench.record("of the archive", 100 * sum(sent) / archive.size, "%", goal="at most", bound=2 if has_target else None)
+
+
+def whole(bench: Bench, corpus: Corpus) -> None:
+    """Commands that read everything, from a server that waits 30 ms and gives 80 MB/s a connection, and from the disk:
+    the best of three runs taken in turns. The server takes its processor time from the same two cores."""
+    archive = warm(bench.archive(corpus).path)
+    commands: dict[str, tuple[Command, Command]] = {
+        "grep": (["grep", "-c", "-F", "return"], []),
+        "verify": (["verify"], []),
+        "extract --tar": (["extract", "--tar", "-"], []),
+    }
+    if len(corpus.sizes) == 1:
+        commands["cat"] = ["cat"], [corpus.largest_file()]
+
+    def timed(command: Command) -> tuple[float, bytes]:
+        start = time.perf_counter()
+        checksum = run([bench.vfar, *command], ["cksum"])
+        return time.perf_counter() - start, checksum
+
+    with far.serving(archive) as server:
+        for label, (before, after) in commands.items():
+            turns = [[timed([*before, place, *after]) for place in (archive, server.url)] for _ in range(3)]
+            require(all(local[1] == remote[1] for local, remote in turns), f"{label}: the outputs differ")
+            (local, _), (remote, _) = map(min, zip(*turns, strict=True))
+            bench.record(label, remote, "s", ("from the disk", local), "excess", 1)

@@ -13,6 +13,7 @@ import remote
 import scale
 import searching
 import streaming
+import training
 from context import ALL_CORPORA, CORPORA, PLOTTED, Bench, Corpus
 
 Job = Callable[[Bench, Corpus], object]
@@ -62,7 +63,13 @@ ROWS = [
     Row("extract", "Extracting", reading.extract, LINUX, (peers.squashfs,)),
     Row("start", "Mounting, and printing one small file", reading.start_up, LINUX, (peers.squashfs,)),
     Row("http", "One small file over HTTP", remote.one_file, LINUX),
+    Row("far", "Everything from a distant server", remote.whole, ("linux", "prose")),
+    Row("records", "Shuffled records from Python", training.records, ENGLISH, (inputs.records,)),
+    Row("batches", "A batch from a server, and from a cold disk", training.batches, ("jsonl", "prose")),
+    Row("dataset", "Opening a data set", training.opening, ENGLISH, (inputs.small_files,)),
     Row("grep", "Searching", searching.grep, ("japanese", "linux"), (peers.tarball, searching.queries)),
+    Row("index", "Searching with an index", searching.indexed, ("english", "japanese", "linux", "prose")),
+    Row("list", "A million strings", searching.long_list, SOURCE),
     Row("alphabetic", "Alphabetic codes", searching.alphabetic, ("words",)),
     Row("dictionaries", "Many dictionaries", scale.dictionaries, LINUX),
     Row("paths", "Looking up a path", scale.paths, ENGLISH, (inputs.small_files,)),

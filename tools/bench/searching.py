@@ -1,16 +1,23 @@
 """The rows on searching. A row's docstring is printed as its method."""
 
+import random
+import statistics
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
+import far
 import inputs
 import peers
-from commands import Command, median, require, run, scratch, seconds
+from commands import Command, Gauge, median, require, run, scratch, seconds
 from context import TMPFS, Bench, Corpus, warm
+from streaming import LONG_SECONDS, in_turns
 
 RARE_WORD = "bust_spinlocks"
 NO_LITERAL = r"\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}"
+RIPGREP = ["rg", "--no-config", "-uuu", "--no-heading", "-H"]
+QUOTES = 21
+LONG_LIST = 10**6
 
 
 @dataclass
@@ -45,7 +52,7 @@ def summary(output: Path) -> tuple[int, int]:
 
 def compare(bench: Bench, corpus: Corpus, query: Query, out: Path) -> None:
     archive, tarball = warm(bench.archive(corpus).path), warm(peers.tarball(bench, corpus))
-    ripgrep: Command = ["rg", "--no-config", "-uuu", "--no-heading", "-H", *query.arguments]
+    ripgrep: Command = [*RIPGREP, *query.arguments]
     tree = median(lambda: seconds(ripgrep, cwd=corpus.tree, into=out))
     expected = summary(out)
 
@@ -75,6 +82,60 @@ def grep(bench: Bench, corpus: Corpus) -> None:
     with scratch(TMPFS) as folder:
         for query in queries(bench, corpus):
             compare(bench, corpus, query, folder / "out")
+
+
+def pack_indexed(bench: Bench, corpus: Corpus) -> Path:
+    def pack(name: str, *options: str) -> tuple[float, float]:
+        packed = bench.pack(f"{corpus.name}-{name}", corpus.tree, *options)
+        return packed.seconds, corpus.percent(packed.path)
+
+    packers = {"default": lambda: pack("default"), "indexed": lambda: pack("indexed", "--index")}
+    (plain, plain_percent), (took, percent) = in_turns(corpus, dict(packers), LONG_SECONDS).values()
+    bench.record("the index, of the input", percent - plain_percent, "%", goal="at most", bound=1.5)
+    bench.record("packing", took, "s", ("without", plain), "ratio", 1.25)
+    return bench.folder(f"archives/{bench.build}") / f"{corpus.name}-indexed.vfa"
+
+
+def indexed(bench: Bench, corpus: Corpus) -> None:
+    """`pack --index`, and `grep -F` for 21 strings drawn from the text: of 20 bytes in linux, and else of 60. Each gets
+    the best of three runs, in turns with ripgrep on the plain tree, whose lines it must print. The figures are medians.
+    The server waits 30 ms, and gives 80 MB/s a connection."""
+    archive, is_linux = warm(pack_indexed(bench, corpus)), corpus.name == "linux"
+    rows = []
+    with scratch(TMPFS) as folder, far.serving(archive) as server:
+        theirs, ours = folder / "theirs", folder / "ours"
+        for quote in inputs.quotes(corpus, 20 if is_linux else 60, QUOTES):
+            ripgrep, vfar = [*RIPGREP, "-F", "-e", quote], [str(bench.vfar), "grep", "-F", "-e", quote]
+            turns = [
+                (seconds(ripgrep, cwd=corpus.tree, into=theirs), seconds([*vfar, archive], into=ours)) for _ in range(3)
+            ]
+            expected = summary(theirs)
+            require(summary(ours) == expected, f"{quote!r}: the lines differ from ripgrep's")
+            server.sent.clear()
+            remote = seconds([*vfar, server.url], into=ours)
+            require(summary(ours) == expected, f"{quote!r}: the lines from the server differ from ripgrep's")
+            rows.append((*map(min, zip(*turns, strict=True)), remote, sum(server.sent), len(server.sent)))
+    tree, took, remote, fetched, requests = map(statistics.median, zip(*rows, strict=True))
+    bench.record("a search", 1000 * took, "ms", ("`rg -uuu`", 1000 * tree), "faster", 8 if is_linux else 4)
+    bench.record("over HTTP, of the archive", 100 * fetched / archive.stat().st_size, "%", goal="at most", bound=10)
+    bench.record("over HTTP, requests", requests, "")
+    bench.record("over HTTP, the time", remote, "s")
+
+
+def long_list(bench: Bench, corpus: Corpus) -> None:
+    """`grep -F -f` of a million strings: random ones of 24 bytes, and 1,000 long words of the corpus. It must print
+    what ripgrep prints for the words."""
+    archive, literals, chance = warm(bench.archive(corpus).path), inputs.literals(bench, corpus), random.Random(0)
+    with scratch(TMPFS) as folder:
+        strings, out, gauge = folder / "strings", folder / "out", Gauge(folder / "peak")
+        absent = "".join(f"{chance.getrandbits(96):024x}\n" for _ in range(LONG_LIST - 1000))
+        strings.write_text(absent + literals.read_text())
+        run([*RIPGREP, "-F", "-f", literals], cwd=corpus.tree, into=out)
+        expected = summary(out)
+        took = seconds(gauge.around([bench.vfar, "grep", "-F", "-f", strings, archive]), into=out)
+        require(summary(out) == expected, "the lines differ from ripgrep's")
+        bench.record("time", took, "s")
+        bench.record("peak memory", gauge.mib(), "MiB")
 
 
 def alphabetic(bench: Bench, corpus: Corpus) -> None:

@@ -22,7 +22,7 @@ cargo fmt --check --manifest-path tools/python/Cargo.toml
 ruff check .
 ruff format --check tools/python
 # One run for each program, since they have modules of the same name.
-mypy --config-file tools/python/pyproject.toml tools/python/package/vfar tools/python/time_lines.py
+mypy --config-file tools/python/pyproject.toml tools/python/package/vfar tools/python/time_*.py
 for program in tools/*/ tools/*.py; do
     if [ "$program" != tools/python/ ] && find "$program" -name '*.py' 2>/dev/null | grep -q .; then
         mypy --config-file tools/python/pyproject.toml "$program"

@@ -20,6 +20,7 @@ class Archive:
     dictionaries: list[Dictionary] = field(default_factory=lambda: [BYTES])
     keys: list[tuple[int, int]] = field(default_factory=list)  # The extents that have a key index.
     tiers: int = 0  # If it was read through its index.
+    filtered: int = 0  # Likewise: the groups that have a filter.
 
     def set_tree(self, root: Inode) -> None:
         self.tree = root.walk()
@@ -50,7 +51,9 @@ def through_journal(data: bytes) -> Archive:
     for frame in stream:
         if frame.kind == frames.SHARD:
             run = [frame, *islice(stream, sum(shard_counts(frame)) - 1)]
-            archive.dictionaries.append(read_dictionary(join_shards(run, len(archive.dictionaries)), archive.dictionaries))
+            archive.dictionaries.append(
+                read_dictionary(join_shards(run, len(archive.dictionaries)), archive.dictionaries)
+            )
         elif frame.kind == frames.BLOCK:
             used = archive.text.add(frame.payload, archive.dictionaries).head.dictionary
             layers = [number for number, known in enumerate(archive.dictionaries) if known.kind == LAYER]

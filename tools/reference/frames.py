@@ -12,6 +12,7 @@ SYNC = b"\xf5VF\xfa"
 HEADER, FRAME_HEADER = 28, 17
 END_FRAME = {1: 33, 2: 65}  # By version.
 BLOCK, SHARD, JOURNAL, KEYS, BLOCK_PAGE, ENTRY_PAGE, ROOT, END, TIER, HASH_PAGE = range(1, 11)
+FILTER = 129
 
 
 @dataclass

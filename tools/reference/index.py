@@ -8,6 +8,7 @@ from .blake3 import blake3
 from .dictionaries import join_shards, read_dictionary, read_preface
 from .entries import Inode, components
 from .fields import Fields, Truncated, need
+from .filters import read_filter_page
 from .frames import Frame, committed_part, frame_at
 from .hashes import keys_of
 from .pages import Places, Row, check_tree, read_block_page, read_entry_page, read_hash_page
@@ -39,19 +40,20 @@ def find_root(data: bytes) -> Frame:
 
 
 def lower_roots(data: bytes, frame: Frame) -> list[Frame]:
-    """A root's last list, which says what must be read before the rest."""
+    """A root's sixth list, which says what must be read before the rest."""
     if frame.kind == frames.ROOT:
         return []
     root = Places(data, frame)
     counts = [root.varint() for _ in range(9)][2:8]
     need(counts[5] < 32, "at most 32 tiers")
     # What follows each item's place: so many bytes, varints, and strings.
-    for count, (size, varints, strings) in zip(counts, [(33, 2, 0), (0, 3, 0), (0, 1, 1), (0, 2, 0), (0, 2, 0)], strict=False):
+    for count, (size, varints, strings) in zip(
+        counts, [(33, 2, 0), (0, 3, 0), (0, 1, 1), (0, 2, 0), (0, 2, 0)], strict=False
+    ):
         for _ in range(count):
             root.previous += root.signed() + root.varint()
             root.take(size), [root.varint() for _ in range(varints)], [root.string() for _ in range(strings)]
     runs = [root.run() for _ in range(counts[5])]
-    root.end()
     need(all(len(run) == 1 and run[0].kind in ROOT_KINDS.values() for run in runs), "roots as the lower tiers")
     return [run[0] for run in runs]
 
@@ -62,7 +64,7 @@ def read_tier(data: bytes, frame: Frame, below: list[Frame], archive: Archive) -
     root, version = Places(data, frame, below[-1].end if below else 0), 1 + (frame.kind == frames.TIER)
     files, size, most = root.varint(), root.varint(), min(2**21, frame.offset // 17)
     dictionaries, block_pages, entry_pages, keys = (root.varint(most, "a list's length") for _ in range(4))
-    hash_pages, _, entries = (root.varint() for _ in range(3)) if version > 1 else (0, 0, 0)
+    hash_pages, tiers, entries = (root.varint() for _ in range(3)) if version > 1 else (0, 0, 0)
     for _ in range(dictionaries):
         contents = join_shards(root.run(), len(archive.dictionaries))
         need(root.take(32) == blake3(contents), "a dictionary's hash to hold")
@@ -77,14 +79,26 @@ def read_tier(data: bytes, frame: Frame, below: list[Frame], archive: Archive) -
     for _ in range(keys):
         archive.add_keys(root.frame(frames.KEYS))
         need(archive.keys[-1] == (root.varint(), root.varint()), "keys that repeat their extents")
-    need(archive.keys[earlier_keys:] == sorted(set(archive.keys[earlier_keys:])), "keys in ascending order of their extents")
+    need(
+        archive.keys[earlier_keys:] == sorted(set(archive.keys[earlier_keys:])),
+        "keys in ascending order of their extents",
+    )
     check_tree(rows, not below)
     if version == 1:
         root.end()
         return Tier(rows, (files, size, len(rows)))
     listed = [row for _ in range(hash_pages) for row in read_hash_page(root, len(rows))]
-    wanted = [(key, number) for number, row in enumerate(rows) for key in keys_of(archive.text, row.inode.extent, row.has_hash)]
+    wanted = [
+        (key, number)
+        for number, row in enumerate(rows)
+        for key in keys_of(archive.text, row.inode.extent, row.has_hash)
+    ]
     need(listed == sorted(wanted), "pages of hashes that find every file")
+    for _ in range(tiers):
+        root.run()
+    for _ in range(root.varint(most, "a list's length") if root.left() else 0):
+        read_filter_page(root, archive)
+    root.end()
     return Tier(rows, (files, size, entries))
 
 

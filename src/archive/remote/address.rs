@@ -5,8 +5,8 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use ureq::http::Uri;
 use url::Url;
 
+use super::environment::variable;
 use super::s3::Object;
-use super::variable;
 use crate::error::{Error, Escaped, Result, Within};
 
 const TOKEN_VARIABLE: &str = "VFAR_HTTP_TOKEN";

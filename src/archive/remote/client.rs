@@ -12,7 +12,7 @@ use url::{Position, Url};
 
 use super::address::Address;
 use super::failure::{Failure, header};
-use super::route::Route;
+use super::route::{Route, is_partial};
 use crate::error::Result;
 use crate::format::header::END_LEN;
 use crate::parallel::lock;
@@ -120,7 +120,7 @@ impl Client {
     ) -> Result<(Response<Body>, u64, u64), Failure> {
         let known = self.len.get().copied();
         let (sent, len) = match response.status().as_u16() {
-            206 => header(&response, "content-range")
+            _ if is_partial(&response) => header(&response, "content-range")
                 .and_then(content_range)
                 .filter(|(sent, _)| sent.start == range.start && sent.end <= range.end)
                 .ok_or_else(|| Failure::lasting("the server sent another range than the one asked for"))?,

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::SystemTime;
 
-use super::variable;
+use super::environment::variable;
 use crate::error::{Error, Result};
 use crate::parallel::lock;
 use crate::size;

@@ -1,17 +1,20 @@
 //! An archive on an HTTP server or in an object store, read with range requests. spec/remote.md describes it.
 
 mod address;
+mod agent;
 mod client;
+mod environment;
 mod failure;
 mod fetchers;
 mod folder;
+mod passed;
 mod pieces;
 mod proxy;
 mod route;
 mod s3;
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::source::Source;
 use crate::error::{Result, Within};
@@ -21,10 +24,12 @@ use address::Address;
 use client::Client;
 use fetchers::Fetchers;
 use folder::Folder;
+use passed::Passed;
 
 struct Remote {
     fetchers: Arc<Fetchers>,
     folder: Option<Arc<Folder>>,
+    passed: Arc<OnceLock<Passed>>,
 }
 
 impl Source for Remote {
@@ -42,6 +47,10 @@ impl Source for Remote {
 
     fn expect(&self, places: &[Place]) {
         self.fetchers.expect(places.iter().map(|place| place.offset..place.end()));
+    }
+
+    fn expect_one_pass(&self) {
+        self.passed.get_or_init(Passed::default);
     }
 
     fn distrust(&self, place: Place) {
@@ -67,15 +76,17 @@ fn connect(address: Address) -> Result<Remote> {
         folder =
             identity(&client, &header, len)?.map(|identity| Arc::new(Folder::new(settings, &identity, len)));
     }
-    let kept = folder.clone();
+    let passed = Arc::<OnceLock<Passed>>::default();
+    let kept = (folder.clone(), Arc::clone(&passed));
     let fetch = move |range| {
         let request = |range| Ok(client.get(range)?.0);
-        match &kept {
-            Some(folder) => folder.get(range, request),
-            None => request(range),
+        match (&kept.0, kept.1.get()) {
+            (Some(folder), _) => folder.get(range, request),
+            (None, Some(passed)) => passed.get(range, request),
+            (None, None) => request(range),
         }
     };
-    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), folder })
+    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), folder, passed })
 }
 
 /// What tells an archive from all others: its digest, or in version 1 its place and the server's stamps.
@@ -91,9 +102,4 @@ fn identity(client: &Client, header: &[u8], len: u64) -> Result<Option<Vec<u8>>>
         Err(_) => None,
     };
     Ok(mark.map(|mark| [header, &mark].concat()))
-}
-
-/// The value of a variable of the environment, unless it is empty.
-fn variable(name: &str) -> Option<String> {
-    Some(std::env::var(name).ok()?.trim().to_owned()).filter(|value| !value.is_empty())
 }

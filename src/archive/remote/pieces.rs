@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use crate::error::Result;
@@ -9,8 +10,12 @@ use crate::error::Result;
 /// A request costs a round trip, beside which this much data is free.
 pub const MIN_REQUEST: u64 = 64 << 10;
 const MAX_REQUEST: u64 = 4 << 20;
-pub const CAPACITY: u64 = 48 << 20;
-/// A reader that has come this far in order is led by as much as it has read, up to a limit.
+pub const CAPACITY: u64 = 40 << 20;
+/// With more than this in all the archives of a process, each keeps few pieces that have been read.
+const CROWDED: u64 = 128 << 20;
+const FEW: u64 = 4 << 20;
+static ALL_WEIGHT: AtomicU64 = AtomicU64::new(0);
+/// A reader that has come this far in order is led by four times what it has read, up to a limit.
 const IN_ORDER: u64 = 256 << 10;
 const MAX_LEAD: u64 = 16 << 20;
 /// Requests that nobody waits for yet are no longer than this, so that several connections share them.
@@ -75,6 +80,14 @@ impl Pieces {
             let oldest = self.by_start.values().min_by_key(|held| held.time).expect("one piece fits");
             self.remove(&Arc::clone(&oldest.piece));
         }
+        ALL_WEIGHT.fetch_add(piece.weight(), Relaxed);
+        while self.weight > FEW
+            && ALL_WEIGHT.load(Relaxed) > CROWDED
+            && let Some(oldest) =
+                self.by_start.values().filter(|held| held.is_read).min_by_key(|held| held.time)
+        {
+            self.remove(&Arc::clone(&oldest.piece));
+        }
         let held = Held { piece: Arc::clone(&piece), time: self.clock, is_read: false, run };
         self.by_start.insert(piece.range.start, held);
         piece
@@ -84,6 +97,7 @@ impl Pieces {
         if self.by_start.get(&piece.range.start).is_some_and(|held| Arc::ptr_eq(&held.piece, piece)) {
             self.by_start.remove(&piece.range.start);
             self.weight -= piece.weight();
+            ALL_WEIGHT.fetch_sub(piece.weight(), Relaxed);
         }
     }
 
@@ -113,8 +127,8 @@ impl Pieces {
             && run >= IN_ORDER
             && self.by_start.range(..start).rev().take(STAGGER).any(|held| held.1.is_read)
         {
-            let lead = piece.range.end..self.len.min(piece.range.end + run.min(MAX_LEAD));
-            self.request(lead, (run / 4).clamp(IN_ORDER, AHEAD_REQUEST), |at| Some(run + (at - start)));
+            let lead = piece.range.end..self.len.min(piece.range.end + (4 * run).min(MAX_LEAD));
+            self.request(lead, (run / 2).clamp(IN_ORDER, AHEAD_REQUEST), |at| Some(run + (at - start)));
         }
         piece
     }
@@ -161,5 +175,11 @@ impl Pieces {
 
     fn gap_end(&self, at: u64) -> u64 {
         self.by_start.range(at..).next().map_or(self.len, |(&start, _)| start)
+    }
+}
+
+impl Drop for Pieces {
+    fn drop(&mut self) {
+        ALL_WEIGHT.fetch_sub(self.weight, Relaxed);
     }
 }

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use ureq::Proxy;
 use url::{Host, Url};
 
+use super::environment::variable;
 use super::failure::Failure;
-use super::variable;
 
 /// A variable and its value.
 type Setting = Option<(&'static str, String)>;

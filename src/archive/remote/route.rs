@@ -1,22 +1,19 @@
 //! Sends a request where it has to go: through a proxy, after redirects, and with secrets for their origin alone.
 
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::sync::{Mutex, MutexGuard};
 
 use ureq::http::Response;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 use url::Url;
 
 use super::address::{Address, Target};
+use super::agent;
 use super::failure::{Failure, header};
-use super::fetchers::MAX_FETCHERS;
 use super::proxy::Proxies;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::parallel::lock;
 
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REDIRECTS: usize = 10;
 
 struct Session {
@@ -35,27 +32,8 @@ pub struct Route {
 
 impl Route {
     pub fn new(address: Address) -> Result<Route> {
-        let timeout = timeout()?;
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is far lighter to build")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider).root_certs(authorities());
-        let config = Agent::config_builder()
-            .user_agent(concat!("vfar/", env!("CARGO_PKG_VERSION")))
-            .accept_encoding("identity")
-            .http_status_as_error(false)
-            .max_redirects(0)
-            .tls_config(tls.build())
-            .max_idle_connections(2 * MAX_FETCHERS)
-            .max_idle_connections_per_host(2 * MAX_FETCHERS)
-            .timeout_resolve(Some(timeout))
-            .timeout_connect(Some(timeout))
-            .timeout_per_write(Some(timeout))
-            .timeout_per_read(Some(timeout))
-            .timeout_recv_response(Some(timeout))
-            // A server that drips bytes never trips the limits above.
-            .timeout_recv_body(Some(timeout * 6));
-        let agent = config.build().new_agent();
-        let session = Mutex::new(Session { agent, process: std::process::id(), shortcut: None });
+        let session =
+            Mutex::new(Session { agent: agent::shared()?, process: std::process::id(), shortcut: None });
         Ok(Route { address, proxies: Proxies::from_env(), session })
     }
 
@@ -75,7 +53,7 @@ impl Route {
         let shortcut = self.session().shortcut.clone();
         if let Some(url) = shortcut {
             match self.follow(url, range) {
-                Ok(answer) if answer.0.status() == 206 => return Ok(answer),
+                Ok(answer) if is_partial(&answer.0) => return Ok(answer),
                 // Its signature may have expired, and the first URL then leads to a new one.
                 other => {
                     self.session().shortcut = None;
@@ -124,27 +102,7 @@ impl Route {
     }
 }
 
-fn timeout() -> Result<Duration> {
-    let Some(value) = std::env::var_os("VFAR_HTTP_TIMEOUT").filter(|value| !value.is_empty()) else {
-        return Ok(DEFAULT_TIMEOUT);
-    };
-    let seconds = value.to_str().and_then(|text| text.trim().parse().ok());
-    seconds.filter(|seconds| (0.001..=86400.0).contains(seconds)).map(Duration::from_secs_f64).ok_or_else(
-        || {
-            Error::invalid(format_args!(
-                "VFAR_HTTP_TIMEOUT is {value:?}, not a number of seconds up to 86400"
-            ))
-        },
-    )
-}
-
-/// Those of `SSL_CERT_FILE` and `SSL_CERT_DIR`, or else the system's, or else Mozilla's.
-fn authorities() -> RootCerts {
-    let found = rustls_native_certs::load_native_certs();
-    found.errors.iter().for_each(|error| log::warn!("certificate authorities: {error}"));
-    let chosen = ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().any(|name| std::env::var_os(name).is_some());
-    if found.certs.is_empty() && !chosen {
-        return RootCerts::WebPki;
-    }
-    found.certs.iter().map(|der| Certificate::from_der(der).to_owned()).into()
+/// Some object stores send a range with status 200.
+pub fn is_partial(response: &Response<Body>) -> bool {
+    response.status() == 206 || (response.status() == 200 && header(response, "content-range").is_some())
 }

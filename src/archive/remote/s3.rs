@@ -8,7 +8,7 @@ use configparser::ini::Ini;
 use rusty_s3::{Bucket, Credentials, S3Action, UrlStyle};
 use url::{Host, Url};
 
-use super::variable;
+use super::environment::variable;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::parallel::lock;
 

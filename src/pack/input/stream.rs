@@ -18,6 +18,13 @@ impl Writer<'_> {
         self.add_maybe_compressed(arrival, meta, Metered(input, self.meter.clone())).map(drop)
     }
 
+    /// The same for a caller's file, which replaces another of its name as in [`Writer::add_file`].
+    pub(crate) fn add_named_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
+        self.meter.expect(None);
+        self.add_maybe_compressed(Arrival::from_caller(name), meta, Metered(input, self.meter.clone()))
+            .map(drop)
+    }
+
     /// Returns whether the input was decompressed.
     pub(super) fn add_maybe_compressed(
         &mut self,

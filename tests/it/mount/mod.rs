@@ -2,6 +2,7 @@
 
 mod contents;
 mod daemon;
+mod options;
 mod system;
 
 use std::path::{Path, PathBuf};

@@ -162,3 +162,36 @@ fn a_daemon_logs_to_syslog() {
         assert!(line.starts_with(priority) && line.contains(" vfar[") && line.contains(words), "{line}");
     }
 }
+
+#[test]
+fn allow_root_lets_in_root_and_no_other_user_even_to_what_is_cached() {
+    need!(no_namespaces());
+    script(
+        &Place::with_files(&[("f", b"text")]),
+        r#"
+        chown 65534 m; echo user_allow_other > fuse.conf; mount --bind fuse.conf /etc/fuse.conf
+        as_user vfar mount -o allow_root a.vfa m
+        test "$(as_user cat m/f) $(cat m/f) $(ls m)" = "text text f"
+        fails 'Permission denied' setpriv --reuid=7 --regid=7 --clear-groups cat m/f
+        fails 'Permission denied' setpriv --reuid=7 --regid=7 --clear-groups ls m
+        "#,
+    );
+}
+
+#[test]
+fn auto_unmount_clears_the_mount_of_a_daemon_that_is_killed() {
+    need!(no_namespaces());
+    script(
+        &Place::with_files(&[("f", b"text")]),
+        r#"
+        chown 65534 m
+        for user in 0 65534; do
+            setpriv --reuid=$user --regid=$user --clear-groups vfar mount -f -o auto_unmount a.vfa m &
+            until setpriv --reuid=$user --regid=$user --clear-groups test -e m/f; do kill -0 $!; sleep 0.02; done
+            kill -KILL $!
+            for try in $(seq 1000); do if mounted ""; then sleep 0.02; fi; done
+            unmounted
+        done
+        "#,
+    );
+}

@@ -107,6 +107,7 @@ pub struct Request {
     pub number: usize,
     pub target: String,
     pub range: Range<usize>,
+    pub authorization: Option<String>,
 }
 
 /// An HTTP answer, each of whose `headers` ends in CRLF.
@@ -122,7 +123,12 @@ pub fn partial(file: &[u8], range: &Range<usize>, headers: &str) -> Vec<u8> {
     answer(206, &headers, &file[start..end])
 }
 
+fn head(stream: &TcpStream) -> Vec<String> {
+    BufReader::new(stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect()
+}
+
 /// Sends what `reply` returns and hangs up; given `None`, it stays silent. It ends with the tests.
+/// As a proxy, it tunnels to itself.
 pub struct Faulty {
     pub url: String,
     pub requests: Arc<Mutex<Vec<Request>>>,
@@ -137,14 +143,21 @@ impl Faulty {
         std::thread::spawn(move || {
             let mut silent = Vec::new();
             for mut stream in listener.incoming().flatten() {
-                let lines = BufReader::new(&stream).lines().map_while(Result::ok);
-                let lines: Vec<String> = lines.take_while(|line| !line.is_empty()).collect();
+                let mut lines = head(&stream);
+                if lines.first().is_some_and(|line| line.starts_with("CONNECT ")) {
+                    let _ = stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n");
+                    lines = head(&stream);
+                }
                 let range = lines.iter().find_map(|line| line.strip_prefix("range: bytes=")?.split_once('-'));
                 let Some((first, last)) = range else { continue };
                 let request = Request {
                     number: seen.lock().unwrap().len(),
                     target: lines[0].split(' ').nth(1).unwrap().to_owned(),
                     range: first.parse().unwrap()..last.parse::<usize>().unwrap() + 1,
+                    authorization: lines
+                        .iter()
+                        .find_map(|line| line.strip_prefix("authorization: "))
+                        .map(str::to_owned),
                 };
                 seen.lock().unwrap().push(request.clone());
                 match reply(&request) {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use pyo3::exceptions::{PyIsADirectoryError, PyMemoryError};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use vfar::{Entry, Kind, bindings};
+use vfar::{Entry, Kind, LookOptions, bindings};
 
 use crate::calls::call;
 use crate::reader::Reader;
@@ -15,8 +15,8 @@ use crate::reader::Reader;
 /// Between pieces of a long read, Ctrl-C gets its turn.
 const PIECE: usize = 16 << 20;
 
-/// An entry's name, its type in fsspec's words, size, mode, time, and a link's target.
-type Stat = (OsString, &'static str, u64, u32, f64, Vec<u8>);
+/// An entry's name, its type in fsspec's words, size, mode, time, a link's target, and a file's hash.
+type Stat = (OsString, &'static str, u64, u32, f64, Vec<u8>, Option<[u8; 16]>);
 
 fn stat(entry: &Entry) -> Stat {
     let meta = entry.metadata();
@@ -27,7 +27,19 @@ fn stat(entry: &Entry) -> Stat {
         _ => "other",
     };
     let time = meta.mtime.seconds as f64 + f64::from(meta.mtime.nanos) / 1e9;
-    (entry.name().to_owned(), kind, entry.size(), meta.mode, time, meta.target.clone())
+    (entry.name().to_owned(), kind, entry.size(), meta.mode, time, meta.target.clone(), entry.hash())
+}
+
+/// The loaded dictionaries of all archives that are put on it.
+#[pyclass(frozen, module = "vfar._native")]
+pub struct Shelf(bindings::Shelf);
+
+#[pymethods]
+impl Shelf {
+    #[new]
+    fn new(memory: u64) -> Shelf {
+        Shelf(bindings::Shelf::new(memory))
+    }
 }
 
 #[pyclass(frozen, module = "vfar._native")]
@@ -61,6 +73,24 @@ impl Archive {
         call(py, || vfar::Archive::from_reader(Reader { read_at, len, position: 0 }, name)).map(Archive)
     }
 
+    fn on_shelf(&self, shelf: &Shelf) -> Archive {
+        Archive(bindings::on_shelf(&self.0, &shelf.0))
+    }
+
+    fn as_of(&self, py: Python, len: u64) -> PyResult<Archive> {
+        call(py, || bindings::as_of(&self.0, len)).map(Archive)
+    }
+
+    #[getter]
+    fn len(&self) -> u64 {
+        bindings::len(&self.0)
+    }
+
+    #[getter]
+    fn is_remote(&self) -> bool {
+        bindings::is_remote(&self.0)
+    }
+
     #[getter]
     fn name(&self) -> &str {
         bindings::name(&self.0)
@@ -72,8 +102,26 @@ impl Archive {
     }
 
     /// The path and size of each regular file that the globs choose.
-    fn files(&self, py: Python, globs: Vec<OsString>) -> PyResult<Vec<(OsString, u64)>> {
-        call(py, || bindings::files(&self.0, &globs))
+    fn files(&self, py: Python, globs: Vec<OsString>, must_match: bool) -> PyResult<Vec<(OsString, u64)>> {
+        call(py, || {
+            let (files, unused) = bindings::files(&self.0, &globs)?;
+            unused.filter(|_| must_match).map_or(Ok(files), Err)
+        })
+    }
+
+    /// The ranges of a file that hold the lines with a key.
+    fn look(
+        &self,
+        py: Python,
+        name: PathBuf,
+        key: Vec<u8>,
+        to: Option<Vec<u8>>,
+        separator: Option<u8>,
+    ) -> PyResult<Vec<(u64, u64)>> {
+        let mut options = LookOptions::default();
+        (options.to, options.separator) = (to, separator);
+        let found = self.with_file(py, &name, |archive| archive.look_all(&name, &key, &options))?;
+        Ok(found.into_iter().map(|range| (range.start, range.end)).collect())
     }
 
     fn stat(&self, py: Python, name: PathBuf) -> PyResult<Stat> {

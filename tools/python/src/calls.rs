@@ -18,6 +18,9 @@ pyo3::create_exception!(
     "The file is not an archive, or is damaged, truncated or too new."
 );
 
+/// How long a wait goes on before Ctrl-C gets its turn.
+pub const PATIENCE: Duration = Duration::from_millis(100);
+
 thread_local! {
     /// What Python code raised while the library was calling it.
     static RAISED: Cell<Option<PyErr>> = const { Cell::new(None) };
@@ -76,7 +79,7 @@ pub fn call_long<T: Send>(py: Python, job: impl FnOnce(&Progress) -> vfar::Resul
                 let _running = running;
                 job(progress)
             });
-            while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+            while ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
                 if call_back(|py| py.check_signals()).is_err() {
                     progress.cancel();
                 }
@@ -92,6 +95,7 @@ pub fn message(error: &vfar::Error) -> String {
         Some(Remedy::Overwrite) => "; force=True overwrites it",
         Some(Remedy::Memory) => "; raise memory",
         Some(Remedy::Dereference) => "; dereference=True follows links",
+        Some(Remedy::Decompress) => "; vfar.pack and vfar.Writer store its text with decompress=True",
         _ => "",
     };
     format!("{error}{advice}")

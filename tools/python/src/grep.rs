@@ -5,13 +5,12 @@ use std::ops::ControlFlow;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Mutex, PoisonError};
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use pyo3::prelude::*;
-use vfar::{Found, GrepOptions};
+use vfar::{Found, GrepOptions, bindings};
 
 use crate::archive::Archive;
-use crate::calls::{Busy, call};
+use crate::calls::{Busy, PATIENCE, call};
 
 const AHEAD: usize = 256;
 
@@ -27,11 +26,13 @@ struct Options {
     word: bool,
     invert: bool,
     max_count: Option<u64>,
+    fields: Vec<String>,
 }
 
 struct Running {
     hits: Receiver<Hit>,
-    thread: Option<JoinHandle<vfar::Result<()>>>,
+    thread: Option<JoinHandle<vfar::Result<Option<vfar::Error>>>>,
+    warning: Option<vfar::Error>,
 }
 
 /// Once it is dropped, the search stops at its next match.
@@ -50,12 +51,13 @@ impl Search {
             word: options.word,
             invert: options.invert,
             max_count: options.max_count,
+            fields: options.fields,
         } = given;
         (options.text, options.line_numbers) = (true, true);
         let (archive, busy, (sender, hits)) = (archive.0.clone(), Busy::new(), sync_channel(AHEAD));
         let thread = std::thread::Builder::new().spawn(move || {
             let (_busy, mut damage) = (busy, None);
-            archive.grep(&patterns, &options, |found| {
+            let warning = bindings::grep(&archive, &patterns, &options, |found| {
                 match found {
                     Found::Line { path, number, text, .. } => {
                         let hit = (path.into(), number, text.to_vec());
@@ -68,21 +70,31 @@ impl Search {
                 }
                 ControlFlow::Continue(())
             })?;
-            damage.map_or(Ok(()), Err)
+            damage.map_or(Ok(warning), Err)
         })?;
-        Ok(Search(Mutex::new(Running { hits, thread: Some(thread) })))
+        Ok(Search(Mutex::new(Running { hits, thread: Some(thread), warning: None })))
+    }
+
+    /// Set at the end, if some lines were not JSON.
+    #[getter]
+    fn warning(&self) -> Option<String> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).warning.as_ref().map(ToString::to_string)
     }
 
     /// The next matches, which may be none after a short wait; `None` at the end.
     fn take(&self, py: Python) -> PyResult<Option<Vec<Hit>>> {
         call(py, || {
-            let Running { hits, thread } = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-            match hits.recv_timeout(Duration::from_millis(100)) {
+            let Running { hits, thread, warning } =
+                &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            match hits.recv_timeout(PATIENCE) {
                 Ok(first) => Ok(Some([first].into_iter().chain(hits.try_iter().take(AHEAD)).collect())),
                 Err(RecvTimeoutError::Timeout) => Ok(Some(Vec::new())),
                 Err(RecvTimeoutError::Disconnected) => match thread.take().map(JoinHandle::join) {
                     Some(Err(panic)) => std::panic::resume_unwind(panic),
-                    Some(Ok(ended)) => ended.map(|()| None),
+                    Some(Ok(ended)) => {
+                        *warning = ended?;
+                        Ok(None)
+                    }
                     None => Ok(None),
                 },
             }

@@ -5,15 +5,23 @@ mod calls;
 mod grep;
 mod pack;
 mod reader;
+mod records;
+mod writer;
 
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::archive::{Archive, File, Lines};
+    use crate::archive::{Archive, File, Lines, Shelf};
     #[pymodule_export]
     use crate::calls::{ArchiveError, is_busy};
     #[pymodule_export]
     use crate::grep::Search;
     #[pymodule_export]
-    use crate::pack::{merge, pack, pack_part, plan, train};
+    use crate::pack::{index, merge, pack, pack_part, plan, train};
+    #[pymodule_export]
+    use crate::records::Records;
+    #[pymodule_export]
+    use crate::writer::Writer;
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
 }

@@ -23,10 +23,12 @@ pub struct Job {
     dictionary: Option<PathBuf>,
     dereference: bool,
     force: bool,
+    index: bool,
+    decompress: bool,
 }
 
 impl Job {
-    fn options(&self) -> PackOptions {
+    pub fn options(&self) -> PackOptions {
         let mut options = PackOptions::default();
         options.level = self.level.unwrap_or(options.level);
         options.threads = self.threads.unwrap_or(0);
@@ -37,6 +39,8 @@ impl Job {
         options.dictionary = self.dictionary.clone();
         options.dereference = self.dereference;
         options.overwrite = self.force;
+        options.index = self.index;
+        options.decompress = self.decompress;
         options
     }
 
@@ -52,7 +56,7 @@ impl Job {
             let mut writer = Writer::create(output, &options)?;
             let note = |warning: &vfar::Error| warnings.borrow_mut().push(message(warning));
             writer.on_warning(note);
-            bindings::on_outward_link(&mut writer, note);
+            bindings::on_advice(&mut writer, note);
             fill(&mut writer)?;
             writer.finish()?;
             Ok(warnings.into_inner())
@@ -106,6 +110,16 @@ pub fn pack_part(py: Python, output: PathBuf, job: Job, part: PlainPart) -> PyRe
         (names, true, None) => Part::Links(names),
     };
     job.write(py, &output, |writer| bindings::add_part(writer, &job.directory, &part))
+}
+
+/// Says whether all of the text could be read.
+#[pyfunction]
+pub fn index(py: Python, path: PathBuf, job: Job) -> PyResult<bool> {
+    call_long(py, |progress| {
+        let mut options = job.options();
+        options.progress = progress.clone();
+        vfar::index(path, &options).map(|summary| summary.warnings == 0)
+    })
 }
 
 /// Says whether the result has the owner and permissions of any file that it replaces.

@@ -3,8 +3,10 @@ import os
 import random
 import re
 import stat
+import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import distributed
 import pytest
@@ -69,6 +71,16 @@ def corpus(tmp_path_factory, files):
     return folder / "corpus.vfa"
 
 
+@pytest.fixture(scope="session")
+def program():
+    """Runs the program that $VFAR names, or else this checkout's, and returns what it prints."""
+    if not (path := os.environ.get("VFAR")):
+        build = ["cargo", "build", "--quiet", "--bin", "vfar", "--message-format", "json"]
+        messages = subprocess.check_output(build, cwd=Path(__file__).parents[3]).splitlines()
+        path = next(filter(None, (json.loads(message).get("executable") for message in messages)))
+    return lambda *args: subprocess.check_output([path, *args])
+
+
 @pytest.fixture
 def archive(corpus):
     with vfar.open(corpus) as opened:
@@ -99,12 +111,16 @@ def client():
         yield client
 
 
+class Server(ThreadingHTTPServer):
+    request_queue_size = 128
+
+
 @pytest.fixture
 def serve():
     """Serves bytes on loopback, and gives their URL and the list of each request's client port."""
     servers = []
 
-    def start(data):
+    def start(data, on_request=lambda first, last: None):
         ports = []
 
         class Ranges(BaseHTTPRequestHandler):
@@ -114,6 +130,7 @@ def serve():
             def do_GET(self):
                 ports.append(self.client_address[1])
                 first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
+                on_request(first, last)
                 self.send_response(206)
                 self.send_header("Content-Range", f"bytes {first}-{last}/{len(data)}")
                 self.send_header("Content-Length", str(last + 1 - first))
@@ -123,7 +140,7 @@ def serve():
             def log_message(self, *args):
                 pass
 
-        servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Ranges))
+        servers.append(Server(("127.0.0.1", 0), Ranges))
         threading.Thread(target=servers[-1].serve_forever, args=[0.01], daemon=True).start()
         return f"http://127.0.0.1:{servers[-1].server_port}/corpus.vfa", ports
 

@@ -1,3 +1,4 @@
+import importlib.metadata
 import io
 import os
 import random
@@ -63,7 +64,7 @@ def test_credentials_are_not_shown(corpus, serve):
     archive = vfar.open(url.replace("//", "//me:s3cret@") + "?Signature=s3cret")
     with pytest.raises(FileNotFoundError, match=re.escape(f"{url}: missing")):
         archive.read("missing")
-    assert repr(archive) == f"<vfar.Archive {url!r}>"
+    assert repr(archive) == f"<vfar.Archive {url!r} {archive.identity[:16]}>"
 
 
 def test_what_a_file_raises_reaches_the_caller(corpus):
@@ -171,3 +172,33 @@ def test_an_interrupted_pack_leaves_nothing_behind(tmp_path):
     child.send_signal(signal.SIGCONT)
     assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
     assert os.listdir(tmp_path) == ["in"]
+
+
+def test_names_stat_and_in(archive, files):
+    assert archive.names("*.jsonl") == ["test.jsonl", "train.jsonl"] and archive.names("*.absent") == []
+    stat = archive.stat("test.jsonl")
+    assert (stat.kind, stat.size, len(stat.hash), stat.target) == ("file", len(files["test.jsonl"]), 32, None)
+    assert (archive.stat("latest").target, archive.stat("odd").kind) == ("train.jsonl", "directory")
+    assert "empty" in archive and b"odd/newline" in archive and "absent" not in archive
+    assert archive.identity[:16] in repr(archive) and vfar.__version__ == importlib.metadata.version("vfar")
+
+
+def test_text_mode_look_fields_and_the_index(tmp_path):
+    path = tmp_path / "a.vfa"
+    with vfar.Writer(path) as writer:
+        for encoding in "utf-8", "utf-8-sig", "utf-16", "latin-1":
+            writer.add(encoding, "é\r\nb".encode(encoding))
+        writer.add_lines("t.csv", ["word,count", "pea,1", "pear,2", "plum,3"])
+        writer.add_lines("t.jsonl", [r'{"text": "caf\u00e9"}', '{"note": "café"}', "cut"])
+    before = vfar.open(path).identity
+    vfar.index(path)
+    archive = vfar.open(path)
+    assert archive.identity != before
+    assert [list(archive.open(name, "r")) for name in ("utf-8", "utf-8-sig", "utf-16")] == [["é\n", "b"]] * 3
+    assert archive.open("latin-1", "rt", encoding="latin-1", newline="").read() == "é\r\nb"
+    with pytest.raises(ValueError, match="vfar.Writer"):
+        archive.open("utf-8", "w")
+    assert archive.look("t.csv", "pea") == [b"pea,1", b"pear,2"]
+    assert archive.look("t.csv", b"pear", "plum", separator=",") == [b"pear,2", b"plum,3"]
+    with pytest.warns(UserWarning, match="1 line that was read is not JSON"):
+        assert [match.number for match in archive.grep("café", "t.jsonl", fields="text")] == [1]

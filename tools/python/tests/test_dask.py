@@ -2,8 +2,6 @@ import json
 import os
 import random
 import signal
-import subprocess
-from pathlib import Path
 
 import distributed
 import pytest
@@ -11,16 +9,6 @@ from conftest import jsonl, lines_of, snapshot, write_files
 
 import vfar
 import vfar.dask
-
-
-@pytest.fixture(scope="module")
-def program():
-    """Runs the program that $VFAR names, or else this checkout's, and returns what it prints."""
-    if not (path := os.environ.get("VFAR")):
-        build = ["cargo", "build", "--quiet", "--bin", "vfar", "--message-format", "json"]
-        messages = subprocess.check_output(build, cwd=Path(__file__).parents[3]).splitlines()
-        path = next(filter(None, (json.loads(message).get("executable") for message in messages)))
-    return lambda *args: subprocess.check_output([path, *args])
 
 
 def assert_as_on_one_machine(program, source, merged):
@@ -126,3 +114,11 @@ def test_partitions_start_at_blocks_wherever_the_lines_end(tmp_path, size):
     assert len(partitions) == bag.npartitions > 10
     for (name, start, _), *_ in partitions:
         assert (sum(len(text) for other, text in files.items() if other < name) + start) % 8 == 0
+
+
+def test_the_parts_indexes_are_merged(client, program, tmp_path):
+    write_files(tmp_path / "in", {"a": jsonl(1, 20_000), "b": b"a needle in a haystack\n" + jsonl(2, 3000)})
+    vfar.dask.pack(tmp_path / "a.vfa", ".", directory=tmp_path / "in", part_size=600_000, index=True)
+    info = json.loads(program("info", "--json", tmp_path / "a.vfa"))
+    assert 0.01 < info["index_bytes"] / info["input_bytes"] < 0.015
+    assert program("grep", "needle in a haystack", tmp_path / "a.vfa") == b"b:a needle in a haystack\n"

@@ -3,10 +3,13 @@ import subprocess
 import sys
 import zipfile
 
+import dask.base
 import fsspec
 import pandas
 import pytest
 from conftest import ODD_NAME, records
+
+import vfar
 
 
 def test_pandas_reads_a_file_of_an_archive_without_importing_vfar(corpus):
@@ -70,3 +73,17 @@ def test_writing_is_refused_and_a_missing_file_is_named(corpus):
             write()
     with pytest.raises(FileNotFoundError, match="missing.jsonl"):
         fsspec.open(f"vfar://missing.jsonl::{corpus}").open()
+
+
+def test_cache_keys_follow_the_contents_and_a_pickle_works_from_another_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    seen = []
+    for text in b"old", b"new":
+        with vfar.Writer("a.vfa", force=True) as writer:
+            writer.add("t", text)
+        system = fsspec.filesystem("vfar", fo="a.vfa")
+        seen.append([system.ukey("t"), system.info("t"), system.checksum("t"), dask.base.tokenize(system)])
+    assert all(old != new for old, new in zip(*seen, strict=True))
+    saved = pickle.dumps(system)
+    monkeypatch.chdir("/")
+    assert pickle.loads(saved).cat_file("t") == b"new"

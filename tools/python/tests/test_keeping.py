@@ -1,7 +1,6 @@
 """Without a PackWarning, every byte that was named is in the archive: on one machine and on a cluster."""
 
 import functools
-import gzip
 import os
 import warnings
 
@@ -59,7 +58,7 @@ def test_links_are_pointed_out_or_followed(pack, tmp_path):
 
 
 def test_an_exclusion_takes_no_more_than_it_says_and_nothing_else_warns(pack, tmp_path):
-    kept = {"a.gz": gzip.compress(b"text"), "p1": b"1", "src/build/keep": b"2"}
+    kept = {"p1": b"1", "src/build/keep": b"2"}
     write_files(tmp_path / "in", kept | {"build/x": b"3", "p[1]": b"4"})
     with warnings.catch_warnings(action="error", category=vfar.PackWarning):
         pack(tmp_path / "a.vfa", ".", directory=tmp_path / "in", exclude=["./build", "p[1]"])

@@ -3,17 +3,15 @@ import multiprocessing
 import os
 import pickle
 import random
-import runpy
 import shutil
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import fsspec
 import numpy
 import pytest
-from conftest import jsonl, lines_of, write_files
+from conftest import lines_of, write_files
 
 import vfar
 
@@ -146,12 +144,9 @@ def test_a_pickle_refuses_an_archive_that_was_replaced_and_a_fork_keeps_the_old_
     run_workers("fork", check, lines, lines_of(files["train.jsonl"]), count=1)
 
 
-def test_the_epoch_of_the_guide_visits_every_record_once(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_files(tmp_path, {"shards/0.jsonl": jsonl(1, 300), "shards/1.jsonl": jsonl(2, 200)})
-    vfar.pack("corpus.vfa", ".", directory="shards")
-    guide = (Path(__file__).parents[3] / "spec/guide.md").read_text()
-    (tmp_path / "epoch.py").write_text(guide.split("```python")[1].split("```")[0])
-    names = runpy.run_path("epoch.py")
-    visited = [shard[number] for shard, number in names["order"]]
-    assert sorted(visited) == sorted(lines_of(jsonl(1, 300) + jsonl(2, 200)))
+def test_a_mask_selects_as_in_numpy(archive):
+    lines = archive.lines("test.jsonl")
+    mask = numpy.arange(len(lines)) % 7 == 3
+    assert lines[mask] == lines[mask.tolist()] == lines[list(mask)] == list(lines)[3::7]
+    with pytest.raises(IndexError, match="mask"):
+        lines[[True, False]]

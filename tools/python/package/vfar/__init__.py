@@ -10,9 +10,30 @@ Paths such as ``vfar://train.jsonl::corpus.vfa`` work wherever fsspec is used, a
 ``vfar.dask`` packs and reads on a cluster.
 """
 
-from ._archive import Archive, Match, open
+from . import _native
+from ._archive import Archive, Match, Stat, open
+from ._dataset import Dataset, Place, dataset
 from ._lines import Lines
 from ._native import ArchiveError
-from ._pack import PackWarning, pack
+from ._pack import PackWarning, index, pack
+from ._shuffle import Shuffle
+from ._writer import Writer
 
-__all__ = ["Archive", "ArchiveError", "Lines", "Match", "PackWarning", "open", "pack"]
+__version__: str = _native.VERSION
+
+__all__ = [
+    "Archive",
+    "ArchiveError",
+    "Dataset",
+    "Lines",
+    "Match",
+    "PackWarning",
+    "Place",
+    "Shuffle",
+    "Stat",
+    "Writer",
+    "dataset",
+    "index",
+    "open",
+    "pack",
+]

@@ -2,14 +2,15 @@
 
 import io
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self, overload
 
 from . import _native
 from ._file import open_file
 from ._handle import Handle, Path, Seekable, absolute
-from ._lines import Lines
+from ._lines import Lines, split
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +25,26 @@ class Match:
     """The line, without its newline."""
 
 
+@dataclass(frozen=True, slots=True)
+class Stat:
+    """What `Archive.stat` tells of an entry."""
+
+    kind: str
+    """One of file, directory, link and other."""
+    size: int
+    mode: int
+    """The permission bits."""
+    mtime: float
+    target: str | None
+    """Where a symbolic link leads."""
+    hash: str | None
+    """A regular file's hash, as `vfar ls --json` shows it."""
+
+
+def _encode(text: str | bytes) -> bytes:
+    return text.encode(errors="surrogateescape") if isinstance(text, str) else text
+
+
 def as_list(paths: Path | Iterable[Path]) -> list[str]:
     many = [paths] if isinstance(paths, str | bytes | os.PathLike) else paths
     return [os.fsdecode(path) for path in many]
@@ -34,7 +55,7 @@ class Archive:
 
     def __init__(self, handle: Handle) -> None:
         self._held: Handle | None = handle
-        self._name = handle.get().name
+        self._name, self._identity = handle.get().name, handle.identity
 
     @property
     def _handle(self) -> Handle:
@@ -42,13 +63,63 @@ class Archive:
             raise ValueError(f"{self._name}: the archive is closed")
         return self._held
 
-    def names(self) -> list[str]:
-        """The paths of the regular files, in the order of `vfar ls`."""
-        return [name for name, _ in self._handle.get().files([])]
+    @property
+    def identity(self) -> str:
+        """Tells this archive from every other, and from itself after an append."""
+        return self._identity
 
-    def open(self, name: Path) -> io.BufferedReader:
-        """A seekable binary file. Symbolic links inside the archive are followed."""
-        return open_file(self._handle, os.fsdecode(name))
+    def names(self, globs: Path | Iterable[Path] = ()) -> list[str]:
+        """The paths of the regular files, or of those that `globs` choose, in the order of `vfar ls`."""
+        return [name for name, _ in self._handle.get().files(as_list(globs), False)]
+
+    def stat(self, name: Path) -> Stat:
+        """What is known of an entry, which may be a symbolic link."""
+        _, kind, size, mode, mtime, target, digest = self._handle.get().stat(os.fsdecode(name))
+        return Stat(kind, size, mode, mtime, os.fsdecode(target) or None, digest.hex() if digest else None)
+
+    def __contains__(self, name: Path) -> bool:
+        try:
+            self.stat(name)
+        except FileNotFoundError:
+            return False
+        return True
+
+    @overload
+    def open(self, name: Path, mode: Literal["rb"] = "rb") -> io.BufferedReader: ...
+    @overload
+    def open(
+        self,
+        name: Path,
+        mode: Literal["r", "rt"],
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> io.TextIOWrapper: ...
+    def open(
+        self,
+        name: Path,
+        mode: str = "rb",
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> io.BufferedReader | io.TextIOWrapper:
+        """A seekable file, binary or in mode "r" as text. Symbolic links inside the archive are followed.
+
+        Without an `encoding`, text is UTF-8 unless a byte-order mark says otherwise.
+        """
+        if mode not in ("rb", "r", "rt"):
+            raise ValueError(
+                f"mode is {mode!r}; an archive is read with 'rb' or 'r', and written by vfar.Writer"
+            )
+        if mode == "rb" and (encoding, errors, newline) != (None, None, None):
+            raise ValueError("encoding, errors and newline need the mode 'r'")
+        file = open_file(self._handle, os.fsdecode(name))
+        if mode == "rb":
+            return file
+        marked = "utf-16" if file.peek(2)[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return io.TextIOWrapper(file, encoding or marked, errors, newline)
 
     def read(self, name: Path, offset: int = 0, length: int | None = None) -> bytes:
         """At most `length` bytes of a file from `offset` on; by default, all of it."""
@@ -61,6 +132,23 @@ class Archive:
         """A file as a sequence of lines."""
         return Lines(self._handle, os.fsdecode(name))
 
+    def look(
+        self,
+        name: Path,
+        key: str | bytes,
+        to: str | bytes | None = None,
+        *,
+        separator: str | bytes | None = None,
+    ) -> list[bytes]:
+        """The lines of a sorted file that start with `key`, or lie from `key` to `to`, as by `vfar look`."""
+        end = None if separator is None else _encode(separator)
+        if end is not None and (len(end) != 1 or end == b"\n"):
+            raise ValueError("separator must be one byte, and no newline")
+        archive, path = self._handle.get(), os.fsdecode(name)
+        found = archive.look(path, _encode(key), None if to is None else _encode(to), end[0] if end else None)
+        file = archive.file(path)
+        return [line for start, stop in found for line in split(file.read(start, stop - start))]
+
     def grep(
         self,
         pattern: str | bytes | Iterable[str | bytes],
@@ -71,16 +159,17 @@ class Archive:
         word: bool = False,
         invert: bool = False,
         max_count: int | None = None,
+        fields: str | Iterable[str] = (),
     ) -> Iterator[Match]:
         """The lines that match a pattern in ripgrep's syntax, or any of several, as they are found.
 
-        `globs` chooses files and folders, and the other options are grep's -F, -i, -w, -v and -m.
+        `globs` chooses files and folders, and the other options are grep's -F, -i, -w, -v, -m and --field.
         A damaged part is passed over, and ArchiveError is raised after the last match.
         """
         if max_count is not None and max_count < 0:
             raise ValueError("max_count cannot be negative")
         many = [pattern] if isinstance(pattern, str | bytes) else pattern
-        patterns = [one.encode(errors="surrogateescape") if isinstance(one, str) else one for one in many]
+        patterns = list(map(_encode, many))
         options = {
             "globs": as_list(globs),
             "fixed_strings": fixed_strings,
@@ -88,6 +177,7 @@ class Archive:
             "word": word,
             "invert": invert,
             "max_count": max_count,
+            "fields": as_list(fields),
         }
         return _matches(_native.Search(self._handle.get(), patterns, options), os.getpid())
 
@@ -105,26 +195,36 @@ class Archive:
         return Archive, (self._handle,)
 
     def __repr__(self) -> str:
-        return f"<vfar.Archive {self._name!r}>"
+        return f"<vfar.Archive {self._name!r} {self._identity[:16]}>"
 
 
 def _matches(search: _native.Search, process: int) -> Iterator[Match]:
     while os.getpid() == process:
         hits = search.take()
         if hits is None:
+            if search.warning is not None:
+                warnings.warn(search.warning, stacklevel=2)
             return
         yield from (Match(*hit) for hit in hits)
     raise RuntimeError("a search cannot go on in a forked process; start it there")
 
 
+def is_url(place: str) -> bool:
+    return place.lower().startswith(("http://", "https://", "s3://"))
+
+
+def handle_for(source: Path | Seekable) -> Handle:
+    if isinstance(source, str) and is_url(source):
+        return Handle(source)
+    # Some files also have a path, which may be of a temporary copy, or of nothing.
+    if isinstance(source, str | bytes | os.PathLike) and not hasattr(source, "seek"):
+        return Handle(absolute(source))
+    return Handle(source)  # type: ignore[arg-type]
+
+
 def open(source: Path | Seekable) -> Archive:
-    """Opens the archive at a path or an http(s) URL, or in a seekable binary file.
+    """Opens the archive at a path or an http, https or s3 URL, or in a seekable binary file.
 
     A file must stay open while the archive is used, and is not closed with it.
     """
-    if isinstance(source, str) and source.lower().startswith(("http://", "https://")):
-        return Archive(Handle(source))
-    # Some files also have a path, which may be of a temporary copy, or of nothing.
-    if isinstance(source, str | bytes | os.PathLike) and not hasattr(source, "seek"):
-        return Archive(Handle(absolute(source)))
-    return Archive(Handle(source))  # type: ignore[arg-type]
+    return Archive(handle_for(source))

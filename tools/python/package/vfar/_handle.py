@@ -1,5 +1,6 @@
 """Keeps an archive usable in another process, be it forked or sent a pickle."""
 
+import functools
 import io
 import os
 import pickle
@@ -11,7 +12,11 @@ from typing import Generic, Protocol, TypeVar
 
 from . import _native
 
+DICTIONARY_MIB = 256
+
 T = TypeVar("T")
+# An archive's digest, and its length, at which it can still be opened after an append.
+Identity = tuple[bytes, int]
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 
@@ -61,9 +66,10 @@ def _open_file(file: Seekable) -> _native.Archive:
 class Handle:
     """An archive's source, which is opened again when this process cannot use what another opened."""
 
-    def __init__(self, source: str | Seekable, fingerprint: bytes | None = None) -> None:
+    def __init__(self, source: str | Seekable, identity: Identity | bytes | None = None) -> None:
         self._source = source
-        self._fingerprint = fingerprint
+        # A pickle from release 1.0 has no length.
+        self._identity = (identity, 0) if isinstance(identity, bytes) else identity
         self._inherited = False
         self.opened: _native.Archive | None = None
         raw = _plain_file(source)
@@ -71,7 +77,9 @@ class Handle:
         _handles.add(self)
 
     def get(self) -> _native.Archive:
-        if self.opened is None:
+        # Another thread may release it at any moment.
+        opened = self.opened
+        if opened is None:
             if self._inherited:
                 # A copy has a position and connections of its own.
                 with suppress(TypeError, AttributeError, ValueError, pickle.PicklingError):
@@ -79,21 +87,37 @@ class Handle:
                 self._inherited = False
             source = self._source
             opened = _native.Archive.open(source) if isinstance(source, str) else _open_file(source)
-            if self._fingerprint not in (None, opened.fingerprint):
-                raise OSError(f"{opened.name}: the archive has changed since it was first opened")
-            self._fingerprint, self.opened = opened.fingerprint, opened
-        return self.opened
+            opened = self._as_first_seen(opened).on_shelf(_shelf())
+            self._identity, self.opened = (opened.fingerprint, opened.len), opened
+        return opened
+
+    def _as_first_seen(self, archive: _native.Archive) -> _native.Archive:
+        if self._identity is None or self._identity[0] == archive.fingerprint:
+            return archive
+        with suppress(_native.ArchiveError):
+            earlier = archive.as_of(self._identity[1])
+            if earlier.fingerprint == self._identity[0]:
+                return earlier
+        raise OSError(f"{archive.name}: the archive has changed since it was first opened")
+
+    @property
+    def identity(self) -> str:
+        return (self.get().fingerprint if self._identity is None else self._identity[0]).hex()
+
+    def copy(self) -> "Handle":
+        """Another handle to the same archive, which is opened when it is first used."""
+        return Handle(self._source, self._identity)
 
     def after_fork(self) -> None:
         source = self._source
         self._inherited = not isinstance(source, str | io.BytesIO) and _plain_file(source) is None
-        # A thread that was reading may have held a lock, and no longer exists to release it.
-        if self._inherited or _native.is_busy():
+        # A thread that was reading or fetching may have held a lock, and no longer exists to release it.
+        if self._inherited or _native.is_busy() or (self.opened is not None and self.opened.is_remote):
             _abandoned.append(self.opened)
             self.opened = None
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Handle, (self._path or self._source, self._fingerprint)
+        return Handle, (self._path or self._source, self._identity)
 
 
 class Member(Generic[T]):
@@ -116,8 +140,20 @@ _handles: "weakref.WeakSet[Handle]" = weakref.WeakSet()
 _abandoned: list[object] = []
 
 
+@functools.cache
+def _shelf() -> _native.Shelf:
+    """The dictionaries that this process has loaded, from whichever archives."""
+    text = os.environ.get("VFAR_DICTIONARY_MIB") or str(DICTIONARY_MIB)
+    if not (text.isascii() and text.isdigit() and 0 < int(text) <= 1 << 20):
+        raise ValueError(f"VFAR_DICTIONARY_MIB is {text!r}, not a number of mebibytes")
+    return _native.Shelf(int(text) << 20)
+
+
 def _after_fork() -> None:
     _locks.clear()
+    if _native.is_busy() and _shelf.cache_info().currsize:
+        _abandoned.append(_shelf())
+        _shelf.cache_clear()
     for handle in _handles:
         handle.after_fork()
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from . import _native
 from ._archive import as_list
@@ -18,16 +18,18 @@ class PackWarning(UserWarning):
 class Job:
     """What to pack and how, as the extension reads it."""
 
-    directory: str
-    inputs: list[str]
-    level: int | None
-    threads: int | None
-    memory: int | None
-    block_size: int | None
-    exclude: list[str]
-    latest_time: int | None
-    dereference: bool
-    force: bool
+    directory: str = "."
+    inputs: list[str] = field(default_factory=list)
+    level: int | None = None
+    threads: int | None = None
+    memory: int | None = None
+    block_size: int | None = None
+    exclude: list[str] = field(default_factory=list)
+    latest_time: int | None = None
+    dereference: bool = False
+    force: bool = False
+    index: bool = False
+    decompress: bool = False
     dictionary: str | None = None
 
     def __post_init__(self) -> None:
@@ -56,6 +58,8 @@ def pack(
     directory: Path = ".",
     exclude: Path | Iterable[Path] = (),
     dereference: bool = False,
+    decompress: bool = False,
+    index: bool = False,
     level: int | None = None,
     block_size: int | None = None,
     memory: int | None = None,
@@ -65,7 +69,8 @@ def pack(
     """Packs files and folders into a new archive, as `vfar pack` does with the same options.
 
     `inputs` are relative to `directory`, so `pack(output, ".", directory=d)` packs the contents of
-    `d`. Sizes are in bytes. What is left out, or stored as a mere link, gives a PackWarning.
+    `d`. Sizes are in bytes. What is left out, or stored as a mere link or still compressed, gives a
+    PackWarning.
     """
     job = Job(
         directory=os.fsdecode(directory),
@@ -78,5 +83,13 @@ def pack(
         latest_time=source_date_epoch(),
         dereference=dereference,
         force=force,
+        index=index,
+        decompress=decompress,
     )
     warn(_native.pack(os.fsdecode(output), job))
+
+
+def index(path: Path, *, memory: int | None = None, threads: int | None = None) -> None:
+    """Adds a search index to an archive, or mends the one that it has, as `vfar index` does."""
+    if not _native.index(os.fsdecode(path), Job(memory=memory, threads=threads)):
+        warn([f"{os.fsdecode(path)}: some text is damaged, and is left out of the search index"])

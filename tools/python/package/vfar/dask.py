@@ -32,6 +32,7 @@ def pack(
     directory: Path = ".",
     exclude: Path | Iterable[Path] = (),
     dereference: bool = False,
+    index: bool = False,
     level: int | None = None,
     block_size: int | None = None,
     memory: int | None = None,
@@ -52,13 +53,13 @@ def pack(
         directory=absolute(directory),
         inputs=as_list(inputs),
         level=level,
-        threads=None,
         memory=memory,
         block_size=block_size,
         exclude=as_list(exclude),
         latest_time=source_date_epoch(),
         dereference=dereference,
         force=force,
+        index=index,
     )
     least, most = _PART_SIZES if part_size is None else (part_size, part_size)
     threads = sum(cluster.nthreads().values())
@@ -73,7 +74,11 @@ def pack(
             os.chmod(scratch, os.stat(os.path.dirname(output)).st_mode & 0o7777)
         paths = [os.path.join(scratch, f"{number}.vfa") for number in range(len(parts))]
         # The only part gets the dictionary that one machine would give it, or none.
-        dictionary = cluster.submit(_train, _Opaque(job), scratch, pure=False) if len(parts) > 1 else None
+        dictionary = (
+            cluster.submit(_train, _Opaque(replace(job, index=False)), scratch, pure=False)
+            if len(parts) > 1
+            else None
+        )
         shared = _Opaque(replace(job, inputs=[], threads=1 if len(parts) > 1 else None))
         tasks = [
             cluster.submit(_pack_part, path, shared, _Opaque(part), dictionary, pure=False)
@@ -134,7 +139,7 @@ def _partitions(
     """Each partition, as ranges of files."""
     pieces: list[tuple[str, int, int]] = []
     room = size
-    for name, end in archive.files(globs):
+    for name, end in archive.files(globs, True):
         start = 0
         while end - start > room and (cut := archive.file(name).next_block(start + max(room, 0))) < end:
             yield pieces + [(name, start, cut)] * (cut > start)

@@ -4,12 +4,14 @@ Installing the package registers it, so nothing needs to import this module.
 """
 
 import errno
+import hashlib
+import importlib.util
 import io
 import os
 import posixpath
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import fsspec
 from fsspec.core import url_to_fs
@@ -17,11 +19,14 @@ from fsspec.core import url_to_fs
 from . import _archive
 from ._handle import Path, Seekable
 
+if TYPE_CHECKING:
+    from ._native import _Stat
+
 __all__ = ["VfarFileSystem"]
 
 
 class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
-    """The files of the archive `fo`: a path, a URL that fsspec knows, or a seekable binary file."""
+    """The files of the archive `fo`: a path, an fsspec URL, a seekable binary file or an Archive."""
 
     protocol = "vfar"
     root_marker = ""
@@ -30,7 +35,7 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
 
     def __init__(
         self,
-        fo: Path | Seekable,
+        fo: Path | Seekable | _archive.Archive,
         target_protocol: str | None = None,
         target_options: dict[str, Any] | None = None,
         **kwargs: Any,
@@ -39,11 +44,15 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         if isinstance(fo, fsspec.core.OpenFile):
             fo = fo.open()
         source = self._source(fo, target_protocol, target_options or {}) if isinstance(fo, str) else fo
-        self._archive = _archive.open(source)
+        self._archive = source if isinstance(source, _archive.Archive) else _archive.open(source)
 
     def _source(self, place: str, protocol: str | None, options: dict[str, Any]) -> str | Seekable:
         """A path or URL where the library can read by itself, and else an fsspec file."""
-        if not options and place.lower().startswith(("http://", "https://")) and "::" not in place:
+        if protocol == "s3" and "://" not in place:
+            place = f"s3://{place}"
+        # Where s3fs is installed, it may have been set up with keys that only it knows.
+        is_for_s3fs = place.startswith("s3://") and importlib.util.find_spec("s3fs") is not None
+        if not options and _archive.is_url(place) and "::" not in place and not is_for_s3fs:
             return place
         # It is kept, as some file systems close their files when they are dropped.
         if protocol is None:
@@ -57,6 +66,15 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         file: Seekable = self._outer.open(path, "rb", block_size=1 << 20)
         return file
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._archive,)
+
+    def __dask_tokenize__(self) -> str:
+        return self._archive.identity
+
+    def ukey(self, path: str) -> str:
+        return hashlib.sha256(repr((self._archive.identity, self.info(path)["name"])).encode()).hexdigest()
+
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
         if isinstance(path, list):
@@ -64,9 +82,10 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         parts = os.fsdecode(path).removeprefix("vfar://").split("/")
         return "/".join(part for part in parts if part not in ("", "."))
 
-    def _details(self, path: str, stat: tuple[str, str, int, int, float, bytes]) -> dict[str, Any]:
-        _, kind, size, mode, mtime, target = stat
+    def _details(self, path: str, stat: "_Stat") -> dict[str, Any]:
+        _, kind, size, mode, mtime, target, _ = stat
         details = {"name": path, "type": kind, "size": size, "mode": mode, "mtime": mtime}
+        details["identity"] = self._archive.identity
         if kind == "link":
             details |= {"islink": True, "destination": os.fsdecode(target)}
             # A link to a file reads as that file. One to a folder stays a link, so walks cannot loop.

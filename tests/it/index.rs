@@ -1,0 +1,221 @@
+//! The search index: it never changes what is found, and every change to an archive keeps it up.
+
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use tempfile::TempDir;
+use vfar::Archive;
+
+use crate::common::{noise, run, shell, stderr, text, vfar, write_files};
+
+const GROUP: usize = 128 << 10;
+
+fn in_cyrillic(text: &[u8]) -> Vec<u8> {
+    let letter =
+        |&byte: &u8| char::from_u32(u32::from(byte) + if byte >= b'a' { 0x430 - 97 } else { 0 }).unwrap();
+    text.iter().map(letter).collect::<String>().into_bytes()
+}
+
+/// Prose in two scripts, copies, duplicates, long lines, and files that are binary or not UTF-8.
+fn files() -> Vec<(String, Vec<u8>)> {
+    let utf16 = String::from_utf8(text(5, 200_000)).unwrap();
+    let one_line = text(6, 300_000).into_iter().map(|byte| if byte == b'\n' { b' ' } else { byte }).collect();
+    let texts = [
+        text(1, 900_000),
+        in_cyrillic(&text(2, 250_000)),
+        [text(3, 1000), text(1, 900_000)[300_000..700_000].to_vec(), text(4, 150_000)].concat(),
+        "\u{feff}".encode_utf16().chain(utf16.encode_utf16()).flat_map(u16::to_le_bytes).collect(),
+        [text(7, 200_000), b"\0".to_vec(), text(8, 400_000), vec![0; 200_000], text(9, 9000)].concat(),
+        one_line,
+        [&text(10, 150_000), "\n5 \u{212a}elvin de\u{17f}erve\n".as_bytes()].concat(),
+        text(1, 900_000),
+        noise(1, 150_000),
+    ];
+    let small = (0..200).map(|seed| text(100 + seed / 10, 3000 + seed as usize));
+    texts
+        .into_iter()
+        .chain(small)
+        .enumerate()
+        .map(|(number, text)| (format!("{}/{number:03}", number % 3), text))
+        .collect()
+}
+
+fn tree() -> TempDir {
+    let (folder, files) = (tempfile::tempdir().unwrap(), files());
+    write_files(
+        &folder.path().join("tree"),
+        &files.iter().map(|(name, text)| (&name[..], &text[..])).collect::<Vec<_>>(),
+    );
+    folder
+}
+
+/// How many groups have a filter, and how many of them a search for `pattern` reads.
+fn groups(folder: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
+    let log = stderr(&vfar(folder).args(["-v", "grep"]).args(options).arg(archive).output().unwrap());
+    let counts = log.lines().filter_map(|line| {
+        line.strip_prefix("vfar: info: ")?.strip_suffix(" groups may match")?.split_once(" of ")
+    });
+    counts.fold((0, 0), |sums, (read, all)| {
+        (sums.0 + all.parse::<usize>().unwrap(), sums.1 + read.parse::<usize>().unwrap())
+    })
+}
+
+fn assert_finds_the_same(folder: &Path, indexed: &str, seed: u64, rounds: usize) {
+    let (archive, mut rng) = (Archive::open(folder.join(indexed)).unwrap(), fastrand::Rng::with_seed(seed));
+    let mut stream = Vec::new();
+    let mut seams = vec![0];
+    for block in 0..archive.block_count() {
+        stream.extend(archive.read_block(block).unwrap());
+        seams.push(stream.len());
+    }
+    seams.extend((GROUP..stream.len()).step_by(GROUP));
+    let mut cases = vec![
+        vec!["-i".to_owned(), "5 kelvin deserve".to_owned()],
+        vec![
+            "-c".to_owned(),
+            String::from_utf8(text(5, 200_000)).unwrap().lines().nth(2000).unwrap().to_owned(),
+        ],
+    ];
+    while cases.len() < rounds {
+        let mut literal = || loop {
+            let at = if rng.bool() { seams[rng.usize(..seams.len())] } else { rng.usize(..stream.len()) };
+            let reach = [6, 30, 700][rng.usize(..3)];
+            let around = String::from_utf8_lossy(
+                &stream[at.saturating_sub(rng.usize(..reach))..stream.len().min(at + rng.usize(..reach))],
+            );
+            let longest = around
+                .split(|letter: char| !letter.is_alphabetic() && letter != ' ')
+                .max_by_key(|part| part.len());
+            if let Some(longest) = longest.filter(|part| part.len() > 5 && !part.starts_with(' ')) {
+                break longest.to_owned();
+            }
+        };
+        let (first, second) = (literal(), literal());
+        let pattern = match cases.len() % 5 {
+            0 => vec!["-i".to_owned(), first.to_uppercase().chars().take(40).collect()],
+            1 => vec!["-e".to_owned(), first, "-e".to_owned(), second],
+            2 => vec![format!(r"\w.*({first}|{second})\w*")],
+            _ => vec!["-F".to_owned(), first],
+        };
+        let flags =
+            ["-nb", "-c", "-nC2", "-l", "-aonb", "-m1", "--files-without-match", "-nU"][rng.usize(..8)];
+        cases.push([vec![flags.to_owned()], pattern].concat());
+    }
+    for (number, case) in cases.iter().enumerate() {
+        let found = |archive: &str, route: &str| {
+            let output = vfar(folder)
+                .env("VFAR_GREP_PATH", route)
+                .arg("grep")
+                .args(case)
+                .arg(archive)
+                .output()
+                .unwrap();
+            (output.status.code(), stderr(&output), output.stdout)
+        };
+        let expected = found("plain.vfa", "decode");
+        assert!(number > 1 || expected.0 == Some(0), "{case:?}");
+        assert!(found(indexed, ["", "codewords"][number / 5 % 2]) == expected, "{indexed}: {case:?}");
+    }
+}
+
+const ABSENT: &[&str] = &["-F", "Sphinx of black quartz, judge my vow! And then some more of it."];
+
+#[test]
+fn it_never_changes_the_output_however_the_archive_came_about() {
+    let folder = tree();
+    let script = "pack() { vfar pack -q -l 2 --block-size 16k -C tree \"$@\"; }
+        pack -o plain.vfa .; pack -o packed.vfa --index .
+        cp plain.vfa later.vfa; vfar index later.vfa
+        pack -o appended.vfa --index 0; for more in 1/001 1/004 1/010 1/013 2 1; do pack -o appended.vfa --append $more; done
+        pack -o 0.vfa --index 0; pack -o 1.vfa 1; pack -o 2.vfa --index 2; vfar merge -o merged.vfa 0.vfa 1.vfa 2.vfa
+        seq 100000 | vfar pack -o compacted.vfa --index --name gone -; pack -o compacted.vfa --append .
+        vfar remove compacted.vfa gone; vfar compact compacted.vfa; vfar recover packed.vfa -o recovered.vfa";
+    shell(folder.path(), script, 0);
+    let rounds = std::env::var("VFAR_TEST_ROUNDS").map_or(25, |rounds| rounds.parse().unwrap());
+    for (name, seed) in
+        ["packed", "later", "appended", "merged", "compacted", "recovered"].into_iter().zip(0..)
+    {
+        let name = format!("{name}.vfa");
+        run(folder.path(), &["verify", &name], 0);
+        let (all, read) = groups(folder.path(), &name, ABSENT);
+        assert!(all >= 25 && read <= 3, "{name}: {read} of {all}");
+        assert_finds_the_same(folder.path(), &name, seed, rounds);
+    }
+}
+
+#[test]
+fn it_serves_every_pattern_that_has_a_literal_and_takes_little_room() {
+    let folder = tree();
+    shell(
+        folder.path(),
+        "vfar pack -l 1 -o a.vfa --index -C tree .; vfar pack -j 1 -l 1 -o b.vfa --index -C tree .; cmp a.vfa b.vfa",
+        0,
+    );
+    let info = Archive::open(folder.path().join("a.vfa")).unwrap().info().unwrap();
+    assert!(info.index_bytes.unwrap() * 1000 <= info.input_bytes * 15);
+    for options in [
+        &["-i", "SPHINX of black quartz, judge my vow! And then some more of it"][..],
+        &["-i", "Съешь же ещё этих мягких французских булок, да выпей чаю"],
+        &["-e", ABSENT[1], "-e", "The five boxing wizards jump quickly over the lazy dogs"],
+        &[r"^\w+ of black quartz, judge my (vow|cow)! And then some more of it\s*$"],
+        &["--field", "text", "Sphinx of black café, judge my \"vow\"! And then some more of it"],
+    ] {
+        let (all, read) = groups(folder.path(), "a.vfa", options);
+        assert!(all >= 25 && read <= all / 4, "{options:?}: {read} of {all}");
+    }
+    assert_eq!(groups(folder.path(), "a.vfa", &["-v", ABSENT[1], "-c"]), (0, 0));
+}
+
+#[test]
+fn small_appends_add_up_to_filters_and_a_long_hole_gets_none() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("piece"), text(1, 50_000)).unwrap();
+    let script = "vfar pack -o a.vfa --index --name empty - </dev/null
+        for n in 1 2 3 4 5 6 7 8; do (echo $n; cat piece) | vfar pack -o a.vfa --append --name $n -; done
+        truncate -s 1T piece; echo needle >>piece; vfar pack -o b.vfa --index piece; cp b.vfa c.vfa; vfar index c.vfa; cmp b.vfa c.vfa";
+    shell(folder.path(), script, 0);
+    assert_eq!(groups(folder.path(), "a.vfa", ABSENT).0, 3);
+    assert!(run(folder.path(), &["grep", "-c", "needle", "b.vfa"], 0).stdout == b"piece:1\n");
+}
+
+#[test]
+fn damage_to_it_is_reported_changes_no_result_and_is_mended() {
+    let folder = tempfile::tempdir().unwrap();
+    write_files(
+        folder.path(),
+        &[("a", &[text(1, 500_000), b"\nthe needle\n".into(), text(2, 500_000)].concat())],
+    );
+    run(folder.path(), &["pack", "-l", "1", "--index", "-o", "a.vfa", "a"], 0);
+    let path = folder.path().join("a.vfa");
+    let first = memchr::memmem::find(&std::fs::read(&path).unwrap(), b"\xf5VF\xfa\x81").unwrap();
+    std::fs::File::options()
+        .write(true)
+        .open(&path)
+        .unwrap()
+        .write_all_at(&[7; 4096], first as u64 + 20)
+        .unwrap();
+    let output = run(folder.path(), &["grep", "the needle", "a.vfa"], 0);
+    assert_eq!(output.stdout, b"a:the needle\n");
+    assert!(stderr(&output).contains("a.vfa: search index: damaged") && stderr(&output).lines().count() == 1);
+    assert!(!stderr(&run(folder.path(), &["verify", "a.vfa"], 3)).contains("a.vfa: a:"));
+    shell(folder.path(), "cp a.vfa b.vfa; vfar compact b.vfa; vfar verify b.vfa; vfar index a.vfa", 0);
+    for archive in ["a.vfa", "b.vfa"] {
+        let output = run(folder.path(), &["grep", "the needle", archive], 0);
+        assert_eq!((&output.stdout[..], stderr(&output)), (&b"a:the needle\n"[..], String::new()));
+        assert_eq!(groups(folder.path(), archive, ABSENT).0, 7);
+    }
+    shell(folder.path(), "vfar compact a.vfa; vfar verify a.vfa", 0);
+}
+
+#[test]
+fn an_archive_of_version_1_takes_one_and_a_missing_one_is_not_made() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::copy(crate::fixtures::folder().join("good-keys.vfa"), folder.path().join("a.vfa")).unwrap();
+    assert!(
+        shell(folder.path(), "vfar index a.vfa; vfar verify a.vfa", 0)
+            .contains("raised from format version 1")
+    );
+    assert_eq!(groups(folder.path(), "a.vfa", ABSENT), (2, 0));
+    run(folder.path(), &["index", "absent.vfa"], 2);
+    assert!(!folder.path().join("absent.vfa").exists());
+}

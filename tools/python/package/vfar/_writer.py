@@ -1,0 +1,193 @@
+"""Writing an archive from a script."""
+
+import os
+import threading
+import warnings
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Self
+
+from . import _native
+from ._archive import as_list
+from ._handle import Path, absolute
+from ._pack import Job, source_date_epoch, warn
+
+PIECE = 1 << 20
+
+Text = bytes | bytearray | memoryview | str
+Contents = Text | IO[bytes] | IO[str] | os.PathLike[str] | os.PathLike[bytes] | Iterable[Text]
+
+
+def _as_bytes(text: Text) -> bytes | bytearray | memoryview:
+    if isinstance(text, str):
+        return text.encode()
+    return text if isinstance(text, bytes | bytearray) else memoryview(text).cast("B")
+
+
+def _parts(contents: Contents) -> Iterator[Text]:
+    if isinstance(contents, Text):
+        yield contents
+    elif isinstance(contents, os.PathLike):
+        with open(contents, "rb") as file:
+            yield from _parts(file)
+    elif hasattr(contents, "read"):
+        while part := contents.read(PIECE):
+            yield part
+        if part is None:
+            raise BlockingIOError("the file has no bytes ready; it must be a blocking one")
+    else:
+        yield from contents
+
+
+def _pieces(parts: Iterable[Text]) -> Iterator[bytes]:
+    """The same bytes, in pieces that are worth handing to another thread."""
+    held = bytearray()
+    for part in map(_as_bytes, parts):
+        for start in range(0, len(part), PIECE):
+            held += part[start : start + PIECE]
+            if len(held) >= PIECE:
+                yield bytes(held)
+                held.clear()
+    yield bytes(held)
+
+
+def _ended(name: Path, lines: Iterable[Text]) -> Iterator[bytes]:
+    for number, given in enumerate(lines, 1):
+        line = bytes(_as_bytes(given)).removesuffix(b"\n")
+        if b"\n" in line:
+            raise ValueError(f"{os.fsdecode(name)}: line {number} holds a newline, and would be read as two")
+        yield line + b"\n"
+
+
+def _give_up(writer: _native.Writer, process: int, output: str) -> None:
+    if os.getpid() == process:
+        writer.abort()
+        warnings.warn(f"{output}: the writer was never closed, so nothing was written", RuntimeWarning, 1)
+
+
+class Writer:
+    """Writes a new archive, or with `append` adds to one, in bounded memory. The options are `vfar.pack`'s.
+
+    Nothing counts until `close`. An exception that leaves its `with` leaves no new archive, and an old one
+    as it was. A file whose contents raise is left out, and the writer can go on.
+    """
+
+    def __init__(
+        self,
+        output: Path,
+        *,
+        append: bool = False,
+        exclude: Path | Iterable[Path] = (),
+        dereference: bool = False,
+        decompress: bool = False,
+        index: bool = False,
+        level: int | None = None,
+        block_size: int | None = None,
+        memory: int | None = None,
+        threads: int | None = None,
+        force: bool = False,
+    ) -> None:
+        job = Job(
+            level=level,
+            threads=threads,
+            memory=memory,
+            block_size=block_size,
+            exclude=as_list(exclude),
+            latest_time=source_date_epoch(),
+            dereference=dereference,
+            force=force,
+            index=index,
+            decompress=decompress,
+        )
+        self._output, self._time, self._process = absolute(output), job.latest_time or 0, os.getpid()
+        self._writer = _native.Writer(self._output, job, append)
+        self._lock, self._is_busy = threading.RLock(), False
+        self._was_interrupted = False
+        self._unclosed = weakref.finalize(self, _give_up, self._writer, self._process, self._output)
+        try:
+            self._writer.wait()
+        except BaseException:
+            self.abort()
+            raise
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Threads take turns. A signal that strikes between an order and its answer ends the writer."""
+        if os.getpid() != self._process:
+            raise RuntimeError("a writer cannot go on in a forked process")
+        with self._lock:
+            if not self._unclosed.alive:
+                raise ValueError(f"{self._output}: the writer is closed")
+            if self._is_busy:
+                raise RuntimeError("the contents of one file cannot add another")
+            self._is_busy = True
+            try:
+                yield
+            except BaseException as error:
+                if not isinstance(error, Exception) or self._writer.owes_answer:
+                    self._was_interrupted = True
+                    self.abort()
+                raise
+            finally:
+                self._is_busy = False
+
+    def add(self, name: Path, contents: Contents, *, mode: int = 0o644, mtime: float | None = None) -> None:
+        """Adds a file: from bytes, a str in UTF-8, an open file, a `pathlib.Path`, or an iterable of pieces.
+
+        Its time is `mtime`, or else SOURCE_DATE_EPOCH or 0, so that the same calls give the same archive.
+        """
+        seconds, fraction = divmod(self._time if mtime is None else mtime, 1)
+        time = int(seconds), min(round(fraction * 1e9), 10**9 - 1)
+        with self._turn():
+            self._writer.begin(os.fsdecode(name), mode, (os.getuid(), os.getgid()), time)
+            try:
+                all(map(self._writer.write, _pieces(_parts(contents))))
+            except Exception:
+                self._writer.end(False)
+                with suppress(OSError):
+                    self._writer.wait()
+                raise
+            self._writer.end(True)
+            warn(self._writer.wait())
+
+    def add_lines(
+        self, name: Path, lines: Iterable[Text], *, mode: int = 0o644, mtime: float | None = None
+    ) -> None:
+        """Adds a file that has each of `lines`, with a newline unless it ends in one."""
+        if isinstance(lines, Text):
+            raise TypeError("lines must be an iterable of lines, not one string; `add` takes that")
+        self.add(name, _ended(name, lines), mode=mode, mtime=mtime)
+
+    def add_tree(self, inputs: Path | Iterable[Path], *, directory: Path = ".") -> None:
+        """Adds files and folders, which are relative to `directory`, as `vfar.pack` does."""
+        with self._turn():
+            self._writer.add_tree(os.fsdecode(directory), as_list(inputs))
+            warn(self._writer.wait())
+
+    def close(self) -> None:
+        """Writes what is left and makes the archive durable. A second call does nothing."""
+        if self._was_interrupted:
+            raise ValueError(f"{self._output}: the writer was interrupted, so nothing was written")
+        if self._unclosed.alive:
+            with self._turn():
+                try:
+                    self._writer.finish()
+                    messages = self._writer.wait()
+                finally:
+                    self.abort()
+            warn(messages)
+
+    def abort(self) -> None:
+        """Gives up all that has been added."""
+        if self._unclosed.detach() is not None and os.getpid() == self._process:
+            self._writer.abort()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self.abort()
