@@ -1,53 +1,41 @@
-//! Reads many records at once: in the order of their text, with their blocks fetched side by side.
+//! Reads many records at once: in the order of their text, with their blocks fetched and decoded side by side.
 
 use std::ops::Range;
 
-use super::reader::{Reader, with_reader};
+use super::reader::Reader;
 use super::store::Archive;
 use crate::error::Result;
+use crate::parallel;
 
-/// So many stretches of text are announced at a time, or about so many bytes.
-const STRETCHES: usize = 512;
-const TEXT: u64 = 48 << 20;
+/// Fewer records than this are not worth a thread.
+const FEW: usize = 16;
+/// Each thread gets about so many runs of records, so that all end together.
+const RUNS: usize = 4;
 
-/// The result of `read` for each record, in the order given. `texts` has the text that each needs.
-pub fn read<T: Default>(
+/// The result of `read` for each record, in the order given. `texts` has the text that each needs. Records in a row
+/// may leave something for each other in an `S`.
+pub fn read<S: Default, T: Default + Send>(
     archive: &Archive,
     texts: &[Range<u64>],
-    mut read: impl FnMut(&mut Reader, usize) -> Result<T>,
+    read: impl Fn(&mut Reader, &mut S, usize) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
     let mut order: Vec<usize> = (0..texts.len()).collect();
     order.sort_by_key(|&index| texts[index].start);
     let (mut results, mut rest): (Vec<T>, _) = (texts.iter().map(|_| T::default()).collect(), &order[..]);
-    with_reader(|reader| {
-        while !rest.is_empty() {
-            let round = announce(archive, rest.iter().map(|&index| texts[index].clone()));
-            for &index in rest.split_off(..round).unwrap_or_default() {
-                results[index] = read(reader, index)?;
+    while !rest.is_empty() {
+        let expected = archive.expect_text(rest.iter().map(|&index| texts[index].clone()));
+        let round = rest.split_off(..expected).expect("that many were given");
+        let threads = archive.source().readers().min(round.len().div_ceil(FEW));
+        let runs = round.chunks(round.len().div_ceil(threads * RUNS));
+        let read_run = |(reader, state): &mut (Reader, S), run: &[usize]| {
+            reader.current.is_sampling = true;
+            run.iter().map(|&index| read(reader, state, index)).collect::<Result<Vec<T>>>()
+        };
+        for (run, found) in runs.clone().zip(parallel::map(threads, runs, read_run)) {
+            for (&index, result) in run.iter().zip(found?) {
+                results[index] = result;
             }
         }
-        Ok(results)
-    })
-}
-
-/// Has the first of these texts fetched, which come in order. Returns how many that is.
-pub fn announce(archive: &Archive, texts: impl Iterator<Item = Range<u64>>) -> usize {
-    let (mut stretches, mut count, mut bytes) = (Vec::<Range<u64>>::new(), 0, 0);
-    for text in texts {
-        let end = stretches.last().map_or(0, |last| last.end);
-        let new = text.start.max(end)..text.end.min(text.start + TEXT);
-        if !new.is_empty() {
-            if stretches.len() == STRETCHES || bytes >= TEXT {
-                break;
-            }
-            bytes += new.end - new.start;
-            match stretches.last_mut() {
-                Some(last) if last.end == new.start => last.end = new.end,
-                _ => stretches.push(new),
-            }
-        }
-        count += 1;
     }
-    archive.expect_text(stretches);
-    count
+    Ok(results)
 }

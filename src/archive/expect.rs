@@ -2,9 +2,14 @@
 
 use std::ops::Range;
 
-use super::index::Located;
+use hashbrown::HashSet;
+
 use super::store::Archive;
 use crate::format::frame::Place;
+
+/// About so many bytes are expected at a time, where no frame counts for less than the least.
+const MOST: u64 = 16 << 20;
+const LEAST: u64 = 16 << 10;
 
 impl Archive {
     /// Expects a walk, and the look-up of blocks all over the text.
@@ -16,31 +21,34 @@ impl Archive {
         }
     }
 
-    /// Expects reads of some of the text. What cannot be found is left for them to report.
-    pub(crate) fn expect_text(&self, ranges: impl IntoIterator<Item = Range<u64>>) {
-        let blocks = ranges.into_iter().filter(|range| !range.is_empty()).flat_map(|range| {
-            let first = self.block_at(range.start).ok();
-            std::iter::successors(first, move |block| {
-                let end = block.row.head.end();
-                if end < range.end { self.block_at(end).ok() } else { None }
-            })
-        });
-        self.expect_blocks(blocks);
-    }
-
-    /// Expects reads of blocks, and so of the dictionaries that they need and that are not loaded.
-    fn expect_blocks(&self, blocks: impl IntoIterator<Item = Located>) {
-        let (mut places, mut numbers) = (Vec::<Place>::new(), Vec::new());
-        for Located { row, .. } in blocks {
-            places.push(row.place);
-            numbers.extend([self.preface(row.head.dictionary).base.unwrap_or(0), row.head.dictionary]);
+    /// Expects reads of the first of these ranges, which come in the order of their starts, and returns how many that
+    /// is. It covers their blocks, and the dictionaries that are not loaded. What cannot be found is left for the reads
+    /// to report.
+    pub(crate) fn expect_text(&self, ranges: impl IntoIterator<Item = Range<u64>>) -> usize {
+        let (mut places, mut dictionaries) = (Vec::<Place>::new(), HashSet::<u32>::from([0]));
+        let (mut count, mut bytes, mut at) = (0, 0, 0);
+        for range in ranges {
+            if bytes >= MOST {
+                break;
+            }
+            (count, at) = (count + 1, range.start.max(at));
+            while at < range.end
+                && bytes < MOST
+                && let Ok(block) = self.block_at(at)
+            {
+                let own = block.row.head.dictionary;
+                let needed = [self.preface(own).base.unwrap_or(0), own].into_iter();
+                let lacking =
+                    needed.filter(|&number| dictionaries.insert(number) && !self.has_loaded(number));
+                let stored = lacking.map(|number| self.contents().dictionaries[number as usize - 1].place);
+                for place in stored.chain([block.row.place]) {
+                    bytes += LEAST.max(place.len.into());
+                    places.push(place);
+                }
+                at = block.row.head.end();
+            }
         }
-        places.dedup();
-        numbers.sort_unstable();
-        numbers.dedup();
-        numbers.retain(|&number| number > 0 && !self.has_loaded(number));
-        let dictionaries =
-            numbers.into_iter().map(|number| self.contents().dictionaries[number as usize - 1].place);
-        self.source().expect(&dictionaries.chain(places).collect::<Vec<_>>());
+        self.source().expect(&places);
+        count
     }
 }

@@ -79,11 +79,12 @@ impl Lines {
     }
 
     /// The lines with these numbers, in the order asked for. Neighbours share their block's read, and
-    /// the blocks are fetched side by side.
+    /// the blocks are fetched and decoded side by side.
     pub fn batch(&self, numbers: &[u64]) -> Result<Vec<Vec<u8>>> {
         let (archive, span) = (&self.archive, &self.span);
         let texts: Vec<_> = numbers.iter().map(|&number| span.blocks_of(archive, number)).collect();
-        let lines = batch::read(archive, &texts, |reader, index| span.line(archive, reader, numbers[index]));
+        let lines =
+            batch::read(archive, &texts, |reader, (), index| span.line(archive, reader, numbers[index]));
         lines.map_err(|error| archive.blame(&self.entry, error))
     }
 

@@ -5,13 +5,14 @@ use std::io::{self, IoSliceMut, Read, Seek, SeekFrom};
 use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rustix::fs::Advice;
 use rustix::io::ReadWriteFlags;
 
 use crate::error::{Error, Result};
 use crate::format::frame::{self, FrameKind, Place};
-use crate::parallel::lock;
+use crate::parallel::{self, lock};
 
 const SAMPLE_STEP: usize = 16;
 
@@ -25,6 +26,11 @@ pub trait Source: Send + Sync {
     /// Whether bytes cost too much to fetch on the mere chance that they are needed.
     fn is_remote(&self) -> bool {
         false
+    }
+
+    /// How many threads are worth starting for a batch of reads.
+    fn readers(&self) -> usize {
+        1
     }
 
     /// Says that these places will soon be read, so that they can be fetched side by side.
@@ -84,6 +90,15 @@ impl Source for File {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.read_exact_at(buffer, offset)
+    }
+
+    fn readers(&self) -> usize {
+        // Counting the cores reads several files.
+        static COUNTED: AtomicUsize = AtomicUsize::new(0);
+        if COUNTED.load(Relaxed) == 0 {
+            COUNTED.store(parallel::threads(0).min(8), Relaxed);
+        }
+        COUNTED.load(Relaxed)
     }
 
     fn expect(&self, places: &[Place]) {

@@ -75,17 +75,20 @@ impl Records {
             let ends = |Member { extent, .. }: &Member| {
                 [extent.start, extent.end().max(1) - 1].map(|at| at..at + extent.len.min(1))
             };
-            batch::read(archive, &members.iter().flat_map(ends).collect::<Vec<_>>(), |reader, index| {
-                let member = &mut members[index / 2];
+            let ends: Vec<_> = members.iter().flat_map(ends).collect();
+            let layouts = batch::read(archive, &ends, |reader, (), index| {
+                let member = &members[index / 2];
                 let layout = match unit {
-                    _ if index % 2 == 0 => return progress.go_on(),
+                    _ if index % 2 == 0 => return progress.go_on().map(|()| None),
                     Unit::Csv => Table::of(archive, reader, member.extent.range(), progress)
                         .map(|table| Layout::Csv(table.into())),
                     _ => Span::of(archive, reader, member.extent).map(Layout::Lines),
                 };
-                member.layout = layout.map_err(|error| member.blame(archive, error))?;
-                Ok(())
+                layout.map(Some).map_err(|error| member.blame(archive, error))
             })?;
+            for (member, layout) in members.iter_mut().zip(layouts.into_iter().flatten()) {
+                member.layout = layout;
+            }
         }
         let (mut count, mut bytes) = (0u64, 0u64);
         for member in &mut members {
@@ -117,7 +120,7 @@ impl Records {
     pub fn announce(&self, archive: &Archive, numbers: &[u64]) -> Result<()> {
         let mut texts = self.texts(archive, numbers)?;
         texts.sort_by_key(|text| text.start);
-        batch::announce(archive, texts.into_iter());
+        archive.expect_text(texts);
         Ok(())
     }
 
@@ -128,9 +131,8 @@ impl Records {
 
     /// The records with these numbers.
     pub fn batch(&self, archive: &Archive, numbers: &[u64]) -> Result<Vec<Vec<u8>>> {
-        let mut parsed = Parsed::default();
-        batch::read(archive, &self.texts(archive, numbers)?, |reader, index| {
-            self.read(archive, reader, numbers[index], &mut parsed)
+        batch::read(archive, &self.texts(archive, numbers)?, |reader, parsed, index| {
+            self.read(archive, reader, numbers[index], parsed)
         })
     }
 

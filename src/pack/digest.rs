@@ -1,6 +1,6 @@
 //! The hash of a file's contents.
 
-use super::content::{Content, PIECE, Piece, read_pieces};
+use super::content::{Content, PIECE, Piece, pieces, read_pieces};
 use crate::error::Result;
 use crate::format::hashes::{self, Fingerprint, MIN_WITH_START, START_LEN};
 
@@ -36,6 +36,15 @@ pub struct Digester {
 }
 
 impl Digester {
+    /// One that has taken the start of a file.
+    pub fn of_bytes(bytes: &[u8]) -> Digester {
+        let mut digester = Digester::default();
+        for piece in pieces(bytes) {
+            digester.update(piece);
+        }
+        digester
+    }
+
     pub fn update(&mut self, piece: Piece) {
         if self.len == 0 && piece.len() >= MIN_WITH_START {
             self.start =

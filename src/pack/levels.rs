@@ -102,7 +102,7 @@ pub const LEVELS: [Level; 9] = [
         zstd_level: 5,
         ..QUICK
     },
-    Level { base_symbols: 1000 << 10, choices: 2, ..QUICK },
+    Level { base: training(8, 16), base_symbols: 800 << 10, choices: 2, lead: CLEAR_LEAD / 4 * 3, ..QUICK },
     Level { reparses: 1, ..QUICK },
     Level {
         base_symbols: usize::MAX,
@@ -114,7 +114,15 @@ pub const LEVELS: [Level; 9] = [
         ..QUICK
     },
     SMALL,
-    Level { region_mib: 40, base: training(20, 17), alone: training(64, 19), refine: 1, shift: 13, ..SMALL },
+    Level {
+        region_mib: 48,
+        base: training(24, 16),
+        respellings: 2,
+        alone: training(64, 19),
+        refine: 1,
+        shift: 13,
+        ..SMALL
+    },
     Level {
         region_mib: 60,
         base: training(30, 17),

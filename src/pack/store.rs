@@ -17,14 +17,35 @@ struct Watchers {
 }
 
 impl Writer<'_> {
-    /// Returns the file's length. One that fits the buffer, or can be read twice, is stored only if
-    /// it is no duplicate.
-    pub(super) fn read_and_store(&mut self, record: Record, content: &mut dyn Content) -> Result<u64> {
-        let (mut buffer, path) = (std::mem::take(&mut self.buffer), record.path.clone());
-        let (digest, extent) = self.place(record, content, &mut buffer)?;
+    /// One that fits the buffer, or can be read twice, is stored only if it is no duplicate.
+    pub(super) fn read_and_store(
+        &mut self,
+        record: Record,
+        content: &mut dyn Content,
+    ) -> Result<(Digest, Extent)> {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        let stored = self.place(record, content, &mut buffer);
         self.buffer = buffer;
-        self.names().set_fingerprint(&path, extent, digest.fingerprint())?;
-        Ok(extent.len)
+        stored
+    }
+
+    /// Stores all of a file, unless it is a duplicate.
+    pub(super) fn store_whole(
+        &mut self,
+        record: Record,
+        bytes: &[u8],
+        digest: Digest,
+    ) -> Result<(Digest, Extent)> {
+        if let Some(extent) = self.add_if_duplicate(&record, &digest)? {
+            return Ok((digest, extent));
+        }
+        let extent = self.store(record, bytes, None)?;
+        self.remember(digest, extent)
+    }
+
+    fn remember(&mut self, digest: Digest, extent: Extent) -> Result<(Digest, Extent)> {
+        let inserted = self.duplicates.insert(&digest, extent.start);
+        self.encode(|_| inserted).map(|()| (digest, extent))
     }
 
     fn place(
@@ -46,22 +67,12 @@ impl Writer<'_> {
                 (len, has_more) = self.read_head(content, buffer)?;
             }
         }
-        let (head, mut digester) = (&buffer[..len], Digester::default());
-        for piece in pieces(head) {
-            digester.update(piece);
+        let (head, mut digester) = (&buffer[..len], Digester::of_bytes(&buffer[..len]));
+        if !has_more {
+            return self.store_whole(record, head, digester.finish());
         }
-        let (digest, extent) = if has_more {
-            let extent = self.store(record, head, Some((content, &mut digester)))?;
-            (digester.finish(), extent)
-        } else {
-            let digest = digester.finish();
-            match self.add_if_duplicate(&record, &digest)? {
-                Some(extent) => return Ok((digest, extent)),
-                None => (digest, self.store(record, head, None)?),
-            }
-        };
-        let inserted = self.duplicates.insert(&digest, extent.start);
-        self.encode(|_| inserted).map(|()| (digest, extent))
+        let extent = self.store(record, head, Some((content, &mut digester)))?;
+        self.remember(digester.finish(), extent)
     }
 
     /// Returns how much of the file is in the buffer, and whether more may follow.

@@ -69,6 +69,8 @@ impl<'p> Arrival<'p> {
 pub(super) enum Body<'b> {
     Nothing,
     Content(&'b mut dyn Content),
+    /// All of a file that is shorter than those which are hashed ahead.
+    Whole(&'b [u8], Digest),
     /// That of this entry, to which it is a hard link.
     Link(&'b Record),
 }
@@ -356,7 +358,7 @@ impl<'a> Writer<'a> {
 
     fn admit(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
         let record = self.record(arrival.path, meta)?;
-        if matches!(body, Body::Content(_)) && meta.kind != Kind::File {
+        if matches!(body, Body::Content(_) | Body::Whole(..)) && meta.kind != Kind::File {
             return Err(Error::invalid("only a regular file has contents"));
         }
         let (path, claim) = (record.path.clone(), self.names.claim(&record.path, meta.kind, arrival.origin)?);
@@ -388,8 +390,12 @@ impl<'a> Writer<'a> {
                 })?;
             }
             Body::Content(content) => {
-                let len = self.read_and_store(record, content)?;
-                self.summary.input_bytes = self.summary.input_bytes.saturating_add(len);
+                let stored = self.read_and_store(record, content)?;
+                self.note_contents(&path, stored)?;
+            }
+            Body::Whole(bytes, digest) => {
+                let stored = self.store_whole(record, bytes, digest)?;
+                self.note_contents(&path, stored)?;
             }
         }
         self.summary.files += u64::from(meta.kind == Kind::File);
@@ -401,12 +407,18 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
+    fn note_contents(&mut self, path: &[u8], (digest, extent): (Digest, Extent)) -> Result<()> {
+        self.summary.input_bytes = self.summary.input_bytes.saturating_add(extent.len);
+        self.names.set_fingerprint(path, extent, digest.fingerprint())
+    }
+
     /// Whether the input that has taken an entry's name has the same contents, so that none are lost.
     fn holds_already(&mut self, record: &Record, body: Body) -> Result<bool> {
         let extent = match body {
             Body::Nothing => Some(Extent::default()),
             Body::Link(target) => Some(target.extent),
             Body::Content(content) => self.find_duplicate(&Digester::of(content)?)?,
+            Body::Whole(_, digest) => self.find_duplicate(&digest)?,
         };
         let contents = |meta: &Metadata| (meta.kind, meta.target.clone(), meta.device);
         let old = self.names.get(&record.path)?;

@@ -43,7 +43,9 @@ def with_bagz(records: list[bytes], path: Path) -> tuple[int, ReadBatch, ReadBat
     import bagz
     import zstandard
 
-    dictionary = zstandard.train_dictionary(110 << 10, list(records[:: len(records) // 3000 + 1])).as_bytes()
+    trained = zstandard.train_dictionary(110 << 10, list(records[:: len(records) // 3000 + 1]))
+    # It takes only a str, which leaves the dictionary's text without its tables.
+    dictionary = trained.as_bytes().decode(errors="ignore")
     compression = bagz.CompressionZstd(3, dictionary)
     with bagz.Writer(path, bagz.Writer.Options(compression=compression)) as writer:
         for record in records:

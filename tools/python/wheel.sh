@@ -5,7 +5,7 @@ set -eu
 root=$(cd "$(dirname "$0")/../.." && pwd)
 CARGO_TARGET_DIR=$(realpath -m "${CARGO_TARGET_DIR:-$root/target}")
 export CARGO_TARGET_DIR
-tools=$CARGO_TARGET_DIR/wheel-venv wheels=$CARGO_TARGET_DIR/wheels
+tools=$CARGO_TARGET_DIR/wheel-venv wheels=$CARGO_TARGET_DIR/dist
 target=$(uname -m)-unknown-linux-gnu glibc=28
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT

@@ -41,6 +41,11 @@ impl Source for Remote {
         true
     }
 
+    /// They mostly wait, for the blocks that theirs turn out to copy from.
+    fn readers(&self) -> usize {
+        16
+    }
+
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.fetchers.read_at(buffer, offset)
     }

@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use super::base::Base;
 use super::copies::Finder;
+use super::held::Held;
 use super::sample::Sample;
 use super::sketch::Sketch;
 use super::workers::{Item, Workers};
 use crate::archive::Archive;
 use crate::bits::huge;
-use crate::block::coder::{Coder, Draft, Workspace};
+use crate::block::coder::{Coder, Workspace};
 use crate::block::recipe::Recipe;
 use crate::block::region::{BASE_TO_COME, Job};
 use crate::error::{Error, Result, Within};
@@ -42,7 +43,6 @@ enum Yardstick {
 pub struct DictionaryChoice<'a> {
     workers: Workers<'a>,
     settings: Settings,
-    finder: Finder,
     base: Arc<Base>,
     yardstick: Yardstick,
     /// How many regions the base has coded.
@@ -51,10 +51,7 @@ pub struct DictionaryChoice<'a> {
     pub settled: bool,
     /// Text is being held for training.
     sampling: bool,
-    held: Vec<Item>,
-    held_bytes: usize,
-    /// How many of the held items have been looked at for copies.
-    searched: usize,
+    held: Held,
     /// The weight of the items in a region.
     region_len: usize,
 }
@@ -64,15 +61,12 @@ impl<'a> DictionaryChoice<'a> {
         DictionaryChoice {
             workers,
             settings,
-            finder: Finder::new(settings.chunks, settings.min_share),
             base: Base::ready(Coder::single_bytes(), Vec::new()),
             yardstick: Yardstick::Fit(0),
             regions_served: 0,
             settled: settings.min_sample == usize::MAX,
             sampling: true,
-            held: Vec::new(),
-            held_bytes: 0,
-            searched: 0,
+            held: Held::new(Finder::new(settings.chunks, settings.min_share)),
             region_len: settings.region_len(),
         }
     }
@@ -86,7 +80,7 @@ impl<'a> DictionaryChoice<'a> {
     pub fn expect(&mut self, len: u64) {
         let most = self.settings.region_len() as u64;
         // Entries weigh too, and a last region that is a little short costs less than one more.
-        let len = len.saturating_add(len / 16 + self.held_bytes as u64);
+        let len = len.saturating_add(len / 16 + self.held.bytes as u64);
         self.region_len = len.div_ceil(len.div_ceil(most).max(1)).clamp(most / 2, most) as usize;
     }
 
@@ -136,12 +130,8 @@ impl<'a> DictionaryChoice<'a> {
         };
         (self.base, self.sampling, self.regions_served) = (base, false, 0);
         if self.base.number == BASE_TO_COME {
-            // It is written with its first region, by when a worker has trained it. Blocks take the last
-            // base that was written, so it must follow any that has had no region.
-            let item = Item::Base(Arc::clone(&self.base));
-            let unused = self.held.iter().take_while(|held| matches!(held, Item::Base(_))).count();
-            (self.held_bytes, self.searched) = (self.held_bytes + item.weight(), self.searched + 1);
-            self.held.insert(unused, item);
+            // It is written with its first region, by when a worker has trained it.
+            self.held.lead_with(&self.base);
         }
         Ok(())
     }
@@ -166,23 +156,22 @@ impl<'a> DictionaryChoice<'a> {
 
     pub fn push(&mut self, item: Item) -> Result<()> {
         let is_text = matches!(item, Item::Text(_));
-        self.held_bytes += item.weight();
         self.held.push(item);
         let wanted = match (self.settled, self.sampling) {
             (true, _) => self.region_len,
             (_, true) => self.settings.sample_len.max(self.region_len),
             _ => self.region_len.max(WINDOW),
         };
-        if self.held_bytes < wanted {
+        if self.held.bytes < wanted {
             return if is_text { self.workers.poll() } else { Ok(()) };
         }
-        self.find_copies();
+        self.held.find_copies(self.settings.threads);
         if self.settled {
             return self.release(false);
         }
         if !self.sampling && self.has_drifted()? {
             self.sampling = true;
-            if self.held_bytes < self.settings.sample_len {
+            if self.held.bytes < self.settings.sample_len {
                 return Ok(());
             }
         }
@@ -191,7 +180,7 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Codes all that is held.
     pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
-        self.find_copies();
+        self.held.find_copies(self.settings.threads);
         if self.settled {
             self.release(true)?;
         } else {
@@ -202,25 +191,9 @@ impl<'a> DictionaryChoice<'a> {
         Ok(self.workers.sink)
     }
 
-    fn drafts(&self) -> Vec<&Draft> {
-        self.held
-            .iter()
-            .filter_map(|held| if let Item::Text(draft) = held { Some(draft) } else { None })
-            .collect()
-    }
-
-    fn find_copies(&mut self) {
-        let first = std::mem::replace(&mut self.searched, self.held.len());
-        let drafts = self.held[first..].iter_mut().filter_map(|held| match held {
-            Item::Text(draft) => Some(draft),
-            _ => None,
-        });
-        self.finder.find_copies(drafts, self.settings.threads);
-    }
-
     /// About `len` bytes of the held text.
     fn sample(&self, len: usize) -> Sample {
-        Sample::of(&self.drafts(), (self.held_bytes * 7 / 8).div_ceil(len).max(1), self.settings.threads)
+        Sample::of(&self.held.drafts(), (self.held.bytes * 7 / 8).div_ceil(len).max(1), self.settings.threads)
     }
 
     fn has_drifted(&self) -> Result<bool> {
@@ -230,7 +203,7 @@ impl<'a> DictionaryChoice<'a> {
                 sample.len() >= self.settings.min_sample
                     && self.base.coder()?.fit(&sample, &self.settings.recipe) > *tolerance
             }
-            Yardstick::Sketch(sketch) => sketch.drift(&self.drafts()) > self.settings.max_drift,
+            Yardstick::Sketch(sketch) => sketch.drift(&self.held.drafts()) > self.settings.max_drift,
         })
     }
 
@@ -241,8 +214,8 @@ impl<'a> DictionaryChoice<'a> {
         if self.sampling
             && let Some(tree) = &mut recipe.tree
         {
-            tree.sample_is_whole = is_last && self.held_bytes < self.settings.sample_len;
-            match tree.check_alphabet(self.drafts().into_iter().map(|draft| &draft.text[..])) {
+            tree.sample_is_whole = is_last && self.held.bytes < self.settings.sample_len;
+            match tree.check_alphabet(self.held.drafts().into_iter().map(|draft| &draft.text[..])) {
                 // Only the first dictionary can be refused. Later text that outgrows the width goes to zstd.
                 Err(_) if self.base.number > 0 => {
                     self.sampling = false;
@@ -259,8 +232,8 @@ impl<'a> DictionaryChoice<'a> {
     }
 
     fn replace_base(&mut self, sample: Sample, mut recipe: Recipe) -> Result<()> {
-        let sketch = recipe.region.map(|_| Sketch::of(&self.drafts()));
-        let is_contested = self.base.number != 0 && (sketch.is_none() || self.held_bytes <= 2 * WINDOW);
+        let sketch = recipe.region.map(|_| Sketch::of(&self.held.drafts()));
+        let is_contested = self.base.number != 0 && (sketch.is_none() || self.held.bytes <= 2 * WINDOW);
         if sketch.is_some() && !is_contested {
             // Where text keeps changing, a dictionary has less of it to repay its training.
             if self.regions_served == 1 {
@@ -276,17 +249,14 @@ impl<'a> DictionaryChoice<'a> {
         if !is_contested || self.saving(rival.coder()?)? > rival.stored()?.len() as i64 + 8192 {
             return self.go_on_with(rival, sketch);
         }
-        self.yardstick = match (sketch, &self.yardstick) {
-            (Some(sketch), _) => Yardstick::Sketch(sketch),
-            (None, Yardstick::Fit(tolerance)) => Yardstick::Fit(old_fit.max(*tolerance) / 4 * 5),
-            (None, _) => Yardstick::Fit(old_fit / 4 * 5),
-        };
+        let tolerance = if let Yardstick::Fit(tolerance) = self.yardstick { tolerance } else { 0 };
+        self.yardstick = sketch.map_or(Yardstick::Fit(old_fit.max(tolerance) / 4 * 5), Yardstick::Sketch);
         Ok(())
     }
 
     /// The bytes that `rival` would save on the held text, judged on some of its blocks.
     fn saving(&self, rival: &Coder) -> Result<i64> {
-        let drafts = self.drafts();
+        let drafts = self.held.drafts();
         let stride = drafts.len().div_ceil(TRIALS);
         let region = self.settings.recipe.region.map(|plan| RegionPlan { overhead: None, ..plan });
         let (recipe, progress) = (&Recipe { region, ..self.settings.recipe }, &self.workers.meter.progress);
@@ -313,21 +283,12 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Passes on the whole regions that are held, and at the end all, in regions of about one length.
     fn release(&mut self, is_last: bool) -> Result<()> {
-        let regions = self.held_bytes.div_ceil(self.settings.region_len()).max(1);
-        let len = if is_last { self.held_bytes / regions + 1 } else { self.region_len };
-        let mut held = std::mem::take(&mut self.held).into_iter();
-        while self.held_bytes >= if is_last { 1 } else { len } {
-            let stop = self.held_bytes.saturating_sub(len);
-            let region = std::iter::from_fn(|| {
-                let item = if self.held_bytes > stop { held.next()? } else { return None };
-                self.held_bytes -= item.weight();
-                Some(item)
-            });
-            self.workers.push(region, &self.base)?;
+        let regions = self.held.bytes.div_ceil(self.settings.region_len()).max(1);
+        let len = if is_last { self.held.bytes / regions + 1 } else { self.region_len };
+        while self.held.bytes >= if is_last { 1 } else { len } {
+            self.workers.push(self.held.take(len), &self.base)?;
             self.regions_served += 1;
         }
-        self.held.extend(held);
-        self.searched = self.held.len();
         Ok(())
     }
 }

@@ -5,6 +5,7 @@ mod base;
 mod choice;
 pub(super) mod copies;
 mod encoder;
+mod held;
 mod sample;
 mod sketch;
 mod workers;

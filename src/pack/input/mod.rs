@@ -1,6 +1,7 @@
 //! Where entries come from: trees, tars and streams, any of them compressed. Each hands what it
 //! finds to the writer.
 
+mod ahead;
 mod compressed;
 pub(crate) mod file;
 mod sample;

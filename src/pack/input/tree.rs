@@ -1,11 +1,12 @@
 //! Packs files and folders from the file system.
 
 use std::fs;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use hashbrown::HashMap;
 
+use super::ahead::{self, Loaded};
 use super::compressed::Compression;
 use super::file::{self, FileContent, changed};
 use super::sample::Sampler;
@@ -66,17 +67,28 @@ impl Writer<'_> {
             (self.options.decompress.then_some(self.settings.window), FirstLinks::new());
         let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
         self.with_sample(survey.text_len, survey.text_len == survey.on_disk, sample, |writer| {
-            for found in tree.walk() {
-                let end = writer.meter.read().saturating_add(found.as_ref().map_or(0, Found::len));
-                let added = found.and_then(|found| writer.add_found(&found, &survey, &mut first_links));
-                writer.meter.reach(end);
-                writer.excuse(added)?;
-            }
-            Ok(())
+            ahead::walk(
+                tree,
+                writer.settings.threads,
+                writer.settings.hash_ahead as u64 / 2,
+                |(found, loaded)| {
+                    let end = writer.meter.read().saturating_add(found.as_ref().map_or(0, Found::len));
+                    let added =
+                        found.and_then(|found| writer.add_found(&found, loaded, &survey, &mut first_links));
+                    writer.meter.reach(end);
+                    writer.excuse(added)
+                },
+            )
         })
     }
 
-    fn add_found(&mut self, found: &Found, survey: &Survey, first_links: &mut FirstLinks) -> Result<()> {
+    fn add_found(
+        &mut self,
+        found: &Found,
+        loaded: Option<Loaded>,
+        survey: &Survey,
+        first_links: &mut FirstLinks,
+    ) -> Result<()> {
         let Found { path, meta, .. } = found;
         if let Some(warning) = &found.unfollowed {
             self.warn(warning);
@@ -91,11 +103,14 @@ impl Writer<'_> {
         let is_reserved = |name: &[u8]| survey.plain.contains(&Origin::of(name));
         let plain = found.compression.and_then(|format| self.decompressed_name(own, format, is_reserved));
         let arrival = plain.as_deref().map_or(own, |plain| own.renamed(plain));
-        let key = (meta.nlink() > 1 && !meta.is_dir()).then(|| (identity(meta), plain.is_some()));
+        let key = found.has_other_names().then(|| (identity(meta), plain.is_some()));
         if let Some(first) = key.and_then(|key| first_links.get(&key)) {
             return self.put_link(arrival, first);
         }
-        if meta.is_file() {
+        if let Some(Loaded { meta, bytes, digest }) = loaded {
+            self.meter.reach(self.meter.read().saturating_add(digest.len));
+            self.put(arrival, &meta, Body::Whole(&bytes, digest))?;
+        } else if meta.is_file() {
             self.add_regular(found, arrival, plain.as_ref().and(found.compression))?;
         } else {
             let stored = self.metadata(path, meta)?;
@@ -132,16 +147,9 @@ impl Writer<'_> {
             Some(format) => self.add_decompressed(arrival, &meta, format, &mut content)?,
             None => self.put(arrival, &meta, Body::Content(&mut content))?,
         }
-        // The change time also moves when the file is removed, or its other time is set back.
-        let stamp = |meta: &fs::Metadata| {
-            (identity(meta), meta.len(), meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec())
-        };
-        let unchanged = file
-            .metadata()
-            .is_ok_and(|after| after.nlink() == found.meta.nlink() && stamp(&after) == stamp(&found.meta));
         // Files that the kernel makes up may hold more than their stated length.
         let longer = || before.len() == 0 && file.read_at(&mut [0], 0).is_ok_and(|len| len > 0);
-        if !unchanged || !content.has_ended() || longer() {
+        if !found.is_unchanged(&file) || !content.has_ended() || longer() {
             self.warn(&changed(path));
         }
         Ok(())

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use hashbrown::HashSet;
@@ -46,6 +47,20 @@ impl Found {
 
     pub fn open(&self) -> io::Result<File> {
         open_regular(&self.path, self.follow)
+    }
+
+    pub fn has_other_names(&self) -> bool {
+        self.meta.nlink() > 1 && !self.meta.is_dir()
+    }
+
+    /// Whether the file that has been opened is still as the walk found it.
+    pub fn is_unchanged(&self, file: &File) -> bool {
+        // The change time also moves when the file is removed, or its other time is set back.
+        let stamp = |meta: &fs::Metadata| {
+            let times = (meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec());
+            (identity(meta), meta.len(), meta.nlink(), times)
+        };
+        file.metadata().is_ok_and(|now| stamp(&now) == stamp(&self.meta))
     }
 
     pub fn origin(&self) -> Origin {
