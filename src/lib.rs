@@ -35,6 +35,7 @@ mod mount;
 mod pack;
 mod parallel;
 mod progress;
+mod ranges;
 mod restore;
 mod salvage;
 mod search;

@@ -2,7 +2,7 @@ use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::common::{Status, Stdout, size};
+use super::common::{self, Status, Stdout, size};
 use crate::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Error, Result, Within};
@@ -78,7 +78,8 @@ fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>))
     }
     let furthest = last.unwrap_or(if first == 1 { 0 } else { first });
     if furthest > lines.len() {
-        let cause = format_args!("line {furthest} is past the end: the file has {} lines", lines.len());
+        let why = common::hidden_lines(archive, &file).map(|why| format!("; {why}")).unwrap_or_default();
+        let cause = format_args!("line {furthest} is past the end: the file has {} lines{why}", lines.len());
         return Err(archive.blame(&file, Error::invalid(cause)));
     }
     lines.byte_range(first - 1..last.unwrap_or(lines.len()))

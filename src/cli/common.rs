@@ -5,6 +5,8 @@ use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
 
+use crate::archive::Archive;
+use crate::archive::entry::Entry;
 use crate::archive::select::Selection;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::list::List;
@@ -122,4 +124,13 @@ impl Write for Stdout {
 pub fn write_name(out: &mut impl Write, name: &[u8]) -> io::Result<()> {
     static TERMINAL: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| io::stdout().is_terminal());
     if *TERMINAL { write!(out, "{}", Escaped(name)) } else { out.write_all(name) }
+}
+
+/// Why a file has fewer lines than an editor shows, if its start tells.
+pub fn hidden_lines(archive: &Archive, file: &Entry) -> Option<&'static str> {
+    let mut start = [0; 4096];
+    let len = archive.read_at(file, &mut start, 0).ok()?;
+    let start = start[..len].trim_ascii_end();
+    (start.contains(&b'\r') && !start.contains(&b'\n'))
+        .then_some("its lines end in CR alone, which is no newline")
 }

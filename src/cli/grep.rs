@@ -1,24 +1,23 @@
 mod args;
 mod choice;
 mod json;
+mod list;
 mod output;
 mod printer;
 mod text;
 
 use std::ffi::OsString;
-use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::common::{self, Status, Stdout, say};
+use super::common::{Status, Stdout, say};
 use crate::archive::Archive;
 use crate::archive::select::Selection;
-use crate::error::{Error, ErrorKind, Escaped, Result, Within};
-use crate::list;
+use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::search::files::{self, Files};
-use crate::search::pattern::{MAX_LIST_BYTES, too_many_patterns};
 use crate::search::{Report, Search, escapes};
 pub use args::Args;
+use list::List;
 use output::Output;
 use printer::Printer;
 use text::Mode;
@@ -31,7 +30,10 @@ pub fn run(args: Args) -> Result<Status> {
     if args.filters.type_list {
         return args.filters.list_types(&mut Stdout::buffered()?).map(|()| Status::Done);
     }
-    let lists = args.file.iter().map(|path| read_list(path)).collect::<Result<Vec<_>>>()?;
+    let lists = args.file.iter().map(|path| List::read(path)).collect::<Result<Vec<_>>>()?;
+    for warning in lists.iter().filter_map(List::warning) {
+        say(warning);
+    }
     let (given, operands) = match (&args.regexp[..], &lists[..]) {
         ([], []) => args.operands.split_at(1),
         (given, _) => (given, &args.operands[..]),
@@ -40,7 +42,7 @@ pub fn run(args: Args) -> Result<Status> {
         return Err(Error::invalid("no archive is named; the call is `vfar grep PATTERN ARCHIVE [GLOB]...`"));
     }
     let given = given.iter().map(|pattern| pattern.as_bytes());
-    let patterns: Vec<&[u8]> = given.chain(lists.iter().flat_map(|list| lines(list))).collect();
+    let patterns: Vec<&[u8]> = given.chain(lists.iter().flat_map(List::patterns)).collect();
     let options = args.options();
     let search = Search::new(&patterns, &options)?;
     let may_be_escaped =
@@ -53,22 +55,6 @@ pub fn run(args: Args) -> Result<Status> {
     } else {
         call.run(operands, Output::new(text::Text::new(&search.pattern, args.style(&options)))?)
     }
-}
-
-/// Takes a list as people save it: with a byte-order mark, or in UTF-16.
-fn read_list(path: &Path) -> Result<Vec<u8>> {
-    let ((file, name), mut bytes) = (common::open_input(path)?, Vec::new());
-    if file.take(MAX_LIST_BYTES as u64 + 1).read_to_end(&mut bytes).within(&name)? > MAX_LIST_BYTES {
-        return Err(too_many_patterns().within(name));
-    }
-    list::decode(bytes).within(name)
-}
-
-/// Lines may end in LF, in CRLF or, if there is no LF, in CR.
-fn lines(list: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let end = list::line_end(list);
-    let lines = list.split_inclusive(move |&byte| byte == end);
-    lines.map(move |line| line.strip_suffix(b"\r\n").or(line.strip_suffix(&[end])).unwrap_or(line))
 }
 
 struct Call<'a> {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::common::{self, Status, Stdout};
 use crate::archive::Archive;
+use crate::archive::entry::Entry;
 use crate::archive::reader::Reader;
 use crate::error::{Error, Result};
 use crate::search::look::Told;
@@ -71,7 +72,18 @@ pub fn run(args: Args) -> Result<Status> {
     });
     out.flush()?;
     looked?;
+    let quoted = || if matched { None } else { quoted_keys(&archive, &file, wanted.key) };
+    if let Some(hint) = common::hidden_lines(&archive, &file).or_else(quoted) {
+        common::say(archive.blame(&file, Error::invalid(hint)));
+    }
     Ok(failure.unwrap_or(if matched { Status::Done } else { Status::NothingMatched }))
+}
+
+fn quoted_keys(archive: &Archive, file: &Entry, key: &[u8]) -> Option<&'static str> {
+    let mut start = [0; 4];
+    archive.read_at(file, &mut start, 0).ok()?;
+    let is_quoted = matches!(start, [b'"', ..] | [0xef, 0xbb, 0xbf, b'"']);
+    (is_quoted && !key.starts_with(b"\"")).then_some("it starts with a quote; if its keys do, give that too")
 }
 
 /// Prints the lines of `rest`, less those that damage touches.

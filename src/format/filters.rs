@@ -111,15 +111,3 @@ pub fn settle(pages: &mut Vec<FilterRef>) {
         overlaps
     });
 }
-
-/// The parts of `text` outside some ranges, which come in the order of their starts.
-pub fn gaps(covered: impl IntoIterator<Item = Range<u64>>, text: Range<u64>) -> Vec<Range<u64>> {
-    let (mut gaps, mut start) = (Vec::new(), text.start);
-    for covered in covered.into_iter().chain(Some(text.end..text.end)) {
-        if start < covered.start.min(text.end) {
-            gaps.push(start..covered.start.min(text.end));
-        }
-        start = start.max(covered.end);
-    }
-    gaps
-}

@@ -9,9 +9,10 @@ use crate::block::head::Coding;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::filter::builder::{Builder, LONG_HOLE};
 use crate::filter::grams::{GROUP, REACH};
-use crate::format::filters::{self, FilterRef};
+use crate::format::filters::FilterRef;
 use crate::format::sink::Sink;
 use crate::progress::{Progress, Stage};
+use crate::ranges;
 
 const PIECE: u64 = 1 << 20;
 
@@ -31,7 +32,7 @@ pub fn gaps(archive: &Archive, pages: &[FilterRef]) -> Result<Vec<Range<u64>>> {
         Ok(_) => gap,
         Err(_) => gap.start..archive.text_len().min(gap.end + REACH as u64),
     };
-    let gaps = filters::gaps(covered, 0..archive.text_len()).into_iter().map(with_reach);
+    let gaps = ranges::gaps(covered, 0..archive.text_len()).into_iter().map(with_reach);
     Ok(gaps.filter(|gap| gap.end - gap.start >= (GROUP + REACH) as u64).collect())
 }
 

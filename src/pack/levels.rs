@@ -114,18 +114,10 @@ pub const LEVELS: [Level; 9] = [
         ..QUICK
     },
     SMALL,
-    Level {
-        region_mib: 48,
-        base: training(24, 16),
-        respellings: 2,
-        alone: training(64, 19),
-        refine: 1,
-        shift: 13,
-        ..SMALL
-    },
+    Level { region_mib: 48, base: training(24, 16), alone: training(64, 19), refine: 1, shift: 13, ..SMALL },
     Level {
         region_mib: 60,
-        base: training(30, 17),
+        base: training(30, 16),
         respellings: 2,
         alone: training(96, 19),
         refine: 1,

@@ -9,7 +9,7 @@ use crate::error::{Result, Within};
 use crate::filter::grams::GROUP;
 use crate::filter::question::Question;
 use crate::filter::signs;
-use crate::format::filters;
+use crate::ranges;
 
 /// A bit beside those of the signs.
 const WANTED: u8 = 0x80;
@@ -47,7 +47,7 @@ impl<'a> Candidates<'a> {
         let pages = self.archive.filters();
         let pages = pages.partition_point(|page| page.shape.text().end <= file.start)
             ..pages.partition_point(|page| page.shape.start < file.end);
-        let mut ranges = filters::gaps(
+        let mut ranges = ranges::gaps(
             self.archive.filters()[pages.clone()].iter().map(|page| page.shape.text()),
             file.clone(),
         );
@@ -70,14 +70,7 @@ impl<'a> Candidates<'a> {
         } else if !may_match {
             return Ok(Vec::new());
         }
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges.dedup_by(|next, last| {
-            let joins = next.start == last.end;
-            if joins {
-                last.end = next.end;
-            }
-            joins
-        });
+        ranges::join(&mut ranges, 0);
         Ok(ranges)
     }
 

@@ -10,6 +10,7 @@ use super::files::Files;
 use super::query::Search;
 use crate::archive::Archive;
 use crate::error::Error;
+use crate::ranges;
 
 /// Tasks start this small and double, so that the first lines come at once.
 const FIRST_TASK: u64 = 256 << 10;
@@ -81,14 +82,7 @@ impl Task {
             .iter()
             .flat_map(|segment| segment.file.candidates_in(segment.range.clone()))
             .collect();
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges.dedup_by(|next, last| {
-            let joins = next.start <= last.end + NEAR;
-            if joins {
-                last.end = last.end.max(next.end);
-            }
-            joins
-        });
+        ranges::join(&mut ranges, NEAR);
         ranges
     }
 }

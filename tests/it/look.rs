@@ -108,6 +108,20 @@ fn the_command_prints_whole_lines_or_says_why_not() {
 }
 
 #[test]
+fn lines_that_end_in_cr_and_quoted_keys_are_named_as_the_cause() {
+    let folder = tempfile::tempdir().unwrap();
+    let bytes = pack_bytes(&[("cr", b"a\rb\r"), ("quoted", b"\"a\",1\n\"b\",2\n")], &small_blocks());
+    std::fs::write(folder.path().join("a.vfa"), bytes).unwrap();
+    for (args, status, cause) in [
+        (&["look", "a.vfa", "cr", "b"][..], 1, "cr: its lines end in CR alone"),
+        (&["cat", "a.vfa", "cr", "--lines", "2"], 2, "its lines end in CR alone"),
+        (&["look", "a.vfa", "quoted", "b"], 1, "quoted: it starts with a quote"),
+    ] {
+        assert!(stderr(&run(folder.path(), args, status)).contains(cause), "{args:?}");
+    }
+}
+
+#[test]
 fn damage_inside_a_range_loses_only_whole_lines() {
     let (folder, text) = (tempfile::tempdir().unwrap(), numbered(50_000));
     let mut bytes = pack_bytes(&[("table", &text)], &small_blocks());

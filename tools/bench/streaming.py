@@ -91,12 +91,12 @@ def processor_ticks(stat: Path) -> int:
 
 def serial(bench: Bench, corpus: Corpus) -> None:
     """The share of a pack's processor time that is spent on the thread which reads, decides and writes, with
-    `--threads 4`. The others work meanwhile, so a machine of many cores can gain up to the inverse of that share.
+    `--threads 8`. The others work meanwhile, so a machine of many cores can gain up to the inverse of that share.
     With few cores it also holds some work that many would share."""
     corpus.warm()
     archive = bench.work / "serial.vfa"
     for level in (level for level in bench.levels if level != "9"):
-        options: Command = ["--threads", 4, *level_options(level)]
+        options: Command = ["--threads", 8, *level_options(level)]
         command = words([bench.vfar, "pack", "--force", "-o", archive, *options, "-C", corpus.tree, "."])
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
             # Until it is reaped, the kernel keeps its times.

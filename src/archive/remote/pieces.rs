@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use crate::error::Result;
+use crate::ranges;
 
 /// A request costs a round trip, beside which this much data is free.
 pub const MIN_REQUEST: u64 = 64 << 10;
@@ -141,14 +142,7 @@ impl Pieces {
             room > 0
         };
         let mut ranges: Vec<_> = ranges.filter(|range| range.end <= self.len).take_while(fits).collect();
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges.dedup_by(|next, last| {
-            let joins = next.start <= last.end + NEAR;
-            if joins {
-                last.end = last.end.max(next.end);
-            }
-            joins
-        });
+        ranges::join(&mut ranges, NEAR);
         for range in ranges {
             self.request(range, AHEAD_REQUEST, |_| None);
         }

@@ -1,0 +1,45 @@
+//! A file of patterns, as people save it.
+
+use std::io::Read;
+use std::path::Path;
+
+use crate::cli::common;
+use crate::error::{Error, Result, Within};
+use crate::list;
+use crate::search::pattern::{MAX_LIST_BYTES, too_many_patterns};
+
+pub struct List {
+    name: String,
+    text: Vec<u8>,
+}
+
+impl List {
+    /// It may have a byte-order mark, or be in UTF-16.
+    pub fn read(path: &Path) -> Result<List> {
+        let ((file, name), mut bytes) = (common::open_input(path)?, Vec::new());
+        if file.take(MAX_LIST_BYTES as u64 + 1).read_to_end(&mut bytes).within(&name)? > MAX_LIST_BYTES {
+            return Err(too_many_patterns().within(name));
+        }
+        Ok(List { text: list::decode(bytes).within(&name)?, name })
+    }
+
+    /// Lines may end in LF, in CRLF or, if there is no LF, in CR.
+    pub fn patterns(&self) -> impl Iterator<Item = &[u8]> {
+        let end = list::line_end(&self.text);
+        let lines = self.text.split_inclusive(move |&byte| byte == end);
+        lines.map(move |line| line.strip_suffix(b"\r\n").or(line.strip_suffix(&[end])).unwrap_or(line))
+    }
+
+    /// Tells of what an editor hides, and which changes the result.
+    pub fn warning(&self) -> Option<Error> {
+        let ends_blank = |pattern: &[u8]| matches!(pattern.last(), Some(b' ' | b'\t'));
+        let cause = match self.patterns().position(<[u8]>::is_empty) {
+            Some(line) => format!("line {} is empty, and that is a pattern which every line holds", line + 1),
+            None if !self.text.is_empty() && self.patterns().all(ends_blank) => {
+                "every line ends in a space or tab, which must match too".to_owned()
+            }
+            None => return None,
+        };
+        Some(Error::invalid(cause).within(&self.name))
+    }
+}
