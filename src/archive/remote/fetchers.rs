@@ -147,6 +147,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let sizes = requests((0..2000).map(|_| rng.u64(..LEN - 16384)));
         assert!(sizes.iter().sum::<u64>() < 2000 * 2 * MIN_REQUEST);
+        let sizes = requests((0..8 << 20).step_by(16384).chain((8 << 20..LEN).step_by(1 << 20)));
+        assert!(sizes.iter().sum::<u64>() < LEN / 3, "a sample in order is not led: {sizes:?}");
     }
 
     #[test]

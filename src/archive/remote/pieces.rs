@@ -45,9 +45,17 @@ struct Held {
     piece: Arc<Piece>,
     /// When it was made or last read.
     time: u64,
-    is_read: bool,
+    /// The bytes that readers have taken from it.
+    taken: u64,
     /// The bytes that were read in order before it. `None` if it was expected, and so tells nothing of what follows.
     run: Option<u64>,
+}
+
+impl Held {
+    /// A sample of the file, even in order, takes much less.
+    fn was_gone_through(&self) -> bool {
+        self.taken >= (self.piece.range.end - self.piece.range.start).div_ceil(4)
+    }
 }
 
 /// Pieces that do not overlap, by their start.
@@ -85,11 +93,11 @@ impl Pieces {
         while self.weight > FEW
             && ALL_WEIGHT.load(Relaxed) > CROWDED
             && let Some(oldest) =
-                self.by_start.values().filter(|held| held.is_read).min_by_key(|held| held.time)
+                self.by_start.values().filter(|held| held.taken > 0).min_by_key(|held| held.time)
         {
             self.remove(&Arc::clone(&oldest.piece));
         }
-        let held = Held { piece: Arc::clone(&piece), time: self.clock, is_read: false, run };
+        let held = Held { piece: Arc::clone(&piece), time: self.clock, taken: 0, run };
         self.by_start.insert(piece.range.start, held);
         piece
     }
@@ -110,7 +118,8 @@ impl Pieces {
             _ => {
                 let (mut start, mut run) = (wanted.start, 0);
                 // With much more slack, random reads would keep large requests going.
-                if let Some(Held { piece, run: Some(earlier), is_read: true, .. }) = before
+                if let Some(held @ Held { piece, run: Some(earlier), .. }) = before
+                    && held.was_gone_through()
                     && wanted.start - piece.range.end <= piece.weight() / 4
                 {
                     (start, run) = (piece.range.end, earlier + (piece.range.end - piece.range.start));
@@ -122,11 +131,12 @@ impl Pieces {
         };
         self.clock += 1;
         let held = self.by_start.get_mut(&start).expect("it has been found or made");
-        let (piece, run, is_new) = (Arc::clone(&held.piece), held.run.unwrap_or(0), !held.is_read);
-        (held.time, held.is_read) = (self.clock, true);
+        let (piece, run, is_new) = (Arc::clone(&held.piece), held.run.unwrap_or(0), held.taken == 0);
+        held.time = self.clock;
+        held.taken += wanted.end.min(piece.range.end) - wanted.start;
         if is_new
             && run >= IN_ORDER
-            && self.by_start.range(..start).rev().take(STAGGER).any(|held| held.1.is_read)
+            && self.by_start.range(..start).rev().take(STAGGER).any(|held| held.1.was_gone_through())
         {
             let lead = piece.range.end..self.len.min(piece.range.end + (4 * run).min(MAX_LEAD));
             self.request(lead, (run / 2).clamp(IN_ORDER, AHEAD_REQUEST), |at| Some(run + (at - start)));
