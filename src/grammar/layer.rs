@@ -149,7 +149,9 @@ fn field(bytes: &[u8], at: usize, width: u32) -> u32 {
 impl StoredRules {
     /// Takes `len` rules that fill `bytes` from `start` on.
     pub fn new(bytes: Vec<u8>, start: usize, base_len: usize, len: usize) -> Result<StoredRules> {
-        if base_len + len > MAX_PHRASES || len > bytes.len() * 4 {
+        if base_len == 0 {
+            return Err(Error::damaged("a layer's base has no phrases"));
+        } else if base_len + len > MAX_PHRASES || len > bytes.len() * 4 {
             return Err(Error::damaged("a layer has too many rules"));
         }
         let (chunks, mask) = (Vec::with_capacity(len.div_ceil(CHUNK)), first_mask(base_len + len));
