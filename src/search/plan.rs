@@ -172,9 +172,9 @@ impl Iterator for Plan<'_> {
         };
         // Where all is read, the source sees for itself that it comes in order.
         if self.planned < self.passed && self.archive.source().is_remote() {
-            self.archive.expect_text(
-                task.covered().into_iter().filter(|range| range.end - range.start <= 2 * task_len),
-            );
+            let short = task.covered().into_iter().filter(|range| range.end - range.start <= 2 * task_len);
+            // The lines at its edges are read too, and may lie in the blocks beside it.
+            self.archive.expect_text(short.map(|range| range.start.saturating_sub(NEAR)..range.end + NEAR));
         }
         (!task.segments.is_empty() || task.failure.is_some()).then_some(task)
     }

@@ -55,7 +55,7 @@ def test_python_and_the_commands_read_signed_and_a_wrong_secret_is_refused(
     monkeypatch.setenv("AWS_SESSION_TOKEN", "t0/ken+=")
     saved = pickle.dumps(vfar.dataset(URL, "train.jsonl"))
     assert list(pickle.loads(saved)) == lines_of(files["train.jsonl"]) and b"s3cret" not in saved
-    with fsspec.open(f"vfar://test.jsonl::{URL}") as file:
+    with fsspec.filesystem("vfar", fo=URL).open("test.jsonl") as file:
         assert file.read() == files["test.jsonl"]
     for command in ["ls", "-l"], ["grep", "-c", "abc"], ["extract", "--tar", "-"], ["verify"]:
         assert program(*command, URL) == program(*command, corpus).replace(bytes(corpus), URL.encode())
