@@ -57,7 +57,7 @@ def test_python_and_the_commands_read_signed_and_a_wrong_secret_is_refused(
     assert list(pickle.loads(saved)) == lines_of(files["train.jsonl"]) and b"s3cret" not in saved
     with fsspec.filesystem("vfar", fo=URL).open("test.jsonl") as file:
         assert file.read() == files["test.jsonl"]
-    for command in ["ls", "-l"], ["grep", "-c", "abc"], ["extract", "--tar", "-"], ["verify"]:
+    for command in ["ls", "-l"], ["grep", "-c", "a"], ["extract", "--tar", "-"], ["verify"]:
         assert program(*command, URL) == program(*command, corpus).replace(bytes(corpus), URL.encode())
     with pytest.raises(FileNotFoundError, match="s3://bucket/absent"):
         vfar.open("s3://bucket/absent")
