@@ -28,8 +28,11 @@ pub fn read<S: Default, T: Default + Send>(
         let threads = archive.source().readers().min(round.len().div_ceil(FEW));
         let runs = round.chunks(round.len().div_ceil(threads * RUNS));
         let read_run = |(reader, state): &mut (Reader, S), run: &[usize]| {
-            reader.current.is_sampling = true;
-            run.iter().map(|&index| read(reader, state, index)).collect::<Result<Vec<T>>>()
+            let read_one = |&index: &usize| {
+                reader.current.block.is_sampled = true;
+                read(reader, state, index)
+            };
+            run.iter().map(read_one).collect::<Result<Vec<T>>>()
         };
         for (run, found) in runs.clone().zip(parallel::map(threads, runs, read_run)) {
             for (&index, result) in run.iter().zip(found?) {

@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use super::store::Archive;
 use crate::error::{Result, Within};
-use crate::filter::group::Terms;
-use crate::filter::page::{self, Page};
+use crate::filter::page::Page;
 use crate::filter::question::Question;
 use crate::format::filters::FilterRef;
 use crate::format::frame::{FrameKind, Place};
@@ -24,17 +23,13 @@ impl Archive {
     pub(crate) fn filter_page(&self, listed: &FilterRef) -> Result<Page> {
         let read = self.filter_frames(listed, 0..listed.shape.frames());
         let page = Page { shape: listed.shape, bytes: read.within("search index")?.concat() };
-        page::read_terms(page.payload(0)).within("search index")?;
+        listed.shape.terms(page.payload(0)).within("search index")?;
         Ok(page)
     }
 
-    /// Each group's terms, and whether the question wants it. Only the slices that bear on that are read.
-    pub(crate) fn ask_filters(
-        &self,
-        listed: &FilterRef,
-        question: &Question,
-    ) -> Result<(Vec<Terms>, Vec<bool>)> {
-        let terms = page::read_terms(&self.filter_frames(listed, 0..1)?[0])?;
+    /// Each unit's signs, and whether the question wants it. Only the slices that bear on that are read.
+    pub(crate) fn ask_filters(&self, listed: &FilterRef, question: &Question) -> Result<Vec<(u8, bool)>> {
+        let terms = listed.shape.terms(&self.filter_frames(listed, 0..1)?[0])?;
         let (inquiry, shape) = (question.put_to(&terms), listed.shape);
         let mut runs = Vec::<Range<usize>>::new();
         for frame in inquiry.slices().into_iter().map(|slice| shape.find_slice(slice).0) {
@@ -48,11 +43,10 @@ impl Archive {
         for run in runs {
             payloads.splice(run.clone(), self.filter_frames(listed, run)?);
         }
-        let wanted = inquiry.answer(|slice| {
+        Ok(inquiry.answer(|slice| {
             let (frame, bytes) = shape.find_slice(slice);
             &payloads[frame][bytes]
-        });
-        Ok((terms, wanted))
+        }))
     }
 
     fn filter_frames(&self, listed: &FilterRef, frames: Range<usize>) -> Result<Vec<Vec<u8>>> {

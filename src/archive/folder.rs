@@ -195,6 +195,16 @@ impl Shelf {
 
 impl ReadDir {
     fn advance(&mut self) -> Result<Option<Entry>> {
+        // Most folders lie in one tier, and a walk spends much of its time here.
+        while let [shelf] = &mut self.shelves[..] {
+            shelf.fill(&self.archive)?;
+            let Some(entry) = shelf.pending().cloned() else { return Ok(None) };
+            shelf.is_pending = false;
+            if entry.node().below.is_none() && entry.links() > 0 {
+                return Ok(Some(entry));
+            }
+            self.archive.settle([Ok(entry)].into_iter())?;
+        }
         loop {
             self.shelves.iter_mut().try_for_each(|shelf| shelf.fill(&self.archive))?;
             let pending = self.shelves.iter().filter_map(Shelf::pending);

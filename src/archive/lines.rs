@@ -16,6 +16,8 @@ use crate::format::record::Extent;
 
 /// How much is read at a time while looking for a newline.
 const STEP: usize = 2560;
+/// The most that is read at once where the marks show a long line.
+const LONG_STEP: usize = 64 << 10;
 
 /// The lines of one file, numbered from 0; see [`Archive::lines`].
 ///
@@ -95,9 +97,8 @@ impl Lines {
                 return Err(self.span.past_the_end(lines.start.max(lines.end.saturating_sub(1))));
             }
             let start = self.entry.node().extent.start;
-            let mut offset = |number| {
-                Ok::<_, Error>(self.span.find(&self.archive, reader, number, &mut [0; STEP])?.0 - start)
-            };
+            let mut offset =
+                |number| Ok::<_, Error>(self.span.find(&self.archive, reader, number)?.0 - start);
             Ok(offset(lines.start)?..offset(lines.end)?)
         })
     }
@@ -139,13 +140,13 @@ impl Span {
         if number >= self.len {
             return Err(self.past_the_end(number));
         }
-        let (end, mut buffer) = (self.extent.end(), [0; STEP]);
-        let (start, ahead) = self.find(archive, reader, number, &mut buffer)?;
-        let ahead = &ahead[..(end - start).min(ahead.len() as u64) as usize];
-        if let Some(len) = memchr(b'\n', ahead) {
-            return Ok(ahead[..len].to_vec());
+        let (end, (start, mut line)) = (self.extent.end(), self.find(archive, reader, number)?);
+        line.truncate((end - start).min(line.len() as u64) as usize);
+        if let Some(len) = memchr(b'\n', &line) {
+            line.truncate(len);
+            line.shrink_to_fit();
+            return Ok(line);
         }
-        let mut line = ahead.to_vec();
         loop {
             let known = line.len();
             let at = start + known as u64;
@@ -169,32 +170,32 @@ impl Span {
     }
 
     /// Where a line starts in the archive's text, and the bytes from there that were read anyway.
-    fn find<'a>(
-        &self,
-        archive: &Archive,
-        reader: &mut Reader,
-        number: u64,
-        buffer: &'a mut [u8; STEP],
-    ) -> Result<(u64, &'a [u8])> {
+    fn find(&self, archive: &Archive, reader: &mut Reader, number: u64) -> Result<(u64, Vec<u8>)> {
         let extent = self.extent;
         if number == 0 || number > self.newlines {
-            return Ok((if number == 0 { extent.start } else { extent.end() }, &[]));
+            return Ok((if number == 0 { extent.start } else { extent.end() }, Vec::new()));
         }
         let located = archive.block_of_newline(self.before + number)?;
         let (head, nth) = (located.row.head, (self.before + number - located.newlines_before) as u32);
         reader.current.load(archive, &located)?;
         let (seen, mut at) = reader.current.block.mark_before(nth);
         let mut skip = nth.checked_sub(seen + 1).ok_or_else(miscounted)? as usize;
+        // Each read starts from a checkpoint, so one had best take the line's end too.
+        let block = &reader.current.block;
+        let near_end = block.mark_before(nth + 1).1 + STEP.min(1 << block.outline.line_shift);
+        let mut buffer = Vec::new();
         while at < head.len as usize {
-            let len = STEP.min(head.len as usize - at);
-            reader.read_in(archive, &located, at as u64, &mut buffer[..len])?;
-            if let Some(newline) = memchr_iter(b'\n', &buffer[..len]).nth(skip) {
+            let step = if at < near_end { LONG_STEP.min(near_end - at) } else { STEP };
+            buffer.resize(step.min(head.len as usize - at), 0);
+            reader.read_in(archive, &located, at as u64, &mut buffer)?;
+            if let Some(newline) = memchr_iter(b'\n', &buffer).nth(skip) {
                 let start = head.start + (at + newline + 1) as u64;
                 let inside = start > extent.start && start <= extent.end();
-                return if inside { Ok((start, &buffer[newline + 1..len])) } else { Err(miscounted()) };
+                buffer.drain(..=newline);
+                return if inside { Ok((start, buffer)) } else { Err(miscounted()) };
             }
-            skip -= memchr_iter(b'\n', &buffer[..len]).count();
-            at += len;
+            skip -= memchr_iter(b'\n', &buffer).count();
+            at += buffer.len();
         }
         Err(miscounted())
     }

@@ -23,8 +23,6 @@ pub struct Slot {
     holds: Option<(u64, u64)>,
     pub block: Opened,
     dictionary: Option<Held>,
-    /// Its blocks are a sorted sample, so their order does not mean that it is passing through the text.
-    pub is_sampling: bool,
 }
 
 /// The dictionary that a slot's blocks have been using.
@@ -68,7 +66,8 @@ impl Slot {
 
     fn turn_to_dictionary(&mut self, archive: &Archive, number: u32, block: u64) -> Result<()> {
         if let Some(held) = self.dictionary.as_mut().filter(|held| held.archive == archive.id()) {
-            held.ascents = if block > held.block && !self.is_sampling { held.ascents + 1 } else { 0 };
+            // A sample is sorted too.
+            held.ascents = if block > held.block && !self.block.is_sampled { held.ascents + 1 } else { 0 };
             held.block = block;
             match &held.phrases.layer {
                 Some(_) if held.number != number && held.ascents >= PASSING => {

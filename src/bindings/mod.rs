@@ -106,8 +106,9 @@ pub fn remedy(error: &Error) -> Option<Remedy> {
     error.remedy()
 }
 
-/// Calls `handler` if a tree has a symbolic link that leads out of it, or an input is stored compressed.
-pub fn on_advice<'a>(writer: &mut Writer<'a>, mut handler: impl FnMut(&Error) + 'a) {
+/// Calls `handler` with each warning, and if a tree has a symbolic link that leads out of it, or an input is stored compressed.
+pub fn on_warning<'a>(writer: &mut Writer<'a>, mut handler: impl FnMut(&Error) + Clone + 'a) {
+    writer.on_warning(handler.clone());
     writer.on_notice(move |notice| {
         if matches!(notice.remedy(), Some(Remedy::Dereference | Remedy::Decompress)) {
             handler(notice);

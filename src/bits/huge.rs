@@ -1,5 +1,9 @@
 //! Large tables that are read at random.
 
+use std::hint::black_box;
+
+const HUGE: usize = 2 << 20;
+
 /// A table of `len` copies of `value`, on huge pages where the system offers them.
 /// That spares most TLB misses, which otherwise cost as much as the cache misses.
 pub fn table<T: Clone>(value: T, len: usize) -> Vec<T> {
@@ -17,7 +21,6 @@ pub fn with_capacity<T>(len: usize) -> Vec<T> {
 
 #[cfg(target_os = "linux")]
 fn advise<T>(memory: &mut [T]) {
-    const HUGE: usize = 2 << 20;
     let start = memory.as_mut_ptr().cast::<u8>();
     let skip = start.align_offset(HUGE);
     let len = size_of_val(memory).saturating_sub(skip) / HUGE * HUGE;
@@ -30,6 +33,18 @@ fn advise<T>(memory: &mut [T]) {
 
 #[cfg(not(target_os = "linux"))]
 fn advise<T>(_: &mut [T]) {}
+
+/// Puts this thread's next allocations on huge pages too, under glibc. Work of some milliseconds would otherwise spend a
+/// fifth of them on page faults. The result holds the small pages that would come first, and is kept untouched meanwhile.
+#[must_use]
+pub fn prepare_heap() -> Vec<u8> {
+    const LEN: usize = 8 * HUGE;
+    // Once a block has been unmapped, smaller ones come from the heap, and go back to it.
+    drop(black_box(Vec::<u8>::with_capacity(LEN + HUGE)));
+    let mut room = black_box(with_capacity::<u8>(LEN));
+    room.shrink_to(room.as_ptr().align_offset(HUGE));
+    room
+}
 
 /// Gives freed memory back to the system. glibc would keep it, each thread's apart from the others'.
 pub fn release_freed() {

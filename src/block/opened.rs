@@ -34,6 +34,8 @@ pub struct Opened {
     expanded: usize,
     /// What reads have spent beyond [`DETOUR`] each. Without checkpoints, it would grow quadratically.
     wasted: usize,
+    /// Its blocks are read here and there, so a few ranges do not mean that the rest will follow.
+    pub is_sampled: bool,
 }
 
 impl Opened {
@@ -94,7 +96,7 @@ impl Opened {
 
     /// Whether the block has been, or is about to be, decoded whole.
     pub fn is_wanted_whole(&self) -> bool {
-        self.expanded >= self.outline.own_len / 6
+        self.expanded >= self.outline.own_len / if self.is_sampled { 2 } else { 6 }
     }
 
     /// This range of the block's own text. A hole has none.
@@ -127,7 +129,7 @@ impl Opened {
                     let steps = self.view.counts.steps;
                     // Each expansion also pays for the way from its checkpoint.
                     self.expanded += range.len() + 1024;
-                    let pays = (self.expanded < len / 6 || len > LARGE) && self.wasted < 2 * len;
+                    let pays = (!self.is_wanted_whole() || len > LARGE) && self.wasted < 2 * len;
                     if range.len() < len && !range.is_empty() && pays {
                         let mut wider = range.clone();
                         if !steps.is_empty() {

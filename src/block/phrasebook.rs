@@ -186,7 +186,7 @@ impl Phrasebook {
         lookup.starts.clear();
         lookup.levels.clear();
         if let Some(layer) = &self.layer {
-            lookup.descend(cpu, &layer.rules)?;
+            lookup.descend(cpu, &layer.rules, self.base.expanded().map_or(&[], |base| base.raw().0))?;
             layer.count_followed(lookup.rules.len());
         }
         let Lookup { ids, pieces, spelt, .. } = lookup;
@@ -222,7 +222,7 @@ impl Lookup {
     /// Adds the parts of the rules among the ids, then those of the rules among them, and so on. Each
     /// level goes in passes, so that its cache misses overlap.
     #[inline(always)]
-    fn descend(&mut self, cpu: Cpu, layer: &StoredRules) -> Option<()> {
+    fn descend(&mut self, cpu: Cpu, layer: &StoredRules, base_offsets: &[u32]) -> Option<()> {
         let Lookup { ids, rules, starts, levels, .. } = self;
         let mut level = 0..ids.len();
         while !level.is_empty() {
@@ -240,6 +240,9 @@ impl Lookup {
             }
             for &at in &rules[first..] {
                 layer.prefetch_chunk(ids[at as usize] as usize - layer.base_len);
+            }
+            for &id in &ids[level.clone()] {
+                prefetch(base_offsets, base_offsets.len().min(id as usize));
             }
             for &at in &rules[first..] {
                 layer.prefetch_rule(ids[at as usize] as usize - layer.base_len);

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use super::common::{self, Status, Stdout, size};
 use crate::Archive;
 use crate::archive::reader::Reader;
+use crate::bits::huge;
 use crate::error::{Error, Result, Within};
-use crate::search::text::{Bom, Text};
+use crate::search::text::Bom;
 
 /// Print a file, a range of its bytes or lines, or a block
 #[derive(clap::Args)]
@@ -48,6 +49,7 @@ fn lines(text: &str) -> Result<(u64, Option<u64>), String> {
 }
 
 pub fn run(args: Args) -> Result<Status> {
+    let _heap = huge::prepare_heap();
     let archive = Archive::open_any(&args.archive)?.for_one_pass();
     let mut out = Stdout::new()?;
     let chosen = |len: u64| {
@@ -72,13 +74,14 @@ pub fn run(args: Args) -> Result<Status> {
 
 fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>)) -> Result<Range<u64>> {
     let (lines, file) = (archive.lines(path)?, archive.regular_file(path)?);
-    if Text::new(archive, &mut Reader::default()).bom(&file.node().extent.range()) == Bom::Utf16 {
+    let start = common::start_of(archive, &file);
+    if Bom::of(&start) == Bom::Utf16 {
         let cause = "it is UTF-16, where a newline byte may be half of any character; `vfar grep -n ''` prints its lines";
         return Err(archive.blame(&file, Error::invalid(cause)));
     }
     let furthest = last.unwrap_or(if first == 1 { 0 } else { first });
     if furthest > lines.len() {
-        let why = common::hidden_lines(archive, &file).map(|why| format!("; {why}")).unwrap_or_default();
+        let why = common::hidden_lines(&start).map(|why| format!("; {why}")).unwrap_or_default();
         let cause = format_args!("line {furthest} is past the end: the file has {} lines{why}", lines.len());
         return Err(archive.blame(&file, Error::invalid(cause)));
     }

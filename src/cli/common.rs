@@ -126,11 +126,17 @@ pub fn write_name(out: &mut impl Write, name: &[u8]) -> io::Result<()> {
     if *TERMINAL { write!(out, "{}", Escaped(name)) } else { out.write_all(name) }
 }
 
+/// Enough of a file's start to tell how it was saved. Damage there is left for the reads that matter to report.
+pub fn start_of(archive: &Archive, file: &Entry) -> Vec<u8> {
+    let mut start = vec![0; 4096];
+    let len = archive.read_at(file, &mut start, 0).unwrap_or(0);
+    start.truncate(len);
+    start
+}
+
 /// Why a file has fewer lines than an editor shows, if its start tells.
-pub fn hidden_lines(archive: &Archive, file: &Entry) -> Option<&'static str> {
-    let mut start = [0; 4096];
-    let len = archive.read_at(file, &mut start, 0).ok()?;
-    let start = start[..len].trim_ascii_end();
+pub fn hidden_lines(start: &[u8]) -> Option<&'static str> {
+    let start = start.trim_ascii_end();
     (start.contains(&b'\r') && !start.contains(&b'\n'))
         .then_some("its lines end in CR alone, which is no newline")
 }

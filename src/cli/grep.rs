@@ -13,6 +13,7 @@ use std::path::Path;
 use super::common::{Status, Stdout, say};
 use crate::archive::Archive;
 use crate::archive::select::Selection;
+use crate::bits::huge;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::search::files::{self, Files};
 use crate::search::{Report, Search, escapes};
@@ -49,6 +50,7 @@ pub fn run(args: Args) -> Result<Status> {
         options.fields.is_empty() && !options.invert && !patterns.iter().all(|pattern| pattern.is_ascii());
     drop(patterns);
     drop(lists);
+    let _heap = huge::prepare_heap();
     let call = Call { args: &args, search: &search, may_be_escaped };
     if args.prints_json() {
         call.run(operands, Output::new(json::Json::new(&search.pattern, args.style(&options)))?)
@@ -85,7 +87,7 @@ impl Call<'_> {
             if self.args.mode() == Mode::Quiet && output.matched {
                 break;
             }
-            if self.args.options().max_count != Some(0) {
+            if !self.search.reads_nothing() {
                 for unused in named.unused_globs(archive.name()) {
                     say(unused);
                 }

@@ -6,12 +6,11 @@ use std::path::PathBuf;
 
 use super::common::{self, Status, Stdout};
 use crate::archive::Archive;
-use crate::archive::entry::Entry;
 use crate::archive::reader::Reader;
 use crate::error::{Error, Result};
 use crate::search::look::Told;
 use crate::search::order::Wanted;
-use crate::search::text::{Gap, Text};
+use crate::search::text::{Bom, Gap, Text};
 
 /// The start of a longer line is printed before its end is known to be intact.
 const HELD_LINE: usize = 16 << 20;
@@ -72,17 +71,16 @@ pub fn run(args: Args) -> Result<Status> {
     });
     out.flush()?;
     looked?;
-    let quoted = || if matched { None } else { quoted_keys(&archive, &file, wanted.key) };
-    if let Some(hint) = common::hidden_lines(&archive, &file).or_else(quoted) {
+    let start = common::start_of(&archive, &file);
+    let quoted = || if matched { None } else { quoted_keys(&start, wanted.key) };
+    if let Some(hint) = common::hidden_lines(&start).or_else(quoted) {
         common::say(archive.blame(&file, Error::invalid(hint)));
     }
     Ok(failure.unwrap_or(if matched { Status::Done } else { Status::NothingMatched }))
 }
 
-fn quoted_keys(archive: &Archive, file: &Entry, key: &[u8]) -> Option<&'static str> {
-    let mut start = [0; 4];
-    archive.read_at(file, &mut start, 0).ok()?;
-    let is_quoted = matches!(start, [b'"', ..] | [0xef, 0xbb, 0xbf, b'"']);
+fn quoted_keys(start: &[u8], key: &[u8]) -> Option<&'static str> {
+    let is_quoted = start[Bom::of(start).skipped() as usize..].starts_with(b"\"");
     (is_quoted && !key.starts_with(b"\"")).then_some("it starts with a quote; if its keys do, give that too")
 }
 

@@ -1,35 +1,32 @@
-//! Makes the filter of one group: a homogeneous ribbon filter (Dillinger and Walzer, 2021) of one bit.
-//!
-//! The bits satisfy an equation for each sampled gram, and are otherwise random. So a gram that is not in the group
-//! fails with one chance in two, at little more than a bit a gram. A Bloom filter would take 1.44.
+//! Chooses the grams of one group of the text, and makes its filters.
 
-use std::ops::Range;
-
-use hashbrown::HashSet;
-
-use super::grams::{self, Equation, Folded, GROUP, RANKS, REACH, STARTS, WIDTH};
+use super::grams::{self, KEYS, KEYS_IN_RANK, RANKS, REACH, UNIT, WIDTH};
+use super::ribbon::{self, CAPACITY};
 use super::signs::{self, Survey};
-use crate::bits::cpu::fastest;
-use crate::bits::mix::random_word;
+use crate::bits::cpu::{Cpu, fastest};
 
-/// With more equations, stretches of the filter have no free bits left, and pass everything.
-const CAPACITY: usize = STARTS / 100 * 94;
-/// For text of about a byte a character: the length of the grams, if less than this percentage of its 8-grams differ.
+/// For text of about a byte a character: the length of the grams, if less than this percentage of a unit's 8-grams differ.
 const SHORT_GRAMS: [(usize, u8); 3] = [(38, 4), (52, 5), (64, 6)];
+/// A group of so many units holds most of the 4-grams that its text has anywhere.
+const LONG_GROUP: usize = 4;
 /// Other text gets 8-grams, or the shortest of these of which this percentage differ, up to eight characters.
 const LONG_GRAMS: [u8; 4] = [12, 16, 24, 32];
 const VARIED: usize = 45;
+/// There is never room for more than so many ranks of those.
+const LONG_RANKS: u16 = RANKS / 8 * 3;
 /// Different grams are counted among those of so many ranks.
-const COUNTED_RANKS: u16 = 4;
-const RECENT_BITS: u32 = 14;
-const STRETCH: usize = 1024;
+const COUNTED_RANKS: u16 = RANKS / 64;
+/// Each gram gets so many equations in a hundred, where there is room.
+const WANTED_EQUATIONS: usize = 140;
 
-/// How a group's filter is to be asked.
+/// How a filter is to be asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Terms {
+    /// The length of the group, in its first filter; 0 in its others.
+    pub units: u8,
     pub gram_len: u8,
     pub signs: u8,
-    /// It holds the equations of lower rank.
+    /// It holds the equations of lower rank that the group's earlier filters do not.
     pub density: u16,
 }
 
@@ -38,170 +35,141 @@ pub struct Filter {
     pub bits: [u8; WIDTH],
 }
 
-/// One thread's working memory.
-#[derive(Default)]
-pub struct Workspace {
-    text: Folded,
-    hashes: HashSet<u64>,
-    /// Some of those, which are quicker to look up.
-    recent: Vec<u64>,
-    rows: Vec<u64>,
+/// What the filters of a group are made from.
+pub struct Group {
+    /// Those of its first filter, were that to hold all the keys.
+    terms: Terms,
+    /// Each once, in the order of their ranks.
+    keys: Vec<u32>,
 }
 
-impl Workspace {
-    /// `text` is a group and its reach. `seed` keeps the filters of like groups from erring together.
-    pub fn filter(&mut self, text: &[u8], seed: u64) -> Filter {
+/// One thread's working memory: a bit for each key, which is clear between uses.
+pub struct Seen(Vec<u32>);
+
+impl Default for Seen {
+    fn default() -> Seen {
+        Seen(vec![0; KEYS as usize / 32])
+    }
+}
+
+impl Seen {
+    /// The different keys below a rank.
+    #[inline(always)]
+    fn keys(&mut self, cpu: Cpu, text: &[u8], len: u8, ranks: u16) -> Vec<u32> {
+        let (seen, mut found) = (&mut self.0[..KEYS as usize / 32], Vec::new());
+        let place = |key: u32| ((key % KEYS / 32) as usize, 1 << (key % 32));
+        grams::each_stretch(
+            text,
+            len,
+            #[inline(always)]
+            |keys| {
+                if ranks < RANKS {
+                    keys.retain(cpu, |key| key < u32::from(ranks) * KEYS_IN_RANK);
+                }
+                keys.retain(cpu, |key| seen[place(key).0] & place(key).1 == 0);
+                // What is left is nearly all new, so this branch is guessed right.
+                for &key in keys.as_slice() {
+                    let (word, bit) = place(key);
+                    if seen[word] & bit == 0 {
+                        seen[word] |= bit;
+                        found.push(key);
+                    }
+                }
+            },
+        );
+        for &key in &found {
+            seen[key as usize / 32] = 0;
+        }
+        found
+    }
+
+    /// About what percentage of the grams of a unit differ.
+    #[inline(always)]
+    fn variety(&mut self, cpu: Cpu, unit: &[u8], len: u8) -> usize {
+        self.keys(cpu, unit, len, COUNTED_RANKS).len() * usize::from(RANKS / COUNTED_RANKS) * 100 / UNIT
+    }
+
+    /// Short grams rule out most of repetitive text, such as source. In prose every short gram is in every group.
+    #[inline(always)]
+    fn choose_len(&mut self, cpu: Cpu, text: &[u8], survey: &Survey) -> u8 {
+        let units = text.len() / UNIT;
+        let (unit, eight_characters) =
+            (&text[units / 2 * UNIT..][..UNIT], 8 * text.len() / survey.characters);
+        let (mut len, mut variety) = (8, self.variety(cpu, unit, 8));
+        if eight_characters < 12 {
+            let Some((_, short)) = SHORT_GRAMS.into_iter().find(|short| variety < short.0) else {
+                return len;
+            };
+            // There are only so many runs of four digits.
+            return if units >= LONG_GROUP || survey.digits > text.len() / 5 { short.max(5) } else { short };
+        }
+        for longer in LONG_GRAMS.into_iter().take_while(|&len| usize::from(len) <= eight_characters) {
+            if variety < VARIED {
+                (len, variety) = (longer, self.variety(cpu, unit, longer));
+            }
+        }
+        len
+    }
+}
+
+impl Group {
+    /// `text` is some units and the reach.
+    pub fn new(text: &[u8], seen: &mut Seen) -> Group {
         fastest(
             #[inline(always)]
-            |_| {
+            |cpu| {
                 let survey = signs::survey(text);
-                self.text.set(text);
-                let (gram_len, grams) = self.choose_len(&survey);
-                let ranks = ranks_for(grams).min(RANKS.into()) as u16;
-                self.collect(gram_len, ranks);
-                let density = self.density(ranks);
-                self.eliminate(density);
-                Filter { terms: Terms { gram_len, signs: survey.signs, density }, bits: self.solve(seed) }
+                let gram_len = seen.choose_len(cpu, text, &survey);
+                let ranks = if gram_len < 8 { RANKS } else { LONG_RANKS };
+                let keys = by_rank(&seen.keys(cpu, text, gram_len, ranks));
+                let units = ((text.len() - REACH) / UNIT) as u8;
+                let density = if ranks == RANKS { 2 * RANKS } else { ranks };
+                Group { terms: Terms { units, gram_len, signs: survey.signs, density }, keys }
             },
         )
     }
 
-    /// The length of the grams, and about how many different ones there are, or 0 if that is few.
-    ///
-    /// Short grams rule out most of repetitive text, such as source. In prose every short gram is in every group.
-    #[inline(always)]
-    fn choose_len(&mut self, survey: &Survey) -> (u8, usize) {
-        let eight_characters = 8 * (GROUP + REACH) / survey.characters;
-        let mut chosen = (8, self.estimate(8));
-        if eight_characters < 12 {
-            let short = SHORT_GRAMS.into_iter().find(|short| chosen.1 * 100 < short.0 * GROUP);
-            return match short {
-                // There are only so many runs of four digits.
-                Some((_, 4)) if survey.digits > GROUP / 5 => (5, 0),
-                Some((_, 4)) => (4, 0),
-                Some((_, len)) => (len, self.estimate(len)),
-                None => chosen,
-            };
-        }
-        for len in LONG_GRAMS.into_iter().take_while(|&len| usize::from(len) <= eight_characters) {
-            if chosen.1 * 100 < VARIED * GROUP {
-                chosen = (len, self.estimate(len));
-            }
-        }
-        chosen
+    pub fn units(&self) -> usize {
+        self.terms.units.into()
     }
 
-    /// About how many different grams there are.
-    #[inline(always)]
-    fn estimate(&mut self, len: u8) -> usize {
-        self.hashes.clear();
-        let mut sampled = [0; STRETCH];
-        for grams in stretches(self.text.grams(len)) {
-            self.hashes.extend(sample(&self.text, len, grams, COUNTED_RANKS, &mut sampled));
-        }
-        self.hashes.len() * usize::from(RANKS / COUNTED_RANKS)
+    /// How many filters it has a use for.
+    pub fn wanted_filters(&self) -> usize {
+        let equations =
+            self.keys.len() * if self.terms.density > RANKS { WANTED_EQUATIONS } else { 100 } / 100;
+        equations.div_ceil(CAPACITY).max(1)
     }
 
-    /// Finds the different hashes below a rank.
-    #[inline(always)]
-    fn collect(&mut self, len: u8, ranks: u16) {
-        let place = |hash: u64| (hash >> (56 - RECENT_BITS)) as usize % (1 << RECENT_BITS);
-        self.hashes.clear();
-        // No place starts with a hash that belongs there.
-        self.recent.clear();
-        self.recent.extend((0..1 << RECENT_BITS).map(|place: u64| !place << (56 - RECENT_BITS)));
-        let recent = &mut self.recent[..1 << RECENT_BITS];
-        let (mut sampled, mut fresh) = ([0; STRETCH], [0; STRETCH]);
-        for grams in stretches(self.text.grams(len)) {
-            let mut fresh_count = 0;
-            let mut offer = |hash: u64| {
-                fresh[fresh_count % STRETCH] = hash;
-                fresh_count += usize::from(std::mem::replace(&mut recent[place(hash)], hash) != hash);
-            };
-            if ranks == RANKS {
-                self.text.each_hash(len, grams, offer);
-            } else {
-                for &hash in sample(&self.text, len, grams, ranks, &mut sampled) {
-                    offer(hash);
-                }
-            }
-            self.hashes.extend(&fresh[..fresh_count]);
+    /// Each filter takes the next ranks that fit. `seed` keeps the filters of like groups from erring together.
+    pub fn filters(&self, count: usize, seed: u64) -> Vec<Filter> {
+        let seconds = self.keys.iter().map(|key| key + KEYS);
+        let numbers: Vec<u32> = self.keys.iter().copied().chain(seconds).take(count * CAPACITY + 1).collect();
+        let (mut filters, mut rest) = (Vec::with_capacity(count), &numbers[..]);
+        for index in 0..count {
+            let density =
+                rest.get(CAPACITY).map_or(u16::MAX, |&number| grams::rank(number)).min(self.terms.density);
+            let held;
+            (held, rest) = rest.split_at(rest.partition_point(|&number| grams::rank(number) < density));
+            let terms = Terms { units: if index == 0 { self.terms.units } else { 0 }, density, ..self.terms };
+            filters.push(Filter { terms, bits: ribbon::solve(held, seed + index as u64) });
         }
-    }
-
-    /// The most ranks whose equations fit, given all the hashes of the first `ranks`.
-    fn density(&self, ranks: u16) -> u16 {
-        let mut counts = [0; RANKS as usize];
-        for &hash in &self.hashes {
-            counts[usize::from(grams::rank(hash))] += 1;
-        }
-        let (mut total, known) = (0, if ranks == RANKS { 2 * RANKS } else { ranks });
-        let overflows = |&rank: &u16| {
-            total += counts[usize::from(rank % RANKS)];
-            total > CAPACITY
-        };
-        (0..known).find(overflows).unwrap_or(known)
-    }
-
-    /// Brings the equations into a form where each row's first bit is its own.
-    #[inline(always)]
-    fn eliminate(&mut self, density: u16) {
-        self.rows.clear();
-        self.rows.resize(WIDTH * 8, 0);
-        for &hash in &self.hashes {
-            for which in (0..2).take_while(|which| grams::rank(hash) + which * RANKS < density) {
-                let Equation { mut start, mut bits, .. } = Equation::of(hash, which);
-                while self.rows[start] != 0 {
-                    bits ^= self.rows[start];
-                    if bits == 0 {
-                        break;
-                    }
-                    start += bits.trailing_zeros() as usize;
-                    bits >>= bits.trailing_zeros();
-                }
-                self.rows[start] |= bits;
-            }
-        }
-    }
-
-    /// The result depends on the set of equations, and not on their order.
-    #[inline(always)]
-    fn solve(&self, seed: u64) -> [u8; WIDTH] {
-        let (mut bits, mut later) = ([0; WIDTH], 0u64);
-        for (word, rows) in self.rows.chunks(64).enumerate().rev() {
-            let free = random_word(seed.wrapping_mul(WIDTH as u64).wrapping_add(word as u64));
-            for (bit, &row) in rows.iter().enumerate().rev() {
-                later <<= 1;
-                later |= (u64::from((row & later).count_ones()) | free >> bit & u64::from(row == 0)) & 1;
-            }
-            bits[word * 8..][..8].copy_from_slice(&later.to_le_bytes());
-        }
-        bits
+        filters
     }
 }
 
-fn stretches(grams: usize) -> impl Iterator<Item = Range<usize>> {
-    (0..grams).step_by(STRETCH).map(move |start| start..grams.min(start + STRETCH))
-}
-
-/// The hashes below a rank in a stretch. No branch depends on the text.
 #[inline(always)]
-fn sample<'a>(
-    text: &Folded,
-    len: u8,
-    grams: Range<usize>,
-    ranks: u16,
-    room: &'a mut [u64; STRETCH],
-) -> &'a [u64] {
-    let (mut count, last) = (0, (u64::from(ranks) << 56).wrapping_sub(1));
-    text.each_hash(len, grams, |hash| {
-        room[count % STRETCH] = hash;
-        count += usize::from(hash <= last);
-    });
-    &room[..count]
-}
-
-/// Enough ranks to fill a filter, though the count of `grams` is only an estimate.
-fn ranks_for(grams: usize) -> usize {
-    CAPACITY * usize::from(RANKS) / grams.max(1) * 9 / 8 + 1
+fn by_rank(keys: &[u32]) -> Vec<u32> {
+    let (mut next, mut sorted, mut total) = ([0u32; RANKS as usize], vec![0; keys.len()], 0);
+    for &key in keys {
+        next[usize::from(grams::rank(key))] += 1;
+    }
+    for next in &mut next {
+        total += std::mem::replace(next, total);
+    }
+    for &key in keys {
+        let next = &mut next[usize::from(grams::rank(key))];
+        sorted[*next as usize] = key;
+        *next += 1;
+    }
+    sorted
 }

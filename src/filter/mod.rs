@@ -1,10 +1,11 @@
-//! The search index: a filter of n-grams for each group of the text. `spec/format-search.md` has its layout.
+//! The search index: filters of n-grams for each group of the text. `spec/format-search.md` has its layout.
 
 pub(crate) mod builder;
 pub(crate) mod grams;
 pub(crate) mod group;
 pub(crate) mod page;
 pub(crate) mod question;
+mod ribbon;
 pub(crate) mod signs;
 #[cfg(test)]
 mod tests;

@@ -1,8 +1,9 @@
 //! Asks the filters of a page which groups may hold some strings.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
-use super::grams::{Equation, Folded, GRAM_LENS, REACH};
+use super::grams::{self, Equation, GRAM_LENS, KEYS, REACH};
 use super::group::Terms;
 
 /// Each halves what passes, so more than this many for a string are not worth reading.
@@ -41,16 +42,18 @@ impl Question {
         let equations = |phrase: &Phrase| {
             let mut all = Vec::new();
             for (&gram_len, &density) in &densest {
-                let (mut sorted, mut folded) = (BTreeSet::new(), Folded::default());
+                let mut numbers = BTreeSet::new();
                 for string in phrase {
-                    folded.set(string);
-                    let grams = 0..folded.grams(gram_len);
-                    folded.each_hash(gram_len, grams, |hash| {
-                        sorted.extend([0, 1].map(|which| Equation::of(hash, which)))
+                    grams::each_stretch(string, gram_len, |keys| {
+                        numbers.extend(keys.as_slice().iter().flat_map(|key| [*key, key + KEYS]))
                     });
                 }
-                let held = sorted.into_iter().filter(|equation| equation.rank < density).take(MOST_EQUATIONS);
-                all.extend(held.map(|equation| (gram_len, equation)));
+                let held = numbers.into_iter().take_while(|&number| grams::rank(number) < density);
+                all.extend(held.take(MOST_EQUATIONS).map(|number| Test {
+                    gram_len,
+                    rank: grams::rank(number),
+                    equation: Equation::numbered(number),
+                }));
             }
             all
         };
@@ -58,26 +61,42 @@ impl Question {
     }
 }
 
+/// An equation, and which filters hold it.
+struct Test {
+    gram_len: u8,
+    rank: u16,
+    equation: Equation,
+}
+
 /// A question, as the equations that one page's filters hold.
 pub struct Inquiry<'a> {
     terms: &'a [Terms],
     signs: u8,
-    phrases: Vec<Vec<(u8, Equation)>>,
+    phrases: Vec<Vec<Test>>,
 }
 
 impl Inquiry<'_> {
     /// The slices that the answer needs.
     pub fn slices(&self) -> BTreeSet<usize> {
-        self.phrases.iter().flatten().flat_map(|(_, equation)| (equation.start / 8..).take(SPAN)).collect()
+        self.phrases.iter().flatten().flat_map(|test| (test.equation.start / 8..).take(SPAN)).collect()
     }
 
-    /// For each group, whether it is wanted.
-    pub fn answer<'s>(&self, slice: impl Fn(usize) -> &'s [u8]) -> Vec<bool> {
-        let mut wanted: Vec<bool> = self.terms.iter().map(|terms| terms.signs & self.signs != 0).collect();
-        let (mut holds, mut sums) = (vec![true; wanted.len()], vec![0u8; wanted.len()]);
-        for equations in &self.phrases {
-            holds.fill(true);
-            for &(gram_len, Equation { rank, start, bits }) in equations {
+    /// For each unit, the signs of its group, and whether that is wanted.
+    pub fn answer<'s>(&self, slice: impl Fn(usize) -> &'s [u8]) -> Vec<(u8, bool)> {
+        let mut groups = Vec::new();
+        let mut ranks = Vec::<Range<u16>>::new();
+        for (filter, terms) in self.terms.iter().enumerate() {
+            if terms.units > 0 {
+                groups.push((filter..filter, terms.signs & self.signs != 0));
+            }
+            let (filters, _) = groups.last_mut().expect("a page starts with a group");
+            filters.end += 1;
+            ranks.push(if terms.units > 0 { 0 } else { ranks[filter - 1].end }..terms.density);
+        }
+        let (mut fails, mut sums) = (vec![false; ranks.len()], vec![0u8; ranks.len()]);
+        for tests in &self.phrases {
+            fails.fill(false);
+            for &Test { gram_len, rank, equation: Equation { start, bits } } in tests {
                 sums.fill(0);
                 for (number, mask) in
                     (start / 8..).zip((u128::from(bits) << (start % 8)).to_le_bytes()).take(SPAN)
@@ -86,15 +105,20 @@ impl Inquiry<'_> {
                         *sum ^= byte & mask;
                     }
                 }
-                for ((holds, sum), terms) in holds.iter_mut().zip(&sums).zip(self.terms) {
-                    *holds &=
-                        (terms.gram_len != gram_len) | (terms.density <= rank) | (sum.count_ones() % 2 == 0);
+                for (((fails, sum), terms), ranks) in fails.iter_mut().zip(&sums).zip(self.terms).zip(&ranks)
+                {
+                    let is_held = (terms.gram_len == gram_len) & (ranks.start <= rank) & (rank < ranks.end);
+                    *fails |= is_held & (sum.count_ones() % 2 == 1);
                 }
             }
-            for (wanted, holds) in wanted.iter_mut().zip(&holds) {
-                *wanted |= holds;
+            for (filters, is_wanted) in &mut groups {
+                *is_wanted |= !fails[filters.clone()].contains(&true);
             }
         }
-        wanted
+        let in_units = |(filters, is_wanted): (Range<usize>, bool)| {
+            let Terms { units, signs, .. } = self.terms[filters.start];
+            std::iter::repeat_n((signs, is_wanted), units.into())
+        };
+        groups.into_iter().flat_map(in_units).collect()
     }
 }

@@ -1,6 +1,6 @@
 use super::builder::Builder;
-use super::grams::{GROUP, REACH};
-use super::page::{Page, read_terms};
+use super::grams::{REACH, UNIT};
+use super::page::Page;
 use super::question::Question;
 use super::signs;
 
@@ -14,25 +14,29 @@ fn text(letters: &str, words: usize, len: usize) -> Vec<u8> {
     text
 }
 
-fn pages(text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
+/// Far into an archive's text, groups are as long as they get.
+const FAR: u64 = 1 << 30;
+
+fn pages(start: u64, text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
     let mut builder = Builder::new(threads);
     for (number, bytes) in text.chunks(piece).enumerate() {
-        builder.write((number * piece) as u64, bytes);
+        builder.write(start + (number * piece) as u64, bytes);
     }
     builder.end_page();
     builder.pages
 }
 
 fn wanted(page: &Page, string: &[u8]) -> Vec<bool> {
-    let (mut question, terms) = (Question::default(), read_terms(page.payload(0)).unwrap());
+    let (mut question, terms) = (Question::default(), page.shape.terms(page.payload(0)).unwrap());
     question.add(string);
     let inquiry = question.put_to(&terms);
     let slices = inquiry.slices();
-    inquiry.answer(|slice| {
+    let units = inquiry.answer(|slice| {
         assert!(slices.contains(&slice));
         let (frame, bytes) = page.shape.find_slice(slice);
         &page.payload(frame)[bytes]
-    })
+    });
+    units.into_iter().map(|(_, is_wanted)| is_wanted).collect()
 }
 
 #[test]
@@ -44,14 +48,16 @@ fn the_group_in_which_a_string_starts_always_passes_and_few_others_do() {
         ("оеаинтсрвлкм", 900),
         ("あいうえお日本語", 5000),
     ] {
-        let text = text(letters, words, 20 * GROUP + REACH);
-        let ([page], mut rng) = (&pages(&text, 2, 50_000)[..], fastrand::Rng::with_seed(2)) else { panic!() };
+        let text = text(letters, words, 20 * UNIT + REACH);
+        let ([page], mut rng) = (&pages(0, &text, 2, 50_000)[..], fastrand::Rng::with_seed(2)) else {
+            panic!()
+        };
         let mut passed = 0;
         for round in 0..300 {
-            let start = if round < 20 { (round + 1) * GROUP - 1 } else { rng.usize(..20 * GROUP) };
+            let start = if round < 20 { (round + 1) * UNIT - 1 } else { rng.usize(..20 * UNIT) };
             let string = &text[start..text.len().min(start + [1, 4, 9, 100, 700][round % 5])];
             let wanted = wanted(page, &string.to_ascii_uppercase());
-            assert!(wanted[start / GROUP], "{letters} {start}");
+            assert!(wanted[start / UNIT], "{letters} {start}");
             passed += if round % 5 == 3 { wanted.iter().filter(|&&wanted| wanted).count() - 1 } else { 0 };
         }
         assert!(words < 100 || passed < 60 * 19 / 20, "{letters}: {passed}");
@@ -60,10 +66,30 @@ fn the_group_in_which_a_string_starts_always_passes_and_few_others_do() {
 
 #[test]
 fn pages_do_not_depend_on_the_threads_or_on_how_the_text_comes() {
-    let text = text("etaoinshrdlu", 300, 40 * GROUP);
-    let (one, other) = (pages(&text, 1, 999), pages(&text, 3, 1 << 22));
-    assert_eq!((one.len(), one[0].shape.groups), (1, 39));
-    assert!(one[0].bytes == other[0].bytes);
+    let text = text("etaoinshrdlu", 300, 40 * UNIT);
+    for start in [0, (16 << 20) - 5 * UNIT as u64, FAR] {
+        let (one, other) = (pages(start, &text, 1, 999), pages(start, &text, 3, 1 << 22));
+        assert_eq!((one.len(), one[0].shape.start, one[0].shape.units), (1, start, 39));
+        assert!(one[0].bytes == other[0].bytes);
+    }
+}
+
+#[test]
+fn varied_text_gets_the_filters_that_repetitive_text_has_left() {
+    let (dull, varied) = (text("ab", 9, 32 * UNIT), text("etaoinshrdlucmfwyp", 50_000, 8 * UNIT + REACH));
+    let text = [&dull[..32 * UNIT], &varied].concat();
+    let [page] = &pages(FAR, &text, 2, 50_000)[..] else { panic!() };
+    let terms = page.shape.terms(page.payload(0)).unwrap();
+    let units: Vec<u8> = terms.iter().map(|terms| terms.units).collect();
+    assert!(units[..5] == [8; 5] && (13..=40).contains(&units.len()), "{units:?}");
+    let mut passed = 0;
+    for start in (32 * UNIT..40 * UNIT).step_by(5003) {
+        let mut string = text[start..start + 60].to_vec();
+        assert!(wanted(page, &string)[start / UNIT]);
+        string.reverse();
+        passed += usize::from(wanted(page, &string)[start / UNIT]);
+    }
+    assert!(passed <= 3, "{passed}");
 }
 
 #[test]

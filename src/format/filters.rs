@@ -8,7 +8,7 @@ use super::pages::{put_place, read_place};
 use crate::bits::varint::{self, Cursor};
 use crate::block::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
-use crate::filter::page::{self, MAX_GROUPS, Page, Shape};
+use crate::filter::page::{self, MAX_FILTERS, MAX_UNITS, Page, Shape};
 
 /// A page, as a root lists it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +46,8 @@ pub fn write_list(out: &mut Vec<u8>, pages: &[FilterRef], last_end: &mut u64) {
     for page in pages {
         put_place(out, page.whole(), last_end);
         varint::put(out, page.shape.start);
-        varint::put(out, page.shape.groups as u64);
+        varint::put(out, page.shape.units as u64);
+        varint::put(out, page.shape.filters as u64);
     }
 }
 
@@ -56,9 +57,10 @@ pub fn read_list(cursor: &mut Cursor, count: u64, last_end: &mut u64, offset: u6
     for _ in 0..count {
         let (place, start) =
             (read_place(cursor, last_end, offset)?, cursor.at_most(MAX_TEXT_LEN, "a filter's start")?);
-        let groups = cursor.count(MAX_GROUPS, "the groups in a page of filters")?;
-        let page = FilterRef { offset: place.offset, shape: Shape { start, groups } };
-        if groups == 0 || page.whole() != place {
+        let units = cursor.count(MAX_UNITS, "the units in a page of filters")?;
+        let filters = cursor.count(MAX_FILTERS, "the filters in a page")?;
+        let page = FilterRef { offset: place.offset, shape: Shape { start, units, filters } };
+        if units == 0 || filters == 0 || page.whole() != place {
             return Err(Error::damaged("a page of filters has the wrong length"));
         }
         pages.push(page);
@@ -71,8 +73,8 @@ pub fn read_list(cursor: &mut Cursor, count: u64, last_end: &mut u64, offset: u6
 pub struct PageFinder {
     /// The page in hand, and how many of its frames have come.
     open: Option<(FilterRef, usize)>,
-    /// Each page's offset and groups.
-    found: Vec<(u64, usize)>,
+    /// In order, and each as if it started the text.
+    found: Vec<FilterRef>,
 }
 
 impl PageFinder {
@@ -80,15 +82,15 @@ impl PageFinder {
         match self.open.take() {
             Some((page, frames)) if page.place(frames..frames + 1) == place => {
                 if frames + 1 == page.shape.frames() {
-                    self.found.push((page.offset, page.shape.groups));
+                    self.found.push(page);
                 } else {
                     self.open = Some((page, frames + 1));
                 }
             }
             _ => {
-                let groups = page::read_terms(payload).map_or(0, |terms| terms.len());
-                let page = FilterRef { offset: place.offset, shape: Shape { start: 0, groups } };
-                if (1..=MAX_GROUPS).contains(&groups) && page.place(0..1) == place {
+                let Ok((_, shape)) = page::read_terms(payload) else { return };
+                let page = FilterRef { offset: place.offset, shape };
+                if (1..=MAX_FILTERS).contains(&shape.filters) && page.place(0..1) == place {
                     self.open = Some((page, 1));
                 }
             }
@@ -96,7 +98,8 @@ impl PageFinder {
     }
 
     pub fn has(&self, page: &FilterRef) -> bool {
-        self.found.binary_search(&(page.offset, page.shape.groups)).is_ok()
+        let found = self.found.binary_search_by_key(&page.offset, |found| found.offset);
+        found.is_ok_and(|index| self.found[index].shape == Shape { start: 0, ..page.shape })
     }
 }
 

@@ -8,7 +8,7 @@ use crate::archive::reader::Reader;
 use crate::block::head::Coding;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::filter::builder::{Builder, LONG_HOLE};
-use crate::filter::grams::{GROUP, REACH};
+use crate::filter::grams::{REACH, UNIT};
 use crate::format::filters::FilterRef;
 use crate::format::sink::Sink;
 use crate::progress::{Progress, Stage};
@@ -33,13 +33,13 @@ pub fn gaps(archive: &Archive, pages: &[FilterRef]) -> Result<Vec<Range<u64>>> {
         Err(_) => gap.start..archive.text_len().min(gap.end + REACH as u64),
     };
     let gaps = ranges::gaps(covered, 0..archive.text_len()).into_iter().map(with_reach);
-    Ok(gaps.filter(|gap| gap.end - gap.start >= (GROUP + REACH) as u64).collect())
+    Ok(gaps.filter(|gap| gap.end - gap.start >= (UNIT + REACH) as u64).collect())
 }
 
 /// The text after the last page, which was too short for a filter.
 pub fn tail(archive: &Archive) -> Range<u64> {
     let covered = archive.filters().last().map_or(0, |page| page.shape.text().end);
-    covered.max(archive.text_len().saturating_sub((GROUP + REACH) as u64))..archive.text_len()
+    covered.max(archive.text_len().saturating_sub((UNIT + REACH) as u64))..archive.text_len()
 }
 
 /// Feeds a builder with the text of archives, and a sink with its pages.

@@ -44,8 +44,8 @@ const QUICK: Level = Level {
     region_mib: 36,
     base: training(18, 16),
     base_symbols: 1600 << 10,
-    // A reader pays for each base that it loads, and a new one for less drift saves under 1%.
-    max_drift: 100,
+    // A base that fits worse leaves Re-Pair more to do than training another takes.
+    max_drift: 25,
     block_kib: 64,
     choices: 3,
     lead: CLEAR_LEAD,
@@ -77,7 +77,6 @@ const GREEDY: Level = Level {
 /// From level 7, size comes first.
 const SMALL: Level = Level {
     base_symbols: usize::MAX,
-    max_drift: 25,
     block_kib: 128,
     choices: 4,
     respellings: 1,

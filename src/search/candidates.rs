@@ -6,7 +6,7 @@ use super::text::{Bom, Text};
 use crate::archive::Archive;
 use crate::archive::reader::Reader;
 use crate::error::{Result, Within};
-use crate::filter::grams::GROUP;
+use crate::filter::grams::UNIT;
 use crate::filter::question::Question;
 use crate::filter::signs;
 use crate::ranges;
@@ -14,13 +14,13 @@ use crate::ranges;
 /// A bit beside those of the signs.
 const WANTED: u8 = 0x80;
 
-/// One group in so many.
+/// One unit in so many.
 const FEW: usize = 12;
 
 pub struct Candidates<'a> {
     archive: &'a Archive,
     question: &'a Question,
-    /// For each page that has been asked: the signs of its groups, and which are [`WANTED`].
+    /// For each page that has been asked: the signs of its units, and which are [`WANTED`].
     answers: Vec<Option<Vec<u8>>>,
     /// Of the page that was asked last.
     are_few: bool,
@@ -54,13 +54,13 @@ impl<'a> Candidates<'a> {
         let (mut may_match, mut may_be_utf16) = (!ranges.is_empty(), false);
         for page in pages {
             let text = self.archive.filters()[page].shape.text();
-            let first = (file.start.saturating_sub(text.start) / GROUP as u64) as usize;
-            let starts = (text.start + (first * GROUP) as u64..text.end.min(file.end)).step_by(GROUP);
+            let first = (file.start.saturating_sub(text.start) / UNIT as u64) as usize;
+            let starts = (text.start + (first * UNIT) as u64..text.end.min(file.end)).step_by(UNIT);
             for (start, &signs) in starts.zip(&self.answer(page)?[first..]) {
                 may_match |= signs & WANTED != 0;
                 may_be_utf16 |= start <= file.start && signs & signs::UTF16 != 0;
                 if signs & (WANTED | signs::NUL) != 0 {
-                    ranges.push(start.max(file.start)..file.end.min(start + GROUP as u64));
+                    ranges.push(start.max(file.start)..file.end.min(start + UNIT as u64));
                 }
             }
         }
@@ -87,23 +87,17 @@ impl<'a> Candidates<'a> {
                 .within("search index")
                 .within(archive.name())
             {
-                Ok((terms, wanted)) => {
-                    log::info!(
-                        "{} of {} groups may match",
-                        wanted.iter().filter(|&&wanted| wanted).count(),
-                        wanted.len()
-                    );
-                    let signs = terms.iter().map(|terms| terms.signs & !WANTED);
-                    signs
-                        .zip(wanted)
-                        .map(|(signs, wanted)| if wanted { signs | WANTED } else { signs })
-                        .collect()
+                Ok(units) => {
+                    let wanted = units.iter().filter(|unit| unit.1).count();
+                    log::info!("{wanted} of {} units of text may match", units.len());
+                    let mark = |(signs, is_wanted)| if is_wanted { signs | WANTED } else { signs & !WANTED };
+                    units.into_iter().map(mark).collect()
                 }
                 Err(error) if error.is_bad_archive() => {
                     if !std::mem::replace(&mut self.has_warned, true) {
                         log::warn!("{error}; searching without it, and `vfar index` mends it");
                     }
-                    vec![WANTED; listed.shape.groups]
+                    vec![WANTED; listed.shape.units]
                 }
                 Err(error) => return Err(error),
             };

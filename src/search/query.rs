@@ -72,6 +72,10 @@ impl Search {
         })
     }
 
+    pub fn reads_nothing(&self) -> bool {
+        self.options.max_count == Some(0)
+    }
+
     /// Whether a line that is found holds a literal of the pattern, as the archive has it.
     pub(super) fn needs_literal(&self) -> bool {
         !self.options.invert && self.options.habits.decoding == Decoding::ByMark

@@ -18,6 +18,7 @@ use super::sink::{Event, Limit, RawLine};
 use super::text::Text;
 use crate::archive::Archive;
 use crate::archive::reader::Reader;
+use crate::bits::huge;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 
 /// What to do after a line.
@@ -53,7 +54,7 @@ type Order = (Task, Sender<(Task, Batch)>);
 
 impl Search {
     pub fn run(&self, archive: &Archive, files: Files, report: &mut impl Report) -> Result<()> {
-        if self.options.max_count == Some(0) {
+        if self.reads_nothing() {
             return Ok(());
         }
         let (mut plan, stop) = (Plan::new(self, archive, files), AtomicBool::new(false));
@@ -89,7 +90,7 @@ impl Search {
     }
 
     fn work(&self, archive: &Archive, hits: Option<&SharedHits>, queue: Receiver<Order>, stop: &AtomicBool) {
-        let mut reader = Reader::default();
+        let (_heap, mut reader) = (huge::prepare_heap(), Reader::default());
         let mut worker = Worker::new(self, hits, Text::new(archive, &mut reader), 2 * self.task_len);
         for (task, answer) in queue {
             (worker.covered, worker.pace) = (task.covered(), task.pace);

@@ -29,6 +29,14 @@ pub enum Bom {
 }
 
 impl Bom {
+    pub fn of(start: &[u8]) -> Bom {
+        match start {
+            [0xef, 0xbb, 0xbf, ..] => Bom::Utf8,
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Bom::Utf16,
+            _ => Bom::None,
+        }
+    }
+
     /// The bytes before the first line of a file that is not transcoded.
     pub fn skipped(self) -> u64 {
         if self == Bom::Utf8 { 3 } else { 0 }
@@ -133,11 +141,7 @@ impl<'a> Text<'a> {
 
     /// A file whose start is damaged is taken to have none.
     pub fn bom(&mut self, file: &Range<u64>) -> Bom {
-        match self.read(file.start..file.end.min(file.start + 3)).unwrap_or_default()[..] {
-            [0xef, 0xbb, 0xbf] => Bom::Utf8,
-            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Bom::Utf16,
-            _ => Bom::None,
-        }
+        Bom::of(&self.read(file.start..file.end.min(file.start + 3)).unwrap_or_default())
     }
 
     /// The offset after the `nth` newline of `range`, counting from 0, or else the range's end.

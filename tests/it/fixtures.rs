@@ -140,7 +140,14 @@ fn look_finds_a_line_through_the_committed_key_index() {
 fn grep_finds_a_line_through_the_committed_search_index() {
     let output = run(&folder(), &["-v", "grep", "-F", "the needle", "good-v2-index.vfa", "c"], 0);
     assert_eq!(output.stdout, b"c:the needle\n");
-    assert!(stderr(&output).contains("1 of 1 groups may match"), "{}", stderr(&output));
+    assert!(stderr(&output).contains("1 of 1 units of text may match"), "{}", stderr(&output));
     let output = run(&folder(), &["-v", "grep", "-F", "no such words as these", "good-v2-index.vfa"], 1);
-    assert!(stderr(&output).contains("0 of 1 groups may match"), "{}", stderr(&output));
+    assert!(stderr(&output).contains("0 of 1 units of text may match"), "{}", stderr(&output));
+    for (string, status, told) in
+        [("and here is the needle", 0, "2 of 2"), ("no such words as these", 1, "0 of 2")]
+    {
+        let output =
+            run(&folder(), &["-v", "grep", "-F", string, "good-v2-index-long-group.vfa", "b"], status);
+        assert!(stderr(&output).contains(told), "{}", stderr(&output));
+    }
 }

@@ -8,7 +8,7 @@ use vfar::Archive;
 
 use crate::common::{noise, run, shell, stderr, text, vfar, write_files};
 
-const GROUP: usize = 128 << 10;
+const UNIT: usize = 128 << 10;
 
 fn in_cyrillic(text: &[u8]) -> Vec<u8> {
     let letter =
@@ -49,11 +49,11 @@ fn tree() -> TempDir {
     folder
 }
 
-/// How many groups have a filter, and how many of them a search for `pattern` reads.
-fn groups(folder: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
+/// How many units of the text have a filter, and how many of them a search for `pattern` reads.
+fn units(folder: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
     let log = stderr(&vfar(folder).args(["-v", "grep"]).args(options).arg(archive).output().unwrap());
     let counts = log.lines().filter_map(|line| {
-        line.strip_prefix("vfar: info: ")?.strip_suffix(" groups may match")?.split_once(" of ")
+        line.strip_prefix("vfar: info: ")?.strip_suffix(" units of text may match")?.split_once(" of ")
     });
     counts.fold((0, 0), |sums, (read, all)| {
         (sums.0 + all.parse::<usize>().unwrap(), sums.1 + read.parse::<usize>().unwrap())
@@ -68,7 +68,7 @@ fn assert_finds_the_same(folder: &Path, indexed: &str, seed: u64, rounds: usize)
         stream.extend(archive.read_block(block).unwrap());
         seams.push(stream.len());
     }
-    seams.extend((GROUP..stream.len()).step_by(GROUP));
+    seams.extend((UNIT..stream.len()).step_by(UNIT));
     let mut cases = vec![
         vec!["-i".to_owned(), "5 kelvin deserve".to_owned()],
         vec![
@@ -137,7 +137,7 @@ fn it_never_changes_the_output_however_the_archive_came_about() {
     {
         let name = format!("{name}.vfa");
         run(folder.path(), &["verify", &name], 0);
-        let (all, read) = groups(folder.path(), &name, ABSENT);
+        let (all, read) = units(folder.path(), &name, ABSENT);
         assert!(all >= 25 && read <= 3, "{name}: {read} of {all}");
         assert_finds_the_same(folder.path(), &name, seed, rounds);
     }
@@ -160,10 +160,10 @@ fn it_serves_every_pattern_that_has_a_literal_and_takes_little_room() {
         &[r"^\w+ of black quartz, judge my (vow|cow)! And then some more of it\s*$"],
         &["--field", "text", "Sphinx of black café, judge my \"vow\"! And then some more of it"],
     ] {
-        let (all, read) = groups(folder.path(), "a.vfa", options);
+        let (all, read) = units(folder.path(), "a.vfa", options);
         assert!(all >= 25 && read <= all / 4, "{options:?}: {read} of {all}");
     }
-    assert_eq!(groups(folder.path(), "a.vfa", &["-v", ABSENT[1], "-c"]), (0, 0));
+    assert_eq!(units(folder.path(), "a.vfa", &["-v", ABSENT[1], "-c"]), (0, 0));
 }
 
 #[test]
@@ -174,8 +174,16 @@ fn small_appends_add_up_to_filters_and_a_long_hole_gets_none() {
         for n in 1 2 3 4 5 6 7 8; do (echo $n; cat piece) | vfar pack -o a.vfa --append --name $n -; done
         truncate -s 1T piece; echo needle >>piece; vfar pack -o b.vfa --index piece; cp b.vfa c.vfa; vfar index c.vfa; cmp b.vfa c.vfa";
     shell(folder.path(), script, 0);
-    assert_eq!(groups(folder.path(), "a.vfa", ABSENT).0, 3);
+    assert_eq!(units(folder.path(), "a.vfa", ABSENT).0, 3);
     assert!(run(folder.path(), &["grep", "-c", "needle", "b.vfa"], 0).stdout == b"piece:1\n");
+}
+
+#[test]
+fn the_long_groups_of_a_long_text_lose_no_match_either() {
+    let folder = tree();
+    let script = "truncate -s 40M tree/0/0; vfar pack -q -l 2 -o plain.vfa -C tree .; cp plain.vfa a.vfa; vfar index a.vfa";
+    shell(folder.path(), script, 0);
+    assert_finds_the_same(folder.path(), "a.vfa", 9, 25);
 }
 
 #[test]
@@ -202,7 +210,7 @@ fn damage_to_it_is_reported_changes_no_result_and_is_mended() {
     for archive in ["a.vfa", "b.vfa"] {
         let output = run(folder.path(), &["grep", "the needle", archive], 0);
         assert_eq!((&output.stdout[..], stderr(&output)), (&b"a:the needle\n"[..], String::new()));
-        assert_eq!(groups(folder.path(), archive, ABSENT).0, 7);
+        assert_eq!(units(folder.path(), archive, ABSENT).0, 7);
     }
     shell(folder.path(), "vfar compact a.vfa; vfar verify a.vfa", 0);
 }
@@ -215,7 +223,7 @@ fn an_archive_of_version_1_takes_one_and_a_missing_one_is_not_made() {
         shell(folder.path(), "vfar index a.vfa; vfar verify a.vfa", 0)
             .contains("raised from format version 1")
     );
-    assert_eq!(groups(folder.path(), "a.vfa", ABSENT), (2, 0));
+    assert_eq!(units(folder.path(), "a.vfa", ABSENT), (2, 0));
     run(folder.path(), &["index", "absent.vfa"], 2);
     assert!(!folder.path().join("absent.vfa").exists());
 }

@@ -20,7 +20,7 @@ class Archive:
     dictionaries: list[Dictionary] = field(default_factory=lambda: [BYTES])
     keys: list[tuple[int, int]] = field(default_factory=list)  # The extents that have a key index.
     tiers: int = 0  # If it was read through its index.
-    filtered: int = 0  # Likewise: the groups that have a filter.
+    groups: list[tuple[int, int]] = field(default_factory=list)  # Likewise: the units and filters of each.
 
     def set_tree(self, root: Inode) -> None:
         self.tree = root.walk()

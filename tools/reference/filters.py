@@ -2,13 +2,14 @@
 
 import re
 import struct
+from typing import NamedTuple
 
 from . import frames
 from .archive import Archive
 from .fields import ceil_div, need
 from .pages import Places
 
-GROUP, REACH, WIDTH = 128 << 10, 512, 1920
+UNIT, REACH, WIDTH = 128 << 10, 512, 1920
 NUL, UTF16, RARE_CASE, ODD_ESCAPES = 1, 2, 4, 8
 FOLD = bytes(byte | 0x20 | (byte >= 0xC0) for byte in range(256))
 RARE = {0x17F, *range(0x1C80, 0x1C89), 0x2126, 0x212A, 0x212B}
@@ -22,7 +23,19 @@ def mix(word: int) -> int:
     return word ^ word >> 31
 
 
-FACTORS = [mix(step * 0x9E3779B97F4A7C15) | 1 for step in range(1, 5)]
+def random(index: int) -> int:
+    return mix((index + 1) * 0x9E3779B97F4A7C15)
+
+
+FACTORS = [random(word) | 1 for word in range(8)]
+
+
+class Filter(NamedTuple):
+    units: int
+    length: int
+    signs: int
+    density: int
+    bits: int
 
 
 def signs_of(text: bytes) -> int:
@@ -36,35 +49,50 @@ def signs_of(text: bytes) -> int:
     return sum(sign for sign, holds in has.items() if holds)
 
 
-def check_group(text: bytes, terms: bytes, bits: int) -> None:
-    length, signs, density = struct.unpack("<BBH", terms)
-    need(4 <= length <= 32 and density <= 512, "a filter's terms in range")
-    need(not signs_of(text) & ~signs, "a group to have its signs")
-    folded = text.translate(FOLD)
+def in_groups(filters: list[Filter]) -> list[list[Filter]]:
+    groups: list[list[Filter]] = []
+    for one, last in zip(filters, [None, *filters], strict=False):
+        need(4 <= one.length <= 32 and one.density <= 8192, "a filter's terms in range")
+        if one.units:
+            groups.append([])
+        else:
+            goes_on = last and (last.length, last.signs) == (one.length, one.signs) and last.density <= one.density
+            need(goes_on, "a filter to go on from the one before")
+        groups[-1].append(one)
+    return groups
+
+
+def check_group(text: bytes, filters: list[Filter]) -> None:
+    need(not signs_of(text) & ~filters[0].signs, "a group to have its signs")
+    folded, length = text.translate(FOLD), filters[0].length
     for gram in {folded[at : at + length] for at in range(len(folded) - length + 1)}:
-        words = (int.from_bytes(gram[at : at + 8], "little") for at in range(0, length, 8))
-        value = sum(word * factor for word, factor in zip(words, FACTORS, strict=False)) % 2**64
-        for which in 0, 1:
-            if (value >> 56) + 256 * which < density:
-                mixed = mix(value + which)
-                start = (mixed >> 32) * (8 * WIDTH - 64) >> 32
-                need((bits >> start & (mix(mixed) | 1)).bit_count() % 2 == 0, "a filter to hold its grams")
+        words = (int.from_bytes(gram[at : at + 4], "little") for at in range(0, length, 4))
+        key = sum(word * factor for word, factor in zip(words, FACTORS, strict=False)) % 2**32 >> 8
+        for number in key, key + 2**24:
+            if holder := next((one for one in filters if number >> 12 < one.density), None):
+                start = (random(number) >> 32) * (8 * WIDTH - 64) >> 32
+                selected = holder.bits >> start & (mix(random(number)) | 1)
+                need(selected.bit_count() % 2 == 0, "a filter to hold its grams")
 
 
 def read_filter_page(root: Places, archive: Archive) -> None:
-    run, start, groups = root.run(), root.varint(), root.varint(4096, "the groups in a page")
-    need(groups > 0 and run, "a page of filters of its shape")
+    run, start, units, count = root.run(), root.varint(), root.varint(), root.varint(4096, "the filters in a page")
+    need(count > 0 and run, "a page of filters of its shape")
     need(run[0].offset >= root.page_ends.get(frames.FILTER, root.start), "pages in order")
     root.page_ends[frames.FILTER] = run[-1].end
-    slices = 4096 // groups
-    lengths = [4, *(min(slices, WIDTH - number * slices) for number in range(ceil_div(WIDTH, slices)))]
-    wanted = [(frames.FILTER, length * groups) for length in lengths]
+    slices = 4096 // count
+    lengths = [5, *(min(slices, WIDTH - number * slices) for number in range(ceil_div(WIDTH, slices)))]
+    wanted = [(frames.FILTER, length * count) for length in lengths]
     need([(frame.kind, len(frame.payload)) for frame in run] == wanted, "a page of filters of its shape")
-    need(start + groups * GROUP + REACH <= archive.text.length, "filters inside the text")
+    need(start + units * UNIT + REACH <= archive.text.length, "filters inside the text")
     transposed = b"".join(frame.payload for frame in run[1:])
-    for group in range(groups):
-        text = archive.text.read(start + group * GROUP, GROUP + REACH)
-        check_group(
-            text, run[0].payload[4 * group : 4 * group + 4], int.from_bytes(transposed[group::groups], "little")
-        )
-    archive.filtered += groups
+    filters = [
+        Filter._make((*terms, int.from_bytes(transposed[number::count], "little")))
+        for number, terms in enumerate(struct.iter_unpack("<BBBH", run[0].payload))
+    ]
+    groups = in_groups(filters)
+    need(sum(one.units for one in filters) == units, "a page of filters of its shape")
+    for group in groups:
+        check_group(archive.text.read(start, group[0].units * UNIT + REACH), group)
+        start += group[0].units * UNIT
+        archive.groups.append((group[0].units, len(group)))

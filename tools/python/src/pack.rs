@@ -54,9 +54,7 @@ impl Job {
             let (warnings, mut options) = (RefCell::new(Vec::new()), self.options());
             options.progress = progress.clone();
             let mut writer = Writer::create(output, &options)?;
-            let note = |warning: &vfar::Error| warnings.borrow_mut().push(message(warning));
-            writer.on_warning(note);
-            bindings::on_advice(&mut writer, note);
+            bindings::on_warning(&mut writer, |warning| warnings.borrow_mut().push(message(warning)));
             fill(&mut writer)?;
             writer.finish()?;
             Ok(warnings.into_inner())
@@ -75,6 +73,7 @@ pub fn pack(py: Python, output: PathBuf, job: Job) -> PyResult<Vec<String>> {
 /// What cannot be read is reported when it is packed, so this has no warnings.
 #[pyfunction]
 pub fn train(py: Python, output: PathBuf, job: Job) -> PyResult<()> {
+    let job = Job { index: false, ..job };
     job.write(py, &output, |writer| writer.train(&job.directory, &job.inputs)).map(drop)
 }
 

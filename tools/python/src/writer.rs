@@ -147,9 +147,7 @@ fn work(
     let warnings = RefCell::new(Vec::new());
     let mut writer =
         if append { vfar::Writer::append(output, options) } else { vfar::Writer::create(output, options) }?;
-    let note = |warning: &vfar::Error| warnings.borrow_mut().push(message(warning));
-    writer.on_warning(note);
-    bindings::on_advice(&mut writer, note);
+    bindings::on_warning(&mut writer, |warning| warnings.borrow_mut().push(message(warning)));
     let tell = |done: vfar::Result<()>| drop(answer.send(done.map(|()| warnings.take())));
     tell(Ok(()));
     loop {

@@ -74,11 +74,7 @@ def pack(
             os.chmod(scratch, os.stat(os.path.dirname(output)).st_mode & 0o7777)
         paths = [os.path.join(scratch, f"{number}.vfa") for number in range(len(parts))]
         # The only part gets the dictionary that one machine would give it, or none.
-        dictionary = (
-            cluster.submit(_train, _Opaque(replace(job, index=False)), scratch, pure=False)
-            if len(parts) > 1
-            else None
-        )
+        dictionary = cluster.submit(_train, _Opaque(job), scratch, pure=False) if len(parts) > 1 else None
         shared = _Opaque(replace(job, inputs=[], threads=1 if len(parts) > 1 else None))
         tasks = [
             cluster.submit(_pack_part, path, shared, _Opaque(part), dictionary, pure=False)
