@@ -14,6 +14,9 @@ use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within};
 use crate::parallel::lock;
 
+/// One dictionary is given at most this part of the memory.
+const LARGEST_SHARE: u64 = 3;
+
 #[derive(Clone)]
 enum Loaded {
     Base(Arc<Dictionary>),
@@ -60,7 +63,7 @@ impl Shelf {
     /// For so many bytes.
     pub fn new(memory: u64) -> Shelf {
         let memory = memory.max(1 << 10);
-        Shelf { cache: super::cache::new(256, memory, Bytes(memory / 3)).into(), memory }
+        Shelf { cache: super::cache::new(256, memory, Bytes(memory / LARGEST_SHARE)).into(), memory }
     }
 }
 
@@ -97,6 +100,7 @@ impl Dictionaries {
         if layer.is_hot() {
             // A quarter stays free for layers as they are stored, which serve far more text.
             let room = (self.shelf.memory / 4 * 3).saturating_sub(self.shelf.cache.weight());
+            let room = room.min(self.shelf.memory / LARGEST_SHARE);
             base.phrases().and_then(|base| layer.settle(base, room as usize)).map_err(within)?;
         }
         Phrasebook::new(base, Some(layer))

@@ -12,7 +12,7 @@ use crate::meta::{Kind, Metadata};
 /// A file, folder, link or special file in an archive. It is cheap to clone.
 #[derive(Clone)]
 pub struct Entry {
-    page: Arc<[Node]>,
+    page: Arc<Vec<Node>>,
     index: usize,
     pub(crate) id: u64,
     /// The archive that it came from.

@@ -41,8 +41,8 @@ const IN_ORDER: Room = Room { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 <
 #[derive(Clone)]
 struct Bytes;
 
-impl Weighter<usize, Arc<[Node]>> for Bytes {
-    fn weight(&self, _: &usize, nodes: &Arc<[Node]>) -> u64 {
+impl Weighter<usize, Arc<Vec<Node>>> for Bytes {
+    fn weight(&self, _: &usize, nodes: &Arc<Vec<Node>>) -> u64 {
         nodes
             .iter()
             .map(|node| size_of::<Node>() + 16 + node.name.len() + record::weight(&node.meta))
@@ -87,7 +87,7 @@ struct Store {
     pinned_rows: Vec<OnceLock<Arc<BlockPage>>>,
     pinned: AtomicUsize,
     other_rows: Cache<usize, Arc<BlockPage>, Bytes>,
-    nodes: Cache<usize, Arc<[Node]>, Bytes>,
+    nodes: Cache<usize, Arc<Vec<Node>>, Bytes>,
     dictionaries: Dictionaries,
 }
 
@@ -260,7 +260,7 @@ impl Archive {
     }
 
     /// The page that holds entry `id`, and the entry's place in it.
-    pub(super) fn node(&self, id: u64) -> Result<(Arc<[Node]>, usize)> {
+    pub(super) fn node(&self, id: u64) -> Result<(Arc<Vec<Node>>, usize)> {
         let index = &self.store.index;
         let tier = &index.tiers[index.tier_of(id)];
         let (number, page) = (id - tier.first_id, tier.entries.page_of(id - tier.first_id));
@@ -268,7 +268,7 @@ impl Archive {
             return Err(Error::invalid(format_args!("there is no entry {id}")));
         }
         let within = number - tier.entries.ids(page).start;
-        let read = || tier.entry_page(self.source(), page, self.text_len()).map(Arc::from);
+        let read = || tier.entry_page(self.source(), page, self.text_len()).map(Arc::new);
         Ok((self.store.nodes.get_or_insert_with(&((id - within) as usize), read)?, within as usize))
     }
 

@@ -16,12 +16,16 @@ const WANTED: u8 = 0x80;
 
 /// One unit in so many.
 const FEW: usize = 12;
+/// So many units are looked at ahead of a file.
+const IDLE_REACH: usize = 64;
 
 pub struct Candidates<'a> {
     archive: &'a Archive,
     question: &'a Question,
     /// For each page that has been asked: the signs of its units, and which are [`WANTED`].
     answers: Vec<Option<Vec<u8>>>,
+    /// Some text in which no file needs to be read. The next files usually lie in it.
+    ruled_out: Range<u64>,
     /// Of the page that was asked last.
     are_few: bool,
     has_warned: bool,
@@ -35,6 +39,7 @@ impl<'a> Candidates<'a> {
             archive,
             question,
             answers,
+            ruled_out: 0..0,
             are_few: false,
             has_warned: false,
             reader: Reader::default(),
@@ -44,6 +49,9 @@ impl<'a> Candidates<'a> {
     /// Ranges of a file, in order and apart. If it has a match, one starts in them, and so does every NUL,
     /// since that changes how matches are reported.
     pub fn of(&mut self, file: &Range<u64>) -> Result<Vec<Range<u64>>> {
+        if self.ruled_out.start <= file.start && file.end <= self.ruled_out.end {
+            return Ok(Vec::new());
+        }
         let pages = self.archive.filters();
         let pages = pages.partition_point(|page| page.shape.text().end <= file.start)
             ..pages.partition_point(|page| page.shape.start < file.end);
@@ -55,14 +63,19 @@ impl<'a> Candidates<'a> {
         for page in pages {
             let text = self.archive.filters()[page].shape.text();
             let first = (file.start.saturating_sub(text.start) / UNIT as u64) as usize;
-            let starts = (text.start + (first * UNIT) as u64..text.end.min(file.end)).step_by(UNIT);
-            for (start, &signs) in starts.zip(&self.answer(page)?[first..]) {
+            let start_of = |unit: usize| text.start + unit as u64 * UNIT as u64;
+            let starts = (start_of(first)..text.end.min(file.end)).step_by(UNIT);
+            let units = &self.answer(page)?[first..];
+            for (start, &signs) in starts.zip(units) {
                 may_match |= signs & WANTED != 0;
                 may_be_utf16 |= start <= file.start && signs & signs::UTF16 != 0;
                 if signs & (WANTED | signs::NUL) != 0 {
                     ranges.push(start.max(file.start)..file.end.min(start + UNIT as u64));
                 }
             }
+            let idle =
+                units.iter().take(IDLE_REACH).take_while(|&signs| signs & (WANTED | signs::UTF16) == 0);
+            self.ruled_out = start_of(first)..start_of(first + idle.count());
         }
         // Its text is not what the filters have seen.
         if may_be_utf16 && Text::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
