@@ -1,5 +1,6 @@
 //! An archive's dictionaries, loaded when first needed and kept within a bound on memory.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use hashbrown::HashMap;
@@ -8,6 +9,7 @@ use quick_cache::sync::Cache;
 
 use super::frames::read_dictionary;
 use super::index::Index;
+use crate::bits::huge;
 use crate::block::dictionary::{Dictionary, Preface};
 use crate::block::layer::Layer;
 use crate::block::phrasebook::Phrasebook;
@@ -16,6 +18,8 @@ use crate::parallel::lock;
 
 /// One dictionary is given at most this part of the memory.
 const LARGEST_SHARE: u64 = 3;
+/// Freed memory is given back after so many layers, as taking it again is slow.
+const TIDY_EVERY: u32 = 8;
 
 #[derive(Clone)]
 enum Loaded {
@@ -72,15 +76,21 @@ pub struct Dictionaries {
     is_shared: bool,
     /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
     faults: Mutex<HashMap<u32, Error>>,
+    forgotten: AtomicU32,
 }
 
 impl Dictionaries {
     pub fn new(memory: u64) -> Dictionaries {
-        Dictionaries { shelf: Shelf::new(memory), is_shared: false, faults: Mutex::default() }
+        Dictionaries { is_shared: false, ..Dictionaries::on(&Shelf::new(memory)) }
     }
 
     pub fn on(shelf: &Shelf) -> Dictionaries {
-        Dictionaries { shelf: shelf.clone(), is_shared: true, faults: Mutex::default() }
+        Dictionaries {
+            shelf: shelf.clone(),
+            is_shared: true,
+            faults: Mutex::default(),
+            forgotten: AtomicU32::new(0),
+        }
     }
 
     fn key(&self, index: &Index, number: u32) -> u128 {
@@ -137,7 +147,12 @@ impl Dictionaries {
 
     /// Frees a layer that a reader has gone through in order, and so will hardly need again.
     pub fn forget(&self, index: &Index, number: u32) {
-        self.shelf.cache.remove(&self.key(index, number));
+        // Tables of all sizes leave gaps in the heap, which would add up over a long text.
+        if self.shelf.cache.remove(&self.key(index, number)).is_some()
+            && self.forgotten.fetch_add(1, Relaxed) % TIDY_EVERY == TIDY_EVERY - 1
+        {
+            huge::release_freed();
+        }
     }
 
     fn get(&self, index: &Index, number: u32) -> Result<Loaded> {

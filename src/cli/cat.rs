@@ -9,6 +9,8 @@ use crate::bits::huge;
 use crate::error::{Error, Result, Within};
 use crate::search::text::Bom;
 
+const PIECE: u64 = 1 << 20;
+
 /// Print a file, a range of its bytes or lines, or a block
 #[derive(clap::Args)]
 #[command(
@@ -92,9 +94,13 @@ fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>))
 /// out. The outer error is the output's and the inner one the archive's.
 fn copy(archive: &Archive, base: u64, range: Range<u64>, out: &mut Stdout) -> Result<Result<()>> {
     let (mut reader, mut buffer, mut at) = (Reader::default(), Vec::new(), base + range.start);
+    // The source sees for itself that a longer range is read in order.
+    if range.end - range.start <= PIECE {
+        archive.expect_text(std::iter::once(at..base + range.end));
+    }
     while at < base + range.end {
         let read = archive.block_at(at).and_then(|located| {
-            buffer.resize((located.row.head.end().min(base + range.end) - at).min(1 << 20) as usize, 0);
+            buffer.resize((located.row.head.end().min(base + range.end) - at).min(PIECE) as usize, 0);
             reader.read_in(archive, &located, at - located.row.head.start, &mut buffer)
         });
         if read.is_err() {
