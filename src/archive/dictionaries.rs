@@ -19,7 +19,7 @@ use crate::parallel::lock;
 /// One dictionary is given at most this part of the memory.
 const LARGEST_SHARE: u64 = 3;
 /// Freed memory is given back after so many layers, as taking it again is slow.
-const TIDY_EVERY: u32 = 8;
+const TIDY_EVERY: u32 = 4;
 
 #[derive(Clone)]
 enum Loaded {

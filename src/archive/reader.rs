@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::assemble::{BlockText, assemble};
 use super::index::Located;
 use super::store::Archive;
-use crate::block::head::{Coding, MAX_SOURCE_FRAME, MAX_SOURCE_LEN, Origin};
+use crate::block::head::{Coding, MAX_SOURCE_FRAME, MAX_SOURCE_LEN, MIN_COPY_LEN, Origin};
 use crate::block::opened::Opened;
 use crate::block::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
@@ -15,6 +15,8 @@ use crate::format::frame::{self, FrameKind};
 const SOURCES: usize = 4;
 /// A reader that takes this many blocks of a layer in ascending order is passing through it.
 const PASSING: u32 = 8;
+/// A block this far after the last still counts as next, since threads and slots take turns.
+const NEARBY: u64 = 16;
 
 /// A place for one open block.
 #[derive(Default)]
@@ -68,6 +70,9 @@ impl Slot {
         if let Some(held) = self.dictionary.as_mut().filter(|held| held.archive == archive.id()) {
             // A sample is sorted too.
             held.ascents = if block > held.block && !self.block.is_sampled { held.ascents + 1 } else { 0 };
+            if block.wrapping_sub(held.block) > NEARBY {
+                held.phrases.skip_block();
+            }
             held.block = block;
             match &held.phrases.layer {
                 Some(_) if held.number != number && held.ascents >= PASSING => {
@@ -134,6 +139,15 @@ impl Reader {
             offset += piece.len() as u64;
         }
         Ok(())
+    }
+
+    /// Says that any blocks which it has just decoded whole are no sign that others will be.
+    pub fn skip_blocks(&self) {
+        let slots =
+            [&self.current].into_iter().chain(self.parked.iter().chain(&self.sources.0).map(Box::as_ref));
+        for held in slots.filter_map(|slot| slot.dictionary.as_ref()) {
+            held.phrases.skip_block();
+        }
     }
 
     /// Fills `out` with one block's text from `at` on, which must lie inside the block.
@@ -235,7 +249,8 @@ impl Sources {
         self.0[..=index].rotate_right(1);
         self.0[0].load(archive, &located)?;
         let (origin, dictionary) = self.0[0].parts();
-        if found.is_none() && block.is_wanted_whole() {
+        // A glance at the edge of a copy is no sign that the others will be read.
+        if found.is_none() && block.is_wanted_whole() && out.len() >= MIN_COPY_LEN {
             let from_here = block.outline.copies.iter().filter(|copy| head.range().contains(&copy.source));
             if from_here.map(|copy| copy.len + 1024).sum::<usize>() >= origin.outline.own_len / 6 {
                 origin.expect_all();

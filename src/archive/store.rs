@@ -35,7 +35,7 @@ struct Room {
 /// The pinned pages list some 16 GB of text, in 18 MiB.
 const AT_RANDOM: Room = Room { dictionaries: 96 << 20, pinned_pages: 256, rows: 8 << 20, nodes: 24 << 20 };
 /// A reader that goes through the text in order seldom comes back, and then not far.
-const IN_ORDER: Room = Room { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20, nodes: 8 << 20 };
+const IN_ORDER: Room = Room { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20, nodes: 6 << 20 };
 
 /// Weighs what the caches hold, in bytes.
 #[derive(Clone)]

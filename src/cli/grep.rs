@@ -13,7 +13,6 @@ use std::path::Path;
 use super::common::{Status, Stdout, say};
 use crate::archive::Archive;
 use crate::archive::select::Selection;
-use crate::bits::huge;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::search::files::{self, Files};
 use crate::search::{Report, Search, escapes};
@@ -50,7 +49,6 @@ pub fn run(args: Args) -> Result<Status> {
         options.fields.is_empty() && !options.invert && !patterns.iter().all(|pattern| pattern.is_ascii());
     drop(patterns);
     drop(lists);
-    let _heap = huge::prepare_heap();
     let call = Call { args: &args, search: &search, may_be_escaped };
     if args.prints_json() {
         call.run(operands, Output::new(json::Json::new(&search.pattern, args.style(&options)))?)

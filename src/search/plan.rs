@@ -101,9 +101,7 @@ pub struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     pub fn new(search: &'a Search, archive: &'a Archive, files: Files<'a>) -> Plan<'a> {
-        let question =
-            search.pattern.question.as_ref().filter(|_| search.needs_literal() && archive.is_indexed());
-        let index = question.map(|question| Candidates::new(archive, question));
+        let index = search.question_for(archive).map(|question| Candidates::new(archive, question));
         Plan { search, archive, files, index, rest: None, planned: 0, passed: 0 }
     }
 

@@ -14,7 +14,7 @@ use crate::archive::Located;
 use crate::block::head::{Copy, MAX_SOURCE_LEN};
 
 /// The bytes of hits that are kept for copies, and for files that are stored once.
-const KEPT_HITS: u64 = 8 << 20;
+const KEPT_HITS: u64 = 4 << 20;
 /// With a hit in every so many bytes, decoding the whole block is faster than expanding its lines.
 const BYTES_PER_HIT: usize = 4096;
 /// The most blocks decoded unseen after a run of blocks with too many hits.
@@ -108,6 +108,7 @@ impl Prefilter<'_> {
             sides.reverse();
         }
         for (side, at, bytes) in sides {
+            text.reader.skip_blocks();
             if text.reader.read(text.archive, at, bytes).is_err() {
                 return true;
             }

@@ -6,7 +6,9 @@ use super::options::{Decoding, GrepOptions};
 use super::pattern::Pattern;
 use super::prefilter::SharedHits;
 use super::scan;
+use crate::archive::Archive;
 use crate::error::{Error, Result};
+use crate::filter::question::Question;
 use crate::parallel;
 
 /// The longest line, with its context, that is searched.
@@ -79,6 +81,11 @@ impl Search {
     /// Whether a line that is found holds a literal of the pattern, as the archive has it.
     pub(super) fn needs_literal(&self) -> bool {
         !self.options.invert && self.options.habits.decoding == Decoding::ByMark
+    }
+
+    /// What to ask the archive's search index, if it has one that can help.
+    pub(super) fn question_for(&self, archive: &Archive) -> Option<&Question> {
+        self.pattern.question.as_ref().filter(|_| self.needs_literal() && archive.is_indexed())
     }
 
     /// Whether each file must be read from its start to its end.

@@ -57,6 +57,7 @@ impl Search {
         if self.reads_nothing() {
             return Ok(());
         }
+        let _heap = self.prepare_heap(archive);
         let (mut plan, stop) = (Plan::new(self, archive, files), AtomicBool::new(false));
         let (mut reader, hits) = (Reader::default(), self.hits());
         let mut worker = Worker::new(self, hits.as_ref(), Text::new(archive, &mut reader), MAX_LINE);
@@ -90,7 +91,7 @@ impl Search {
     }
 
     fn work(&self, archive: &Archive, hits: Option<&SharedHits>, queue: Receiver<Order>, stop: &AtomicBool) {
-        let (_heap, mut reader) = (huge::prepare_heap(), Reader::default());
+        let (_heap, mut reader) = (self.prepare_heap(archive), Reader::default());
         let mut worker = Worker::new(self, hits, Text::new(archive, &mut reader), 2 * self.task_len);
         for (task, answer) in queue {
             (worker.covered, worker.pace) = (task.covered(), task.pace);
@@ -118,6 +119,11 @@ impl Search {
             // The search may have stopped listening.
             let _ = answer.send((task, batch));
         }
+    }
+
+    /// A long search would gain little by it, and keep more memory.
+    fn prepare_heap(&self, archive: &Archive) -> Option<Vec<u8>> {
+        self.question_for(archive).map(|_| huge::prepare_heap())
     }
 
     fn file_state(&self) -> FileState {

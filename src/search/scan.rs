@@ -18,7 +18,7 @@ use crate::parallel::lock;
 
 /// The base dictionaries whose effects are kept, and the layers.
 const KEPT_BASES: usize = 2;
-const KEPT_LAYERS: usize = 3;
+const KEPT_LAYERS: usize = 2;
 /// How many parts of rules ahead their effects are fetched.
 const AHEAD: usize = 16;
 
