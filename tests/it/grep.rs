@@ -141,11 +141,14 @@ fn a_pattern_file_is_read_as_people_save_it() {
         assert_eq!(grep(&folder, "-c -F -f list a.vfa", 0), "a:2\n");
     }
     assert_eq!(grep(&folder, "-f - a.vfa", 1), "");
-    for (list, status, warning) in
-        [("one\n\n", 0, "list: line 2 is empty"), ("one \ntwo\t\n", 1, "ends in a space")]
-    {
+    for (list, status, warning) in [
+        (&b"one\n\n"[..], 0, "list: line 2 is empty"),
+        (b"one \ntwo\t\n", 1, "ends in a space"),
+        (b"one\ncaf\xe9\n", 0, "list: line 2 is not UTF-8"),
+    ] {
         std::fs::write(folder.path().join("list"), list).unwrap();
-        assert!(stderr(&run(folder.path(), &["grep", "-f", "list", "a.vfa"], status)).contains(warning));
+        let output = run(folder.path(), &["grep", "-F", "-f", "list", "a.vfa"], status);
+        assert!(stderr(&output).contains(warning));
     }
 }
 

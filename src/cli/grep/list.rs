@@ -38,7 +38,10 @@ impl List {
             None if !self.text.is_empty() && self.patterns().all(ends_blank) => {
                 "every line ends in a space or tab, which must match too".to_owned()
             }
-            None => return None,
+            None => {
+                let line = self.patterns().position(|pattern| str::from_utf8(pattern).is_err())?;
+                format!("line {} is not UTF-8, and matches only text in its own encoding", line + 1)
+            }
         };
         Some(Error::invalid(cause).within(&self.name))
     }
