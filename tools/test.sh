@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs every test, after installing the Debian packages that some of them need.
+# Installs the Debian packages that some tests need and, unless given --install-only, runs every test.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -21,6 +21,7 @@ if [ ${#missing[@]} -gt 0 ] && command -v apt-get >/dev/null; then
 elif [ ${#missing[@]} -gt 0 ]; then
     echo "test.sh: some tests need these, or their like: ${missing[*]}" >&2
 fi
+[ "${1:-}" != --install-only ] || exit 0
 
 cargo test --locked
 python3 tools/fixtures check

@@ -200,10 +200,9 @@ impl ReadDir {
             shelf.fill(&self.archive)?;
             let Some(entry) = shelf.pending().cloned() else { return Ok(None) };
             shelf.is_pending = false;
-            if entry.node().below.is_none() && entry.links() > 0 {
-                return Ok(Some(entry));
+            if let Some(shown) = self.archive.settle([Ok(entry)].into_iter())? {
+                return Ok(Some(shown));
             }
-            self.archive.settle([Ok(entry)].into_iter())?;
         }
         loop {
             self.shelves.iter_mut().try_for_each(|shelf| shelf.fill(&self.archive))?;

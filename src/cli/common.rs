@@ -128,10 +128,14 @@ pub fn write_name(out: &mut impl Write, name: &[u8]) -> io::Result<()> {
 
 /// Enough of a file's start to tell how it was saved. Damage there is left for the reads that matter to report.
 pub fn start_of(archive: &Archive, file: &Entry) -> Vec<u8> {
-    let mut start = vec![0; 4096];
-    let len = archive.read_at(file, &mut start, 0).unwrap_or(0);
-    start.truncate(len);
-    start
+    let read = |wanted| {
+        let mut start = vec![0; wanted];
+        let len = archive.read_at(file, &mut start, 0).ok()?;
+        start.truncate(len);
+        Some(start)
+    };
+    // A byte order mark may still be whole.
+    read(4096).or_else(|| read(3)).unwrap_or_default()
 }
 
 /// Why a file has fewer lines than an editor shows, if its start tells.

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use vfar::{Archive, LookOptions, PackOptions};
 
 use crate::common::{open_bytes, pack_bytes, run, shell, stderr, write_files};
+use crate::damage::{BLOCK, blocks_of, frames};
 
 fn key(rng: &mut fastrand::Rng) -> Vec<u8> {
     (0..rng.usize(..12)).map(|_| b"\t aabbc\xff"[rng.usize(..8)]).collect()
@@ -191,4 +192,17 @@ fn other_orders_are_read_whole_with_one_note_and_keep_their_own_ranges() {
     }
     let archive = Archive::open(folder.path().join("a.vfa")).unwrap();
     assert!(archive.look("folded", b"K0000", None).unwrap_err().to_string().contains("not sorted"));
+}
+
+#[test]
+fn utf16_is_refused_also_where_damage_follows_its_mark() {
+    let folder = tempfile::tempdir().unwrap();
+    let text = [b"\xff\xfe".to_vec(), b"a\0\n\0".repeat(1000)].concat();
+    let mut bytes = pack_bytes(&[("utf-16", &text)], &blocks_of(1024));
+    let second = frames(&bytes, BLOCK)[1].end - 1;
+    bytes[second] ^= 1;
+    write_files(folder.path(), &[("a.vfa", &bytes)]);
+    for args in [&["cat", "a.vfa", "utf-16", "--lines", "1"][..], &["look", "a.vfa", "utf-16", "a"]] {
+        assert!(stderr(&run(folder.path(), args, 2)).contains("utf-16: it is UTF-16"));
+    }
 }
