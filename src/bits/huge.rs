@@ -55,6 +55,16 @@ pub fn release_freed() {
     }
 }
 
+/// Makes glibc give each large table back as it is freed, in the whole process. That costs page faults.
+#[cfg(feature = "cli")]
+pub fn keep_no_freed_tables() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: this only sets where later allocations come from.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
+    }
+}
+
 /// Asks for the cache line of `table[index]`. Any index is harmless.
 #[inline(always)]
 pub fn prefetch<T>(table: &[T], index: usize) {

@@ -10,33 +10,50 @@ pub enum Sort {
     Dense,
 }
 
-/// Judges `bytes` by at most 64 evenly spread stretches of them.
+/// At most 64 evenly spread stretches of `bytes`.
+fn stretches(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    bytes.chunks(128).step_by(bytes.len().div_ceil(64 * 128).max(1))
+}
+
 pub fn survey(bytes: &[u8]) -> Sort {
+    if is_dense(bytes) {
+        Sort::Dense
+    } else if has_many_controls(bytes) {
+        Sort::Binary
+    } else {
+        Sort::Text
+    }
+}
+
+fn is_dense(bytes: &[u8]) -> bool {
     // With one table, each count in a run of one byte would wait for the last.
-    let (mut tables, mut total, mut double_zeros) = ([[0u16; 256]; 4], 0, 0);
-    for stretch in bytes.chunks(128).step_by(bytes.len().div_ceil(64 * 128).max(1)) {
+    let (mut tables, mut total) = ([[0u16; 256]; 4], 0);
+    for stretch in stretches(bytes) {
         let (fours, rest) = stretch.as_chunks::<4>();
         for four in fours {
             tables.iter_mut().zip(four).for_each(|(table, &byte)| table[usize::from(byte)] += 1);
         }
         rest.iter().for_each(|&byte| tables[0][usize::from(byte)] += 1);
-        // Single zeros are UTF-16.
-        double_zeros +=
-            stretch.iter().zip(&stretch[1..]).map(|(a, b)| u8::from(a | b == 0)).sum::<u8>() as u32;
-        total += stretch.len() as u32;
+        total += stretch.len() as u64;
     }
-    let counts: [u32; 256] =
-        std::array::from_fn(|byte| tables.iter().map(|table| u32::from(table[byte])).sum());
+    let counts = (0..256).map(|byte| tables.iter().map(|table| u64::from(table[byte])).sum::<u64>());
     // The chance that two bytes are equal: 1 in 256 at random, about 1 in 15 in text.
-    let equal: u64 = counts.iter().map(|&count| u64::from(count) * u64::from(count.saturating_sub(1))).sum();
-    let controls: u32 = counts[1..9].iter().chain(&counts[14..27]).chain(&counts[28..32]).sum();
-    if total >= 256 && equal * 200 < u64::from(total) * u64::from(total) {
-        Sort::Dense
-    } else if (controls + double_zeros) * 50 > total {
-        Sort::Binary
-    } else {
-        Sort::Text
+    let equal: u64 = counts.map(|count| count * count.saturating_sub(1)).sum();
+    total >= 256 && equal * 200 < total * total
+}
+
+/// Whether they are no text. Random bytes are none either, and this is far quicker than a [`survey`].
+pub fn has_many_controls(bytes: &[u8]) -> bool {
+    let is_control = |byte: u8| (1..9).contains(&byte) | (14..27).contains(&byte) | (28..32).contains(&byte);
+    let (mut controls, mut total) = (0, 0);
+    for stretch in stretches(bytes) {
+        // Single zeros are UTF-16.
+        let double_zeros: u8 = stretch.iter().zip(&stretch[1..]).map(|(a, b)| u8::from(a | b == 0)).sum();
+        let others: u8 = stretch.iter().map(|&byte| u8::from(is_control(byte))).sum();
+        controls += usize::from(double_zeros) + usize::from(others);
+        total += stretch.len();
     }
+    controls * 50 > total
 }
 
 #[cfg(test)]
@@ -52,5 +69,6 @@ mod tests {
         let mut noise = vec![0; 4096];
         fastrand::Rng::with_seed(5).fill(&mut noise);
         assert_eq!(survey(&noise), Sort::Dense);
+        assert!(has_many_controls(&noise));
     }
 }

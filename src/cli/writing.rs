@@ -13,9 +13,13 @@ use super::bar::Bar;
 use super::common::{self, Status, Stdout, is_dash, size};
 use super::signals;
 use crate::archive::open::is_url;
+use crate::bits::huge;
 use crate::error::{Error, Escaped, Result};
 use crate::pack::output::Output;
 use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
+
+/// Below this bound, what the allocator keeps for each thread could break it.
+const TIGHT_MEMORY: u64 = 256 << 20;
 
 /// Where `pack` and `train` find their inputs.
 #[derive(clap::Args)]
@@ -76,8 +80,11 @@ pub struct Resources {
 }
 
 impl Resources {
-    /// The default options, with these and with progress on `bar`.
+    /// The default options, with these and with progress on `bar`. The allocator is set to suit them.
     pub fn options(self, bar: &Bar) -> PackOptions {
+        if self.memory.is_some_and(|bytes| bytes < TIGHT_MEMORY) {
+            huge::keep_no_freed_tables();
+        }
         PackOptions {
             threads: self.threads.unwrap_or(0),
             memory: self.memory,

@@ -158,9 +158,11 @@ def varied(bench: Bench, corpus: Corpus) -> None:
 
 
 def bounded(bench: Bench, corpus: Corpus) -> None:
-    """The peak of pack under `--memory`, and what the bound costs in size."""
+    """The peak of pack under `--memory`, also with a search index, and what the bound costs in size."""
     for mib in (64, 256):
         archive = bench.pack(f"{corpus.name}-bounded", corpus.tree, "--memory", f"{mib}M")
         bench.record(f"{mib}M: peak", archive.peak_mib, "MiB", goal="at most", bound=mib)
         default = ("default", corpus.percent(bench.archive(corpus).path))
         bench.record(f"{mib}M: size", corpus.percent(archive.path), "%", default)
+        indexed = bench.pack(f"{corpus.name}-bounded", corpus.tree, "--memory", f"{mib}M", "--index")
+        bench.record(f"{mib}M: peak with --index", indexed.peak_mib, "MiB", goal="at most", bound=mib)

@@ -6,7 +6,7 @@ use super::choice::DictionaryChoice;
 use super::workers::{Item, Workers};
 use crate::block::coder::Draft;
 use crate::block::head::{Copy, Head, MAX_SOURCE_LEN, MAX_TEXT_LEN, MIN_COPY_LEN};
-use crate::block::survey::{Sort, survey};
+use crate::block::survey::has_many_controls;
 use crate::error::{Error, Result};
 use crate::filter::builder::Builder;
 use crate::format::sink::Sink;
@@ -81,7 +81,7 @@ impl<'a> Encoder<'a> {
             self.cut()?;
         }
         if head.len() >= OWN_SORT {
-            let is_text = survey(&head[..OWN_SORT]) == Sort::Text;
+            let is_text = !has_many_controls(&head[..OWN_SORT]);
             if std::mem::replace(&mut self.is_text, is_text) != is_text {
                 self.cut()?;
             }

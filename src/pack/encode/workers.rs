@@ -86,12 +86,13 @@ impl Threads {
                         Job { coder, recipe: &settings.recipe, progress: &progress, threads: &threads }
                             .encode(&drafts, &mut workspace)
                     });
-                    drop(drafts);
                     if count % TIDY_EVERY == 0
                         && settings.recipe.region.is_some_and(|plan| plan.overhead.is_some())
                     {
                         huge::release_freed();
                     }
+                    // Their memory stays, as the thread that reads is about to need it.
+                    drop(drafts);
                     busy.fetch_sub(1, Relaxed);
                     // Nobody waits for the result once the pack has failed.
                     let _ = result.send(coded);
