@@ -156,4 +156,4 @@ def test_a_dictionary_is_loaded_once_however_often_the_archive_is_named(large, s
         lines = vfar.open(serve(large[0], lambda first, last: ranges[-1].append(first))[0]).lines("a")
         assert pickle.loads(pickle.dumps(lines))[-1] == large[1][-1]
     dictionary = large[0].index(b"\xf5VF\xfa\x02")
-    assert dictionary not in ranges[1] + ranges[2]
+    assert dictionary in ranges[0] and dictionary not in ranges[1] + ranges[2]
