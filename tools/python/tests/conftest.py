@@ -15,6 +15,8 @@ import vfar
 
 ODD = b"crlf\r\n\n\nnul\0 and \xff\rinside\n" + b"long " * 9000 + b"\nno newline"
 ODD_NAME = os.fsdecode(b"odd/caf\xe9.txt")
+# A job in the background starts with it ignored.
+HEAR_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 
 
 def records(seed, count):

@@ -9,7 +9,7 @@ import sys
 import time
 
 import pytest
-from conftest import ODD, ODD_NAME, lines_of, write_files
+from conftest import HEAR_CTRL_C, ODD, ODD_NAME, lines_of, write_files
 
 import vfar
 
@@ -161,7 +161,7 @@ def test_pack_overwrites_only_when_forced_and_reports_what_it_skips(tmp_path):
 
 def test_an_interrupted_pack_leaves_nothing_behind(tmp_path):
     write_files(tmp_path, {"in/a": random.Random(1).randbytes(40 << 20)})
-    code = "import vfar; vfar.pack('out.vfa', 'in', threads=1, level=9)"
+    code = f"{HEAR_CTRL_C}; import vfar; vfar.pack('out.vfa', 'in', threads=1, level=9)"
     child = subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE)
     while child.poll() is None and not list(tmp_path.glob("*.partial")):
         time.sleep(0.001)

@@ -150,6 +150,8 @@ def test_a_batch_from_a_server_is_fetched_side_by_side(large, serve):
 
 
 def test_a_dictionary_is_loaded_once_however_often_the_archive_is_named(large, serve):
+    # Other tests have loaded it.
+    vfar._handle._shelf.cache_clear()
     ranges = []
     for _ in range(3):
         ranges.append([])

@@ -9,7 +9,7 @@ import sys
 import threading
 
 import pytest
-from conftest import jsonl, write_files
+from conftest import HEAR_CTRL_C, jsonl, write_files
 
 import vfar
 
@@ -100,9 +100,8 @@ def test_a_writer_that_is_never_closed_says_so_and_leaves_nothing(tmp_path):
 @pytest.mark.parametrize("last", ["writer.add('b', itertools.repeat(text))", "pass"])
 def test_ctrl_c_ends_feeding_and_training(tmp_path, last):
     script = f"""
-import itertools, os, signal, vfar
-# A job in the background starts with it ignored.
-signal.signal(signal.SIGINT, signal.default_int_handler)
+import itertools, os, vfar
+{HEAR_CTRL_C}
 text = os.urandom(8 << 20).hex(" ", 2).encode()
 with vfar.Writer("a.vfa", level=9) as writer:
     writer.add("a", text)
