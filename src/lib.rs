@@ -10,62 +10,50 @@
 // Some internals serve only the command line; the default build reports what nothing uses.
 #![cfg_attr(not(feature = "cli"), allow(dead_code))]
 
-mod acl;
-mod alphabetic;
-mod archive;
 #[doc(hidden)]
 pub mod bindings;
-mod bits;
-mod block;
 #[cfg(feature = "cli")]
 mod cli;
-mod disk;
+mod codec;
 mod error;
-mod extract;
-mod filter;
 mod format;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-mod grammar;
-mod list;
 mod meta;
 #[cfg(feature = "mount")]
 mod mount;
-mod pack;
-mod parallel;
-mod progress;
-mod ranges;
+mod read;
 mod restore;
-mod salvage;
 mod search;
-mod size;
-mod spill;
+mod source;
+mod util;
+mod write;
 
-pub use archive::Archive;
-pub use archive::entry::Entry;
-pub use archive::file::File;
-pub use archive::folder::ReadDir;
-pub use archive::info::Info;
-pub use archive::lines::Lines;
-pub use archive::paths::Walk;
-pub use block::dictionary::{Codec, Outer};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_cli;
+pub use codec::dictionary::base::{Codec, Outer};
 pub use error::{Error, ErrorKind, Result};
 pub use meta::{Kind, Metadata, Timestamp};
-pub use pack::compact::compact;
-pub use pack::index::index;
-pub use pack::merge::{MergeOptions, merge};
-pub use pack::options::PackOptions;
-pub use pack::writer::{PackSummary, Writer};
-pub use progress::{Progress, Stage};
-pub use restore::Restore;
-pub use salvage::report::RestoreSummary;
-pub use search::grep::Found;
-pub use search::options::GrepOptions;
-pub use search::order::LookOptions;
+pub use read::Archive;
+pub use read::entry::Entry;
+pub use read::file::File;
+pub use read::folder::ReadDir;
+pub use read::info::Info;
+pub use read::lines::Lines;
+pub use read::paths::Walk;
+pub use restore::api::Restore;
+pub use restore::salvage::report::RestoreSummary;
+pub use search::grep::api::Found;
+pub use search::grep::options::GrepOptions;
+pub use search::look::order::LookOptions;
+pub use util::progress::{Progress, Stage};
+pub use write::compact::compact;
+pub use write::config::options::PackOptions;
+pub use write::merge::{MergeOptions, merge};
+pub use write::search_index::add::index;
+pub use write::writer::{PackSummary, Writer};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

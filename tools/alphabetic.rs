@@ -4,15 +4,15 @@
 //! `cargo run --release --example alphabetic -- WORDS`
 
 // The codes are no part of the library's API, so their source is built in.
-#[path = "../src/alphabetic/code.rs"]
+#[path = "../src/search/look/alphabetic/code.rs"]
 mod code;
-#[path = "../src/alphabetic/delimiter.rs"]
+#[path = "../src/search/look/alphabetic/delimiter.rs"]
 mod delimiter;
-#[path = "../src/alphabetic/existence.rs"]
+#[path = "../src/search/look/alphabetic/existence.rs"]
 mod existence;
-#[path = "../src/alphabetic/fixed.rs"]
+#[path = "../src/search/look/alphabetic/fixed.rs"]
 mod fixed;
-#[path = "../src/alphabetic/optimal.rs"]
+#[path = "../src/search/look/alphabetic/optimal.rs"]
 mod optimal;
 
 use std::cmp::Reverse;

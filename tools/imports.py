@@ -52,21 +52,31 @@ def resolve(path: str, importer: Module, known: set[Module]) -> Module:
     return module
 
 
-def layers() -> dict[str, int]:
+def layers() -> dict[Module, int]:
+    """The row of the table that names each directory or file."""
     table = (ROOT / "spec/architecture.md").read_text().split("| `src/` |")[1].split("\n\n")[0]
     rows = [row.split("|")[1] for row in table.splitlines()[2:]]
-    return {name: number for number, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    return {
+        tuple(name.strip("/").split("/")): number
+        for number, row in enumerate(rows)
+        for name in re.findall(r"`([\w/]+)", row)
+    }
+
+
+def layer_of(module: Module, rows: dict[Module, int]) -> int:
+    """The row that names the module, or else its nearest parent."""
+    return rows[module] if module in rows else layer_of(module[:-1], rows)
 
 
 def faults() -> Iterator[str]:
-    code, layer = modules(), layers()
+    code, rows = modules(), layers()
     imports = {
         module: {resolve(path, module, set(code)) for path in paths_in(text)} - {module, ()}
         for module, text in code.items()
     }
     for module, others in imports.items():
         for other in others:
-            if layer[other[0]] > layer[module[0]]:
+            if layer_of(other, rows) > layer_of(module, rows):
                 yield f"{'::'.join(module)} imports {'::'.join(other)}, of a later layer"
     try:
         graphlib.TopologicalSorter(imports).prepare()

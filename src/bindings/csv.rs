@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use csv_core::{ReadRecordResult, ReaderBuilder};
 
-use crate::archive::Archive;
-use crate::archive::reader::Reader;
 use crate::error::{Error, Result};
-use crate::progress::Progress;
+use crate::read::Archive;
+use crate::read::reader::Reader;
+use crate::util::progress::Progress;
 
 /// The start of a record is noted after about so many bytes, and a read goes on from there.
 const SPACING: u64 = 8 << 10;

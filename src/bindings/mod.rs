@@ -10,11 +10,11 @@ use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-pub use crate::archive::Shelf;
-use crate::archive::select::Selection;
 pub use crate::error::Remedy;
 use crate::error::{Error, Result, Within};
 use crate::format::index::Root;
+pub use crate::read::Shelf;
+use crate::read::select::Selection;
 use crate::{Archive, Entry, Found, GrepOptions, Kind, Metadata, Writer};
 pub use parts::{Part, Piece, add_part, plan};
 pub use records::{Records, Unit};

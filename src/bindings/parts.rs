@@ -9,17 +9,17 @@ use std::path::{Path, PathBuf};
 
 use hashbrown::HashMap;
 
-use crate::disk::{Identity, identity};
 use crate::error::{Error, Escaped, Result, Within};
 use crate::format::catalog::MEMORY;
 use crate::format::journal::{Event, Record};
-use crate::pack::input::file::{self, changed, open_regular};
-use crate::pack::input::survey::Survey;
-use crate::pack::input::walk::{Found, Tree};
-use crate::pack::names::{self, Claim, Names};
-use crate::pack::output::Output;
-use crate::pack::settings::Settings;
-use crate::pack::writer::stored_path;
+use crate::util::disk::{Identity, identity};
+use crate::write::config::settings::Settings;
+use crate::write::input::file::{self, changed, open_regular};
+use crate::write::input::survey::Survey;
+use crate::write::input::walk::{Found, Tree};
+use crate::write::names::{self, Claim, Names};
+use crate::write::output::file::Output;
+use crate::write::writer::stored_path;
 use crate::{Metadata, PackOptions, Writer};
 
 /// How far a cut moves to reach the end of a line, which lets a sorted file keep its key index.

@@ -5,14 +5,14 @@ use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::csv::Table;
-use crate::archive::lines::Span;
-use crate::archive::reader::{Reader, with_reader};
-use crate::archive::select::Selection;
-use crate::archive::{Archive, batch};
 use crate::error::{Error, Result};
 use crate::format::record::Extent;
 use crate::meta::Kind;
-use crate::progress::Progress;
+use crate::read::lines::Span;
+use crate::read::reader::{Reader, with_reader};
+use crate::read::select::Selection;
+use crate::read::{Archive, batch};
+use crate::util::progress::Progress;
 
 /// What one record is.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,8 +8,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::common::{describe, say};
 use crate::error::Error;
-use crate::parallel::lock;
-use crate::progress::{Progress, Stage};
+use crate::util::parallel::lock;
+use crate::util::progress::{Progress, Stage};
 
 /// Shows `progress` on a terminal, and nothing elsewhere. It clears itself when dropped.
 pub struct Bar {

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use super::common::{self, Status, Stdout, size};
 use crate::Archive;
-use crate::archive::reader::Reader;
-use crate::bits::huge;
+use crate::codec::bits::huge;
 use crate::error::{Error, Result, Within};
+use crate::read::reader::Reader;
 use crate::search::text::Bom;
 
 const PIECE: u64 = 1 << 20;

@@ -5,12 +5,12 @@ use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use crate::archive::Archive;
-use crate::archive::entry::Entry;
-use crate::archive::select::Selection;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
-use crate::list::List;
-pub use crate::size::parse as size;
+use crate::read::Archive;
+use crate::read::entry::Entry;
+use crate::read::select::Selection;
+use crate::util::list::List;
+pub use crate::util::size::parse as size;
 
 /// The exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use super::common::{Status, say};
 use super::writing::{self, Resources};
 use crate::PackOptions;
 use crate::error::Result;
-use crate::pack::compact::compact_through;
+use crate::write::compact::compact_through;
 
 /// Rewrite an archive without what was removed or replaced
 #[derive(clap::Args)]

@@ -11,11 +11,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::common::{Status, Stdout, say};
-use crate::archive::Archive;
-use crate::archive::select::Selection;
 use crate::error::{Error, ErrorKind, Escaped, Result};
+use crate::read::Archive;
+use crate::read::select::Selection;
 use crate::search::files::{self, Files};
-use crate::search::{Report, Search, escapes};
+use crate::search::grep::escapes;
+use crate::search::{Report, Search};
 pub use args::Args;
 use list::List;
 use output::Output;

@@ -7,7 +7,7 @@ use super::bar::Bar;
 use super::common::{Status, say};
 use super::writing::{self, Resources};
 use crate::error::Result;
-use crate::pack::index::index_through;
+use crate::write::search_index::add::index_through;
 
 /// Add a search index to an archive, or mend the one that it has
 #[derive(clap::Args)]

@@ -5,8 +5,8 @@ use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use super::common::{Status, Stdout, hex};
-use crate::archive::reader::Slot;
 use crate::error::{Result, Within};
+use crate::read::reader::Slot;
 use crate::{Archive, Info};
 
 /// Show an archive's sizes, counts and codings

@@ -5,11 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::common::{self, Status, Stdout};
-use crate::archive::Archive;
-use crate::archive::reader::Reader;
 use crate::error::{Error, Result};
-use crate::search::look::Told;
-use crate::search::order::Wanted;
+use crate::read::Archive;
+use crate::read::reader::Reader;
+use crate::search::look::lookup::Told;
+use crate::search::look::order::Wanted;
 use crate::search::text::{Bom, Gap, Text};
 
 /// The start of a longer line is printed before its end is known to be intact.

@@ -8,8 +8,8 @@ use serde_json::json;
 use super::bar::Bar;
 use super::common::{self, Status, Stdout, write_name};
 use super::restoring;
-use crate::archive::select::Selection;
 use crate::error::Result;
+use crate::read::select::Selection;
 use crate::{Archive, Entry, Kind, Timestamp};
 
 /// List an archive's entries

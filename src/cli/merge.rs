@@ -5,7 +5,7 @@ use super::bar::Bar;
 use super::common::{Status, say};
 use super::writing;
 use crate::error::Result;
-use crate::pack::merge::{MergeOptions, merge_into};
+use crate::write::merge::{MergeOptions, merge_into};
 
 /// Join archives into one, without recompressing
 #[derive(clap::Args)]

@@ -3,10 +3,10 @@ use std::path::PathBuf;
 
 use super::common::Status;
 use super::{daemon, signals};
-use crate::archive::Archive;
 use crate::error::{Escaped, Result};
 use crate::mount::system::Point;
 use crate::mount::{Mount, Options};
+use crate::read::Archive;
 
 /// Mount an archive as a read-only folder
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::bar::Bar;
 use super::common::{Status, is_dash, open_input, say};
 use crate::error::{Error, ErrorKind, Result};
-use crate::salvage::report::Outcome;
+use crate::restore::salvage::report::Outcome;
 use crate::{Restore, RestoreSummary};
 
 /// The options that all three have.
@@ -22,7 +22,7 @@ pub struct Running {
 
 /// Whether an argument names an archive that can be read only once.
 pub fn is_pipe(argument: &Path) -> bool {
-    is_dash(argument) || argument.metadata().is_ok_and(|meta| crate::restore::is_pipe(&meta))
+    is_dash(argument) || argument.metadata().is_ok_and(|meta| crate::restore::api::is_pipe(&meta))
 }
 
 /// The archive that an argument names, with its progress and problems shown.

@@ -12,10 +12,10 @@ use rustix::fs::OFlags;
 use super::bar::Bar;
 use super::common::{self, Status, Stdout, is_dash, size};
 use super::signals;
-use crate::archive::open::is_url;
-use crate::bits::huge;
+use crate::codec::bits::huge;
 use crate::error::{Error, Escaped, Result};
-use crate::pack::output::Output;
+use crate::read::open::is_url;
+use crate::write::output::file::Output;
 use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
 
 /// Below this bound, what the allocator keeps for each thread could break it.

@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use super::frame::{FrameKind, FrameWriter, HEADER_LEN, Place};
 use super::pages::{put_place, read_place};
-use crate::bits::varint::{self, Cursor};
-use crate::block::head::MAX_TEXT_LEN;
+use crate::codec::bits::varint::{self, Cursor};
+use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
-use crate::filter::page::{self, MAX_FILTERS, MAX_UNITS, Page, Shape};
+use crate::search::index::page::{self, MAX_FILTERS, MAX_UNITS, Page, Shape};
 
 /// A page, as a root lists it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,9 +1,9 @@
 //! Content hashes, and the pages that find a file by them.
 
-use crate::bits::cpu::fastest;
-use crate::bits::list::{self, Form, VALUE_LIMIT};
-use crate::bits::packed::{BitWriter, peek};
-use crate::bits::varint::Cursor;
+use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::list::{self, Form, VALUE_LIMIT};
+use crate::codec::bits::packed::{BitWriter, peek};
+use crate::codec::bits::varint::Cursor;
 use crate::error::{Error, Result};
 
 pub const HASH_LEN: usize = 16;

@@ -5,13 +5,13 @@ use super::filters::{self, FilterRef};
 use super::frame::{HEADER_LEN, Place};
 use super::pages::{MAX_PAGE, Node, put_place, read_place};
 use super::record::{Extent, MAX_NAME};
-use crate::bits::list::VALUE_LIMIT;
-use crate::bits::varint::{self, Cursor};
-use crate::block::dictionary::Preface;
-use crate::block::head::MAX_TEXT_LEN;
+use crate::codec::bits::list::VALUE_LIMIT;
+use crate::codec::bits::varint::{self, Cursor};
+use crate::codec::dictionary::base::Preface;
+use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
-use crate::filter::grams::REACH;
 use crate::meta::Kind;
+use crate::search::index::grams::REACH;
 
 /// The longest root payload.
 pub const MAX_ROOT: usize = 32 << 20;

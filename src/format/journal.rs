@@ -2,8 +2,8 @@
 //! It lets a pipe be extracted, and the index be rebuilt.
 
 use super::record::{self, Columns, Cursors, Extent, bad_entry};
-use crate::bits::varint::{self, Cursor};
-use crate::block::head::MAX_TEXT_LEN;
+use crate::codec::bits::varint::{self, Cursor};
+use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
 use crate::meta::{Kind, Metadata};
 

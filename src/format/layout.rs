@@ -11,7 +11,7 @@ use super::index::{Contents, DictionaryRef, EntryPages, MAX_ROOT, Root, Tally, T
 use super::pages::{self, MAX_PAGE, Node, NodeWriter, Row};
 use super::record::{self, Extent};
 use crate::error::{Error, Result};
-use crate::spill::{Sorter, Table};
+use crate::util::spill::{Sorter, Table};
 
 const ROW_MEMORY: usize = 2 << 20;
 const SORT_MEMORY: usize = 8 << 20;

@@ -5,12 +5,12 @@ use std::ops::Range;
 use super::frame::{self, Place};
 use super::hashes::{Fingerprint, MIN_WITH_START};
 use super::record::{self, Columns, Cursors, Extent, bad_entry};
-use crate::bits::list::VALUE_LIMIT;
-use crate::bits::varint::{self, Cursor};
-use crate::block::head::{Coding, Head};
+use crate::codec::bits::list::VALUE_LIMIT;
+use crate::codec::bits::varint::{self, Cursor};
+use crate::codec::head::{Coding, Head};
 use crate::error::{Error, Result};
 use crate::meta::{Kind, Metadata};
-use crate::spill::{self, halves, pair};
+use crate::util::spill::{self, halves, pair};
 
 /// The most rows or nodes in a page.
 pub const MAX_PAGE: usize = 1024;

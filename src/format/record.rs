@@ -1,8 +1,8 @@
 //! Names and metadata, as both the journal and the index store them: in four columns.
 
-use crate::bits::varint::{self, Cursor};
-use crate::bits::zstd::{column, put_column};
-use crate::block::head::MAX_TEXT_LEN;
+use crate::codec::bits::varint::{self, Cursor};
+use crate::codec::bits::zstd::{column, put_column};
+use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Escaped, Result};
 use crate::meta::{Kind, Metadata, Timestamp};
 

@@ -5,8 +5,8 @@
 
 use super::STRETCH;
 use super::frame::{self, FrameHeader, FrameKind};
-use crate::bits::varint::Cursor;
-use crate::block::dictionary::MAX_DICTIONARY_LEN;
+use crate::codec::bits::varint::Cursor;
+use crate::codec::dictionary::base::MAX_DICTIONARY_LEN;
 use crate::error::{Error, Result};
 
 /// The fields before a shard's data.

@@ -11,10 +11,10 @@ use super::layout::{Footing, Layout};
 use super::pages::Row;
 use super::record::{self, Extent};
 use super::{STRETCH, filters, shards};
-use crate::block::dictionary::MAX_DICTIONARY_LEN;
-use crate::block::opened::summarize;
+use crate::codec::decode::block::summarize;
+use crate::codec::dictionary::base::MAX_DICTIONARY_LEN;
 use crate::error::{Error, Result};
-use crate::filter::page::Page;
+use crate::search::index::page::Page;
 
 /// Blocks wait until they come to this, so that one journal frame can go before many of them.
 const BATCH: usize = 1 << 20;

@@ -3,12 +3,12 @@
 use std::io::Cursor;
 use std::ops::ControlFlow;
 
-use crate::archive::source::Seeker;
-use crate::bits::varint;
-use crate::block::head::{Coding, Head, Outline};
+use crate::codec::bits::varint;
+use crate::codec::head::{Coding, Head, Outline};
 use crate::format::frame::{self, FrameKind, le32};
 use crate::format::header;
-use crate::pack::output::Output;
+use crate::source::bytes::Seeker;
+use crate::write::output::file::Output;
 use crate::{Archive, Error, ErrorKind, Found, GrepOptions, Kind, Restore, Result};
 
 /// The most text that a target decodes. Longer is legal, but only slows the search.

@@ -4,18 +4,18 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use super::archive::MAX_TEXT;
-use crate::bits::cpu::PORTABLE;
-use crate::bits::varint::Cursor;
-use crate::block::coder::{Coder, Draft};
-use crate::block::dictionary::{Dictionary, Outer};
-use crate::block::head::{Coding, Origin};
-use crate::block::layer::Layer;
-use crate::block::opened::{Opened, summarize};
-use crate::block::phrasebook::Phrasebook;
-use crate::block::vf::Scratch;
-use crate::grammar::phrases::Phrases;
-use crate::pack::options::PackOptions;
-use crate::pack::settings::Settings;
+use crate::codec::bits::cpu::PORTABLE;
+use crate::codec::bits::varint::Cursor;
+use crate::codec::decode::block::{Opened, summarize};
+use crate::codec::decode::vf::Scratch;
+use crate::codec::dictionary::base::{Dictionary, Outer};
+use crate::codec::dictionary::layer::Layer;
+use crate::codec::dictionary::phrasebook::Phrasebook;
+use crate::codec::dictionary::phrases::Phrases;
+use crate::codec::encode::coder::{Coder, Draft};
+use crate::codec::head::{Coding, Origin};
+use crate::write::config::options::PackOptions;
+use crate::write::config::settings::Settings;
 
 /// A stored dictionary as `bytes`, empty for number 0, and then a block's payload. If the
 /// dictionary is a layer, its base lies between the two, in the same way.

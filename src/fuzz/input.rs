@@ -2,7 +2,7 @@
 
 use std::io::Cursor;
 
-use crate::list::List;
+use crate::util::list::List;
 use crate::{Archive, PackOptions, Restore, Writer};
 
 const BLOCK: usize = 512;

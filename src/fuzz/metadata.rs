@@ -1,7 +1,6 @@
 //! The payloads that describe an archive, without the frames around them.
 
-use crate::alphabetic::keys::KeyIndex;
-use crate::bits::varint::Cursor;
+use crate::codec::bits::varint::Cursor;
 use crate::error::Result;
 use crate::format::catalog::Catalog;
 use crate::format::frame::FrameKind;
@@ -9,6 +8,7 @@ use crate::format::index::{self, Root};
 use crate::format::pages::{self, MAX_PAGE, NodeWriter};
 use crate::format::shards::{Assembler, Shard};
 use crate::format::{hashes, journal, record};
+use crate::search::look::alphabetic::keys::KeyIndex;
 
 /// Where each frame is taken to stand, and the length of the text.
 const FAR: u64 = 1 << 40;

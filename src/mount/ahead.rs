@@ -6,11 +6,11 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock};
 
-use crate::archive::reader::with_reader;
-use crate::archive::{Archive, Located};
-use crate::block::head::Coding;
+use crate::codec::head::Coding;
 use crate::error::Result;
-use crate::parallel::lock;
+use crate::read::reader::with_reader;
+use crate::read::{Archive, Located};
+use crate::util::parallel::lock;
 
 /// How many readers are followed at once.
 const STREAMS: usize = 8;

@@ -22,9 +22,9 @@ use super::options::Options;
 use super::standby::Standby;
 use super::system::{self, Point};
 use super::volume::{self, Answer, Stat, Volume};
-use crate::archive::Archive;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::meta::{Kind, Timestamp};
+use crate::read::Archive;
 
 /// Nothing changes under a mount, so the kernel may keep all that it is told.
 const FOR_GOOD: Duration = Duration::from_secs(u32::MAX as u64);

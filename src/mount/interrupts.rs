@@ -6,7 +6,7 @@
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::parallel::lock;
+use crate::util::parallel::lock;
 
 /// A request that is only slow is left alone, since a program that has mapped the file would get SIGBUS.
 const STALLED: Duration = Duration::from_millis(500);

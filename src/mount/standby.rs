@@ -8,7 +8,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::parallel::lock;
+use crate::util::parallel::lock;
 
 /// If no request starts for this long, the threads that stand by go back to the kernel: either all
 /// is quiet, or the thread on duty is held up.

@@ -7,13 +7,13 @@ use rustix::io::Errno;
 
 use super::ahead::Ahead;
 use super::options::Options;
-use crate::archive::Archive;
-use crate::archive::entry::Entry;
-use crate::block::head::Coding;
+use crate::codec::head::Coding;
 use crate::error::{Error, ErrorKind};
 use crate::format::record::{Extent, bad_entry};
 use crate::meta::{Kind, Timestamp};
-use crate::parallel::lock;
+use crate::read::Archive;
+use crate::read::entry::Entry;
+use crate::util::parallel::lock;
 
 pub type Answer<T> = Result<T, Errno>;
 

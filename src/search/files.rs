@@ -4,11 +4,11 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::archive::Archive;
-use crate::archive::entry::Entry;
-use crate::archive::select::Selection;
 use crate::error::Result;
 use crate::meta::Kind;
+use crate::read::Archive;
+use crate::read::entry::Entry;
+use crate::read::select::Selection;
 
 pub type Files<'a> = Box<dyn Iterator<Item = Result<(PathBuf, Entry)>> + 'a>;
 

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use memchr::{memchr_iter, memrchr_iter};
 
-use crate::archive::reader::Reader;
-use crate::archive::{Archive, Located};
-use crate::block::head::{Coding, Origin};
+use crate::codec::head::{Coding, Origin};
 use crate::error::Error;
+use crate::read::reader::Reader;
+use crate::read::{Archive, Located};
 
 /// No more than the distance between checkpoints, so that a page is one short expansion.
 const PAGE: u64 = 1024;

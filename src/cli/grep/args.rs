@@ -11,7 +11,7 @@ use grep_searcher::Encoding;
 use super::choice::Filters;
 use super::text::{Mode, Style};
 use crate::GrepOptions;
-use crate::search::options::{Decoding, Habits};
+use crate::search::grep::options::{Decoding, Habits};
 
 /// Print the lines that match a pattern, as ripgrep would in the unpacked tree
 #[derive(clap::Args)]

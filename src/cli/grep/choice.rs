@@ -7,9 +7,9 @@ use std::path::Path;
 
 use ignore::types::{Types, TypesBuilder};
 
-use crate::archive::Archive;
-use crate::archive::select::Selection;
 use crate::error::{Error, Result};
+use crate::read::Archive;
+use crate::read::select::Selection;
 
 #[derive(clap::Args)]
 pub struct Filters {

@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::printer::{Counted, Printer, Stats};
 use super::text::Style;
-use crate::search::pattern::Pattern;
+use crate::search::grep::pattern::Pattern;
 use crate::search::{Flow, RawLine};
 
 pub struct Json<'a> {

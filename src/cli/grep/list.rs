@@ -5,8 +5,8 @@ use std::path::Path;
 
 use crate::cli::common;
 use crate::error::{Error, Result, Within};
-use crate::list;
-use crate::search::pattern::{MAX_LIST_BYTES, too_many_patterns};
+use crate::search::grep::pattern::{MAX_LIST_BYTES, too_many_patterns};
+use crate::util::list;
 
 pub struct List {
     name: String,

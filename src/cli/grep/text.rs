@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::printer::{Counted, Printer, Stats};
 use crate::error::Escaped;
-use crate::search::pattern::Pattern;
+use crate::search::grep::pattern::Pattern;
 use crate::search::{Flow, RawLine};
 
 const RESET: &str = "\x1b[0m";

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::format::pages::Node;
 use crate::format::record::Extent;
 use crate::meta::{Kind, Metadata};
-use crate::spill::{Sorter, Table};
+use crate::util::spill::{Sorter, Table};
 
 struct Listing<'a> {
     catalog: &'a Catalog,

@@ -3,7 +3,7 @@
 use crate::format::hashes::Fingerprint;
 use crate::format::record::{Extent, KINDS};
 use crate::meta::{Kind, Timestamp};
-use crate::spill::{Row, halves, pair};
+use crate::util::spill::{Row, halves, pair};
 
 /// One name in a folder. Number 0 is the root, and so also stands for no name.
 #[derive(Clone, Copy)]

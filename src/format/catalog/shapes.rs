@@ -5,11 +5,11 @@ use std::hash::BuildHasher;
 
 use hashbrown::DefaultHashBuilder;
 
-use crate::bits::varint::{self, Cursor};
+use crate::codec::bits::varint::{self, Cursor};
 use crate::error::Result;
 use crate::format::record::{self, KINDS};
 use crate::meta::{Metadata, Timestamp};
-use crate::spill::{Bytes, HashIndex, Table};
+use crate::util::spill::{Bytes, HashIndex, Table};
 
 /// What a shape weighs in a journal's tree, beyond its target and attributes.
 const WEIGHT: u64 = 88;

@@ -12,7 +12,7 @@ use crate::format::journal::{Event, Record};
 use crate::format::pages::Node;
 use crate::format::record::{self, Extent, components};
 use crate::meta::{Kind, Metadata};
-use crate::spill::{Bytes, HashIndex, Probe, Table};
+use crate::util::spill::{Bytes, HashIndex, Probe, Table};
 
 /// The most entries in an archive.
 pub const MAX_ENTRIES: u64 = u32::MAX as u64 - 1;

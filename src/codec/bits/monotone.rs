@@ -1,0 +1,110 @@
+//! Single values of a list in Elias-Fano form, without decoding the rest.
+
+use super::list::{self, CHUNK, Parts, VALUE_LIMIT};
+use super::packed::peek;
+use super::varint::Cursor;
+use crate::error::Result;
+
+#[derive(Clone, Copy, Default)]
+struct Chunk {
+    base: u32,
+    /// Where the chunk's low bits start, in bytes from the start of the record.
+    lows: usize,
+    width: usize,
+}
+
+/// A list opened for reading. It keeps its buffers from one list to the next.
+///
+/// The low bits stay in the record, which every call takes again. A crafted list need not be
+/// sorted, so callers check the values that they use.
+#[derive(Default)]
+pub struct Monotone {
+    len: usize,
+    /// As [`Parts::read`] leaves them.
+    zeros: Vec<u16>,
+    chunks: Vec<Chunk>,
+}
+
+impl Monotone {
+    /// Opens the list of `len` values at the cursor, which must run over `record`.
+    pub fn open(&mut self, record: &[u8], cursor: &mut Cursor, len: usize) -> Result<()> {
+        self.len = 0;
+        self.chunks.clear();
+        let parts = Parts::read(cursor, len, &mut self.zeros)?;
+        let (mut base, mut lows) = (0, parts.lows);
+        for number in 0..len.div_ceil(CHUNK) {
+            let width = parts.width(number);
+            self.chunks.push(Chunk { base, lows, width });
+            base = self.get(record, len.min((number + 1) * CHUNK) - 1);
+            lows += CHUNK / 8 * width;
+            if base >= VALUE_LIMIT {
+                return Err(list::too_large());
+            }
+        }
+        self.len = len;
+        Ok(())
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Value number `index`, which must be below the length.
+    #[inline]
+    pub fn get(&self, record: &[u8], index: usize) -> u32 {
+        let Chunk { base, lows, width } = self.chunks[index / CHUNK];
+        let low = peek(record, lows * 8 + index % CHUNK * width) as u32 & ((1 << width) - 1);
+        let high = self.zeros[index + 1].wrapping_sub(self.zeros[index / CHUNK * CHUNK]);
+        base + (u32::from(high) << width | low)
+    }
+
+    /// How many values are below `bound`.
+    pub fn rank(&self, record: &[u8], bound: u32) -> usize {
+        let (mut low, mut high) = (0, self.len);
+        while low < high {
+            let middle = (low + high) / 2;
+            if self.get(record, middle) < bound {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        low
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::bits::cpu::{PORTABLE, fastest};
+    use crate::codec::bits::list::Form;
+
+    #[test]
+    fn lists_of_any_density_read_back_singly_and_whole() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        let (mut list, mut zeros, mut all) = (Monotone::default(), Vec::new(), Vec::new());
+        for len in (0..100).chain([1000, 70_000]) {
+            let gap = (1 << rng.u32(..28)).min(VALUE_LIMIT / (len + 1));
+            let values = list::running_sum((0..len).map(|i| rng.u32(..=gap >> (i / 50 % 3 * 4))));
+            let mut record = Vec::new();
+            for form in [Form::Gaps, Form::EliasFano] {
+                record.clear();
+                list::put(&mut record, &values, form);
+                for portable in [true, false] {
+                    PORTABLE.set(portable);
+                    let mut cursor = Cursor::new(&record);
+                    fastest(|cpu| {
+                        list::read(cpu, &record, &mut cursor, form, values.len(), &mut zeros, &mut all)
+                    })
+                    .unwrap();
+                    cursor.end().unwrap();
+                    assert_eq!(all, values);
+                }
+            }
+            list.open(&record, &mut Cursor::new(&record), values.len()).unwrap();
+            assert!(values.iter().enumerate().all(|(i, &value)| list.get(&record, i) == value));
+            let middle = values.last().unwrap_or(&0) / 2;
+            assert_eq!(list.rank(&record, middle), values.partition_point(|&value| value < middle));
+        }
+    }
+}

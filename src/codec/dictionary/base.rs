@@ -1,0 +1,311 @@
+//! A base dictionary: its stored bytes, and the table that readers make of them.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock};
+
+use super::phrases::{MAX_PHRASE_LEN, Phrases};
+use super::rules::Rules;
+use crate::codec::bits::varint::{self, Cursor};
+use crate::codec::papers::outer::Model;
+use crate::codec::papers::trees::multi::MultiTree;
+use crate::codec::papers::trees::{Method, Tree};
+use crate::error::{Error, Result};
+use crate::util::parallel::lock;
+
+/// The most bytes in a stored dictionary.
+pub const MAX_DICTIONARY_LEN: usize = 64 << 20;
+/// A fit is the phrases that it takes to spell this many bytes.
+pub const FIT_BYTES: usize = 1 << 16;
+
+/// The kind of a stored dictionary that is a layer; the others are numbered as their codecs are.
+const LAYER: u8 = 7;
+
+/// The way in which a dictionary is made and text is parsed with it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Codec {
+    /// Re-Pair, with a shared dictionary and a local one in every block.
+    #[default]
+    Repair = 1,
+    /// Tunstall's code, which knows only how often each byte occurs.
+    Tunstall = 2,
+    /// The suffix tree of the text, pruned by frequency, with codewords on its leaves.
+    Stvf = 3,
+    /// The same, with codewords on inner nodes too.
+    StvfAi = 4,
+    /// Tunstall's code, improved by codewords on inner nodes.
+    Aivf = 5,
+    /// The same, with one tree for each thing that the last phrase reveals about the next byte.
+    AivfMulti = 6,
+}
+
+/// A second code over the codewords. It makes an archive smaller, and a read must then decode a block.
+///
+/// ```
+/// let mut options = vfar::PackOptions::default();
+/// options.level = 9;
+/// options.outer = Some(vfar::Outer::Range);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Outer {
+    /// A range coder, with statistics that are stored with the dictionary.
+    Range,
+}
+
+impl Codec {
+    pub(crate) const ALL: [Codec; 6] =
+        [Codec::Repair, Codec::Tunstall, Codec::Stvf, Codec::StvfAi, Codec::Aivf, Codec::AivfMulti];
+
+    /// The name that the command line and `info` use.
+    pub fn name(self) -> &'static str {
+        match self {
+            Codec::Repair => "repair",
+            Codec::Tunstall => "tunstall",
+            Codec::Stvf => "stvf",
+            Codec::StvfAi => "stvf-ai",
+            Codec::Aivf => "aivf",
+            Codec::AivfMulti => "aivf-multi",
+        }
+    }
+
+    /// How the codec grows its parse tree, if it has one.
+    pub(crate) fn method(self) -> Option<Method> {
+        match self {
+            Codec::Repair => None,
+            Codec::Tunstall => Some(Method::Tunstall),
+            Codec::Stvf => Some(Method::Stvf),
+            Codec::StvfAi => Some(Method::StvfAi),
+            Codec::Aivf => Some(Method::Aivf),
+            Codec::AivfMulti => Some(Method::AivfMulti),
+        }
+    }
+
+    pub(crate) fn from_byte(byte: u8) -> Result<Codec> {
+        let known = Codec::ALL.into_iter().find(|&codec| codec as u8 == byte);
+        known.ok_or_else(|| Error::unsupported(format_args!("dictionary kind {byte}")))
+    }
+}
+
+impl std::str::FromStr for Codec {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Codec> {
+        Codec::ALL.into_iter().find(|codec| codec.name() == name).ok_or_else(|| {
+            Error::invalid(format_args!(
+                "no codec is named {name:?}; choose from {}",
+                Codec::ALL.map(Codec::name).join(", ")
+            ))
+        })
+    }
+}
+
+/// The fields that start a stored dictionary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Preface {
+    pub codec: Codec,
+    /// In a layer, those that it adds to its base's.
+    pub phrases: u32,
+    /// How well the dictionary fitted its sample; text that fits much worse has drifted.
+    pub fit: u32,
+    /// In a layer, the number of its base.
+    pub base: Option<u32>,
+}
+
+impl Preface {
+    /// That of dictionary number 0.
+    pub const SINGLE_BYTES: Preface =
+        Preface { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32, base: None };
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.push(if self.base.is_some() { LAYER } else { self.codec as u8 });
+        varint::put(out, self.phrases.into());
+        varint::put(out, self.base.unwrap_or(self.fit).into());
+    }
+
+    pub fn read(cursor: &mut Cursor) -> Result<Preface> {
+        let kind = cursor.byte()?;
+        let codec = if kind == LAYER { Codec::Repair } else { Codec::from_byte(kind)? };
+        let phrases = cursor.at_most(u32::MAX.into(), "the number of phrases")? as u32;
+        Ok(if kind == LAYER {
+            let base = cursor.at_most(u32::MAX.into(), "a layer's base")? as u32;
+            Preface { codec, phrases, fit: 0, base: Some(base) }
+        } else {
+            Preface {
+                codec,
+                phrases,
+                fit: cursor.at_most(FIT_BYTES as u64, "a dictionary's fit")? as u32,
+                base: None,
+            }
+        })
+    }
+
+    /// The rules of Re-Pair, or the phrases of a parse tree.
+    pub fn rules(&self) -> u64 {
+        match (self.codec, self.base) {
+            (Codec::Repair, None) => self.phrases.saturating_sub(256).into(),
+            _ => self.phrases.into(),
+        }
+    }
+
+    /// Whether a layer may have this dictionary as its base.
+    pub fn takes_layers(&self) -> bool {
+        self.codec == Codec::Repair && self.base.is_none()
+    }
+}
+
+/// A loaded base dictionary. Re-Pair's rules are followed as they are until that has cost about as
+/// much as expanding them all, so a first read need not wait.
+pub struct Dictionary {
+    pub preface: Preface,
+    pub shape: Shape,
+    /// What range-coded blocks need.
+    pub outer: Option<Model>,
+    /// Dropped once the phrases are expanded.
+    rules: Mutex<Option<Arc<Unexpanded>>>,
+    followed: AtomicUsize,
+    phrases: OnceLock<Result<Phrases>>,
+}
+
+enum Contents {
+    Phrases(Phrases),
+    Rules(Rules),
+}
+
+struct Unexpanded {
+    rules: Rules,
+    /// The symbol of each phrase.
+    symbols: OnceLock<Vec<u32>>,
+}
+
+/// What a dictionary is, beyond its phrases.
+pub enum Shape {
+    Rules,
+    Tree { width: u32 },
+    MultiTree(Box<MultiTree>),
+}
+
+impl Dictionary {
+    /// Dictionary number 0.
+    pub fn single_bytes() -> Arc<Dictionary> {
+        static BYTES: LazyLock<Arc<Dictionary>> =
+            LazyLock::new(|| Arc::new(Dictionary::of_phrases(Phrases::single_bytes())));
+        Arc::clone(&BYTES)
+    }
+
+    pub(crate) fn of_phrases(phrases: Phrases) -> Dictionary {
+        let preface = Preface { phrases: phrases.len() as u32, ..Preface::SINGLE_BYTES };
+        Dictionary::new(preface, Shape::Rules, Contents::Phrases(phrases))
+    }
+
+    fn new(preface: Preface, shape: Shape, contents: Contents) -> Dictionary {
+        let (phrases, rules) = match contents {
+            Contents::Phrases(phrases) => (OnceLock::from(Ok(phrases)), None),
+            Contents::Rules(rules) => {
+                (OnceLock::new(), Some(Arc::new(Unexpanded { rules, symbols: OnceLock::new() })))
+            }
+        };
+        Dictionary {
+            preface,
+            shape,
+            outer: None,
+            rules: Mutex::new(rules),
+            followed: AtomicUsize::new(0),
+            phrases,
+        }
+    }
+
+    pub fn load(stored: &[u8]) -> Result<Dictionary> {
+        let mut cursor = Cursor::new(stored);
+        let preface = Preface::read(&mut cursor)?;
+        if preface.base.is_some() {
+            return Err(Error::damaged("a layer stands where a base dictionary should"));
+        }
+        let mut dictionary = Dictionary::read_body(preface.codec, &mut cursor)?;
+        if !cursor.rest().is_empty() {
+            dictionary.outer = Some(Model::load(&mut cursor, dictionary.phrases()?)?);
+        }
+        cursor.end()?;
+        let found = std::mem::replace(&mut dictionary.preface, preface).phrases;
+        if found != preface.phrases {
+            return Err(Error::damaged(format_args!("{found} phrases, not {}", preface.phrases)));
+        }
+        Ok(dictionary)
+    }
+
+    /// Reads what follows the preface, up to any outer model.
+    pub(crate) fn read_body(codec: Codec, cursor: &mut Cursor) -> Result<Dictionary> {
+        let (shape, contents) = match codec.method() {
+            None => (Shape::Rules, Contents::Rules(Rules::decode(cursor)?)),
+            Some(Method::AivfMulti) => MultiTree::load(cursor)
+                .map(|(tree, phrases)| (Shape::MultiTree(tree.into()), Contents::Phrases(phrases)))?,
+            Some(_) => Tree::load(cursor)
+                .map(|(width, phrases)| (Shape::Tree { width }, Contents::Phrases(phrases)))?,
+        };
+        let phrases = match &contents {
+            Contents::Phrases(phrases) => phrases.len() as u32,
+            Contents::Rules(rules) => rules.classes.len() as u32,
+        };
+        Ok(Dictionary::new(Preface { codec, phrases, fit: 0, base: None }, shape, contents))
+    }
+
+    /// All the phrases, which are expanded and checked at the first call.
+    pub fn phrases(&self) -> Result<&Phrases> {
+        let expand = || {
+            let unexpanded = lock(&self.rules).take();
+            unexpanded.expect("the rules stay until they are expanded").rules.phrases()
+        };
+        self.phrases.get_or_init(expand).as_ref().map_err(Error::clone)
+    }
+
+    /// The phrases, if they have been expanded.
+    #[inline]
+    pub fn expanded(&self) -> Option<&Phrases> {
+        self.phrases.get()?.as_ref().ok()
+    }
+
+    /// Appends the text of some phrases to `text`, and tells `place` where each lies. `None` means that
+    /// all the phrases had better be expanded.
+    pub(super) fn spell(
+        &self,
+        ids: impl ExactSizeIterator<Item = u32>,
+        text: &mut Vec<u8>,
+        mut place: impl FnMut(std::ops::Range<usize>),
+    ) -> Option<()> {
+        // Following one phrase takes about as long as expanding eight.
+        let budget = self.preface.phrases as usize / 8;
+        if self.followed.fetch_add(ids.len(), Relaxed) + ids.len() > budget {
+            return None;
+        }
+        let unexpanded = lock(&self.rules).clone()?;
+        let (symbols, mut stack) =
+            (unexpanded.symbols.get_or_init(|| unexpanded.rules.symbols()), Vec::new());
+        for id in ids {
+            let start = text.len();
+            let most = (start + MAX_PHRASE_LEN).min(256 * budget);
+            unexpanded.rules.spell(*symbols.get(id as usize)?, &mut stack, text, most)?;
+            place(start..text.len());
+        }
+        Some(())
+    }
+
+    pub(crate) fn multi_tree(&self) -> Option<&MultiTree> {
+        if let Shape::MultiTree(tree) = &self.shape { Some(tree) } else { None }
+    }
+
+    /// The bits in each codeword of a parse tree.
+    pub fn width(&self) -> Option<u32> {
+        match &self.shape {
+            Shape::Rules => None,
+            Shape::Tree { width } => Some(*width),
+            Shape::MultiTree(tree) => Some(tree.width()),
+        }
+    }
+
+    /// The bytes of memory held.
+    pub fn memory(&self) -> usize {
+        self.expanded().map_or(13 * self.preface.phrases as usize, Phrases::memory)
+            + self.multi_tree().map_or(0, MultiTree::memory)
+            + self.outer.as_ref().map_or(0, Model::memory)
+    }
+}

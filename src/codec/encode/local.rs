@@ -1,0 +1,248 @@
+//! A block's own grammar: the shared phrases that it imports, and local Re-Pair rules.
+
+use super::parse::{Costs, Lattice, MAX_MATCH, MAX_TEXT, Parser, new_costs};
+use super::repair::{Limits, RePair};
+use super::spans::Grammar;
+pub use super::spans::Spelling;
+use crate::codec::dictionary::phrases::{MAX_PHRASES, Phrases};
+
+/// Costs are in quarters of a bit.
+const QUARTERS: f32 = 4.0;
+/// No phrase costs more than this, which the parser's sums rely on.
+const MAX_COST: f32 = 127.0;
+
+/// Roughly what a span costs to define.
+const SPAN_BITS: f32 = 10.0;
+
+/// How hard to work on a block.
+#[derive(Clone, Copy)]
+pub struct Effort {
+    /// Parses that charge each phrase its share of its import, after the first one.
+    pub reparses: u32,
+    /// Parses that may also use the local rules found so far.
+    pub local_parses: u32,
+    /// The most local rules.
+    pub max_rules: usize,
+    /// The most imports and local rules together.
+    pub max_symbols: usize,
+    /// The most bytes in a local rule. A read may have to expand that many before its first byte.
+    pub max_rule_len: u32,
+    /// The codewords that a local rule must save. Each span slows a random read a little.
+    pub min_saving: u32,
+    /// See [`Limits`].
+    pub lead: u32,
+}
+
+/// A dictionary made ready for spelling.
+pub struct Vocabulary {
+    parser: Parser,
+    /// What each phrase is expected to cost, before anything is known of the block.
+    prior: Vec<u8>,
+    /// The phrase of each single byte.
+    singles: [u32; 256],
+}
+
+impl Vocabulary {
+    /// The phrases from `base_len` on are a layer's.
+    pub fn new(phrases: &Phrases, base_len: usize) -> Vocabulary {
+        // Phrases are numbered from the popular down, so later ones are rarer in an import set.
+        let rank = |id: usize| id.checked_sub(base_len).unwrap_or(id);
+        let cost = |id: usize| (QUARTERS * (13.0 + (rank(id) as f32 / 512.0 + 1.0).log2())) as u8;
+        let prior =
+            (0..phrases.len()).step_by(64).flat_map(|id| [cost(id); 64]).take(phrases.len()).collect();
+        let mut singles = [0; 256];
+        phrases
+            .iter()
+            .zip(0..)
+            .filter(|(phrase, _)| phrase.len() == 1)
+            .for_each(|(byte, id)| singles[usize::from(byte[0])] = id);
+        Vocabulary { parser: Parser::new(phrases), prior, singles }
+    }
+
+    /// How many phrases it takes to spell `text`.
+    pub fn count(&self, text: &[u8]) -> usize {
+        let mut symbols = Vec::new();
+        self.parser.fewest(text, &mut Lattice::default(), &mut symbols);
+        symbols.len()
+    }
+}
+
+/// One thread's working memory.
+pub struct Speller {
+    lattice: Lattice,
+    local_lattice: Lattice,
+    costs: Box<Costs>,
+    repair: RePair,
+    /// The block's symbol for each phrase that it imports.
+    symbol_of: Vec<u32>,
+}
+
+impl Default for Speller {
+    fn default() -> Speller {
+        let (lattice, local_lattice, repair, symbol_of) = Default::default();
+        Speller { lattice, local_lattice, repair, symbol_of, costs: new_costs() }
+    }
+}
+
+impl Speller {
+    pub fn spell(
+        &mut self,
+        text: &[u8],
+        phrases: &Phrases,
+        vocabulary: &Vocabulary,
+        effort: Effort,
+    ) -> Spelling {
+        let (parser, mut parse) = (&vocabulary.parser, Vec::with_capacity(text.len().min(MAX_TEXT) / 4));
+        let priced = text.len() <= MAX_TEXT && phrases.len() > 256;
+        if priced {
+            parser.scan(text, &mut self.lattice);
+            self.costs[..phrases.len()].copy_from_slice(&vocabulary.prior);
+            parser.cheapest(&mut self.lattice, &self.costs, &mut parse);
+            for _ in 0..effort.reparses {
+                let grammar = self.import(parse, Vec::new(), phrases);
+                self.reprice(&grammar, phrases.len());
+                parse = grammar.sequence;
+                parse.clear();
+                parser.cheapest(&mut self.lattice, &self.costs, &mut parse);
+            }
+        } else {
+            parser.fewest(text, &mut self.lattice, &mut parse);
+        }
+        let mut grammar = self.import(parse, Vec::new(), phrases);
+        self.factor(&mut grammar, effort);
+        for _ in 0..effort.local_parses {
+            // A fixed width leaves no room for the imports that a new parse may add.
+            if priced
+                && effort.max_symbols == usize::MAX
+                && phrases.len() + 256 + grammar.rules.len() <= MAX_PHRASES
+            {
+                grammar = self.parse_again(text, &grammar, phrases, vocabulary);
+                self.factor(&mut grammar, effort);
+            }
+        }
+        grammar.into_spans(effort.min_saving)
+    }
+
+    /// Spells a text that has been parsed, with rules of its own alone.
+    pub fn spell_parsed(&mut self, parse: Vec<u32>, phrases: &Phrases, effort: Effort) -> Spelling {
+        let mut grammar = self.import(parse, Vec::new(), phrases);
+        self.factor(&mut grammar, effort);
+        grammar.into_all_spans()
+    }
+
+    /// Prices each phrase at one codeword and its share of what importing it costs. Returns the
+    /// width of a codeword, and how often each symbol is used.
+    fn reprice(&mut self, grammar: &Grammar, phrases: usize) -> (f32, Vec<u32>) {
+        let uses = grammar.uses();
+        let symbols =
+            grammar.imports.len() + uses[grammar.imports.len()..].iter().filter(|&&uses| uses > 1).count();
+        let width = (symbols as f32).log2();
+        // One more symbol makes every codeword a little wider.
+        let widening =
+            std::f32::consts::LOG2_E * (grammar.sequence.len() + grammar.rules.len()) as f32 / symbols as f32;
+        let (mut start, mut chunks) = (0, grammar.imports.chunks(64).zip(uses.chunks(64)).peekable());
+        while let Some((imports, uses)) = chunks.next() {
+            let end = chunks.peek().map_or(phrases, |(next, _)| next[0] as usize);
+            let gap = (end - start) as f32 / imports.len() as f32;
+            let import = (gap.log2() + widening.min(8.0)) * 1.4;
+            let cost = |uses: u32| (QUARTERS * (width + import / uses as f32)).min(MAX_COST) as u8;
+            self.costs[start..end].fill(cost(1));
+            imports.iter().zip(uses).for_each(|(&id, &uses)| self.costs[id as usize] = cost(uses));
+            start = end;
+        }
+        (width, uses)
+    }
+
+    /// Parses the text with the shared phrases and the local rules together. That finds the repeats
+    /// which the first parse happened to cut differently at their ends.
+    fn parse_again(
+        &mut self,
+        text: &[u8],
+        grammar: &Grammar,
+        phrases: &Phrases,
+        vocabulary: &Vocabulary,
+    ) -> Grammar {
+        let (width, uses) = self.reprice(grammar, phrases.len());
+        let (first_rule, first_local) = (grammar.imports.len(), phrases.len());
+        let starts = grammar.first_places();
+        let offered: Vec<usize> = (first_rule..uses.len())
+            .filter(|&rule| uses[rule] > 1 && grammar.lengths[rule] as usize <= MAX_MATCH)
+            .collect();
+        let bytes: [u8; 256] = std::array::from_fn(|byte| byte as u8);
+        let texts = offered.iter().map(|&rule| &text[starts[rule]..][..grammar.lengths[rule] as usize]);
+        let local = Parser::new(&Phrases::new(bytes.chunks(1).chain(texts)));
+        local.scan(text, &mut self.local_lattice);
+        // A parser must hold the single bytes, which stand for the shared ones.
+        self.costs[first_local..][..256].fill(MAX_COST as u8);
+        for (cost, &rule) in self.costs[first_local + 256..].iter_mut().zip(&offered) {
+            *cost = (QUARTERS * (width + SPAN_BITS / uses[rule] as f32)).min(MAX_COST) as u8;
+        }
+        let mut parse = Vec::with_capacity(grammar.sequence.len());
+        vocabulary.parser.cheapest_with(
+            &mut self.lattice,
+            (&local, &self.local_lattice),
+            first_local as u32,
+            &self.costs,
+            &mut parse,
+        );
+
+        // Rules that the new parse reaches keep their halves, and are numbered after the phrases.
+        let mut reached = vec![false; uses.len()];
+        let rule_of =
+            |symbol: u32| (symbol as usize).checked_sub(first_local + 256).map(|index| offered[index]);
+        parse.iter().filter_map(|&symbol| rule_of(symbol)).for_each(|rule| reached[rule] = true);
+        for (rule, halves) in (first_rule..uses.len()).zip(&grammar.rules).rev() {
+            halves.iter().for_each(|&half| reached[half as usize] |= reached[rule]);
+        }
+        let (mut numbers, mut rules) = (grammar.imports.clone(), Vec::new());
+        for (halves, &reached) in grammar.rules.iter().zip(&reached[first_rule..]) {
+            numbers.push((first_local + rules.len()) as u32);
+            rules.extend(reached.then(|| halves.map(|half| numbers[half as usize])));
+        }
+        for symbol in parse.iter_mut().filter(|symbol| **symbol as usize >= first_local) {
+            *symbol = rule_of(*symbol)
+                .map_or_else(|| vocabulary.singles[*symbol as usize - first_local], |rule| numbers[rule]);
+        }
+        self.import(parse, rules, phrases)
+    }
+
+    /// Runs Re-Pair on the grammar's sequence.
+    fn factor(&mut self, grammar: &mut Grammar, effort: Effort) {
+        let room = effort.max_rules.min(effort.max_symbols.saturating_sub(grammar.imports.len()));
+        let limits = Limits {
+            max_rules: room.saturating_sub(grammar.rules.len()),
+            min_count: 2,
+            max_len: effort.max_rule_len,
+            lead: effort.lead,
+        };
+        grammar.rules.extend(self.repair.run(&mut grammar.sequence, &mut grammar.lengths, limits));
+    }
+
+    /// Lists the phrases that are used, and numbers them by their places in the list. Coming in,
+    /// rules are numbered after all the phrases.
+    fn import(&mut self, mut sequence: Vec<u32>, mut rules: Vec<[u32; 2]>, phrases: &Phrases) -> Grammar {
+        let symbols = phrases.len() + rules.len();
+        let mut present = vec![0u64; symbols.div_ceil(64)];
+        sequence
+            .iter()
+            .chain(rules.as_flattened())
+            .for_each(|&id| present[id as usize / 64] |= 1 << (id % 64));
+        self.symbol_of.resize(self.symbol_of.len().max(symbols), 0);
+        let mut imports = Vec::new();
+        for (mut word, base) in present.into_iter().zip((0..).step_by(64)) {
+            while word != 0 {
+                let id = base + word.trailing_zeros();
+                self.symbol_of[id as usize] = imports.len() as u32;
+                imports.push(id);
+                word &= word - 1;
+            }
+        }
+        imports.truncate(imports.len() - rules.len());
+        sequence.iter_mut().chain(rules.as_flattened_mut()).for_each(|id| *id = self.symbol_of[*id as usize]);
+        let mut lengths: Vec<u32> = imports.iter().map(|&id| phrases.get(id).len() as u32).collect();
+        rules
+            .iter()
+            .for_each(|&[left, right]| lengths.push(lengths[left as usize] + lengths[right as usize]));
+        Grammar { imports, rules, lengths, sequence }
+    }
+}

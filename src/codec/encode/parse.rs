@@ -1,0 +1,166 @@
+//! The cheapest way to spell a text with the phrases of a dictionary: a shortest path.
+
+use super::automaton::{Automaton, NO_PHRASE};
+use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::dictionary::phrases::{MAX_PHRASES, Phrases};
+
+const LEN_BITS: u32 = 10;
+const WINDOW: usize = 1 << LEN_BITS;
+/// The longest phrase that the parser uses.
+pub const MAX_MATCH: usize = WINDOW - 1;
+/// The longest text parsed in one piece: its total cost must fit in 28 bits.
+pub const MAX_TEXT: usize = 1 << 20;
+/// How many of the phrases that end at one position are tried, longest first.
+const CHOICES: usize = 8;
+
+/// A price for each phrase. It spans every possible number, which spares a bounds check.
+pub type Costs = [u8; MAX_PHRASES];
+
+/// Costs of zero. Pages that are never written take no memory.
+pub fn new_costs() -> Box<Costs> {
+    vec![0; MAX_PHRASES].into_boxed_slice().try_into().expect("the length matches")
+}
+
+/// Phrase numbers with their lengths in the low bits. Short lists repeat their last entry.
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+struct Choices([u32; CHOICES]);
+
+/// Parses texts with one dictionary, which must hold every single byte.
+pub struct Parser {
+    automaton: Automaton,
+    /// For each phrase, itself and its suffixes that are phrases.
+    choices: Vec<Choices>,
+}
+
+/// One thread's working memory: the phrases found in a text, and the path through them.
+#[derive(Default)]
+pub struct Lattice {
+    longest: Vec<u32>,
+    taken: Vec<u32>,
+}
+
+impl Parser {
+    pub fn new(phrases: &Phrases) -> Parser {
+        let automaton = Automaton::new(phrases, MAX_MATCH);
+        let entries: Vec<u32> =
+            phrases.iter().zip(0..).map(|(p, id)| id << LEN_BITS | p.len() as u32).collect();
+        let mut choices = huge::with_capacity(phrases.len());
+        choices.extend((0..phrases.len()).map(|mut id| {
+            Choices(std::array::from_fn(|_| {
+                let entry = entries[id];
+                let shorter = automaton.shorter[id];
+                id = if shorter == NO_PHRASE { id } else { shorter as usize };
+                entry
+            }))
+        }));
+        Parser { automaton, choices }
+    }
+
+    /// Finds the phrases in `text`, of at most [`MAX_TEXT`] bytes.
+    pub fn scan(&self, text: &[u8], lattice: &mut Lattice) {
+        self.automaton.scan(text, &mut lattice.longest);
+    }
+
+    /// Appends the cheapest spelling of the text last scanned.
+    pub fn cheapest(&self, lattice: &mut Lattice, costs: &Costs, out: &mut Vec<u32>) {
+        let Lattice { longest, taken } = lattice;
+        shortest_path(
+            longest.len(),
+            |at| self.choices(longest, at),
+            |id| costs[id as usize].into(),
+            taken,
+            out,
+        );
+    }
+
+    /// The same with the phrases of a second parser too, which has scanned the same text. They are
+    /// numbered from `first_other`.
+    pub fn cheapest_with(
+        &self,
+        lattice: &mut Lattice,
+        other: (&Parser, &Lattice),
+        first_other: u32,
+        costs: &Costs,
+        out: &mut Vec<u32>,
+    ) {
+        let Lattice { longest, taken } = lattice;
+        let both = |at| -> [u32; CHOICES + 4] {
+            let (own, others) = (self.choices(longest, at), other.0.choices(&other.1.longest, at));
+            std::array::from_fn(|k| if k < 4 { others[k] + (first_other << LEN_BITS) } else { own[k - 4] })
+        };
+        shortest_path(longest.len(), both, |id| costs[id as usize].into(), taken, out);
+    }
+
+    /// Appends a spelling of `text`, of any length, in the fewest phrases.
+    pub fn fewest(&self, text: &[u8], lattice: &mut Lattice, out: &mut Vec<u32>) {
+        for piece in text.chunks(MAX_TEXT / 4) {
+            self.scan(piece, lattice);
+            shortest_path(
+                piece.len(),
+                |at| self.choices(&lattice.longest, at),
+                |_| 1,
+                &mut lattice.taken,
+                out,
+            );
+        }
+    }
+
+    /// The phrases that end at `at`.
+    #[inline(always)]
+    fn choices(&self, longest: &[u32], at: usize) -> [u32; CHOICES] {
+        if let Some(&later) = longest.get(at + 24) {
+            prefetch(&self.choices, later as usize);
+        }
+        self.choices[longest[at] as usize].0
+    }
+}
+
+#[inline(always)]
+fn shortest_path<const N: usize>(
+    len: usize,
+    choices: impl Fn(usize) -> [u32; N],
+    cost: impl Fn(u32) -> u32,
+    taken: &mut Vec<u32>,
+    out: &mut Vec<u32>,
+) {
+    taken.resize(len, 0);
+    // The least cost of each recent prefix. Four low bits carry the choice through `min`.
+    let mut best = [0u32; WINDOW];
+    for (at, taken) in taken.iter_mut().enumerate() {
+        let choices = choices(at);
+        let mut least = u32::MAX;
+        for (&entry, k) in choices.iter().zip(0..) {
+            let before = best[(at + 1).wrapping_sub(entry as usize) % WINDOW];
+            least = least.min(before + (cost(entry >> LEN_BITS) << 4) + k);
+        }
+        best[(at + 1) % WINDOW] = least & !15;
+        *taken = choices[(least as usize % 16).min(N - 1)];
+    }
+    let (start, mut end) = (out.len(), len);
+    while end > 0 {
+        out.push(taken[end - 1] >> LEN_BITS);
+        end -= taken[end - 1] as usize % WINDOW;
+    }
+    out[start..].reverse();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_parse_beats_greedy_and_heeds_prices() {
+        let words = ["abc", "ab", "cde"].map(|word| word.as_bytes().to_vec());
+        let phrases = Phrases::new((0..=255).map(|byte| vec![byte]).chain(words));
+        let (parser, mut lattice, mut out) = (Parser::new(&phrases), Lattice::default(), Vec::new());
+        parser.fewest(b"abcde", &mut lattice, &mut out);
+        assert_eq!(out, [257, 258]);
+        let mut costs = new_costs();
+        costs[..259].fill(1);
+        costs[258] = 9;
+        out.clear();
+        parser.cheapest(&mut lattice, &costs, &mut out);
+        assert_eq!(out, [256, b'd'.into(), b'e'.into()]);
+    }
+}

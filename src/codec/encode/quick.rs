@@ -1,0 +1,260 @@
+//! A quick parse. Of the few longest phrases at a place, it takes the one after which the next
+//! reaches furthest for its cost.
+//!
+//! Many stretches of the text are parsed at once, to overlap their cache misses. The parse from a
+//! place hardly depends on what came before, so two of them are joined where they first meet.
+
+use super::matcher::{ANY_LENGTH, LONGEST, Match, Matcher, PADDING, PLACES, Pending};
+use crate::codec::bits::cpu::fastest;
+
+const STRETCH: usize = 1024;
+/// The room for a stretch's phrases. At a power of two, all lanes would write to one set of the cache.
+const ROW: usize = STRETCH + 16;
+/// Text is parsed in pieces of this length, which bounds the working memory.
+const PIECE: usize = 256 << 10;
+/// What a byte further is worth, against the rarity of a phrase.
+const BYTE_WORTH: u32 = 9;
+
+/// One stretch's parse.
+#[derive(Clone, Copy, Default)]
+struct Lane {
+    at: u32,
+    stop: u32,
+    /// Where its next phrase goes.
+    next: u32,
+    /// The longest phrase at `at`.
+    longest: Match,
+}
+
+/// The lanes that are under way, field by field, and what a step notes for each.
+struct Lanes {
+    len: usize,
+    at: [u32; PLACES],
+    stop: [u32; PLACES],
+    next: [u32; PLACES],
+    longest: [Match; PLACES],
+    /// The phrase that is being weighed, where it ends, and what may follow and does follow there.
+    choice: [Match; PLACES],
+    ends: [u32; PLACES],
+    allowed: [u32; PLACES],
+    found: [Match; PLACES],
+    best: [Match; PLACES],
+    pending: Pending,
+}
+
+impl Default for Lanes {
+    fn default() -> Lanes {
+        let (zeros, none) = ([0; PLACES], [Match::default(); PLACES]);
+        Lanes {
+            len: 0,
+            at: zeros,
+            stop: zeros,
+            next: zeros,
+            longest: none,
+            choice: none,
+            ends: zeros,
+            allowed: zeros,
+            found: none,
+            best: none,
+            pending: Pending::default(),
+        }
+    }
+}
+
+/// One thread's working memory.
+#[derive(Default)]
+pub struct QuickParser {
+    text: Vec<u8>,
+    /// A row for each stretch.
+    taken: Vec<Match>,
+    lanes: Box<Lanes>,
+}
+
+impl QuickParser {
+    /// Appends the phrases of `text`, weighing so many `choices` at each place.
+    pub fn parse(&mut self, matcher: &Matcher, text: &[u8], choices: usize, out: &mut Vec<u32>) {
+        for piece in text.chunks(PIECE) {
+            self.text.clear();
+            self.text.extend_from_slice(piece);
+            // The last phrase may run into this, and the one after it is looked for too.
+            self.text.extend([0; LONGEST + PADDING]);
+            self.taken.resize(self.taken.len().max(piece.len().div_ceil(STRETCH) * ROW), Match::default());
+            let stretches = self.parse_stretches(matcher, piece.len() as u32, choices);
+            self.join(matcher, &stretches, choices, out);
+        }
+    }
+
+    /// Returns each stretch's lane as it ends.
+    fn parse_stretches(&mut self, matcher: &Matcher, end: u32, choices: usize) -> Vec<Lane> {
+        let QuickParser { text, taken, lanes } = self;
+        let mut waiting = (0..end).step_by(STRETCH);
+        let mut done = vec![Lane::default(); waiting.len()];
+        while lanes.len + waiting.len() > 0 {
+            // A new lane's first step takes no text, and only finds the longest phrase at its start.
+            for at in waiting.by_ref().take(PLACES - lanes.len) {
+                let (stop, next) = (end.min(at + STRETCH as u32), at / STRETCH as u32 * ROW as u32);
+                lanes.push(Lane { at, stop, next, longest: Match::default() });
+            }
+            while lanes.step(matcher, text, choices, taken) {}
+            for index in (0..lanes.len).rev() {
+                if lanes.at[index] >= lanes.stop[index] {
+                    let lane = lanes.remove(index);
+                    done[(lane.stop as usize - 1) / STRETCH] = lane;
+                }
+            }
+        }
+        done
+    }
+
+    /// Goes on from the end of each stretch until the next one's parse is met.
+    fn join(&mut self, matcher: &Matcher, stretches: &[Lane], choices: usize, out: &mut Vec<u32>) {
+        let (mut lane, mut last) = (Lane::default(), Match::default());
+        for (row, stretch) in stretches.iter().enumerate() {
+            let (mut first, mut at) = (row * ROW, (row * STRETCH) as u32);
+            while lane.at < stretch.stop {
+                while at < lane.at && first < stretch.next as usize {
+                    (first, at) = (first + 1, at + self.taken[first].len());
+                }
+                if at == lane.at {
+                    out.extend(self.taken[first..stretch.next as usize].iter().map(|phrase| phrase.id()));
+                    (lane, last) = (*stretch, self.taken[stretch.next as usize - 1]);
+                } else {
+                    last = self.step_alone(matcher, &mut lane, choices);
+                    out.push(last.id());
+                }
+            }
+        }
+        // What runs past the text is cut into shorter phrases.
+        let end = stretches.last().map_or(0, |stretch| stretch.stop);
+        while lane.at > end {
+            out.pop();
+            lane = Lane { at: lane.at - last.len(), longest: matcher.shorter(last), ..lane };
+            while lane.at < end {
+                last = self.step_alone(matcher, &mut lane, 1);
+                out.push(last.id());
+            }
+        }
+    }
+
+    fn step_alone(&mut self, matcher: &Matcher, lane: &mut Lane, choices: usize) -> Match {
+        let mut taken = [Match::default()];
+        self.lanes.push(Lane { next: 0, ..*lane });
+        self.lanes.step(matcher, &self.text, choices, &mut taken);
+        *lane = self.lanes.remove(0);
+        taken[0]
+    }
+}
+
+impl Lanes {
+    fn push(&mut self, lane: Lane) {
+        self.set(self.len, lane);
+        self.len += 1;
+    }
+
+    fn set(&mut self, index: usize, Lane { at, stop, next, longest }: Lane) {
+        (self.at[index], self.stop[index], self.next[index], self.longest[index]) = (at, stop, next, longest);
+    }
+
+    fn get(&self, index: usize) -> Lane {
+        Lane {
+            at: self.at[index],
+            stop: self.stop[index],
+            next: self.next[index],
+            longest: self.longest[index],
+        }
+    }
+
+    fn remove(&mut self, index: usize) -> Lane {
+        let lane = self.get(index);
+        self.len -= 1;
+        self.set(index, self.get(self.len));
+        lane
+    }
+
+    /// Moves each lane on by one phrase, and says whether all have further to go.
+    fn step(&mut self, matcher: &Matcher, text: &[u8], choices: usize, taken: &mut [Match]) -> bool {
+        let Lanes { len, at, stop, next, longest, choice, ends, allowed, found, best, pending } = self;
+        // Loops over whole vectors have no remainder to see to.
+        let (len, whole) = ((*len).min(PLACES), len.next_multiple_of(8).min(PLACES));
+        let worth = |first: Match, second: Match| {
+            (first.len() + second.len()) * BYTE_WORTH + 32 - first.rarity() - second.rarity()
+        };
+        fastest(
+            #[inline(always)]
+            |cpu| {
+                for lane in 0..whole {
+                    (choice[lane], best[lane]) = (longest[lane], longest[lane]);
+                    ends[lane] = at[lane] + longest[lane].len();
+                }
+                // From here on, `longest` is what follows the best choice so far.
+                matcher.longest(cpu, text, (&ends[..len], &[ANY_LENGTH; PLACES]), longest, pending);
+                for _ in 1..choices {
+                    for choice in &mut choice[..len] {
+                        *choice = matcher.shorter(*choice);
+                    }
+                    for lane in 0..whole {
+                        // Only a phrase that reaches about as far as the best so far is worth looking for.
+                        let least =
+                            (best[lane].len() + longest[lane].len()).saturating_sub(choice[lane].len() + 2);
+                        (ends[lane], allowed[lane]) =
+                            (at[lane] + choice[lane].len(), ANY_LENGTH << least.min(31));
+                    }
+                    matcher.longest(cpu, text, (&ends[..len], allowed), found, pending);
+                    for lane in 0..whole {
+                        let is_better = (choice[lane].len() < best[lane].len())
+                            & (worth(choice[lane], found[lane]) > worth(best[lane], longest[lane]));
+                        best[lane] = if is_better { choice[lane] } else { best[lane] };
+                        longest[lane] = if is_better { found[lane] } else { longest[lane] };
+                    }
+                }
+                for lane in 0..len {
+                    taken[next[lane] as usize] = best[lane];
+                    if choices > 1 {
+                        matcher.prefetch_shorter(longest[lane]);
+                    }
+                }
+                let mut goes_on = true;
+                for lane in 0..whole {
+                    next[lane] += u32::from(best[lane].len() > 0);
+                    at[lane] += if lane < len { best[lane].len() } else { 0 };
+                    goes_on &= (at[lane] < stop[lane]) | (lane >= len);
+                }
+                goes_on
+            },
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::bits::cpu::PORTABLE;
+    use crate::codec::dictionary::phrases::Phrases;
+
+    #[test]
+    fn every_parse_spells_its_text_and_more_choices_take_fewer_phrases() {
+        let mut rng = fastrand::Rng::with_seed(12);
+        let mut text: Vec<u8> = (0..20_000).map(|_| b"aab\0"[rng.usize(..4)]).collect();
+        text[5000..9000].fill(b'a');
+        let words: Vec<&[u8]> =
+            (0..3000).map(|i| &text[rng.usize(..19_900)..][..2 + i % 7 + i / 2990 * 60]).collect();
+        let bytes: Vec<u8> = (0..=255).collect();
+        let phrases = Phrases::new(bytes.chunks(1).chain(words));
+        let (matcher, mut parser) = (Matcher::new(&phrases), QuickParser::default());
+        let mut count = |len: usize, choices| {
+            let [portable, wide] = [true, false].map(|portable| {
+                PORTABLE.set(portable);
+                let mut ids = Vec::new();
+                parser.parse(&matcher, &text[..len], choices, &mut ids);
+                ids
+            });
+            assert_eq!(portable, wide);
+            assert_eq!(wide.iter().flat_map(|&id| phrases.get(id)).copied().collect::<Vec<_>>(), text[..len]);
+            wide.len()
+        };
+        for len in (0..40).chain(1020..1030) {
+            count(len, 1 + len % 4);
+        }
+        assert!(count(20_000, 3) < count(20_000, 1));
+    }
+}

@@ -1,0 +1,75 @@
+//! Picks one block's grammar out of a region's: the symbols that it imports, and the rules that are its own.
+//!
+//! The region's tables are far larger than the cache, so each step is a pass over all that is new.
+
+use std::hint::select_unpredictable;
+
+use super::scope::Pairs;
+use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::encode::spans::Grammar;
+
+/// Marks a rule that is not in the layer, and so is local to each block.
+const LOCAL: u32 = 1 << 31;
+const UNNAMED: u32 = LOCAL - 1;
+/// How many symbols ahead the names are fetched.
+const AHEAD: usize = 24;
+
+/// One thread's working memory, for one region.
+#[derive(Default)]
+pub struct Namer {
+    /// For each symbol, whether it is [`LOCAL`], and its place among the block's others of that sort.
+    names: Vec<u32>,
+    /// The imports and the local rules that have been met; each list has room to spare.
+    met: [Vec<u32>; 2],
+    counts: [usize; 2],
+}
+
+impl Namer {
+    /// The imports are symbols, in any order, and so are the rules.
+    pub fn grammar(&mut self, pairs: &Pairs, is_kept: &[bool], symbols: &[u32]) -> Grammar {
+        if self.names.is_empty() {
+            self.names = huge::with_capacity(pairs.lengths.len());
+            self.names.resize(pairs.first, UNNAMED);
+            self.names.extend(is_kept.iter().map(|&is_kept| if is_kept { UNNAMED } else { UNNAMED | LOCAL }));
+        }
+        self.counts = [0; 2];
+        let (mut sequence, mut rules) = (symbols.to_vec(), Vec::new());
+        self.name(&mut sequence);
+        while rules.len() < self.counts[1] {
+            let (first, locals) = (rules.len(), &self.met[1][rules.len()..self.counts[1]]);
+            rules.extend(locals.iter().map(|&symbol| pairs.halves[symbol as usize - pairs.first]));
+            self.name(rules[first..].as_flattened_mut());
+        }
+        let [imports, locals] = [0, 1].map(|sort| &self.met[sort][..self.counts[sort]]);
+        for names in [&mut sequence[..], rules.as_flattened_mut()] {
+            for name in names {
+                *name = if *name >= LOCAL { *name - LOCAL + imports.len() as u32 } else { *name };
+            }
+        }
+        let lengths = imports.iter().chain(locals).map(|&symbol| pairs.lengths[symbol as usize]).collect();
+        for &symbol in imports.iter().chain(locals) {
+            self.names[symbol as usize] |= UNNAMED;
+        }
+        Grammar { imports: imports.to_vec(), rules, lengths, sequence }
+    }
+
+    /// Replaces symbols by their names, and notes those that had none.
+    fn name(&mut self, symbols: &mut [u32]) {
+        for (met, count) in self.met.iter_mut().zip(self.counts) {
+            met.resize(met.len().max(count + symbols.len()), 0);
+        }
+        let ([imports, locals], [mut import, mut local]) = (&mut self.met, self.counts);
+        let (imports, locals, names) = (&mut imports[..], &mut locals[..], &mut self.names[..]);
+        for at in 0..symbols.len() {
+            prefetch(names, symbols[(at + AHEAD).min(symbols.len() - 1)] as usize);
+            let (symbol, old) = (symbols[at], names[symbols[at] as usize]);
+            (imports[import], locals[local]) = (symbol, symbol);
+            let (is_import, is_local) = (old == UNNAMED, old == UNNAMED | LOCAL);
+            let name = select_unpredictable(is_import, import as u32, old);
+            let name = select_unpredictable(is_local, local as u32 | LOCAL, name);
+            (names[symbol as usize], symbols[at]) = (name, name);
+            (import, local) = (import + usize::from(is_import), local + usize::from(is_local));
+        }
+        self.counts = [import, local];
+    }
+}

@@ -1,0 +1,154 @@
+//! Decides which of a region's rules pay for a place in its layer.
+//!
+//! All costs are in bits. They are typical of blocks of text, and the result is not sensitive to them.
+
+use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::dictionary::phrases::{MAX_PHRASE_BYTES, MAX_PHRASES, Phrases};
+
+/// A codeword, a part of a layer's rule, and the rest of such a rule.
+const CODEWORD: f32 = 13.5;
+const PART: f32 = 18.0;
+const RULE: f32 = 10.0;
+/// Importing a rare rule, and defining a span.
+const IMPORT: f32 = 10.0;
+const SPAN: f32 = 11.0;
+/// What one more symbol costs a block by making its codewords wider.
+const WIDENING: f32 = 4.0;
+/// Text is bursty, so a block has a symbol more often than its count suggests.
+const BURSTINESS: f32 = 0.8;
+
+/// How many items ahead the demands are fetched.
+const AHEAD: usize = 24;
+
+/// A region's rules, each two earlier symbols. The symbols below `first` are the base's.
+#[derive(Clone)]
+pub struct Pairs {
+    pub first: usize,
+    pub halves: Vec<[u32; 2]>,
+    /// The length in bytes of every symbol.
+    pub lengths: Vec<u32>,
+}
+
+impl Pairs {
+    pub fn over(base: &Phrases) -> Pairs {
+        let lengths = base.raw().0.windows(2).map(|ends| ends[1] - ends[0]).collect();
+        Pairs { first: base.len(), halves: Vec::new(), lengths }
+    }
+
+    #[inline]
+    pub fn rule(&self, symbol: u32) -> Option<usize> {
+        (symbol as usize).checked_sub(self.first)
+    }
+}
+
+/// The blocks that import a rule.
+#[derive(Clone, Copy, Default)]
+pub struct Importers {
+    pub count: u32,
+    pub last: u32,
+}
+
+/// Who needs a rule.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+struct Demand {
+    /// The blocks that name it, and that do so twice, by their numbers modulo 64.
+    once: u64,
+    twice: u64,
+    /// The layer's rules that name it.
+    parents: u32,
+    /// Its parts, with those written out that nothing else names, and what importing them costs a block.
+    parts: f32,
+    imports: f32,
+}
+
+/// Whether each rule goes into the layer. `blocks` holds the symbols of each block, and `overhead`
+/// is the bytes that any layer costs.
+pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
+    let (mut demands, mut mentions) =
+        (huge::table(Demand::default(), pairs.halves.len()), vec![0u16; pairs.lengths.len()]);
+    let mut rules = Vec::new();
+    for (symbols, number) in blocks.iter().zip(0..) {
+        rules.resize(rules.len().max(symbols.len() + AHEAD), 0);
+        let mut count = 0;
+        for &symbol in *symbols {
+            mentions[symbol as usize] = mentions[symbol as usize].saturating_add(1);
+            rules[count] = (symbol as usize).wrapping_sub(pairs.first);
+            count += usize::from(symbol as usize >= pairs.first);
+        }
+        for (&rule, &later) in rules[..count].iter().zip(&rules[AHEAD..]) {
+            prefetch(&demands, later);
+            let demand = &mut demands[rule];
+            demand.twice |= demand.once & 1 << (number % 64);
+            demand.once |= 1 << (number % 64);
+        }
+    }
+    for (rule, halves) in pairs.halves.iter().enumerate().rev() {
+        let is_used = u16::from(mentions[pairs.first + rule] > 0);
+        for &half in halves {
+            mentions[half as usize] = mentions[half as usize].saturating_add(is_used);
+        }
+    }
+    // What it costs a block to name a symbol with so many mentions: nothing if it has it anyway.
+    let rate = |mentions: usize| (mentions + 1) as f32 / blocks.len() as f32;
+    let import_costs: Vec<f32> = (0..4 * blocks.len())
+        .map(|mentions| {
+            BURSTINESS * (WIDENING + ((1.0 / rate(mentions) + 1.0) as u32).ilog2() as f32)
+                / (1.0 + rate(mentions)).powi(2)
+        })
+        .collect();
+    for (rule, halves) in pairs.halves.iter().enumerate() {
+        for &half in halves {
+            let count = usize::from(mentions[half as usize]);
+            let (parts, imports) = match pairs.rule(half).filter(|_| count == 1) {
+                Some(inner) => (demands[inner].parts, demands[inner].imports),
+                None => (1.0, import_costs.get(count).copied().unwrap_or(0.0)),
+            };
+            demands[rule].parts += parts;
+            demands[rule].imports += imports;
+        }
+    }
+
+    let (mut is_kept, mut total) = (vec![false; demands.len()], 0.0);
+    let (mut bytes, mut rules) = (0, pairs.first);
+    for (rule, halves) in pairs.halves.iter().enumerate().rev() {
+        for half in pairs.halves[rule.saturating_sub(AHEAD)] {
+            prefetch(&demands, (half as usize).saturating_sub(pairs.first));
+        }
+        let Demand { once, twice, parents, parts, imports } = demands[rule];
+        let (users, repeaters) = (once.count_ones() as f32, twice.count_ones() as f32);
+        let gain = (parts - 1.0) * (CODEWORD * users + PART * (parents as f32 - 1.0)) - RULE
+            + users * (imports - IMPORT)
+            + repeaters * SPAN;
+        is_kept[rule] = gain > 0.0 && once.count_ones() + parents >= 2;
+        if is_kept[rule] {
+            total += f64::from(gain);
+            (bytes, rules) = (bytes + pairs.lengths[pairs.first + rule] as usize, rules + 1);
+        }
+        for inner in halves.iter().filter_map(|&half| pairs.rule(half)) {
+            let inner = &mut demands[inner];
+            if is_kept[rule] {
+                inner.parents += 1;
+            } else {
+                inner.parents += parents;
+                inner.twice |= inner.once & once;
+                inner.once |= once;
+            }
+        }
+    }
+    if total < 8.0 * overhead as f64 || bytes > MAX_PHRASE_BYTES || rules > MAX_PHRASES {
+        is_kept.fill(false);
+    }
+    is_kept
+}
+
+/// Gives up the kept rules that no block imports, unless several others are made of them.
+pub fn drop_unused(pairs: &Pairs, importers: &[Importers], is_kept: &mut [bool]) {
+    let mut parents = vec![0u32; is_kept.len()];
+    for (rule, halves) in pairs.halves.iter().enumerate().rev() {
+        is_kept[rule] &= importers[rule].count > 0 || parents[rule] > 1;
+        for inner in halves.iter().filter_map(|&half| pairs.rule(half)) {
+            parents[inner] += if is_kept[rule] { 1 } else { parents[rule] };
+        }
+    }
+}

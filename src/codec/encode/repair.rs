@@ -1,0 +1,413 @@
+//! Re-Pair: replace the most frequent pair of symbols with a new one, again and again.
+//!
+//! Replacing a pair changes only its neighbours' counts. So a pair that outranks both neighbours
+//! wherever it stands need not wait for its turn, and each round replaces all such pairs at once, in
+//! a few passes over plain arrays. A pair that is too rare stays so, and what lies between two of
+//! them drops out: all rounds together visit a symbol some four times.
+//!
+//! Pairs are counted by hash alone, which can only make a count too high, and for one round. Just
+//! those that lead somewhere are then told apart.
+
+use super::tally::Tally;
+use crate::codec::bits::cpu::{Cpu, fastest};
+use crate::codec::bits::huge::{self, prefetch};
+
+/// Marks a symbol that will never be joined to the next.
+const CLOSED: u32 = 1 << 31;
+/// Stands where a symbol has been joined to the one before.
+const GONE: u32 = u32::MAX;
+/// The [`Limits::lead`] of a pair that outranks its neighbours in all its places.
+pub const CLEAR_LEAD: u32 = 16;
+/// After so many visits to each symbol, counts no longer rank pairs. That ends the work in few more
+/// rounds, where counts that fall all along a repeat would allow one replacement a round.
+const PATIENCE: usize = 24;
+/// A round can be idle by chance, if the best pair shares its count with another.
+const IDLE_ROUNDS: u32 = 8;
+/// Symbols are hashed so many at a time.
+const BATCH: usize = 512;
+/// How many places ahead the tables are fetched.
+const AHEAD: usize = 32;
+/// A table of this many candidates stays in the cache, and so may be sparse.
+const CACHED_SLOTS: usize = 1 << 14;
+/// The low bits of a rank settle ties, in the same way wherever two pairs meet.
+const TIE_BITS: u32 = 14;
+
+/// Which rules to make.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub max_rules: usize,
+    /// A pair must occur this often; at least 2.
+    pub min_count: u32,
+    /// The most bytes that a rule may stand for. A longer symbol is thus a barrier.
+    pub max_len: u32,
+    /// A pair is replaced once it outranks its neighbours in this many 16ths of its places. Less than
+    /// [`CLEAR_LEAD`] takes fewer rounds, and makes a somewhat worse grammar.
+    pub lead: u32,
+}
+
+/// A pair that leads somewhere in this round.
+#[derive(Clone, Copy, Default)]
+#[repr(align(16))]
+struct Candidate {
+    halves: [u32; 2],
+    /// The places where it leads; 0 marks a free slot.
+    leads: u32,
+    /// Its new symbol, or 0.
+    symbol: u32,
+}
+
+/// The working memory, kept between runs. It takes some 20 bytes for each symbol.
+#[derive(Default)]
+pub struct RePair {
+    /// The first `len` of the next two are the symbols that can still change. The last is closed.
+    len: usize,
+    symbols: Vec<u32>,
+    /// Where each stands in the sequence.
+    places: Vec<u32>,
+    tally: Tally,
+    /// Where pairs lead, with the leads that each needs, and later its slot among the candidates.
+    leaders: Vec<u32>,
+    notes: Vec<u32>,
+    candidates: Vec<Candidate>,
+    /// Makes each round's hashes differ.
+    seed: u32,
+}
+
+fn make_room<T: Clone + Default>(table: &mut Vec<T>, len: usize) {
+    if table.len() < len {
+        *table = Vec::new();
+        *table = huge::table(T::default(), len + len / 16);
+    }
+}
+
+#[inline(always)]
+fn hash(left: u32, right: u32, seed: u32) -> u32 {
+    let mixed = left.wrapping_mul(seed).wrapping_add((right & !CLOSED).wrapping_mul(0x85eb_ca6b));
+    (mixed ^ mixed >> 15).wrapping_mul(0x9e37_79b1)
+}
+
+/// The pairs that some symbols start.
+struct Batch {
+    hashes: [u32; BATCH],
+    /// The hashes and the places of the `len` that are open.
+    open: [u32; BATCH + 8],
+    places: [u32; BATCH + 8],
+    len: usize,
+}
+
+impl Batch {
+    const EMPTY: Batch = Batch { hashes: [0; _], open: [0; _], places: [0; _], len: 0 };
+
+    /// Takes the first `len` symbols, rounded up to eight, and at most a batch.
+    #[inline(always)]
+    fn fill(&mut self, cpu: Cpu, symbols: &[u32], len: usize, seed: u32) {
+        let mut open = 0;
+        for at in (0..len.min(BATCH)).step_by(8) {
+            let (lefts, rights) = (eight(symbols, at), eight(symbols, at + 1));
+            let (hashes, wanted) =
+                (std::array::from_fn(|lane| hash(lefts[lane], rights[lane], seed)), !cpu.top_bits(lefts));
+            self.hashes[at..at + 8].copy_from_slice(&hashes);
+            self.open[open..open + 8].copy_from_slice(&cpu.pick(&hashes, wanted));
+            self.places[open..open + 8].copy_from_slice(&cpu.pick(&eight_from(at), wanted));
+            open += wanted.count_ones() as usize;
+        }
+        self.len = open;
+    }
+}
+
+#[inline(always)]
+fn eight_from(first: usize) -> [u32; 8] {
+    [0, 1, 2, 3, 4, 5, 6, 7].map(|lane| first as u32 + lane)
+}
+
+#[inline(always)]
+fn eight(values: &[u32], at: usize) -> &[u32; 8] {
+    values[at..].first_chunk().expect("padding follows")
+}
+
+impl RePair {
+    /// Rewrites `sequence` and returns the new rules. `lengths` holds the length in bytes of every
+    /// symbol so far; each new rule takes the next number and appends its own length.
+    pub fn run(&mut self, sequence: &mut Vec<u32>, lengths: &mut Vec<u32>, limits: Limits) -> Vec<[u32; 2]> {
+        let mut rules = Vec::new();
+        if sequence.len() < 4 || limits.max_rules == 0 {
+            return rules;
+        }
+        self.start(sequence);
+        let (mut patience, mut idle_rounds) = (PATIENCE * sequence.len(), 0);
+        while self.len > 0 && idle_rounds < IDLE_ROUNDS {
+            patience = patience.saturating_sub(self.len);
+            self.seed = self.seed.wrapping_mul(0x2c92_77b5).wrapping_add(0xac56_4b06);
+            let (made, before) = (rules.len(), self.len);
+            fastest(
+                #[inline(always)]
+                |cpu| {
+                    self.count(cpu);
+                    let leaders = self.find_leaders(cpu, limits, patience > 0);
+                    self.count_leads(leaders);
+                    self.replace(leaders, sequence, lengths, &mut rules, limits);
+                    self.close_up(cpu);
+                },
+            );
+            idle_rounds = if (made, before) == (rules.len(), self.len) { idle_rounds + 1 } else { 0 };
+        }
+        // Unlike `retain`, this has no branch to guess.
+        let (symbols, mut kept) = (&mut sequence[..], 0);
+        for at in 0..symbols.len() {
+            symbols[kept] = symbols[at];
+            kept += usize::from(symbols[at] != GONE);
+        }
+        sequence.truncate(kept);
+        if rules.len() > limits.max_rules {
+            keep_commonest(rules, limits.max_rules, sequence, lengths)
+        } else {
+            rules
+        }
+    }
+
+    fn start(&mut self, sequence: &[u32]) {
+        let len = sequence.len();
+        make_room(&mut self.symbols, len + 16);
+        make_room(&mut self.places, len + 8);
+        for list in [&mut self.leaders, &mut self.notes].into_iter().filter(|list| list.capacity() < len / 2)
+        {
+            *list = huge::with_capacity(len / 2);
+        }
+        self.symbols[..len].copy_from_slice(sequence);
+        for (place, index) in self.places[..len].iter_mut().zip(0..) {
+            *place = index;
+        }
+        self.symbols[len - 1] |= CLOSED;
+        (self.len, self.seed) = (len, 1);
+    }
+
+    #[inline(always)]
+    fn count(&mut self, cpu: Cpu) {
+        self.symbols[self.len..][..16].fill(CLOSED);
+        self.tally.reset(self.len);
+        let mut batch = Batch::EMPTY;
+        for start in (0..self.len).step_by(BATCH) {
+            batch.fill(cpu, &self.symbols[start..], self.len - start, self.seed);
+            self.tally.deal(&batch.open[..batch.len]);
+        }
+        self.tally.count();
+    }
+
+    /// Closes the pairs that are too rare, lists those that outrank both neighbours, and says how many do.
+    #[inline(always)]
+    fn find_leaders(&mut self, cpu: Cpu, limits: Limits, by_count: bool) -> usize {
+        // A pair is judged once the rank after it is known, so these two start with the batch before.
+        let (mut ranks, mut needs) = ([0; BATCH + 2], [0; BATCH + 1]);
+        let (mut batch, mut counts) = (Batch::EMPTY, [0; BATCH]);
+        let ((most, lead), mut leaders) = (if by_count { (u32::MAX, limits.lead) } else { (1, 0) }, 0);
+        for start in (0..self.len).step_by(BATCH) {
+            let (symbols, len) =
+                (&mut self.symbols[start..], BATCH.min(self.len - start).next_multiple_of(8));
+            batch.fill(cpu, symbols, len, self.seed);
+            self.tally.pick_up(&batch.open[..batch.len], &batch.places[..batch.len], &mut counts);
+            (ranks[0], ranks[1], needs[0]) = (ranks[BATCH], ranks[BATCH + 1], needs[BATCH]);
+            for (at, symbol) in symbols[..len].iter_mut().enumerate().take(BATCH) {
+                *symbol |= if counts[at] < limits.min_count { CLOSED } else { 0 };
+                let rank = counts[at].min(most) << TIE_BITS | batch.hashes[at] >> 2 & ((1 << TIE_BITS) - 1);
+                ranks[at + 2] = if *symbol >= CLOSED { 0 } else { rank };
+                needs[at + 1] = (counts[at] * lead).div_ceil(CLEAR_LEAD).max(2);
+            }
+            for list in [&mut self.leaders, &mut self.notes] {
+                list.resize(list.len().max(leaders + BATCH + AHEAD), 0);
+            }
+            let (places, notes) = (&mut self.leaders[..], &mut self.notes[..]);
+            for at in (0..len).step_by(8) {
+                let [before, here, after] = [0, 1, 2].map(|offset| eight(&ranks, at + offset));
+                let leads = |lane: usize| here[lane] >= before[lane].max(after[lane]).max(1);
+                let wanted =
+                    cpu.top_bits(&std::array::from_fn(|lane| if leads(lane) { u32::MAX } else { 0 }));
+                let these = eight_from(start + at).map(|place| place.wrapping_sub(1));
+                places[leaders..leaders + 8].copy_from_slice(&cpu.pick(&these, wanted));
+                notes[leaders..leaders + 8].copy_from_slice(&cpu.pick(eight(&needs, at), wanted));
+                leaders += wanted.count_ones() as usize;
+            }
+        }
+        leaders
+    }
+
+    /// Tells the leaders apart. A pair is chosen, by getting [`GONE`] for its symbol, once it has the leads
+    /// that it needs.
+    #[inline(always)]
+    fn count_leads(&mut self, leaders: usize) {
+        let slots = (leaders + leaders / 8).max((3 * leaders).min(CACHED_SLOTS)) + 1;
+        make_room(&mut self.candidates, slots);
+        let (candidates, symbols) = (&mut self.candidates[..slots], &self.symbols[..]);
+        candidates.fill(Candidate::default());
+        let mut batch = [(0, [0; 2]); 64];
+        for (places, notes) in self.leaders[..leaders].chunks(64).zip(self.notes.chunks_mut(64)) {
+            for (&at, (slot, halves)) in places.iter().zip(&mut batch) {
+                *halves = [symbols[at as usize], symbols[at as usize + 1] & !CLOSED];
+                let key = u64::from(halves[1]) << 32 | u64::from(halves[0]);
+                *slot =
+                    ((u128::from(key.wrapping_mul(0x9e37_79b9_7f4a_7c15)) * slots as u128) >> 64) as usize;
+                prefetch(candidates, *slot);
+            }
+            for (&(mut slot, halves), note) in batch[..places.len()].iter().zip(notes) {
+                // One comparison, as a second branch would be guessed wrong half of the time.
+                let is_other = |other: Candidate| {
+                    ((other.halves[0] ^ halves[0]) | (other.halves[1] ^ halves[1])).min(other.leads) != 0
+                };
+                while is_other(candidates[slot]) {
+                    slot = if slot + 1 == slots { 0 } else { slot + 1 };
+                }
+                let leads = candidates[slot].leads + 1;
+                let is_chosen = leads >= *note;
+                candidates[slot] = Candidate { halves, leads, symbol: if is_chosen { GONE } else { 0 } };
+                *note = slot as u32;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn replace(
+        &mut self,
+        leaders: usize,
+        sequence: &mut [u32],
+        lengths: &mut Vec<u32>,
+        rules: &mut Vec<[u32; 2]>,
+        limits: Limits,
+    ) {
+        let (symbols, places) = (&mut self.symbols[..self.len], &self.places[..self.len]);
+        let candidates = &mut self.candidates[..];
+        let (list, notes) = (&mut self.leaders[..leaders + AHEAD], &mut self.notes[..leaders + AHEAD]);
+        let mut chosen = 0;
+        for index in 0..leaders {
+            prefetch(candidates, notes[index + AHEAD] as usize);
+            let (at, slot) = (list[index], notes[index]);
+            (list[chosen], notes[chosen]) = (at, slot);
+            chosen += usize::from(candidates[slot as usize].symbol != 0);
+        }
+        for ((&at, &slot), &later) in list[..chosen].iter().zip(&*notes).zip(&notes[AHEAD..]) {
+            prefetch(candidates, later as usize);
+            let (at, pair) = (at as usize, &mut candidates[slot as usize]);
+            // In a run of one symbol, the pair before has taken this one's left half.
+            if symbols[at] == GONE {
+                continue;
+            }
+            if pair.symbol == GONE {
+                let len = lengths[pair.halves[0] as usize] + lengths[pair.halves[1] as usize];
+                if len > limits.max_len {
+                    symbols[at] |= CLOSED;
+                    continue;
+                }
+                pair.symbol = lengths.len() as u32;
+                lengths.push(len);
+                rules.push(pair.halves);
+            }
+            (symbols[at], symbols[at + 1]) = (pair.symbol | symbols[at + 1] & CLOSED, GONE);
+            (sequence[places[at] as usize], sequence[places[at + 1] as usize]) = (pair.symbol, GONE);
+        }
+    }
+
+    /// Drops the symbols that are gone or cannot change.
+    #[inline(always)]
+    fn close_up(&mut self, cpu: Cpu) {
+        let (symbols, places) = (&mut self.symbols[..], &mut self.places[..]);
+        // Bit `i + 2` is about symbol `i` of the eight in hand, and the low bits about those before.
+        let (mut kept, mut open, mut gone) = (0, 0, 0);
+        for at in (0..self.len).step_by(8) {
+            let (these, their_places) = (*eight(symbols, at), *eight(places, at));
+            open = open >> 8 | u32::from(!cpu.top_bits(&these)) << 2;
+            gone =
+                gone >> 8 | u32::from(cpu.top_bits(&these.map(|s| if s == GONE { CLOSED } else { 0 }))) << 2;
+            let wanted = (((open | open << 1 | open << 2 & gone << 1) & !gone) >> 2) as u8;
+            symbols[kept..kept + 8].copy_from_slice(&cpu.pick(&these, wanted));
+            places[kept..kept + 8].copy_from_slice(&cpu.pick(&their_places, wanted));
+            kept += wanted.count_ones() as usize;
+        }
+        self.len = kept;
+    }
+}
+
+/// Keeps the `most` rules that stand for the most places, and writes the others out. That is what
+/// Re-Pair would have had on stopping there.
+fn keep_commonest(
+    rules: Vec<[u32; 2]>,
+    most: usize,
+    sequence: &mut Vec<u32>,
+    lengths: &mut Vec<u32>,
+) -> Vec<[u32; 2]> {
+    let first_rule = lengths.len() - rules.len();
+    let mut counts = vec![0u32; lengths.len()];
+    for &symbol in &*sequence {
+        counts[symbol as usize] += 1;
+    }
+    for (halves, symbol) in rules.iter().zip(first_rule..counts.len()).rev() {
+        for &half in halves {
+            counts[half as usize] += counts[symbol];
+        }
+    }
+    // No rule is commoner than its halves, and they come before it.
+    let order = |symbol: usize| (std::cmp::Reverse(counts[symbol]), symbol);
+    let first_dropped =
+        *(first_rule..lengths.len()).map(order).collect::<Vec<_>>().select_nth_unstable(most).1;
+    let (mut numbers, mut kept) = ((0..first_rule as u32).collect::<Vec<_>>(), Vec::with_capacity(most));
+    for (halves, symbol) in rules.iter().zip(first_rule..) {
+        let stays = order(symbol) < first_dropped;
+        numbers.push(if stays { (first_rule + kept.len()) as u32 } else { GONE });
+        if stays {
+            lengths[first_rule + kept.len()] = lengths[symbol];
+            kept.push(halves.map(|half| numbers[half as usize]));
+        }
+    }
+    lengths.truncate(first_rule + most);
+    let mut stack = Vec::new();
+    for symbol in std::mem::take(sequence) {
+        stack.push(symbol);
+        while let Some(symbol) = stack.pop() {
+            match numbers[symbol as usize] {
+                GONE => stack.extend(rules[symbol as usize - first_rule].iter().rev()),
+                number => sequence.push(number),
+            }
+        }
+    }
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+    use crate::codec::bits::cpu::PORTABLE;
+
+    fn expand(symbol: u32, rules: &[[u32; 2]], out: &mut Vec<u32>) {
+        match symbol.checked_sub(4) {
+            None => out.push(symbol),
+            Some(rule) => rules[rule as usize].iter().for_each(|&half| expand(half, rules, out)),
+        }
+    }
+
+    #[test]
+    fn the_grammar_derives_the_input_and_no_pair_is_left_twice() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let mut repair = RePair::default();
+        for len in 0..400 {
+            let alphabet = rng.u32(1..=4);
+            let input: Vec<u32> = (0..len).map(|_| rng.u32(..alphabet)).collect();
+            let mut sequence = input.clone();
+            let limits = Limits { max_rules: usize::MAX, min_count: 2, max_len: 1000, lead: CLEAR_LEAD };
+            let rules = repair.run(&mut sequence, &mut vec![1; 4], limits);
+            let mut derived = Vec::new();
+            let mut again = input.clone();
+            PORTABLE.set(true);
+            assert_eq!((repair.run(&mut again, &mut vec![1; 4], limits), &again), (rules.clone(), &sequence));
+            PORTABLE.set(false);
+            sequence.iter().for_each(|&symbol| expand(symbol, &rules, &mut derived));
+            assert_eq!(derived, input);
+            let mut cut = input.clone();
+            let few = repair.run(&mut cut, &mut vec![1; 4], Limits { max_rules: 3, ..limits });
+            derived.clear();
+            cut.iter().for_each(|&symbol| expand(symbol, &few, &mut derived));
+            assert_eq!((derived, few.len()), (input, rules.len().min(3)));
+            let mut pairs = HashSet::new();
+            let mut unequal = sequence.windows(2).filter(|pair| pair[0] != pair[1]);
+            assert!(unequal.all(|pair| pairs.insert(pair)), "a pair repeats in {sequence:?}");
+        }
+    }
+}

@@ -1,0 +1,321 @@
+//! Trains the shared Re-Pair dictionary.
+//!
+//! Frequent pairs show in little text, so the dictionary grows in stages on ever more of the
+//! sample. A stage parses its text with the rules so far, on all threads, which does the work of
+//! thousands of replacements at once. It drops the rules that the parser passed over, and runs
+//! Re-Pair on what is by then a short sequence.
+
+use hashbrown::HashMap;
+
+use super::matcher::{MAX_MATCHED, Matcher};
+use super::parse::{Lattice, Parser};
+use super::quick::QuickParser;
+use super::repair::{CLEAR_LEAD, Limits, RePair};
+use crate::codec::bits::huge;
+use crate::codec::dictionary::phrases::{MAX_PHRASE_BYTES, Phrases};
+use crate::codec::dictionary::rules::Rules;
+use crate::error::Result;
+use crate::util::parallel;
+use crate::util::progress::Progress;
+
+/// Stages take evenly spread pieces of this size.
+const PIECE: usize = 4096;
+/// Longer rules gain nothing measurable, and every prefix of one takes the dictionary's memory.
+const MAX_RULE_LEN: u32 = 255;
+/// The pieces in one thread's job.
+const BATCH: usize = 64;
+/// A phrase's class says in how many parts of batches it is used; a part is about 32 KiB.
+const PARTS: usize = 8;
+
+/// How much dictionary to make, and how hard to try.
+#[derive(Clone, Copy)]
+pub struct Plan {
+    /// The most symbols, the 256 bytes included.
+    pub max_symbols: usize,
+    /// The most bytes in all phrases; the matcher's memory grows with it.
+    pub max_bytes: usize,
+    /// The most symbols that Re-Pair runs on; it takes some 25 bytes for each.
+    pub max_sequence: usize,
+    /// No more of the sample is taken than comes to about this many symbols.
+    pub wanted_sequence: usize,
+    /// How often a rule must occur in the sample.
+    pub min_count: u32,
+    /// Further rounds that swap little-used rules for pairs that the parse left.
+    pub refine: u32,
+    /// Whether the sample is parsed once more, to see which rules are used. Otherwise Re-Pair's word is taken.
+    pub last_parse: bool,
+    /// The phrases that the quick parse weighs at each place; `None` parses exactly.
+    pub choices: Option<usize>,
+    pub threads: usize,
+}
+
+pub fn train(sample: &[u8], plan: Plan, progress: &Progress) -> Result<Rules> {
+    let mut trainer = Trainer { sample, plan, pairs: Vec::new(), phrases: Phrases::single_bytes() };
+    let rules = plan.max_symbols.saturating_sub(256);
+    let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
+    let (mut sequence, mut len) = (Vec::new(), sample.len());
+    for stage in stages {
+        // A quarter of the text gets about a third of the rules, and only those that are clearly common.
+        let share = (rules >> (stage * 3 / 2)).max(rules.min(2048));
+        let taken = len >> (2 * stage);
+        sequence = trainer.grow(taken, share, plan.min_count.max(3 + u32::from(stage > 0)));
+        // The work goes by symbols, so text that takes few of them gets a longer sample.
+        len = sample.len().min(taken.saturating_mul(plan.wanted_sequence) / sequence.len().max(1));
+        progress.go_on()?;
+    }
+    for _ in 0..plan.refine {
+        sequence = trainer.grow(len, rules, plan.min_count);
+        progress.go_on()?;
+    }
+    if plan.last_parse {
+        drop(sequence);
+        let batches = trainer.parse(sample.len());
+        Ok(trainer.finish(&batches))
+    } else {
+        let batches = len.div_ceil(PIECE * BATCH).max(1);
+        Ok(trainer.finish(&sequence.chunks(sequence.len().div_ceil(batches).max(1)).collect::<Vec<_>>()))
+    }
+}
+
+struct Trainer<'a> {
+    sample: &'a [u8],
+    plan: Plan,
+    pairs: Vec<[u32; 2]>,
+    phrases: Phrases,
+}
+
+impl Trainer<'_> {
+    /// Parses about `len` bytes of the sample; the result is in batches.
+    fn parse(&self, len: usize) -> Vec<Vec<u32>> {
+        match self.plan.choices.filter(|_| self.phrases.len() <= MAX_MATCHED) {
+            Some(choices) => {
+                let matcher = Matcher::new(&self.phrases);
+                self.parse_with(len, |parser: &mut QuickParser, text, out| {
+                    parser.parse(&matcher, text, choices, out)
+                })
+            }
+            None => {
+                let parser = Parser::new(&self.phrases);
+                self.parse_with(len, |lattice: &mut Lattice, text, out| parser.fewest(text, lattice, out))
+            }
+        }
+    }
+
+    fn parse_with<S: Default>(
+        &self,
+        len: usize,
+        parse: impl Fn(&mut S, &[u8], &mut Vec<u32>) + Sync,
+    ) -> Vec<Vec<u32>> {
+        let (all, taken) = (self.sample.len().div_ceil(PIECE), len.div_ceil(PIECE));
+        let batches = (0..taken).step_by(BATCH);
+        parallel::map(self.plan.threads, batches, |(state, text): &mut (S, Vec<u8>), first| {
+            text.clear();
+            for number in first..taken.min(first + BATCH) {
+                let rest = &self.sample[number * all / taken * PIECE..];
+                text.extend_from_slice(&rest[..rest.len().min(PIECE)]);
+            }
+            let mut symbols = Vec::new();
+            parse(state, text, &mut symbols);
+            symbols.shrink_to_fit();
+            symbols
+        })
+    }
+
+    /// Whether each symbol is used at least `min_count` times.
+    fn common(&self, batches: &[impl AsRef<[u32]>], min_count: u32) -> Vec<bool> {
+        let mut uses = vec![0u32; self.phrases.len()];
+        for &symbol in batches.iter().flat_map(AsRef::as_ref) {
+            uses[symbol as usize] += 1;
+        }
+        uses.into_iter().map(|uses| uses >= min_count).collect()
+    }
+
+    /// The parse as one sequence, with the rules that are not kept written out. Text that hardly
+    /// shrinks is thinned, to keep within the memory bound.
+    fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Vec<u32> {
+        let total = batches.iter().map(Vec::len).sum::<usize>();
+        let wanted = total.min(self.plan.max_sequence);
+        let (mut sequence, mut stack) = (huge::with_capacity(wanted / 8 * 9), Vec::new());
+        for batch in batches {
+            for &symbol in &batch[..batch.len() * wanted / total] {
+                let mut next = Some(symbol);
+                while let Some(symbol) = next {
+                    if keep[symbol as usize] {
+                        sequence.push(symbol);
+                    } else {
+                        stack.extend(self.pairs[symbol as usize - 256].iter().rev());
+                    }
+                    next = stack.pop();
+                }
+            }
+        }
+        sequence
+    }
+
+    /// Returns what Re-Pair has left of the text.
+    fn grow(&mut self, len: usize, max_rules: usize, min_count: u32) -> Vec<u32> {
+        let batches = self.parse(len);
+        let keep = self.needed(self.common(&batches, self.plan.min_count));
+        let mut sequence = self.sequence(batches, &keep);
+        let kept = keep[256..].iter().filter(|&&keep| keep).count();
+        let mut lengths = self.phrases.iter().map(|phrase| phrase.len() as u32).collect();
+        let limits = Limits {
+            max_rules: max_rules.saturating_sub(kept),
+            min_count,
+            max_len: MAX_RULE_LEN,
+            lead: CLEAR_LEAD,
+        };
+        let new = RePair::default().run(&mut sequence, &mut lengths, limits);
+
+        let old_bytes: usize =
+            lengths.iter().zip(&keep).filter(|&(_, &keep)| keep).map(|(&l, _)| l as usize).sum();
+        let mut room = self.plan.max_bytes.min(MAX_PHRASE_BYTES).saturating_sub(old_bytes);
+        let fits = |&(_, &len): &(_, &u32)| room.checked_sub(len as usize).map(|left| room = left).is_some();
+        self.pairs.extend(new.into_iter().zip(&lengths[keep.len()..]).take_while(fits).map(|(pair, _)| pair));
+        let order =
+            (256..256 + self.pairs.len() as u32).filter(|&symbol| keep.get(symbol as usize) != Some(&false));
+        let numbers;
+        (self.pairs, numbers) = renumber(&self.pairs, order);
+        for symbol in &mut sequence {
+            // A rule that did not fit counts for a byte.
+            *symbol = numbers.get(*symbol as usize).copied().unwrap_or(0);
+        }
+        self.phrases =
+            Rules::unclassed(self.pairs.clone()).phrases().expect("the rules are within the limits");
+        sequence
+    }
+
+    /// Adds to `keep` the rules that the kept ones are made of. So that these are few, each rule is
+    /// split anew into two kept phrases where it can be; the left one is the longest, which stores
+    /// best. A half may now come after its rule, until the rules are renumbered.
+    fn needed(&mut self, mut keep: Vec<bool>) -> Vec<bool> {
+        keep[..256].fill(true);
+        let phrases = &self.phrases;
+        let mut kept: HashMap<&[u8], u32> = HashMap::with_capacity(keep.len());
+        kept.extend(phrases.iter().zip(0..).filter(|&(_, symbol)| keep[symbol as usize]));
+        let split = |kept: &HashMap<&[u8], u32>, symbol: u32| {
+            let phrase = phrases.get(symbol);
+            (1..phrase.len())
+                .rev()
+                .find_map(|at| Some([*kept.get(&phrase[..at])?, *kept.get(&phrase[at..])?]))
+        };
+        let wanted: Vec<u32> = (256..keep.len() as u32).filter(|&symbol| keep[symbol as usize]).collect();
+        let splits = parallel::map(self.plan.threads, wanted.chunks(4096), |(), symbols| {
+            symbols.iter().map(|&symbol| split(&kept, symbol)).collect::<Vec<_>>()
+        });
+        let mut unsplit = Vec::new();
+        for (&symbol, halves) in wanted.iter().zip(splits.into_iter().flatten()) {
+            match halves {
+                Some(halves) => self.pairs[symbol as usize - 256] = halves,
+                None => unsplit.push(symbol),
+            }
+        }
+        unsplit.reverse();
+        while let Some(symbol) = unsplit.pop() {
+            let pair = &mut self.pairs[symbol as usize - 256];
+            *pair = split(&kept, symbol).unwrap_or(*pair).map(|half| {
+                *kept.entry(phrases.get(half)).or_insert_with(|| {
+                    keep[half as usize] = true;
+                    unsplit.push(half);
+                    half
+                })
+            });
+        }
+        keep
+    }
+
+    /// Drops the rules that do not pay, and classes the others by how widely they are used.
+    fn finish(mut self, batches: &[impl AsRef<[u32]>]) -> Rules {
+        let keep = self.needed(self.common(batches, 2));
+        // For each symbol, the parts that use it, and the last of them.
+        let mut spread = vec![(0u32, u32::MAX); keep.len()];
+        for (part, number) in batches
+            .iter()
+            .map(AsRef::as_ref)
+            .flat_map(|batch| batch.chunks(batch.len().div_ceil(PARTS)))
+            .zip(0..)
+        {
+            for &symbol in part {
+                let (parts, last) = &mut spread[symbol as usize];
+                *parts += u32::from(std::mem::replace(last, number) != number);
+            }
+        }
+        let class = |symbol: u32| (spread[symbol as usize].0 + 1).leading_zeros() as u8;
+        let order = self.storage_order(&keep);
+        let classes = (0..256).chain(order.iter().copied()).map(class).collect();
+        Rules { pairs: renumber(&self.pairs, order.into_iter()).0, classes }
+    }
+
+    /// The kept rules by height, and within a height by their halves, so that left halves rise
+    /// in small steps.
+    fn storage_order(&self, keep: &[bool]) -> Vec<u32> {
+        let pair = |symbol: u32| self.pairs[symbol as usize - 256];
+        let mut order: Vec<u32> = (256..keep.len() as u32).filter(|&symbol| keep[symbol as usize]).collect();
+        order.sort_by_cached_key(|&symbol| self.phrases.get(symbol).len());
+        let mut heights = vec![0u32; keep.len()];
+        for &symbol in &order {
+            let [left, right] = pair(symbol).map(|half| heights[half as usize]);
+            heights[symbol as usize] = left.max(right) + 1;
+        }
+        order.sort_by_cached_key(|&symbol| heights[symbol as usize]);
+        let mut numbers: Vec<u32> = (0..keep.len() as u32).collect();
+        let mut next = 256..;
+        for level in order.chunk_by_mut(|&a, &b| heights[a as usize] == heights[b as usize]) {
+            level.sort_by_cached_key(|&symbol| pair(symbol).map(|half| numbers[half as usize]));
+            level.iter().zip(&mut next).for_each(|(&symbol, number)| numbers[symbol as usize] = number);
+        }
+        order
+    }
+}
+
+/// The rules of `order` and of their halves, in that order except that halves come first, and the new
+/// number of each symbol.
+fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> (Vec<[u32; 2]>, Vec<u32>) {
+    fn place(symbol: usize, pairs: &[[u32; 2]], numbers: &mut [u32], out: &mut Vec<[u32; 2]>) -> u32 {
+        if symbol >= 256 && numbers[symbol] == 0 {
+            let pair = pairs[symbol - 256].map(|half| place(half as usize, pairs, numbers, out));
+            numbers[symbol] = 256 + out.len() as u32;
+            out.push(pair);
+        }
+        numbers[symbol]
+    }
+    let (mut numbers, mut out) = ((0..256).collect::<Vec<_>>(), Vec::new());
+    numbers.resize(256 + pairs.len(), 0);
+    for symbol in order {
+        place(symbol as usize, pairs, &mut numbers, &mut out);
+    }
+    (out, numbers)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::encode::local::Vocabulary;
+
+    #[test]
+    fn training_in_stages_gives_up_nothing_to_plain_re_pair() {
+        let mut rng = fastrand::Rng::with_seed(10);
+        let words: Vec<String> =
+            (0..3000).map(|_| (0..rng.usize(2..9)).map(|_| rng.lowercase()).chain([' ']).collect()).collect();
+        let text: Vec<u8> =
+            (0..200_000).flat_map(|_| words[(rng.f64().powi(3) * 3000.0) as usize].bytes()).collect();
+        let plan = Plan {
+            max_symbols: 6000,
+            max_bytes: 1 << 20,
+            max_sequence: 1 << 30,
+            wanted_sequence: 1 << 30,
+            min_count: 3,
+            refine: 0,
+            last_parse: true,
+            choices: None,
+            threads: 2,
+        };
+        let limits = Limits { max_rules: 6000 - 256, min_count: 3, max_len: MAX_RULE_LEN, lead: CLEAR_LEAD };
+        let mut sequence = text.iter().map(|&byte| byte.into()).collect();
+        let plain = Rules::unclassed(RePair::default().run(&mut sequence, &mut vec![1; 256], limits));
+        let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap(), usize::MAX).count(&text);
+        let staged = train(&text, plan, &Progress::default()).unwrap();
+        assert!(staged.classes.len() <= 6000);
+        assert!(count(&staged) <= count(&plain) * 101 / 100, "{} against {}", count(&staged), count(&plain));
+    }
+}

@@ -1,0 +1,273 @@
+//! The fields of a block that do not depend on its coding.
+
+use super::bits::list::{self, Form};
+use super::bits::monotone::Monotone;
+use super::bits::varint::{self, Cursor};
+use crate::error::{Error, Result};
+
+/// The most text in a block, holes aside.
+pub const MAX_BLOCK_LEN: usize = 128 << 20;
+/// The most text in an archive, so that any offset also fits a signed 64-bit number.
+pub const MAX_TEXT_LEN: u64 = i64::MAX as u64;
+/// Each copy costs a reader one more block. These three limits bound that work for each byte.
+pub const MIN_COPY_LEN: usize = 256;
+/// The most text in a block that copies are taken from.
+pub const MAX_SOURCE_LEN: usize = 1 << 20;
+/// The longest frame of such a block.
+pub const MAX_SOURCE_FRAME: u32 = 4 << 20;
+
+/// Checkpoints and line marks are at most 2^this bytes apart.
+pub const MAX_SHIFT: u32 = 30;
+
+/// How many checkpoints a text has: one for each multiple of the interval inside it.
+pub fn checkpoints(text_len: usize, shift: u32) -> usize {
+    text_len.saturating_sub(1) >> shift
+}
+
+/// How a block's own text is stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Coding {
+    /// Zero bytes, with no body.
+    #[default]
+    Hole = 0,
+    Stored = 1,
+    Zstd = 2,
+    /// Codewords for imported phrases and spans.
+    Imports = 3,
+    /// Codewords that are phrase numbers.
+    Direct = 4,
+    /// Codewords of the multi-tree code.
+    MultiTree = 5,
+    /// Phrases and spans under the range coder.
+    Range = 6,
+    /// As `Imports`, with shorter lists, and perhaps with steps in place of numbers.
+    Compact = 7,
+}
+
+impl Coding {
+    pub fn from_byte(byte: u8) -> Result<Coding> {
+        [
+            Coding::Hole,
+            Coding::Stored,
+            Coding::Zstd,
+            Coding::Imports,
+            Coding::Direct,
+            Coding::MultiTree,
+            Coding::Range,
+            Coding::Compact,
+        ]
+        .into_iter()
+        .find(|&coding| coding as u8 == byte)
+        .ok_or_else(|| Error::unsupported(format_args!("block coding {byte}")))
+    }
+
+    /// Whether its body is plain codewords.
+    pub fn is_codewords(self) -> bool {
+        matches!(self, Coding::Imports | Coding::Direct | Coding::Compact)
+    }
+
+    /// Whether blocks of this coding spell their text with a dictionary's phrases.
+    pub fn uses_phrases(self) -> bool {
+        !matches!(self, Coding::Hole | Coding::Stored | Coding::Zstd)
+    }
+}
+
+/// The fields that start a block. All else in it holds wherever the block is moved.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Head {
+    /// Where the block's text starts in the text of the whole archive.
+    pub start: u64,
+    pub len: u64,
+    pub newlines: u32,
+    pub coding: Coding,
+    /// Counts from 1; 0 stands for the 256 single bytes.
+    pub dictionary: u32,
+}
+
+impl Head {
+    pub fn end(&self) -> u64 {
+        self.start + self.len
+    }
+
+    pub fn range(&self) -> std::ops::Range<u64> {
+        self.start..self.end()
+    }
+
+    /// The payload of a hole.
+    pub fn hole(start: u64, len: u64) -> Vec<u8> {
+        let mut payload = Vec::new();
+        Head { start, len, ..Head::default() }.write(&mut payload);
+        payload
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        varint::put(out, self.start);
+        self.write_unplaced(out);
+    }
+
+    /// A block's `payload` with this head in place of its own.
+    pub fn replace_in(&self, payload: &[u8]) -> Result<Vec<u8>> {
+        let (mut cursor, mut moved) = (Cursor::new(payload), Vec::with_capacity(payload.len() + 16));
+        Head::read(&mut cursor)?;
+        self.write(&mut moved);
+        moved.extend_from_slice(cursor.rest());
+        Ok(moved)
+    }
+
+    /// All fields but the start, which the index implies.
+    pub fn write_unplaced(&self, out: &mut Vec<u8>) {
+        for field in [self.coding as u64, self.len, self.newlines.into(), self.dictionary.into()] {
+            varint::put(out, field);
+        }
+    }
+
+    pub fn read(cursor: &mut Cursor) -> Result<Head> {
+        let start = cursor.at_most(MAX_TEXT_LEN, "a block's start")?;
+        Head::read_unplaced(cursor, start)
+    }
+
+    pub fn read_unplaced(cursor: &mut Cursor, start: u64) -> Result<Head> {
+        let coding = Coding::from_byte(cursor.byte()?)?;
+        let hole = coding == Coding::Hole;
+        let room = MAX_TEXT_LEN.saturating_sub(start);
+        let len =
+            cursor.at_most(if hole { room } else { room.min(MAX_BLOCK_LEN as u64) }, "a block's length")?;
+        if len == 0 {
+            return Err(Error::damaged("a block is empty"));
+        }
+        let newlines = cursor.at_most(if hole { 0 } else { len }, "a block's newline count")? as u32;
+        let most = if coding.uses_phrases() { u32::MAX } else { 0 };
+        let dictionary = cursor.at_most(most.into(), "a block's dictionary number")? as u32;
+        Ok(Head { start, len, newlines, coding, dictionary })
+    }
+}
+
+/// A stretch of a block whose bytes stand in the own text of an earlier block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Copy {
+    /// Where it starts in the block.
+    pub at: usize,
+    pub len: usize,
+    /// Where its bytes start in the text of the whole archive.
+    pub source: u64,
+    /// The block's own bytes before it.
+    pub own_before: usize,
+}
+
+/// What lies between a block's head and its body.
+#[derive(Default)]
+pub struct Outline {
+    /// The newlines before each multiple of 2^`line_shift` bytes.
+    pub line_marks: Monotone,
+    pub line_shift: u32,
+    pub copies: Vec<Copy>,
+    /// With copies: the CRC-32 of all the block's text, for readers that take them from elsewhere.
+    pub text_crc: u32,
+    /// The bytes that the body holds: the block's text less its copies.
+    pub own_len: usize,
+    /// Where the copies' fields start in the payload.
+    copies_start: usize,
+}
+
+impl Outline {
+    /// Appends the outline of the block at `start`, and returns its number of newlines.
+    pub fn write(out: &mut Vec<u8>, start: u64, text: &[u8], copies: &[Copy], line_shift: u32) -> u32 {
+        let marks = list::running_sum(
+            text.chunks(1 << line_shift).map(|piece| memchr::memchr_iter(b'\n', piece).count() as u32),
+        );
+        varint::put(out, line_shift.into());
+        let (&newlines, marks) = marks.split_last().expect("a block is not empty");
+        list::put(out, marks, Form::EliasFano);
+        varint::put(out, copies.len() as u64);
+        if !copies.is_empty() {
+            out.extend(crc32fast::hash(text).to_le_bytes());
+        }
+        Outline::write_copies(out, start, copies);
+        newlines
+    }
+
+    fn write_copies(out: &mut Vec<u8>, start: u64, copies: &[Copy]) {
+        let (mut end, mut source_end) = (0, start);
+        for copy in copies {
+            varint::put(out, (copy.at - end) as u64);
+            varint::put(out, copy.len as u64);
+            varint::put_signed(out, copy.source.wrapping_sub(source_end) as i64);
+            (end, source_end) = (copy.at + copy.len, copy.source + copy.len as u64);
+        }
+    }
+
+    /// A block's `payload` with another head, and with each copy's source where `moved` says it now is.
+    pub fn move_sources(
+        payload: &[u8],
+        head: Head,
+        mut moved: impl FnMut(u64) -> Result<u64>,
+    ) -> Result<Vec<u8>> {
+        let (mut cursor, mut outline, mut out) = (Cursor::new(payload), Outline::default(), Vec::new());
+        let (old, start) = (Head::read(&mut cursor)?, cursor.position());
+        outline.read(payload, &mut cursor, &old)?;
+        for copy in &mut outline.copies {
+            copy.source = moved(copy.source)?;
+        }
+        head.write(&mut out);
+        out.extend_from_slice(&payload[start..outline.copies_start]);
+        Outline::write_copies(&mut out, head.start, &outline.copies);
+        out.extend_from_slice(cursor.rest());
+        Ok(out)
+    }
+
+    /// Reads the outline at the cursor, which runs over `payload` and has passed `head`.
+    pub fn read(&mut self, payload: &[u8], cursor: &mut Cursor, head: &Head) -> Result<()> {
+        self.copies.clear();
+        (self.own_len, self.copies_start) = (0, cursor.position());
+        if head.coding == Coding::Hole {
+            self.line_marks.open(payload, cursor, 0)?;
+            return cursor.end();
+        }
+        let len = head.len as usize;
+        self.line_shift = cursor.at_most(MAX_SHIFT.into(), "the line shift")? as u32;
+        self.line_marks.open(payload, cursor, checkpoints(len, self.line_shift))?;
+        let copies = cursor.count(len / MIN_COPY_LEN, "the number of copies")?;
+        if copies > 0 {
+            self.text_crc = u32::from_le_bytes(cursor.array()?);
+        }
+        self.copies_start = cursor.position();
+        let (mut end, mut source_end, mut copied) = (0, head.start, 0);
+        for _ in 0..copies {
+            let at = end + cursor.count(len - end, "the gap before a copy")?;
+            let copy_len = cursor.count(len - at, "a copy's length")?;
+            let source = source_end.wrapping_add_signed(cursor.signed()?);
+            source_end = source.saturating_add(copy_len as u64);
+            if copy_len < MIN_COPY_LEN || source_end > head.start {
+                return Err(Error::damaged("a copy is too short, or is not from an earlier block"));
+            }
+            self.copies.push(Copy { at, len: copy_len, source, own_before: at - copied });
+            (end, copied) = (at + copy_len, copied + copy_len);
+        }
+        self.own_len = len - copied;
+        Ok(())
+    }
+
+    /// Where the text at offset `at` of the block comes from, and how many bytes follow it there.
+    #[inline]
+    pub fn origin(&self, at: usize) -> (Origin, usize) {
+        let next = self.copies.partition_point(|copy| copy.at + copy.len <= at);
+        match self.copies.get(next) {
+            Some(copy) if copy.at <= at => {
+                (Origin::Copied(copy.source + (at - copy.at) as u64), copy.at + copy.len - at)
+            }
+            Some(copy) => (Origin::Own(copy.own_before - (copy.at - at)), copy.at - at),
+            None => {
+                let own = self.copies.last().map_or(at, |last| last.own_before + at - (last.at + last.len));
+                (Origin::Own(own), self.own_len - own)
+            }
+        }
+    }
+}
+
+/// Where some of a block's text is kept.
+pub enum Origin {
+    /// At this offset of the block's own text.
+    Own(usize),
+    /// At this offset of the whole archive's text.
+    Copied(u64),
+}

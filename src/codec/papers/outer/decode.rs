@@ -1,0 +1,206 @@
+//! Reads a range-coded block from its start, and only as far as reads need.
+
+use std::ops::Range;
+
+use super::codeword::*;
+use super::model::Model;
+use super::tables::{MAX_LEVEL, Tables};
+use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::huge::prefetch;
+use crate::codec::bits::range::{Decoder, State};
+use crate::codec::bits::varint::Cursor;
+use crate::codec::dictionary::phrases::Phrases;
+use crate::error::{Error, Result};
+
+/// Codewords decoded before their text is copied. Apart, the copies' cache misses overlap.
+const BATCH: usize = 128;
+/// Short texts are copied as this many bytes, which later ones overwrite.
+const WIDE: usize = 32;
+
+/// A codeword that may come again, and the context that it leaves.
+#[derive(Clone, Copy)]
+struct Recent {
+    place: u32,
+    context: u16,
+}
+
+/// A body opened for reading. It keeps its buffers from one block to the next, and holds no
+/// reference: every call takes the `body` that was opened.
+#[derive(Default)]
+pub struct View {
+    text_len: usize,
+    codewords: usize,
+    code_start: usize,
+    /// `None` before the first read, and after damage.
+    state: Option<State>,
+    tables: Tables,
+    /// By first byte: the codewords in order of their last use, and the places of all of them.
+    lists: Vec<(Vec<Recent>, Vec<u32>)>,
+    /// The context after each codeword so far.
+    contexts: Vec<u16>,
+    /// Where the text of each codeword so far starts, and where the last ends.
+    starts: Vec<u32>,
+    text: Vec<u8>,
+}
+
+/// The fields that start a body: its number of codewords, and of those that define a local rule.
+pub fn read_counts(cursor: &mut Cursor, text_len: usize) -> Result<(usize, usize)> {
+    let codewords = cursor.count(MAX_CODEWORDS.min(text_len), "the number of codewords")?;
+    Ok((codewords, cursor.count(codewords, "the number of spans")?))
+}
+
+impl View {
+    pub fn open(&mut self, body: &[u8], text_len: usize) -> Result<()> {
+        let mut cursor = Cursor::new(body);
+        (self.text_len, self.state) = (text_len, None);
+        self.codewords = read_counts(&mut cursor, text_len)?.0;
+        self.code_start = cursor.position();
+        Ok(())
+    }
+
+    /// This range of the text.
+    pub fn text(
+        &mut self,
+        body: &[u8],
+        model: &Model,
+        phrases: &Phrases,
+        range: Range<usize>,
+    ) -> Result<&[u8]> {
+        let decoded = fastest(
+            #[inline(always)]
+            |_| self.decode_to(&body[self.code_start..], model, phrases, range.end),
+        );
+        decoded.ok_or_else(|| Error::damaged("the range-coded codewords do not spell the stated length"))?;
+        Ok(&self.text[range])
+    }
+
+    #[inline(always)]
+    fn decode_to(&mut self, code: &[u8], model: &Model, phrases: &Phrases, end: usize) -> Option<()> {
+        let mut decoder = match self.state.take() {
+            Some(state) => Decoder::resume(code, state),
+            None => self.restart(code)?,
+        };
+        let (mut batch, mut at) = ([Codeword::of_phrase(0); BATCH], *self.starts.last()? as usize);
+        while at < end {
+            let batch = &mut batch[..BATCH.min(self.codewords - self.contexts.len())];
+            if batch.is_empty() {
+                return None;
+            }
+            self.read(&mut decoder, model, batch)?;
+            for codeword in &*batch {
+                let member = std::hint::select_unpredictable(codeword.count == 0, codeword.source, 0);
+                prefetch(phrases.raw().1, model.texts[member as usize][0] as usize);
+            }
+            for &codeword in &*batch {
+                if at >= self.text_len {
+                    return None;
+                }
+                at += self.copy(codeword, model, phrases.raw().1, at);
+                self.starts.push(at as u32);
+            }
+        }
+        if at >= self.text_len && (self.contexts.len() < self.codewords || !decoder.is_finished()) {
+            return None;
+        }
+        self.state = Some(decoder.state());
+        Some(())
+    }
+
+    /// Forgets the last block, and reads this one's tables.
+    fn restart<'a>(&mut self, code: &'a [u8]) -> Option<Decoder<'a>> {
+        // Lists that one very large block made long would otherwise add up, byte by byte.
+        if self.contexts.len() > 1 << 17 {
+            self.lists.clear();
+        }
+        self.lists.resize_with(256, Default::default);
+        for (recent, places) in &mut self.lists {
+            recent.clear();
+            places.clear();
+        }
+        self.contexts.clear();
+        self.starts.clear();
+        self.starts.push(0);
+        self.text.resize(self.text.len().max(self.text_len + WIDE), 0);
+        self.tables.clear();
+        let mut decoder = Decoder::new(code);
+        for _ in 0..BLOCK_TABLES {
+            let (mut entries, mut len) = ([(0, 0); SYMBOLS], 0);
+            for symbol in 0..decoder.uniform(SYMBOLS as u32 + 1)? as u16 {
+                if decoder.uniform(2)? == 1 {
+                    entries[len] = (symbol, decoder.uniform(MAX_LEVEL.into())? as u8 + 1);
+                    len += 1;
+                }
+            }
+            // Each takes one row, so a table's name is its number.
+            self.tables.add(&entries[..len]);
+        }
+        Some(decoder)
+    }
+
+    /// Decodes the next codewords. A phrase is given by its number as a member, and a repeat as a span of one.
+    #[inline(always)]
+    fn read(&mut self, decoder: &mut Decoder, model: &Model, batch: &mut [Codeword]) -> Option<()> {
+        let View { tables, lists, contexts, .. } = self;
+        let mut context = contexts.last().copied().unwrap_or(0);
+        for codeword in batch {
+            let at = contexts.len();
+            let byte = model.decode_first_byte(context, decoder)?;
+            let (recent, places) = &mut lists[usize::from(byte)];
+            let mode = symbol(tables, mode_table(recent.len()), decoder)?;
+            if mode < RANK_MODES {
+                let rank = number(mode, recent.len(), decoder)?;
+                let found = recent.remove(recent.len() - 1 - rank);
+                (*codeword, context) = (Codeword { source: found.place, count: 1 }, found.context);
+            } else if mode >= PHRASE_MODE {
+                let (first, count) = model.group(byte, mode - PHRASE_MODE);
+                let member = first + decoder.uniform(count)?;
+                prefetch(&model.texts, member as usize);
+                (*codeword, context) = (Codeword::of_phrase(member), model.leaves[member as usize]);
+            } else {
+                let distance = number(symbol(tables, DISTANCE_TABLE, decoder)?, places.len(), decoder)?;
+                let start = places[places.len() - 1 - distance] as usize;
+                let count = 2 + number(symbol(tables, LENGTH_TABLE, decoder)?, at - start - 1, decoder)?;
+                *codeword = Codeword { source: start as u32, count: count as u32 };
+                context = contexts[start + count - 1];
+            }
+            recent.push(Recent { place: at as u32, context });
+            places.push(at as u32);
+            contexts.push(context);
+        }
+        Some(())
+    }
+
+    /// Writes a codeword's text at `at`, up to the block's end, and returns how much that was.
+    #[inline(always)]
+    fn copy(&mut self, codeword: Codeword, model: &Model, bytes: &[u8], at: usize) -> usize {
+        let (source, room) = (codeword.source as usize, self.text_len - at);
+        if codeword.count == 0 {
+            let [from, to] = model.texts[source].map(|offset| offset as usize);
+            let len = room.min(to - from);
+            self.text[at..at + WIDE].copy_from_slice(&bytes[from..from + WIDE]);
+            if len > WIDE {
+                self.text[at..at + len].copy_from_slice(&bytes[from..from + len]);
+            }
+            return len;
+        }
+        let from = self.starts[source] as usize;
+        let len = room.min(self.starts[source + codeword.count as usize] as usize - from);
+        self.text.copy_within(from..from + WIDE, at);
+        if len > WIDE {
+            self.text.copy_within(from..from + len, at);
+        }
+        len
+    }
+}
+
+#[inline(always)]
+fn symbol(tables: &Tables, table: usize, decoder: &mut Decoder) -> Option<usize> {
+    tables.decode(table as u32, decoder).map(usize::from).filter(|&symbol| symbol < SYMBOLS)
+}
+
+/// A number below `limit` that has this magnitude.
+#[inline(always)]
+fn number(magnitude: usize, limit: usize, decoder: &mut Decoder) -> Option<usize> {
+    let (first, count) = values_of(magnitude, limit);
+    Some(first + decoder.uniform(count)? as usize)
+}

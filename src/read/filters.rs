@@ -1,0 +1,62 @@
+//! Reads the search index.
+
+use std::ops::Range;
+
+use super::archive::Archive;
+use crate::error::{Result, Within};
+use crate::format::filters::FilterRef;
+use crate::format::frame::{FrameKind, Place};
+use crate::search::index::page::Page;
+use crate::search::index::question::Question;
+
+impl Archive {
+    /// The pages of the search index, in the order of their text.
+    pub(crate) fn filters(&self) -> &[FilterRef] {
+        self.contents().filters.as_deref().unwrap_or_default()
+    }
+
+    pub(crate) fn is_indexed(&self) -> bool {
+        self.contents().filters.is_some()
+    }
+
+    /// Reads and checks a whole page.
+    pub(crate) fn filter_page(&self, listed: &FilterRef) -> Result<Page> {
+        let read = self.filter_frames(listed, 0..listed.shape.frames());
+        let page = Page { shape: listed.shape, bytes: read.within("search index")?.concat() };
+        listed.shape.terms(page.payload(0)).within("search index")?;
+        Ok(page)
+    }
+
+    /// Each unit's signs, and whether the question wants it. Only the slices that bear on that are read.
+    pub(crate) fn ask_filters(&self, listed: &FilterRef, question: &Question) -> Result<Vec<(u8, bool)>> {
+        let terms = listed.shape.terms(&self.filter_frames(listed, 0..1)?[0])?;
+        let (inquiry, shape) = (question.put_to(&terms), listed.shape);
+        let mut runs = Vec::<Range<usize>>::new();
+        for frame in inquiry.slices().into_iter().map(|slice| shape.find_slice(slice).0) {
+            match runs.last_mut() {
+                Some(run) if frame <= run.end => run.end = frame + 1,
+                _ => runs.push(frame..frame + 1),
+            }
+        }
+        self.source().expect(&runs.iter().map(|run| listed.place(run.clone())).collect::<Vec<_>>());
+        let mut payloads = vec![Vec::new(); shape.frames()];
+        for run in runs {
+            payloads.splice(run.clone(), self.filter_frames(listed, run)?);
+        }
+        Ok(inquiry.answer(|slice| {
+            let (frame, bytes) = shape.find_slice(slice);
+            &payloads[frame][bytes]
+        }))
+    }
+
+    fn filter_frames(&self, listed: &FilterRef, frames: Range<usize>) -> Result<Vec<Vec<u8>>> {
+        let run = listed.place(frames.clone());
+        let bytes = self.source().read_place(run)?;
+        let payload = |frame: usize| {
+            let Place { offset, len } = listed.place(frame..frame + 1);
+            let bytes = &bytes[(offset - run.offset) as usize..][..len as usize];
+            self.source().check_frame(bytes, offset, FrameKind::Filter).map(<[u8]>::to_vec)
+        };
+        frames.map(payload).collect()
+    }
+}

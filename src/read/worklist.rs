@@ -1,0 +1,124 @@
+//! Chosen entries in the order of their text, so that each block is read once.
+
+use std::os::unix::ffi::OsStrExt;
+
+use super::archive::Archive;
+use crate::error::{Result, Within};
+use crate::format::pages::Node;
+use crate::format::record::Extent;
+use crate::meta::Kind;
+use crate::util::spill::{Sorted, Sorter};
+
+const SORT_MEMORY: usize = 16 << 20;
+
+/// An entry that is not a folder.
+#[derive(Clone, Copy)]
+pub struct Item {
+    pub extent: Extent,
+    inode: u32,
+    pub id: u32,
+}
+
+pub struct Worklist {
+    /// Each after the folder that holds it. The root is left out.
+    pub folders: Vec<u32>,
+    /// The files' sizes together.
+    pub bytes: u64,
+    /// In the order of the text, after those that have none. Hard links to one file are neighbours.
+    items: Sorted,
+    next: Option<Item>,
+}
+
+struct Gatherer {
+    folders: Vec<u32>,
+    bytes: u64,
+    items: Sorter,
+}
+
+impl Worklist {
+    pub fn all(archive: &Archive) -> Result<Worklist> {
+        let mut list = Gatherer::new();
+        for found in archive.nodes().skip(1) {
+            let (id, node) = found.within(archive.name())?;
+            list.push(id, &node)?;
+        }
+        list.finish()
+    }
+
+    /// What `choose` accepts, and the folders on the way there.
+    pub fn some(archive: &Archive, choose: impl Fn(&[u8], Kind) -> bool) -> Result<Worklist> {
+        // The folders above the entry in hand, and how many of them are in the list.
+        let (mut list, mut above, mut listed) = (Gatherer::new(), Vec::new(), 0);
+        let mut linked = hashbrown::HashSet::new();
+        for found in archive.walk() {
+            let (path, entry) = found?;
+            let (path, node) = (path.as_os_str().as_bytes(), entry.node());
+            above.truncate(memchr::memchr_iter(b'/', path).count());
+            listed = above.len().min(listed);
+            if choose(path, entry.kind()) {
+                list.folders.extend(&above[listed..]);
+                let is_first = node.links == 1 || node.extent.len == 0 || linked.insert(node.inode);
+                list.push_as(entry.id, node, is_first)?;
+                listed = above.len() + 1;
+            }
+            above.push(entry.id as u32);
+        }
+        list.finish()
+    }
+
+    /// The extent of the next file.
+    pub fn peek(&self) -> Option<Extent> {
+        self.next.map(|item| item.extent)
+    }
+
+    /// All the names of the next file, if there is one and its extent is wanted.
+    pub fn next_if(&mut self, is_wanted: impl FnOnce(Extent) -> bool) -> Result<Option<Vec<Item>>> {
+        let Some(first) = self.next.filter(|next| is_wanted(next.extent)) else { return Ok(None) };
+        let mut names = Vec::with_capacity(1);
+        while let Some(item) = self.next.filter(|next| next.inode == first.inode) {
+            names.push(item);
+            self.advance()?;
+        }
+        Ok(Some(names))
+    }
+
+    pub fn next(&mut self) -> Result<Option<Vec<Item>>> {
+        self.next_if(|_| true)
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        let item = |[start, len, ids]: [u64; 3]| Item {
+            extent: Extent { start, len },
+            inode: (ids >> 32) as u32,
+            id: ids as u32,
+        };
+        self.next = self.items.next_words()?.map(item);
+        Ok(())
+    }
+}
+
+impl Gatherer {
+    fn new() -> Gatherer {
+        Gatherer { folders: Vec::new(), bytes: 0, items: Sorter::new(SORT_MEMORY) }
+    }
+
+    fn push(&mut self, id: u64, node: &Node) -> Result<()> {
+        self.push_as(id, node, node.inode == id)
+    }
+
+    /// `is_first` says that no other name of the file has come.
+    fn push_as(&mut self, id: u64, node: &Node, is_first: bool) -> Result<()> {
+        if node.meta.kind == Kind::Directory {
+            self.folders.push(id as u32);
+            return Ok(());
+        }
+        self.bytes = self.bytes.saturating_add(if is_first { node.extent.len } else { 0 });
+        self.items.push_words([node.extent.start, node.extent.len, node.inode << 32 | id])
+    }
+
+    fn finish(self) -> Result<Worklist> {
+        let mut list =
+            Worklist { folders: self.folders, bytes: self.bytes, items: self.items.finish()?, next: None };
+        list.advance().map(|()| list)
+    }
+}

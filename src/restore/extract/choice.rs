@@ -1,0 +1,134 @@
+//! Which entries are extracted, and under what names.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
+use crate::error::{Error, Escaped, Result, Within};
+use crate::format::catalog::MEMORY;
+use crate::format::journal::{Event, Record};
+use crate::meta::Kind;
+use crate::read::Archive;
+use crate::read::select::Selection;
+use crate::read::worklist::Worklist;
+use crate::restore::salvage::report::Report;
+use crate::util::list::List;
+use crate::write::names::{Claim, Names, Origin};
+
+/// What the caller has asked for.
+#[derive(Default)]
+pub struct Choice {
+    pub globs: Vec<OsString>,
+    pub list: Option<List>,
+    pub exclude: Vec<OsString>,
+    /// How many components go from the start of each path.
+    pub strip: usize,
+}
+
+/// The entries of one archive that are to be extracted.
+pub struct Chosen {
+    pub archive: Archive,
+    wanted: Selection,
+    unwanted: Selection,
+}
+
+impl Choice {
+    pub fn is_everything(&self) -> bool {
+        self.globs.is_empty() && self.list.is_none() && self.exclude.is_empty() && self.strip == 0
+    }
+
+    pub fn apply(&self, archive: Archive, report: &Report) -> Result<Chosen> {
+        let mut names = self.globs.clone();
+        if let Some(list) = &self.list {
+            names.extend(
+                list.paths(|name| archive.stat(std::ffi::OsStr::from_bytes(name)).is_ok())?
+                    .into_iter()
+                    .map(Into::into),
+            );
+        }
+        // An empty list chooses nothing.
+        let wanted = if names.is_empty() && self.list.is_some() {
+            Selection::default()
+        } else {
+            Selection::among(&archive, &names)?
+        };
+        let chosen = Chosen { unwanted: Selection::anywhere_in(&archive, &self.exclude)?, archive, wanted };
+        if self.strip == 0 {
+            return Ok(chosen);
+        }
+        let archive = stripped(&chosen.archive, chosen.list()?, self.strip, report)?;
+        chosen.report_unused(report);
+        Ok(Chosen::all_of(archive))
+    }
+}
+
+impl Chosen {
+    pub fn all_of(archive: Archive) -> Chosen {
+        Chosen { archive, wanted: Selection::everything(), unwanted: Selection::default() }
+    }
+
+    pub fn is_everything(&self) -> bool {
+        self.wanted.is_everything() && self.unwanted.is_empty()
+    }
+
+    /// Whether the root's metadata belongs to what is extracted.
+    pub fn has_root(&self) -> bool {
+        self.wanted.is_everything()
+            && self.archive.entry(0).is_ok_and(|root| !root.metadata().is_blank_folder())
+    }
+
+    pub fn contains(&self, path: &[u8], kind: Kind) -> bool {
+        self.wanted.contains(path, kind == Kind::Directory)
+            && !self.unwanted.contains(path, kind == Kind::Directory)
+    }
+
+    pub fn list(&self) -> Result<Worklist> {
+        if self.is_everything() {
+            return Worklist::all(&self.archive);
+        }
+        Worklist::some(&self.archive, |path, kind| self.contains(path, kind))
+    }
+
+    pub fn report_unused(&self, report: &Report) {
+        for unused in self.wanted.unused(&report.name) {
+            report.problem(unused);
+        }
+    }
+}
+
+/// The archive with just the listed entries, each without the first `count` components of its path.
+fn stripped(archive: &Archive, mut list: Worklist, count: usize, report: &Report) -> Result<Archive> {
+    let (mut names, mut too_short) = (Names::new(MEMORY)?, 0u64);
+    let mut add = |id: u32, first_link: Option<Vec<u8>>| {
+        let entry = archive.entry(id.into())?;
+        let (whole, origin) = (archive.path_of(&entry), Origin::of(id));
+        let Some(slash) = memchr::memchr_iter(b'/', &whole).nth(count - 1) else {
+            too_short += u64::from(entry.kind() != Kind::Directory);
+            return Ok(first_link);
+        };
+        let path = whole[slash + 1..].to_vec();
+        if !matches!(names.claim(&path, entry.kind(), origin), Ok(Claim::Free)) {
+            names.go_on()?;
+            let cause = format_args!("left out, as another entry is extracted as {}", Escaped(&path));
+            report.problem(Error::invalid(cause).within(Escaped(&whole)).within(&report.name));
+            return Ok(first_link);
+        }
+        let record =
+            Record { path: path.clone(), meta: entry.metadata().clone(), extent: entry.node().extent };
+        names.apply(&match first_link.clone() {
+            Some(target) => Event::Link { record, target },
+            None => Event::Entry(record),
+        })?;
+        names.set_origin(&path, origin)?;
+        Ok::<_, Error>(first_link.or(Some(path)))
+    };
+    for &id in &list.folders {
+        add(id, None)?;
+    }
+    while let Some(links) = list.next()? {
+        links.iter().try_fold(None, |first, link| add(link.id, first))?;
+    }
+    if too_short > 0 {
+        log::warn!("{}: entries not extracted, as nothing is left of their paths: {too_short}", report.name);
+    }
+    archive.with_entries(&names.finish()?).map(Archive::for_one_pass).within(&report.name)
+}

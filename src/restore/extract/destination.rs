@@ -1,0 +1,231 @@
+//! The destination and its folders.
+//!
+//! Every folder is reached from the destination's descriptor one name at a time, and no symbolic
+//! link is ever followed. So nothing is written outside it, whatever it or the archive holds.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use hashbrown::HashSet;
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::attributes::{Attributes, Target};
+use crate::error::{Error, Escaped, Result, Within};
+use crate::format::record::components;
+use crate::read::Archive;
+use crate::read::entry::Entry;
+use crate::read::worklist::Worklist;
+use crate::restore::salvage::report::Report;
+use crate::util::disk::Identity;
+use crate::util::parallel::lock;
+
+const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+pub fn open_folder(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
+    Ok(fs::openat(parent, name, FOLDER | OFlags::NOFOLLOW, Mode::empty())?)
+}
+
+fn identity_at(folder: BorrowedFd, name: &[u8]) -> io::Result<Identity> {
+    let stat = fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?;
+    Ok((stat.st_dev, stat.st_ino))
+}
+
+/// The folder that the caller named.
+pub struct Root {
+    pub path: PathBuf,
+    pub fd: Arc<OwnedFd>,
+    /// Only then is it ours to give the mode and time of the archive's root.
+    was_empty: bool,
+    /// Whether what is in it may be replaced.
+    pub overwrite: bool,
+    /// The archive's own file, which never may.
+    archive: Option<Identity>,
+}
+
+impl Root {
+    pub fn create(path: &Path, overwrite: bool, archive: Option<Identity>) -> Result<Root> {
+        let open = || {
+            if path.metadata().is_ok_and(|meta| !meta.is_dir()) {
+                return Err(io::Error::from(Errno::NOTDIR));
+            }
+            std::fs::create_dir_all(path)?;
+            let fd = Arc::new(fs::open(path, FOLDER, Mode::empty())?);
+            let was_empty = std::fs::read_dir(path)?.next().is_none();
+            Ok(Root { path: path.to_owned(), fd, was_empty, overwrite, archive })
+        };
+        open().within(Escaped::path(path))
+    }
+}
+
+pub struct Destination<'a> {
+    pub archive: &'a Archive,
+    pub report: &'a Report<'a>,
+    pub root: &'a Root,
+    /// When overwriting, what this run has made. A file system that ignores case takes two names for one.
+    written: Mutex<HashSet<Identity>>,
+    pub attributes: Attributes,
+    /// The folders whose metadata is still to be set.
+    made: Vec<u32>,
+    /// The folders that could not be made. One message has stood for all that they hold.
+    blocked: HashSet<u64>,
+}
+
+/// One thread's way to the folders. It keeps the last one open, as files come folder by folder.
+pub struct Cursor<'a> {
+    pub to: &'a Destination<'a>,
+    id: u64,
+    /// With a slash at its end, unless it is the root's.
+    path: Vec<u8>,
+    fd: Arc<OwnedFd>,
+}
+
+impl<'a> Destination<'a> {
+    /// Makes the list's folders, closed to others until [`Destination::finish`].
+    pub fn prepare(
+        archive: &'a Archive,
+        list: &Worklist,
+        root: &'a Root,
+        report: &'a Report<'a>,
+    ) -> Result<Destination<'a>> {
+        let (mut made, mut blocked) = (Vec::new(), HashSet::new());
+        let to = Destination {
+            archive,
+            report,
+            root,
+            written: Mutex::default(),
+            attributes: Attributes::new(),
+            made: Vec::new(),
+            blocked: HashSet::new(),
+        };
+        let mut cursor = to.cursor();
+        for &id in &list.folders {
+            let entry = archive.entry(id.into())?;
+            let parent = entry.node().parent;
+            if !blocked.is_empty() && blocked.contains(&archive.parent(&entry)?.id) {
+                blocked.insert(entry.id);
+                continue;
+            }
+            match cursor.folder(parent).and_then(|parent| to.make_folder(parent.as_fd(), &entry.node().name))
+            {
+                Ok(true) => made.push(id),
+                Ok(false) => {}
+                Err(error) => {
+                    blocked.insert(entry.id);
+                    to.fail(&entry, error)?;
+                }
+            }
+        }
+        Ok(Destination { made, blocked, ..to })
+    }
+
+    /// Returns whether the folder is ours to give metadata.
+    fn make_folder(&self, parent: BorrowedFd, name: &[u8]) -> io::Result<bool> {
+        match fs::mkdirat(parent, name, Mode::RWXU) {
+            Err(Errno::EXIST) => {}
+            made => return Ok(made.map(|()| true)?),
+        }
+        let old = fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode;
+        match (FileType::from_raw_mode(old), self.root.overwrite) {
+            (FileType::Directory, false) => return Ok(false),
+            (FileType::Directory, true) if old & 0o700 == 0o700 => {}
+            (FileType::Directory, true) => {
+                // An earlier extraction may have left it read-only. If this fails, so will its files.
+                let _ = fs::chmodat(parent, name, Mode::from_raw_mode(old) | Mode::RWXU, AtFlags::empty());
+            }
+            (_, false) => return Err(Errno::EXIST.into()),
+            (_, true) => {
+                self.check_replaceable(parent, name)?;
+                fs::unlinkat(parent, name, AtFlags::empty())?;
+                fs::mkdirat(parent, name, Mode::RWXU)?;
+            }
+        }
+        Ok(true)
+    }
+
+    pub fn check_replaceable(&self, folder: BorrowedFd, name: &[u8]) -> io::Result<()> {
+        let old = identity_at(folder, name)?;
+        if Some(old) == self.root.archive {
+            return Err(io::Error::other("it is the archive being extracted, and is left as it is"));
+        } else if lock(&self.written).contains(&old) {
+            return Err(io::Error::other("another entry has just been extracted to this place"));
+        }
+        Ok(())
+    }
+
+    pub fn note_written(&self, folder: BorrowedFd, name: &[u8]) {
+        if self.root.overwrite
+            && let Ok(new) = identity_at(folder, name)
+        {
+            lock(&self.written).insert(new);
+        }
+    }
+
+    pub fn cursor(&'a self) -> Cursor<'a> {
+        Cursor { to: self, id: 0, path: Vec::new(), fd: Arc::clone(&self.root.fd) }
+    }
+
+    pub fn is_blocked(&self, entry: &Entry) -> bool {
+        !self.blocked.is_empty()
+            && self.archive.parent(entry).is_ok_and(|parent| self.blocked.contains(&parent.id))
+    }
+
+    /// Reports that an entry could not be written. A full disk ends the run.
+    pub fn fail(&self, entry: &Entry, error: io::Error) -> Result<()> {
+        use io::ErrorKind::{AlreadyExists, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+        let kind = error.kind();
+        let error = if kind == AlreadyExists { Error::exists() } else { error.into() };
+        let path = self.root.path.join(OsStr::from_bytes(&self.archive.path_of(entry)));
+        let error = error.within(Escaped::path(path.strip_prefix(".").unwrap_or(&path)));
+        if matches!(kind, StorageFull | QuotaExceeded | ReadOnlyFilesystem) {
+            return Err(error);
+        }
+        self.report.problem(error);
+        Ok(())
+    }
+
+    /// Gives the folders their metadata, the deepest first, now that nothing more is put in them.
+    pub fn finish(&self, has_root: bool) -> Result<()> {
+        let root = (has_root && self.root.was_empty).then_some(&0);
+        let mut cursor = self.cursor();
+        for &id in self.made.iter().rev().chain(root) {
+            let entry = self.archive.entry(id.into())?;
+            let node = entry.node();
+            let name = if id == 0 { b"." } else { &node.name[..] };
+            let opened = cursor.folder(node.parent).and_then(|parent| open_folder(parent.as_fd(), name));
+            let restore =
+                |folder: OwnedFd| self.attributes.restore(Target::Open(folder.as_fd()), name, &node.meta);
+            if let Err(error) = opened.and_then(restore) {
+                self.fail(&entry, error)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Cursor<'_> {
+    /// The folder for entry number `id`.
+    pub fn folder(&mut self, id: u64) -> io::Result<Arc<OwnedFd>> {
+        if id != self.id {
+            let archive = self.to.archive;
+            let path = if id == 0 {
+                Vec::new()
+            } else {
+                [archive.path_of(&archive.entry(id)?), vec![b'/']].concat()
+            };
+            let (mut fd, rest) = match path.strip_prefix(&self.path[..]) {
+                Some(rest) => (Arc::clone(&self.fd), rest),
+                None => (Arc::clone(&self.to.root.fd), &path[..]),
+            };
+            for name in components(rest).filter(|name| !name.is_empty()) {
+                fd = Arc::new(open_folder(fd.as_fd(), name)?);
+            }
+            (self.id, self.path, self.fd) = (id, path, fd);
+        }
+        Ok(Arc::clone(&self.fd))
+    }
+}

@@ -1,0 +1,289 @@
+//! Puts files, links and special files in their folders.
+//!
+//! A file takes its name only when all its bytes are at hand and checked. One that is written in
+//! parts has a temporary name until then.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Once};
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::attributes::Target;
+use super::destination::{Cursor, Destination};
+use crate::error::{Escaped, Result};
+use crate::format::pages::Node;
+use crate::meta::Kind;
+use crate::read::entry::Entry;
+use crate::read::worklist::Item;
+use crate::restore::salvage::loss::{Loss, marked};
+use crate::util::disk::{exists, rename_if_free};
+
+const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+
+pub fn create(folder: BorrowedFd, name: &[u8]) -> io::Result<File> {
+    Ok(fs::openat(folder, name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC, PRIVATE)?
+        .into())
+}
+
+pub fn reopen(folder: BorrowedFd, name: &[u8]) -> io::Result<File> {
+    Ok(fs::openat(folder, name, OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
+}
+
+/// Runs `make` with temporary names until one is free, and returns that name.
+pub fn with_temporary_name(mut make: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<Vec<u8>> {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    loop {
+        let name = format!(".vfar-{}-{}.partial", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
+        match make(name.as_bytes()) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            made => return made.map(|()| name.into_bytes()),
+        }
+    }
+}
+
+/// Removes the name if `filled` is an error.
+fn or_remove(filled: io::Result<()>, folder: BorrowedFd, name: &[u8]) -> io::Result<()> {
+    if filled.is_err() {
+        let _ = fs::unlinkat(folder, name, AtFlags::empty());
+    }
+    filled
+}
+
+/// A file under a temporary name. It holds no descriptor, since thousands of identical files may
+/// be under way at once. Dropping it removes it.
+pub struct Unfinished<'a> {
+    to: &'a Destination<'a>,
+    folder: u64,
+    /// Empty once it has moved.
+    name: Vec<u8>,
+}
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        if !self.name.is_empty()
+            && let Ok(folder) = self.to.cursor().folder(self.folder)
+        {
+            let _ = fs::unlinkat(folder, &self.name, AtFlags::empty());
+        }
+    }
+}
+
+impl<'a> Cursor<'a> {
+    /// Makes an entry of any kind but a folder, given all its contents.
+    pub fn put(&mut self, names: &[Item], contents: &[u8]) -> Result<()> {
+        let attributes = &self.to.attributes;
+        self.place(names, None, |folder, name, node| {
+            let meta = &node.meta;
+            let special =
+                |kind| fs::mknodat(folder, name, kind, PRIVATE, fs::makedev(meta.device.0, meta.device.1));
+            match meta.kind {
+                Kind::File | Kind::Directory => {
+                    let mut file = create(folder, name)?;
+                    let filled = file.write_all(contents);
+                    let filled = filled
+                        .and_then(|()| attributes.restore(Target::Open(file.as_fd()), &node.name, meta));
+                    return or_remove(filled, folder, name);
+                }
+                Kind::Symlink => fs::symlinkat(&meta.target, folder, name),
+                Kind::Fifo => special(FileType::Fifo),
+                Kind::Socket => special(FileType::Socket),
+                Kind::CharDevice => special(FileType::CharacterDevice),
+                Kind::BlockDevice => special(FileType::BlockDevice),
+            }?;
+            or_remove(attributes.restore(Target::Named(folder, name), &node.name, meta), folder, name)
+        })
+    }
+
+    /// Starts a file that is written in parts, unless it has no name that it could take.
+    pub fn start_file(&mut self, names: &[Item]) -> Result<Option<Unfinished<'a>>> {
+        let to = self.to;
+        for item in names {
+            let entry = to.archive.entry(item.id.into())?;
+            let node = entry.node();
+            if let Ok(folder) = self.folder(node.parent)
+                && (to.root.overwrite || !exists(folder.as_fd(), &node.name))
+            {
+                return match with_temporary_name(|name| create(folder.as_fd(), name).map(drop)) {
+                    Ok(name) => Ok(Some(Unfinished { to, folder: node.parent, name })),
+                    Err(error) => self.give_up(names, error).map(|()| None),
+                };
+            }
+        }
+        self.give_up(names, Errno::EXIST.into()).map(|()| None)
+    }
+
+    /// Reports that a file could not be written under any of its names.
+    pub fn give_up(&mut self, names: &[Item], error: io::Error) -> Result<()> {
+        for item in names {
+            let entry = self.to.archive.entry(item.id.into())?;
+            if !self.to.is_blocked(&entry) {
+                let error = self
+                    .folder(entry.node().parent)
+                    .err()
+                    .unwrap_or_else(|| io::Error::new(error.kind(), error.to_string()));
+                self.to.fail(&entry, error)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn open_unfinished(&mut self, unfinished: &Unfinished) -> io::Result<File> {
+        reopen(self.folder(unfinished.folder)?.as_fd(), &unfinished.name)
+    }
+
+    /// Gives an unfinished file its names, or with a `loss`, names that say so.
+    pub fn finish_file(
+        &mut self,
+        names: &[Item],
+        mut unfinished: Unfinished,
+        loss: Option<&Loss>,
+    ) -> Result<()> {
+        match self.folder(unfinished.folder) {
+            Ok(folder) if self.adopt(names, folder.as_fd(), &unfinished.name, loss)? => {
+                unfinished.name.clear()
+            }
+            Ok(_) => {}
+            Err(error) => self.give_up(names, error)?,
+        }
+        Ok(())
+    }
+
+    /// The same for any file that holds the contents. Returns whether it was moved.
+    pub fn adopt(
+        &mut self,
+        names: &[Item],
+        from: BorrowedFd,
+        old: &[u8],
+        loss: Option<&Loss>,
+    ) -> Result<bool> {
+        let (attributes, mut opened) = (&self.to.attributes, None);
+        let mut moved = false;
+        self.place(names, loss, |folder, name, node| {
+            let complete = |file: &File| {
+                let len = loss.map_or(node.extent.len, Loss::kept);
+                // It may end in a hole.
+                if file.metadata()?.len() != len {
+                    file.set_len(len)?;
+                }
+                attributes.restore(Target::Open(file.as_fd()), &node.name, &node.meta)
+            };
+            let file = match &mut opened {
+                Some(file) => file,
+                none => none.insert(reopen(from, old).and_then(|file| complete(&file).map(|()| file))?),
+            };
+            if !moved {
+                match rename_if_free(from, old, folder, name) {
+                    Err(Errno::XDEV) => {}
+                    renamed => {
+                        moved = renamed.is_ok();
+                        return Ok(renamed?);
+                    }
+                }
+            }
+            let mut copy = create(folder, name)?;
+            let copied = io::Seek::rewind(file).and_then(|()| io::copy(file, &mut copy));
+            or_remove(copied.and_then(|_| complete(&copy)), folder, name)
+        })?;
+        Ok(moved)
+    }
+
+    /// Names a file of which nothing is intact.
+    pub fn report_lost(&self, names: &[Item], loss: &Loss) -> Result<()> {
+        let Destination { archive, report, .. } = self.to;
+        for item in names {
+            report.file(&archive.path_of(&archive.entry(item.id.into())?), loss, None);
+        }
+        Ok(())
+    }
+
+    /// Has `make` create the entry under the first of its names that works, and links the others
+    /// to that. `make` must fail if the name exists, and leave nothing behind when it fails.
+    fn place(
+        &mut self,
+        names: &[Item],
+        loss: Option<&Loss>,
+        mut make: impl FnMut(BorrowedFd, &[u8], &Node) -> io::Result<()>,
+    ) -> Result<()> {
+        let (to, mut first) = (self.to, None::<(Arc<OwnedFd>, Vec<u8>)>);
+        for item in names {
+            let entry = to.archive.entry(item.id.into())?;
+            if to.is_blocked(&entry) {
+                continue;
+            }
+            let node = entry.node();
+            let placed = self.folder(node.parent).and_then(|folder| {
+                let name = match loss {
+                    Some(loss) => self.marked(&entry, folder.as_fd(), loss)?,
+                    None => node.name.clone(),
+                };
+                create_or_replace(to, folder.as_fd(), &name, |name| match &first {
+                    Some((from, old)) if link(from.as_fd(), old, folder.as_fd(), name)? => Ok(()),
+                    _ => make(folder.as_fd(), name, node),
+                })?;
+                to.note_written(folder.as_fd(), &name);
+                Ok((folder, name))
+            });
+            if let Some(loss) = loss {
+                let saved = placed.as_ref().ok().map(|placed| &placed.1[..]);
+                to.report.file(&to.archive.path_of(&entry), loss, saved);
+            }
+            match placed {
+                Ok(placed) => {
+                    to.report.counts().files += u64::from(node.meta.kind == Kind::File && loss.is_none());
+                    first.get_or_insert(placed);
+                }
+                Err(error) => to.fail(&entry, error)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// A name for what is left of a file, which neither the folder nor the archive has.
+    fn marked(&self, entry: &Entry, folder: BorrowedFd, loss: &Loss) -> Result<Vec<u8>> {
+        let (archive, node) = (self.to.archive, entry.node());
+        let parent = archive.parent(entry)?;
+        let is_listed = |name: &[u8]| matches!(archive.child(&parent, name), Ok(Some(_)));
+        Ok(marked(&node.name, loss.mark(), |name| exists(folder, name) || is_listed(name)))
+    }
+}
+
+/// Makes a hard link. False means that the file system cannot, so that a copy has to do.
+fn link(from: BorrowedFd, old: &[u8], folder: BorrowedFd, name: &[u8]) -> io::Result<bool> {
+    static WARNED: Once = Once::new();
+    match fs::linkat(from, old, folder, name, AtFlags::empty()) {
+        Ok(()) => Ok(true),
+        Err(error @ (Errno::PERM | Errno::NOTSUP | Errno::NOSYS | Errno::MLINK | Errno::XDEV)) => {
+            WARNED.call_once(|| {
+                log::warn!("{} is a copy and no hard link, as perhaps are others: {error}", Escaped(name))
+            });
+            Ok(false)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// What was there goes only once its replacement is whole. It is never written through.
+fn create_or_replace(
+    to: &Destination,
+    folder: BorrowedFd,
+    name: &[u8],
+    mut make: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    match make(name) {
+        Err(error) if to.root.overwrite && error.kind() == io::ErrorKind::AlreadyExists => {}
+        made => return made,
+    }
+    to.check_replaceable(folder, name)?;
+    let temporary = with_temporary_name(make)?;
+    let rename = || fs::renameat(folder, &temporary, folder, name);
+    let renamed = match rename() {
+        // Only an empty folder gives way.
+        Err(Errno::ISDIR) => fs::unlinkat(folder, name, AtFlags::REMOVEDIR).and_then(|()| rename()),
+        other => other,
+    };
+    or_remove(renamed.map_err(io::Error::from), folder, &temporary)
+}

@@ -1,0 +1,122 @@
+//! Which parts of a file the search index leaves to be read.
+
+use std::ops::Range;
+
+use crate::error::{Result, Within};
+use crate::read::Archive;
+use crate::read::reader::Reader;
+use crate::search::index::grams::UNIT;
+use crate::search::index::question::Question;
+use crate::search::index::signs;
+use crate::search::text::{Bom, Text};
+use crate::util::ranges;
+
+/// A bit beside those of the signs.
+const WANTED: u8 = 0x80;
+
+/// One unit in so many.
+const FEW: usize = 12;
+/// So many units are looked at ahead of a file.
+const IDLE_REACH: usize = 64;
+
+pub struct Candidates<'a> {
+    archive: &'a Archive,
+    question: &'a Question,
+    /// For each page that has been asked: the signs of its units, and which are [`WANTED`].
+    answers: Vec<Option<Vec<u8>>>,
+    /// Some text in which no file needs to be read. The next files usually lie in it.
+    ruled_out: Range<u64>,
+    /// Of the page that was asked last.
+    are_few: bool,
+    has_warned: bool,
+    reader: Reader,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(archive: &'a Archive, question: &'a Question) -> Candidates<'a> {
+        let answers = vec![None; archive.filters().len()];
+        Candidates {
+            archive,
+            question,
+            answers,
+            ruled_out: 0..0,
+            are_few: false,
+            has_warned: false,
+            reader: Reader::default(),
+        }
+    }
+
+    /// Ranges of a file, in order and apart. If it has a match, one starts in them, and so does every NUL,
+    /// since that changes how matches are reported.
+    pub fn of(&mut self, file: &Range<u64>) -> Result<Vec<Range<u64>>> {
+        if self.ruled_out.start <= file.start && file.end <= self.ruled_out.end {
+            return Ok(Vec::new());
+        }
+        let pages = self.archive.filters();
+        let pages = pages.partition_point(|page| page.shape.text().end <= file.start)
+            ..pages.partition_point(|page| page.shape.start < file.end);
+        let mut ranges = ranges::gaps(
+            self.archive.filters()[pages.clone()].iter().map(|page| page.shape.text()),
+            file.clone(),
+        );
+        let (mut may_match, mut may_be_utf16) = (!ranges.is_empty(), false);
+        for page in pages {
+            let text = self.archive.filters()[page].shape.text();
+            let first = (file.start.saturating_sub(text.start) / UNIT as u64) as usize;
+            let start_of = |unit: usize| text.start + unit as u64 * UNIT as u64;
+            let starts = (start_of(first)..text.end.min(file.end)).step_by(UNIT);
+            let units = &self.answer(page)?[first..];
+            for (start, &signs) in starts.zip(units) {
+                may_match |= signs & WANTED != 0;
+                may_be_utf16 |= start <= file.start && signs & signs::UTF16 != 0;
+                if signs & (WANTED | signs::NUL) != 0 {
+                    ranges.push(start.max(file.start)..file.end.min(start + UNIT as u64));
+                }
+            }
+            let idle =
+                units.iter().take(IDLE_REACH).take_while(|&signs| signs & (WANTED | signs::UTF16) == 0);
+            self.ruled_out = start_of(first)..start_of(first + idle.count());
+        }
+        // Its text is not what the filters have seen.
+        if may_be_utf16 && Text::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
+            return Ok(vec![file.clone()]);
+        } else if !may_match {
+            return Ok(Vec::new());
+        }
+        ranges::join(&mut ranges, 0);
+        Ok(ranges)
+    }
+
+    /// Whether so little is left to read that decoding it is quicker than working out the effects of dictionaries.
+    pub fn are_few(&self) -> bool {
+        self.are_few
+    }
+
+    fn answer(&mut self, page: usize) -> Result<&[u8]> {
+        let (archive, listed) = (self.archive, &self.archive.filters()[page]);
+        if self.answers[page].is_none() {
+            let answer = match archive
+                .ask_filters(listed, self.question)
+                .within("search index")
+                .within(archive.name())
+            {
+                Ok(units) => {
+                    let wanted = units.iter().filter(|unit| unit.1).count();
+                    log::info!("{wanted} of {} units of text may match", units.len());
+                    let mark = |(signs, is_wanted)| if is_wanted { signs | WANTED } else { signs & !WANTED };
+                    units.into_iter().map(mark).collect()
+                }
+                Err(error) if error.is_bad_archive() => {
+                    if !std::mem::replace(&mut self.has_warned, true) {
+                        log::warn!("{error}; searching without it, and `vfar index` mends it");
+                    }
+                    vec![WANTED; listed.shape.units]
+                }
+                Err(error) => return Err(error),
+            };
+            self.are_few = answer.iter().filter(|&&signs| signs & WANTED != 0).count() * FEW < answer.len();
+            self.answers[page] = Some(answer);
+        }
+        Ok(self.answers[page].as_deref().unwrap_or_default())
+    }
+}

@@ -1,0 +1,25 @@
+//! Searches the text of an archive with ripgrep's patterns. `spec/search.md` describes it.
+
+pub(crate) mod api;
+pub(crate) mod automaton;
+pub(crate) mod batch;
+pub(crate) mod candidates;
+pub(crate) mod case;
+pub(crate) mod escapes;
+pub(crate) mod expression;
+pub(crate) mod fields;
+pub(crate) mod literals;
+pub(crate) mod matcher;
+pub(crate) mod options;
+pub(crate) mod pattern;
+pub(crate) mod plan;
+pub(crate) mod prefilter;
+pub(crate) mod query;
+pub(crate) mod run;
+pub(crate) mod scan;
+pub(crate) mod segment;
+pub(crate) mod sequential;
+pub(crate) mod sink;
+pub(crate) mod strings;
+#[cfg(test)]
+mod tests;

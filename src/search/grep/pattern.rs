@@ -1,0 +1,202 @@
+//! What a search looks for, and where that is in a line.
+
+use std::ops::Range;
+
+use grep_matcher::{Captures, LineTerminator, Match, Matcher};
+use grep_regex::RegexMatcher;
+
+use super::case::is_lower_case;
+use super::escapes;
+use super::expression::{self, regex_matches};
+use super::fields::{self, Value};
+use super::literals::{Literals, is_rare};
+use super::options::GrepOptions;
+use super::strings::{Bounds, StringList};
+use crate::error::{Error, Result};
+use crate::search::index::question::Question;
+use crate::search::index::signs;
+
+/// The most bytes in all patterns together, if they are fixed strings.
+pub const MAX_LIST_BYTES: usize = 1 << 30;
+/// The same for expressions. Parsing takes some hundred times as much memory.
+const MAX_PATTERN_BYTES: usize = 2 << 20;
+/// Fixed strings that take more than this are not compiled.
+const LONG_LIST: usize = 128 << 10;
+/// Each literal lets some groups pass by chance, so with more than these the search index rules few out.
+const MOST_ASKED: usize = 1024;
+enum Finder {
+    Regex(RegexMatcher),
+    List(StringList),
+}
+
+/// What a search looks for.
+pub struct Pattern {
+    finder: Finder,
+    fields: Vec<String>,
+    pub line_end: LineTerminator,
+    /// A line that matches holds one of these, and lies in a group that the question wants.
+    pub(super) literals: Option<Literals>,
+    pub(super) question: Option<Question>,
+}
+
+impl Pattern {
+    pub fn new(patterns: &[impl AsRef<[u8]>], options: &GrepOptions) -> Result<Pattern> {
+        let ignore_case = options.ignore_case
+            || (options.habits.smart_case && is_lower_case(patterns, options.fixed_strings));
+        let options = &GrepOptions { ignore_case, ..options.clone() };
+        let (line_end, fields) = (options.line_end(), options.fields.clone());
+        let len = patterns.iter().map(|pattern| pattern.as_ref().len() + 1).sum::<usize>();
+        let is_plain = |pattern: &[u8]| {
+            let is_special =
+                |byte: &u8| *byte == b'\n' || (!options.fixed_strings && br"\.+*?()|[]{}^$".contains(byte));
+            !pattern.iter().any(is_special)
+        };
+        if (LONG_LIST..=MAX_LIST_BYTES).contains(&len)
+            && patterns.iter().all(|pattern| is_plain(pattern.as_ref()))
+        {
+            let finder = Finder::List(list(patterns, options));
+            return Ok(Pattern { finder, fields, line_end, literals: None, question: None });
+        } else if len > MAX_PATTERN_BYTES {
+            return Err(too_many_patterns());
+        }
+        let (regex, hir) = expression::compile(patterns, options)?;
+        let mut literals = Literals::required(&hir);
+        let question = if fields.is_empty() {
+            Literals::required_of_filters(&hir).as_ref().map(question)
+        } else {
+            let decoded = literals.take();
+            literals = decoded.as_ref().and_then(escapes::spellings);
+            decoded.as_ref().map(escapes::question)
+        };
+        let question =
+            question.filter(|question| question.is_selective() && question.phrases.len() <= MOST_ASKED);
+        Ok(Pattern { finder: Finder::Regex(regex), fields, line_end, literals, question })
+    }
+
+    /// The expression, if that alone tells which lines match.
+    pub(super) fn as_regex(&self) -> Option<&RegexMatcher> {
+        match &self.finder {
+            Finder::Regex(regex) if self.fields.is_empty() => Some(regex),
+            _ => None,
+        }
+    }
+
+    pub fn can_span_lines(&self) -> bool {
+        self.as_regex().is_some_and(|regex| {
+            regex.line_terminator().is_none()
+                && !regex.non_matching_bytes().is_some_and(|bytes| bytes.contains(b'\n'))
+        })
+    }
+
+    /// A line without its end.
+    pub fn bare<'l>(&self, line: &'l [u8]) -> &'l [u8] {
+        let Some(line) = line.strip_suffix(b"\n") else { return line };
+        line.strip_suffix(b"\r").filter(|_| self.line_end.is_crlf()).unwrap_or(line)
+    }
+
+    /// Whether a bare line matches. `None` if it should be JSON, and is not.
+    pub(super) fn is_match(&self, line: &[u8]) -> Option<bool> {
+        if self.fields.is_empty() {
+            return Some(self.finder.is_match(line));
+        } else if line.trim_ascii().is_empty() {
+            return Some(false);
+        }
+        Some(
+            fields::values(line, &self.fields)?
+                .into_iter()
+                .any(|json| self.finder.is_match(&Value::new(json).decode())),
+        )
+    }
+
+    /// Puts the matches of a bare line in `found`. That in a field is the text that spells it.
+    pub fn find_all(&self, line: &[u8], found: &mut Vec<Range<usize>>) {
+        found.clear();
+        if self.fields.is_empty() {
+            return self.finder.each_match(line, |range| found.push(range));
+        }
+        for mut value in fields::values(line, &self.fields).into_iter().flatten().map(Value::new) {
+            let start = value.text.as_ptr().addr() - line.as_ptr().addr();
+            self.finder.each_match(&value.decode(), |decoded| {
+                let spelt = value.spelling(decoded);
+                found.push(start + spelt.start..start + spelt.end);
+            });
+        }
+    }
+
+    /// Appends `template` for one of a line's matches, with `$1` and `$name` filled in.
+    pub fn expand(&self, line: &[u8], found: Range<usize>, template: &[u8], out: &mut Vec<u8>) {
+        if let Some(regex) = self.as_regex()
+            && let Ok(mut groups) = regex.new_captures()
+            && regex.captures_at(line, found.start, &mut groups) == Ok(true)
+        {
+            return groups.interpolate(|name| regex.capture_index(name), line, template, out);
+        }
+        Whole(Match::new(found.start, found.end)).interpolate(|_| None, line, template, out);
+    }
+}
+
+/// A match that has no groups.
+struct Whole(Match);
+
+impl Captures for Whole {
+    fn len(&self) -> usize {
+        1
+    }
+
+    fn get(&self, group: usize) -> Option<Match> {
+        (group == 0).then_some(self.0)
+    }
+}
+
+impl Finder {
+    fn is_match(&self, text: &[u8]) -> bool {
+        let mut is_found = false;
+        match self {
+            Finder::Regex(regex) => is_found = regex.is_match(text) == Ok(true),
+            Finder::List(list) => list.each_match(text, |_| {
+                is_found = true;
+                false
+            }),
+        }
+        is_found
+    }
+
+    fn each_match(&self, text: &[u8], mut each: impl FnMut(Range<usize>)) {
+        match self {
+            Finder::Regex(regex) => regex_matches(regex, text).for_each(each),
+            Finder::List(list) => list.each_match(text, |found| {
+                each(found);
+                true
+            }),
+        }
+    }
+}
+
+fn question(literals: &Literals) -> Question {
+    let mut question = Question::default();
+    for literal in &literals.strings {
+        if is_rare(literal) {
+            question.signs |= signs::RARE_CASE;
+        } else {
+            question.add(literal);
+        }
+    }
+    question
+}
+
+fn list(strings: &[impl AsRef<[u8]>], options: &GrepOptions) -> StringList {
+    let bounds = match options {
+        GrepOptions { whole_line: true, .. } => Bounds::Nothing,
+        GrepOptions { word: true, .. } => Bounds::NoWord,
+        _ => Bounds::Anything,
+    };
+    StringList::new(strings, options.ignore_case, bounds)
+}
+
+pub fn too_many_patterns() -> Error {
+    Error::invalid(format_args!(
+        "the patterns are too large: the limit is {} MiB of expressions, or {} MiB of fixed strings",
+        MAX_PATTERN_BYTES >> 20,
+        MAX_LIST_BYTES >> 20
+    ))
+}

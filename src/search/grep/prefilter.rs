@@ -1,0 +1,200 @@
+//! Tells which parts of a block may hold a match, from the hits in its codewords and in those that
+//! its copies come from.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use super::automaton::MAX_LITERAL;
+use super::scan::{Engine, Hits, Scanner, Side};
+use crate::codec::head::{Copy, MAX_SOURCE_LEN};
+use crate::read::Located;
+use crate::search::text::Text;
+
+/// The bytes of hits that are kept for copies, and for files that are stored once.
+const KEPT_HITS: u64 = 4 << 20;
+/// With a hit in every so many bytes, decoding the whole block is faster than expanding its lines.
+const BYTES_PER_HIT: usize = 4096;
+/// The most blocks decoded unseen after a run of blocks with too many hits.
+const LONGEST_REST: u32 = 32;
+
+/// The hits of a block, at their offsets in the block. `None` stands for all of it.
+type Known = Option<Arc<[Range<u32>]>>;
+
+#[derive(Clone)]
+struct Bytes;
+
+impl Weighter<u64, Known> for Bytes {
+    fn weight(&self, _: &u64, hits: &Known) -> u64 {
+        96 + hits.as_deref().map_or(0, size_of_val) as u64
+    }
+}
+
+/// What the threads of a search share.
+pub struct SharedHits {
+    engine: Box<dyn Engine>,
+    known: Cache<u64, Known, Bytes>,
+    /// Use the codewords even where decoding would be faster.
+    forced: bool,
+}
+
+impl SharedHits {
+    pub fn new(engine: Box<dyn Engine>, forced: bool) -> SharedHits {
+        SharedHits { engine, known: Cache::with_weighter(1 << 10, KEPT_HITS, Bytes), forced }
+    }
+
+    pub fn prefilter(&self) -> Prefilter<'_> {
+        Prefilter {
+            shared: self,
+            scanner: self.engine.scanner(),
+            block: None,
+            marks: Vec::new(),
+            rest: 0,
+            crowded: 0,
+        }
+    }
+}
+
+pub struct Prefilter<'a> {
+    shared: &'a SharedHits,
+    scanner: Box<dyn Scanner + 'a>,
+    /// The block that `marks` are for.
+    block: Option<u64>,
+    marks: Vec<Range<u64>>,
+    /// How many more blocks to decode unseen, and how many in a row had too many hits.
+    rest: u32,
+    crowded: u32,
+}
+
+impl Prefilter<'_> {
+    pub fn is_forced(&self) -> bool {
+        self.shared.forced
+    }
+
+    /// Ranges of the archive's text, in order and apart. Every literal that lies in this block
+    /// touches one; so does all that cannot be read.
+    pub fn marks(&mut self, text: &mut Text, located: &Located) -> &[Range<u64>] {
+        if self.block.replace(located.number) != Some(located.number) {
+            self.marks.clear();
+            if self.find_marks(text, located).is_none() {
+                self.marks.clear();
+                self.marks.push(located.row.head.start..located.row.head.end());
+            }
+        }
+        &self.marks
+    }
+
+    /// Whether a literal may lie across the start of a block. Its first codeword mostly settles that.
+    pub fn enters(&mut self, text: &mut Text, located: &Located) -> bool {
+        let slot = &mut text.reader.current;
+        let starts_own = self.rest == 0
+            && slot.load(text.archive, located).is_ok()
+            && slot.block.outline.copies.first().is_none_or(|copy| copy.at > 0);
+        (!starts_own || self.scanner.may_enter(slot))
+            && self.crosses(text, located.row.head.start, Side::After)
+    }
+
+    /// Whether a literal may lie across this offset inside the text, where its origin changes. The
+    /// `near` side is in the open block and mostly settles it, which spares reading another.
+    fn crosses(&self, text: &mut Text, seam: u64, near: Side) -> bool {
+        let reach = MAX_LITERAL as u64 - 1;
+        let (start, end) = (seam.saturating_sub(reach), (seam + reach).min(text.archive.text_len()));
+        let around = &mut [0; 2 * MAX_LITERAL][..(end - start) as usize];
+        let (before, after) = around.split_at_mut((seam - start) as usize);
+        let mut sides = [(Side::Before, start, before), (Side::After, seam, after)];
+        if matches!(near, Side::After) {
+            sides.reverse();
+        }
+        for (side, at, bytes) in sides {
+            text.reader.skip_blocks();
+            if text.reader.read(text.archive, at, bytes).is_err() {
+                return true;
+            }
+            if !self.scanner.may_cross(side, bytes) {
+                return false;
+            }
+        }
+        self.scanner.is_in(around)
+    }
+
+    fn find_marks(&mut self, text: &mut Text, located: &Located) -> Option<()> {
+        if self.rest > 0 {
+            self.rest -= 1;
+            return None;
+        }
+        let own = self.hits(text, located);
+        if !self.shared.forced && located.row.head.coding.uses_phrases() {
+            self.crowded = if own.is_some() { 0 } else { self.crowded + 1 };
+            self.rest = self.crowded.saturating_sub(2).saturating_pow(2).min(LONGEST_REST);
+        }
+        let head = located.row.head;
+        let mut marks: Vec<_> = own?.iter().map(|hit| u64::from(hit.start)..hit.end.into()).collect();
+        text.reader.current.load(text.archive, located).ok()?;
+        let copies = text.reader.current.block.outline.copies.clone();
+        for copy in &copies {
+            for (seam, own) in [(copy.at as u64, Side::Before), ((copy.at + copy.len) as u64, Side::After)] {
+                if 0 < seam && seam < head.len && self.crosses(text, head.start + seam, own) {
+                    marks.push(seam - 1..seam + 1);
+                }
+            }
+        }
+        for copy in copies {
+            if self.copied_hits(text, copy, &mut marks).is_none() {
+                marks.push(copy.at as u64..(copy.at + copy.len) as u64);
+            }
+        }
+        marks.sort_unstable_by_key(|mark| mark.start);
+        for Range { start, end } in marks {
+            match self.marks.last_mut() {
+                Some(last) if head.start + start <= last.end => last.end = last.end.max(head.start + end),
+                _ => self.marks.push(head.start + start..head.start + end),
+            }
+        }
+        Some(())
+    }
+
+    fn copied_hits(&mut self, text: &mut Text, copy: Copy, marks: &mut Vec<Range<u64>>) -> Option<()> {
+        let source = text.archive.block_at(copy.source).ok()?;
+        let head = source.row.head;
+        if head.len > MAX_SOURCE_LEN as u64 || copy.source + copy.len as u64 > head.end() {
+            return None;
+        }
+        let hits = self.hits(text, &source)?;
+        let start = (copy.source - head.start) as u32;
+        let end = start + copy.len as u32;
+        let moved = |at: u32| copy.at as u64 + u64::from(at.clamp(start, end) - start);
+        let later = &hits[hits.partition_point(|hit| hit.end <= start)..];
+        marks.extend(
+            later.iter().take_while(|hit| hit.start < end).map(|hit| moved(hit.start)..moved(hit.end)),
+        );
+        Some(())
+    }
+
+    /// The hits in a block's own text.
+    fn hits(&mut self, text: &mut Text, located: &Located) -> Known {
+        if !located.row.head.coding.uses_phrases() {
+            return None;
+        }
+        let scan = || {
+            let slot = &mut text.reader.current;
+            let hits = slot.load(text.archive, located).ok().and_then(|()| {
+                let spacing = if self.shared.forced { 8 } else { BYTES_PER_HIT };
+                self.scanner.scan(slot, 16 + slot.block.outline.own_len / spacing)
+            });
+            Ok::<_, std::convert::Infallible>(hits.map(|hits| place(hits, &slot.block.outline.copies)))
+        };
+        let Ok(known) = self.shared.known.get_or_insert_with(&located.number, scan);
+        known
+    }
+}
+
+/// Moves hits from offsets of the own text to offsets of the block.
+fn place(hits: Hits, copies: &[Copy]) -> Arc<[Range<u32>]> {
+    let in_block = |own: u32| {
+        let before = &copies[..copies.partition_point(|copy| copy.own_before <= own as usize)];
+        own + before.last().map_or(0, |copy| copy.at + copy.len - copy.own_before) as u32
+    };
+    hits.into_iter().map(|hit| in_block(hit.start)..in_block(hit.end - 1) + 1).collect()
+}

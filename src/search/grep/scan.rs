@@ -1,0 +1,333 @@
+//! Runs a matcher over a block's codewords, without its text.
+
+use std::hint::select_unpredictable;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use super::automaton::{Automaton, ShiftAnd, Trie};
+use super::literals::Literals;
+use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::bits::radix::GROUPS;
+use crate::codec::decode::vf::View;
+use crate::codec::dictionary::layer::Layer;
+use crate::codec::dictionary::layer_rules::LAST;
+use crate::codec::head::Coding;
+use crate::read::reader::Slot;
+use crate::util::parallel::lock;
+
+/// The base dictionaries whose effects are kept, and the layers.
+const KEPT_BASES: usize = 2;
+const KEPT_LAYERS: usize = 2;
+/// How many parts of rules ahead their effects are fetched.
+const AHEAD: usize = 16;
+
+/// The ranges of a block's own text in which a literal may end, in order.
+pub type Hits = Vec<Range<u32>>;
+
+/// A side of a seam.
+#[derive(Clone, Copy)]
+pub enum Side {
+    Before,
+    After,
+}
+
+/// Makes a [`Scanner`] for each thread, whatever the sort of matcher.
+pub trait Engine: Send + Sync {
+    fn scanner(&self) -> Box<dyn Scanner + '_>;
+}
+
+pub trait Scanner {
+    /// The hits of the loaded block. `None` if there are more than `most`, or if the block is not
+    /// sound codewords: decoding it then gives its text or its error.
+    fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits>;
+
+    /// False only if no literal can run from the text before into the own text of the loaded block.
+    fn may_enter(&mut self, slot: &Slot) -> bool;
+
+    /// Whether a literal is in this text.
+    fn is_in(&self, text: &[u8]) -> bool;
+
+    /// False only if no literal crosses the seam that this text is on that side of.
+    fn may_cross(&self, side: Side, text: &[u8]) -> bool;
+}
+
+/// The fastest engine that can hold these literals.
+pub fn engine(literals: &Literals) -> Option<Box<dyn Engine>> {
+    fn boxed<A: Automaton + 'static>(automaton: A, literals: &Literals) -> Box<dyn Engine> {
+        let has_digits = literals.strings.iter().flatten().any(u8::is_ascii_digit);
+        Box::new(Shared { automaton, has_digits, bases: Recent::default(), layers: Recent::default() })
+    }
+    let few = ShiftAnd::new(literals).map(|automaton| boxed(automaton, literals));
+    few.or_else(|| Trie::new(literals).map(|automaton| boxed(automaton, literals)))
+}
+
+/// The effect of every phrase of a dictionary; for a layer, of its base too.
+struct Table<E> {
+    all: Vec<E>,
+    /// A bit for each that is not idle. Most are, and this fits the cache where the effects do not.
+    is_active: Vec<u64>,
+}
+
+impl<E> Table<E> {
+    fn new(all: Vec<E>, is_idle: fn(&E) -> bool) -> Table<E> {
+        let bits =
+            |some: &[E]| some.iter().rev().fold(0, |bits, effect| bits << 1 | u64::from(!is_idle(effect)));
+        Table { is_active: all.chunks(64).map(bits).collect(), all }
+    }
+}
+
+/// What has been worked out for some dictionaries, by their numbers, the last used first. `None` is
+/// for one that is damaged.
+struct Recent<T>(Mutex<Vec<(u32, Made<T>)>>);
+
+type Made<T> = Arc<OnceLock<Option<Arc<T>>>>;
+
+impl<T> Default for Recent<T> {
+    fn default() -> Self {
+        Recent(Mutex::default())
+    }
+}
+
+impl<T> Recent<T> {
+    fn get(&self, number: u32, kept: usize, make: impl FnOnce() -> Option<T>) -> Option<Arc<T>> {
+        let mut all = lock(&self.0);
+        let made =
+            all.iter().position(|made| made.0 == number).map(|found| all.remove(found).1).unwrap_or_default();
+        all.truncate(kept - 1);
+        all.insert(0, (number, Arc::clone(&made)));
+        drop(all);
+        made.get_or_init(|| make().map(Arc::new)).clone()
+    }
+}
+
+struct Shared<A: Automaton> {
+    automaton: A,
+    /// Steps change only digits, so other literals are found in spite of them.
+    has_digits: bool,
+    bases: Recent<Table<A::Effect>>,
+    layers: Recent<Table<A::Effect>>,
+}
+
+impl<A: Automaton> Shared<A> {
+    fn base(&self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+        let phrases = slot.phrases();
+        let number = phrases.layer.as_ref().and_then(|layer| layer.preface.base);
+        self.bases.get(number.unwrap_or(slot.block.head.dictionary), KEPT_BASES, || {
+            let effects = phrases.base.phrases().ok()?.iter().map(|phrase| self.automaton.effect(phrase));
+            Some(Table::new(effects.collect(), A::is_idle))
+        })
+    }
+
+    /// The effect of each rule comes from those of its parts.
+    fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<Table<A::Effect>> {
+        let (parts, len) = (layer.rules.parts().ok()?, base.len() + layer.rules.len);
+        let mut effects = huge::with_capacity(len);
+        effects.extend_from_slice(base);
+        effects.resize(len, A::EMPTY);
+        let (mut rule, mut effect) = (base.len(), A::EMPTY);
+        for (at, &part) in parts.iter().enumerate() {
+            prefetch(&effects, (parts[(at + AHEAD).min(parts.len() - 1)] & !LAST) as usize);
+            effect = self.automaton.join(&effect, effects[..rule].get((part & !LAST) as usize)?);
+            effects[rule] = effect;
+            effect = select_unpredictable(part >= LAST, A::EMPTY, effect);
+            rule += usize::from(part >= LAST);
+        }
+        Some(Table::new(effects, A::is_idle))
+    }
+
+    fn table(&self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+        let Some(layer) = &slot.phrases().layer else { return self.base(slot) };
+        self.layers.get(slot.block.head.dictionary, KEPT_LAYERS, || self.layer(layer, &self.base(slot)?.all))
+    }
+}
+
+impl<A: Automaton> Engine for Shared<A> {
+    fn scanner(&self) -> Box<dyn Scanner + '_> {
+        Box::new(Local {
+            shared: self,
+            effects: Vec::new(),
+            codewords: Vec::new(),
+            spans: Default::default(),
+            table: None,
+        })
+    }
+}
+
+struct Local<'a, A: Automaton> {
+    shared: &'a Shared<A>,
+    /// The effect of each import, then of each span.
+    effects: Vec<A::Effect>,
+    codewords: Vec<u32>,
+    spans: [Vec<u32>; 2],
+    /// The number and the effects of the last dictionary.
+    table: Option<(u32, Arc<Table<A::Effect>>)>,
+}
+
+impl<A: Automaton> Scanner for Local<'_, A> {
+    fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits> {
+        let (view, body) = slot.block.codewords()?;
+        let (len, table) = (slot.block.outline.own_len, self.table_for(slot)?);
+        let automaton = &self.shared.automaton;
+        let hits = fastest(
+            #[inline(always)]
+            |_| {
+                if slot.block.head.coding == Coding::Direct {
+                    unpack(view, body, &mut self.codewords);
+                    return run(automaton, &table.all, &self.codewords, len, most);
+                }
+                self.import_active(view, &table)?;
+                if !automaton.can_match(&self.effects) {
+                    return Some(Vec::new());
+                }
+                self.effects.clear();
+                self.effects.extend(self.spans[0].iter().map(|&id| table.all[id as usize]));
+                unpack(view, body, &mut self.codewords);
+                self.join_spans(view, len)?;
+                run(automaton, &self.effects, &self.codewords, len, most)
+            },
+        );
+        hits.inspect(|_| slot.phrases().skip_block())
+    }
+
+    fn may_enter(&mut self, slot: &Slot) -> bool {
+        let mut first_effect = || {
+            let ((view, body), table) = (slot.block.codewords()?, self.table_for(slot)?);
+            table.all.get(view.first_phrase(body)? as usize).copied()
+        };
+        first_effect().is_none_or(|effect| self.shared.automaton.may_continue(&effect))
+    }
+
+    fn is_in(&self, text: &[u8]) -> bool {
+        self.shared.automaton.is_in(text)
+    }
+
+    fn may_cross(&self, side: Side, text: &[u8]) -> bool {
+        let (automaton, mut state) = (&self.shared.automaton, A::START);
+        let effect = automaton.effect(text);
+        match side {
+            Side::Before => automaton.step(&mut state, &effect) || state != A::START,
+            Side::After => automaton.may_complete(&effect),
+        }
+    }
+}
+
+impl<A: Automaton> Local<'_, A> {
+    /// The effects for the loaded block, if its codewords can be searched.
+    fn table_for(&mut self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+        let head = slot.block.head;
+        if (slot.phrases().layer.is_some() && head.coding != Coding::Compact)
+            || (self.shared.has_digits && !slot.block.counts()?.steps.is_empty())
+        {
+            return None;
+        }
+        let table = match self.table.take().filter(|last| last.0 == head.dictionary) {
+            Some(last) => last.1,
+            None => self.shared.table(slot)?,
+        };
+        self.table = Some((head.dictionary, Arc::clone(&table)));
+        Some(table)
+    }
+
+    /// Lists the imports, and the effects of those that are not idle.
+    #[inline(always)]
+    fn import_active(&mut self, view: &View, table: &Table<A::Effect>) -> Option<()> {
+        let [ids, active] = &mut self.spans;
+        view.imports(ids);
+        if ids.iter().fold(0, |most, &id| most.max(id)) as usize >= table.all.len() {
+            return None;
+        }
+        active.resize(ids.len(), 0);
+        let (active, mut count) = (&mut active[..], 0);
+        for &id in &*ids {
+            active[count] = id;
+            count += (table.is_active[id as usize / 64] >> (id % 64) & 1) as usize;
+        }
+        self.effects.clear();
+        self.effects.extend(active[..count].iter().map(|&id| table.all[id as usize]));
+        Some(())
+    }
+
+    /// Appends the effect of each span. One of length 0 is not known yet.
+    #[inline(always)]
+    fn join_spans(&mut self, view: &View, len: usize) -> Option<()> {
+        let (automaton, [starts, ends]) = (&self.shared.automaton, &mut self.spans);
+        view.spans(starts, ends);
+        let imports = self.effects.len();
+        self.effects.resize(imports + starts.len(), A::EMPTY);
+        let (effects, codewords) = (&mut self.effects[..], &self.codewords[..]);
+        // Spans are in the order of their starts, so one may use a later one that lies inside it.
+        // Sound spans take less work than the text is long, and a cycle runs out of it.
+        let (mut waiting, mut work) = (Vec::new(), 2 * len);
+        for first in 0..starts.len() {
+            if A::len(&effects[imports + first]) > 0 {
+                continue;
+            }
+            let (mut span, mut from, mut effect) = (first, starts[first], A::EMPTY);
+            loop {
+                let mut rest = codewords.get(from as usize..ends[span] as usize)?;
+                work = work.checked_sub(1)?;
+                while let [symbol, after @ ..] = rest
+                    && let next = effects.get(*symbol as usize)?
+                    && A::len(next) > 0
+                {
+                    (effect, rest) = (automaton.join(&effect, next), after);
+                }
+                let reached = ends[span] - rest.len() as u32;
+                work = work.saturating_sub((reached - from) as usize);
+                if let Some(&unknown) = rest.first() {
+                    if waiting.len() == starts.len() {
+                        return None;
+                    }
+                    waiting.push((span, reached, effect));
+                    span = (unknown as usize).checked_sub(imports)?;
+                    (from, effect) = (starts[span], A::EMPTY);
+                    continue;
+                }
+                effects[imports + span] = effect;
+                let Some(outer) = waiting.pop() else { break };
+                (span, from, effect) = outer;
+            }
+        }
+        Some(())
+    }
+}
+
+#[inline(always)]
+fn unpack(view: &View, body: &[u8], codewords: &mut Vec<u32>) {
+    codewords.resize(view.counts.codewords.next_multiple_of(GROUPS), 0);
+    view.counts.packing.unpack(view.code(body), 0, codewords);
+    codewords.truncate(view.counts.codewords);
+}
+
+#[inline(always)]
+fn run<A: Automaton>(
+    automaton: &A,
+    effects: &[A::Effect],
+    codewords: &[u32],
+    len: usize,
+    most: usize,
+) -> Option<Hits> {
+    let (mut hits, mut state, mut at) = (Hits::new(), A::START, 0u64);
+    for &codeword in codewords {
+        let effect = effects.get(codeword as usize)?;
+        let start = at;
+        at += u64::from(A::len(effect));
+        if automaton.step(&mut state, effect) {
+            note(&mut hits, start..at.min(len as u64), most)?;
+        }
+    }
+    // Only the last phrase may run past the text.
+    let last = codewords.last().map_or(0, |&last| A::len(&effects[last as usize]));
+    (at >= len as u64 && at - u64::from(last) < len as u64).then_some(hits)
+}
+
+#[cold]
+#[inline(never)]
+fn note(hits: &mut Hits, Range { start, end }: Range<u64>, most: usize) -> Option<()> {
+    match hits.last_mut() {
+        Some(last) if u64::from(last.end) == start => last.end = end as u32,
+        _ => hits.push(start as u32..end as u32),
+    }
+    (hits.len() <= most).then_some(())
+}

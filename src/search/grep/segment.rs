@@ -1,0 +1,312 @@
+//! Searches the lines that start in one segment of a file, independently of the other segments.
+//!
+//! It first reads *windows*, the runs of whole lines that may match or be context, and then gives
+//! each to ripgrep's searcher. Nothing is reported until all are read, so that on finding the file
+//! binary, a line too long or a block damaged, it can start again in another way.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use grep_searcher::{BinaryDetection, Searcher};
+
+use super::matcher::Haystack;
+use super::plan::{File, Pace, Segment};
+use super::prefilter::{Prefilter, SharedHits};
+use super::query::Search;
+use super::sequential;
+use super::sink::{Emit, Event, Limit, Window, searcher};
+use crate::error::Within;
+use crate::read::Located;
+use crate::search::text::{Bom, Gap, Text};
+
+/// Ripgrep prints no line from the buffer in which it meets a NUL, and this is that buffer's size.
+const BINARY_REACH: u64 = 64 << 10;
+/// With more lines of context, segments would mostly read each other's text.
+const MOST_CONTEXT: usize = 1000;
+/// A task that wants this much of a block has enough use for all of it, however large.
+const WORTH_A_BLOCK: u64 = 1 << 20;
+
+/// Why a segment was not searched.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Refusal {
+    /// Its lines take more memory than was allowed.
+    TooLarge,
+    /// The file must be searched in order, from the segment to its end.
+    Sequential,
+}
+
+enum Stop {
+    Refused(Refusal),
+    Damaged(Gap),
+}
+
+impl From<Gap> for Stop {
+    fn from(gap: Gap) -> Stop {
+        Stop::Damaged(gap)
+    }
+}
+
+/// One thread's means of searching.
+pub struct Worker<'a> {
+    search: &'a Search,
+    pub text: Text<'a>,
+    prefilter: Option<Prefilter<'a>>,
+    searcher: Searcher,
+    /// The most bytes in the windows of a segment.
+    room: u64,
+    /// The text that the current task covers, or nearly, in order.
+    pub covered: Vec<Range<u64>>,
+    pub pace: Pace,
+    bytes: Vec<u8>,
+    /// Each window's range of the text, and the newlines in the archive before it.
+    windows: Vec<(Range<u64>, Option<u64>)>,
+    /// Where the file's text starts, after any byte-order mark, and the newlines before that.
+    origin: Option<(u64, Option<u64>)>,
+}
+
+impl<'a> Worker<'a> {
+    pub fn new(search: &'a Search, hits: Option<&'a SharedHits>, text: Text<'a>, room: u64) -> Worker<'a> {
+        let mut searcher = searcher(&search.options);
+        Worker {
+            search,
+            text,
+            prefilter: hits.map(SharedHits::prefilter),
+            searcher: searcher.binary_detection(BinaryDetection::none()).bom_sniffing(false).build(),
+            room,
+            covered: Vec::new(),
+            pace: Pace::Steady,
+            bytes: Vec::new(),
+            windows: Vec::new(),
+            origin: None,
+        }
+    }
+
+    /// Reports the segment's lines. After a refusal, it gives the offset from which none were.
+    pub fn segment(&mut self, segment: &Segment, emit: Emit) -> Result<(), (Refusal, u64)> {
+        let (options, whole) = (&self.search.options, segment.file.range.clone());
+        let is_wide = options.before.max(options.after) > MOST_CONTEXT && segment.range != whole;
+        if segment.file.candidates.is_empty() {
+            return Ok(());
+        } else if is_wide || self.search.takes_files_whole() {
+            return Err((Refusal::Sequential, segment.range.start));
+        }
+        // What is left to do, the first last: a stretch with no known damage, or the damage after one.
+        let mut left = vec![Ok(whole.clone())];
+        let mut limit = Limit::new(options);
+        self.origin = None;
+        while let Some(next) = left.pop() {
+            let intact: Range<u64> = match next {
+                Ok(intact) => intact,
+                Err(error) => {
+                    if emit(Event::Failed(error)) {
+                        continue;
+                    }
+                    break;
+                }
+            };
+            let own = segment.range.start.max(intact.start)..segment.range.end.min(intact.end);
+            match self.gather(&segment.file, &intact, own.clone()) {
+                Ok(own) if self.report(&whole, &intact, own.clone(), &mut limit, emit) => {}
+                Ok(_) => break,
+                Err(Stop::Refused(refusal)) => return Err((refusal, own.start)),
+                Err(Stop::Damaged(Gap { range, error })) => {
+                    let (start, fatal) = (range.start.max(intact.start), !error.is_bad_archive());
+                    if !fatal {
+                        left.push(Ok(range.end.min(intact.end)..intact.end));
+                    }
+                    if fatal || segment.range.contains(&start) {
+                        left.push(Err(error));
+                    }
+                    left.push(Ok(intact.start..start));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Reports the file's lines that start at `from` or later, reading all of it in order.
+    pub fn sequential(&mut self, segment: &Segment, from: u64, emit: Emit) {
+        self.bytes = Vec::new();
+        sequential::search(self.search, &mut self.text, &segment.file.range, from, emit);
+    }
+
+    /// Reads the windows for the lines that start in `own`, and returns the range of those lines.
+    fn gather(&mut self, file: &File, intact: &Range<u64>, own: Range<u64>) -> Result<Range<u64>, Stop> {
+        self.bytes.clear();
+        self.windows.clear();
+        let (options, text) = (&self.search.options, &mut self.text);
+        let start =
+            if own.start > intact.start { text.forward(own.start - 1..own.end, 0)? } else { own.start };
+        if start >= own.end {
+            return Ok(0..0);
+        }
+        let end = if own.end < intact.end { text.forward(own.end - 1..intact.end, 0)? } else { own.end };
+        // A match outside the segment may have context inside it.
+        let mut reach = start..end;
+        if options.after > 0 {
+            reach.start = text.backward(intact.start..start, options.after)?;
+        }
+        if options.before > 0 {
+            reach.end = text.forward(end..intact.end, options.before - 1)?;
+        }
+        for candidate in file.candidates_in(reach.clone()) {
+            // A line at the edge of a candidate may have its literal outside.
+            let mut at = candidate.start;
+            if at > reach.start {
+                self.take(&file.range, &reach, at..at + 1)?;
+            }
+            while at < candidate.end {
+                let located = self.text.locate(at)?;
+                let part = at..located.row.head.end().min(candidate.end);
+                for mark in self.marks(&located, part.clone(), at > reach.start) {
+                    self.take(&file.range, &reach, mark)?;
+                }
+                at = part.end;
+            }
+            if at < reach.end {
+                self.take(&file.range, &reach, at - 1..at)?;
+            }
+        }
+        if !options.text && self.windows.last().is_some_and(|window| window.0.end + BINARY_REACH > end) {
+            let ahead = self.text.read(end..intact.end.min(end + BINARY_REACH)).unwrap_or_default();
+            if memchr::memchr(0, &ahead).is_some() {
+                return Err(Stop::Refused(Refusal::Sequential));
+            }
+        }
+        Ok(start..end)
+    }
+
+    /// The ranges of `part` of a block in which a match may be. `joined` says that the text before counts.
+    fn marks(&mut self, located: &Located, part: Range<u64>, joined: bool) -> Vec<Range<u64>> {
+        let head = located.row.head;
+        let near = &self.covered[self.covered.partition_point(|range| range.end <= head.start)..];
+        let overlaps = near.iter().take_while(|range| range.start < head.end());
+        let wanted: u64 = overlaps.map(|range| range.end.min(head.end()) - range.start.max(head.start)).sum();
+        let worth_all = wanted >= (head.len / 8).min(WORTH_A_BLOCK);
+        let mut found = Vec::new();
+        match &mut self.prefilter {
+            Some(prefilter) if prefilter.is_forced() || (worth_all && self.pace == Pace::Steady) => {
+                if joined && prefilter.enters(&mut self.text, located) {
+                    found.push(part.start..part.start + 1);
+                }
+                let marks = prefilter.marks(&mut self.text, located);
+                let later = &marks[marks.partition_point(|mark| mark.end <= part.start)..];
+                let inside = later.iter().take_while(|mark| mark.start < part.end);
+                found.extend(inside.map(|mark| mark.start.max(part.start)..mark.end.min(part.end)));
+                if marks.first() != Some(&(head.start..head.end())) {
+                    return found;
+                }
+            }
+            _ => found.push(part),
+        }
+        if worth_all && self.text.reader.current.load(self.text.archive, located).is_ok() {
+            self.text.reader.current.block.expect_all();
+            if self.pace == Pace::Sparse {
+                self.text.reader.current.phrases().skip_block();
+            }
+        }
+        found
+    }
+
+    /// Adds the lines that `mark` touches, and their context, to the windows.
+    fn take(&mut self, file: &Range<u64>, reach: &Range<u64>, mark: Range<u64>) -> Result<(), Stop> {
+        let options = &self.search.options;
+        let done = self.windows.last().map_or(reach.start, |window| window.0.end);
+        if done == reach.end || (mark.end <= done && options.after == 0) {
+            return Ok(());
+        }
+        if self.origin.is_none() {
+            self.origin = Some(self.find_origin(file)?);
+        }
+        let start = self.text.backward(done..mark.start, options.before)?;
+        // The last line is found afterwards, so that each block is opened once.
+        self.append(start..mark.end)?;
+        let end = if mark.end == reach.end {
+            reach.end
+        } else {
+            self.text.forward(mark.end - 1..reach.end, options.after)?
+        };
+        self.append(mark.end.max(done)..end)
+    }
+
+    fn append(&mut self, mut range: Range<u64>) -> Result<(), Stop> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let more = range.end - range.start;
+        if more > self.room - self.bytes.len() as u64 || self.bytes.try_reserve(more as usize).is_err() {
+            return Err(Stop::Refused(Refusal::TooLarge));
+        }
+        match self.windows.last_mut() {
+            Some((last, _)) if last.end == range.start => last.end = range.end,
+            _ => {
+                let newlines = self.newlines_before(range.start);
+                self.windows.push((range.clone(), newlines));
+            }
+        }
+        while !range.is_empty() {
+            let known = self.bytes.len();
+            self.text.append_some(&mut range, &mut self.bytes)?;
+            if !self.search.options.text && memchr::memchr(0, &self.bytes[known..]).is_some() {
+                return Err(Stop::Refused(Refusal::Sequential));
+            }
+        }
+        Ok(())
+    }
+
+    fn find_origin(&mut self, file: &Range<u64>) -> Result<(u64, Option<u64>), Stop> {
+        match self.text.bom(file) {
+            Bom::Utf16 => Err(Stop::Refused(Refusal::Sequential)),
+            bom => Ok((file.start + bom.skipped(), self.newlines_before(file.start))),
+        }
+    }
+
+    fn newlines_before(&mut self, at: u64) -> Option<u64> {
+        let Text { archive, reader, .. } = &mut self.text;
+        if self.search.options.line_numbers { reader.newlines_before(archive, at).ok() } else { None }
+    }
+
+    /// Searches the windows, and reports the lines that start in `own`. False means: no more.
+    fn report(
+        &mut self,
+        file: &Range<u64>,
+        intact: &Range<u64>,
+        own: Range<u64>,
+        limit: &mut Limit,
+        emit: Emit,
+    ) -> bool {
+        let Some((origin, newlines_before_file)) = self.origin else { return true };
+        let mut rest = &self.bytes[..];
+        for (range, newlines) in &self.windows {
+            let (mut bytes, later) = rest.split_at((range.end - range.start) as usize);
+            let mut start = range.start;
+            rest = later;
+            let mut number =
+                newlines.zip(newlines_before_file).and_then(|(here, file)| (here + 1).checked_sub(file));
+            // A line that damage cuts is left out.
+            if range.end == intact.end && intact.end < file.end {
+                bytes = &bytes[..memchr::memrchr(b'\n', bytes).map_or(0, |newline| newline + 1)];
+            }
+            let mut skip = origin.saturating_sub(start) as usize;
+            if start == intact.start && intact.start > file.start {
+                skip = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |newline| newline + 1);
+                number = number.map(|number| number + 1);
+            }
+            (bytes, start) = (bytes.get(skip..).unwrap_or_default(), start + skip as u64);
+            let wanted = own.start.saturating_sub(origin)..own.end.saturating_sub(origin);
+            let not_json = |line: &[u8]| {
+                let is_own = own.contains(&(start + (line.as_ptr().addr() - bytes.as_ptr().addr()) as u64));
+                self.search.not_json.fetch_add(is_own.into(), Relaxed);
+            };
+            let mut window =
+                Window { offset: start.saturating_sub(origin), number, wanted, limit, emit, more: true };
+            let searched = Haystack::Slice(bytes)
+                .search(&mut self.searcher, &self.search.pattern, &not_json, &mut window)
+                .within("search");
+            if !window.more || searched.is_err_and(|error| !emit(Event::Failed(error))) {
+                return false;
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,204 @@
+//! Searches a whole file in order, through ripgrep's own reader. This is how binary and UTF-16 files
+//! get exactly its treatment.
+
+use std::cell::RefCell;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use grep_searcher::BinaryDetection;
+
+use super::matcher::Haystack;
+use super::options::{Decoding, GrepOptions};
+use super::query::{MAX_LINE, Search};
+use super::sink::{Emit, Event, Limit, RawLine, Window, searcher};
+use crate::codec::head::Coding;
+use crate::error::Error;
+use crate::search::text::{Bom, Gap, Text};
+
+/// How much of each end of a hole is read, when its middle cannot matter.
+const HOLE_EDGE: u64 = 1 << 18;
+
+/// Text that the searcher is not given.
+struct Skip {
+    /// Where, as the searcher counts offsets.
+    at: u64,
+    /// The bytes in this skip and all before it.
+    total: u64,
+    /// It is damage, and not the middle of a hole.
+    damaged: bool,
+    /// This one or an earlier one is.
+    after_damage: bool,
+}
+
+/// Reports the lines of `file` that start at `from` or later.
+pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, emit: Emit) {
+    let (options, bom, skips) = (&search.options, text.bom(file), RefCell::new(Vec::new()));
+    let (origin, is_transcoded) = match options.habits.decoding {
+        Decoding::ByMark => (file.start + bom.skipped(), bom == Bom::Utf16),
+        Decoding::Never => (file.start, false),
+        Decoding::From(_) => (file.start, true),
+    };
+    let zeros_are_text = options.text || (options.habits.multiline && search.pattern.can_span_lines());
+    // Each NUL of a binary file ends a line, so a hole is a run of empty lines.
+    let wants_empty_lines = search.pattern.is_match(b"") != Some(options.invert);
+    let edge = HOLE_EDGE.saturating_add(options.before.max(options.after) as u64);
+    let mut source = Source {
+        text,
+        rest: file.clone(),
+        piece: Vec::new(),
+        taken: 0,
+        origin,
+        from,
+        edge: if zeros_are_text || wants_empty_lines { u64::MAX } else { edge },
+        holes_are_text: zeros_are_text && !is_transcoded,
+        // Transcoding moves offsets by an amount that is not known here.
+        skips: (!is_transcoded).then_some(&skips),
+        errors: Vec::new(),
+        stuck: false,
+    };
+
+    let mut limit = Limit::new(options);
+    let mut adjust = |event: Event| match event {
+        Event::Line(line) => match place(line, &skips.borrow()) {
+            Some(line) if line.offset >= from.saturating_sub(origin) => {
+                emit(Event::Line(line)) && limit.count(&line)
+            }
+            _ => true,
+        },
+        Event::Binary(at) => {
+            emit(Event::Binary(at + last_skip(&skips.borrow(), at).map_or(0, |skip| skip.total)))
+        }
+        event => emit(event),
+    };
+    let unlimited = &mut Limit::new(&GrepOptions::default());
+    let sink = Window {
+        offset: 0,
+        number: Some(1),
+        wanted: 0..u64::MAX,
+        limit: unlimited,
+        emit: &mut adjust,
+        more: true,
+    };
+    let mut searcher = searcher(options);
+    searcher.heap_limit(Some(MAX_LINE as usize));
+    searcher.binary_detection(if options.text {
+        BinaryDetection::none()
+    } else {
+        BinaryDetection::convert(0)
+    });
+    let not_json = |_: &[u8]| {
+        search.not_json.fetch_add(1, Relaxed);
+    };
+    let searched =
+        Haystack::Reader(&mut source).search(&mut searcher.build(), &search.pattern, &not_json, sink);
+    if searched.is_err() && !source.stuck {
+        source.errors.push(too_long());
+    }
+    for error in source.errors {
+        emit(Event::Failed(error));
+    }
+}
+
+fn too_long() -> Error {
+    Error::invalid(format_args!("a line with its context is longer than the limit of {} MiB", MAX_LINE >> 20))
+}
+
+fn last_skip(skips: &[Skip], at: u64) -> Option<&Skip> {
+    skips[..skips.partition_point(|skip| skip.at <= at)].last()
+}
+
+/// The line with its true offset and number, unless damage touches it.
+fn place<'a>(mut line: RawLine<'a>, skips: &[Skip]) -> Option<RawLine<'a>> {
+    match last_skip(skips, line.offset + line.bare().len() as u64) {
+        Some(skip) if skip.damaged && skip.at >= line.offset => return None,
+        Some(skip) => {
+            line.offset += skip.total;
+            line.number = line.number.filter(|_| !skip.after_damage).map(|number| number + skip.total);
+        }
+        None => {}
+    }
+    Some(line)
+}
+
+struct Source<'a, 'b> {
+    text: &'a mut Text<'b>,
+    rest: Range<u64>,
+    piece: Vec<u8>,
+    taken: usize,
+    origin: u64,
+    /// Damage before here has been reported.
+    from: u64,
+    /// How many bytes are read at each end of a hole.
+    edge: u64,
+    holes_are_text: bool,
+    skips: Option<&'a RefCell<Vec<Skip>>>,
+    errors: Vec<Error>,
+    /// There is no way on.
+    stuck: bool,
+}
+
+impl Source<'_, '_> {
+    fn skip_to(&mut self, end: u64, damaged: bool) -> bool {
+        let Some(mut skips) = self.skips.map(RefCell::borrow_mut) else { return false };
+        let (before, after_damage) = skips.last().map_or((0, false), |skip| (skip.total, skip.after_damage));
+        let (start, end) = (std::mem::replace(&mut self.rest.start, end), end.min(self.rest.end));
+        let at = start.saturating_sub(self.origin + before);
+        skips.push(Skip { at, total: before + end - start, damaged, after_damage: after_damage || damaged });
+        true
+    }
+
+    fn refill(&mut self) -> Result<(), Gap> {
+        self.piece.clear();
+        self.taken = 0;
+        let head = self.text.locate(self.rest.start)?.row.head;
+        let hole = head.start.max(self.origin)..head.end().min(self.rest.end);
+        // Known at once, rather than after filling memory up to the limit.
+        if head.coding == Coding::Hole
+            && self.holes_are_text
+            && hole.end.saturating_sub(hole.start) > MAX_LINE
+        {
+            return Err(Gap { range: hole, error: too_long() });
+        }
+        // Where its middle cannot be skipped, a hole could take years.
+        let is_read_through = self.edge == u64::MAX || self.skips.is_none();
+        if head.coding == Coding::Hole
+            && is_read_through
+            && self.rest.start.saturating_sub(hole.start) > 16 * HOLE_EDGE
+            && hole.end - hole.start > MAX_LINE
+        {
+            let cause = format_args!(
+                "this search would have to read all of a hole of more than {} MiB",
+                MAX_LINE >> 20
+            );
+            return Err(Gap { range: hole, error: Error::invalid(cause) });
+        }
+        let middle = hole.start.saturating_add(self.edge)..hole.end.saturating_sub(self.edge);
+        if head.coding == Coding::Hole && middle.contains(&self.rest.start) {
+            self.skip_to(middle.end, false);
+        }
+        self.text.append_some(&mut self.rest, &mut self.piece)
+    }
+}
+
+impl Read for Source<'_, '_> {
+    /// Fills the buffer as a file would, since which lines ripgrep prints before a NUL depends on it.
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < buffer.len() && !self.stuck && (self.taken < self.piece.len() || !self.rest.is_empty())
+        {
+            if self.taken == self.piece.len()
+                && let Err(Gap { range, error }) = self.refill()
+            {
+                let is_new = self.rest.start >= self.from;
+                self.stuck = !(error.is_bad_archive() && self.skip_to(range.end, true));
+                if is_new || self.stuck {
+                    self.errors.push(error);
+                }
+            }
+            let count = (&self.piece[self.taken..]).read(&mut buffer[filled..])?;
+            (self.taken, filled) = (self.taken + count, filled + count);
+        }
+        if filled == 0 && self.stuck { Err(io::ErrorKind::InvalidData.into()) } else { Ok(filled) }
+    }
+}

@@ -1,0 +1,242 @@
+//! Matches a long list of fixed strings in little more memory than the list takes. An automaton would need
+//! some fifty times as much.
+
+use std::ops::Range;
+
+use hashbrown::{HashMap, HashSet};
+use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
+
+const NONE: u32 = u32::MAX;
+/// The bits in the gate for each bucket.
+const GATE_SHIFT: u32 = 4;
+
+/// What must be on both sides of a match.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bounds {
+    Anything,
+    NoWord,
+    Nothing,
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    /// Where it is in the text, which also tells its place in the list.
+    start: u32,
+    len: u32,
+    /// The longest other entry that it starts with.
+    shorter: u32,
+}
+
+pub struct StringList {
+    text: Vec<u8>,
+    /// In buckets by the hash of their first bytes, and sorted within each.
+    entries: Vec<Entry>,
+    bucket_starts: Vec<u32>,
+    /// A bit for each of more hashes, which most places in a text do not get past.
+    gate: Vec<u64>,
+    gate_bits: u32,
+    /// Selects the bytes that are hashed: as many as the shortest string has, up to eight.
+    mask: u64,
+    bounds: Bounds,
+    /// If case is ignored: the letter that stands for each of those that the strings match.
+    cases: Option<HashMap<char, char>>,
+}
+
+impl StringList {
+    /// The strings must be shorter than 1 GiB together.
+    pub fn new(strings: &[impl AsRef<[u8]>], ignore_case: bool, bounds: Bounds) -> StringList {
+        let cases = ignore_case.then(|| cases_of(strings));
+        let mut text = Vec::with_capacity(strings.iter().map(|string| string.as_ref().len()).sum());
+        let mut entries = Vec::with_capacity(strings.len());
+        for string in strings {
+            let start = text.len();
+            match &cases {
+                Some(cases) => fold(string.as_ref(), cases, &mut text, &mut Vec::new()),
+                None => text.extend_from_slice(string.as_ref()),
+            }
+            entries.push(Entry { start: start as u32, len: (text.len() - start) as u32, shorter: NONE });
+        }
+        let hashed = entries.iter().fold(8, |least, entry| entry.len.min(least));
+        let gate_bits = entries.len().next_power_of_two().ilog2().clamp(8, 24) + GATE_SHIFT;
+        let mut list = StringList {
+            text,
+            entries: Vec::new(),
+            bucket_starts: vec![0; (1 << (gate_bits - GATE_SHIFT)) + 1],
+            gate: vec![0; 1 << (gate_bits - 6)],
+            gate_bits,
+            mask: ((1u128 << (8 * hashed)) - 1) as u64,
+            bounds,
+            cases,
+        };
+        let key =
+            |entry: &Entry| (list.hash(list.string(entry)) >> GATE_SHIFT, list.string(entry), entry.start);
+        entries.sort_unstable_by(|a, b| key(a).cmp(&key(b)));
+        entries.dedup_by(|a, b| list.string(a) == list.string(b));
+        list.entries = entries;
+        list.link();
+        list
+    }
+
+    fn link(&mut self) {
+        for index in 0..self.entries.len() {
+            let string = self.string(&self.entries[index]);
+            let (hash, before) = (self.hash(string), (index as u32).wrapping_sub(1));
+            let shorter = self.prefixes(before, string).next().unwrap_or(NONE);
+            self.entries[index].shorter = shorter;
+            self.gate[hash / 64] |= 1 << (hash % 64);
+            self.bucket_starts[(hash >> GATE_SHIFT) + 1] += 1;
+        }
+        for bucket in 1..self.bucket_starts.len() {
+            self.bucket_starts[bucket] += self.bucket_starts[bucket - 1];
+        }
+    }
+
+    fn string(&self, entry: &Entry) -> &[u8] {
+        &self.text[entry.start as usize..][..entry.len as usize]
+    }
+
+    #[inline(always)]
+    fn hash(&self, text: &[u8]) -> usize {
+        let short = || text.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let word = text.first_chunk().map_or_else(short, |&bytes| u64::from_le_bytes(bytes));
+        ((word & self.mask).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - self.gate_bits)) as usize
+    }
+
+    /// The entries that `text` starts with, given the last one that does not sort after it.
+    fn prefixes(&self, last: u32, text: &[u8]) -> impl Iterator<Item = u32> {
+        let entry = |index: u32| self.entries.get(index as usize);
+        let chain = std::iter::successors(Some(last), move |&index| Some(entry(index)?.shorter));
+        chain.filter(move |&index| entry(index).is_some_and(|entry| text.starts_with(self.string(entry))))
+    }
+
+    /// Gives the matches to `each` until it returns false. Of those that start together, the first in the list counts.
+    pub fn each_match(&self, text: &[u8], mut each: impl FnMut(Range<usize>) -> bool) {
+        let Some(cases) = &self.cases else { return self.each_exact(text, each) };
+        let (mut folded, mut shifts) = (Vec::with_capacity(text.len()), Vec::new());
+        fold(text, cases, &mut folded, &mut shifts);
+        let unfolded = |at: usize| match shifts[..shifts.partition_point(|shift| shift.0 <= at)].last() {
+            Some((folded, original)) => original + (at - folded),
+            None => at,
+        };
+        self.each_exact(&folded, |found| each(unfolded(found.start)..unfolded(found.end)));
+    }
+
+    fn each_exact(&self, text: &[u8], mut each: impl FnMut(Range<usize>) -> bool) {
+        let (mut at, last) = (0, if self.bounds == Bounds::Nothing { 0 } else { text.len() });
+        while at <= last {
+            let hash = self.hash(&text[at..]);
+            let is_open = self.gate[hash / 64] >> (hash % 64) & 1 == 1;
+            let len = if is_open { self.match_at(text, at, hash >> GATE_SHIFT) } else { None };
+            if len.is_some_and(|len| !each(at..at + len)) {
+                return;
+            }
+            at += len.unwrap_or(1).max(1);
+        }
+    }
+
+    fn match_at(&self, text: &[u8], at: usize, bucket: usize) -> Option<usize> {
+        let (before, rest) = text.split_at(at);
+        if self.bounds == Bounds::NoWord && ends_with_word(before) {
+            return None;
+        }
+        let (first, end) = (self.bucket_starts[bucket], self.bucket_starts[bucket + 1]);
+        let lower =
+            self.entries[first as usize..end as usize].partition_point(|entry| self.string(entry) <= rest);
+        let ends_well = |entry: &Entry| match self.bounds {
+            Bounds::Anything => true,
+            Bounds::NoWord => !starts_with_word(&rest[entry.len as usize..]),
+            Bounds::Nothing => entry.len as usize == rest.len(),
+        };
+        let found = self
+            .prefixes(first + lower.checked_sub(1)? as u32, rest)
+            .map(|index| self.entries[index as usize]);
+        found.filter(ends_well).min_by_key(|entry| (entry.start, entry.len)).map(|entry| entry.len as usize)
+    }
+}
+
+fn starts_with_word(text: &[u8]) -> bool {
+    let first = text[..text.len().min(4)].utf8_chunks().next();
+    first.and_then(|chunk| chunk.valid().chars().next()).is_some_and(regex_syntax::is_word_character)
+}
+
+fn ends_with_word(text: &[u8]) -> bool {
+    let last =
+        text[text.len().saturating_sub(4)..].utf8_chunks().last().filter(|chunk| chunk.invalid().is_empty());
+    last.and_then(|chunk| chunk.valid().chars().next_back()).is_some_and(regex_syntax::is_word_character)
+}
+
+fn cases_of(strings: &[impl AsRef<[u8]>]) -> HashMap<char, char> {
+    let mut letters: HashSet<char> = ('a'..='z').collect();
+    for string in strings.iter().map(AsRef::as_ref).filter(|string| !string.is_ascii()) {
+        letters.extend(String::from_utf8_lossy(string).chars());
+    }
+    let mut cases = HashMap::new();
+    for letter in letters {
+        let mut class = ClassUnicode::new([ClassUnicodeRange::new(letter, letter)]);
+        class.case_fold_simple();
+        let least = class.ranges()[0].start().to_ascii_lowercase();
+        cases.extend(class.iter().flat_map(|range| range.start()..=range.end()).map(|case| (case, least)));
+    }
+    cases
+}
+
+/// Appends `text` in one case. Where that changes a length, `shifts` gets the offsets after it, folded and not.
+fn fold(text: &[u8], cases: &HashMap<char, char>, folded: &mut Vec<u8>, shifts: &mut Vec<(usize, usize)>) {
+    if text.is_ascii() {
+        return folded.extend(text.iter().map(u8::to_ascii_lowercase));
+    }
+    let mut at = 0;
+    for chunk in text.utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            let case = cases.get(&letter).copied().unwrap_or(letter);
+            folded.extend_from_slice(case.encode_utf8(&mut [0; 4]).as_bytes());
+            at += letter.len_utf8();
+            if case.len_utf8() != letter.len_utf8() {
+                shifts.push((folded.len(), at));
+            }
+        }
+        folded.extend_from_slice(chunk.invalid());
+        at += chunk.invalid().len();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::search::grep::expression::regex_matches;
+
+    #[test]
+    fn a_list_matches_as_the_alternation_of_its_strings_does() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        for round in 0..600 {
+            let letters = [&['a', 'b'][..], &['a', 'K', 'k', '\u{212a}', 'é', 'É', ' ', '-']][round % 2];
+            let (least, ignore_case) = ([1, 2, 9][round % 3], rng.bool());
+            let bounds = [Bounds::Anything, Bounds::NoWord, Bounds::Nothing][rng.usize(..3)];
+            let mut word =
+                |lens| (0..rng.usize(lens)).map(|_| letters[rng.usize(..letters.len())]).collect::<String>();
+            let strings: Vec<String> = (0..20).map(|_| word(least..least + 4)).collect();
+            let regex = grep_regex::RegexMatcherBuilder::new()
+                .fixed_strings(true)
+                .case_insensitive(ignore_case)
+                .word(bounds == Bounds::NoWord)
+                .whole_line(bounds == Bounds::Nothing)
+                .build_many(&strings)
+                .unwrap();
+            let list = StringList::new(&strings, ignore_case, bounds);
+            for text in
+                [word(0..60), word(0..4), strings[7].to_uppercase(), format!("{} {}", strings[3], strings[9])]
+            {
+                let mut found = Vec::new();
+                list.each_match(text.as_bytes(), |range| {
+                    found.push(range);
+                    true
+                });
+                assert_eq!(
+                    found,
+                    regex_matches(&regex, text.as_bytes()).collect::<Vec<_>>(),
+                    "{strings:?} in {text:?}"
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,278 @@
+//! Finds lines by their keys: by binary search where a file is sorted, and else by reading it.
+
+use std::ops::Range;
+use std::path::Path;
+
+use super::alphabetic::keys::{KeyIndex, MARGIN, MIN_INDEXED, ORDERED_BYTES};
+use super::order::{LookOptions, Order, Wanted};
+use crate::codec::head::Coding;
+use crate::error::{Error, Result};
+use crate::format::record::Extent;
+use crate::read::Archive;
+use crate::read::entry::Entry;
+use crate::read::reader::with_reader;
+use crate::search::text::{Bom, Gap, Text};
+
+/// What a look-up has to tell.
+pub enum Told {
+    /// Bytes of the file that hold wanted lines. They come in order.
+    Lines(Range<u64>),
+    /// Why the whole file is read: its key index is damaged, or it has none.
+    Slow(Error),
+}
+
+impl Archive {
+    /// The bytes of a sorted file that hold the lines which start with `key` or, given `to`, which
+    /// lie from `key` to `to`. A line counts as equal to `to` if it goes on with a space or a tab.
+    ///
+    /// It fails if those lines are not all neighbours, as they are in the order of `LC_ALL=C sort`.
+    /// [`Archive::look_all`] has no such limit, and says how long either takes.
+    ///
+    /// ```
+    /// # let mut bytes = Vec::new();
+    /// # let mut writer = vfar::Writer::new(&mut bytes, &Default::default())?;
+    /// # writer.add_file("words", &vfar::Metadata::new(vfar::Kind::File), &b"ant\nbee\nbeetle\nfly\n"[..])?;
+    /// # writer.finish()?;
+    /// # let archive = vfar::Archive::from_reader(std::io::Cursor::new(bytes), "corpus.vfa")?;
+    /// // The file holds the lines ant, bee, beetle and fly.
+    /// assert_eq!(archive.look("words", b"bee", None)?, 4..15);
+    /// assert_eq!(archive.look("words", b"a", Some(b"bee"))?, 0..8);
+    /// assert!(archive.look("words", b"wasp", None)?.is_empty());
+    /// # Ok::<(), vfar::Error>(())
+    /// ```
+    pub fn look(&self, path: impl AsRef<Path>, key: &[u8], to: Option<&[u8]>) -> Result<Range<u64>> {
+        let (file, mut found, mut runs) = (self.regular_file(path.as_ref())?, None, 0);
+        let place = self.look_in(&file, &Wanted { key, to, separator: None }, &mut |told| {
+            match told {
+                Told::Lines(lines) => (found, runs) = (Some(lines), runs + 1),
+                Told::Slow(cause) => log::warn!("{cause}"),
+            }
+            Ok(())
+        })?;
+        if runs > 1 {
+            return Err(
+                self.blame(&file, Error::invalid("not sorted bytewise: the lines are not all neighbours"))
+            );
+        }
+        Ok(found.unwrap_or(place..place))
+    }
+
+    /// The same for a file in any order, as runs of whole lines.
+    ///
+    /// This takes logarithmic time if all but the first and last few lines are in the order of `LC_ALL=C sort`.
+    /// Otherwise it reads the file, and logs why. A range of keys is taken in the order that the file is
+    /// closest to: bytewise, case-folded, or that of a dictionary.
+    ///
+    /// ```
+    /// # let mut bytes = Vec::new();
+    /// # let mut writer = vfar::Writer::new(&mut bytes, &Default::default())?;
+    /// # writer.add_file("stock.csv", &vfar::Metadata::new(vfar::Kind::File), &b"word,count\npea,2\npear,5\n"[..])?;
+    /// # writer.finish()?;
+    /// # let archive = vfar::Archive::from_reader(std::io::Cursor::new(bytes), "corpus.vfa")?;
+    /// // The file holds the lines word,count and pea,2 and pear,5.
+    /// let mut options = vfar::LookOptions::default();
+    /// options.separator = Some(b',');
+    /// assert_eq!(archive.look_all("stock.csv", b"pea", &options)?, [11..17]);
+    /// # Ok::<(), vfar::Error>(())
+    /// ```
+    pub fn look_all(
+        &self,
+        path: impl AsRef<Path>,
+        key: &[u8],
+        options: &LookOptions,
+    ) -> Result<Vec<Range<u64>>> {
+        let (file, mut found) = (self.regular_file(path.as_ref())?, Vec::new());
+        let wanted = Wanted { key, to: options.to.as_deref(), separator: options.separator };
+        self.look_in(&file, &wanted, &mut |told| {
+            match told {
+                Told::Lines(lines) => found.push(lines),
+                Told::Slow(cause) => log::warn!("{cause}"),
+            }
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    /// Returns where the key belongs, if the file is sorted.
+    pub(crate) fn look_in(
+        &self,
+        file: &Entry,
+        wanted: &Wanted,
+        tell: &mut dyn FnMut(Told) -> Result<()>,
+    ) -> Result<u64> {
+        if wanted.key.len().max(wanted.to.map_or(0, <[u8]>::len)) >= ORDERED_BYTES {
+            return Err(Error::invalid(format_args!("a key must be shorter than {ORDERED_BYTES} bytes")));
+        }
+        with_reader(|reader| {
+            let (mut text, mut lines) = (Text::new(self, reader), file.node().extent.range());
+            match text.bom(&lines) {
+                Bom::Utf16 => {
+                    return Err(self.blame(file, Error::invalid("it is UTF-16; `vfar grep` reads that")));
+                }
+                bom => lines.start += bom.skipped(),
+            }
+            let mut lookup = Lookup { text, file, wanted, tell, run: 0..0 };
+            let place = lookup.anyhow(lines)?;
+            lookup.tell_run().map(|()| place - file.node().extent.start)
+        })
+    }
+}
+
+struct Lookup<'a, 'b> {
+    text: Text<'a>,
+    file: &'b Entry,
+    wanted: &'b Wanted<'b>,
+    tell: &'b mut dyn FnMut(Told) -> Result<()>,
+    /// The lines that have been found and not yet told.
+    run: Range<u64>,
+}
+
+impl Lookup<'_, '_> {
+    fn blame(&self, error: Error) -> Error {
+        self.text.archive.blame(self.file, error)
+    }
+
+    fn anyhow(&mut self, lines: Range<u64>) -> Result<u64> {
+        let archive = self.text.archive;
+        let Some(sorted) = archive.sorted_part(self.file.node().extent) else {
+            return self.by_reading(lines, None);
+        };
+        let stored = archive.keys(sorted).map(Option::unwrap_or_default);
+        match stored.as_ref().map_err(Error::clone).and_then(|bytes| KeyIndex::parse(bytes, sorted.len)) {
+            Ok(index) => self.by_index(lines, sorted, &index),
+            Err(error) if error.is_bad_archive() => self.by_reading(lines, Some(error)),
+            Err(error) => Err(self.blame(error)),
+        }
+    }
+
+    fn by_index(&mut self, lines: Range<u64>, sorted: Extent, index: &KeyIndex) -> Result<u64> {
+        let (mut body, text) = (sorted.range(), &mut self.text);
+        let mut narrow = || {
+            if body.start < lines.start {
+                // A byte-order mark was sorted with its line.
+                body.start = text.forward(body.clone(), 0)?;
+            }
+            let mut find = |key: &[u8]| {
+                let (bracket, inside) = (index.bracket(key), |at: u64| body.start.max(sorted.start + at));
+                first_not_below(text, inside(bracket.start)..inside(bracket.end), key)
+            };
+            let start = find(self.wanted.key)?;
+            Ok(start..self.wanted.limit().map_or(Ok(body.end), |limit| find(&limit))?.max(start))
+        };
+        let near = narrow().map_err(|gap: Gap| self.blame(gap.error))?;
+        self.sift(lines.start..body.start, Order::Bytes)?;
+        match self.wanted.separator {
+            Some(_) => drop(self.sift(near.clone(), Order::Bytes)?),
+            None => self.found(near.clone())?,
+        }
+        self.sift(body.end..lines.end, Order::Bytes)?;
+        Ok(near.start)
+    }
+
+    fn by_reading(&mut self, lines: Range<u64>, bad_index: Option<Error>) -> Result<u64> {
+        let (wanted, mut previous) = (self.wanted, Order::ALL.map(|_| Vec::new()));
+        // Only a range depends on the order.
+        let orders = if wanted.to.is_some() { &Order::ALL[..] } else { &Order::ALL[..1] };
+        let (mut falls, mut count, mut first_fall) = ([0; 3], 0u64, None);
+        self.each_line(lines.clone(), |_, _, line| {
+            count += 1;
+            for ((order, previous), falls) in orders.iter().zip(&mut previous).zip(&mut falls) {
+                let weight = order.weigh(wanted.key_of(line));
+                if *weight < **previous {
+                    *falls += 1u64;
+                    first_fall = first_fall.or((*order == Order::Bytes && count > MARGIN).then_some(count));
+                }
+                (*weight).clone_into(previous);
+            }
+            Ok(())
+        })?;
+        let is_long = lines.end - lines.start >= MIN_INDEXED as u64;
+        let cause = bad_index.or(match first_fall {
+            Some(line) if is_long || falls[0] > MARGIN => {
+                Some(Error::invalid(format_args!("read whole, as line {line} is out of bytewise order")))
+            }
+            _ => is_long.then(|| {
+                Error::invalid(
+                    "read whole, as it has no key index; packing it again makes one if it is sorted",
+                )
+            }),
+        });
+        if let Some(cause) = cause {
+            (self.tell)(Told::Slow(self.text.archive.blame(self.file, cause)))?;
+        }
+        let closest =
+            orders.iter().zip(falls).min_by_key(|order| order.1).filter(|order| order.1 <= 2 + count / 20);
+        self.sift(lines, closest.map_or(Order::Bytes, |order| *order.0))
+    }
+
+    /// Finds the wanted ones among some lines, and returns where the last that is below the key ends.
+    fn sift(&mut self, lines: Range<u64>, order: Order) -> Result<u64> {
+        let mut place = lines.start;
+        self.each_line(lines, |lookup, range, line| {
+            if line < lookup.wanted.key {
+                place = range.end;
+            }
+            if lookup.wanted.takes(line, order) { lookup.found(range) } else { Ok(()) }
+        })?;
+        Ok(place)
+    }
+
+    /// Gives each line's range, and as much of its start as a key can depend on.
+    fn each_line(
+        &mut self,
+        mut rest: Range<u64>,
+        mut each: impl FnMut(&mut Self, Range<u64>, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let (mut start, mut line, mut piece) = (rest.start, Vec::new(), Vec::new());
+        while !rest.is_empty() {
+            // So a hole of any size takes no time.
+            let head = self.text.locate(rest.start).map_err(|gap| self.blame(gap.error))?.row.head;
+            if head.coding == Coding::Hole {
+                rest.start = rest.start.max(head.end().min(rest.end).saturating_sub(ORDERED_BYTES as u64));
+            }
+            let mut at = rest.start;
+            piece.clear();
+            self.text.append_some(&mut rest, &mut piece).map_err(|gap| self.blame(gap.error))?;
+            for part in piece.split_inclusive(|&byte| byte == b'\n') {
+                let bare = part.strip_suffix(b"\n").unwrap_or(part);
+                line.extend_from_slice(&bare[..bare.len().min(ORDERED_BYTES - line.len())]);
+                at += part.len() as u64;
+                if bare.len() < part.len() || at == rest.end {
+                    each(self, std::mem::replace(&mut start, at)..at, &line)?;
+                    line.clear();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn found(&mut self, lines: Range<u64>) -> Result<()> {
+        if lines.is_empty() {
+            return Ok(());
+        } else if self.run.end != lines.start {
+            self.tell_run()?;
+            self.run.start = lines.start;
+        }
+        self.run.end = lines.end;
+        Ok(())
+    }
+
+    fn tell_run(&mut self) -> Result<()> {
+        let (run, origin) = (self.run.clone(), self.file.node().extent.start);
+        if run.is_empty() { Ok(()) } else { (self.tell)(Told::Lines(run.start - origin..run.end - origin)) }
+    }
+}
+
+fn first_not_below(text: &mut Text, mut lines: Range<u64>, key: &[u8]) -> Result<u64, Gap> {
+    while !lines.is_empty() {
+        let middle = lines.start + (lines.end - lines.start) / 2;
+        let (start, end) = (text.backward(lines.start..middle, 0)?, text.forward(middle..lines.end, 0)?);
+        let line = text.read(start..end.min(start + key.len() as u64))?;
+        if line.strip_suffix(b"\n").unwrap_or(&line) < key {
+            lines.start = end;
+        } else {
+            lines.end = start;
+        }
+    }
+    Ok(lines.start)
+}

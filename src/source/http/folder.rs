@@ -1,0 +1,157 @@
+//! A folder that keeps fetched bytes between runs and processes. Whatever goes wrong with it only costs a request.
+//!
+//! Each file is one chunk of one archive, with a checksum over its name and its bytes.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::time::SystemTime;
+
+use super::environment::variable;
+use crate::error::{Error, Result};
+use crate::util::parallel::lock;
+use crate::util::size;
+
+pub const CHUNK: u64 = 64 << 10;
+const DEFAULT_LIMIT: u64 = 10 << 30;
+/// No file without it is ever removed, whatever folder the user names.
+const SUFFIX: &str = ".vfar-chunk";
+/// The folder is measured each time that a process has added one part in so many of the limit.
+const STEPS: u64 = 16;
+/// What a file takes of a disk beyond its chunk.
+const OVERHEAD: u64 = 4096;
+
+pub struct Settings {
+    path: PathBuf,
+    limit: u64,
+}
+
+impl Settings {
+    pub fn from_env() -> Result<Option<Settings>> {
+        let Some(path) = std::env::var_os("VFAR_CACHE_DIR").filter(|path| !path.is_empty()) else {
+            return Ok(None);
+        };
+        let limit = variable("VFAR_CACHE_SIZE").map_or(Ok(DEFAULT_LIMIT), |text| size::parse(&text));
+        let limit = limit.map_err(|cause| Error::invalid(cause).within("VFAR_CACHE_SIZE"))?;
+        // A daemon leaves its folder.
+        Ok(Some(Settings { path: std::path::absolute(path)?, limit }))
+    }
+}
+
+pub struct Folder {
+    settings: Settings,
+    /// What the archive's files start with.
+    prefix: String,
+    len: u64,
+    /// What may be added before the folder is measured again.
+    allowance: Mutex<u64>,
+}
+
+impl Folder {
+    /// For the archive of this length that `identity` tells from all others.
+    pub fn new(settings: Settings, identity: &[u8], len: u64) -> Folder {
+        let prefix = blake3::Hasher::new().update(identity).update(&len.to_le_bytes()).finalize().to_hex()
+            [..32]
+            .to_owned();
+        Folder { settings, prefix, len, allowance: Mutex::new(0) }
+    }
+
+    /// The bytes of `range`. Those that the folder lacks are fetched in one request, and kept.
+    pub fn get(&self, range: Range<u64>, fetch: impl Fn(Range<u64>) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+        let first = range.start / CHUNK;
+        let mut chunks: Vec<_> = (first..range.end.div_ceil(CHUNK)).map(|number| self.read(number)).collect();
+        if let Some((low, high)) =
+            chunks.iter().position(Option::is_none).zip(chunks.iter().rposition(Option::is_none))
+        {
+            let fetched = fetch(self.range(first + low as u64).start..self.range(first + high as u64).end)?;
+            for (index, bytes) in (low..).zip(fetched.chunks(CHUNK as usize)) {
+                if chunks[index].replace(bytes.to_vec()).is_none()
+                    && let Err(error) = self.write(first + index as u64, bytes)
+                {
+                    log::info!("the cache folder takes no more: {error}");
+                }
+            }
+        }
+        let mut bytes = chunks.into_iter().flatten().collect::<Vec<_>>().concat();
+        bytes.truncate((range.end - first * CHUNK) as usize);
+        bytes.drain(..(range.start - first * CHUNK) as usize);
+        Ok(bytes)
+    }
+
+    /// Drops bytes that were wrong when they came.
+    pub fn forget(&self, range: Range<u64>) {
+        for number in range.start / CHUNK..range.end.div_ceil(CHUNK) {
+            let _ = fs::remove_file(self.path(number));
+        }
+    }
+
+    fn range(&self, number: u64) -> Range<u64> {
+        number * CHUNK..self.len.min((number + 1) * CHUNK)
+    }
+
+    fn path(&self, number: u64) -> PathBuf {
+        self.settings.path.join(format!("{}-{number:x}{SUFFIX}", self.prefix))
+    }
+
+    fn checksum(&self, number: u64, bytes: &[u8]) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new();
+        for part in [self.prefix.as_bytes(), &number.to_le_bytes(), bytes] {
+            hasher.update(part);
+        }
+        hasher.finalize().to_le_bytes()
+    }
+
+    fn read(&self, number: u64) -> Option<Vec<u8>> {
+        // A pipe in its place must not make this wait.
+        let mut file =
+            File::options().read(true).custom_flags(libc::O_NONBLOCK).open(self.path(number)).ok()?;
+        let (mut bytes, mut checksum) = (vec![0; self.range(number).count()], [0; 4]);
+        file.read_exact(&mut bytes).and_then(|()| file.read_exact(&mut checksum)).ok()?;
+        let _ = file.set_modified(SystemTime::now());
+        (checksum == self.checksum(number, &bytes)).then_some(bytes)
+    }
+
+    fn write(&self, number: u64, bytes: &[u8]) -> io::Result<()> {
+        let (cost, mut allowance) = (bytes.len() as u64 + OVERHEAD, lock(&self.allowance));
+        if cost > self.settings.limit {
+            return Ok(());
+        } else if *allowance < cost {
+            let step = cost.max(self.settings.limit / STEPS);
+            // The archive may be private.
+            DirBuilder::new().recursive(true).mode(0o700).create(&self.settings.path)?;
+            self.trim(self.settings.limit - step)?;
+            *allowance = step;
+        }
+        *allowance -= cost;
+        let mut file = tempfile::Builder::new().suffix(SUFFIX).tempfile_in(&self.settings.path)?;
+        file.write_all(&[bytes, &self.checksum(number, bytes)].concat())?;
+        file.persist(self.path(number))?;
+        Ok(())
+    }
+
+    /// Removes the chunks that were used longest ago, of any archive, until they take no more than `most`.
+    fn trim(&self, most: u64) -> io::Result<()> {
+        let mut chunks = Vec::new();
+        for entry in fs::read_dir(&self.settings.path)?.flatten() {
+            if entry.file_name().as_encoded_bytes().ends_with(SUFFIX.as_bytes())
+                && let Ok(meta) = entry.metadata()
+            {
+                chunks.push(((meta.mtime(), meta.mtime_nsec()), meta.len() + OVERHEAD, entry.file_name()));
+            }
+        }
+        chunks.sort_unstable();
+        let mut total: u64 = chunks.iter().map(|chunk| chunk.1).sum();
+        for (_, cost, name) in chunks {
+            if total <= most {
+                break;
+            }
+            // Another process may have been quicker.
+            let _ = fs::remove_file(self.settings.path.join(name));
+            total -= cost;
+        }
+        Ok(())
+    }
+}

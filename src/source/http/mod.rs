@@ -1,0 +1,110 @@
+//! An archive on an HTTP server or in an object store, read with range requests. spec/remote.md describes it.
+
+mod address;
+mod agent;
+mod client;
+mod environment;
+mod failure;
+mod fetchers;
+mod folder;
+mod passed;
+mod pieces;
+mod proxy;
+mod route;
+mod s3;
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use super::bytes::Source;
+use crate::error::{Result, Within};
+use crate::format::frame::Place;
+use crate::format::header::{END_LEN, End, HEADER_LEN, read_header};
+use address::Address;
+use client::Client;
+use fetchers::Fetchers;
+use folder::Folder;
+use passed::Passed;
+
+struct Remote {
+    fetchers: Arc<Fetchers>,
+    folder: Option<Arc<Folder>>,
+    passed: Arc<OnceLock<Passed>>,
+}
+
+impl Source for Remote {
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.fetchers.len)
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    /// They mostly wait, for the blocks that theirs turn out to copy from.
+    fn readers(&self) -> usize {
+        16
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.fetchers.read_at(buffer, offset)
+    }
+
+    fn expect(&self, places: &[Place]) {
+        self.fetchers.expect(places.iter().map(|place| place.offset..place.end()));
+    }
+
+    fn expect_one_pass(&self) {
+        self.passed.get_or_init(Passed::default);
+    }
+
+    fn distrust(&self, place: Place) {
+        if let Some(folder) = &self.folder {
+            folder.forget(place.offset..place.end());
+        }
+    }
+}
+
+/// The bytes at a URL, and what to call them.
+pub fn open(url: &str) -> Result<(Arc<dyn Source>, String)> {
+    let address = Address::parse(url)?;
+    let name = address.name.clone();
+    Ok((Arc::new(connect(address).within(&name)?), name))
+}
+
+fn connect(address: Address) -> Result<Remote> {
+    let (settings, client) = (folder::Settings::from_env()?, Client::new(address)?);
+    // Less than any archive, since a server may answer a range that covers a file as if it were none.
+    let (header, len) = client.get(0..HEADER_LEN as u64)?;
+    let mut folder = None;
+    if let Some(settings) = settings {
+        folder =
+            identity(&client, &header, len)?.map(|identity| Arc::new(Folder::new(settings, &identity, len)));
+    }
+    let passed = Arc::<OnceLock<Passed>>::default();
+    let kept = (folder.clone(), Arc::clone(&passed));
+    let fetch = move |range| {
+        let request = |range| Ok(client.get(range)?.0);
+        match (&kept.0, kept.1.get()) {
+            (Some(folder), _) => folder.get(range, request),
+            (None, Some(passed)) => passed.get(range, request),
+            (None, None) => request(range),
+        }
+    };
+    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), folder, passed })
+}
+
+/// What tells an archive from all others: its digest, or in version 1 its place and the server's stamps.
+fn identity(client: &Client, header: &[u8], len: u64) -> Result<Option<Vec<u8>>> {
+    let is_whole = read_header(header).is_ok_and(|header| [0, len].contains(&header.committed));
+    if !is_whole || len < (HEADER_LEN + END_LEN) as u64 {
+        return Ok(None);
+    }
+    let end = client.get(len - END_LEN as u64..len)?.0;
+    let mark = match End::find(&end, len) {
+        Ok(End { digest: Some(digest), .. }) => Some(digest.to_vec()),
+        Ok(_) => client.stamp().map(|stamp| [stamp.as_bytes(), &end].concat()),
+        Err(_) => None,
+    };
+    Ok(mark.map(|mark| [header, &mark].concat()))
+}

@@ -1,0 +1,120 @@
+//! One entry of the file system: its metadata and its contents.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use rustix::fs::SeekFrom;
+use rustix::io::Errno;
+
+use crate::error::{Error, Escaped};
+use crate::meta::{Kind, Metadata, Timestamp};
+use crate::write::contents::content::{Content, PIECE};
+use crate::write::pipeline::meter::Meter;
+
+pub fn changed(path: &Path) -> Error {
+    Error::io("the file changed while it was read").within(Escaped::path(path))
+}
+
+pub fn kind(meta: &fs::Metadata) -> Kind {
+    match meta.file_type() {
+        kind if kind.is_file() => Kind::File,
+        kind if kind.is_dir() => Kind::Directory,
+        kind if kind.is_symlink() => Kind::Symlink,
+        kind if kind.is_fifo() => Kind::Fifo,
+        kind if kind.is_char_device() => Kind::CharDevice,
+        kind if kind.is_block_device() => Kind::BlockDevice,
+        _ => Kind::Socket,
+    }
+}
+
+pub fn mtime(meta: &fs::Metadata) -> Timestamp {
+    Timestamp { seconds: meta.mtime(), nanos: meta.mtime_nsec() as u32 }
+}
+
+/// All but the extended attributes.
+pub fn metadata(path: &Path, meta: &fs::Metadata) -> io::Result<Metadata> {
+    let kind = kind(meta);
+    let target = if kind == Kind::Symlink { fs::read_link(path)? } else { PathBuf::new() };
+    Ok(Metadata {
+        kind,
+        mode: meta.mode() & 0o7777,
+        uid: meta.uid(),
+        gid: meta.gid(),
+        mtime: mtime(meta),
+        target: target.into_os_string().into_encoded_bytes(),
+        device: (rustix::fs::major(meta.rdev()), rustix::fs::minor(meta.rdev())),
+        xattrs: Vec::new(),
+    })
+}
+
+/// Opens a file that was regular when listed; a link or a pipe may have taken its place since.
+pub fn open_regular(path: &Path, follow: bool) -> io::Result<File> {
+    let flags = libc::O_NONBLOCK | if follow { 0 } else { libc::O_NOFOLLOW };
+    let file = File::options().read(true).custom_flags(flags).open(path)?;
+    if !file.metadata()?.is_file() {
+        return Err(io::Error::other("it is no longer a regular file"));
+    }
+    Ok(file)
+}
+
+/// A file up to the length that it had when opened, so that a growing one still ends.
+pub struct FileContent<'a> {
+    file: &'a File,
+    at: u64,
+    len: u64,
+    /// There is no hole before this.
+    data_end: u64,
+    meter: Rc<Meter>,
+    /// What had been read before this file.
+    base: u64,
+}
+
+impl FileContent<'_> {
+    pub fn new(file: &File, len: u64, meter: Rc<Meter>) -> FileContent<'_> {
+        FileContent { file, at: 0, len, data_end: 0, base: meter.read(), meter }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.at == self.len
+    }
+}
+
+impl Read for FileContent<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.meter.progress.go_on()?;
+        let wanted = (self.len - self.at).min(buffer.len() as u64) as usize;
+        let len = if wanted == 0 { 0 } else { self.file.read_at(&mut buffer[..wanted], self.at)? };
+        self.at += len as u64;
+        self.meter.reach(self.base.saturating_add(self.at));
+        Ok(len)
+    }
+}
+
+impl Content for FileContent<'_> {
+    fn skip_zeros(&mut self) -> io::Result<u64> {
+        if self.at < self.data_end {
+            return Ok(0);
+        }
+        let data = match rustix::fs::seek(self.file, SeekFrom::Data(self.at)) {
+            Ok(data) => data,
+            Err(Errno::NXIO) => self.file.metadata()?.len(),
+            Err(_) => self.at,
+        };
+        self.data_end = rustix::fs::seek(self.file, SeekFrom::Hole(data)).unwrap_or(u64::MAX);
+        let zeros = data.min(self.len).saturating_sub(self.at) / PIECE as u64 * PIECE as u64;
+        self.at += zeros;
+        Ok(zeros)
+    }
+
+    fn rereadable_len(&self) -> Option<u64> {
+        Some(self.len)
+    }
+
+    fn rewind(&mut self) -> io::Result<()> {
+        (self.at, self.data_end) = (0, 0);
+        Ok(())
+    }
+}

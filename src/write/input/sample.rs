@@ -1,0 +1,105 @@
+//! A training sample from all over the input.
+
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+
+use super::walk::{Found, Tree};
+use crate::codec::encode::coder::Draft;
+use crate::codec::encode::survey::{Sort, survey};
+use crate::write::config::settings::Settings;
+use crate::write::contents::content::{fill, is_zeros};
+use crate::write::pipeline::copies::Finder;
+
+/// Small pieces from many places teach what blocks share, rather than what one block repeats.
+const PIECE: u64 = 1024;
+/// A compressed file is taken to hold this many times its size.
+const EXPANSION: u64 = 4;
+/// Of a long compressed file, at most this many times its share of the sample is decompressed.
+const REACH: u64 = 4;
+
+/// The length of a file's text, which is a guess if it is to be decompressed.
+pub fn text_len(found: &Found, decompress: bool) -> u64 {
+    let factor = if decompress && found.compression.is_some() { EXPANSION } else { 1 };
+    found.len().saturating_mul(factor)
+}
+
+/// Takes evenly spaced pieces of files, less those that no grammar would shrink and those that the
+/// archive will store as copies. What cannot be read is reported when it is packed.
+pub struct Sampler {
+    sample: Vec<u8>,
+    total: u64,
+    /// The bytes of the files passed so far.
+    start: u64,
+    stride: u64,
+    piece_len: u64,
+    finder: Finder,
+}
+
+impl Sampler {
+    /// For files of `total` bytes together.
+    pub fn new(total: u64, settings: &Settings) -> Sampler {
+        // Input that is taken whole passes in long pieces, in which its repeats are found.
+        let piece_len = if total <= settings.sample_len as u64 { 128 * PIECE } else { PIECE };
+        let stride = total.div_ceil(settings.sample_len as u64 / PIECE).max(piece_len);
+        let finder = Finder::new(settings.chunks.min(settings.sample_len / 256), settings.min_share);
+        Sampler {
+            sample: Vec::with_capacity(settings.sample_len),
+            total,
+            start: 0,
+            stride,
+            piece_len,
+            finder,
+        }
+    }
+
+    pub fn finish(self) -> Vec<u8> {
+        self.sample
+    }
+
+    /// Passes over the next file. `read_at` is called with ascending offsets.
+    pub fn file(&mut self, len: u64, mut read_at: impl FnMut(&mut [u8], u64) -> io::Result<usize>) {
+        let (start, end) = (self.start, self.start.saturating_add(len).min(self.total));
+        self.start = end;
+        for from in (start / self.stride * self.stride..end).step_by(self.stride as usize) {
+            let range = from.max(start)..from.saturating_add(self.piece_len).min(end);
+            if range.is_empty() {
+                continue;
+            }
+            let mut text = vec![0; (range.end - range.start) as usize];
+            let Ok(len @ 1..) = read_at(&mut text, range.start - start) else { break };
+            text.truncate(len);
+            if !is_zeros(&text) && survey(&text) != Sort::Dense {
+                let mut draft = Draft { start: 0, text, copies: Vec::new() };
+                self.finder.find_copies([&mut draft].into_iter(), 1);
+                self.sample.extend_from_slice(&draft.own_text());
+            }
+        }
+    }
+
+    /// Passes over a tree. With a `window` for decoders, compressed files give their text.
+    pub fn tree(&mut self, tree: &Tree, window: Option<u64>) {
+        for found in tree.walk().flatten().filter(|found| found.meta.is_file()) {
+            let len = text_len(&found, window.is_some());
+            let Some((format, window)) = found.compression.zip(window) else {
+                let mut file = None;
+                self.file(len, |piece, at| match &mut file {
+                    Some(file) => FileExt::read_at(file, piece, at),
+                    None => file.insert(found.open()?).read_at(piece, at),
+                });
+                continue;
+            };
+            // There is no seeking, so the pieces of a long file move closer to its start.
+            let squeeze = if len > 64 * PIECE { (self.stride / self.piece_len).div_ceil(REACH) } else { 1 };
+            let (mut decoder, mut passed) = (None, 0);
+            self.file(len, |piece, at| {
+                let decoder = match &mut decoder {
+                    Some(decoder) => decoder,
+                    none => none.insert(format.decoder(found.open()?, window)?),
+                };
+                passed +=
+                    io::copy(&mut decoder.take((at / squeeze).saturating_sub(passed)), &mut io::sink())?;
+                fill(decoder, piece).inspect(|&len| passed += len as u64)
+            });
+        }
+    }
+}

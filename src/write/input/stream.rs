@@ -1,0 +1,98 @@
+//! Inputs that are read once, and may turn out to be compressed.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use super::compressed::{Compression, MAGIC_LEN, is_spoiled, peek, plain_name};
+use crate::error::{Error, Escaped, Remedy, Result, Within};
+use crate::meta::{Kind, Metadata};
+use crate::write::contents::content::Plain;
+use crate::write::names::{Claim, Origin};
+use crate::write::pipeline::meter::Metered;
+use crate::write::writer::{Arrival, Body, Writer, stored_path, to_path};
+
+impl Writer<'_> {
+    /// Adds a stream as one file, whose first bytes tell whether it is compressed.
+    pub(crate) fn add_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
+        let arrival = Arrival { path: name, source: name, origin: Origin::of("a stream") };
+        self.add_maybe_compressed(arrival, meta, Metered(input, self.meter.clone())).map(drop)
+    }
+
+    /// The same for a caller's file, which replaces another of its name as in [`Writer::add_file`].
+    pub(crate) fn add_named_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
+        self.meter.expect(None);
+        self.add_maybe_compressed(Arrival::from_caller(name), meta, Metered(input, self.meter.clone()))
+            .map(drop)
+    }
+
+    /// Returns whether the input was decompressed.
+    pub(super) fn add_maybe_compressed(
+        &mut self,
+        arrival: Arrival,
+        meta: &Metadata,
+        input: impl Read,
+    ) -> Result<bool> {
+        let (head, input) = peek(input, MAGIC_LEN).within(Escaped::path(arrival.source))?;
+        if let Some(format) = Compression::of(&head)
+            && let Some(plain) = self.decompressed_name(arrival, format, |_| false)
+        {
+            return self.add_decompressed(arrival.renamed(&plain), meta, format, input).map(|()| true);
+        }
+        if is_spoiled(&head) && plain_name(&stored_path(arrival.path)).is_some() {
+            self.warn_of_spoiled(arrival.source);
+        }
+        self.put(arrival, meta, Body::Content(&mut Plain(input))).map(|()| false)
+    }
+
+    pub(super) fn warn_of_spoiled(&mut self, source: &Path) {
+        if self.options.decompress {
+            let cause = Error::invalid("stored as it is, since it is empty or its start is damaged");
+            self.warn(&cause.within(Escaped::path(source)));
+        }
+    }
+
+    /// Says, once, that an input is compressed.
+    pub(super) fn notice_compressed(&mut self, name: &Path, format: Compression) {
+        let cause = Error::invalid(format_args!("already compressed with {}", format.name()));
+        self.notice(cause.within(Escaped::path(name)).or_use(Remedy::Decompress));
+    }
+
+    /// The name for the text of a compressed input, or `None` if it is to be stored as it is.
+    /// `is_reserved` tells the names of inputs that are still to come.
+    pub(super) fn decompressed_name(
+        &mut self,
+        arrival: Arrival,
+        format: Compression,
+        is_reserved: impl Fn(&[u8]) -> bool,
+    ) -> Option<PathBuf> {
+        if !self.options.decompress {
+            self.notice_compressed(arrival.path, format);
+            return None;
+        }
+        let own = stored_path(arrival.path);
+        let Some(plain) = plain_name(&own) else { return Some(arrival.path.to_owned()) };
+        let claim = self.names().claim(&plain, Kind::File, arrival.origin.renamed());
+        if is_reserved(&plain) || !matches!(claim, Ok(Claim::Free)) {
+            let cause = format_args!("left compressed, as another input is stored as {}", Escaped(&plain));
+            self.warn(&Error::invalid(cause).within(Escaped::path(arrival.source)));
+            return None;
+        }
+        Some(to_path(&plain).to_owned())
+    }
+
+    pub(super) fn add_decompressed(
+        &mut self,
+        arrival: Arrival,
+        meta: &Metadata,
+        format: Compression,
+        input: impl Read,
+    ) -> Result<()> {
+        let place = Escaped::path(arrival.source);
+        let mut decoder = format.decoder(input, self.settings.window).within(&place)?;
+        self.put(arrival, meta, Body::Content(&mut Plain(&mut decoder)))?;
+        if let Some(stray) = decoder.stray() {
+            self.warn(&stray.within(place));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,142 @@
+//! Packs a tar, from a stream or from a file that can be read more than once.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read, Seek};
+use std::os::unix::fs::FileExt;
+
+use super::fields::{BLOCK, Header};
+use super::members::Members;
+use super::reader::{Body, Input, Reader};
+use crate::error::{Error, Escaped, Remedy, Result, Within};
+use crate::meta::Kind;
+use crate::write::input::compressed::{Compression, Unwrapped, peek};
+use crate::write::input::sample::Sampler;
+use crate::write::pipeline::meter::Metered;
+use crate::write::writer::{Writer, stored_path, to_path};
+
+impl<R: Read> Input for BufReader<R> {}
+
+/// A tar in a file, whose data can be passed over unread.
+#[derive(Clone, Copy)]
+struct Seeking<'a> {
+    file: &'a File,
+    at: u64,
+}
+
+impl Read for Seeking<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read_at(buffer, self.at).inspect(|&len| self.at += len as u64)
+    }
+}
+
+impl Input for Seeking<'_> {
+    fn skip(&mut self, len: u64) -> io::Result<u64> {
+        self.at = self.at.saturating_add(len);
+        Ok(len)
+    }
+}
+
+/// The tar in `input`, which may be compressed.
+fn unwrap(input: impl Read, window: u64) -> io::Result<Unwrapped<impl Read>> {
+    let (head, input) = peek(input, BLOCK)?;
+    // A member's name could look like a compressor's mark.
+    let format = if starts_with_header(&head) { None } else { Compression::of(&head) };
+    Unwrapped::new(input, format, window)
+}
+
+fn starts_with_header(head: &[u8]) -> bool {
+    head.try_into().is_ok_and(|block| Header(block).checksum_holds())
+}
+
+impl Writer<'_> {
+    /// Adds the members of a ustar, GNU or PAX tar, which may be compressed with gzip, zstd, xz or
+    /// bzip2. Errors call it `name`.
+    ///
+    /// A member that cannot be stored is a warning; see [`Writer::on_warning`]. So is an end that
+    /// is missing, or that more follows. A tar that is damaged or cut inside a member is an error.
+    ///
+    /// ```
+    /// use vfar::{Archive, Kind, Metadata, Writer};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let (path, copy) = (folder.path().join("a.vfa"), folder.path().join("copy.vfa"));
+    /// # let mut writer = Writer::create(&path, &Default::default())?;
+    /// # writer.add_file("notes.txt", &Metadata::new(Kind::File), &b"hello\n"[..])?;
+    /// # writer.finish()?;
+    /// let mut tar = Vec::new();
+    /// Archive::open(&path)?.write_tar(&mut tar)?;
+    /// let mut writer = Writer::create(&copy, &Default::default())?;
+    /// writer.add_tar(&tar[..], "notes.tar")?;
+    /// assert_eq!(writer.finish()?.files, 1);
+    /// # Ok::<(), vfar::Error>(())
+    /// ```
+    pub fn add_tar(&mut self, tar: impl Read, name: &str) -> Result<()> {
+        self.meter.expect(None);
+        self.read_tar(tar, None, name)
+    }
+
+    /// Adds the tar that a file holds from where it stands. A plain one is sampled first.
+    pub(crate) fn add_tar_file(&mut self, mut file: &File, name: &str) -> Result<()> {
+        let meta = file.metadata().within(name)?;
+        if !meta.is_file() {
+            return self.read_tar(file, None, name);
+        }
+        let tar = Seeking { file, at: file.stream_position().within(name)? };
+        let (exclude, ignore_zeros) = (self.exclude.clone(), self.options.ignore_zeros);
+        // The offset and length of each file. Faults are reported when it is packed.
+        let files = || {
+            let mut reader = Reader::new(tar, ignore_zeros);
+            let members = std::iter::from_fn(move || Some((reader.next_member().ok()??, reader.offset)));
+            members.filter_map(|(member, offset)| {
+                let path = stored_path(to_path(&member.path));
+                match (exclude.contains(&path, member.meta.kind == Kind::Directory), member.body) {
+                    (false, Body::Data(len)) => Some((tar.at + offset, len)),
+                    _ => None,
+                }
+            })
+        };
+        // A header may state any length, and the sampler steps through all of it.
+        let total = files().fold(0u64, |total, file| total.saturating_add(file.1)).min(meta.len());
+        self.settings.check_room(total).within(name)?;
+        // That has shown which exclusions are names, before any was used.
+        exclude.take_misread();
+        let sample = |sampler: &mut Sampler| {
+            for (start, len) in files() {
+                sampler.file(len, |piece, at| file.read_at(piece, start + at));
+            }
+        };
+        let total = if self.options.decompress { 0 } else { total };
+        self.with_sample(total, true, sample, |writer| writer.read_tar(file, Some(tar), name))
+    }
+
+    /// Whether a file holds a tar, compressed or not.
+    pub(crate) fn is_tar(&self, file: &File) -> bool {
+        let head = unwrap(file, self.settings.window).and_then(|tar| peek(tar, BLOCK));
+        head.is_ok_and(|(head, _)| starts_with_header(&head))
+    }
+
+    /// `again` reads the same tar from its start.
+    fn read_tar(&mut self, tar: impl Read, again: Option<Seeking>, name: &str) -> Result<()> {
+        let (window, ignore_zeros) = (self.settings.window, self.options.ignore_zeros);
+        let mut tar = unwrap(Metered(tar, self.meter.clone()), window).within(name)?;
+        let mut reader = Reader::new(BufReader::with_capacity(1 << 16, &mut tar), ignore_zeros);
+        let mut members = Members::new(self, name);
+        members.add_all(&mut reader)?;
+        let odd_end = reader.finish().within(name)?;
+        if let Some(again) = again
+            && members.has_orphans()
+        {
+            let again = BufReader::with_capacity(1 << 16, unwrap(again, window).within(name)?);
+            members.adopt_orphans(&mut Reader::new(again, ignore_zeros))?;
+        }
+        members.finish();
+        for warning in odd_end.into_iter().chain(tar.stray()) {
+            self.warn(&warning.within(name));
+        }
+        for pattern in self.exclude.clone().take_misread() {
+            let cause =
+                format_args!("{} is a member's name, but has left out others as a glob", Escaped(pattern));
+            self.warn(&Error::invalid(cause).within(name).or_use(Remedy::TarFile));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+//! Hands the members of one tar to a writer.
+
+use hashbrown::HashMap;
+
+use super::reader::{self, Input, Member, Reader};
+use super::sparse::Expanded;
+use crate::error::{Error, Escaped, Remedy, Result, Within};
+use crate::meta::Kind;
+use crate::write::contents::content::Plain;
+use crate::write::input::compressed::plain_name;
+use crate::write::names::{Claim, Origin};
+use crate::write::writer::{Arrival, Body, Writer, stored_path, to_path};
+
+/// As on Linux.
+const MAX_SYMLINKS: usize = 40;
+
+/// What has become of a member. `start` is where its data lies in the tar.
+#[derive(Clone, Copy)]
+enum Fate {
+    Stored,
+    /// Its text is stored, without its suffix.
+    Renamed {
+        start: u64,
+    },
+    LeftOut {
+        start: u64,
+    },
+}
+
+pub struct Members<'w, 'a> {
+    writer: &'w mut Writer<'a>,
+    /// What errors call the tar.
+    name: &'w str,
+    /// Tells it from the writer's other tars.
+    number: u64,
+    /// The last member of each name, unless that is stored.
+    fates: HashMap<Origin, Fate>,
+    /// The hard links to members that were left out: where the data starts, and the link's path.
+    orphans: HashMap<Origin, (u64, Vec<u8>)>,
+}
+
+impl<'w, 'a> Members<'w, 'a> {
+    pub fn new(writer: &'w mut Writer<'a>, name: &'w str) -> Self {
+        writer.tars += 1;
+        Members { number: writer.tars, writer, name, fates: HashMap::new(), orphans: HashMap::new() }
+    }
+
+    pub fn add_all(&mut self, reader: &mut Reader<impl Input>) -> Result<()> {
+        while let Some(member) = reader.next_member().within(self.name)? {
+            self.add(member, reader)?;
+        }
+        Ok(())
+    }
+
+    pub fn has_orphans(&self) -> bool {
+        !self.orphans.is_empty()
+    }
+
+    /// Goes through the tar again, and stores what was left out under the names of its hard links.
+    pub fn adopt_orphans(&mut self, reader: &mut Reader<impl Input>) -> Result<()> {
+        let mut orphans: Vec<_> = self.orphans.drain().map(|(_, orphan)| orphan).collect();
+        orphans.sort_unstable();
+        for links in orphans.chunk_by(|a, b| a.0 == b.0) {
+            let (start, first) = &links[0];
+            let member = loop {
+                let changed = || Error::io("the tar changed while it was read").within(self.name);
+                let member = reader.next_member().within(self.name)?.ok_or_else(changed)?;
+                if reader.offset == *start {
+                    break member;
+                }
+            };
+            let meta = member.meta.clone();
+            self.add(Member { path: first.clone(), ..member }, reader)?;
+            for (_, path) in &links[1..] {
+                let body = reader::Body::Link(first.clone());
+                self.add(Member { path: path.clone(), meta: meta.clone(), body, warning: None }, reader)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Warns of the hard links that still have no file.
+    pub fn finish(self) {
+        let mut orphans: Vec<_> = self.orphans.into_values().collect();
+        orphans.sort_unstable();
+        for (_, path) in orphans {
+            let cause = Error::invalid("left out, as it is a hard link to a member that was left out");
+            self.writer.warn(&cause.within(Escaped(&path)).within(self.name).or_use(Remedy::TarFile));
+        }
+    }
+
+    fn add(&mut self, member: Member, reader: &mut Reader<impl Input>) -> Result<()> {
+        let (path, start) = (member.path.clone(), reader.offset);
+        let own = stored_path(to_path(&path));
+        let is_excluded = self.writer.exclude.contains(&own, member.meta.kind == Kind::Directory);
+        let stored = self.through_links(own.clone());
+        let origin = self.origin(&path, stored.as_ref().unwrap_or(&own));
+        if member.meta.kind != Kind::Directory {
+            self.orphans.remove(&origin);
+        }
+        let added = match stored {
+            _ if is_excluded => Ok(Fate::LeftOut { start }),
+            Ok(stored) => self.store(member, &stored, origin, reader),
+            Err(error) => Err(error.within(Escaped(&path))),
+        };
+        if let Some(failure) = reader.failure.take() {
+            return Err(failure.within(Escaped(&path)).within(self.name));
+        }
+        match added.clone().unwrap_or(Fate::LeftOut { start }) {
+            Fate::Stored => self.fates.remove(&origin),
+            fate => self.fates.insert(origin, fate),
+        };
+        self.writer.excuse(added.map(drop).within(self.name))
+    }
+
+    /// Members are versions of one file if a tar program would write them to one place. So `a`,
+    /// `/a` and `../a` are three files, though one name is left of them.
+    fn origin(&self, path: &[u8], stored: &[u8]) -> Origin {
+        let parts: Vec<&[u8]> = path.split(|&byte| byte == b'/').filter(|&part| part != b".").collect();
+        let dropped = parts.iter().rposition(|&part| part == b"..").map_or(0, |last| last + 1);
+        Origin::of((self.number, path.starts_with(b"/"), &parts[..dropped], stored))
+    }
+
+    fn store(
+        &mut self,
+        member: Member,
+        stored: &[u8],
+        origin: Origin,
+        reader: &mut Reader<impl Input>,
+    ) -> Result<Fate> {
+        let Member { path, meta, body, warning } = member;
+        let arrival = Arrival { path: to_path(stored), source: to_path(&path), origin };
+        let (writer, start, mut fate) = (&mut *self.writer, reader.offset, Fate::Stored);
+        match body {
+            reader::Body::Nothing => writer.put(arrival, &meta, Body::Nothing)?,
+            reader::Body::Data(_) if plain_name(stored).is_some() => {
+                if writer.add_maybe_compressed(arrival, &meta, reader)? {
+                    fate = Fate::Renamed { start };
+                }
+            }
+            reader::Body::Data(_) => writer.put(arrival, &meta, Body::Content(&mut Plain(reader)))?,
+            reader::Body::Sparse(map, len) => {
+                writer.put(arrival, &meta, Body::Content(&mut Expanded::new(reader, map, len)))?
+            }
+            reader::Body::Link(target) => return self.link(arrival, &target),
+            reader::Body::Continued => {
+                return Err(Error::invalid("the file starts in another volume").within(Escaped(&path)));
+            }
+        }
+        if let Some(warning) = warning {
+            writer.warn(&warning.within(Escaped(&path)).within(self.name));
+        }
+        Ok(fate)
+    }
+
+    fn link(&mut self, arrival: Arrival, target: &[u8]) -> Result<Fate> {
+        let stored =
+            self.through_links(stored_path(to_path(target))).within(Escaped::path(arrival.source))?;
+        let origin = self.origin(target, &stored);
+        // Decompressed text may have given way to a later member.
+        let text = plain_name(&stored).filter(|plain| self.writer.names().holds(plain, origin.renamed()));
+        match (self.fates.get(&origin).copied().unwrap_or(Fate::Stored), text) {
+            (Fate::Stored, _) => self.writer.put_link(arrival, &stored).map(|()| Fate::Stored),
+            (Fate::Renamed { start }, Some(text)) => self.link_to_text(arrival, &text, start),
+            (Fate::Renamed { start } | Fate::LeftOut { start }, _) => {
+                let path = arrival.source.as_os_str().as_encoded_bytes();
+                self.orphans.insert(arrival.origin, (start, path.to_vec()));
+                Ok(Fate::LeftOut { start })
+            }
+        }
+    }
+
+    /// A hard link to a member that was decompressed loses its suffix too.
+    fn link_to_text(&mut self, arrival: Arrival, text: &[u8], start: u64) -> Result<Fate> {
+        if let Some(plain) = plain_name(&stored_path(arrival.path)) {
+            let renamed = arrival.renamed(to_path(&plain));
+            if matches!(self.writer.names().claim(&plain, Kind::File, renamed.origin), Ok(Claim::Free)) {
+                return self.writer.put_link(renamed, text).map(|()| Fate::Renamed { start });
+            }
+            let cause =
+                format_args!("it keeps its suffix, as another input is stored as {}", Escaped(&plain));
+            self.writer.warn(&Error::invalid(cause).within(Escaped::path(arrival.source)).within(self.name));
+        }
+        self.writer.put_link(arrival, text).map(|()| Fate::Stored)
+    }
+
+    /// Where a member lands when a folder on its way is a symbolic link. As in GNU tar, only links
+    /// that lead downwards are followed; the writer refuses what lies below any other.
+    fn through_links(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
+        let names = self.writer.names();
+        for _ in 0..MAX_SYMLINKS {
+            let found = names.deepest(&path)?;
+            let link = if found.kind == Kind::Symlink && found.len < path.len() {
+                names.get(&path[..found.len])?
+            } else {
+                None
+            };
+            let Some(target) = link.map(|link| link.meta.target) else { return Ok(path) };
+            if target.starts_with(b"/") || target.split(|&byte| byte == b'/').any(|part| part == b"..") {
+                return Ok(path);
+            }
+            let folder = &path[..memchr::memrchr(b'/', &path[..found.len]).unwrap_or(0)];
+            path = stored_path(to_path(&[folder, b"/", &target, &path[found.len..]].concat()));
+        }
+        Err(Error::invalid("too many levels of symbolic links"))
+    }
+}

@@ -1,0 +1,314 @@
+//! Steps through the members of a tar.
+//!
+//! The `tar` crate's reader holds extended headers of any size in memory, and knows neither PAX
+//! sparse members nor negative numbers; hence this one.
+
+use std::io::{self, Read};
+
+use super::fields::{BLOCK, Extensions, Header, bad, decimal, number, until_nul};
+use super::sparse::Map;
+use crate::error::{Error, Remedy, Result, Within};
+use crate::format::record::MAX_PATH;
+use crate::meta::{Kind, Metadata, Timestamp};
+use crate::write::contents::content::{fill, is_zeros};
+
+/// The longest PAX header. Only the sparse maps of old versions come near it.
+const MAX_PAX: u64 = 8 << 20;
+
+/// Where a tar's bytes come from.
+pub trait Input: Read {
+    /// Passes over `len` bytes, or all that are left, and says how many that was.
+    fn skip(&mut self, len: u64) -> io::Result<u64> {
+        io::copy(&mut self.take(len), &mut io::sink())
+    }
+}
+
+pub enum Body {
+    /// A folder, a symbolic link or a special file.
+    Nothing,
+    /// A hard link to this path.
+    Link(Vec<u8>),
+    /// A file of this length.
+    Data(u64),
+    Sparse(Map, u64),
+    /// The rest of a file that began in another volume.
+    Continued,
+}
+
+pub struct Member {
+    pub path: Vec<u8>,
+    pub meta: Metadata,
+    pub body: Body,
+    /// Set if some of its metadata cannot be kept.
+    pub warning: Option<Error>,
+}
+
+/// As a reader, it gives the data of the member last returned.
+pub struct Reader<R> {
+    input: R,
+    /// The bytes passed so far.
+    pub offset: u64,
+    /// Where the member's data ends.
+    data_end: u64,
+    globals: Extensions,
+    ignore_zeros: bool,
+    /// The last block read was all zeros.
+    marked: bool,
+    /// Set if the tar has not ended with zeros and nothing else.
+    odd_end: Option<Error>,
+    /// What went wrong while data was read. The tar cannot be followed beyond it.
+    pub failure: Option<Error>,
+}
+
+fn cut(offset: u64) -> Error {
+    Error::invalid(format_args!("the tar is cut short at byte {offset}"))
+}
+
+impl<R: Input> Reader<R> {
+    pub fn new(input: R, ignore_zeros: bool) -> Reader<R> {
+        Reader {
+            input,
+            offset: 0,
+            data_end: 0,
+            globals: Extensions::default(),
+            ignore_zeros,
+            marked: false,
+            odd_end: None,
+            failure: None,
+        }
+    }
+
+    /// The next member, after passing over what is left of the last.
+    pub fn next_member(&mut self) -> Result<Option<Member>> {
+        let (mut extensions, mut pending) = (self.globals.inherited(), false);
+        let (mut long_path, mut long_link) = (None, None);
+        loop {
+            let header = match self.header()? {
+                Some(header) => header,
+                None if pending => return Err(cut(self.offset)),
+                None => {
+                    let Some(header) = self.after_end()? else { return Ok(None) };
+                    (self.globals, extensions) = Default::default();
+                    header
+                }
+            };
+            let start = self.offset - BLOCK as u64;
+            let place = format_args!("header at byte {start}");
+            let flag = header.flag();
+            if !b"xXgLKV".contains(&flag) {
+                extensions.path = extensions.path.or(long_path);
+                extensions.link = extensions.link.or(long_link);
+                return self.member(&header, extensions).map(Some).within(place);
+            }
+            let limit = if b"LK".contains(&flag) { MAX_PATH as u64 + 1 } else { MAX_PAX };
+            let data = self.extension(&header, limit).within(place)?;
+            match flag {
+                b'L' => long_path = Some(until_nul(&data).to_vec()),
+                b'K' => long_link = Some(until_nul(&data).to_vec()),
+                b'g' => {
+                    self.globals.read(&data).within(place)?;
+                    self.globals = self.globals.inherited();
+                    extensions = self.globals.inherited();
+                }
+                // A volume's label names nothing.
+                b'V' => (extensions, long_path) = (self.globals.inherited(), None),
+                _ => extensions.read(&data).within(place)?,
+            }
+            pending = !b"gV".contains(&flag);
+        }
+    }
+
+    /// Reads all that follows the last member, so that a compressor's checksum is reached. Returns
+    /// a warning if the tar's end may not be the end of what was put in it.
+    pub fn finish(mut self) -> Result<Option<Error>> {
+        self.input.skip(u64::MAX)?;
+        Ok(self.odd_end)
+    }
+
+    /// Passes over the end mark, and returns the header after it if that is to be read.
+    fn after_end(&mut self) -> Result<Option<Header>> {
+        if !self.marked {
+            self.odd_end = Some(Error::invalid("the tar has no end mark; it may be cut between two members"));
+            return Ok(None);
+        }
+        let (mark, mut header) = (self.offset - BLOCK as u64, Header([0; BLOCK]));
+        let (mut start, mut len) = (self.offset, BLOCK);
+        while len == BLOCK && is_zeros(&header.0) {
+            (start, len) = (self.offset, fill(&mut self.input, &mut header.0)?);
+            self.offset += len as u64;
+        }
+        let is_header = len == BLOCK && header.checksum_holds();
+        if is_header && self.ignore_zeros {
+            return Ok(Some(header));
+        } else if is_header {
+            let cause = format_args!("another tar follows the zeros at byte {mark}, and is left out");
+            self.odd_end = Some(Error::invalid(cause).or_use(Remedy::IgnoreZeros));
+        } else if len == BLOCK && start == mark + BLOCK as u64 {
+            // The mark is two blocks.
+            return Err(bad(format_args!("the header at byte {mark} is all zeros")));
+        } else if !is_zeros(&header.0) {
+            let cause = format_args!(
+                "stray bytes or damaged members follow the zeros at byte {mark}, and are left out"
+            );
+            self.odd_end = Some(Error::invalid(cause));
+        }
+        Ok(None)
+    }
+
+    fn header(&mut self) -> Result<Option<Header>> {
+        let start = self.data_end.max(self.offset).next_multiple_of(BLOCK as u64);
+        self.offset += self.input.skip(start - self.offset)?;
+        if self.offset < start {
+            return Err(cut(self.offset));
+        }
+        let mut header = Header([0; BLOCK]);
+        let len = fill(&mut self.input, &mut header.0)?;
+        self.offset += len as u64;
+        self.marked = len == BLOCK && is_zeros(&header.0);
+        match len {
+            BLOCK if self.marked => Ok(None),
+            BLOCK if header.checksum_holds() => Ok(Some(header)),
+            0 if start == 0 => Err(Error::invalid("not a tar: it is empty")),
+            _ if start == 0 && !header.checksum_holds() => {
+                Err(Error::invalid("not a tar: it does not start as one"))
+            }
+            0 => Ok(None),
+            BLOCK => Err(bad(format_args!("the header at byte {start} fails its checksum"))),
+            _ => Err(cut(self.offset)),
+        }
+    }
+
+    fn expect_data(&mut self, len: u64) -> Result<()> {
+        let end = self.offset.checked_add(len).filter(|&end| i64::try_from(end).is_ok());
+        self.data_end = end.ok_or_else(|| bad("the size is out of range"))?;
+        Ok(())
+    }
+
+    fn extension(&mut self, header: &Header, limit: u64) -> Result<Vec<u8>> {
+        let len = number(&header.0[124..136], "the size")?;
+        if len > limit {
+            return Err(Error::invalid(format_args!("an extended header of {len} bytes exceeds the limit")));
+        }
+        self.expect_data(len)?;
+        let mut data = Vec::new();
+        self.read_to_end(&mut data)?;
+        Ok(data)
+    }
+
+    fn member(&mut self, header: &Header, mut extensions: Extensions) -> Result<Member> {
+        let (fields, flag) = (&header.0, header.flag());
+        let path = extensions.sparse_path.take().or(extensions.path.take()).unwrap_or_else(|| header.path());
+        let link = extensions.link.take().unwrap_or_else(|| header.link());
+        let kind = match flag {
+            b'2' => Kind::Symlink,
+            b'3' => Kind::CharDevice,
+            b'4' => Kind::BlockDevice,
+            b'5' | b'D' => Kind::Directory,
+            b'6' => Kind::Fifo,
+            // The oldest tars mark a folder only so.
+            0 | b'0' | b'7' if path.ends_with(b"/") => Kind::Directory,
+            _ => Kind::File,
+        };
+        let mut meta = Metadata::new(kind);
+        if kind == Kind::Symlink {
+            meta.target.clone_from(&link);
+        } else {
+            meta.mode = number::<u32>(&fields[100..108], "the mode")? & 0o7777;
+        }
+        let id =
+            |given: Option<u32>, at: usize, what| given.map_or_else(|| number(&fields[at..at + 8], what), Ok);
+        (meta.uid, meta.gid) = (id(extensions.uid, 108, "the owner")?, id(extensions.gid, 116, "the group")?);
+        if matches!(kind, Kind::CharDevice | Kind::BlockDevice) {
+            let (major, minor) = extensions.device;
+            meta.device = (id(major, 329, "the device")?, id(minor, 337, "the device")?);
+        }
+        meta.mtime = match extensions.mtime {
+            Some(time) => time,
+            None => Timestamp { seconds: number(&fields[136..148], "the time")?, nanos: 0 },
+        };
+        let warning = extensions.take_access_lists(&mut meta.mode).err();
+        meta.xattrs = std::mem::take(&mut extensions.xattrs).into_iter().collect();
+        // Whatever size these state, no data follows them.
+        let len = match extensions.size {
+            _ if (b'1'..=b'6').contains(&flag) => 0,
+            Some(len) => len,
+            None => number(&fields[124..136], "the size")?,
+        };
+        if flag == b'S' {
+            (extensions.sparse_map, extensions.sparse_len) = self.old_map(header)?;
+        }
+        self.expect_data(len)?;
+        let body = match extensions.sparse_len {
+            _ if flag == b'1' => Body::Link(link),
+            _ if flag == b'M' => Body::Continued,
+            _ if kind != Kind::File => Body::Nothing,
+            None => Body::Data(len),
+            Some(len) => {
+                let map = match extensions.sparse_version {
+                    None | Some(0) => extensions.sparse_map,
+                    Some(1) => self.map_in_data()?,
+                    Some(version) => return Err(bad(format_args!("sparse format {version} is unknown"))),
+                };
+                map.check(len, self.data_end - self.offset)?;
+                Body::Sparse(map, len)
+            }
+        };
+        Ok(Member { path, meta, body, warning })
+    }
+
+    /// The map in a GNU header and the blocks that extend it, and the file's length.
+    fn old_map(&mut self, header: &Header) -> Result<(Map, Option<u64>)> {
+        if !header.is_gnu() {
+            return Err(bad("a sparse member lacks a GNU header"));
+        }
+        let (mut map, mut block, mut slots) = (Map::default(), header.0, 386..482);
+        loop {
+            for slot in block[slots.clone()].chunks(24).take_while(|slot| slot[12] != 0) {
+                map.push(number(&slot[..12], "a sparse offset")?, number(&slot[12..], "a sparse length")?)?;
+            }
+            if block[slots.end] == 0 {
+                return Ok((map, Some(number(&header.0[483..495], "the sparse size")?)));
+            }
+            self.expect_data(BLOCK as u64)?;
+            self.read_exact(&mut block)?;
+            slots = 0..504;
+        }
+    }
+
+    /// The map of sparse format 1: a count and then pairs, a number a line, padded to a block.
+    fn map_in_data(&mut self) -> Result<Map> {
+        let malformed = || bad("a sparse map is malformed");
+        let (mut block, mut at) = ([0; BLOCK], BLOCK);
+        let mut next = || {
+            let mut digits = Vec::new();
+            while digits.last() != Some(&b'\n') {
+                if digits.len() > 20 || at == BLOCK && fill(self, &mut block)? < BLOCK {
+                    return Err(malformed());
+                }
+                digits.push(block[at % BLOCK]);
+                at = at % BLOCK + 1;
+            }
+            decimal::<u64>(digits.trim_ascii_end()).ok_or_else(malformed)
+        };
+        let mut map = Map::default();
+        for _ in 0..next()? {
+            map.push(next()?, next()?)?;
+        }
+        Ok(map)
+    }
+}
+
+impl<R: Input> Read for Reader<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let wanted = self.data_end.saturating_sub(self.offset).min(buffer.len() as u64) as usize;
+        let error = match fill(&mut self.input, &mut buffer[..wanted]) {
+            Ok(len) if len == wanted => {
+                self.offset += len as u64;
+                return Ok(len);
+            }
+            Ok(len) => cut(self.offset + len as u64),
+            Err(error) => error.into(),
+        };
+        Err(self.failure.insert(error).clone().into())
+    }
+}

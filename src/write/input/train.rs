@@ -1,0 +1,107 @@
+//! Training a dictionary ahead of packing.
+
+use std::io::Read;
+use std::path::Path;
+
+use super::compressed::{Compression, MAGIC_LEN, Unwrapped, peek};
+use super::sample::Sampler;
+use crate::error::{Error, Escaped, Result, Within};
+use crate::write::contents::content::fill;
+use crate::write::writer::Writer;
+
+impl Writer<'_> {
+    /// Trains a dictionary on a sample of `inputs`, which are found as by [`Writer::add_tree`], and
+    /// adds none of them. Finished at once, the archive is a dictionary file for
+    /// [`PackOptions::dictionary`](crate::PackOptions::dictionary).
+    ///
+    /// Inputs that hold nothing to train on, being empty or incompressible, are an error of kind
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # let (corpus, path) = (folder.path(), folder.path().join("dictionary.vfa"));
+    /// # std::fs::write(corpus.join("a.txt"), "to be or not to be\n".repeat(50))?;
+    /// let mut writer = vfar::Writer::create(&path, &Default::default())?;
+    /// writer.train(corpus, &["."])?;
+    /// writer.finish()?;
+    /// assert_eq!(vfar::Archive::open(&path)?.info()?.dictionaries, 1);
+    /// # Ok::<(), vfar::Error>(())
+    /// ```
+    pub fn train(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
+        let tree = self.tree(base.as_ref(), inputs)?;
+        let total = self.survey(&tree)?.text_len;
+        let window = self.options.decompress.then_some(self.settings.window);
+        for found in tree.walk() {
+            let readable = found.and_then(|found| {
+                if found.meta.is_file() {
+                    if let (Some(format), None) = (found.compression, window) {
+                        self.notice_compressed(&found.name, format);
+                    }
+                    found.open().within(Escaped::path(&found.path))?;
+                }
+                found.unfollowed.map_or(Ok(()), Err)
+            });
+            self.excuse(readable)?;
+        }
+        let mut sampler = Sampler::new(total, &self.settings);
+        sampler.tree(&tree, window);
+        self.train_on_sample(sampler.finish())
+    }
+
+    /// Trains on the stream's start, which is as much as a sample holds.
+    pub(crate) fn train_on_stream(&mut self, input: impl Read, name: &str) -> Result<()> {
+        let (head, input) = peek(input, MAGIC_LEN).within(name)?;
+        let format = if self.options.decompress { Compression::of(&head) } else { None };
+        let mut input = Unwrapped::new(input, format, self.settings.window).within(name)?;
+        let total = self.settings.sample_len as u64;
+        let (mut sampler, mut failure) = (Sampler::new(total, &self.settings), None);
+        sampler.file(total, |piece, _| {
+            Ok(fill(&mut input, piece).unwrap_or_else(|error| {
+                failure = Some(error);
+                0
+            }))
+        });
+        if let Some(error) = failure {
+            return Err(error).within(name);
+        }
+        self.train_on_sample(sampler.finish())
+    }
+
+    /// Runs `add` with a dictionary trained on a sample of the `total` bytes that it will add, unless
+    /// each region gets its own. Input that is no longer than a sample is trained on whole as it
+    /// passes. Unless the sample is `fair` to all of the input, drift is still watched for.
+    pub(super) fn with_sample(
+        &mut self,
+        total: u64,
+        fair: bool,
+        take: impl FnOnce(&mut Sampler),
+        add: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        self.encoder.dictionaries().expect(total);
+        if self.settings.recipe.region.is_none()
+            && self.wants_sample()
+            && total > self.settings.sample_len as u64
+        {
+            let mut sampler = Sampler::new(total, &self.settings);
+            take(&mut sampler);
+            let sample = sampler.finish();
+            if sample.len() >= self.settings.min_sample.max(self.settings.sample_len / 8) {
+                self.train_on_sample(sample)?;
+                self.settle_dictionary(fair);
+                let added = add(self);
+                self.settle_dictionary(false);
+                return added;
+            }
+        }
+        add(self)
+    }
+
+    fn train_on_sample(&mut self, sample: Vec<u8>) -> Result<()> {
+        if self.settings.min_sample == usize::MAX {
+            return Err(Error::invalid("these settings leave no codewords for a shared dictionary"));
+        } else if sample.is_empty() {
+            return Err(Error::invalid("the inputs hold no text to train on"));
+        }
+        self.encode(|encoder| encoder.dictionaries().train(sample))
+    }
+}

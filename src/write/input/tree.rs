@@ -1,0 +1,167 @@
+//! Packs files and folders from the file system.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use hashbrown::HashMap;
+
+use super::ahead::{self, Loaded};
+use super::compressed::Compression;
+use super::file::{self, FileContent, changed};
+use super::sample::Sampler;
+use super::survey::Survey;
+use super::walk::{Found, Tree};
+use crate::error::{Escaped, Result, Within};
+use crate::meta::Metadata;
+use crate::util::disk::{self, Identity, identity};
+use crate::write::names::Origin;
+use crate::write::writer::{Arrival, Body, Writer, stored_path};
+
+/// For each file with several names, as it is and decompressed: the first name that it got.
+type FirstLinks = HashMap<(Identity, bool), Vec<u8>>;
+
+impl Writer<'_> {
+    /// Adds each of `inputs`, which are relative to `base`, and all below it. `"."` adds the
+    /// contents of `base`.
+    ///
+    /// An input that cannot be read, changes meanwhile, or finds its name taken is a warning and not
+    /// an error; see [`Writer::on_warning`]. It is an error if none of `inputs` exists, or if the
+    /// archive would replace one.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # let (corpus, path) = (folder.path(), folder.path().join("corpus.vfa"));
+    /// # std::fs::write(corpus.join("a.txt"), "text")?;
+    /// let mut writer = vfar::Writer::create(&path, &Default::default())?;
+    /// writer.add_tree(corpus, &["."])?;
+    /// assert_eq!(writer.finish()?.files, 1);
+    /// # Ok::<(), vfar::Error>(())
+    /// ```
+    pub fn add_tree(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
+        self.add_walk(&self.tree(base.as_ref(), inputs)?)
+    }
+
+    pub(crate) fn tree(&self, base: &Path, inputs: &[impl AsRef<Path>]) -> Result<Tree> {
+        Tree::new(base, inputs, &self.options, self.footprint.clone())
+    }
+
+    pub(super) fn survey(&mut self, tree: &Tree) -> Result<Survey> {
+        let survey = Survey::of(tree, self.options.decompress, &self.meter.progress);
+        // An archive that is finished after all would still replace the input.
+        let mut survey = self.encode(|_| survey)?;
+        for warning in survey.warnings.drain(..) {
+            self.warn(&warning);
+        }
+        if let Some(notice) = survey.notice.take() {
+            self.notice(notice);
+        }
+        Ok(survey)
+    }
+
+    pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
+        let survey = self.survey(tree)?;
+        self.meter.expect(Some(survey.on_disk));
+        self.settings.check_room(survey.allocated)?;
+        let (window, mut first_links) =
+            (self.options.decompress.then_some(self.settings.window), FirstLinks::new());
+        let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
+        self.with_sample(survey.text_len, survey.text_len == survey.on_disk, sample, |writer| {
+            ahead::walk(
+                tree,
+                writer.settings.threads,
+                writer.settings.hash_ahead as u64 / 2,
+                |(found, loaded)| {
+                    let end = writer.meter.read().saturating_add(found.as_ref().map_or(0, Found::len));
+                    let added =
+                        found.and_then(|found| writer.add_found(&found, loaded, &survey, &mut first_links));
+                    writer.meter.reach(end);
+                    writer.excuse(added)
+                },
+            )
+        })
+    }
+
+    fn add_found(
+        &mut self,
+        found: &Found,
+        loaded: Option<Loaded>,
+        survey: &Survey,
+        first_links: &mut FirstLinks,
+    ) -> Result<()> {
+        let Found { path, meta, .. } = found;
+        if let Some(warning) = &found.unfollowed {
+            self.warn(warning);
+        }
+        if found.is_spoiled {
+            self.warn_of_spoiled(path);
+        }
+        if found.is_input {
+            self.add_folders_above(path, &found.name, meta)?;
+        }
+        let own = Arrival { path: &found.name, source: path, origin: found.origin() };
+        let is_reserved = |name: &[u8]| survey.plain.contains(&Origin::of(name));
+        let plain = found.compression.and_then(|format| self.decompressed_name(own, format, is_reserved));
+        let arrival = plain.as_deref().map_or(own, |plain| own.renamed(plain));
+        let key = found.has_other_names().then(|| (identity(meta), plain.is_some()));
+        if let Some(first) = key.and_then(|key| first_links.get(&key)) {
+            return self.put_link(arrival, first);
+        }
+        if let Some(Loaded { meta, bytes, digest }) = loaded {
+            self.meter.reach(self.meter.read().saturating_add(digest.len));
+            self.put(arrival, &meta, Body::Whole(&bytes, digest))?;
+        } else if meta.is_file() {
+            self.add_regular(found, arrival, plain.as_ref().and(found.compression))?;
+        } else {
+            let stored = self.metadata(path, meta)?;
+            self.put(arrival, &stored, Body::Nothing)?;
+        }
+        if let Some(key) = key {
+            first_links.insert(key, stored_path(arrival.path));
+        }
+        Ok(())
+    }
+
+    /// Adds the missing folders in an input's `name`, with the owners and permissions that they have
+    /// on the way to its `path`. They take its time, since theirs changes with what is no input.
+    pub(crate) fn add_folders_above(&mut self, path: &Path, name: &Path, meta: &fs::Metadata) -> Result<()> {
+        let stored = stored_path(name);
+        let missing = self.missing_folders(&stored)?;
+        let folders: Vec<PathBuf> =
+            path.ancestors().skip(1).take(missing.len()).map(Path::to_owned).collect();
+        for (name, folder) in missing.into_iter().zip(folders.iter().rev()) {
+            let found = fs::metadata(folder).within(Escaped::path(folder))?;
+            let stand_in = Metadata { mtime: file::mtime(meta), ..self.metadata(folder, &found)? };
+            self.put_stand_in(name, &stand_in)?;
+        }
+        Ok(())
+    }
+
+    fn add_regular(&mut self, found: &Found, arrival: Arrival, format: Option<Compression>) -> Result<()> {
+        let (path, place) = (&found.path, Escaped::path(&found.path));
+        let file = found.open().within(&place)?;
+        let before = file.metadata().within(&place)?;
+        let meta = self.metadata(path, &before)?;
+        let mut content = FileContent::new(&file, before.len(), self.meter.clone());
+        match format {
+            Some(format) => self.add_decompressed(arrival, &meta, format, &mut content)?,
+            None => self.put(arrival, &meta, Body::Content(&mut content))?,
+        }
+        // Files that the kernel makes up may hold more than their stated length.
+        let longer = || before.len() == 0 && file.read_at(&mut [0], 0).is_ok_and(|len| len > 0);
+        if !found.is_unchanged(&file) || !content.has_ended() || longer() {
+            self.warn(&changed(path));
+        }
+        Ok(())
+    }
+
+    /// An entry whose extended attributes cannot be read is stored without them.
+    pub(crate) fn metadata(&mut self, path: &Path, meta: &fs::Metadata) -> Result<Metadata> {
+        let mut stored = file::metadata(path, meta).within(Escaped::path(path))?;
+        match disk::xattrs(path, !meta.is_symlink()).within("extended attributes") {
+            Ok(xattrs) => stored.xattrs = xattrs,
+            Err(error) => self.warn(&error.within(Escaped::path(path))),
+        }
+        Ok(stored)
+    }
+}

@@ -1,0 +1,253 @@
+//! Finds the entries of a tree, in an order that does not depend on the file system.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use hashbrown::HashSet;
+use walkdir::{DirEntry, WalkDir};
+
+use super::compressed::{Compression, MAGIC_LEN, is_spoiled, peek, plain_name};
+use super::file::{changed, open_regular};
+use crate::error::{Error, Escaped, Result, Within};
+use crate::read::select::Selection;
+use crate::util::disk::identity;
+use crate::write::config::options::PackOptions;
+use crate::write::names::Origin;
+use crate::write::output::footprint::{Footprint, Meeting};
+use crate::write::writer::stored_path;
+
+/// One entry of the file system.
+pub struct Found {
+    /// Where it is.
+    pub path: PathBuf,
+    /// What the archive calls it.
+    pub name: PathBuf,
+    pub meta: fs::Metadata,
+    /// The format of a file whose suffix and first bytes both say that it is compressed.
+    pub compression: Option<Compression>,
+    /// Its suffix says so, and its first bytes are not even text.
+    pub is_spoiled: bool,
+    /// The walk started here.
+    pub is_input: bool,
+    /// And the user gave this very path.
+    pub is_named: bool,
+    /// Why it stays a symbolic link, though those are followed.
+    pub unfollowed: Option<Error>,
+    follow: bool,
+}
+
+impl Found {
+    /// The length of a regular file, and else 0.
+    pub fn len(&self) -> u64 {
+        if self.meta.is_file() { self.meta.len() } else { 0 }
+    }
+
+    pub fn open(&self) -> io::Result<File> {
+        open_regular(&self.path, self.follow)
+    }
+
+    pub fn has_other_names(&self) -> bool {
+        self.meta.nlink() > 1 && !self.meta.is_dir()
+    }
+
+    /// Whether the file that has been opened is still as the walk found it.
+    pub fn is_unchanged(&self, file: &File) -> bool {
+        // The change time also moves when the file is removed, or its other time is set back.
+        let stamp = |meta: &fs::Metadata| {
+            let times = (meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec());
+            (identity(meta), meta.len(), meta.nlink(), times)
+        };
+        file.metadata().is_ok_and(|now| stamp(&now) == stamp(&self.meta))
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin::of(self.path.strip_prefix(".").unwrap_or(&self.path))
+    }
+}
+
+/// The inputs of a pack, which can be walked more than once.
+pub struct Tree {
+    base: PathBuf,
+    inputs: Vec<PathBuf>,
+    pub exclude: Selection,
+    footprint: Footprint,
+    /// Whether symbolic links are followed.
+    pub follow: bool,
+    /// How far below each input the walk goes.
+    depth: usize,
+}
+
+impl Tree {
+    /// Fails if none of the `inputs` exists.
+    pub fn new(
+        base: &Path,
+        inputs: &[impl AsRef<Path>],
+        options: &PackOptions,
+        footprint: Footprint,
+    ) -> Result<Tree> {
+        fs::metadata(base.join(".")).within(Escaped::path(base))?;
+        if inputs.iter().any(|input| input.as_ref().as_os_str().is_empty()) {
+            return Err(Error::invalid("an input's name is empty"));
+        }
+        let find = |input: &Path| base.join(input).symlink_metadata().within(Escaped::path(input));
+        if let Some(first) = inputs.first()
+            && !inputs.iter().any(|input| find(input.as_ref()).is_ok())
+        {
+            find(first.as_ref())?;
+        }
+        Ok(Tree {
+            base: base.to_owned(),
+            inputs: outermost(base, inputs),
+            exclude: Selection::anywhere(&options.exclude)?,
+            footprint,
+            follow: options.dereference,
+            depth: usize::MAX,
+        })
+    }
+
+    /// Just these entries of a tree that has been walked, without what lies below them.
+    pub fn only(self, inputs: Vec<PathBuf>) -> Tree {
+        Tree { inputs, depth: 0, exclude: Selection::default(), ..self }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.depth > 0
+    }
+
+    pub fn inputs(&self) -> &[PathBuf] {
+        &self.inputs
+    }
+
+    /// Each input and all below it, sorted by name, less the archive itself.
+    pub fn walk(&self) -> impl Iterator<Item = Result<Found>> {
+        let all = self.inputs.iter().flat_map(|input| self.walk_input(input));
+        all.filter_map(|found| match found.as_ref().map_or(Meeting::Pack, |found| self.meet(found)) {
+            Meeting::Pack => Some(found),
+            Meeting::PassOver => None,
+            Meeting::Warn(error) | Meeting::Refuse(error) => Some(Err(error)),
+        })
+    }
+
+    /// What to do if an entry is the output. A link that was named stands for what it leads to.
+    pub fn meet(&self, found: &Found) -> Meeting {
+        let target =
+            if found.is_named && found.meta.is_symlink() { fs::metadata(&found.path).ok() } else { None };
+        self.footprint.meet(identity(target.as_ref().unwrap_or(&found.meta)), &found.path, found.is_named)
+    }
+
+    pub fn walk_input(&self, input: &Path) -> impl Iterator<Item = Result<Found>> {
+        let root = if self.base == Path::new(".") { input.to_owned() } else { self.base.join(input) };
+        let walk = WalkDir::new(&root).follow_links(self.follow).follow_root_links(self.follow);
+        let wanted = move |entry: &DirEntry| {
+            !self.excludes(input, entry.path(), entry.depth(), entry.file_type().is_dir())
+        };
+        let entries = walk.max_depth(self.depth).sort_by_file_name().into_iter().filter_entry(wanted);
+        let mut entries = entries.peekable();
+        // A link that loops comes as a folder first, and then as an error.
+        let next = move || match entries.next()? {
+            Ok(link) if self.follow && link.path_is_symlink() => {
+                let is_loop = |error: &walkdir::Error| {
+                    error.loop_ancestor().is_some() && error.path() == Some(link.path())
+                };
+                entries.next_if(|next| next.as_ref().is_err_and(is_loop)).or(Some(Ok(link)))
+            }
+            entry => Some(entry),
+        };
+        std::iter::from_fn(next).filter_map(move |entry| match entry {
+            Ok(entry) => Some(self.found(input, &entry)),
+            Err(error) => self.failed(input, &root, error),
+        })
+    }
+
+    /// A link that cannot be followed is an entry all the same, unless it is excluded.
+    fn failed(&self, input: &Path, root: &Path, error: walkdir::Error) -> Option<Result<Found>> {
+        let (path, depth) = (error.path().unwrap_or(root).to_owned(), error.depth());
+        let is_lost = error.loop_ancestor().is_some() || fs::metadata(&path).is_err();
+        let cause = error
+            .into_io_error()
+            .map_or_else(|| Error::io("it leads to a folder that it is in"), Error::from);
+        match path.symlink_metadata() {
+            Ok(meta) if meta.is_symlink() && is_lost => {
+                let unfollowed = Some(cause.within("stored as a link").within(Escaped::path(&path)));
+                let is_wanted = !self.excludes(input, &path, depth, false);
+                is_wanted.then(|| Ok(Found { unfollowed, ..self.describe(input, path, depth, meta) }))
+            }
+            _ => Some(Err(cause.within(Escaped::path(&path)))),
+        }
+    }
+
+    fn excludes(&self, input: &Path, path: &Path, depth: usize, is_folder: bool) -> bool {
+        !self.exclude.is_empty() && self.exclude.contains(&stored_path(&name(input, path, depth)), is_folder)
+    }
+
+    fn found(&self, input: &Path, entry: &DirEntry) -> Result<Found> {
+        let path = entry.path();
+        let meta = if self.follow { path.metadata() } else { path.symlink_metadata() }
+            .within(Escaped::path(path))?;
+        // The walk goes by what was listed, so it would pass over a new folder's contents.
+        if meta.is_dir() != entry.file_type().is_dir() {
+            return Err(changed(path));
+        }
+        let mut found = self.describe(input, path.to_owned(), entry.depth(), meta);
+        if found.meta.is_file()
+            && plain_name(path.as_os_str().as_bytes()).is_some()
+            && let Ok((head, _)) = found.open().and_then(|file| peek(file, MAGIC_LEN))
+        {
+            (found.compression, found.is_spoiled) = (Compression::of(&head), is_spoiled(&head));
+        }
+        Ok(found)
+    }
+
+    fn describe(&self, input: &Path, path: PathBuf, depth: usize, meta: fs::Metadata) -> Found {
+        let (name, is_input) = (name(input, &path, depth), depth == 0);
+        let is_named = is_input && self.is_whole();
+        Found {
+            path,
+            name,
+            meta,
+            compression: None,
+            is_spoiled: false,
+            is_input,
+            is_named,
+            unfollowed: None,
+            follow: self.follow,
+        }
+    }
+}
+
+/// What the archive calls the entry at `path`, which lies `depth` below an input.
+fn name(input: &Path, path: &Path, depth: usize) -> PathBuf {
+    let mut name = input.to_owned();
+    name.extend(path.iter().skip(path.iter().count() - depth));
+    name
+}
+
+/// The inputs less those that the walk of another reaches anyway. A list from `find` names every
+/// folder and all that is in it, and each file would be read once for each folder above it.
+fn outermost(base: &Path, inputs: &[impl AsRef<Path>]) -> Vec<PathBuf> {
+    fn bare(path: &Path) -> &Path {
+        path.strip_prefix(".").unwrap_or(path)
+    }
+    let meta = |path: &Path| base.join(path).symlink_metadata();
+    let is_folder = |path: &Path| meta(path).is_ok_and(|meta| meta.is_dir());
+    // A slash at its end makes a link to a folder pass for one.
+    let is_real_folder = |path: &Path| is_folder(path.components().as_path());
+    let inputs = inputs.iter().map(AsRef::as_ref);
+    let folders: HashSet<&Path> = inputs.clone().filter(|input| is_folder(input)).map(bare).collect();
+    let is_reached = |input: &Path| {
+        // The walk goes neither up nor through a link.
+        let steps = bare(input).ancestors().take_while(|step| step.file_name().is_some());
+        let above: Vec<&Path> = steps.filter_map(Path::parent).collect();
+        let Some(listed) = above.iter().position(|folder| folders.contains(folder)) else { return false };
+        above[..listed].iter().all(|folder| is_real_folder(folder))
+            && meta(input).is_ok_and(|meta| !meta.is_dir() || is_real_folder(input))
+    };
+    let mut seen = HashSet::new();
+    inputs
+        .filter(|&input| !is_reached(input) && seen.insert(bare(input).as_os_str()))
+        .map(Path::to_owned)
+        .collect()
+}

@@ -1,0 +1,426 @@
+//! Joins archives by copying their frames. Nothing is recompressed.
+//!
+//! Each part's journal is replayed rather than rebuilt from its index, so the result extracts from
+//! a pipe as the parts do, and a folder that a part only implies never overrides a described one.
+//! Only a journal that removes entries is not, as it would remove those of other parts too.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::output::file::Output;
+use super::output::footprint::Fate;
+use super::search_index::indexer::Indexer;
+use super::transfer::dictionaries::CopiedDictionaries;
+use super::transfer::entries::{self, Retelling};
+use super::writer::PackSummary;
+use crate::codec::head::{Coding, Head, MAX_TEXT_LEN};
+use crate::error::{Error, Escaped, Result, Within};
+use crate::format::frame::Place;
+use crate::format::journal::{Event, Record};
+use crate::format::layout;
+use crate::format::pages::Node;
+use crate::format::record::Extent;
+use crate::meta::Kind;
+use crate::read::worklist::Worklist;
+use crate::read::{Archive, Located};
+use crate::search::index::builder::Builder;
+use crate::search::look::alphabetic::keys::KeyIndexBuilder;
+use crate::util::disk::identity;
+use crate::util::parallel;
+use crate::util::progress::{Progress, Stage};
+
+/// How to [`merge`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct MergeOptions {
+    /// Consecutive parts that each hold one regular file, all of the same path, hold pieces of one
+    /// file. It gets the metadata of its first piece.
+    pub join: bool,
+    /// Whether the result may replace an existing file.
+    pub overwrite: bool,
+    /// Follows the work, and can cancel it.
+    pub progress: Progress,
+}
+
+/// Writes one archive with the entries of all `parts`, without recompressing them. A dictionary
+/// that parts share is stored once. Parts may share folders; any other shared path is an error.
+/// If any part has a search index, the result has one for all.
+///
+/// ```
+/// use vfar::{Archive, Kind, MergeOptions, Metadata, Writer};
+/// # let folder = tempfile::tempdir()?;
+/// # let [first, second, whole] = ["1.vfa", "2.vfa", "whole.vfa"].map(|name| folder.path().join(name));
+/// for (part, piece) in [(&first, "one\n"), (&second, "two\n")] {
+///     let mut writer = Writer::create(part, &Default::default())?;
+///     writer.add_file("log", &Metadata::new(Kind::File), piece.as_bytes())?;
+///     writer.finish()?;
+/// }
+/// let mut options = MergeOptions::default();
+/// options.join = true;
+/// vfar::merge(&whole, &[first, second], &options)?;
+/// assert_eq!(std::io::read_to_string(Archive::open(&whole)?.open_file("log")?)?, "one\ntwo\n");
+/// # Ok::<(), vfar::Error>(())
+/// ```
+pub fn merge(
+    output: impl AsRef<Path>,
+    parts: &[impl AsRef<Path>],
+    options: &MergeOptions,
+) -> Result<PackSummary> {
+    merge_into(Output::create(output.as_ref(), options.overwrite)?, parts, options)
+}
+
+pub(crate) fn merge_into(
+    output: Output,
+    parts: &[impl AsRef<Path>],
+    options: &MergeOptions,
+) -> Result<PackSummary> {
+    let parts: Vec<&Path> = parts.iter().map(AsRef::as_ref).collect();
+    let (mut total, mut blocks, mut layers) = (0u64, 0u64, 0u64);
+    let mut is_indexed = false;
+    // Parts are open one at a time, as there may be thousands.
+    for part in &parts {
+        let archive = Archive::open_any(part)?;
+        total = total.saturating_add(archive.text_len());
+        is_indexed |= archive.is_indexed();
+        blocks = blocks.saturating_add(archive.block_count());
+        layers +=
+            archive.contents().dictionaries.iter().filter(|listed| listed.preface.base.is_some()).count()
+                as u64;
+        // A part may give way to the result, which holds all of it.
+        if let Ok(file) = part.metadata().map(|meta| identity(&meta))
+            && output.footprint.fate(file) != Some(Fate::Replaced)
+        {
+            output.footprint.keep_off(file, archive.name())?;
+        }
+    }
+    if total > MAX_TEXT_LEN {
+        return Err(Error::invalid("the files are longer together than the format's limit"));
+    }
+    layout::check_room(blocks, layers)?;
+    options.progress.set(Stage::Copying, 0, Some(total));
+    let mut merger = Merger {
+        out: Retelling::new(output)?,
+        base: 0,
+        dictionaries: CopiedDictionaries::default(),
+        merged: Vec::new(),
+        indexer: is_indexed.then(|| Indexer::new(Builder::new(parallel::threads(0)), &options.progress)),
+        progress: &options.progress,
+    };
+    while let rest @ [next, ..] = &parts[merger.merged.len()..] {
+        match if options.join { Joined::find(rest)? } else { None } {
+            Some(joined) => merger.join(&rest[..joined.pieces], &joined)?,
+            None => merger.add(next, None)?,
+        }
+    }
+    if let Some(indexer) = &mut merger.indexer {
+        indexer.finish(&mut merger.out.sink)?;
+    }
+    let (output, archive_bytes, tally) = merger.out.sink.finish(&merger.out.catalog)?;
+    let warning = output.warning.clone();
+    output.commit(archive_bytes)?;
+    if let Some(warning) = &warning {
+        log::warn!("{warning}");
+    }
+    let warnings = warning.is_some().into();
+    Ok(PackSummary { files: tally.files, input_bytes: tally.input_bytes, archive_bytes, warnings })
+}
+
+/// A file whose pieces are the whole texts of several parts.
+struct Joined {
+    file: Record,
+    pieces: usize,
+    /// Some piece has a key index.
+    maybe_sorted: bool,
+}
+
+impl Joined {
+    /// The file that starts in the first of `parts` and goes on in the second, if there is one.
+    fn find(parts: &[&Path]) -> Result<Option<Joined>> {
+        let mut joined: Option<Joined> = None;
+        for part in parts {
+            let part = Archive::open_any(part)?;
+            let Some(piece) = sole_file(&part)? else { break };
+            let file = Record { extent: Extent::default(), ..piece.clone() };
+            let joined = joined.get_or_insert(Joined { file, pieces: 0, maybe_sorted: false });
+            if joined.file.path != piece.path {
+                break;
+            }
+            joined.file.extent.len = joined.file.extent.len.saturating_add(piece.extent.len);
+            joined.pieces += 1;
+            joined.maybe_sorted |= !part.contents().keys.is_empty();
+        }
+        Ok(joined.filter(|joined| joined.pieces > 1))
+    }
+}
+
+/// The part's only regular file, if that is all of its text.
+fn sole_file(part: &Archive) -> Result<Option<Record>> {
+    if part.tally().files != 1 {
+        return Ok(None);
+    }
+    for found in part.walk() {
+        let (path, entry) = found?;
+        if entry.kind() == Kind::File && entry.node().extent == Extent::new(0, part.text_len()) {
+            let path = path.into_os_string().into_encoded_bytes();
+            return Ok(Some(Record { path, meta: entry.metadata().clone(), extent: entry.node().extent }));
+        }
+    }
+    Ok(None)
+}
+
+/// The key indexes of pieces do not add up, so the joined file's is made from its text.
+fn keys_of(pieces: &[&Path]) -> Result<Option<(Range<u64>, Vec<u8>)>> {
+    let mut keys = KeyIndexBuilder::new();
+    for piece in pieces {
+        let part = Archive::open_any(piece)?;
+        for number in 0..part.block_count() {
+            if part.locate_block(number)?.row.head.coding == Coding::Hole || keys.is_unsorted() {
+                return Ok(None);
+            }
+            keys.feed(&part.read_block(number)?);
+        }
+    }
+    Ok(keys.finish())
+}
+
+/// A part that is being copied.
+struct Part<'a> {
+    archive: Archive,
+    /// Each journal frame, with the length of the text before it.
+    journal: Vec<(Place, u64)>,
+    /// The path of the file that it is a piece of.
+    piece_of: Option<&'a [u8]>,
+    /// Where the events copied so far have left off.
+    has_open_file: bool,
+    expects_stand_in: bool,
+}
+
+impl Part<'_> {
+    fn events(&self, frame: Place) -> Result<Vec<Event>> {
+        self.archive.events(frame).within(self.archive.name())
+    }
+
+    fn has_removals(&self) -> Result<bool> {
+        for &(frame, _) in self.journal.iter().filter(|_| self.archive.index().version() > 1) {
+            if self.events(frame)?.iter().any(|event| matches!(event, Event::Remove(_))) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// A piece's files give way to the joined one, and so does all that once stood in its place.
+    fn keeps(&self, record: &Record) -> bool {
+        let Some(joined) = self.piece_of else { return true };
+        let is_in = |inner: &[u8], outer: &[u8]| matches!(inner.strip_prefix(outer), Some([] | [b'/', ..]));
+        match record.meta.kind {
+            Kind::File => false,
+            Kind::Directory => !is_in(&record.path, joined),
+            _ => !is_in(&record.path, joined) && !is_in(joined, &record.path),
+        }
+    }
+}
+
+struct Merger<'a> {
+    out: Retelling<'a>,
+    /// The length of the text so far.
+    base: u64,
+    dictionaries: CopiedDictionaries,
+    merged: Vec<&'a Path>,
+    /// Set if any part has a search index.
+    indexer: Option<Indexer>,
+    progress: &'a Progress,
+}
+
+impl<'a> Merger<'a> {
+    fn join(&mut self, pieces: &[&'a Path], joined: &Joined) -> Result<()> {
+        let file = Record { extent: Extent::new(self.base, joined.file.extent.len), ..joined.file.clone() };
+        for (number, piece) in pieces.iter().enumerate() {
+            self.add(piece, Some((&file, number == 0)))?;
+        }
+        if joined.maybe_sorted
+            && let Some((sorted, keys)) = keys_of(pieces)?
+        {
+            self.out.sink.keys(file.extent.part(sorted), &keys)?;
+        }
+        Ok(())
+    }
+
+    /// Copies one part. If it is a piece, `joined` has the whole file and whether this one starts it.
+    fn add(&mut self, path: &'a Path, joined: Option<(&Record, bool)>) -> Result<()> {
+        let archive = Archive::open_any(path)?;
+        let journal = archive.journal_frames().within(archive.name())?;
+        let piece_of = joined.map(|(file, _)| &file.path[..]);
+        let mut part = Part {
+            archive: archive.clone(),
+            journal,
+            piece_of,
+            has_open_file: false,
+            expects_stand_in: false,
+        };
+        let (archive, name) = (&archive, archive.name());
+        let whole = joined.and_then(|(file, is_first)| is_first.then_some(file));
+        let mut listed = None;
+        if part.has_removals()? {
+            part.journal.clear();
+            listed = Some(self.copy_folders(&part)?);
+        }
+        self.check_names(&part, whole)?;
+        let mut journal = std::mem::take(&mut part.journal).into_iter().peekable();
+        if let Some(file) = whole {
+            // Its folders first, or the file would imply them.
+            for (frame, _) in journal.by_ref() {
+                self.copy_events(&mut part, frame)?;
+            }
+            self.out.event(Event::Entry(file.clone()))?;
+        }
+        self.dictionaries.begin_archive();
+        for block in archive.blocks() {
+            let block = block.within(name)?;
+            while let Some((frame, _)) = journal.next_if(|frame| frame.1 <= block.row.head.start) {
+                self.copy_events(&mut part, frame)?;
+            }
+            self.copy_files(&part, listed.as_mut(), block.row.head.end())?;
+            self.copy_block(archive, &block)?;
+        }
+        self.copy_files(&part, listed.as_mut(), u64::MAX)?;
+        for (frame, _) in journal {
+            self.copy_events(&mut part, frame)?;
+        }
+        if joined.is_none() {
+            self.copy_fingerprints(archive)?;
+        }
+        for &(_, extent) in &archive.contents().keys {
+            if joined.is_none()
+                && let Some(keys) = archive.keys(extent).within(name)?
+            {
+                self.out.sink.keys(Extent { start: extent.start + self.base, ..extent }, &keys)?;
+            }
+        }
+        if let Some(indexer) = &mut self.indexer {
+            indexer.carry(archive, self.base, &mut self.out.sink)?;
+        }
+        self.base += archive.text_len();
+        self.merged.push(path);
+        Ok(())
+    }
+
+    /// Fails if the part, or the `joined` file that it starts, would replace something of the
+    /// earlier parts.
+    fn check_names(&self, part: &Part, joined: Option<&Record>) -> Result<()> {
+        let check = |record: &Record| self.check_name(part, record);
+        for &(frame, _) in &part.journal {
+            part.events(frame)?
+                .iter()
+                .filter_map(Event::record)
+                .filter(|record| part.keeps(record))
+                .try_for_each(check)?;
+        }
+        joined.map_or(Ok(()), check)
+    }
+
+    fn check_name(&self, part: &Part, Record { path, meta, .. }: &Record) -> Result<()> {
+        let old = self.out.catalog.deepest(path)?;
+        if old.kind != Kind::Directory || (old.len == path.len() && meta.kind != Kind::Directory) {
+            return Err(self.clash_error(&path[..old.len]).within(part.archive.name()));
+        }
+        Ok(())
+    }
+
+    /// Starts on a part by its index, and returns the entries that are left to copy.
+    fn copy_folders(&mut self, part: &Part) -> Result<Worklist> {
+        let list = Worklist::all(&part.archive)?;
+        for &id in &list.folders {
+            self.check_name(part, &entries::record(&part.archive, id)?.0)?;
+        }
+        self.out.folders(&part.archive, &list.folders).map(|()| list)
+    }
+
+    /// Copies the listed entries that start before `end`.
+    fn copy_files(&mut self, part: &Part, list: Option<&mut Worklist>, end: u64) -> Result<()> {
+        let Some(list) = list else { return Ok(()) };
+        while let Some(names) = list.next_if(|extent| extent.start < end)? {
+            let records = names
+                .iter()
+                .map(|item| Ok(entries::record(&part.archive, item.id)?.0))
+                .collect::<Result<Vec<_>>>()?;
+            if part.keeps(&records[0]) {
+                records.iter().try_for_each(|record| self.check_name(part, record))?;
+                self.out.file(&part.archive, &names, self.base + names[0].extent.start)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Only the index has them.
+    fn copy_fingerprints(&mut self, part: &Archive) -> Result<()> {
+        for found in part.walk() {
+            let (path, entry) = found?;
+            if let Node { extent, fingerprint: Some(fingerprint), .. } = *entry.node() {
+                let extent = Extent { start: self.base + extent.start, ..extent };
+                self.out.catalog.set_fingerprint(path.as_os_str().as_bytes(), extent, fingerprint)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn clash_error(&self, path: &[u8]) -> Error {
+        let mut earlier = self.merged.iter().rev().filter_map(|part| Archive::open_any(part).ok());
+        let other = earlier.find(|other| other.stat(OsStr::from_bytes(path)).is_ok());
+        let other = other.as_ref().map_or("an earlier part", Archive::name);
+        Error::invalid(format_args!("the name is also in {other}")).within(Escaped(path))
+    }
+
+    fn copy_events(&mut self, part: &mut Part, frame: Place) -> Result<()> {
+        for mut event in part.events(frame)? {
+            let is_mark = event == Event::Abandon && !part.has_open_file;
+            let is_stand_in = std::mem::replace(&mut part.expects_stand_in, is_mark);
+            match event {
+                Event::Open(_) => part.has_open_file = true,
+                Event::Close(_) | Event::Abandon => part.has_open_file = false,
+                _ => {}
+            }
+            if is_mark || !event.record().map_or(part.piece_of.is_none(), |record| part.keeps(record)) {
+                continue;
+            }
+            if let Event::Entry(folder) = &event
+                && is_stand_in
+                && folder.meta.kind == Kind::Directory
+            {
+                if self.out.catalog.get(&folder.path)?.is_some_and(|old| old.meta.kind == Kind::Directory) {
+                    continue;
+                }
+                self.out.event(Event::Abandon)?;
+            }
+            match &mut event {
+                Event::Entry(record) | Event::Link { record, .. } if record.extent.len == 0 => {}
+                Event::Entry(Record { extent, .. })
+                | Event::Open(Record { extent, .. })
+                | Event::Link { record: Record { extent, .. }, .. }
+                | Event::Close(extent) => {
+                    if extent.start.saturating_add(extent.len) > part.archive.text_len() {
+                        return Err(Error::damaged("a file lies outside the archive's text")
+                            .within(part.archive.name()));
+                    }
+                    extent.start += self.base;
+                }
+                Event::Abandon | Event::Remove(_) => {}
+            }
+            let weight = self.out.catalog.apply(&event).within(part.archive.name())?;
+            self.out.sink.event(event, weight)?;
+        }
+        Ok(())
+    }
+
+    fn copy_block(&mut self, part: &Archive, block: &Located) -> Result<()> {
+        self.progress.go_on()?;
+        let head = block.row.head;
+        let dictionary = self.dictionaries.number(part, head.dictionary, &mut self.out.sink)?;
+        let moved = Head { start: head.start + self.base, dictionary, ..head };
+        self.out.sink.block(part.moved_block(block, moved).within(part.name())?)?;
+        self.progress.advance(head.len);
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! Where an archive is written, and how it is made durable.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::CWD;
+use tempfile::NamedTempFile;
+
+use super::footprint::{Fate, Footprint, Old};
+use super::lock::Appending;
+use crate::error::{Error, Escaped, Result, Within};
+use crate::util::disk::{self, identity};
+
+const BUFFER: usize = 1 << 16;
+
+enum Target<'a> {
+    Stream(Box<dyn Write + 'a>),
+    /// A file, pipe or device that is open already.
+    Open(File),
+    /// Dropping it removes the temporary file.
+    New {
+        file: NamedTempFile,
+        path: PathBuf,
+        overwrite: bool,
+    },
+    Append(Appending),
+}
+
+/// An archive being written. Unless it is committed, a file at its path stays as it was.
+pub struct Output<'a> {
+    target: Target<'a>,
+    /// Unlike a `BufWriter`, this is not written out when the archive is given up.
+    buffer: Vec<u8>,
+    /// What errors call it.
+    pub name: String,
+    pub footprint: Footprint,
+    /// Set if the file that is replaced could not pass on its owner or permissions.
+    pub warning: Option<Error>,
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+impl<'a> Output<'a> {
+    fn new(target: Target<'a>, name: &str, footprint: Footprint) -> Output<'a> {
+        Output { target, buffer: Vec::new(), name: name.to_owned(), footprint, warning: None }
+    }
+
+    pub fn stream(out: impl Write + 'a, name: &str) -> Output<'a> {
+        Output::new(Target::Stream(Box::new(out)), name, Footprint::default())
+    }
+
+    pub fn open(file: File, name: &str) -> Result<Output<'a>> {
+        let (meta, mut footprint) = (file.metadata().within(name)?, Footprint::default());
+        if meta.is_file() && meta.len() == 0 {
+            footprint.fresh = Some(identity(&meta));
+        } else if meta.is_file() || meta.file_type().is_block_device() {
+            footprint.old = Some(Old::new(&meta, Path::new(""), Fate::Overwritten));
+        }
+        Ok(Output::new(Target::Open(file), name, footprint))
+    }
+
+    /// A new file, written under a temporary name beside `path`.
+    pub fn create(path: &Path, overwrite: bool) -> Result<Output<'a>> {
+        let name = Escaped::path(path).to_string();
+        let old = fs::metadata(path).ok();
+        match &old {
+            // A device or a pipe is written to, not replaced; a folder fails to open.
+            Some(old) if !old.is_file() => return Output::open(File::create(path).within(&name)?, &name),
+            _ if !overwrite && path.symlink_metadata().is_ok() => return Err(Error::exists().within(name)),
+            _ => {}
+        }
+        let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let stem: String = path.file_name().unwrap_or_default().to_string_lossy().chars().take(50).collect();
+        // What replaces a private archive is private from the start.
+        let mode = fs::Permissions::from_mode(if old.is_some() { 0o600 } else { 0o666 });
+        let file = tempfile::Builder::new()
+            .prefix(&format!("{stem}."))
+            .suffix(".partial")
+            .permissions(mode)
+            .tempfile_in(folder_of(&path));
+        let file = file.map_err(|error| io::Error::from(error.kind())).within(&name)?;
+        let footprint = Footprint {
+            fresh: Some(identity(&file.as_file().metadata().within(&name)?)),
+            old: old.as_ref().map(|old| Old::new(old, &path, Fate::Replaced)),
+        };
+        let warning =
+            old.and_then(|old| disk::pass_on_access(&path, &old, file.as_file()).within(&name).err());
+        Ok(Output { warning, ..Output::new(Target::New { file, path, overwrite }, &name, footprint) })
+    }
+
+    pub fn append(appending: Appending, path: &Path, name: &str) -> Output<'a> {
+        let footprint =
+            Footprint { fresh: None, old: Some(Old::new(&appending.meta, path, Fate::AppendedTo)) };
+        Output::new(Target::Append(appending), name, footprint)
+    }
+
+    /// The temporary file, for a signal handler to remove.
+    pub fn temporary_path(&self) -> Option<&Path> {
+        match &self.target {
+            Target::New { file, .. } => Some(file.path()),
+            _ => None,
+        }
+    }
+
+    /// Makes the archive, now `len` bytes long, durable and visible.
+    pub fn commit(mut self, len: u64) -> Result<()> {
+        self.flush()?;
+        let committed = match self.target {
+            Target::Stream(_) => Ok(()),
+            Target::Open(file) => disk::sync(&file).map_err(Error::from),
+            Target::Append(appending) => appending.commit(len),
+            Target::New { file, path, overwrite } => publish(file, &path, overwrite),
+        };
+        committed.within(&self.name)
+    }
+
+    fn target(&mut self) -> &mut dyn Write {
+        match &mut self.target {
+            Target::Stream(out) => out,
+            Target::Open(file) => file,
+            Target::New { file, .. } => file.as_file_mut(),
+            Target::Append(appending) => appending,
+        }
+    }
+
+    fn write_buffer(&mut self) -> Result<()> {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        self.target().write_all(&buffer).within(&self.name)?;
+        buffer.clear();
+        self.buffer = buffer;
+        Ok(())
+    }
+}
+
+/// Gives a finished file its name. The inputs may be gone, so it stays even if that fails.
+fn publish(mut file: NamedTempFile, path: &Path, overwrite: bool) -> Result<()> {
+    disk::sync(file.as_file())?;
+    file.disable_cleanup(true);
+    let (from, to) = (file.path().as_os_str().as_bytes(), path.as_os_str().as_bytes());
+    let renamed =
+        if overwrite { rustix::fs::rename(from, to) } else { disk::rename_if_free(CWD, from, CWD, to) };
+    if let Err(errno) = renamed {
+        let cause = format!("{}; what was written is kept as {}", io::Error::from(errno), Escaped(from));
+        return Err(io::Error::new(errno.kind(), cause).into());
+    }
+    // Some folders cannot be opened or synced; the archive is whole all the same.
+    let _ = File::open(folder_of(path)).and_then(|folder| folder.sync_all());
+    Ok(())
+}
+
+impl Write for Output<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.buffer.len() >= BUFFER {
+            self.write_buffer()?;
+        }
+        let len = bytes.len().min(BUFFER);
+        self.buffer.extend_from_slice(&bytes[..len]);
+        Ok(len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.write_buffer()?;
+        Ok(self.target().flush().within(&self.name)?)
+    }
+}

@@ -1,0 +1,95 @@
+//! The files that writing an archive touches, and what it means if an input is one of them.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Escaped, Result};
+use crate::format::header::MAGIC;
+use crate::util::disk::{Identity, identity};
+
+#[derive(Clone, Default)]
+pub struct Footprint {
+    /// A file that was made for the archive, or was empty.
+    pub fresh: Option<Identity>,
+    pub old: Option<Old>,
+}
+
+/// A file that had contents before.
+#[derive(Clone)]
+pub struct Old {
+    identity: Identity,
+    /// Without links.
+    path: PathBuf,
+    fate: Fate,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    /// It gives way to the archive once that is whole.
+    Replaced,
+    AppendedTo,
+    /// The archive is written into it.
+    Overwritten,
+}
+
+/// What to do about an entry of a tree.
+pub enum Meeting {
+    Pack,
+    PassOver,
+    Warn(Error),
+    Refuse(Error),
+}
+
+impl Old {
+    pub fn new(meta: &fs::Metadata, path: &Path, fate: Fate) -> Old {
+        Old { identity: identity(meta), path: fs::canonicalize(path).unwrap_or_default(), fate }
+    }
+
+    /// Whether it is what an earlier run left, which the user means to replace.
+    fn is_expendable(&self) -> bool {
+        let mut start = [0; MAGIC.len()];
+        let read = File::open(&self.path).and_then(|file| file.read_at(&mut start, 0));
+        self.fate == Fate::Replaced && read.is_ok_and(|len| len == 0 || start == MAGIC)
+    }
+}
+
+fn is_the_output() -> Error {
+    Error::invalid("the output is also an input")
+}
+
+impl Footprint {
+    /// What becomes of the file that has this identity, if it is the output.
+    pub fn fate(&self, input: Identity) -> Option<Fate> {
+        match &self.old {
+            Some(old) if old.identity == input => Some(old.fate),
+            _ => (self.fresh == Some(input)).then_some(Fate::Overwritten),
+        }
+    }
+
+    /// Fails if an input that is read as a whole is the output.
+    pub fn keep_off(&self, input: Identity, name: &str) -> Result<()> {
+        if self.fate(input).is_some() { Err(is_the_output().within(name)) } else { Ok(()) }
+    }
+
+    /// `is_named` says that the user gave this very path, and not a folder above it.
+    pub fn meet(&self, input: Identity, path: &Path, is_named: bool) -> Meeting {
+        let itself = || {
+            Meeting::Warn(Error::invalid("left out, as it is the archive itself").within(Escaped::path(path)))
+        };
+        if self.fresh == Some(input) {
+            return if is_named { itself() } else { Meeting::PassOver };
+        }
+        let Some(old) = self.old.as_ref().filter(|old| old.identity == input) else { return Meeting::Pack };
+        let is_other_link = fs::canonicalize(path).is_ok_and(|path| path != old.path);
+        match old.fate {
+            Fate::AppendedTo if is_named || is_other_link => itself(),
+            Fate::AppendedTo => Meeting::PassOver,
+            _ if is_named || !old.is_expendable() => {
+                Meeting::Refuse(is_the_output().within(Escaped::path(path)))
+            }
+            _ if is_other_link => Meeting::Pack,
+            _ => Meeting::PassOver,
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Cuts the text of all files into blocks.
+
+use std::rc::Rc;
+
+use super::choice::DictionaryChoice;
+use super::meter::Meter;
+use super::workers::{Item, Workers};
+use crate::codec::encode::coder::Draft;
+use crate::codec::encode::survey::has_many_controls;
+use crate::codec::head::{Copy, Head, MAX_SOURCE_LEN, MAX_TEXT_LEN, MIN_COPY_LEN};
+use crate::error::{Error, Result};
+use crate::format::sink::Sink;
+use crate::search::index::builder::Builder;
+use crate::write::config::settings::Settings;
+use crate::write::contents::content::Piece;
+use crate::write::output::file::Output;
+
+/// A file this long does not share a block with files of another sort.
+const OWN_SORT: usize = 4096;
+
+/// Where in the text some bytes stand already, as own text of the block of this number.
+#[derive(Clone, Copy)]
+pub struct Source {
+    pub offset: u64,
+    pub block: u64,
+}
+
+/// A block is passed on only once a byte follows it, so that a file's `Close` precedes its last block.
+pub struct Encoder<'a> {
+    choice: DictionaryChoice<'a>,
+    index: Option<Builder>,
+    block_len: usize,
+    min_block_len: usize,
+    start: u64,
+    /// What has not been passed on: text, or else zeros.
+    text: Vec<u8>,
+    zeros: u64,
+    is_text: bool,
+    /// If the text is all known from elsewhere: its copies, each with the number of its source's block.
+    known: Vec<(Copy, u64)>,
+}
+
+impl<'a> Encoder<'a> {
+    pub fn new(
+        sink: Sink<Output<'a>>,
+        index: Option<Builder>,
+        settings: Settings,
+        meter: Rc<Meter>,
+    ) -> Encoder<'a> {
+        Encoder {
+            start: sink.layout().text_len(),
+            choice: DictionaryChoice::new(Workers::new(sink, settings, meter), settings),
+            index,
+            block_len: settings.block_len,
+            min_block_len: settings.min_block_len,
+            text: Vec::new(),
+            zeros: 0,
+            is_text: true,
+            known: Vec::new(),
+        }
+    }
+
+    pub fn dictionaries(&mut self) -> &mut DictionaryChoice<'a> {
+        &mut self.choice
+    }
+
+    /// Where the next byte will stand in the archive's text.
+    pub fn position(&self) -> u64 {
+        self.start + self.text.len() as u64 + self.zeros
+    }
+
+    /// Adds something that goes before the block being filled.
+    pub fn push(&mut self, item: Item) -> Result<()> {
+        self.choice.push(item)
+    }
+
+    /// Prepares for a file that starts with `head`.
+    pub fn begin_file(&mut self, head: &[u8]) -> Result<()> {
+        // A file that lies in fewer blocks imports its words fewer times.
+        if self.text.len() >= self.min_block_len && self.text.len() + head.len() > self.block_len {
+            self.cut()?;
+        }
+        if head.len() >= OWN_SORT {
+            let is_text = !has_many_controls(&head[..OWN_SORT]);
+            if std::mem::replace(&mut self.is_text, is_text) != is_text {
+                self.cut()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_room(&self, len: u64) -> Result<()> {
+        if len > MAX_TEXT_LEN - self.position() {
+            return Err(Error::invalid("the files are longer together than the format's limit"));
+        }
+        Ok(())
+    }
+
+    /// Writes at most a piece, as a copy. Such text gets long blocks of its own, as each costs the same.
+    pub fn write_copy(&mut self, bytes: &[u8], source: Source) -> Result<()> {
+        self.check_room(bytes.len() as u64)?;
+        if self.known.is_empty() || self.text.len() + bytes.len() > MAX_SOURCE_LEN {
+            self.cut()?;
+        }
+        match self.known.last_mut() {
+            Some((last, block))
+                if (last.source + last.len as u64, *block) == (source.offset, source.block) =>
+            {
+                last.len += bytes.len()
+            }
+            _ => self.known.push((
+                Copy { at: self.text.len(), len: bytes.len(), source: source.offset, own_before: 0 },
+                source.block,
+            )),
+        }
+        self.text.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    pub fn write(&mut self, piece: Piece) -> Result<()> {
+        self.check_room(piece.len())?;
+        match piece {
+            Piece::Zeros(len) => {
+                if self.zeros == 0 {
+                    self.cut()?;
+                }
+                self.zeros += len;
+            }
+            Piece::Data(mut bytes) => {
+                while !bytes.is_empty() {
+                    if self.zeros > 0 || self.text.len() == self.block_len || !self.known.is_empty() {
+                        self.cut()?;
+                    }
+                    let room = self.block_len - self.text.len();
+                    let (fitting, rest) = bytes.split_at(bytes.len().min(room));
+                    self.text.reserve_exact(room);
+                    self.text.extend_from_slice(fitting);
+                    bytes = rest;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Codes all that is left, and returns the sink for the index.
+    pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
+        self.cut()?;
+        let mut sink = self.choice.finish()?;
+        if let Some(mut index) = self.index {
+            index.end_page();
+            sink.filters(index.pages)?;
+        }
+        Ok(sink)
+    }
+
+    /// Passes on what has been written.
+    fn cut(&mut self) -> Result<()> {
+        let (start, end) = (self.start, self.position());
+        self.start = end;
+        if let Some(index) = &mut self.index {
+            match self.zeros {
+                0 => index.write(start, &self.text),
+                len => index.write_zeros(start, len),
+            }
+            for page in index.pages.drain(..) {
+                self.choice.push(Item::Filters(page))?;
+            }
+        }
+        if self.zeros > 0 {
+            self.choice.push(Item::Block(Head::hole(start, std::mem::take(&mut self.zeros))))
+        } else if end > start {
+            let mut text = std::mem::take(&mut self.text);
+            text.shrink_to_fit();
+            let copies =
+                self.known.drain(..).map(|known| known.0).filter(|copy| copy.len >= MIN_COPY_LEN).collect();
+            self.choice.push(Item::Text(Draft { start, text, copies }))
+        } else {
+            Ok(())
+        }
+    }
+}

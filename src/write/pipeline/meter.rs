@@ -1,0 +1,75 @@
+//! Tells how much of the input is done. That is less than has been read, as text waits for its
+//! dictionary and then for a thread.
+
+use std::cell::Cell;
+use std::io::{self, Read};
+use std::rc::Rc;
+
+use crate::util::progress::{Progress, Stage};
+
+/// Inputs count as they lie on the disk, compressed or not.
+#[derive(Default)]
+pub struct Meter {
+    pub progress: Progress,
+    total: Cell<u64>,
+    /// Some input is a stream, whose length is not known.
+    endless: Cell<bool>,
+    read: Cell<u64>,
+    text_given: Cell<u64>,
+    text_coded: Cell<u64>,
+    done: Cell<u64>,
+}
+
+impl Meter {
+    pub fn new(progress: &Progress) -> Rc<Meter> {
+        Rc::new(Meter { progress: progress.clone(), ..Meter::default() })
+    }
+
+    /// Announces an input, with its length if that is known.
+    pub fn expect(&self, len: Option<u64>) {
+        self.total.update(|total| total.saturating_add(len.unwrap_or(0)));
+        self.endless.update(|endless| endless || len.is_none());
+    }
+
+    pub fn read(&self) -> u64 {
+        self.read.get()
+    }
+
+    /// The inputs have been read this far. That shows only once the writer has taken the text.
+    pub fn reach(&self, read: u64) {
+        self.read.set(read);
+    }
+
+    pub fn text_given(&self, len: u64) {
+        self.text_given.update(|given| given.saturating_add(len));
+        self.show(Stage::Packing);
+    }
+
+    pub fn text_coded(&self, len: u64) {
+        self.text_coded.update(|coded| coded.saturating_add(len));
+        self.show(Stage::Packing);
+    }
+
+    pub fn show(&self, stage: Stage) {
+        let (read, given) = (self.read.get(), self.text_given.get());
+        // Text that was decompressed stands for fewer bytes of input.
+        let scale = (read as f64 / given.max(1) as f64).min(1.0);
+        let waiting = ((given - self.text_coded.get()) as f64 * scale).round() as u64;
+        self.done.update(|done| done.max(read.saturating_sub(waiting)));
+        let total = (!self.endless.get()).then(|| self.total.get().max(read));
+        self.progress.set(stage, self.done.get(), total);
+    }
+}
+
+/// An input that tells a meter what is read of it.
+pub struct Metered<R>(pub R, pub Rc<Meter>);
+
+impl<R: Read> Read for Metered<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Metered(input, meter) = self;
+        meter.progress.go_on()?;
+        let len = input.read(buffer)?;
+        meter.reach(meter.read().saturating_add(len as u64));
+        Ok(len)
+    }
+}

@@ -1,0 +1,38 @@
+//! What a dictionary is trained on.
+
+use crate::codec::bits::huge;
+use crate::codec::encode::coder::Draft;
+use crate::codec::encode::survey::{Sort, survey};
+use crate::util::parallel;
+
+/// Short pieces from many places teach what blocks share, rather than what one block repeats.
+const PIECE: usize = 1024;
+
+/// It stays in parts until it is used, so that the thread which reads the input need not join them.
+#[derive(Default)]
+pub struct Sample(pub Vec<Vec<u8>>);
+
+impl Sample {
+    /// One piece in every `stride` of the text that a grammar could shrink.
+    pub fn of(drafts: &[&Draft], stride: usize, threads: usize) -> Sample {
+        Sample(parallel::map(threads, drafts.iter(), |(), draft| {
+            let own = if survey(&draft.text) == Sort::Dense { Default::default() } else { draft.own_text() };
+            own.chunks(PIECE).step_by(stride).collect::<Vec<_>>().concat()
+        }))
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(Vec::len).sum()
+    }
+
+    pub fn joined(mut self) -> Vec<u8> {
+        if self.0.len() == 1 {
+            return self.0.remove(0);
+        }
+        let mut text = huge::with_capacity(self.len());
+        for part in self.0 {
+            text.extend(part);
+        }
+        text
+    }
+}

@@ -1,0 +1,235 @@
+//! Codes batches of blocks on worker threads, and hands everything to the sink in the order it came.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread::JoinHandle;
+
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+
+use super::base::Base;
+use super::meter::Meter;
+use crate::codec::bits::huge;
+use crate::codec::bits::varint::Cursor;
+use crate::codec::dictionary::base::Preface;
+use crate::codec::dictionary::layer::Layer;
+use crate::codec::encode::coder::{Draft, Workspace};
+use crate::codec::encode::region_coder::{BASE_TO_COME, Coded, Job, LAYER_TO_COME, with_dictionary};
+use crate::codec::head::Head;
+use crate::error::{Error, Result};
+use crate::format::journal::Event;
+use crate::format::record::Extent;
+use crate::format::sink::Sink;
+use crate::search::index::page::Page;
+use crate::util::progress::{Progress, Stage};
+use crate::write::config::settings::Settings;
+use crate::write::output::file::Output;
+
+/// Freed memory is given back after so many regions, as taking it again is slow.
+const TIDY_EVERY: u64 = 3;
+
+/// Something on its way to the sink.
+pub enum Item {
+    /// With the weight that it has added to the catalog.
+    Event(Event, usize),
+    Text(Draft),
+    Block(Vec<u8>),
+    /// A dictionary for the blocks that follow.
+    Base(Arc<Base>),
+    Keys(Extent, Vec<u8>),
+    Filters(Page),
+}
+
+impl Item {
+    /// Roughly the bytes that it holds.
+    pub fn weight(&self) -> usize {
+        size_of::<Item>()
+            + match self {
+                Item::Event(event, _) => event.weight(),
+                Item::Text(draft) => draft.text.len(),
+                Item::Block(bytes) | Item::Keys(_, bytes) => bytes.len(),
+                // These must not move the ends of regions.
+                Item::Base(_) | Item::Filters(_) => 0,
+            }
+    }
+}
+
+/// Items in a row. `None` stands for the next of the blocks that are being coded.
+struct Batch {
+    items: Vec<Option<Item>>,
+    has_text: bool,
+    coded: Receiver<Result<Vec<Coded>>>,
+}
+
+type Order = (Vec<Draft>, Arc<Base>, Sender<Result<Vec<Coded>>>);
+
+struct Threads {
+    orders: Option<Sender<Order>>,
+    handles: Vec<JoinHandle<()>>,
+}
+
+impl Threads {
+    fn start(settings: Settings, progress: &Progress) -> Result<Threads> {
+        let (orders, queue) = unbounded::<Order>();
+        let busy = Arc::new(AtomicUsize::new(0));
+        let spawn = |_| {
+            let (queue, busy, progress) = (queue.clone(), Arc::clone(&busy), progress.clone());
+            std::thread::Builder::new().name("vfar-pack".into()).spawn(move || {
+                // A region shares its blocks out among the threads that have none of their own.
+                let threads = || settings.threads.div_ceil(busy.load(Relaxed) + queue.len());
+                let mut workspace = Workspace::default();
+                for ((drafts, base, result), count) in queue.iter().zip(1..) {
+                    let coder = base.coder();
+                    busy.fetch_add(1, Relaxed);
+                    let coded = coder.and_then(|coder| {
+                        Job { coder, recipe: &settings.recipe, progress: &progress, threads: &threads }
+                            .encode(&drafts, &mut workspace)
+                    });
+                    if count % TIDY_EVERY == 0
+                        && settings.recipe.region.is_some_and(|plan| plan.overhead.is_some())
+                    {
+                        huge::release_freed();
+                    }
+                    // Their memory stays, as the thread that reads is about to need it.
+                    drop(drafts);
+                    busy.fetch_sub(1, Relaxed);
+                    // Nobody waits for the result once the pack has failed.
+                    let _ = result.send(coded);
+                }
+            })
+        };
+        let handles = (0..settings.batches).map(spawn).collect::<Result<_, _>>()?;
+        Ok(Threads { orders: Some(orders), handles })
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.orders = None;
+        for handle in self.handles.drain(..) {
+            // A panic has shown already, as a block that never came.
+            let _ = handle.join();
+        }
+    }
+}
+
+pub struct Workers<'a> {
+    pub sink: Sink<Output<'a>>,
+    pub meter: Rc<Meter>,
+    settings: Settings,
+    queue: VecDeque<Batch>,
+    threads: Option<Threads>,
+    /// With one thread, blocks are coded by the caller's.
+    workspace: Option<Workspace>,
+    /// The number of the last base that has been written.
+    base: u32,
+}
+
+impl<'a> Workers<'a> {
+    pub fn new(sink: Sink<Output<'a>>, settings: Settings, meter: Rc<Meter>) -> Workers<'a> {
+        Workers { sink, meter, settings, queue: VecDeque::new(), threads: None, workspace: None, base: 0 }
+    }
+
+    /// Codes the text among `items` as one region.
+    pub fn push(&mut self, items: impl Iterator<Item = Item>, base: &Arc<Base>) -> Result<()> {
+        let mut drafts = Vec::new();
+        let set_aside = |item| match item {
+            Item::Text(draft) => {
+                drafts.push(draft);
+                None
+            }
+            other => Some(other),
+        };
+        let (items, (result, coded)) = (items.map(set_aside).collect(), bounded(1));
+        let has_text = !drafts.is_empty();
+        if !base.is_trained() {
+            self.meter.show(Stage::Training);
+        }
+        if !has_text {
+            result.send(Ok(Vec::new())).map_err(|_| stopped())?;
+        } else if self.settings.threads == 1 {
+            let job = Job {
+                coder: base.coder()?,
+                recipe: &self.settings.recipe,
+                progress: &self.meter.progress,
+                threads: &|| 1,
+            };
+            result
+                .send(job.encode(&drafts, self.workspace.get_or_insert_default()))
+                .map_err(|_| stopped())?;
+        } else {
+            let running = match &mut self.threads {
+                Some(threads) => threads,
+                none => none.insert(Threads::start(self.settings, &self.meter.progress)?),
+            };
+            let orders = running.orders.as_ref().expect("the threads are running");
+            orders.send((drafts, Arc::clone(base), result)).map_err(|_| stopped())?;
+        }
+        self.queue.push_back(Batch { items, has_text, coded });
+        self.advance(self.settings.queue_len)
+    }
+
+    /// Waits for every block, and frees the threads' memory.
+    pub fn drain(&mut self) -> Result<()> {
+        self.advance(0)?;
+        (self.threads, self.workspace) = (None, None);
+        Ok(())
+    }
+
+    /// Passes on what is finished.
+    pub fn poll(&mut self) -> Result<()> {
+        self.advance(usize::MAX)
+    }
+
+    /// Passes on what is finished, and waits for more while over `most` batches are not.
+    fn advance(&mut self, most: usize) -> Result<()> {
+        loop {
+            self.meter.progress.go_on()?;
+            let must = self.queue.iter().filter(|batch| batch.has_text).count() > most
+                || self.queue.len() > most.saturating_mul(2);
+            let Some(batch) = self.queue.pop_front_if(|batch| must || !batch.coded.is_empty()) else {
+                return Ok(());
+            };
+            let coded = batch.coded.recv().map_err(|_| stopped())??;
+            self.write(batch.items, coded)?;
+        }
+    }
+
+    fn write(&mut self, items: Vec<Option<Item>>, coded: Vec<Coded>) -> Result<()> {
+        let mut blocks = coded.into_iter().flat_map(Coded::into_blocks);
+        let mut layer_number = 0;
+        for item in items {
+            match item {
+                Some(Item::Event(event, weight)) => self.sink.event(event, weight)?,
+                Some(Item::Block(payload)) => self.sink.block(payload)?,
+                Some(Item::Base(base)) => {
+                    let (stored, phrases) = (base.stored()?, base.coder()?.dictionary.preface.phrases);
+                    log::info!("a dictionary of {phrases} phrases takes {} bytes", stored.len());
+                    self.base = self.sink.dictionary(stored)?;
+                }
+                Some(Item::Keys(extent, keys)) => self.sink.keys(extent, &keys)?,
+                Some(Item::Filters(page)) => self.sink.filters([page])?,
+                Some(Item::Text(_)) | None => {
+                    let (layer, payload) = blocks.next().expect("each draft has been coded");
+                    if let Some(mut layer) = layer {
+                        if Preface::read(&mut Cursor::new(&layer))?.base == Some(BASE_TO_COME) {
+                            layer = Layer::moved(&layer, self.base)?;
+                        }
+                        layer_number = self.sink.dictionary(&layer)?;
+                    }
+                    let len = Head::read(&mut Cursor::new(&payload))?.len;
+                    let payload = with_dictionary(payload, BASE_TO_COME, self.base)?;
+                    self.sink.block(with_dictionary(payload, LAYER_TO_COME, layer_number)?)?;
+                    self.meter.text_coded(len);
+                    self.meter.progress.go_on()?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn stopped() -> Error {
+    Error::io("a packing thread stopped")
+}

@@ -1,0 +1,85 @@
+//! Takes entries out of an archive, by appending the fact.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use super::writer::Writer;
+use crate::error::{Error, ErrorKind, Escaped, Result};
+use crate::format::journal::Event;
+use crate::meta::Kind;
+use crate::read::Archive;
+use crate::read::select::Selection;
+
+impl Writer<'_> {
+    /// Takes out what `globs` choose of the entries that the archive held before this writer, with all
+    /// that lies below them. Returns how many entries that was, less those below. Their bytes stay in
+    /// the archive until [`compact`](crate::compact).
+    ///
+    /// Globs match from the root, as those of [`Restore::select`](crate::Restore::select) do. One that
+    /// chooses nothing is an error of kind [`NotFound`](ErrorKind::NotFound), once the others have been
+    /// dealt with; the writer can go on.
+    ///
+    /// ```
+    /// use vfar::{Archive, Kind, Metadata, Writer};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("notes.vfa");
+    /// # let mut writer = Writer::create(&path, &Default::default())?;
+    /// # writer.add_file("drafts/old.txt", &Metadata::new(Kind::File), &b"hello\n"[..])?;
+    /// # writer.finish()?;
+    /// let mut writer = Writer::append(&path, &Default::default())?;
+    /// assert_eq!(writer.remove(&["drafts/*.txt"])?, 1);
+    /// writer.finish()?;
+    /// assert!(Archive::open(&path)?.stat("drafts/old.txt").is_err());
+    /// # Ok::<(), vfar::Error>(())
+    /// ```
+    pub fn remove(&mut self, globs: &[impl AsRef<OsStr>]) -> Result<u64> {
+        let (count, unused) = self.remove_chosen(globs)?;
+        unused.into_iter().next().map_or(Ok(count), Err)
+    }
+
+    /// The same, with an error for each glob that has chosen nothing.
+    pub(crate) fn remove_chosen(&mut self, globs: &[impl AsRef<OsStr>]) -> Result<(u64, Vec<Error>)> {
+        let is_root = |glob: &[u8]| glob.split(|&byte| byte == b'/').all(|part| matches!(part, b"" | b"."));
+        if let Some(root) = globs.iter().map(|glob| glob.as_ref().as_bytes()).find(|glob| is_root(glob)) {
+            let cause = format_args!(
+                "\"{}\" names the root, which stays; '*' names all that is in it",
+                Escaped(root)
+            );
+            return Err(Error::invalid(cause));
+        } else if globs.is_empty() {
+            return Ok((0, Vec::new()));
+        }
+        let Some(archive) = self.names().earlier().cloned() else {
+            return Err(Error::new(ErrorKind::NotFound, "a new archive has nothing to remove"));
+        };
+        let selection = Selection::among(&archive, globs)?;
+        let count = self.remove_selected(&archive, &selection)?;
+        Ok((count, selection.unused(archive.name()).collect()))
+    }
+
+    fn remove_selected(&mut self, archive: &Archive, selection: &Selection) -> Result<u64> {
+        let mut count = 0;
+        let mut offer = |path: &[u8], kind: Kind| {
+            // What lies in a folder that has been removed is no longer there.
+            if selection.contains(path, kind == Kind::Directory) && self.names().get(path)?.is_some() {
+                self.event(Event::Remove(path.to_vec()))?;
+                count += 1;
+            }
+            self.meter.progress.go_on()
+        };
+        match selection.as_names() {
+            Some(paths) => {
+                for path in paths {
+                    archive.find(path)?.map_or(Ok(()), |entry| offer(path, entry.kind()))?;
+                }
+            }
+            None => {
+                for found in archive.walk() {
+                    let (path, entry) = found?;
+                    offer(path.as_os_str().as_bytes(), entry.kind())?;
+                }
+            }
+        }
+        Ok(count)
+    }
+}

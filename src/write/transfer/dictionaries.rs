@@ -1,0 +1,57 @@
+//! Carries dictionaries from one archive into another, as its blocks need them.
+
+use hashbrown::HashMap;
+
+use crate::codec::dictionary::layer::Layer;
+use crate::error::{Error, Result, Within};
+use crate::format::sink::Sink;
+use crate::read::Archive;
+use crate::write::output::file::Output;
+
+#[derive(Default)]
+pub struct CopiedDictionaries {
+    /// The new number of each base, by its hash and by its number in the archive in hand.
+    by_hash: HashMap<[u8; 32], u32>,
+    by_number: HashMap<u32, u32>,
+    /// The old and the new number of the last layer. Blocks can use no earlier one.
+    layer: Option<(u32, u32)>,
+}
+
+impl CopiedDictionaries {
+    /// Says that the blocks to come are another archive's.
+    pub fn begin_archive(&mut self) {
+        self.by_number.clear();
+        self.layer = None;
+    }
+
+    /// Says that another layer has been written.
+    pub fn forget_layer(&mut self) {
+        self.layer = None;
+    }
+
+    /// The new number of a dictionary of `archive`, which is written to `sink` unless it is there.
+    pub fn number(&mut self, archive: &Archive, number: u32, sink: &mut Sink<Output>) -> Result<u32> {
+        let last_layer = self.layer.filter(|layer| layer.0 == number).map(|layer| layer.1);
+        if let Some(known) =
+            last_layer.or(self.by_number.get(&number).copied()).or((number == 0).then_some(0))
+        {
+            return Ok(known);
+        }
+        let listed = &archive.contents().dictionaries[number as usize - 1];
+        let stored = archive.stored_dictionary(number).within(archive.name())?;
+        if blake3::hash(&stored) != listed.hash {
+            return Err(
+                Error::damaged(format_args!("dictionary {number} fails its hash")).within(archive.name())
+            );
+        }
+        if let Some(base) = listed.preface.base {
+            let moved = Layer::moved(&stored, self.number(archive, base, sink)?).within(archive.name())?;
+            return Ok(self.layer.insert((number, sink.dictionary(&moved)?)).1);
+        }
+        if !self.by_hash.contains_key(&listed.hash) {
+            self.by_hash.insert(listed.hash, sink.dictionary(&stored)?);
+        }
+        self.by_number.insert(number, self.by_hash[&listed.hash]);
+        Ok(self.by_hash[&listed.hash])
+    }
+}

@@ -1,0 +1,483 @@
+//! The public writer: entries in, an archive out.
+
+use std::ffi::OsStr;
+use std::io::{self, Read, Write};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::append::{self, Earlier};
+use super::config::options::PackOptions;
+use super::config::settings::Settings;
+use super::contents::content::{Content, Plain};
+use super::contents::digest::{Digest, Digester};
+use super::contents::duplicates::Duplicates;
+use super::names::{self, Claim, Names, Origin};
+use super::output::file::Output;
+use super::output::footprint::Footprint;
+use super::output::lock::Appending;
+use super::pipeline::meter::{Meter, Metered};
+use super::pipeline::{Encoder, Item};
+use super::search_index::indexer::{self, Indexer};
+use crate::error::{Error, ErrorKind, Escaped, Remedy, Result, Within};
+use crate::format::journal::{Event, Record};
+use crate::format::record::{self, Extent};
+use crate::format::sink::Sink;
+use crate::meta::{Kind, Metadata, Timestamp};
+use crate::read::Archive;
+use crate::read::select::Selection;
+use crate::search::index::builder::Builder;
+use crate::util::disk::identity;
+use crate::util::progress::Stage;
+
+/// What a finished [`Writer`] did.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct PackSummary {
+    /// The regular files added.
+    pub files: u64,
+    /// Their sizes together.
+    pub input_bytes: u64,
+    /// The size of the whole archive.
+    pub archive_bytes: u64,
+    /// The warnings. With none, every byte of every input is in the archive, under its name.
+    pub warnings: u64,
+}
+
+/// An entry on its way in.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival<'p> {
+    /// What the archive is to call it.
+    pub path: &'p Path,
+    /// What messages call it.
+    pub source: &'p Path,
+    pub origin: Origin,
+}
+
+impl<'p> Arrival<'p> {
+    pub fn from_caller(path: &'p Path) -> Arrival<'p> {
+        Arrival { path, source: path, origin: Origin::CALLER }
+    }
+
+    pub fn renamed(self, path: &'p Path) -> Arrival<'p> {
+        Arrival { path, origin: self.origin.renamed(), ..self }
+    }
+}
+
+pub(super) enum Body<'b> {
+    Nothing,
+    Content(&'b mut dyn Content),
+    /// All of a file that is shorter than those which are hashed ahead.
+    Whole(&'b [u8], Digest),
+    /// That of this entry, to which it is a hard link.
+    Link(&'b Record),
+}
+
+/// Writes an archive in one pass. Nothing counts until [`Writer::finish`] succeeds.
+///
+/// Paths are stored as tar stores them: without a leading `/`, `./` or `../`. Missing folders are
+/// made. An entry replaces one of its path that the archive held before. It never takes the place of
+/// a folder that has contents, and no folder takes that of a file: either is an error, after which
+/// the writer can go on. If this writer has added the path already, that is a warning: the entry of a
+/// tree or a tar is left out, and one that is added by itself replaces the other.
+///
+/// ```
+/// use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("notes.vfa");
+/// let mut writer = Writer::create(&path, &PackOptions::default())?;
+/// writer.add_file("notes/today.txt", &Metadata::new(Kind::File), &b"hello\n"[..])?;
+/// writer.finish()?;
+/// assert_eq!(Archive::open(&path)?.stat("notes/today.txt")?.size(), 6);
+/// # Ok::<(), vfar::Error>(())
+/// ```
+pub struct Writer<'a> {
+    pub(super) options: PackOptions,
+    pub(super) settings: Settings,
+    pub(super) exclude: Arc<Selection>,
+    pub(super) footprint: Footprint,
+    pub(super) meter: Rc<Meter>,
+    /// How many tars have been added.
+    pub(super) tars: u64,
+    names: Names,
+    pub(super) duplicates: Duplicates,
+    pub(super) encoder: Encoder<'a>,
+    /// The start of the file in hand.
+    pub(super) buffer: Vec<u8>,
+    on_warning: Box<dyn FnMut(&Error) + 'a>,
+    on_notice: Box<dyn FnMut(&Error) + 'a>,
+    /// The advice that has been given.
+    advised: Vec<Remedy>,
+    summary: PackSummary,
+    /// Why some of the earlier text could not be indexed.
+    unindexed: Option<Error>,
+    /// The error that left the archive incomplete. Every later call returns it.
+    failure: Option<Error>,
+}
+
+impl<'a> Writer<'a> {
+    /// Writes to a stream, and never seeks.
+    pub fn new(out: impl Write + 'a, options: &PackOptions) -> Result<Writer<'a>> {
+        Writer::to(Output::stream(out, "output"), options)
+    }
+
+    /// Writes a new file, under a temporary name until it is whole and on disk.
+    pub fn create(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
+        Writer::to(Output::create(path.as_ref(), options.overwrite)?, options)
+    }
+
+    /// Adds to an archive in place, or creates it. Whatever happens, what was there stays readable.
+    /// This fails at once if another writer is appending. An archive of an older format version is
+    /// read through once and raised to this release's, which is logged.
+    pub fn append(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
+        Writer::append_or(path.as_ref(), options, |path| Output::create(path, false))
+    }
+
+    /// The same, where `create` makes the archive if there is none.
+    pub(crate) fn append_or(
+        path: &Path,
+        options: &PackOptions,
+        create: impl FnOnce(&Path) -> Result<Output<'a>>,
+    ) -> Result<Writer<'a>> {
+        Settings::new(options)?;
+        let name = Escaped::path(path).to_string();
+        let (appending, archive) = match Appending::open(path, &name) {
+            Err(error) if error.io_kind() == Some(io::ErrorKind::NotFound) => {
+                return Writer::to(create(path)?, options);
+            }
+            opened => opened?,
+        };
+        let gaps = match (archive.is_indexed(), options.index) {
+            (true, _) => Some(vec![indexer::tail(&archive)]),
+            (false, true) => Some(Vec::from_iter(Some(0..archive.text_len()))),
+            (false, false) => None,
+        };
+        Writer::go_on_from(archive, appending, path, gaps, options)
+    }
+
+    /// If the archive is to have a search index, `gaps` is the text that is read for it first.
+    pub(super) fn go_on_from(
+        archive: Archive,
+        appending: Appending,
+        path: &Path,
+        gaps: Option<Vec<Range<u64>>>,
+        options: &PackOptions,
+    ) -> Result<Writer<'a>> {
+        let (settings, output) = (Settings::new(options)?, Output::append(appending, path, archive.name()));
+        let (mut sink, mut builder, mut damage) =
+            (append::resume(&archive, output, &options.progress)?, None, None);
+        if let Some(gaps) = gaps {
+            let mut indexer = Indexer::new(settings.index_builder(), &options.progress);
+            indexer.fill(&archive, &gaps, &mut sink)?;
+            (builder, damage) = (Some(indexer.builder), indexer.damage);
+        }
+        let names = Names::after(archive.clone(), settings.catalog_memory)?;
+        let mut writer = Writer::start(sink, names, builder, settings, options)?;
+        writer.unindexed = damage.map(|damage| damage.within("some text is left out of the search index"));
+        writer.encoder.dictionaries().resume_from(&archive).within(archive.name())?;
+        writer.duplicates.earlier = Some(Earlier::new(archive));
+        Ok(writer)
+    }
+
+    pub(crate) fn to(output: Output<'a>, options: &PackOptions) -> Result<Writer<'a>> {
+        let settings = Settings::new(options)?;
+        let builder = options.index.then(|| settings.index_builder());
+        Writer::start(Sink::new(output)?, Names::new(settings.catalog_memory)?, builder, settings, options)
+    }
+
+    fn start(
+        sink: Sink<Output<'a>>,
+        names: Names,
+        index: Option<Builder>,
+        settings: Settings,
+        options: &PackOptions,
+    ) -> Result<Writer<'a>> {
+        let (footprint, meter) = (sink.output().footprint.clone(), Meter::new(&options.progress));
+        let mut encoder = Encoder::new(sink, index, settings, Rc::clone(&meter));
+        if let Some(path) = &options.dictionary {
+            encoder.dictionaries().adopt(&Archive::open_any(path)?)?;
+        }
+        Ok(Writer {
+            options: options.clone(),
+            settings,
+            exclude: Selection::anywhere(&options.exclude)?.into(),
+            footprint,
+            meter,
+            tars: 0,
+            names,
+            duplicates: Duplicates::new(settings.catalog_memory / 3, settings.hash_ahead),
+            encoder,
+            buffer: Vec::new(),
+            on_warning: Box::new(|warning| log::warn!("{warning}")),
+            on_notice: Box::new(|notice| log::warn!("{notice}")),
+            advised: Vec::new(),
+            summary: PackSummary::default(),
+            unindexed: None,
+            failure: None,
+        })
+    }
+
+    /// Calls `handler` for each input that is left out, or is not stored as it was or where it
+    /// should be. Without one, they are logged.
+    pub fn on_warning(&mut self, handler: impl FnMut(&Error) + 'a) {
+        self.on_warning = Box::new(handler);
+    }
+
+    /// Calls `handler` with advice that does not make the archive incomplete.
+    pub(crate) fn on_notice(&mut self, handler: impl FnMut(&Error) + 'a) {
+        self.on_notice = Box::new(handler);
+    }
+
+    /// Announces a tar or a stream that is to come, so that progress has the right total from the
+    /// start. It fails if that is the output.
+    pub(crate) fn expect_input(&mut self, meta: Option<&std::fs::Metadata>, name: &str) -> Result<()> {
+        self.meter.expect(meta.filter(|meta| meta.is_file()).map(|meta| meta.len()));
+        meta.map_or(Ok(()), |meta| self.keep_off(meta, name))
+    }
+
+    pub(crate) fn keep_off(&self, input: &std::fs::Metadata, name: &str) -> Result<()> {
+        self.footprint.keep_off(identity(input), name)
+    }
+
+    /// Adds an entry that has no contents: a folder, a symbolic link, a special file, an empty file.
+    pub fn add(&mut self, path: impl AsRef<Path>, meta: &Metadata) -> Result<()> {
+        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Nothing)
+    }
+
+    /// Adds a regular file of any length. If `contents` fails, the file is left out and the writer
+    /// can go on.
+    pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
+        self.meter.expect(None);
+        let contents = Metered(contents, Rc::clone(&self.meter));
+        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Content(&mut Plain(contents)))
+    }
+
+    /// Adds another name for the entry at `target`, which may not be a folder.
+    pub fn add_hard_link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
+        self.put_link(Arrival::from_caller(path.as_ref()), &stored_path(target.as_ref()))
+    }
+
+    /// Writes what is left and the index, and makes the archive durable.
+    pub fn finish(mut self) -> Result<PackSummary> {
+        self.go_on()?;
+        if let Some(warning) = self.unindexed.take() {
+            self.warn(&warning);
+        }
+        drop(self.duplicates);
+        let mut sink = self.encoder.finish()?;
+        sink.flush()?;
+        let raising = self.names.earlier().and_then(append::raising);
+        let (catalog, footing) = self.names.finish_tier(sink.layout().blocks())?;
+        let (output, len, _) = sink.finish_tier(&catalog, footing)?;
+        self.meter.show(Stage::Packing);
+        self.meter.progress.go_on()?;
+        if let Some(warning) = &output.warning {
+            self.summary.warnings += 1;
+            (self.on_warning)(warning);
+        }
+        output.commit(len)?;
+        if let Some(notice) = &raising {
+            (self.on_notice)(notice);
+        }
+        Ok(PackSummary { archive_bytes: len, ..self.summary })
+    }
+
+    /// Reports an input that is not in the archive as it should be, and counts it.
+    pub(crate) fn warn(&mut self, warning: &Error) {
+        self.summary.warnings += 1;
+        (self.on_warning)(warning);
+    }
+
+    /// Gives advice. An option is recommended only once.
+    pub(super) fn notice(&mut self, notice: Error) {
+        if notice.remedy().is_none_or(|remedy| !self.advised.contains(&remedy)) {
+            self.advised.extend(notice.remedy());
+            (self.on_notice)(&notice);
+        }
+    }
+
+    /// Turns the failure of one input into a warning. A failure of the archive stays an error.
+    pub(super) fn excuse(&mut self, result: Result<()>) -> Result<()> {
+        self.go_on()?;
+        if let Err(warning) = result {
+            self.warn(&warning);
+        }
+        self.meter.show(Stage::Packing);
+        Ok(())
+    }
+
+    fn go_on(&self) -> Result<()> {
+        self.names.go_on()?;
+        match &self.failure {
+            Some(failure) => Err(failure.clone()),
+            None => self.meter.progress.go_on(),
+        }
+    }
+
+    /// Runs a step of the encoder, which leaves the archive incomplete if it fails.
+    pub(super) fn encode<T>(&mut self, step: impl FnOnce(&mut Encoder<'a>) -> Result<T>) -> Result<T> {
+        self.go_on()?;
+        step(&mut self.encoder).inspect_err(|error| self.failure = Some(error.clone()))
+    }
+
+    /// Whether a sample of the text to come would be trained on.
+    pub(super) fn wants_sample(&mut self) -> bool {
+        self.encoder.dictionaries().wants_sample()
+    }
+
+    /// Says whether the dictionary is known to suit the text to come.
+    pub(super) fn settle_dictionary(&mut self, settled: bool) {
+        self.encoder.dictionaries().settled = settled;
+    }
+
+    pub(super) fn names(&mut self) -> &mut Names {
+        &mut self.names
+    }
+
+    /// Every entry comes through here.
+    pub(super) fn put(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
+        let added = self.admit(arrival, meta, body);
+        self.go_on()?;
+        added.within(Escaped::path(arrival.source))
+    }
+
+    /// Adds a hard link to the entry at a stored path.
+    pub(super) fn put_link(&mut self, arrival: Arrival, target: &[u8]) -> Result<()> {
+        match self.names.get(target)? {
+            Some(found) if found.meta.kind != Kind::Directory => {
+                self.put(arrival, &found.meta, Body::Link(&found))
+            }
+            _ => {
+                let cause = format_args!("there is no file {} to link to", Escaped(target));
+                Err(Error::new(ErrorKind::NotFound, cause).within(Escaped::path(arrival.source)))
+            }
+        }
+    }
+
+    fn admit(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
+        let record = self.record(arrival.path, meta)?;
+        if matches!(body, Body::Content(_) | Body::Whole(..)) && meta.kind != Kind::File {
+            return Err(Error::invalid("only a regular file has contents"));
+        }
+        let (path, claim) = (record.path.clone(), self.names.claim(&record.path, meta.kind, arrival.origin)?);
+        let is_own_target = matches!(body, Body::Link(target) if target.path == path);
+        if claim == Claim::Taken || is_own_target {
+            if !is_own_target && !self.holds_already(&record, body)? {
+                return Err(names::taken(&path));
+            }
+            if claim != Claim::Free {
+                self.names.set_origin(&path, Origin::SEVERAL)?;
+            }
+            return Ok(());
+        }
+        // A folder that is merely implied would belong to the entry's owner.
+        if (meta.uid, meta.gid) != (0, 0)
+            && let Some(parent) = self.missing_folders(&path)?.pop()
+        {
+            self.put_stand_in(
+                parent,
+                &Metadata { mtime: record.meta.mtime, ..Metadata::new(Kind::Directory) },
+            )?;
+        }
+        match body {
+            Body::Nothing => self.event(Event::Entry(record))?,
+            Body::Link(Record { path: target, extent, .. }) => {
+                self.event(Event::Link {
+                    record: Record { extent: *extent, ..record },
+                    target: target.clone(),
+                })?;
+            }
+            Body::Content(content) => {
+                let stored = self.read_and_store(record, content)?;
+                self.note_contents(&path, stored)?;
+            }
+            Body::Whole(bytes, digest) => {
+                let stored = self.store_whole(record, bytes, digest)?;
+                self.note_contents(&path, stored)?;
+            }
+        }
+        self.summary.files += u64::from(meta.kind == Kind::File);
+        self.names.set_origin(&path, arrival.origin)?;
+        if claim == Claim::Displaces {
+            let cause = Error::invalid("it replaces another input, which is no longer in the archive");
+            self.warn(&cause.within(Escaped::path(arrival.source)));
+        }
+        Ok(())
+    }
+
+    fn note_contents(&mut self, path: &[u8], (digest, extent): (Digest, Extent)) -> Result<()> {
+        self.summary.input_bytes = self.summary.input_bytes.saturating_add(extent.len);
+        self.names.set_fingerprint(path, extent, digest.fingerprint())
+    }
+
+    /// Whether the input that has taken an entry's name has the same contents, so that none are lost.
+    fn holds_already(&mut self, record: &Record, body: Body) -> Result<bool> {
+        let extent = match body {
+            Body::Nothing => Some(Extent::default()),
+            Body::Link(target) => Some(target.extent),
+            Body::Content(content) => self.find_duplicate(&Digester::of(content)?)?,
+            Body::Whole(_, digest) => self.find_duplicate(&digest)?,
+        };
+        let contents = |meta: &Metadata| (meta.kind, meta.target.clone(), meta.device);
+        let old = self.names.get(&record.path)?;
+        Ok(old.is_some_and(|old| Some(old.extent) == extent && contents(&old.meta) == contents(&record.meta)))
+    }
+
+    /// The folders above a stored path that the archive lacks, from the top down.
+    pub(super) fn missing_folders<'p>(&mut self, path: &'p [u8]) -> Result<Vec<&'p [u8]>> {
+        let found = self.names.deepest(path)?;
+        let ends = memchr::memchr_iter(b'/', path).filter(|&end| end > found.len);
+        Ok(if found.kind == Kind::Directory { ends.map(|end| &path[..end]).collect() } else { Vec::new() })
+    }
+
+    /// Adds a missing folder that is no input, marked so that a merge prefers any other.
+    pub(super) fn put_stand_in(&mut self, path: &[u8], meta: &Metadata) -> Result<()> {
+        let record = self.record(to_path(path), meta).within(Escaped(path))?;
+        self.event(Event::Abandon)?;
+        self.event(Event::Entry(record))
+    }
+
+    fn record(&self, path: &Path, meta: &Metadata) -> Result<Record> {
+        let (stored, mut meta) = (stored_path(path), meta.clone());
+        meta.mtime =
+            meta.mtime.min(Timestamp { seconds: self.options.latest_time.unwrap_or(i64::MAX), nanos: 0 });
+        meta.xattrs.sort();
+        if meta.kind != Kind::Symlink {
+            meta.target.clear();
+        }
+        if !matches!(meta.kind, Kind::CharDevice | Kind::BlockDevice) {
+            meta.device = (0, 0);
+        }
+        let nameless =
+            (stored.is_empty() && meta.kind != Kind::Directory).then_some("only a folder can be the root");
+        match nameless.or(record::path_fault(&stored)).or(record::metadata_fault(&meta)) {
+            Some(fault) => Err(Error::invalid(fault)),
+            None => Ok(Record { path: stored, meta, extent: Extent::default() }),
+        }
+    }
+
+    pub(super) fn event(&mut self, event: Event) -> Result<()> {
+        self.go_on()?;
+        let weight = self.names.apply(&event)?;
+        self.encode(|encoder| encoder.push(Item::Event(event, weight)))
+    }
+
+    pub(super) fn find_duplicate(&mut self, digest: &Digest) -> Result<Option<Extent>> {
+        let found = self.duplicates.find(digest);
+        self.encode(|_| found)
+    }
+}
+
+pub(super) fn to_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+/// A path as it is stored: its components after the last `..`, less empty ones and `.`.
+pub(crate) fn stored_path(path: &Path) -> Vec<u8> {
+    let parts = path.as_os_str().as_bytes().rsplit(|&byte| byte == b'/').take_while(|&part| part != b"..");
+    let mut parts: Vec<&[u8]> = parts.filter(|part| !matches!(*part, b"" | b".")).collect();
+    parts.reverse();
+    parts.join(&b'/')
+}
