@@ -3,7 +3,7 @@ fn main() -> std::process::ExitCode {
 }
 
 /// The runtime would put /dev/null in the place of a closed standard input or output, so an archive
-/// could vanish with status 0. This runs before it, and puts a folder there, on which all I/O fails.
+/// could vanish with status 0. This runs before it, and puts a directory there, on which all I/O fails.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static FILL_CLOSED_STREAMS: extern "C" fn() = {

@@ -6,7 +6,7 @@
 pub enum Kind {
     /// A regular file.
     File,
-    /// A folder.
+    /// A directory.
     Directory,
     /// A symbolic link.
     Symlink,
@@ -72,7 +72,7 @@ impl Metadata {
     }
 
     /// Whether this is what the root of an archive has when nothing has described it.
-    pub(crate) fn is_blank_folder(&self) -> bool {
+    pub(crate) fn is_blank_directory(&self) -> bool {
         *self == Metadata::new(Kind::Directory)
     }
 }

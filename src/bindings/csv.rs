@@ -82,7 +82,7 @@ impl Table {
         }
         let (mut at, mut record) = (text.start, None::<Range<u64>>);
         loop {
-            progress.go_on()?;
+            progress.check_cancelled()?;
             piece.resize((text.end - at).min(PIECE) as usize, 0);
             reader.read(archive, at, &mut piece)?;
             let mut rest = &piece[..];

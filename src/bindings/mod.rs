@@ -13,7 +13,7 @@ use std::path::Path;
 pub use crate::error::Remedy;
 use crate::error::{Error, Result, Within};
 use crate::format::index::Root;
-pub use crate::read::Shelf;
+pub use crate::read::DictionaryCache;
 use crate::read::select::Selection;
 use crate::{Archive, Entry, Found, GrepOptions, Kind, Metadata, Writer};
 pub use parts::{Part, Piece, add_part, plan};
@@ -24,9 +24,9 @@ pub fn open(place: &Path) -> Result<Archive> {
     Archive::open_any(place)
 }
 
-/// The same archive, with its dictionaries on a shelf that others share.
-pub fn on_shelf(archive: &Archive, shelf: &Shelf) -> Archive {
-    archive.on_shelf(shelf)
+/// The same archive, with its dictionaries on a cache that others share.
+pub fn with_shared_cache(archive: &Archive, cache: &DictionaryCache) -> Archive {
+    archive.with_shared_cache(cache)
 }
 
 /// Where the archive ends.
@@ -80,7 +80,7 @@ type Listed = (OsString, u64);
 /// The path and size of each regular file that `globs` choose, and an error if a glob chooses none.
 pub fn files(archive: &Archive, globs: &[OsString]) -> Result<(Vec<Listed>, Option<Error>)> {
     let (selection, mut files) = (Selection::among(archive, globs)?, Vec::new());
-    archive.expect_index();
+    archive.prefetch_index();
     for found in archive.walk() {
         let (path, entry) = found?;
         if entry.kind() == Kind::File && selection.contains(path.as_os_str().as_bytes(), false) {

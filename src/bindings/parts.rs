@@ -31,7 +31,7 @@ const MIN_DUPLICATE: u64 = 4096;
 
 /// One packer's share.
 pub enum Part {
-    /// These entries, without what lies below the folders among them.
+    /// These entries, without what lies below the directories among them.
     Entries(Vec<OsString>),
     /// Symbolic links that are stored as they are, though others are followed.
     Links(Vec<OsString>),
@@ -91,7 +91,7 @@ pub fn plan(
             Ok((true, found)) => {
                 let linked = (found.meta.nlink() > 1 && !found.meta.is_dir()).then(|| identity(&found.meta));
                 let (len, name) = (found.len(), found.name);
-                // A packer, which sees no folders above an entry, would follow a link that loops.
+                // A packer, which sees no directories above an entry, would follow a link that loops.
                 match found.unfollowed {
                     Some(warning) => {
                         warnings.push(warning);
@@ -215,7 +215,7 @@ fn add_piece(writer: &mut Writer, path: &Path, piece: &Piece) -> Result<()> {
     let place = Escaped::path(path);
     let mut file = open_regular(path, true).within(&place)?;
     let found = file.metadata().within(&place)?;
-    writer.add_folders_above(path, piece.name.as_ref(), &found)?;
+    writer.add_directories_above(path, piece.name.as_ref(), &found)?;
     let meta = writer.metadata(path, &found)?;
     file.seek(SeekFrom::Start(piece.range.start)).within(&place)?;
     let mut contents = (&file).take(piece.range.end.saturating_sub(piece.range.start));

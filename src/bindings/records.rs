@@ -57,7 +57,7 @@ impl Records {
     /// Counts the records. That takes the two ends of each file of lines, and all of a CSV file.
     pub fn new(archive: &Archive, globs: &[OsString], unit: Unit, progress: &Progress) -> Result<Records> {
         let (selection, mut members) = (Selection::among(archive, globs)?, Vec::new());
-        archive.expect_index();
+        archive.prefetch_index();
         for found in archive.walk() {
             let (path, entry) = found?;
             if entry.kind() == Kind::File && selection.contains(path.as_os_str().as_bytes(), false) {
@@ -68,7 +68,7 @@ impl Records {
                     first: 0,
                 });
             }
-            progress.go_on()?;
+            progress.check_cancelled()?;
         }
         if unit != Unit::File {
             // Each file comes twice, so that the blocks at both its ends are announced.
@@ -79,7 +79,7 @@ impl Records {
             let layouts = batch::read(archive, &ends, |reader, (), index| {
                 let member = &members[index / 2];
                 let layout = match unit {
-                    _ if index % 2 == 0 => return progress.go_on().map(|()| None),
+                    _ if index % 2 == 0 => return progress.check_cancelled().map(|()| None),
                     Unit::Csv => Table::of(archive, reader, member.extent.range(), progress)
                         .map(|table| Layout::Csv(table.into())),
                     _ => Span::of(archive, reader, member.extent).map(Layout::Lines),
@@ -120,7 +120,7 @@ impl Records {
     pub fn announce(&self, archive: &Archive, numbers: &[u64]) -> Result<()> {
         let mut texts = self.texts(archive, numbers)?;
         texts.sort_by_key(|text| text.start);
-        archive.expect_text(texts);
+        archive.prefetch_text(texts);
         Ok(())
     }
 

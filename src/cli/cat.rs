@@ -96,7 +96,7 @@ fn copy(archive: &Archive, base: u64, range: Range<u64>, out: &mut Stdout) -> Re
     let (mut reader, mut buffer, mut at) = (Reader::default(), Vec::new(), base + range.start);
     // The source sees for itself that a longer range is read in order.
     if range.end - range.start <= PIECE {
-        archive.expect_text(std::iter::once(at..base + range.end));
+        archive.prefetch_text(std::iter::once(at..base + range.end));
     }
     while at < base + range.end {
         let read = archive.block_at(at).and_then(|located| {

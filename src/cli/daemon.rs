@@ -36,7 +36,7 @@ pub unsafe fn fork() -> Result<Parent> {
 }
 
 impl Parent {
-    /// Lets go of the caller's terminal, folder and streams, and lets the parent exit.
+    /// Lets go of the caller's terminal, directory and streams, and lets the parent exit.
     pub fn release(mut self) -> io::Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::process::setsid()?;

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 pub struct Args {
     /// The archive, or - for standard input
     archive: PathBuf,
-    /// Extract only what matches, and what lies in folders that match
+    /// Extract only what matches, and what lies in directories that match
     #[arg(value_name = "GLOB")]
     globs: Vec<OsString>,
     /// Also extract what this file lists, one path or glob a line; - is standard input
@@ -24,13 +24,13 @@ pub struct Args {
     /// The list's paths end in NUL, as those of `vfar ls -0` do
     #[arg(short = '0', long, requires = "files_from")]
     null: bool,
-    /// Leave out paths that match, from any folder down or with ./ from the top; may be repeated
+    /// Leave out paths that match, from any directory down or with ./ from the top; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
-    /// Drop this many folders from the start of each path
+    /// Drop this many directories from the start of each path
     #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
     strip_components: usize,
-    /// Extract into this folder, which is made if need be
+    /// Extract into this directory, which is made if need be
     #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
     directory: PathBuf,
     /// Write a tar in place of files, or - for standard output

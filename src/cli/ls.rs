@@ -27,7 +27,7 @@ pub struct Args {
     null: bool,
     /// The archive, or - for standard input
     archive: PathBuf,
-    /// List only what matches, and what lies in folders that match
+    /// List only what matches, and what lies in directories that match
     #[arg(value_name = "GLOB")]
     globs: Vec<OsString>,
 }

@@ -8,13 +8,13 @@ use clap_mangen::roff::{Roff, roman};
 use super::common::{Status, Stdout};
 use crate::error::{Error, Escaped, Result, Within};
 
-/// Print a manual page, or write them all to a folder
+/// Print a manual page, or write them all to a directory
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  vfar man pack | man -l -\n  vfar man -C /usr/local/share/man/man1")]
 pub struct Args {
     /// The command whose page to print [default: vfar itself]
     command: Option<String>,
-    /// Write every page to this folder, which is created
+    /// Write every page to this directory, which is created
     #[arg(short = 'C', long, value_name = "DIR", conflicts_with = "command")]
     directory: Option<PathBuf>,
 }
@@ -22,10 +22,10 @@ pub struct Args {
 pub fn run(args: Args, definition: Command) -> Result<Status> {
     let mut vfar = definition.disable_help_subcommand(true);
     vfar.build();
-    if let Some(folder) = &args.directory {
-        std::fs::create_dir_all(folder).within(Escaped::path(folder))?;
+    if let Some(directory) = &args.directory {
+        std::fs::create_dir_all(directory).within(Escaped::path(directory))?;
         for command in vfar.get_subcommands().chain([&vfar]) {
-            let path = folder.join(Man::new(command.clone()).get_filename());
+            let path = directory.join(Man::new(command.clone()).get_filename());
             std::fs::write(&path, page(command)?).within(Escaped::path(&path))?;
         }
         return Ok(Status::Done);

@@ -11,7 +11,7 @@ use crate::write::merge::{MergeOptions, merge_into};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  vfar merge -o corpus.vfa part1.vfa part2.vfa")]
 pub struct Args {
-    /// The archives to join; they may share folders, but no other path
+    /// The archives to join; they may share directories, but no other path
     #[arg(value_name = "PART", required = true)]
     parts: Vec<PathBuf>,
     /// The archive to write, or - for standard output

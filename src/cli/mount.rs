@@ -8,15 +8,15 @@ use crate::mount::system::Point;
 use crate::mount::{Mount, Options};
 use crate::read::Archive;
 
-/// Mount an archive as a read-only folder
+/// Mount an archive as a read-only directory
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// The archive, or its URL
     archive: PathBuf,
-    /// The folder to mount it on
+    /// The directory to mount it on
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
-    folder: PathBuf,
+    directory: PathBuf,
     /// Stay in the foreground, and log to standard error instead of syslog
     #[arg(short, long)]
     foreground: bool,
@@ -30,7 +30,7 @@ Mount options:
   allow_other       Let other users in, as far as each file's permissions allow
   allow_root        Let root in too, and no other user
   auto_unmount      Clear the mount even if the daemon is killed
-  subdir=PATH       Mount one folder of the archive
+  subdir=PATH       Mount one directory of the archive
   uid=N, gid=N      Show every entry with this owner or group
   noexec            Refuse to run programs from the mount
   suid, dev         Honour set-id bits and device files (root only)
@@ -82,17 +82,17 @@ pub fn run(args: Args) -> Result<Status> {
     // A shell starts what it runs in the background with SIGINT ignored.
     caught.add_signal(libc::SIGINT)?;
     caught.add_signal(libc::SIGTERM)?;
-    let mount = Mount::new(archive, &source, &args.folder, options)?;
+    let mount = Mount::new(archive, &source, &args.directory, options)?;
     let point = mount.point.clone();
-    let folder = Escaped::path(&point.path).to_string();
+    let directory = Escaped::path(&point.path).to_string();
     signals::handle(caught, move |signal| unmount_on(signal, &point))?;
     if let Some(parent) = parent {
         parent.release()?;
     }
-    log::info!("{}: mounted on {folder}", Escaped(source.as_bytes()));
+    log::info!("{}: mounted on {directory}", Escaped(source.as_bytes()));
     let served = mount.serve();
     match &served {
-        Ok(()) => log::info!("{folder}: unmounted"),
+        Ok(()) => log::info!("{directory}: unmounted"),
         Err(error) if !args.foreground => log::error!("{error}"),
         Err(_) => {}
     }

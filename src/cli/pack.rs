@@ -8,13 +8,13 @@ use super::writing::{self, Sources, Tuning};
 use crate::error::{Error, Escaped, Result};
 use crate::{Kind, Metadata, PackOptions, Writer};
 
-/// Pack files, folders or standard input into an archive
+/// Pack files, directories or standard input into an archive
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  vfar pack -o corpus.vfa -C corpus .\n  producer | vfar pack -o logs.vfa --name today.log -\n  vfar pack -o linux.vfa --tar linux.tar.xz"
 )]
 pub struct Args {
-    /// Files and folders to pack, or - for standard input
+    /// Files and directories to pack, or - for standard input
     #[arg(value_name = "INPUT", required_unless_present_any = ["tar", "files_from"])]
     inputs: Vec<PathBuf>,
     /// The archive to write, or - for standard output

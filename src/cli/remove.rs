@@ -17,7 +17,7 @@ pub struct Args {
     quiet: bool,
     /// The archive
     archive: PathBuf,
-    /// Remove what matches, and what lies in folders that match
+    /// Remove what matches, and what lies in directories that match
     #[arg(value_name = "GLOB", required = true)]
     globs: Vec<OsString>,
 }

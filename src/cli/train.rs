@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
     after_help = "Example:\n  vfar train -o corpus.dict corpus && vfar pack --dict corpus.dict -o part1.vfa corpus/1"
 )]
 pub struct Args {
-    /// Files and folders to sample, or - for the start of standard input
+    /// Files and directories to sample, or - for the start of standard input
     #[arg(value_name = "INPUT", required_unless_present = "files_from")]
     inputs: Vec<PathBuf>,
     /// The dictionary to write, or - for standard output

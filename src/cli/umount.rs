@@ -8,9 +8,9 @@ use crate::mount::system::Point;
 #[derive(clap::Args)]
 #[command(visible_alias = "unmount", after_help = "Example:\n  vfar umount /mnt/corpus")]
 pub struct Args {
-    /// The folder that it is mounted on
+    /// The directory that it is mounted on
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
-    folder: PathBuf,
+    directory: PathBuf,
     /// Detach it even if it is in use; open files work until they are closed
     #[arg(short, long, short_alias = 'z')]
     lazy: bool,
@@ -20,7 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let point = Point::new(&args.folder)?;
+    let point = Point::new(&args.directory)?;
     if !args.stale || point.is_stale() {
         point.unmount(args.lazy)?;
     }

@@ -24,7 +24,7 @@ const TIGHT_MEMORY: u64 = 256 << 20;
 /// Where `pack` and `train` find their inputs.
 #[derive(clap::Args)]
 pub struct Sources {
-    /// Take the inputs from this folder
+    /// Take the inputs from this directory
     #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
     pub directory: PathBuf,
     /// Also take the inputs listed in this file, one a line; - is standard input
@@ -97,7 +97,7 @@ impl Resources {
 /// The options that shape a dictionary and its blocks.
 #[derive(clap::Args)]
 pub struct Tuning {
-    /// Leave out paths that match, from any folder down or with ./ from the top; may be repeated
+    /// Leave out paths that match, from any directory down or with ./ from the top; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
     /// Follow symbolic links, and store what they lead to

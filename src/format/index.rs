@@ -7,7 +7,7 @@ use super::pages::{MAX_PAGE, Node, put_place, read_place};
 use super::record::{Extent, MAX_NAME};
 use crate::codec::bits::list::VALUE_LIMIT;
 use crate::codec::bits::varint::{self, Cursor};
-use crate::codec::dictionary::base::Preface;
+use crate::codec::dictionary::base::DictionaryHeader;
 use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
 use crate::meta::Kind;
@@ -23,7 +23,7 @@ pub struct DictionaryRef {
     pub place: Place,
     /// The BLAKE3 hash of the stored dictionary.
     pub hash: [u8; 32],
-    pub preface: Preface,
+    pub preface: DictionaryHeader,
 }
 
 impl DictionaryRef {
@@ -31,7 +31,7 @@ impl DictionaryRef {
         Ok(DictionaryRef {
             place,
             hash: blake3::hash(stored).into(),
-            preface: Preface::read(&mut Cursor::new(stored))?,
+            preface: DictionaryHeader::read(&mut Cursor::new(stored))?,
         })
     }
 }
@@ -249,7 +249,7 @@ impl Root {
             contents.dictionaries.push(DictionaryRef {
                 place,
                 hash: cursor.array()?,
-                preface: Preface::read(cursor)?,
+                preface: DictionaryHeader::read(cursor)?,
             });
         }
         for _ in 0..block_pages {
@@ -295,7 +295,7 @@ impl Root {
             || !contents.keys.is_sorted_by(|a, b| a.1 < b.1)
         {
             return Err(Error::damaged(
-                "the index has no root folder, too many entries, or keys out of order",
+                "the index has no root directory, too many entries, or keys out of order",
             ));
         }
         // One page named many times would take memory out of all proportion to the archive.

@@ -33,7 +33,7 @@ pub enum Event {
     /// The file opened at this start has this length.
     Close(Extent),
     /// The open file could not be read to its end, and is not part of the archive. With no file
-    /// open, this marks the folder that comes next as a stand-in: no input described it.
+    /// open, this marks the directory that comes next as a stand-in: no input described it.
     Abandon,
     /// What is at this path, which is not the root's, goes with all below it.
     Remove(Vec<u8>),
@@ -81,7 +81,7 @@ pub fn write(events: &[Event]) -> Vec<u8> {
         });
         let removed = if let Event::Remove(path) = event { Some(path) } else { None };
         if let Some(path) = removed.or(event.record().map(|record| &record.path)) {
-            // Whole names compress better than the ends of names, so only folders are shared.
+            // Whole names compress better than the ends of names, so only directories are shared.
             let common = path.iter().zip(previous).take_while(|(a, b)| a == b).count();
             let shared = memchr::memrchr(b'/', &path[..common]).map_or(0, |slash| slash + 1);
             varint::put(&mut columns.fields, shared as u64);
@@ -147,8 +147,8 @@ fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
         };
     }
     let mut record = Record { path: path.clone(), meta: cursors.metadata(path)?, extent: Extent::default() };
-    let (file, folder) = (record.meta.kind == Kind::File, record.meta.kind == Kind::Directory);
-    if (path.is_empty() && !folder) || (tag == 1 && folder) || (tag == 2 && !file) {
+    let (file, directory) = (record.meta.kind == Kind::File, record.meta.kind == Kind::Directory);
+    if (path.is_empty() && !directory) || (tag == 1 && directory) || (tag == 2 && !file) {
         return Err(bad_entry(path, "its kind does not suit its event"));
     }
     if tag == 2 {

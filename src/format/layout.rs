@@ -192,7 +192,7 @@ pub fn write_entries<W: Write>(
     }
 }
 
-/// The shortest start of a node's name that sorts after the name before it in its folder.
+/// The shortest start of a node's name that sorts after the name before it in its directory.
 fn bound_between<'a>(before: Option<&Node>, node: &'a Node) -> &'a [u8] {
     let Some(before) = before.filter(|before| before.parent == node.parent && !node.name.is_empty()) else {
         return &[];

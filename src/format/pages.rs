@@ -83,7 +83,7 @@ pub fn read_rows(payload: &[u8], offset: u64, count: usize, mut start: u64) -> R
 }
 
 /// What a tier of the index says about an entry. Its entries are numbered breadth first from the root, 0, so a
-/// folder's children are a range, sorted by name.
+/// directory's children are a range, sorted by name.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {
     pub name: Vec<u8>,
@@ -94,10 +94,10 @@ pub struct Node {
     pub children: Range<u64>,
     /// The number of the first of the entry's hard links.
     pub inode: u64,
-    /// The number of hard links; for a folder, two more than its folders. 0 marks the name of an entry
+    /// The number of hard links; for a directory, two more than its directories. 0 marks the name of an entry
     /// that is gone, and hides what lower tiers have there.
     pub links: u32,
-    /// For a folder that keeps the contents it has in a lower tier: that tier, from the lowest, and its number there.
+    /// For a directory that keeps the contents it has in a lower tier: that tier, from the lowest, and its number there.
     pub below: Option<(u32, u32)>,
     pub fingerprint: Option<Fingerprint>,
 }
@@ -170,12 +170,13 @@ pub fn read_nodes(
     let mut nodes: Vec<Node> = Vec::with_capacity((ids.end - ids.start) as usize);
     let (mut parent, mut last_child) = (0, 0);
     for id in ids {
-        parent += cursors.fields.at_most(id.saturating_sub(1) - parent, "the step to an entry's folder")?;
+        parent +=
+            cursors.fields.at_most(id.saturating_sub(1) - parent, "the step to an entry's directory")?;
         let name = cursors.name()?;
         cursors.charge(name.len())?;
         let meta = cursors.metadata(name)?;
-        let folder = meta.kind == Kind::Directory;
-        if if id == 0 { !name.is_empty() || !folder } else { !record::is_name(name) } {
+        let directory = meta.kind == Kind::Directory;
+        if if id == 0 { !name.is_empty() || !directory } else { !record::is_name(name) } {
             return Err(bad_entry(name, "that cannot be a name"));
         }
         if nodes.last().is_some_and(|last| last.parent == parent && *last.name >= *name) {
@@ -184,12 +185,12 @@ pub fn read_nodes(
         let links = cursors.fields.at_most(u32::MAX.into(), "a link count")? as u32;
         let (mut children, mut inode, mut extent) = (0..0, id, Extent::default());
         let (mut below, mut fingerprint) = (None, None);
-        if folder {
+        if directory {
             let first =
-                last_child + cursors.fields.at_most(entries - last_child, "a folder's first child")?;
-            last_child = first + cursors.fields.at_most(entries - first, "a folder's size")?;
+                last_child + cursors.fields.at_most(entries - last_child, "a directory's first child")?;
+            last_child = first + cursors.fields.at_most(entries - first, "a directory's size")?;
             if first <= id {
-                return Err(bad_entry(name, "the folder holds itself or an earlier entry"));
+                return Err(bad_entry(name, "the directory holds itself or an earlier entry"));
             }
             children = first..last_child;
             if version > 1

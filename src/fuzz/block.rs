@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::archive::MAX_TEXT;
 use crate::codec::bits::cpu::PORTABLE;
 use crate::codec::bits::varint::Cursor;
-use crate::codec::decode::block::{Opened, summarize};
+use crate::codec::decode::block::{BlockDecoder, summarize};
 use crate::codec::decode::vf::Scratch;
 use crate::codec::dictionary::base::{Dictionary, Outer};
 use crate::codec::dictionary::layer::Layer;
@@ -26,7 +26,7 @@ pub fn block(data: &[u8]) {
     let expanded = phrasebook(&mut Cursor::new(data)).filter(|phrases| phrases.expand().is_ok());
     let payload = cursor.rest();
     let summary = summarize(payload);
-    let mut whole = Opened::default();
+    let mut whole = BlockDecoder::default();
     if whole.open_copy(payload).is_err()
         || whole.head.coding == Coding::Hole
         || whole.head.len > MAX_TEXT as u64
@@ -64,7 +64,7 @@ pub fn block(data: &[u8]) {
         let range = start..own_len.min(start + 1 + (seed >> step) % 700);
         if step % 2 == 1 {
             // Fresh buffers fit closely, which lets AddressSanitizer see an overrun.
-            whole = Opened::default();
+            whole = BlockDecoder::default();
             whole.open_copy(payload).unwrap();
         }
         let mut expanded = Scratch::default();
@@ -125,7 +125,7 @@ pub fn dictionary(data: &[u8]) {
         PackOptions { outer: dictionary.outer.as_ref().map(|_| Outer::Range), ..Default::default() };
     let Ok(coder) = Coder::load(1, Arc::new(dictionary)) else { return };
     for draft in [Draft { start: 0, text, copies: Vec::new() }, draft] {
-        let mut block = Opened::default();
+        let mut block = BlockDecoder::default();
         let recipe = Settings::new(&options).unwrap().recipe;
         coder.fit(&draft.text, &recipe);
         let payload = coder.encode(&draft, &recipe, &mut Default::default());

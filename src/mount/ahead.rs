@@ -9,7 +9,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock};
 use crate::codec::head::Coding;
 use crate::error::Result;
 use crate::read::reader::with_reader;
-use crate::read::{Archive, Located};
+use crate::read::{Archive, BlockRef};
 use crate::util::parallel::lock;
 
 /// How many readers are followed at once.
@@ -34,7 +34,7 @@ struct Stream {
 
 /// A block that is decoded by whoever needs it first.
 struct Held {
-    located: Located,
+    located: BlockRef,
     text: OnceLock<Option<Vec<u8>>>,
 }
 
@@ -123,7 +123,7 @@ impl Ahead {
     }
 
     /// The place for a block's text, made at the cost of the oldest.
-    fn hold(&self, located: Located) -> Option<Arc<Held>> {
+    fn hold(&self, located: BlockRef) -> Option<Arc<Held>> {
         if located.row.head.coding == Coding::Hole || located.row.head.len > MAX_BLOCK {
             return None;
         }

@@ -43,9 +43,9 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Mounts `archive` on `folder`. The mount table calls it `source`, unless the options name it.
-    pub fn new(archive: Archive, source: &str, folder: &Path, mut options: Options) -> Result<Mount> {
-        let point = Point::new(folder)?;
+    /// Mounts `archive` on `directory`. The mount table calls it `source`, unless the options name it.
+    pub fn new(archive: Archive, source: &str, directory: &Path, mut options: Options) -> Result<Mount> {
+        let point = Point::new(directory)?;
         point.check_free()?;
         system::check_device()?;
         let is_remote = archive.source().is_remote();
@@ -61,7 +61,7 @@ impl Mount {
             offered: InitFlags::empty(),
         };
         let session =
-            Session::new(adapter, &point.path, &config).map_err(explain).within(Escaped::path(folder))?;
+            Session::new(adapter, &point.path, &config).map_err(explain).within(Escaped::path(directory))?;
         let _ = standby.device.set(session.as_fd().try_clone_to_owned()?);
         let point = Point::new(&point.path)?;
         let _guardian = volume.options.auto_unmount.then(|| point.guard()).transpose()?;
@@ -112,7 +112,7 @@ fn config(source: &str, options: &Options) -> Config {
     config
 }
 
-/// Says what to do about a failure to mount. The folder and the device are known to exist.
+/// Says what to do about a failure to mount. The directory and the device are known to exist.
 fn explain(error: io::Error) -> Error {
     let said = error.to_string().trim().replace('\n', "; ");
     let cause = match error.kind() {
@@ -181,7 +181,7 @@ fn reply_xattr(answer: Answer<Vec<u8>>, size: u32, reply: ReplyXattr) {
 
 impl Adapter {
     /// Does `work`, and returns the reply unless a signal has made `give_up` use it.
-    fn patiently<R: Send + 'static, T>(
+    fn interruptible<R: Send + 'static, T>(
         &self,
         request: &Request,
         reply: R,
@@ -221,7 +221,7 @@ impl Filesystem for Adapter {
         // Inode 0 says "no such name" in a way that the kernel remembers.
         let absent = || Ok(Stat { inode: 0, ..self.volume.stat(parent.0)? });
         let find = || self.volume.lookup(parent.0, name.as_bytes())?.map_or_else(absent, Ok);
-        match self.patiently(request, reply, |reply| reply.error(Errno::EINTR), find) {
+        match self.interruptible(request, reply, |reply| reply.error(Errno::EINTR), find) {
             Some((reply, Ok(stat))) => reply.entry(&FOR_GOOD, &attr(&stat), Generation(0)),
             Some((reply, Err(error))) => reply.error(errno(error)),
             None => {}
@@ -273,7 +273,7 @@ impl Filesystem for Adapter {
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
             let read = || self.volume.read(inode.0, offset, &mut buffer[..size as usize]).map(<[u8]>::len);
-            match self.patiently(request, reply, |reply| reply.error(Errno::EINTR), read) {
+            match self.interruptible(request, reply, |reply| reply.error(Errno::EINTR), read) {
                 Some((reply, Ok(len))) => reply.data(&buffer[..len]),
                 Some((reply, Err(error))) => reply.error(errno(error)),
                 None => {}

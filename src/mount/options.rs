@@ -17,7 +17,7 @@ pub struct Options {
     pub allow_other: bool,
     pub allow_root: bool,
     pub auto_unmount: bool,
-    /// The folder of the archive that is mounted.
+    /// The directory of the archive that is mounted.
     pub subdir: PathBuf,
     pub suid: bool,
     pub dev: bool,

@@ -44,13 +44,13 @@ fn unescape(mut field: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// The topmost mount on `folder`.
-fn find(table: &[u8], folder: &Path) -> Option<Mounted> {
+/// The topmost mount on `directory`.
+fn find(table: &[u8], directory: &Path) -> Option<Mounted> {
     table.rsplit(|&byte| byte == b'\n').find_map(|line| {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         let dash = fields.iter().position(|field| field == b"-")?;
         let (kind, source) = (fields.get(dash + 1)?.to_vec(), unescape(fields.get(dash + 2)?));
-        (OsString::from_vec(unescape(fields.get(4)?)) == folder).then(|| Mounted {
+        (OsString::from_vec(unescape(fields.get(4)?)) == directory).then(|| Mounted {
             device: fields[2].to_vec(),
             kind,
             source,
@@ -58,7 +58,7 @@ fn find(table: &[u8], folder: &Path) -> Option<Mounted> {
     })
 }
 
-/// A folder, and what was mounted on it when it was looked at.
+/// A directory, and what was mounted on it when it was looked at.
 #[derive(Clone, Debug)]
 pub struct Point {
     pub path: PathBuf,
@@ -67,16 +67,16 @@ pub struct Point {
 
 impl Point {
     /// Asks nothing of the file system that is mounted there, as its daemon may be gone.
-    pub fn new(folder: &Path) -> Result<Point> {
+    pub fn new(directory: &Path) -> Result<Point> {
         let look = || -> Result<Point> {
-            let folder: PathBuf = folder.components().collect();
+            let directory: PathBuf = directory.components().collect();
             let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-            let opened = rustix::fs::open(&folder, flags, Mode::empty()).map_err(io::Error::from)?;
+            let opened = rustix::fs::open(&directory, flags, Mode::empty()).map_err(io::Error::from)?;
             let path = std::fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).within("/proc")?;
             let table = std::fs::read("/proc/self/mountinfo").within("/proc")?;
             Ok(Point { mounted: find(&table, &path), path })
         };
-        look().within(Escaped::path(folder))
+        look().within(Escaped::path(directory))
     }
 
     fn refuse(&self, cause: impl std::fmt::Display) -> Error {
@@ -114,9 +114,9 @@ impl Point {
     pub fn guard(&self) -> Result<Child> {
         let mut shell = Command::new("/bin/sh");
         // They are not arguments, so that whoever kills the daemon by its command line spares this.
-        shell.env("PROGRAM", std::env::current_exe()?).env("FOLDER", &self.path);
+        shell.env("PROGRAM", std::env::current_exe()?).env("DIRECTORY", &self.path);
         shell
-            .args(["-c", r#"read -r line; exec "$PROGRAM" umount --stale "$FOLDER""#])
+            .args(["-c", r#"read -r line; exec "$PROGRAM" umount --stale "$DIRECTORY""#])
             .current_dir("/")
             .process_group(0);
         shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().within("auto_unmount")

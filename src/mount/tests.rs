@@ -22,7 +22,8 @@ fn volume(fill: impl FnOnce(&mut Writer) -> Result<()>) -> Volume {
 }
 
 fn inode(volume: &Volume, path: &str) -> u64 {
-    path.split('/').fold(1, |folder, name| volume.lookup(folder, name.as_bytes()).unwrap().unwrap().inode)
+    path.split('/')
+        .fold(1, |directory, name| volume.lookup(directory, name.as_bytes()).unwrap().unwrap().inode)
 }
 
 #[test]
@@ -30,14 +31,14 @@ fn a_listing_resumes_at_any_position_and_leaves_out_names_that_the_kernel_refuse
     let names = ["a".to_owned(), "b".repeat(1024), "c".repeat(1025), "d".to_owned()];
     let fifo = Metadata::new(Kind::Fifo);
     let volume = volume(|writer| names.iter().try_for_each(|name| writer.add(format!("x/y/{name}"), &fifo)));
-    let folder = inode(&volume, "x/y");
-    let mut expected = vec![(".".into(), folder), ("..".into(), inode(&volume, "x"))];
+    let directory = inode(&volume, "x/y");
+    let mut expected = vec![(".".into(), directory), ("..".into(), inode(&volume, "x"))];
     expected.extend([0, 1, 3].map(|at| (names[at].clone(), inode(&volume, &format!("x/y/{}", names[at])))));
     for room in 1..=6 {
         let (mut listed, mut from) = (Vec::new(), 0);
         for _ in 0..expected.len() {
             let most = listed.len() + room;
-            let listing = volume.list(folder, from, |name, stat, next| {
+            let listing = volume.list(directory, from, |name, stat, next| {
                 let full = listed.len() == most;
                 if !full {
                     listed.push((name.to_str().unwrap().to_owned(), stat.inode));
@@ -49,7 +50,7 @@ fn a_listing_resumes_at_any_position_and_leaves_out_names_that_the_kernel_refuse
         }
         assert_eq!(listed, expected);
     }
-    assert_eq!(volume.list(folder, u64::MAX, |_, _, _| panic!("listed past the end")), Ok(()));
+    assert_eq!(volume.list(directory, u64::MAX, |_, _, _| panic!("listed past the end")), Ok(()));
 }
 
 #[test]

@@ -19,7 +19,7 @@ pub type Answer<T> = Result<T, Errno>;
 
 /// The unit of `statfs`.
 pub const UNIT: u32 = 4096;
-/// One longer name makes many kernels refuse a folder's whole listing.
+/// One longer name makes many kernels refuse a directory's whole listing.
 pub const MAX_NAME: usize = 1024;
 /// Linux takes no longer target of a symbolic link.
 const MAX_TARGET: usize = 4095;
@@ -44,7 +44,7 @@ pub struct Stat {
 
 pub struct Volume {
     archive: Archive,
-    /// The folder that is mounted. To the kernel, its inode is 1.
+    /// The directory that is mounted. To the kernel, its inode is 1.
     top: Entry,
     pub options: Options,
     pub ahead: Ahead,
@@ -137,12 +137,12 @@ impl Volume {
         self.describe(&self.entry(inode)?)
     }
 
-    pub fn lookup(&self, folder: u64, name: &[u8]) -> Answer<Option<Stat>> {
-        let child = self.archive.child(&self.entry(folder)?, name).map_err(|error| self.fail(error))?;
+    pub fn lookup(&self, directory: u64, name: &[u8]) -> Answer<Option<Stat>> {
+        let child = self.archive.child(&self.entry(directory)?, name).map_err(|error| self.fail(error))?;
         child.map(|child| self.describe(&child)).transpose()
     }
 
-    /// Offers a folder's entries from position `from` on, each with the position after it, until
+    /// Offers a directory's entries from position `from` on, each with the position after it, until
     /// `full` says that one did not fit. `.` and `..` come first.
     pub fn list(
         &self,
@@ -150,9 +150,9 @@ impl Volume {
         from: u64,
         mut full: impl FnMut(&OsStr, &Stat, u64) -> bool,
     ) -> Answer<()> {
-        let folder = self.entry(inode)?;
-        let parent = if from < 2 && folder.id != self.top.id {
-            self.archive.parent(&folder).map_err(|error| self.fail(error))?.inode()
+        let directory = self.entry(inode)?;
+        let parent = if from < 2 && directory.id != self.top.id {
+            self.archive.parent(&directory).map_err(|error| self.fail(error))?.inode()
         } else {
             inode
         };
@@ -167,7 +167,7 @@ impl Volume {
             Err(error) if error.kind() == ErrorKind::InvalidInput => return Ok(()),
             after => after.map_err(|error| self.fail(error))?,
         };
-        for child in self.archive.children(&folder, after.as_ref()) {
+        for child in self.archive.children(&directory, after.as_ref()) {
             match child
                 .map_err(|error| self.fail(error))
                 .and_then(|child| Ok((self.describe(&child)?, child)))

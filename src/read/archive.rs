@@ -9,10 +9,10 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::cache;
-use super::dictionaries::{Dictionaries, Shelf};
-use super::index::{BlockPage, Index, Located};
+use super::dictionaries::{Dictionaries, DictionaryCache};
+use super::index::{BlockPage, BlockRef, Index};
 use crate::codec::decode::block::summarize;
-use crate::codec::dictionary::base::{Dictionary, Preface};
+use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::head::Head;
 use crate::error::{Error, Result, Within};
@@ -24,7 +24,7 @@ use crate::source::bytes::Source;
 
 /// What an archive's caches may hold.
 #[derive(Clone, Copy)]
-struct Room {
+struct CacheLimits {
     dictionaries: u64,
     /// The first pages of rows to be read stay for good, and need no lock. Others share some bytes.
     pinned_pages: usize,
@@ -33,9 +33,11 @@ struct Room {
 }
 
 /// The pinned pages list some 16 GB of text, in 18 MiB.
-const AT_RANDOM: Room = Room { dictionaries: 96 << 20, pinned_pages: 256, rows: 8 << 20, nodes: 24 << 20 };
+const AT_RANDOM: CacheLimits =
+    CacheLimits { dictionaries: 96 << 20, pinned_pages: 256, rows: 8 << 20, nodes: 24 << 20 };
 /// A reader that goes through the text in order seldom comes back, and then not far.
-const IN_ORDER: Room = Room { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20, nodes: 6 << 20 };
+const IN_ORDER: CacheLimits =
+    CacheLimits { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20, nodes: 6 << 20 };
 
 /// Weighs what the caches hold, in bytes.
 #[derive(Clone)]
@@ -83,7 +85,7 @@ struct Store {
     id: u64,
     name: String,
     index: Index,
-    room: Room,
+    room: CacheLimits,
     pinned_rows: Vec<OnceLock<Arc<BlockPage>>>,
     pinned: AtomicUsize,
     other_rows: Cache<usize, Arc<BlockPage>, Bytes>,
@@ -103,11 +105,11 @@ impl Archive {
         Archive::with_room(index, name, AT_RANDOM)
     }
 
-    fn with_room(index: Index, name: &str, room: Room) -> Archive {
+    fn with_room(index: Index, name: &str, room: CacheLimits) -> Archive {
         Archive::with_dictionaries(index, name, room, Dictionaries::new(room.dictionaries))
     }
 
-    fn with_dictionaries(index: Index, name: &str, room: Room, dictionaries: Dictionaries) -> Archive {
+    fn with_dictionaries(index: Index, name: &str, room: CacheLimits, dictionaries: Dictionaries) -> Archive {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let store = Store {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
@@ -135,12 +137,12 @@ impl Archive {
     }
 
     /// The same archive, with its dictionaries among those of others.
-    pub(crate) fn on_shelf(&self, shelf: &Shelf) -> Archive {
+    pub(crate) fn with_shared_cache(&self, cache: &DictionaryCache) -> Archive {
         Archive::with_dictionaries(
             self.store.index.clone(),
             self.name(),
             self.store.room,
-            Dictionaries::on(shelf),
+            Dictionaries::on(cache),
         )
     }
 
@@ -148,10 +150,10 @@ impl Archive {
     /// 96 MiB. That much serves random reads over some 1.5 GB of text. Beyond it, a read may first have
     /// to load a dictionary, which takes about a millisecond.
     pub fn with_dictionary_memory(&self, bytes: u64) -> Archive {
-        self.reopened(Room { dictionaries: bytes, ..self.store.room })
+        self.reopened(CacheLimits { dictionaries: bytes, ..self.store.room })
     }
 
-    fn reopened(&self, room: Room) -> Archive {
+    fn reopened(&self, room: CacheLimits) -> Archive {
         Archive::with_room(self.store.index.clone(), self.name(), room)
     }
 
@@ -191,7 +193,7 @@ impl Archive {
     }
 
     /// Every block, read past the caches.
-    pub(crate) fn blocks(&self) -> impl Iterator<Item = Result<Located>> {
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = Result<BlockRef>> {
         self.store.index.blocks(0)
     }
 
@@ -214,7 +216,7 @@ impl Archive {
         &self,
         before: impl Fn(&Totals) -> bool,
         find: impl Fn(&BlockPage) -> usize,
-    ) -> Result<Located> {
+    ) -> Result<BlockRef> {
         let page = self.contents().block_pages.partition_point(|page| before(&page.1));
         if page == self.contents().block_pages.len() {
             return Err(Error::damaged("something points past the last block"));
@@ -223,17 +225,17 @@ impl Archive {
         Ok(page.block(find(&page)))
     }
 
-    pub(crate) fn block(&self, number: u64) -> Result<Located> {
+    pub(crate) fn block(&self, number: u64) -> Result<BlockRef> {
         self.locate(|totals| totals.blocks <= number, |page| (number - page.first) as usize)
     }
 
     /// The block that holds this offset of the text.
-    pub(crate) fn block_at(&self, offset: u64) -> Result<Located> {
+    pub(crate) fn block_at(&self, offset: u64) -> Result<BlockRef> {
         self.locate(|totals| totals.bytes <= offset, |page| page.ends.partition_point(|&end| end <= offset))
     }
 
     /// The block that holds the text's `nth` newline, counting from 1.
-    pub(super) fn block_of_newline(&self, nth: u64) -> Result<Located> {
+    pub(super) fn block_of_newline(&self, nth: u64) -> Result<BlockRef> {
         self.locate(
             |totals| totals.newlines < nth,
             |page| page.newlines_at_ends.partition_point(|&end| end < nth),
@@ -248,7 +250,7 @@ impl Archive {
     }
 
     /// A block's payload for another archive, where it has this `head`.
-    pub(crate) fn moved_block(&self, block: &Located, head: Head) -> Result<Vec<u8>> {
+    pub(crate) fn moved_block(&self, block: &BlockRef, head: Head) -> Result<Vec<u8>> {
         let moved = self.source().read_frame(block.row.place, FrameKind::Block, |payload| {
             // This also checks that no copy reaches before the text, where another's may come to lie.
             if summarize(payload)?.0 != block.row.head {
@@ -283,7 +285,7 @@ impl Archive {
     }
 
     /// The preface of dictionary `number`, which may be 0.
-    pub(crate) fn preface(&self, number: u32) -> Preface {
+    pub(crate) fn preface(&self, number: u32) -> DictionaryHeader {
         self.store.index.preface(number)
     }
 

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::ops::Range;
 
-use crate::codec::decode::block::Opened;
+use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::head::{Coding, Head, Origin};
 use crate::error::{Result, Within};
@@ -12,11 +12,11 @@ use crate::error::{Result, Within};
 /// and is also told the block and where in it that text goes. The block's own errors name `place`.
 #[inline]
 pub fn assemble(
-    (block, dictionary): (&mut Opened, &Phrasebook),
+    (block, dictionary): (&mut BlockDecoder, &Phrasebook),
     place: impl Display,
     mut at: usize,
     mut out: &mut [u8],
-    mut copy: impl FnMut(&Opened, usize, u64, &mut [u8]) -> Result<()>,
+    mut copy: impl FnMut(&BlockDecoder, usize, u64, &mut [u8]) -> Result<()>,
 ) -> Result<()> {
     while !out.is_empty() {
         let (origin, len) = block.outline.origin(at);
@@ -44,9 +44,9 @@ impl BlockText {
     /// Assembles the text, and checks it if none is lost. `copy` says whether its text could be had.
     pub fn assemble(
         &mut self,
-        (block, dictionary): (&mut Opened, &Phrasebook),
+        (block, dictionary): (&mut BlockDecoder, &Phrasebook),
         place: impl Display,
-        mut copy: impl FnMut(&Opened, u64, &mut [u8]) -> Result<bool>,
+        mut copy: impl FnMut(&BlockDecoder, u64, &mut [u8]) -> Result<bool>,
     ) -> Result<()> {
         self.lost.clear();
         if block.head.coding == Coding::Hole {

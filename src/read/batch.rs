@@ -23,7 +23,7 @@ pub fn read<S: Default, T: Default + Send>(
     order.sort_by_key(|&index| texts[index].start);
     let (mut results, mut rest): (Vec<T>, _) = (texts.iter().map(|_| T::default()).collect(), &order[..]);
     while !rest.is_empty() {
-        let expected = archive.expect_text(rest.iter().map(|&index| texts[index].clone()));
+        let expected = archive.prefetch_text(rest.iter().map(|&index| texts[index].clone()));
         let round = rest.split_off(..expected).expect("that many were given");
         let threads = archive.source().readers().min(round.len().div_ceil(FEW));
         let runs = round.chunks(round.len().div_ceil(threads * RUNS));

@@ -11,8 +11,8 @@ use crate::format::index::Tally;
 use crate::format::pages::Node;
 use crate::format::record::{MAX_DEPTH, MAX_PATH, bad_entry};
 
-/// A folder whose children are still to come.
-struct Folder {
+/// A directory whose children are still to come.
+struct Directory {
     id: u64,
     children: Range<u64>,
     depth: u32,
@@ -56,20 +56,22 @@ impl Archive {
 
     /// Checks that a tier's entries form a tree, and that its bounds and hashes find them.
     fn check_tier(&self, tier: &Tier) -> Result<Tally> {
-        let (mut waiting, mut previous) = (VecDeque::<Folder>::new(), None::<Node>);
+        let (mut waiting, mut previous) = (VecDeque::<Directory>::new(), None::<Node>);
         let (mut tally, mut keys, mut page) = (Tally::default(), KeySum::default(), 0);
         for found in tier.nodes(self.source(), self.text_len()) {
             let (id, node) = found?;
             let refuse = |fault| Err(bad_entry(&node.name, fault).within("index"));
             let (mut depth, mut prefix, number) = (0, 0, id - tier.first_id);
             if number > 0 {
-                let holds = |folder: &&mut Folder| (folder.id, folder.children.start) == (node.parent, id);
-                let Some(folder) = waiting.front_mut().filter(holds) else {
-                    return refuse("it is not in the folder that it names");
+                let holds = |directory: &&mut Directory| {
+                    (directory.id, directory.children.start) == (node.parent, id)
                 };
-                (depth, prefix) = (folder.depth + 1, folder.prefix + node.name.len() as u32 + 1);
-                folder.children.start += 1;
-                waiting.pop_front_if(|folder| folder.children.is_empty());
+                let Some(directory) = waiting.front_mut().filter(holds) else {
+                    return refuse("it is not in the directory that it names");
+                };
+                (depth, prefix) = (directory.depth + 1, directory.prefix + node.name.len() as u32 + 1);
+                directory.children.start += 1;
+                waiting.pop_front_if(|directory| directory.children.is_empty());
             }
             let sibling = previous
                 .filter(|last| last.parent == node.parent && !last.name.is_empty())
@@ -98,7 +100,7 @@ impl Archive {
                 }
             }
             if !node.children.is_empty() {
-                waiting.push_back(Folder { id, children: node.children.clone(), depth, prefix });
+                waiting.push_back(Directory { id, children: node.children.clone(), depth, prefix });
             }
             for key in hashes::keys(node.extent.len, node.fingerprint).filter(|_| tier.version > 1) {
                 keys.add(key, number);
@@ -107,7 +109,7 @@ impl Archive {
             previous = Some(node);
         }
         if !waiting.is_empty() {
-            return Err(Error::damaged("a folder holds the entries of another").within("index"));
+            return Err(Error::damaged("a directory holds the entries of another").within("index"));
         } else if self.listed_keys(tier)? != keys {
             return Err(Error::damaged("the pages of hashes disagree with the entries").within("index"));
         }

@@ -10,7 +10,7 @@ use quick_cache::sync::Cache;
 use super::frames::read_dictionary;
 use super::index::Index;
 use crate::codec::bits::huge;
-use crate::codec::dictionary::base::{Dictionary, Preface};
+use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within};
@@ -28,7 +28,7 @@ enum Loaded {
 }
 
 impl Loaded {
-    fn preface(&self) -> Preface {
+    fn preface(&self) -> DictionaryHeader {
         match self {
             Loaded::Base(base) => base.preface,
             Loaded::Layer(layer) => layer.preface,
@@ -58,21 +58,24 @@ impl Weighter<u128, Cached> for Bytes {
 
 /// Loaded dictionaries. Several archives may share one, and then know them by their hashes.
 #[derive(Clone)]
-pub struct Shelf {
+pub struct DictionaryCache {
     cache: Arc<Cache<u128, Cached, Bytes>>,
     memory: u64,
 }
 
-impl Shelf {
+impl DictionaryCache {
     /// For so many bytes.
-    pub fn new(memory: u64) -> Shelf {
+    pub fn new(memory: u64) -> DictionaryCache {
         let memory = memory.max(1 << 10);
-        Shelf { cache: super::cache::new(256, memory, Bytes(memory / LARGEST_SHARE)).into(), memory }
+        DictionaryCache {
+            cache: super::cache::new(256, memory, Bytes(memory / LARGEST_SHARE)).into(),
+            memory,
+        }
     }
 }
 
 pub struct Dictionaries {
-    shelf: Shelf,
+    cache: DictionaryCache,
     is_shared: bool,
     /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
     faults: Mutex<HashMap<u32, Error>>,
@@ -81,12 +84,12 @@ pub struct Dictionaries {
 
 impl Dictionaries {
     pub fn new(memory: u64) -> Dictionaries {
-        Dictionaries { is_shared: false, ..Dictionaries::on(&Shelf::new(memory)) }
+        Dictionaries { is_shared: false, ..Dictionaries::on(&DictionaryCache::new(memory)) }
     }
 
-    pub fn on(shelf: &Shelf) -> Dictionaries {
+    pub fn on(cache: &DictionaryCache) -> Dictionaries {
         Dictionaries {
-            shelf: shelf.clone(),
+            cache: cache.clone(),
             is_shared: true,
             faults: Mutex::default(),
             forgotten: AtomicU32::new(0),
@@ -109,8 +112,8 @@ impl Dictionaries {
         layer.check_base(&base.preface).map_err(within)?;
         if layer.is_hot() {
             // A quarter stays free for layers as they are stored, which serve far more text.
-            let room = (self.shelf.memory / 4 * 3).saturating_sub(self.shelf.cache.weight());
-            let room = room.min(self.shelf.memory / LARGEST_SHARE);
+            let room = (self.cache.memory / 4 * 3).saturating_sub(self.cache.cache.weight());
+            let room = room.min(self.cache.memory / LARGEST_SHARE);
             base.phrases().and_then(|base| layer.settle(base, room as usize)).map_err(within)?;
         }
         Phrasebook::new(base, Some(layer))
@@ -129,7 +132,7 @@ impl Dictionaries {
     #[cfg(feature = "mount")]
     pub fn preload(&self, index: &Index, most: usize) -> Result<()> {
         for number in 1..=index.contents.dictionaries.len().min(most) as u32 {
-            if self.shelf.cache.weight() > self.shelf.memory / 8 * 7 {
+            if self.cache.cache.weight() > self.cache.memory / 8 * 7 {
                 break;
             }
             if let Loaded::Base(base) = self.get(index, number)? {
@@ -142,13 +145,13 @@ impl Dictionaries {
     }
 
     pub fn has(&self, index: &Index, number: u32) -> bool {
-        self.shelf.cache.contains_key(&self.key(index, number))
+        self.cache.cache.contains_key(&self.key(index, number))
     }
 
     /// Frees a layer that a reader has gone through in order, and so will hardly need again.
     pub fn forget(&self, index: &Index, number: u32) {
         // Tables of all sizes leave gaps in the heap, which would add up over a long text.
-        if self.shelf.cache.remove(&self.key(index, number)).is_some()
+        if self.cache.cache.remove(&self.key(index, number)).is_some()
             && self.forgotten.fetch_add(1, Relaxed) % TIDY_EVERY == TIDY_EVERY - 1
         {
             huge::release_freed();
@@ -160,7 +163,7 @@ impl Dictionaries {
             return Ok(Loaded::Base(Dictionary::single_bytes()));
         }
         let key = self.key(index, number);
-        let (loaded, memory) = self.shelf.cache.get_or_insert_with(&key, || {
+        let (loaded, memory) = self.cache.cache.get_or_insert_with(&key, || {
             if let Some(fault) = lock(&self.faults).get(&number) {
                 return Err(fault.clone());
             }
@@ -177,7 +180,7 @@ impl Dictionaries {
         }
         // It grows when its rules are expanded.
         if loaded.memory() != memory {
-            self.shelf.cache.insert(key, (loaded.clone(), loaded.memory()));
+            self.cache.cache.insert(key, (loaded.clone(), loaded.memory()));
         }
         Ok(loaded)
     }
@@ -199,10 +202,10 @@ fn load(index: &Index, number: u32, is_shared: bool) -> Result<Loaded> {
 
 impl Index {
     /// The preface of dictionary `number`, which may be 0.
-    pub fn preface(&self, number: u32) -> Preface {
-        number
-            .checked_sub(1)
-            .map_or(Preface::SINGLE_BYTES, |index| self.contents.dictionaries[index as usize].preface)
+    pub fn preface(&self, number: u32) -> DictionaryHeader {
+        number.checked_sub(1).map_or(DictionaryHeader::SINGLE_BYTES, |index| {
+            self.contents.dictionaries[index as usize].preface
+        })
     }
 
     /// The bytes of dictionary `number`, which counts from 1 and which the root must list.

@@ -9,7 +9,7 @@ use crate::error::{Result, Within};
 use crate::format::pages::Node;
 use crate::meta::{Kind, Metadata};
 
-/// A file, folder, link or special file in an archive. It is cheap to clone.
+/// A file, directory, link or special file in an archive. It is cheap to clone.
 #[derive(Clone)]
 pub struct Entry {
     page: Arc<Vec<Node>>,

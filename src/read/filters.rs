@@ -7,7 +7,7 @@ use crate::error::{Result, Within};
 use crate::format::filters::FilterRef;
 use crate::format::frame::{FrameKind, Place};
 use crate::search::index::page::Page;
-use crate::search::index::question::Question;
+use crate::search::index::query::IndexQuery;
 
 impl Archive {
     /// The pages of the search index, in the order of their text.
@@ -28,7 +28,7 @@ impl Archive {
     }
 
     /// Each unit's signs, and whether the question wants it. Only the slices that bear on that are read.
-    pub(crate) fn ask_filters(&self, listed: &FilterRef, question: &Question) -> Result<Vec<(u8, bool)>> {
+    pub(crate) fn ask_filters(&self, listed: &FilterRef, question: &IndexQuery) -> Result<Vec<(u8, bool)>> {
         let terms = listed.shape.terms(&self.filter_frames(listed, 0..1)?[0])?;
         let (inquiry, shape) = (question.put_to(&terms), listed.shape);
         let mut runs = Vec::<Range<usize>>::new();
@@ -38,7 +38,7 @@ impl Archive {
                 _ => runs.push(frame..frame + 1),
             }
         }
-        self.source().expect(&runs.iter().map(|run| listed.place(run.clone())).collect::<Vec<_>>());
+        self.source().prefetch(&runs.iter().map(|run| listed.place(run.clone())).collect::<Vec<_>>());
         let mut payloads = vec![Vec::new(); shape.frames()];
         for run in runs {
             payloads.splice(run.clone(), self.filter_frames(listed, run)?);

@@ -1,6 +1,6 @@
 //! Reads an archive's index a page at a time.
 //!
-//! An entry's *id* counts through the tiers from the top, so the root folder's is 0.
+//! An entry's *id* counts through the tiers from the top, so the root directory's is 0.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use crate::source::bytes::Source;
 
 /// A block as the index has it.
 #[derive(Clone, Copy, Debug)]
-pub struct Located {
+pub struct BlockRef {
     pub number: u64,
     pub row: Row,
     /// The newlines in all the text before it.
@@ -33,10 +33,10 @@ pub struct BlockPage {
 }
 
 impl BlockPage {
-    pub fn block(&self, index: usize) -> Located {
+    pub fn block(&self, index: usize) -> BlockRef {
         let row = self.rows[index];
         let newlines_before = self.newlines_at_ends[index] - u64::from(row.head.newlines);
-        Located { number: self.first + index as u64, row, newlines_before }
+        BlockRef { number: self.first + index as u64, row, newlines_before }
     }
 }
 
@@ -174,7 +174,7 @@ impl Index {
         self.tiers.partition_point(|tier| tier.first_id > id)
     }
 
-    /// The id of the folder that a folder goes on in, if it does.
+    /// The id of the directory that a directory goes on in, if it does.
     pub fn id_below(&self, id: u64, node: &Node) -> Result<Option<u64>> {
         let Some((tier, number)) = node.below else { return Ok(None) };
         let (own, number) = (self.tier_of(id), u64::from(number));
@@ -184,7 +184,7 @@ impl Index {
             {
                 Ok(Some(tier.first_id + number))
             }
-            _ => Err(bad_entry(&node.name, "the folder goes on in no lower tier")),
+            _ => Err(bad_entry(&node.name, "the directory goes on in no lower tier")),
         }
     }
 
@@ -211,7 +211,7 @@ impl Index {
     }
 
     /// The blocks from number `first` on, which must start a page.
-    pub fn blocks(&self, first: u64) -> impl Iterator<Item = Result<Located>> {
+    pub fn blocks(&self, first: u64) -> impl Iterator<Item = Result<BlockRef>> {
         let pages = &self.contents.block_pages;
         (pages.partition_point(|page| page.1.blocks <= first)..pages.len()).flat_map(|page| {
             match self.block_page(page) {

@@ -33,7 +33,7 @@ impl Archive {
     }
 
     /// Opens the archive at an `http` or `https` URL, whose server must honour range requests, or at
-    /// `s3://bucket/key`. Tokens, keys, proxies and a cache folder are set by the variables that `spec/remote.md` lists.
+    /// `s3://bucket/key`. Tokens, keys, proxies and a cache directory are set by the variables that `spec/remote.md` lists.
     ///
     /// Errors leave out the URL's user, password and query. If the archive changes on the server,
     /// reads fail from then on. The `ureq` crate logs whole URLs at the trace level, so a program

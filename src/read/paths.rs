@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::archive::Archive;
+use super::directory::ReadDir;
 use super::entry::Entry;
-use super::folder::ReadDir;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::format::record::{MAX_DEPTH, MAX_PATH, bad_entry, components};
 use crate::meta::Kind;
@@ -27,7 +27,9 @@ impl Archive {
 
     /// The entry whose stored path is exactly this.
     pub(crate) fn find(&self, path: &[u8]) -> Result<Option<Entry>> {
-        let step = |folder: Option<Entry>, name| folder.map_or(Ok(None), |folder| self.child(&folder, name));
+        let step = |directory: Option<Entry>, name| {
+            directory.map_or(Ok(None), |directory| self.child(&directory, name))
+        };
         components(path).try_fold(Some(self.entry(0)?), step)
     }
 
@@ -44,7 +46,7 @@ impl Archive {
         self.check_own(entry)?;
         match entry.kind() {
             Kind::File => Ok(()),
-            Kind::Directory => Err(self.blame(entry, Error::invalid("is a folder"))),
+            Kind::Directory => Err(self.blame(entry, Error::invalid("is a directory"))),
             _ => Err(self.blame(entry, Error::invalid("is not a regular file"))),
         }
     }
@@ -91,34 +93,38 @@ impl Archive {
         Ok(entry)
     }
 
-    /// The entries of a folder, sorted by name.
-    pub fn read_dir(&self, folder: &Entry) -> Result<ReadDir> {
-        self.check_own(folder)?;
-        if folder.kind() != Kind::Directory {
-            return Err(self.blame(folder, Error::invalid("is not a folder")));
+    /// The entries of a directory, sorted by name.
+    pub fn read_dir(&self, directory: &Entry) -> Result<ReadDir> {
+        self.check_own(directory)?;
+        if directory.kind() != Kind::Directory {
+            return Err(self.blame(directory, Error::invalid("is not a directory")));
         }
-        Ok(self.children(folder, None))
+        Ok(self.children(directory, None))
     }
 
-    /// Every entry but the root with its path: a folder first, then its contents sorted by name.
-    /// After an error the walk goes on with the next folder.
+    /// Every entry but the root with its path: a directory first, then its contents sorted by name.
+    /// After an error the walk goes on with the next directory.
     pub fn walk(&self) -> Walk {
         let root = self.entry(0).map(|root| (self.children(&root, None), 0));
-        Walk { failed: root.as_ref().err().cloned(), folders: root.into_iter().collect(), path: Vec::new() }
+        Walk {
+            failed: root.as_ref().err().cloned(),
+            directories: root.into_iter().collect(),
+            path: Vec::new(),
+        }
     }
 
     /// What `path` leads to, and all below it, under that path.
     pub(crate) fn walk_from(&self, path: &Path) -> impl Iterator<Item = Result<(PathBuf, Entry)>> + use<> {
         let found = self.resolve(path, true);
         let prefix = path.join("").into_os_string().into_encoded_bytes();
-        let folder = found.iter().filter(|entry| entry.kind() == Kind::Directory);
-        let folders = folder.map(|folder| (self.children(folder, None), prefix.len())).collect();
+        let directory = found.iter().filter(|entry| entry.kind() == Kind::Directory);
+        let directories = directory.map(|directory| (self.children(directory, None), prefix.len())).collect();
         if prefix.is_empty() {
-            self.expect_index();
+            self.prefetch_index();
         }
         [found.map(|entry| (path.to_owned(), entry))].into_iter().chain(Walk {
             failed: None,
-            folders,
+            directories,
             path: prefix,
         })
     }
@@ -145,8 +151,8 @@ impl Archive {
 #[derive(Debug)]
 pub struct Walk {
     failed: Option<Error>,
-    /// Each open folder, with the length of its path and slash.
-    folders: Vec<(ReadDir, usize)>,
+    /// Each open directory, with the length of its path and slash.
+    directories: Vec<(ReadDir, usize)>,
     path: Vec<u8>,
 }
 
@@ -158,13 +164,13 @@ impl Iterator for Walk {
             return Some(Err(error));
         }
         loop {
-            let depth = self.folders.len();
-            let (folder, prefix) = self.folders.last_mut()?;
-            let entry = match folder.next() {
+            let depth = self.directories.len();
+            let (directory, prefix) = self.directories.last_mut()?;
+            let entry = match directory.next() {
                 Some(Ok(entry)) => entry,
                 Some(Err(error)) => return Some(Err(error)),
                 None => {
-                    self.folders.pop();
+                    self.directories.pop();
                     continue;
                 }
             };
@@ -172,13 +178,13 @@ impl Iterator for Walk {
             self.path.extend_from_slice(&entry.node().name);
             if depth > MAX_DEPTH || self.path.len() > MAX_PATH {
                 let error = bad_entry(&self.path, "the path is longer or deeper than the format's limit");
-                return Some(Err(error.within(folder.archive.name())));
+                return Some(Err(error.within(directory.archive.name())));
             }
             let path = PathBuf::from(OsStr::from_bytes(&self.path));
             if entry.kind() == Kind::Directory {
                 self.path.push(b'/');
-                let children = folder.archive.children(&entry, None);
-                self.folders.push((children, self.path.len()));
+                let children = directory.archive.children(&entry, None);
+                self.directories.push((children, self.path.len()));
             }
             return Some(Ok((path, entry)));
         }

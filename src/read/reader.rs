@@ -4,8 +4,8 @@ use std::cell::RefCell;
 
 use super::archive::Archive;
 use super::assemble::{BlockText, assemble};
-use super::index::Located;
-use crate::codec::decode::block::Opened;
+use super::index::BlockRef;
+use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::head::{Coding, MAX_SOURCE_FRAME, MAX_SOURCE_LEN, MIN_COPY_LEN, Origin};
 use crate::error::{Error, Result, Within, tolerate};
@@ -23,7 +23,7 @@ const NEARBY: u64 = 16;
 pub struct Slot {
     /// The archive and the block's number, once it is open.
     holds: Option<(u64, u64)>,
-    pub block: Opened,
+    pub block: BlockDecoder,
     dictionary: Option<Held>,
 }
 
@@ -39,7 +39,7 @@ struct Held {
 
 impl Slot {
     /// Reads, checks and opens a block, unless it is the one already here.
-    pub fn load(&mut self, archive: &Archive, located: &Located) -> Result<()> {
+    pub fn load(&mut self, archive: &Archive, located: &BlockRef) -> Result<()> {
         if self.holds != Some((archive.id(), located.number)) {
             self.holds = None;
             self.fetch(archive, located).within(format_args!("block {}", located.number))?;
@@ -48,7 +48,7 @@ impl Slot {
         Ok(())
     }
 
-    fn fetch(&mut self, archive: &Archive, Located { row, number: block, .. }: &Located) -> Result<()> {
+    fn fetch(&mut self, archive: &Archive, BlockRef { row, number: block, .. }: &BlockRef) -> Result<()> {
         if row.place.len == 0 {
             return Err(Error::damaged("the block is lost"));
         }
@@ -94,7 +94,7 @@ impl Slot {
         &self.dictionary.as_ref().expect("a block is loaded").phrases
     }
 
-    fn parts(&mut self) -> (&mut Opened, &Phrasebook) {
+    fn parts(&mut self) -> (&mut BlockDecoder, &Phrasebook) {
         (&mut self.block, &self.dictionary.as_ref().expect("a block is loaded").phrases)
     }
 }
@@ -151,7 +151,7 @@ impl Reader {
     }
 
     /// Fills `out` with one block's text from `at` on, which must lie inside the block.
-    pub fn read_in(&mut self, archive: &Archive, located: &Located, at: u64, out: &mut [u8]) -> Result<()> {
+    pub fn read_in(&mut self, archive: &Archive, located: &BlockRef, at: u64, out: &mut [u8]) -> Result<()> {
         let in_order = self.turn_to(archive, located, at)?;
         if located.row.head.coding == Coding::Hole {
             out.fill(0);
@@ -171,7 +171,7 @@ impl Reader {
     pub fn read_whole(
         &mut self,
         archive: &Archive,
-        located: &Located,
+        located: &BlockRef,
         text: &mut BlockText,
     ) -> Result<Option<Error>> {
         self.current.load(archive, located)?;
@@ -203,7 +203,7 @@ impl Reader {
     }
 
     /// Makes a block the current one, and says whether it starts where a whole block ended.
-    fn turn_to(&mut self, archive: &Archive, located: &Located, at: u64) -> Result<bool> {
+    fn turn_to(&mut self, archive: &Archive, located: &BlockRef, at: u64) -> Result<bool> {
         let wanted = Some((archive.id(), located.number));
         if self.current.holds == wanted {
             return Ok(false);
@@ -226,7 +226,7 @@ impl Reader {
     }
 }
 
-fn can_be_source(Located { row, .. }: &Located) -> bool {
+fn can_be_source(BlockRef { row, .. }: &BlockRef) -> bool {
     row.head.coding != Coding::Hole
         && row.head.len <= MAX_SOURCE_LEN as u64
         && row.place.len <= MAX_SOURCE_FRAME
@@ -234,7 +234,7 @@ fn can_be_source(Located { row, .. }: &Located) -> bool {
 
 impl Sources {
     /// Fills `out` for `block` with the text at `source`, which must be own text of one block.
-    fn copy(&mut self, archive: &Archive, block: &Opened, source: u64, out: &mut [u8]) -> Result<()> {
+    fn copy(&mut self, archive: &Archive, block: &BlockDecoder, source: u64, out: &mut [u8]) -> Result<()> {
         let located = archive.block_at(source)?;
         let (head, wanted) = (located.row.head, Some((archive.id(), located.number)));
         let misplaced = || Error::damaged("a copy does not come from the own text of one block");

@@ -16,10 +16,10 @@ use crate::meta::Kind;
 struct Pattern {
     /// Without empty components and `.`.
     text: Vec<u8>,
-    /// It matches only from the root, and not from any folder down.
+    /// It matches only from the root, and not from any directory down.
     anchored: bool,
     /// It ended in a slash.
-    folders_only: bool,
+    directories_only: bool,
     /// An entry has this very name, so it is no glob.
     is_name: AtomicBool,
     used: AtomicBool,
@@ -38,7 +38,7 @@ impl Pattern {
         Pattern {
             text: parts.join(&b'/'),
             anchored: anchored || parts.is_empty() || is_from_top,
-            folders_only: given.ends_with(b"/"),
+            directories_only: given.ends_with(b"/"),
             is_name: AtomicBool::new(false),
             used: AtomicBool::new(parts.is_empty()),
             used_as_glob: AtomicBool::new(false),
@@ -58,7 +58,7 @@ impl Pattern {
     }
 }
 
-/// A set of patterns. A path is chosen if it or one of its folders matches one. As in tar, `*` also
+/// A set of patterns. A path is chosen if it or one of its directories matches one. As in tar, `*` also
 /// matches `/`. A pattern that is the name of an entry means only that name.
 #[derive(Default)]
 pub struct Selection {
@@ -90,7 +90,7 @@ impl Selection {
         Selection::new(patterns)
     }
 
-    /// Patterns that also match from any folder down, as those of tar's `--exclude` do, unless they
+    /// Patterns that also match from any directory down, as those of tar's `--exclude` do, unless they
     /// start with `./`, `../` or `/`. One is known to be a name once that has been offered to
     /// [`Selection::contains`].
     pub fn anywhere(given: &[impl AsRef<OsStr>]) -> Result<Selection> {
@@ -146,26 +146,26 @@ impl Selection {
         !self.everything && self.patterns.is_empty()
     }
 
-    pub fn contains(&self, path: &[u8], is_folder: bool) -> bool {
+    pub fn contains(&self, path: &[u8], is_directory: bool) -> bool {
         if self.patterns.is_empty() {
             return self.everything;
         }
-        self.last_matches(path, is_folder).count() > 0
+        self.last_matches(path, is_directory).count() > 0
     }
 
-    /// For the path and each of its folders that some pattern matches: the number of the last that does.
-    pub fn last_matches(&self, path: &[u8], is_folder: bool) -> impl Iterator<Item = usize> {
+    /// For the path and each of its directories that some pattern matches: the number of the last that does.
+    pub fn last_matches(&self, path: &[u8], is_directory: bool) -> impl Iterator<Item = usize> {
         let ends = [0].into_iter().chain(memchr_iter(b'/', path)).chain([path.len()]);
-        ends.filter_map(move |end| self.matches(&path[..end], is_folder || end < path.len()))
+        ends.filter_map(move |end| self.matches(&path[..end], is_directory || end < path.len()))
     }
 
     /// Notes the patterns that are this path or its end, and returns the last.
-    fn note_names(&self, path: &[u8], is_folder: bool) -> Option<usize> {
+    fn note_names(&self, path: &[u8], is_directory: bool) -> Option<usize> {
         let mut matched = None;
         for start in memrchr_iter(b'/', path).take(self.reach).map(|slash| slash + 1).chain([0]) {
             for &number in self.by_text.get(&path[start..]).into_iter().flatten() {
                 let pattern = &self.patterns[number];
-                if (start == 0 || !pattern.anchored) && (is_folder || !pattern.folders_only) {
+                if (start == 0 || !pattern.anchored) && (is_directory || !pattern.directories_only) {
                     pattern.is_name.store(true, Relaxed);
                     pattern.used.store(true, Relaxed);
                     matched = matched.max(Some(number));
@@ -175,14 +175,14 @@ impl Selection {
         matched
     }
 
-    fn matches(&self, path: &[u8], is_folder: bool) -> Option<usize> {
-        let mut matched = self.note_names(path, is_folder);
+    fn matches(&self, path: &[u8], is_directory: bool) -> Option<usize> {
+        let mut matched = self.note_names(path, is_directory);
         if path.is_empty() || self.globs.is_empty() {
             return matched;
         }
         for glob in self.globs.matches(Path::new(OsStr::from_bytes(path))) {
             let pattern = &self.patterns[self.owners[glob]];
-            if !pattern.is_name.load(Relaxed) && (is_folder || !pattern.folders_only) {
+            if !pattern.is_name.load(Relaxed) && (is_directory || !pattern.directories_only) {
                 pattern.used_as_glob.store(true, Relaxed);
                 pattern.used.store(true, Relaxed);
                 matched = matched.max(Some(self.owners[glob]));

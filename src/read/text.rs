@@ -2,7 +2,7 @@
 
 use super::archive::Archive;
 use super::entry::Entry;
-use super::index::Located;
+use super::index::BlockRef;
 use super::reader::with_reader;
 use crate::codec::head::MAX_BLOCK_LEN;
 use crate::error::{Error, Result, Within};
@@ -38,7 +38,7 @@ impl Archive {
     }
 
     /// Finds a block by a number that a user gave.
-    pub(crate) fn locate_block(&self, number: u64) -> Result<Located> {
+    pub(crate) fn locate_block(&self, number: u64) -> Result<BlockRef> {
         let count = self.block_count();
         if number >= count {
             let cause = format_args!("there is no block {number}: the archive has {count}, numbered from 0");

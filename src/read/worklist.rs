@@ -11,7 +11,7 @@ use crate::util::spill::{Sorted, Sorter};
 
 const SORT_MEMORY: usize = 16 << 20;
 
-/// An entry that is not a folder.
+/// An entry that is not a directory.
 #[derive(Clone, Copy)]
 pub struct Item {
     pub extent: Extent,
@@ -20,8 +20,8 @@ pub struct Item {
 }
 
 pub struct Worklist {
-    /// Each after the folder that holds it. The root is left out.
-    pub folders: Vec<u32>,
+    /// Each after the directory that holds it. The root is left out.
+    pub directories: Vec<u32>,
     /// The files' sizes together.
     pub bytes: u64,
     /// In the order of the text, after those that have none. Hard links to one file are neighbours.
@@ -30,7 +30,7 @@ pub struct Worklist {
 }
 
 struct Gatherer {
-    folders: Vec<u32>,
+    directories: Vec<u32>,
     bytes: u64,
     items: Sorter,
 }
@@ -45,9 +45,9 @@ impl Worklist {
         list.finish()
     }
 
-    /// What `choose` accepts, and the folders on the way there.
+    /// What `choose` accepts, and the directories on the way there.
     pub fn some(archive: &Archive, choose: impl Fn(&[u8], Kind) -> bool) -> Result<Worklist> {
-        // The folders above the entry in hand, and how many of them are in the list.
+        // The directories above the entry in hand, and how many of them are in the list.
         let (mut list, mut above, mut listed) = (Gatherer::new(), Vec::new(), 0);
         let mut linked = hashbrown::HashSet::new();
         for found in archive.walk() {
@@ -56,7 +56,7 @@ impl Worklist {
             above.truncate(memchr::memchr_iter(b'/', path).count());
             listed = above.len().min(listed);
             if choose(path, entry.kind()) {
-                list.folders.extend(&above[listed..]);
+                list.directories.extend(&above[listed..]);
                 let is_first = node.links == 1 || node.extent.len == 0 || linked.insert(node.inode);
                 list.push_as(entry.id, node, is_first)?;
                 listed = above.len() + 1;
@@ -99,7 +99,7 @@ impl Worklist {
 
 impl Gatherer {
     fn new() -> Gatherer {
-        Gatherer { folders: Vec::new(), bytes: 0, items: Sorter::new(SORT_MEMORY) }
+        Gatherer { directories: Vec::new(), bytes: 0, items: Sorter::new(SORT_MEMORY) }
     }
 
     fn push(&mut self, id: u64, node: &Node) -> Result<()> {
@@ -109,7 +109,7 @@ impl Gatherer {
     /// `is_first` says that no other name of the file has come.
     fn push_as(&mut self, id: u64, node: &Node, is_first: bool) -> Result<()> {
         if node.meta.kind == Kind::Directory {
-            self.folders.push(id as u32);
+            self.directories.push(id as u32);
             return Ok(());
         }
         self.bytes = self.bytes.saturating_add(if is_first { node.extent.len } else { 0 });
@@ -117,8 +117,12 @@ impl Gatherer {
     }
 
     fn finish(self) -> Result<Worklist> {
-        let mut list =
-            Worklist { folders: self.folders, bytes: self.bytes, items: self.items.finish()?, next: None };
+        let mut list = Worklist {
+            directories: self.directories,
+            bytes: self.bytes,
+            items: self.items.finish()?,
+            next: None,
+        };
         list.advance().map(|()| list)
     }
 }

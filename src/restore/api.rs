@@ -41,8 +41,8 @@ enum Input<'a> {
 ///
 /// ```
 /// use vfar::{ErrorKind, Kind, Metadata, Restore, Writer};
-/// # let folder = tempfile::tempdir()?;
-/// # let (out, mended) = (folder.path().join("out"), folder.path().join("mended.vfa"));
+/// # let directory = tempfile::tempdir()?;
+/// # let (out, mended) = (directory.path().join("out"), directory.path().join("mended.vfa"));
 /// let mut bytes = Vec::new();
 /// let mut writer = Writer::new(&mut bytes, &Default::default())?;
 /// writer.add_file("tiger.txt", &Metadata::new(Kind::File), &b"burning bright"[..])?;
@@ -127,7 +127,7 @@ impl<'a> Restore<'a> {
         Restore { overwrite, ..self }
     }
 
-    /// Has [`Restore::extract`] take only what matches one of these globs, or lies in a folder that
+    /// Has [`Restore::extract`] take only what matches one of these globs, or lies in a directory that
     /// does. One that is the path of an entry means just that path.
     pub fn select(mut self, globs: &[impl AsRef<OsStr>]) -> Result<Restore<'a>> {
         self.choice.globs = globs.iter().map(Into::into).collect();
@@ -171,10 +171,10 @@ impl<'a> Restore<'a> {
         self
     }
 
-    /// Writes the entries and their metadata below `folder`, which is made if need be, and never
+    /// Writes the entries and their metadata below `directory`, which is made if need be, and never
     /// outside it. If there were problems, the gravest is returned once all the rest is written.
-    pub fn extract(self, folder: impl AsRef<Path>) -> Result<RestoreSummary> {
-        self.run_extract(folder.as_ref())?.strict()
+    pub fn extract(self, directory: impl AsRef<Path>) -> Result<RestoreSummary> {
+        self.run_extract(directory.as_ref())?.strict()
     }
 
     /// Checks every byte and every rule. If there is damage, the first is returned at the end.
@@ -189,12 +189,12 @@ impl<'a> Restore<'a> {
         Ok(self.run_recover(output)?.summary)
     }
 
-    pub(crate) fn run_extract(self, folder: &Path) -> Result<Outcome> {
+    pub(crate) fn run_extract(self, directory: &Path) -> Result<Outcome> {
         let Restore { input, report, identity, choice, threads, overwrite } = self;
         match input {
             Input::Pipe(pipe) if choice.is_everything() => {
                 let scan = pipe::start(pipe, &report)?;
-                let root = Root::create(folder, overwrite, identity)?;
+                let root = Root::create(directory, overwrite, identity)?;
                 let mut staging = Staging::new(&root)?;
                 let survey = pipe::follow(scan, Some(&mut staging), threads, &report)?;
                 if let Err(error) = tolerate(survey.check_frames()).within(&report.name)? {
@@ -204,12 +204,12 @@ impl<'a> Restore<'a> {
                 let mut list = chosen.list()?;
                 let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
                 staging.publish(&to, &mut list, &survey.lost).and(to.finish(chosen.has_root()))?;
-                report.progress.go_on()?;
+                report.progress.check_cancelled()?;
             }
             input => {
                 let (archive, scanned) = input.open(&report)?;
                 let chosen = choice.apply(archive, &report)?;
-                let (mut list, root) = (chosen.list()?, Root::create(folder, overwrite, identity)?);
+                let (mut list, root) = (chosen.list()?, Root::create(directory, overwrite, identity)?);
                 let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
                 let tell = match (scanned, choice.is_everything()) {
                     (true, _) => Tell::Nothing,
@@ -251,7 +251,7 @@ impl<'a> Restore<'a> {
             Input::Source(source) => Survey::of_source(source, Purpose::Reading, threads, &report)?,
             Input::Pipe(pipe) => pipe::follow(pipe::start(pipe, &report)?, None, threads, &report)?,
         };
-        report.progress.go_on()?;
+        report.progress.check_cancelled()?;
         survey.judge(&report)?;
         Ok(report.outcome())
     }
@@ -325,16 +325,17 @@ impl Input<'_> {
             Input::Source(source) => return Ok(source),
             Input::Pipe(pipe) => pipe,
         };
-        let folder = std::env::temp_dir();
-        let place = format!("{name}: copying it to {}", Escaped::path(&folder));
-        let mut spool =
-            tempfile::tempfile_in(&folder).map_err(|error| io::Error::from(error.kind())).within(&place)?;
+        let directory = std::env::temp_dir();
+        let place = format!("{name}: copying it to {}", Escaped::path(&directory));
+        let mut spool = tempfile::tempfile_in(&directory)
+            .map_err(|error| io::Error::from(error.kind()))
+            .within(&place)?;
         // What is no archive may have no end, so its start is looked at first.
         let start = io::copy(&mut pipe.by_ref().take(REACH), &mut spool).within(&place)?;
-        pipe.progress.go_on()?;
+        pipe.progress.check_cancelled()?;
         Frames::within(&spool, 0..start).header(REACH).within(name)?;
         io::copy(&mut pipe, &mut spool).within(&place)?;
-        pipe.progress.go_on()?;
+        pipe.progress.check_cancelled()?;
         Ok(Arc::new(PastBadSectors(Arc::new(spool))))
     }
 }

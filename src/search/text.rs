@@ -7,7 +7,7 @@ use memchr::{memchr_iter, memrchr_iter};
 use crate::codec::head::{Coding, Origin};
 use crate::error::Error;
 use crate::read::reader::Reader;
-use crate::read::{Archive, Located};
+use crate::read::{Archive, BlockRef};
 
 /// No more than the distance between checkpoints, so that a page is one short expansion.
 const PAGE: u64 = 1024;
@@ -62,7 +62,7 @@ impl<'a> Text<'a> {
     }
 
     /// The block that holds `at`.
-    pub fn locate(&self, at: u64) -> Result<Located, Gap> {
+    pub fn locate(&self, at: u64) -> Result<BlockRef, Gap> {
         self.archive.block_at(at).map_err(|error| Gap { range: self.archive.page_range(at), error })
     }
 

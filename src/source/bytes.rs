@@ -34,7 +34,7 @@ pub trait Source: Send + Sync {
     }
 
     /// Says that these places will soon be read, so that they can be fetched side by side.
-    fn expect(&self, _places: &[Place]) {}
+    fn prefetch(&self, _places: &[Place]) {}
 
     /// Says that the archive will be read in order.
     fn expect_one_pass(&self) {}
@@ -101,7 +101,7 @@ impl Source for File {
         COUNTED.load(Relaxed)
     }
 
-    fn expect(&self, places: &[Place]) {
+    fn prefetch(&self, places: &[Place]) {
         // Advice takes a call for each place, which is wasted if they are in memory. A few tell whether they are.
         let is_in_memory = |place: &Place| {
             let mut byte = [0];

@@ -27,8 +27,8 @@ impl Source for PastBadSectors {
         self.0.is_remote()
     }
 
-    fn expect(&self, places: &[Place]) {
-        self.0.expect(places);
+    fn prefetch(&self, places: &[Place]) {
+        self.0.prefetch(places);
     }
 
     fn expect_one_pass(&self) {
@@ -88,9 +88,12 @@ pub struct KeptFrames {
 }
 
 impl KeptFrames {
-    /// `folder` takes the overflow.
-    pub fn new(folder: &std::path::Path) -> KeptFrames {
-        KeptFrames { runs: Vec::new(), bytes: Mutex::new(tempfile::spooled_tempfile_in(KEPT_MEMORY, folder)) }
+    /// `directory` takes the overflow.
+    pub fn new(directory: &std::path::Path) -> KeptFrames {
+        KeptFrames {
+            runs: Vec::new(),
+            bytes: Mutex::new(tempfile::spooled_tempfile_in(KEPT_MEMORY, directory)),
+        }
     }
 
     pub fn keep(&mut self, offset: u64, frame: &[u8]) -> io::Result<()> {

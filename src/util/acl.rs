@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use nix::unistd::{Group, User};
 
-/// The attribute of a file's own list and of a folder's list for new entries, each with its PAX key.
+/// The attribute of a file's own list and of a directory's list for new entries, each with its PAX key.
 pub const ACCESS: (&[u8], &[u8]) = (b"system.posix_acl_access", b"SCHILY.acl.access");
 pub const DEFAULT: (&[u8], &[u8]) = (b"system.posix_acl_default", b"SCHILY.acl.default");
 

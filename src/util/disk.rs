@@ -17,8 +17,8 @@ pub fn identity(meta: &fs::Metadata) -> Identity {
     (meta.dev(), meta.ino())
 }
 
-pub fn exists(folder: impl AsFd, name: &[u8]) -> bool {
-    rustix::fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).is_ok()
+pub fn exists(directory: impl AsFd, name: &[u8]) -> bool {
+    rustix::fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW).is_ok()
 }
 
 /// Renames a file, unless the new name is taken.

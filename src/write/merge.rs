@@ -1,7 +1,7 @@
 //! Joins archives by copying their frames. Nothing is recompressed.
 //!
 //! Each part's journal is replayed rather than rebuilt from its index, so the result extracts from
-//! a pipe as the parts do, and a folder that a part only implies never overrides a described one.
+//! a pipe as the parts do, and a directory that a part only implies never overrides a described one.
 //! Only a journal that removes entries is not, as it would remove those of other parts too.
 
 use std::ffi::OsStr;
@@ -24,7 +24,7 @@ use crate::format::pages::Node;
 use crate::format::record::Extent;
 use crate::meta::Kind;
 use crate::read::worklist::Worklist;
-use crate::read::{Archive, Located};
+use crate::read::{Archive, BlockRef};
 use crate::search::index::builder::Builder;
 use crate::search::look::alphabetic::keys::KeyIndexBuilder;
 use crate::util::disk::identity;
@@ -45,13 +45,13 @@ pub struct MergeOptions {
 }
 
 /// Writes one archive with the entries of all `parts`, without recompressing them. A dictionary
-/// that parts share is stored once. Parts may share folders; any other shared path is an error.
+/// that parts share is stored once. Parts may share directories; any other shared path is an error.
 /// If any part has a search index, the result has one for all.
 ///
 /// ```
 /// use vfar::{Archive, Kind, MergeOptions, Metadata, Writer};
-/// # let folder = tempfile::tempdir()?;
-/// # let [first, second, whole] = ["1.vfa", "2.vfa", "whole.vfa"].map(|name| folder.path().join(name));
+/// # let directory = tempfile::tempdir()?;
+/// # let [first, second, whole] = ["1.vfa", "2.vfa", "whole.vfa"].map(|name| directory.path().join(name));
 /// for (part, piece) in [(&first, "one\n"), (&second, "two\n")] {
 ///     let mut writer = Writer::create(part, &Default::default())?;
 ///     writer.add_file("log", &Metadata::new(Kind::File), piece.as_bytes())?;
@@ -265,12 +265,12 @@ impl<'a> Merger<'a> {
         let mut listed = None;
         if part.has_removals()? {
             part.journal.clear();
-            listed = Some(self.copy_folders(&part)?);
+            listed = Some(self.copy_directories(&part)?);
         }
         self.check_names(&part, whole)?;
         let mut journal = std::mem::take(&mut part.journal).into_iter().peekable();
         if let Some(file) = whole {
-            // Its folders first, or the file would imply them.
+            // Its directories first, or the file would imply them.
             for (frame, _) in journal.by_ref() {
                 self.copy_events(&mut part, frame)?;
             }
@@ -330,12 +330,12 @@ impl<'a> Merger<'a> {
     }
 
     /// Starts on a part by its index, and returns the entries that are left to copy.
-    fn copy_folders(&mut self, part: &Part) -> Result<Worklist> {
+    fn copy_directories(&mut self, part: &Part) -> Result<Worklist> {
         let list = Worklist::all(&part.archive)?;
-        for &id in &list.folders {
+        for &id in &list.directories {
             self.check_name(part, &entries::record(&part.archive, id)?.0)?;
         }
-        self.out.folders(&part.archive, &list.folders).map(|()| list)
+        self.out.directories(&part.archive, &list.directories).map(|()| list)
     }
 
     /// Copies the listed entries that start before `end`.
@@ -385,11 +385,12 @@ impl<'a> Merger<'a> {
             if is_mark || !event.record().map_or(part.piece_of.is_none(), |record| part.keeps(record)) {
                 continue;
             }
-            if let Event::Entry(folder) = &event
+            if let Event::Entry(directory) = &event
                 && is_stand_in
-                && folder.meta.kind == Kind::Directory
+                && directory.meta.kind == Kind::Directory
             {
-                if self.out.catalog.get(&folder.path)?.is_some_and(|old| old.meta.kind == Kind::Directory) {
+                if self.out.catalog.get(&directory.path)?.is_some_and(|old| old.meta.kind == Kind::Directory)
+                {
                     continue;
                 }
                 self.out.event(Event::Abandon)?;
@@ -414,8 +415,8 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    fn copy_block(&mut self, part: &Archive, block: &Located) -> Result<()> {
-        self.progress.go_on()?;
+    fn copy_block(&mut self, part: &Archive, block: &BlockRef) -> Result<()> {
+        self.progress.check_cancelled()?;
         let head = block.row.head;
         let dictionary = self.dictionaries.number(part, head.dictionary, &mut self.out.sink)?;
         let moved = Head { start: head.start + self.base, dictionary, ..head };

@@ -17,7 +17,7 @@ use crate::read::Archive;
 pub struct Origin(u64);
 
 impl Origin {
-    /// An entry that the archive held before this writer, or a folder that nothing described.
+    /// An entry that the archive held before this writer, or a directory that nothing described.
     const EARLIER: Origin = Origin(0);
     /// An entry that a program has added by itself, which is known to replace another.
     pub const CALLER: Origin = Origin(2);
@@ -77,7 +77,7 @@ impl Names {
         self.earlier.as_ref().map(|earlier| &earlier.archive)
     }
 
-    pub fn go_on(&self) -> Result<()> {
+    pub fn check_cancelled(&self) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)
     }
 
@@ -87,7 +87,7 @@ impl Names {
         path: &[u8],
         work: impl FnOnce(&mut Catalog, Option<&mut Inheritance>) -> Result<T>,
     ) -> Result<T> {
-        self.go_on()?;
+        self.check_cancelled()?;
         let fetched =
             self.earlier.as_mut().map_or(Ok(None), |earlier| earlier.fetch(&mut self.catalog, path));
         let result = fetched.and_then(|_| work(&mut self.catalog, self.earlier.as_mut()));
@@ -109,7 +109,7 @@ impl Names {
 
     /// The catalog as a tier that also has so many new `blocks`, and what that lies over.
     pub fn finish_tier(mut self, blocks: u64) -> Result<(Catalog, Footing)> {
-        self.go_on()?;
+        self.check_cancelled()?;
         let footing = self.earlier.map(|earlier| earlier.finish(&mut self.catalog, blocks)).transpose()?;
         Ok((self.catalog, footing.unwrap_or_default()))
     }
@@ -122,10 +122,10 @@ impl Names {
         let is_above = old.len < path.len();
         match old.kind {
             Kind::Directory if is_above || kind == Kind::Directory => return Ok(Claim::Free),
-            Kind::Directory if old.has_contents => return refuse("a folder with contents"),
-            Kind::File if is_above || kind == Kind::Directory => return refuse("not a folder"),
+            Kind::Directory if old.has_contents => return refuse("a directory with contents"),
+            Kind::File if is_above || kind == Kind::Directory => return refuse("not a directory"),
             _ if is_above && origin == Origin::CALLER => return Ok(Claim::Displaces),
-            _ if is_above => return refuse("not a folder"),
+            _ if is_above => return refuse("not a directory"),
             _ => {}
         }
         Ok(match Origin(old.mark) {

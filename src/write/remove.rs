@@ -21,8 +21,8 @@ impl Writer<'_> {
     ///
     /// ```
     /// use vfar::{Archive, Kind, Metadata, Writer};
-    /// # let folder = tempfile::tempdir()?;
-    /// # let path = folder.path().join("notes.vfa");
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("notes.vfa");
     /// # let mut writer = Writer::create(&path, &Default::default())?;
     /// # writer.add_file("drafts/old.txt", &Metadata::new(Kind::File), &b"hello\n"[..])?;
     /// # writer.finish()?;
@@ -60,12 +60,12 @@ impl Writer<'_> {
     fn remove_selected(&mut self, archive: &Archive, selection: &Selection) -> Result<u64> {
         let mut count = 0;
         let mut offer = |path: &[u8], kind: Kind| {
-            // What lies in a folder that has been removed is no longer there.
+            // What lies in a directory that has been removed is no longer there.
             if selection.contains(path, kind == Kind::Directory) && self.names().get(path)?.is_some() {
                 self.event(Event::Remove(path.to_vec()))?;
                 count += 1;
             }
-            self.meter.progress.go_on()
+            self.meter.progress.check_cancelled()
         };
         match selection.as_names() {
             Some(paths) => {

@@ -77,16 +77,16 @@ pub(super) enum Body<'b> {
 
 /// Writes an archive in one pass. Nothing counts until [`Writer::finish`] succeeds.
 ///
-/// Paths are stored as tar stores them: without a leading `/`, `./` or `../`. Missing folders are
+/// Paths are stored as tar stores them: without a leading `/`, `./` or `../`. Missing directories are
 /// made. An entry replaces one of its path that the archive held before. It never takes the place of
-/// a folder that has contents, and no folder takes that of a file: either is an error, after which
+/// a directory that has contents, and no directory takes that of a file: either is an error, after which
 /// the writer can go on. If this writer has added the path already, that is a warning: the entry of a
 /// tree or a tar is left out, and one that is added by itself replaces the other.
 ///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
-/// # let folder = tempfile::tempdir()?;
-/// # let path = folder.path().join("notes.vfa");
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("notes.vfa");
 /// let mut writer = Writer::create(&path, &PackOptions::default())?;
 /// writer.add_file("notes/today.txt", &Metadata::new(Kind::File), &b"hello\n"[..])?;
 /// writer.finish()?;
@@ -241,7 +241,7 @@ impl<'a> Writer<'a> {
         self.footprint.keep_off(identity(input), name)
     }
 
-    /// Adds an entry that has no contents: a folder, a symbolic link, a special file, an empty file.
+    /// Adds an entry that has no contents: a directory, a symbolic link, a special file, an empty file.
     pub fn add(&mut self, path: impl AsRef<Path>, meta: &Metadata) -> Result<()> {
         self.put(Arrival::from_caller(path.as_ref()), meta, Body::Nothing)
     }
@@ -254,14 +254,14 @@ impl<'a> Writer<'a> {
         self.put(Arrival::from_caller(path.as_ref()), meta, Body::Content(&mut Plain(contents)))
     }
 
-    /// Adds another name for the entry at `target`, which may not be a folder.
+    /// Adds another name for the entry at `target`, which may not be a directory.
     pub fn add_hard_link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
         self.put_link(Arrival::from_caller(path.as_ref()), &stored_path(target.as_ref()))
     }
 
     /// Writes what is left and the index, and makes the archive durable.
     pub fn finish(mut self) -> Result<PackSummary> {
-        self.go_on()?;
+        self.check_cancelled()?;
         if let Some(warning) = self.unindexed.take() {
             self.warn(&warning);
         }
@@ -272,7 +272,7 @@ impl<'a> Writer<'a> {
         let (catalog, footing) = self.names.finish_tier(sink.layout().blocks())?;
         let (output, len, _) = sink.finish_tier(&catalog, footing)?;
         self.meter.show(Stage::Packing);
-        self.meter.progress.go_on()?;
+        self.meter.progress.check_cancelled()?;
         if let Some(warning) = &output.warning {
             self.summary.warnings += 1;
             (self.on_warning)(warning);
@@ -299,8 +299,8 @@ impl<'a> Writer<'a> {
     }
 
     /// Turns the failure of one input into a warning. A failure of the archive stays an error.
-    pub(super) fn excuse(&mut self, result: Result<()>) -> Result<()> {
-        self.go_on()?;
+    pub(super) fn downgrade_to_warning(&mut self, result: Result<()>) -> Result<()> {
+        self.check_cancelled()?;
         if let Err(warning) = result {
             self.warn(&warning);
         }
@@ -308,17 +308,17 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    fn go_on(&self) -> Result<()> {
-        self.names.go_on()?;
+    fn check_cancelled(&self) -> Result<()> {
+        self.names.check_cancelled()?;
         match &self.failure {
             Some(failure) => Err(failure.clone()),
-            None => self.meter.progress.go_on(),
+            None => self.meter.progress.check_cancelled(),
         }
     }
 
     /// Runs a step of the encoder, which leaves the archive incomplete if it fails.
     pub(super) fn encode<T>(&mut self, step: impl FnOnce(&mut Encoder<'a>) -> Result<T>) -> Result<T> {
-        self.go_on()?;
+        self.check_cancelled()?;
         step(&mut self.encoder).inspect_err(|error| self.failure = Some(error.clone()))
     }
 
@@ -339,7 +339,7 @@ impl<'a> Writer<'a> {
     /// Every entry comes through here.
     pub(super) fn put(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
         let added = self.admit(arrival, meta, body);
-        self.go_on()?;
+        self.check_cancelled()?;
         added.within(Escaped::path(arrival.source))
     }
 
@@ -372,9 +372,9 @@ impl<'a> Writer<'a> {
             }
             return Ok(());
         }
-        // A folder that is merely implied would belong to the entry's owner.
+        // A directory that is merely implied would belong to the entry's owner.
         if (meta.uid, meta.gid) != (0, 0)
-            && let Some(parent) = self.missing_folders(&path)?.pop()
+            && let Some(parent) = self.missing_directories(&path)?.pop()
         {
             self.put_stand_in(
                 parent,
@@ -425,14 +425,14 @@ impl<'a> Writer<'a> {
         Ok(old.is_some_and(|old| Some(old.extent) == extent && contents(&old.meta) == contents(&record.meta)))
     }
 
-    /// The folders above a stored path that the archive lacks, from the top down.
-    pub(super) fn missing_folders<'p>(&mut self, path: &'p [u8]) -> Result<Vec<&'p [u8]>> {
+    /// The directories above a stored path that the archive lacks, from the top down.
+    pub(super) fn missing_directories<'p>(&mut self, path: &'p [u8]) -> Result<Vec<&'p [u8]>> {
         let found = self.names.deepest(path)?;
         let ends = memchr::memchr_iter(b'/', path).filter(|&end| end > found.len);
         Ok(if found.kind == Kind::Directory { ends.map(|end| &path[..end]).collect() } else { Vec::new() })
     }
 
-    /// Adds a missing folder that is no input, marked so that a merge prefers any other.
+    /// Adds a missing directory that is no input, marked so that a merge prefers any other.
     pub(super) fn put_stand_in(&mut self, path: &[u8], meta: &Metadata) -> Result<()> {
         let record = self.record(to_path(path), meta).within(Escaped(path))?;
         self.event(Event::Abandon)?;
@@ -451,7 +451,7 @@ impl<'a> Writer<'a> {
             meta.device = (0, 0);
         }
         let nameless =
-            (stored.is_empty() && meta.kind != Kind::Directory).then_some("only a folder can be the root");
+            (stored.is_empty() && meta.kind != Kind::Directory).then_some("only a directory can be the root");
         match nameless.or(record::path_fault(&stored)).or(record::metadata_fault(&meta)) {
             Some(fault) => Err(Error::invalid(fault)),
             None => Ok(Record { path: stored, meta, extent: Extent::default() }),
@@ -459,7 +459,7 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn event(&mut self, event: Event) -> Result<()> {
-        self.go_on()?;
+        self.check_cancelled()?;
         let weight = self.names.apply(&event)?;
         self.encode(|encoder| encoder.push(Item::Event(event, weight)))
     }

@@ -12,8 +12,8 @@ use crate::trees::{describe_archive, describe_tree, names, odd_tree};
 
 #[test]
 fn files_are_added_and_replaced_while_a_reader_keeps_what_it_opened() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, all) = (folder.path(), text(1, 600_000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, all) = (directory.path(), text(1, 600_000));
     let (first, second) = all.split_at(400_000);
     let path = at.join("a.vfa");
     write_files(at, &[("first", first), ("changed", b"old"), ("second", second), ("twin", first)]);
@@ -41,8 +41,8 @@ fn files_are_added_and_replaced_while_a_reader_keeps_what_it_opened() {
 
 #[test]
 fn earlier_entries_keep_all_their_metadata() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     odd_tree(&at.join("in"));
     run(at, &["pack", "-o", "a.vfa", "-C", "in", "."], 0);
     run(at, &["pack", "--append", "-o", "a.vfa", "-C", "in", "empty"], 0);
@@ -51,8 +51,8 @@ fn earlier_entries_keep_all_their_metadata() {
 
 #[test]
 fn an_append_that_is_killed_or_runs_out_of_room_at_any_point_loses_nothing() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, old, new) = (folder.path(), text(1, 3000), noise(2, 6000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, old, new) = (directory.path(), text(1, 3000), noise(2, 6000));
     let path = at.join("a.vfa");
     write_files(at, &[("old", &old), ("new", &new)]);
     run(at, &["pack", "-o", "a.vfa", "old"], 0);
@@ -84,8 +84,8 @@ fn an_append_that_is_killed_or_runs_out_of_room_at_any_point_loses_nothing() {
 
 #[test]
 fn a_second_writer_is_turned_away_until_the_first_is_gone() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("old", b"old"), ("new", b"new")]);
     run(at, &["pack", "-o", "a.vfa", "old"], 0);
     let start = || {
@@ -114,8 +114,8 @@ fn a_second_writer_is_turned_away_until_the_first_is_gone() {
 
 #[test]
 fn what_is_not_a_sound_archive_is_not_appended_to() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("notes", b"my only copy")]);
     let archive = run(at, &["pack", "-o", "-", "notes"], 0).stdout;
     for bytes in [b"my only copy", &archive[..archive.len() - 1]] {

@@ -68,19 +68,19 @@ fn any_range_equals_the_sources_slice_and_is_coded_as_asked() {
 
 #[test]
 fn every_codecs_archive_verifies_extracts_and_is_searched_like_any_other() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let (words, last) = (text(12, 80_000), b"needle one\nhay\nthe last needle");
     let files = [("a", &[&words[..40_000], b"\na needle\n", &words[40_000..]].concat()[..]), ("b", last)];
     for (number, mut options) in variants(Some(10)).enumerate() {
         // A block ends inside the first needle.
         options.block_size = Some(40_005);
-        std::fs::write(folder.path().join("a.vfa"), pack_bytes(&files, &options)).unwrap();
-        run(folder.path(), &["verify", "a.vfa"], 0);
-        run(folder.path(), &["extract", "a.vfa", "-C", &number.to_string()], 0);
+        std::fs::write(directory.path().join("a.vfa"), pack_bytes(&files, &options)).unwrap();
+        run(directory.path(), &["verify", "a.vfa"], 0);
+        run(directory.path(), &["extract", "a.vfa", "-C", &number.to_string()], 0);
         for (name, contents) in files {
-            assert!(std::fs::read(folder.path().join(number.to_string()).join(name)).unwrap() == contents);
+            assert!(std::fs::read(directory.path().join(number.to_string()).join(name)).unwrap() == contents);
         }
-        let found = run(folder.path(), &["grep", "-F", "needle", "a.vfa"], 0).stdout;
+        let found = run(directory.path(), &["grep", "-F", "needle", "a.vfa"], 0).stdout;
         assert_eq!(
             String::from_utf8_lossy(&found),
             "a:a needle\nb:needle one\nb:the last needle\n",
@@ -133,8 +133,8 @@ fn the_outer_coder_shrinks_re_pair_and_does_not_depend_on_threads() {
 
 #[test]
 fn bytes_that_training_never_saw_round_trip() {
-    let folder = tempfile::tempdir().unwrap();
-    let (known, dictionary) = (text(7, 70_000), folder.path().join("d.vfa"));
+    let directory = tempfile::tempdir().unwrap();
+    let (known, dictionary) = (text(7, 70_000), directory.path().join("d.vfa"));
     let foreign = [&known[..9000], "Grüße, 東京! ".repeat(300).as_bytes(), &known[..9000]].concat();
     for mut options in variants(Some(6)) {
         options.block_size = Some(8192);
@@ -160,8 +160,8 @@ fn a_stream_whose_alphabet_outgrows_the_width_after_training_is_still_packed() {
 
 #[test]
 fn appending_trains_anew_when_the_old_dictionary_cannot_give_what_is_asked() {
-    let folder = tempfile::tempdir().unwrap();
-    let (path, contents) = (folder.path().join("a.vfa"), text(10, 200_000));
+    let directory = tempfile::tempdir().unwrap();
+    let (path, contents) = (directory.path().join("a.vfa"), text(10, 200_000));
     let steps = [(8, None, 1), (8, None, 1), (9, None, 2), (9, Some(Outer::Range), 3)];
     for (number, ((bits, outer, dictionaries), part)) in
         steps.into_iter().zip(contents.chunks(50_000)).enumerate()
@@ -182,13 +182,13 @@ fn appending_trains_anew_when_the_old_dictionary_cannot_give_what_is_asked() {
 
 #[test]
 fn a_width_that_cannot_work_is_refused_with_one_that_does() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let all: Vec<u8> = (0..=255).cycle().take(5000).collect();
-    write_files(folder.path(), &[("words", &text(11, 5000)), ("all", &all)]);
+    write_files(directory.path(), &[("words", &text(11, 5000)), ("all", &all)]);
     let pack = |args: &str, status| {
         let args = format!("pack -o a.vfa --codec {args}");
-        let message = stderr(&run(folder.path(), &args.split(' ').collect::<Vec<_>>(), status));
-        assert_eq!(std::fs::remove_file(folder.path().join("a.vfa")).is_ok(), status == 0);
+        let message = stderr(&run(directory.path(), &args.split(' ').collect::<Vec<_>>(), status));
+        assert_eq!(std::fs::remove_file(directory.path().join("a.vfa")).is_ok(), status == 0);
         message
     };
     for codec in TREES.map(Codec::name) {

@@ -69,38 +69,42 @@ pub fn read(archive: &Archive, path: impl AsRef<Path>) -> Vec<u8> {
     bytes
 }
 
-/// Writes these files below `folder`, making their folders.
-pub fn write_files(folder: &Path, files: &[(&str, &[u8])]) {
+/// Writes these files below `directory`, making their directories.
+pub fn write_files(directory: &Path, files: &[(&str, &[u8])]) {
     for (path, contents) in files {
-        let path = folder.join(path);
+        let path = directory.join(path);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(path, contents).unwrap();
     }
 }
 
-/// The program, to be run in `folder`.
-pub fn vfar(folder: &Path) -> Command {
+/// The program, to be run in `directory`.
+pub fn vfar(directory: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_vfar"));
-    command.current_dir(folder).env_remove("SOURCE_DATE_EPOCH").env_remove("RUST_LOG").stdin(Stdio::null());
+    command
+        .current_dir(directory)
+        .env_remove("SOURCE_DATE_EPOCH")
+        .env_remove("RUST_LOG")
+        .stdin(Stdio::null());
     command
 }
 
-/// Runs the program in `folder`, and checks its exit status.
+/// Runs the program in `directory`, and checks its exit status.
 #[track_caller]
-pub fn run(folder: &Path, args: &[impl AsRef<OsStr>], status: i32) -> Output {
-    let output = vfar(folder).args(args).output().unwrap();
+pub fn run(directory: &Path, args: &[impl AsRef<OsStr>], status: i32) -> Output {
+    let output = vfar(directory).args(args).output().unwrap();
     assert_eq!(output.status.code(), Some(status), "{}", stderr(&output));
     output
 }
 
-/// Runs a bash script in `folder`, with the program as `vfar`. Returns its messages, once its exit
+/// Runs a bash script in `directory`, with the program as `vfar`. Returns its messages, once its exit
 /// status is checked.
 #[track_caller]
-pub fn shell(folder: &Path, script: &str, status: i32) -> String {
+pub fn shell(directory: &Path, script: &str, status: i32) -> String {
     let program = Path::new(env!("CARGO_BIN_EXE_vfar"));
     let path = format!("{}:{}", program.parent().unwrap().display(), std::env::var("PATH").unwrap());
     let mut bash = Command::new("bash");
-    bash.current_dir(folder).env("PATH", path).env_remove("SOURCE_DATE_EPOCH").env_remove("RUST_LOG");
+    bash.current_dir(directory).env("PATH", path).env_remove("SOURCE_DATE_EPOCH").env_remove("RUST_LOG");
     let output = bash.args(["-e", "-o", "pipefail", "-c", script]).stdin(Stdio::null()).output().unwrap();
     assert_eq!(output.status.code(), Some(status), "{script}\n{}", stderr(&output));
     stderr(&output)

@@ -11,7 +11,7 @@ use std::sync::LazyLock;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use crate::common::vfar;
-use crate::fixtures::folder;
+use crate::fixtures::directory;
 
 const CPU_SECONDS: u64 = 5;
 /// Ends a command that waits without using the processor. It is generous, for a busy machine.
@@ -57,22 +57,22 @@ fn cap(memory: u64) -> io::Result<()> {
     Ok(())
 }
 
-/// A folder with an archive, and the `outside/victim` that hostile paths aim at.
+/// A directory with an archive, and the `outside/victim` that hostile paths aim at.
 struct Sandbox {
-    folder: tempfile::TempDir,
+    directory: tempfile::TempDir,
     archive: Vec<u8>,
 }
 
 impl Sandbox {
     fn new(archive: Vec<u8>) -> Sandbox {
-        let folder = tempfile::tempdir().unwrap();
-        crate::common::write_files(folder.path(), &[("A", &archive), ("outside/victim", b"untouched")]);
-        Sandbox { folder, archive }
+        let directory = tempfile::tempdir().unwrap();
+        crate::common::write_files(directory.path(), &[("A", &archive), ("outside/victim", b"untouched")]);
+        Sandbox { directory, archive }
     }
 
     /// All but `out`. A change of mode, owner or link count shows in the change time.
     fn surroundings(&self) -> Vec<(PathBuf, [i64; 5])> {
-        let walk = walkdir::WalkDir::new(&self.folder).min_depth(1).sort_by_file_name().into_iter();
+        let walk = walkdir::WalkDir::new(&self.directory).min_depth(1).sort_by_file_name().into_iter();
         let describe = |entry: walkdir::DirEntry| {
             let meta = fs::symlink_metadata(entry.path()).unwrap();
             let (size, mode) = (meta.size() as i64, meta.mode().into());
@@ -84,7 +84,7 @@ impl Sandbox {
     /// Runs one command, and returns its status and messages unless it broke a promise.
     fn run(&self, line: &str) -> Result<(i32, String), String> {
         let (before, mut messages) = (self.surroundings(), tempfile::NamedTempFile::new().unwrap());
-        let mut command = vfar(self.folder.path());
+        let mut command = vfar(self.directory.path());
         command.args(line.split(' ')).stdin(Stdio::piped()).stdout(Stdio::piped());
         let memory = MEMORY + MEMORY_PER_CORE * std::thread::available_parallelism().unwrap().get() as u64;
         // SAFETY: `cap` makes only system calls, which are safe between fork and exec.
@@ -108,7 +108,7 @@ impl Sandbox {
     }
 
     fn clear(&self) {
-        let out = self.folder.path().join("out");
+        let out = self.directory.path().join("out");
         let _ = fs::remove_file(&out).or_else(|_| fs::remove_dir_all(&out));
     }
 }
@@ -142,7 +142,7 @@ fn all_survive(lines: &[&str]) {
 
 #[test]
 fn every_command_of_these_tests_succeeds_on_a_sound_archive() {
-    let sandbox = Sandbox::new(fs::read(folder().join("good-skippable-frames.vfa")).unwrap());
+    let sandbox = Sandbox::new(fs::read(directory().join("good-skippable-frames.vfa")).unwrap());
     for line in [&VERIFY[..], &EXTRACT, &LIST, &CAT, &SEARCH, &REWRITE].concat() {
         let outcome = sandbox.run(line);
         assert!(matches!(outcome, Ok((0, _))), "{line}: {outcome:?}");
@@ -202,7 +202,7 @@ fn merge_survives_crafted_archives() {
 fn whatever_recover_makes_of_a_crafted_archive_is_sound() {
     let made = std::cell::Cell::new(0);
     each("", &REWRITE[..1], |sandbox, _, _| {
-        let is_made = sandbox.folder.path().join("out").exists();
+        let is_made = sandbox.directory.path().join("out").exists();
         made.update(|made| made + usize::from(is_made));
         !is_made || matches!(sandbox.run("verify out"), Ok((0, _)))
     });

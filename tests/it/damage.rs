@@ -107,15 +107,15 @@ pub enum Way {
 
 pub const WAYS: [Way; 3] = [Way::Extract, Way::ExtractPipe, Way::Recover];
 
-/// A damaged archive, in a folder of its own.
+/// A damaged archive, in a directory of its own.
 pub struct Patient<'a>(TempDir, &'a [u8]);
 
 impl<'a> Patient<'a> {
     pub fn new(bytes: &'a [u8]) -> Patient<'a> {
         // Thousands of syncs are slow on a disk.
-        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
-        fs::write(folder.path().join("a.vfa"), bytes).unwrap();
-        Patient(folder, bytes)
+        let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
+        fs::write(directory.path().join("a.vfa"), bytes).unwrap();
+        Patient(directory, bytes)
     }
 
     fn open(&self, as_pipe: bool) -> Restore<'a> {
@@ -261,13 +261,13 @@ fn a_stretch_overwritten_anywhere_loses_only_the_blocks_that_it_touches() {
 
 #[test]
 fn a_dictionary_past_repair_costs_only_the_blocks_that_use_it() {
-    let (folder, (files, first)) = (tempdir().unwrap(), archive_with_dictionary());
+    let (directory, (files, first)) = (tempdir().unwrap(), archive_with_dictionary());
     let other = text(3, 70_000);
     write_files(
-        folder.path(),
+        directory.path(),
         &[("1.vfa", &first), ("2.vfa", &pack_bytes(&[("other", &other)], &blocks_of(4096)))],
     );
-    let mut damaged = run(folder.path(), &["merge", "-o", "-", "1.vfa", "2.vfa"], 0).stdout;
+    let mut damaged = run(directory.path(), &["merge", "-o", "-", "1.vfa", "2.vfa"], 0).stdout;
     let (shards, count) = (frames(&damaged, SHARD), frames(&first, SHARD).len());
     for last in [count - 3, count - 1] {
         damaged[shards[0].start..shards[last].end].fill(0);
@@ -303,42 +303,42 @@ fn a_file_that_copies_from_a_lost_block_loses_only_those_bytes() {
 
 #[test]
 fn the_commands_name_each_damaged_file_and_range_and_exit_3() {
-    let (folder, bytes) = (tempdir().unwrap(), noise(7, 3 * 4096));
+    let (directory, bytes) = (tempdir().unwrap(), noise(7, 3 * 4096));
     let mut damaged = pack_bytes(&[("hit", &bytes), ("hit.damaged", b"a name in use")], &blocks_of(4096));
     let block = frames(&damaged, BLOCK).remove(1);
     damaged[block.start + 100] ^= 1;
-    write_files(folder.path(), &[("a.vfa", &damaged), ("out/hit", b"a good copy")]);
+    write_files(directory.path(), &[("a.vfa", &damaged), ("out/hit", b"a good copy")]);
     for args in
         [&["verify"][..], &["extract", "--force", "-C", "out"], &["recover", "--force", "-o", "b.vfa"]]
     {
         for name in ["a.vfa", "-"] {
-            let said = stderr(&piped(folder.path(), &[args, &[name]].concat(), &damaged, 3));
+            let said = stderr(&piped(directory.path(), &[args, &[name]].concat(), &damaged, 3));
             assert!(said.contains(": hit: damaged: bytes 4096-8191 of 12288 are lost"), "{said}");
         }
     }
-    let found = contents(&folder.path().join("out"));
+    let found = contents(&directory.path().join("out"));
     assert_eq!(found.keys().collect::<Vec<_>>(), ["hit", "hit.2.damaged", "hit.3.damaged", "hit.damaged"]);
     assert_eq!((&found["hit"][..], &found["hit.damaged"][..]), (&b"a good copy"[..], &b"a name in use"[..]));
-    assert_eq!(piped(folder.path(), &["ls", "-"], &damaged, 3).stdout, b"hit\nhit.damaged\n");
-    assert_eq!(run(folder.path(), &["ls", "b.vfa"], 0).stdout, b"hit.2.damaged\nhit.damaged\n");
-    run(folder.path(), &["verify", "b.vfa"], 0);
-    run(folder.path(), &["recover", "a.vfa", "-o", "b.vfa"], 2);
+    assert_eq!(piped(directory.path(), &["ls", "-"], &damaged, 3).stdout, b"hit\nhit.damaged\n");
+    assert_eq!(run(directory.path(), &["ls", "b.vfa"], 0).stdout, b"hit.2.damaged\nhit.damaged\n");
+    run(directory.path(), &["verify", "b.vfa"], 0);
+    run(directory.path(), &["recover", "a.vfa", "-o", "b.vfa"], 2);
 }
 
 #[test]
 fn recover_keeps_all_metadata_with_or_without_the_index() {
-    let folder = tempdir().unwrap();
-    odd_tree(&folder.path().join("tree"));
-    run(folder.path(), &["pack", "-o", "a.vfa", "-C", "tree", "."], 0);
-    let sound = fs::read(folder.path().join("a.vfa")).unwrap();
+    let directory = tempdir().unwrap();
+    odd_tree(&directory.path().join("tree"));
+    run(directory.path(), &["pack", "-o", "a.vfa", "-C", "tree", "."], 0);
+    let sound = fs::read(directory.path().join("a.vfa")).unwrap();
     for (bytes, status) in
         [(&sound[..], 0), (&sound[..sound.len() - 1], 3), (&[&sound[..], b"x"].concat(), 3)]
     {
-        piped(folder.path(), &["verify", "-"], bytes, status);
-        piped(folder.path(), &["recover", "-", "--force", "-o", "b.vfa"], bytes, status);
+        piped(directory.path(), &["verify", "-"], bytes, status);
+        piped(directory.path(), &["recover", "-", "--force", "-o", "b.vfa"], bytes, status);
         assert_eq!(
-            describe_archive(&folder.path().join("b.vfa")),
-            describe_archive(&folder.path().join("a.vfa"))
+            describe_archive(&directory.path().join("b.vfa")),
+            describe_archive(&directory.path().join("a.vfa"))
         );
     }
 }
@@ -355,8 +355,9 @@ fn text_whose_journal_and_index_are_both_lost_is_kept_without_a_name() {
 
 #[test]
 fn a_cut_or_unfinished_append_does_not_cost_the_file_that_it_was_replacing() {
-    let (folder, new) = (tempdir().unwrap(), noise(8, 20_000));
-    let (path, first) = (folder.path().join("a.vfa"), pack_bytes(&[("a", b"old")], &PackOptions::default()));
+    let (directory, new) = (tempdir().unwrap(), noise(8, 20_000));
+    let (path, first) =
+        (directory.path().join("a.vfa"), pack_bytes(&[("a", b"old")], &PackOptions::default()));
     fs::write(&path, &first).unwrap();
     let mut writer = Writer::append(&path, &blocks_of(4096)).unwrap();
     writer.add_file("b", &Metadata::new(Kind::File), &b"added"[..]).unwrap();
@@ -386,16 +387,16 @@ fn a_cut_or_unfinished_append_does_not_cost_the_file_that_it_was_replacing() {
 
 #[test]
 fn what_a_killed_packer_wrote_can_be_recovered() {
-    let (folder, stream) = (tempdir().unwrap(), noise(9, 12 << 20));
-    write_files(folder.path(), &[("first", b"whole")]);
-    let mut command = vfar(folder.path());
+    let (directory, stream) = (tempdir().unwrap(), noise(9, 12 << 20));
+    write_files(directory.path(), &[("first", b"whole")]);
+    let mut command = vfar(directory.path());
     command.args([
         "pack", "-o", "a.vfa", "--level", "1", "--memory", "64M", "-j1", "first", "--name", "stream", "-",
     ]);
     let mut packer = command.stdin(Stdio::piped()).spawn().unwrap();
     let mut stdin = packer.stdin.take().unwrap();
     stdin.write_all(&stream).unwrap();
-    let entries = || fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().path());
+    let entries = || fs::read_dir(directory.path()).unwrap().map(|entry| entry.unwrap().path());
     let written = || entries().find(|path| path.metadata().unwrap().len() > 2 << 20);
     wait_until(|| written().is_some());
     packer.kill().unwrap();

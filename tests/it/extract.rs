@@ -15,15 +15,15 @@ use crate::common::{noise, pack_bytes, run, stderr, text, vfar, write_files};
 use crate::damage::{blocks_of, contents, tree_of, wait_until};
 use crate::trees::{describe_tree, odd_tree, piped};
 
-/// Runs `check` twice, with a fresh folder that holds `a.vfa`, and a function that extracts that to
+/// Runs `check` twice, with a fresh directory that holds `a.vfa`, and a function that extracts that to
 /// `out` with more arguments and a status: first as a file, then from a pipe.
 fn both_ways(archive: &[u8], check: impl Fn(&Path, &dyn Fn(&[&str], i32) -> Output)) {
     for name in ["a.vfa", "-"] {
-        let folder = tempdir().unwrap();
-        fs::write(folder.path().join("a.vfa"), archive).unwrap();
+        let directory = tempdir().unwrap();
+        fs::write(directory.path().join("a.vfa"), archive).unwrap();
         let input = if name == "-" { archive } else { &[] };
-        check(folder.path(), &|args, status| {
-            piped(folder.path(), &[&["extract", name, "-C", "out"], args].concat(), input, status)
+        check(directory.path(), &|args, status| {
+            piped(directory.path(), &[&["extract", name, "-C", "out"], args].concat(), input, status)
         });
     }
 }
@@ -54,28 +54,28 @@ fn every_kind_of_entry_and_all_metadata_come_back() {
     odd_tree(source.path());
     let archive = run(source.path(), &["pack", "--block-size", "8k", "-o", "-", "."], 0).stdout;
     let expected = describe_tree(source.path());
-    both_ways(&archive, |folder, extract| {
+    both_ways(&archive, |directory, extract| {
         for args in [&[][..], &["--force", "--threads", "3"]] {
             assert_eq!(stderr(&extract(args, 0)), "");
-            let mut found = describe_tree(&folder.join("out"));
+            let mut found = describe_tree(&directory.join("out"));
             if !args.is_empty() {
                 // A destination that is in use keeps its own time.
                 found.insert("".into(), expected[Path::new("")].clone());
             }
             assert_eq!(found, expected);
         }
-        let sparse = folder.join("out/sparse").metadata().unwrap();
+        let sparse = directory.join("out/sparse").metadata().unwrap();
         assert!(sparse.blocks() * 512 < sparse.len() / 2, "{} blocks", sparse.blocks());
     });
 }
 
 #[test]
-fn an_empty_archive_gives_an_empty_folder() {
-    both_ways(&pack_bytes(&[], &PackOptions::default()), |folder, extract| {
+fn an_empty_archive_gives_an_empty_directory() {
+    both_ways(&pack_bytes(&[], &PackOptions::default()), |directory, extract| {
         extract(&[], 0);
-        assert_eq!(fs::read_dir(folder.join("out")).unwrap().count(), 0);
-        assert!(folder.join("out").metadata().unwrap().mtime() > 0);
-        run(folder, &["verify", "a.vfa"], 0);
+        assert_eq!(fs::read_dir(directory.join("out")).unwrap().count(), 0);
+        assert!(directory.join("out").metadata().unwrap().mtime() > 0);
+        run(directory, &["verify", "a.vfa"], 0);
     });
 }
 
@@ -89,17 +89,17 @@ fn nothing_is_overwritten_without_force_and_the_rest_is_extracted() {
         }
         writer.add_hard_link("link", "long")
     });
-    both_ways(&archive, |folder, extract| {
-        write_files(folder, &[("out/long", b"mine"), ("out/short", b"mine")]);
+    both_ways(&archive, |directory, extract| {
+        write_files(directory, &[("out/long", b"mine"), ("out/short", b"mine")]);
         let said = stderr(&extract(&[], 2));
         assert!(said.contains("out/long: the file exists") && said.contains("out/short: "), "{said}");
         let mut expected = tree_of(&[("twin", &long), ("link", &long), ("edited", &edited)]);
         expected.extend(tree_of(&[("long", b"mine"), ("short", b"mine")]));
-        assert!(contents(&folder.join("out")) == expected);
+        assert!(contents(&directory.join("out")) == expected);
         extract(&["--force"], 0);
         expected.extend(tree_of(&[("long", &long), ("short", b"new")]));
-        assert!(contents(&folder.join("out")) == expected);
-        assert_eq!(folder.join("out/link").metadata().unwrap().nlink(), 2);
+        assert!(contents(&directory.join("out")) == expected);
+        assert_eq!(directory.join("out/link").metadata().unwrap().nlink(), 2);
     });
 }
 
@@ -112,22 +112,22 @@ fn nothing_is_written_through_a_link_from_the_archive_or_one_already_there() {
     let archive = written(|writer| {
         writer.add("packed", &link_to(outside.path()))?;
         writer.add("stays", &link_to(&victim))?;
-        for path in ["packed/victim", "folder/victim", "soft", "hard", "../up", "/absolute"] {
+        for path in ["packed/victim", "directory/victim", "soft", "hard", "../up", "/absolute"] {
             writer.add_file(path, &file, &b"changed"[..])?;
         }
         writer.add_file("long", &file, &text(2, 9000)[..])
     });
-    both_ways(&archive, |folder, extract| {
-        let out = folder.join("out");
+    both_ways(&archive, |directory, extract| {
+        let out = directory.join("out");
         fs::create_dir(&out).unwrap();
-        symlink(outside.path(), out.join("folder")).unwrap();
+        symlink(outside.path(), out.join("directory")).unwrap();
         ["soft", "long"].iter().for_each(|name| symlink(&victim, out.join(name)).unwrap());
         fs::hard_link(&victim, out.join("hard")).unwrap();
         assert_eq!(stderr(&extract(&[], 2)).lines().count(), 4);
         extract(&["--force"], 0);
         assert_eq!(describe_tree(outside.path()), before);
         let names: Vec<_> = contents(&out).into_keys().collect();
-        assert_eq!(names, ["absolute", "folder/victim", "hard", "long", "packed/victim", "soft", "up"]);
+        assert_eq!(names, ["absolute", "directory/victim", "hard", "long", "packed/victim", "soft", "up"]);
     });
 }
 
@@ -140,14 +140,14 @@ fn globs_choose_entries_and_one_that_matches_nothing_gives_status_1() {
         }
         writer.add_hard_link("d/link", "a/b/two.md")
     });
-    both_ways(&archive, |folder, extract| {
+    both_ways(&archive, |directory, extract| {
         let said = stderr(&extract(&["*.txt", "d", "none"], 1));
         assert!(said.ends_with(": none: nothing matches\n"), "{said}");
         let expected =
             [("a/b/one.txt", &b"a/b/one.txt"[..]), ("d/four.md", b"d/four.md"), ("d/link", b"a/b/two.md")];
-        assert_eq!(contents(&folder.join("out")), tree_of(&expected));
-        assert_eq!(folder.join("out/a/b").metadata().unwrap().mode() & 0o777, 0o710);
-        assert!(!folder.join("out/a/c").exists());
+        assert_eq!(contents(&directory.join("out")), tree_of(&expected));
+        assert_eq!(directory.join("out/a/b").metadata().unwrap().mode() & 0o777, 0o710);
+        assert!(!directory.join("out/a/c").exists());
     });
 }
 
@@ -155,17 +155,17 @@ fn globs_choose_entries_and_one_that_matches_nothing_gives_status_1() {
 fn a_list_and_exclusions_choose_entries_and_an_empty_list_none() {
     let files: [(&str, &[u8]); 4] =
         [("a/one", b"1"), ("a/two.o", b"2"), ("b/new\nline", b"3"), ("b/x y", b"4")];
-    both_ways(&pack_bytes(&files, &PackOptions::default()), |folder, extract| {
+    both_ways(&pack_bytes(&files, &PackOptions::default()), |directory, extract| {
         for (list, args, status, chosen) in [
             ("", &[][..], 0, &[][..]),
             ("\u{feff}./a/\r\n\r\nb/x y\r\n", &["--exclude", "*.o"], 0, &["a/one", "b/x y"]),
             ("b/new\nline\0", &["-0", "a/one"], 0, &["a/one", "b/new\nline"]),
             ("a/t*\nmissing", &[], 1, &["a/two.o"]),
         ] {
-            fs::write(folder.join("list"), list).unwrap();
+            fs::write(directory.join("list"), list).unwrap();
             extract(&[&["--files-from", "list"], args].concat(), status);
-            assert_eq!(contents(&folder.join("out")).into_keys().collect::<Vec<_>>(), chosen, "{list:?}");
-            fs::remove_dir_all(folder.join("out")).unwrap();
+            assert_eq!(contents(&directory.join("out")).into_keys().collect::<Vec<_>>(), chosen, "{list:?}");
+            fs::remove_dir_all(directory.join("out")).unwrap();
         }
     });
 }
@@ -180,25 +180,25 @@ fn stripped_paths_keep_their_links_and_never_replace_each_other() {
         writer.add_hard_link("v1/link", "top")?;
         writer.add_hard_link("v1/other", "v1/d/a")
     });
-    both_ways(&archive, |folder, extract| {
+    both_ways(&archive, |directory, extract| {
         extract(&["--strip-components", "1", "v1"], 0);
         let mut expected =
             tree_of(&[("d/a", b"v1/d/a"), ("link", b"top"), ("other", b"v1/d/a"), ("same", b"v1/same")]);
-        assert_eq!(contents(&folder.join("out")), expected);
-        let meta = |path| folder.join("out").join(path).metadata().unwrap();
+        assert_eq!(contents(&directory.join("out")), expected);
+        let meta = |path| directory.join("out").join(path).metadata().unwrap();
         assert_eq!((meta("d").mode() & 0o777, meta("other").nlink()), (0o710, 2));
 
         let said = stderr(&extract(&["--strip-components", "1", "--force"], 4));
         assert!(said.contains("v2/same: left out, as another entry is extracted as same"), "{said}");
         expected.extend(tree_of(&[("d/b", b"v2/d/b")]));
-        assert_eq!(contents(&folder.join("out")), expected);
+        assert_eq!(contents(&directory.join("out")), expected);
     });
 }
 
 #[test]
 fn a_pipe_of_an_appended_archive_gives_its_last_state_even_from_replaced_text() {
-    let (folder, old) = (tempdir().unwrap(), noise(3, 30_000));
-    let (path, edited) = (folder.path().join("a.vfa"), [b"edited", &old[..]].concat());
+    let (directory, old) = (tempdir().unwrap(), noise(3, 30_000));
+    let (path, edited) = (directory.path().join("a.vfa"), [b"edited", &old[..]].concat());
     let rounds: [&[(&str, &[u8])]; 2] = [
         &[("a", &old), ("d", b"x"), ("a", b"second"), ("edited", &edited)],
         &[("twin", &old), ("d", b"a file"), ("a", b"third")],
@@ -211,20 +211,20 @@ fn a_pipe_of_an_appended_archive_gives_its_last_state_even_from_replaced_text() 
         writer.finish().unwrap();
     }
     let archive = [fs::read(path).unwrap(), b"an unfinished append".to_vec()].concat();
-    both_ways(&archive, |folder, extract| {
+    both_ways(&archive, |directory, extract| {
         extract(&[], 0);
         let expected = tree_of(&[("a", b"third"), ("d", b"a file"), ("edited", &edited), ("twin", &old)]);
-        assert!(contents(&folder.join("out")) == expected);
+        assert!(contents(&directory.join("out")) == expected);
     });
-    assert_eq!(piped(folder.path(), &["ls", "-"], &archive, 0).stdout, b"a\nd\nedited\ntwin\n");
+    assert_eq!(piped(directory.path(), &["ls", "-"], &archive, 0).stdout, b"a\nd\nedited\ntwin\n");
     assert!(
-        stderr(&piped(folder.path(), &["verify", "-"], &archive, 0))
+        stderr(&piped(directory.path(), &["verify", "-"], &archive, 0))
             .contains("20 bytes are an unfinished append")
     );
 }
 
 #[test]
-fn a_plain_user_gets_unreadable_files_their_duplicates_and_read_only_folders() {
+fn a_plain_user_gets_unreadable_files_their_duplicates_and_read_only_directories() {
     let secret = noise(4, 20_000);
     let archive = written(|writer| {
         writer.add("closed", &with_mode(Kind::Directory, 0o500))?;
@@ -232,95 +232,102 @@ fn a_plain_user_gets_unreadable_files_their_duplicates_and_read_only_folders() {
         writer.add_file("edited", &Metadata::new(Kind::File), &secret[1..])?;
         writer.add_file("twin", &with_mode(Kind::File, 0o4755), &secret[..])
     });
-    let folder = tempdir().unwrap();
-    fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
-    // The build folder may be closed to other users.
-    let program = folder.path().join("vfar");
+    let directory = tempdir().unwrap();
+    fs::set_permissions(directory.path(), fs::Permissions::from_mode(0o777)).unwrap();
+    // The build directory may be closed to other users.
+    let program = directory.path().join("vfar");
     assert!(Command::new("cp").arg(env!("CARGO_BIN_EXE_vfar")).arg(&program).status().unwrap().success());
     for args in [&["extract", "-"][..], &["extract", "-", "--force"], &["extract", "-", "--force", "*"]] {
         let mut command = Command::new(&program);
         if rustix::process::geteuid().is_root() {
             command.uid(65_534).gid(65_534);
         }
-        command.current_dir(folder.path()).env("TMPDIR", folder.path()).args(args).stdin(Stdio::piped());
+        command
+            .current_dir(directory.path())
+            .env("TMPDIR", directory.path())
+            .args(args)
+            .stdin(Stdio::piped());
         let mut child = command.spawn().unwrap();
         child.stdin.take().unwrap().write_all(&archive).unwrap();
         assert!(child.wait().unwrap().success(), "{args:?}");
-        let mode = |path| folder.path().join(path).metadata().unwrap().mode() & 0o7777;
+        let mode = |path| directory.path().join(path).metadata().unwrap().mode() & 0o7777;
         assert_eq!([mode("closed"), mode("closed/secret"), mode("twin")], [0o500, 0, 0o755]);
-        assert!(fs::read(folder.path().join("edited")).unwrap() == secret[1..]);
-        assert!(fs::read(folder.path().join("twin")).unwrap() == secret);
+        assert!(fs::read(directory.path().join("edited")).unwrap() == secret[1..]);
+        assert!(fs::read(directory.path().join("twin")).unwrap() == secret);
     }
-    fs::set_permissions(folder.path().join("closed"), fs::Permissions::from_mode(0o700)).unwrap();
+    fs::set_permissions(directory.path().join("closed"), fs::Permissions::from_mode(0o700)).unwrap();
 }
 
 #[test]
-fn thousands_of_identical_files_need_few_descriptors_and_a_pipe_no_temporary_folder() {
-    let (folder, twin) = (tempdir().unwrap(), text(5, 5000));
+fn thousands_of_identical_files_need_few_descriptors_and_a_pipe_no_temporary_directory() {
+    let (directory, twin) = (tempdir().unwrap(), text(5, 5000));
     let archive = written(|writer| {
         (0..1100).try_for_each(|i| {
             writer.add_file(format!("{}/{i}", i % 100), &Metadata::new(Kind::File), &twin[..])
         })
     });
-    fs::write(folder.path().join("a.vfa"), archive).unwrap();
+    fs::write(directory.path().join("a.vfa"), archive).unwrap();
     let script =
         r#"ulimit -n 32 && "$0" extract -j2 a.vfa -C file && cat a.vfa | "$0" extract -j2 - -C pipe"#;
     let mut shell = Command::new("sh");
-    shell.current_dir(folder.path()).env("TMPDIR", "missing").args([
+    shell.current_dir(directory.path()).env("TMPDIR", "missing").args([
         "-c",
         script,
         env!("CARGO_BIN_EXE_vfar"),
     ]);
     assert!(shell.status().unwrap().success());
     for out in ["file", "pipe"] {
-        let found = contents(&folder.path().join(out));
+        let found = contents(&directory.path().join(out));
         assert!(found.len() == 1100 && found.values().all(|bytes| *bytes == twin));
     }
 }
 
 #[test]
 fn a_file_that_cannot_be_written_whole_is_not_left_and_does_not_replace_another() {
-    let folder = tempdir().unwrap();
+    let directory = tempdir().unwrap();
     let archive = pack_bytes(&[("large", &noise(6, 300_000)), ("small", b"fits")], &PackOptions::default());
-    write_files(folder.path(), &[("a.vfa", &archive), ("out/large", b"old")]);
+    write_files(directory.path(), &[("a.vfa", &archive), ("out/large", b"old")]);
     let script = r#"trap "" XFSZ; ulimit -f 100; "$0" extract --force a.vfa -C out"#;
     let mut shell = Command::new("sh");
-    let output =
-        shell.current_dir(folder.path()).args(["-c", script, env!("CARGO_BIN_EXE_vfar")]).output().unwrap();
+    let output = shell
+        .current_dir(directory.path())
+        .args(["-c", script, env!("CARGO_BIN_EXE_vfar")])
+        .output()
+        .unwrap();
     assert!(
         output.status.code() == Some(2) && stderr(&output).contains("out/large: "),
         "{}",
         stderr(&output)
     );
-    assert_eq!(contents(&folder.path().join("out")), tree_of(&[("large", b"old"), ("small", b"fits")]));
+    assert_eq!(contents(&directory.path().join("out")), tree_of(&[("large", b"old"), ("small", b"fits")]));
 }
 
 #[test]
 fn a_pipe_is_written_as_it_comes_and_a_signal_keeps_what_has_come() {
-    let (folder, long) = (tempdir().unwrap(), noise(7, 100_000));
+    let (directory, long) = (tempdir().unwrap(), noise(7, 100_000));
     let archive = pack_bytes(&[("first", b"whole"), ("long", &long)], &blocks_of(4096));
-    let mut command = vfar(folder.path());
+    let mut command = vfar(directory.path());
     let mut child =
         command.args(["extract", "-"]).stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
     let mut stdin = child.stdin.take().unwrap();
     stdin.write_all(&archive[..50_000]).unwrap();
-    wait_until(|| contents(folder.path()).values().any(|bytes| bytes.len() > 30_000));
+    wait_until(|| contents(directory.path()).values().any(|bytes| bytes.len() > 30_000));
     rustix::process::kill_process(Pid::from_child(&child), Signal::TERM).unwrap();
     assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGTERM));
-    let found = contents(folder.path());
+    let found = contents(directory.path());
     assert_eq!(found.keys().collect::<Vec<_>>(), ["first", "long.partial"]);
     assert!(found["long.partial"].len() > 30_000 && long.starts_with(&found["long.partial"]));
 }
 
 #[test]
 fn what_is_missing_foreign_or_too_new_gets_one_line_and_nothing_is_made() {
-    let (folder, mut new) = (tempdir().unwrap(), pack_bytes(&[("a", b"a")], &PackOptions::default()));
+    let (directory, mut new) = (tempdir().unwrap(), pack_bytes(&[("a", b"a")], &PackOptions::default()));
     new[8] = 3;
     let crc = crc32fast::hash(&new[..24]);
     new[24..28].copy_from_slice(&crc.to_le_bytes());
     // The frames of an archive inside another file are in the wrong place.
     let foreign = [&text(8, 512)[..], &pack_bytes(&[("a", b"a")], &PackOptions::default())].concat();
-    write_files(folder.path(), &[("new", &new), ("foreign", &foreign), ("empty", b"")]);
+    write_files(directory.path(), &[("new", &new), ("foreign", &foreign), ("empty", b"")]);
     let cases = [
         ("missing", 2, "No such file"),
         ("new", 3, "newer vfar"),
@@ -329,32 +336,32 @@ fn what_is_missing_foreign_or_too_new_gets_one_line_and_nothing_is_made() {
     ];
     for (name, status, cause) in cases {
         for command in [&["extract", "-C", "out"][..], &["verify"], &["recover", "-o", "out"], &["ls"]] {
-            let said = stderr(&run(folder.path(), &[command, &[name]].concat(), status));
+            let said = stderr(&run(directory.path(), &[command, &[name]].concat(), status));
             assert!(said.lines().count() == 1 && said.contains(name) && said.contains(cause), "{said}");
-            if let Ok(bytes) = fs::read(folder.path().join(name)) {
-                let said = stderr(&piped(folder.path(), &[command, &["-"]].concat(), &bytes, status));
+            if let Ok(bytes) = fs::read(directory.path().join(name)) {
+                let said = stderr(&piped(directory.path(), &[command, &["-"]].concat(), &bytes, status));
                 assert!(
                     said.lines().count() == 1 && said.contains("standard input") && said.contains(cause),
                     "{said}"
                 );
             }
-            assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 3);
+            assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 3);
         }
     }
 }
 
 #[test]
 fn the_library_goes_on_after_a_problem_and_then_returns_it() {
-    let (folder, archive) =
+    let (directory, archive) =
         (tempdir().unwrap(), pack_bytes(&[("a", b"1"), ("b", b"2")], &PackOptions::default()));
-    write_files(folder.path(), &[("a", b"mine")]);
+    write_files(directory.path(), &[("a", b"mine")]);
     let mut heard = Vec::new();
     let restore = Restore::from_stream(&archive[..], "x").on_problem(|problem| heard.push(problem.io_kind()));
-    assert_eq!(restore.extract(folder.path()).unwrap_err().kind(), ErrorKind::Io);
+    assert_eq!(restore.extract(directory.path()).unwrap_err().kind(), ErrorKind::Io);
     assert_eq!(heard, [Some(std::io::ErrorKind::AlreadyExists)]);
-    assert_eq!(contents(folder.path()), tree_of(&[("a", b"mine"), ("b", b"2")]));
+    assert_eq!(contents(directory.path()), tree_of(&[("a", b"mine"), ("b", b"2")]));
     assert_eq!(
-        Restore::from_stream(&archive[..], "x").overwrite(true).extract(folder.path()).unwrap().files,
+        Restore::from_stream(&archive[..], "x").overwrite(true).extract(directory.path()).unwrap().files,
         2
     );
 }

@@ -5,19 +5,19 @@ use std::path::Path;
 use crate::common::{run, stderr, text, vfar, write_files};
 
 fn packed(files: &[(&str, &[u8])]) -> tempfile::TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    write_files(&folder.path().join("tree"), files);
+    let directory = tempfile::tempdir().unwrap();
+    write_files(&directory.path().join("tree"), files);
     run(
-        folder.path(),
+        directory.path(),
         &["pack", "-l", "2", "--index", "--block-size", "16k", "-o", "a.vfa", "-C", "tree", "."],
         0,
     );
-    folder
+    directory
 }
 
 #[track_caller]
-fn grep(folder: &Path, args: &[&str], status: i32) -> String {
-    String::from_utf8(run(folder, &[&["grep", "-I"], args, &["a.vfa"]].concat(), status).stdout).unwrap()
+fn grep(directory: &Path, args: &[&str], status: i32) -> String {
+    String::from_utf8(run(directory, &[&["grep", "-I"], args, &["a.vfa"]].concat(), status).stdout).unwrap()
 }
 
 /// A JSON string in which each character that `escapes` chooses is written with `\u`.
@@ -55,7 +55,7 @@ fn a_field_is_found_in_every_spelling_by_every_route() {
             values.push(value);
         }
     }
-    let folder = packed(&[("a.jsonl", lines.concat().as_bytes())]);
+    let directory = packed(&[("a.jsonl", lines.concat().as_bytes())]);
     for round in 0..45 {
         let value = std::iter::repeat_with(|| &values[rng.usize(..values.len())])
             .find(|value| value.len() > 40)
@@ -64,7 +64,7 @@ fn a_field_is_found_in_every_spelling_by_every_route() {
         let holding = lines.iter().zip(&values).filter(|(_, value)| value.contains(&literal));
         let (pattern, case) =
             if round % 2 == 0 { (literal.clone(), "-s") } else { (literal.to_uppercase(), "-i") };
-        let mut command = vfar(folder.path());
+        let mut command = vfar(directory.path());
         command.env("VFAR_GREP_PATH", ["", "codewords", "decode"][round % 3]);
         let output =
             command.args(["grep", "-IF", case, "--field", "text", "-e", &pattern, "a.vfa"]).output().unwrap();
@@ -84,7 +84,7 @@ fn paths_lead_into_objects_and_arrays_and_other_values_match_as_written() {
         r#"{"turns": [{"text": "hi"}, {"text": "lone \ud800"}], "meta": ["fr"]}"#,
         r#""text""#,
     ];
-    let folder = packed(&[("a.jsonl", format!("\u{feff}{}\r\n", lines.join("\r\n")).as_bytes())]);
+    let directory = packed(&[("a.jsonl", format!("\u{feff}{}\r\n", lines.join("\r\n")).as_bytes())]);
     for (args, numbers) in [
         ("--field text café", "1"),
         ("--field text --field note café", "12"),
@@ -102,26 +102,26 @@ fn paths_lead_into_objects_and_arrays_and_other_values_match_as_written() {
         ("--field text -v café", "234"),
     ] {
         let args: Vec<&str> = ["-n"].into_iter().chain(args.split(' ')).collect();
-        let found = grep(folder.path(), &args, numbers.is_empty().into());
+        let found = grep(directory.path(), &args, numbers.is_empty().into());
         assert_eq!(found.lines().map(|line| &line[..1]).collect::<String>(), numbers, "{args:?}");
     }
-    assert_eq!(grep(folder.path(), &["-ob", "--field", "text", "fé|au"], 0), "12:f\\u00e9\n21:au\n");
+    assert_eq!(grep(directory.path(), &["-ob", "--field", "text", "fé|au"], 0), "12:f\\u00e9\n21:au\n");
 }
 
 #[test]
 fn lines_that_are_not_json_are_counted_once_and_escapes_bring_a_hint() {
-    let folder = packed(&[
+    let directory = packed(&[
         ("a.jsonl", b"{\"text\": \"caf\\u00e9\"}\n{\"text\": \"cut\n\nplain\n{} {}\n"),
         ("b", b"\xff\n"),
     ]);
-    let output = run(folder.path(), &["grep", "-c", "-C1", "--field", "text", "caf", "a.vfa"], 0);
+    let output = run(directory.path(), &["grep", "-c", "-C1", "--field", "text", "caf", "a.vfa"], 0);
     assert_eq!(stderr(&output), "vfar: 4 lines that were read are not JSON, and have no fields\n");
-    let hint = stderr(&run(folder.path(), &["grep", "café", "a.vfa"], 1));
+    let hint = stderr(&run(directory.path(), &["grep", "café", "a.vfa"], 1));
     assert!(
         hint.starts_with("vfar: a.vfa: a.jsonl: ") && hint.contains("--field") && hint.lines().count() == 1,
         "{hint}"
     );
     for args in [["tea", "a.vfa", "a.jsonl"], ["café", "a.vfa", "b"]] {
-        assert_eq!(stderr(&run(folder.path(), &[&["grep"][..], &args].concat(), 1)), "");
+        assert_eq!(stderr(&run(directory.path(), &[&["grep"][..], &args].concat(), 1)), "");
     }
 }

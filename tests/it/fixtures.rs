@@ -11,12 +11,12 @@ use vfar::{Archive, Entry, Kind};
 use crate::common::{read, run, stderr};
 use crate::trees::{piped, through_pipe};
 
-pub fn folder() -> PathBuf {
+pub fn directory() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
 }
 
 pub fn good() -> Vec<PathBuf> {
-    let lists = fs::read_dir(folder()).unwrap().map(|entry| entry.unwrap().path());
+    let lists = fs::read_dir(directory()).unwrap().map(|entry| entry.unwrap().path());
     let archives: Vec<_> = lists
         .filter(|path| path.extension() == Some("list".as_ref()))
         .map(|list| list.with_extension("vfa"))
@@ -127,7 +127,8 @@ fn every_good_fixture_verifies_and_extracts_from_a_pipe() {
 #[test]
 fn look_finds_a_line_through_the_committed_key_index() {
     // Without its index, the search would first read the whole file, and meet this damage.
-    let (mut bytes, at) = (fs::read(folder().join("good-keys.vfa")).unwrap(), tempfile::tempdir().unwrap());
+    let (mut bytes, at) =
+        (fs::read(directory().join("good-keys.vfa")).unwrap(), tempfile::tempdir().unwrap());
     let first_block = memchr::memmem::find(&bytes, b"\xf5VF\xfa\x01").unwrap();
     bytes[first_block + 30] ^= 1;
     fs::write(at.path().join("a.vfa"), bytes).unwrap();
@@ -138,16 +139,16 @@ fn look_finds_a_line_through_the_committed_key_index() {
 
 #[test]
 fn grep_finds_a_line_through_the_committed_search_index() {
-    let output = run(&folder(), &["-v", "grep", "-F", "the needle", "good-v2-index.vfa", "c"], 0);
+    let output = run(&directory(), &["-v", "grep", "-F", "the needle", "good-v2-index.vfa", "c"], 0);
     assert_eq!(output.stdout, b"c:the needle\n");
     assert!(stderr(&output).contains("1 of 1 units of text may match"), "{}", stderr(&output));
-    let output = run(&folder(), &["-v", "grep", "-F", "no such words as these", "good-v2-index.vfa"], 1);
+    let output = run(&directory(), &["-v", "grep", "-F", "no such words as these", "good-v2-index.vfa"], 1);
     assert!(stderr(&output).contains("0 of 1 units of text may match"), "{}", stderr(&output));
     for (string, status, told) in
         [("and here is the needle", 0, "2 of 2"), ("no such words as these", 1, "0 of 2")]
     {
         let output =
-            run(&folder(), &["-v", "grep", "-F", string, "good-v2-index-long-group.vfa", "b"], status);
+            run(&directory(), &["-v", "grep", "-F", string, "good-v2-index-long-group.vfa", "b"], status);
         assert!(stderr(&output).contains(told), "{}", stderr(&output));
     }
 }

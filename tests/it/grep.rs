@@ -10,22 +10,22 @@ use tempfile::TempDir;
 
 use crate::common::{noise, run, shell, stderr, text, vfar, write_files};
 
-/// A folder that holds these files in `tree`, and packed in `a.vfa`.
+/// A directory that holds these files in `tree`, and packed in `a.vfa`.
 fn packed(files: &[(&str, &[u8])]) -> TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    write_files(&folder.path().join("tree"), files);
-    pack(folder.path());
-    folder
+    let directory = tempfile::tempdir().unwrap();
+    write_files(&directory.path().join("tree"), files);
+    pack(directory.path());
+    directory
 }
 
-fn pack(folder: &Path) {
-    run(folder, &["pack", "--force", "-o", "a.vfa", "--level", "1", "-C", "tree", "."], 0);
+fn pack(directory: &Path) {
+    run(directory, &["pack", "--force", "-o", "a.vfa", "--level", "1", "-C", "tree", "."], 0);
 }
 
 #[track_caller]
-fn grep(folder: &TempDir, args: &str, status: i32) -> String {
+fn grep(directory: &TempDir, args: &str, status: i32) -> String {
     let args: Vec<&str> = ["grep"].into_iter().chain(args.split(' ')).collect();
-    String::from_utf8_lossy(&run(folder.path(), &args, status).stdout).into_owned()
+    String::from_utf8_lossy(&run(directory.path(), &args, status).stdout).into_owned()
 }
 
 fn awkward_tree() -> TempDir {
@@ -34,7 +34,7 @@ fn awkward_tree() -> TempDir {
     };
     let spread =
         |len: usize| (0..6).flat_map(|seed| [text(seed, len), b" foo\n".into()]).collect::<Vec<_>>().concat();
-    let folder = packed(&[
+    let directory = packed(&[
         ("binary/early", b"foo first\n\0foo\n"),
         ("binary/late", &[spread(90_000), b"\0 foo\n".into(), spread(1000)].concat()),
         ("binary/late-only", &[b"foo\n".into(), text(9, 100_000), b"\0".into()].concat()),
@@ -52,10 +52,10 @@ fn awkward_tree() -> TempDir {
         ("utf-16le", &utf16(u16::to_le_bytes)),
         ("utf-8", "\u{feff}foo\nbar\nfoo\n".as_bytes()),
     ]);
-    std::os::unix::fs::symlink("crlf", folder.path().join("tree/symlink")).unwrap();
-    std::fs::hard_link(folder.path().join("tree/crlf"), folder.path().join("tree/hard")).unwrap();
-    pack(folder.path());
-    folder
+    std::os::unix::fs::symlink("crlf", directory.path().join("tree/symlink")).unwrap();
+    std::fs::hard_link(directory.path().join("tree/crlf"), directory.path().join("tree/hard")).unwrap();
+    pack(directory.path());
+    directory
 }
 
 /// JSON messages without their statistics, which hold times.
@@ -74,7 +74,7 @@ fn messages(output: &[u8]) -> Vec<u8> {
 #[test]
 fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
     need!(Command::new("rg").arg("--version").output().err().map(|_| "ripgrep is not installed"));
-    let folder = awkward_tree();
+    let directory = awkward_tree();
     #[rustfmt::skip]
     let cases = [
         "foo", "-nb foo", "-a -n foo", "-F foo.", "-i -n FOO", "-w foo", "-x foo", "^foo", "foo$", "-n 語",
@@ -94,7 +94,7 @@ fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
     for case in cases {
         let mut rg = Command::new("rg");
         rg.args(["--no-config", "-uuu", "--no-heading", "-H", "--sort", "path"]).args(case.split(' '));
-        let expected = rg.current_dir(folder.path().join("tree")).stdin(Stdio::null()).output().unwrap();
+        let expected = rg.current_dir(directory.path().join("tree")).stdin(Stdio::null()).output().unwrap();
         let shown = |output: &[u8]| {
             let output = if case.contains("--json") { messages(output) } else { output.to_vec() };
             output
@@ -103,7 +103,7 @@ fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
                 .collect::<Vec<_>>()
         };
         for route in ["codewords", "decode"] {
-            let mut ours = vfar(folder.path());
+            let mut ours = vfar(directory.path());
             let found = ours
                 .env("VFAR_GREP_PATH", route)
                 .arg("grep")
@@ -119,43 +119,47 @@ fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
 
 #[test]
 fn flags_and_globs_choose_what_is_printed() {
-    let folder =
+    let directory =
         packed(&[("a.c", b"one\ntwo\nthree"), ("d/b.c", b"Two\n"), ("d/c.h", b"two\0"), ("e", b"-x\n")]);
     let binary = "d/c.h: binary file matches (found \"\\0\" byte around offset 3)\n";
-    assert_eq!(grep(&folder, "two a.vfa", 0), format!("a.c:two\n{binary}"));
-    assert_eq!(grep(&folder, "-inb -A1 two a.vfa *.c", 0), "a.c:2:4:two\na.c-3-8-three\n--\nd/b.c:1:0:Two\n");
-    assert_eq!(grep(&folder, "-il two a.vfa ./d/ -g !*.h", 0), "d/b.c\n");
-    assert_eq!(grep(&folder, "-c -e -x -e e$ a.vfa", 0), "a.c:2\ne:1\n");
-    assert_eq!(grep(&folder, "four a.vfa", 1), "");
+    assert_eq!(grep(&directory, "two a.vfa", 0), format!("a.c:two\n{binary}"));
+    assert_eq!(
+        grep(&directory, "-inb -A1 two a.vfa *.c", 0),
+        "a.c:2:4:two\na.c-3-8-three\n--\nd/b.c:1:0:Two\n"
+    );
+    assert_eq!(grep(&directory, "-il two a.vfa ./d/ -g !*.h", 0), "d/b.c\n");
+    assert_eq!(grep(&directory, "-c -e -x -e e$ a.vfa", 0), "a.c:2\ne:1\n");
+    assert_eq!(grep(&directory, "four a.vfa", 1), "");
     assert!(
-        stderr(&run(folder.path(), &["grep", "two", "a.vfa", "*.rs"], 1)).contains("*.rs: nothing matches")
+        stderr(&run(directory.path(), &["grep", "two", "a.vfa", "*.rs"], 1))
+            .contains("*.rs: nothing matches")
     );
 }
 
 #[test]
 fn a_pattern_file_is_read_as_people_save_it() {
-    let folder = packed(&[("a", b"one\ntwo\ncaf\xe9\n")]);
+    let directory = packed(&[("a", b"one\ntwo\ncaf\xe9\n")]);
     let utf16: Vec<u8> = "\u{feff}one\r\ntwo".encode_utf16().flat_map(u16::to_le_bytes).collect();
     for list in [&b"one\ntwo\n"[..], b"\xef\xbb\xbfone\r\ntwo\r\n", b"caf\xe9\ntwo", b"one\rtwo\r", &utf16] {
-        std::fs::write(folder.path().join("list"), list).unwrap();
-        assert_eq!(grep(&folder, "-c -F -f list a.vfa", 0), "a:2\n");
+        std::fs::write(directory.path().join("list"), list).unwrap();
+        assert_eq!(grep(&directory, "-c -F -f list a.vfa", 0), "a:2\n");
     }
-    assert_eq!(grep(&folder, "-f - a.vfa", 1), "");
+    assert_eq!(grep(&directory, "-f - a.vfa", 1), "");
     for (list, status, warning) in [
         (&b"one\n\n"[..], 0, "list: line 2 is empty"),
         (b"one \ntwo\t\n", 1, "ends in a space"),
         (b"one\ncaf\xe9\n", 0, "list: line 2 is not UTF-8"),
     ] {
-        std::fs::write(folder.path().join("list"), list).unwrap();
-        let output = run(folder.path(), &["grep", "-F", "-f", "list", "a.vfa"], status);
+        std::fs::write(directory.path().join("list"), list).unwrap();
+        let output = run(directory.path(), &["grep", "-F", "-f", "list", "a.vfa"], status);
         assert!(stderr(&output).contains(warning));
     }
 }
 
 #[test]
 fn a_bad_call_gets_one_line_that_names_the_cause() {
-    let folder = packed(&[("a", b"one\n")]);
-    std::fs::write(folder.path().join("huge"), "pat+ern\n".repeat(300_000)).unwrap();
+    let directory = packed(&[("a", b"one\n")]);
+    std::fs::write(directory.path().join("huge"), "pat+ern\n".repeat(300_000)).unwrap();
     for (args, cause) in [
         (&["(one", "a.vfa"][..], "bad pattern '(one': unclosed group"),
         (&["-e", "a)|(b", "a.vfa"], "unopened group"),
@@ -167,7 +171,7 @@ fn a_bad_call_gets_one_line_that_names_the_cause() {
         (&["-t", "nonsense", "one", "a.vfa"], "unrecognized file type: nonsense"),
         (&["one", "a.vfa", "b"], "a.vfa: b: no such file"),
     ] {
-        let message = stderr(&run(folder.path(), &[&["grep"], args].concat(), 2));
+        let message = stderr(&run(directory.path(), &[&["grep"], args].concat(), 2));
         assert!(message.contains(cause) && message.lines().count() == 1, "{message}");
     }
 }
@@ -175,10 +179,10 @@ fn a_bad_call_gets_one_line_that_names_the_cause() {
 #[test]
 fn a_damaged_block_is_named_and_the_search_goes_on() {
     let body = [b"needle 1\n".into(), text(1, 1_500_000), b"\nneedle 2\n".into()].concat();
-    let folder = packed(&[("a", &body), ("b", b"needle 3\n")]);
-    let archive = File::options().write(true).open(folder.path().join("a.vfa")).unwrap();
+    let directory = packed(&[("a", &body), ("b", b"needle 3\n")]);
+    let archive = File::options().write(true).open(directory.path().join("a.vfa")).unwrap();
     archive.write_all_at(b"damage", archive.metadata().unwrap().len() * 2 / 3).unwrap();
-    let output = run(folder.path(), &["grep", "-n", "needle", "a.vfa"], 3);
+    let output = run(directory.path(), &["grep", "-n", "needle", "a.vfa"], 3);
     let last = body.iter().filter(|&&byte| byte == b'\n').count();
     assert_eq!(output.stdout, format!("a:1:needle 1\na:{last}:needle 2\nb:1:needle 3\n").as_bytes());
     let message = stderr(&output);
@@ -190,31 +194,31 @@ fn a_line_of_100_megabytes_is_found_and_printed_whole() {
     let piece: Vec<u8> = text(2, 50_000).into_iter().filter(|&byte| byte != b'\n').collect();
     let half = piece.repeat(50_000_000 / piece.len() + 1);
     let line = [&half[..], b"NEEDLE", &half, b"\n"].concat();
-    let folder = packed(&[("a", &[b"first\n", &line[..], b"last NEEDLE\n"].concat())]);
-    let output = run(folder.path(), &["grep", "-n", "NEEDLE", "a.vfa"], 0);
+    let directory = packed(&[("a", &[b"first\n", &line[..], b"last NEEDLE\n"].concat())]);
+    let output = run(directory.path(), &["grep", "-n", "NEEDLE", "a.vfa"], 0);
     assert!(output.stdout == [b"a:2:", &line[..], b"a:3:last NEEDLE\n"].concat());
     assert_eq!(
-        grep(&folder, "-bo [A-Z]+ a.vfa", 0).lines().next().unwrap(),
+        grep(&directory, "-bo [A-Z]+ a.vfa", 0).lines().next().unwrap(),
         format!("a:{}:NEEDLE", 6 + half.len())
     );
 }
 
 #[test]
 fn a_hole_of_a_terabyte_takes_no_time() {
-    let folder = packed(&[("sparse", b"first\n")]);
-    let file = File::options().write(true).open(folder.path().join("tree/sparse")).unwrap();
+    let directory = packed(&[("sparse", b"first\n")]);
+    let file = File::options().write(true).open(directory.path().join("tree/sparse")).unwrap();
     file.write_all_at(b"needle\n", 1 << 40).unwrap();
-    pack(folder.path());
-    let json = grep(&folder, "--json needle a.vfa", 0);
+    pack(directory.path());
+    let json = grep(&directory, "--json needle a.vfa", 0);
     let place = format!(r#""line_number":{},"absolute_offset":{}"#, (1u64 << 40) - 4, 1u64 << 40);
     assert!(json.contains(&place) && json.contains(r#""binary_offset":6"#), "{json}");
-    assert!(stderr(&run(folder.path(), &["grep", "-a", "needle", "a.vfa"], 2)).contains("sparse: a line"));
+    assert!(stderr(&run(directory.path(), &["grep", "-a", "needle", "a.vfa"], 2)).contains("sparse: a line"));
 }
 
 #[test]
 fn a_closed_pipe_ends_the_search_quietly() {
-    let folder = packed(&[("a", &text(3, 1_000_000))]);
-    let mut command = vfar(folder.path());
+    let directory = packed(&[("a", &text(3, 1_000_000))]);
+    let mut command = vfar(directory.path());
     let mut child =
         command.args(["grep", ".", "a.vfa"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
@@ -224,56 +228,56 @@ fn a_closed_pipe_ends_the_search_quietly() {
 
 #[test]
 fn a_link_that_is_named_is_followed_and_no_other() {
-    let folder = packed(&[("logs/2026.log", b"needle\n")]);
-    shell(folder.path(), "cd tree; ln -s 2026.log logs/current; ln -s logs old; ln -s /etc/passwd out", 0);
-    pack(folder.path());
-    assert_eq!(grep(&folder, "-l needle a.vfa", 0), "logs/2026.log\n");
+    let directory = packed(&[("logs/2026.log", b"needle\n")]);
+    shell(directory.path(), "cd tree; ln -s 2026.log logs/current; ln -s logs old; ln -s /etc/passwd out", 0);
+    pack(directory.path());
+    assert_eq!(grep(&directory, "-l needle a.vfa", 0), "logs/2026.log\n");
     assert_eq!(
-        grep(&folder, "-l needle a.vfa logs/current logs ./logs/2026.log", 0),
+        grep(&directory, "-l needle a.vfa logs/current logs ./logs/2026.log", 0),
         "logs/2026.log\nlogs/current\n"
     );
-    assert_eq!(grep(&folder, "-l needle a.vfa old/ *.log", 0), "logs/2026.log\nold/2026.log\n");
-    assert_eq!(grep(&folder, "-l -t c needle a.vfa out old/current", 2), "old/current\n");
+    assert_eq!(grep(&directory, "-l needle a.vfa old/ *.log", 0), "logs/2026.log\nold/2026.log\n");
+    assert_eq!(grep(&directory, "-l -t c needle a.vfa out old/current", 2), "old/current\n");
 }
 
 #[test]
 fn several_archives_are_searched_in_turn_and_a_bad_one_stops_nothing() {
-    let folder = packed(&[("a", b"one\n"), ("b.vfa", b"one more\n")]);
-    shell(folder.path(), "echo one too | vfar pack -o b.vfa --name c -", 0);
-    assert_eq!(grep(&folder, "one a.vfa b.vfa", 0), "b.vfa:one more\n");
+    let directory = packed(&[("a", b"one\n"), ("b.vfa", b"one more\n")]);
+    shell(directory.path(), "echo one too | vfar pack -o b.vfa --name c -", 0);
+    assert_eq!(grep(&directory, "one a.vfa b.vfa", 0), "b.vfa:one more\n");
     assert_eq!(
-        grep(&folder, "--archives -g !*.vfa one b.vfa absent a.vfa", 2),
+        grep(&directory, "--archives -g !*.vfa one b.vfa absent a.vfa", 2),
         "b.vfa/c:one too\na.vfa/a:one\n"
     );
 }
 
 #[test]
 fn context_hides_no_match_in_a_binary_file() {
-    let folder = packed(&[("a", b"\0\nbefore\nneedle\n")]);
-    assert!(grep(&folder, "-B1 needle a.vfa", 0).starts_with("a: binary file matches"));
+    let directory = packed(&[("a", b"\0\nbefore\nneedle\n")]);
+    assert!(grep(&directory, "-B1 needle a.vfa", 0).starts_with("a: binary file matches"));
 }
 
 #[test]
 fn statistics_count_every_file_that_was_chosen() {
-    let folder = packed(&[("a", b"one one\ntwo\none\n"), ("b", b"two\n"), ("c", b"")]);
+    let directory = packed(&[("a", b"one one\ntwo\none\n"), ("b", b"two\n"), ("c", b"")]);
     let counts = "\n3 matches\n2 matched lines\n1 files contained matches\n3 files searched\n16 bytes printed\n20 bytes searched\n";
-    assert!(grep(&folder, "--stats one a.vfa", 0).starts_with(&format!("a:one one\na:one\n{counts}")));
-    assert!(grep(&folder, "--stats -q one a.vfa", 0).starts_with("\n3 matches\n"));
+    assert!(grep(&directory, "--stats one a.vfa", 0).starts_with(&format!("a:one one\na:one\n{counts}")));
+    assert!(grep(&directory, "--stats -q one a.vfa", 0).starts_with("\n3 matches\n"));
 }
 
 #[test]
 fn a_long_list_of_strings_gives_what_a_short_one_does() {
-    let folder = packed(&[(
+    let directory = packed(&[(
         "a",
         "id-000000123456 Été\nid-000000123456x\nété\r\nid-00000012345\nID-000000000007".as_bytes(),
     )]);
     let short = "id-000000123456\nété\nid-000000000007\n";
     let long: String = (200_000..500_000).map(|number| format!("id-{number:012}\n")).collect();
-    write_files(folder.path(), &[("short", short.as_bytes()), ("long", (long + short).as_bytes())]);
+    write_files(directory.path(), &[("short", short.as_bytes()), ("long", (long + short).as_bytes())]);
     for flags in ["-F -nob", "-iw --column", "-F -x --crlf", "-F -v -C1", "-S -r [$0]", "--count-matches"] {
         assert_eq!(
-            grep(&folder, &format!("{flags} -f long a.vfa"), 0),
-            grep(&folder, &format!("{flags} -f short a.vfa"), 0),
+            grep(&directory, &format!("{flags} -f long a.vfa"), 0),
+            grep(&directory, &format!("{flags} -f short a.vfa"), 0),
             "{flags}"
         );
     }

@@ -41,17 +41,17 @@ fn files() -> Vec<(String, Vec<u8>)> {
 }
 
 fn tree() -> TempDir {
-    let (folder, files) = (tempfile::tempdir().unwrap(), files());
+    let (directory, files) = (tempfile::tempdir().unwrap(), files());
     write_files(
-        &folder.path().join("tree"),
+        &directory.path().join("tree"),
         &files.iter().map(|(name, text)| (&name[..], &text[..])).collect::<Vec<_>>(),
     );
-    folder
+    directory
 }
 
 /// How many units of the text have a filter, and how many of them a search for `pattern` reads.
-fn units(folder: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
-    let log = stderr(&vfar(folder).args(["-v", "grep"]).args(options).arg(archive).output().unwrap());
+fn units(directory: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
+    let log = stderr(&vfar(directory).args(["-v", "grep"]).args(options).arg(archive).output().unwrap());
     let counts = log.lines().filter_map(|line| {
         line.strip_prefix("vfar: info: ")?.strip_suffix(" units of text may match")?.split_once(" of ")
     });
@@ -60,8 +60,9 @@ fn units(folder: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
     })
 }
 
-fn assert_finds_the_same(folder: &Path, indexed: &str, seed: u64, rounds: usize) {
-    let (archive, mut rng) = (Archive::open(folder.join(indexed)).unwrap(), fastrand::Rng::with_seed(seed));
+fn assert_finds_the_same(directory: &Path, indexed: &str, seed: u64, rounds: usize) {
+    let (archive, mut rng) =
+        (Archive::open(directory.join(indexed)).unwrap(), fastrand::Rng::with_seed(seed));
     let mut stream = Vec::new();
     let mut seams = vec![0];
     for block in 0..archive.block_count() {
@@ -103,7 +104,7 @@ fn assert_finds_the_same(folder: &Path, indexed: &str, seed: u64, rounds: usize)
     }
     for (number, case) in cases.iter().enumerate() {
         let found = |archive: &str, route: &str| {
-            let output = vfar(folder)
+            let output = vfar(directory)
                 .env("VFAR_GREP_PATH", route)
                 .arg("grep")
                 .args(case)
@@ -122,7 +123,7 @@ const ABSENT: &[&str] = &["-F", "Sphinx of black quartz, judge my vow! And then 
 
 #[test]
 fn it_never_changes_the_output_however_the_archive_came_about() {
-    let folder = tree();
+    let directory = tree();
     let script = "pack() { vfar pack -q -l 2 --block-size 16k -C tree \"$@\"; }
         pack -o plain.vfa .; pack -o packed.vfa --index .
         cp plain.vfa later.vfa; vfar index later.vfa
@@ -130,28 +131,28 @@ fn it_never_changes_the_output_however_the_archive_came_about() {
         pack -o 0.vfa --index 0; pack -o 1.vfa 1; pack -o 2.vfa --index 2; vfar merge -o merged.vfa 0.vfa 1.vfa 2.vfa
         seq 100000 | vfar pack -o compacted.vfa --index --name gone -; pack -o compacted.vfa --append .
         vfar remove compacted.vfa gone; vfar compact compacted.vfa; vfar recover packed.vfa -o recovered.vfa";
-    shell(folder.path(), script, 0);
+    shell(directory.path(), script, 0);
     let rounds = std::env::var("VFAR_TEST_ROUNDS").map_or(25, |rounds| rounds.parse().unwrap());
     for (name, seed) in
         ["packed", "later", "appended", "merged", "compacted", "recovered"].into_iter().zip(0..)
     {
         let name = format!("{name}.vfa");
-        run(folder.path(), &["verify", &name], 0);
-        let (all, read) = units(folder.path(), &name, ABSENT);
+        run(directory.path(), &["verify", &name], 0);
+        let (all, read) = units(directory.path(), &name, ABSENT);
         assert!(all >= 25 && read <= 3, "{name}: {read} of {all}");
-        assert_finds_the_same(folder.path(), &name, seed, rounds);
+        assert_finds_the_same(directory.path(), &name, seed, rounds);
     }
 }
 
 #[test]
 fn it_serves_every_pattern_that_has_a_literal_and_takes_little_room() {
-    let folder = tree();
+    let directory = tree();
     shell(
-        folder.path(),
+        directory.path(),
         "vfar pack -l 1 -o a.vfa --index -C tree .; vfar pack -j 1 -l 1 -o b.vfa --index -C tree .; cmp a.vfa b.vfa",
         0,
     );
-    let info = Archive::open(folder.path().join("a.vfa")).unwrap().info().unwrap();
+    let info = Archive::open(directory.path().join("a.vfa")).unwrap().info().unwrap();
     assert!(info.index_bytes.unwrap() * 1000 <= info.input_bytes * 15);
     for options in [
         &["-i", "SPHINX of black quartz, judge my vow! And then some more of it"][..],
@@ -160,41 +161,41 @@ fn it_serves_every_pattern_that_has_a_literal_and_takes_little_room() {
         &[r"^\w+ of black quartz, judge my (vow|cow)! And then some more of it\s*$"],
         &["--field", "text", "Sphinx of black café, judge my \"vow\"! And then some more of it"],
     ] {
-        let (all, read) = units(folder.path(), "a.vfa", options);
+        let (all, read) = units(directory.path(), "a.vfa", options);
         assert!(all >= 25 && read <= all / 4, "{options:?}: {read} of {all}");
     }
-    assert_eq!(units(folder.path(), "a.vfa", &["-v", ABSENT[1], "-c"]), (0, 0));
+    assert_eq!(units(directory.path(), "a.vfa", &["-v", ABSENT[1], "-c"]), (0, 0));
 }
 
 #[test]
 fn small_appends_add_up_to_filters_and_a_long_hole_gets_none() {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("piece"), text(1, 50_000)).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("piece"), text(1, 50_000)).unwrap();
     let script = "vfar pack -o a.vfa --index --name empty - </dev/null
         for n in 1 2 3 4 5 6 7 8; do (echo $n; cat piece) | vfar pack -o a.vfa --append --name $n -; done
         truncate -s 1T piece; echo needle >>piece; vfar pack -o b.vfa --index piece; cp b.vfa c.vfa; vfar index c.vfa; cmp b.vfa c.vfa";
-    shell(folder.path(), script, 0);
-    assert_eq!(units(folder.path(), "a.vfa", ABSENT).0, 3);
-    assert!(run(folder.path(), &["grep", "-c", "needle", "b.vfa"], 0).stdout == b"piece:1\n");
+    shell(directory.path(), script, 0);
+    assert_eq!(units(directory.path(), "a.vfa", ABSENT).0, 3);
+    assert!(run(directory.path(), &["grep", "-c", "needle", "b.vfa"], 0).stdout == b"piece:1\n");
 }
 
 #[test]
 fn the_long_groups_of_a_long_text_lose_no_match_either() {
-    let folder = tree();
+    let directory = tree();
     let script = "truncate -s 40M tree/0/0; vfar pack -q -l 2 -o plain.vfa -C tree .; cp plain.vfa a.vfa; vfar index a.vfa";
-    shell(folder.path(), script, 0);
-    assert_finds_the_same(folder.path(), "a.vfa", 9, 25);
+    shell(directory.path(), script, 0);
+    assert_finds_the_same(directory.path(), "a.vfa", 9, 25);
 }
 
 #[test]
 fn damage_to_it_is_reported_changes_no_result_and_is_mended() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     write_files(
-        folder.path(),
+        directory.path(),
         &[("a", &[text(1, 500_000), b"\nthe needle\n".into(), text(2, 500_000)].concat())],
     );
-    run(folder.path(), &["pack", "-l", "1", "--index", "-o", "a.vfa", "a"], 0);
-    let path = folder.path().join("a.vfa");
+    run(directory.path(), &["pack", "-l", "1", "--index", "-o", "a.vfa", "a"], 0);
+    let path = directory.path().join("a.vfa");
     let first = memchr::memmem::find(&std::fs::read(&path).unwrap(), b"\xf5VF\xfa\x81").unwrap();
     std::fs::File::options()
         .write(true)
@@ -202,28 +203,29 @@ fn damage_to_it_is_reported_changes_no_result_and_is_mended() {
         .unwrap()
         .write_all_at(&[7; 4096], first as u64 + 20)
         .unwrap();
-    let output = run(folder.path(), &["grep", "the needle", "a.vfa"], 0);
+    let output = run(directory.path(), &["grep", "the needle", "a.vfa"], 0);
     assert_eq!(output.stdout, b"a:the needle\n");
     assert!(stderr(&output).contains("a.vfa: search index: damaged") && stderr(&output).lines().count() == 1);
-    assert!(!stderr(&run(folder.path(), &["verify", "a.vfa"], 3)).contains("a.vfa: a:"));
-    shell(folder.path(), "cp a.vfa b.vfa; vfar compact b.vfa; vfar verify b.vfa; vfar index a.vfa", 0);
+    assert!(!stderr(&run(directory.path(), &["verify", "a.vfa"], 3)).contains("a.vfa: a:"));
+    shell(directory.path(), "cp a.vfa b.vfa; vfar compact b.vfa; vfar verify b.vfa; vfar index a.vfa", 0);
     for archive in ["a.vfa", "b.vfa"] {
-        let output = run(folder.path(), &["grep", "the needle", archive], 0);
+        let output = run(directory.path(), &["grep", "the needle", archive], 0);
         assert_eq!((&output.stdout[..], stderr(&output)), (&b"a:the needle\n"[..], String::new()));
-        assert_eq!(units(folder.path(), archive, ABSENT).0, 7);
+        assert_eq!(units(directory.path(), archive, ABSENT).0, 7);
     }
-    shell(folder.path(), "vfar compact a.vfa; vfar verify a.vfa", 0);
+    shell(directory.path(), "vfar compact a.vfa; vfar verify a.vfa", 0);
 }
 
 #[test]
 fn an_archive_of_version_1_takes_one_and_a_missing_one_is_not_made() {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::copy(crate::fixtures::folder().join("good-keys.vfa"), folder.path().join("a.vfa")).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::copy(crate::fixtures::directory().join("good-keys.vfa"), directory.path().join("a.vfa"))
+        .unwrap();
     assert!(
-        shell(folder.path(), "vfar index a.vfa; vfar verify a.vfa", 0)
+        shell(directory.path(), "vfar index a.vfa; vfar verify a.vfa", 0)
             .contains("raised from format version 1")
     );
-    assert_eq!(units(folder.path(), "a.vfa", ABSENT), (2, 0));
-    run(folder.path(), &["index", "absent.vfa"], 2);
-    assert!(!folder.path().join("absent.vfa").exists());
+    assert_eq!(units(directory.path(), "a.vfa", ABSENT), (2, 0));
+    run(directory.path(), &["index", "absent.vfa"], 2);
+    assert!(!directory.path().join("absent.vfa").exists());
 }

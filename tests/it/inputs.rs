@@ -9,8 +9,8 @@ use crate::trees::{COMPRESSORS, names, piped};
 
 #[test]
 fn compressed_files_are_stored_as_their_text_or_noticed_once() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, contents) = (folder.path(), text(1, 9000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, contents) = (directory.path(), text(1, 9000));
     for (suffix, compress) in COMPRESSORS {
         let two_members = [compress(&contents[..100]), compress(&contents[100..])].concat();
         write_files(at, &[(&format!("in/{suffix}.jsonl.{suffix}"), &two_members)]);
@@ -40,8 +40,8 @@ fn compressed_files_are_stored_as_their_text_or_noticed_once() {
 
 #[test]
 fn decompressing_never_replaces_another_input_or_keeps_half_a_file() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, [(_, gzip), (_, zstd), ..]) = (folder.path(), COMPRESSORS);
+    let directory = tempfile::tempdir().unwrap();
+    let (at, [(_, gzip), (_, zstd), ..]) = (directory.path(), COMPRESSORS);
     let whole = gzip(&text(1, 9000));
     write_files(at, &[("a.gz", &gzip(b"1")), ("a", b"2"), ("b.gz", &gzip(b"3")), ("b.zst", &zstd(b"4"))]);
     write_files(at, &[("cut.gz", &whole[..whole.len() - 1])]);
@@ -55,19 +55,19 @@ fn decompressing_never_replaces_another_input_or_keeps_half_a_file() {
 
 #[test]
 fn a_window_beyond_the_memory_bound_is_refused_until_that_is_raised() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     // A frame with a window of 2^28 bytes, and one stored block.
-    write_files(folder.path(), &[("long.zst", b"\x28\xb5\x2f\xfd\x00\x90\x11\x00\x00hi")]);
+    write_files(directory.path(), &[("long.zst", b"\x28\xb5\x2f\xfd\x00\x90\x11\x00\x00hi")]);
     let args = ["pack", "-f", "--decompress", "-o", "a", "long.zst", "--memory", "1G"];
-    assert!(stderr(&run(folder.path(), &args[..6], 4)).contains("raise --memory"));
-    run(folder.path(), &args, 0);
-    assert_eq!(run(folder.path(), &["cat", "a", "long"], 0).stdout, b"hi");
+    assert!(stderr(&run(directory.path(), &args[..6], 4)).contains("raise --memory"));
+    run(directory.path(), &args, 0);
+    assert_eq!(run(directory.path(), &["cat", "a", "long"], 0).stdout, b"hi");
 }
 
 #[test]
 fn the_dictionary_is_trained_on_decompressed_text() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, contents) = (folder.path(), text(1, 300_000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, contents) = (directory.path(), text(1, 300_000));
     write_files(at, &[("a", &contents), ("a.gz", &COMPRESSORS[0].1(&contents))]);
     run(at, &["train", "-o", "plain", "a"], 0);
     run(at, &["train", "-o", "unzipped", "--decompress", "a.gz"], 0);
@@ -78,8 +78,8 @@ fn the_dictionary_is_trained_on_decompressed_text() {
 
 #[test]
 fn lists_are_read_as_people_save_them() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(
         &at.join("in"),
         &[("a b", b"\xef\xbb\xbf1\r\n"), ("é ", b"2"), ("-", b"3"), ("unlisted", b"")],
@@ -103,8 +103,8 @@ fn lists_are_read_as_people_save_them() {
 
 #[test]
 fn a_list_from_find_packs_each_file_once() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("in/d/a", b"a"), ("in/b", b"b")]);
     let said = piped(at, &["pack", "-o", "listed", "-C", "in", "-T", "-"], b".\n./d\n./d/a\n./b\n.\n", 0);
     assert!(stderr(&said).contains("packed 2 files"), "{}", stderr(&said));

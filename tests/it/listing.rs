@@ -11,17 +11,17 @@ use vfar::{Archive, Kind, Metadata, Writer};
 use crate::common::{noise, pack_bytes, run, stderr, terminal, text, vfar, write_files};
 use crate::trees::names;
 
-fn folder_with(files: &[(&str, &[u8])]) -> tempfile::TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    fs::write(folder.path().join("a.vfa"), pack_bytes(files, &Default::default())).unwrap();
-    folder
+fn directory_with(files: &[(&str, &[u8])]) -> tempfile::TempDir {
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("a.vfa"), pack_bytes(files, &Default::default())).unwrap();
+    directory
 }
 
 #[test]
 fn ls_prints_the_chosen_paths_plain_long_or_as_json() {
-    let folder = folder_with(&[("d/a.txt", b"one"), ("d/b.md", b""), ("e.txt", b"")]);
+    let directory = directory_with(&[("d/a.txt", b"one"), ("d/b.md", b""), ("e.txt", b"")]);
     let ls = |args: &[&str], status| {
-        String::from_utf8(run(folder.path(), &[&["ls", "a.vfa"], args].concat(), status).stdout).unwrap()
+        String::from_utf8(run(directory.path(), &[&["ls", "a.vfa"], args].concat(), status).stdout).unwrap()
     };
     assert_eq!(ls(&[], 0), "d\nd/a.txt\nd/b.md\ne.txt\n");
     assert_eq!(ls(&["*.txt"], 0), "d/a.txt\ne.txt\n");
@@ -38,21 +38,25 @@ fn ls_prints_the_chosen_paths_plain_long_or_as_json() {
 #[test]
 fn cat_prints_a_file_a_range_lines_or_a_block() {
     let long = text(1, 300_000);
-    let folder = folder_with(&[("d/long", &long), ("short", b"one\ntwo\r\nthree")]);
+    let directory = directory_with(&[("d/long", &long), ("short", b"one\ntwo\r\nthree")]);
     let cat = |args: &str, status| {
-        run(folder.path(), &["cat", "a.vfa"].into_iter().chain(args.split(' ')).collect::<Vec<_>>(), status)
+        run(
+            directory.path(),
+            &["cat", "a.vfa"].into_iter().chain(args.split(' ')).collect::<Vec<_>>(),
+            status,
+        )
     };
     assert!(cat("./d/long", 0).stdout == long);
     assert!(cat("d/long --offset 127k --length 2KiB", 0).stdout == long[127 << 10..129 << 10]);
     assert_eq!(cat("short --offset 9 --length 1G", 0).stdout, b"three");
     assert_eq!(cat("short --offset 1G", 0).stdout, b"");
     assert_eq!(cat("short --lines 2:3", 0).stdout, b"two\r\nthree");
-    let count = Archive::open(folder.path().join("a.vfa")).unwrap().block_count();
+    let count = Archive::open(directory.path().join("a.vfa")).unwrap().block_count();
     let blocks: Vec<u8> = (0..count).flat_map(|number| cat(&format!("--block {number}"), 0).stdout).collect();
     assert!(blocks == [&long[..], b"one\ntwo\r\nthree"].concat());
     for (args, cause) in [
         ("missing", "missing: no such file"),
-        ("d", "d: is a folder"),
+        ("d", "d: is a directory"),
         ("short --lines 3:4", "has 3 lines"),
         ("--block 999", "no block 999"),
     ] {
@@ -66,11 +70,11 @@ fn cat_prints_a_file_a_range_lines_or_a_block() {
 
 #[test]
 fn info_accounts_for_every_input_byte() {
-    let folder = folder_with(&[("text", &text(1, 300_000)), ("noise", &noise(1, 50_000))]);
-    let output = run(folder.path(), &["info", "--json", "--blocks", "a.vfa"], 0);
+    let directory = directory_with(&[("text", &text(1, 300_000)), ("noise", &noise(1, 50_000))]);
+    let output = run(directory.path(), &["info", "--json", "--blocks", "a.vfa"], 0);
     let info: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert!(info["input_bytes"] == 350_000 && info["files"] == 2, "{info}");
-    assert_eq!(info["archive_bytes"], folder.path().join("a.vfa").metadata().unwrap().len());
+    assert_eq!(info["archive_bytes"], directory.path().join("a.vfa").metadata().unwrap().len());
     assert_eq!(info["bytes_by_coding"], serde_json::json!({"repair": 300_000, "stored": 50_000, "zstd": 0}));
     assert_eq!(info["blocks"], info["block_list"].as_array().unwrap().len());
     assert!(info["shared_rules"].as_u64() > Some(0) && info["local_rules"].is_u64());
@@ -83,10 +87,10 @@ fn a_missing_foreign_cut_or_too_new_archive_gets_one_line() {
     newer[8] = 3;
     let crc = crc32fast::hash(&newer[..24]);
     newer[24..28].copy_from_slice(&crc.to_le_bytes());
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let cut = &whole[..whole.len() - 33];
     write_files(
-        folder.path(),
+        directory.path(),
         &[("foreign", b"text"), ("empty", b""), ("cut", cut), ("newer", &newer), ("d/a", b"")],
     );
     for (name, cause, status) in [
@@ -98,7 +102,7 @@ fn a_missing_foreign_cut_or_too_new_archive_gets_one_line() {
         ("newer", "needs a newer vfar", 3),
     ] {
         for args in [&["ls", name][..], &["cat", name, "a"], &["info", name], &["merge", "-o", "out", name]] {
-            let said = stderr(&run(folder.path(), args, status));
+            let said = stderr(&run(directory.path(), args, status));
             assert!(said.starts_with(&format!("vfar: {name}: ")) && said.contains(cause), "{said}");
             assert_eq!(said.lines().count(), 1);
         }
@@ -107,25 +111,25 @@ fn a_missing_foreign_cut_or_too_new_archive_gets_one_line() {
 
 #[test]
 fn a_reader_that_has_seen_enough_gets_a_quiet_exit() {
-    let folder = folder_with(&[("a", b"text")]);
+    let directory = directory_with(&[("a", b"text")]);
     for args in [&["ls", "a.vfa"][..], &["cat", "a.vfa", "a"], &["info", "a.vfa"]] {
         let (_, closed) = io::pipe().unwrap();
-        let output = vfar(folder.path()).args(args).stdout(closed).output().unwrap();
+        let output = vfar(directory.path()).args(args).stdout(closed).output().unwrap();
         assert_eq!((output.status.code(), stderr(&output)), (Some(0), String::new()), "{args:?}");
     }
     let full = File::options().write(true).open("/dev/full").unwrap();
-    let output = vfar(folder.path()).args(["ls", "a.vfa"]).stdout(full).output().unwrap();
+    let output = vfar(directory.path()).args(["ls", "a.vfa"]).stdout(full).output().unwrap();
     assert!(output.status.code() == Some(2) && stderr(&output).starts_with("vfar: standard output: "));
 }
 
 #[test]
 fn a_terminal_gets_names_escaped_and_no_archive() {
-    let folder = folder_with(&[("red\x1b[31m\nline", b"")]);
-    assert_eq!(run(folder.path(), &["ls", "a.vfa"], 0).stdout, b"red\x1b[31m\nline\n");
+    let directory = directory_with(&[("red\x1b[31m\nline", b"")]);
+    assert_eq!(run(directory.path(), &["ls", "a.vfa"], 0).stdout, b"red\x1b[31m\nline\n");
     let (mut screen, terminal) = terminal();
     for (args, status) in [(&["pack", "-o", "-", "a.vfa"][..], 2), (&["ls", "a.vfa"], 0)] {
         let output =
-            vfar(folder.path()).args(args).stdout(Stdio::from(terminal.try_clone().unwrap())).output();
+            vfar(directory.path()).args(args).stdout(Stdio::from(terminal.try_clone().unwrap())).output();
         assert_eq!(output.unwrap().status.code(), Some(status));
     }
     let line = io::BufRead::lines(io::BufReader::new(&mut screen)).next().unwrap().unwrap();
@@ -148,7 +152,7 @@ impl Seek for Counting {
 }
 
 #[test]
-fn a_folder_of_100_000_entries_is_listed_once_and_searched_in_a_few_reads() {
+fn a_directory_of_100_000_entries_is_listed_once_and_searched_in_a_few_reads() {
     let (mut bytes, reads) = (Vec::new(), Arc::new(AtomicUsize::new(0)));
     let expected: Vec<String> = (0..100_000).map(|number| format!("{number:05}")).collect();
     let mut writer = Writer::new(&mut bytes, &Default::default()).unwrap();

@@ -80,7 +80,7 @@ fn a_look_up_reads_a_few_blocks_of_hundreds() {
 
 #[test]
 fn the_command_prints_whole_lines_or_says_why_not() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let late = [numbered(30_000), b"a\n".into()].concat();
     let files = [
         ("words", &b"ant\r\nbee\r\nbeetle\r\nfly"[..]),
@@ -88,8 +88,8 @@ fn the_command_prints_whole_lines_or_says_why_not() {
         ("late", &late),
         ("utf-16", b"\xff\xfea\0\n\0"),
     ];
-    std::fs::write(folder.path().join("a.vfa"), pack_bytes(&files, &small_blocks())).unwrap();
-    let look = |args: &[&str], status| run(folder.path(), &[&["look", "a.vfa"], args].concat(), status);
+    std::fs::write(directory.path().join("a.vfa"), pack_bytes(&files, &small_blocks())).unwrap();
+    let look = |args: &[&str], status| run(directory.path(), &[&["look", "a.vfa"], args].concat(), status);
     assert_eq!(look(&["words", "bee"], 0).stdout, b"bee\r\nbeetle\r\n");
     assert_eq!(look(&["words", "a", "--to", "bee"], 0).stdout, b"ant\r\nbee\r\n");
     assert_eq!(look(&["words", "f"], 0).stdout, b"fly\n");
@@ -101,7 +101,7 @@ fn the_command_prints_whole_lines_or_says_why_not() {
     }
     assert!(stderr(&look(&["utf-16", "a"], 2)).contains("utf-16: it is UTF-16"));
     assert!(
-        stderr(&run(folder.path(), &["cat", "a.vfa", "utf-16", "--lines", "1"], 2))
+        stderr(&run(directory.path(), &["cat", "a.vfa", "utf-16", "--lines", "1"], 2))
             .contains("utf-16: it is UTF-16")
     );
     assert!(stderr(&look(&["absent", "a"], 2)).contains("absent: no such file"));
@@ -110,26 +110,26 @@ fn the_command_prints_whole_lines_or_says_why_not() {
 
 #[test]
 fn lines_that_end_in_cr_and_quoted_keys_are_named_as_the_cause() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let bytes = pack_bytes(&[("cr", b"a\rb\r"), ("quoted", b"\"a\",1\n\"b\",2\n")], &small_blocks());
-    std::fs::write(folder.path().join("a.vfa"), bytes).unwrap();
+    std::fs::write(directory.path().join("a.vfa"), bytes).unwrap();
     for (args, status, cause) in [
         (&["look", "a.vfa", "cr", "b"][..], 1, "cr: its lines end in CR alone"),
         (&["cat", "a.vfa", "cr", "--lines", "2"], 2, "its lines end in CR alone"),
         (&["look", "a.vfa", "quoted", "b"], 1, "quoted: it starts with a quote"),
     ] {
-        assert!(stderr(&run(folder.path(), args, status)).contains(cause), "{args:?}");
+        assert!(stderr(&run(directory.path(), args, status)).contains(cause), "{args:?}");
     }
 }
 
 #[test]
 fn damage_inside_a_range_loses_only_whole_lines() {
-    let (folder, text) = (tempfile::tempdir().unwrap(), numbered(50_000));
+    let (directory, text) = (tempfile::tempdir().unwrap(), numbered(50_000));
     let mut bytes = pack_bytes(&[("table", &text)], &small_blocks());
     let at = bytes.len() * 3 / 4;
     bytes[at] ^= 1;
-    std::fs::write(folder.path().join("a.vfa"), bytes).unwrap();
-    let output = run(folder.path(), &["look", "a.vfa", "table", "key"], 3);
+    std::fs::write(directory.path().join("a.vfa"), bytes).unwrap();
+    let output = run(directory.path(), &["look", "a.vfa", "table", "key"], 3);
     assert!(stderr(&output).contains("table: block "), "{}", stderr(&output));
     let mut lines = text.split_inclusive(|&byte| byte == b'\n');
     assert!(output.stdout.split_inclusive(|&byte| byte == b'\n').all(|line| lines.any(|next| next == line)));
@@ -169,20 +169,20 @@ fn keys_that_end_at_a_separator_are_compared_whole_with_or_without_margins() {
 
 #[test]
 fn other_orders_are_read_whole_with_one_note_and_keep_their_own_ranges() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let words: String =
         (0..40_000).map(|n| format!("{}{}{n:05}\n", ["k", "K"][n % 2], ["", "", "-"][n % 3])).collect();
-    write_files(folder.path(), &[("words", words.as_bytes())]);
+    write_files(directory.path(), &[("words", words.as_bytes())]);
     let script = "export LC_ALL=C; sort -df words >dictionary; sort -f words >folded; sort words >bytes; (echo z; cat bytes) >headed
         echo 1 >gone; vfar pack -l 1 -o a.vfa gone headed dictionary folded; vfar remove a.vfa gone; vfar compact a.vfa";
-    shell(folder.path(), script, 0);
+    shell(directory.path(), script, 0);
     for (name, args, expected, notes) in [
         ("dictionary", &["k00000", "--to", "k00003"][..], "k00000\nK00001\nk-00002\nK00003\n", 1),
         ("folded", &["k00000", "--to", "k00003"], "k00000\nK00001\nK00003\n", 1),
         ("folded", &["K0000"], "K00001\nK00003\nK00007\nK00009\n", 1),
         ("headed", &["K0000"], "K00001\nK00003\nK00007\nK00009\n", 0),
     ] {
-        let output = run(folder.path(), &[&["look", "a.vfa", name], args].concat(), 0);
+        let output = run(directory.path(), &[&["look", "a.vfa", name], args].concat(), 0);
         assert_eq!(String::from_utf8_lossy(&output.stdout), expected);
         assert_eq!(
             stderr(&output).lines().filter(|line| line.contains("out of bytewise order")).count(),
@@ -190,19 +190,19 @@ fn other_orders_are_read_whole_with_one_note_and_keep_their_own_ranges() {
         );
         assert_eq!(stderr(&output).lines().count(), notes);
     }
-    let archive = Archive::open(folder.path().join("a.vfa")).unwrap();
+    let archive = Archive::open(directory.path().join("a.vfa")).unwrap();
     assert!(archive.look("folded", b"K0000", None).unwrap_err().to_string().contains("not sorted"));
 }
 
 #[test]
 fn utf16_is_refused_also_where_damage_follows_its_mark() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let text = [b"\xff\xfe".to_vec(), b"a\0\n\0".repeat(1000)].concat();
     let mut bytes = pack_bytes(&[("utf-16", &text)], &blocks_of(1024));
     let second = frames(&bytes, BLOCK)[1].end - 1;
     bytes[second] ^= 1;
-    write_files(folder.path(), &[("a.vfa", &bytes)]);
+    write_files(directory.path(), &[("a.vfa", &bytes)]);
     for args in [&["cat", "a.vfa", "utf-16", "--lines", "1"][..], &["look", "a.vfa", "utf-16", "a"]] {
-        assert!(stderr(&run(folder.path(), args, 2)).contains("utf-16: it is UTF-16"));
+        assert!(stderr(&run(directory.path(), args, 2)).contains("utf-16: it is UTF-16"));
     }
 }

@@ -32,10 +32,10 @@ fn every_command_has_an_example_in_its_help() {
 
 #[test]
 fn every_command_has_a_manual_page_with_its_examples() {
-    let folder = tempfile::tempdir().unwrap();
-    run(folder.path(), &["man", "-C", "man/man1"], 0);
+    let directory = tempfile::tempdir().unwrap();
+    run(directory.path(), &["man", "-C", "man/man1"], 0);
     let page =
-        |name: &str| std::fs::read_to_string(folder.path().join(format!("man/man1/{name}.1"))).unwrap();
+        |name: &str| std::fs::read_to_string(directory.path().join(format!("man/man1/{name}.1"))).unwrap();
     for name in commands() {
         let own = page(&format!("vfar-{name}"));
         assert!(own.contains(&format!(".TH vfar-{name} 1")) && own.contains(".SH EXAMPLE"), "{own}");
@@ -44,7 +44,7 @@ fn every_command_has_a_manual_page_with_its_examples() {
     assert_eq!(printed(&["man"]), page("vfar"));
     assert_eq!(printed(&["man", "cat"]), page("vfar-cat"));
     assert!(page("vfar-cat").contains("\\-\\-offset"));
-    run(folder.path(), &["man", "nonsense"], 2);
+    run(directory.path(), &["man", "nonsense"], 2);
 }
 
 #[test]
@@ -80,8 +80,8 @@ fn code<'p>(page: &'p str, language: &str) -> Vec<&'p str> {
 
 #[test]
 fn the_commands_of_the_guide_give_the_statuses_that_it_says() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, [(_, gzip), (_, zstd), ..]) = (folder.path(), COMPRESSORS);
+    let directory = tempfile::tempdir().unwrap();
+    let (at, [(_, gzip), (_, zstd), ..]) = (directory.path(), COMPRESSORS);
     let records: String = (0..200).map(|id| format!("{{\"id\": {id}}}\n")).collect();
     let (log, notes) = (b"ERROR: timed out\n", noise(1, 40_000));
     let mut backup = pack_bytes(&[("notes.txt", &notes), ("whole.txt", log)], &blocks_of(4096));

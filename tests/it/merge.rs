@@ -9,25 +9,25 @@ use vfar::Archive;
 use crate::common::{noise, pack_bytes, read, run, stderr, text, write_files};
 use crate::trees::piped;
 
-fn part(folder: &Path, name: &str, files: &[(&str, &[u8])]) {
-    fs::write(folder.join(name), pack_bytes(files, &Default::default())).unwrap();
+fn part(directory: &Path, name: &str, files: &[(&str, &[u8])]) {
+    fs::write(directory.join(name), pack_bytes(files, &Default::default())).unwrap();
 }
 
 /// The archive is sound, and gives all its entries from a pipe.
-fn check_from_pipe(folder: &Path, name: &str) {
-    run(folder, &["verify", name], 0);
-    piped(folder, &["extract", "-", "-C", "out"], &fs::read(folder.join(name)).unwrap(), 0);
-    let archive = Archive::open(folder.join(name)).unwrap();
+fn check_from_pipe(directory: &Path, name: &str) {
+    run(directory, &["verify", name], 0);
+    piped(directory, &["extract", "-", "-C", "out"], &fs::read(directory.join(name)).unwrap(), 0);
+    let archive = Archive::open(directory.join(name)).unwrap();
     for (path, entry) in archive.walk().map(Result::unwrap) {
         let is_file = entry.kind() == vfar::Kind::File;
-        assert!(!is_file || fs::read(folder.join("out").join(&path)).unwrap() == read(&archive, path));
+        assert!(!is_file || fs::read(directory.join("out").join(&path)).unwrap() == read(&archive, path));
     }
 }
 
 #[test]
 fn parts_that_share_a_dictionary_merge_into_about_what_one_packer_makes() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, all) = (folder.path(), text(1, 900_000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, all) = (directory.path(), text(1, 900_000));
     let (first, second) = all.split_at(400_000);
     // The repeat becomes copies, the twin shares an extent, and the zeros are a hole.
     let second = [second, &second[..200_000]].concat();
@@ -54,8 +54,8 @@ fn parts_that_share_a_dictionary_merge_into_about_what_one_packer_makes() {
 
 #[test]
 fn parts_keep_their_own_dictionaries_and_what_was_appended() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, a, b) = (folder.path(), text(1, 200_000), text(2, 200_000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, a, b) = (directory.path(), text(1, 200_000), text(2, 200_000));
     part(at, "1", &[("a", &a)]);
     part(at, "2", &[("b", &b), ("c", b"old")]);
     part(at, "empty", &[]);
@@ -70,8 +70,8 @@ fn parts_keep_their_own_dictionaries_and_what_was_appended() {
 
 #[test]
 fn a_name_clash_names_both_parts_and_writes_nothing() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     for (first, second, clash) in [("d/a", "d/a", "d/a"), ("d/a", "d", "d"), ("d", "d/e/a", "d")] {
         part(at, "1", &[(first, b"one")]);
         part(at, "2", &[("other", b"two")]);
@@ -86,8 +86,8 @@ fn a_name_clash_names_both_parts_and_writes_nothing() {
 
 #[test]
 fn pieces_in_consecutive_parts_join_into_one_file() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     let pieces = [Vec::new(), text(1, 150_001), vec![0; 70_000], Vec::new(), noise(2, 999)];
     part(at, "before", &[("d/a", b"a")]);
     pieces.iter().enumerate().for_each(|(i, piece)| part(at, &i.to_string(), &[("d/big", piece)]));
@@ -106,19 +106,19 @@ fn pieces_in_consecutive_parts_join_into_one_file() {
 
 #[test]
 fn a_damaged_part_is_refused() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let mut bytes = pack_bytes(&[("a", &noise(1, 20_000))], &Default::default());
     bytes[10_000] ^= 1;
-    write_files(folder.path(), &[("part", &bytes)]);
-    let output = run(folder.path(), &["merge", "-o", "merged", "part"], 3);
+    write_files(directory.path(), &[("part", &bytes)]);
+    let output = run(directory.path(), &["merge", "-o", "merged", "part"], 3);
     assert!(stderr(&output).starts_with("vfar: part: block 0: damaged"), "{}", stderr(&output));
-    assert!(!folder.path().join("merged").exists());
+    assert!(!directory.path().join("merged").exists());
 }
 
 #[test]
 fn training_needs_text_however_little() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, long) = (folder.path(), text(1, 50_000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, long) = (directory.path(), text(1, 50_000));
     write_files(at, &[("empty", b""), ("noise", &noise(1, 16_384)), ("tiny", b"x"), ("long", &long)]);
     assert!(stderr(&run(at, &["train", "-o", "d", "empty", "noise"], 2)).contains("no text"));
     assert!(stderr(&run(at, &["train", "-o", "d", "tiny", "missing"], 4)).contains("missing"));
@@ -128,8 +128,8 @@ fn training_needs_text_however_little() {
 
 #[test]
 fn sorted_files_keep_a_key_index_whole_or_joined() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     let lines: String = (0..20_000).map(|number| format!("{number:031}\n")).collect();
     let (first, second) = lines.as_bytes().split_at(lines.len() / 2);
     part(at, "1", &[("joined", first)]);

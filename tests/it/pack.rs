@@ -19,8 +19,8 @@ fn listed(archive: &Path) -> Vec<String> {
 
 #[test]
 fn every_kind_of_entry_and_all_its_metadata_survive() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     odd_tree(&at.join("in"));
     std::os::unix::net::UnixListener::bind(at.join("in/socket")).unwrap();
     let said = stderr(&run(at, &["pack", "-o", "a.vfa", "-C", "in", "."], 0));
@@ -33,8 +33,8 @@ fn every_kind_of_entry_and_all_its_metadata_survive() {
 
 #[test]
 fn names_are_stored_as_tar_stores_them_and_the_output_is_left_out() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("d/e/a", b"a"), ("d/e/a.o", b""), ("d/b", b"b"), ("c", b"c")]);
     run(&at.join("d"), &["pack", "-o", "../a.vfa", "./e/", "../c", "--exclude", "*.o"], 0);
     assert_eq!(listed(&at.join("a.vfa")), ["c", "e", "e/a"]);
@@ -49,8 +49,8 @@ fn names_are_stored_as_tar_stores_them_and_the_output_is_left_out() {
 
 #[test]
 fn a_hard_link_never_gets_the_bytes_of_an_input_that_took_its_name() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("d/a", b"inner"), ("a", b"outer")]);
     fs::hard_link(at.join("a"), at.join("d/b")).unwrap();
     run(at, &["pack", "-o", "a.vfa", "-C", "d", "a", "../a", "b"], 4);
@@ -59,9 +59,9 @@ fn a_hard_link_never_gets_the_bytes_of_an_input_that_took_its_name() {
 
 #[test]
 fn the_archive_is_the_same_whatever_the_threads() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     // At this bound a sample holds less than the tree, and two threads still fit.
-    let (at, long) = (folder.path(), text(1, 2_600_000));
+    let (at, long) = (directory.path(), text(1, 2_600_000));
     write_files(at, &[("in/a", &long), ("in/b", &noise(2, 100_000)), ("in/c", &text(3, 50_000))]);
     let pack = |threads, input: &[&str]| {
         let args = [
@@ -86,8 +86,8 @@ fn the_archive_is_the_same_whatever_the_threads() {
 
 #[test]
 fn source_date_epoch_clamps_later_times_only() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("in/old", b"1"), ("in/new", b"2")]);
     set_time(&at.join("in/old"), 999, 5);
     let pack =
@@ -106,9 +106,9 @@ fn source_date_epoch_clamps_later_times_only() {
 
 #[test]
 fn identical_files_are_stored_once_and_holes_cost_nothing() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     // The long ones outgrow the buffer in which files are hashed before they are stored.
-    let (at, short, long) = (folder.path(), noise(1, 200), noise(2, 2_200_000));
+    let (at, short, long) = (directory.path(), noise(1, 200), noise(2, 2_200_000));
     let near = [&long[..long.len() - 1], b"!"].concat();
     let files = [("in/a", &short[..]), ("in/b", &long), ("in/c", &short), ("in/d", &long), ("in/e", &near)];
     write_files(at, &files);
@@ -129,8 +129,8 @@ fn identical_files_are_stored_once_and_holes_cost_nothing() {
 
 #[test]
 fn nothing_at_all_makes_a_valid_archive() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("file", b"")]);
     fs::create_dir(at.join("hollow")).unwrap();
     for (input, expected) in [
@@ -169,8 +169,8 @@ fn a_stream_that_drifts_is_within_a_tenth_of_its_parts_packed_apart() {
 
 #[test]
 fn a_wrong_call_gets_one_line_and_leaves_the_earlier_archive() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("a", b"text"), ("old.vfa", b"earlier")]);
     for (args, cause) in [
         ("a", "old.vfa: the file exists; --force"),
@@ -181,7 +181,7 @@ fn a_wrong_call_gets_one_line_and_leaves_the_earlier_archive() {
         ("-f -T missing", "missing: No such file"),
         ("-f --dict missing a", "missing: No such file"),
         ("-f -", "--name"),
-        ("-f --name .. -", "only a folder"),
+        ("-f --name .. -", "only a directory"),
         ("-f --name s - --tar -", "only once"),
         ("-f --level 10 a", "from 1 to 9"),
         ("-f --memory 1M a", "need 64M"),
@@ -203,26 +203,26 @@ fn a_wrong_call_gets_one_line_and_leaves_the_earlier_archive() {
 
 #[test]
 fn a_packer_that_is_stopped_leaves_the_earlier_archive_and_no_litter() {
-    let folder = tempfile::tempdir().unwrap();
-    write_files(folder.path(), &[("a.vfa", b"earlier")]);
+    let directory = tempfile::tempdir().unwrap();
+    write_files(directory.path(), &[("a.vfa", b"earlier")]);
     let args = ["pack", "-fo", "a.vfa", "--name", "s", "-"];
-    let mut child = vfar(folder.path()).args(args).stdin(Stdio::piped()).spawn().unwrap();
+    let mut child = vfar(directory.path()).args(args).stdin(Stdio::piped()).spawn().unwrap();
     // More than a pipe holds, so the packer is under way once this returns.
     let mut stdin = child.stdin.take().unwrap();
     stdin.write_all(&noise(1, 1 << 21)).unwrap();
-    assert_eq!(fs::read_dir(&folder).unwrap().count(), 2);
+    assert_eq!(fs::read_dir(&directory).unwrap().count(), 2);
     rustix::process::kill_process(Pid::from_child(&child), Signal::TERM).unwrap();
     assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGTERM));
     assert!(
-        fs::read(folder.path().join("a.vfa")).unwrap() == b"earlier"
-            && fs::read_dir(&folder).unwrap().count() == 1
+        fs::read(directory.path().join("a.vfa")).unwrap() == b"earlier"
+            && fs::read_dir(&directory).unwrap().count() == 1
     );
 }
 
 #[test]
 fn unreadable_inputs_are_named_and_the_rest_is_packed() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("in/a", b"a"), ("in/closed/b", b"b"), ("in/secret", b"c"), ("in/z", b"z")]);
     let chmod = |path, mode| fs::set_permissions(at.join(path), fs::Permissions::from_mode(mode)).unwrap();
     for (path, mode) in
@@ -255,7 +255,7 @@ fn a_file_that_changes_while_it_is_packed_is_named_and_the_archive_is_valid() {
     fn open(path: &Path) -> File {
         File::options().append(true).open(path).unwrap()
     }
-    fn turn_into_folder(path: &Path) {
+    fn turn_into_directory(path: &Path) {
         fs::remove_file(path).unwrap();
         write_files(path, &[("inner", b"")]);
     }
@@ -264,20 +264,20 @@ fn a_file_that_changes_while_it_is_packed_is_named_and_the_archive_is_valid() {
         ("a", |path| open(path).write_all(b"more").unwrap()),
         ("a", |path| open(path).set_len(10).unwrap()),
         ("a", |path| fs::remove_file(path).unwrap()),
-        ("a", turn_into_folder),
+        ("a", turn_into_directory),
         ("b", |path| fs::remove_file(path).unwrap()),
-        ("b", turn_into_folder),
+        ("b", turn_into_directory),
     ];
     for (name, change) in changes {
-        let folder = tempfile::tempdir().unwrap();
-        write_files(folder.path(), &[("a", &noise(1, 3 << 20)), ("b", b"b"), ("z", b"z")]);
+        let directory = tempfile::tempdir().unwrap();
+        write_files(directory.path(), &[("a", &noise(1, 3 << 20)), ("b", b"b"), ("z", b"z")]);
         let args = ["pack", "-qo", "-", "-j", "1", "--shared-share", "0", "--memory", "64M", "."];
         let mut child =
-            vfar(folder.path()).args(args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+            vfar(directory.path()).args(args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         // The packer now waits on its output, in the middle of `a`.
         let mut start = vec![0; 1000];
         child.stdout.as_mut().unwrap().read_exact(&mut start).unwrap();
-        change(&folder.path().join(name));
+        change(&directory.path().join(name));
         let output = child.wait_with_output().unwrap();
         let said = stderr(&output);
         assert!(

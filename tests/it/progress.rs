@@ -15,7 +15,7 @@ const LEN: u64 = 1_200_000;
 
 type Work = fn(&Path, &Progress) -> vfar::Result<()>;
 
-/// Each sort of long work, in a folder from `folder()`, with its main stage. All write to `out`.
+/// Each sort of long work, in a directory from `directory()`, with its main stage. All write to `out`.
 const WORK: [(Stage, Work); 5] = [
     (Stage::Packing, |at, progress| {
         let mut writer = Writer::create(at.join("out"), &options(progress))?;
@@ -38,15 +38,15 @@ fn options(progress: &Progress) -> PackOptions {
     options
 }
 
-fn restore(folder: &Path, progress: &Progress) -> Restore<'static> {
-    Restore::open(folder.join("a.vfa")).unwrap().threads(1).progress(progress)
+fn restore(directory: &Path, progress: &Progress) -> Restore<'static> {
+    Restore::open(directory.join("a.vfa")).unwrap().threads(1).progress(progress)
 }
 
-fn folder() -> tempfile::TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    write_files(folder.path(), &[("in/a", &text(1, 200_000)), ("in/b", &text(2, LEN as usize - 200_000))]);
-    run(folder.path(), &["pack", "-l1", "--block-size", "16k", "-o", "a.vfa", "in"], 0);
-    folder
+fn directory() -> tempfile::TempDir {
+    let directory = tempfile::tempdir().unwrap();
+    write_files(directory.path(), &[("in/a", &text(1, 200_000)), ("in/b", &text(2, LEN as usize - 200_000))]);
+    run(directory.path(), &["pack", "-l1", "--block-size", "16k", "-o", "a.vfa", "in"], 0);
+    directory
 }
 
 /// Does the work, and returns the share that was done at each step of `stage`.
@@ -74,12 +74,12 @@ fn assert_steady(shares: &[f64]) {
 #[test]
 fn progress_grows_in_small_steps_to_its_total() {
     for (stage, work) in WORK {
-        let folder = folder();
-        assert_steady(&shares(stage, |progress| work(folder.path(), progress)));
+        let directory = directory();
+        assert_steady(&shares(stage, |progress| work(directory.path(), progress)));
     }
-    let folder = tempfile::tempdir().unwrap();
-    write_files(folder.path(), &[("in/a.gz", &COMPRESSORS[0].1(&text(1, LEN as usize)))]);
-    assert_steady(&shares(Stage::Packing, |progress| WORK[0].1(folder.path(), progress)));
+    let directory = tempfile::tempdir().unwrap();
+    write_files(directory.path(), &[("in/a.gz", &COMPRESSORS[0].1(&text(1, LEN as usize)))]);
+    assert_steady(&shares(Stage::Packing, |progress| WORK[0].1(directory.path(), progress)));
 }
 
 #[test]
@@ -95,16 +95,16 @@ fn text_that_waits_for_its_dictionary_is_not_done() {
 #[test]
 fn cancelled_work_says_so_and_leaves_nothing_unfinished() {
     for (stage, work) in WORK {
-        let folder = folder();
-        let before = contents(folder.path());
+        let directory = directory();
+        let before = contents(directory.path());
         let progress = Progress::new(move |progress| {
             if progress.stage() == stage && progress.done() > LEN / 3 {
                 progress.cancel();
             }
         });
-        assert_eq!(work(folder.path(), &progress).unwrap_err().kind(), ErrorKind::Cancelled, "{stage:?}");
+        assert_eq!(work(directory.path(), &progress).unwrap_err().kind(), ErrorKind::Cancelled, "{stage:?}");
         assert!(progress.done() < LEN, "{stage:?} went on to its end");
-        let mut after = contents(folder.path());
+        let mut after = contents(directory.path());
         if stage == Stage::Extracting {
             assert!(after.remove("out/in/a").unwrap() == before["in/a"]);
         }
@@ -114,8 +114,8 @@ fn cancelled_work_says_so_and_leaves_nothing_unfinished() {
 
 #[test]
 fn a_cancelled_append_leaves_the_archive_as_it_was() {
-    let (folder, progress) = (folder(), Progress::default());
-    let (path, before) = (folder.path().join("a.vfa"), fs::read(folder.path().join("a.vfa")).unwrap());
+    let (directory, progress) = (directory(), Progress::default());
+    let (path, before) = (directory.path().join("a.vfa"), fs::read(directory.path().join("a.vfa")).unwrap());
     let mut writer = Writer::append(&path, &options(&progress)).unwrap();
     writer.add_file("more", &vfar::Metadata::new(vfar::Kind::File), &text(3, 900_000)[..]).unwrap();
     progress.cancel();
@@ -125,10 +125,10 @@ fn a_cancelled_append_leaves_the_archive_as_it_was() {
 
 #[test]
 fn the_bar_is_ascii_outside_a_utf8_locale() {
-    let folder = folder();
+    let directory = directory();
     for (locale, is_ascii) in [("C", true), ("de_DE.ISO-8859-1", true), ("C.UTF-8", false)] {
         let (mut screen, terminal) = terminal();
-        let mut command = vfar(folder.path());
+        let mut command = vfar(directory.path());
         command.args(["pack", "-f", "-l1", "-o", "out", "in"]).stderr(terminal);
         let mut child =
             command.env("LANG", "en_US.UTF-8").env("LC_ALL", locale).env("TERM", "vt100").spawn().unwrap();

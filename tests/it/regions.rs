@@ -22,8 +22,8 @@ fn check_ranges(archive: &Archive, contents: &[u8]) {
 
 #[test]
 fn text_that_drifts_gets_layers_and_reads_back_in_any_memory() {
-    let (contents, folder) = (drifting(), tempfile::tempdir().unwrap());
-    let base = folder.path().join("base.vfa");
+    let (contents, directory) = (drifting(), tempfile::tempdir().unwrap());
+    let base = directory.path().join("base.vfa");
     std::fs::write(&base, pack_bytes(&[("f", &text(9, 200_000))], &PackOptions::default())).unwrap();
     for level in [2, 5, 7] {
         // This much memory makes regions of under 3 MB, and a base that stays leaves the drift to them.
@@ -56,14 +56,14 @@ fn bases_and_layers_do_not_depend_on_the_number_of_threads() {
 
 #[test]
 fn text_is_coded_with_the_last_of_several_bases_that_were_trained_before_it() {
-    let (folder, contents) = (tempfile::tempdir().unwrap(), text(4, 200_000));
-    std::fs::write(folder.path().join("other"), contents.to_ascii_uppercase()).unwrap();
-    std::fs::write(folder.path().join("f"), &contents).unwrap();
+    let (directory, contents) = (tempfile::tempdir().unwrap(), text(4, 200_000));
+    std::fs::write(directory.path().join("other"), contents.to_ascii_uppercase()).unwrap();
+    std::fs::write(directory.path().join("f"), &contents).unwrap();
     let mut bytes = Vec::new();
     let mut writer = vfar::Writer::new(&mut bytes, &PackOptions::default()).unwrap();
-    writer.train(folder.path(), &["other"]).unwrap();
-    writer.train(folder.path(), &["f"]).unwrap();
-    writer.add_tree(folder.path(), &["f"]).unwrap();
+    writer.train(directory.path(), &["other"]).unwrap();
+    writer.train(directory.path(), &["f"]).unwrap();
+    writer.add_tree(directory.path(), &["f"]).unwrap();
     writer.finish().unwrap();
     assert!(read(&open_bytes(bytes), "f") == contents);
 }
@@ -93,14 +93,14 @@ fn counters_and_times_cost_little_and_read_back() {
     let archive = open_bytes(bytes);
     check_ranges(&archive, &contents);
     assert_eq!(archive.lines("f").unwrap().get(12_345).unwrap(), line(12_345).trim_end().as_bytes());
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("a.vfa"), pack_bytes(&[("f", &contents)], &PackOptions::default()))
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("a.vfa"), pack_bytes(&[("f", &contents)], &PackOptions::default()))
         .unwrap();
-    let found = run(folder.path(), &["grep", "-F", "\"id\":23456,", "a.vfa"], 0).stdout;
+    let found = run(directory.path(), &["grep", "-F", "\"id\":23456,", "a.vfa"], 0).stdout;
     assert_eq!(String::from_utf8(found).unwrap(), format!("f:{}", line(23_456)));
     // Steps leave the other bytes alone, so a literal without digits is still found among the codewords.
     for (literal, count) in [(",\"seq\":", "f:30000\n"), ("\"id\":2345", "f:11\n")] {
-        let mut grep = crate::common::vfar(folder.path());
+        let mut grep = crate::common::vfar(directory.path());
         let found = grep.env("VFAR_GREP_PATH", "codewords").args(["grep", "-cF", literal, "a.vfa"]).output();
         assert_eq!(found.unwrap().stdout, count.as_bytes());
     }

@@ -10,9 +10,9 @@ use vfar::{Archive, Kind};
 use crate::common::{noise, read, run, stderr, text, write_files};
 use crate::trees::{COMPRESSORS, describe_archive, describe_tree, names, odd_tree, piped};
 
-fn gnu_tar(folder: &Path, args: &[&str]) {
+fn gnu_tar(directory: &Path, args: &[&str]) {
     let output =
-        Command::new("tar").current_dir(folder).arg("--warning=no-timestamp").args(args).output().unwrap();
+        Command::new("tar").current_dir(directory).arg("--warning=no-timestamp").args(args).output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{}", stderr(&output));
 }
 
@@ -43,14 +43,14 @@ pub fn tar_of(members: &[Vec<u8>]) -> Vec<u8> {
 
 /// Packs a tar from a pipe into `a.vfa`, and returns what was said.
 #[track_caller]
-fn pack(folder: &Path, tar: &[u8], more: &[&str], status: i32) -> String {
-    stderr(&piped(folder, &[&["pack", "-qf", "-o", "a.vfa", "--tar", "-"], more].concat(), tar, status))
+fn pack(directory: &Path, tar: &[u8], more: &[&str], status: i32) -> String {
+    stderr(&piped(directory, &[&["pack", "-qf", "-o", "a.vfa", "--tar", "-"], more].concat(), tar, status))
 }
 
 #[test]
 fn every_format_that_gnu_tar_writes_gives_the_tree_that_it_unpacks() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     odd_tree(&at.join("in"));
     let posix = |version| ["--format=posix", "--xattrs", "--sparse", version];
     let formats: [&[&str]; 5] = [
@@ -82,8 +82,8 @@ fn every_format_that_gnu_tar_writes_gives_the_tree_that_it_unpacks() {
 
 #[test]
 fn gnu_tar_unpacks_what_is_written_to_the_same_tree() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     odd_tree(&at.join("in"));
     run(at, &["pack", "-o", "a.vfa", "-C", "in", "."], 0);
     run(at, &["extract", "a.vfa", "--tar", "t.tar"], 0);
@@ -100,8 +100,8 @@ fn gnu_tar_unpacks_what_is_written_to_the_same_tree() {
 
 #[test]
 fn compression_is_detected_in_any_number_of_members_and_checked_to_its_end() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, contents) = (folder.path(), text(1, 20_000));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, contents) = (directory.path(), text(1, 20_000));
     let tar = tar_of(&[file("BZh91AY&SY", &contents)]);
     assert_eq!(pack(at, &tar, &[], 0), "");
     for (suffix, compress) in COMPRESSORS {
@@ -114,8 +114,8 @@ fn compression_is_detected_in_any_number_of_members_and_checked_to_its_end() {
 
 #[test]
 fn a_cut_or_damaged_tar_is_an_error_and_leaves_the_earlier_archive() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     let tar = tar_of(&[file("a", &noise(1, 700)), pax(&["path=b"]), file("x", b"second")]);
     pack(at, &tar, &[], 0);
     let earlier = fs::read(at.join("a.vfa")).unwrap();
@@ -141,7 +141,7 @@ fn a_cut_or_damaged_tar_is_an_error_and_leaves_the_earlier_archive() {
 
 #[test]
 fn headers_that_promise_too_much_are_refused_unread() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let huge = |kind| {
         let mut header = Header::from_byte_slice(&member(kind, "x", "", b"")).clone();
         header.set_size(1 << 60);
@@ -159,21 +159,21 @@ fn headers_that_promise_too_much_are_refused_unread() {
         (sparse(&["GNU.sparse.realsize=9", "GNU.sparse.major=1"], b"99999999999\n0\n0\n"), "malformed"),
         (member(EntryType::XHeader, "pax", "", b"0 a=b\n"), "malformed"),
     ] {
-        let said = pack(folder.path(), &tar_of(&[tar]), &[], 2);
+        let said = pack(directory.path(), &tar_of(&[tar]), &[], 2);
         assert!(said.contains(cause) && said.lines().count() == 1, "{said}");
     }
     let exabyte =
         sparse(&["GNU.sparse.size=1000000000000000002", "GNU.sparse.map=1000000000000000000,2"], b"ab");
-    pack(folder.path(), &tar_of(&[exabyte]), &[], 0);
+    pack(directory.path(), &tar_of(&[exabyte]), &[], 0);
     assert_eq!(
-        run(folder.path(), &["cat", "a.vfa", "s", "--offset", "999999999999999999"], 0).stdout,
+        run(directory.path(), &["cat", "a.vfa", "s", "--offset", "999999999999999999"], 0).stdout,
         b"\0ab"
     );
 }
 
 #[test]
 fn the_last_of_a_name_wins_and_names_stay_inside_the_archive() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let tar = tar_of(&[
         file("./d/e/twice", b"first"),
         member(EntryType::Link, "kept", "./d/e/twice", b""),
@@ -188,9 +188,9 @@ fn the_last_of_a_name_wins_and_names_stay_inside_the_archive() {
         file("out/refused", b""),
         member(EntryType::Link, "dangling", "missing", b""),
     ]);
-    let said = pack(folder.path(), &tar, &["--exclude", "*.o"], 4);
+    let said = pack(directory.path(), &tar, &["--exclude", "*.o"], 4);
     assert!(said.lines().count() == 2 && said.contains("out/refused") && said.contains("dangling"), "{said}");
-    let archive = Archive::open(folder.path().join("a.vfa")).unwrap();
+    let archive = Archive::open(directory.path().join("a.vfa")).unwrap();
     assert_eq!(
         names(&archive),
         ["absolute", "d", "d/e", "d/e/through", "d/e/twice", "down", "kept", "out", "up"]
@@ -201,19 +201,19 @@ fn the_last_of_a_name_wins_and_names_stay_inside_the_archive() {
 
 #[test]
 fn compressed_members_are_decompressed_with_their_links() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let tar =
         tar_of(&[file("a.gz", &COMPRESSORS[0].1(b"text")), member(EntryType::Link, "b.gz", "a.gz", b"")]);
-    pack(folder.path(), &tar, &["--decompress"], 0);
-    let archive = Archive::open(folder.path().join("a.vfa")).unwrap();
+    pack(directory.path(), &tar, &["--decompress"], 0);
+    let archive = Archive::open(directory.path().join("a.vfa")).unwrap();
     assert_eq!(names(&archive), ["a", "b"]);
     assert_eq!((read(&archive, "b"), archive.stat("a").unwrap().links()), (b"text".to_vec(), 2));
 }
 
 #[test]
 fn a_hard_link_to_a_decompressed_member_never_gets_other_bytes_or_loses_its_name_unnoticed() {
-    let folder = tempfile::tempdir().unwrap();
-    let (at, gzip) = (folder.path(), COMPRESSORS[0].1(b"text"));
+    let directory = tempfile::tempdir().unwrap();
+    let (at, gzip) = (directory.path(), COMPRESSORS[0].1(b"text"));
     let link = member(EntryType::Link, "b.gz", "a.gz", b"");
     for (between, status, expected) in [
         (file("a", b"another"), 4, [("a", &b"another"[..]), ("b", b"text")]),
@@ -230,23 +230,23 @@ fn a_hard_link_to_a_decompressed_member_never_gets_other_bytes_or_loses_its_name
 #[test]
 fn a_damaged_file_is_left_out_of_a_tar_that_is_otherwise_whole() {
     for len in [400_000, 5 << 20] {
-        let folder = tempfile::tempdir().unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let files = [("a", &text(1, 9000)[..]), ("damaged", &noise(1, len)), ("z", &text(2, 9000))];
         let mut bytes = crate::common::pack_bytes(&files, &Default::default());
         bytes[len / 2] ^= 1;
-        let mut tar = fs::File::create(folder.path().join("t.tar")).unwrap();
+        let mut tar = fs::File::create(directory.path().join("t.tar")).unwrap();
         let error = crate::common::open_bytes(bytes).write_tar(&mut tar).unwrap_err();
         assert!(error.to_string().starts_with("test.vfa: damaged: block"), "{error}");
-        gnu_tar(folder.path(), &["-xf", "t.tar"]);
-        assert!(!folder.path().join("damaged").exists());
-        assert!(fs::read(folder.path().join("z")).unwrap() == files[2].1);
+        gnu_tar(directory.path(), &["-xf", "t.tar"]);
+        assert!(!directory.path().join("damaged").exists());
+        assert!(fs::read(directory.path().join("z")).unwrap() == files[2].1);
     }
 }
 
 #[test]
 fn a_tar_holds_what_was_chosen_and_marks_what_was_cut() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("in/a", b"linked"), ("in/long", &noise(1, 3 << 20))]);
     fs::hard_link(at.join("in/a"), at.join("in/b")).unwrap();
     run(at, &["pack", "-o", "a.vfa", "--memory", "64M", "-C", "in", "."], 0);

@@ -30,8 +30,8 @@ pub const COMPRESSORS: [(&str, Compressor); 4] = [
 ];
 
 /// Runs the program with `input` on a pipe.
-pub fn through_pipe(folder: &Path, args: &[&str], input: &[u8]) -> Output {
-    let mut command = vfar(folder);
+pub fn through_pipe(directory: &Path, args: &[&str], input: &[u8]) -> Output {
+    let mut command = vfar(directory);
     command.args(args).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();
     let mut stdin = child.stdin.take().unwrap();
@@ -44,8 +44,8 @@ pub fn through_pipe(folder: &Path, args: &[&str], input: &[u8]) -> Output {
 
 /// The same, and checks its exit status.
 #[track_caller]
-pub fn piped(folder: &Path, args: &[&str], input: &[u8], status: i32) -> Output {
-    let output = through_pipe(folder, args, input);
+pub fn piped(directory: &Path, args: &[&str], input: &[u8], status: i32) -> Output {
+    let output = through_pipe(directory, args, input);
     assert_eq!(output.status.code(), Some(status), "{}", stderr(&output));
     output
 }
@@ -83,7 +83,7 @@ pub fn odd_tree(root: &Path) {
     sparse.set_len(6_000_001).unwrap();
     File::create(root.join("hole")).unwrap().set_len(1 << 17).unwrap();
     for (path, name, value) in
-        [("text", "user.a=b%25", &b"x\0\n=\xff"[..]), ("hollow", "user.note", b"folder")]
+        [("text", "user.a=b%25", &b"x\0\n=\xff"[..]), ("hollow", "user.note", b"directory")]
     {
         match rustix::fs::setxattr(root.join(path), name, value, XattrFlags::empty()) {
             Err(rustix::io::Errno::NOTSUP) => {}
@@ -145,7 +145,7 @@ pub fn describe_archive(path: &Path) -> Description {
 }
 
 fn line(meta: vfar::Metadata, links: u64, contents: &[u8]) -> String {
-    // File systems differ in how they count a folder's links.
+    // File systems differ in how they count a directory's links.
     let links = if meta.kind == Kind::Directory { 0 } else { links };
     format!("{meta:?}, {links} links, {} bytes, {:08x}", contents.len(), crc32fast::hash(contents))
 }

@@ -1,6 +1,6 @@
 """Times shuffled records for the benchmark, checks them, and prints one JSON object.
 
-peers ARCHIVE PLAIN FOLDER   beside bagz and ArrayRecord, whose files go in FOLDER
+peers ARCHIVE PLAIN DIRECTORY   beside bagz and ArrayRecord, whose files go in DIRECTORY
 far ARCHIVE URL NAME         from a server that has the same archive
 cold ARCHIVE NAME            from a disk, without the page cache
 open ARCHIVE                 opening a data set
@@ -67,12 +67,12 @@ def with_array_record(records: list[bytes], path: Path) -> tuple[int, ReadBatch,
     return path.stat().st_size, reader.read, one_by_one(lambda number: reader.read([number])[0])
 
 
-def peers(archive: str, plain: str, folder: str) -> Figures:
+def peers(archive: str, plain: str, directory: str) -> Figures:
     records, data = Path(plain).read_bytes().splitlines(), vfar.dataset(archive)
     formats = {
         "vfar": (os.path.getsize(archive), data.__getitems__, one_by_one(data.__getitem__)),
-        "bagz": with_bagz(records, Path(folder, "records.bagz")),
-        "ArrayRecord": with_array_record(records, Path(folder, "records.array_record")),
+        "bagz": with_bagz(records, Path(directory, "records.bagz")),
+        "ArrayRecord": with_array_record(records, Path(directory, "records.array_record")),
     }
     figures = {f"{name} %": 100 * size / os.path.getsize(plain) for name, (size, _, _) in formats.items()}
     chance = random.Random(0)
@@ -95,7 +95,7 @@ def drawn(archive: str, name: str) -> list[tuple[list[int], list[bytes]]]:
 
 def reopened(source: str, name: str) -> vfar.Lines:
     """As in a new process, with no dictionary loaded."""
-    vfar._handle._shelf.cache_clear()
+    vfar._handle._dictionary_cache.cache_clear()
     return vfar.open(source).lines(name)
 
 

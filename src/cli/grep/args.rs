@@ -11,7 +11,7 @@ use grep_searcher::Encoding;
 use super::choice::Filters;
 use super::text::{Mode, Style};
 use crate::GrepOptions;
-use crate::search::grep::options::{Decoding, Habits};
+use crate::search::grep::options::{Decoding, RipgrepFlags};
 
 /// Print the lines that match a pattern, as ripgrep would in the unpacked tree
 #[derive(clap::Args)]
@@ -201,7 +201,7 @@ impl Args {
             globs: Vec::new(),
             threads: self.threads.unwrap_or(0),
             fields: self.field.clone(),
-            habits: Habits {
+            ripgrep_flags: RipgrepFlags {
                 smart_case: self.smart_case,
                 multiline: self.multiline,
                 dot_matches_newline: self.multiline && self.multiline_dotall,

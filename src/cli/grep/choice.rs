@@ -13,7 +13,7 @@ use crate::read::select::Selection;
 
 #[derive(clap::Args)]
 pub struct Filters {
-    /// Search only paths that match, from any folder down; with ! in front, leave them out; the later glob wins
+    /// Search only paths that match, from any directory down; with ! in front, leave them out; the later glob wins
     #[arg(short, long)]
     glob: Vec<OsString>,
     /// Search only files of this type, such as c or json; may be repeated

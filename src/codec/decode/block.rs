@@ -19,7 +19,7 @@ const DETOUR: usize = 256 << 10;
 
 /// Keeps its buffers from one block to the next, so that reading allocates nothing.
 #[derive(Default)]
-pub struct Opened {
+pub struct BlockDecoder {
     buffer: Vec<u8>,
     payload: Range<usize>,
     body: Range<usize>,
@@ -39,8 +39,8 @@ pub struct Opened {
     pub is_sampled: bool,
 }
 
-impl Opened {
-    /// Room for `len` bytes, which the caller fills before calling [`Opened::open`].
+impl BlockDecoder {
+    /// Room for `len` bytes, which the caller fills before calling [`BlockDecoder::open`].
     pub fn buffer(&mut self, len: usize) -> &mut [u8] {
         // The spare bytes keep bit reads near the end on their fast path.
         if self.buffer.len() < len + 8 {

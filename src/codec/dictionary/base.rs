@@ -102,7 +102,7 @@ impl std::str::FromStr for Codec {
 
 /// The fields that start a stored dictionary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Preface {
+pub struct DictionaryHeader {
     pub codec: Codec,
     /// In a layer, those that it adds to its base's.
     pub phrases: u32,
@@ -112,10 +112,10 @@ pub struct Preface {
     pub base: Option<u32>,
 }
 
-impl Preface {
+impl DictionaryHeader {
     /// That of dictionary number 0.
-    pub const SINGLE_BYTES: Preface =
-        Preface { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32, base: None };
+    pub const SINGLE_BYTES: DictionaryHeader =
+        DictionaryHeader { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32, base: None };
 
     pub fn write(&self, out: &mut Vec<u8>) {
         out.push(if self.base.is_some() { LAYER } else { self.codec as u8 });
@@ -123,15 +123,15 @@ impl Preface {
         varint::put(out, self.base.unwrap_or(self.fit).into());
     }
 
-    pub fn read(cursor: &mut Cursor) -> Result<Preface> {
+    pub fn read(cursor: &mut Cursor) -> Result<DictionaryHeader> {
         let kind = cursor.byte()?;
         let codec = if kind == LAYER { Codec::Repair } else { Codec::from_byte(kind)? };
         let phrases = cursor.at_most(u32::MAX.into(), "the number of phrases")? as u32;
         Ok(if kind == LAYER {
             let base = cursor.at_most(u32::MAX.into(), "a layer's base")? as u32;
-            Preface { codec, phrases, fit: 0, base: Some(base) }
+            DictionaryHeader { codec, phrases, fit: 0, base: Some(base) }
         } else {
-            Preface {
+            DictionaryHeader {
                 codec,
                 phrases,
                 fit: cursor.at_most(FIT_BYTES as u64, "a dictionary's fit")? as u32,
@@ -157,7 +157,7 @@ impl Preface {
 /// A loaded base dictionary. Re-Pair's rules are followed as they are until that has cost about as
 /// much as expanding them all, so a first read need not wait.
 pub struct Dictionary {
-    pub preface: Preface,
+    pub preface: DictionaryHeader,
     pub shape: Shape,
     /// What range-coded blocks need.
     pub outer: Option<Model>,
@@ -194,11 +194,11 @@ impl Dictionary {
     }
 
     pub(crate) fn of_phrases(phrases: Phrases) -> Dictionary {
-        let preface = Preface { phrases: phrases.len() as u32, ..Preface::SINGLE_BYTES };
+        let preface = DictionaryHeader { phrases: phrases.len() as u32, ..DictionaryHeader::SINGLE_BYTES };
         Dictionary::new(preface, Shape::Rules, Contents::Phrases(phrases))
     }
 
-    fn new(preface: Preface, shape: Shape, contents: Contents) -> Dictionary {
+    fn new(preface: DictionaryHeader, shape: Shape, contents: Contents) -> Dictionary {
         let (phrases, rules) = match contents {
             Contents::Phrases(phrases) => (OnceLock::from(Ok(phrases)), None),
             Contents::Rules(rules) => {
@@ -217,7 +217,7 @@ impl Dictionary {
 
     pub fn load(stored: &[u8]) -> Result<Dictionary> {
         let mut cursor = Cursor::new(stored);
-        let preface = Preface::read(&mut cursor)?;
+        let preface = DictionaryHeader::read(&mut cursor)?;
         if preface.base.is_some() {
             return Err(Error::damaged("a layer stands where a base dictionary should"));
         }
@@ -246,7 +246,7 @@ impl Dictionary {
             Contents::Phrases(phrases) => phrases.len() as u32,
             Contents::Rules(rules) => rules.classes.len() as u32,
         };
-        Ok(Dictionary::new(Preface { codec, phrases, fit: 0, base: None }, shape, contents))
+        Ok(Dictionary::new(DictionaryHeader { codec, phrases, fit: 0, base: None }, shape, contents))
     }
 
     /// All the phrases, which are expanded and checked at the first call.

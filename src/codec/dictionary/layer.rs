@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
-use super::base::{Codec, Preface};
+use super::base::{Codec, DictionaryHeader};
 use super::layer_rules::{Sequences, StoredRules};
 use super::phrases::{MAX_PHRASES, Phrases};
 use crate::codec::bits::varint::{self, Cursor};
@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::util::parallel::lock;
 
 pub struct Layer {
-    pub preface: Preface,
+    pub preface: DictionaryHeader,
     pub rules: StoredRules,
     /// The rules' texts, for as long as some reader holds them.
     expanded: Mutex<Weak<Phrases>>,
@@ -25,7 +25,7 @@ impl Layer {
     /// The stored form of `rules`, over the `base_len` phrases of dictionary number `base`.
     pub fn store(rules: &Sequences, base: u32, base_len: usize) -> Vec<u8> {
         let mut stored = Vec::new();
-        Preface { codec: Codec::Repair, phrases: rules.len() as u32, fit: 0, base: Some(base) }
+        DictionaryHeader { codec: Codec::Repair, phrases: rules.len() as u32, fit: 0, base: Some(base) }
             .write(&mut stored);
         varint::put(&mut stored, base_len as u64);
         rules.write(base_len, &mut stored);
@@ -35,14 +35,14 @@ impl Layer {
     /// A stored layer for another archive, where its base has the number `base`.
     pub fn moved(stored: &[u8], base: u32) -> Result<Vec<u8>> {
         let (mut cursor, mut moved) = (Cursor::new(stored), Vec::with_capacity(stored.len() + 4));
-        Preface { base: Some(base), ..Preface::read(&mut cursor)? }.write(&mut moved);
+        DictionaryHeader { base: Some(base), ..DictionaryHeader::read(&mut cursor)? }.write(&mut moved);
         moved.extend_from_slice(cursor.rest());
         Ok(moved)
     }
 
     pub fn load(stored: Vec<u8>) -> Result<Layer> {
         let mut cursor = Cursor::new(&stored);
-        let preface = Preface::read(&mut cursor)?;
+        let preface = DictionaryHeader::read(&mut cursor)?;
         if preface.base.is_none() {
             return Err(Error::damaged("a base dictionary stands where a layer should"));
         }
@@ -59,7 +59,7 @@ impl Layer {
     }
 
     /// Fails unless the layer can lie over a dictionary with this preface.
-    pub fn check_base(&self, base: &Preface) -> Result<()> {
+    pub fn check_base(&self, base: &DictionaryHeader) -> Result<()> {
         if !base.takes_layers() || base.phrases as usize != self.rules.base_len {
             return Err(Error::damaged("a layer does not fit its base"));
         }

@@ -11,7 +11,7 @@ use super::survey::{Sort, survey};
 use super::train;
 use crate::codec::bits::varint::Cursor;
 use crate::codec::bits::zstd;
-use crate::codec::decode::block::Opened;
+use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::base::{Codec, Dictionary, FIT_BYTES};
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::dictionary::phrases::Phrases;
@@ -73,7 +73,7 @@ impl Draft {
 #[derive(Default)]
 pub struct Workspace {
     speller: Speller,
-    opened: Opened,
+    opened: BlockDecoder,
 }
 
 /// A dictionary made ready for coding. Threads share it.
@@ -166,7 +166,7 @@ impl Coder {
     /// The payload of a block that is coded by itself.
     pub fn encode(&self, draft: &Draft, recipe: &Recipe, workspace: &mut Workspace) -> Vec<u8> {
         let own = draft.own_text();
-        let rivalry = Rivalry::new(&own, survey(&draft.text), recipe);
+        let rivalry = CodingChoice::new(&own, survey(&draft.text), recipe);
         let spell = || self.parser.body(&self.dictionary, &own, recipe, &mut workspace.speller);
         let spelt = rivalry.wants_grammar().then(spell).flatten();
         let payload = draft.payload(&rivalry.settle(spelt, draft, &own, recipe), self.number);
@@ -194,7 +194,12 @@ fn take_steps(sample: &mut [u8], recipe: &Recipe) {
 }
 
 /// People delete their originals, so every block is read back before it is written.
-pub(super) fn reads_back(payload: &[u8], own: &[u8], phrases: &Phrasebook, opened: &mut Opened) -> bool {
+pub(super) fn reads_back(
+    payload: &[u8],
+    own: &[u8],
+    phrases: &Phrasebook,
+    opened: &mut BlockDecoder,
+) -> bool {
     opened.open_copy(payload).is_ok() && opened.own_text(phrases, 0..own.len()).is_ok_and(|text| text == own)
 }
 
@@ -203,20 +208,20 @@ fn zstd_body(own: &[u8], level: i32) -> Body {
 }
 
 /// Text takes the grammar, if that can spell it. Binary data takes zstd where that is clearly smaller.
-pub(super) struct Rivalry {
+pub(super) struct CodingChoice {
     pub sort: Sort,
     zstd: Option<Body>,
     own_len: usize,
 }
 
-impl Rivalry {
-    pub fn new(own: &[u8], sort: Sort, recipe: &Recipe) -> Rivalry {
+impl CodingChoice {
+    pub fn new(own: &[u8], sort: Sort, recipe: &Recipe) -> CodingChoice {
         let zstd = match sort {
             Sort::Text => None,
             Sort::Binary => Some(zstd_body(own, recipe.zstd_level)),
             Sort::Dense => Some(zstd_body(own, 1)),
         };
-        Rivalry { sort, zstd, own_len: own.len() }
+        CodingChoice { sort, zstd, own_len: own.len() }
     }
 
     pub fn wants_grammar(&self) -> bool {

@@ -166,7 +166,7 @@ impl Parser {
 
 #[cfg(test)]
 mod tests {
-    use crate::codec::decode::block::Opened;
+    use crate::codec::decode::block::BlockDecoder;
     use crate::codec::dictionary::base::{Codec, Dictionary, Outer};
     use crate::codec::dictionary::phrasebook::Phrasebook;
     use crate::codec::encode::coder::{Coder, Draft, Workspace};
@@ -196,7 +196,7 @@ mod tests {
     }
 
     fn read(dictionary: &Phrasebook, block: &[u8]) -> Result<(Coding, Vec<u8>)> {
-        let mut opened = Opened::default();
+        let mut opened = BlockDecoder::default();
         opened.open_copy(block)?;
         let len = opened.outline.own_len;
         opened.own_text(dictionary, len / 3..len / 2)?;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::coder::{Coder, Draft, Rivalry, Workspace, reads_back};
+use super::coder::{Coder, CodingChoice, Draft, Workspace, reads_back};
 use super::local::Spelling;
 use super::parser::Body;
 use super::quick::QuickParser;
@@ -11,7 +11,7 @@ use super::recipe::Recipe;
 use super::region::{Blocks, Pairs, Region, RegionPlan, preview};
 use super::survey::{Sort, survey};
 use crate::codec::bits::varint::Cursor;
-use crate::codec::decode::block::Opened;
+use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::encode::vf;
@@ -66,7 +66,7 @@ struct Parsed<'a> {
     own: Cow<'a, [u8]>,
     /// The own text with steps for some of its numbers, if that is what the grammar spells.
     stepped: Option<(Fields, Vec<u8>)>,
-    rivalry: Rivalry,
+    rivalry: CodingChoice,
     ids: Vec<u32>,
 }
 
@@ -90,7 +90,7 @@ impl Job<'_> {
         let fields = Fields::choose(&drafts.iter().map(|draft| &draft.text[..]).collect::<Vec<_>>());
         let mut blocks = parallel::map((self.threads)(), drafts.iter(), |(), draft| {
             let own = draft.own_text();
-            let rivalry = Rivalry::new(&own, survey(&draft.text), self.recipe);
+            let rivalry = CodingChoice::new(&own, survey(&draft.text), self.recipe);
             let stepped = if rivalry.sort == Sort::Text {
                 fields.to_steps(&own).map(|text| (fields, text))
             } else {
@@ -116,7 +116,7 @@ impl Job<'_> {
         let total = blocks.iter().map(|block| block.ids.len()).sum::<usize>();
         let (share, mut coded) = (total.div_ceil(total.div_ceil(plan.max_sequence).max(1)), Vec::new());
         while !blocks.is_empty() {
-            self.progress.go_on()?;
+            self.progress.check_cancelled()?;
             let mut sum = 0;
             let is_full = |block: &Parsed| {
                 sum += block.ids.len();
@@ -139,14 +139,14 @@ impl Job<'_> {
             parses,
             self.threads,
         );
-        self.progress.go_on()?;
+        self.progress.check_cancelled()?;
         let stored = (layer.len() > 0).then(|| Layer::store(&layer, self.coder.number, base.len()));
         // The blocks are checked against the layer as a reader will load it.
         let loaded = stored.clone().map(Layer::load).transpose()?;
         let phrases = Phrasebook::new(Arc::clone(&self.coder.dictionary), loaded.map(Arc::new))?;
         phrases.expand()?;
         let number = if stored.is_some() { LAYER_TO_COME } else { self.coder.number };
-        let write = |opened: &mut Opened, (block, spelling): (Parsed, Spelling)| {
+        let write = |opened: &mut BlockDecoder, (block, spelling): (Parsed, Spelling)| {
             let Parsed { draft, own, stepped, rivalry, .. } = block;
             let steps = stepped.map(|stepped| stepped.0);
             let (checkpoint_shift, shift) = recipe.shifts_for(own.len(), spelling.code.len());

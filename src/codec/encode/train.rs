@@ -61,11 +61,11 @@ pub fn train(sample: &[u8], plan: Plan, progress: &Progress) -> Result<Rules> {
         sequence = trainer.grow(taken, share, plan.min_count.max(3 + u32::from(stage > 0)));
         // The work goes by symbols, so text that takes few of them gets a longer sample.
         len = sample.len().min(taken.saturating_mul(plan.wanted_sequence) / sequence.len().max(1));
-        progress.go_on()?;
+        progress.check_cancelled()?;
     }
     for _ in 0..plan.refine {
         sequence = trainer.grow(len, rules, plan.min_count);
-        progress.go_on()?;
+        progress.check_cancelled()?;
     }
     if plan.last_parse {
         drop(sequence);

@@ -1,4 +1,4 @@
-//! A catalog's entries as a tier of the index lists them: breadth first, and by name within a folder.
+//! A catalog's entries as a tier of the index lists them: breadth first, and by name within a directory.
 
 use super::rows::Name;
 use super::tree::Catalog;
@@ -33,9 +33,9 @@ impl Catalog {
         Ok(std::iter::from_fn(move || (listing.next < listing.queue.len()).then(|| listing.node())))
     }
 
-    /// Calls `each` for the names in a folder that have not been replaced, in no order.
-    fn each_child(&self, folder: &Name, mut each: impl FnMut(u32, &Name) -> Result<()>) -> Result<()> {
-        let mut id = folder.last_child;
+    /// Calls `each` for the names in a directory that have not been replaced, in no order.
+    fn each_child(&self, directory: &Name, mut each: impl FnMut(u32, &Name) -> Result<()>) -> Result<()> {
+        let mut id = directory.last_child;
         while id > 0 {
             let name = self.names.get(id.into())?;
             if !name.is_replaced {
@@ -49,17 +49,16 @@ impl Catalog {
 
 impl Listing<'_> {
     fn count_links(&mut self) -> Result<()> {
-        let (mut folders, mut next) = (Table::<[u64; 1], 1>::new(self.catalog.memory / 32), 0);
-        folders.push(&[0])?;
-        while next < folders.len() {
-            self.catalog.each_child(
-                &self.catalog.names.get(folders.get(next)?[0])?,
-                |id, name| match name.kind {
+        let (mut directories, mut next) = (Table::<[u64; 1], 1>::new(self.catalog.memory / 32), 0);
+        directories.push(&[0])?;
+        while next < directories.len() {
+            self.catalog.each_child(&self.catalog.names.get(directories.get(next)?[0])?, |id, name| {
+                match name.kind {
                     None => Ok(()),
-                    Some(Kind::Directory) => folders.push(&[id.into()]).map(drop),
+                    Some(Kind::Directory) => directories.push(&[id.into()]).map(drop),
                     Some(_) => self.links.update(name.inode.into(), |[count, _]| *count += 1),
-                },
-            )?;
+                }
+            })?;
             next += 1;
         }
         Ok(())
@@ -88,9 +87,9 @@ impl Listing<'_> {
         (node.extent, node.fingerprint, node.links) = (inode.extent, inode.fingerprint, 1);
         if kind == Kind::Directory {
             let (first, below) = (self.queue.len(), catalog.below.get(&id));
-            let folders = self.queue_children(&name, number, below.is_some())?;
+            let directories = self.queue_children(&name, number, below.is_some())?;
             (node.children, node.below) = (first..self.queue.len(), below.map(|below| below.place));
-            node.links = below.map_or(2 + folders, |below| below.links);
+            node.links = below.map_or(2 + directories, |below| below.links);
         } else if catalog.has_links {
             self.links.update(name.inode.into(), |[count, first]| {
                 *first = if *first == 0 { number + 1 } else { *first };
@@ -100,14 +99,14 @@ impl Listing<'_> {
         Ok(node)
     }
 
-    /// Returns how many are folders. Removed names count only if there is something below to hide.
-    fn queue_children(&mut self, folder: &Name, number: u64, goes_on: bool) -> Result<u32> {
-        let (mut sorter, mut folders, mut bytes) = (Sorter::new(self.catalog.memory / 6), 0, Vec::new());
-        self.catalog.each_child(folder, |id, name| {
+    /// Returns how many are directories. Removed names count only if there is something below to hide.
+    fn queue_children(&mut self, directory: &Name, number: u64, goes_on: bool) -> Result<u32> {
+        let (mut sorter, mut directories, mut bytes) = (Sorter::new(self.catalog.memory / 6), 0, Vec::new());
+        self.catalog.each_child(directory, |id, name| {
             if name.kind.is_none() && !(name.hides && goes_on) {
                 return Ok(());
             }
-            folders += u32::from(name.kind == Some(Kind::Directory));
+            directories += u32::from(name.kind == Some(Kind::Directory));
             self.catalog.spell(name, &mut bytes)?;
             // No name holds a NUL, so this sorts as the name does.
             sorter.push(&[&bytes, &[0], &id.to_ne_bytes()])
@@ -117,6 +116,6 @@ impl Listing<'_> {
             let id = u32::from_ne_bytes(*child.last_chunk().expect("the number ends the string"));
             self.queue.push(&[u64::from(id) << 32 | number])?;
         }
-        Ok(folders)
+        Ok(directories)
     }
 }

@@ -5,7 +5,7 @@ use crate::format::record::{Extent, KINDS};
 use crate::meta::{Kind, Timestamp};
 use crate::util::spill::{Row, halves, pair};
 
-/// One name in a folder. Number 0 is the root, and so also stands for no name.
+/// One name in a directory. Number 0 is the root, and so also stands for no name.
 #[derive(Clone, Copy)]
 pub struct Name {
     /// Its bytes, in the catalog's text.
@@ -19,7 +19,7 @@ pub struct Name {
     pub is_replaced: bool,
     /// A lower tier may have an entry of this name.
     pub hides: bool,
-    /// The last name that was put in this folder, and the one before this in its own.
+    /// The last name that was put in this directory, and the one before this in its own.
     pub last_child: u32,
     pub sibling: u32,
     /// Whatever the catalog's user wants to know of it.

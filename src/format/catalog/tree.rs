@@ -39,12 +39,12 @@ pub struct Deepest {
     pub mark: u64,
 }
 
-/// What is known of a folder that goes on in the lower tiers of an index.
+/// What is known of a directory that goes on in the lower tiers of an index.
 #[derive(Clone, Copy)]
 pub struct Below {
-    /// The tier, from the lowest, and the folder's number there.
+    /// The tier, from the lowest, and the directory's number there.
     pub place: (u32, u32),
-    /// Of the whole folder.
+    /// Of the whole directory.
     pub links: u32,
     pub has_contents: bool,
 }
@@ -96,8 +96,8 @@ impl Catalog {
         Ok(catalog)
     }
 
-    /// Applies one event. A later entry replaces an earlier one of its path, except that a folder
-    /// keeps its contents when it stays a folder. Missing folders are made. Returns the weight that this adds.
+    /// Applies one event. A later entry replaces an earlier one of its path, except that a directory
+    /// keeps its contents when it stays a directory. Missing directories are made. Returns the weight that this adds.
     pub fn apply(&mut self, event: &Event) -> Result<usize> {
         let before = self.weight();
         match event {
@@ -121,7 +121,7 @@ impl Catalog {
             Event::Abandon => self.open = None,
             Event::Remove(path) => {
                 if let Some((id, name)) = self.find(path)?.filter(|found| found.0 > 0) {
-                    self.count_folder(name.parent, name.kind, None);
+                    self.count_directory(name.parent, name.kind, None);
                     self.names.set(id.into(), &Name { kind: None, ..name })?;
                 }
             }
@@ -161,22 +161,24 @@ impl Catalog {
         })
     }
 
-    /// The number of a name in a folder, also if its entry has been removed.
-    pub fn name_in(&self, folder: u32, name: &[u8]) -> Result<Option<u32>> {
-        Ok(self.probe(folder, name)?.found)
+    /// The number of a name in a directory, also if its entry has been removed.
+    pub fn name_in(&self, directory: u32, name: &[u8]) -> Result<Option<u32>> {
+        Ok(self.probe(directory, name)?.found)
     }
 
-    /// Takes over what a lower tier has in a folder, under a name that is not here yet; or, with no
-    /// folder, its root. `link` is the file's inode here, if another of its names has come. Returns the name's number.
-    pub fn inherit(&mut self, folder: Option<u32>, node: &Node, link: Option<u32>) -> Result<u32> {
+    /// Takes over what a lower tier has in a directory, under a name that is not here yet; or, with no
+    /// directory, its root. `link` is the file's inode here, if another of its names has come. Returns the name's number.
+    pub fn inherit(&mut self, directory: Option<u32>, node: &Node, link: Option<u32>) -> Result<u32> {
         self.has_links |= link.is_some();
         let inode = match link {
             Some(inode) => inode,
             None => self.new_inode(&node.meta, node.extent, node.fingerprint)?,
         };
-        let Some(folder) = folder else { return self.names.update(0, |root| root.inode = inode).map(|()| 0) };
+        let Some(directory) = directory else {
+            return self.names.update(0, |root| root.inode = inode).map(|()| 0);
+        };
         let kind = (node.links > 0).then_some(node.meta.kind);
-        self.add_name(self.probe(folder, &node.name)?, folder, &node.name, inode, kind, true)
+        self.add_name(self.probe(directory, &node.name)?, directory, &node.name, inode, kind, true)
     }
 
     /// The number that the hard links to a name's file share.
@@ -245,7 +247,7 @@ impl Catalog {
             id = match self.child(id, name)? {
                 Some((child, Name { kind: Some(Kind::Directory), .. })) => child,
                 _ => {
-                    // A folder that nothing describes takes after what first needed it.
+                    // A directory that nothing describes takes after what first needed it.
                     let Metadata { uid, gid, mtime, .. } = record.meta;
                     let meta = Metadata { uid, gid, mtime, ..Metadata::new(Kind::Directory) };
                     let inode = self.new_inode(&meta, Extent::default(), None)?;
@@ -260,11 +262,11 @@ impl Catalog {
         }
     }
 
-    /// Gives a name in a folder its entry, and returns the name's number.
+    /// Gives a name in a directory its entry, and returns the name's number.
     fn put(&mut self, parent: u32, name: &[u8], inode: u32, kind: Kind) -> Result<u32> {
         let probe = self.probe(parent, name)?;
         let old = probe.found.map(|id| Ok::<_, Error>((id, self.names.get(id.into())?))).transpose()?;
-        self.count_folder(parent, old.and_then(|old| old.1.kind), Some(kind));
+        self.count_directory(parent, old.and_then(|old| old.1.kind), Some(kind));
         let Some((id, old)) = old else {
             return self.add_name(probe, parent, name, inode, Some(kind), false);
         };
@@ -288,7 +290,8 @@ impl Catalog {
             return Err(Error::invalid("there are more entries than the format's limit"));
         }
         let (id, mut sibling) = (self.names.len() as u32, 0);
-        self.names.update(parent.into(), |folder| sibling = std::mem::replace(&mut folder.last_child, id))?;
+        self.names
+            .update(parent.into(), |directory| sibling = std::mem::replace(&mut directory.last_child, id))?;
         let (start, len) = (self.text.push(name)?, name.len() as u16);
         self.names.push(&Name {
             start,
@@ -305,8 +308,8 @@ impl Catalog {
         self.by_name.put(probe, id).map(|()| id)
     }
 
-    /// Keeps the link count of a folder whose other contents lie below, as one of its entries changes.
-    fn count_folder(&mut self, parent: u32, old: Option<Kind>, new: Option<Kind>) {
+    /// Keeps the link count of a directory whose other contents lie below, as one of its entries changes.
+    fn count_directory(&mut self, parent: u32, old: Option<Kind>, new: Option<Kind>) {
         if let Some(below) = self.below.get_mut(&parent) {
             let [old, new] = [old, new].map(|kind| u32::from(kind == Some(Kind::Directory)));
             below.links = below.links.saturating_add(new).saturating_sub(old).max(2);

@@ -19,7 +19,7 @@ const SET_GID: u32 = 0o2000;
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
     Open(BorrowedFd<'a>),
-    /// A symbolic link or special file, which must not be opened, by its folder and name.
+    /// A symbolic link or special file, which must not be opened, by its directory and name.
     Named(BorrowedFd<'a>, &'a [u8]),
 }
 
@@ -90,11 +90,11 @@ impl Attributes {
                 excuse(Sort::Mode, fs::fchmod(file, mode))?;
                 excuse(Sort::Time, fs::futimens(file, &times))?;
             }
-            Target::Named(folder, name) => {
+            Target::Named(directory, name) => {
                 if meta.kind != Kind::Symlink {
-                    excuse(Sort::Mode, fs::chmodat(folder, name, mode, AtFlags::empty()))?;
+                    excuse(Sort::Mode, fs::chmodat(directory, name, mode, AtFlags::empty()))?;
                 }
-                excuse(Sort::Time, fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW))?;
+                excuse(Sort::Time, fs::utimensat(directory, name, &times, AtFlags::SYMLINK_NOFOLLOW))?;
             }
         }
         Ok(())
@@ -109,17 +109,18 @@ fn set_owner(target: Target, meta: &Metadata) -> rustix::io::Result<()> {
     let (uid, gid) = (Some(Uid::from_raw(meta.uid)), Some(Gid::from_raw(meta.gid)));
     match target {
         Target::Open(file) => fs::fchown(file, uid, gid),
-        Target::Named(folder, name) => fs::chownat(folder, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW),
+        Target::Named(directory, name) => fs::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW),
     }
 }
 
 fn set_xattr(target: Target, key: &[u8], value: &[u8]) -> rustix::io::Result<()> {
     match target {
         Target::Open(file) => fs::fsetxattr(file, key, value, XattrFlags::empty()),
-        Target::Named(folder, name) => {
-            // No call takes a folder's descriptor.
-            let path =
-                Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(OsStr::from_bytes(name));
+        Target::Named(directory, name) => {
+            // No call takes a directory's descriptor.
+            let path = Path::new("/proc/self/fd")
+                .join(directory.as_raw_fd().to_string())
+                .join(OsStr::from_bytes(name));
             fs::lsetxattr(path, key, value, XattrFlags::empty())
         }
     }

@@ -9,7 +9,7 @@ use crate::codec::head::Head;
 use crate::error::{Result, Within};
 use crate::read::assemble::BlockText;
 use crate::read::worklist::{Item, Worklist};
-use crate::read::{Archive, Located};
+use crate::read::{Archive, BlockRef};
 use crate::restore::salvage::decode::{Buffers, Cause, Decoder};
 use crate::restore::salvage::jobs;
 use crate::restore::salvage::loss::Loss;
@@ -17,7 +17,7 @@ use crate::restore::salvage::ranges::Ranges;
 use crate::util::parallel::lock;
 use crate::util::progress::Stage;
 
-/// A thread takes this much at a time, so that threads seldom meet in one folder or file.
+/// A thread takes this much at a time, so that threads seldom meet in one directory or file.
 const BATCH_BYTES: u64 = 2 << 20;
 const BATCH_FILES: usize = 512;
 const SHARE_FILES: usize = 16 * BATCH_FILES;
@@ -35,7 +35,7 @@ struct Assembly<'a> {
 
 /// One block and the files that it has bytes of, or some entries that have no bytes.
 struct Share<'a> {
-    block: Option<Located>,
+    block: Option<BlockRef>,
     /// The names of each that lies wholly here.
     files: Vec<Vec<Item>>,
     /// Those that also have bytes in other blocks.
@@ -146,7 +146,7 @@ impl<'a> Assembly<'a> {
     }
 }
 
-/// Writes all of the list but its folders.
+/// Writes all of the list but its directories.
 pub fn run<'a>(
     to: &'a Destination<'a>,
     list: &'a mut Worklist,
@@ -167,7 +167,7 @@ fn write_share<'a>(
     buffers: &mut Buffers,
     share: Share<'a>,
 ) -> Result<()> {
-    cursor.to.report.progress.go_on()?;
+    cursor.to.report.progress.check_cancelled()?;
     let Some(block) = share.block else {
         return share.files.iter().try_for_each(|names| cursor.put(names, &[]));
     };

@@ -73,7 +73,7 @@ impl Chosen {
     /// Whether the root's metadata belongs to what is extracted.
     pub fn has_root(&self) -> bool {
         self.wanted.is_everything()
-            && self.archive.entry(0).is_ok_and(|root| !root.metadata().is_blank_folder())
+            && self.archive.entry(0).is_ok_and(|root| !root.metadata().is_blank_directory())
     }
 
     pub fn contains(&self, path: &[u8], kind: Kind) -> bool {
@@ -107,7 +107,7 @@ fn stripped(archive: &Archive, mut list: Worklist, count: usize, report: &Report
         };
         let path = whole[slash + 1..].to_vec();
         if !matches!(names.claim(&path, entry.kind(), origin), Ok(Claim::Free)) {
-            names.go_on()?;
+            names.check_cancelled()?;
             let cause = format_args!("left out, as another entry is extracted as {}", Escaped(&path));
             report.problem(Error::invalid(cause).within(Escaped(&whole)).within(&report.name));
             return Ok(first_link);
@@ -121,7 +121,7 @@ fn stripped(archive: &Archive, mut list: Worklist, count: usize, report: &Report
         names.set_origin(&path, origin)?;
         Ok::<_, Error>(first_link.or(Some(path)))
     };
-    for &id in &list.folders {
+    for &id in &list.directories {
         add(id, None)?;
     }
     while let Some(links) = list.next()? {

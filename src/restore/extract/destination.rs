@@ -1,6 +1,6 @@
-//! The destination and its folders.
+//! The destination and its directories.
 //!
-//! Every folder is reached from the destination's descriptor one name at a time, and no symbolic
+//! Every directory is reached from the destination's descriptor one name at a time, and no symbolic
 //! link is ever followed. So nothing is written outside it, whatever it or the archive holds.
 
 use std::ffi::OsStr;
@@ -24,18 +24,18 @@ use crate::restore::salvage::report::Report;
 use crate::util::disk::Identity;
 use crate::util::parallel::lock;
 
-const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
-pub fn open_folder(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
-    Ok(fs::openat(parent, name, FOLDER | OFlags::NOFOLLOW, Mode::empty())?)
+pub fn open_directory(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
+    Ok(fs::openat(parent, name, DIRECTORY | OFlags::NOFOLLOW, Mode::empty())?)
 }
 
-fn identity_at(folder: BorrowedFd, name: &[u8]) -> io::Result<Identity> {
-    let stat = fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?;
+fn identity_at(directory: BorrowedFd, name: &[u8]) -> io::Result<Identity> {
+    let stat = fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW)?;
     Ok((stat.st_dev, stat.st_ino))
 }
 
-/// The folder that the caller named.
+/// The directory that the caller named.
 pub struct Root {
     pub path: PathBuf,
     pub fd: Arc<OwnedFd>,
@@ -54,7 +54,7 @@ impl Root {
                 return Err(io::Error::from(Errno::NOTDIR));
             }
             std::fs::create_dir_all(path)?;
-            let fd = Arc::new(fs::open(path, FOLDER, Mode::empty())?);
+            let fd = Arc::new(fs::open(path, DIRECTORY, Mode::empty())?);
             let was_empty = std::fs::read_dir(path)?.next().is_none();
             Ok(Root { path: path.to_owned(), fd, was_empty, overwrite, archive })
         };
@@ -69,13 +69,13 @@ pub struct Destination<'a> {
     /// When overwriting, what this run has made. A file system that ignores case takes two names for one.
     written: Mutex<HashSet<Identity>>,
     pub attributes: Attributes,
-    /// The folders whose metadata is still to be set.
+    /// The directories whose metadata is still to be set.
     made: Vec<u32>,
-    /// The folders that could not be made. One message has stood for all that they hold.
+    /// The directories that could not be made. One message has stood for all that they hold.
     blocked: HashSet<u64>,
 }
 
-/// One thread's way to the folders. It keeps the last one open, as files come folder by folder.
+/// One thread's way to the directories. It keeps the last one open, as files come directory by directory.
 pub struct Cursor<'a> {
     pub to: &'a Destination<'a>,
     id: u64,
@@ -85,7 +85,7 @@ pub struct Cursor<'a> {
 }
 
 impl<'a> Destination<'a> {
-    /// Makes the list's folders, closed to others until [`Destination::finish`].
+    /// Makes the list's directories, closed to others until [`Destination::finish`].
     pub fn prepare(
         archive: &'a Archive,
         list: &Worklist,
@@ -103,14 +103,16 @@ impl<'a> Destination<'a> {
             blocked: HashSet::new(),
         };
         let mut cursor = to.cursor();
-        for &id in &list.folders {
+        for &id in &list.directories {
             let entry = archive.entry(id.into())?;
             let parent = entry.node().parent;
             if !blocked.is_empty() && blocked.contains(&archive.parent(&entry)?.id) {
                 blocked.insert(entry.id);
                 continue;
             }
-            match cursor.folder(parent).and_then(|parent| to.make_folder(parent.as_fd(), &entry.node().name))
+            match cursor
+                .directory(parent)
+                .and_then(|parent| to.make_directory(parent.as_fd(), &entry.node().name))
             {
                 Ok(true) => made.push(id),
                 Ok(false) => {}
@@ -123,8 +125,8 @@ impl<'a> Destination<'a> {
         Ok(Destination { made, blocked, ..to })
     }
 
-    /// Returns whether the folder is ours to give metadata.
-    fn make_folder(&self, parent: BorrowedFd, name: &[u8]) -> io::Result<bool> {
+    /// Returns whether the directory is ours to give metadata.
+    fn make_directory(&self, parent: BorrowedFd, name: &[u8]) -> io::Result<bool> {
         match fs::mkdirat(parent, name, Mode::RWXU) {
             Err(Errno::EXIST) => {}
             made => return Ok(made.map(|()| true)?),
@@ -147,8 +149,8 @@ impl<'a> Destination<'a> {
         Ok(true)
     }
 
-    pub fn check_replaceable(&self, folder: BorrowedFd, name: &[u8]) -> io::Result<()> {
-        let old = identity_at(folder, name)?;
+    pub fn check_replaceable(&self, directory: BorrowedFd, name: &[u8]) -> io::Result<()> {
+        let old = identity_at(directory, name)?;
         if Some(old) == self.root.archive {
             return Err(io::Error::other("it is the archive being extracted, and is left as it is"));
         } else if lock(&self.written).contains(&old) {
@@ -157,9 +159,9 @@ impl<'a> Destination<'a> {
         Ok(())
     }
 
-    pub fn note_written(&self, folder: BorrowedFd, name: &[u8]) {
+    pub fn note_written(&self, directory: BorrowedFd, name: &[u8]) {
         if self.root.overwrite
-            && let Ok(new) = identity_at(folder, name)
+            && let Ok(new) = identity_at(directory, name)
         {
             lock(&self.written).insert(new);
         }
@@ -188,7 +190,7 @@ impl<'a> Destination<'a> {
         Ok(())
     }
 
-    /// Gives the folders their metadata, the deepest first, now that nothing more is put in them.
+    /// Gives the directories their metadata, the deepest first, now that nothing more is put in them.
     pub fn finish(&self, has_root: bool) -> Result<()> {
         let root = (has_root && self.root.was_empty).then_some(&0);
         let mut cursor = self.cursor();
@@ -196,9 +198,11 @@ impl<'a> Destination<'a> {
             let entry = self.archive.entry(id.into())?;
             let node = entry.node();
             let name = if id == 0 { b"." } else { &node.name[..] };
-            let opened = cursor.folder(node.parent).and_then(|parent| open_folder(parent.as_fd(), name));
-            let restore =
-                |folder: OwnedFd| self.attributes.restore(Target::Open(folder.as_fd()), name, &node.meta);
+            let opened =
+                cursor.directory(node.parent).and_then(|parent| open_directory(parent.as_fd(), name));
+            let restore = |directory: OwnedFd| {
+                self.attributes.restore(Target::Open(directory.as_fd()), name, &node.meta)
+            };
             if let Err(error) = opened.and_then(restore) {
                 self.fail(&entry, error)?;
             }
@@ -208,8 +212,8 @@ impl<'a> Destination<'a> {
 }
 
 impl Cursor<'_> {
-    /// The folder for entry number `id`.
-    pub fn folder(&mut self, id: u64) -> io::Result<Arc<OwnedFd>> {
+    /// The directory for entry number `id`.
+    pub fn directory(&mut self, id: u64) -> io::Result<Arc<OwnedFd>> {
         if id != self.id {
             let archive = self.to.archive;
             let path = if id == 0 {
@@ -222,7 +226,7 @@ impl Cursor<'_> {
                 None => (Arc::clone(&self.to.root.fd), &path[..]),
             };
             for name in components(rest).filter(|name| !name.is_empty()) {
-                fd = Arc::new(open_folder(fd.as_fd(), name)?);
+                fd = Arc::new(open_directory(fd.as_fd(), name)?);
             }
             (self.id, self.path, self.fd) = (id, path, fd);
         }

@@ -1,4 +1,4 @@
-//! Puts files, links and special files in their folders.
+//! Puts files, links and special files in their directories.
 //!
 //! A file takes its name only when all its bytes are at hand and checked. One that is written in
 //! parts has a temporary name until then.
@@ -24,13 +24,13 @@ use crate::util::disk::{exists, rename_if_free};
 
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
-pub fn create(folder: BorrowedFd, name: &[u8]) -> io::Result<File> {
-    Ok(fs::openat(folder, name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC, PRIVATE)?
+pub fn create(directory: BorrowedFd, name: &[u8]) -> io::Result<File> {
+    Ok(fs::openat(directory, name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC, PRIVATE)?
         .into())
 }
 
-pub fn reopen(folder: BorrowedFd, name: &[u8]) -> io::Result<File> {
-    Ok(fs::openat(folder, name, OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
+pub fn reopen(directory: BorrowedFd, name: &[u8]) -> io::Result<File> {
+    Ok(fs::openat(directory, name, OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
 }
 
 /// Runs `make` with temporary names until one is free, and returns that name.
@@ -46,9 +46,9 @@ pub fn with_temporary_name(mut make: impl FnMut(&[u8]) -> io::Result<()>) -> io:
 }
 
 /// Removes the name if `filled` is an error.
-fn or_remove(filled: io::Result<()>, folder: BorrowedFd, name: &[u8]) -> io::Result<()> {
+fn or_remove(filled: io::Result<()>, directory: BorrowedFd, name: &[u8]) -> io::Result<()> {
     if filled.is_err() {
-        let _ = fs::unlinkat(folder, name, AtFlags::empty());
+        let _ = fs::unlinkat(directory, name, AtFlags::empty());
     }
     filled
 }
@@ -57,7 +57,7 @@ fn or_remove(filled: io::Result<()>, folder: BorrowedFd, name: &[u8]) -> io::Res
 /// be under way at once. Dropping it removes it.
 pub struct Unfinished<'a> {
     to: &'a Destination<'a>,
-    folder: u64,
+    directory: u64,
     /// Empty once it has moved.
     name: Vec<u8>,
 }
@@ -65,36 +65,36 @@ pub struct Unfinished<'a> {
 impl Drop for Unfinished<'_> {
     fn drop(&mut self) {
         if !self.name.is_empty()
-            && let Ok(folder) = self.to.cursor().folder(self.folder)
+            && let Ok(directory) = self.to.cursor().directory(self.directory)
         {
-            let _ = fs::unlinkat(folder, &self.name, AtFlags::empty());
+            let _ = fs::unlinkat(directory, &self.name, AtFlags::empty());
         }
     }
 }
 
 impl<'a> Cursor<'a> {
-    /// Makes an entry of any kind but a folder, given all its contents.
+    /// Makes an entry of any kind but a directory, given all its contents.
     pub fn put(&mut self, names: &[Item], contents: &[u8]) -> Result<()> {
         let attributes = &self.to.attributes;
-        self.place(names, None, |folder, name, node| {
+        self.place(names, None, |directory, name, node| {
             let meta = &node.meta;
             let special =
-                |kind| fs::mknodat(folder, name, kind, PRIVATE, fs::makedev(meta.device.0, meta.device.1));
+                |kind| fs::mknodat(directory, name, kind, PRIVATE, fs::makedev(meta.device.0, meta.device.1));
             match meta.kind {
                 Kind::File | Kind::Directory => {
-                    let mut file = create(folder, name)?;
+                    let mut file = create(directory, name)?;
                     let filled = file.write_all(contents);
                     let filled = filled
                         .and_then(|()| attributes.restore(Target::Open(file.as_fd()), &node.name, meta));
-                    return or_remove(filled, folder, name);
+                    return or_remove(filled, directory, name);
                 }
-                Kind::Symlink => fs::symlinkat(&meta.target, folder, name),
+                Kind::Symlink => fs::symlinkat(&meta.target, directory, name),
                 Kind::Fifo => special(FileType::Fifo),
                 Kind::Socket => special(FileType::Socket),
                 Kind::CharDevice => special(FileType::CharacterDevice),
                 Kind::BlockDevice => special(FileType::BlockDevice),
             }?;
-            or_remove(attributes.restore(Target::Named(folder, name), &node.name, meta), folder, name)
+            or_remove(attributes.restore(Target::Named(directory, name), &node.name, meta), directory, name)
         })
     }
 
@@ -104,11 +104,11 @@ impl<'a> Cursor<'a> {
         for item in names {
             let entry = to.archive.entry(item.id.into())?;
             let node = entry.node();
-            if let Ok(folder) = self.folder(node.parent)
-                && (to.root.overwrite || !exists(folder.as_fd(), &node.name))
+            if let Ok(directory) = self.directory(node.parent)
+                && (to.root.overwrite || !exists(directory.as_fd(), &node.name))
             {
-                return match with_temporary_name(|name| create(folder.as_fd(), name).map(drop)) {
-                    Ok(name) => Ok(Some(Unfinished { to, folder: node.parent, name })),
+                return match with_temporary_name(|name| create(directory.as_fd(), name).map(drop)) {
+                    Ok(name) => Ok(Some(Unfinished { to, directory: node.parent, name })),
                     Err(error) => self.give_up(names, error).map(|()| None),
                 };
             }
@@ -122,7 +122,7 @@ impl<'a> Cursor<'a> {
             let entry = self.to.archive.entry(item.id.into())?;
             if !self.to.is_blocked(&entry) {
                 let error = self
-                    .folder(entry.node().parent)
+                    .directory(entry.node().parent)
                     .err()
                     .unwrap_or_else(|| io::Error::new(error.kind(), error.to_string()));
                 self.to.fail(&entry, error)?;
@@ -132,7 +132,7 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn open_unfinished(&mut self, unfinished: &Unfinished) -> io::Result<File> {
-        reopen(self.folder(unfinished.folder)?.as_fd(), &unfinished.name)
+        reopen(self.directory(unfinished.directory)?.as_fd(), &unfinished.name)
     }
 
     /// Gives an unfinished file its names, or with a `loss`, names that say so.
@@ -142,8 +142,8 @@ impl<'a> Cursor<'a> {
         mut unfinished: Unfinished,
         loss: Option<&Loss>,
     ) -> Result<()> {
-        match self.folder(unfinished.folder) {
-            Ok(folder) if self.adopt(names, folder.as_fd(), &unfinished.name, loss)? => {
+        match self.directory(unfinished.directory) {
+            Ok(directory) if self.adopt(names, directory.as_fd(), &unfinished.name, loss)? => {
                 unfinished.name.clear()
             }
             Ok(_) => {}
@@ -162,7 +162,7 @@ impl<'a> Cursor<'a> {
     ) -> Result<bool> {
         let (attributes, mut opened) = (&self.to.attributes, None);
         let mut moved = false;
-        self.place(names, loss, |folder, name, node| {
+        self.place(names, loss, |directory, name, node| {
             let complete = |file: &File| {
                 let len = loss.map_or(node.extent.len, Loss::kept);
                 // It may end in a hole.
@@ -176,7 +176,7 @@ impl<'a> Cursor<'a> {
                 none => none.insert(reopen(from, old).and_then(|file| complete(&file).map(|()| file))?),
             };
             if !moved {
-                match rename_if_free(from, old, folder, name) {
+                match rename_if_free(from, old, directory, name) {
                     Err(Errno::XDEV) => {}
                     renamed => {
                         moved = renamed.is_ok();
@@ -184,9 +184,9 @@ impl<'a> Cursor<'a> {
                     }
                 }
             }
-            let mut copy = create(folder, name)?;
+            let mut copy = create(directory, name)?;
             let copied = io::Seek::rewind(file).and_then(|()| io::copy(file, &mut copy));
-            or_remove(copied.and_then(|_| complete(&copy)), folder, name)
+            or_remove(copied.and_then(|_| complete(&copy)), directory, name)
         })?;
         Ok(moved)
     }
@@ -215,17 +215,17 @@ impl<'a> Cursor<'a> {
                 continue;
             }
             let node = entry.node();
-            let placed = self.folder(node.parent).and_then(|folder| {
+            let placed = self.directory(node.parent).and_then(|directory| {
                 let name = match loss {
-                    Some(loss) => self.marked(&entry, folder.as_fd(), loss)?,
+                    Some(loss) => self.marked(&entry, directory.as_fd(), loss)?,
                     None => node.name.clone(),
                 };
-                create_or_replace(to, folder.as_fd(), &name, |name| match &first {
-                    Some((from, old)) if link(from.as_fd(), old, folder.as_fd(), name)? => Ok(()),
-                    _ => make(folder.as_fd(), name, node),
+                create_or_replace(to, directory.as_fd(), &name, |name| match &first {
+                    Some((from, old)) if link(from.as_fd(), old, directory.as_fd(), name)? => Ok(()),
+                    _ => make(directory.as_fd(), name, node),
                 })?;
-                to.note_written(folder.as_fd(), &name);
-                Ok((folder, name))
+                to.note_written(directory.as_fd(), &name);
+                Ok((directory, name))
             });
             if let Some(loss) = loss {
                 let saved = placed.as_ref().ok().map(|placed| &placed.1[..]);
@@ -242,19 +242,19 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
-    /// A name for what is left of a file, which neither the folder nor the archive has.
-    fn marked(&self, entry: &Entry, folder: BorrowedFd, loss: &Loss) -> Result<Vec<u8>> {
+    /// A name for what is left of a file, which neither the directory nor the archive has.
+    fn marked(&self, entry: &Entry, directory: BorrowedFd, loss: &Loss) -> Result<Vec<u8>> {
         let (archive, node) = (self.to.archive, entry.node());
         let parent = archive.parent(entry)?;
         let is_listed = |name: &[u8]| matches!(archive.child(&parent, name), Ok(Some(_)));
-        Ok(marked(&node.name, loss.mark(), |name| exists(folder, name) || is_listed(name)))
+        Ok(marked(&node.name, loss.mark(), |name| exists(directory, name) || is_listed(name)))
     }
 }
 
 /// Makes a hard link. False means that the file system cannot, so that a copy has to do.
-fn link(from: BorrowedFd, old: &[u8], folder: BorrowedFd, name: &[u8]) -> io::Result<bool> {
+fn link(from: BorrowedFd, old: &[u8], directory: BorrowedFd, name: &[u8]) -> io::Result<bool> {
     static WARNED: Once = Once::new();
-    match fs::linkat(from, old, folder, name, AtFlags::empty()) {
+    match fs::linkat(from, old, directory, name, AtFlags::empty()) {
         Ok(()) => Ok(true),
         Err(error @ (Errno::PERM | Errno::NOTSUP | Errno::NOSYS | Errno::MLINK | Errno::XDEV)) => {
             WARNED.call_once(|| {
@@ -269,7 +269,7 @@ fn link(from: BorrowedFd, old: &[u8], folder: BorrowedFd, name: &[u8]) -> io::Re
 /// What was there goes only once its replacement is whole. It is never written through.
 fn create_or_replace(
     to: &Destination,
-    folder: BorrowedFd,
+    directory: BorrowedFd,
     name: &[u8],
     mut make: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
@@ -277,13 +277,13 @@ fn create_or_replace(
         Err(error) if to.root.overwrite && error.kind() == io::ErrorKind::AlreadyExists => {}
         made => return made,
     }
-    to.check_replaceable(folder, name)?;
+    to.check_replaceable(directory, name)?;
     let temporary = with_temporary_name(make)?;
-    let rename = || fs::renameat(folder, &temporary, folder, name);
+    let rename = || fs::renameat(directory, &temporary, directory, name);
     let renamed = match rename() {
-        // Only an empty folder gives way.
-        Err(Errno::ISDIR) => fs::unlinkat(folder, name, AtFlags::REMOVEDIR).and_then(|()| rename()),
+        // Only an empty directory gives way.
+        Err(Errno::ISDIR) => fs::unlinkat(directory, name, AtFlags::REMOVEDIR).and_then(|()| rename()),
         other => other,
     };
-    or_remove(renamed.map_err(io::Error::from), folder, &temporary)
+    or_remove(renamed.map_err(io::Error::from), directory, &temporary)
 }

@@ -1,4 +1,4 @@
-//! Writes an archive's entries out: to a folder, from an archive or from a pipe, or as a tar.
+//! Writes an archive's entries out: to a directory, from an archive or from a pipe, or as a tar.
 
 mod attributes;
 pub(crate) mod blocks;

@@ -1,7 +1,7 @@
 //! Where the text of a pipe waits for its names.
 //!
 //! The text is cut where files start and end, and each piece is written to a numbered file in a
-//! hidden folder of the destination. When the index has come, the pieces are renamed. Until then
+//! hidden directory of the destination. When the index has come, the pieces are renamed. Until then
 //! all earlier text can be read back, even of a file that is later replaced, already exists or
 //! may not be read; and the index can still name what a damaged journal could not.
 
@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, Mode};
 
-use super::destination::{Cursor, Destination, Root, open_folder};
+use super::destination::{Cursor, Destination, Root, open_directory};
 use super::files::{create, reopen, with_temporary_name};
 use crate::error::{Escaped, Result, Within};
 use crate::read::worklist::{Item, Worklist};
@@ -25,15 +25,15 @@ use crate::restore::salvage::pipe::Keeper;
 use crate::restore::salvage::ranges::Ranges;
 use crate::util::spill::Table;
 
-/// Some file systems slow down or fail on a folder of millions.
-const PIECES_PER_FOLDER: usize = 4096;
+/// Some file systems slow down or fail on a directory of millions.
+const PIECES_PER_DIRECTORY: usize = 4096;
 const STARTS_MEMORY: usize = 4 << 20;
 const COPY_LEN: u64 = 256 << 10;
 
 /// Dropping it removes the pieces that are left.
 pub struct Staging {
     path: PathBuf,
-    folder: OwnedFd,
+    directory: OwnedFd,
     /// Where each piece starts in the text. One with no bytes written has no file.
     starts: Table<[u64; 1], 1>,
     /// The text that has been written: all but holes and lost blocks.
@@ -44,7 +44,7 @@ pub struct Staging {
 }
 
 fn piece_name(piece: usize) -> Vec<u8> {
-    format!("{}/{piece}", piece / PIECES_PER_FOLDER).into_bytes()
+    format!("{}/{piece}", piece / PIECES_PER_DIRECTORY).into_bytes()
 }
 
 impl Staging {
@@ -53,11 +53,11 @@ impl Staging {
         starts.push(&[0])?;
         let make = || {
             let name = with_temporary_name(|name| Ok(fs::mkdirat(&root.fd, name, Mode::RWXU)?))?;
-            let folder = open_folder(root.fd.as_fd(), &name)?;
+            let directory = open_directory(root.fd.as_fd(), &name)?;
             let path = root.path.join(std::ffi::OsString::from_vec(name));
             io::Result::Ok(Staging {
                 path,
-                folder,
+                directory,
                 starts,
                 written: Ranges::default(),
                 writing: None,
@@ -79,12 +79,12 @@ impl Staging {
         while !bytes.is_empty() {
             let (piece, range) = self.piece_at(at)?;
             let last = self.writing.as_ref().map(|writing| writing.0);
-            if last.is_none_or(|last| last / PIECES_PER_FOLDER != piece / PIECES_PER_FOLDER) {
-                fs::mkdirat(&self.folder, (piece / PIECES_PER_FOLDER).to_string(), Mode::RWXU)?;
+            if last.is_none_or(|last| last / PIECES_PER_DIRECTORY != piece / PIECES_PER_DIRECTORY) {
+                fs::mkdirat(&self.directory, (piece / PIECES_PER_DIRECTORY).to_string(), Mode::RWXU)?;
             }
             let (_, file) = match &mut self.writing {
                 Some(writing) if writing.0 == piece => writing,
-                other => other.insert((piece, create(self.folder.as_fd(), &piece_name(piece))?)),
+                other => other.insert((piece, create(self.directory.as_fd(), &piece_name(piece))?)),
             };
             let part;
             (part, bytes) = bytes.split_at((range.end - at).min(bytes.len() as u64) as usize);
@@ -99,7 +99,7 @@ impl Staging {
             let (piece, range) = self.piece_at(at)?;
             let (_, file) = match &mut self.reading {
                 Some(reading) if reading.0 == piece => reading,
-                other => other.insert((piece, reopen(self.folder.as_fd(), &piece_name(piece))?)),
+                other => other.insert((piece, reopen(self.directory.as_fd(), &piece_name(piece))?)),
             };
             let part;
             (part, out) = out.split_at_mut((range.end - at).min(out.len() as u64) as usize);
@@ -123,7 +123,7 @@ impl Staging {
                 _ if extent.len == 0 => cursor.put(names, &[])?,
                 Some(loss) if loss.kept() == 0 => cursor.report_lost(names, loss)?,
                 _ if is_piece && has_file && !is_needed => {
-                    cursor.adopt(names, self.folder.as_fd(), &piece_name(piece), loss.as_ref())?;
+                    cursor.adopt(names, self.directory.as_fd(), &piece_name(piece), loss.as_ref())?;
                 }
                 _ => self.copy(&mut cursor, names, loss.as_ref())?,
             }
@@ -153,7 +153,7 @@ impl Staging {
 }
 
 impl Keeper for Staging {
-    fn folder(&self) -> &Path {
+    fn directory(&self) -> &Path {
         &self.path
     }
 

@@ -49,7 +49,7 @@ pub fn write(chosen: &Chosen, out: impl Write, report: &Report) -> Result<()> {
     let out = std::io::BufWriter::with_capacity(1 << 16, out);
     let (reader, buffer, first_links) = Default::default();
     let mut tar = Tar { archive, out, written: 0, reader, buffer, first_links, report };
-    // A root that nothing described should not change the folder that the tar is unpacked in.
+    // A root that nothing described should not change the directory that the tar is unpacked in.
     if chosen.has_root() {
         tar.entry(b".", &archive.entry(0)?)?;
     }
@@ -79,7 +79,7 @@ struct Tar<'a, W> {
 
 impl<W: Write> Tar<'_, W> {
     fn put(&mut self, bytes: &[u8]) -> Result<()> {
-        self.report.progress.go_on()?;
+        self.report.progress.check_cancelled()?;
         self.written += bytes.len() as u64;
         Ok(self.out.write_all(bytes)?)
     }

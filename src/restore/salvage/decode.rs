@@ -9,7 +9,7 @@ use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::read::assemble::BlockText;
 use crate::read::reader::Reader;
-use crate::read::{Archive, Located};
+use crate::read::{Archive, BlockRef};
 use crate::util::parallel::lock;
 
 /// Which damage to dictionaries is reported as their blocks are decoded.
@@ -53,7 +53,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// Leaves the block's text in `buffers`.
-    pub fn decode(&self, block: &Located, buffers: &mut Buffers) -> Result<Option<Cause>> {
+    pub fn decode(&self, block: &BlockRef, buffers: &mut Buffers) -> Result<Option<Cause>> {
         let (archive, row) = (self.archive, block.row);
         let mut cause = Cause::Known;
         if row.place.len > 0

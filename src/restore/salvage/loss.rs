@@ -57,6 +57,6 @@ pub fn marked(name: &[u8], mark: &str, mut taken: impl FnMut(&[u8]) -> bool) -> 
 
 /// The same for a path.
 pub fn marked_path(path: &[u8], mark: &str, mut taken: impl FnMut(&[u8]) -> bool) -> Vec<u8> {
-    let (folder, name) = path.split_at(memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1));
-    [folder, &marked(name, mark, |name| taken(&[folder, name].concat()))].concat()
+    let (directory, name) = path.split_at(memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1));
+    [directory, &marked(name, mark, |name| taken(&[directory, name].concat()))].concat()
 }

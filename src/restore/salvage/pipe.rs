@@ -11,7 +11,7 @@ use super::report::Report;
 use super::scan::{Purpose, Scan};
 use super::verify::Survey;
 use super::{jobs, rebuild};
-use crate::codec::decode::block::Opened;
+use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::head::{Coding, Copy, Head, MAX_SOURCE_FRAME, MAX_SOURCE_LEN};
 use crate::error::{Error, Result, Within, tolerate};
@@ -29,8 +29,8 @@ const MAX_RUNS: usize = 1 << 18;
 
 /// Where the text of a pipe is kept as it passes.
 pub trait Keeper: Send {
-    /// A folder that can take temporary files.
-    fn folder(&self) -> &Path;
+    /// A directory that can take temporary files.
+    fn directory(&self) -> &Path;
 
     /// Takes the text that starts `at`, and the offsets up to its end where files start and end.
     fn write(&mut self, at: u64, text: &[u8], cuts: &BTreeSet<u64>) -> Result<()>;
@@ -88,8 +88,8 @@ pub fn follow<R: Read + Send>(
     threads: usize,
     report: &Report,
 ) -> Result<Survey> {
-    let folder = keeper.as_ref().map_or_else(std::env::temp_dir, |keeper| keeper.folder().to_owned());
-    (scan.kept, scan.cuts) = (Some(KeptFrames::new(&folder)), keeper.is_some().then(BTreeSet::new));
+    let directory = keeper.as_ref().map_or_else(std::env::temp_dir, |keeper| keeper.directory().to_owned());
+    (scan.kept, scan.cuts) = (Some(KeptFrames::new(&directory)), keeper.is_some().then(BTreeSet::new));
     report.begin(if keeper.is_some() { Stage::Extracting } else { Stage::Checking }, None);
     let (follower, taken, mut count) =
         (Mutex::new(Follower { keeper, ..Follower::default() }), Condvar::new(), 0);
@@ -100,7 +100,7 @@ pub fn follow<R: Read + Send>(
         count += 1;
         Ok(Some((Passing { number: count - 1, row, payload, dictionary, cuts }, jobs::cost(&row.head))))
     };
-    let work = |(block, text): &mut (Opened, BlockText), mut passing: Passing| {
+    let work = |(block, text): &mut (BlockDecoder, BlockText), mut passing: Passing| {
         let decoded = decode(&mut passing, block, text);
         let waited = taken.wait_while(lock(&follower), |follower| follower.next < passing.number);
         let mut follower = waited.unwrap_or_else(PoisonError::into_inner);
@@ -128,7 +128,7 @@ impl Passing {
 }
 
 /// Does all that needs no earlier block. One with copies is assembled when those are at hand.
-fn decode(passing: &mut Passing, block: &mut Opened, text: &mut BlockText) -> Result<()> {
+fn decode(passing: &mut Passing, block: &mut BlockDecoder, text: &mut BlockText) -> Result<()> {
     let place = passing.place();
     block.open_copy(&std::mem::take(&mut passing.payload)).within(&place)?;
     if block.outline.copies.is_empty() {
@@ -145,7 +145,12 @@ impl Follower<'_> {
         self.end = head.end();
     }
 
-    fn add_copies(&mut self, passing: &Passing, block: &mut Opened, text: &mut BlockText) -> Result<()> {
+    fn add_copies(
+        &mut self,
+        passing: &Passing,
+        block: &mut BlockDecoder,
+        text: &mut BlockText,
+    ) -> Result<()> {
         if block.outline.copies.is_empty() {
             return Ok(());
         }

@@ -39,7 +39,7 @@ pub fn open(source: &Arc<dyn Source>, purpose: Purpose, report: &Report) -> Resu
     scan.start(purpose, is_archive)?;
     while let Some(row) = scan.next_block()? {
         report.progress.set(Stage::Scanning, row.place.end(), Some(end));
-        report.progress.go_on()?;
+        report.progress.check_cancelled()?;
     }
     report.unexplained(cause);
     Ok((best_index(source, &scan.found, purpose, report)?, true))
@@ -62,7 +62,7 @@ pub fn best_index(
 
 fn by_own_index(source: &Arc<dyn Source>, len: u64, report: &Report) -> Result<Archive> {
     let archive = Archive::ending_at(len, Arc::clone(source), &report.name)?.for_one_pass();
-    archive.expect_index();
+    archive.prefetch_index();
     archive.check_index()?;
     Ok(archive)
 }

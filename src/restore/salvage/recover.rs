@@ -18,7 +18,7 @@ use crate::error::{Error, Result, Within, tolerate};
 use crate::format::record::{self, Extent};
 use crate::meta::Kind;
 use crate::read::worklist::{Item, Worklist};
-use crate::read::{Archive, Located};
+use crate::read::{Archive, BlockRef};
 use crate::search::index::builder::Builder;
 use crate::util::parallel;
 use crate::util::progress::Stage;
@@ -53,7 +53,7 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
         emptied: Ranges::default(),
         buffers: Buffers::default(),
     };
-    recovery.out.folders(archive, &files.folders)?;
+    recovery.out.directories(archive, &files.directories)?;
     let mut indexer =
         archive.is_indexed().then(|| Indexer::new(Builder::new(parallel::threads(0)), &report.progress));
     for block in archive.blocks() {
@@ -66,7 +66,7 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
             indexer.read(archive, block.row.head.range(), block.row.head.start, &mut recovery.out.sink)?;
         }
         report.progress.set(Stage::Copying, block.row.head.end(), Some(archive.text_len()));
-        report.progress.go_on()?;
+        report.progress.check_cancelled()?;
     }
     while let Some(names) = files.next()? {
         recovery.file(&names)?;
@@ -124,7 +124,7 @@ impl Recovery<'_, '_> {
         Ok(())
     }
 
-    fn block(&mut self, block: &Located) -> Result<()> {
+    fn block(&mut self, block: &BlockRef) -> Result<()> {
         let (archive, head) = (self.archive, block.row.head);
         if self.lost.covers(head.range()) {
             self.emptied.insert(head.range());

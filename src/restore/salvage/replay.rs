@@ -49,7 +49,7 @@ impl Replay {
         let room = FREE_WEIGHT.saturating_add(found.len.saturating_mul(WEIGHT_PER_BYTE));
         for (number, &(place, text_len)) in found.journal.iter().enumerate() {
             if number % EXPECTED == 0 {
-                source.expect(
+                source.prefetch(
                     &found.journal[number..]
                         .iter()
                         .take(EXPECTED)
@@ -209,13 +209,13 @@ impl Replay {
         if !self.has_gaps {
             return Ok(());
         }
-        let mut folder = b"lost+found".to_vec();
-        while self.catalog.get(&folder)?.is_some_and(|taken| taken.meta.kind != Kind::Directory) {
-            folder.push(b'+');
+        let mut directory = b"lost+found".to_vec();
+        while self.catalog.get(&directory)?.is_some_and(|taken| taken.meta.kind != Kind::Directory) {
+            directory.push(b'+');
         }
         let unnamed = self.named.outside(0..found.text_len).flat_map(|range| found.lost.outside(range));
         for range in unnamed {
-            let path = [&folder, format!("/{}", range.start).as_bytes()].concat();
+            let path = [&directory, format!("/{}", range.start).as_bytes()].concat();
             let path = marked_path(&path, "unnamed", |path| matches!(self.catalog.get(path), Ok(Some(_))));
             let extent = Extent::new(range.start, range.end - range.start);
             let cause = format_args!(

@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use super::ranges::Ranges;
 use super::report::Report;
 use crate::codec::decode::block::summarize;
-use crate::codec::dictionary::base::{Dictionary, Preface};
+use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::head::Head;
@@ -422,7 +422,8 @@ impl<'a, R: Read> Scan<'a, R> {
         let Some(Run { assembler, place, .. }) = self.run.take() else { return Ok(()) };
         let (number, dictionaries) = (assembler.number, &mut self.found.dictionaries);
         let sound = assembler.is_whole() && number as usize == dictionaries.len() + 1;
-        let lost = DictionaryRef { place: Place::default(), hash: [0; 32], preface: Preface::SINGLE_BYTES };
+        let lost =
+            DictionaryRef { place: Place::default(), hash: [0; 32], preface: DictionaryHeader::SINGLE_BYTES };
         dictionaries.resize(number as usize, lost);
         let loaded = assembler.finish().and_then(|stored| self.load(number, place, stored));
         match tolerate(loaded.within(format_args!("dictionary {number}")))? {
@@ -456,7 +457,7 @@ impl<'a, R: Read> Scan<'a, R> {
         let earlier = &self.found.dictionaries[..number as usize - 1];
         let listed =
             base.checked_sub(1).map(|index| earlier.get(index as usize).filter(|base| base.place.len > 0));
-        let preface = listed.map_or(Some(Preface::SINGLE_BYTES), |listed| Some(listed?.preface));
+        let preface = listed.map_or(Some(DictionaryHeader::SINGLE_BYTES), |listed| Some(listed?.preface));
         layer.check_base(
             &preface.ok_or_else(|| Error::damaged("its base is lost, or does not precede it"))?,
         )?;

@@ -71,37 +71,39 @@ fn text_before(rows: &Table<Row, 5>, offset: u64) -> Result<u64> {
 impl StandIn {
     /// Makes the changes that the tier stands for.
     pub fn apply(&self, source: &dyn Source, catalog: &mut Catalog) -> Result<()> {
-        // Of the folders whose children are still to come, and of the first of each file's hard links.
+        // Of the directories whose children are still to come, and of the first of each file's hard links.
         let mut paths = HashMap::<u64, (Vec<u8>, u64)>::new();
         for found in self.tier.nodes(source, MAX_TEXT_LEN) {
             let (id, node) = found?;
             let path = match paths.get(&node.parent) {
                 _ if node.parent == 0 => node.name.clone(),
-                Some((folder, _)) => [folder, &b"/"[..], &node.name].concat(),
-                None => return Err(record::bad_entry(&node.name, "it is not in the folder that it names")),
+                Some((directory, _)) => [directory, &b"/"[..], &node.name].concat(),
+                None => {
+                    return Err(record::bad_entry(&node.name, "it is not in the directory that it names"));
+                }
             };
             if let Some(fault) = record::path_fault(&path) {
                 return Err(record::bad_entry(&path, fault));
             }
-            if paths.get(&node.parent).is_some_and(|folder| folder.1 == id + 1) {
+            if paths.get(&node.parent).is_some_and(|directory| directory.1 == id + 1) {
                 paths.remove(&node.parent);
             }
-            let is_folder = node.meta.kind == Kind::Directory;
-            if node.links == 0 || (is_folder && node.below.is_none()) {
+            let is_directory = node.meta.kind == Kind::Directory;
+            if node.links == 0 || (is_directory && node.below.is_none()) {
                 catalog.apply(&Event::Remove(path.clone()))?;
             }
             if node.links == 0 {
                 continue;
             }
             let record = Record { path: path.clone(), meta: node.meta, extent: node.extent };
-            match paths.get(&node.inode).filter(|_| node.inode != id && !is_folder) {
+            match paths.get(&node.inode).filter(|_| node.inode != id && !is_directory) {
                 Some((target, _)) => catalog.apply(&Event::Link { record, target: target.clone() })?,
                 None => catalog.apply(&Event::Entry(record))?,
             };
             if let Some(fingerprint) = node.fingerprint {
                 catalog.set_fingerprint(&path, node.extent, fingerprint)?;
             }
-            if !node.children.is_empty() || (!is_folder && node.links > 1 && node.inode == id) {
+            if !node.children.is_empty() || (!is_directory && node.links > 1 && node.inode == id) {
                 paths.insert(id, (path, node.children.end));
             }
         }

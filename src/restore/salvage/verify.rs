@@ -93,7 +93,7 @@ impl Survey {
         // Its many small reads would be slow over a network.
         let mut is_early = !scanned && archive.tally().entries <= SMALL_TREE && !source.is_remote();
         let next = || {
-            report.progress.go_on()?;
+            report.progress.check_cancelled()?;
             if std::mem::take(&mut is_early) {
                 return Ok(Some((Check::Journal, 0)));
             }
@@ -193,19 +193,19 @@ fn check_journal(archive: &Archive, source: &dyn Source, found: &Findings, repor
     let replay = Replay::new(source, found, &[], Purpose::Reading, abridge, report)?;
     let (mut expected, is_flat) = (replay.catalog.nodes()?, archive.index().tiers.len() == 1);
     // With several tiers, ids are not the numbers that the journal gives. These are the numbers of the
-    // folders whose children are to come, and of the files with several names.
-    let (mut folders, mut linked) = (VecDeque::from([(0, 0)]), HashMap::new());
+    // directories whose children are to come, and of the files with several names.
+    let (mut directories, mut linked) = (VecDeque::from([(0, 0)]), HashMap::new());
     for (listed, number) in archive.nodes().zip(0..) {
         let (id, mut node) = listed?;
         let Some(wanted) = expected.next().transpose()? else { return Err(disagreement("journal")) };
         abridge(&mut node.meta);
         (node.fingerprint, node.below) = (None, None);
         if !is_flat {
-            while folders.pop_front_if(|folder| folder.0 != node.parent).is_some() {}
-            node.parent = folders.front().map_or(u64::MAX, |folder| folder.1);
-            let is_folder = node.meta.kind == Kind::Directory;
-            folders.extend(is_folder.then_some((id, number)));
-            node.inode = if node.links > 1 && !is_folder {
+            while directories.pop_front_if(|directory| directory.0 != node.parent).is_some() {}
+            node.parent = directories.front().map_or(u64::MAX, |directory| directory.1);
+            let is_directory = node.meta.kind == Kind::Directory;
+            directories.extend(is_directory.then_some((id, number)));
+            node.inode = if node.links > 1 && !is_directory {
                 *linked.entry(node.inode).or_insert(number)
             } else {
                 number

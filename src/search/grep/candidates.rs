@@ -6,7 +6,7 @@ use crate::error::{Result, Within};
 use crate::read::Archive;
 use crate::read::reader::Reader;
 use crate::search::index::grams::UNIT;
-use crate::search::index::question::Question;
+use crate::search::index::query::IndexQuery;
 use crate::search::index::signs;
 use crate::search::text::{Bom, Text};
 use crate::util::ranges;
@@ -21,7 +21,7 @@ const IDLE_REACH: usize = 64;
 
 pub struct Candidates<'a> {
     archive: &'a Archive,
-    question: &'a Question,
+    question: &'a IndexQuery,
     /// For each page that has been asked: the signs of its units, and which are [`WANTED`].
     answers: Vec<Option<Vec<u8>>>,
     /// Some text in which no file needs to be read. The next files usually lie in it.
@@ -33,7 +33,7 @@ pub struct Candidates<'a> {
 }
 
 impl<'a> Candidates<'a> {
-    pub fn new(archive: &'a Archive, question: &'a Question) -> Candidates<'a> {
+    pub fn new(archive: &'a Archive, question: &'a IndexQuery) -> Candidates<'a> {
         let answers = vec![None; archive.filters().len()];
         Candidates {
             archive,

@@ -2,7 +2,7 @@
 
 use super::literals::{Literals, is_rare};
 use crate::search::index::grams::REACH;
-use crate::search::index::question::Question;
+use crate::search::index::query::IndexQuery;
 use crate::search::index::signs::{self, code_unit, is_freely_escaped};
 
 /// Each letter outside ASCII doubles the spellings, so a literal for the codewords has no more than these.
@@ -32,8 +32,8 @@ fn escape(letter: char) -> String {
 }
 
 /// What the search index is asked for these literals of a field.
-pub fn question(literals: &Literals) -> Question {
-    let mut question = Question { phrases: Vec::new(), signs: signs::ODD_ESCAPES };
+pub fn question(literals: &Literals) -> IndexQuery {
+    let mut question = IndexQuery { phrases: Vec::new(), signs: signs::ODD_ESCAPES };
     for literal in &literals.strings {
         if is_rare(literal) {
             question.signs |= signs::RARE_CASE;

@@ -28,18 +28,18 @@ pub fn compile(patterns: &[impl AsRef<[u8]>], options: &GrepOptions) -> Result<(
 }
 
 fn build(patterns: &[impl AsRef<[u8]>], sources: &[String], options: &GrepOptions) -> Result<RegexMatcher> {
-    let (mut builder, habits, in_lines) =
-        (RegexMatcherBuilder::new(), &options.habits, options.fields.is_empty());
+    let (mut builder, ripgrep_flags, in_lines) =
+        (RegexMatcherBuilder::new(), &options.ripgrep_flags, options.fields.is_empty());
     builder.case_insensitive(options.ignore_case);
     builder
         .multi_line(in_lines)
         .word(options.word && !options.whole_line)
         .whole_line(options.whole_line && in_lines);
-    builder.dot_matches_new_line(habits.dot_matches_newline).crlf(habits.crlf && in_lines);
+    builder.dot_matches_new_line(ripgrep_flags.dot_matches_newline).crlf(ripgrep_flags.crlf && in_lines);
     builder.size_limit(COMPILED_BYTES).dfa_size_limit(STATE_BYTES);
-    if habits.multiline || !in_lines {
+    if ripgrep_flags.multiline || !in_lines {
         builder.line_terminator(None);
-    } else if !habits.crlf {
+    } else if !ripgrep_flags.crlf {
         builder.line_terminator(Some(b'\n'));
     }
     let plain: Option<Vec<&str>> = patterns.iter().map(|text| str::from_utf8(text.as_ref()).ok()).collect();

@@ -29,19 +29,19 @@ pub struct GrepOptions {
     pub after: usize,
     /// The most matching lines to find in each file.
     pub max_count: Option<u64>,
-    /// The paths, folders and globs to search, from the archive's root. None means all.
+    /// The paths, directories and globs to search, from the archive's root. None means all.
     pub globs: Vec<OsString>,
     /// How many threads search; 0 means one for each core, up to 12.
     pub threads: usize,
     /// Fields of JSON Lines, such as `text` or `meta.url`. If there are any, a line matches where the decoded
     /// string of one does, or the text of a value that is no string.
     pub fields: Vec<String>,
-    pub(crate) habits: Habits,
+    pub(crate) ripgrep_flags: RipgrepFlags,
 }
 
 /// What only the command line asks for, after ripgrep.
 #[derive(Clone, Debug, Default)]
-pub struct Habits {
+pub struct RipgrepFlags {
     /// Case is ignored unless a pattern has a capital.
     pub smart_case: bool,
     /// A match may span lines, and then comes as one.
@@ -64,6 +64,6 @@ pub enum Decoding {
 
 impl GrepOptions {
     pub(super) fn line_end(&self) -> LineTerminator {
-        if self.habits.crlf { LineTerminator::crlf() } else { LineTerminator::byte(b'\n') }
+        if self.ripgrep_flags.crlf { LineTerminator::crlf() } else { LineTerminator::byte(b'\n') }
     }
 }

@@ -13,7 +13,7 @@ use super::literals::{Literals, is_rare};
 use super::options::GrepOptions;
 use super::strings::{Bounds, StringList};
 use crate::error::{Error, Result};
-use crate::search::index::question::Question;
+use crate::search::index::query::IndexQuery;
 use crate::search::index::signs;
 
 /// The most bytes in all patterns together, if they are fixed strings.
@@ -36,13 +36,13 @@ pub struct Pattern {
     pub line_end: LineTerminator,
     /// A line that matches holds one of these, and lies in a group that the question wants.
     pub(super) literals: Option<Literals>,
-    pub(super) question: Option<Question>,
+    pub(super) question: Option<IndexQuery>,
 }
 
 impl Pattern {
     pub fn new(patterns: &[impl AsRef<[u8]>], options: &GrepOptions) -> Result<Pattern> {
         let ignore_case = options.ignore_case
-            || (options.habits.smart_case && is_lower_case(patterns, options.fixed_strings));
+            || (options.ripgrep_flags.smart_case && is_lower_case(patterns, options.fixed_strings));
         let options = &GrepOptions { ignore_case, ..options.clone() };
         let (line_end, fields) = (options.line_end(), options.fields.clone());
         let len = patterns.iter().map(|pattern| pattern.as_ref().len() + 1).sum::<usize>();
@@ -172,8 +172,8 @@ impl Finder {
     }
 }
 
-fn question(literals: &Literals) -> Question {
-    let mut question = Question::default();
+fn question(literals: &Literals) -> IndexQuery {
+    let mut question = IndexQuery::default();
     for literal in &literals.strings {
         if is_rare(literal) {
             question.signs |= signs::RARE_CASE;

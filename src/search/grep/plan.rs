@@ -116,7 +116,7 @@ impl<'a> Plan<'a> {
             if self.search.takes_files_whole() && !candidates.is_empty() {
                 candidates = vec![range.clone()];
             }
-            if !candidates.is_empty() || self.search.options.habits.all_files {
+            if !candidates.is_empty() || self.search.options.ripgrep_flags.all_files {
                 let file =
                     Arc::new(File { path, range: range.clone(), candidates, done: AtomicBool::new(false) });
                 return Ok(Some(Segment { file, range }));
@@ -172,7 +172,7 @@ impl Iterator for Plan<'_> {
         if self.planned < self.passed && self.archive.source().is_remote() {
             let short = task.covered().into_iter().filter(|range| range.end - range.start <= 2 * task_len);
             // The lines at its edges are read too, and may lie in the blocks beside it.
-            self.archive.expect_text(short.map(|range| range.start.saturating_sub(NEAR)..range.end + NEAR));
+            self.archive.prefetch_text(short.map(|range| range.start.saturating_sub(NEAR)..range.end + NEAR));
         }
         (!task.segments.is_empty() || task.failure.is_some()).then_some(task)
     }

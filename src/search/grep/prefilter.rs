@@ -10,7 +10,7 @@ use quick_cache::sync::Cache;
 use super::automaton::MAX_LITERAL;
 use super::scan::{Engine, Hits, Scanner, Side};
 use crate::codec::head::{Copy, MAX_SOURCE_LEN};
-use crate::read::Located;
+use crate::read::BlockRef;
 use crate::search::text::Text;
 
 /// The bytes of hits that are kept for copies, and for files that are stored once.
@@ -75,7 +75,7 @@ impl Prefilter<'_> {
 
     /// Ranges of the archive's text, in order and apart. Every literal that lies in this block
     /// touches one; so does all that cannot be read.
-    pub fn marks(&mut self, text: &mut Text, located: &Located) -> &[Range<u64>] {
+    pub fn marks(&mut self, text: &mut Text, located: &BlockRef) -> &[Range<u64>] {
         if self.block.replace(located.number) != Some(located.number) {
             self.marks.clear();
             if self.find_marks(text, located).is_none() {
@@ -87,7 +87,7 @@ impl Prefilter<'_> {
     }
 
     /// Whether a literal may lie across the start of a block. Its first codeword mostly settles that.
-    pub fn enters(&mut self, text: &mut Text, located: &Located) -> bool {
+    pub fn enters(&mut self, text: &mut Text, located: &BlockRef) -> bool {
         let slot = &mut text.reader.current;
         let starts_own = self.rest == 0
             && slot.load(text.archive, located).is_ok()
@@ -119,7 +119,7 @@ impl Prefilter<'_> {
         self.scanner.is_in(around)
     }
 
-    fn find_marks(&mut self, text: &mut Text, located: &Located) -> Option<()> {
+    fn find_marks(&mut self, text: &mut Text, located: &BlockRef) -> Option<()> {
         if self.rest > 0 {
             self.rest -= 1;
             return None;
@@ -173,7 +173,7 @@ impl Prefilter<'_> {
     }
 
     /// The hits in a block's own text.
-    fn hits(&mut self, text: &mut Text, located: &Located) -> Known {
+    fn hits(&mut self, text: &mut Text, located: &BlockRef) -> Known {
         if !located.row.head.coding.uses_phrases() {
             return None;
         }

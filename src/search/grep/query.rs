@@ -8,7 +8,7 @@ use super::prefilter::SharedHits;
 use super::scan;
 use crate::error::{Error, Result};
 use crate::read::Archive;
-use crate::search::index::question::Question;
+use crate::search::index::query::IndexQuery;
 use crate::util::parallel;
 
 /// The longest line, with its context, that is searched.
@@ -80,18 +80,18 @@ impl Search {
 
     /// Whether a line that is found holds a literal of the pattern, as the archive has it.
     pub(super) fn needs_literal(&self) -> bool {
-        !self.options.invert && self.options.habits.decoding == Decoding::ByMark
+        !self.options.invert && self.options.ripgrep_flags.decoding == Decoding::ByMark
     }
 
     /// What to ask the archive's search index, if it has one that can help.
-    pub(super) fn question_for(&self, archive: &Archive) -> Option<&Question> {
+    pub(super) fn question_for(&self, archive: &Archive) -> Option<&IndexQuery> {
         self.pattern.question.as_ref().filter(|_| self.needs_literal() && archive.is_indexed())
     }
 
     /// Whether each file must be read from its start to its end.
     pub(super) fn takes_files_whole(&self) -> bool {
-        let spans_lines = self.options.habits.multiline && self.pattern.can_span_lines();
-        spans_lines || self.options.habits.decoding != Decoding::ByMark
+        let spans_lines = self.options.ripgrep_flags.multiline && self.pattern.can_span_lines();
+        spans_lines || self.options.ripgrep_flags.decoding != Decoding::ByMark
     }
 
     /// The means to search the codewords of one archive, or `None` if every block is decoded.

@@ -220,7 +220,7 @@ impl<R: Report> State<'_, R> {
 
     fn end_file(&mut self, file: &Arc<File>) {
         let is_new = self.ended.replace(Arc::clone(file)).is_none_or(|last| !Arc::ptr_eq(&last, file));
-        let is_asked_for = is_new && self.search.options.habits.all_files && self.outcome.is_none();
+        let is_asked_for = is_new && self.search.options.ripgrep_flags.all_files && self.outcome.is_none();
         if std::mem::replace(&mut self.file, self.search.file_state()).has_lines || is_asked_for {
             let ended = self.report.end(&file.path, file.range.end - file.range.start);
             self.obey(ended.map(|()| Flow::Continue));

@@ -16,7 +16,7 @@ use super::query::Search;
 use super::sequential;
 use super::sink::{Emit, Event, Limit, Window, searcher};
 use crate::error::Within;
-use crate::read::Located;
+use crate::read::BlockRef;
 use crate::search::text::{Bom, Gap, Text};
 
 /// Ripgrep prints no line from the buffer in which it meets a NUL, and this is that buffer's size.
@@ -177,7 +177,7 @@ impl<'a> Worker<'a> {
     }
 
     /// The ranges of `part` of a block in which a match may be. `joined` says that the text before counts.
-    fn marks(&mut self, located: &Located, part: Range<u64>, joined: bool) -> Vec<Range<u64>> {
+    fn marks(&mut self, located: &BlockRef, part: Range<u64>, joined: bool) -> Vec<Range<u64>> {
         let head = located.row.head;
         let near = &self.covered[self.covered.partition_point(|range| range.end <= head.start)..];
         let overlaps = near.iter().take_while(|range| range.start < head.end());

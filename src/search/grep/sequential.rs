@@ -34,12 +34,12 @@ struct Skip {
 /// Reports the lines of `file` that start at `from` or later.
 pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, emit: Emit) {
     let (options, bom, skips) = (&search.options, text.bom(file), RefCell::new(Vec::new()));
-    let (origin, is_transcoded) = match options.habits.decoding {
+    let (origin, is_transcoded) = match options.ripgrep_flags.decoding {
         Decoding::ByMark => (file.start + bom.skipped(), bom == Bom::Utf16),
         Decoding::Never => (file.start, false),
         Decoding::From(_) => (file.start, true),
     };
-    let zeros_are_text = options.text || (options.habits.multiline && search.pattern.can_span_lines());
+    let zeros_are_text = options.text || (options.ripgrep_flags.multiline && search.pattern.can_span_lines());
     // Each NUL of a binary file ends a line, so a hole is a run of empty lines.
     let wants_empty_lines = search.pattern.is_match(b"") != Some(options.invert);
     let edge = HOLE_EDGE.saturating_add(options.before.max(options.after) as u64);

@@ -39,8 +39,8 @@ pub fn searcher(options: &GrepOptions) -> SearcherBuilder {
     let mut builder = SearcherBuilder::new();
     builder.invert_match(options.invert).line_number(options.line_numbers);
     builder.before_context(options.before).after_context(options.after);
-    builder.line_terminator(options.line_end()).multi_line(options.habits.multiline);
-    match &options.habits.decoding {
+    builder.line_terminator(options.line_end()).multi_line(options.ripgrep_flags.multiline);
+    match &options.ripgrep_flags.decoding {
         Decoding::ByMark => &mut builder,
         Decoding::Never => builder.bom_sniffing(false),
         Decoding::From(encoding) => builder.encoding(Some(encoding.clone())),

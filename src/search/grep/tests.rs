@@ -241,15 +241,15 @@ fn a_match_never_joins_two_files_and_each_duplicate_is_reported() {
 
 #[test]
 fn a_match_is_found_across_two_dictionaries() {
-    let (rng, folder) = (&mut Rng::with_seed(1), tempfile::tempdir().unwrap());
+    let (rng, directory) = (&mut Rng::with_seed(1), tempfile::tempdir().unwrap());
     let shifted: Vec<u8> =
         prose(rng, 100_000).iter().map(|&byte| byte.max(b'\n') | (byte & 0x40) >> 2).collect();
     let pieces = [[&prose(rng, 100_000), &b" nee"[..]].concat(), [&b"dle "[..], &shifted].concat()];
-    let parts = ["1.vfa", "2.vfa"].map(|name| folder.path().join(name));
+    let parts = ["1.vfa", "2.vfa"].map(|name| directory.path().join(name));
     for (part, piece) in parts.iter().zip(&pieces) {
         std::fs::write(part, pack(&vec![("text".into(), piece.clone())], 8192)).unwrap();
     }
-    let joined = folder.path().join("joined.vfa");
+    let joined = directory.path().join("joined.vfa");
     crate::merge(&joined, &parts, &crate::MergeOptions { join: true, ..Default::default() }).unwrap();
     let (archive, files) = (Archive::open(joined).unwrap(), vec![("text".into(), pieces.concat())]);
     assert_eq!(archive.info().unwrap().dictionaries, 2);

@@ -4,7 +4,7 @@ pub(crate) mod builder;
 pub(crate) mod grams;
 pub(crate) mod group;
 pub(crate) mod page;
-pub(crate) mod question;
+pub(crate) mod query;
 mod ribbon;
 pub(crate) mod signs;
 #[cfg(test)]

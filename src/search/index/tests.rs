@@ -1,7 +1,7 @@
 use super::builder::Builder;
 use super::grams::{REACH, UNIT};
 use super::page::Page;
-use super::question::Question;
+use super::query::IndexQuery;
 use super::signs;
 
 fn text(letters: &str, words: usize, len: usize) -> Vec<u8> {
@@ -27,7 +27,7 @@ fn pages(start: u64, text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
 }
 
 fn wanted(page: &Page, string: &[u8]) -> Vec<bool> {
-    let (mut question, terms) = (Question::default(), page.shape.terms(page.payload(0)).unwrap());
+    let (mut question, terms) = (IndexQuery::default(), page.shape.terms(page.payload(0)).unwrap());
     question.add(string);
     let inquiry = question.put_to(&terms);
     let slices = inquiry.slices();

@@ -64,8 +64,8 @@ impl Fetchers {
         changed
     }
 
-    pub fn expect(self: &Arc<Self>, ranges: impl Iterator<Item = Range<u64>>) {
-        self.plan(|pieces| pieces.expect(ranges));
+    pub fn prefetch(self: &Arc<Self>, ranges: impl Iterator<Item = Range<u64>>) {
+        self.plan(|pieces| pieces.prefetch(ranges));
     }
 
     pub fn read_at(self: &Arc<Self>, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
@@ -160,7 +160,7 @@ mod tests {
         };
         let fetchers = Fetchers::new(vec![0; 28], LEN, Box::new(fetch));
         let starts = (1..=MAX_FETCHERS as u64).map(|number| number << 20);
-        fetchers.expect(starts.clone().flat_map(|start| [start..start + 10, start + 20..start + 30]));
+        fetchers.prefetch(starts.clone().flat_map(|start| [start..start + 10, start + 20..start + 30]));
         for start in starts {
             let mut bytes = [1; 30];
             fetchers.read_at(&mut bytes, start).unwrap();
@@ -182,7 +182,7 @@ mod tests {
                     for bits in (0..100).map(|round| round % 24) {
                         let mut buffer = vec![0; rng.usize(..1 << bits)];
                         let (offset, other) = (rng.usize(..=file.len() - buffer.len()), rng.u64(..1 << 24));
-                        fetchers.expect(std::iter::once(other..other + 5000));
+                        fetchers.prefetch(std::iter::once(other..other + 5000));
                         fetchers.read_at(&mut buffer, offset as u64).unwrap();
                         assert!(file[offset..].starts_with(&buffer));
                     }

@@ -3,10 +3,10 @@
 mod address;
 mod agent;
 mod client;
+mod disk_cache;
 mod environment;
 mod failure;
 mod fetchers;
-mod folder;
 mod passed;
 mod pieces;
 mod proxy;
@@ -22,13 +22,13 @@ use crate::format::frame::Place;
 use crate::format::header::{END_LEN, End, HEADER_LEN, read_header};
 use address::Address;
 use client::Client;
+use disk_cache::DiskCache;
 use fetchers::Fetchers;
-use folder::Folder;
 use passed::Passed;
 
 struct Remote {
     fetchers: Arc<Fetchers>,
-    folder: Option<Arc<Folder>>,
+    directory: Option<Arc<DiskCache>>,
     passed: Arc<OnceLock<Passed>>,
 }
 
@@ -50,8 +50,8 @@ impl Source for Remote {
         self.fetchers.read_at(buffer, offset)
     }
 
-    fn expect(&self, places: &[Place]) {
-        self.fetchers.expect(places.iter().map(|place| place.offset..place.end()));
+    fn prefetch(&self, places: &[Place]) {
+        self.fetchers.prefetch(places.iter().map(|place| place.offset..place.end()));
     }
 
     fn expect_one_pass(&self) {
@@ -59,8 +59,8 @@ impl Source for Remote {
     }
 
     fn distrust(&self, place: Place) {
-        if let Some(folder) = &self.folder {
-            folder.forget(place.offset..place.end());
+        if let Some(directory) = &self.directory {
+            directory.forget(place.offset..place.end());
         }
     }
 }
@@ -73,25 +73,25 @@ pub fn open(url: &str) -> Result<(Arc<dyn Source>, String)> {
 }
 
 fn connect(address: Address) -> Result<Remote> {
-    let (settings, client) = (folder::Settings::from_env()?, Client::new(address)?);
+    let (settings, client) = (disk_cache::Settings::from_env()?, Client::new(address)?);
     // Less than any archive, since a server may answer a range that covers a file as if it were none.
     let (header, len) = client.get(0..HEADER_LEN as u64)?;
-    let mut folder = None;
+    let mut directory = None;
     if let Some(settings) = settings {
-        folder =
-            identity(&client, &header, len)?.map(|identity| Arc::new(Folder::new(settings, &identity, len)));
+        directory = identity(&client, &header, len)?
+            .map(|identity| Arc::new(DiskCache::new(settings, &identity, len)));
     }
     let passed = Arc::<OnceLock<Passed>>::default();
-    let kept = (folder.clone(), Arc::clone(&passed));
+    let kept = (directory.clone(), Arc::clone(&passed));
     let fetch = move |range| {
         let request = |range| Ok(client.get(range)?.0);
         match (&kept.0, kept.1.get()) {
-            (Some(folder), _) => folder.get(range, request),
+            (Some(directory), _) => directory.get(range, request),
             (None, Some(passed)) => passed.get(range, request),
             (None, None) => request(range),
         }
     };
-    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), folder, passed })
+    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), directory, passed })
 }
 
 /// What tells an archive from all others: its digest, or in version 1 its place and the server's stamps.

@@ -145,7 +145,7 @@ impl Pieces {
     }
 
     /// Has ranges fetched in the background, as far as half of the room goes.
-    pub fn expect(&mut self, ranges: impl Iterator<Item = Range<u64>>) {
+    pub fn prefetch(&mut self, ranges: impl Iterator<Item = Range<u64>>) {
         let mut room = CAPACITY / 2;
         let fits = |range: &Range<u64>| {
             room = room.saturating_sub((range.end - range.start).max(MIN_REQUEST / 4));

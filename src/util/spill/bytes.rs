@@ -28,10 +28,10 @@ struct Pages {
     file_len: u64,
 }
 
-/// A file in the folder for temporary files, or else in the first other place that takes one.
+/// A file in the directory for temporary files, or else in the first other place that takes one.
 fn temporary_file() -> Result<File> {
-    let folder = std::env::temp_dir();
-    tempfile::tempfile_in(&folder)
+    let directory = std::env::temp_dir();
+    tempfile::tempfile_in(&directory)
         .or_else(|error| {
             ["/var/tmp", "."].iter().find_map(|other| tempfile::tempfile_in(other).ok()).ok_or(error)
         })

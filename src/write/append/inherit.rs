@@ -25,31 +25,31 @@ pub struct Inheritance {
     pub archive: Archive,
     /// Of the entries that have been brought in.
     taken: Tally,
-    /// The archive's id for each of those that is a folder, by its number in the catalog.
-    folders: HashMap<u32, u64>,
+    /// The archive's id for each of those that is a directory, by its number in the catalog.
+    directories: HashMap<u32, u64>,
     /// The catalog's inode for each of those that has hard links, by the archive's.
     linked: HashMap<u64, u32>,
 }
 
 impl Inheritance {
     pub fn new(archive: Archive, catalog: &mut Catalog) -> Result<Inheritance> {
-        let (root, (taken, folders, linked)) = (archive.entry(0)?, Default::default());
-        let mut inheritance = Inheritance { archive, taken, folders, linked };
+        let (root, (taken, directories, linked)) = (archive.entry(0)?, Default::default());
+        let mut inheritance = Inheritance { archive, taken, directories, linked };
         inheritance.take(catalog, None, &root)?;
         Ok(inheritance)
     }
 
-    /// Brings in the entry at `path` and the folders on the way there. Returns its number in the catalog.
+    /// Brings in the entry at `path` and the directories on the way there. Returns its number in the catalog.
     pub fn fetch(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<Option<u32>> {
         let mut id = Some(0);
         for name in components(path) {
-            let Some(folder) = id else { break };
-            id = catalog.name_in(folder, name)?;
+            let Some(directory) = id else { break };
+            id = catalog.name_in(directory, name)?;
             if id.is_none()
-                && let Some(&old) = self.folders.get(&folder)
+                && let Some(&old) = self.directories.get(&directory)
                 && let Some(child) = self.archive.child(&self.archive.entry(old)?, name)?
             {
-                id = Some(self.take(catalog, Some(folder), &child)?);
+                id = Some(self.take(catalog, Some(directory), &child)?);
             }
         }
         Ok(id)
@@ -58,13 +58,13 @@ impl Inheritance {
     /// The same with all that lies below it, which has to be counted before it goes.
     pub fn fetch_all(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<()> {
         let mut waiting = Vec::from_iter(self.fetch(catalog, path)?);
-        while let Some(folder) = waiting.pop() {
-            let Some(&old) = self.folders.get(&folder) else { continue };
+        while let Some(directory) = waiting.pop() {
+            let Some(&old) = self.directories.get(&directory) else { continue };
             for child in self.archive.children(&self.archive.entry(old)?, None) {
                 let child = child?;
-                let id = match catalog.name_in(folder, &child.node().name)? {
+                let id = match catalog.name_in(directory, &child.node().name)? {
                     Some(id) => id,
-                    None => self.take(catalog, Some(folder), &child)?,
+                    None => self.take(catalog, Some(directory), &child)?,
                 };
                 waiting.extend((child.kind() == Kind::Directory).then_some(id));
             }
@@ -72,15 +72,15 @@ impl Inheritance {
         Ok(())
     }
 
-    fn take(&mut self, catalog: &mut Catalog, folder: Option<u32>, entry: &Entry) -> Result<u32> {
+    fn take(&mut self, catalog: &mut Catalog, directory: Option<u32>, entry: &Entry) -> Result<u32> {
         let node = entry.node();
         let link = self.linked.get(&node.inode).copied();
-        let id = catalog.inherit(folder, node, link)?;
+        let id = catalog.inherit(directory, node, link)?;
         self.taken.add(node, link.is_none());
         if entry.kind() == Kind::Directory {
             let has_contents = self.archive.children(entry, None).next().transpose()?.is_some();
             catalog.below.insert(id, Below { place: self.place_of(entry), links: node.links, has_contents });
-            self.folders.insert(id, entry.id);
+            self.directories.insert(id, entry.id);
         } else if node.links > 1 {
             self.linked.insert(node.inode, catalog.inode_of(id)?);
         }
@@ -157,29 +157,29 @@ impl Inheritance {
         kept
     }
 
-    /// Brings in all that shows of the tiers from `kept` up, and makes each folder go on below them.
+    /// Brings in all that shows of the tiers from `kept` up, and makes each directory go on below them.
     fn absorb_entries(&mut self, catalog: &mut Catalog, kept: usize) -> Result<()> {
         let archive = self.archive.clone();
-        let mut waiting: Vec<(u32, u64)> = self.folders.iter().map(|(&id, &old)| (id, old)).collect();
-        while let Some((folder, old)) = waiting.pop() {
-            let chain = archive.folder_chain(&archive.entry(old)?)?;
+        let mut waiting: Vec<(u32, u64)> = self.directories.iter().map(|(&id, &old)| (id, old)).collect();
+        while let Some((directory, old)) = waiting.pop() {
+            let chain = archive.directory_chain(&archive.entry(old)?)?;
             let (absorbed, staying) =
                 chain.split_at(chain.partition_point(|part| archive.index().tier_of(part.id) >= kept));
             for id in absorbed.iter().flat_map(|part| part.node().children.clone()) {
                 let listed = archive.entry(id)?;
-                if catalog.name_in(folder, &listed.node().name)?.is_some() {
+                if catalog.name_in(directory, &listed.node().name)?.is_some() {
                     continue;
                 }
                 let Some(child) = archive.child(&chain[0], &listed.node().name)? else {
-                    catalog.inherit(Some(folder), &Node { links: 0, ..listed.node().clone() }, None)?;
+                    catalog.inherit(Some(directory), &Node { links: 0, ..listed.node().clone() }, None)?;
                     continue;
                 };
-                let taken = self.take(catalog, Some(folder), &child)?;
+                let taken = self.take(catalog, Some(directory), &child)?;
                 waiting.extend((child.kind() == Kind::Directory).then_some((taken, child.id)));
             }
-            match (staying.first(), catalog.below.get_mut(&folder)) {
+            match (staying.first(), catalog.below.get_mut(&directory)) {
                 (Some(part), Some(below)) => below.place = self.place_of(part),
-                _ => drop(catalog.below.remove(&folder)),
+                _ => drop(catalog.below.remove(&directory)),
             }
         }
         Ok(())

@@ -26,7 +26,7 @@ pub fn resume<W: Write>(archive: &Archive, out: W, progress: &Progress) -> Resul
         if archive.index().digest.is_some() { archive.len() - END_LEN as u64 } else { HEADER_LEN as u64 };
     let mut buffer = vec![0; (archive.len() - start).min(1 << 20) as usize];
     for at in (start..archive.len()).step_by(buffer.len()) {
-        progress.go_on()?;
+        progress.check_cancelled()?;
         let len = (archive.len() - at).min(buffer.len() as u64) as usize;
         archive.source().read_at(&mut buffer[..len], at).within(archive.name())?;
         frames.hasher.update(&buffer[..len]);

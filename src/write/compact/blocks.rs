@@ -13,7 +13,7 @@ use crate::error::{Result, Within};
 use crate::format::record::Extent;
 use crate::read::reader::Reader;
 use crate::read::worklist::Worklist;
-use crate::read::{Archive, Located};
+use crate::read::{Archive, BlockRef};
 use crate::util::progress::{Progress, Stage};
 use crate::write::config::settings::Settings;
 use crate::write::search_index::indexer::Indexer;
@@ -25,7 +25,7 @@ const MUCH: u64 = 8;
 
 /// A block, and its live parts.
 struct Member {
-    block: Located,
+    block: BlockRef,
     parts: Vec<Range<u64>>,
 }
 
@@ -61,7 +61,7 @@ pub fn copy_live(
     progress: &Progress,
 ) -> Result<()> {
     let (live, files) = (Live::of(archive, progress)?, Worklist::all(archive)?);
-    out.folders(archive, &files.folders)?;
+    out.directories(archive, &files.directories)?;
     let (keyed, dictionaries, reader) = Default::default();
     let mut carrier =
         Carrier { archive, out, settings, progress, live, files, keyed, dictionaries, reader, indexer };
@@ -154,7 +154,7 @@ impl Carrier<'_, '_> {
                 }
             }
             self.progress.set(Stage::Copying, old.end(), Some(self.archive.text_len()));
-            self.progress.go_on()?;
+            self.progress.check_cancelled()?;
         }
         Ok(())
     }

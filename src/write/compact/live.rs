@@ -45,7 +45,7 @@ impl Live {
             let block = block.within(archive.name())?;
             let head = block.row.head;
             progress.set(Stage::Scanning, head.start, Some(archive.text_len()));
-            progress.go_on()?;
+            progress.check_cancelled()?;
             for part in named.within(head.range())? {
                 slot.load(archive, &block).within(archive.name())?;
                 for copy in slot.block.outline.copies.iter().filter_map(|copy| trim(copy, head.start, &part))

@@ -24,8 +24,8 @@ use crate::error::{Error, Escaped, Result, Within};
 ///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, Writer};
-/// # let folder = tempfile::tempdir()?;
-/// # let path = folder.path().join("notes.vfa");
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("notes.vfa");
 /// for text in ["a first draft", "the end"] {
 ///     let mut writer = Writer::append(&path, &Default::default())?;
 ///     writer.add_file("notes.txt", &Metadata::new(Kind::File), text.as_bytes())?;
@@ -62,7 +62,7 @@ pub(crate) fn compact_through<'a>(
     let indexer = is_indexed.then(|| Indexer::new(settings.index_builder(), &options.progress));
     blocks::copy_live(&archive, &mut out, indexer, &settings, &options.progress)?;
     let (output, archive_bytes, tally) = out.sink.finish(&out.catalog)?;
-    options.progress.go_on()?;
+    options.progress.check_cancelled()?;
     lock.check_in_place().within(&name)?;
     let mut warnings = Vec::from_iter(output.warning.clone());
     output.commit(archive_bytes)?;

@@ -36,7 +36,7 @@ pub struct PackOptions {
     pub outer: Option<Outer>,
     /// An archive whose last dictionary is used in place of training one.
     pub dictionary: Option<PathBuf>,
-    /// Globs for the paths to leave out of a tree or a tar. They match from any folder down,
+    /// Globs for the paths to leave out of a tree or a tar. They match from any directory down,
     /// unless they start with `./` or `/`.
     pub exclude: Vec<OsString>,
     /// Whether the gzip, zstd, xz and bzip2 files of a tree or a tar are stored as their text, and

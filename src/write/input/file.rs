@@ -84,7 +84,7 @@ impl FileContent<'_> {
 
 impl Read for FileContent<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.meter.progress.go_on()?;
+        self.meter.progress.check_cancelled()?;
         let wanted = (self.len - self.at).min(buffer.len() as u64) as usize;
         let len = if wanted == 0 { 0 } else { self.file.read_at(&mut buffer[..wanted], self.at)? };
         self.at += len as u64;

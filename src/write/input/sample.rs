@@ -8,7 +8,7 @@ use crate::codec::encode::coder::Draft;
 use crate::codec::encode::survey::{Sort, survey};
 use crate::write::config::settings::Settings;
 use crate::write::contents::content::{fill, is_zeros};
-use crate::write::pipeline::copies::Finder;
+use crate::write::pipeline::back_references::Finder;
 
 /// Small pieces from many places teach what blocks share, rather than what one block repeats.
 const PIECE: u64 = 1024;

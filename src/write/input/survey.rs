@@ -50,12 +50,12 @@ impl Survey {
     }
 
     fn walk(tree: &Tree, decompress: bool, progress: &Progress) -> Result<Survey> {
-        // The files in a folder are known by it, which keeps this small.
+        // The files in a directory are known by it, which keeps this small.
         let (mut survey, mut packed, mut all_links) = (Survey::default(), HashSet::new(), Vec::new());
         for input in tree.inputs() {
             let mut links = Links { input, has_files: false, paths: Vec::new() };
             for found in tree.walk_input(input).flatten() {
-                progress.go_on()?;
+                progress.check_cancelled()?;
                 match tree.meet(&found) {
                     Meeting::Refuse(error) => return Err(error),
                     Meeting::PassOver | Meeting::Warn(_) => continue,
@@ -112,7 +112,7 @@ impl Survey {
     }
 }
 
-/// Whether a link leads to a file or folder that is not packed.
+/// Whether a link leads to a file or directory that is not packed.
 fn leads_out(link: &Path, packed: &HashSet<Identity>) -> bool {
     let Ok(target) = fs::canonicalize(link) else { return false };
     let is_packed = |path: &Path| fs::metadata(path).is_ok_and(|meta| packed.contains(&identity(&meta)));

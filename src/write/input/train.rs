@@ -18,8 +18,8 @@ impl Writer<'_> {
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
     ///
     /// ```
-    /// # let folder = tempfile::tempdir()?;
-    /// # let (corpus, path) = (folder.path(), folder.path().join("dictionary.vfa"));
+    /// # let directory = tempfile::tempdir()?;
+    /// # let (corpus, path) = (directory.path(), directory.path().join("dictionary.vfa"));
     /// # std::fs::write(corpus.join("a.txt"), "to be or not to be\n".repeat(50))?;
     /// let mut writer = vfar::Writer::create(&path, &Default::default())?;
     /// writer.train(corpus, &["."])?;
@@ -41,7 +41,7 @@ impl Writer<'_> {
                 }
                 found.unfollowed.map_or(Ok(()), Err)
             });
-            self.excuse(readable)?;
+            self.downgrade_to_warning(readable)?;
         }
         let mut sampler = Sampler::new(total, &self.settings);
         sampler.tree(&tree, window);

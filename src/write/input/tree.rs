@@ -1,4 +1,4 @@
-//! Packs files and folders from the file system.
+//! Packs files and directories from the file system.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -30,8 +30,8 @@ impl Writer<'_> {
     /// archive would replace one.
     ///
     /// ```
-    /// # let folder = tempfile::tempdir()?;
-    /// # let (corpus, path) = (folder.path(), folder.path().join("corpus.vfa"));
+    /// # let directory = tempfile::tempdir()?;
+    /// # let (corpus, path) = (directory.path(), directory.path().join("corpus.vfa"));
     /// # std::fs::write(corpus.join("a.txt"), "text")?;
     /// let mut writer = vfar::Writer::create(&path, &Default::default())?;
     /// writer.add_tree(corpus, &["."])?;
@@ -76,7 +76,7 @@ impl Writer<'_> {
                     let added =
                         found.and_then(|found| writer.add_found(&found, loaded, &survey, &mut first_links));
                     writer.meter.reach(end);
-                    writer.excuse(added)
+                    writer.downgrade_to_warning(added)
                 },
             )
         })
@@ -97,7 +97,7 @@ impl Writer<'_> {
             self.warn_of_spoiled(path);
         }
         if found.is_input {
-            self.add_folders_above(path, &found.name, meta)?;
+            self.add_directories_above(path, &found.name, meta)?;
         }
         let own = Arrival { path: &found.name, source: path, origin: found.origin() };
         let is_reserved = |name: &[u8]| survey.plain.contains(&Origin::of(name));
@@ -122,16 +122,21 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Adds the missing folders in an input's `name`, with the owners and permissions that they have
+    /// Adds the missing directories in an input's `name`, with the owners and permissions that they have
     /// on the way to its `path`. They take its time, since theirs changes with what is no input.
-    pub(crate) fn add_folders_above(&mut self, path: &Path, name: &Path, meta: &fs::Metadata) -> Result<()> {
+    pub(crate) fn add_directories_above(
+        &mut self,
+        path: &Path,
+        name: &Path,
+        meta: &fs::Metadata,
+    ) -> Result<()> {
         let stored = stored_path(name);
-        let missing = self.missing_folders(&stored)?;
-        let folders: Vec<PathBuf> =
+        let missing = self.missing_directories(&stored)?;
+        let directories: Vec<PathBuf> =
             path.ancestors().skip(1).take(missing.len()).map(Path::to_owned).collect();
-        for (name, folder) in missing.into_iter().zip(folders.iter().rev()) {
-            let found = fs::metadata(folder).within(Escaped::path(folder))?;
-            let stand_in = Metadata { mtime: file::mtime(meta), ..self.metadata(folder, &found)? };
+        for (name, directory) in missing.into_iter().zip(directories.iter().rev()) {
+            let found = fs::metadata(directory).within(Escaped::path(directory))?;
+            let stand_in = Metadata { mtime: file::mtime(meta), ..self.metadata(directory, &found)? };
             self.put_stand_in(name, &stand_in)?;
         }
         Ok(())

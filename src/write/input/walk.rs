@@ -146,7 +146,7 @@ impl Tree {
         };
         let entries = walk.max_depth(self.depth).sort_by_file_name().into_iter().filter_entry(wanted);
         let mut entries = entries.peekable();
-        // A link that loops comes as a folder first, and then as an error.
+        // A link that loops comes as a directory first, and then as an error.
         let next = move || match entries.next()? {
             Ok(link) if self.follow && link.path_is_symlink() => {
                 let is_loop = |error: &walkdir::Error| {
@@ -168,7 +168,7 @@ impl Tree {
         let is_lost = error.loop_ancestor().is_some() || fs::metadata(&path).is_err();
         let cause = error
             .into_io_error()
-            .map_or_else(|| Error::io("it leads to a folder that it is in"), Error::from);
+            .map_or_else(|| Error::io("it leads to a directory that it is in"), Error::from);
         match path.symlink_metadata() {
             Ok(meta) if meta.is_symlink() && is_lost => {
                 let unfollowed = Some(cause.within("stored as a link").within(Escaped::path(&path)));
@@ -179,15 +179,16 @@ impl Tree {
         }
     }
 
-    fn excludes(&self, input: &Path, path: &Path, depth: usize, is_folder: bool) -> bool {
-        !self.exclude.is_empty() && self.exclude.contains(&stored_path(&name(input, path, depth)), is_folder)
+    fn excludes(&self, input: &Path, path: &Path, depth: usize, is_directory: bool) -> bool {
+        !self.exclude.is_empty()
+            && self.exclude.contains(&stored_path(&name(input, path, depth)), is_directory)
     }
 
     fn found(&self, input: &Path, entry: &DirEntry) -> Result<Found> {
         let path = entry.path();
         let meta = if self.follow { path.metadata() } else { path.symlink_metadata() }
             .within(Escaped::path(path))?;
-        // The walk goes by what was listed, so it would pass over a new folder's contents.
+        // The walk goes by what was listed, so it would pass over a new directory's contents.
         if meta.is_dir() != entry.file_type().is_dir() {
             return Err(changed(path));
         }
@@ -226,24 +227,26 @@ fn name(input: &Path, path: &Path, depth: usize) -> PathBuf {
 }
 
 /// The inputs less those that the walk of another reaches anyway. A list from `find` names every
-/// folder and all that is in it, and each file would be read once for each folder above it.
+/// directory and all that is in it, and each file would be read once for each directory above it.
 fn outermost(base: &Path, inputs: &[impl AsRef<Path>]) -> Vec<PathBuf> {
     fn bare(path: &Path) -> &Path {
         path.strip_prefix(".").unwrap_or(path)
     }
     let meta = |path: &Path| base.join(path).symlink_metadata();
-    let is_folder = |path: &Path| meta(path).is_ok_and(|meta| meta.is_dir());
-    // A slash at its end makes a link to a folder pass for one.
-    let is_real_folder = |path: &Path| is_folder(path.components().as_path());
+    let is_directory = |path: &Path| meta(path).is_ok_and(|meta| meta.is_dir());
+    // A slash at its end makes a link to a directory pass for one.
+    let is_real_directory = |path: &Path| is_directory(path.components().as_path());
     let inputs = inputs.iter().map(AsRef::as_ref);
-    let folders: HashSet<&Path> = inputs.clone().filter(|input| is_folder(input)).map(bare).collect();
+    let directories: HashSet<&Path> = inputs.clone().filter(|input| is_directory(input)).map(bare).collect();
     let is_reached = |input: &Path| {
         // The walk goes neither up nor through a link.
         let steps = bare(input).ancestors().take_while(|step| step.file_name().is_some());
         let above: Vec<&Path> = steps.filter_map(Path::parent).collect();
-        let Some(listed) = above.iter().position(|folder| folders.contains(folder)) else { return false };
-        above[..listed].iter().all(|folder| is_real_folder(folder))
-            && meta(input).is_ok_and(|meta| !meta.is_dir() || is_real_folder(input))
+        let Some(listed) = above.iter().position(|directory| directories.contains(directory)) else {
+            return false;
+        };
+        above[..listed].iter().all(|directory| is_real_directory(directory))
+            && meta(input).is_ok_and(|meta| !meta.is_dir() || is_real_directory(input))
     };
     let mut seen = HashSet::new();
     inputs

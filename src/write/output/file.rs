@@ -41,8 +41,8 @@ pub struct Output<'a> {
     pub warning: Option<Error>,
 }
 
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|directory| !directory.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 impl<'a> Output<'a> {
@@ -69,7 +69,7 @@ impl<'a> Output<'a> {
         let name = Escaped::path(path).to_string();
         let old = fs::metadata(path).ok();
         match &old {
-            // A device or a pipe is written to, not replaced; a folder fails to open.
+            // A device or a pipe is written to, not replaced; a directory fails to open.
             Some(old) if !old.is_file() => return Output::open(File::create(path).within(&name)?, &name),
             _ if !overwrite && path.symlink_metadata().is_ok() => return Err(Error::exists().within(name)),
             _ => {}
@@ -82,7 +82,7 @@ impl<'a> Output<'a> {
             .prefix(&format!("{stem}."))
             .suffix(".partial")
             .permissions(mode)
-            .tempfile_in(folder_of(&path));
+            .tempfile_in(directory_of(&path));
         let file = file.map_err(|error| io::Error::from(error.kind())).within(&name)?;
         let footprint = Footprint {
             fresh: Some(identity(&file.as_file().metadata().within(&name)?)),
@@ -148,8 +148,8 @@ fn publish(mut file: NamedTempFile, path: &Path, overwrite: bool) -> Result<()> 
         let cause = format!("{}; what was written is kept as {}", io::Error::from(errno), Escaped(from));
         return Err(io::Error::new(errno.kind(), cause).into());
     }
-    // Some folders cannot be opened or synced; the archive is whole all the same.
-    let _ = File::open(folder_of(path)).and_then(|folder| folder.sync_all());
+    // Some directories cannot be opened or synced; the archive is whole all the same.
+    let _ = File::open(directory_of(path)).and_then(|directory| directory.sync_all());
     Ok(())
 }
 

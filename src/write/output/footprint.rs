@@ -72,7 +72,7 @@ impl Footprint {
         if self.fate(input).is_some() { Err(is_the_output().within(name)) } else { Ok(()) }
     }
 
-    /// `is_named` says that the user gave this very path, and not a folder above it.
+    /// `is_named` says that the user gave this very path, and not a directory above it.
     pub fn meet(&self, input: Identity, path: &Path, is_named: bool) -> Meeting {
         let itself = || {
             Meeting::Warn(Error::invalid("left out, as it is the archive itself").within(Escaped::path(path)))

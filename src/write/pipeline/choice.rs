@@ -7,8 +7,8 @@
 
 use std::sync::Arc;
 
+use super::back_references::Finder;
 use super::base::Base;
-use super::copies::Finder;
 use super::held::Held;
 use super::sample::Sample;
 use super::sketch::Sketch;
@@ -34,7 +34,7 @@ const TRIALS: usize = 12;
 const TRAINING_THREADS: usize = 8;
 
 /// What tells that text has drifted.
-enum Yardstick {
+enum DriftMetric {
     /// Its fit is above this. That needs the dictionary.
     Fit(u32),
     Sketch(Sketch),
@@ -44,7 +44,7 @@ pub struct DictionaryChoice<'a> {
     workers: Workers<'a>,
     settings: Settings,
     base: Arc<Base>,
-    yardstick: Yardstick,
+    yardstick: DriftMetric,
     /// How many regions the base has coded.
     regions_served: usize,
     /// The dictionary is known to suit what comes, so it is not tried.
@@ -62,7 +62,7 @@ impl<'a> DictionaryChoice<'a> {
             workers,
             settings,
             base: Base::ready(Coder::single_bytes(), Vec::new()),
-            yardstick: Yardstick::Fit(0),
+            yardstick: DriftMetric::Fit(0),
             regions_served: 0,
             settled: settings.min_sample == usize::MAX,
             sampling: true,
@@ -125,8 +125,8 @@ impl<'a> DictionaryChoice<'a> {
         // Text that was not in the sample always fits somewhat worse. A small base is soon paid for.
         let tenths = if self.settings.recipe.region.is_some() { 13 } else { 15 };
         self.yardstick = match sketch {
-            Some(sketch) => Yardstick::Sketch(sketch),
-            None => Yardstick::Fit(base.coder()?.dictionary.preface.fit / 10 * tenths),
+            Some(sketch) => DriftMetric::Sketch(sketch),
+            None => DriftMetric::Fit(base.coder()?.dictionary.preface.fit / 10 * tenths),
         };
         (self.base, self.sampling, self.regions_served) = (base, false, 0);
         if self.base.number == BASE_TO_COME {
@@ -198,12 +198,12 @@ impl<'a> DictionaryChoice<'a> {
 
     fn has_drifted(&self) -> Result<bool> {
         Ok(match &self.yardstick {
-            Yardstick::Fit(tolerance) => {
+            DriftMetric::Fit(tolerance) => {
                 let sample = self.sample(WINDOW).joined();
                 sample.len() >= self.settings.min_sample
                     && self.base.coder()?.fit(&sample, &self.settings.recipe) > *tolerance
             }
-            Yardstick::Sketch(sketch) => sketch.drift(&self.held.drafts()) > self.settings.max_drift,
+            DriftMetric::Sketch(sketch) => sketch.drift(&self.held.drafts()) > self.settings.max_drift,
         })
     }
 
@@ -249,8 +249,8 @@ impl<'a> DictionaryChoice<'a> {
         if !is_contested || self.saving(rival.coder()?)? > rival.stored()?.len() as i64 + 8192 {
             return self.go_on_with(rival, sketch);
         }
-        let tolerance = if let Yardstick::Fit(tolerance) = self.yardstick { tolerance } else { 0 };
-        self.yardstick = sketch.map_or(Yardstick::Fit(old_fit.max(tolerance) / 4 * 5), Yardstick::Sketch);
+        let tolerance = if let DriftMetric::Fit(tolerance) = self.yardstick { tolerance } else { 0 };
+        self.yardstick = sketch.map_or(DriftMetric::Fit(old_fit.max(tolerance) / 4 * 5), DriftMetric::Sketch);
         Ok(())
     }
 

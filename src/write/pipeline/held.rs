@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::back_references::Finder;
 use super::base::Base;
-use super::copies::Finder;
 use super::workers::Item;
 use crate::codec::encode::coder::Draft;
 

@@ -67,7 +67,7 @@ pub struct Metered<R>(pub R, pub Rc<Meter>);
 impl<R: Read> Read for Metered<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Metered(input, meter) = self;
-        meter.progress.go_on()?;
+        meter.progress.check_cancelled()?;
         let len = input.read(buffer)?;
         meter.reach(meter.read().saturating_add(len as u64));
         Ok(len)

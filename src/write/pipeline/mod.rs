@@ -1,9 +1,9 @@
 //! Text in, frames out. The `encoder` cuts blocks, `choice` has their `copies` found and picks a
 //! `base` dictionary for each, and `workers` code them.
 
+pub(super) mod back_references;
 mod base;
 mod choice;
-pub(super) mod copies;
 mod encoder;
 mod held;
 pub(crate) mod meter;

@@ -12,7 +12,7 @@ use super::base::Base;
 use super::meter::Meter;
 use crate::codec::bits::huge;
 use crate::codec::bits::varint::Cursor;
-use crate::codec::dictionary::base::Preface;
+use crate::codec::dictionary::base::DictionaryHeader;
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::encode::coder::{Draft, Workspace};
 use crate::codec::encode::region_coder::{BASE_TO_COME, Coded, Job, LAYER_TO_COME, with_dictionary};
@@ -185,7 +185,7 @@ impl<'a> Workers<'a> {
     /// Passes on what is finished, and waits for more while over `most` batches are not.
     fn advance(&mut self, most: usize) -> Result<()> {
         loop {
-            self.meter.progress.go_on()?;
+            self.meter.progress.check_cancelled()?;
             let must = self.queue.iter().filter(|batch| batch.has_text).count() > most
                 || self.queue.len() > most.saturating_mul(2);
             let Some(batch) = self.queue.pop_front_if(|batch| must || !batch.coded.is_empty()) else {
@@ -213,7 +213,7 @@ impl<'a> Workers<'a> {
                 Some(Item::Text(_)) | None => {
                     let (layer, payload) = blocks.next().expect("each draft has been coded");
                     if let Some(mut layer) = layer {
-                        if Preface::read(&mut Cursor::new(&layer))?.base == Some(BASE_TO_COME) {
+                        if DictionaryHeader::read(&mut Cursor::new(&layer))?.base == Some(BASE_TO_COME) {
                             layer = Layer::moved(&layer, self.base)?;
                         }
                         layer_number = self.sink.dictionary(&layer)?;
@@ -222,7 +222,7 @@ impl<'a> Workers<'a> {
                     let payload = with_dictionary(payload, BASE_TO_COME, self.base)?;
                     self.sink.block(with_dictionary(payload, LAYER_TO_COME, layer_number)?)?;
                     self.meter.text_coded(len);
-                    self.meter.progress.go_on()?;
+                    self.meter.progress.check_cancelled()?;
                 }
             }
         }

@@ -14,8 +14,8 @@ use crate::write::writer::{PackSummary, Writer};
 /// Of `options`, the threads, memory and progress count. To index while packing, see [`PackOptions::index`].
 ///
 /// ```
-/// # let folder = tempfile::tempdir()?;
-/// # let path = folder.path().join("notes.vfa");
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("notes.vfa");
 /// # vfar::Writer::create(&path, &Default::default())?.finish()?;
 /// vfar::index(&path, &Default::default())?;
 /// assert!(vfar::Archive::open(&path)?.info()?.index_bytes.is_some());
@@ -34,7 +34,7 @@ pub(crate) fn index_through(
     let (appending, archive) = Appending::open(path, &Escaped::path(path).to_string())?;
     let mut sound = Vec::new();
     for page in archive.filters() {
-        options.progress.go_on()?;
+        options.progress.check_cancelled()?;
         if tolerate(archive.filter_page(page)).within(archive.name())?.is_ok() {
             sound.push(*page);
         }

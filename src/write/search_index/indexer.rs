@@ -73,7 +73,7 @@ impl Indexer {
     ) -> Result<()> {
         let mut at = range.start;
         while at < range.end {
-            self.progress.go_on()?;
+            self.progress.check_cancelled()?;
             let block = archive.block_at(at).within(archive.name())?;
             let (head, to) = (block.row.head, start + (at - range.start));
             let mut len = head.end().min(range.end) - at;

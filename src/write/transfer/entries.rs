@@ -33,9 +33,9 @@ impl<'a> Retelling<'a> {
         self.sink.event(event, weight)
     }
 
-    /// Tells the root, unless nothing has described it, and these folders.
-    pub fn folders(&mut self, archive: &Archive, ids: &[u32]) -> Result<()> {
-        let root = (!archive.entry(0)?.metadata().is_blank_folder()).then_some(&0);
+    /// Tells the root, unless nothing has described it, and these directories.
+    pub fn directories(&mut self, archive: &Archive, ids: &[u32]) -> Result<()> {
+        let root = (!archive.entry(0)?.metadata().is_blank_directory()).then_some(&0);
         root.into_iter().chain(ids).try_for_each(|&id| self.event(Event::Entry(record(archive, id)?.0)))
     }
 

@@ -8,7 +8,7 @@ use vfar::{Archive, ErrorKind, PackOptions, Restore, Writer};
 use super::append;
 use crate::common::{noise, run, shell, stderr, text, vfar, write_files};
 use crate::damage::{BLOCK, blocks_of, frames};
-use crate::keeping::files_of;
+use crate::guarantees::files_of;
 use crate::trees::{describe_archive, names, odd_tree};
 
 fn holds(bytes: &[u8], part: &[u8]) -> bool {
@@ -17,8 +17,8 @@ fn holds(bytes: &[u8], part: &[u8]) -> bool {
 
 #[test]
 fn remove_takes_what_its_globs_choose_and_names_those_that_choose_nothing() {
-    let folder = tempdir().unwrap();
-    let (at, path) = (folder.path(), folder.path().join("a.vfa"));
+    let directory = tempdir().unwrap();
+    let (at, path) = (directory.path(), directory.path().join("a.vfa"));
     write_files(at, &[("in/d/x", b"x"), ("in/a.tmp", b"a"), ("in/[k]", b"name"), ("in/k", b"k")]);
     run(at, &["pack", "-o", "a.vfa", "-C", "in", "."], 0);
     let original = fs::read(&path).unwrap();
@@ -34,8 +34,8 @@ fn remove_takes_what_its_globs_choose_and_names_those_that_choose_nothing() {
 
 #[test]
 fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_as_it_was() {
-    let folder = tempdir().unwrap();
-    let (path, options) = (folder.path().join("a.vfa"), PackOptions::default());
+    let directory = tempdir().unwrap();
+    let (path, options) = (directory.path().join("a.vfa"), PackOptions::default());
     let (log, secret) = (text(1, 600_000), b"the secret is 0451\n");
     let tainted = [&log[..300_000], secret, &log[300_000..]].concat();
     append(
@@ -65,12 +65,12 @@ fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_as_it_w
 
 #[test]
 fn compact_copies_the_blocks_that_have_lost_nothing() {
-    let folder = tempdir().unwrap();
-    let (path, all) = (folder.path().join("a.vfa"), text(1, 400_000));
+    let directory = tempdir().unwrap();
+    let (path, all) = (directory.path().join("a.vfa"), text(1, 400_000));
     append(&path, &[("drop", &all[..10_000]), ("keep", &all[10_000..])], &blocks_of(8192));
-    run(folder.path(), &["remove", "a.vfa", "drop"], 0);
+    run(directory.path(), &["remove", "a.vfa", "drop"], 0);
     let old = fs::read(&path).unwrap();
-    run(folder.path(), &["compact", "a.vfa"], 0);
+    run(directory.path(), &["compact", "a.vfa"], 0);
     let new = fs::read(&path).unwrap();
     let is_copied = |frame: &std::ops::Range<usize>| holds(&new, &old[frame.start + 30..frame.end]);
     assert_eq!(frames(&old, BLOCK).iter().filter(|frame| !is_copied(frame)).count(), 2);
@@ -78,8 +78,8 @@ fn compact_copies_the_blocks_that_have_lost_nothing() {
 
 #[test]
 fn compact_keeps_all_metadata_and_the_archives_own_mode() {
-    let folder = tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempdir().unwrap();
+    let at = directory.path();
     odd_tree(&at.join("in"));
     shell(at, "vfar pack -o a.vfa -C in .; vfar pack -o a.vfa --append -C in .; chmod 600 a.vfa", 0);
     let before = describe_archive(&at.join("a.vfa"));
@@ -89,8 +89,8 @@ fn compact_keeps_all_metadata_and_the_archives_own_mode() {
 
 #[test]
 fn a_kill_or_a_full_disk_at_any_point_leaves_the_archive_as_it_was() {
-    let folder = tempdir().unwrap();
-    let (at, path) = (folder.path(), folder.path().join("a.vfa"));
+    let directory = tempdir().unwrap();
+    let (at, path) = (directory.path(), directory.path().join("a.vfa"));
     append(&path, &[("drop", &noise(1, 3000)), ("keep", &noise(2, 5000))], &blocks_of(1024));
     let (original, both) = (fs::read(&path).unwrap(), files_of(&path));
     // A limit on the size of files kills a writer at that very byte, or fails it as a full disk does.
@@ -114,13 +114,13 @@ fn a_kill_or_a_full_disk_at_any_point_leaves_the_archive_as_it_was() {
 
 #[test]
 fn damage_to_what_is_kept_stops_compact() {
-    let folder = tempdir().unwrap();
-    let path = folder.path().join("a.vfa");
+    let directory = tempdir().unwrap();
+    let path = directory.path().join("a.vfa");
     append(&path, &[("keep", &noise(1, 9000))], &blocks_of(1024));
     let mut bytes = fs::read(&path).unwrap();
     let block = frames(&bytes, BLOCK).remove(3);
     bytes[block.end - 1] ^= 1;
     fs::write(&path, &bytes).unwrap();
-    run(folder.path(), &["compact", "a.vfa"], 3);
-    assert!(fs::read(&path).unwrap() == bytes && fs::read_dir(folder.path()).unwrap().count() == 1);
+    run(directory.path(), &["compact", "a.vfa"], 3);
+    assert!(fs::read(&path).unwrap() == bytes && fs::read_dir(directory.path()).unwrap().count() == 1);
 }

@@ -10,7 +10,7 @@ use super::{append, append_many};
 use crate::common::{noise, read, run, shell, stderr, text, write_files};
 use crate::damage::blocks_of;
 use crate::fixtures;
-use crate::keeping::files_of;
+use crate::guarantees::files_of;
 use crate::trees::describe_archive;
 
 /// The bytes that this thread has read from files so far.
@@ -21,8 +21,8 @@ fn bytes_read() -> u64 {
 
 #[test]
 fn a_line_costs_little_however_many_files_and_appends_came_before() {
-    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
-    let (path, options) = (folder.path().join("a.vfa"), blocks_of(1 << 16));
+    let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
+    let (path, options) = (directory.path().join("a.vfa"), blocks_of(1 << 16));
     let names = append_many(&path, 20_000, &options);
     for n in 0..200 {
         let growth = append(&path, &[(&format!("{}/new{n}", n % 40), b"a line\n")], &options);
@@ -39,8 +39,8 @@ fn a_line_costs_little_however_many_files_and_appends_came_before() {
 
 #[test]
 fn a_log_that_has_grown_or_been_rotated_costs_its_new_part() {
-    let folder = tempdir().unwrap();
-    let (path, log, options) = (folder.path().join("a.vfa"), text(1, 2_040_000), PackOptions::default());
+    let directory = tempdir().unwrap();
+    let (path, log, options) = (directory.path().join("a.vfa"), text(1, 2_040_000), PackOptions::default());
     let whole = append(&path, &[("log", &log[..2_000_000])], &options);
     let grown = append(&path, &[("log", &log[..2_020_000])], &options);
     let rotated = append(&path, &[("log", b"fresh\n"), ("log.1", &log)], &options);
@@ -56,8 +56,8 @@ fn a_log_that_has_grown_or_been_rotated_costs_its_new_part() {
 
 #[test]
 fn what_the_archive_holds_is_not_stored_again_from_a_tar_or_a_pipe() {
-    let folder = tempdir().unwrap();
-    let at = folder.path();
+    let directory = tempdir().unwrap();
+    let at = directory.path();
     write_files(at, &[("long", &noise(1, 9 << 20)), ("short", &noise(2, 50_000))]);
     shell(at, "tar cf t.tar long short; vfar pack -o a.vfa --tar - <t.tar", 0);
     let before = at.join("a.vfa").metadata().unwrap().len();
@@ -69,8 +69,8 @@ fn what_the_archive_holds_is_not_stored_again_from_a_tar_or_a_pipe() {
 
 #[test]
 fn a_new_shard_does_not_read_the_old_ones_of_its_size() {
-    let folder = tempdir().unwrap();
-    let (path, options) = (folder.path().join("a.vfa"), blocks_of(1 << 16));
+    let directory = tempdir().unwrap();
+    let (path, options) = (directory.path().join("a.vfa"), blocks_of(1 << 16));
     let shards: Vec<_> = (0..20).map(|n| (n.to_string(), noise(n, 100_000))).collect();
     append(&path, &shards.iter().map(|(name, bytes)| (&name[..], &bytes[..])).collect::<Vec<_>>(), &options);
     let before = bytes_read();
@@ -80,8 +80,8 @@ fn a_new_shard_does_not_read_the_old_ones_of_its_size() {
 
 #[test]
 fn a_listing_has_the_hash_of_each_file_and_info_an_identity_that_follows_every_change() {
-    let folder = tempdir().unwrap();
-    let (at, contents) = (folder.path(), text(1, 200_000));
+    let directory = tempdir().unwrap();
+    let (at, contents) = (directory.path(), text(1, 200_000));
     let json = |args: &[&str]| serde_json::from_slice::<serde_json::Value>(&run(at, args, 0).stdout).unwrap();
     write_files(at, &[("a", &contents), ("b", b"")]);
     let identities = ["pack -o a.vfa a", "pack -o a.vfa --append b", "remove a.vfa b"].map(|command| {
@@ -94,8 +94,8 @@ fn a_listing_has_the_hash_of_each_file_and_info_an_identity_that_follows_every_c
 
 #[test]
 fn every_archive_of_version_1_takes_an_append_which_says_that_it_raises_the_version() {
-    let folder = tempdir().unwrap();
-    let (at, path) = (folder.path(), folder.path().join("a.vfa"));
+    let directory = tempdir().unwrap();
+    let (at, path) = (directory.path(), directory.path().join("a.vfa"));
     write_files(at, &[("added", b"added\n")]);
     let is_old = |path: &PathBuf| Archive::open(path).unwrap().info().unwrap().format_version == 1;
     let old: Vec<_> = fixtures::good().into_iter().filter(is_old).collect();
@@ -115,8 +115,8 @@ fn every_archive_of_version_1_takes_an_append_which_says_that_it_raises_the_vers
 
 #[test]
 fn more_files_than_the_memory_holds_are_packed_all_the_same() {
-    let folder = tempdir().unwrap();
-    let (path, mut options) = (folder.path().join("a.vfa"), blocks_of(1 << 16));
+    let directory = tempdir().unwrap();
+    let (path, mut options) = (directory.path().join("a.vfa"), blocks_of(1 << 16));
     options.memory = Some(64 << 20);
     let names = append_many(&path, 120_000, &options);
     let archive = Archive::open(&path).unwrap();
@@ -127,8 +127,9 @@ fn more_files_than_the_memory_holds_are_packed_all_the_same() {
 
 #[test]
 fn more_text_than_one_run_can_index_is_refused_before_any_is_packed() {
-    let folder = tempdir().unwrap();
-    let said = shell(folder.path(), "yes | head -c 1100M >f || true; vfar pack -o a.vfa --block-size 1 f", 2);
+    let directory = tempdir().unwrap();
+    let said =
+        shell(directory.path(), "yes | head -c 1100M >f || true; vfar pack -o a.vfa --block-size 1 f", 2);
     assert!(said.contains("more text than one run can index"), "{said}");
-    assert!(!folder.path().join("a.vfa").exists());
+    assert!(!directory.path().join("a.vfa").exists());
 }

@@ -11,9 +11,9 @@ use crate::damage::{BLOCK, Patient, Tree, WAYS, assert_same, blocks_of, expected
 
 /// Three runs, of which the first has a layer and the last removes an empty file.
 fn grown_archive() -> (Tree, Vec<u8>) {
-    let folder = tempdir().unwrap();
+    let directory = tempdir().unwrap();
     let (path, base, mut options) =
-        (folder.path().join("a.vfa"), folder.path().join("b.vfa"), blocks_of(4096));
+        (directory.path().join("a.vfa"), directory.path().join("b.vfa"), blocks_of(4096));
     append(&base, &[("other", &text(9, 70_000))], &options);
     options.dictionary = Some(base);
     let all = text(2, 200_000);

@@ -19,7 +19,7 @@ fn append(path: &Path, files: &[(&str, &[u8])], options: &PackOptions) -> u64 {
     writer.finish().unwrap().archive_bytes - before
 }
 
-/// Appends `count` small files with random names, 500 to a folder. Returns the names.
+/// Appends `count` small files with random names, 500 to a directory. Returns the names.
 fn append_many(path: &Path, count: usize, options: &PackOptions) -> Vec<String> {
     let mut rng = fastrand::Rng::with_seed(1);
     let names: Vec<String> = (0..count).map(|n| format!("{}/{:x}", n / 500, rng.u64(..))).collect();

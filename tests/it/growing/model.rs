@@ -9,11 +9,11 @@ use vfar::{Archive, Kind, Metadata, Restore, Writer};
 
 use crate::common::read;
 use crate::damage::{Tree, blocks_of, contents};
-use crate::keeping::files_of;
+use crate::guarantees::files_of;
 
 #[derive(Clone, Debug, PartialEq)]
 enum Node {
-    Folder,
+    Directory,
     /// Hard links to one file have one number.
     File(u32, Vec<u8>),
 }
@@ -30,19 +30,19 @@ fn random_path(rng: &mut Rng) -> String {
     parts.join("/")
 }
 
-fn folders_above(path: &str) -> impl Iterator<Item = &str> {
+fn directories_above(path: &str) -> impl Iterator<Item = &str> {
     path.match_indices('/').map(|(end, _)| &path[..end])
 }
 
 impl Model {
     /// Whether a file can go here without a clash, which other tests are about.
     fn takes_file(&self, path: &str) -> bool {
-        self.nodes.get(path) != Some(&Node::Folder)
-            && folders_above(path).all(|above| !matches!(self.nodes.get(above), Some(Node::File(..))))
+        self.nodes.get(path) != Some(&Node::Directory)
+            && directories_above(path).all(|above| !matches!(self.nodes.get(above), Some(Node::File(..))))
     }
 
     fn put(&mut self, path: &str, node: Node) {
-        self.nodes.extend(folders_above(path).map(|above| (above.to_owned(), Node::Folder)));
+        self.nodes.extend(directories_above(path).map(|above| (above.to_owned(), Node::Directory)));
         self.nodes.insert(path.to_owned(), node);
     }
 
@@ -57,7 +57,7 @@ impl Model {
         if rng.u8(..3) == 0 && self.nodes.contains_key(&path) {
             self.story.push(format!("remove {path}"));
             writer.remove(&[&path]).unwrap();
-            self.nodes.retain(|name, _| *name != path && !folders_above(name).any(|above| above == path));
+            self.nodes.retain(|name, _| *name != path && !directories_above(name).any(|above| above == path));
         }
         // A large tier stays below the later ones, which absorb one another.
         if rng.u8(..6) == 0 && self.takes_file(&format!("{path}/0")) {
@@ -90,7 +90,7 @@ impl Model {
     fn files(&self) -> Tree {
         let file = |(path, node): (&String, &Node)| match node {
             Node::File(_, bytes) => Some((path.clone(), bytes.clone())),
-            Node::Folder => None,
+            Node::Directory => None,
         };
         self.nodes.iter().filter_map(file).collect()
     }
@@ -123,8 +123,8 @@ impl Model {
 fn any_run_of_changes_leaves_the_tree_that_it_should() {
     let seeds = std::env::var("VFAR_MODEL_SEEDS").map_or(500, |seeds| seeds.parse().unwrap()) / 10;
     for seed in 0..seeds {
-        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let (at, options) = (|name: &str| folder.path().join(name), blocks_of(256));
+        let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let (at, options) = (|name: &str| directory.path().join(name), blocks_of(256));
         let (mut rng, mut model, path) = (Rng::with_seed(seed), Model::default(), at("a.vfa"));
         for _ in 0..20 {
             model.story.push(format!("append (seed {seed})"));

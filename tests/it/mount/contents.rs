@@ -16,19 +16,19 @@ use super::{Place, no_fuse};
 use crate::common::{noise, run, text, write_files};
 use crate::damage::{contents, tree_of};
 
-/// Folders, links and files of many sizes, with names of any bytes.
+/// Directories, links and files of many sizes, with names of any bytes.
 fn grow_tree(root: &Path, seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let (mut folders, mut files, corpus) = (vec![root.to_owned()], Vec::new(), text(seed, 150_000));
+    let (mut directories, mut files, corpus) = (vec![root.to_owned()], Vec::new(), text(seed, 150_000));
     fs::create_dir(root).unwrap();
     for number in 0..120 {
         let mut name = format!("{number}\n\x1b").into_bytes();
         name.extend((0..rng.usize(..30)).map(|_| rng.u8(1..)).filter(|&byte| byte != b'/'));
-        let path = folders[rng.usize(..folders.len())].join(OsString::from_vec(name));
+        let path = directories[rng.usize(..directories.len())].join(OsString::from_vec(name));
         match rng.u8(..10) {
             0 | 1 => {
                 fs::create_dir(&path).unwrap();
-                folders.push(path);
+                directories.push(path);
             }
             2 => std::os::unix::fs::symlink(OsStr::from_bytes(b"../\xff nowhere"), path).unwrap(),
             3 if !files.is_empty() => fs::hard_link(&files[rng.usize(..files.len())], path).unwrap(),
@@ -117,7 +117,7 @@ fn readers_at_once_get_the_right_bytes_in_order_at_random_and_mapped() {
 }
 
 #[test]
-fn a_folder_of_100_000_lists_each_once() {
+fn a_directory_of_100_000_lists_each_once() {
     need!(no_fuse());
     let names: Vec<OsString> = (0..100_000).map(|number| format!("{number:06}").into()).collect();
     let meta = Metadata::new(Kind::File);
@@ -128,7 +128,7 @@ fn a_folder_of_100_000_lists_each_once() {
 }
 
 #[test]
-fn an_empty_archive_is_an_empty_folder() {
+fn an_empty_archive_is_an_empty_directory() {
     need!(no_fuse());
     assert_eq!(fs::read_dir(Place::with_files(&[]).mount("")).unwrap().count(), 0);
 }

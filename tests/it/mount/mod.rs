@@ -42,18 +42,18 @@ fn small_blocks() -> PackOptions {
     options
 }
 
-/// A folder with an archive `a.vfa` and a mount point `m`. Dropping it unmounts.
+/// A directory with an archive `a.vfa` and a mount point `m`. Dropping it unmounts.
 struct Place {
-    folder: TempDir,
+    directory: TempDir,
     mount: PathBuf,
 }
 
 impl Place {
     fn empty() -> Place {
-        let folder = tempfile::tempdir().unwrap();
-        let mount = folder.path().canonicalize().unwrap().join("m");
+        let directory = tempfile::tempdir().unwrap();
+        let mount = directory.path().canonicalize().unwrap().join("m");
         std::fs::create_dir(&mount).unwrap();
-        Place { folder, mount }
+        Place { directory, mount }
     }
 
     fn with_files(files: &[(&str, &[u8])]) -> Place {
@@ -119,7 +119,7 @@ impl Place {
 impl Drop for Place {
     fn drop(&mut self) {
         if self.table_line().is_some() {
-            let _ = vfar(self.folder.path()).args(["umount", "--lazy", "m"]).status();
+            let _ = vfar(self.directory.path()).args(["umount", "--lazy", "m"]).status();
         }
     }
 }

@@ -1,4 +1,4 @@
-//! One folder, the size of a read, and a server that stalls.
+//! One directory, the size of a read, and a server that stalls.
 
 use std::os::unix::fs::MetadataExt;
 
@@ -6,7 +6,7 @@ use super::{Place, no_fuse};
 use crate::common::{run, shell, stderr};
 
 #[test]
-fn subdir_shows_one_folder_and_nothing_above_it() {
+fn subdir_shows_one_directory_and_nothing_above_it() {
     need!(no_fuse());
     let place = Place::with_files(&[("books/deep/x", b"1\n"), ("books/y", b"2\n"), ("other", b"")]);
     let mount = place.mount("subdir=/books/");
@@ -16,7 +16,7 @@ fn subdir_shows_one_folder_and_nothing_above_it() {
     assert_eq!((mount.metadata().unwrap().ino(), mount.join("y").metadata().unwrap().blksize()), (1, 4096));
     place.unmount();
     for (option, cause) in
-        [("subdir=other", "other: is not a folder"), ("subdir=absent", "absent: no such file")]
+        [("subdir=other", "other: is not a directory"), ("subdir=absent", "absent: no such file")]
     {
         assert!(stderr(&run(place.path(), &["mount", "-o", option, "a.vfa", "m"], 2)).contains(cause));
     }

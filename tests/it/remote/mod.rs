@@ -24,9 +24,9 @@ static ARCHIVE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 });
 
 fn serve(archive: &[u8], tls: bool) -> Option<(Nginx, TempDir)> {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("a.vfa"), archive).unwrap();
-    Some((Nginx::start(folder.path(), tls)?, folder))
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("a.vfa"), archive).unwrap();
+    Some((Nginx::start(directory.path(), tls)?, directory))
 }
 
 fn sound(request: &Request) -> Option<Vec<u8>> {
@@ -65,11 +65,13 @@ fn with_archive<'a>(command: &'a str, archive: &'a str) -> Vec<&'a str> {
 
 #[test]
 fn every_reading_command_gives_the_same_for_a_url_as_for_the_file() {
-    let Some((nginx, folder)) = serve(&ARCHIVE, false) else { return };
+    let Some((nginx, directory)) = serve(&ARCHIVE, false) else { return };
     for command in COMMANDS {
         let result = |archive| {
-            let (printed, out) =
-                (run(folder.path(), &with_archive(command, archive), 0).stdout, folder.path().join("out"));
+            let (printed, out) = (
+                run(directory.path(), &with_archive(command, archive), 0).stdout,
+                directory.path().join("out"),
+            );
             let written = crate::damage::contents(&out);
             if !written.is_empty() {
                 std::fs::remove_dir_all(out).unwrap();
@@ -86,12 +88,12 @@ fn a_small_file_takes_few_requests_and_little_of_the_archive_and_a_large_one_few
     let files: [(&str, &[u8]); 4] =
         [("a.txt", &TEXT), ("b", &before), ("c.txt", &TEXT[7..907]), ("d", &after)];
     let archive = pack_bytes(&files, &PackOptions::default());
-    let Some((nginx, folder)) = serve(&archive, false) else { return };
+    let Some((nginx, directory)) = serve(&archive, false) else { return };
     let url = format!("{}/a.vfa", nginx.origin);
     for (name, contents, most_requests, most_bytes) in
         [("c.txt", files[2].1, 8, archive.len() / 50), ("d", &after, 40, after.len() + (2 << 20))]
     {
-        assert!(run(folder.path(), &["cat", &url, name], 0).stdout == contents);
+        assert!(run(directory.path(), &["cat", &url, name], 0).stdout == contents);
         let log = nginx.take_log();
         assert!((2..=most_requests).contains(&log.len()), "{name}: {log:?}");
         assert!(log.iter().map(|line| line[2]).sum::<usize>() < most_bytes, "{name}: {log:?}");
@@ -102,18 +104,18 @@ fn a_small_file_takes_few_requests_and_little_of_the_archive_and_a_large_one_few
 
 #[test]
 fn https_works_once_the_private_authority_is_named() {
-    let Some((nginx, folder)) = serve(&ARCHIVE, true) else { return };
+    let Some((nginx, directory)) = serve(&ARCHIVE, true) else { return };
     let url = format!("{}/a.vfa", nginx.origin);
     assert_fails(&url, 2, "certificate is not trusted");
     let output =
-        vfar(folder.path()).args(["cat", &url, "a.txt"]).env("SSL_CERT_FILE", "authority.pem").output();
+        vfar(directory.path()).args(["cat", &url, "a.txt"]).env("SSL_CERT_FILE", "authority.pem").output();
     let output = output.unwrap();
     assert!(output.stdout == *TEXT, "{}", stderr(&output));
 }
 
 #[test]
 fn credentials_reach_the_server_and_no_output() {
-    let Some((nginx, folder)) = serve(&ARCHIVE, false) else { return };
+    let Some((nginx, directory)) = serve(&ARCHIVE, false) else { return };
     let (origin, host) = (&nginx.origin, &nginx.origin["http://".len()..]);
     for (url, status) in [
         (format!("http://me:p%40ss%2Fword@{host}/private/a.vfa"), 0),
@@ -125,7 +127,7 @@ fn credentials_reach_the_server_and_no_output() {
     ] {
         for command in COMMANDS {
             let output =
-                vfar(folder.path()).args(with_archive(command, &url)).env("RUST_LOG", "trace").output();
+                vfar(directory.path()).args(with_archive(command, &url)).env("RUST_LOG", "trace").output();
             let output = output.unwrap();
             let shown = stderr(&output) + &String::from_utf8_lossy(&output.stdout);
             assert_eq!(output.status.code(), Some(status), "{command} {url}: {}", stderr(&output));
@@ -138,8 +140,8 @@ fn credentials_reach_the_server_and_no_output() {
 
 #[test]
 fn a_missing_empty_or_cut_file_is_told_as_such() {
-    let Some((nginx, folder)) = serve(&ARCHIVE[..100_000], false) else { return };
-    std::fs::write(folder.path().join("empty"), "").unwrap();
+    let Some((nginx, directory)) = serve(&ARCHIVE[..100_000], false) else { return };
+    std::fs::write(directory.path().join("empty"), "").unwrap();
     assert_fails(&format!("{}/missing", nginx.origin), 2, "404 Not Found");
     assert_fails(&format!("{}/empty", nginx.origin), 3, "not a vfar archive");
     assert_fails(&format!("{}/a.vfa", nginx.origin), 3, "truncated");
@@ -147,11 +149,11 @@ fn a_missing_empty_or_cut_file_is_told_as_such() {
 
 #[test]
 fn an_archive_that_is_replaced_meanwhile_gives_an_error() {
-    let Some((nginx, folder)) = serve(&ARCHIVE, false) else { return };
+    let Some((nginx, directory)) = serve(&ARCHIVE, false) else { return };
     let archive = Archive::open_url(&format!("{}/a.vfa", nginx.origin)).unwrap();
     let entry = archive.stat("a.txt").unwrap();
     for replacement in [&ARCHIVE[..20], &ARCHIVE[1..]] {
-        std::fs::write(folder.path().join("a.vfa"), replacement).unwrap();
+        std::fs::write(directory.path().join("a.vfa"), replacement).unwrap();
         let error = archive.read_at(&entry, &mut [0; 10], 0).unwrap_err();
         assert!(
             error.kind() == ErrorKind::Io && error.to_string().contains("changed on the server"),
@@ -216,15 +218,15 @@ fn retries_are_bounded_and_a_broken_connection_is_not_called_damage() {
 
 #[test]
 fn no_command_takes_a_server_that_fails_for_damage() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     for command in ["grep ab @", "verify @", "extract @ -C out", "recover @ -o saved.vfa"] {
         let server = Faulty::start(|request| {
             if request.range.contains(&150_000) { Some(answer(403, "", b"")) } else { sound(request) }
         });
-        let message = stderr(&run(folder.path(), &with_archive(command, &server.url), 2));
+        let message = stderr(&run(directory.path(), &with_archive(command, &server.url), 2));
         assert!(message.contains("403 Forbidden") && !message.contains("damaged"), "{command}: {message}");
     }
-    assert!(!folder.path().join("saved.vfa").exists());
+    assert!(!directory.path().join("saved.vfa").exists());
 }
 
 #[test]
@@ -280,8 +282,8 @@ fn an_indexed_search_fetches_little_of_the_archive() {
     ]
     .concat();
     let archive = pack_bytes(&[("a.txt", &body)], &options);
-    let Some((nginx, folder)) = serve(&archive, false) else { return };
-    let found = run(folder.path(), &["grep", "-IF", line, &format!("{}/a.vfa", nginx.origin)], 0).stdout;
+    let Some((nginx, directory)) = serve(&archive, false) else { return };
+    let found = run(directory.path(), &["grep", "-IF", line, &format!("{}/a.vfa", nginx.origin)], 0).stdout;
     assert_eq!(found, format!("{line}\n").as_bytes());
     let log = nginx.take_log();
     assert!(log.iter().map(|line| line[2]).sum::<usize>() < archive.len() / 10, "{log:?}");

@@ -11,19 +11,19 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-/// nginx, serving a folder. Below `/private/` it wants the user `me` and the password `p@ss/word`;
+/// nginx, serving a directory. Below `/private/` it wants the user `me` and the password `p@ss/word`;
 /// below `/signed/`, the query `Signature=s3cret`; and `/moved/` redirects there.
 pub struct Nginx {
     child: Child,
-    folder: PathBuf,
+    directory: PathBuf,
     /// Scheme, host and port.
     pub origin: String,
 }
 
 impl Nginx {
-    /// With `tls`, its certificate is signed by `authority.pem` in the folder. Without nginx, the test
+    /// With `tls`, its certificate is signed by `authority.pem` in the directory. Without nginx, the test
     /// is skipped, or fails under CI.
-    pub fn start(folder: &Path, tls: bool) -> Option<Nginx> {
+    pub fn start(directory: &Path, tls: bool) -> Option<Nginx> {
         let works = |program: &&str| Command::new(program).arg("-v").output().is_ok();
         let Some(program) = ["nginx", "/usr/sbin/nginx"].into_iter().find(works) else {
             crate::common::skip("nginx is not installed");
@@ -31,15 +31,15 @@ impl Nginx {
         };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
-        let (address, root) = (listener.local_addr().unwrap(), folder.display());
+        let (address, root) = (listener.local_addr().unwrap(), directory.display());
         let ssl = if tls { "ssl; ssl_certificate server.pem; ssl_certificate_key server.key" } else { "" };
         if tls {
-            make_certificates(folder);
+            make_certificates(directory);
         }
         let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path tmp;"))
             .concat();
-        // Started by root, its worker would become a user who cannot enter the folder.
+        // Started by root, its worker would become a user who cannot enter the directory.
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
         let config = format!(
             "daemon off; {user} pid nginx.pid; events {{}}
@@ -56,15 +56,15 @@ impl Nginx {
                  }}
              }}"
         );
-        std::fs::write(folder.join("nginx.conf"), config).unwrap();
-        std::fs::write(folder.join("users"), "me:{PLAIN}p@ss/word\n").unwrap();
+        std::fs::write(directory.join("nginx.conf"), config).unwrap();
+        std::fs::write(directory.join("users"), "me:{PLAIN}p@ss/word\n").unwrap();
         // It inherits the socket, so no other process can take the port first.
         let mut command = Command::new(program);
-        command.args(["-e", "error.log", "-c", "nginx.conf", "-p"]).arg(folder);
+        command.args(["-e", "error.log", "-c", "nginx.conf", "-p"]).arg(directory);
         command.env("NGINX", "1;").stdout(OwnedFd::from(listener));
-        let child = command.stderr(File::create(folder.join("stderr.log")).unwrap()).spawn().unwrap();
+        let child = command.stderr(File::create(directory.join("stderr.log")).unwrap()).spawn().unwrap();
         let origin = format!("{}://{address}", if tls { "https" } else { "http" });
-        Some(Nginx { child, folder: folder.to_owned(), origin })
+        Some(Nginx { child, directory: directory.to_owned(), origin })
     }
 
     /// The connection, status and size of each answer since the last call.
@@ -73,7 +73,7 @@ impl Nginx {
         let mut stream = TcpStream::connect(self.origin.split_once("//").unwrap().1).unwrap();
         stream.write_all(b"GET /flush HTTP/1.0\r\n\r\n").unwrap();
         stream.read_to_end(&mut Vec::new()).unwrap();
-        let path = self.folder.join("access.log");
+        let path = self.directory.join("access.log");
         let log = std::fs::read_to_string(&path).unwrap();
         std::fs::write(path, "").unwrap();
         let numbers: Vec<usize> = log.split_whitespace().map(|number| number.parse().unwrap()).collect();
@@ -88,7 +88,7 @@ impl Drop for Nginx {
     }
 }
 
-fn make_certificates(folder: &Path) {
+fn make_certificates(directory: &Path) {
     let common = "req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1";
     for rest in [
         "-subj /CN=authority -keyout authority.key -out authority.pem",
@@ -96,7 +96,7 @@ fn make_certificates(folder: &Path) {
          -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
     ] {
         let args = common.split_whitespace().chain(rest.split_whitespace());
-        let output = Command::new("openssl").args(args).current_dir(folder).output().expect("openssl");
+        let output = Command::new("openssl").args(args).current_dir(directory).output().expect("openssl");
         assert!(output.status.success(), "{}", crate::common::stderr(&output));
     }
 }

@@ -49,7 +49,7 @@ pub fn varied(tree: &Tree, bytes: u64) -> Result<Value> {
     Ok(Value::Null)
 }
 
-/// Prints a tar of `count` numbered files, a thousand to a folder, each with a quote from `text`.
+/// Prints a tar of `count` numbered files, a thousand to a directory, each with a quote from `text`.
 pub fn tar(text: &str, count: u64) -> Result<Value> {
     let (text, mut random) = (std::fs::read(text)?, fastrand::Rng::with_seed(0));
     let mut tar = tar::Builder::new(BufWriter::with_capacity(1 << 20, std::io::stdout().lock()));

@@ -15,7 +15,7 @@ pub struct Member {
     start: u64,
 }
 
-/// The regular files under a folder, sorted by name.
+/// The regular files under a directory, sorted by name.
 pub struct Tree {
     root: PathBuf,
     pub files: Vec<Member>,

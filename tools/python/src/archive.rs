@@ -32,13 +32,13 @@ fn stat(entry: &Entry) -> Stat {
 
 /// The loaded dictionaries of all archives that are put on it.
 #[pyclass(frozen, module = "vfar._native")]
-pub struct Shelf(bindings::Shelf);
+pub struct DictionaryCache(bindings::DictionaryCache);
 
 #[pymethods]
-impl Shelf {
+impl DictionaryCache {
     #[new]
-    fn new(memory: u64) -> Shelf {
-        Shelf(bindings::Shelf::new(memory))
+    fn new(memory: u64) -> DictionaryCache {
+        DictionaryCache(bindings::DictionaryCache::new(memory))
     }
 }
 
@@ -53,9 +53,9 @@ impl Archive {
         name: &Path,
         job: impl FnOnce(&vfar::Archive) -> vfar::Result<T> + Send,
     ) -> PyResult<T> {
-        let is_folder = || self.0.stat(name).is_ok_and(|entry| entry.kind() == Kind::Directory);
+        let is_directory = || self.0.stat(name).is_ok_and(|entry| entry.kind() == Kind::Directory);
         call(py, || match job(&self.0) {
-            Err(error) if is_folder() => Ok(Err(PyIsADirectoryError::new_err(error.to_string()))),
+            Err(error) if is_directory() => Ok(Err(PyIsADirectoryError::new_err(error.to_string()))),
             other => other.map(Ok),
         })?
     }
@@ -73,8 +73,8 @@ impl Archive {
         call(py, || vfar::Archive::from_reader(Reader { read_at, len, position: 0 }, name)).map(Archive)
     }
 
-    fn on_shelf(&self, shelf: &Shelf) -> Archive {
-        Archive(bindings::on_shelf(&self.0, &shelf.0))
+    fn with_shared_cache(&self, cache: &DictionaryCache) -> Archive {
+        Archive(bindings::with_shared_cache(&self.0, &cache.0))
     }
 
     fn as_of(&self, py: Python, len: u64) -> PyResult<Archive> {

@@ -11,7 +11,7 @@ mod writer;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::archive::{Archive, File, Lines, Shelf};
+    use crate::archive::{Archive, File, Lines, DictionaryCache};
     #[pymodule_export]
     use crate::calls::{ArchiveError, is_busy};
     #[pymodule_export]

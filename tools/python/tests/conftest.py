@@ -35,17 +35,17 @@ def lines_of(text):
     return re.findall(rb"([^\n]*)\n", text if text.endswith(b"\n") or not text else text + b"\n")
 
 
-def write_files(folder, files):
+def write_files(directory, files):
     for name, contents in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(contents)
+        (directory / name).parent.mkdir(parents=True, exist_ok=True)
+        (directory / name).write_bytes(contents)
 
 
-def snapshot(folder):
+def snapshot(directory):
     """All that an archive keeps of a tree, with each file's first hard link in place of its inode."""
     tree, links = {}, {}
-    for path in sorted(folder.rglob("*")):
-        meta, name = path.lstat(), path.relative_to(folder)
+    for path in sorted(directory.rglob("*")):
+        meta, name = path.lstat(), path.relative_to(directory)
         body = path.read_bytes() if stat.S_ISREG(meta.st_mode) else path.is_symlink() and os.readlink(path)
         tree[name] = meta.st_mode, meta.st_mtime_ns, links.setdefault(meta.st_ino, name), body
     return tree
@@ -66,11 +66,11 @@ def files():
 @pytest.fixture(scope="session")
 def corpus(tmp_path_factory, files):
     """The path of an archive of `files`, in many blocks, with a link to one of them."""
-    folder = tmp_path_factory.mktemp("corpus")
-    write_files(folder / "in", files)
-    (folder / "in/latest").symlink_to("train.jsonl")
-    vfar.pack(folder / "corpus.vfa", ".", directory=folder / "in", block_size=16384)
-    return folder / "corpus.vfa"
+    directory = tmp_path_factory.mktemp("corpus")
+    write_files(directory / "in", files)
+    (directory / "in/latest").symlink_to("train.jsonl")
+    vfar.pack(directory / "corpus.vfa", ".", directory=directory / "in", block_size=16384)
+    return directory / "corpus.vfa"
 
 
 @pytest.fixture(scope="session")

@@ -44,14 +44,14 @@ class KillOnce(distributed.WorkerPlugin):
 
     name = "kill-once"
 
-    def __init__(self, folder, note):
-        self.folder, self.note = folder, note
+    def __init__(self, directory, note):
+        self.directory, self.note = directory, note
 
     def setup(self, worker):
         self.address = worker.address
 
     def transition(self, key, start, finish, **kwargs):
-        if finish == "executing" and any(self.folder.glob("*.parts/[0-9]*.vfa")):
+        if finish == "executing" and any(self.directory.glob("*.parts/[0-9]*.vfa")):
             try:
                 os.symlink(self.address, self.note)
             except FileExistsError:

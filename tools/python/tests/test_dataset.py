@@ -93,10 +93,10 @@ def test_it_shows_what_it_first_saw_until_the_archive_is_replaced(tmp_path):
 
 @pytest.fixture(scope="module")
 def numbered(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("numbered")
+    directory = tmp_path_factory.mktemp("numbered")
     for part, numbers in enumerate([range(9000), range(9000, 9001), range(0), range(9001, 20_011)]):
-        written(folder / f"{part}.vfa", {"a": "".join(f"{number}\n" for number in numbers)})
-    return vfar.dataset(folder / "*.vfa")
+        written(directory / f"{part}.vfa", {"a": "".join(f"{number}\n" for number in numbers)})
+    return vfar.dataset(directory / "*.vfa")
 
 
 @pytest.mark.parametrize("buffer", [1, 100_000, 1 << 30])
@@ -151,7 +151,7 @@ def test_a_batch_from_a_server_is_fetched_side_by_side(large, serve):
 
 def test_a_dictionary_is_loaded_once_however_often_the_archive_is_named(large, serve):
     # Other tests have loaded it.
-    vfar._handle._shelf.cache_clear()
+    vfar._handle._dictionary_cache.cache_clear()
     ranges = []
     for _ in range(3):
         ranges.append([])

@@ -75,7 +75,7 @@ def test_writing_is_refused_and_a_missing_file_is_named(corpus):
         fsspec.open(f"vfar://missing.jsonl::{corpus}").open()
 
 
-def test_cache_keys_follow_the_contents_and_a_pickle_works_from_another_folder(tmp_path, monkeypatch):
+def test_cache_keys_follow_the_contents_and_a_pickle_works_from_another_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     seen = []
     for text in b"old", b"new":

@@ -90,7 +90,7 @@ def test_lines_survive_a_fork_and_a_pickle(lines, files):
     check(pickle.loads(pickle.dumps(lines)), model, 9)
 
 
-def test_lines_reach_a_spawned_process_after_a_change_of_folder(corpus, files, monkeypatch):
+def test_lines_reach_a_spawned_process_after_a_change_of_directory(corpus, files, monkeypatch):
     monkeypatch.chdir(corpus.parent)
     lines = vfar.open(corpus.name).lines("train.jsonl")
     monkeypatch.chdir("/")

@@ -18,8 +18,8 @@ URL = f"s3://bucket/{KEY}"
 
 
 @contextmanager
-def store(folder, *options):
-    command = ["rclone", "serve", "s3", "--config", os.devnull, "--addr", "127.0.0.1:0", *options, folder]
+def store(directory, *options):
+    command = ["rclone", "serve", "s3", "--config", os.devnull, "--addr", "127.0.0.1:0", *options, directory]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
             found = (re.search(r"http://127\.0\.0\.1:\d+", line) for line in server.stderr)

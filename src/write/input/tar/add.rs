@@ -57,8 +57,8 @@ impl Writer<'_> {
     ///
     /// ```
     /// use vfar::{Archive, Kind, Metadata, Writer};
-    /// # let folder = tempfile::tempdir()?;
-    /// # let (path, copy) = (folder.path().join("a.vfa"), folder.path().join("copy.vfa"));
+    /// # let directory = tempfile::tempdir()?;
+    /// # let (path, copy) = (directory.path().join("a.vfa"), directory.path().join("copy.vfa"));
     /// # let mut writer = Writer::create(&path, &Default::default())?;
     /// # writer.add_file("notes.txt", &Metadata::new(Kind::File), &b"hello\n"[..])?;
     /// # writer.finish()?;

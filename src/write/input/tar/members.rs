@@ -110,7 +110,7 @@ impl<'w, 'a> Members<'w, 'a> {
             Fate::Stored => self.fates.remove(&origin),
             fate => self.fates.insert(origin, fate),
         };
-        self.writer.excuse(added.map(drop).within(self.name))
+        self.writer.downgrade_to_warning(added.map(drop).within(self.name))
     }
 
     /// Members are versions of one file if a tar program would write them to one place. So `a`,
@@ -184,7 +184,7 @@ impl<'w, 'a> Members<'w, 'a> {
         self.writer.put_link(arrival, text).map(|()| Fate::Stored)
     }
 
-    /// Where a member lands when a folder on its way is a symbolic link. As in GNU tar, only links
+    /// Where a member lands when a directory on its way is a symbolic link. As in GNU tar, only links
     /// that lead downwards are followed; the writer refuses what lies below any other.
     fn through_links(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
         let names = self.writer.names();
@@ -199,8 +199,8 @@ impl<'w, 'a> Members<'w, 'a> {
             if target.starts_with(b"/") || target.split(|&byte| byte == b'/').any(|part| part == b"..") {
                 return Ok(path);
             }
-            let folder = &path[..memchr::memrchr(b'/', &path[..found.len]).unwrap_or(0)];
-            path = stored_path(to_path(&[folder, b"/", &target, &path[found.len..]].concat()));
+            let directory = &path[..memchr::memrchr(b'/', &path[..found.len]).unwrap_or(0)];
+            path = stored_path(to_path(&[directory, b"/", &target, &path[found.len..]].concat()));
         }
         Err(Error::invalid("too many levels of symbolic links"))
     }

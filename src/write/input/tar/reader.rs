@@ -24,7 +24,7 @@ pub trait Input: Read {
 }
 
 pub enum Body {
-    /// A folder, a symbolic link or a special file.
+    /// A directory, a symbolic link or a special file.
     Nothing,
     /// A hard link to this path.
     Link(Vec<u8>),
@@ -205,7 +205,7 @@ impl<R: Input> Reader<R> {
             b'4' => Kind::BlockDevice,
             b'5' | b'D' => Kind::Directory,
             b'6' => Kind::Fifo,
-            // The oldest tars mark a folder only so.
+            // The oldest tars mark a directory only so.
             0 | b'0' | b'7' if path.ends_with(b"/") => Kind::Directory,
             _ => Kind::File,
         };

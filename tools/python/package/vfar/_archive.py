@@ -163,7 +163,7 @@ class Archive:
     ) -> Iterator[Match]:
         """The lines that match a pattern in ripgrep's syntax, or any of several, as they are found.
 
-        `globs` chooses files and folders, and the other options are grep's -F, -i, -w, -v, -m and --field.
+        `globs` chooses files and directories, and the other options are grep's -F, -i, -w, -v, -m and --field.
         A damaged part is passed over, and ArchiveError is raised after the last match.
         """
         if max_count is not None and max_count < 0:

@@ -27,7 +27,7 @@ class Seekable(Protocol):
 
 
 def absolute(path: Path) -> str:
-    """A name that holds after a change of folder. Unlike abspath, it keeps `link/..` as it is."""
+    """A name that holds after a change of directory. Unlike abspath, it keeps `link/..` as it is."""
     name = os.fsdecode(path)
     return name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
 
@@ -87,7 +87,7 @@ class Handle:
                 self._inherited = False
             source = self._source
             opened = _native.Archive.open(source) if isinstance(source, str) else _open_file(source)
-            opened = self._as_first_seen(opened).on_shelf(_shelf())
+            opened = self._as_first_seen(opened).with_shared_cache(_dictionary_cache())
             self._identity, self.opened = (opened.fingerprint, opened.len), opened
         return opened
 
@@ -141,19 +141,19 @@ _abandoned: list[object] = []
 
 
 @functools.cache
-def _shelf() -> _native.Shelf:
+def _dictionary_cache() -> _native.DictionaryCache:
     """The dictionaries that this process has loaded, from whichever archives."""
     text = os.environ.get("VFAR_DICTIONARY_MIB") or str(DICTIONARY_MIB)
     if not (text.isascii() and text.isdigit() and 0 < int(text) <= 1 << 20):
         raise ValueError(f"VFAR_DICTIONARY_MIB is {text!r}, not a number of mebibytes")
-    return _native.Shelf(int(text) << 20)
+    return _native.DictionaryCache(int(text) << 20)
 
 
 def _after_fork() -> None:
     _locks.clear()
-    if _native.is_busy() and _shelf.cache_info().currsize:
-        _abandoned.append(_shelf())
-        _shelf.cache_clear()
+    if _native.is_busy() and _dictionary_cache.cache_info().currsize:
+        _abandoned.append(_dictionary_cache())
+        _dictionary_cache.cache_clear()
     for handle in _handles:
         handle.after_fork()
 

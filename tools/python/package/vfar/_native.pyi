@@ -11,7 +11,7 @@ __all__ = [
     "Lines",
     "Records",
     "Search",
-    "Shelf",
+    "DictionaryCache",
     "Writer",
     "index",
     "is_busy",
@@ -31,8 +31,8 @@ class ArchiveError(OSError):
     """The file is not an archive, or is damaged, truncated or too new."""
 
 @final
-class Shelf:
-    def __new__(cls, memory: int) -> Shelf: ...
+class DictionaryCache:
+    def __new__(cls, memory: int) -> DictionaryCache: ...
 
 @final
 class Archive:
@@ -40,7 +40,7 @@ class Archive:
     def open(path_or_url: str) -> Archive: ...
     @staticmethod
     def from_reader(read_at: Callable[[int, int], bytes], len: int, name: str) -> Archive: ...
-    def on_shelf(self, shelf: Shelf) -> Archive: ...
+    def with_shared_cache(self, cache: DictionaryCache) -> Archive: ...
     def as_of(self, len: int) -> Archive: ...
     @property
     def len(self) -> int: ...

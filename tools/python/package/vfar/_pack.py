@@ -66,7 +66,7 @@ def pack(
     threads: int | None = None,
     force: bool = False,
 ) -> None:
-    """Packs files and folders into a new archive, as `vfar pack` does with the same options.
+    """Packs files and directories into a new archive, as `vfar pack` does with the same options.
 
     `inputs` are relative to `directory`, so `pack(output, ".", directory=d)` packs the contents of
     `d`. Sizes are in bytes. What is left out, or stored as a mere link or still compressed, gives a

@@ -160,7 +160,7 @@ class Writer:
         self.add(name, _ended(name, lines), mode=mode, mtime=mtime)
 
     def add_tree(self, inputs: Path | Iterable[Path], *, directory: Path = ".") -> None:
-        """Adds files and folders, which are relative to `directory`, as `vfar.pack` does."""
+        """Adds files and directories, which are relative to `directory`, as `vfar.pack` does."""
         with self._turn():
             self._writer.add_tree(os.fsdecode(directory), as_list(inputs))
             warn(self._writer.wait())

@@ -43,7 +43,7 @@ def pack(
     """Does what `vfar.pack` does, on the cluster of `client` or of the current client.
 
     One worker trains a dictionary, all pack parts of about `part_size` bytes with it, and this
-    process merges them. The parts wait in a temporary folder beside `output`.
+    process merges them. The parts wait in a temporary directory beside `output`.
     """
     if part_size is not None and part_size < 1:
         raise ValueError("part_size must be at least 1")
@@ -108,7 +108,7 @@ def _train(job: _Opaque, scratch: str) -> str | None:
 
 def _pack_part(path: str, job: _Opaque, part: _Opaque, dictionary: str | None) -> list[str]:
     if not os.path.isdir(os.path.dirname(path)):
-        raise FileNotFoundError(f"{os.path.dirname(path)}: a worker cannot see the output's folder")
+        raise FileNotFoundError(f"{os.path.dirname(path)}: a worker cannot see the output's directory")
     return _native.pack_part(path, replace(job.value, dictionary=dictionary), part.value)
 
 

@@ -88,7 +88,7 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         details["identity"] = self._archive.identity
         if kind == "link":
             details |= {"islink": True, "destination": os.fsdecode(target)}
-            # A link to a file reads as that file. One to a folder stays a link, so walks cannot loop.
+            # A link to a file reads as that file. One to a directory stays a link, so walks cannot loop.
             with suppress(FileNotFoundError, ValueError):
                 details |= {"type": "file", "size": self._archive._handle.get().file(path).size}
         return details
@@ -100,9 +100,9 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
     def ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[dict[str, Any]] | list[str]:
         found = [self.info(path)]
         if found[0]["type"] == "directory":
-            folder = found[0]["name"]
-            children = self._archive._handle.get().children(folder)
-            found = [self._details(posixpath.join(folder, stat[0]), stat) for stat in children]
+            directory = found[0]["name"]
+            children = self._archive._handle.get().children(directory)
+            found = [self._details(posixpath.join(directory, stat[0]), stat) for stat in children]
         return found if detail else [details["name"] for details in found]
 
     def modified(self, path: str) -> datetime:

@@ -5,18 +5,18 @@ use std::io::Write;
 
 use vfar::{Archive, Kind};
 
-use super::{assert_says, folder_after, packed};
+use super::{assert_says, directory_after, packed};
 use crate::common::{shell, write_files};
 use crate::trees::COMPRESSORS;
 
 #[test]
 fn links_that_lead_out_of_the_inputs_are_pointed_out_or_followed() {
-    let folder = folder_after(
+    let directory = directory_after(
         "mkdir -p blobs/sub links mixed inside && echo 1 >blobs/f && echo 2 >blobs/sub/g
          ln -s ../blobs/f links/f && ln -s ../blobs/sub links/sub && ln -s blobs top
          echo 3 >mixed/own && ln -s ../blobs/f mixed/f && echo 4 >inside/own && ln -s own inside/f",
     );
-    let at = folder.path();
+    let at = directory.path();
     for (call, status) in [("pack -C links .", 4), ("pack top", 4), ("pack links/f", 4), ("pack mixed", 0)] {
         assert_says(&shell(at, &format!("vfar {call} -qf -o a.vfa"), status), "--dereference");
     }
@@ -28,31 +28,32 @@ fn links_that_lead_out_of_the_inputs_are_pointed_out_or_followed() {
 
 #[test]
 fn a_link_that_dangles_or_loops_is_stored_as_a_link_with_a_warning() {
-    let folder =
-        folder_after("mkdir d && echo 1 >d/a && ln -s nowhere d/gone && ln -s . d/up && ln -s self d/self");
-    let said = shell(folder.path(), "vfar pack -q -o a.vfa --dereference d", 4);
-    let archive = Archive::open(folder.path().join("a.vfa")).unwrap();
+    let directory = directory_after(
+        "mkdir d && echo 1 >d/a && ln -s nowhere d/gone && ln -s . d/up && ln -s self d/self",
+    );
+    let said = shell(directory.path(), "vfar pack -q -o a.vfa --dereference d", 4);
+    let archive = Archive::open(directory.path().join("a.vfa")).unwrap();
     for link in ["d/gone", "d/up", "d/self"] {
         assert_says(&said, &format!("{link}: stored as a link"));
         assert_eq!(archive.stat(link).unwrap().kind(), Kind::Symlink);
     }
-    assert_eq!((said.lines().count(), packed(folder.path())), (3, "d/a=1".into()));
+    assert_eq!((said.lines().count(), packed(directory.path())), (3, "d/a=1".into()));
 }
 
 #[test]
 fn a_pipe_named_by_path_is_a_warning_and_one_found_in_a_tree_is_not() {
-    let folder = folder_after("mkdir d && mkfifo d/fifo");
+    let directory = directory_after("mkdir d && mkfifo d/fifo");
     for call in ["{} <(echo 1)", "{} --dereference <(echo 1)", "{} d/fifo", "echo 1 | {} /dev/stdin"] {
-        let said = shell(folder.path(), &call.replace("{}", "vfar pack -f -o a.vfa"), 4);
+        let said = shell(directory.path(), &call.replace("{}", "vfar pack -f -o a.vfa"), 4);
         assert_says(&said, "it is a pipe, and what it gives is not stored");
     }
-    assert_eq!(shell(folder.path(), "vfar pack -qf -o a.vfa d", 0), "");
+    assert_eq!(shell(directory.path(), "vfar pack -qf -o a.vfa d", 0), "");
 }
 
 #[test]
 fn every_tar_is_unpacked_or_named() {
-    let folder = folder_after("echo 1 >a && echo 2 >b && tar cf 1.tar a && tar czf 2.tgz b");
-    let at = folder.path();
+    let directory = directory_after("echo 1 >a && echo 2 >b && tar cf 1.tar a && tar czf 2.tgz b");
+    let at = directory.path();
     assert_says(&shell(at, "vfar pack -o a.vfa --tar 1.tar 2.tgz", 4), "2.tgz: this tar is stored whole");
     assert_says(&shell(at, "cat 1.tar 1.tar | vfar pack -f -o a.vfa --tar -", 4), "--ignore-zeros");
     for call in [
@@ -68,8 +69,8 @@ fn every_tar_is_unpacked_or_named() {
 
 #[test]
 fn a_tar_that_has_lost_a_header_or_its_end_does_not_pass_for_whole() {
-    let folder = folder_after("echo 1 >a && echo 2 >b && echo 3 >c && tar cf t.tar a b c");
-    let (at, tar) = (folder.path(), fs::read(folder.path().join("t.tar")).unwrap());
+    let directory = directory_after("echo 1 >a && echo 2 >b && echo 3 >c && tar cf t.tar a b c");
+    let (at, tar) = (directory.path(), fs::read(directory.path().join("t.tar")).unwrap());
     let zeroed = |blocks: std::ops::Range<usize>| {
         let mut tar = tar.clone();
         tar[blocks.start * 512..blocks.end * 512].fill(0);
@@ -88,8 +89,8 @@ fn a_tar_that_has_lost_a_header_or_its_end_does_not_pass_for_whole() {
 
 #[test]
 fn stray_bytes_after_compressed_data_are_a_warning_and_the_text_is_kept() {
-    let folder = folder_after("echo text >a && tar cf t.tar a");
-    let (at, tar) = (folder.path(), fs::read(folder.path().join("t.tar")).unwrap());
+    let directory = directory_after("echo text >a && tar cf t.tar a");
+    let (at, tar) = (directory.path(), fs::read(directory.path().join("t.tar")).unwrap());
     for (suffix, compress) in COMPRESSORS {
         for stray in [&b"\n"[..], b"<!-- served in 3 ms -->\n"] {
             let name = format!("a.{suffix}");
@@ -105,15 +106,15 @@ fn stray_bytes_after_compressed_data_are_a_warning_and_the_text_is_kept() {
 
 #[test]
 fn a_compressed_file_that_has_lost_its_start_is_a_warning() {
-    let (folder, whole) = (tempfile::tempdir().unwrap(), COMPRESSORS[0].1(b"text"));
+    let (directory, whole) = (tempfile::tempdir().unwrap(), COMPRESSORS[0].1(b"text"));
     for bytes in [&[][..], &whole[..1], &whole[1..], &[0; 4096]] {
-        write_files(folder.path(), &[("a.gz", bytes)]);
+        write_files(directory.path(), &[("a.gz", bytes)]);
         for inputs in ["a.gz", "--name a.gz - <a.gz", "--tar <(tar c a.gz)"] {
-            let said = shell(folder.path(), &format!("vfar pack -f -o a.vfa --decompress {inputs}"), 4);
+            let said = shell(directory.path(), &format!("vfar pack -f -o a.vfa --decompress {inputs}"), 4);
             assert_says(&said, "a.gz: stored as it is");
-            assert_eq!(super::files_of(&folder.path().join("a.vfa"))["a.gz"], bytes);
+            assert_eq!(super::files_of(&directory.path().join("a.vfa"))["a.gz"], bytes);
         }
-        assert_eq!(shell(folder.path(), "vfar pack -qf -o a.vfa a.gz", 0), "");
+        assert_eq!(shell(directory.path(), "vfar pack -qf -o a.vfa a.gz", 0), "");
     }
 }
 
@@ -128,8 +129,8 @@ fn a_bgzip_file_without_its_end_mark_was_cut() {
         bytes[16..18].copy_from_slice(&last.to_le_bytes());
         bytes
     };
-    let folder = tempfile::tempdir().unwrap();
-    let (at, cut) = (folder.path(), [member(b"te"), member(b"xt")].concat());
+    let directory = tempfile::tempdir().unwrap();
+    let (at, cut) = (directory.path(), [member(b"te"), member(b"xt")].concat());
     write_files(at, &[("cut.gz", &cut), ("whole.gz", &[cut.clone(), member(b"")].concat())]);
     let said = shell(at, "vfar pack -q -o a.vfa --decompress cut.gz whole.gz", 4);
     assert!(said.lines().count() == 1 && said.contains("cut.gz: ") && said.contains("cut short"), "{said}");

@@ -7,12 +7,12 @@ use std::process::Output;
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
 
-use super::{assert_says, files_of, folder_after, packed};
+use super::{assert_says, directory_after, files_of, packed};
 use crate::common::{shell, stderr, vfar};
 use crate::damage::contents;
 
 /// Runs the program as on a file system that has neither hard links nor `RENAME_NOREPLACE`.
-fn without_links(folder: &Path, call: &str) -> Output {
+fn without_links(directory: &Path, call: &str) -> Output {
     let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
     let mut filter = vec![step(BPF_LD | BPF_W | BPF_ABS, 0, 0)];
     for (call, errno) in [(libc::SYS_linkat, libc::EPERM), (libc::SYS_renameat2, libc::EINVAL)] {
@@ -30,17 +30,17 @@ fn without_links(folder: &Path, call: &str) -> Output {
         if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
     };
     // SAFETY: `install` neither allocates nor takes a lock.
-    unsafe { vfar(folder).args(call.split(' ')).pre_exec(install).output().unwrap() }
+    unsafe { vfar(directory).args(call.split(' ')).pre_exec(install).output().unwrap() }
 }
 
 #[test]
 fn a_closed_pipe_is_an_error_for_whatever_writes_an_archive_or_a_tar() {
-    let folder = folder_after("seq 9999 >a && vfar pack -o a.vfa a");
+    let directory = directory_after("seq 9999 >a && vfar pack -o a.vfa a");
     for call in
         ["pack -o - a", "train -o - a", "merge -o - a.vfa", "recover -o - a.vfa", "extract a.vfa --tar -"]
     {
         let (_, closed) = io::pipe().unwrap();
-        let output = vfar(folder.path()).args(call.split(' ')).stdout(closed).output().unwrap();
+        let output = vfar(directory.path()).args(call.split(' ')).stdout(closed).output().unwrap();
         assert_eq!(output.status.code(), Some(2), "{call}");
         assert_says(&stderr(&output), "standard output: Broken pipe");
     }
@@ -48,21 +48,21 @@ fn a_closed_pipe_is_an_error_for_whatever_writes_an_archive_or_a_tar() {
 
 #[test]
 fn a_stream_that_is_not_open_or_leads_to_the_end_of_a_file_is_refused() {
-    let folder = folder_after("echo 1 >a && vfar pack -o - a >>a.vfa");
+    let directory = directory_after("echo 1 >a && vfar pack -o - a >>a.vfa");
     for (call, cause) in [
         ("pack -o - a >&-", "standard output: Bad file descriptor"),
         ("pack -f -o a.vfa --name a - <&-", "a: "),
         ("pack -o - a >>a.vfa", "`vfar pack --append` adds to one"),
     ] {
-        assert_says(&shell(folder.path(), &format!("vfar {call}"), 2), cause);
-        assert_eq!(packed(folder.path()), "a=1");
+        assert_says(&shell(directory.path(), &format!("vfar {call}"), 2), cause);
+        assert_eq!(packed(directory.path()), "a=1");
     }
 }
 
 #[test]
 fn a_file_system_without_links_gets_archives_and_extracted_files() {
-    let folder = folder_after("mkdir d && seq 99999 >d/long && echo 1 >d/a && ln d/a d/b");
-    let at = folder.path();
+    let directory = directory_after("mkdir d && seq 99999 >d/long && echo 1 >d/a && ln d/a d/b");
+    let at = directory.path();
     for call in [
         "pack -o 1.vfa -C d .",
         "pack --append -o 2.vfa -C d .",
@@ -84,13 +84,13 @@ fn a_file_system_without_links_gets_archives_and_extracted_files() {
 
 #[test]
 fn a_finished_archive_whose_name_has_been_taken_meanwhile_is_kept() {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("a.vfa");
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("a.vfa");
     let mut writer = vfar::Writer::create(&path, &Default::default()).unwrap();
     writer.add_file("stream", &vfar::Metadata::new(vfar::Kind::File), &b"once"[..]).unwrap();
     std::fs::write(&path, "another's").unwrap();
     let said = writer.finish().unwrap_err().to_string();
     assert_eq!(std::fs::read(&path).unwrap(), b"another's");
     std::fs::rename(said.split_once("is kept as ").unwrap().1, &path).unwrap();
-    assert_eq!(packed(folder.path()), "stream=once");
+    assert_eq!(packed(directory.path()), "stream=once");
 }

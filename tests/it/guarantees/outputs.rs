@@ -4,18 +4,18 @@ use std::fs;
 
 use vfar::{PackOptions, Restore, Writer};
 
-use super::{assert_says, folder_after, packed};
+use super::{assert_says, directory_after, packed};
 use crate::common::shell;
 use crate::trees::describe_tree;
 
 #[test]
 fn no_command_replaces_what_it_reads_under_any_name() {
-    let folder = folder_after(
-        "mkdir d && seq 999 >d/text && ln d/text hard && ln -s d/text soft && ln -s d folder
+    let directory = directory_after(
+        "mkdir d && seq 999 >d/text && ln d/text hard && ln -s d/text soft && ln -s d directory
          echo d/text >list && tar cf t.tar d && vfar pack -o a.vfa d && ln a.vfa same.vfa",
     );
-    let before = describe_tree(&folder.path().join("d"));
-    let others = || ["list", "t.tar", "a.vfa"].map(|name| fs::read(folder.path().join(name)).unwrap());
+    let before = describe_tree(&directory.path().join("d"));
+    let others = || ["list", "t.tar", "a.vfa"].map(|name| fs::read(directory.path().join(name)).unwrap());
     let others_before = others();
     for call in [
         "pack -f -o d/text d/text",
@@ -24,8 +24,8 @@ fn no_command_replaces_what_it_reads_under_any_name() {
         "pack -f -o d/text hard",
         "pack -f -o d/text soft",
         "pack -f -o soft d/text",
-        "pack -f -o folder/text .",
-        "pack -f -o d/text --dereference folder",
+        "pack -f -o directory/text .",
+        "pack -f -o d/text --dereference directory",
         "pack -f -o d/text -T list",
         "pack -f -o list -T list",
         "pack -f -o t.tar --tar t.tar",
@@ -41,8 +41,8 @@ fn no_command_replaces_what_it_reads_under_any_name() {
         "extract a.vfa -f --tar same.vfa",
         "merge -o - a.vfa 1<>a.vfa",
     ] {
-        assert_says(&shell(folder.path(), &format!("vfar {call}"), 2), "the output is also an input");
-        let mut after = describe_tree(&folder.path().join("d"));
+        assert_says(&shell(directory.path(), &format!("vfar {call}"), 2), "the output is also an input");
+        let mut after = describe_tree(&directory.path().join("d"));
         // The temporary file has come and gone.
         after.insert("".into(), before[std::path::Path::new("")].clone());
         assert!(after == before && others() == others_before, "{call}");
@@ -51,40 +51,40 @@ fn no_command_replaces_what_it_reads_under_any_name() {
 
 #[test]
 fn an_archive_that_is_named_as_its_own_input_gets_a_warning() {
-    let folder = folder_after("echo 1 >a && vfar pack -o a.vfa a && echo 2 >b");
-    assert_says(&shell(folder.path(), "vfar pack --append -o a.vfa a.vfa b", 4), "a.vfa: left out");
-    assert_eq!(packed(folder.path()), "a=1 b=2");
+    let directory = directory_after("echo 1 >a && vfar pack -o a.vfa a && echo 2 >b");
+    assert_says(&shell(directory.path(), "vfar pack --append -o a.vfa a.vfa b", 4), "a.vfa: left out");
+    assert_eq!(packed(directory.path()), "a=1 b=2");
     // The shell has emptied it before the program starts.
-    assert_says(&shell(folder.path(), "vfar pack -o - a b >a", 4), "a: left out");
+    assert_says(&shell(directory.path(), "vfar pack -o - a b >a", 4), "a: left out");
 }
 
 #[test]
 fn an_archive_may_give_way_to_one_that_holds_all_of_it() {
-    let folder = folder_after(
+    let directory = directory_after(
         "mkdir d && echo 1 >d/a && echo 2 >b && vfar pack -o a.vfa -C d . && vfar pack -o b.vfa b
          vfar merge -f -o a.vfa a.vfa b.vfa",
     );
-    assert_eq!(packed(folder.path()), "a=1 b=2");
+    assert_eq!(packed(directory.path()), "a=1 b=2");
 }
 
 #[test]
 fn extracting_never_replaces_the_archive_itself() {
-    let folder = folder_after("mkdir d && echo 1 >d/a.vfa && echo 2 >d/b && vfar pack -o a.vfa -C d .");
+    let directory = directory_after("mkdir d && echo 1 >d/a.vfa && echo 2 >d/b && vfar pack -o a.vfa -C d .");
     for call in ["vfar extract -f a.vfa", "vfar extract -f - <a.vfa"] {
-        assert_says(&shell(folder.path(), call, 2), "a.vfa: it is the archive being extracted");
-        assert_eq!(packed(folder.path()), "a.vfa=1 b=2");
-        assert_eq!(fs::read(folder.path().join("b")).unwrap(), b"2\n");
+        assert_says(&shell(directory.path(), call, 2), "a.vfa: it is the archive being extracted");
+        assert_eq!(packed(directory.path()), "a.vfa=1 b=2");
+        assert_eq!(fs::read(directory.path().join("b")).unwrap(), b"2\n");
     }
 }
 
 #[test]
 fn the_library_keeps_the_input_even_if_its_error_is_ignored() {
-    let folder = folder_after("echo precious >text && vfar pack -o a.vfa text");
-    let (text, archive) = (folder.path().join("text"), folder.path().join("a.vfa"));
+    let directory = directory_after("echo precious >text && vfar pack -o a.vfa text");
+    let (text, archive) = (directory.path().join("text"), directory.path().join("a.vfa"));
     let mut options = PackOptions::default();
     options.overwrite = true;
     let mut writer = Writer::create(&text, &options).unwrap();
-    assert!(writer.add_tree(folder.path(), &["."]).is_err() && writer.finish().is_err());
+    assert!(writer.add_tree(directory.path(), &["."]).is_err() && writer.finish().is_err());
     assert_eq!(fs::read(&text).unwrap(), b"precious\n");
     let error = Restore::open(&archive).unwrap().overwrite(true).recover(&archive).unwrap_err();
     assert_says(&error.to_string(), "the output is also an input");

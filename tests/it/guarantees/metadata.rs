@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::fs::{XattrFlags, getxattr, setxattr};
 use vfar::Archive;
 
-use super::{assert_says, folder_after};
+use super::{assert_says, directory_after};
 use crate::common::shell;
 use crate::tar::{file, pax, tar_of};
 use crate::trees::piped;
@@ -51,8 +51,9 @@ fn access_in(archive: &Path, path: &str) -> (u32, u32, u32) {
 
 #[test]
 fn what_replaces_a_file_has_its_owner_mode_and_access_list() {
-    let folder = folder_after("seq 999 >a && vfar pack -o part.vfa a && mkdir d && touch listed d/unlisted");
-    let at = folder.path();
+    let directory =
+        directory_after("seq 999 >a && vfar pack -o part.vfa a && mkdir d && touch listed d/unlisted");
+    let at = directory.path();
     need!(set_list(&at.join("listed"), ACCESS, 77).or(set_list(&at.join("d"), DEFAULT, 88)));
     for name in ["listed", "d/unlisted"] {
         let path = at.join(name);
@@ -68,9 +69,9 @@ fn what_replaces_a_file_has_its_owner_mode_and_access_list() {
 }
 
 #[test]
-fn the_folders_above_an_input_do_not_become_its_owners() {
-    let folder = folder_after("mkdir -p srv/mail && chmod 711 srv && echo 1 >srv/mail/inbox");
-    let (at, archive) = (folder.path(), folder.path().join("a.vfa"));
+fn the_directories_above_an_input_do_not_become_its_owners() {
+    let directory = directory_after("mkdir -p srv/mail && chmod 711 srv && echo 1 >srv/mail/inbox");
+    let (at, archive) = (directory.path(), directory.path().join("a.vfa"));
     give_away(&at.join("srv/mail/inbox"));
     shell(at, "vfar pack -o a.vfa srv/mail/inbox && vfar extract a.vfa -C out", 0);
     for path in ["srv", "srv/mail", "srv/mail/inbox"] {
@@ -84,8 +85,8 @@ fn the_folders_above_an_input_do_not_become_its_owners() {
 }
 
 #[test]
-fn a_folder_that_was_packed_keeps_its_metadata_through_appends_and_merges() {
-    let folder = folder_after(
+fn a_directory_that_was_packed_keeps_its_metadata_through_appends_and_merges() {
+    let directory = directory_after(
         "mkdir d && echo 1 >d/a && chmod 700 d && vfar pack -o 1.vfa d && echo 2 >d/b && chmod 755 d
          vfar pack -o 2.vfa d/b && tar c --owner 1234 d/b | vfar pack -o 3.vfa --tar -",
     );
@@ -95,15 +96,15 @@ fn a_folder_that_was_packed_keeps_its_metadata_through_appends_and_merges() {
         "vfar merge -o 4.vfa 3.vfa && vfar merge -f -o a.vfa 1.vfa 4.vfa",
         "cp 1.vfa a.vfa && vfar pack --append -o a.vfa d/b",
     ] {
-        shell(folder.path(), &format!("{call} && vfar verify a.vfa"), 0);
-        assert_eq!(access_in(&folder.path().join("a.vfa"), "d").2, 0o700, "{call}");
+        shell(directory.path(), &format!("{call} && vfar verify a.vfa"), 0);
+        assert_eq!(access_in(&directory.path().join("a.vfa"), "d").2, 0o700, "{call}");
     }
 }
 
 #[test]
 fn access_lists_come_from_gnu_tar_and_go_back_to_it() {
-    let folder = folder_after("mkdir -p in/d by-vfar by-tar && echo 1 >in/f");
-    let at = folder.path();
+    let directory = directory_after("mkdir -p in/d by-vfar by-tar && echo 1 >in/f");
+    let at = directory.path();
     let lists = [("f", ACCESS, 1234), ("d", ACCESS, 0), ("d", DEFAULT, 77)];
     need!(lists.iter().find_map(|&(path, name, id)| set_list(&at.join("in").join(path), name, id)));
     let script = "tar --acls -c -C in . | vfar pack -o a.vfa --tar - && vfar extract a.vfa -C by-vfar
@@ -118,15 +119,15 @@ fn access_lists_come_from_gnu_tar_and_go_back_to_it() {
 
 #[test]
 fn an_access_list_that_cannot_be_kept_is_a_warning() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     for record in [
         "SCHILY.acl.access=user::rw-,user:no such user:r--,group::---,mask::r--,other::---",
         "SCHILY.acl.ace=everyone@:r::allow",
     ] {
         let tar = tar_of(&[pax(&[record]), file("f", b"1")]);
-        let output = piped(folder.path(), &["pack", "-qf", "-o", "a.vfa", "--tar", "-"], &tar, 4);
+        let output = piped(directory.path(), &["pack", "-qf", "-o", "a.vfa", "--tar", "-"], &tar, 4);
         assert_says(&crate::common::stderr(&output), "access list");
-        assert_eq!(super::packed(folder.path()), "f=1");
-        fs::remove_file(folder.path().join("a.vfa")).unwrap();
+        assert_eq!(super::packed(directory.path()), "f=1");
+        fs::remove_file(directory.path().join("a.vfa")).unwrap();
     }
 }

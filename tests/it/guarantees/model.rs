@@ -31,7 +31,7 @@ struct Run<'r> {
     exclude: Option<&'static str>,
     /// Each regular file that was named, under the name expected for it.
     expected: Vec<(String, Vec<u8>)>,
-    /// The names given to anything but a folder. These may replace what an earlier run stored.
+    /// The names given to anything but a directory. These may replace what an earlier run stored.
     named: Vec<String>,
     /// Every form of every file that was given a name, superseded or not.
     offered: Vec<(String, Vec<u8>)>,
@@ -78,15 +78,15 @@ impl Run<'_> {
     }
 
     fn add_tree(&mut self, writer: &mut Writer) -> vfar::Result<()> {
-        let (folder, mut inputs) = (tempfile::tempdir().unwrap(), Vec::new());
+        let (directory, mut inputs) = (tempfile::tempdir().unwrap(), Vec::new());
         for _ in 0..self.rng.usize(1..4) {
             let name = self.name();
-            let path = folder.path().join(name);
+            let path = directory.path().join(name);
             if path.symlink_metadata().is_ok() || fs::create_dir_all(path.parent().unwrap()).is_err() {
                 continue;
             }
             let is_alike = |other: &&str| other.ends_with(".gz") == name.ends_with(".gz");
-            let other = inputs.iter().copied().find(is_alike).map(|other| folder.path().join(other));
+            let other = inputs.iter().copied().find(is_alike).map(|other| directory.path().join(other));
             match (self.rng.u8(..8), other.filter(|other| other.is_file())) {
                 (0, _) => fs::create_dir(path).unwrap(),
                 (1, _) => symlink(NOWHERE, path).unwrap(),
@@ -95,15 +95,15 @@ impl Run<'_> {
             }
             inputs.push(name);
         }
-        for entry in walkdir::WalkDir::new(&folder).into_iter().map(Result::unwrap) {
-            let name = entry.path().strip_prefix(&folder).unwrap().to_str().unwrap();
+        for entry in walkdir::WalkDir::new(&directory).into_iter().map(Result::unwrap) {
+            let name = entry.path().strip_prefix(&directory).unwrap().to_str().unwrap();
             self.story.push(format!("  tree: {name} {:?}", entry.metadata().unwrap().file_type()));
             if !entry.file_type().is_dir() {
                 let file = self.offer(name, fs::read(entry.path()).ok().as_deref());
                 self.expected.extend(file);
             }
         }
-        writer.add_tree(&folder, if self.rng.bool() { &inputs[..] } else { &["."] })
+        writer.add_tree(&directory, if self.rng.bool() { &inputs[..] } else { &["."] })
     }
 
     fn add_tar(&mut self, writer: &mut Writer) -> vfar::Result<()> {
@@ -205,9 +205,9 @@ fn without_a_warning_every_file_that_was_named_is_there() {
     let seeds = std::env::var("VFAR_MODEL_SEEDS").map_or(500, |seeds| seeds.parse().unwrap());
     let (mut runs, mut good_runs, mut merges) = (0, 0, 0);
     for seed in 0..seeds {
-        let (mut rng, folder) = (Rng::with_seed(seed), tempfile::tempdir().unwrap());
+        let (mut rng, directory) = (Rng::with_seed(seed), tempfile::tempdir().unwrap());
         let (parts, merged) =
-            (["1.vfa", "2.vfa"].map(|name| folder.path().join(name)), folder.path().join("a.vfa"));
+            (["1.vfa", "2.vfa"].map(|name| directory.path().join(name)), directory.path().join("a.vfa"));
         let mut in_parts = Vec::new();
         for part in &parts {
             let mut files = Files::new();

@@ -17,12 +17,12 @@ use vfar::{Archive, Kind};
 
 use crate::common::{read, shell};
 
-/// A fresh folder in which `script` has run.
+/// A fresh directory in which `script` has run.
 #[track_caller]
-fn folder_after(script: &str) -> TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    shell(folder.path(), script, 0);
-    folder
+fn directory_after(script: &str) -> TempDir {
+    let directory = tempfile::tempdir().unwrap();
+    shell(directory.path(), script, 0);
+    directory
 }
 
 /// The contents of each regular file.
@@ -33,9 +33,9 @@ pub fn files_of(archive: &Path) -> BTreeMap<String, Vec<u8>> {
 }
 
 /// The regular files of `a.vfa`, as `name=text name=text`.
-fn packed(folder: &Path) -> String {
+fn packed(directory: &Path) -> String {
     let describe = |(name, text)| format!("{name}={}", String::from_utf8(text).unwrap().trim_end());
-    files_of(&folder.join("a.vfa")).into_iter().map(describe).collect::<Vec<_>>().join(" ")
+    files_of(&directory.join("a.vfa")).into_iter().map(describe).collect::<Vec<_>>().join(" ")
 }
 
 #[track_caller]

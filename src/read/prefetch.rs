@@ -13,18 +13,18 @@ const LEAST: u64 = 16 << 10;
 
 impl Archive {
     /// Expects a walk, and the look-up of blocks all over the text.
-    pub(crate) fn expect_index(&self) {
+    pub(crate) fn prefetch_index(&self) {
         if self.source().is_remote() {
             let entries = self.index().tiers.iter().flat_map(|tier| &tier.entries.pages).map(|page| page.0);
             let blocks = self.contents().block_pages.iter().map(|page| page.0);
-            self.source().expect(&entries.chain(blocks).collect::<Vec<_>>());
+            self.source().prefetch(&entries.chain(blocks).collect::<Vec<_>>());
         }
     }
 
     /// Expects reads of the first of these ranges, which come in the order of their starts, and returns how many that
     /// is. It covers their blocks, and the dictionaries that are not loaded. What cannot be found is left for the reads
     /// to report.
-    pub(crate) fn expect_text(&self, ranges: impl IntoIterator<Item = Range<u64>>) -> usize {
+    pub(crate) fn prefetch_text(&self, ranges: impl IntoIterator<Item = Range<u64>>) -> usize {
         let (mut places, mut dictionaries) = (Vec::<Place>::new(), HashSet::<u32>::from([0]));
         let (mut count, mut bytes, mut at) = (0, 0, 0);
         for range in ranges {
@@ -48,7 +48,7 @@ impl Archive {
                 at = block.row.head.end();
             }
         }
-        self.source().expect(&places);
+        self.source().prefetch(&places);
         count
     }
 }

@@ -2,13 +2,13 @@
 
 use std::fs;
 
-use super::{assert_says, folder_after, packed};
+use super::{assert_says, directory_after, packed};
 use crate::common::{pack_bytes, run, shell};
 use crate::damage::contents;
 
 #[test]
 fn an_exclusion_matches_from_where_it_says_in_trees_tars_and_extraction() {
-    let folder = folder_after(
+    let directory = directory_after(
         "mkdir -p d/build d/src/build d/doc && touch d/build/x d/src/build/y d/doc/build
          tar cf t.tar -C d . && vfar pack -o all.vfa -C d .",
     );
@@ -27,19 +27,19 @@ fn an_exclusion_matches_from_where_it_says_in_trees_tars_and_extraction() {
             "vfar pack -f -o a.vfa --exclude '{}' --tar t.tar",
             "vfar extract all.vfa --exclude '{}' --tar - | vfar pack -f -o a.vfa --tar -",
         ] {
-            shell(folder.path(), &call.replace("{}", pattern), 0);
-            assert_eq!(packed(folder.path()), kept, "{pattern:?} in {call}");
+            shell(directory.path(), &call.replace("{}", pattern), 0);
+            assert_eq!(packed(directory.path()), kept, "{pattern:?} in {call}");
         }
     }
 }
 
 #[test]
 fn a_name_that_an_entry_has_is_no_glob() {
-    let folder = folder_after(
+    let directory = directory_after(
         "mkdir d && echo x1 >d/p1 && echo x2 >'d/p[1]' && echo x3 >'d/q*' && echo x4 >d/q1
          tar cf t.tar -C d p1 'p[1]' && vfar pack -o all.vfa -C d .",
     );
-    let at = folder.path();
+    let at = directory.path();
     shell(at, "vfar extract all.vfa -C out 'p[1]' 'q*'", 0);
     assert_eq!(contents(&at.join("out")).into_keys().collect::<Vec<_>>(), ["p[1]", "q*"]);
     shell(at, r#"test "$(vfar ls all.vfa 'p[1]')" = 'p[1]' && test "$(vfar ls all.vfa 'p[0-9]')" = p1"#, 0);
@@ -55,35 +55,35 @@ fn a_name_that_an_entry_has_is_no_glob() {
 
 #[test]
 fn thousands_of_names_that_look_like_globs_choose_just_themselves() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let names: Vec<String> = (0..20_000).map(|number| format!("d/*[{number}]")).collect();
     let files: Vec<(&str, &[u8])> = names.iter().map(|name| (&name[..], &b""[..])).collect();
     let chosen: Vec<&str> = names.iter().step_by(2).map(String::as_str).collect();
-    fs::write(folder.path().join("all.vfa"), pack_bytes(&files, &Default::default())).unwrap();
-    fs::write(folder.path().join("list"), chosen.join("\n")).unwrap();
-    shell(folder.path(), "vfar extract all.vfa -T list --tar - | vfar pack -o a.vfa --tar -", 0);
-    let found = super::files_of(&folder.path().join("a.vfa"));
+    fs::write(directory.path().join("all.vfa"), pack_bytes(&files, &Default::default())).unwrap();
+    fs::write(directory.path().join("list"), chosen.join("\n")).unwrap();
+    shell(directory.path(), "vfar extract all.vfa -T list --tar - | vfar pack -o a.vfa --tar -", 0);
+    let found = super::files_of(&directory.path().join("a.vfa"));
     assert!(found.len() == chosen.len() && chosen.iter().all(|&name| found.contains_key(name)));
 }
 
 #[test]
 fn leaving_out_one_name_of_a_file_keeps_its_others() {
-    let folder = folder_after(
+    let directory = directory_after(
         "mkdir d && echo text >d/a && ln d/a d/b && ln d/a d/c && tar cf t.tar -C d a b c && gzip -k t.tar",
     );
     for inputs in ["-C d .", "--tar t.tar", "--tar t.tar.gz", "--tar - <t.tar"] {
-        shell(folder.path(), &format!("vfar pack -f -o a.vfa --exclude a {inputs}"), 0);
-        assert_eq!(packed(folder.path()), "b=text c=text", "{inputs}");
+        shell(directory.path(), &format!("vfar pack -f -o a.vfa --exclude a {inputs}"), 0);
+        assert_eq!(packed(directory.path()), "b=text c=text", "{inputs}");
     }
-    let said = shell(folder.path(), "cat t.tar | vfar pack -f -o a.vfa --exclude a --tar -", 4);
+    let said = shell(directory.path(), "cat t.tar | vfar pack -f -o a.vfa --exclude a --tar -", 4);
     assert_says(&said, "b: left out, as it is a hard link to a member that was left out");
 }
 
 #[test]
 fn a_name_is_no_glob_for_grep_either_wherever_it_stands() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let files: [(&str, &[u8]); 3] = [("x", b"hit\n"), ("{x,y}", b"hit\n"), ("~/y", b"hit\n")];
-    fs::write(folder.path().join("a.vfa"), pack_bytes(&files, &Default::default())).unwrap();
-    let found = run(folder.path(), &["grep", "-l", "-g", "{x,y}", "hit", "a.vfa"], 0);
+    fs::write(directory.path().join("a.vfa"), pack_bytes(&files, &Default::default())).unwrap();
+    let found = run(directory.path(), &["grep", "-l", "-g", "{x,y}", "hit", "a.vfa"], 0);
     assert_eq!(found.stdout, b"{x,y}\n");
 }

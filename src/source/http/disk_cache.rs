@@ -1,4 +1,4 @@
-//! A folder that keeps fetched bytes between runs and processes. Whatever goes wrong with it only costs a request.
+//! A directory that keeps fetched bytes between runs and processes. Whatever goes wrong with it only costs a request.
 //!
 //! Each file is one chunk of one archive, with a checksum over its name and its bytes.
 
@@ -17,9 +17,9 @@ use crate::util::size;
 
 pub const CHUNK: u64 = 64 << 10;
 const DEFAULT_LIMIT: u64 = 10 << 30;
-/// No file without it is ever removed, whatever folder the user names.
+/// No file without it is ever removed, whatever directory the user names.
 const SUFFIX: &str = ".vfar-chunk";
-/// The folder is measured each time that a process has added one part in so many of the limit.
+/// The directory is measured each time that a process has added one part in so many of the limit.
 const STEPS: u64 = 16;
 /// What a file takes of a disk beyond its chunk.
 const OVERHEAD: u64 = 4096;
@@ -36,30 +36,30 @@ impl Settings {
         };
         let limit = variable("VFAR_CACHE_SIZE").map_or(Ok(DEFAULT_LIMIT), |text| size::parse(&text));
         let limit = limit.map_err(|cause| Error::invalid(cause).within("VFAR_CACHE_SIZE"))?;
-        // A daemon leaves its folder.
+        // A daemon leaves its directory.
         Ok(Some(Settings { path: std::path::absolute(path)?, limit }))
     }
 }
 
-pub struct Folder {
+pub struct DiskCache {
     settings: Settings,
     /// What the archive's files start with.
     prefix: String,
     len: u64,
-    /// What may be added before the folder is measured again.
+    /// What may be added before the directory is measured again.
     allowance: Mutex<u64>,
 }
 
-impl Folder {
+impl DiskCache {
     /// For the archive of this length that `identity` tells from all others.
-    pub fn new(settings: Settings, identity: &[u8], len: u64) -> Folder {
+    pub fn new(settings: Settings, identity: &[u8], len: u64) -> DiskCache {
         let prefix = blake3::Hasher::new().update(identity).update(&len.to_le_bytes()).finalize().to_hex()
             [..32]
             .to_owned();
-        Folder { settings, prefix, len, allowance: Mutex::new(0) }
+        DiskCache { settings, prefix, len, allowance: Mutex::new(0) }
     }
 
-    /// The bytes of `range`. Those that the folder lacks are fetched in one request, and kept.
+    /// The bytes of `range`. Those that the directory lacks are fetched in one request, and kept.
     pub fn get(&self, range: Range<u64>, fetch: impl Fn(Range<u64>) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
         let first = range.start / CHUNK;
         let mut chunks: Vec<_> = (first..range.end.div_ceil(CHUNK)).map(|number| self.read(number)).collect();
@@ -71,7 +71,7 @@ impl Folder {
                 if chunks[index].replace(bytes.to_vec()).is_none()
                     && let Err(error) = self.write(first + index as u64, bytes)
                 {
-                    log::info!("the cache folder takes no more: {error}");
+                    log::info!("the cache directory takes no more: {error}");
                 }
             }
         }

@@ -16,12 +16,12 @@ pub type Phrase = Vec<Vec<u8>>;
 
 /// A group is wanted if one of the phrases may start in it, or if it has one of the signs.
 #[derive(Debug, Default)]
-pub struct Question {
+pub struct IndexQuery {
     pub phrases: Vec<Phrase>,
     pub signs: u8,
 }
 
-impl Question {
+impl IndexQuery {
     /// Adds a string, of which only the start counts if it is long.
     pub fn add(&mut self, string: &[u8]) {
         self.phrases.push(vec![string[..string.len().min(REACH)].to_vec()]);

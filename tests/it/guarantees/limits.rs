@@ -7,21 +7,21 @@ use vfar::{Archive, Kind, Metadata, Restore, Writer};
 use crate::common::run;
 
 /// Adds entries whose attributes are all different, weigh 60 MB together and compress to almost nothing.
-fn add_heavy_entries(writer: &mut Writer, folder: &str) {
+fn add_heavy_entries(writer: &mut Writer, directory: &str) {
     for number in 0..1000 {
         let mut meta = Metadata::new(Kind::File);
-        meta.xattrs.push((b"user.licence".into(), format!("{folder}{number:x<60000}").into()));
-        writer.add(format!("{folder}/{number}"), &meta).unwrap();
+        meta.xattrs.push((b"user.licence".into(), format!("{directory}{number:x<60000}").into()));
+        writer.add(format!("{directory}/{number}"), &meta).unwrap();
     }
 }
 
 #[test]
 fn entries_that_compress_too_well_can_be_verified_appended_to_merged_and_recovered() {
-    let folder = tempfile::tempdir().unwrap();
-    let at = folder.path();
-    for (name, folders) in [("1.vfa", &["a", "b", "c"][..]), ("1.vfa", &["d"]), ("2.vfa", &["e"])] {
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
+    for (name, directories) in [("1.vfa", &["a", "b", "c"][..]), ("1.vfa", &["d"]), ("2.vfa", &["e"])] {
         let mut writer = Writer::append(at.join(name), &Default::default()).unwrap();
-        for name in folders {
+        for name in directories {
             add_heavy_entries(&mut writer, name);
         }
         writer.finish().unwrap();
