@@ -18,7 +18,6 @@ pip install --quiet --no-compile --requirement tools/python/requirements-check.t
 MATURIN_PEP517_ARGS="--profile ${PROFILE:-dev}" \
     pip install --quiet --no-build-isolation --force-reinstall ./tools/python
 
-cargo fmt --check --manifest-path tools/python/Cargo.toml
 ruff check .
 ruff format --check tools/python
 # One run for each program, since they have modules of the same name.

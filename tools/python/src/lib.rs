@@ -11,7 +11,7 @@ mod writer;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::archive::{Archive, File, Lines, DictionaryCache};
+    use crate::archive::{Archive, DictionaryCache, File, Lines};
     #[pymodule_export]
     use crate::calls::{ArchiveError, is_busy};
     #[pymodule_export]
