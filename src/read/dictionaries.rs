@@ -96,9 +96,16 @@ impl Dictionaries {
         }
     }
 
+    /// A cached layer holds its expansion, which depends on its base, so its key covers both.
     fn key(&self, index: &Index, number: u32) -> u128 {
-        let hash = &index.contents.dictionaries[number as usize - 1].hash;
-        if self.is_shared { u128::from_le_bytes(hash.as_chunks().0[0]) } else { number.into() }
+        if !self.is_shared {
+            return number.into();
+        }
+        let hash = |number: u32| match number.checked_sub(1) {
+            Some(at) => u128::from_le_bytes(index.contents.dictionaries[at as usize].hash.as_chunks().0[0]),
+            None => 0,
+        };
+        hash(number) ^ hash(index.preface(number).base.unwrap_or(0)).rotate_left(1)
     }
 
     /// The phrases of dictionary `number`, which is 0 or which the root must list.
