@@ -84,9 +84,25 @@ impl<'a> DictionaryChoice<'a> {
         self.region_len = len.div_ceil(len.div_ceil(most).max(1)).clamp(most / 2, most) as usize;
     }
 
-    /// Goes on with the last base dictionary of the archive being appended to, if that suits.
+    /// Continues with the last base dictionary of the archive being appended to, if it suits the options
+    /// and is intact. A damaged one is logged and not used, so that new text never depends on it.
     pub fn resume_from(&mut self, archive: &Archive) -> Result<()> {
-        let recipe = &self.settings.recipe;
+        let recipe = self.settings.recipe;
+        let load = |number| match archive.base(number).and_then(|base| Coder::load(number, base)) {
+            Err(error) if error.is_bad_archive() => {
+                log::warn!("{}; new text will not use this dictionary", error.within(archive.name()));
+                Ok(None)
+            }
+            loaded => loaded.map(Some),
+        };
+        if !matches!(self.base.number, 0 | BASE_TO_COME) {
+            // The dictionary that the options name is in the archive already. Store it again if damaged.
+            if load(self.base.number)?.is_none() {
+                let coder = Coder::load(BASE_TO_COME, Arc::clone(&self.base.coder()?.dictionary))?;
+                self.go_on_with(Base::ready(coder, self.base.stored()?.to_vec()), None)?;
+            }
+            return Ok(());
+        }
         let last = archive
             .contents()
             .dictionaries
@@ -94,11 +110,10 @@ impl<'a> DictionaryChoice<'a> {
             .rposition(|old| old.preface.codec == recipe.codec && old.preface.base.is_none());
         if self.wants_sample()
             && let Some(index) = last
+            && let Some(coder) = load(index as u32 + 1)?
+            && recipe.misfit(&coder.dictionary).is_none()
         {
-            let dictionary = archive.base(index as u32 + 1)?;
-            if recipe.misfit(&dictionary).is_none() {
-                self.go_on_with(Base::ready(Coder::load(index as u32 + 1, dictionary)?, Vec::new()), None)?;
-            }
+            self.go_on_with(Base::ready(coder, Vec::new()), None)?;
         }
         Ok(())
     }
@@ -149,7 +164,7 @@ impl<'a> DictionaryChoice<'a> {
             return Err(Error::invalid(misfit).within(name));
         }
         self.settled = true;
-        let known = self.workers.sink.layout().dictionaries.iter().position(|own| own.hash == wanted.hash);
+        let known = self.workers.sink.layout().dictionaries.iter().rposition(|own| own.hash == wanted.hash);
         coder.number = known.map_or(BASE_TO_COME, |index| index as u32 + 1);
         self.go_on_with(Base::ready(coder, other.stored_dictionary(number).within(name)?), None)
     }
