@@ -22,6 +22,8 @@ pub enum Step {
 
 pub struct Frames<R> {
     input: R,
+    /// Tells the input that the bytes at a place failed a checksum. Returns true if it will supply them again.
+    reject: fn(&mut R, Place) -> bool,
     buffer: Vec<u8>,
     /// `buffer[at..filled]` has been read and not yet passed.
     at: usize,
@@ -39,6 +41,8 @@ pub struct Frames<R> {
 pub struct Stretch<'a> {
     source: &'a dyn Source,
     rest: Range<u64>,
+    /// One rewind is enough, because the disk cache is not read after the first failed checksum.
+    has_rewound: bool,
 }
 
 impl Read for Stretch<'_> {
@@ -52,12 +56,24 @@ impl Read for Stretch<'_> {
     }
 }
 
+impl Stretch<'_> {
+    /// Purges `place` from the source's caches, and rewinds to it if a second read may succeed.
+    fn reject(&mut self, place: Place) -> bool {
+        let is_retried = self.source.distrust(place) && !std::mem::replace(&mut self.has_rewound, true);
+        if is_retried {
+            self.rest.start = place.offset;
+        }
+        is_retried
+    }
+}
+
 impl<'a> Frames<Stretch<'a>> {
     /// The frames in a range of an archive.
     pub fn within(source: &'a dyn Source, range: Range<u64>) -> Self {
         // The spare byte lets the end show before the buffer is grown.
         let room = range.end.saturating_sub(range.start).min(CHUNK as u64) as usize + 1;
-        Frames::with_buffer(Stretch { source, rest: range.clone() }, range.start, vec![0; room])
+        let input = Stretch { source, rest: range.clone(), has_rewound: false };
+        Frames { reject: Stretch::reject, ..Frames::with_buffer(input, range.start, vec![0; room]) }
     }
 }
 
@@ -68,7 +84,17 @@ impl<R: Read> Frames<R> {
     }
 
     fn with_buffer(input: R, offset: u64, buffer: Vec<u8>) -> Frames<R> {
-        Frames { input, buffer, at: 0, filled: 0, ended: false, offset, committed: None, version: None }
+        Frames {
+            input,
+            reject: |_, _| false,
+            buffer,
+            at: 0,
+            filled: 0,
+            ended: false,
+            offset,
+            committed: None,
+            version: None,
+        }
     }
 
     /// The bytes ahead: at least `wanted`, unless the archive ends first.
@@ -91,6 +117,16 @@ impl<R: Read> Frames<R> {
             }
         }
         Ok(&self.buffer[self.at..][..room.min(self.filled - self.at)])
+    }
+
+    /// Reports that the next `len` bytes failed a checksum. Returns true if they are about to be read again.
+    fn retry(&mut self, len: usize) -> bool {
+        let is_rewound = (self.reject)(&mut self.input, Place { offset: self.offset, len: len as u32 });
+        if is_rewound {
+            self.filled = self.at;
+            self.ended = false;
+        }
+        is_rewound
     }
 
     fn pass(&mut self, len: usize) {
@@ -155,12 +191,18 @@ impl<R: Read> Frames<R> {
             return Ok(Step::End);
         }
         let Ok(header) = FrameHeader::read(bytes, offset) else {
+            if self.retry(frame::HEADER_LEN) {
+                return self.next();
+            }
             self.find_frame(u64::MAX)?;
             return Ok(Step::Gap(self.unreadable(offset), None));
         };
         let (kind, len) = (header.kind()?, frame::HEADER_LEN + header.len);
         let Some(bytes) = self.ahead(len)?.get(..len) else { return Ok(Step::End) };
         let checked = header.check(&bytes[frame::HEADER_LEN..], offset);
+        if checked.is_err() && self.retry(len) {
+            return self.next();
+        }
         self.pass(len);
         Ok(match checked {
             Ok(()) => Step::Frame(kind, Place { offset, len: len as u32 }),
@@ -196,11 +238,15 @@ pub fn read_dictionary(
     mut on_gap: impl FnMut(Error),
 ) -> Result<Vec<u8>> {
     // Read at once, as that is a single request to a server.
-    let bytes = match shards::join_intact(source.read_place(run)?, run.offset, number) {
+    let read = || source.read_place(run).map(|bytes| shards::join_intact(bytes, run.offset, number));
+    let mut joined = read()?;
+    if joined.is_err() && source.distrust(run) {
+        joined = read()?;
+    }
+    let bytes = match joined {
         Ok(stored) => return Ok(stored),
         Err(bytes) => bytes,
     };
-    source.distrust(run);
     let frames = Frames::with_buffer(io::empty(), run.offset, bytes);
     let (mut frames, mut assembler) = (Frames { filled: run.len as usize, ended: true, ..frames }, None);
     loop {

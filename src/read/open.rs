@@ -10,7 +10,7 @@ use super::index::{Index, Tier};
 use crate::error::{Error, Escaped, Result, Within};
 use crate::format::catalog::Catalog;
 use crate::format::frame::{FrameWriter, Place};
-use crate::format::header::{self, HEADER_LEN, VERSION};
+use crate::format::header::{self, END_LEN, HEADER_LEN, VERSION};
 use crate::format::index::Tally;
 use crate::format::layout::{self, Footing, Layout};
 use crate::source::bytes::{Seeker, Source};
@@ -63,7 +63,9 @@ impl Archive {
 
     /// Opens the index that ends at `len`, whatever the header says.
     pub(crate) fn ending_at(len: u64, source: Arc<dyn Source>, name: &str) -> Result<Archive> {
-        Ok(Archive::new(Index::read(source, len)?, name))
+        let end_frame = Place { offset: len.saturating_sub(END_LEN as u64), len: END_LEN as u32 };
+        let index = source.retry_uncached(end_frame, || Index::read(Arc::clone(&source), len))?;
+        Ok(Archive::new(index, name))
     }
 
     /// The first `len` bytes of `source`, under an index that is made for this run.

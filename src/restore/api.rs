@@ -72,6 +72,14 @@ impl<'a> Restore<'a> {
         Restore::from_file(File::open(path).within(&name)?, name)
     }
 
+    /// Opens the archive at a URL, as [`Archive::open_url`] does. [`Restore::verify`] and [`Restore::recover`]
+    /// always read the server's bytes, never those in the disk cache.
+    #[cfg(feature = "http")]
+    pub fn open_url(url: &str) -> Result<Restore<'a>> {
+        let (source, name) = crate::source::http::open(url)?;
+        Ok(Restore::from_source(source, name))
+    }
+
     /// For an archive that is read once, from start to end. Errors call it `name`.
     pub fn from_stream(stream: impl Read + Send + 'a, name: &str) -> Restore<'a> {
         Restore::new(
@@ -90,7 +98,9 @@ impl<'a> Restore<'a> {
     }
 
     pub(crate) fn from_source(source: Arc<dyn Source>, name: String) -> Restore<'a> {
-        Restore::new(Input::Source(Arc::new(PastBadSectors(source))), name)
+        let mut restore = Restore::new(Input::Source(Arc::new(PastBadSectors(Arc::clone(&source)))), name);
+        restore.report.source = Some(source);
+        restore
     }
 
     pub(crate) fn from_file(mut file: File, name: String) -> Result<Restore<'a>> {
@@ -248,7 +258,10 @@ impl<'a> Restore<'a> {
     pub(crate) fn run_verify(self) -> Result<Outcome> {
         let Restore { input, report, threads, .. } = self;
         let survey = match input {
-            Input::Source(source) => Survey::of_source(source, Purpose::Reading, threads, &report)?,
+            Input::Source(source) => {
+                source.bypass_cache();
+                Survey::of_source(source, Purpose::Reading, threads, &report)?
+            }
             Input::Pipe(pipe) => pipe::follow(pipe::start(pipe, &report)?, None, threads, &report)?,
         };
         report.progress.check_cancelled()?;
@@ -260,6 +273,7 @@ impl<'a> Restore<'a> {
         self.check_output(&output)?;
         let Restore { input, report, threads, .. } = self;
         let source = input.into_source(&report.name)?;
+        source.bypass_cache();
         let mut survey = Survey::of_source(source.clone(), Purpose::Recovery, threads, &report)?;
         // An unfinished append is known only by its journal, which then has to be whole from the start.
         if report.counts().unfinished_bytes > 0 && !report.is_damaged() {

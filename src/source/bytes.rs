@@ -39,8 +39,14 @@ pub trait Source: Send + Sync {
     /// Says that the archive will be read in order.
     fn expect_one_pass(&self) {}
 
-    /// Says that what was read here fails its checksum, so that it is not kept for later runs.
-    fn distrust(&self, _place: Place) {}
+    /// Makes every read come from the server instead of the disk cache. Call it before the first read.
+    fn bypass_cache(&self) {}
+
+    /// Reports that the bytes at `place` failed a check, so that no cache keeps them. Returns true if they may
+    /// have come from the disk cache: the server's bytes may then be intact, and a second read is worthwhile.
+    fn distrust(&self, _place: Place) -> bool {
+        false
+    }
 }
 
 impl dyn Source + '_ {
@@ -67,13 +73,38 @@ impl dyn Source + '_ {
         kind: FrameKind,
         parse: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<T> {
-        parse(self.check_frame(&self.read_place(place)?, place.offset, kind)?)
+        let mut bytes = vec![0; place.len as usize];
+        self.read_frame_into(&mut bytes, place.offset, kind)?;
+        parse(&bytes[frame::HEADER_LEN..]).inspect_err(|error| {
+            if error.is_bad_archive() {
+                self.distrust(place);
+            }
+        })
     }
 
-    /// The payload of a frame that has been read from here.
+    /// Fills `buffer` with the frame at `offset`, header included, and checks it.
+    pub(crate) fn read_frame_into(&self, buffer: &mut [u8], offset: u64, kind: FrameKind) -> Result<()> {
+        self.retry_uncached(Place { offset, len: buffer.len() as u32 }, || {
+            self.read_exact(buffer, offset)?;
+            frame::payload(buffer, offset, kind).map(drop)
+        })
+    }
+
+    /// Runs `read`, which reads and checks the bytes at `place`. If it finds damage, the caches are purged, and
+    /// it runs once more in case only the disk cache's copy was wrong.
+    pub(crate) fn retry_uncached<T>(&self, place: Place, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+        match read() {
+            Err(error) if error.is_bad_archive() && self.distrust(place) => read(),
+            result => result,
+        }
+    }
+
+    /// Checks a frame that has been read from this source, and returns its payload. Call it within
+    /// `retry_uncached`, or use `read_frame_into`, so that a wrong copy in the disk cache causes no error.
     pub(crate) fn check_frame<'b>(&self, bytes: &'b [u8], offset: u64, kind: FrameKind) -> Result<&'b [u8]> {
-        frame::payload(bytes, offset, kind)
-            .inspect_err(|_| self.distrust(Place { offset, len: bytes.len() as u32 }))
+        frame::payload(bytes, offset, kind).inspect_err(|_| {
+            self.distrust(Place { offset, len: bytes.len() as u32 });
+        })
     }
 }
 

@@ -35,8 +35,12 @@ impl Source for PastBadSectors {
         self.0.expect_one_pass();
     }
 
-    fn distrust(&self, place: Place) {
-        self.0.distrust(place);
+    fn bypass_cache(&self) {
+        self.0.bypass_cache();
+    }
+
+    fn distrust(&self, place: Place) -> bool {
+        self.0.distrust(place)
     }
 
     fn read_at(&self, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
@@ -68,6 +72,10 @@ pub struct Overlay {
 impl Source for Overlay {
     fn len(&self) -> io::Result<u64> {
         Ok(self.len + lock(&self.index).len())
+    }
+
+    fn distrust(&self, place: Place) -> bool {
+        place.offset < self.len && self.base.distrust(place)
     }
 
     // No frame lies partly in each.

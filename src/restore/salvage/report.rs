@@ -1,9 +1,11 @@
 //! What a run has found and done so far.
 
 use std::fmt::Display;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::error::{Error, ErrorKind, Escaped, Result};
+use crate::format::frame::Place;
+use crate::source::bytes::Source;
 use crate::util::parallel::lock;
 use crate::util::progress::{Progress, Stage};
 
@@ -29,6 +31,8 @@ pub struct Report<'a> {
     pub name: String,
     pub on_problem: Box<dyn Fn(&Error) + Send + Sync + 'a>,
     pub progress: Progress,
+    /// The archive's source, whose disk cache is purged when damage is reported.
+    pub source: Option<Arc<dyn Source>>,
     counts: Mutex<RestoreSummary>,
     /// The first of the gravest problems.
     worst: Mutex<Option<Error>>,
@@ -52,6 +56,7 @@ impl Report<'_> {
             name,
             on_problem: Box::new(|problem| log::warn!("{problem}")),
             progress: Progress::default(),
+            source: None,
             counts: Mutex::default(),
             worst: Mutex::default(),
         }
@@ -59,6 +64,10 @@ impl Report<'_> {
 
     /// Passes on a problem that the run goes on after. It names its file already.
     pub fn problem(&self, problem: Error) {
+        // The digest and the checksums of the text can fail even though every frame passed its own checksum.
+        if let Some(source) = self.source.as_ref().filter(|_| problem.is_bad_archive()) {
+            source.distrust(Place::default());
+        }
         (self.on_problem)(&problem);
         let mut worst = lock(&self.worst);
         if worst.as_ref().is_none_or(|worst| gravity(&problem) > gravity(worst)) {

@@ -81,6 +81,14 @@ impl Address {
         }
     }
 
+    /// Everything in a request that can select a file, including the query and the credentials.
+    pub fn request_identity(&self) -> String {
+        match &self.target {
+            Target::Web(url) => format!("{url} {}", self.authorization.as_deref().unwrap_or_default()),
+            Target::Store(_) => self.name.clone(),
+        }
+    }
+
     /// Another scheme, host or port is another origin.
     pub fn authorization_for(&self, url: &Url) -> Option<&str> {
         let is_own = matches!(&self.target, Target::Web(own) if own.origin() == url.origin());

@@ -63,11 +63,13 @@ impl Client {
         })
     }
 
-    /// Where the file is and what state it is in, if the server tells that.
+    /// Identifies the file by how it is requested, where it is served from, and its `ETag` or `Last-Modified`.
+    /// `None` if the server sends neither header. The result contains secrets, so it must only be hashed.
     pub fn stamp(&self) -> Option<String> {
         let all = lock(&self.stamps);
         let (mirror, stamps) = all.iter().next()?;
-        Some(format!("{mirror} {}", stamps.etag.as_ref().or(stamps.modified.as_ref())?))
+        let validator = stamps.etag.as_ref().or(stamps.modified.as_ref())?;
+        Some(format!("{} {mirror} {validator}", self.route.address.request_identity()))
     }
 
     /// The bytes of `range` that the file has, and its length.

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::SystemTime;
 
 use super::environment::variable;
@@ -48,6 +49,10 @@ pub struct DiskCache {
     len: u64,
     /// What may be added before the directory is measured again.
     allowance: Mutex<u64>,
+    is_readable: AtomicBool,
+    /// Cleared only while `allowance` is locked, so that no write can follow a purge.
+    is_writable: AtomicBool,
+    has_served: AtomicBool,
 }
 
 impl DiskCache {
@@ -56,7 +61,30 @@ impl DiskCache {
         let prefix = blake3::Hasher::new().update(identity).update(&len.to_le_bytes()).finalize().to_hex()
             [..32]
             .to_owned();
-        DiskCache { settings, prefix, len, allowance: Mutex::new(0) }
+        DiskCache {
+            settings,
+            prefix,
+            len,
+            allowance: Mutex::new(0),
+            is_readable: AtomicBool::new(true),
+            is_writable: AtomicBool::new(true),
+            has_served: AtomicBool::new(false),
+        }
+    }
+
+    /// Treats every chunk as missing from now on. Fetched chunks still replace the cached ones.
+    pub fn stop_reading(&self) {
+        self.is_readable.store(false, SeqCst);
+    }
+
+    /// Whether cached chunks are still used.
+    pub fn is_readable(&self) -> bool {
+        self.is_readable.load(SeqCst)
+    }
+
+    /// Whether any bytes have come from the cache instead of the server.
+    pub fn has_served(&self) -> bool {
+        self.has_served.load(SeqCst)
     }
 
     /// The bytes of `range`. Those that the directory lacks are fetched in one request, and kept.
@@ -81,11 +109,23 @@ impl DiskCache {
         Ok(bytes)
     }
 
-    /// Drops bytes that were wrong when they came.
-    pub fn forget(&self, range: Range<u64>) {
-        for number in range.start / CHUNK..range.end.div_ceil(CHUNK) {
-            let _ = fs::remove_file(self.path(number));
+    /// Removes all of this archive's chunks, and stops using the cache for it. Returns false if that had been done.
+    ///
+    /// Chunks are stored before their frames are checked, and many are never checked. A server that has sent one
+    /// wrong byte may have sent others, so removing only the chunk that failed would not be enough.
+    pub fn purge(&self) -> bool {
+        let _no_writes = lock(&self.allowance);
+        self.stop_reading();
+        if !self.is_writable.swap(false, SeqCst) {
+            return false;
         }
+        for entry in fs::read_dir(&self.settings.path).into_iter().flatten().flatten() {
+            let name = entry.file_name();
+            if name.to_str().is_some_and(|name| name.starts_with(&self.prefix) && name.ends_with(SUFFIX)) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+        true
     }
 
     fn range(&self, number: u64) -> Range<u64> {
@@ -105,18 +145,25 @@ impl DiskCache {
     }
 
     fn read(&self, number: u64) -> Option<Vec<u8>> {
+        if !self.is_readable() {
+            return None;
+        }
         // A pipe in its place must not make this wait.
         let mut file =
             File::options().read(true).custom_flags(libc::O_NONBLOCK).open(self.path(number)).ok()?;
         let (mut bytes, mut checksum) = (vec![0; self.range(number).count()], [0; 4]);
         file.read_exact(&mut bytes).and_then(|()| file.read_exact(&mut checksum)).ok()?;
         let _ = file.set_modified(SystemTime::now());
-        (checksum == self.checksum(number, &bytes)).then_some(bytes)
+        if checksum != self.checksum(number, &bytes) {
+            return None;
+        }
+        self.has_served.store(true, SeqCst);
+        Some(bytes)
     }
 
     fn write(&self, number: u64, bytes: &[u8]) -> io::Result<()> {
         let (cost, mut allowance) = (bytes.len() as u64 + OVERHEAD, lock(&self.allowance));
-        if cost > self.settings.limit {
+        if cost > self.settings.limit || !self.is_writable.load(SeqCst) {
             return Ok(());
         } else if *allowance < cost {
             let step = cost.max(self.settings.limit / STEPS);

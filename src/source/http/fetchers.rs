@@ -68,6 +68,11 @@ impl Fetchers {
         self.plan(|pieces| pieces.prefetch(ranges));
     }
 
+    /// Drops what is held in memory of `range`.
+    pub fn forget(&self, range: Range<u64>) {
+        self.state().pieces.forget(range);
+    }
+
     pub fn read_at(self: &Arc<Self>, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
         let end = offset.checked_add(buffer.len() as u64).filter(|&end| end <= self.len);
         let end = end.ok_or(io::ErrorKind::UnexpectedEof)?;

@@ -14,6 +14,7 @@ mod route;
 mod s3;
 
 use std::io;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::bytes::Source;
@@ -58,10 +59,30 @@ impl Source for Remote {
         self.passed.get_or_init(Passed::default);
     }
 
-    fn distrust(&self, place: Place) {
+    fn bypass_cache(&self) {
         if let Some(directory) = &self.directory {
-            directory.forget(place.offset..place.end());
+            directory.stop_reading();
         }
+    }
+
+    fn distrust(&self, place: Place) -> bool {
+        let mut suspect = place.offset..place.end();
+        let forget = |range: Range<u64>| {
+            if let Some(passed) = self.passed.get() {
+                passed.forget(range.clone());
+            }
+            self.fetchers.forget(range);
+        };
+        let Some(directory) = &self.directory else {
+            forget(suspect);
+            return false;
+        };
+        // Anything in memory may have come from the disk cache.
+        if directory.purge() && directory.has_served() {
+            suspect = 0..self.fetchers.len;
+        }
+        forget(suspect);
+        directory.has_served()
     }
 }
 
@@ -85,10 +106,15 @@ fn connect(address: Address) -> Result<Remote> {
     let kept = (directory.clone(), Arc::clone(&passed));
     let fetch = move |range| {
         let request = |range| Ok(client.get(range)?.0);
-        match (&kept.0, kept.1.get()) {
-            (Some(directory), _) => directory.get(range, request),
-            (None, Some(passed)) => passed.get(range, request),
-            (None, None) => request(range),
+        let through_cache = |range| match &kept.0 {
+            Some(directory) => directory.get(range, request),
+            None => request(range),
+        };
+        match kept.1.get() {
+            Some(passed) if !kept.0.as_ref().is_some_and(|directory| directory.is_readable()) => {
+                passed.get(range, through_cache)
+            }
+            _ => through_cache(range),
         }
     };
     Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), directory, passed })

@@ -46,6 +46,11 @@ impl Passed {
         }
         Ok(bytes)
     }
+
+    /// Drops the responses that overlap `range`.
+    pub fn forget(&self, range: Range<u64>) {
+        lock(&self.0).answers.retain(|&start, &mut (end, _)| end <= range.start || range.end <= start);
+    }
 }
 
 impl Ring {

@@ -110,6 +110,15 @@ impl Pieces {
         }
     }
 
+    /// Drops the pieces that overlap `range`, so that the next read fetches it again.
+    pub fn forget(&mut self, range: Range<u64>) {
+        let before_end = self.by_start.range(..range.end).rev().map(|(_, held)| Arc::clone(&held.piece));
+        let overlapping: Vec<_> = before_end.take_while(|piece| piece.range.end > range.start).collect();
+        for piece in &overlapping {
+            self.remove(piece);
+        }
+    }
+
     /// The piece that holds the first of the `wanted` bytes.
     pub fn covering(&mut self, wanted: Range<u64>) -> Arc<Piece> {
         let before = self.by_start.range(..=wanted.start).next_back().map(|held| held.1);
