@@ -1,6 +1,7 @@
 //! Writing an archive. `input` hands entries to the `writer`, which keeps the catalog and hands
 //! their text to the `pipeline`. `append` has what it takes to go on from an archive.
 
+mod add;
 mod append;
 pub(crate) mod compact;
 pub(crate) mod config;

@@ -1,7 +1,7 @@
 //! The public writer: entries in, an archive out.
 
 use std::ffi::OsStr;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -11,21 +11,19 @@ use std::sync::Arc;
 use super::append::{self, Earlier};
 use super::config::options::PackOptions;
 use super::config::settings::Settings;
-use super::contents::content::{Content, Plain};
-use super::contents::digest::{Digest, Digester};
+use super::contents::digest::Digest;
 use super::contents::duplicates::Duplicates;
-use super::names::{self, Claim, Names, Origin};
+use super::names::Names;
 use super::output::file::Output;
 use super::output::footprint::Footprint;
 use super::output::lock::Appending;
-use super::pipeline::meter::{Meter, Metered};
+use super::pipeline::meter::Meter;
 use super::pipeline::{Encoder, Item};
 use super::search_index::indexer::{self, Indexer};
-use crate::error::{Error, ErrorKind, Escaped, Remedy, Result, Within};
-use crate::format::journal::{Event, Record};
-use crate::format::record::{self, Extent};
+use crate::error::{Error, Escaped, Remedy, Result, Within};
+use crate::format::journal::Event;
+use crate::format::record::Extent;
 use crate::format::sink::Sink;
-use crate::meta::{Kind, Metadata, Timestamp};
 use crate::read::Archive;
 use crate::read::select::Selection;
 use crate::search::index::builder::Builder;
@@ -44,35 +42,6 @@ pub struct PackSummary {
     pub archive_bytes: u64,
     /// The warnings. With none, every byte of every input is in the archive, under its name.
     pub warnings: u64,
-}
-
-/// An entry on its way in.
-#[derive(Clone, Copy)]
-pub(super) struct Arrival<'p> {
-    /// What the archive is to call it.
-    pub path: &'p Path,
-    /// What messages call it.
-    pub source: &'p Path,
-    pub origin: Origin,
-}
-
-impl<'p> Arrival<'p> {
-    pub fn from_caller(path: &'p Path) -> Arrival<'p> {
-        Arrival { path, source: path, origin: Origin::CALLER }
-    }
-
-    pub fn renamed(self, path: &'p Path) -> Arrival<'p> {
-        Arrival { path, origin: self.origin.renamed(), ..self }
-    }
-}
-
-pub(super) enum Body<'b> {
-    Nothing,
-    Content(&'b mut dyn Content),
-    /// All of a file that is shorter than those which are hashed ahead.
-    Whole(&'b [u8], Digest),
-    /// That of this entry, to which it is a hard link.
-    Link(&'b Record),
 }
 
 /// Writes an archive in one pass. Nothing counts until [`Writer::finish`] succeeds.
@@ -101,7 +70,7 @@ pub struct Writer<'a> {
     pub(super) meter: Rc<Meter>,
     /// How many tars have been added.
     pub(super) tars: u64,
-    names: Names,
+    pub(super) names: Names,
     pub(super) duplicates: Duplicates,
     pub(super) encoder: Encoder<'a>,
     /// The start of the file in hand.
@@ -110,7 +79,7 @@ pub struct Writer<'a> {
     on_notice: Box<dyn FnMut(&Error) + 'a>,
     /// The advice that has been given.
     advised: Vec<Remedy>,
-    summary: PackSummary,
+    pub(super) summary: PackSummary,
     /// Why some of the earlier text could not be indexed.
     unindexed: Option<Error>,
     /// The error that left the archive incomplete. Every later call returns it.
@@ -241,24 +210,6 @@ impl<'a> Writer<'a> {
         self.footprint.keep_off(identity(input), name)
     }
 
-    /// Adds an entry that has no contents: a directory, a symbolic link, a special file, an empty file.
-    pub fn add(&mut self, path: impl AsRef<Path>, meta: &Metadata) -> Result<()> {
-        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Nothing)
-    }
-
-    /// Adds a regular file of any length. If `contents` fails, the file is left out and the writer
-    /// can go on.
-    pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
-        self.meter.expect(None);
-        let contents = Metered(contents, Rc::clone(&self.meter));
-        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Content(&mut Plain(contents)))
-    }
-
-    /// Adds another name for the entry at `target`, which may not be a directory.
-    pub fn add_hard_link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
-        self.put_link(Arrival::from_caller(path.as_ref()), &stored_path(target.as_ref()))
-    }
-
     /// Writes what is left and the index, and makes the archive durable.
     pub fn finish(mut self) -> Result<PackSummary> {
         self.check_cancelled()?;
@@ -308,7 +259,7 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    fn check_cancelled(&self) -> Result<()> {
+    pub(super) fn check_cancelled(&self) -> Result<()> {
         self.names.check_cancelled()?;
         match &self.failure {
             Some(failure) => Err(failure.clone()),
@@ -334,128 +285,6 @@ impl<'a> Writer<'a> {
 
     pub(super) fn names(&mut self) -> &mut Names {
         &mut self.names
-    }
-
-    /// Every entry comes through here.
-    pub(super) fn put(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
-        let added = self.admit(arrival, meta, body);
-        self.check_cancelled()?;
-        added.within(Escaped::path(arrival.source))
-    }
-
-    /// Adds a hard link to the entry at a stored path.
-    pub(super) fn put_link(&mut self, arrival: Arrival, target: &[u8]) -> Result<()> {
-        match self.names.get(target)? {
-            Some(found) if found.meta.kind != Kind::Directory => {
-                self.put(arrival, &found.meta, Body::Link(&found))
-            }
-            _ => {
-                let cause = format_args!("there is no file {} to link to", Escaped(target));
-                Err(Error::new(ErrorKind::NotFound, cause).within(Escaped::path(arrival.source)))
-            }
-        }
-    }
-
-    fn admit(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
-        let record = self.record(arrival.path, meta)?;
-        if matches!(body, Body::Content(_) | Body::Whole(..)) && meta.kind != Kind::File {
-            return Err(Error::invalid("only a regular file has contents"));
-        }
-        let (path, claim) = (record.path.clone(), self.names.claim(&record.path, meta.kind, arrival.origin)?);
-        let is_own_target = matches!(body, Body::Link(target) if target.path == path);
-        if claim == Claim::Taken || is_own_target {
-            if !is_own_target && !self.holds_already(&record, body)? {
-                return Err(names::taken(&path));
-            }
-            if claim != Claim::Free {
-                self.names.set_origin(&path, Origin::SEVERAL)?;
-            }
-            return Ok(());
-        }
-        // A directory that is merely implied would belong to the entry's owner.
-        if (meta.uid, meta.gid) != (0, 0)
-            && let Some(parent) = self.missing_directories(&path)?.pop()
-        {
-            self.put_stand_in(
-                parent,
-                &Metadata { mtime: record.meta.mtime, ..Metadata::new(Kind::Directory) },
-            )?;
-        }
-        match body {
-            Body::Nothing => self.event(Event::Entry(record))?,
-            Body::Link(Record { path: target, extent, .. }) => {
-                self.event(Event::Link {
-                    record: Record { extent: *extent, ..record },
-                    target: target.clone(),
-                })?;
-            }
-            Body::Content(content) => {
-                let stored = self.read_and_store(record, content)?;
-                self.note_contents(&path, stored)?;
-            }
-            Body::Whole(bytes, digest) => {
-                let stored = self.store_whole(record, bytes, digest)?;
-                self.note_contents(&path, stored)?;
-            }
-        }
-        self.summary.files += u64::from(meta.kind == Kind::File);
-        self.names.set_origin(&path, arrival.origin)?;
-        if claim == Claim::Displaces {
-            let cause = Error::invalid("it replaces another input, which is no longer in the archive");
-            self.warn(&cause.within(Escaped::path(arrival.source)));
-        }
-        Ok(())
-    }
-
-    fn note_contents(&mut self, path: &[u8], (digest, extent): (Digest, Extent)) -> Result<()> {
-        self.summary.input_bytes = self.summary.input_bytes.saturating_add(extent.len);
-        self.names.set_fingerprint(path, extent, digest.fingerprint())
-    }
-
-    /// Whether the input that has taken an entry's name has the same contents, so that none are lost.
-    fn holds_already(&mut self, record: &Record, body: Body) -> Result<bool> {
-        let extent = match body {
-            Body::Nothing => Some(Extent::default()),
-            Body::Link(target) => Some(target.extent),
-            Body::Content(content) => self.find_duplicate(&Digester::of(content)?)?,
-            Body::Whole(_, digest) => self.find_duplicate(&digest)?,
-        };
-        let contents = |meta: &Metadata| (meta.kind, meta.target.clone(), meta.device);
-        let old = self.names.get(&record.path)?;
-        Ok(old.is_some_and(|old| Some(old.extent) == extent && contents(&old.meta) == contents(&record.meta)))
-    }
-
-    /// The directories above a stored path that the archive lacks, from the top down.
-    pub(super) fn missing_directories<'p>(&mut self, path: &'p [u8]) -> Result<Vec<&'p [u8]>> {
-        let found = self.names.deepest(path)?;
-        let ends = memchr::memchr_iter(b'/', path).filter(|&end| end > found.len);
-        Ok(if found.kind == Kind::Directory { ends.map(|end| &path[..end]).collect() } else { Vec::new() })
-    }
-
-    /// Adds a missing directory that is no input, marked so that a merge prefers any other.
-    pub(super) fn put_stand_in(&mut self, path: &[u8], meta: &Metadata) -> Result<()> {
-        let record = self.record(to_path(path), meta).within(Escaped(path))?;
-        self.event(Event::Abandon)?;
-        self.event(Event::Entry(record))
-    }
-
-    fn record(&self, path: &Path, meta: &Metadata) -> Result<Record> {
-        let (stored, mut meta) = (stored_path(path), meta.clone());
-        meta.mtime =
-            meta.mtime.min(Timestamp { seconds: self.options.latest_time.unwrap_or(i64::MAX), nanos: 0 });
-        meta.xattrs.sort();
-        if meta.kind != Kind::Symlink {
-            meta.target.clear();
-        }
-        if !matches!(meta.kind, Kind::CharDevice | Kind::BlockDevice) {
-            meta.device = (0, 0);
-        }
-        let nameless =
-            (stored.is_empty() && meta.kind != Kind::Directory).then_some("only a directory can be the root");
-        match nameless.or(record::path_fault(&stored)).or(record::metadata_fault(&meta)) {
-            Some(fault) => Err(Error::invalid(fault)),
-            None => Ok(Record { path: stored, meta, extent: Extent::default() }),
-        }
     }
 
     pub(super) fn event(&mut self, event: Event) -> Result<()> {

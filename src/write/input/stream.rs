@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use super::compressed::{Compression, MAGIC_LEN, is_spoiled, peek, plain_name};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::{Kind, Metadata};
+use crate::write::add::{Arrival, Body};
 use crate::write::contents::content::Plain;
 use crate::write::names::{Claim, Origin};
 use crate::write::pipeline::meter::Metered;
-use crate::write::writer::{Arrival, Body, Writer, stored_path, to_path};
+use crate::write::writer::{Writer, stored_path, to_path};
 
 impl Writer<'_> {
     /// Adds a stream as one file, whose first bytes tell whether it is compressed.

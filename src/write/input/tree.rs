@@ -15,8 +15,9 @@ use super::walk::{Found, Tree};
 use crate::error::{Escaped, Result, Within};
 use crate::meta::Metadata;
 use crate::util::disk::{self, Identity, identity};
+use crate::write::add::{Arrival, Body};
 use crate::write::names::Origin;
-use crate::write::writer::{Arrival, Body, Writer, stored_path};
+use crate::write::writer::{Writer, stored_path};
 
 /// For each file with several names, as it is and decompressed: the first name that it got.
 type FirstLinks = HashMap<(Identity, bool), Vec<u8>>;

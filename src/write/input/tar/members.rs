@@ -6,10 +6,11 @@ use super::reader::{self, Input, Member, Reader};
 use super::sparse::Expanded;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::Kind;
+use crate::write::add::{Arrival, Body};
 use crate::write::contents::content::Plain;
 use crate::write::input::compressed::plain_name;
 use crate::write::names::{Claim, Origin};
-use crate::write::writer::{Arrival, Body, Writer, stored_path, to_path};
+use crate::write::writer::{Writer, stored_path, to_path};
 
 /// As on Linux.
 const MAX_SYMLINKS: usize = 40;
