@@ -1,16 +1,22 @@
 //! What the subcommands share: statuses, messages, sizes and standard streams.
 
 use std::fs::File;
-use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::io::{self, BufWriter, IsTerminal, Read, Seek, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::read::Archive;
 use crate::read::entry::Entry;
+use crate::read::open::is_url;
 use crate::read::select::Selection;
 use crate::util::list::List;
 pub use crate::util::size::parse as size;
+use crate::write::url;
+
+/// The name of standard input in messages.
+pub const STDIN: &str = "standard input";
 
 /// The exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,12 +70,50 @@ pub fn is_dash(argument: &Path) -> bool {
 
 /// The file that an argument names, or standard input, and what errors call it.
 pub fn open_input(argument: &Path) -> Result<(File, String)> {
-    let (file, name) = if is_dash(argument) {
-        (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".to_owned())
-    } else {
-        (File::open(argument), Escaped::path(argument).to_string())
-    };
-    Ok((file.within(&name)?, name))
+    if is_dash(argument) {
+        let file = io::stdin().as_fd().try_clone_to_owned().within(STDIN)?;
+        return Ok((file.into(), STDIN.to_owned()));
+    }
+    let file = File::open(argument).map_err(|error| url::missing_input(argument, error))?;
+    Ok((file, Escaped::path(argument).to_string()))
+}
+
+/// Opens the archive that an argument names, for a command that needs random access to it. The argument is a
+/// file, a URL, or `-` if standard input is redirected from a file.
+pub fn open_archive(argument: &Path) -> Result<Archive> {
+    Archive::open_any(seekable_archive(argument)?)
+}
+
+/// Returns a path or URL by which the archive in `argument` can be opened for random access, or an error that
+/// says why there is none.
+pub fn seekable_archive(argument: &Path) -> Result<&Path> {
+    let cause = "this command needs random access to the archive, which a pipe or a terminal does not give; \
+                 save the archive to a file first";
+    if !is_dash(argument) {
+        refuse_unknown_scheme(argument)?;
+        if argument.metadata().is_ok_and(|meta| meta.file_type().is_fifo()) {
+            return Err(Error::invalid(cause).within(Escaped::path(argument)));
+        }
+        return Ok(argument);
+    }
+    let (mut file, name) = open_input(argument)?;
+    match file.stream_position() {
+        Ok(0) if file.metadata().is_ok_and(|meta| meta.is_file()) => Ok(Path::new("/dev/stdin")),
+        Ok(1..) => {
+            Err(Error::invalid("part of it has been read already; name the archive's file").within(name))
+        }
+        _ => Err(Error::invalid(cause).within(name)),
+    }
+}
+
+/// Fails if the archive is given as a kind of URL that vfar cannot read, such as `gs://`.
+pub fn refuse_unknown_scheme(argument: &Path) -> Result<()> {
+    match url::display_name(argument) {
+        Some(url) if !is_url(argument) && !argument.exists() => {
+            Err(Error::invalid("only http://, https:// and s3:// URLs can be read").within(url))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// The list of paths that an argument names.

@@ -7,6 +7,7 @@ use super::writing::{self, Resources};
 use crate::PackOptions;
 use crate::error::Result;
 use crate::write::compact::compact_through;
+use crate::write::output::file::Output;
 
 /// Rewrite an archive without what was removed or replaced
 #[derive(clap::Args)]
@@ -28,11 +29,15 @@ pub fn run(args: Args) -> Result<Status> {
     writing::refuse_stream(&args.archive)?;
     let (started, bar) = (Instant::now(), Bar::new(args.quiet));
     let options = PackOptions { level: args.level, ..args.resources.options(&bar) };
-    let summary =
-        compact_through(&args.archive, &options, |path| writing::output(path, true), bar.printer())?;
+    let summary = compact_through(
+        &args.archive,
+        &options,
+        |path| writing::remove_on_signal(Output::create(path, true)?),
+        bar.printer(),
+    )?;
     drop(bar);
     if !args.quiet {
-        say(writing::describe("kept", &summary, false, started));
+        say(writing::describe("kept", &summary, started));
     }
     Ok(writing::status(&summary))
 }

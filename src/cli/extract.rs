@@ -6,10 +6,12 @@ use super::bar::Bar;
 use super::common::{self, Status, is_dash};
 use super::{restoring, signals, writing};
 use crate::error::{Error, Result};
+use crate::write::url;
 
 /// Extract an archive's files, or all that is intact of them
 #[derive(clap::Args)]
 #[command(
+    visible_alias = "unpack",
     after_help = "Examples:\n  vfar extract corpus.vfa -C corpus\n  producer | vfar extract - -C corpus"
 )]
 pub struct Args {
@@ -47,6 +49,7 @@ pub fn run(args: Args) -> Result<Status> {
     if is_dash(&args.archive) && args.files_from.as_deref().is_some_and(is_dash) {
         return Err(Error::invalid("standard input can be read only once"));
     }
+    url::refuse_output(&args.directory)?;
     let list = args.files_from.map(|list| common::read_list(&list, args.null)).transpose()?;
     let bar = Bar::new(args.running.quiet);
     let restore = restoring::open(&args.archive, &bar)?.select(&args.globs)?.select_listed(list);

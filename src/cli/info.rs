@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use super::common::{Status, Stdout, hex};
+use super::common::{Status, Stdout, hex, open_archive};
 use crate::error::{Result, Within};
 use crate::read::reader::Slot;
 use crate::{Archive, Info};
@@ -39,7 +39,7 @@ const COLUMNS: [&str; 12] = [
 ];
 
 pub fn run(args: Args) -> Result<Status> {
-    let archive = Archive::open_any(&args.archive)?;
+    let archive = open_archive(&args.archive)?;
     let (info, mut out, mut slot) = (archive.info()?, Stdout::buffered()?, Slot::default());
     let blocks = (0..info.blocks).map(|number| describe(&archive, &mut slot, number));
     if args.json {

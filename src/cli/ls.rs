@@ -3,6 +3,7 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use indicatif::HumanBytes;
 use serde_json::json;
 
 use super::bar::Bar;
@@ -14,17 +15,26 @@ use crate::{Archive, Entry, Kind, Timestamp};
 
 /// List an archive's entries
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  vfar ls -l corpus.vfa '*.txt'")]
+#[command(alias = "list", disable_help_flag = true, after_help = "Example:\n  vfar ls -l corpus.vfa '*.txt'")]
 pub struct Args {
     /// Also show modes, owners, sizes and times (UTC)
     #[arg(short, long)]
     long: bool,
+    /// With -l, show sizes in KiB, MiB and so on
+    #[arg(short, long)]
+    human_readable: bool,
     /// Print a JSON array with an object for each entry
     #[arg(long)]
     json: bool,
     /// End each path with NUL in place of a newline
     #[arg(short = '0', long, conflicts_with_all = ["long", "json"])]
     null: bool,
+    /// Accepted from habit: the listing is always complete, recursive and one path a line
+    #[arg(short = 'a', short_aliases = ['A', 'R', '1'], hide = true, action = clap::ArgAction::Count)]
+    _all: u8,
+    /// Print help
+    #[arg(long, action = clap::ArgAction::Help)]
+    help: Option<bool>,
     /// The archive, or - for standard input
     archive: PathBuf,
     /// List only what matches, and what lies in directories that match
@@ -32,9 +42,19 @@ pub struct Args {
     globs: Vec<OsString>,
 }
 
+/// Turns a bare `vfar ls -h` into a request for help. With an archive, `-h` has the meaning that it has for `ls`.
+pub fn expand_bare_help(args: &mut [OsString]) {
+    if let [_, command, flag] = args
+        && command == "ls"
+        && flag == "-h"
+    {
+        *flag = "--help".into();
+    }
+}
+
 pub fn run(args: Args) -> Result<Status> {
     if !restoring::is_pipe(&args.archive) {
-        return list(&Archive::open_any(&args.archive)?, &args);
+        return list(&common::open_archive(&args.archive)?, &args);
     }
     let (archive, outcome) = restoring::open(&args.archive, &Bar::new(true))?.into_tree()?;
     let status = list(&archive, &args)?;
@@ -60,7 +80,7 @@ fn list(archive: &Archive, args: &Args) -> Result<Status> {
         if args.json {
             write!(out, "{}\n{}", if listed { "," } else { "[" }, to_json(path, &entry))?;
         } else if args.long {
-            write_long(&mut out, path, &entry)?;
+            write_long(&mut out, path, &entry, args.human_readable)?;
         } else {
             write_name(&mut out, path)?;
             out.write_all(if args.null { b"\0" } else { b"\n" })?;
@@ -108,7 +128,7 @@ fn to_json(path: &[u8], entry: &Entry) -> serde_json::Value {
     object
 }
 
-fn write_long(out: &mut impl Write, path: &[u8], entry: &Entry) -> io::Result<()> {
+fn write_long(out: &mut impl Write, path: &[u8], entry: &Entry, human_readable: bool) -> io::Result<()> {
     let meta = entry.metadata();
     let mut mode = String::from(kind_names(meta.kind).0);
     for (shift, special, letters) in
@@ -120,6 +140,7 @@ fn write_long(out: &mut impl Write, path: &[u8], entry: &Entry) -> io::Result<()
     }
     let size = match meta.kind {
         Kind::CharDevice | Kind::BlockDevice => format!("{},{}", meta.device.0, meta.device.1),
+        _ if human_readable => HumanBytes(entry.size()).to_string().replace(' ', ""),
         _ => entry.size().to_string(),
     };
     write!(

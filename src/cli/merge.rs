@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use super::bar::Bar;
-use super::common::{Status, say};
+use super::common::{Status, say, seekable_archive};
 use super::writing;
 use crate::error::Result;
 use crate::write::merge::{MergeOptions, merge_into};
@@ -31,10 +31,11 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Status> {
     let (started, bar) = (Instant::now(), Bar::new(args.quiet));
     let options = MergeOptions { join: args.join, overwrite: args.force, progress: bar.progress.clone() };
-    let summary = merge_into(writing::archive_output(&args.output, args.force)?, &args.parts, &options)?;
+    let parts = args.parts.iter().map(|part| seekable_archive(part)).collect::<Result<Vec<_>>>()?;
+    let summary = merge_into(writing::archive_output(&args.output, args.force)?, &parts, &options)?;
     drop(bar);
     if !args.quiet {
-        say(writing::describe("merged", &summary, false, started));
+        say(writing::describe("merged", &summary, started));
     }
     Ok(writing::status(&summary))
 }

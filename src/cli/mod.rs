@@ -32,6 +32,7 @@ mod writing;
 use std::io;
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::error::Result;
@@ -121,12 +122,34 @@ fn definition() -> clap::Command {
     })
 }
 
+/// Words that other archivers use, with the vfar command that does the job.
+const SYNONYMS: [(&str, &[&str]); 5] = [
+    ("extract", &["x", "unzip", "untar", "unarchive", "decompress", "uncompress", "restore"]),
+    ("pack", &["c", "create", "compress", "zip", "archive"]),
+    ("pack --append", &["a", "add", "append", "update"]),
+    ("verify", &["test", "check"]),
+    ("remove", &["delete", "del"]),
+];
+
+/// Replaces the suggestion for an unknown command if it is a synonym. clap goes by spelling alone, and would
+/// answer `uncompress` with `compact`.
+fn suggest_command(mut error: clap::Error) -> clap::Error {
+    if let Some(ContextValue::String(typed)) = error.get(ContextKind::InvalidSubcommand)
+        && let Some((command, _)) = SYNONYMS.iter().find(|(_, words)| words.contains(&typed.as_str()))
+    {
+        error.insert(ContextKind::SuggestedSubcommand, ContextValue::String((*command).into()));
+    }
+    error
+}
+
 /// Runs the `vfar` program with the process's arguments.
 pub fn run_cli() -> ExitCode {
-    let (definition, args) = (definition(), std::env::args_os().collect::<Vec<_>>());
+    let definition = definition();
+    let mut args: Vec<_> = std::env::args_os().collect();
+    ls::expand_bare_help(&mut args);
     #[cfg(feature = "mount")]
     let args = mount::from_helper_call(args, |word| definition.find_subcommand(word).is_some());
-    let matches = definition.get_matches_from(args);
+    let matches = definition.try_get_matches_from(args).unwrap_or_else(|error| suggest_command(error).exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let after = matches.subcommand().and_then(|(_, matches)| matches.try_get_one("log").ok()?.copied());
     logging::start(matches.get_count("log").saturating_add(after.unwrap_or(0)));

@@ -1,7 +1,7 @@
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
-use super::common::Status;
+use super::common::{Status, seekable_archive};
 use super::{daemon, signals};
 use crate::error::{Escaped, Result};
 use crate::mount::system::Point;
@@ -66,14 +66,15 @@ pub fn from_helper_call(mut args: Vec<OsString>, is_command: impl Fn(&OsStr) -> 
 
 pub fn run(args: Args) -> Result<Status> {
     let options = Options::parse(&args.options.join(","))?;
+    let place = seekable_archive(&args.archive)?;
     // SAFETY: nothing has started a thread yet. Opening the archive may, so that comes after.
     let parent = if args.foreground { None } else { Some(unsafe { daemon::fork() }?) };
-    let mut archive = Archive::open_any(&args.archive)?;
+    let mut archive = Archive::open_any(place)?;
     if let Some(bytes) = options.dictionary_memory {
         archive = archive.with_dictionary_memory(bytes);
     }
     // `mount -a` knows a mounted file by its full path. A URL's name is without its credentials.
-    let source = match args.archive.canonicalize() {
+    let source = match place.canonicalize() {
         Ok(path) => path.to_string_lossy().into_owned(),
         Err(_) => archive.name().to_owned(),
     };

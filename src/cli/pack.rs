@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use super::bar::Bar;
-use super::common::{Status, is_dash, open_input, say};
+use super::common::{Status, is_dash, open_input, say, seekable_archive};
 use super::writing::{self, Sources, Tuning};
 use crate::error::{Error, Escaped, Result};
 use crate::{Kind, Metadata, PackOptions, Writer};
@@ -54,7 +54,7 @@ pub fn run(args: Args) -> Result<Status> {
     let started = Instant::now();
     let bar = Bar::new(args.quiet);
     let options = PackOptions {
-        dictionary: args.dict,
+        dictionary: args.dict.as_deref().map(seekable_archive).transpose()?.map(Path::to_owned),
         ignore_zeros: args.ignore_zeros,
         index: args.index,
         ..args.tuning.options(&bar)?
@@ -78,7 +78,8 @@ pub fn run(args: Args) -> Result<Status> {
     if !args.tar.is_empty() {
         warn_of_tars(&args.inputs, &args.sources.directory, &mut writer);
     }
-    if !paths.is_empty() {
+    // An empty list is passed on too, so that the writer does not replace an archive with nothing.
+    if !paths.is_empty() || (args.tar.is_empty() && !stdin) {
         writer.add_tree(&args.sources.directory, &paths)?;
     }
     drop(paths);
@@ -93,10 +94,15 @@ pub fn run(args: Args) -> Result<Status> {
         (meta.uid, meta.gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
         writer.add_stream(name, &meta, std::io::stdin().lock())?;
     }
+    let changes = writer.changes;
     let summary = writer.finish()?;
     drop(bar);
     if !args.quiet {
-        say(writing::describe(if args.append { "added" } else { "packed" }, &summary, args.append, started));
+        say(if args.append {
+            writing::describe_append(changes, &summary, started)
+        } else {
+            writing::describe("packed", &summary, started)
+        });
     }
     Ok(writing::status(&summary))
 }

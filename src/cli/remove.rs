@@ -10,7 +10,7 @@ use crate::{PackOptions, Writer};
 
 /// Take entries out of an archive; `vfar compact` then frees their room
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  vfar remove corpus.vfa drafts '*.tmp'")]
+#[command(alias = "rm", after_help = "Example:\n  vfar remove corpus.vfa drafts '*.tmp'")]
 pub struct Args {
     /// Print nothing but warnings and errors
     #[arg(short, long)]

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use super::bar::Bar;
-use super::common::{Status, is_dash, open_input, say};
+use super::common::{Status, is_dash, open_input, refuse_unknown_scheme, say};
 use crate::error::{Error, ErrorKind, Result};
 use crate::restore::salvage::report::Outcome;
 use crate::{Restore, RestoreSummary};
@@ -28,6 +28,7 @@ pub fn is_pipe(argument: &Path) -> bool {
 /// The archive that an argument names, with its progress and problems shown.
 pub fn open(argument: &Path, bar: &Bar) -> Result<Restore<'static>> {
     let restore = if !is_dash(argument) {
+        refuse_unknown_scheme(argument)?;
         Restore::open_any(argument)?
     } else if io::stdin().is_terminal() {
         return Err(Error::invalid("standard input is a terminal; pipe an archive in, or name its file"));

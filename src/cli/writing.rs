@@ -14,8 +14,8 @@ use super::common::{self, Status, Stdout, is_dash, size};
 use super::signals;
 use crate::codec::bits::huge;
 use crate::error::{Error, Escaped, Result};
-use crate::read::open::is_url;
 use crate::write::output::file::Output;
+use crate::write::writer::Changes;
 use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
 
 /// Below this bound, what the allocator keeps for each thread could break it.
@@ -158,8 +158,10 @@ impl Tuning {
 
 /// Fails unless an archive that is to be changed in place is a file.
 pub fn refuse_stream(path: &Path) -> Result<()> {
-    if is_dash(path) || is_url(path) {
-        return Err(Error::invalid("only an archive in a file can be changed, not a stream or a URL"));
+    if is_dash(path) {
+        return Err(Error::invalid(
+            "this command changes an archive in place, so it needs a file name and not -",
+        ));
     }
     Ok(())
 }
@@ -182,7 +184,11 @@ pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
         }
         return Output::open(Stdout::new()?.into_file(), "standard output");
     }
-    let output = Output::create(path, force)?;
+    remove_on_signal(Output::lock_and_create(path, force)?)
+}
+
+/// Arranges for the output's temporary file to be removed if a signal ends the program.
+pub fn remove_on_signal(output: Output<'static>) -> Result<Output<'static>> {
     if let Some(temporary) = output.temporary_path().map(Path::to_owned) {
         signals::handle(signals::catch()?, move |signal| {
             let _ = std::fs::remove_file(&temporary);
@@ -197,13 +203,25 @@ pub fn status(summary: &PackSummary) -> Status {
 }
 
 /// The line that ends a run.
-pub fn describe(verb: &str, summary: &PackSummary, appended: bool, started: Instant) -> String {
+pub fn describe(verb: &str, summary: &PackSummary, started: Instant) -> String {
     let &PackSummary { files, input_bytes, archive_bytes, .. } = summary;
     let (input, archive) = (HumanBytes(input_bytes), HumanBytes(archive_bytes));
     let result = match input_bytes {
-        _ if appended => format!("to an archive now of {archive}"),
         0 => format!("into {archive}"),
         _ => format!("into {archive} ({:.1}%)", archive_bytes as f64 * 100.0 / input_bytes as f64),
     };
     format!("{verb} {}, {input}, {result} in {:.2} s", common::files(files), started.elapsed().as_secs_f64())
+}
+
+/// Formats the line that ends an append.
+pub fn describe_append(changes: Changes, summary: &PackSummary, started: Instant) -> String {
+    format!(
+        "added {}, replaced {} and found {} unchanged; read {} in {:.2} s; the archive is now {}",
+        common::files(changes.added),
+        changes.replaced,
+        changes.unchanged,
+        HumanBytes(summary.input_bytes),
+        started.elapsed().as_secs_f64(),
+        HumanBytes(summary.archive_bytes),
+    )
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::contents::content::{Content, Plain};
 use super::contents::digest::{Digest, Digester};
+use super::input::formats::{self, Finding, Sniffer};
 use super::names::{self, Claim, Origin};
 use super::pipeline::meter::Metered;
 use super::writer::{Writer, stored_path, to_path};
@@ -21,15 +22,31 @@ pub(super) struct Arrival<'p> {
     /// What messages call it.
     pub source: &'p Path,
     pub origin: Origin,
+    pub handling: Handling,
+}
+
+/// What has been done about an input's compression.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Handling {
+    /// Nothing: the contents are the input's own bytes.
+    AsGiven,
+    /// The contents are the input's bytes after decompression.
+    Decompressed,
+    /// The input stays compressed, and a message has said why.
+    LeftCompressed,
 }
 
 impl<'p> Arrival<'p> {
     pub fn from_caller(path: &'p Path) -> Arrival<'p> {
-        Arrival { path, source: path, origin: Origin::CALLER }
+        Arrival { path, source: path, origin: Origin::CALLER, handling: Handling::AsGiven }
     }
 
     pub fn renamed(self, path: &'p Path) -> Arrival<'p> {
-        Arrival { path, origin: self.origin.renamed(), ..self }
+        Arrival { path, origin: self.origin.renamed(), handling: Handling::Decompressed, ..self }
+    }
+
+    pub fn left_compressed(self) -> Arrival<'p> {
+        Arrival { handling: Handling::LeftCompressed, ..self }
     }
 }
 
@@ -106,23 +123,37 @@ impl Writer<'_> {
                 &Metadata { mtime: record.meta.mtime, ..Metadata::new(Kind::Directory) },
             )?;
         }
-        match body {
-            Body::Nothing => self.event(Event::Entry(record))?,
+        let old = self.names.get(&path)?;
+        let meta = &record.meta.clone();
+        let (extent, digest) = match body {
+            Body::Nothing => {
+                self.event(Event::Entry(record))?;
+                (Extent::default(), None)
+            }
             Body::Link(Record { path: target, extent, .. }) => {
                 self.event(Event::Link {
                     record: Record { extent: *extent, ..record },
                     target: target.clone(),
                 })?;
+                (*extent, None)
             }
             Body::Content(content) => {
-                let stored = self.read_and_store(record, content)?;
-                self.note_contents(&path, stored)?;
+                let mut content = Sniffer::new(content);
+                let (digest, extent) = self.read_and_store(record, &mut content)?;
+                self.check_format(arrival, &path, content.head());
+                (extent, Some(digest))
             }
             Body::Whole(bytes, digest) => {
-                let stored = self.store_whole(record, bytes, digest)?;
-                self.note_contents(&path, stored)?;
+                let (digest, extent) = self.store_whole(record, bytes, digest)?;
+                self.check_format(arrival, &path, bytes);
+                (extent, Some(digest))
             }
+        };
+        if let Some(digest) = &digest {
+            self.summary.input_bytes = self.summary.input_bytes.saturating_add(extent.len);
+            self.names.set_fingerprint(&path, extent, digest.fingerprint())?;
         }
+        self.count_change(old.as_ref(), meta, extent, digest.as_ref());
         self.summary.files += u64::from(meta.kind == Kind::File);
         self.names.set_origin(&path, arrival.origin)?;
         if claim == Claim::Displaces {
@@ -132,9 +163,51 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn note_contents(&mut self, path: &[u8], (digest, extent): (Digest, Extent)) -> Result<()> {
-        self.summary.input_bytes = self.summary.input_bytes.saturating_add(extent.len);
-        self.names.set_fingerprint(path, extent, digest.fingerprint())
+    /// Counts a new entry as added, replaced or unchanged, given the `old` entry at its path.
+    fn count_change(
+        &mut self,
+        old: Option<&Record>,
+        meta: &Metadata,
+        extent: Extent,
+        digest: Option<&Digest>,
+    ) {
+        let is_file = u64::from(meta.kind == Kind::File);
+        let Some(old) = old.filter(|old| old.meta.kind != Kind::Directory) else {
+            self.changes.added += is_file;
+            return;
+        };
+        // Equal contents usually share an extent, but a merged archive can hold them twice.
+        let has_same_hash = |digest: &Digest| self.names.earlier_hash(old) == Some(digest.fingerprint().hash);
+        let has_same_bytes =
+            old.extent == extent || (old.extent.len == extent.len && digest.is_some_and(has_same_hash));
+        if has_same_bytes && is_same_type_and_target(&old.meta, meta) {
+            self.changes.unchanged += is_file;
+        } else {
+            self.changes.replaced += 1;
+        }
+    }
+
+    /// When decompressing, reports a file whose stored bytes, which start with `head`, are still compressed or
+    /// are not what its name promises.
+    fn check_format(&mut self, arrival: Arrival, path: &[u8], head: &[u8]) {
+        if !self.options.decompress || arrival.handling == Handling::LeftCompressed {
+            return;
+        }
+        let source = Escaped::path(arrival.source);
+        match formats::inspect(path, head) {
+            None => {}
+            Some(Finding::Unconverted(format)) => {
+                let message = if arrival.handling == Handling::Decompressed {
+                    format!("decompressed, but the result is {format}, which is stored as it is")
+                } else {
+                    format!("stored as it is, since it is {format}")
+                };
+                self.report_uncounted(&Error::invalid(message).within(source));
+            }
+            Some(Finding::Impostor(what)) => {
+                self.warn(&Error::invalid(format_args!("stored as it is, since {what}")).within(source));
+            }
+        }
     }
 
     /// Whether the input that has taken an entry's name has the same contents, so that none are lost.
@@ -145,9 +218,10 @@ impl Writer<'_> {
             Body::Content(content) => self.find_duplicate(&Digester::of(content)?)?,
             Body::Whole(_, digest) => self.find_duplicate(&digest)?,
         };
-        let contents = |meta: &Metadata| (meta.kind, meta.target.clone(), meta.device);
         let old = self.names.get(&record.path)?;
-        Ok(old.is_some_and(|old| Some(old.extent) == extent && contents(&old.meta) == contents(&record.meta)))
+        Ok(old.is_some_and(|old| {
+            Some(old.extent) == extent && is_same_type_and_target(&old.meta, &record.meta)
+        }))
     }
 
     /// The directories above a stored path that the archive lacks, from the top down.
@@ -182,4 +256,9 @@ impl Writer<'_> {
             None => Ok(Record { path: stored, meta, extent: Extent::default() }),
         }
     }
+}
+
+/// Whether two entries are of one kind, with the same link target and device number.
+fn is_same_type_and_target(a: &Metadata, b: &Metadata) -> bool {
+    (a.kind, &a.target, a.device) == (b.kind, &b.target, b.device)
 }

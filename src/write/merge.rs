@@ -48,6 +48,9 @@ pub struct MergeOptions {
 /// that parts share is stored once. Parts may share directories; any other shared path is an error.
 /// If any part has a search index, the result has one for all.
 ///
+/// With [`MergeOptions::overwrite`], the output may be one of the parts. It is locked before any part is
+/// read, so a concurrent append fails instead of being lost.
+///
 /// ```
 /// use vfar::{Archive, Kind, MergeOptions, Metadata, Writer};
 /// # let directory = tempfile::tempdir()?;
@@ -68,7 +71,7 @@ pub fn merge(
     parts: &[impl AsRef<Path>],
     options: &MergeOptions,
 ) -> Result<PackSummary> {
-    merge_into(Output::create(output.as_ref(), options.overwrite)?, parts, options)
+    merge_into(Output::lock_and_create(output.as_ref(), options.overwrite)?, parts, options)
 }
 
 pub(crate) fn merge_into(
@@ -79,11 +82,13 @@ pub(crate) fn merge_into(
     let parts: Vec<&Path> = parts.iter().map(AsRef::as_ref).collect();
     let (mut total, mut blocks, mut layers) = (0u64, 0u64, 0u64);
     let mut is_indexed = false;
+    let mut is_empty = true;
     // Parts are open one at a time, as there may be thousands.
     for part in &parts {
         let archive = Archive::open_any(part)?;
         total = total.saturating_add(archive.text_len());
         is_indexed |= archive.is_indexed();
+        is_empty = is_empty && has_no_inputs(&archive)?;
         blocks = blocks.saturating_add(archive.block_count());
         layers +=
             archive.contents().dictionaries.iter().filter(|listed| listed.preface.base.is_some()).count()
@@ -94,6 +99,9 @@ pub(crate) fn merge_into(
         {
             output.footprint.keep_off(file, archive.name())?;
         }
+    }
+    if is_empty {
+        output.footprint.refuse_empty_replacement().within(&output.name)?;
     }
     if total > MAX_TEXT_LEN {
         return Err(Error::invalid("the files are longer together than the format's limit"));
@@ -125,6 +133,13 @@ pub(crate) fn merge_into(
     }
     let warnings = warning.is_some().into();
     Ok(PackSummary { files: tally.files, input_bytes: tally.input_bytes, archive_bytes, warnings })
+}
+
+/// Whether nothing at all was added to a part, not even the root directory or a dictionary.
+fn has_no_inputs(part: &Archive) -> Result<bool> {
+    Ok(part.tally().files == 0
+        && part.contents().dictionaries.is_empty()
+        && part.journal_frames().within(part.name())?.is_empty())
 }
 
 /// A file whose pieces are the whole texts of several parts.

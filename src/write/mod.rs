@@ -14,4 +14,5 @@ pub(crate) mod pipeline;
 mod remove;
 pub(crate) mod search_index;
 pub(crate) mod transfer;
+pub(crate) mod url;
 pub(crate) mod writer;

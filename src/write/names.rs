@@ -98,6 +98,12 @@ impl Names {
         self.at(path, |catalog, _| catalog.get(path))
     }
 
+    /// The hash of a file that the earlier archive holds, if the index has one and `record` is still that file.
+    pub fn earlier_hash(&self, record: &Record) -> Option<[u8; 16]> {
+        let entry = self.earlier()?.find(&record.path).ok()??;
+        entry.hash().filter(|_| entry.node().extent == record.extent)
+    }
+
     pub fn deepest(&mut self, path: &[u8]) -> Result<Deepest> {
         self.at(path, |catalog, _| catalog.deepest(path))
     }

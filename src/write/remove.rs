@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use super::writer::Writer;
+use super::writer::{Writer, to_path};
 use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::format::journal::Event;
 use crate::meta::Kind;
@@ -12,8 +12,8 @@ use crate::read::select::Selection;
 
 impl Writer<'_> {
     /// Takes out what `globs` choose of the entries that the archive held before this writer, with all
-    /// that lies below them. Returns how many entries that was, less those below. Their bytes stay in
-    /// the archive until [`compact`](crate::compact).
+    /// that lies below them. Returns how many entries that was, including those below. Their bytes stay
+    /// in the archive until [`compact`](crate::compact).
     ///
     /// Globs match from the root, as those of [`Restore::select`](crate::Restore::select) do. One that
     /// chooses nothing is an error of kind [`NotFound`](ErrorKind::NotFound), once the others have been
@@ -62,8 +62,8 @@ impl Writer<'_> {
         let mut offer = |path: &[u8], kind: Kind| {
             // What lies in a directory that has been removed is no longer there.
             if selection.contains(path, kind == Kind::Directory) && self.names().get(path)?.is_some() {
+                count += if kind == Kind::Directory { self.count_subtree(archive, path)? } else { 1 };
                 self.event(Event::Remove(path.to_vec()))?;
-                count += 1;
             }
             self.meter.progress.check_cancelled()
         };
@@ -79,6 +79,16 @@ impl Writer<'_> {
                     offer(path.as_os_str().as_bytes(), entry.kind())?;
                 }
             }
+        }
+        Ok(count)
+    }
+
+    /// Counts a directory of `archive` and the entries below it, except those that have been removed already.
+    fn count_subtree(&mut self, archive: &Archive, directory: &[u8]) -> Result<u64> {
+        let mut count = 0;
+        for found in archive.walk_from(to_path(directory)) {
+            self.meter.progress.check_cancelled()?;
+            count += u64::from(self.names().get(found?.0.as_os_str().as_bytes())?.is_some());
         }
         Ok(count)
     }

@@ -44,6 +44,14 @@ pub struct PackSummary {
     pub warnings: u64,
 }
 
+/// How the files that a writer was given compare with what the archive held at their paths.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Changes {
+    pub added: u64,
+    pub replaced: u64,
+    pub unchanged: u64,
+}
+
 /// Writes an archive in one pass. Nothing counts until [`Writer::finish`] succeeds.
 ///
 /// Paths are stored as tar stores them: without a leading `/`, `./` or `../`. Missing directories are
@@ -63,6 +71,8 @@ pub struct PackSummary {
 /// # Ok::<(), vfar::Error>(())
 /// ```
 pub struct Writer<'a> {
+    /// The archive's name in error messages.
+    name: String,
     pub(super) options: PackOptions,
     pub(super) settings: Settings,
     pub(super) exclude: Arc<Selection>,
@@ -80,6 +90,11 @@ pub struct Writer<'a> {
     /// The advice that has been given.
     advised: Vec<Remedy>,
     pub(super) summary: PackSummary,
+    pub(crate) changes: Changes,
+    /// Whether an empty list of inputs, or a tar without members, has been added.
+    pub(super) had_empty_list: bool,
+    /// Whether any entry has been written.
+    has_entries: bool,
     /// Why some of the earlier text could not be indexed.
     unindexed: Option<Error>,
     /// The error that left the archive incomplete. Every later call returns it.
@@ -92,9 +107,12 @@ impl<'a> Writer<'a> {
         Writer::to(Output::stream(out, "output"), options)
     }
 
-    /// Writes a new file, under a temporary name until it is whole and on disk.
+    /// Writes a new file, which has a temporary name until it is complete and on disk.
+    ///
+    /// With [`PackOptions::overwrite`], the file that it will replace stays locked until then. This fails at
+    /// once if another writer is appending to that file or replacing it.
     pub fn create(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
-        Writer::to(Output::create(path.as_ref(), options.overwrite)?, options)
+        Writer::to(Output::lock_and_create(path.as_ref(), options.overwrite)?, options)
     }
 
     /// Adds to an archive in place, or creates it. Whatever happens, what was there stays readable.
@@ -164,11 +182,13 @@ impl<'a> Writer<'a> {
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
         let (footprint, meter) = (sink.output().footprint.clone(), Meter::new(&options.progress));
+        let name = sink.output().name.clone();
         let mut encoder = Encoder::new(sink, index, settings, Rc::clone(&meter));
         if let Some(path) = &options.dictionary {
             encoder.dictionaries().adopt(&Archive::open_any(path)?)?;
         }
         Ok(Writer {
+            name,
             options: options.clone(),
             settings,
             exclude: Selection::anywhere(&options.exclude)?.into(),
@@ -183,6 +203,9 @@ impl<'a> Writer<'a> {
             on_notice: Box::new(|notice| log::warn!("{notice}")),
             advised: Vec::new(),
             summary: PackSummary::default(),
+            changes: Changes::default(),
+            had_empty_list: false,
+            has_entries: false,
             unindexed: None,
             failure: None,
         })
@@ -190,6 +213,10 @@ impl<'a> Writer<'a> {
 
     /// Calls `handler` for each input that is left out, or is not stored as it was or where it
     /// should be. Without one, they are logged.
+    ///
+    /// With [`PackOptions::decompress`], the handler is also called for each input that stays compressed or
+    /// packed, such as a zip or Parquet file. All of its bytes are stored under its own name, so it does not
+    /// count in [`PackSummary::warnings`].
     pub fn on_warning(&mut self, handler: impl FnMut(&Error) + 'a) {
         self.on_warning = Box::new(handler);
     }
@@ -213,6 +240,9 @@ impl<'a> Writer<'a> {
     /// Writes what is left and the index, and makes the archive durable.
     pub fn finish(mut self) -> Result<PackSummary> {
         self.check_cancelled()?;
+        if self.had_empty_list && !self.has_entries {
+            self.footprint.refuse_empty_replacement().within(&self.name)?;
+        }
         if let Some(warning) = self.unindexed.take() {
             self.warn(&warning);
         }
@@ -239,6 +269,11 @@ impl<'a> Writer<'a> {
     pub(crate) fn warn(&mut self, warning: &Error) {
         self.summary.warnings += 1;
         (self.on_warning)(warning);
+    }
+
+    /// Passes a message to the warning handler without counting it as a warning.
+    pub(super) fn report_uncounted(&mut self, message: &Error) {
+        (self.on_warning)(message);
     }
 
     /// Gives advice. An option is recommended only once.
@@ -290,6 +325,7 @@ impl<'a> Writer<'a> {
     pub(super) fn event(&mut self, event: Event) -> Result<()> {
         self.check_cancelled()?;
         let weight = self.names.apply(&event)?;
+        self.has_entries = true;
         self.encode(|encoder| encoder.push(Item::Event(event, weight)))
     }
 

@@ -5,9 +5,9 @@ use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 
-use vfar::Archive;
+use vfar::{Archive, Writer};
 
-use crate::common::{noise, read, run, stderr, text, vfar, write_files};
+use crate::common::{noise, read, run, shell, stderr, text, vfar, write_files};
 use crate::trees::{describe_archive, describe_tree, names, odd_tree};
 
 #[test]
@@ -107,7 +107,8 @@ fn a_second_writer_is_turned_away_until_the_first_is_gone() {
     assert!(at.join("a.vfa").metadata().unwrap().len() < 1 << 16);
 
     let overtaken = start();
-    run(at, &["pack", "--force", "-o", "a.vfa", "new"], 0);
+    run(at, &["pack", "-o", "b.vfa", "new"], 0);
+    fs::rename(at.join("b.vfa"), at.join("a.vfa")).unwrap();
     let output = overtaken.wait_with_output().unwrap();
     assert!(output.status.code() == Some(2) && stderr(&output).contains("replaced"), "{}", stderr(&output));
 }
@@ -123,4 +124,38 @@ fn what_is_not_a_sound_archive_is_not_appended_to() {
         run(at, &["pack", "--append", "-o", "target", "notes"], 3);
         assert_eq!(fs::read(at.join("target")).unwrap(), bytes);
     }
+}
+
+#[test]
+fn an_append_reports_how_many_files_it_added_replaced_and_found_unchanged() {
+    let directory = tempfile::tempdir().unwrap();
+    let append = |script: &str, counts: &str| {
+        let said = shell(directory.path(), &format!("{script}; vfar pack --append -o a.vfa d"), 0);
+        assert!(said.starts_with(&format!("vfar: added {counts} unchanged; ")), "{script}: {said}");
+    };
+    append(
+        "mkdir d; echo 1 >d/a; echo 2 >d/b; : >d/empty; ln -s a d/link",
+        "3 files, replaced 0 and found 0",
+    );
+    append("touch -d 2001-02-03 d/a", "0 files, replaced 0 and found 3");
+    append("echo 3 >d/a; echo 2 >d/c; ln d/b d/hard", "2 files, replaced 1 and found 2");
+    append("rm d/c; ln -s b d/c", "0 files, replaced 1 and found 4");
+    // After a merge, `d/b` and `twin` have the same contents in two places.
+    let script = "echo 2 >twin; vfar pack -qo b.vfa twin; vfar merge -qf -o a.vfa a.vfa b.vfa
+                  vfar pack --append -o a.vfa twin d/b";
+    assert!(shell(directory.path(), script, 0).contains("replaced 0 and found 2 unchanged"));
+}
+
+#[test]
+fn remove_counts_each_entry_below_a_directory_once() {
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
+    write_files(at, &[("d/e/1", b"1"), ("d/e/2", b"2"), ("d/3", b"3"), ("kept", b"4")]);
+    for globs in ["d", "d/e/1 d/e d", "'d*'", "d d/3"] {
+        let said = shell(at, &format!("vfar pack -qf -o a.vfa d kept; vfar remove a.vfa {globs}"), 0);
+        assert!(said.contains("removed 5 entries"), "{globs}: {said}");
+    }
+    run(at, &["pack", "-f", "-o", "a.vfa", "d"], 0);
+    let mut writer = Writer::append(at.join("a.vfa"), &Default::default()).unwrap();
+    assert_eq!(writer.remove(&["d/e"]).unwrap(), 3);
 }

@@ -23,7 +23,8 @@ fn compressed_files_are_stored_as_their_text_or_noticed_once() {
     assert_eq!(said.matches("already compressed").count(), 1, "{said}");
     assert!(run(at, &["cat", "as-is", "gz.jsonl.gz"], 0).stdout == gzip);
 
-    assert_eq!(stderr(&run(at, &["pack", "-q", "--decompress", "-o", "a", "-C", "in", "."], 0)), "");
+    let said = stderr(&run(at, &["pack", "-q", "--decompress", "-o", "a", "-C", "in", "."], 0));
+    assert!(said.lines().count() == 2 && said.contains("false.gz: ") && said.contains("unnamed: "), "{said}");
     let archive = Archive::open(at.join("a")).unwrap();
     assert_eq!(
         names(&archive),

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use vfar::{Archive, Kind, Metadata, Writer};
 
-use crate::common::{noise, pack_bytes, run, stderr, terminal, text, vfar, write_files};
+use crate::common::{noise, pack_bytes, run, shell, stderr, terminal, text, vfar, write_files};
 use crate::trees::names;
 
 fn directory_with(files: &[(&str, &[u8])]) -> tempfile::TempDir {
@@ -162,4 +162,63 @@ fn a_directory_of_100_000_entries_is_listed_once_and_searched_in_a_few_reads() {
     assert_eq!(archive.stat("77777").unwrap().name(), "77777");
     assert!(reads.load(Ordering::Relaxed) < 17, "{reads:?}");
     assert!(names(&archive) == expected);
+}
+
+#[test]
+fn commands_and_flags_typed_from_habit_work_or_name_the_right_command() {
+    let directory = directory_with(&[("notes", &[b'x'; 3 << 10])]);
+    let at = directory.path();
+    let printed = |args: &[&str]| String::from_utf8(run(at, args, 0).stdout).unwrap();
+    assert!(printed(&["ls", "-lah", "a.vfa"]).contains(" 3.00KiB 1970-01-01 00:00:00 notes"));
+    assert_eq!(printed(&["list", "-h", "-1R", "a.vfa"]), "notes\n");
+    assert!(printed(&["ls", "-h"]).contains("Usage: vfar ls"));
+    run(at, &["ls", "-lh"], 2);
+    run(at, &["unpack", "a.vfa"], 0);
+    assert_eq!(at.join("notes").metadata().unwrap().len(), 3 << 10);
+    for (typed, command) in [("uncompress", "'extract'"), ("append", "'pack --append'")] {
+        let said = stderr(&run(at, &[typed, "a.vfa"], 2));
+        assert!(said.contains(command) && !said.contains("'compact'"), "{said}");
+    }
+}
+
+#[test]
+fn a_dash_as_the_archive_works_or_says_why_not() {
+    let directory = directory_with(&[("a", &text(1, 300_000))]);
+    let at = directory.path();
+    for call in ["info -", "merge -f -o out.vfa -", "pack -f -o out.vfa --dict - a.vfa"] {
+        shell(at, &format!("vfar {call} <a.vfa"), 0);
+        let said = shell(at, &format!("vfar {call} < <(cat a.vfa)"), 2);
+        assert!(said.contains("standard input: this command needs random access"), "{said}");
+    }
+    assert!(shell(at, "vfar info <(cat a.vfa)", 2).contains("needs random access"));
+    for call in ["index -", "compact -", "remove - a"] {
+        assert!(shell(at, &format!("vfar {call} <a.vfa"), 2).contains("needs a file name"));
+    }
+}
+
+#[test]
+fn a_url_in_place_of_an_input_or_an_output_is_explained_without_its_secrets() {
+    let directory = directory_with(&[("a", b"text")]);
+    for (call, status) in [
+        ("pack -o {} a.vfa", 2),
+        ("pack --append -o {} a.vfa", 2),
+        ("pack -f -o b.vfa {}", 2),
+        ("pack -f -o b.vfa -C . a.vfa {}", 4),
+        ("pack -f -o b.vfa -C {} .", 2),
+        ("pack -f -o b.vfa --tar {}", 2),
+        ("pack -f -o b.vfa -T {}", 2),
+        ("train -o dictionary {}", 2),
+        ("merge -o {} a.vfa", 2),
+        ("recover -o {} a.vfa", 2),
+        ("extract a.vfa -C {}", 2),
+        ("compact {}", 2),
+        ("ls {}", 2),
+    ] {
+        let call = call.replace("{}", "'gs://me:secret@bucket/x?key=secret'");
+        let said = shell(directory.path(), &format!("vfar {call}"), status);
+        assert!(
+            said.contains("gs://bucket/x: ") && said.contains("URL") && !said.contains("secret"),
+            "{said}"
+        );
+    }
 }

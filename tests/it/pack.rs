@@ -136,8 +136,8 @@ fn nothing_at_all_makes_a_valid_archive() {
     for (input, expected) in [
         (&["file"][..], "file\n"),
         (&["-C", "hollow", "."], ""),
-        (&["--name", "s", "-"], "s\n"),
         (&["-T", "file"], ""),
+        (&["--name", "s", "-"], "s\n"),
     ] {
         run(at, &[&["pack", "-fo", "a.vfa"], input].concat(), 0);
         assert_eq!(run(at, &["ls", "a.vfa"], 0).stdout, expected.as_bytes());

@@ -13,16 +13,28 @@ use crate::write::contents::content::fill;
 pub const MAGIC_LEN: usize = 10;
 
 /// Each suffix of a compressed file, and what stands in its place once it is decompressed.
-const SUFFIXES: [(&str, &str); 9] = [
+const SUFFIXES: &[(&str, &str)] = &[
     (".gz", ""),
+    (".gzip", ""),
+    (".bgz", ""),
+    (".bgzf", ""),
+    (".bgzip", ""),
+    (".dz", ""),
     (".zst", ""),
     (".zstd", ""),
     (".xz", ""),
+    (".bz", ""),
     (".bz2", ""),
+    (".bzip2", ""),
     (".tgz", ".tar"),
+    (".taz", ".tar"),
     (".tzst", ".tar"),
+    (".tzstd", ".tar"),
     (".txz", ".tar"),
+    (".tbz", ".tar"),
     (".tbz2", ".tar"),
+    (".tb2", ".tar"),
+    (".tz2", ".tar"),
 ];
 
 /// What a path becomes when its file is decompressed, if it has the suffix of a compressed file.
@@ -31,14 +43,6 @@ pub fn plain_name(path: &[u8]) -> Option<Vec<u8>> {
     let (_, plain) = SUFFIXES.iter().find(|known| known.0.as_bytes().eq_ignore_ascii_case(suffix))?;
     let name = stem.rsplit(|&byte| byte == b'/').next()?;
     (!matches!(name, b"" | b"." | b"..")).then(|| [stem, plain.as_bytes()].concat())
-}
-
-/// Whether a file that starts with `head` is neither compressed nor text. One with the suffix of a
-/// compressed file has then lost its start, or never got one.
-pub fn is_spoiled(head: &[u8]) -> bool {
-    let is_utf8 = str::from_utf8(head).err().is_none_or(|error| error.error_len().is_none());
-    let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
-    Compression::of(head).is_none() && (head.is_empty() || !is_utf8 || head.iter().any(is_control))
 }
 
 /// The first `len` bytes of a reader, and a reader of them and all the rest.

@@ -4,6 +4,7 @@
 mod ahead;
 mod compressed;
 pub(crate) mod file;
+pub(super) mod formats;
 mod sample;
 mod stream;
 pub(crate) mod survey;

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::compressed::{Compression, MAGIC_LEN, is_spoiled, peek, plain_name};
+use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::{Kind, Metadata};
 use crate::write::add::{Arrival, Body};
@@ -15,7 +15,7 @@ use crate::write::writer::{Writer, stored_path, to_path};
 impl Writer<'_> {
     /// Adds a stream as one file, whose first bytes tell whether it is compressed.
     pub(crate) fn add_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
-        let arrival = Arrival { path: name, source: name, origin: Origin::of("a stream") };
+        let arrival = Arrival { origin: Origin::of("a stream"), ..Arrival::from_caller(name) };
         self.add_maybe_compressed(arrival, meta, Metered(input, self.meter.clone())).map(drop)
     }
 
@@ -34,21 +34,14 @@ impl Writer<'_> {
         input: impl Read,
     ) -> Result<bool> {
         let (head, input) = peek(input, MAGIC_LEN).within(Escaped::path(arrival.source))?;
-        if let Some(format) = Compression::of(&head)
-            && let Some(plain) = self.decompressed_name(arrival, format, |_| false)
-        {
-            return self.add_decompressed(arrival.renamed(&plain), meta, format, input).map(|()| true);
-        }
-        if is_spoiled(&head) && plain_name(&stored_path(arrival.path)).is_some() {
-            self.warn_of_spoiled(arrival.source);
-        }
-        self.put(arrival, meta, Body::Content(&mut Plain(input))).map(|()| false)
-    }
-
-    pub(super) fn warn_of_spoiled(&mut self, source: &Path) {
-        if self.options.decompress {
-            let cause = Error::invalid("stored as it is, since it is empty or its start is damaged");
-            self.warn(&cause.within(Escaped::path(source)));
+        let Some(format) = Compression::of(&head) else {
+            return self.put(arrival, meta, Body::Content(&mut Plain(input))).map(|()| false);
+        };
+        match self.decompressed_name(arrival, format, |_| false) {
+            Some(plain) => self.add_decompressed(arrival.renamed(&plain), meta, format, input).map(|()| true),
+            None => {
+                self.put(arrival.left_compressed(), meta, Body::Content(&mut Plain(input))).map(|()| false)
+            }
         }
     }
 

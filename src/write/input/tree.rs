@@ -15,7 +15,7 @@ use super::walk::{Found, Tree};
 use crate::error::{Escaped, Result, Within};
 use crate::meta::Metadata;
 use crate::util::disk::{self, Identity, identity};
-use crate::write::add::{Arrival, Body};
+use crate::write::add::{Arrival, Body, Handling};
 use crate::write::names::Origin;
 use crate::write::writer::{Writer, stored_path};
 
@@ -28,7 +28,8 @@ impl Writer<'_> {
     ///
     /// An input that cannot be read, changes meanwhile, or finds its name taken is a warning and not
     /// an error; see [`Writer::on_warning`]. It is an error if none of `inputs` exists, or if the
-    /// archive would replace one.
+    /// archive would replace one. If `inputs` is empty and nothing else is added, [`Writer::finish`] refuses
+    /// to replace an existing archive.
     ///
     /// ```
     /// # let directory = tempfile::tempdir()?;
@@ -40,6 +41,7 @@ impl Writer<'_> {
     /// # Ok::<(), vfar::Error>(())
     /// ```
     pub fn add_tree(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
+        self.had_empty_list |= inputs.is_empty();
         self.add_walk(&self.tree(base.as_ref(), inputs)?)
     }
 
@@ -94,16 +96,18 @@ impl Writer<'_> {
         if let Some(warning) = &found.unfollowed {
             self.warn(warning);
         }
-        if found.is_spoiled {
-            self.warn_of_spoiled(path);
-        }
         if found.is_input {
             self.add_directories_above(path, &found.name, meta)?;
         }
-        let own = Arrival { path: &found.name, source: path, origin: found.origin() };
+        let own =
+            Arrival { path: &found.name, source: path, origin: found.origin(), handling: Handling::AsGiven };
         let is_reserved = |name: &[u8]| survey.plain.contains(&Origin::of(name));
         let plain = found.compression.and_then(|format| self.decompressed_name(own, format, is_reserved));
-        let arrival = plain.as_deref().map_or(own, |plain| own.renamed(plain));
+        let arrival = match &plain {
+            Some(plain) => own.renamed(plain),
+            None if found.compression.is_some() => own.left_compressed(),
+            None => own,
+        };
         let key = found.has_other_names().then(|| (identity(meta), plain.is_some()));
         if let Some(first) = key.and_then(|key| first_links.get(&key)) {
             return self.put_link(arrival, first);

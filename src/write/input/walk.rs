@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use hashbrown::HashSet;
 use walkdir::{DirEntry, WalkDir};
 
-use super::compressed::{Compression, MAGIC_LEN, is_spoiled, peek, plain_name};
+use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use super::file::{changed, open_regular};
 use crate::error::{Error, Escaped, Result, Within};
 use crate::read::select::Selection;
@@ -17,6 +17,7 @@ use crate::util::disk::identity;
 use crate::write::config::options::PackOptions;
 use crate::write::names::Origin;
 use crate::write::output::footprint::{Footprint, Meeting};
+use crate::write::url;
 use crate::write::writer::stored_path;
 
 /// One entry of the file system.
@@ -28,8 +29,6 @@ pub struct Found {
     pub meta: fs::Metadata,
     /// The format of a file whose suffix and first bytes both say that it is compressed.
     pub compression: Option<Compression>,
-    /// Its suffix says so, and its first bytes are not even text.
-    pub is_spoiled: bool,
     /// The walk started here.
     pub is_input: bool,
     /// And the user gave this very path.
@@ -88,11 +87,13 @@ impl Tree {
         options: &PackOptions,
         footprint: Footprint,
     ) -> Result<Tree> {
-        fs::metadata(base.join(".")).within(Escaped::path(base))?;
+        fs::metadata(base.join(".")).map_err(|error| url::missing_input(base, error))?;
         if inputs.iter().any(|input| input.as_ref().as_os_str().is_empty()) {
             return Err(Error::invalid("an input's name is empty"));
         }
-        let find = |input: &Path| base.join(input).symlink_metadata().within(Escaped::path(input));
+        let find = |input: &Path| {
+            base.join(input).symlink_metadata().map_err(|error| url::missing_input(input, error))
+        };
         if let Some(first) = inputs.first()
             && !inputs.iter().any(|input| find(input.as_ref()).is_ok())
         {
@@ -175,6 +176,9 @@ impl Tree {
                 let is_wanted = !self.excludes(input, &path, depth, false);
                 is_wanted.then(|| Ok(Found { unfollowed, ..self.describe(input, path, depth, meta) }))
             }
+            Err(_) if depth == 0 && url::display_name(input).is_some() => {
+                Some(Err(url::missing_input(input, cause)))
+            }
             _ => Some(Err(cause.within(Escaped::path(&path)))),
         }
     }
@@ -197,7 +201,7 @@ impl Tree {
             && plain_name(path.as_os_str().as_bytes()).is_some()
             && let Ok((head, _)) = found.open().and_then(|file| peek(file, MAGIC_LEN))
         {
-            (found.compression, found.is_spoiled) = (Compression::of(&head), is_spoiled(&head));
+            found.compression = Compression::of(&head);
         }
         Ok(found)
     }
@@ -210,7 +214,6 @@ impl Tree {
             name,
             meta,
             compression: None,
-            is_spoiled: false,
             is_input,
             is_named,
             unfollowed: None,

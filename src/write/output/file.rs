@@ -10,11 +10,19 @@ use rustix::fs::CWD;
 use tempfile::NamedTempFile;
 
 use super::footprint::{Fate, Footprint, Old};
-use super::lock::Appending;
+use super::lock::{Appending, Lock};
 use crate::error::{Error, Escaped, Result, Within};
-use crate::util::disk::{self, identity};
+use crate::util::disk::{self, Identity, identity};
+use crate::write::url;
 
 const BUFFER: usize = 1 << 16;
+
+/// A file's identity and length. Replacing an archive changes the first, and appending to it the second.
+type Stamp = (Identity, u64);
+
+fn stamp(meta: &fs::Metadata) -> Stamp {
+    (identity(meta), meta.len())
+}
 
 enum Target<'a> {
     Stream(Box<dyn Write + 'a>),
@@ -24,7 +32,8 @@ enum Target<'a> {
     New {
         file: NamedTempFile,
         path: PathBuf,
-        overwrite: bool,
+        /// The state of the file that this one replaces, when writing began.
+        replaces: Option<Stamp>,
     },
     Append(Appending),
 }
@@ -39,6 +48,8 @@ pub struct Output<'a> {
     pub footprint: Footprint,
     /// Set if the file that is replaced could not pass on its owner or permissions.
     pub warning: Option<Error>,
+    /// The lock on the file that is being replaced. It is released after the commit.
+    lock: Option<Lock>,
 }
 
 fn directory_of(path: &Path) -> &Path {
@@ -47,7 +58,7 @@ fn directory_of(path: &Path) -> &Path {
 
 impl<'a> Output<'a> {
     fn new(target: Target<'a>, name: &str, footprint: Footprint) -> Output<'a> {
-        Output { target, buffer: Vec::new(), name: name.to_owned(), footprint, warning: None }
+        Output { target, buffer: Vec::new(), name: name.to_owned(), footprint, warning: None, lock: None }
     }
 
     pub fn stream(out: impl Write + 'a, name: &str) -> Output<'a> {
@@ -64,8 +75,18 @@ impl<'a> Output<'a> {
         Ok(Output::new(Target::Open(file), name, footprint))
     }
 
-    /// A new file, written under a temporary name beside `path`.
+    /// Creates a new file as [`Output::create`] does, after locking the file that it will replace. Call this
+    /// before reading any input, since that file may be one.
+    pub fn lock_and_create(path: &Path, overwrite: bool) -> Result<Output<'a>> {
+        let replaces = overwrite && path.is_file();
+        let lock = if replaces { Lock::for_replacing(path).within(Escaped::path(path))? } else { None };
+        Ok(Output { lock, ..Output::create(path, overwrite)? })
+    }
+
+    /// Creates a new file, which is written under a temporary name beside `path`. This takes no lock, so a
+    /// caller that replaces an archive must hold the lock already.
     pub fn create(path: &Path, overwrite: bool) -> Result<Output<'a>> {
+        url::refuse_output(path)?;
         let name = Escaped::path(path).to_string();
         let old = fs::metadata(path).ok();
         match &old {
@@ -88,9 +109,11 @@ impl<'a> Output<'a> {
             fresh: Some(identity(&file.as_file().metadata().within(&name)?)),
             old: old.as_ref().map(|old| Old::new(old, &path, Fate::Replaced)),
         };
+        // A dangling symbolic link has no metadata of a file, but is replaced all the same.
+        let replaces = path.symlink_metadata().ok().filter(|_| overwrite).as_ref().map(stamp);
         let warning =
             old.and_then(|old| disk::pass_on_access(&path, &old, file.as_file()).within(&name).err());
-        Ok(Output { warning, ..Output::new(Target::New { file, path, overwrite }, &name, footprint) })
+        Ok(Output { warning, ..Output::new(Target::New { file, path, replaces }, &name, footprint) })
     }
 
     pub fn append(appending: Appending, path: &Path, name: &str) -> Output<'a> {
@@ -114,8 +137,9 @@ impl<'a> Output<'a> {
             Target::Stream(_) => Ok(()),
             Target::Open(file) => disk::sync(&file).map_err(Error::from),
             Target::Append(appending) => appending.commit(len),
-            Target::New { file, path, overwrite } => publish(file, &path, overwrite),
+            Target::New { file, path, replaces } => publish(file, &path, replaces),
         };
+        drop(self.lock);
         committed.within(&self.name)
     }
 
@@ -137,16 +161,25 @@ impl<'a> Output<'a> {
     }
 }
 
-/// Gives a finished file its name. The inputs may be gone, so it stays even if that fails.
-fn publish(mut file: NamedTempFile, path: &Path, overwrite: bool) -> Result<()> {
+/// Renames a finished file to `path`. If that fails the file is kept, because its inputs may be gone.
+fn publish(mut file: NamedTempFile, path: &Path, replaces: Option<Stamp>) -> Result<()> {
     disk::sync(file.as_file())?;
     file.disable_cleanup(true);
-    let (from, to) = (file.path().as_os_str().as_bytes(), path.as_os_str().as_bytes());
-    let renamed =
-        if overwrite { rustix::fs::rename(from, to) } else { disk::rename_if_free(CWD, from, CWD, to) };
-    if let Err(errno) = renamed {
-        let cause = format!("{}; what was written is kept as {}", io::Error::from(errno), Escaped(from));
-        return Err(io::Error::new(errno.kind(), cause).into());
+    // No append may finish on the new file until its name is on disk too.
+    let _lock = file.as_file().try_clone().and_then(Lock::on);
+    let from = file.path().as_os_str().as_bytes();
+    let to = path.as_os_str().as_bytes();
+    let renamed = match (replaces, path.symlink_metadata().as_ref().map(stamp)) {
+        (Some(before), Ok(now)) if before == now => rustix::fs::rename(from, to).map_err(io::Error::from),
+        // This may be an archive that an append created meanwhile, when there was no file to lock.
+        (_, Ok(_)) => {
+            Err(io::Error::new(io::ErrorKind::AlreadyExists, "another program wrote this file meanwhile"))
+        }
+        (_, Err(_)) => disk::rename_if_free(CWD, from, CWD, to).map_err(io::Error::from),
+    };
+    if let Err(error) = renamed {
+        let cause = format!("{error}; what was written is kept as {}", Escaped(from));
+        return Err(io::Error::new(error.kind(), cause).into());
     }
     // Some directories cannot be opened or synced; the archive is whole all the same.
     let _ = File::open(directory_of(path)).and_then(|directory| directory.sync_all());

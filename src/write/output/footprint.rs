@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Escaped, Result};
 use crate::format::header::MAGIC;
+use crate::read::Archive;
 use crate::util::disk::{Identity, identity};
 
 #[derive(Clone, Default)]
@@ -65,6 +66,20 @@ impl Footprint {
             Some(old) if old.identity == input => Some(old.fate),
             _ => (self.fresh == Some(input)).then_some(Fate::Overwritten),
         }
+    }
+
+    /// Fails if the output replaces a file that has anything in it. Call this when an empty list of inputs,
+    /// which usually comes from a failed command, has left the new archive empty.
+    pub fn refuse_empty_replacement(&self) -> Result<()> {
+        let Some(old) = self.old.as_ref().filter(|old| old.fate == Fate::Replaced) else { return Ok(()) };
+        let is_empty =
+            |archive: Archive| archive.walk().next().is_none() && archive.contents().dictionaries.is_empty();
+        if fs::metadata(&old.path).is_ok_and(|meta| meta.len() == 0)
+            || Archive::open(&old.path).is_ok_and(is_empty)
+        {
+            return Ok(());
+        }
+        Err(Error::invalid("not replaced, because the list of inputs is empty"))
     }
 
     /// Fails if an input that is read as a whole is the output.

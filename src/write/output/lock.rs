@@ -1,9 +1,13 @@
-//! Locks an archive, and adds to it in place.
+//! The lock that keeps writers of one archive apart, and appending in place under that lock.
 //!
-//! The header's committed length first fences the old archive off. New frames and a new tier of the
-//! index then go after it, and only once they are on disk does the header move the fence.
+//! Whatever changes or replaces an archive holds an exclusive `flock` on it, from before it reads the
+//! archive until its result is on disk. Readers take no lock.
+//!
+//! An append first records the old archive's length in the header as the committed length, beyond which
+//! readers ignore the file. It then writes the new frames and a new tier of the index after the old
+//! ones. Only once those are on disk does it raise the committed length.
 
-use std::fs::{File, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -13,47 +17,90 @@ use crate::error::{Error, Result, Within};
 use crate::format::header::{Header, VERSION};
 use crate::read::Archive;
 use crate::util::disk::identity;
+use crate::write::url;
 
-/// An archive that is locked against other writers. Dropping it takes back what was written.
+/// An exclusive lock on a file, which is released when this value is dropped.
+pub struct Lock(File);
+
+impl Lock {
+    /// Opens the file at `path` and locks it. Fails at once, with the I/O error kind `ResourceBusy`, if
+    /// another writer holds the lock.
+    fn acquire(path: &Path, access: &fs::OpenOptions) -> io::Result<Lock> {
+        loop {
+            let lock = Lock::on(access.open(path)?)?;
+            // The previous holder may have replaced the file between our opening and locking it.
+            if identity(&lock.0.metadata()?) == identity(&path.metadata()?) {
+                return Ok(lock);
+            }
+        }
+    }
+
+    /// Locks a file that is already open.
+    pub fn on(file: File) -> io::Result<Lock> {
+        match file.try_lock() {
+            Ok(()) => Ok(Lock(file)),
+            Err(TryLockError::WouldBlock) => {
+                Err(io::Error::new(io::ErrorKind::ResourceBusy, "another vfar is writing to it"))
+            }
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    /// Locks a file that is about to be replaced. Returns `None` if the file cannot be opened or its file
+    /// system has no locks, because replacing a file needs neither.
+    pub fn for_replacing(path: &Path) -> io::Result<Option<Lock>> {
+        // NFS grants an exclusive lock only on a file that is open for writing.
+        for write in [false, true] {
+            match Lock::acquire(path, File::options().read(!write).write(write)) {
+                Ok(lock) => return Ok(Some(lock)),
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough: an `Archive` or a forked child may still hold a copy of the descriptor.
+        let _ = self.0.unlock();
+    }
+}
+
+/// An archive that is locked for appending. Dropping it without a commit discards what was written.
 pub struct Appending {
-    file: File,
+    lock: Lock,
     path: PathBuf,
-    pub meta: std::fs::Metadata,
-    /// The old archive's.
+    pub meta: fs::Metadata,
+    /// The format version of the archive before this append.
     version: u32,
+    /// The length of the archive that readers see.
     committed: u64,
+    /// Where the next byte will be written.
     offset: u64,
 }
 
 impl Appending {
     /// Locks the archive and opens it for reading too. Errors call it `name`.
     pub fn open(path: &Path, name: &str) -> Result<(Appending, Archive)> {
-        let file = File::options().read(true).write(true).open(path).within(name)?;
-        match file.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                return Err(Error::io("another vfar is writing to it").within(name));
-            }
-            Err(TryLockError::Error(error)) => return Err(error).within(name),
-        }
-        let archive = Archive::from_source(Arc::new(file.try_clone().within(name)?), name)?;
-        let (meta, committed) = (file.metadata().within(name)?, archive.len());
-        Ok((
-            Appending {
-                file,
-                path: path.to_owned(),
-                meta,
-                version: archive.index().version(),
-                committed,
-                offset: committed,
-            },
-            archive,
-        ))
+        url::refuse_output(path)?;
+        let lock = Lock::acquire(path, File::options().read(true).write(true)).within(name)?;
+        let archive = Archive::from_source(Arc::new(lock.0.try_clone().within(name)?), name)?;
+        let appending = Appending {
+            meta: lock.0.metadata().within(name)?,
+            lock,
+            path: path.to_owned(),
+            version: archive.index().version(),
+            committed: archive.len(),
+            offset: archive.len(),
+        };
+        Ok((appending, archive))
     }
 
     fn fence(&self, version: u32, committed: u64) -> io::Result<()> {
-        self.file.write_all_at(&Header { version, committed }.bytes(), 0)?;
-        self.file.sync_data()
+        self.lock.0.write_all_at(&Header { version, committed }.bytes(), 0)?;
+        self.lock.0.sync_data()
     }
 
     /// Fails if another file has taken the archive's place.
@@ -65,7 +112,7 @@ impl Appending {
     }
 
     pub fn commit(mut self, len: u64) -> Result<()> {
-        self.file.sync_data()?;
+        self.lock.0.sync_data()?;
         self.check_in_place()?;
         // From here on the header may name the new length, so nothing may be taken back.
         self.committed = len;
@@ -78,9 +125,9 @@ impl Write for Appending {
         if self.offset == self.committed {
             self.fence(self.version, self.committed)?;
             // Drops what an unfinished append left.
-            self.file.set_len(self.committed)?;
+            self.lock.0.set_len(self.committed)?;
         }
-        let len = self.file.write_at(bytes, self.offset)?;
+        let len = self.lock.0.write_at(bytes, self.offset)?;
         self.offset += len as u64;
         Ok(len)
     }
@@ -94,9 +141,7 @@ impl Drop for Appending {
     fn drop(&mut self) {
         if self.offset > self.committed {
             // Readers ignore the tail anyway; this only frees the space.
-            let _ = self.file.set_len(self.committed);
+            let _ = self.lock.0.set_len(self.committed);
         }
-        // The archive that reads through a clone of the file may outlive this.
-        let _ = self.file.unlock();
     }
 }

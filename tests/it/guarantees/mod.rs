@@ -2,7 +2,9 @@
 
 mod contents;
 mod delivery;
+mod formats;
 mod limits;
+mod locking;
 mod metadata;
 mod model;
 mod names;

@@ -6,7 +6,7 @@ use super::reader::{self, Input, Member, Reader};
 use super::sparse::Expanded;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::Kind;
-use crate::write::add::{Arrival, Body};
+use crate::write::add::{Arrival, Body, Handling};
 use crate::write::contents::content::Plain;
 use crate::write::input::compressed::plain_name;
 use crate::write::names::{Claim, Origin};
@@ -47,9 +47,12 @@ impl<'w, 'a> Members<'w, 'a> {
     }
 
     pub fn add_all(&mut self, reader: &mut Reader<impl Input>) -> Result<()> {
+        let mut is_empty = true;
         while let Some(member) = reader.next_member().within(self.name)? {
+            is_empty = false;
             self.add(member, reader)?;
         }
+        self.writer.had_empty_list |= is_empty;
         Ok(())
     }
 
@@ -130,7 +133,8 @@ impl<'w, 'a> Members<'w, 'a> {
         reader: &mut Reader<impl Input>,
     ) -> Result<Fate> {
         let Member { path, meta, body, warning } = member;
-        let arrival = Arrival { path: to_path(stored), source: to_path(&path), origin };
+        let arrival =
+            Arrival { path: to_path(stored), source: to_path(&path), origin, handling: Handling::AsGiven };
         let (writer, start, mut fate) = (&mut *self.writer, reader.offset, Fate::Stored);
         match body {
             reader::Body::Nothing => writer.put(arrival, &meta, Body::Nothing)?,
