@@ -5,7 +5,8 @@
 
 use std::hint::select_unpredictable;
 
-use crate::codec::bits::huge::{self, prefetch};
+use super::table::Table;
+use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::Phrases;
 
 /// Stands where no phrase ends.
@@ -29,7 +30,7 @@ struct Node {
 const EMPTY: Node = Node { base: 0, parent: FREE, fallback: ROOT, phrase: NO_PHRASE };
 
 pub struct Automaton {
-    nodes: Vec<Node>,
+    nodes: Table<Node>,
     /// For each phrase, its longest proper suffix that is a phrase.
     pub shorter: Vec<u32>,
 }
@@ -80,7 +81,7 @@ impl Slots {
 impl Automaton {
     /// Matches the phrases of at most `max_len` bytes. Of equal phrases, the first counts.
     pub fn new(phrases: &Phrases, max_len: usize) -> Automaton {
-        let mut automaton = Automaton { nodes: Vec::new(), shorter: vec![NO_PHRASE; phrases.len()] };
+        let mut automaton = Automaton { nodes: Table::default(), shorter: vec![NO_PHRASE; phrases.len()] };
         let levels = automaton.build_trie(phrases, max_len);
         for level in &levels[2..] {
             automaton.link(level);
@@ -95,7 +96,7 @@ impl Automaton {
         let shared = |i: u32| text.get(i - 1).iter().zip(text.get(i)).take_while(|(a, b)| a == b).count();
         let shared: Vec<usize> = (0..text.len() as u32).map(|i| if i == 0 { 0 } else { shared(i) }).collect();
         let size = text.iter().zip(&shared).map(|(phrase, shared)| phrase.len() - shared).sum::<usize>();
-        self.nodes = huge::with_capacity(size + size / 8 + 1024);
+        self.nodes = Table::with_capacity(size + size / 8 + 1024);
 
         // The root has all 256 children, so that a scan never falls back from it.
         let mut slots = Slots { used: vec![1], first_free: 1, end: 1 };

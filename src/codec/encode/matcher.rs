@@ -5,8 +5,9 @@
 
 use std::hint::select_unpredictable;
 
+use super::table::Table;
 use crate::codec::bits::cpu::{Cpu, fastest};
-use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::Phrases;
 
 /// Phrases up to this long are hashed whole. Longer ones are searched among those that start alike.
@@ -138,7 +139,7 @@ pub struct Matcher {
     /// The longest phrase that two bytes start with.
     doubles: Box<[Match; 1 << 16]>,
     lengths: Box<Lengths>,
-    buckets: Vec<Bucket>,
+    buckets: Table<Bucket>,
     families: Vec<Family>,
     long: Vec<Match>,
     long_texts: Phrases,
@@ -232,7 +233,7 @@ impl Matcher {
             singles,
             doubles: singles.repeat(256).into_boxed_slice().try_into().ok().expect("the length matches"),
             lengths: Box::new(Lengths { three: [0; _], five: [0; _], eight: [0; _], twelve: [0; _] }),
-            buckets: huge::table(Bucket::default(), count.div_ceil(4).next_power_of_two()),
+            buckets: Table::filled(Bucket::default(), count.div_ceil(4).next_power_of_two()),
             families: Vec::new(),
             long_texts: Phrases::new(long.iter().map(|long| phrases.get(long.id()))),
             long: Vec::new(),

@@ -1,7 +1,8 @@
 //! The cheapest way to spell a text with the phrases of a dictionary: a shortest path.
 
 use super::automaton::{Automaton, NO_PHRASE};
-use crate::codec::bits::huge::{self, prefetch};
+use super::table::Table;
+use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::{MAX_PHRASES, Phrases};
 
 const LEN_BITS: u32 = 10;
@@ -30,7 +31,7 @@ struct Choices([u32; CHOICES]);
 pub struct Parser {
     automaton: Automaton,
     /// For each phrase, itself and its suffixes that are phrases.
-    choices: Vec<Choices>,
+    choices: Table<Choices>,
 }
 
 /// One thread's working memory: the phrases found in a text, and the path through them.
@@ -45,7 +46,7 @@ impl Parser {
         let automaton = Automaton::new(phrases, MAX_MATCH);
         let entries: Vec<u32> =
             phrases.iter().zip(0..).map(|(p, id)| id << LEN_BITS | p.len() as u32).collect();
-        let mut choices = huge::with_capacity(phrases.len());
+        let mut choices = Table::with_capacity(phrases.len());
         choices.extend((0..phrases.len()).map(|mut id| {
             Choices(std::array::from_fn(|_| {
                 let entry = entries[id];

@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use super::block::Body;
 use super::local::{Speller, Vocabulary};
 use super::matcher::{MAX_MATCHED, Matcher};
 use super::quick::QuickParser;
@@ -29,14 +30,6 @@ pub enum Parser {
     Rules(Box<(OnceLock<Matcher>, OnceLock<Vocabulary>)>),
     Tree(Tree),
     MultiTree,
-}
-
-/// A block's body.
-pub struct Body {
-    pub coding: Coding,
-    pub bytes: Vec<u8>,
-    /// For the block's line marks.
-    pub shift: u32,
 }
 
 /// The phrases of a dictionary that is being coded with.

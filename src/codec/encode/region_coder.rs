@@ -1,15 +1,21 @@
-//! Codes the blocks of a region together, with a layer for what they share.
+//! Encodes the blocks of one region: the path that all text takes from drafts to payloads.
+//!
+//! The blocks are prepared, parsed with the base dictionary, factored by Re-Pair into a layer and local
+//! rules, and finished. Re-Pair's memory grows with the number of symbols in the parse, not with the length
+//! of the text, and text such as base64 has several times more symbols for each byte than prose. So blocks
+//! are parsed only until their symbols fill the region's memory budget, and each such *part* of the region
+//! is factored by itself and gets its own layer. Ordinary text fits in one part.
 
-use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::coder::{Coder, CodingChoice, Draft, Workspace, reads_back};
+use super::block::{Block, Body, Draft};
+use super::coder::{Coder, Workspace};
 use super::local::Spelling;
-use super::parser::Body;
+use super::matcher::Matcher;
 use super::quick::QuickParser;
 use super::recipe::Recipe;
 use super::region::{Blocks, Pairs, Region, RegionPlan, preview};
-use super::survey::{Sort, survey};
 use crate::codec::bits::varint::Cursor;
 use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::layer::Layer;
@@ -21,66 +27,102 @@ use crate::error::Result;
 use crate::util::parallel;
 use crate::util::progress::Progress;
 
-/// These stand for the numbers of the last base and the last layer, until those are written.
+/// A placeholder for the number of the most recent base, which is known only once that has been written.
 pub const BASE_TO_COME: u32 = u32::MAX - 1;
+/// A placeholder for the number of the most recent layer.
 pub const LAYER_TO_COME: u32 = u32::MAX;
 
-/// A preview of fewer blocks does not repay its tables.
-const MIN_PREVIEWED: usize = 16;
+/// With fewer blocks than this, a preview gains less than its tables cost to build.
+const MIN_PREVIEWED_BLOCKS: usize = 16;
+/// The bytes of memory that factoring takes for each symbol: 4 in the parse, 4 in the sequence, about 20 in
+/// Re-Pair's tables, and the rules that come out.
+const BYTES_PER_SYMBOL: usize = 32;
 
-/// Blocks in a row, and the layer that must precede them.
+/// The payloads of consecutive blocks, and the layer that must be written before them.
 pub struct Coded {
     pub layer: Option<Vec<u8>>,
     pub payloads: Vec<Vec<u8>>,
 }
 
 impl Coded {
-    /// Each payload, the first with the layer.
+    /// Each payload in order. The first one comes with the layer.
     pub fn into_blocks(mut self) -> impl Iterator<Item = (Option<Vec<u8>>, Vec<u8>)> {
         self.payloads.into_iter().map(move |payload| (self.layer.take(), payload))
     }
+
+    fn memory(&self) -> usize {
+        self.layer.iter().chain(&self.payloads).map(Vec::len).sum()
+    }
 }
 
-/// A block's payload that names dictionary `number`, if it named this stand-in for it.
-pub fn with_dictionary(payload: Vec<u8>, stand_in: u32, number: u32) -> Result<Vec<u8>> {
+/// Replaces the dictionary number in a block's payload by `number`, if it is `placeholder`.
+pub fn with_dictionary(payload: Vec<u8>, placeholder: u32, number: u32) -> Result<Vec<u8>> {
     let head = Head::read(&mut Cursor::new(&payload))?;
-    if head.dictionary == stand_in {
+    if head.dictionary == placeholder {
         Head { dictionary: number, ..head }.replace_in(&payload)
     } else {
         Ok(payload)
     }
 }
 
-/// What coding needs beside the text.
+/// Everything that encoding a region needs besides its text.
 pub struct Job<'a> {
     pub coder: &'a Coder,
     pub recipe: &'a Recipe,
     pub progress: &'a Progress,
-    /// How many threads may work on the region at the moment. It never changes the result.
+    /// Returns how many threads may work on the region at the moment. It never changes the result.
     pub threads: &'a (dyn Fn() -> usize + Sync),
 }
 
-/// A block that has been parsed with the base.
-struct Parsed<'a> {
-    draft: &'a Draft,
-    own: Cow<'a, [u8]>,
-    /// The own text with steps for some of its numbers, if that is what the grammar spells.
-    stepped: Option<(Fields, Vec<u8>)>,
-    rivalry: CodingChoice,
-    ids: Vec<u32>,
+/// The blocks of a region that have not been factored yet, with the parses of the first of them.
+struct Backlog<'a> {
+    blocks: VecDeque<Block<'a>>,
+    parses: VecDeque<Vec<u32>>,
 }
 
-impl Parsed<'_> {
-    fn text(&self) -> &[u8] {
-        match &self.stepped {
-            Some((_, text)) => text,
-            None if self.rivalry.wants_grammar() => &self.own,
-            None => &[],
+impl<'a> Backlog<'a> {
+    fn symbols(&self) -> usize {
+        self.parses.iter().map(Vec::len).sum()
+    }
+
+    /// Parses blocks until all are parsed or there are more than `max_symbols` symbols.
+    fn parse(&mut self, max_symbols: usize, matcher: &Matcher, choices: usize, threads: impl Fn() -> usize) {
+        while self.parses.len() < self.blocks.len() && self.symbols() <= max_symbols {
+            // A byte gives at most one symbol, so a batch overshoots the limit by at most a half.
+            let mut bytes_left = max_symbols - self.symbols() + max_symbols / 2;
+            let unparsed = self.blocks.range(self.parses.len()..);
+            let fits = |block: &&Block| {
+                bytes_left.checked_sub(block.text().len()).map(|left| bytes_left = left).is_some()
+            };
+            let count = unparsed.clone().take_while(fits).count().max(1);
+            let parse = |(parser, symbols): &mut (QuickParser, Vec<u32>), block: &Block| {
+                symbols.clear();
+                parser.parse(matcher, block.text(), choices, symbols);
+                symbols.clone()
+            };
+            self.parses.extend(parallel::map(threads(), unparsed.take(count), parse));
         }
+    }
+
+    /// Removes the next part: parsed blocks with at most about `max_symbols` symbols. A short last part would
+    /// get a poor layer, so the parts are sized as if the text that is not parsed yet were like the rest.
+    fn take_part(&mut self, max_symbols: usize) -> (Vec<Block<'a>>, Vec<Vec<u32>>) {
+        let text_len = |count| self.blocks.range(..count).map(|block| block.text().len() as u64).sum::<u64>();
+        let expected =
+            self.symbols() as u64 * text_len(self.blocks.len()) / text_len(self.parses.len()).max(1);
+        let share = expected.div_ceil(expected.div_ceil(max_symbols as u64).max(1)) as usize;
+        let mut symbols = 0;
+        let is_full = |parse: &Vec<u32>| {
+            symbols += parse.len();
+            symbols > share
+        };
+        let count = self.parses.iter().position(is_full).map_or(self.parses.len(), |last| last + 1);
+        (self.blocks.drain(..count).collect(), self.parses.drain(..count).collect())
     }
 }
 
 impl Job<'_> {
+    /// Encodes `drafts` as one region, and returns its parts in order.
     pub fn encode(&self, drafts: &[Draft], workspace: &mut Workspace) -> Result<Vec<Coded>> {
         let Some((plan, matcher)) = self.recipe.region.and_then(|plan| Some((plan, self.coder.matcher()?)))
         else {
@@ -88,51 +130,53 @@ impl Job<'_> {
             return Ok(vec![Coded { layer: None, payloads: payloads.collect() }]);
         };
         let fields = Fields::choose(&drafts.iter().map(|draft| &draft.text[..]).collect::<Vec<_>>());
-        let mut blocks = parallel::map((self.threads)(), drafts.iter(), |(), draft| {
-            let own = draft.own_text();
-            let rivalry = CodingChoice::new(&own, survey(&draft.text), self.recipe);
-            let stepped = if rivalry.sort == Sort::Text {
-                fields.to_steps(&own).map(|text| (fields, text))
-            } else {
-                None
-            };
-            Parsed { draft, own, stepped, rivalry, ids: Vec::new() }
+        let blocks = parallel::map((self.threads)(), drafts.iter(), |(), draft| {
+            Block::prepare(draft, fields, self.recipe.zstd_level)
         });
-        let (base, texts) = (self.coder.phrases(), blocks.iter().map(Parsed::text).collect::<Vec<_>>());
+        // What the text and the finished parts do not take of the budget is left for symbols.
+        let mut memory_used = blocks.iter().map(Block::memory).sum::<usize>();
+        let symbol_limit = |used: usize| plan.memory.saturating_sub(used).max(plan.len) / BYTES_PER_SYMBOL;
+
+        let base = self.coder.phrases();
         let mut pairs = Pairs::over(base);
-        let previewed = (plan.preview && plan.overhead.is_some() && drafts.len() >= MIN_PREVIEWED)
-            .then(|| preview(&mut pairs, (base, matcher), &texts, (self.threads)()));
-        parallel::map(
-            (self.threads)(),
-            blocks.iter_mut(),
-            |(parser, ids): &mut (QuickParser, Vec<u32>), block| {
-                ids.clear();
-                parser.parse(previewed.as_ref().unwrap_or(matcher), block.text(), plan.choices, ids);
-                block.ids = ids.clone();
-            },
-        );
-        drop(previewed);
-        // Text that the base hardly shrinks is split evenly, to keep within the memory bound.
-        let total = blocks.iter().map(|block| block.ids.len()).sum::<usize>();
-        let (share, mut coded) = (total.div_ceil(total.div_ceil(plan.max_sequence).max(1)), Vec::new());
-        while !blocks.is_empty() {
+        let mut previewed = (plan.preview && plan.overhead.is_some() && drafts.len() >= MIN_PREVIEWED_BLOCKS)
+            .then(|| {
+                let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
+                preview(&mut pairs, (base, matcher), &texts, symbol_limit(memory_used), (self.threads)())
+            });
+        let mut backlog = Backlog { blocks: blocks.into(), parses: VecDeque::new() };
+        let mut parts = Vec::new();
+        while !backlog.blocks.is_empty() {
+            let max_symbols = symbol_limit(memory_used);
+            backlog.parse(max_symbols, previewed.as_ref().unwrap_or(matcher), plan.choices, self.threads);
+            if backlog.parses.len() == backlog.blocks.len() {
+                previewed = None;
+            }
             self.progress.check_cancelled()?;
-            let mut sum = 0;
-            let is_full = |block: &Parsed| {
-                sum += block.ids.len();
-                sum > share
-            };
-            let rest =
-                blocks.split_off(blocks.iter().position(is_full).map_or(blocks.len(), |last| last + 1));
-            coded.push(self.encode_parsed(std::mem::replace(&mut blocks, rest), pairs.clone(), plan)?);
+            let (blocks, parses) = backlog.take_part(max_symbols);
+            log::debug!(
+                "a part has {} blocks and {} symbols, of at most {max_symbols}",
+                blocks.len(),
+                parses.iter().map(Vec::len).sum::<usize>()
+            );
+            let part = self.encode_part(blocks, parses, pairs.clone(), plan)?;
+            memory_used += part.memory();
+            parts.push(part);
         }
-        Ok(coded)
+        Ok(parts)
     }
 
-    fn encode_parsed(&self, mut blocks: Vec<Parsed>, pairs: Pairs, plan: RegionPlan) -> Result<Coded> {
-        let (base, recipe) = (self.coder.phrases(), self.recipe);
-        let parses = blocks.iter_mut().map(|block| std::mem::take(&mut block.ids)).collect();
-        let texts: Vec<&[u8]> = blocks.iter().map(Parsed::text).collect();
+    /// Factors parsed blocks into a layer and local rules, and finishes them.
+    fn encode_part(
+        &self,
+        blocks: Vec<Block>,
+        parses: Vec<Vec<u32>>,
+        pairs: Pairs,
+        plan: RegionPlan,
+    ) -> Result<Coded> {
+        let base = self.coder.phrases();
+        let recipe = self.recipe;
+        let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
         let Region { layer, spellings } = Region::new(
             &Blocks { base, texts: &texts, plan, effort: recipe.effort },
             pairs,
@@ -141,31 +185,26 @@ impl Job<'_> {
         );
         self.progress.check_cancelled()?;
         let stored = (layer.len() > 0).then(|| Layer::store(&layer, self.coder.number, base.len()));
-        // The blocks are checked against the layer as a reader will load it.
+        drop(layer);
+        // The blocks are verified against the layer as a reader will load it.
         let loaded = stored.clone().map(Layer::load).transpose()?;
         let phrases = Phrasebook::new(Arc::clone(&self.coder.dictionary), loaded.map(Arc::new))?;
         phrases.expand()?;
         let number = if stored.is_some() { LAYER_TO_COME } else { self.coder.number };
-        let write = |opened: &mut BlockDecoder, (block, spelling): (Parsed, Spelling)| {
-            let Parsed { draft, own, stepped, rivalry, .. } = block;
-            let steps = stepped.map(|stepped| stepped.0);
-            let (checkpoint_shift, shift) = recipe.shifts_for(own.len(), spelling.code.len());
-            let spelt = rivalry.wants_grammar().then(|| {
-                let bytes =
-                    vf::write_imports(&spelling, steps.unwrap_or_default(), own.len(), checkpoint_shift);
+        let finish = |decoder: &mut BlockDecoder, (block, spelling): (Block, Spelling)| {
+            let draft = block.draft;
+            let body = block.text.as_ref().map(|text| {
+                let (checkpoint_shift, shift) = recipe.shifts_for(text.len(), spelling.code.len());
+                let bytes = vf::write_imports(&spelling, block.deltas, text.len(), checkpoint_shift);
                 Body { coding: Coding::Compact, bytes, shift }
             });
-            let payload = draft.payload(&rivalry.settle(spelt, draft, &own, recipe), number);
-            if reads_back(&payload, &own, &phrases, opened) {
-                return payload;
-            }
-            // The matcher knows phrases by their hashes, and is wrong about once in some gigabytes.
-            log::debug!("the block at byte {} is parsed again, exactly", draft.start);
-            self.coder.encode(draft, recipe, &mut Workspace::default())
+            block.finish(body, recipe.shift, (number, &phrases), decoder).unwrap_or_else(|| {
+                // The matcher identifies phrases by their hashes, and is wrong about once in some gigabytes.
+                log::debug!("the block at byte {} is parsed again with the exact parser", draft.start);
+                self.coder.encode(draft, recipe, &mut Workspace::default())
+            })
         };
-        Ok(Coded {
-            layer: stored,
-            payloads: parallel::map((self.threads)(), blocks.into_iter().zip(spellings), write),
-        })
+        let payloads = parallel::map((self.threads)(), blocks.into_iter().zip(spellings), finish);
+        Ok(Coded { layer: stored, payloads })
     }
 }

@@ -8,9 +8,10 @@
 //! Pairs are counted by hash alone, which can only make a count too high, and for one round. Just
 //! those that lead somewhere are then told apart.
 
+use super::table::Table;
 use super::tally::Tally;
 use crate::codec::bits::cpu::{Cpu, fastest};
-use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::bits::huge::prefetch;
 
 /// Marks a symbol that will never be joined to the next.
 const CLOSED: u32 = 1 << 31;
@@ -61,22 +62,22 @@ struct Candidate {
 pub struct RePair {
     /// The first `len` of the next two are the symbols that can still change. The last is closed.
     len: usize,
-    symbols: Vec<u32>,
+    symbols: Table<u32>,
     /// Where each stands in the sequence.
-    places: Vec<u32>,
+    places: Table<u32>,
     tally: Tally,
     /// Where pairs lead, with the leads that each needs, and later its slot among the candidates.
-    leaders: Vec<u32>,
-    notes: Vec<u32>,
-    candidates: Vec<Candidate>,
+    leaders: Table<u32>,
+    notes: Table<u32>,
+    candidates: Table<Candidate>,
     /// Makes each round's hashes differ.
     seed: u32,
 }
 
-fn make_room<T: Clone + Default>(table: &mut Vec<T>, len: usize) {
+fn make_room<T: Clone + Default>(table: &mut Table<T>, len: usize) {
     if table.len() < len {
-        *table = Vec::new();
-        *table = huge::table(T::default(), len + len / 16);
+        *table = Table::default();
+        *table = Table::filled(T::default(), len + len / 16);
     }
 }
 
@@ -171,7 +172,7 @@ impl RePair {
         make_room(&mut self.places, len + 8);
         for list in [&mut self.leaders, &mut self.notes].into_iter().filter(|list| list.capacity() < len / 2)
         {
-            *list = huge::with_capacity(len / 2);
+            *list = Table::with_capacity(len / 2);
         }
         self.symbols[..len].copy_from_slice(sequence);
         for (place, index) in self.places[..len].iter_mut().zip(0..) {
@@ -213,7 +214,8 @@ impl RePair {
                 needs[at + 1] = (counts[at] * lead).div_ceil(CLEAR_LEAD).max(2);
             }
             for list in [&mut self.leaders, &mut self.notes] {
-                list.resize(list.len().max(leaders + BATCH + AHEAD), 0);
+                let len = list.len().max(leaders + BATCH + AHEAD);
+                list.resize(len, 0);
             }
             let (places, notes) = (&mut self.leaders[..], &mut self.notes[..]);
             for at in (0..len).step_by(8) {
@@ -357,7 +359,9 @@ fn keep_commonest(
     }
     lengths.truncate(first_rule + most);
     let mut stack = Vec::new();
-    for symbol in std::mem::take(sequence) {
+    let replaced = Table::from(sequence.clone());
+    sequence.clear();
+    for &symbol in replaced.iter() {
         stack.push(symbol);
         while let Some(symbol) = stack.pop() {
             match numbers[symbol as usize] {

@@ -1,5 +1,7 @@
 //! Tells text from binary data, and both from what nothing will compress.
 
+use super::sampler::Sampler;
+
 /// What some bytes look like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sort {
@@ -12,7 +14,7 @@ pub enum Sort {
 
 /// At most 64 evenly spread stretches of `bytes`.
 fn stretches(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
-    bytes.chunks(128).step_by(bytes.len().div_ceil(64 * 128).max(1))
+    Sampler::one_in(bytes.len().div_ceil(64 * 128), 128).pieces(bytes)
 }
 
 pub fn survey(bytes: &[u8]) -> Sort {

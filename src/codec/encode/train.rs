@@ -11,7 +11,8 @@ use super::matcher::{MAX_MATCHED, Matcher};
 use super::parse::{Lattice, Parser};
 use super::quick::QuickParser;
 use super::repair::{CLEAR_LEAD, Limits, RePair};
-use crate::codec::bits::huge;
+use super::sampler::Sampler;
+use super::table::Table;
 use crate::codec::dictionary::phrases::{MAX_PHRASE_BYTES, Phrases};
 use crate::codec::dictionary::rules::Rules;
 use crate::error::Result;
@@ -53,17 +54,19 @@ pub fn train(sample: &[u8], plan: Plan, progress: &Progress) -> Result<Rules> {
     let mut trainer = Trainer { sample, plan, pairs: Vec::new(), phrases: Phrases::single_bytes() };
     let rules = plan.max_symbols.saturating_sub(256);
     let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
-    let (mut sequence, mut len) = (Vec::new(), sample.len());
+    let (mut sequence, mut len) = (Table::default(), sample.len());
     for stage in stages {
         // A quarter of the text gets about a third of the rules, and only those that are clearly common.
         let share = (rules >> (stage * 3 / 2)).max(rules.min(2048));
         let taken = len >> (2 * stage);
+        drop(sequence);
         sequence = trainer.grow(taken, share, plan.min_count.max(3 + u32::from(stage > 0)));
         // The work goes by symbols, so text that takes few of them gets a longer sample.
         len = sample.len().min(taken.saturating_mul(plan.wanted_sequence) / sequence.len().max(1));
         progress.check_cancelled()?;
     }
     for _ in 0..plan.refine {
+        drop(sequence);
         sequence = trainer.grow(len, rules, plan.min_count);
         progress.check_cancelled()?;
     }
@@ -106,13 +109,12 @@ impl Trainer<'_> {
         len: usize,
         parse: impl Fn(&mut S, &[u8], &mut Vec<u32>) + Sync,
     ) -> Vec<Vec<u32>> {
-        let (all, taken) = (self.sample.len().div_ceil(PIECE), len.div_ceil(PIECE));
-        let batches = (0..taken).step_by(BATCH);
-        parallel::map(self.plan.threads, batches, |(state, text): &mut (S, Vec<u8>), first| {
+        let sampler = Sampler::new(self.sample.len() as u64, len, PIECE);
+        let pieces: Vec<&[u8]> = sampler.pieces(self.sample).collect();
+        parallel::map(self.plan.threads, pieces.chunks(BATCH), |(state, text): &mut (S, Vec<u8>), pieces| {
             text.clear();
-            for number in first..taken.min(first + BATCH) {
-                let rest = &self.sample[number * all / taken * PIECE..];
-                text.extend_from_slice(&rest[..rest.len().min(PIECE)]);
+            for piece in pieces {
+                text.extend_from_slice(piece);
             }
             let mut symbols = Vec::new();
             parse(state, text, &mut symbols);
@@ -132,10 +134,10 @@ impl Trainer<'_> {
 
     /// The parse as one sequence, with the rules that are not kept written out. Text that hardly
     /// shrinks is thinned, to keep within the memory bound.
-    fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Vec<u32> {
+    fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Table<u32> {
         let total = batches.iter().map(Vec::len).sum::<usize>();
         let wanted = total.min(self.plan.max_sequence);
-        let (mut sequence, mut stack) = (huge::with_capacity(wanted / 8 * 9), Vec::new());
+        let (mut sequence, mut stack) = (Table::with_capacity(wanted / 8 * 9), Vec::new());
         for batch in batches {
             for &symbol in &batch[..batch.len() * wanted / total] {
                 let mut next = Some(symbol);
@@ -153,7 +155,7 @@ impl Trainer<'_> {
     }
 
     /// Returns what Re-Pair has left of the text.
-    fn grow(&mut self, len: usize, max_rules: usize, min_count: u32) -> Vec<u32> {
+    fn grow(&mut self, len: usize, max_rules: usize, min_count: u32) -> Table<u32> {
         let batches = self.parse(len);
         let keep = self.needed(self.common(&batches, self.plan.min_count));
         let mut sequence = self.sequence(batches, &keep);
@@ -176,7 +178,7 @@ impl Trainer<'_> {
             (256..256 + self.pairs.len() as u32).filter(|&symbol| keep.get(symbol as usize) != Some(&false));
         let numbers;
         (self.pairs, numbers) = renumber(&self.pairs, order);
-        for symbol in &mut sequence {
+        for symbol in sequence.iter_mut() {
             // A rule that did not fit counts for a byte.
             *symbol = numbers.get(*symbol as usize).copied().unwrap_or(0);
         }

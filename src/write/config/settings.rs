@@ -146,7 +146,7 @@ impl Settings {
         };
         let region = has_layers.then_some(RegionPlan {
             len: region_len,
-            max_sequence: region_len / 4,
+            memory: region_len * REGION_COST,
             choices: level.choices,
             // A dictionary from elsewhere is never replaced by one that fits better.
             preview: level.previews || (options.dictionary.is_some() && level.choices > 1),

@@ -5,13 +5,16 @@ use std::os::unix::fs::FileExt;
 
 use super::walk::{Found, Tree};
 use crate::codec::encode::coder::Draft;
+use crate::codec::encode::sampler::{self, TRAINING_PIECE_LEN};
 use crate::codec::encode::survey::{Sort, survey};
 use crate::write::config::settings::Settings;
 use crate::write::contents::content::{fill, is_zeros};
 use crate::write::pipeline::back_references::Finder;
 
-/// Small pieces from many places teach what blocks share, rather than what one block repeats.
-const PIECE: u64 = 1024;
+/// Input that is taken whole is read in pieces of this length, so that its repeats can be found.
+const WHOLE_PIECE_LEN: usize = 128 << 10;
+/// A compressed file up to this long is sampled over its whole length.
+const SHORT_FILE_LEN: u64 = 64 << 10;
 /// A compressed file is taken to hold this many times its size.
 const EXPANSION: u64 = 4;
 /// Of a long compressed file, at most this many times its share of the sample is decompressed.
@@ -30,26 +33,18 @@ pub struct Sampler {
     total: u64,
     /// The bytes of the files passed so far.
     start: u64,
-    stride: u64,
-    piece_len: u64,
+    positions: sampler::Sampler,
     finder: Finder,
 }
 
 impl Sampler {
     /// For files of `total` bytes together.
     pub fn new(total: u64, settings: &Settings) -> Sampler {
-        // Input that is taken whole passes in long pieces, in which its repeats are found.
-        let piece_len = if total <= settings.sample_len as u64 { 128 * PIECE } else { PIECE };
-        let stride = total.div_ceil(settings.sample_len as u64 / PIECE).max(piece_len);
+        let piece_len =
+            if total <= settings.sample_len as u64 { WHOLE_PIECE_LEN } else { TRAINING_PIECE_LEN };
+        let positions = sampler::Sampler::new(total, settings.sample_len, piece_len);
         let finder = Finder::new(settings.chunks.min(settings.sample_len / 256), settings.min_share);
-        Sampler {
-            sample: Vec::with_capacity(settings.sample_len),
-            total,
-            start: 0,
-            stride,
-            piece_len,
-            finder,
-        }
+        Sampler { sample: Vec::with_capacity(settings.sample_len), total, start: 0, positions, finder }
     }
 
     pub fn finish(self) -> Vec<u8> {
@@ -60,18 +55,14 @@ impl Sampler {
     pub fn file(&mut self, len: u64, mut read_at: impl FnMut(&mut [u8], u64) -> io::Result<usize>) {
         let (start, end) = (self.start, self.start.saturating_add(len).min(self.total));
         self.start = end;
-        for from in (start / self.stride * self.stride..end).step_by(self.stride as usize) {
-            let range = from.max(start)..from.saturating_add(self.piece_len).min(end);
-            if range.is_empty() {
-                continue;
-            }
+        for range in self.positions.ranges(start..end) {
             let mut text = vec![0; (range.end - range.start) as usize];
             let Ok(len @ 1..) = read_at(&mut text, range.start - start) else { break };
             text.truncate(len);
             if !is_zeros(&text) && survey(&text) != Sort::Dense {
                 let mut draft = Draft { start: 0, text, copies: Vec::new() };
                 self.finder.find_copies([&mut draft].into_iter(), 1);
-                self.sample.extend_from_slice(&draft.own_text());
+                self.sample.extend_from_slice(&draft.literal_text());
             }
         }
     }
@@ -89,7 +80,7 @@ impl Sampler {
                 continue;
             };
             // There is no seeking, so the pieces of a long file move closer to its start.
-            let squeeze = if len > 64 * PIECE { (self.stride / self.piece_len).div_ceil(REACH) } else { 1 };
+            let squeeze = if len > SHORT_FILE_LEN { self.positions.stride().div_ceil(REACH) } else { 1 };
             let (mut decoder, mut passed) = (None, 0);
             self.file(len, |piece, at| {
                 let decoder = match &mut decoder {

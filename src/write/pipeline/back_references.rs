@@ -11,9 +11,10 @@ use hashbrown::HashMap;
 use polyval::Polyval;
 use polyval::universal_hash::UniversalHash;
 
-use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::bits::huge::prefetch;
 use crate::codec::bits::mix::random_word;
 use crate::codec::encode::coder::Draft;
+use crate::codec::encode::table::Table;
 use crate::codec::head::{Copy, MIN_COPY_LEN};
 use crate::util::parallel;
 
@@ -71,10 +72,10 @@ pub struct Finder {
     min_share: usize,
     block: u16,
     capacity: usize,
-    log: Vec<Logged>,
+    log: Table<Logged>,
     next: usize,
     /// Indexes into the log by hash. A slot may be stale, so the log has the last word.
-    slots: Vec<[u32; 2]>,
+    slots: Table<[u32; 2]>,
 }
 
 /// The length of the chunk that `text` starts with.
@@ -101,7 +102,15 @@ impl Finder {
     pub fn new(capacity: usize, min_share: usize) -> Finder {
         let key = [0u8, 1].map(|half| RandomState::new().hash_one(half).to_le_bytes());
         let keyed = Polyval::new(key.as_flattened().try_into().expect("sixteen bytes"));
-        Finder { keyed, min_share, block: 0, capacity, log: Vec::new(), next: 0, slots: vec![[0; 2]; 256] }
+        Finder {
+            keyed,
+            min_share,
+            block: 0,
+            capacity,
+            log: Table::default(),
+            next: 0,
+            slots: Table::filled([0; 2], 256),
+        }
     }
 
     fn slot(&self, hash: &Hash) -> usize {
@@ -121,11 +130,13 @@ impl Finder {
     fn remember(&mut self, logged: Logged) {
         if self.log.len() < self.capacity {
             if self.log.len() == self.slots.len() {
-                self.slots = huge::table([0; 2], (4 * self.log.len()).min(self.capacity));
+                self.slots = Table::filled([0; 2], (4 * self.log.len()).min(self.capacity));
                 for index in 0..self.log.len() {
                     self.index(index);
                 }
-                self.log.reserve_exact(self.slots.len() - self.log.len());
+                let mut log = Table::with_capacity(self.slots.len());
+                log.extend_from_slice(&self.log);
+                self.log = log;
             }
             self.log.push(logged);
         }

@@ -13,11 +13,11 @@ use super::held::Held;
 use super::sample::Sample;
 use super::sketch::Sketch;
 use super::workers::{Item, Workers};
-use crate::codec::bits::huge;
 use crate::codec::encode::coder::{Coder, Workspace};
 use crate::codec::encode::recipe::Recipe;
 use crate::codec::encode::region::RegionPlan;
 use crate::codec::encode::region_coder::{BASE_TO_COME, Job};
+use crate::codec::encode::sampler::Sampler;
 use crate::error::{Error, Result, Within};
 use crate::format::sink::Sink;
 use crate::read::Archive;
@@ -130,7 +130,6 @@ impl<'a> DictionaryChoice<'a> {
         self.workers.meter.show(Stage::Training);
         let base = Base::untrained(Sample(vec![sample]), recipe, &self.workers.meter.progress);
         base.coder()?;
-        huge::release_freed();
         Ok(base)
     }
 
@@ -272,14 +271,13 @@ impl<'a> DictionaryChoice<'a> {
     /// The bytes that `rival` would save on the held text, judged on some of its blocks.
     fn saving(&self, rival: &Coder) -> Result<i64> {
         let drafts = self.held.drafts();
-        let stride = drafts.len().div_ceil(TRIALS);
+        let trials: Vec<_> =
+            Sampler::one_in(drafts.len().div_ceil(TRIALS), 1).pieces(&drafts).flatten().collect();
         let region = self.settings.recipe.region.map(|plan| RegionPlan { overhead: None, ..plan });
         let (recipe, progress) = (&Recipe { region, ..self.settings.recipe }, &self.workers.meter.progress);
         let current = self.base.coder()?;
-        let savings = parallel::map(
-            self.settings.threads,
-            drafts.iter().step_by(stride),
-            |space: &mut Workspace, &draft| {
+        let savings =
+            parallel::map(self.settings.threads, trials.into_iter(), |space: &mut Workspace, &draft| {
                 let mut size = |coder| -> Result<i64> {
                     let job = Job { coder, recipe, progress, threads: &|| 1 };
                     let coded = job.encode(std::slice::from_ref(draft), space)?;
@@ -290,8 +288,7 @@ impl<'a> DictionaryChoice<'a> {
                         .sum())
                 };
                 Ok(size(current)? - size(rival)?)
-            },
-        );
+            });
         let trials = savings.len() as i64;
         Ok(savings.into_iter().sum::<Result<i64>>()? * drafts.len() as i64 / trials)
     }

@@ -2,11 +2,9 @@
 
 use crate::codec::bits::huge;
 use crate::codec::encode::coder::Draft;
+use crate::codec::encode::sampler::{Sampler, TRAINING_PIECE_LEN};
 use crate::codec::encode::survey::{Sort, survey};
 use crate::util::parallel;
-
-/// Short pieces from many places teach what blocks share, rather than what one block repeats.
-const PIECE: usize = 1024;
 
 /// It stays in parts until it is used, so that the thread which reads the input need not join them.
 #[derive(Default)]
@@ -15,9 +13,9 @@ pub struct Sample(pub Vec<Vec<u8>>);
 impl Sample {
     /// One piece in every `stride` of the text that a grammar could shrink.
     pub fn of(drafts: &[&Draft], stride: usize, threads: usize) -> Sample {
-        Sample(parallel::map(threads, drafts.iter(), |(), draft| {
-            let own = if survey(&draft.text) == Sort::Dense { Default::default() } else { draft.own_text() };
-            own.chunks(PIECE).step_by(stride).collect::<Vec<_>>().concat()
+        Sample(parallel::map(threads, drafts.iter(), |(), draft| match survey(&draft.text) {
+            Sort::Dense => Vec::new(),
+            _ => Sampler::one_in(stride, TRAINING_PIECE_LEN).collect([&draft.literal_text()[..]]),
         }))
     }
 

@@ -10,7 +10,6 @@ use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
 use super::base::Base;
 use super::meter::Meter;
-use crate::codec::bits::huge;
 use crate::codec::bits::varint::Cursor;
 use crate::codec::dictionary::base::DictionaryHeader;
 use crate::codec::dictionary::layer::Layer;
@@ -25,9 +24,6 @@ use crate::search::index::page::Page;
 use crate::util::progress::{Progress, Stage};
 use crate::write::config::settings::Settings;
 use crate::write::output::file::Output;
-
-/// Freed memory is given back after so many regions, as taking it again is slow.
-const TIDY_EVERY: u64 = 3;
 
 /// Something on its way to the sink.
 pub enum Item {
@@ -79,19 +75,13 @@ impl Threads {
                 // A region shares its blocks out among the threads that have none of their own.
                 let threads = || settings.threads.div_ceil(busy.load(Relaxed) + queue.len());
                 let mut workspace = Workspace::default();
-                for ((drafts, base, result), count) in queue.iter().zip(1..) {
+                for (drafts, base, result) in &queue {
                     let coder = base.coder();
                     busy.fetch_add(1, Relaxed);
                     let coded = coder.and_then(|coder| {
                         Job { coder, recipe: &settings.recipe, progress: &progress, threads: &threads }
                             .encode(&drafts, &mut workspace)
                     });
-                    if count % TIDY_EVERY == 0
-                        && settings.recipe.region.is_some_and(|plan| plan.overhead.is_some())
-                    {
-                        huge::release_freed();
-                    }
-                    // Their memory stays, as the thread that reads is about to need it.
                     drop(drafts);
                     busy.fetch_sub(1, Relaxed);
                     // Nobody waits for the result once the pack has failed.

@@ -5,8 +5,9 @@
 use std::hint::select_unpredictable;
 
 use super::scope::Pairs;
-use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::bits::huge::prefetch;
 use crate::codec::encode::spans::Grammar;
+use crate::codec::encode::table::Table;
 
 /// Marks a rule that is not in the layer, and so is local to each block.
 const LOCAL: u32 = 1 << 31;
@@ -18,7 +19,7 @@ const AHEAD: usize = 24;
 #[derive(Default)]
 pub struct Namer {
     /// For each symbol, whether it is [`LOCAL`], and its place among the block's others of that sort.
-    names: Vec<u32>,
+    names: Table<u32>,
     /// The imports and the local rules that have been met; each list has room to spare.
     met: [Vec<u32>; 2],
     counts: [usize; 2],
@@ -28,7 +29,7 @@ impl Namer {
     /// The imports are symbols, in any order, and so are the rules.
     pub fn grammar(&mut self, pairs: &Pairs, is_kept: &[bool], symbols: &[u32]) -> Grammar {
         if self.names.is_empty() {
-            self.names = huge::with_capacity(pairs.lengths.len());
+            self.names = Table::with_capacity(pairs.lengths.len());
             self.names.resize(pairs.first, UNNAMED);
             self.names.extend(is_kept.iter().map(|&is_kept| if is_kept { UNNAMED } else { UNNAMED | LOCAL }));
         }

@@ -8,10 +8,10 @@ use crate::codec::dictionary::rules::expand_over;
 use crate::codec::encode::matcher::{LONGEST, MAX_MATCHED, Matcher};
 use crate::codec::encode::quick::QuickParser;
 use crate::codec::encode::repair::{CLEAR_LEAD, Limits, RePair};
+use crate::codec::encode::sampler::{Sampler, TRAINING_PIECE_LEN};
+use crate::codec::encode::table::Table;
 use crate::util::parallel;
 
-/// Small pieces from many places teach what blocks share, rather than what one block repeats.
-const PIECE: usize = 1024;
 /// One piece in so many is taken.
 const STRIDE: usize = 4;
 
@@ -20,25 +20,31 @@ pub fn preview(
     pairs: &mut Pairs,
     (base, matcher): (&Phrases, &Matcher),
     texts: &[&[u8]],
+    max_symbols: usize,
     threads: usize,
 ) -> Matcher {
+    let sampler = Sampler::one_in(STRIDE, TRAINING_PIECE_LEN);
     let parses = parallel::map(threads, texts.chunks(STRIDE), |parser: &mut QuickParser, texts| {
-        let pieces: Vec<&[u8]> = texts.iter().flat_map(|text| text.chunks(PIECE)).step_by(STRIDE).collect();
-        let mut ids = Vec::new();
-        parser.parse(matcher, &pieces.concat(), 2, &mut ids);
-        ids
+        let mut symbols = Vec::new();
+        parser.parse(matcher, &sampler.collect(texts.iter().copied()), 2, &mut symbols);
+        symbols.shrink_to_fit();
+        symbols
     });
-    let mut sequence = parses.concat();
-    drop(parses);
+    let total = parses.iter().map(Vec::len).sum::<usize>();
+    let kept = total.min(max_symbols);
+    let mut sequence = Table::with_capacity(kept);
+    for parse in parses {
+        sequence.extend(&parse[..parse.len() * kept / total.max(1)]);
+    }
     let limits = Limits {
         max_rules: MAX_MATCHED - base.len(),
         min_count: 3,
         max_len: LONGEST as u32,
         lead: CLEAR_LEAD,
     };
-    pairs.halves = RePair::default().run(&mut sequence, &mut pairs.lengths, limits);
+    pairs.halves = RePair::default().run(&mut sequence, &mut pairs.lengths, limits).into();
     let mut counts = vec![0u32; pairs.lengths.len()];
-    for &symbol in &sequence {
+    for &symbol in sequence.iter() {
         counts[symbol as usize] += 1;
     }
     let rarity = |id: usize| 15u32.saturating_sub((u64::from(counts[id]) + 1).pow(2).ilog2());

@@ -2,8 +2,9 @@
 //!
 //! All costs are in bits. They are typical of blocks of text, and the result is not sensitive to them.
 
-use crate::codec::bits::huge::{self, prefetch};
+use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::{MAX_PHRASE_BYTES, MAX_PHRASES, Phrases};
+use crate::codec::encode::table::Table;
 
 /// A codeword, a part of a layer's rule, and the rest of such a rule.
 const CODEWORD: f32 = 13.5;
@@ -24,15 +25,15 @@ const AHEAD: usize = 24;
 #[derive(Clone)]
 pub struct Pairs {
     pub first: usize,
-    pub halves: Vec<[u32; 2]>,
+    pub halves: Table<[u32; 2]>,
     /// The length in bytes of every symbol.
-    pub lengths: Vec<u32>,
+    pub lengths: Table<u32>,
 }
 
 impl Pairs {
     pub fn over(base: &Phrases) -> Pairs {
-        let lengths = base.raw().0.windows(2).map(|ends| ends[1] - ends[0]).collect();
-        Pairs { first: base.len(), halves: Vec::new(), lengths }
+        let lengths: Vec<u32> = base.raw().0.windows(2).map(|ends| ends[1] - ends[0]).collect();
+        Pairs { first: base.len(), halves: Table::default(), lengths: lengths.into() }
     }
 
     #[inline]
@@ -66,7 +67,7 @@ struct Demand {
 /// is the bytes that any layer costs.
 pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
     let (mut demands, mut mentions) =
-        (huge::table(Demand::default(), pairs.halves.len()), vec![0u16; pairs.lengths.len()]);
+        (Table::filled(Demand::default(), pairs.halves.len()), vec![0u16; pairs.lengths.len()]);
     let mut rules = Vec::new();
     for (symbols, number) in blocks.iter().zip(0..) {
         rules.resize(rules.len().max(symbols.len() + AHEAD), 0);

@@ -3,12 +3,12 @@
 use super::arrange::arrange;
 use super::names::Namer;
 use super::scope::{self, Importers, Pairs};
-use crate::codec::bits::huge;
 use crate::codec::dictionary::layer_rules::Sequences;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::encode::local::{Effort, Speller, Vocabulary};
 use crate::codec::encode::repair::{Limits, RePair};
 use crate::codec::encode::spans::Spelling;
+use crate::codec::encode::table::Table;
 use crate::util::parallel;
 
 /// How hard to work on a region.
@@ -16,8 +16,8 @@ use crate::util::parallel;
 pub struct RegionPlan {
     /// The most text in a region.
     pub len: usize,
-    /// The most symbols that Re-Pair runs on. A region with more is split.
-    pub max_sequence: usize,
+    /// The bytes of memory that encoding one region may take, its text included.
+    pub memory: usize,
     /// The phrases that the quick parse weighs at each place.
     pub choices: usize,
     /// Whether the parse also has the commonest rules of a sample of the region.
@@ -62,7 +62,9 @@ impl Region {
             let symbols: Vec<&[u32]> = sequence.split(|&symbol| symbol == barrier).collect();
             let is_kept = scope::choose(pairs, &symbols, overhead);
             // Their imports are symbols, in any order.
-            let spellings = parallel::map(threads(), symbols.iter(), |namer: &mut Namer, symbols| {
+            // Each thread has a table of all symbols. Together they get half of what Re-Pair has just freed.
+            let threads = threads().min(1 + 2 * sequence.capacity() / pairs.lengths.len());
+            let spellings = parallel::map(threads, symbols.iter(), |namer: &mut Namer, symbols| {
                 namer.grammar(pairs, &is_kept, symbols).into_all_spans()
             });
             (is_kept, spellings)
@@ -88,12 +90,12 @@ impl Region {
 }
 
 /// Runs Re-Pair over all the parses. Returns what is left, and the symbol that stands between blocks.
-fn add_rules(pairs: &mut Pairs, parses: Vec<Vec<u32>>, effort: Effort) -> (Vec<u32>, u32) {
+fn add_rules(pairs: &mut Pairs, parses: Vec<Vec<u32>>, effort: Effort) -> (Table<u32>, u32) {
     // This rule is too long to be part of another, so none reaches from one block into the next.
     let barrier = pairs.lengths.len() as u32;
     pairs.halves.push([0; 2]);
     pairs.lengths.push(effort.max_rule_len);
-    let mut sequence = huge::with_capacity(parses.iter().map(|parse| parse.len() + 1).sum());
+    let mut sequence = Table::with_capacity(parses.iter().map(|parse| parse.len() + 1).sum());
     for parse in parses {
         sequence.extend(parse);
         sequence.push(barrier);
@@ -101,13 +103,14 @@ fn add_rules(pairs: &mut Pairs, parses: Vec<Vec<u32>>, effort: Effort) -> (Vec<u
     sequence.pop();
     let limits =
         Limits { max_rules: usize::MAX, min_count: 2, max_len: effort.max_rule_len, lead: effort.lead };
-    pairs.halves.extend(RePair::default().run(&mut sequence, &mut pairs.lengths, limits));
+    let rules = Table::from(RePair::default().run(&mut sequence, &mut pairs.lengths, limits));
+    pairs.halves.extend_from_slice(&rules);
     (sequence, barrier)
 }
 
-fn importers(pairs: &Pairs, spellings: &[Spelling]) -> Vec<Importers> {
+fn importers(pairs: &Pairs, spellings: &[Spelling]) -> Table<Importers> {
     let rules = pairs.halves.len();
-    let mut importers = huge::table(Importers::default(), rules + 1);
+    let mut importers = Table::filled(Importers::default(), rules + 1);
     for (spelling, last) in spellings.iter().zip(0..) {
         for &symbol in &spelling.imports {
             // The base's phrases count in a spare place, which needs no branch.
