@@ -14,7 +14,7 @@ pub const NO_PHRASE: u32 = u32::MAX;
 const ROOT: u32 = 0;
 const FREE: u32 = u32::MAX;
 const LANES: usize = 16;
-const STRETCH: usize = 2048;
+const SEGMENT_LEN: usize = 2048;
 
 #[derive(Clone, Copy)]
 struct Node {
@@ -173,10 +173,10 @@ impl Automaton {
     pub fn scan(&self, text: &[u8], longest: &mut Vec<u32>) {
         longest.resize(text.len(), 0);
         let (nodes, longest) = (&self.nodes[..], &mut longest[..text.len()]);
-        let lane = |at: usize| (ROOT, at, text.len().min(at + STRETCH));
-        let mut waiting = (0..text.len()).step_by(STRETCH).map(lane);
+        let lane = |at: usize| (ROOT, at, text.len().min(at + SEGMENT_LEN));
+        let mut waiting = (0..text.len()).step_by(SEGMENT_LEN).map(lane);
         let mut lanes: Vec<_> = waiting.by_ref().take(LANES).collect();
-        let mut last_states = vec![ROOT; text.len().div_ceil(STRETCH)];
+        let mut last_states = vec![ROOT; text.len().div_ceil(SEGMENT_LEN)];
         while !lanes.is_empty() {
             // A step takes at most one byte, so no lane runs out in this many.
             let steps = lanes.iter().map(|&(_, at, end)| end - at).min().unwrap_or(0);
@@ -196,14 +196,14 @@ impl Automaton {
                 if lane.1 < lane.2 {
                     return true;
                 }
-                last_states[(lane.2 - 1) / STRETCH] = lane.0;
+                last_states[(lane.2 - 1) / SEGMENT_LEN] = lane.0;
                 waiting.next().map(|next| *lane = next).is_some()
             });
         }
         // Each stretch began at the root: redo its start, until that makes no difference.
-        for (start, mut state) in (STRETCH..text.len()).step_by(STRETCH).zip(last_states) {
+        for (start, mut state) in (SEGMENT_LEN..text.len()).step_by(SEGMENT_LEN).zip(last_states) {
             let mut fresh = ROOT;
-            for at in start..text.len().min(start + STRETCH) {
+            for at in start..text.len().min(start + SEGMENT_LEN) {
                 (state, fresh) = (self.step(state, text[at]), self.step(fresh, text[at]));
                 if state == fresh {
                     break;

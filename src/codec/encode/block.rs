@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use super::survey::{Sort, survey};
+use super::classify::{Content, classify};
 use crate::codec::bits::zstd;
 use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::phrasebook::Phrasebook;
@@ -122,22 +122,22 @@ impl<'a> Block<'a> {
     pub fn prepare(draft: &'a Draft, fields: Fields, zstd_level: i32) -> Block<'a> {
         let literal = draft.literal_text();
         let mut block = Block { draft, text: None, deltas: Fields::default(), zstd: None, zstd_level };
-        match survey(&draft.text) {
-            Sort::Text => match fields.to_steps(&literal) {
+        match classify(&draft.text) {
+            Content::Text => match fields.to_steps(&literal) {
                 Some(delta_coded) => {
                     block.text = Some(Cow::Owned(delta_coded));
                     block.deltas = fields;
                 }
                 None => block.text = Some(literal),
             },
-            Sort::Binary => {
+            Content::Binary => {
                 let zstd = Body::zstd(&literal, zstd_level);
                 if zstd.bytes.len() <= literal.len() / 4 * PARSED_BINARY_QUARTERS {
                     block.text = Some(literal);
                 }
                 block.zstd = Some(zstd);
             }
-            Sort::Dense => block.zstd = Some(Body::zstd(&literal, 1)),
+            Content::Incompressible => block.zstd = Some(Body::zstd(&literal, 1)),
         }
         block
     }

@@ -74,8 +74,8 @@ impl Coder {
         progress: &Progress,
     ) -> Result<(Coder, Vec<u8>)> {
         let mut sample = Table::from(sample);
-        for stretch in sample.chunks_mut(SAMPLE_STRETCH) {
-            take_steps(stretch, recipe);
+        for segment in sample.chunks_mut(SAMPLE_STRETCH) {
+            take_steps(segment, recipe);
         }
         let sample = &sample[..];
         let body = match recipe.tree {

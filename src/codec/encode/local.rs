@@ -1,9 +1,9 @@
 //! A block's own grammar: the shared phrases that it imports, and local Re-Pair rules.
 
-use super::parse::{Costs, Lattice, MAX_MATCH, MAX_TEXT, Parser, new_costs};
+use super::exact::{Costs, ExactParser, Lattice, MAX_MATCH, MAX_TEXT, new_costs};
 use super::repair::{Limits, RePair};
 use super::spans::Grammar;
-pub use super::spans::Spelling;
+pub use super::spans::ParsedBlock;
 use crate::codec::dictionary::phrases::{MAX_PHRASES, Phrases};
 
 /// Costs are in quarters of a bit.
@@ -35,7 +35,7 @@ pub struct Effort {
 
 /// A dictionary made ready for spelling.
 pub struct Vocabulary {
-    parser: Parser,
+    parser: ExactParser,
     /// What each phrase is expected to cost, before anything is known of the block.
     prior: Vec<u8>,
     /// The phrase of each single byte.
@@ -56,7 +56,7 @@ impl Vocabulary {
             .zip(0..)
             .filter(|(phrase, _)| phrase.len() == 1)
             .for_each(|(byte, id)| singles[usize::from(byte[0])] = id);
-        Vocabulary { parser: Parser::new(phrases), prior, singles }
+        Vocabulary { parser: ExactParser::new(phrases), prior, singles }
     }
 
     /// How many phrases it takes to spell `text`.
@@ -91,7 +91,7 @@ impl Speller {
         phrases: &Phrases,
         vocabulary: &Vocabulary,
         effort: Effort,
-    ) -> Spelling {
+    ) -> ParsedBlock {
         let (parser, mut parse) = (&vocabulary.parser, Vec::with_capacity(text.len().min(MAX_TEXT) / 4));
         let priced = text.len() <= MAX_TEXT && phrases.len() > 256;
         if priced {
@@ -124,7 +124,7 @@ impl Speller {
     }
 
     /// Spells a text that has been parsed, with rules of its own alone.
-    pub fn spell_parsed(&mut self, parse: Vec<u32>, phrases: &Phrases, effort: Effort) -> Spelling {
+    pub fn factor_parse(&mut self, parse: Vec<u32>, phrases: &Phrases, effort: Effort) -> ParsedBlock {
         let mut grammar = self.import(parse, Vec::new(), phrases);
         self.factor(&mut grammar, effort);
         grammar.into_all_spans()
@@ -170,7 +170,7 @@ impl Speller {
             .collect();
         let bytes: [u8; 256] = std::array::from_fn(|byte| byte as u8);
         let texts = offered.iter().map(|&rule| &text[starts[rule]..][..grammar.lengths[rule] as usize]);
-        let local = Parser::new(&Phrases::new(bytes.chunks(1).chain(texts)));
+        let local = ExactParser::new(&Phrases::new(bytes.chunks(1).chain(texts)));
         local.scan(text, &mut self.local_lattice);
         // A parser must hold the single bytes, which stand for the shared ones.
         self.costs[first_local..][..256].fill(MAX_COST as u8);
@@ -208,9 +208,9 @@ impl Speller {
 
     /// Runs Re-Pair on the grammar's sequence.
     fn factor(&mut self, grammar: &mut Grammar, effort: Effort) {
-        let room = effort.max_rules.min(effort.max_symbols.saturating_sub(grammar.imports.len()));
+        let budget = effort.max_rules.min(effort.max_symbols.saturating_sub(grammar.imports.len()));
         let limits = Limits {
-            max_rules: room.saturating_sub(grammar.rules.len()),
+            max_rules: budget.saturating_sub(grammar.rules.len()),
             min_count: 2,
             max_len: effort.max_rule_len,
             lead: effort.lead,

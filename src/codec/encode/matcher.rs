@@ -11,14 +11,14 @@ use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::Phrases;
 
 /// Phrases up to this long are hashed whole. Longer ones are searched among those that start alike.
-const HASHED: usize = 32;
-pub const LONGEST: usize = 255;
+const HASHED_LEN: usize = 32;
+pub const MAX_MATCH_LEN: usize = 255;
 /// Phrases from this number on are not found.
 pub const MAX_MATCHED: usize = 1 << 20;
 /// The most places in one call.
-pub const PLACES: usize = 128;
+pub const MAX_POSITIONS: usize = 128;
 /// Bytes that must follow each place, whatever they are.
-pub const PADDING: usize = HASHED;
+pub const PADDING: usize = HASHED_LEN;
 /// The mask of lengths that allows them all. Bit `n - 1` stands for `n` bytes, and the last for more too.
 pub const ANY_LENGTH: u32 = u32::MAX;
 const WAYS: usize = 8;
@@ -88,7 +88,7 @@ struct Lengths {
 
 impl Lengths {
     #[inline(always)]
-    fn slots(text: &[u8; HASHED]) -> [usize; 4] {
+    fn slots(text: &[u8; HASHED_LEN]) -> [usize; 4] {
         let first = u64::from_le_bytes(*text.first_chunk().expect("eight bytes"));
         let more = u32::from_le_bytes(*text[8..].first_chunk().expect("four bytes"));
         // A factor that ends in zeros drops the later bytes.
@@ -104,14 +104,14 @@ impl Lengths {
     }
 
     #[inline(always)]
-    fn get(&self, text: &[u8; HASHED]) -> u32 {
+    fn get(&self, text: &[u8; HASHED_LEN]) -> u32 {
         let [three, five, eight, twelve] = Lengths::slots(text);
         u32::from(self.three[three] | self.five[five])
             | u32::from(self.eight[eight]) << 7
             | self.twelve[twelve]
     }
 
-    fn insert(&mut self, text: &[u8; HASHED], len: usize) {
+    fn insert(&mut self, text: &[u8; HASHED_LEN], len: usize) {
         let [three, five, eight, twelve] = Lengths::slots(text);
         match len {
             ..5 => self.three[three] |= 1 << (len - 1),
@@ -148,27 +148,27 @@ pub struct Matcher {
 }
 
 /// The places that are still being tried.
-pub struct Pending {
+pub struct Probes {
     /// The number of each, and the lengths that are left.
-    tries: [(u32, u32); PLACES],
-    hashes: [u64; PLACES],
+    tries: [(u32, u32); MAX_POSITIONS],
+    hashes: [u64; MAX_POSITIONS],
 }
 
-impl Default for Pending {
-    fn default() -> Pending {
-        Pending { tries: [(0, 0); PLACES], hashes: [0; PLACES] }
+impl Default for Probes {
+    fn default() -> Probes {
+        Probes { tries: [(0, 0); MAX_POSITIONS], hashes: [0; MAX_POSITIONS] }
     }
 }
 
 #[inline(always)]
-fn head(text: &[u8], at: u32) -> &[u8; HASHED] {
-    text[at as usize..at as usize + HASHED].try_into().expect("the length matches")
+fn head(text: &[u8], at: u32) -> &[u8; HASHED_LEN] {
+    text[at as usize..at as usize + HASHED_LEN].try_into().expect("the length matches")
 }
 
 /// The hash of the bytes up to and including number `last`: NH, the sum of products of keyed words.
 #[inline(always)]
-fn hash(cpu: Cpu, text: &[u8; HASHED], last: u32) -> u64 {
-    static ONES_THEN_ZEROS: [[u8; HASHED]; 2] = [[0xff; HASHED], [0; HASHED]];
+fn hash(cpu: Cpu, text: &[u8; HASHED_LEN], last: u32) -> u64 {
+    static ONES_THEN_ZEROS: [[u8; HASHED_LEN]; 2] = [[0xff; HASHED_LEN], [0; HASHED_LEN]];
     const KEYS: [u32; 8] = [
         0x9e37_79b9,
         0x7f4a_7c15,
@@ -179,7 +179,7 @@ fn hash(cpu: Cpu, text: &[u8; HASHED], last: u32) -> u64 {
         0xd6e8_feb8,
         0x6659_fd93,
     ];
-    let mask = head(ONES_THEN_ZEROS.as_flattened(), !last % HASHED as u32);
+    let mask = head(ONES_THEN_ZEROS.as_flattened(), !last % HASHED_LEN as u32);
     let finish = |sum: u64| {
         let product = u128::from(sum ^ u64::from(last)) * u128::from(MIXER);
         product as u64 ^ (product >> 64) as u64
@@ -224,7 +224,7 @@ impl Matcher {
         for (id, phrase) in phrases.iter().enumerate().take(count) {
             match (phrase, phrase.len()) {
                 (&[byte], _) => singles[usize::from(byte)] = Match::new(id, 1, rarity(id)),
-                (_, len @ HASHED..=LONGEST) => long.push(Match::new(id, len, rarity(id))),
+                (_, len @ HASHED_LEN..=MAX_MATCH_LEN) => long.push(Match::new(id, len, rarity(id))),
                 _ => {}
             }
         }
@@ -243,24 +243,24 @@ impl Matcher {
         let offset = |phrase: &Match| offsets[phrase.id() as usize];
         let (mut families, mut start) = (Vec::new(), 0);
         for family in long.chunk_by(|a, b| head(bytes, offset(a)) == head(bytes, offset(b))) {
-            matcher.insert(head(bytes, offset(&family[0])), HASHED, Match((families.len() as u32) << 12));
+            matcher.insert(head(bytes, offset(&family[0])), HASHED_LEN, Match((families.len() as u32) << 12));
             families.push((start..start + family.len(), offset(&family[0])));
             start += family.len();
         }
         for (id, ends) in offsets[..=count].windows(2).enumerate() {
             let len = (ends[1] - ends[0]) as usize;
-            if (2..HASHED).contains(&len) {
+            if (2..HASHED_LEN).contains(&len) {
                 matcher.insert(head(bytes, ends[0]), len, Match::new(id, len, rarity(id)));
             }
         }
-        let heads: Vec<_> = families.iter().map(|family| (family.1, HASHED as u32 - 1)).collect();
+        let heads: Vec<_> = families.iter().map(|family| (family.1, HASHED_LEN as u32 - 1)).collect();
         for ((members, _), fallback) in families.into_iter().zip(matcher.longest_at(bytes, &heads)) {
             matcher.families.push(Family { members, fallback });
         }
         // A family's members are settled last, since each needs those before it.
-        let room = |ends: &[u32]| (ends[0], (ends[1] - ends[0] - 1).clamp(1, HASHED as u32 - 1));
+        let budget = |ends: &[u32]| (ends[0], (ends[1] - ends[0] - 1).clamp(1, HASHED_LEN as u32 - 1));
         matcher.shorter =
-            matcher.longest_at(bytes, &offsets[..=count].windows(2).map(room).collect::<Vec<_>>());
+            matcher.longest_at(bytes, &offsets[..=count].windows(2).map(budget).collect::<Vec<_>>());
         let mut above: Vec<Match> = Vec::new();
         for &member in &long {
             let text = phrases.get(member.id());
@@ -278,7 +278,7 @@ impl Matcher {
 
     /// A full bucket turns the phrase away, and it is then never found. So families come first, and the
     /// rarest phrases last.
-    fn insert(&mut self, text: &[u8; HASHED], len: usize, found: Match) {
+    fn insert(&mut self, text: &[u8; HASHED_LEN], len: usize, found: Match) {
         if len == 2 {
             self.doubles[usize::from(u16::from_le_bytes([text[0], text[1]]))] = found;
             return;
@@ -297,13 +297,13 @@ impl Matcher {
 
     /// The longest phrase at each place, with the most bytes that it may have: from 1 to 31.
     fn longest_at(&self, text: &[u8], places: &[(u32, u32)]) -> Vec<Match> {
-        let (mut pending, mut found) = (Pending::default(), vec![Match(0); places.len()]);
-        for (places, found) in places.chunks(PLACES).zip(found.chunks_mut(PLACES)) {
+        let (mut probes, mut found) = (Probes::default(), vec![Match(0); places.len()]);
+        for (places, found) in places.chunks(MAX_POSITIONS).zip(found.chunks_mut(MAX_POSITIONS)) {
             let (at, allowed): (Vec<u32>, Vec<u32>) =
-                places.iter().map(|&(at, room)| (at, (1 << room) - 1)).unzip();
+                places.iter().map(|&(at, budget)| (at, (1 << budget) - 1)).unzip();
             fastest(
                 #[inline(always)]
-                |cpu| self.longest(cpu, text, (&at, &allowed), found, &mut pending),
+                |cpu| self.longest(cpu, text, (&at, &allowed), found, &mut probes),
             );
             for (found, &(at, _)) in found.iter_mut().zip(places).filter(|(_, place)| place.1 == 1) {
                 *found = self.singles[usize::from(text[at as usize])];
@@ -332,17 +332,17 @@ impl Matcher {
         text: &[u8],
         (places, allowed): (&[u32], &[u32]),
         found: &mut [Match],
-        Pending { tries, hashes }: &mut Pending,
+        Probes { tries, hashes }: &mut Probes,
     ) {
         let (lengths, doubles, buckets) = (&*self.lengths, &*self.doubles, &self.buckets[..]);
         let found = &mut found[..places.len()];
-        assert!(places.len() <= PLACES && !buckets.is_empty());
+        assert!(places.len() <= MAX_POSITIONS && !buckets.is_empty());
         let mut left = 0;
         for (((&at, &allowed), found), index) in places.iter().zip(allowed).zip(&mut *found).zip(0..) {
             let text = head(text, at);
             let lengths = lengths.get(text) & allowed;
             *found = doubles[usize::from(u16::from_le_bytes([text[0], text[1]]))];
-            tries[left % PLACES] = (index, lengths);
+            tries[left % MAX_POSITIONS] = (index, lengths);
             left += usize::from(lengths != 0);
         }
         while left > 0 {
@@ -353,11 +353,11 @@ impl Matcher {
                 prefetch(buckets, slot(buckets, *key));
             }
             let mut still = 0;
-            for turn in 0..left.min(PLACES) {
+            for turn in 0..left.min(MAX_POSITIONS) {
                 let ((index, lengths), bucket) = (tries[turn], &buckets[slot(buckets, hashes[turn])]);
                 let (way, found) = (bucket.way_of(cpu, hashes[turn] as u32 | 1), &mut found[index as usize]);
                 *found = select_unpredictable(way < WAYS, bucket.matches[way % WAYS], *found);
-                tries[still % PLACES] = (index, lengths);
+                tries[still % MAX_POSITIONS] = (index, lengths);
                 still += usize::from((way == WAYS) & (lengths != 0));
             }
             left = still;
@@ -368,7 +368,7 @@ impl Matcher {
             for ((found, &at), &allowed) in in_family {
                 let text = &text[at as usize..];
                 // A false match can name a family, also while the families are still being made.
-                *found = if allowed >> (HASHED - 1) == 0 {
+                *found = if allowed >> (HASHED_LEN - 1) == 0 {
                     self.singles[usize::from(text[0])]
                 } else {
                     self.longest_in_family(&self.families[found.id() as usize], text)
@@ -392,7 +392,7 @@ impl Matcher {
             }
         }
         let mut found = if low > members.start { self.long[low - 1] } else { *fallback };
-        while found.len() as usize > shared.max(HASHED - 1) {
+        while found.len() as usize > shared.max(HASHED_LEN - 1) {
             found = self.shorter(found);
         }
         found
@@ -411,7 +411,7 @@ mod tests {
 
     #[test]
     fn a_false_match_with_a_family_gives_a_byte_where_long_phrases_are_not_allowed() {
-        let (mut matcher, text) = (Matcher::new(&Phrases::single_bytes()), [b'a'; HASHED]);
+        let (mut matcher, text) = (Matcher::new(&Phrases::single_bytes()), [b'a'; HASHED_LEN]);
         matcher.insert(&text, 5, Match(0));
         assert_eq!(matcher.longest_at(&text, &[(0, 9)])[0].id(), u32::from(b'a'));
     }
@@ -427,10 +427,10 @@ mod tests {
         let phrases = Phrases::new(bytes.chunks(1).chain(words));
         let (matcher, mut found) = (Matcher::new(&phrases), [Match(0)]);
         for at in 0..2900 {
-            let (place, room) = ((&[at][..], &[ANY_LENGTH][..]), rng.usize(1..100));
-            fastest(|cpu| matcher.longest(cpu, &text, place, &mut found, &mut Pending::default()));
-            let (text, [mut found]) = (&text[at as usize..][..room], found);
-            while found.len() as usize > room {
+            let (place, budget) = ((&[at][..], &[ANY_LENGTH][..]), rng.usize(1..100));
+            fastest(|cpu| matcher.longest(cpu, &text, place, &mut found, &mut Probes::default()));
+            let (text, [mut found]) = (&text[at as usize..][..budget], found);
+            while found.len() as usize > budget {
                 found = matcher.shorter(found);
             }
             let longest =

@@ -2,10 +2,12 @@
 
 pub mod automaton;
 pub(crate) mod block;
+pub(crate) mod classify;
 pub(crate) mod coder;
+mod counter;
+pub mod exact;
 pub mod local;
 pub mod matcher;
-pub mod parse;
 pub(crate) mod parser;
 pub mod quick;
 pub(crate) mod recipe;
@@ -14,8 +16,6 @@ pub(crate) mod region_coder;
 pub mod repair;
 pub(crate) mod sampler;
 pub mod spans;
-pub(crate) mod survey;
 pub(crate) mod table;
-mod tally;
 pub mod train;
 pub(crate) mod vf;

@@ -13,7 +13,7 @@ use crate::codec::encode::vf;
 use crate::codec::head::Coding;
 use crate::codec::numbers::Fields;
 use crate::codec::papers::multi;
-use crate::codec::papers::outer::{self, Census, Codeword};
+use crate::codec::papers::outer::{self, Codeword, ModelTrainer};
 use crate::codec::papers::trees::Tree;
 use crate::util::parallel;
 
@@ -85,15 +85,15 @@ impl Parser {
         let mut shift = recipe.shift;
         let (plain, ranged) = match self {
             Parser::Rules(made) => {
-                let spelling = speller.spell(text, phrases, vocabulary(&made.1, dictionary), recipe.effort);
+                let parsed = speller.spell(text, phrases, vocabulary(&made.1, dictionary), recipe.effort);
                 let checkpoint_shift;
-                (checkpoint_shift, shift) = recipe.shifts_for(text.len(), spelling.code.len());
+                (checkpoint_shift, shift) = recipe.shifts_for(text.len(), parsed.code.len());
                 let ranged =
-                    model.and_then(|model| outer::encode(&Codeword::all_of(&spelling), phrases, model));
+                    model.and_then(|model| outer::encode(&Codeword::all_of(&parsed), phrases, model));
                 (
                     (
                         Coding::Compact,
-                        vf::write_imports(&spelling, Fields::default(), text.len(), checkpoint_shift),
+                        vf::write_imports(&parsed, Fields::default(), text.len(), checkpoint_shift),
                     ),
                     ranged,
                 )
@@ -120,7 +120,7 @@ impl Parser {
 
     /// The stored outer model for text like `sample`.
     pub fn outer_model(&self, dictionary: &Dictionary, sample: &[u8], recipe: &Recipe) -> Vec<u8> {
-        let mut census = Census::new(phrases_of(dictionary));
+        let mut census = ModelTrainer::new(phrases_of(dictionary));
         for batch in sample.chunks(CENSUS_LEN * CENSUS_BATCH) {
             let parse = |speller: &mut Speller, text| self.codewords(dictionary, text, recipe, speller);
             let parses = parallel::map(recipe.plan.threads, batch.chunks(CENSUS_LEN), parse);

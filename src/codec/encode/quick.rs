@@ -4,14 +4,14 @@
 //! Many stretches of the text are parsed at once, to overlap their cache misses. The parse from a
 //! place hardly depends on what came before, so two of them are joined where they first meet.
 
-use super::matcher::{ANY_LENGTH, LONGEST, Match, Matcher, PADDING, PLACES, Pending};
+use super::matcher::{ANY_LENGTH, MAX_MATCH_LEN, MAX_POSITIONS, Match, Matcher, PADDING, Probes};
 use crate::codec::bits::cpu::fastest;
 
-const STRETCH: usize = 1024;
+const SEGMENT_LEN: usize = 1024;
 /// The room for a stretch's phrases. At a power of two, all lanes would write to one set of the cache.
-const ROW: usize = STRETCH + 16;
+const ROW: usize = SEGMENT_LEN + 16;
 /// Text is parsed in pieces of this length, which bounds the working memory.
-const PIECE: usize = 256 << 10;
+const PIECE_LEN: usize = 256 << 10;
 /// What a byte further is worth, against the rarity of a phrase.
 const BYTE_WORTH: u32 = 9;
 
@@ -29,22 +29,22 @@ struct Lane {
 /// The lanes that are under way, field by field, and what a step notes for each.
 struct Lanes {
     len: usize,
-    at: [u32; PLACES],
-    stop: [u32; PLACES],
-    next: [u32; PLACES],
-    longest: [Match; PLACES],
+    at: [u32; MAX_POSITIONS],
+    stop: [u32; MAX_POSITIONS],
+    next: [u32; MAX_POSITIONS],
+    longest: [Match; MAX_POSITIONS],
     /// The phrase that is being weighed, where it ends, and what may follow and does follow there.
-    choice: [Match; PLACES],
-    ends: [u32; PLACES],
-    allowed: [u32; PLACES],
-    found: [Match; PLACES],
-    best: [Match; PLACES],
-    pending: Pending,
+    choice: [Match; MAX_POSITIONS],
+    ends: [u32; MAX_POSITIONS],
+    allowed: [u32; MAX_POSITIONS],
+    found: [Match; MAX_POSITIONS],
+    best: [Match; MAX_POSITIONS],
+    probes: Probes,
 }
 
 impl Default for Lanes {
     fn default() -> Lanes {
-        let (zeros, none) = ([0; PLACES], [Match::default(); PLACES]);
+        let (zeros, none) = ([0; MAX_POSITIONS], [Match::default(); MAX_POSITIONS]);
         Lanes {
             len: 0,
             at: zeros,
@@ -56,7 +56,7 @@ impl Default for Lanes {
             allowed: zeros,
             found: none,
             best: none,
-            pending: Pending::default(),
+            probes: Probes::default(),
         }
     }
 }
@@ -73,33 +73,34 @@ pub struct QuickParser {
 impl QuickParser {
     /// Appends the phrases of `text`, weighing so many `choices` at each place.
     pub fn parse(&mut self, matcher: &Matcher, text: &[u8], choices: usize, out: &mut Vec<u32>) {
-        for piece in text.chunks(PIECE) {
+        for piece in text.chunks(PIECE_LEN) {
             self.text.clear();
             self.text.extend_from_slice(piece);
             // The last phrase may run into this, and the one after it is looked for too.
-            self.text.extend([0; LONGEST + PADDING]);
-            self.taken.resize(self.taken.len().max(piece.len().div_ceil(STRETCH) * ROW), Match::default());
-            let stretches = self.parse_stretches(matcher, piece.len() as u32, choices);
-            self.join(matcher, &stretches, choices, out);
+            self.text.extend([0; MAX_MATCH_LEN + PADDING]);
+            self.taken
+                .resize(self.taken.len().max(piece.len().div_ceil(SEGMENT_LEN) * ROW), Match::default());
+            let segments = self.parse_segments(matcher, piece.len() as u32, choices);
+            self.join(matcher, &segments, choices, out);
         }
     }
 
     /// Returns each stretch's lane as it ends.
-    fn parse_stretches(&mut self, matcher: &Matcher, end: u32, choices: usize) -> Vec<Lane> {
+    fn parse_segments(&mut self, matcher: &Matcher, end: u32, choices: usize) -> Vec<Lane> {
         let QuickParser { text, taken, lanes } = self;
-        let mut waiting = (0..end).step_by(STRETCH);
+        let mut waiting = (0..end).step_by(SEGMENT_LEN);
         let mut done = vec![Lane::default(); waiting.len()];
         while lanes.len + waiting.len() > 0 {
             // A new lane's first step takes no text, and only finds the longest phrase at its start.
-            for at in waiting.by_ref().take(PLACES - lanes.len) {
-                let (stop, next) = (end.min(at + STRETCH as u32), at / STRETCH as u32 * ROW as u32);
+            for at in waiting.by_ref().take(MAX_POSITIONS - lanes.len) {
+                let (stop, next) = (end.min(at + SEGMENT_LEN as u32), at / SEGMENT_LEN as u32 * ROW as u32);
                 lanes.push(Lane { at, stop, next, longest: Match::default() });
             }
             while lanes.step(matcher, text, choices, taken) {}
             for index in (0..lanes.len).rev() {
                 if lanes.at[index] >= lanes.stop[index] {
                     let lane = lanes.remove(index);
-                    done[(lane.stop as usize - 1) / STRETCH] = lane;
+                    done[(lane.stop as usize - 1) / SEGMENT_LEN] = lane;
                 }
             }
         }
@@ -107,17 +108,17 @@ impl QuickParser {
     }
 
     /// Goes on from the end of each stretch until the next one's parse is met.
-    fn join(&mut self, matcher: &Matcher, stretches: &[Lane], choices: usize, out: &mut Vec<u32>) {
+    fn join(&mut self, matcher: &Matcher, segments: &[Lane], choices: usize, out: &mut Vec<u32>) {
         let (mut lane, mut last) = (Lane::default(), Match::default());
-        for (row, stretch) in stretches.iter().enumerate() {
-            let (mut first, mut at) = (row * ROW, (row * STRETCH) as u32);
-            while lane.at < stretch.stop {
-                while at < lane.at && first < stretch.next as usize {
+        for (row, segment) in segments.iter().enumerate() {
+            let (mut first, mut at) = (row * ROW, (row * SEGMENT_LEN) as u32);
+            while lane.at < segment.stop {
+                while at < lane.at && first < segment.next as usize {
                     (first, at) = (first + 1, at + self.taken[first].len());
                 }
                 if at == lane.at {
-                    out.extend(self.taken[first..stretch.next as usize].iter().map(|phrase| phrase.id()));
-                    (lane, last) = (*stretch, self.taken[stretch.next as usize - 1]);
+                    out.extend(self.taken[first..segment.next as usize].iter().map(|phrase| phrase.id()));
+                    (lane, last) = (*segment, self.taken[segment.next as usize - 1]);
                 } else {
                     last = self.step_alone(matcher, &mut lane, choices);
                     out.push(last.id());
@@ -125,7 +126,7 @@ impl QuickParser {
             }
         }
         // What runs past the text is cut into shorter phrases.
-        let end = stretches.last().map_or(0, |stretch| stretch.stop);
+        let end = segments.last().map_or(0, |segment| segment.stop);
         while lane.at > end {
             out.pop();
             lane = Lane { at: lane.at - last.len(), longest: matcher.shorter(last), ..lane };
@@ -173,9 +174,9 @@ impl Lanes {
 
     /// Moves each lane on by one phrase, and says whether all have further to go.
     fn step(&mut self, matcher: &Matcher, text: &[u8], choices: usize, taken: &mut [Match]) -> bool {
-        let Lanes { len, at, stop, next, longest, choice, ends, allowed, found, best, pending } = self;
+        let Lanes { len, at, stop, next, longest, choice, ends, allowed, found, best, probes } = self;
         // Loops over whole vectors have no remainder to see to.
-        let (len, whole) = ((*len).min(PLACES), len.next_multiple_of(8).min(PLACES));
+        let (len, whole) = ((*len).min(MAX_POSITIONS), len.next_multiple_of(8).min(MAX_POSITIONS));
         let worth = |first: Match, second: Match| {
             (first.len() + second.len()) * BYTE_WORTH + 32 - first.rarity() - second.rarity()
         };
@@ -187,7 +188,7 @@ impl Lanes {
                     ends[lane] = at[lane] + longest[lane].len();
                 }
                 // From here on, `longest` is what follows the best choice so far.
-                matcher.longest(cpu, text, (&ends[..len], &[ANY_LENGTH; PLACES]), longest, pending);
+                matcher.longest(cpu, text, (&ends[..len], &[ANY_LENGTH; MAX_POSITIONS]), longest, probes);
                 for _ in 1..choices {
                     for choice in &mut choice[..len] {
                         *choice = matcher.shorter(*choice);
@@ -199,7 +200,7 @@ impl Lanes {
                         (ends[lane], allowed[lane]) =
                             (at[lane] + choice[lane].len(), ANY_LENGTH << least.min(31));
                     }
-                    matcher.longest(cpu, text, (&ends[..len], allowed), found, pending);
+                    matcher.longest(cpu, text, (&ends[..len], allowed), found, probes);
                     for lane in 0..whole {
                         let is_better = (choice[lane].len() < best[lane].len())
                             & (worth(choice[lane], found[lane]) > worth(best[lane], longest[lane]));
@@ -213,13 +214,13 @@ impl Lanes {
                         matcher.prefetch_shorter(longest[lane]);
                     }
                 }
-                let mut goes_on = true;
+                let mut continues = true;
                 for lane in 0..whole {
                     next[lane] += u32::from(best[lane].len() > 0);
                     at[lane] += if lane < len { best[lane].len() } else { 0 };
-                    goes_on &= (at[lane] < stop[lane]) | (lane >= len);
+                    continues &= (at[lane] < stop[lane]) | (lane >= len);
                 }
-                goes_on
+                continues
             },
         )
     }

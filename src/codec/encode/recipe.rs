@@ -2,7 +2,7 @@
 
 use super::local::Effort;
 use super::region::RegionPlan;
-use super::train::Plan;
+use super::train::TrainPlan;
 use crate::codec::dictionary::base::{Codec, Dictionary};
 use crate::codec::papers::trees::TreePlan;
 
@@ -10,7 +10,7 @@ use crate::codec::papers::trees::TreePlan;
 #[derive(Clone, Copy)]
 pub struct Recipe {
     pub codec: Codec,
-    pub plan: Plan,
+    pub plan: TrainPlan,
     pub effort: Effort,
     /// Without it, each block is coded by itself, with the exact parse.
     pub region: Option<RegionPlan>,

@@ -11,11 +11,11 @@ use std::sync::Arc;
 
 use super::block::{Block, Body, Draft};
 use super::coder::{Coder, Workspace};
-use super::local::Spelling;
+use super::local::ParsedBlock;
 use super::matcher::Matcher;
 use super::quick::QuickParser;
 use super::recipe::Recipe;
-use super::region::{Blocks, Pairs, Region, RegionPlan, preview};
+use super::region::{Region, RegionInput, RegionPlan, RegionRules, preview};
 use crate::codec::bits::varint::Cursor;
 use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::layer::Layer;
@@ -138,7 +138,7 @@ impl Job<'_> {
         let symbol_limit = |used: usize| plan.memory.saturating_sub(used).max(plan.len) / BYTES_PER_SYMBOL;
 
         let base = self.coder.phrases();
-        let mut pairs = Pairs::over(base);
+        let mut pairs = RegionRules::over(base);
         let mut previewed = (plan.preview && plan.overhead.is_some() && drafts.len() >= MIN_PREVIEWED_BLOCKS)
             .then(|| {
                 let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
@@ -171,14 +171,14 @@ impl Job<'_> {
         &self,
         blocks: Vec<Block>,
         parses: Vec<Vec<u32>>,
-        pairs: Pairs,
+        pairs: RegionRules,
         plan: RegionPlan,
     ) -> Result<Coded> {
         let base = self.coder.phrases();
         let recipe = self.recipe;
         let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
-        let Region { layer, spellings } = Region::new(
-            &Blocks { base, texts: &texts, plan, effort: recipe.effort },
+        let Region { layer, parsed_blocks } = Region::new(
+            &RegionInput { base, texts: &texts, plan, effort: recipe.effort },
             pairs,
             parses,
             self.threads,
@@ -191,11 +191,11 @@ impl Job<'_> {
         let phrases = Phrasebook::new(Arc::clone(&self.coder.dictionary), loaded.map(Arc::new))?;
         phrases.expand()?;
         let number = if stored.is_some() { LAYER_TO_COME } else { self.coder.number };
-        let finish = |decoder: &mut BlockDecoder, (block, spelling): (Block, Spelling)| {
+        let finish = |decoder: &mut BlockDecoder, (block, parsed): (Block, ParsedBlock)| {
             let draft = block.draft;
             let body = block.text.as_ref().map(|text| {
-                let (checkpoint_shift, shift) = recipe.shifts_for(text.len(), spelling.code.len());
-                let bytes = vf::write_imports(&spelling, block.deltas, text.len(), checkpoint_shift);
+                let (checkpoint_shift, shift) = recipe.shifts_for(text.len(), parsed.code.len());
+                let bytes = vf::write_imports(&parsed, block.deltas, text.len(), checkpoint_shift);
                 Body { coding: Coding::Compact, bytes, shift }
             });
             block.finish(body, recipe.shift, (number, &phrases), decoder).unwrap_or_else(|| {
@@ -204,7 +204,7 @@ impl Job<'_> {
                 self.coder.encode(draft, recipe, &mut Workspace::default())
             })
         };
-        let payloads = parallel::map((self.threads)(), blocks.into_iter().zip(spellings), finish);
+        let payloads = parallel::map((self.threads)(), blocks.into_iter().zip(parsed_blocks), finish);
         Ok(Coded { layer: stored, payloads })
     }
 }

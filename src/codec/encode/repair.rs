@@ -8,26 +8,26 @@
 //! Pairs are counted by hash alone, which can only make a count too high, and for one round. Just
 //! those that lead somewhere are then told apart.
 
+use super::counter::HashCounter;
 use super::table::Table;
-use super::tally::Tally;
 use crate::codec::bits::cpu::{Cpu, fastest};
 use crate::codec::bits::huge::prefetch;
 
 /// Marks a symbol that will never be joined to the next.
 const CLOSED: u32 = 1 << 31;
 /// Stands where a symbol has been joined to the one before.
-const GONE: u32 = u32::MAX;
+const REMOVED: u32 = u32::MAX;
 /// The [`Limits::lead`] of a pair that outranks its neighbours in all its places.
 pub const CLEAR_LEAD: u32 = 16;
 /// After so many visits to each symbol, counts no longer rank pairs. That ends the work in few more
 /// rounds, where counts that fall all along a repeat would allow one replacement a round.
-const PATIENCE: usize = 24;
+const MAX_VISITS: usize = 24;
 /// A round can be idle by chance, if the best pair shares its count with another.
 const IDLE_ROUNDS: u32 = 8;
 /// Symbols are hashed so many at a time.
 const BATCH: usize = 512;
 /// How many places ahead the tables are fetched.
-const AHEAD: usize = 32;
+const PREFETCH_DISTANCE: usize = 32;
 /// A table of this many candidates stays in the cache, and so may be sparse.
 const CACHED_SLOTS: usize = 1 << 14;
 /// The low bits of a rank settle ties, in the same way wherever two pairs meet.
@@ -65,7 +65,7 @@ pub struct RePair {
     symbols: Table<u32>,
     /// Where each stands in the sequence.
     places: Table<u32>,
-    tally: Tally,
+    counter: HashCounter,
     /// Where pairs lead, with the leads that each needs, and later its slot among the candidates.
     leaders: Table<u32>,
     notes: Table<u32>,
@@ -74,7 +74,7 @@ pub struct RePair {
     seed: u32,
 }
 
-fn make_room<T: Clone + Default>(table: &mut Table<T>, len: usize) {
+fn ensure_len<T: Clone + Default>(table: &mut Table<T>, len: usize) {
     if table.len() < len {
         *table = Table::default();
         *table = Table::filled(T::default(), len + len / 16);
@@ -135,19 +135,19 @@ impl RePair {
             return rules;
         }
         self.start(sequence);
-        let (mut patience, mut idle_rounds) = (PATIENCE * sequence.len(), 0);
+        let (mut visits_left, mut idle_rounds) = (MAX_VISITS * sequence.len(), 0);
         while self.len > 0 && idle_rounds < IDLE_ROUNDS {
-            patience = patience.saturating_sub(self.len);
+            visits_left = visits_left.saturating_sub(self.len);
             self.seed = self.seed.wrapping_mul(0x2c92_77b5).wrapping_add(0xac56_4b06);
             let (made, before) = (rules.len(), self.len);
             fastest(
                 #[inline(always)]
                 |cpu| {
                     self.count(cpu);
-                    let leaders = self.find_leaders(cpu, limits, patience > 0);
+                    let leaders = self.find_leaders(cpu, limits, visits_left > 0);
                     self.count_leads(leaders);
                     self.replace(leaders, sequence, lengths, &mut rules, limits);
-                    self.close_up(cpu);
+                    self.compact(cpu);
                 },
             );
             idle_rounds = if (made, before) == (rules.len(), self.len) { idle_rounds + 1 } else { 0 };
@@ -156,11 +156,11 @@ impl RePair {
         let (symbols, mut kept) = (&mut sequence[..], 0);
         for at in 0..symbols.len() {
             symbols[kept] = symbols[at];
-            kept += usize::from(symbols[at] != GONE);
+            kept += usize::from(symbols[at] != REMOVED);
         }
         sequence.truncate(kept);
         if rules.len() > limits.max_rules {
-            keep_commonest(rules, limits.max_rules, sequence, lengths)
+            keep_most_frequent(rules, limits.max_rules, sequence, lengths)
         } else {
             rules
         }
@@ -168,8 +168,8 @@ impl RePair {
 
     fn start(&mut self, sequence: &[u32]) {
         let len = sequence.len();
-        make_room(&mut self.symbols, len + 16);
-        make_room(&mut self.places, len + 8);
+        ensure_len(&mut self.symbols, len + 16);
+        ensure_len(&mut self.places, len + 8);
         for list in [&mut self.leaders, &mut self.notes].into_iter().filter(|list| list.capacity() < len / 2)
         {
             *list = Table::with_capacity(len / 2);
@@ -185,13 +185,13 @@ impl RePair {
     #[inline(always)]
     fn count(&mut self, cpu: Cpu) {
         self.symbols[self.len..][..16].fill(CLOSED);
-        self.tally.reset(self.len);
+        self.counter.reset(self.len);
         let mut batch = Batch::EMPTY;
         for start in (0..self.len).step_by(BATCH) {
             batch.fill(cpu, &self.symbols[start..], self.len - start, self.seed);
-            self.tally.deal(&batch.open[..batch.len]);
+            self.counter.add(&batch.open[..batch.len]);
         }
-        self.tally.count();
+        self.counter.count();
     }
 
     /// Closes the pairs that are too rare, lists those that outrank both neighbours, and says how many do.
@@ -205,7 +205,7 @@ impl RePair {
             let (symbols, len) =
                 (&mut self.symbols[start..], BATCH.min(self.len - start).next_multiple_of(8));
             batch.fill(cpu, symbols, len, self.seed);
-            self.tally.pick_up(&batch.open[..batch.len], &batch.places[..batch.len], &mut counts);
+            self.counter.read_counts(&batch.open[..batch.len], &batch.places[..batch.len], &mut counts);
             (ranks[0], ranks[1], needs[0]) = (ranks[BATCH], ranks[BATCH + 1], needs[BATCH]);
             for (at, symbol) in symbols[..len].iter_mut().enumerate().take(BATCH) {
                 *symbol |= if counts[at] < limits.min_count { CLOSED } else { 0 };
@@ -214,7 +214,7 @@ impl RePair {
                 needs[at + 1] = (counts[at] * lead).div_ceil(CLEAR_LEAD).max(2);
             }
             for list in [&mut self.leaders, &mut self.notes] {
-                let len = list.len().max(leaders + BATCH + AHEAD);
+                let len = list.len().max(leaders + BATCH + PREFETCH_DISTANCE);
                 list.resize(len, 0);
             }
             let (places, notes) = (&mut self.leaders[..], &mut self.notes[..]);
@@ -237,7 +237,7 @@ impl RePair {
     #[inline(always)]
     fn count_leads(&mut self, leaders: usize) {
         let slots = (leaders + leaders / 8).max((3 * leaders).min(CACHED_SLOTS)) + 1;
-        make_room(&mut self.candidates, slots);
+        ensure_len(&mut self.candidates, slots);
         let (candidates, symbols) = (&mut self.candidates[..slots], &self.symbols[..]);
         candidates.fill(Candidate::default());
         let mut batch = [(0, [0; 2]); 64];
@@ -259,7 +259,7 @@ impl RePair {
                 }
                 let leads = candidates[slot].leads + 1;
                 let is_chosen = leads >= *note;
-                candidates[slot] = Candidate { halves, leads, symbol: if is_chosen { GONE } else { 0 } };
+                candidates[slot] = Candidate { halves, leads, symbol: if is_chosen { REMOVED } else { 0 } };
                 *note = slot as u32;
             }
         }
@@ -276,22 +276,25 @@ impl RePair {
     ) {
         let (symbols, places) = (&mut self.symbols[..self.len], &self.places[..self.len]);
         let candidates = &mut self.candidates[..];
-        let (list, notes) = (&mut self.leaders[..leaders + AHEAD], &mut self.notes[..leaders + AHEAD]);
+        let (list, notes) = (
+            &mut self.leaders[..leaders + PREFETCH_DISTANCE],
+            &mut self.notes[..leaders + PREFETCH_DISTANCE],
+        );
         let mut chosen = 0;
         for index in 0..leaders {
-            prefetch(candidates, notes[index + AHEAD] as usize);
+            prefetch(candidates, notes[index + PREFETCH_DISTANCE] as usize);
             let (at, slot) = (list[index], notes[index]);
             (list[chosen], notes[chosen]) = (at, slot);
             chosen += usize::from(candidates[slot as usize].symbol != 0);
         }
-        for ((&at, &slot), &later) in list[..chosen].iter().zip(&*notes).zip(&notes[AHEAD..]) {
+        for ((&at, &slot), &later) in list[..chosen].iter().zip(&*notes).zip(&notes[PREFETCH_DISTANCE..]) {
             prefetch(candidates, later as usize);
             let (at, pair) = (at as usize, &mut candidates[slot as usize]);
             // In a run of one symbol, the pair before has taken this one's left half.
-            if symbols[at] == GONE {
+            if symbols[at] == REMOVED {
                 continue;
             }
-            if pair.symbol == GONE {
+            if pair.symbol == REMOVED {
                 let len = lengths[pair.halves[0] as usize] + lengths[pair.halves[1] as usize];
                 if len > limits.max_len {
                     symbols[at] |= CLOSED;
@@ -301,22 +304,22 @@ impl RePair {
                 lengths.push(len);
                 rules.push(pair.halves);
             }
-            (symbols[at], symbols[at + 1]) = (pair.symbol | symbols[at + 1] & CLOSED, GONE);
-            (sequence[places[at] as usize], sequence[places[at + 1] as usize]) = (pair.symbol, GONE);
+            (symbols[at], symbols[at + 1]) = (pair.symbol | symbols[at + 1] & CLOSED, REMOVED);
+            (sequence[places[at] as usize], sequence[places[at + 1] as usize]) = (pair.symbol, REMOVED);
         }
     }
 
     /// Drops the symbols that are gone or cannot change.
     #[inline(always)]
-    fn close_up(&mut self, cpu: Cpu) {
+    fn compact(&mut self, cpu: Cpu) {
         let (symbols, places) = (&mut self.symbols[..], &mut self.places[..]);
         // Bit `i + 2` is about symbol `i` of the eight in hand, and the low bits about those before.
         let (mut kept, mut open, mut gone) = (0, 0, 0);
         for at in (0..self.len).step_by(8) {
             let (these, their_places) = (*eight(symbols, at), *eight(places, at));
             open = open >> 8 | u32::from(!cpu.top_bits(&these)) << 2;
-            gone =
-                gone >> 8 | u32::from(cpu.top_bits(&these.map(|s| if s == GONE { CLOSED } else { 0 }))) << 2;
+            gone = gone >> 8
+                | u32::from(cpu.top_bits(&these.map(|s| if s == REMOVED { CLOSED } else { 0 }))) << 2;
             let wanted = (((open | open << 1 | open << 2 & gone << 1) & !gone) >> 2) as u8;
             symbols[kept..kept + 8].copy_from_slice(&cpu.pick(&these, wanted));
             places[kept..kept + 8].copy_from_slice(&cpu.pick(&their_places, wanted));
@@ -328,7 +331,7 @@ impl RePair {
 
 /// Keeps the `most` rules that stand for the most places, and writes the others out. That is what
 /// Re-Pair would have had on stopping there.
-fn keep_commonest(
+fn keep_most_frequent(
     rules: Vec<[u32; 2]>,
     most: usize,
     sequence: &mut Vec<u32>,
@@ -351,7 +354,7 @@ fn keep_commonest(
     let (mut numbers, mut kept) = ((0..first_rule as u32).collect::<Vec<_>>(), Vec::with_capacity(most));
     for (halves, symbol) in rules.iter().zip(first_rule..) {
         let stays = order(symbol) < first_dropped;
-        numbers.push(if stays { (first_rule + kept.len()) as u32 } else { GONE });
+        numbers.push(if stays { (first_rule + kept.len()) as u32 } else { REMOVED });
         if stays {
             lengths[first_rule + kept.len()] = lengths[symbol];
             kept.push(halves.map(|half| numbers[half as usize]));
@@ -365,7 +368,7 @@ fn keep_commonest(
         stack.push(symbol);
         while let Some(symbol) = stack.pop() {
             match numbers[symbol as usize] {
-                GONE => stack.extend(rules[symbol as usize - first_rule].iter().rev()),
+                REMOVED => stack.extend(rules[symbol as usize - first_rule].iter().rev()),
                 number => sequence.push(number),
             }
         }

@@ -18,7 +18,7 @@ pub struct Grammar {
 
 /// A text as codewords, which number the imports first and then the spans.
 #[derive(Default)]
-pub struct Spelling {
+pub struct ParsedBlock {
     /// Phrase numbers, ascending.
     pub imports: Vec<u32>,
     /// Local rules, as (start, end) in `code`, sorted by start. Each ends before its first use.
@@ -28,7 +28,7 @@ pub struct Spelling {
     pub code: Vec<u32>,
 }
 
-impl Spelling {
+impl ParsedBlock {
     /// Gives each import the number that `numbers` has for it, and sorts them.
     pub fn renumber(&mut self, numbers: &[u32]) {
         let keyed =
@@ -71,7 +71,7 @@ impl Grammar {
     }
 
     /// A rule that saves fewer than `min_saving` codewords is written out at every use.
-    pub fn into_spans(self, min_saving: u32) -> Spelling {
+    pub fn into_spans(self, min_saving: u32) -> ParsedBlock {
         let (first_rule, uses) = (self.imports.len(), self.uses());
         let mut widths = vec![1u32; self.lengths.len()];
         let pays = self.rules.iter().zip(first_rule..).map(|(&[left, right], symbol)| {
@@ -81,43 +81,43 @@ impl Grammar {
             pays
         });
         let pays = pays.collect();
-        self.spell(pays)
+        self.write_codewords(pays)
     }
 
     /// Every rule that is used twice gets a span.
-    pub fn into_all_spans(self) -> Spelling {
+    pub fn into_all_spans(self) -> ParsedBlock {
         let pays = self.uses()[self.imports.len()..].iter().map(|&uses| uses > 1).collect();
-        self.spell(pays)
+        self.write_codewords(pays)
     }
 
-    fn spell(self, pays: Vec<bool>) -> Spelling {
+    fn write_codewords(self, pays: Vec<bool>) -> ParsedBlock {
         let mut symbols: Vec<u32> = (0..self.imports.len() as u32).collect();
         symbols.resize(self.lengths.len(), NONE);
-        let mut out = Spelling {
+        let mut out = ParsedBlock {
             lengths: self.lengths.clone(),
             code: Vec::with_capacity(self.sequence.len() + self.rules.len()),
-            ..Spelling::default()
+            ..ParsedBlock::default()
         };
         out.lengths.truncate(self.imports.len());
-        let mut spanner = Spanner { grammar: &self, pays, symbols, out };
+        let mut writer = SpanWriter { grammar: &self, pays, symbols, out };
         for &symbol in &self.sequence {
-            spanner.emit(symbol);
+            writer.emit(symbol);
         }
-        let out = spanner.out;
-        Spelling { imports: self.imports, ..out }
+        let out = writer.out;
+        ParsedBlock { imports: self.imports, ..out }
     }
 }
 
-struct Spanner<'a> {
+struct SpanWriter<'a> {
     grammar: &'a Grammar,
     /// Whether each rule gets a span.
     pays: Vec<bool>,
     /// The codeword of each symbol, once it has one.
     symbols: Vec<u32>,
-    out: Spelling,
+    out: ParsedBlock,
 }
 
-impl Spanner<'_> {
+impl SpanWriter<'_> {
     #[inline(always)]
     fn emit(&mut self, symbol: u32) {
         match self.symbols[symbol as usize] {

@@ -7,8 +7,8 @@
 
 use hashbrown::HashMap;
 
+use super::exact::{ExactParser, Lattice};
 use super::matcher::{MAX_MATCHED, Matcher};
-use super::parse::{Lattice, Parser};
 use super::quick::QuickParser;
 use super::repair::{CLEAR_LEAD, Limits, RePair};
 use super::sampler::Sampler;
@@ -20,7 +20,7 @@ use crate::util::parallel;
 use crate::util::progress::Progress;
 
 /// Stages take evenly spread pieces of this size.
-const PIECE: usize = 4096;
+const PIECE_LEN: usize = 4096;
 /// Longer rules gain nothing measurable, and every prefix of one takes the dictionary's memory.
 const MAX_RULE_LEN: u32 = 255;
 /// The pieces in one thread's job.
@@ -30,7 +30,7 @@ const PARTS: usize = 8;
 
 /// How much dictionary to make, and how hard to try.
 #[derive(Clone, Copy)]
-pub struct Plan {
+pub struct TrainPlan {
     /// The most symbols, the 256 bytes included.
     pub max_symbols: usize,
     /// The most bytes in all phrases; the matcher's memory grows with it.
@@ -50,7 +50,7 @@ pub struct Plan {
     pub threads: usize,
 }
 
-pub fn train(sample: &[u8], plan: Plan, progress: &Progress) -> Result<Rules> {
+pub fn train(sample: &[u8], plan: TrainPlan, progress: &Progress) -> Result<Rules> {
     let mut trainer = Trainer { sample, plan, pairs: Vec::new(), phrases: Phrases::single_bytes() };
     let rules = plan.max_symbols.saturating_sub(256);
     let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
@@ -75,14 +75,14 @@ pub fn train(sample: &[u8], plan: Plan, progress: &Progress) -> Result<Rules> {
         let batches = trainer.parse(sample.len());
         Ok(trainer.finish(&batches))
     } else {
-        let batches = len.div_ceil(PIECE * BATCH).max(1);
+        let batches = len.div_ceil(PIECE_LEN * BATCH).max(1);
         Ok(trainer.finish(&sequence.chunks(sequence.len().div_ceil(batches).max(1)).collect::<Vec<_>>()))
     }
 }
 
 struct Trainer<'a> {
     sample: &'a [u8],
-    plan: Plan,
+    plan: TrainPlan,
     pairs: Vec<[u32; 2]>,
     phrases: Phrases,
 }
@@ -98,7 +98,7 @@ impl Trainer<'_> {
                 })
             }
             None => {
-                let parser = Parser::new(&self.phrases);
+                let parser = ExactParser::new(&self.phrases);
                 self.parse_with(len, |lattice: &mut Lattice, text, out| parser.fewest(text, lattice, out))
             }
         }
@@ -109,7 +109,7 @@ impl Trainer<'_> {
         len: usize,
         parse: impl Fn(&mut S, &[u8], &mut Vec<u32>) + Sync,
     ) -> Vec<Vec<u32>> {
-        let sampler = Sampler::new(self.sample.len() as u64, len, PIECE);
+        let sampler = Sampler::new(self.sample.len() as u64, len, PIECE_LEN);
         let pieces: Vec<&[u8]> = sampler.pieces(self.sample).collect();
         parallel::map(self.plan.threads, pieces.chunks(BATCH), |(state, text): &mut (S, Vec<u8>), pieces| {
             text.clear();
@@ -171,8 +171,9 @@ impl Trainer<'_> {
 
         let old_bytes: usize =
             lengths.iter().zip(&keep).filter(|&(_, &keep)| keep).map(|(&l, _)| l as usize).sum();
-        let mut room = self.plan.max_bytes.min(MAX_PHRASE_BYTES).saturating_sub(old_bytes);
-        let fits = |&(_, &len): &(_, &u32)| room.checked_sub(len as usize).map(|left| room = left).is_some();
+        let mut budget = self.plan.max_bytes.min(MAX_PHRASE_BYTES).saturating_sub(old_bytes);
+        let fits =
+            |&(_, &len): &(_, &u32)| budget.checked_sub(len as usize).map(|left| budget = left).is_some();
         self.pairs.extend(new.into_iter().zip(&lengths[keep.len()..]).take_while(fits).map(|(pair, _)| pair));
         let order =
             (256..256 + self.pairs.len() as u32).filter(|&symbol| keep.get(symbol as usize) != Some(&false));
@@ -301,7 +302,7 @@ mod tests {
             (0..3000).map(|_| (0..rng.usize(2..9)).map(|_| rng.lowercase()).chain([' ']).collect()).collect();
         let text: Vec<u8> =
             (0..200_000).flat_map(|_| words[(rng.f64().powi(3) * 3000.0) as usize].bytes()).collect();
-        let plan = Plan {
+        let plan = TrainPlan {
             max_symbols: 6000,
             max_bytes: 1 << 20,
             max_sequence: 1 << 30,

@@ -1,6 +1,6 @@
 //! Lays out a VF body.
 
-use super::local::Spelling;
+use super::local::ParsedBlock;
 use crate::codec::bits::list::{self, Form, running_sum};
 use crate::codec::bits::radix::Radix;
 use crate::codec::bits::varint;
@@ -9,13 +9,13 @@ use crate::codec::head::checkpoints;
 use crate::codec::numbers::Fields;
 
 /// The compact body for a text of `text_len` bytes, with a checkpoint every 2^`shift` of them.
-pub fn write_imports(spelling: &Spelling, steps: Fields, text_len: usize, shift: u32) -> Vec<u8> {
-    let Spelling { imports, spans, lengths, code } = spelling;
+pub fn write_imports(parsed: &ParsedBlock, deltas: Fields, text_len: usize, shift: u32) -> Vec<u8> {
+    let ParsedBlock { imports, spans, lengths, code } = parsed;
     let packing = Radix::densest(lengths.len() as u32);
     let mut out = start(code, packing, shift);
     varint::put(&mut out, imports.len() as u64);
     varint::put(&mut out, spans.len() as u64);
-    varint::put_bytes(&mut out, &steps.list());
+    varint::put_bytes(&mut out, &deltas.list());
     let gaps: Vec<u32> = imports.iter().zip(0..).map(|(id, index)| id - index).collect();
     list::put(&mut out, &gaps, Form::Gaps);
     list::put(&mut out, &spans.iter().map(|span| span.0).collect::<Vec<_>>(), Form::Gaps);

@@ -18,8 +18,8 @@ pub fn write(text: &[u8], tree: &MultiTree, shift: u32) -> Option<Vec<u8>> {
     let (mut code, mut starts, mut count) = (BitWriter::default(), Vec::new(), 0);
     for piece in text.chunks(1 << shift) {
         starts.push(count);
-        for step in tree.parse(piece)? {
-            code.put(step.codeword.into(), tree.width());
+        for token in tree.parse(piece)? {
+            code.put(token.codeword.into(), tree.width());
             count += 1;
         }
     }
@@ -41,13 +41,13 @@ pub struct View {
     code_start: usize,
     text: Vec<u8>,
     /// The pieces that `text` holds.
-    held: Range<usize>,
+    decoded: Range<usize>,
 }
 
 impl View {
     pub fn open(&mut self, body: &[u8], text_len: usize) -> Result<()> {
         let mut cursor = Cursor::new(body);
-        (self.text_len, self.held) = (text_len, 0..0);
+        (self.text_len, self.decoded) = (text_len, 0..0);
         self.codewords = cursor.count(text_len, "the number of codewords")?;
         self.shift = cursor.at_most(MAX_SHIFT.into(), "the checkpoint shift")? as u32;
         self.starts.open(body, &mut cursor, checkpoints(text_len, self.shift))?;
@@ -67,13 +67,13 @@ impl View {
             return Err(Error::damaged("a block's length disagrees with its number of codewords"));
         }
         let pieces = range.start >> self.shift..range.end.div_ceil(1 << self.shift);
-        if pieces.start < self.held.start || pieces.end > self.held.end {
-            self.held = 0..0;
+        if pieces.start < self.decoded.start || pieces.end > self.decoded.end {
+            self.decoded = 0..0;
             self.text.clear();
             pieces.clone().try_for_each(|piece| self.append_piece(body, tree, phrases, piece))?;
-            self.held = pieces;
+            self.decoded = pieces;
         }
-        let base = self.held.start << self.shift;
+        let base = self.decoded.start << self.shift;
         Ok(&self.text[range.start - base..range.end - base])
     }
 

@@ -7,7 +7,7 @@ use crate::codec::dictionary::phrases::MAX_PHRASES;
 use crate::codec::encode::local::Effort;
 use crate::codec::encode::recipe::Recipe;
 use crate::codec::encode::region::RegionPlan;
-use crate::codec::encode::train::Plan;
+use crate::codec::encode::train::TrainPlan;
 use crate::codec::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
 use crate::error::{Error, Result};
 use crate::format::{STRETCH, catalog, layout};
@@ -156,7 +156,7 @@ impl Settings {
         let recipe = Recipe {
             region,
             codec: options.codec,
-            plan: Plan {
+            plan: TrainPlan {
                 max_symbols: shared.min(sample_len / 48),
                 max_bytes: sample_len / 4,
                 max_sequence: sample_len / 5,

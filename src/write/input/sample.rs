@@ -4,12 +4,12 @@ use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
 use super::walk::{Found, Tree};
+use crate::codec::encode::classify::{Content, classify};
 use crate::codec::encode::coder::Draft;
 use crate::codec::encode::sampler::{self, TRAINING_PIECE_LEN};
-use crate::codec::encode::survey::{Sort, survey};
 use crate::write::config::settings::Settings;
 use crate::write::contents::content::{fill, is_zeros};
-use crate::write::pipeline::back_references::Finder;
+use crate::write::pipeline::back_references::RepeatFinder;
 
 /// Input that is taken whole is read in pieces of this length, so that its repeats can be found.
 const WHOLE_PIECE_LEN: usize = 128 << 10;
@@ -34,7 +34,7 @@ pub struct Sampler {
     /// The bytes of the files passed so far.
     start: u64,
     positions: sampler::Sampler,
-    finder: Finder,
+    finder: RepeatFinder,
 }
 
 impl Sampler {
@@ -43,7 +43,7 @@ impl Sampler {
         let piece_len =
             if total <= settings.sample_len as u64 { WHOLE_PIECE_LEN } else { TRAINING_PIECE_LEN };
         let positions = sampler::Sampler::new(total, settings.sample_len, piece_len);
-        let finder = Finder::new(settings.chunks.min(settings.sample_len / 256), settings.min_share);
+        let finder = RepeatFinder::new(settings.chunks.min(settings.sample_len / 256), settings.min_share);
         Sampler { sample: Vec::with_capacity(settings.sample_len), total, start: 0, positions, finder }
     }
 
@@ -59,9 +59,9 @@ impl Sampler {
             let mut text = vec![0; (range.end - range.start) as usize];
             let Ok(len @ 1..) = read_at(&mut text, range.start - start) else { break };
             text.truncate(len);
-            if !is_zeros(&text) && survey(&text) != Sort::Dense {
+            if !is_zeros(&text) && classify(&text) != Content::Incompressible {
                 let mut draft = Draft { start: 0, text, copies: Vec::new() };
-                self.finder.find_copies([&mut draft].into_iter(), 1);
+                self.finder.find_back_references([&mut draft].into_iter(), 1);
                 self.sample.extend_from_slice(&draft.literal_text());
             }
         }

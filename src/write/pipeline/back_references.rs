@@ -47,7 +47,7 @@ struct Hash {
 }
 
 #[derive(Clone, Copy)]
-struct Logged {
+struct LogEntry {
     hash: Hash,
     /// Whether it goes on from the chunk before it, in the same block.
     follows: bool,
@@ -56,7 +56,7 @@ struct Logged {
     start: u64,
 }
 
-type Chunk = (Hash, Range<usize>);
+type HashedChunk = (Hash, Range<usize>);
 
 /// A possible copy.
 struct Run {
@@ -67,12 +67,12 @@ struct Run {
     block: u16,
 }
 
-pub struct Finder {
+pub struct RepeatFinder {
     keyed: Polyval,
     min_share: usize,
     block: u16,
     capacity: usize,
-    log: Table<Logged>,
+    log: Table<LogEntry>,
     next: usize,
     /// Indexes into the log by hash. A slot may be stale, so the log has the last word.
     slots: Table<[u32; 2]>,
@@ -96,13 +96,13 @@ fn chunk_len(text: &[u8]) -> usize {
     cut + memchr::memchr(b'\n', &text[cut..text.len().min(cut + LINE_REACH)]).unwrap_or(0) + 1
 }
 
-impl Finder {
+impl RepeatFinder {
     /// Remembers the last `capacity` chunks, at about 40 bytes each. Two earlier blocks in a row
     /// are copied from if they supply `min_share` 256ths of a block.
-    pub fn new(capacity: usize, min_share: usize) -> Finder {
+    pub fn new(capacity: usize, min_share: usize) -> RepeatFinder {
         let key = [0u8, 1].map(|half| RandomState::new().hash_one(half).to_le_bytes());
         let keyed = Polyval::new(key.as_flattened().try_into().expect("sixteen bytes"));
-        Finder {
+        RepeatFinder {
             keyed,
             min_share,
             block: 0,
@@ -127,7 +127,7 @@ impl Finder {
         self.slots[slot] = [index as u32, self.slots[slot][0]];
     }
 
-    fn remember(&mut self, logged: Logged) {
+    fn remember(&mut self, logged: LogEntry) {
         if self.log.len() < self.capacity {
             if self.log.len() == self.slots.len() {
                 self.slots = Table::filled([0; 2], (4 * self.log.len()).min(self.capacity));
@@ -146,18 +146,18 @@ impl Finder {
     }
 
     /// Finds the copies in blocks that have none yet. Their other text is remembered.
-    pub fn find_copies<'d>(&mut self, drafts: impl Iterator<Item = &'d mut Draft>, threads: usize) {
+    pub fn find_back_references<'d>(&mut self, drafts: impl Iterator<Item = &'d mut Draft>, threads: usize) {
         let mut drafts: Vec<_> =
             drafts.filter(|draft| draft.copies.is_empty() && self.capacity > 0).collect();
         for drafts in drafts.chunks_mut(BATCH) {
             let chunks = parallel::map(threads, drafts.iter(), |(), draft| self.chunks(&draft.text));
             for (draft, chunks) in drafts.iter_mut().zip(chunks) {
-                draft.copies = self.copies(draft.start, draft.text.len(), &chunks);
+                draft.copies = self.back_references(draft.start, draft.text.len(), &chunks);
             }
         }
     }
 
-    fn chunks(&self, text: &[u8]) -> Vec<Chunk> {
+    fn chunks(&self, text: &[u8]) -> Vec<HashedChunk> {
         let (mut chunks, mut at) = (Vec::with_capacity(text.len() / 400), 0);
         while at < text.len() {
             let (chunk, mut keyed) = (&text[at..at + chunk_len(&text[at..])], self.keyed.clone());
@@ -172,7 +172,7 @@ impl Finder {
         chunks
     }
 
-    fn copies(&mut self, start: u64, block_len: usize, chunks: &[Chunk]) -> Vec<Copy> {
+    fn back_references(&mut self, start: u64, block_len: usize, chunks: &[HashedChunk]) -> Vec<Copy> {
         for (hash, _) in chunks {
             prefetch(&self.slots, self.slot(hash));
         }
@@ -195,9 +195,9 @@ impl Finder {
         copies
     }
 
-    fn remember_all(&mut self, start: u64, chunks: &[Chunk]) {
+    fn remember_all(&mut self, start: u64, chunks: &[HashedChunk]) {
         for (i, (hash, range)) in chunks.iter().enumerate() {
-            self.remember(Logged {
+            self.remember(LogEntry {
                 hash: *hash,
                 follows: i > 0,
                 block: self.block,
@@ -207,7 +207,7 @@ impl Finder {
     }
 
     /// The runs of chunks that stand in the log, one after another, and are long enough.
-    fn runs(&self, chunks: &[Chunk]) -> Vec<Run> {
+    fn runs(&self, chunks: &[HashedChunk]) -> Vec<Run> {
         let (mut runs, mut i) = (Vec::new(), 0);
         while let Some((hash, range)) = chunks.get(i) {
             i += 1;
@@ -218,7 +218,7 @@ impl Finder {
                 .map(|index| &self.log[index]);
             let more =
                 later.zip(&chunks[i..]).take_while(|(old, new)| old.follows && old.hash == new.0).count();
-            let (len, Logged { block, start, .. }) =
+            let (len, LogEntry { block, start, .. }) =
                 (chunks[i - 1 + more].1.end - range.start, self.log[first]);
             if len >= MIN_COPY_LEN {
                 runs.push(Run { chunks: i - 1..i + more, at: range.start, len, source: start, block });
@@ -237,8 +237,9 @@ impl Finder {
         }
         let supply = |block: u16| supplies.get(&block).copied().unwrap_or(0) * 256;
         // A repeat as long as a block seldom starts where a block did, so two count as one.
-        let rich = |first: u16| supply(first) + supply(first.wrapping_add(1)) >= block_len * self.min_share;
-        runs.retain(|run| rich(run.block) || rich(run.block.wrapping_sub(1)));
+        let supplies_enough =
+            |first: u16| supply(first) + supply(first.wrapping_add(1)) >= block_len * self.min_share;
+        runs.retain(|run| supplies_enough(run.block) || supplies_enough(run.block.wrapping_sub(1)));
         runs
     }
 }
@@ -255,13 +256,13 @@ mod tests {
         let mut second = first.clone();
         second.splice(50_000..50_010, *b"an edit");
         for capacity in [150, 10_000] {
-            let mut finder = Finder::new(capacity, 32);
+            let mut finder = RepeatFinder::new(capacity, 32);
             let mut drafts = [(0, &first), (200_000, &second)].map(|(start, text)| Draft {
                 start,
                 text: text.clone(),
                 copies: Vec::new(),
             });
-            finder.find_copies(drafts.iter_mut(), 2);
+            finder.find_back_references(drafts.iter_mut(), 2);
             assert!(drafts[0].copies.is_empty());
             let copies = &drafts[1].copies;
             assert!(

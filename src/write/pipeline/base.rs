@@ -15,39 +15,39 @@ pub struct Base {
     pub number: u32,
     /// Taken when training starts.
     sample: Mutex<Option<(Sample, Recipe, Progress)>>,
-    made: OnceLock<Result<(Coder, Vec<u8>)>>,
+    trained: OnceLock<Result<(Coder, Vec<u8>)>>,
 }
 
 impl Base {
     /// `stored` is needed only if the dictionary is still to be written.
     pub fn ready(coder: Coder, stored: Vec<u8>) -> Arc<Base> {
-        Arc::new(Base { number: coder.number, sample: Mutex::new(None), made: Ok((coder, stored)).into() })
+        Arc::new(Base { number: coder.number, sample: Mutex::new(None), trained: Ok((coder, stored)).into() })
     }
 
     pub fn untrained(sample: Sample, recipe: Recipe, progress: &Progress) -> Arc<Base> {
         let sample = Mutex::new(Some((sample, recipe, progress.clone())));
-        Arc::new(Base { number: BASE_TO_COME, sample, made: OnceLock::new() })
+        Arc::new(Base { number: BASE_TO_COME, sample, trained: OnceLock::new() })
     }
 
     pub fn is_trained(&self) -> bool {
-        self.made.get().is_some()
+        self.trained.get().is_some()
     }
 
     /// Trains the dictionary, or waits for the thread that does.
     pub fn coder(&self) -> Result<&Coder> {
-        Ok(&self.made()?.0)
+        Ok(&self.trained()?.0)
     }
 
     pub fn stored(&self) -> Result<&[u8]> {
-        Ok(&self.made()?.1)
+        Ok(&self.trained()?.1)
     }
 
-    fn made(&self) -> Result<&(Coder, Vec<u8>)> {
+    fn trained(&self) -> Result<&(Coder, Vec<u8>)> {
         let train = || {
             let (sample, recipe, progress) =
                 lock(&self.sample).take().ok_or_else(|| Error::io("a training thread stopped"))?;
             Coder::train(self.number, sample.joined(), &recipe, &progress)
         };
-        self.made.get_or_init(train).as_ref().map_err(Error::clone)
+        self.trained.get_or_init(train).as_ref().map_err(Error::clone)
     }
 }

@@ -7,11 +7,11 @@
 
 use std::sync::Arc;
 
-use super::back_references::Finder;
+use super::back_references::RepeatFinder;
 use super::base::Base;
-use super::held::Held;
+use super::drift::Sketch;
+use super::pending::PendingItems;
 use super::sample::Sample;
-use super::sketch::Sketch;
 use super::workers::{Item, Workers};
 use crate::codec::encode::coder::{Coder, Workspace};
 use crate::codec::encode::recipe::Recipe;
@@ -51,7 +51,7 @@ pub struct DictionaryChoice<'a> {
     pub settled: bool,
     /// Text is being held for training.
     sampling: bool,
-    held: Held,
+    pending: PendingItems,
     /// The weight of the items in a region.
     region_len: usize,
 }
@@ -66,7 +66,7 @@ impl<'a> DictionaryChoice<'a> {
             regions_served: 0,
             settled: settings.min_sample == usize::MAX,
             sampling: true,
-            held: Held::new(Finder::new(settings.chunks, settings.min_share)),
+            pending: PendingItems::new(RepeatFinder::new(settings.chunks, settings.min_share)),
             region_len: settings.region_len(),
         }
     }
@@ -80,7 +80,7 @@ impl<'a> DictionaryChoice<'a> {
     pub fn expect(&mut self, len: u64) {
         let most = self.settings.region_len() as u64;
         // Entries weigh too, and a last region that is a little short costs less than one more.
-        let len = len.saturating_add(len / 16 + self.held.bytes as u64);
+        let len = len.saturating_add(len / 16 + self.pending.bytes as u64);
         self.region_len = len.div_ceil(len.div_ceil(most).max(1)).clamp(most / 2, most) as usize;
     }
 
@@ -145,7 +145,7 @@ impl<'a> DictionaryChoice<'a> {
         (self.base, self.sampling, self.regions_served) = (base, false, 0);
         if self.base.number == BASE_TO_COME {
             // It is written with its first region, by when a worker has trained it.
-            self.held.lead_with(&self.base);
+            self.pending.insert_base(&self.base);
         }
         Ok(())
     }
@@ -170,22 +170,22 @@ impl<'a> DictionaryChoice<'a> {
 
     pub fn push(&mut self, item: Item) -> Result<()> {
         let is_text = matches!(item, Item::Text(_));
-        self.held.push(item);
+        self.pending.push(item);
         let wanted = match (self.settled, self.sampling) {
             (true, _) => self.region_len,
             (_, true) => self.settings.sample_len.max(self.region_len),
             _ => self.region_len.max(WINDOW),
         };
-        if self.held.bytes < wanted {
+        if self.pending.bytes < wanted {
             return if is_text { self.workers.poll() } else { Ok(()) };
         }
-        self.held.find_copies(self.settings.threads);
+        self.pending.find_back_references(self.settings.threads);
         if self.settled {
             return self.release(false);
         }
         if !self.sampling && self.has_drifted()? {
             self.sampling = true;
-            if self.held.bytes < self.settings.sample_len {
+            if self.pending.bytes < self.settings.sample_len {
                 return Ok(());
             }
         }
@@ -194,7 +194,7 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Codes all that is held.
     pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
-        self.held.find_copies(self.settings.threads);
+        self.pending.find_back_references(self.settings.threads);
         if self.settled {
             self.release(true)?;
         } else {
@@ -207,7 +207,11 @@ impl<'a> DictionaryChoice<'a> {
 
     /// About `len` bytes of the held text.
     fn sample(&self, len: usize) -> Sample {
-        Sample::of(&self.held.drafts(), (self.held.bytes * 7 / 8).div_ceil(len).max(1), self.settings.threads)
+        Sample::of(
+            &self.pending.drafts(),
+            (self.pending.bytes * 7 / 8).div_ceil(len).max(1),
+            self.settings.threads,
+        )
     }
 
     fn has_drifted(&self) -> Result<bool> {
@@ -217,7 +221,7 @@ impl<'a> DictionaryChoice<'a> {
                 sample.len() >= self.settings.min_sample
                     && self.base.coder()?.fit(&sample, &self.settings.recipe) > *tolerance
             }
-            DriftMetric::Sketch(sketch) => sketch.drift(&self.held.drafts()) > self.settings.max_drift,
+            DriftMetric::Sketch(sketch) => sketch.drift(&self.pending.drafts()) > self.settings.max_drift,
         })
     }
 
@@ -228,8 +232,8 @@ impl<'a> DictionaryChoice<'a> {
         if self.sampling
             && let Some(tree) = &mut recipe.tree
         {
-            tree.sample_is_whole = is_last && self.held.bytes < self.settings.sample_len;
-            match tree.check_alphabet(self.held.drafts().into_iter().map(|draft| &draft.text[..])) {
+            tree.sample_is_whole = is_last && self.pending.bytes < self.settings.sample_len;
+            match tree.check_alphabet(self.pending.drafts().into_iter().map(|draft| &draft.text[..])) {
                 // Only the first dictionary can be refused. Later text that outgrows the width goes to zstd.
                 Err(_) if self.base.number > 0 => {
                     self.sampling = false;
@@ -246,8 +250,8 @@ impl<'a> DictionaryChoice<'a> {
     }
 
     fn replace_base(&mut self, sample: Sample, mut recipe: Recipe) -> Result<()> {
-        let sketch = recipe.region.map(|_| Sketch::of(&self.held.drafts()));
-        let is_contested = self.base.number != 0 && (sketch.is_none() || self.held.bytes <= 2 * WINDOW);
+        let sketch = recipe.region.map(|_| Sketch::of(&self.pending.drafts()));
+        let is_contested = self.base.number != 0 && (sketch.is_none() || self.pending.bytes <= 2 * WINDOW);
         if sketch.is_some() && !is_contested {
             // Where text keeps changing, a dictionary has less of it to repay its training.
             if self.regions_served == 1 {
@@ -270,7 +274,7 @@ impl<'a> DictionaryChoice<'a> {
 
     /// The bytes that `rival` would save on the held text, judged on some of its blocks.
     fn saving(&self, rival: &Coder) -> Result<i64> {
-        let drafts = self.held.drafts();
+        let drafts = self.pending.drafts();
         let trials: Vec<_> =
             Sampler::one_in(drafts.len().div_ceil(TRIALS), 1).pieces(&drafts).flatten().collect();
         let region = self.settings.recipe.region.map(|plan| RegionPlan { overhead: None, ..plan });
@@ -295,10 +299,10 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Passes on the whole regions that are held, and at the end all, in regions of about one length.
     fn release(&mut self, is_last: bool) -> Result<()> {
-        let regions = self.held.bytes.div_ceil(self.settings.region_len()).max(1);
-        let len = if is_last { self.held.bytes / regions + 1 } else { self.region_len };
-        while self.held.bytes >= if is_last { 1 } else { len } {
-            self.workers.push(self.held.take(len), &self.base)?;
+        let regions = self.pending.bytes.div_ceil(self.settings.region_len()).max(1);
+        let len = if is_last { self.pending.bytes / regions + 1 } else { self.region_len };
+        while self.pending.bytes >= if is_last { 1 } else { len } {
+            self.workers.push(self.pending.take(len), &self.base)?;
             self.regions_served += 1;
         }
         Ok(())

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use super::choice::DictionaryChoice;
 use super::meter::Meter;
 use super::workers::{Item, Workers};
+use crate::codec::encode::classify::has_many_controls;
 use crate::codec::encode::coder::Draft;
-use crate::codec::encode::survey::has_many_controls;
 use crate::codec::head::{Copy, Head, MAX_SOURCE_LEN, MAX_TEXT_LEN, MIN_COPY_LEN};
 use crate::error::{Error, Result};
 use crate::format::sink::Sink;
@@ -16,7 +16,7 @@ use crate::write::contents::content::Piece;
 use crate::write::output::file::Output;
 
 /// A file this long does not share a block with files of another sort.
-const OWN_SORT: usize = 4096;
+const CLASSIFIED_LEN: usize = 4096;
 
 /// Where in the text some bytes stand already, as own text of the block of this number.
 #[derive(Clone, Copy)]
@@ -80,8 +80,8 @@ impl<'a> Encoder<'a> {
         if self.text.len() >= self.min_block_len && self.text.len() + head.len() > self.block_len {
             self.cut()?;
         }
-        if head.len() >= OWN_SORT {
-            let is_text = !has_many_controls(&head[..OWN_SORT]);
+        if head.len() >= CLASSIFIED_LEN {
+            let is_text = !has_many_controls(&head[..CLASSIFIED_LEN]);
             if std::mem::replace(&mut self.is_text, is_text) != is_text {
                 self.cut()?;
             }
@@ -89,7 +89,7 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
-    fn check_room(&self, len: u64) -> Result<()> {
+    fn check_text_limit(&self, len: u64) -> Result<()> {
         if len > MAX_TEXT_LEN - self.position() {
             return Err(Error::invalid("the files are longer together than the format's limit"));
         }
@@ -98,7 +98,7 @@ impl<'a> Encoder<'a> {
 
     /// Writes at most a piece, as a copy. Such text gets long blocks of its own, as each costs the same.
     pub fn write_copy(&mut self, bytes: &[u8], source: Source) -> Result<()> {
-        self.check_room(bytes.len() as u64)?;
+        self.check_text_limit(bytes.len() as u64)?;
         if self.known.is_empty() || self.text.len() + bytes.len() > MAX_SOURCE_LEN {
             self.cut()?;
         }
@@ -118,7 +118,7 @@ impl<'a> Encoder<'a> {
     }
 
     pub fn write(&mut self, piece: Piece) -> Result<()> {
-        self.check_room(piece.len())?;
+        self.check_text_limit(piece.len())?;
         match piece {
             Piece::Zeros(len) => {
                 if self.zeros == 0 {
@@ -131,9 +131,9 @@ impl<'a> Encoder<'a> {
                     if self.zeros > 0 || self.text.len() == self.block_len || !self.known.is_empty() {
                         self.cut()?;
                     }
-                    let room = self.block_len - self.text.len();
-                    let (fitting, rest) = bytes.split_at(bytes.len().min(room));
-                    self.text.reserve_exact(room);
+                    let free = self.block_len - self.text.len();
+                    let (fitting, rest) = bytes.split_at(bytes.len().min(free));
+                    self.text.reserve_exact(free);
                     self.text.extend_from_slice(fitting);
                     bytes = rest;
                 }

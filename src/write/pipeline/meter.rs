@@ -13,7 +13,7 @@ pub struct Meter {
     pub progress: Progress,
     total: Cell<u64>,
     /// Some input is a stream, whose length is not known.
-    endless: Cell<bool>,
+    has_stream: Cell<bool>,
     read: Cell<u64>,
     text_given: Cell<u64>,
     text_coded: Cell<u64>,
@@ -28,7 +28,7 @@ impl Meter {
     /// Announces an input, with its length if that is known.
     pub fn expect(&self, len: Option<u64>) {
         self.total.update(|total| total.saturating_add(len.unwrap_or(0)));
-        self.endless.update(|endless| endless || len.is_none());
+        self.has_stream.update(|has_stream| has_stream || len.is_none());
     }
 
     pub fn read(&self) -> u64 {
@@ -56,7 +56,7 @@ impl Meter {
         let scale = (read as f64 / given.max(1) as f64).min(1.0);
         let waiting = ((given - self.text_coded.get()) as f64 * scale).round() as u64;
         self.done.update(|done| done.max(read.saturating_sub(waiting)));
-        let total = (!self.endless.get()).then(|| self.total.get().max(read));
+        let total = (!self.has_stream.get()).then(|| self.total.get().max(read));
         self.progress.set(stage, self.done.get(), total);
     }
 }

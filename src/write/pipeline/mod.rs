@@ -4,11 +4,11 @@
 pub(super) mod back_references;
 mod base;
 mod choice;
+mod drift;
 mod encoder;
-mod held;
 pub(crate) mod meter;
+mod pending;
 mod sample;
-mod sketch;
 mod workers;
 
 pub(super) use encoder::{Encoder, Source};

@@ -1,9 +1,9 @@
 //! What a dictionary is trained on.
 
 use crate::codec::bits::huge;
+use crate::codec::encode::classify::{Content, classify};
 use crate::codec::encode::coder::Draft;
 use crate::codec::encode::sampler::{Sampler, TRAINING_PIECE_LEN};
-use crate::codec::encode::survey::{Sort, survey};
 use crate::util::parallel;
 
 /// It stays in parts until it is used, so that the thread which reads the input need not join them.
@@ -13,8 +13,8 @@ pub struct Sample(pub Vec<Vec<u8>>);
 impl Sample {
     /// One piece in every `stride` of the text that a grammar could shrink.
     pub fn of(drafts: &[&Draft], stride: usize, threads: usize) -> Sample {
-        Sample(parallel::map(threads, drafts.iter(), |(), draft| match survey(&draft.text) {
-            Sort::Dense => Vec::new(),
+        Sample(parallel::map(threads, drafts.iter(), |(), draft| match classify(&draft.text) {
+            Content::Incompressible => Vec::new(),
             _ => Sampler::one_in(stride, TRAINING_PIECE_LEN).collect([&draft.literal_text()[..]]),
         }))
     }

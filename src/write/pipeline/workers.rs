@@ -58,16 +58,16 @@ struct Batch {
     coded: Receiver<Result<Vec<Coded>>>,
 }
 
-type Order = (Vec<Draft>, Arc<Base>, Sender<Result<Vec<Coded>>>);
+type Task = (Vec<Draft>, Arc<Base>, Sender<Result<Vec<Coded>>>);
 
 struct Threads {
-    orders: Option<Sender<Order>>,
+    tasks: Option<Sender<Task>>,
     handles: Vec<JoinHandle<()>>,
 }
 
 impl Threads {
     fn start(settings: Settings, progress: &Progress) -> Result<Threads> {
-        let (orders, queue) = unbounded::<Order>();
+        let (tasks, queue) = unbounded::<Task>();
         let busy = Arc::new(AtomicUsize::new(0));
         let spawn = |_| {
             let (queue, busy, progress) = (queue.clone(), Arc::clone(&busy), progress.clone());
@@ -90,13 +90,13 @@ impl Threads {
             })
         };
         let handles = (0..settings.batches).map(spawn).collect::<Result<_, _>>()?;
-        Ok(Threads { orders: Some(orders), handles })
+        Ok(Threads { tasks: Some(tasks), handles })
     }
 }
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        self.orders = None;
+        self.tasks = None;
         for handle in self.handles.drain(..) {
             // A panic has shown already, as a block that never came.
             let _ = handle.join();
@@ -153,8 +153,8 @@ impl<'a> Workers<'a> {
                 Some(threads) => threads,
                 none => none.insert(Threads::start(self.settings, &self.meter.progress)?),
             };
-            let orders = running.orders.as_ref().expect("the threads are running");
-            orders.send((drafts, Arc::clone(base), result)).map_err(|_| stopped())?;
+            let tasks = running.tasks.as_ref().expect("the threads are running");
+            tasks.send((drafts, Arc::clone(base), result)).map_err(|_| stopped())?;
         }
         self.queue.push_back(Batch { items, has_text, coded });
         self.advance(self.settings.queue_len)

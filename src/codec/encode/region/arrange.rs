@@ -4,7 +4,7 @@
 //! of the region. Within such a *run* they are sorted by their first parts. A rule must follow its
 //! parts, so one whose part lies in a later run waits for another sweep through the runs.
 
-use super::scope::{Importers, Pairs};
+use super::scope::{Importers, RegionRules};
 use crate::codec::bits::sort::sort_by_high_half;
 use crate::codec::dictionary::layer_rules::Sequences;
 
@@ -18,7 +18,7 @@ const LONG_RUN: usize = 500;
 
 /// The layer's rules, and the phrase number of each symbol that is the base's or is kept.
 pub fn arrange(
-    pairs: &Pairs,
+    pairs: &RegionRules,
     is_kept: &[bool],
     importers: &[Importers],
     blocks: usize,

@@ -4,11 +4,11 @@
 //! region's layer if several blocks share it, or else into the spans of each block that repeats it.
 
 mod arrange;
-mod names;
+mod extract;
+mod factor;
 mod preview;
 mod scope;
-mod spell;
 
+pub use factor::{Region, RegionInput, RegionPlan};
 pub use preview::preview;
-pub use scope::Pairs;
-pub use spell::{Blocks, Region, RegionPlan};
+pub use scope::RegionRules;

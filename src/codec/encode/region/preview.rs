@@ -2,10 +2,10 @@
 //!
 //! A base that was trained elsewhere cuts this text in odd places, and Re-Pair cannot undo a cut.
 
-use super::scope::Pairs;
+use super::scope::RegionRules;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::dictionary::rules::expand_over;
-use crate::codec::encode::matcher::{LONGEST, MAX_MATCHED, Matcher};
+use crate::codec::encode::matcher::{MAX_MATCH_LEN, MAX_MATCHED, Matcher};
 use crate::codec::encode::quick::QuickParser;
 use crate::codec::encode::repair::{CLEAR_LEAD, Limits, RePair};
 use crate::codec::encode::sampler::{Sampler, TRAINING_PIECE_LEN};
@@ -17,7 +17,7 @@ const STRIDE: usize = 4;
 
 /// Adds the rules of a sample of the texts to `pairs`, and returns a matcher for them and the base.
 pub fn preview(
-    pairs: &mut Pairs,
+    pairs: &mut RegionRules,
     (base, matcher): (&Phrases, &Matcher),
     texts: &[&[u8]],
     max_symbols: usize,
@@ -39,7 +39,7 @@ pub fn preview(
     let limits = Limits {
         max_rules: MAX_MATCHED - base.len(),
         min_count: 3,
-        max_len: LONGEST as u32,
+        max_len: MAX_MATCH_LEN as u32,
         lead: CLEAR_LEAD,
     };
     pairs.halves = RePair::default().run(&mut sequence, &mut pairs.lengths, limits).into();

@@ -19,21 +19,21 @@ const WIDENING: f32 = 4.0;
 const BURSTINESS: f32 = 0.8;
 
 /// How many items ahead the demands are fetched.
-const AHEAD: usize = 24;
+const PREFETCH_DISTANCE: usize = 24;
 
 /// A region's rules, each two earlier symbols. The symbols below `first` are the base's.
 #[derive(Clone)]
-pub struct Pairs {
+pub struct RegionRules {
     pub first: usize,
     pub halves: Table<[u32; 2]>,
     /// The length in bytes of every symbol.
     pub lengths: Table<u32>,
 }
 
-impl Pairs {
-    pub fn over(base: &Phrases) -> Pairs {
+impl RegionRules {
+    pub fn over(base: &Phrases) -> RegionRules {
         let lengths: Vec<u32> = base.raw().0.windows(2).map(|ends| ends[1] - ends[0]).collect();
-        Pairs { first: base.len(), halves: Table::default(), lengths: lengths.into() }
+        RegionRules { first: base.len(), halves: Table::default(), lengths: lengths.into() }
     }
 
     #[inline]
@@ -65,19 +65,19 @@ struct Demand {
 
 /// Whether each rule goes into the layer. `blocks` holds the symbols of each block, and `overhead`
 /// is the bytes that any layer costs.
-pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
+pub fn choose(pairs: &RegionRules, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
     let (mut demands, mut mentions) =
         (Table::filled(Demand::default(), pairs.halves.len()), vec![0u16; pairs.lengths.len()]);
     let mut rules = Vec::new();
     for (symbols, number) in blocks.iter().zip(0..) {
-        rules.resize(rules.len().max(symbols.len() + AHEAD), 0);
+        rules.resize(rules.len().max(symbols.len() + PREFETCH_DISTANCE), 0);
         let mut count = 0;
         for &symbol in *symbols {
             mentions[symbol as usize] = mentions[symbol as usize].saturating_add(1);
             rules[count] = (symbol as usize).wrapping_sub(pairs.first);
             count += usize::from(symbol as usize >= pairs.first);
         }
-        for (&rule, &later) in rules[..count].iter().zip(&rules[AHEAD..]) {
+        for (&rule, &later) in rules[..count].iter().zip(&rules[PREFETCH_DISTANCE..]) {
             prefetch(&demands, later);
             let demand = &mut demands[rule];
             demand.twice |= demand.once & 1 << (number % 64);
@@ -113,7 +113,7 @@ pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
     let (mut is_kept, mut total) = (vec![false; demands.len()], 0.0);
     let (mut bytes, mut rules) = (0, pairs.first);
     for (rule, halves) in pairs.halves.iter().enumerate().rev() {
-        for half in pairs.halves[rule.saturating_sub(AHEAD)] {
+        for half in pairs.halves[rule.saturating_sub(PREFETCH_DISTANCE)] {
             prefetch(&demands, (half as usize).saturating_sub(pairs.first));
         }
         let Demand { once, twice, parents, parts, imports } = demands[rule];
@@ -144,7 +144,7 @@ pub fn choose(pairs: &Pairs, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
 }
 
 /// Gives up the kept rules that no block imports, unless several others are made of them.
-pub fn drop_unused(pairs: &Pairs, importers: &[Importers], is_kept: &mut [bool]) {
+pub fn drop_unused(pairs: &RegionRules, importers: &[Importers], is_kept: &mut [bool]) {
     let mut parents = vec![0u32; is_kept.len()];
     for (rule, halves) in pairs.halves.iter().enumerate().rev() {
         is_kept[rule] &= importers[rule].count > 0 || parents[rule] > 1;

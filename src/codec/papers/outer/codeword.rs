@@ -1,6 +1,6 @@
 //! Codewords, and the modes and tables that describe them.
 
-use crate::codec::encode::local::Spelling;
+use crate::codec::encode::local::ParsedBlock;
 
 /// The most codewords in a block, which bounds a reader's memory.
 pub const MAX_CODEWORDS: usize = 1 << 22;
@@ -36,11 +36,11 @@ impl Codeword {
     }
 
     /// The codewords of a Re-Pair block, with its imports and spans looked up.
-    pub fn all_of(spelling: &Spelling) -> Vec<Codeword> {
-        let imports = spelling.imports.iter().map(|&phrase| Codeword::of_phrase(phrase));
-        let spans = spelling.spans.iter().map(|&(start, end)| Codeword { source: start, count: end - start });
+    pub fn all_of(parsed: &ParsedBlock) -> Vec<Codeword> {
+        let imports = parsed.imports.iter().map(|&phrase| Codeword::of_phrase(phrase));
+        let spans = parsed.spans.iter().map(|&(start, end)| Codeword { source: start, count: end - start });
         let symbols: Vec<Codeword> = imports.chain(spans).collect();
-        spelling.code.iter().map(|&symbol| symbols[symbol as usize]).collect()
+        parsed.code.iter().map(|&symbol| symbols[symbol as usize]).collect()
     }
 
     pub(super) fn phrase(self) -> Option<u32> {

@@ -155,7 +155,7 @@ impl View {
                 let (first, count) = model.group(byte, mode - PHRASE_MODE);
                 let member = first + decoder.uniform(count)?;
                 prefetch(&model.texts, member as usize);
-                (*codeword, context) = (Codeword::of_phrase(member), model.leaves[member as usize]);
+                (*codeword, context) = (Codeword::of_phrase(member), model.next_contexts[member as usize]);
             } else {
                 let distance = number(symbol(tables, DISTANCE_TABLE, decoder)?, places.len(), decoder)?;
                 let start = places[places.len() - 1 - distance] as usize;
@@ -173,10 +173,10 @@ impl View {
     /// Writes a codeword's text at `at`, up to the block's end, and returns how much that was.
     #[inline(always)]
     fn copy(&mut self, codeword: Codeword, model: &Model, bytes: &[u8], at: usize) -> usize {
-        let (source, room) = (codeword.source as usize, self.text_len - at);
+        let (source, remaining) = (codeword.source as usize, self.text_len - at);
         if codeword.count == 0 {
             let [from, to] = model.texts[source].map(|offset| offset as usize);
-            let len = room.min(to - from);
+            let len = remaining.min(to - from);
             self.text[at..at + WIDE].copy_from_slice(&bytes[from..from + WIDE]);
             if len > WIDE {
                 self.text[at..at + len].copy_from_slice(&bytes[from..from + len]);
@@ -184,7 +184,7 @@ impl View {
             return len;
         }
         let from = self.starts[source] as usize;
-        let len = room.min(self.starts[source + codeword.count as usize] as usize - from);
+        let len = remaining.min(self.starts[source + codeword.count as usize] as usize - from);
         self.text.copy_within(from..from + WIDE, at);
         if len > WIDE {
             self.text.copy_within(from..from + len, at);

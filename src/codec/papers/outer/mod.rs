@@ -13,4 +13,4 @@ mod tables;
 pub use self::codeword::Codeword;
 pub use self::decode::{View, read_counts};
 pub use self::encode::encode;
-pub use self::model::{Census, Model};
+pub use self::model::{Model, ModelTrainer};

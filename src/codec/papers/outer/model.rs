@@ -34,7 +34,7 @@ fn shorter(ending: Ending) -> Ending {
 }
 
 /// Gathers the statistics of a [`Model`] from the blocks of a sample.
-pub struct Census<'a> {
+pub struct ModelTrainer<'a> {
     phrases: &'a Phrases,
     /// For each phrase, how many blocks use it, and the last that did.
     blocks: Vec<(u32, u32)>,
@@ -43,9 +43,9 @@ pub struct Census<'a> {
     followers: HashMap<Ending, [u32; 256]>,
 }
 
-impl<'a> Census<'a> {
-    pub fn new(phrases: &'a Phrases) -> Census<'a> {
-        Census { phrases, blocks: vec![(0, 0); phrases.len()], block: 0, followers: HashMap::new() }
+impl<'a> ModelTrainer<'a> {
+    pub fn new(phrases: &'a Phrases) -> ModelTrainer<'a> {
+        ModelTrainer { phrases, blocks: vec![(0, 0); phrases.len()], block: 0, followers: HashMap::new() }
     }
 
     pub fn add(&mut self, codewords: &[Codeword]) {
@@ -65,7 +65,7 @@ impl<'a> Census<'a> {
     pub fn finish(self) -> Vec<u8> {
         let class = |&(blocks, _): &(u32, u32)| ((blocks + 1).ilog2() as u8).min(CLASSES as u8 - 1);
         let classes: Vec<u8> = self.blocks.iter().map(class).collect();
-        let (mut heads, mut bytes, mut steps) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut heads, mut bytes, mut deltas) = (Vec::new(), Vec::new(), Vec::new());
         for (ending, counts) in choose_contexts(self.followers) {
             let mut counts = counts.to_vec();
             // Bytes that were seen once suggest how often new ones will come.
@@ -81,12 +81,12 @@ impl<'a> Census<'a> {
             let mut above = MAX_LEVEL;
             for byte in entries {
                 bytes.push(byte);
-                steps.push(above - levels[byte as usize]);
+                deltas.push(above - levels[byte as usize]);
                 above = levels[byte as usize];
             }
         }
         let mut stored = Vec::new();
-        for column in [classes, heads, bytes, steps] {
+        for column in [classes, heads, bytes, deltas] {
             zstd::put_column(&mut stored, &column, 19);
         }
         stored
@@ -135,7 +135,7 @@ pub struct Model {
     /// Where each member's text starts and ends among the bytes of all phrases.
     pub(super) texts: Vec<[u32; 2]>,
     /// The context that each member leaves. Decoding waits for this, so it is small enough to stay cached.
-    pub(super) leaves: Vec<u16>,
+    pub(super) next_contexts: Vec<u16>,
     classes: Vec<u8>,
     contexts: Vec<u16>,
 }
@@ -151,15 +151,15 @@ impl Model {
         let mut groups = vec![0u32; 256 * CLASSES + 1];
         (0..phrases.len()).for_each(|id| groups[group(id) + 1] += 1);
         (1..groups.len()).for_each(|i| groups[i] += groups[i - 1]);
-        let (mut texts, mut leaves) = (huge::table([0; 2], phrases.len()), vec![0; phrases.len()]);
+        let (mut texts, mut next_contexts) = (huge::table([0; 2], phrases.len()), vec![0; phrases.len()]);
         let mut next = groups.clone();
         for (id, (phrase, bounds)) in phrases.iter().zip(phrases.raw().0.windows(2)).enumerate() {
             let member = &mut next[group(id)];
             texts[*member as usize] = [bounds[0], bounds[1]];
-            leaves[*member as usize] = contexts[ending(phrase) as usize];
+            next_contexts[*member as usize] = contexts[ending(phrase) as usize];
             *member += 1;
         }
-        Ok(Model { followers, groups, texts, leaves, classes, contexts })
+        Ok(Model { followers, groups, texts, next_contexts, classes, contexts })
     }
 
     /// The bytes of memory held.
@@ -207,16 +207,16 @@ impl Model {
 fn read_contexts(cursor: &mut Cursor) -> Result<(Tables, Vec<u16>)> {
     let heads = zstd::column(cursor, (MAX_CONTEXTS + 1) * 6)?;
     let bytes = zstd::column(cursor, (MAX_CONTEXTS + 1) * 256)?;
-    let steps = zstd::column(cursor, bytes.len())?;
-    let [mut heads, mut bytes, mut steps] = [&heads, &bytes, &steps].map(|column| Cursor::new(column));
+    let deltas = zstd::column(cursor, bytes.len())?;
+    let [mut heads, mut bytes, mut deltas] = [&heads, &bytes, &deltas].map(|column| Cursor::new(column));
     let (mut tables, mut named) = (Tables::default(), Vec::new());
     while !heads.rest().is_empty() {
         let ending = ending(heads.bytes(2, "the length of a context")?);
         let escape = heads.byte()?;
         let count = heads.count(256, "the size of a context's table")?;
         let (mut entries, mut level) = (Vec::with_capacity(count + 1), MAX_LEVEL);
-        for (&byte, &step) in bytes.take(count)?.iter().zip(steps.take(count)?) {
-            level = level.saturating_sub(step);
+        for (&byte, &delta) in bytes.take(count)?.iter().zip(deltas.take(count)?) {
+            level = level.saturating_sub(delta);
             entries.push((byte.into(), level));
         }
         entries.push((ESCAPE, escape));
@@ -229,7 +229,7 @@ fn read_contexts(cursor: &mut Cursor) -> Result<(Tables, Vec<u16>)> {
     if named.is_empty() {
         return Err(Error::damaged("the outer model has no context"));
     }
-    bytes.end().and(steps.end())?;
+    bytes.end().and(deltas.end())?;
     let mut contexts = vec![0; ENDINGS];
     // Shorter contexts come first, so longer ones overwrite them.
     for (ending, table) in named {

@@ -2,9 +2,9 @@
 
 mod aivf;
 mod budget;
+mod model;
 pub mod multi;
 mod refine;
-mod source;
 mod stored;
 mod stvf;
 mod tree;
@@ -14,14 +14,14 @@ use std::cmp::Reverse;
 
 use self::aivf::RankTree;
 use self::budget::{Budget, Weighted};
-use self::source::{Source, count_bytes};
+use self::model::{ByteModel, count_bytes};
 use self::stvf::SuffixTree;
 pub use self::tree::Tree;
 use crate::codec::dictionary::phrases::MAX_PHRASES;
 use crate::error::{Error, Result};
 
 /// From this width on, a codeword for each byte that a sample lacks costs little.
-const ROOMY_WIDTH: u32 = 12;
+const ALL_BYTES_WIDTH: u32 = 12;
 
 /// A way to grow a parse tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,11 +89,11 @@ impl TreePlan {
         self.check_alphabet([sample])?;
         let width = self.width.unwrap_or(self.method.useful_width(sample.len()).min(self.max_width));
         let (budget, mut counts) = (Budget::of(1 << width), count_bytes(sample));
-        let seen = Source::new(&counts);
-        if !self.sample_is_whole && width >= ROOMY_WIDTH {
+        let seen = ByteModel::new(&counts);
+        if !self.sample_is_whole && width >= ALL_BYTES_WIDTH {
             counts = counts.map(|count| count.max(1));
         }
-        let expected = Source::new(&counts);
+        let expected = ByteModel::new(&counts);
         let mut phrases = match self.method {
             Method::Tunstall => tunstall::phrases(&seen, budget),
             Method::Stvf => SuffixTree::new(sample, budget)?.leaves(),
@@ -102,9 +102,9 @@ impl TreePlan {
             Method::AivfMulti => return Ok(multi::build(&expected, width, budget)),
         };
         // The trees of a memoryless source spell any string over its alphabet as they are.
-        let spells_all =
+        let parses_any_text =
             matches!(self.method, Method::Tunstall | Method::Aivf) && expected.size() == seen.size();
-        if self.refine > 0 || !(self.sample_is_whole || spells_all) {
+        if self.refine > 0 || !(self.sample_is_whole || parses_any_text) {
             add_single_bytes(&mut phrases, &expected.bytes, budget);
         }
         let mut tree = Tree::of(phrases);
@@ -141,7 +141,7 @@ mod tests {
     const SINGLE_TREES: &[Method] = &[Method::Tunstall, Method::Stvf, Method::StvfAi, Method::Aivf];
 
     /// Trains on `sample`, and spells `text` with the tree as a reader loads it.
-    fn respell(plan: TreePlan, sample: &[u8], text: &[u8]) -> Vec<u8> {
+    fn round_trip(plan: TreePlan, sample: &[u8], text: &[u8]) -> Vec<u8> {
         let (_, phrases) = Tree::load(&mut Cursor::new(&plan.train(sample).unwrap())).unwrap();
         let codewords = Tree::new(phrases.iter().collect()).codewords(text);
         codewords.into_iter().flat_map(|codeword| phrases.get(codeword)).take(text.len()).copied().collect()
@@ -157,8 +157,8 @@ mod tests {
         ) {
             let plan = TreePlan { method, width: Some(width), max_width: 8, refine, sample_is_whole: true };
             let rest = &text[from % text.len()..];
-            let stretch = &rest[..len.min(rest.len())];
-            prop_assert_eq!(respell(plan, &text, stretch), stretch);
+            let range = &rest[..len.min(rest.len())];
+            prop_assert_eq!(round_trip(plan, &text, range), range);
         }
 
         #[test]
@@ -171,7 +171,7 @@ mod tests {
             let plan = TreePlan { method, width: Some(width), max_width: 8, refine: 0, sample_is_whole: false };
             sample.extend([2, 3]);
             sample.extend([0, 1]);
-            prop_assert_eq!(respell(plan, &sample, &text), text);
+            prop_assert_eq!(round_trip(plan, &sample, &text), text);
         }
     }
 
@@ -180,7 +180,7 @@ mod tests {
         let text: Vec<u8> = (0..=255).flat_map(|byte| [b'a', b'b', byte]).collect();
         for &method in SINGLE_TREES {
             let plan = TreePlan { method, width: Some(12), max_width: 12, refine: 0, sample_is_whole: false };
-            assert_eq!(respell(plan, b"abracadabra", &text), text);
+            assert_eq!(round_trip(plan, b"abracadabra", &text), text);
         }
     }
 }

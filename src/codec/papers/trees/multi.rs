@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 
 use super::aivf::RankTree;
 use super::budget::{Budget, MAX_TREE_BYTES, MAX_TREE_DEPTH};
-use super::source::Source;
+use super::model::ByteModel;
 use crate::codec::bits::varint::{self, Cursor};
 use crate::codec::bits::zstd;
 use crate::codec::dictionary::phrases::Phrases;
@@ -30,16 +30,16 @@ struct Change {
 }
 
 /// Grows the trees one by one, lays each over the earlier ones, and returns the stored form.
-pub(super) fn build(source: &Source, width: u32, budget: Budget) -> Vec<u8> {
+pub(super) fn build(model: &ByteModel, width: u32, budget: Budget) -> Vec<u8> {
     #[derive(Default)]
     struct Merged {
         children: Vec<u32>,
         changes: Vec<Change>,
     }
     let mut nodes = vec![Merged::default()];
-    for tree in 0..tree_count(source.size()) {
+    for tree in 0..tree_count(model.size()) {
         let mut merged: Vec<u32> = Vec::new();
-        for node in RankTree::grow(source, tree, budget).nodes {
+        for node in RankTree::grow(model, tree, budget).nodes {
             let parent = node.parent.map_or(0, |parent| merged[parent as usize] as usize);
             if nodes[parent].children.len() == node.rank as usize {
                 let id = nodes.len() as u32;
@@ -66,7 +66,7 @@ pub(super) fn build(source: &Source, width: u32, budget: Budget) -> Vec<u8> {
         stack.extend(children.iter().rev());
     }
     let mut stored = vec![width as u8];
-    varint::put_bytes(&mut stored, &source.bytes);
+    varint::put_bytes(&mut stored, &model.bytes);
     zstd::put_column(&mut stored, &column, 19);
     stored
 }
@@ -92,14 +92,14 @@ pub struct MultiTree {
 
 /// One codeword of a parse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step {
+pub struct Token {
     pub tree: u8,
     pub codeword: u32,
     pub phrase: u32,
 }
 
 #[derive(Default)]
-struct Spelling {
+struct Expansion {
     path: Vec<u8>,
     bytes: Vec<u8>,
     lengths: Vec<u16>,
@@ -130,10 +130,10 @@ impl MultiTree {
             changes: Vec::new(),
         };
         let column = zstd::column(cursor, MAX_COLUMN)?;
-        let (mut column, mut spelling) = (Cursor::new(&column), Spelling::default());
-        tree.tops = tree.read_children(tree.alphabet.len(), &mut column, &mut spelling)?;
+        let (mut column, mut expansion) = (Cursor::new(&column), Expansion::default());
+        tree.tops = tree.read_children(tree.alphabet.len(), &mut column, &mut expansion)?;
         column.end()?;
-        let Spelling { bytes, lengths, .. } = spelling;
+        let Expansion { bytes, lengths, .. } = expansion;
         Ok((tree, Phrases::with_lengths(&lengths, |_, out| out[..bytes.len()].copy_from_slice(&bytes))))
     }
 
@@ -141,27 +141,27 @@ impl MultiTree {
         &mut self,
         count: usize,
         column: &mut Cursor,
-        spelling: &mut Spelling,
+        expansion: &mut Expansion,
     ) -> Result<Vec<u32>> {
         let mut ids = Vec::with_capacity(count);
         for rank in 0..count {
-            spelling.path.push(self.alphabet[rank]);
-            if spelling.path.len() > MAX_TREE_DEPTH {
+            expansion.path.push(self.alphabet[rank]);
+            if expansion.path.len() > MAX_TREE_DEPTH {
                 return Err(Error::damaged(format_args!("a parse tree is deeper than {MAX_TREE_DEPTH}")));
             }
             let changes = self.read_changes(column)?;
             let degree = changes.iter().map(|change| change.degree).max().unwrap_or(0);
-            let children = self.read_children(degree as usize, column, spelling)?;
-            spelling.bytes.extend(&spelling.path);
-            spelling.lengths.push(spelling.path.len() as u16);
-            if spelling.lengths.len() > MAX_NODES || spelling.bytes.len() > MAX_TREE_BYTES {
+            let children = self.read_children(degree as usize, column, expansion)?;
+            expansion.bytes.extend(&expansion.path);
+            expansion.lengths.push(expansion.path.len() as u16);
+            if expansion.lengths.len() > MAX_NODES || expansion.bytes.len() > MAX_TREE_BYTES {
                 return Err(Error::damaged("a virtual tree is larger than the limit"));
             }
             self.children.extend(children);
             self.changes.extend(changes);
             ids.push(self.starts.len() as u32 - 1);
             self.starts.push((self.children.len() as u32, self.changes.len() as u32));
-            spelling.path.pop();
+            expansion.path.pop();
         }
         Ok(ids)
     }
@@ -225,9 +225,9 @@ impl MultiTree {
 
     /// Algorithm 7, from tree 0. The last phrase may run past the end of the text.
     /// Returns `None` if the text holds a byte outside the alphabet.
-    pub fn parse(&self, text: &[u8]) -> Option<Vec<Step>> {
+    pub fn parse(&self, text: &[u8]) -> Option<Vec<Token>> {
         let mut ranks = text.iter().map(|&byte| self.ranks[byte as usize] as usize).peekable();
-        let (mut tree, mut steps) = (0, Vec::new());
+        let (mut tree, mut tokens) = (0, Vec::new());
         while let Some(rank) = ranks.next() {
             let mut node = *self.tops.get(rank)?;
             let degree = loop {
@@ -240,10 +240,10 @@ impl MultiTree {
                 }
             };
             let codeword = self.codewords(tree).binary_search(&(node << 8 | degree as u32)).ok()?;
-            steps.push(Step { tree, codeword: codeword as u32, phrase: node });
+            tokens.push(Token { tree, codeword: codeword as u32, phrase: node });
             tree = degree as u8;
         }
-        Some(steps)
+        Some(tokens)
     }
 
     /// The bytes of memory held once every tree has been used.
@@ -260,18 +260,18 @@ mod tests {
     use super::*;
     use crate::codec::papers::trees::Tree;
 
-    fn virtual_tree(source: &Source, codewords: usize) -> (MultiTree, Phrases) {
-        let stored = build(source, codewords.next_power_of_two().ilog2(), Budget::of(codewords));
+    fn virtual_tree(model: &ByteModel, codewords: usize) -> (MultiTree, Phrases) {
+        let stored = build(model, codewords.next_power_of_two().ilog2(), Budget::of(codewords));
         MultiTree::load(&mut Cursor::new(&stored)).unwrap()
     }
 
-    fn separate_trees(source: &Source, codewords: usize) -> Vec<RankTree> {
-        (0..source.size() - 1).map(|tree| RankTree::grow(source, tree, Budget::of(codewords))).collect()
+    fn separate_trees(model: &ByteModel, codewords: usize) -> Vec<RankTree> {
+        (0..model.size() - 1).map(|tree| RankTree::grow(model, tree, Budget::of(codewords))).collect()
     }
 
     /// Algorithm 5, on plain tries that share nothing with the virtual tree.
-    fn parse_separately(source: &Source, trees: &[RankTree], mut text: &[u8]) -> Vec<u32> {
-        let trees: Vec<Tree> = trees.iter().map(|tree| Tree::of(tree.phrases(source))).collect();
+    fn parse_separately(model: &ByteModel, trees: &[RankTree], mut text: &[u8]) -> Vec<u32> {
+        let trees: Vec<Tree> = trees.iter().map(|tree| Tree::of(tree.phrases(model))).collect();
         let (mut tree, mut codewords) = (&trees[0], Vec::new());
         while !text.is_empty() {
             let (codeword, len) = tree.longest(text).unwrap();
@@ -279,23 +279,23 @@ mod tests {
             let has_child = |&&byte: &&u8| tree.phrases().any(|p| p.starts_with(&[phrase, &[byte]].concat()));
             codewords.push(codeword);
             text = &text[len..];
-            tree = &trees[source.bytes.iter().filter(has_child).count()];
+            tree = &trees[model.bytes.iter().filter(has_child).count()];
         }
         codewords
     }
 
     #[test]
     fn example_3_gives_its_phrases_and_codewords() {
-        let (tree, phrases) = virtual_tree(&Source::of_letters(&[6, 3, 1]), 7);
-        let steps = tree.parse(b"aabaabaccab").unwrap();
-        let parts: Vec<&[u8]> = steps.iter().map(|step| phrases.get(step.phrase)).collect();
+        let (tree, phrases) = virtual_tree(&ByteModel::of_letters(&[6, 3, 1]), 7);
+        let tokens = tree.parse(b"aabaabaccab").unwrap();
+        let parts: Vec<&[u8]> = tokens.iter().map(|token| phrases.get(token.phrase)).collect();
         assert_eq!(parts.join(&b'.'), b"aa.baa.bac.c.ab");
-        assert!(steps.iter().map(|step| step.codeword).eq([0b001, 0b001, 0b011, 0b110, 0b010]));
+        assert!(tokens.iter().map(|token| token.codeword).eq([0b001, 0b001, 0b011, 0b110, 0b010]));
     }
 
     #[test]
     fn example_5_lays_the_two_trees_of_example_4_over_each_other() {
-        let (tree, phrases) = virtual_tree(&Source::of_letters(&[6, 3, 1]), 7);
+        let (tree, phrases) = virtual_tree(&ByteModel::of_letters(&[6, 3, 1]), 7);
         let coded = |number| -> Vec<&[u8]> {
             (0..7).map(|codeword| phrases.get(tree.decode(number, codeword).unwrap().0)).collect()
         };
@@ -310,7 +310,7 @@ mod tests {
 
     #[test]
     fn a_node_that_the_next_tree_drops_against_theorem_1_is_in_the_first_alone() {
-        let (tree, phrases) = virtual_tree(&Source::of_letters(&[946, 586, 553, 541, 360]), 16);
+        let (tree, phrases) = virtual_tree(&ByteModel::of_letters(&[946, 586, 553, 541, 360]), 16);
         let holds =
             |number| tree.codewords(number).iter().any(|entry| phrases.get(entry >> 8).starts_with(b"ea"));
         assert!(holds(0) && !holds(1));
@@ -318,7 +318,7 @@ mod tests {
 
     #[test]
     fn a_byte_outside_the_alphabet_has_no_parse() {
-        let (tree, _) = virtual_tree(&Source::of_letters(&[6, 3, 1]), 7);
+        let (tree, _) = virtual_tree(&ByteModel::of_letters(&[6, 3, 1]), 7);
         for text in ["x", "ax", "aax", "aaax"] {
             assert_eq!(tree.parse(text.as_bytes()), None);
         }
@@ -335,18 +335,18 @@ mod tests {
         ) {
             // With the letters in order of rank, both number their codewords alike.
             counts.sort_by(|a, b| b.cmp(a));
-            let source = Source::of_letters(&counts);
+            let model = ByteModel::of_letters(&counts);
             let urn: Vec<u8> = counts.iter().zip(b'a'..).flat_map(|(&n, c)| vec![c; n as usize]).collect();
             let mut text: Vec<u8> = draws.iter().map(|&draw| urn[draw as usize % urn.len()]).collect();
             // A long run of the rarest letter, so that the two need not end the text alike.
             let len = text.len();
             text.extend([urn[urn.len() - 1]; 300]);
-            let expected = parse_separately(&source, &separate_trees(&source, codewords), &text);
-            let (tree, phrases) = virtual_tree(&source, codewords);
+            let expected = parse_separately(&model, &separate_trees(&model, codewords), &text);
+            let (tree, phrases) = virtual_tree(&model, codewords);
             let (mut decoded, mut number) = (Vec::<u8>::new(), 0);
-            for (step, &codeword) in tree.parse(&text).unwrap().iter().zip(&expected) {
+            for (token, &codeword) in tree.parse(&text).unwrap().iter().zip(&expected) {
                 if decoded.len() < len {
-                    prop_assert_eq!((step.tree, step.codeword), (number, codeword));
+                    prop_assert_eq!((token.tree, token.codeword), (number, codeword));
                     let (phrase, next) = tree.decode(number, codeword).unwrap();
                     decoded.extend(phrases.get(phrase));
                     number = next;
@@ -360,9 +360,9 @@ mod tests {
             counts in vec(1u64..1000, 3..27),
             codewords in 26usize..300,
         ) {
-            let (source, k) = (Source::of_letters(&counts), counts.len());
-            let separate: usize = separate_trees(&source, codewords).iter().map(|tree| tree.nodes.len()).sum();
-            let merged = virtual_tree(&source, codewords).1.len();
+            let (model, k) = (ByteModel::of_letters(&counts), counts.len());
+            let separate: usize = separate_trees(&model, codewords).iter().map(|tree| tree.nodes.len()).sum();
+            let merged = virtual_tree(&model, codewords).1.len();
             prop_assert!(separate >= merged + k * (k - 1) / 2 - 1);
         }
     }

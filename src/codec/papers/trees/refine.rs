@@ -20,7 +20,7 @@ pub(super) fn refine(mut tree: Tree, sample: &[u8], rounds: u32, budget: Budget)
     let (mut codewords, mut idle_rounds) = (Vec::new(), 0);
     for round in 0..=rounds {
         codewords.clear();
-        assert!(tree.parse(sample, &mut codewords), "single bytes spell anything");
+        assert!(tree.parse(sample, &mut codewords), "single bytes expand anything");
         let bits = codewords.len() * budget.width() + tree.edge_bytes() * STORED_BYTE_BITS;
         let gains = best.as_ref().is_none_or(|&(fewest, _)| bits < fewest);
         idle_rounds = if gains { 0 } else { idle_rounds + 1 };

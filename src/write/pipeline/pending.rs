@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
-use super::back_references::Finder;
+use super::back_references::RepeatFinder;
 use super::base::Base;
 use super::workers::Item;
 use crate::codec::encode::coder::Draft;
 
-pub struct Held {
+pub struct PendingItems {
     items: Vec<Item>,
     /// Their weight together.
     pub bytes: usize,
-    finder: Finder,
+    finder: RepeatFinder,
     /// How many have been looked at for copies.
     searched: usize,
 }
 
-impl Held {
-    pub fn new(finder: Finder) -> Held {
-        Held { items: Vec::new(), bytes: 0, finder, searched: 0 }
+impl PendingItems {
+    pub fn new(finder: RepeatFinder) -> PendingItems {
+        PendingItems { items: Vec::new(), bytes: 0, finder, searched: 0 }
     }
 
     pub fn push(&mut self, item: Item) {
@@ -27,9 +27,9 @@ impl Held {
     }
 
     /// Puts a base before the text. Blocks take the last base that was written, so it follows any that has had none.
-    pub fn lead_with(&mut self, base: &Arc<Base>) {
+    pub fn insert_base(&mut self, base: &Arc<Base>) {
         let item = Item::Base(Arc::clone(base));
-        let unused = self.items.iter().take_while(|held| matches!(held, Item::Base(_))).count();
+        let unused = self.items.iter().take_while(|pending| matches!(pending, Item::Base(_))).count();
         (self.bytes, self.searched) = (self.bytes + item.weight(), self.searched + 1);
         self.items.insert(unused, item);
     }
@@ -37,17 +37,17 @@ impl Held {
     pub fn drafts(&self) -> Vec<&Draft> {
         self.items
             .iter()
-            .filter_map(|held| if let Item::Text(draft) = held { Some(draft) } else { None })
+            .filter_map(|pending| if let Item::Text(draft) = pending { Some(draft) } else { None })
             .collect()
     }
 
-    pub fn find_copies(&mut self, threads: usize) {
+    pub fn find_back_references(&mut self, threads: usize) {
         let first = std::mem::replace(&mut self.searched, self.items.len());
-        let drafts = self.items[first..].iter_mut().filter_map(|held| match held {
+        let drafts = self.items[first..].iter_mut().filter_map(|pending| match pending {
             Item::Text(draft) => Some(draft),
             _ => None,
         });
-        self.finder.find_copies(drafts, threads);
+        self.finder.find_back_references(drafts, threads);
     }
 
     /// Takes the first items, until they weigh `len`.

@@ -4,7 +4,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::scope::Pairs;
+use super::scope::RegionRules;
 use crate::codec::bits::huge::prefetch;
 use crate::codec::encode::spans::Grammar;
 use crate::codec::encode::table::Table;
@@ -13,11 +13,11 @@ use crate::codec::encode::table::Table;
 const LOCAL: u32 = 1 << 31;
 const UNNAMED: u32 = LOCAL - 1;
 /// How many symbols ahead the names are fetched.
-const AHEAD: usize = 24;
+const PREFETCH_DISTANCE: usize = 24;
 
 /// One thread's working memory, for one region.
 #[derive(Default)]
-pub struct Namer {
+pub struct Extractor {
     /// For each symbol, whether it is [`LOCAL`], and its place among the block's others of that sort.
     names: Table<u32>,
     /// The imports and the local rules that have been met; each list has room to spare.
@@ -25,9 +25,9 @@ pub struct Namer {
     counts: [usize; 2],
 }
 
-impl Namer {
+impl Extractor {
     /// The imports are symbols, in any order, and so are the rules.
-    pub fn grammar(&mut self, pairs: &Pairs, is_kept: &[bool], symbols: &[u32]) -> Grammar {
+    pub fn grammar(&mut self, pairs: &RegionRules, is_kept: &[bool], symbols: &[u32]) -> Grammar {
         if self.names.is_empty() {
             self.names = Table::with_capacity(pairs.lengths.len());
             self.names.resize(pairs.first, UNNAMED);
@@ -62,7 +62,7 @@ impl Namer {
         let ([imports, locals], [mut import, mut local]) = (&mut self.met, self.counts);
         let (imports, locals, names) = (&mut imports[..], &mut locals[..], &mut self.names[..]);
         for at in 0..symbols.len() {
-            prefetch(names, symbols[(at + AHEAD).min(symbols.len() - 1)] as usize);
+            prefetch(names, symbols[(at + PREFETCH_DISTANCE).min(symbols.len() - 1)] as usize);
             let (symbol, old) = (symbols[at], names[symbols[at] as usize]);
             (imports[import], locals[local]) = (symbol, symbol);
             let (is_import, is_local) = (old == UNNAMED, old == UNNAMED | LOCAL);

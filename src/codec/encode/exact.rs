@@ -28,7 +28,7 @@ pub fn new_costs() -> Box<Costs> {
 struct Choices([u32; CHOICES]);
 
 /// Parses texts with one dictionary, which must hold every single byte.
-pub struct Parser {
+pub struct ExactParser {
     automaton: Automaton,
     /// For each phrase, itself and its suffixes that are phrases.
     choices: Table<Choices>,
@@ -41,8 +41,8 @@ pub struct Lattice {
     taken: Vec<u32>,
 }
 
-impl Parser {
-    pub fn new(phrases: &Phrases) -> Parser {
+impl ExactParser {
+    pub fn new(phrases: &Phrases) -> ExactParser {
         let automaton = Automaton::new(phrases, MAX_MATCH);
         let entries: Vec<u32> =
             phrases.iter().zip(0..).map(|(p, id)| id << LEN_BITS | p.len() as u32).collect();
@@ -55,7 +55,7 @@ impl Parser {
                 entry
             }))
         }));
-        Parser { automaton, choices }
+        ExactParser { automaton, choices }
     }
 
     /// Finds the phrases in `text`, of at most [`MAX_TEXT`] bytes.
@@ -80,7 +80,7 @@ impl Parser {
     pub fn cheapest_with(
         &self,
         lattice: &mut Lattice,
-        other: (&Parser, &Lattice),
+        other: (&ExactParser, &Lattice),
         first_other: u32,
         costs: &Costs,
         out: &mut Vec<u32>,
@@ -154,7 +154,7 @@ mod tests {
     fn the_parse_beats_greedy_and_heeds_prices() {
         let words = ["abc", "ab", "cde"].map(|word| word.as_bytes().to_vec());
         let phrases = Phrases::new((0..=255).map(|byte| vec![byte]).chain(words));
-        let (parser, mut lattice, mut out) = (Parser::new(&phrases), Lattice::default(), Vec::new());
+        let (parser, mut lattice, mut out) = (ExactParser::new(&phrases), Lattice::default(), Vec::new());
         parser.fewest(b"abcde", &mut lattice, &mut out);
         assert_eq!(out, [257, 258]);
         let mut costs = new_costs();

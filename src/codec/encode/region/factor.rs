@@ -1,13 +1,13 @@
 //! From the parses of a region's blocks to its layer and their spellings.
 
 use super::arrange::arrange;
-use super::names::Namer;
-use super::scope::{self, Importers, Pairs};
+use super::extract::Extractor;
+use super::scope::{self, Importers, RegionRules};
 use crate::codec::dictionary::layer_rules::Sequences;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::encode::local::{Effort, Speller, Vocabulary};
 use crate::codec::encode::repair::{Limits, RePair};
-use crate::codec::encode::spans::Spelling;
+use crate::codec::encode::spans::ParsedBlock;
 use crate::codec::encode::table::Table;
 use crate::util::parallel;
 
@@ -32,11 +32,11 @@ pub struct RegionPlan {
 pub struct Region {
     /// Empty where a layer would not pay.
     pub layer: Sequences,
-    pub spellings: Vec<Spelling>,
+    pub parsed_blocks: Vec<ParsedBlock>,
 }
 
 /// What a region is made from.
-pub struct Blocks<'a> {
+pub struct RegionInput<'a> {
     pub base: &'a Phrases,
     pub texts: &'a [&'a [u8]],
     pub plan: RegionPlan,
@@ -46,51 +46,55 @@ pub struct Blocks<'a> {
 impl Region {
     /// `parses` spell the texts with the base and `pairs`. `threads` tells how many may work at the moment.
     pub fn new(
-        blocks: &Blocks,
-        mut pairs: Pairs,
+        blocks: &RegionInput,
+        mut pairs: RegionRules,
         parses: Vec<Vec<u32>>,
         threads: impl Fn() -> usize,
     ) -> Region {
-        let Blocks { plan, effort, .. } = *blocks;
+        let RegionInput { plan, effort, .. } = *blocks;
         let Some(overhead) = plan.overhead else {
-            let spell = |speller: &mut Speller, parse| speller.spell_parsed(parse, blocks.base, effort);
-            let spellings = parallel::map(threads(), parses.into_iter(), spell);
-            return Region { layer: Sequences::default(), spellings };
+            let spell = |speller: &mut Speller, parse| speller.factor_parse(parse, blocks.base, effort);
+            let parsed_blocks = parallel::map(threads(), parses.into_iter(), spell);
+            return Region { layer: Sequences::default(), parsed_blocks };
         };
-        let factor = |pairs: &mut Pairs, parses| {
+        let factor = |pairs: &mut RegionRules, parses| {
             let (sequence, barrier) = add_rules(pairs, parses, effort);
             let symbols: Vec<&[u32]> = sequence.split(|&symbol| symbol == barrier).collect();
             let is_kept = scope::choose(pairs, &symbols, overhead);
             // Their imports are symbols, in any order.
             // Each thread has a table of all symbols. Together they get half of what Re-Pair has just freed.
             let threads = threads().min(1 + 2 * sequence.capacity() / pairs.lengths.len());
-            let spellings = parallel::map(threads, symbols.iter(), |namer: &mut Namer, symbols| {
-                namer.grammar(pairs, &is_kept, symbols).into_all_spans()
-            });
-            (is_kept, spellings)
+            let parsed_blocks =
+                parallel::map(threads, symbols.iter(), |extractor: &mut Extractor, symbols| {
+                    extractor.grammar(pairs, &is_kept, symbols).into_all_spans()
+                });
+            (is_kept, parsed_blocks)
         };
-        let (mut is_kept, mut spellings) = factor(&mut pairs, parses);
+        let (mut is_kept, mut parsed_blocks) = factor(&mut pairs, parses);
         for round in 1..=plan.respellings {
             let is_final = round == plan.respellings && effort.local_parses > 0;
             let effort = if is_final { effort } else { Effort { max_rules: 0, local_parses: 0, ..effort } };
-            spellings = respell(&Blocks { effort, ..*blocks }, &pairs, &is_kept, &spellings, threads());
+            parsed_blocks =
+                reparse(&RegionInput { effort, ..*blocks }, &pairs, &is_kept, &parsed_blocks, threads());
             if is_final {
-                scope::drop_unused(&pairs, &importers(&pairs, &spellings), &mut is_kept);
+                scope::drop_unused(&pairs, &importers(&pairs, &parsed_blocks), &mut is_kept);
             } else {
-                let symbols = |spelling: Spelling| {
-                    spelling.code.iter().map(|&name| spelling.imports[name as usize]).collect()
+                let symbols = |parsed: ParsedBlock| {
+                    parsed.code.iter().map(|&name| parsed.imports[name as usize]).collect()
                 };
-                (is_kept, spellings) = factor(&mut pairs, spellings.into_iter().map(symbols).collect());
+                (is_kept, parsed_blocks) =
+                    factor(&mut pairs, parsed_blocks.into_iter().map(symbols).collect());
             }
         }
-        let (layer, numbers) = arrange(&pairs, &is_kept, &importers(&pairs, &spellings), spellings.len());
-        parallel::map(threads(), spellings.iter_mut(), |(), spelling| spelling.renumber(&numbers));
-        Region { layer, spellings }
+        let (layer, numbers) =
+            arrange(&pairs, &is_kept, &importers(&pairs, &parsed_blocks), parsed_blocks.len());
+        parallel::map(threads(), parsed_blocks.iter_mut(), |(), parsed| parsed.renumber(&numbers));
+        Region { layer, parsed_blocks }
     }
 }
 
 /// Runs Re-Pair over all the parses. Returns what is left, and the symbol that stands between blocks.
-fn add_rules(pairs: &mut Pairs, parses: Vec<Vec<u32>>, effort: Effort) -> (Table<u32>, u32) {
+fn add_rules(pairs: &mut RegionRules, parses: Vec<Vec<u32>>, effort: Effort) -> (Table<u32>, u32) {
     // This rule is too long to be part of another, so none reaches from one block into the next.
     let barrier = pairs.lengths.len() as u32;
     pairs.halves.push([0; 2]);
@@ -108,11 +112,11 @@ fn add_rules(pairs: &mut Pairs, parses: Vec<Vec<u32>>, effort: Effort) -> (Table
     (sequence, barrier)
 }
 
-fn importers(pairs: &Pairs, spellings: &[Spelling]) -> Table<Importers> {
+fn importers(pairs: &RegionRules, parsed_blocks: &[ParsedBlock]) -> Table<Importers> {
     let rules = pairs.halves.len();
     let mut importers = Table::filled(Importers::default(), rules + 1);
-    for (spelling, last) in spellings.iter().zip(0..) {
-        for &symbol in &spelling.imports {
+    for (parsed, last) in parsed_blocks.iter().zip(0..) {
+        for &symbol in &parsed.imports {
             // The base's phrases count in a spare place, which needs no branch.
             let importers = &mut importers[(symbol as usize).wrapping_sub(pairs.first).min(rules)];
             *importers = Importers { count: importers.count + 1, last };
@@ -123,13 +127,13 @@ fn importers(pairs: &Pairs, spellings: &[Spelling]) -> Table<Importers> {
 }
 
 /// The cheapest spelling of each block with the base and the kept rules. Its imports are symbols.
-fn respell(
-    blocks: &Blocks,
-    pairs: &Pairs,
+fn reparse(
+    blocks: &RegionInput,
+    pairs: &RegionRules,
     is_kept: &[bool],
-    old: &[Spelling],
+    old: &[ParsedBlock],
     threads: usize,
-) -> Vec<Spelling> {
+) -> Vec<ParsedBlock> {
     let (layer, numbers) = arrange(pairs, is_kept, &importers(pairs, old), old.len());
     let mut symbols: Vec<u32> = (0..(pairs.first + layer.len()) as u32).collect();
     for symbol in (pairs.first..numbers.len()).filter(|&symbol| is_kept[symbol - pairs.first]) {
@@ -140,10 +144,10 @@ fn respell(
     drop((layer, numbers, own));
     let vocabulary = Vocabulary::new(&phrases, blocks.base.len());
     parallel::map(threads, blocks.texts.iter(), |speller: &mut Speller, text| {
-        let mut spelling = speller.spell(text, &phrases, &vocabulary, blocks.effort);
-        for import in &mut spelling.imports {
+        let mut parsed = speller.spell(text, &phrases, &vocabulary, blocks.effort);
+        for import in &mut parsed.imports {
             *import = symbols[*import as usize];
         }
-        spelling
+        parsed
     })
 }

@@ -6,43 +6,43 @@
 use crate::codec::bits::huge::prefetch;
 
 /// With so many hashes in a pile, few share a slot.
-const PILE_LEN: usize = 12 << 10;
+const PARTITION_LEN: usize = 12 << 10;
 /// More piles than this could not all be written to at once.
-const MAX_PILES: usize = 256;
+const MAX_PARTITIONS: usize = 256;
 
 #[derive(Default)]
-pub struct Tally {
+pub struct HashCounter {
     /// Slots, and later their counts.
-    piles: Vec<Vec<u16>>,
+    partitions: Vec<Vec<u16>>,
     /// How many piles are in use, less one, and how far each has been picked up.
     mask: usize,
     taken: Vec<u32>,
     table: Vec<u16>,
 }
 
-impl Tally {
+impl HashCounter {
     /// Starts again, for about so many hashes.
     pub fn reset(&mut self, len: usize) {
-        self.mask = len.div_ceil(PILE_LEN).next_power_of_two().min(MAX_PILES) - 1;
-        self.piles.resize_with(self.piles.len().max(self.mask + 1), Vec::new);
-        for pile in &mut self.piles[..=self.mask] {
-            pile.clear();
-            pile.reserve(len / (self.mask + 1) / 8 * 9);
+        self.mask = len.div_ceil(PARTITION_LEN).next_power_of_two().min(MAX_PARTITIONS) - 1;
+        self.partitions.resize_with(self.partitions.len().max(self.mask + 1), Vec::new);
+        for partition in &mut self.partitions[..=self.mask] {
+            partition.clear();
+            partition.reserve(len / (self.mask + 1) / 8 * 9);
         }
         self.taken.clear();
         self.taken.resize(self.mask + 1, 0);
     }
 
     #[inline(always)]
-    pub fn deal(&mut self, hashes: &[u32]) {
-        let piles = &mut self.piles[..=self.mask];
-        if let [only] = piles {
+    pub fn add(&mut self, hashes: &[u32]) {
+        let partitions = &mut self.partitions[..=self.mask];
+        if let [only] = partitions {
             return only.extend(hashes.iter().map(|&hash| (hash >> 16) as u16));
         }
         for &hash in hashes {
-            let pile = &mut piles[(hash >> 8) as usize & self.mask];
-            prefetch(pile, pile.len() + 32);
-            pile.push((hash >> 16) as u16);
+            let partition = &mut partitions[(hash >> 8) as usize & self.mask];
+            prefetch(partition, partition.len() + 32);
+            partition.push((hash >> 16) as u16);
         }
     }
 
@@ -50,16 +50,16 @@ impl Tally {
     pub fn count(&mut self) {
         self.table.resize(1 << 16, 0);
         let table: &mut [u16; 1 << 16] = self.table.as_mut_slice().try_into().expect("the length matches");
-        for pile in &mut self.piles[..=self.mask] {
+        for partition in &mut self.partitions[..=self.mask] {
             // A short pile takes fewer slots, which are sooner cleared.
-            let slots = (8 * pile.len()).next_power_of_two().clamp(256, table.len());
+            let slots = (8 * partition.len()).next_power_of_two().clamp(256, table.len());
             let shift = 16 - slots.ilog2();
             table[..slots].fill(0);
-            for &slot in &*pile {
+            for &slot in &*partition {
                 let count = &mut table[usize::from(slot >> shift)];
                 *count = count.saturating_add(1);
             }
-            for slot in pile {
+            for slot in partition {
                 *slot = table[usize::from(*slot >> shift)];
             }
         }
@@ -67,9 +67,9 @@ impl Tally {
 
     /// Gives the counts of the hashes that were dealt next, each to its place in `counts`.
     #[inline(always)]
-    pub fn pick_up(&mut self, hashes: &[u32], places: &[u32], counts: &mut [u32]) {
-        let (piles, taken) = (&self.piles[..=self.mask], &mut self.taken[..=self.mask]);
-        if let ([only], [taken]) = (piles, &mut *taken) {
+    pub fn read_counts(&mut self, hashes: &[u32], places: &[u32], counts: &mut [u32]) {
+        let (partitions, taken) = (&self.partitions[..=self.mask], &mut self.taken[..=self.mask]);
+        if let ([only], [taken]) = (partitions, &mut *taken) {
             for (&place, &count) in places.iter().zip(&only[*taken as usize..]) {
                 counts[place as usize] = count.into();
             }
@@ -77,10 +77,10 @@ impl Tally {
             return;
         }
         for (&hash, &place) in hashes.iter().zip(places) {
-            let pile = (hash >> 8) as usize & self.mask;
-            prefetch(&piles[pile], taken[pile] as usize + 48);
-            counts[place as usize] = piles[pile][taken[pile] as usize].into();
-            taken[pile] += 1;
+            let partition = (hash >> 8) as usize & self.mask;
+            prefetch(&partitions[partition], taken[partition] as usize + 48);
+            counts[place as usize] = partitions[partition][taken[partition] as usize].into();
+            taken[partition] += 1;
         }
     }
 }
@@ -91,14 +91,14 @@ mod tests {
 
     #[test]
     fn no_count_is_too_low_and_most_are_exact() {
-        let mut tally = Tally::default();
+        let mut counter = HashCounter::default();
         for len in [5, 3000, 100_000] {
             let hashes: Vec<u32> = (0..len).map(|at| fastrand::Rng::with_seed(at / 3).u32(..)).collect();
             let (places, mut counts) = ((0..len as u32).collect::<Vec<_>>(), vec![0; hashes.len()]);
-            tally.reset(hashes.len());
-            tally.deal(&hashes);
-            tally.count();
-            tally.pick_up(&hashes, &places, &mut counts);
+            counter.reset(hashes.len());
+            counter.add(&hashes);
+            counter.count();
+            counter.read_counts(&hashes, &places, &mut counts);
             let whole = &counts[..counts.len() / 3 * 3];
             assert!(whole.iter().all(|&count| count >= 3));
             assert!(whole.iter().filter(|&&count| count == 3).count() * 10 > whole.len() * 8);

@@ -3,19 +3,19 @@
 use std::cmp::Reverse;
 
 /// Bytes from the most to the least likely. A byte's place in that order is its *rank*.
-pub(super) struct Source {
+pub(super) struct ByteModel {
     pub bytes: Vec<u8>,
-    pub chances: Vec<f64>,
+    pub probabilities: Vec<f64>,
 }
 
-impl Source {
+impl ByteModel {
     /// The source whose alphabet is the bytes with a count above zero.
-    pub fn new(counts: &[u64; 256]) -> Source {
+    pub fn new(counts: &[u64; 256]) -> ByteModel {
         let mut bytes: Vec<u8> = (0..=255).filter(|&byte| counts[byte as usize] > 0).collect();
         bytes.sort_by_key(|&byte| Reverse(counts[byte as usize]));
         let total = counts.iter().sum::<u64>() as f64;
-        let chances = bytes.iter().map(|&byte| counts[byte as usize] as f64 / total).collect();
-        Source { bytes, chances }
+        let probabilities = bytes.iter().map(|&byte| counts[byte as usize] as f64 / total).collect();
+        ByteModel { bytes, probabilities }
     }
 
     pub fn size(&self) -> usize {
@@ -24,10 +24,10 @@ impl Source {
 
     /// The source over `a`, `b`, `c`... with these counts.
     #[cfg(test)]
-    pub fn of_letters(letters: &[u64]) -> Source {
+    pub fn of_letters(letters: &[u64]) -> ByteModel {
         let mut counts = [0; 256];
         counts[b'a' as usize..][..letters.len()].copy_from_slice(letters);
-        Source::new(&counts)
+        ByteModel::new(&counts)
     }
 }
 
@@ -41,6 +41,6 @@ pub(super) fn count_bytes(text: &[u8]) -> [u64; 256] {
 }
 
 /// A probability as a key that sorts: the bits of floats that are not negative keep their order.
-pub(super) fn key(chance: f64) -> u64 {
-    chance.to_bits()
+pub(super) fn key(probability: f64) -> u64 {
+    probability.to_bits()
 }
