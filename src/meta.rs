@@ -1,4 +1,4 @@
-//! What an archive keeps about an entry besides its name and contents.
+//! The metadata that an archive stores for each entry, in addition to its name and contents.
 
 /// The type of an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,7 +20,8 @@ pub enum Kind {
     Socket,
 }
 
-/// A time, counted from 1970-01-01 UTC. `nanos` counts forwards, also before 1970.
+/// A time since 1970-01-01 00:00:00 UTC. For earlier times, `seconds` is negative and `nanos` is still added
+/// to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp {
     /// Whole seconds, rounded down.
@@ -29,19 +30,19 @@ pub struct Timestamp {
     pub nanos: u32,
 }
 
-/// The type, permissions, owner, time and attributes of an entry.
+/// The type, permissions, owner, modification time and extended attributes of an entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Metadata {
-    /// The type.
+    /// The type of the entry.
     pub kind: Kind,
     /// Permission, set-id and sticky bits (`0o7777`).
     pub mode: u32,
-    /// The owner's number.
+    /// The owner's user ID.
     pub uid: u32,
-    /// The group's number.
+    /// The group ID.
     pub gid: u32,
-    /// When the contents last changed.
+    /// The modification time.
     pub mtime: Timestamp,
     /// Where a symbolic link points; empty for other kinds.
     pub target: Vec<u8>,
@@ -52,7 +53,8 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    /// An entry of this kind with the usual permissions, owned by root and dated 1970.
+    /// Returns default metadata for this kind: owned by root, with time 0. The mode is `0o755` for a
+    /// directory, `0o777` for a symbolic link, and `0o644` otherwise.
     pub fn new(kind: Kind) -> Metadata {
         let mode = match kind {
             Kind::Directory => 0o755,
@@ -71,7 +73,8 @@ impl Metadata {
         }
     }
 
-    /// Whether this is what the root of an archive has when nothing has described it.
+    /// Returns whether this is the default metadata of a directory, which an archive's root has if no input
+    /// has set it.
     pub(crate) fn is_blank_directory(&self) -> bool {
         *self == Metadata::new(Kind::Directory)
     }

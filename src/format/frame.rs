@@ -1,15 +1,17 @@
-//! Frames: everything after the header is one.
+//! Frames, the checksummed records that make up everything after the archive header.
 
 use std::io::{self, Write};
 
 use crate::error::{Error, Result};
 
-/// Starts every frame, so that the next one can be found after damage.
+/// The first four bytes of every frame. A reader searches for them to resynchronize after damage.
 pub const SYNC: [u8; 4] = *b"\xf5VF\xfa";
+/// The length of a frame header.
 pub const HEADER_LEN: usize = 17;
-/// The longest payload.
+/// The maximum length of a frame's payload.
 pub const MAX_PAYLOAD: usize = 144 << 20;
 
+/// The type of a frame, as stored in its header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FrameKind {
     Block = 1,
@@ -18,18 +20,19 @@ pub enum FrameKind {
     Keys = 4,
     BlockPage = 5,
     EntryPage = 6,
+    /// The index root of format version 1.
     Root = 7,
     End = 8,
-    /// The root of format 2.
+    /// The root of one index tier, in format version 2.
     Tier = 9,
     HashPage = 10,
-    /// Every kind from this one up may be ignored.
+    /// Padding. A reader may also ignore every higher kind.
     Skippable = 128,
-    /// A part of a page of the search index.
+    /// One frame of a page of the search index.
     Filter = 129,
 }
 
-/// A frame's header, whose checksum has been checked.
+/// A frame header whose CRC has been verified. The payload has not been checked yet.
 #[derive(Clone, Copy, Debug)]
 pub struct FrameHeader {
     kind: u8,
@@ -38,11 +41,11 @@ pub struct FrameHeader {
     crc: u32,
 }
 
-/// Where a frame, or a run of frames, lies in the archive.
+/// The byte range of a frame, or of a run of consecutive frames, in the archive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Place {
     pub offset: u64,
-    /// Headers included.
+    /// The length in bytes, including frame headers.
     pub len: u32,
 }
 
@@ -60,7 +63,8 @@ pub fn le64(bytes: &[u8]) -> u64 {
     u64::from_le_bytes(*bytes.first_chunk().expect("the caller checked the length"))
 }
 
-/// Binds a header to its place.
+/// Computes a frame header's CRC. It includes the frame's offset, so a frame is valid only where it was
+/// written.
 pub fn header_crc(fields: &[u8], offset: u64) -> u32 {
     let mut bytes = [0; 21];
     bytes[..8].copy_from_slice(&offset.to_le_bytes());
@@ -69,7 +73,7 @@ pub fn header_crc(fields: &[u8], offset: u64) -> u32 {
 }
 
 impl FrameHeader {
-    /// Reads the header that `bytes` start with, which stands at `offset`.
+    /// Parses and validates the frame header at the start of `bytes`, which were read from `offset`.
     pub fn read(bytes: &[u8], offset: u64) -> Result<FrameHeader> {
         if bytes.len() < HEADER_LEN || bytes[..4] != SYNC || header_crc(bytes, offset) != le32(&bytes[13..]) {
             return Err(Error::damaged(format_args!("the frame header at byte {offset} fails its checksum")));
@@ -91,7 +95,7 @@ impl FrameHeader {
             .ok_or_else(|| Error::unsupported(format_args!("frame kind {}", self.kind)))
     }
 
-    /// Checks the payload of the frame at `offset`.
+    /// Verifies the length and the CRC of this frame's payload. `offset` is only for the error message.
     pub fn check(&self, payload: &[u8], offset: u64) -> Result<()> {
         if payload.len() != self.len || crc32fast::hash(payload) != self.crc {
             return Err(Error::damaged(format_args!("the frame at byte {offset} fails its checksum")));
@@ -100,29 +104,30 @@ impl FrameHeader {
     }
 }
 
-/// The kind that a frame claims to be, before it is checked.
+/// Returns whether `bytes` appear to start with a frame of this kind. No CRC is verified.
 pub fn is_kind(bytes: &[u8], kind: FrameKind) -> bool {
     bytes.starts_with(&SYNC) && bytes.get(4) == Some(&(kind as u8))
 }
 
-/// The checked payload of the frame of this kind that fills `bytes` and stands at `offset`.
+/// Verifies that `bytes`, read from `offset`, are exactly one intact frame of this kind, and returns its
+/// payload.
 pub fn payload(bytes: &[u8], offset: u64, kind: FrameKind) -> Result<&[u8]> {
     let header = FrameHeader::read(bytes, offset)?;
     if header.kind != kind as u8 || HEADER_LEN + header.len != bytes.len() {
         return Err(Error::damaged(format_args!(
-            "the frame at byte {offset} is not the one that the index names"
+            "the frame at byte {offset} does not have the kind and length that the index gives"
         )));
     }
     header.check(&bytes[HEADER_LEN..], offset)?;
     Ok(&bytes[HEADER_LEN..])
 }
 
-/// Writes frames one after another.
+/// Writes consecutive frames, and tracks their offsets and their digest.
 pub struct FrameWriter<W> {
     pub out: W,
-    /// Where the next frame will stand in the archive.
+    /// The archive offset of the next frame.
     pub offset: u64,
-    /// Has taken all that the next end frame's digest covers so far.
+    /// The running hash from which the next end frame gets its digest.
     pub hasher: blake3::Hasher,
 }
 

@@ -1,4 +1,6 @@
-//! A root frame: it lists the pages of one *tier* of the index. An append adds a tier over the others.
+//! The root frame, which lists the pages of one *tier* of the index, and the payload of keys frames.
+//!
+//! An archive that is written in one pass has one tier. Each append adds a tier on top of the others.
 
 use super::catalog::MAX_ENTRIES;
 use super::filters::{self, FilterRef};
@@ -13,13 +15,14 @@ use crate::error::{Error, Result};
 use crate::meta::Kind;
 use crate::search::index::grams::REACH;
 
-/// The longest root payload.
+/// The maximum length of a root frame's payload.
 pub const MAX_ROOT: usize = 32 << 20;
 pub const MAX_TIERS: usize = 32;
 
+/// A root's record of one dictionary.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DictionaryRef {
-    /// The whole run of its shards.
+    /// The location of all its shard frames together.
     pub place: Place,
     /// The BLAKE3 hash of the stored dictionary.
     pub hash: [u8; 32],
@@ -36,7 +39,7 @@ impl DictionaryRef {
     }
 }
 
-/// A place in the archive's text, counted three ways.
+/// An amount of text, or a position in the text, counted in blocks, bytes and newlines.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     pub blocks: u64,
@@ -54,19 +57,19 @@ impl Totals {
     }
 }
 
-/// What a tree adds up to.
+/// The totals of a directory tree.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
-    /// The root included.
+    /// The number of entries, including the root directory.
     pub entries: u64,
-    /// The regular files, each hard link counted.
+    /// The number of regular files. Each hard link counts as a file.
     pub files: u64,
-    /// Their sizes together, hard links counted once; it saturates.
+    /// The total size of those files, saturating at `u64::MAX`. Hard-linked files count once.
     pub input_bytes: u64,
 }
 
 impl Tally {
-    /// Counts an entry. `is_first` says that no other hard link to it has been counted.
+    /// Adds an entry to the totals. `is_first` is true if no other hard link to it has been added.
     pub fn add(&mut self, node: &Node, is_first: bool) {
         self.entries += u64::from(node.links > 0);
         self.files += u64::from(node.links > 0 && node.meta.kind == Kind::File);
@@ -74,15 +77,16 @@ impl Tally {
     }
 }
 
-/// The dictionaries, blocks, key indexes and filters that one tier adds, or that all have together.
+/// The dictionaries, blocks, key indexes and search filters of one tier, or of all tiers together.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Contents {
     pub dictionaries: Vec<DictionaryRef>,
-    /// Each page of rows, with the totals at its end.
+    /// Each block page, with the cumulative totals up to the end of that page.
     pub block_pages: Vec<(Place, Totals)>,
     /// The key index of each sorted extent, in the order of the extents.
     pub keys: Vec<(Place, Extent)>,
-    /// The pages of the search index, if there is one. A root has them as they lie, and a reader by their text.
+    /// The pages of the search index, if there is one. A root lists them in archive order, and
+    /// [`Contents::extend`] puts them in text order.
     pub filters: Option<Vec<FilterRef>>,
 }
 
@@ -91,7 +95,7 @@ impl Contents {
         self.block_pages.last().map(|page| page.1).unwrap_or_default()
     }
 
-    /// Puts a tier's after those of the tiers below it.
+    /// Validates the contents of the next higher tier, and appends them to those of the tiers so far.
     pub fn extend(&mut self, tier: Contents) -> Result<()> {
         let before = self.totals();
         if tier.totals().bytes > MAX_TEXT_LEN - before.bytes {
@@ -104,7 +108,7 @@ impl Contents {
                 self.dictionaries.get(index as usize).is_some_and(|base| base.preface.takes_layers())
             };
             if dictionary.preface.base.is_some_and(|base| !base.checked_sub(1).is_none_or(is_base)) {
-                return Err(Error::damaged("a layer's base is no earlier Re-Pair dictionary"));
+                return Err(Error::damaged("a layer's base is not an earlier Re-Pair dictionary"));
             }
             self.dictionaries.push(dictionary);
         }
@@ -116,7 +120,7 @@ impl Contents {
         self.keys.dedup_by_key(|keys| keys.1);
         if let Some(added) = tier.filters {
             if added.iter().any(|page| page.shape.text().end + REACH as u64 > self.totals().bytes) {
-                return Err(Error::damaged("a page of filters ends after the last block"));
+                return Err(Error::damaged("search index: a page of filters ends after the last block"));
             }
             let pages = self.filters.get_or_insert_default();
             pages.extend(added);
@@ -126,15 +130,17 @@ impl Contents {
     }
 }
 
-/// The pages of one tier's entries.
+/// The entry pages and hash pages of one tier.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct EntryPages {
-    /// Each page, with the number of entries at its end.
+    /// Each entry page, with the cumulative number of entries up to the end of that page.
     pub pages: Vec<(Place, u64)>,
-    /// For each page, as much of its first name as tells it from the name before. Version 1 has none.
+    /// The bounds of all pages, concatenated. A page's bound is a prefix of its first name that sorts after
+    /// the last name of the previous page. Version 1 has no bounds.
     bounds: Vec<u8>,
+    /// The offset in `bounds` at which each page's bound ends.
     bound_ends: Vec<u32>,
-    /// Each page of hashes, with its rows and its first key.
+    /// Each hash page, with its number of rows and its first key.
     pub hash_pages: Vec<(Place, u32, u32)>,
 }
 
@@ -143,15 +149,17 @@ impl EntryPages {
         self.pages.last().map_or(0, |page| page.1)
     }
 
-    /// The numbers of the entries in a page.
+    /// Returns the range of entry numbers in a page.
     pub fn ids(&self, page: usize) -> std::ops::Range<u64> {
         page.checked_sub(1).map_or(0, |page| self.pages[page].1)..self.pages[page].1
     }
 
+    /// Returns the page that holds entry number `id`.
     pub fn page_of(&self, id: u64) -> usize {
         self.pages.partition_point(|page| page.1 <= id)
     }
 
+    /// Returns a page's bound, or `None` in a version 1 tier.
     pub fn bound(&self, page: usize) -> Option<&[u8]> {
         let start = page.checked_sub(1).map_or(Some(&0), |page| self.bound_ends.get(page))?;
         Some(&self.bounds[*start as usize..*self.bound_ends.get(page)? as usize])
@@ -166,17 +174,19 @@ impl EntryPages {
     }
 }
 
+/// The decoded payload of a root frame.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Root {
-    /// The roots of the tiers below, from the lowest.
+    /// The roots of the lower tiers, lowest first.
     pub below: Vec<Place>,
-    /// Of the whole tree.
+    /// The totals of the visible tree of this tier and all lower ones.
     pub tally: Tally,
     pub contents: Contents,
     pub entries: EntryPages,
 }
 
 impl Root {
+    /// Encodes the payload of a version 2 root frame.
     pub fn write(&self) -> Vec<u8> {
         let (Root { below, tally, contents, entries }, mut out, mut end) = (self, Vec::new(), 0);
         let put =
@@ -226,14 +236,14 @@ impl Root {
         out
     }
 
-    /// Reads the payload of the root frame at `offset`.
+    /// Decodes and validates the payload of the root frame at `offset`.
     pub fn read(payload: &[u8], offset: u64, version: u32) -> Result<Root> {
         let (cursor, end, mut root) = (&mut Cursor::new(payload), &mut 0, Root::default());
         let Root { below, tally, contents, entries } = &mut root;
         (tally.files, tally.input_bytes) = (cursor.varint()?, cursor.varint()?);
-        // Each item names a frame of its own, which bounds the counts by the archive's size.
-        let most = (offset / HEADER_LEN as u64).min(MAX_ROOT as u64 / 16);
-        let mut count = || cursor.at_most(most, "the length of a list in the root");
+        // Every item refers to a different frame, so the archive's size limits how long a list can be.
+        let max_items = (offset / HEADER_LEN as u64).min(MAX_ROOT as u64 / 16);
+        let mut count = || cursor.at_most(max_items, "the length of a list in the root");
         let [dictionaries, block_pages, entry_pages, keys] = [count()?, count()?, count()?, count()?];
         let (mut hash_pages, mut tiers) = (0, 0);
         if version > 1 {
@@ -277,13 +287,17 @@ impl Root {
         }
         for _ in 0..hash_pages {
             let (place, rows) = (read_place(cursor, end, offset)?, page_len(cursor)? as u32);
-            entries.hash_pages.push((place, rows, cursor.at_most((VALUE_LIMIT - 1).into(), "a key")? as u32));
+            entries.hash_pages.push((
+                place,
+                rows,
+                cursor.at_most((VALUE_LIMIT - 1).into(), "a hash page's first key")? as u32,
+            ));
         }
         for _ in 0..tiers {
             below.push(read_place(cursor, end, offset)?);
         }
         if version > 1 && !cursor.rest().is_empty() {
-            let count = cursor.at_most(most, "the length of a list in the root")?;
+            let count = cursor.at_most(max_items, "the length of a list in the root")?;
             contents.filters = Some(filters::read_list(cursor, count, end, offset)?);
         }
         cursor.end()?;
@@ -295,10 +309,11 @@ impl Root {
             || !contents.keys.is_sorted_by(|a, b| a.1 < b.1)
         {
             return Err(Error::damaged(
-                "the index has no root directory, too many entries, or keys out of order",
+                "the index has no root directory, has too many entries, or lists key indexes out of order",
             ));
         }
-        // One page named many times would take memory out of all proportion to the archive.
+        // A crafted root could otherwise list one page many times, and make a reader allocate far more memory
+        // than the archive's size justifies.
         let in_order = |places: &mut dyn Iterator<Item = Place>| {
             below.iter().copied().chain(places).is_sorted_by(|a, b| a.end() <= b.offset)
         };
@@ -314,7 +329,7 @@ impl Root {
     }
 }
 
-/// The payload of a keys frame.
+/// Encodes the payload of a keys frame: a sorted extent and its key index.
 pub fn write_keys(extent: Extent, index: &[u8]) -> Vec<u8> {
     let mut payload = Vec::new();
     varint::put(&mut payload, extent.start);
@@ -323,7 +338,7 @@ pub fn write_keys(extent: Extent, index: &[u8]) -> Vec<u8> {
     payload
 }
 
-/// The extent and the key index in a keys frame.
+/// Decodes the payload of a keys frame into the sorted extent and its key index.
 pub fn read_keys(payload: &[u8]) -> Result<(Extent, &[u8])> {
     let mut cursor = Cursor::new(payload);
     let start = cursor.at_most(MAX_TEXT_LEN, "a sorted file's start")?;

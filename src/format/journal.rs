@@ -1,5 +1,7 @@
-//! The journal: entries in the order they were packed, each before the blocks that hold its bytes.
-//! It lets a pipe be extracted, and the index be rebuilt.
+//! Encodes and decodes the journal, which lists entries in the order in which they were packed.
+//!
+//! Each entry precedes the blocks that hold its contents. This makes it possible to extract an archive from a
+//! pipe, and to rebuild a damaged index.
 
 use super::record::{self, Columns, Cursors, Extent, bad_entry};
 use crate::codec::bits::varint::{self, Cursor};
@@ -7,10 +9,10 @@ use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
 use crate::meta::{Kind, Metadata};
 
-/// The most events in one frame.
+/// The maximum number of events in one journal frame.
 pub const MAX_EVENTS: usize = 8192;
 
-/// An entry as the journal states it.
+/// The journal's record of one entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub path: Vec<u8>,
@@ -19,28 +21,27 @@ pub struct Record {
     pub extent: Extent,
 }
 
+/// One change to the archive's directory tree.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
+    /// Adds an entry, and replaces any existing entry at its path.
     Entry(Record),
-    /// A hard link to the entry now at `target`. The record repeats that entry's fields, so that
-    /// it can stand alone if the target's frame is lost.
-    Link {
-        record: Record,
-        target: Vec<u8>,
-    },
-    /// A file whose length is not yet known. Its extent has a start and no length.
+    /// Adds a hard link to the entry that is currently at `target`. The record repeats that entry's fields,
+    /// so that the file can still be restored if the target's journal frame is lost.
+    Link { record: Record, target: Vec<u8> },
+    /// Starts a file whose length is not yet known. Its extent has a start, but no length.
     Open(Record),
-    /// The file opened at this start has this length.
+    /// Completes the open file, which must have the same start, and gives its length.
     Close(Extent),
-    /// The open file could not be read to its end, and is not part of the archive. With no file
-    /// open, this marks the directory that comes next as a stand-in: no input described it.
+    /// Discards the open file, which could not be read to its end. If no file is open, this marks the next
+    /// entry as an implied directory: one that was not itself an input.
     Abandon,
-    /// What is at this path, which is not the root's, goes with all below it.
+    /// Removes the entry at this path and everything below it. The path cannot be the root's.
     Remove(Vec<u8>),
 }
 
 impl Event {
-    /// The entry that it names, if it names one.
+    /// Returns the entry that this event describes, if there is one.
     pub fn record(&self) -> Option<&Record> {
         match self {
             Event::Entry(record) | Event::Open(record) | Event::Link { record, .. } => Some(record),
@@ -55,7 +56,7 @@ impl Event {
         }
     }
 
-    /// Roughly the bytes that the event holds.
+    /// Returns the total length of the event's paths, link target and extended attributes.
     pub fn weight(&self) -> usize {
         let weight = |record: &Record| record.path.len() + record::weight(&record.meta);
         match self {
@@ -67,7 +68,7 @@ impl Event {
     }
 }
 
-/// The payload of a journal frame.
+/// Encodes the payload of a journal frame.
 pub fn write(events: &[Event]) -> Vec<u8> {
     let (mut columns, mut previous) = (Columns::default(), &[][..]);
     for event in events {
@@ -81,7 +82,7 @@ pub fn write(events: &[Event]) -> Vec<u8> {
         });
         let removed = if let Event::Remove(path) = event { Some(path) } else { None };
         if let Some(path) = removed.or(event.record().map(|record| &record.path)) {
-            // Whole names compress better than the ends of names, so only directories are shared.
+            // Whole names compress better than suffixes of names, so the shared prefix ends at a slash.
             let common = path.iter().zip(previous).take_while(|(a, b)| a == b).count();
             let shared = memchr::memrchr(b'/', &path[..common]).map_or(0, |slash| slash + 1);
             varint::put(&mut columns.fields, shared as u64);
@@ -112,6 +113,7 @@ pub fn write(events: &[Event]) -> Vec<u8> {
     payload
 }
 
+/// Decodes and validates the payload of a journal frame.
 pub fn read(payload: &[u8]) -> Result<Vec<Event>> {
     let mut cursor = Cursor::new(payload);
     let count = cursor.count(MAX_EVENTS, "the number of events")?;
@@ -123,6 +125,7 @@ pub fn read(payload: &[u8]) -> Result<Vec<Event>> {
     Ok(events)
 }
 
+/// Decodes one event. `path` holds the frame's previous path, and is updated.
 fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
     let tag = cursors.fields.at_most(5, "an event's tag")?;
     if tag == 4 {
@@ -134,7 +137,7 @@ fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
             len: cursors.fields.at_most(MAX_TEXT_LEN - start, "a file's length")?,
         }));
     }
-    path.truncate(cursors.fields.count(path.len(), "a shared prefix")?);
+    path.truncate(cursors.fields.count(path.len(), "the length of a shared path prefix")?);
     path.extend_from_slice(cursors.name()?);
     cursors.charge(path.len())?;
     let check = |path: &[u8]| record::path_fault(path).map_or(Ok(()), |fault| Err(bad_entry(path, fault)));
@@ -149,7 +152,7 @@ fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
     let mut record = Record { path: path.clone(), meta: cursors.metadata(path)?, extent: Extent::default() };
     let (file, directory) = (record.meta.kind == Kind::File, record.meta.kind == Kind::Directory);
     if (path.is_empty() && !directory) || (tag == 1 && directory) || (tag == 2 && !file) {
-        return Err(bad_entry(path, "its kind does not suit its event"));
+        return Err(bad_entry(path, "its file type is not allowed in this journal event"));
     }
     if tag == 2 {
         record.extent.start = cursors.fields.at_most(MAX_TEXT_LEN, "a file's start")?;

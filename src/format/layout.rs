@@ -1,4 +1,4 @@
-//! Writes a tier of the index, from a catalog and from where the frames lie.
+//! Writes one tier of the index, from a [`Catalog`] of entries and a [`Layout`] of frame locations.
 
 use std::io::Write;
 
@@ -13,43 +13,54 @@ use super::record::{self, Extent};
 use crate::error::{Error, Result};
 use crate::util::spill::{Sorter, Table};
 
+/// The memory budget for block rows. Further rows spill to a temporary file.
 const ROW_MEMORY: usize = 2 << 20;
+/// The memory budget for sorting the rows of the hash pages.
 const SORT_MEMORY: usize = 8 << 20;
-/// A look-up decodes a whole page. So in a tree that a reader cannot keep decoded, pages are short,
-/// though that makes them a little larger; and in one whose pages a root could not list, they are long.
+/// The number of entries per page, as (maximum number of names in the catalog, page length).
+///
+/// A lookup decodes a whole page. A tree that is too large for a reader to keep decoded therefore gets short
+/// pages, although they compress slightly worse. The largest trees get long pages again, because a root could
+/// not list that many short ones.
 const PAGE_LENS: [(u64, usize); 4] = [(128 << 10, 256), (2 << 20, 32), (16 << 20, 64), (u64::MAX, MAX_PAGE)];
-/// The most that the root may list before its entries, and roughly what it takes for each item.
-const ROOT_ROOM: u64 = MAX_ROOT as u64 / 4 * 3;
+/// The part of a root that is kept free for the lists that follow those of dictionaries and block pages.
+const ROOT_RESERVE: u64 = MAX_ROOT as u64 / 4;
+/// The bytes of a root that dictionaries and block pages may use.
+const ROOT_BUDGET: u64 = MAX_ROOT as u64 - ROOT_RESERVE;
+/// The approximate bytes that one dictionary takes in a root.
 const DICTIONARY_ITEM: u64 = 48;
+/// The approximate bytes that one block page takes in a root.
 const PAGE_ITEM: u64 = 24;
-/// Key indexes are optional. Past so many, only files of this length get one; past twice as many, none.
+/// Key indexes are optional, and each takes space in the root. Beyond this number, only files of at least
+/// [`LARGE_SORTED_FILE`] bytes get one. Beyond twice this number, no file does.
 const MANY_KEYS: usize = 1 << 17;
-const LONG_SORTED: u64 = 16 << 20;
+const LARGE_SORTED_FILE: u64 = 16 << 20;
 
-/// Where an archive's frames lie. With a catalog, it is all that a tier is made from.
+/// The locations of an archive's blocks, dictionaries, key indexes and search filters. Together with a
+/// [`Catalog`], this is everything that is needed to write a tier.
 pub struct Layout {
-    /// Each starts where the one before ends.
+    /// One row per block, in text order. Each block starts where the previous one ends.
     rows: Table<Row, 5>,
     text_len: u64,
-    /// Those of all tiers.
+    /// The dictionaries of all tiers, including those from before an append.
     pub dictionaries: Vec<DictionaryRef>,
     pub keys: Vec<(Place, Extent)>,
-    /// Set if the archive has a search index.
+    /// The pages of the search index, or `None` if the archive has no search index.
     pub filters: Option<Vec<FilterRef>>,
-    /// How many of the dictionaries earlier tiers list.
+    /// How many of `dictionaries` the existing tiers already list.
     old_dictionaries: usize,
 }
 
-/// What a new tier lies over.
+/// Describes the existing tiers that a new tier is written on top of.
 #[derive(Default)]
 pub struct Footing {
-    /// The roots of the tiers that stay, from the lowest.
+    /// The roots of the tiers that are kept, lowest first.
     pub roots: Vec<Place>,
-    /// How many dictionaries they list.
+    /// The number of dictionaries that the kept tiers list.
     pub dictionaries: usize,
-    /// Of the entries that they show and the catalog lacks.
+    /// The totals of the entries that stay visible in the kept tiers and are not in the catalog.
     pub tally: Tally,
-    /// The rows, keys and filters of the tiers that the new one takes the place of.
+    /// The blocks, key indexes and filters of the tiers that the new tier absorbs.
     pub absorbed: Layout,
 }
 
@@ -59,20 +70,21 @@ impl Default for Layout {
     }
 }
 
-/// Fails unless one tier can list so many blocks and dictionaries.
+/// Fails if the root of one tier could not list this many blocks and dictionaries.
 pub fn check_room(blocks: u64, dictionaries: u64) -> Result<()> {
     if (blocks / MAX_PAGE as u64 * PAGE_ITEM).saturating_add(dictionaries.saturating_mul(DICTIONARY_ITEM))
-        > ROOT_ROOM
+        > ROOT_BUDGET
     {
         return Err(Error::invalid(
-            "that is more text than one run can index; pack some, and append the rest",
+            "the input has more text than one run can index; pack part of it, and append the rest",
         ));
     }
     Ok(())
 }
 
 impl Layout {
-    /// Goes on after `text_len` bytes of text, and these dictionaries.
+    /// Creates the layout for appending to an archive that has `text_len` bytes of text and these
+    /// dictionaries.
     pub fn after(text_len: u64, dictionaries: Vec<DictionaryRef>) -> Layout {
         let old_dictionaries = dictionaries.len();
         Layout {
@@ -99,16 +111,17 @@ impl Layout {
         self.rows.push(row).map(drop)
     }
 
+    /// Fails if the root of one tier could not list the blocks and dictionaries that have been added.
     pub fn check_room(&self) -> Result<()> {
         check_room(self.rows.len(), (self.dictionaries.len() - self.old_dictionaries) as u64)
     }
 
-    /// Whether a sorted file of this length is to get a key index.
-    pub fn takes_keys(&self, len: u64) -> bool {
-        self.keys.len() < if len < LONG_SORTED { MANY_KEYS } else { 2 * MANY_KEYS }
+    /// Returns whether the index still has capacity for the key index of a sorted file of `len` bytes.
+    pub fn has_capacity_for_keys(&self, len: u64) -> bool {
+        self.keys.len() < if len < LARGE_SORTED_FILE { MANY_KEYS } else { 2 * MANY_KEYS }
     }
 
-    /// Writes the pages, the root and the end frame.
+    /// Writes the tier's pages, its root and the end frame. Returns the totals of the whole tree.
     pub fn write_tier<W: Write>(
         &self,
         catalog: &Catalog,
@@ -151,7 +164,7 @@ impl Layout {
     }
 }
 
-/// Writes the pages of a catalog's entries and of their hashes, and adds the entries to `tally`.
+/// Writes the entry pages and hash pages of a catalog. Returns their list, and `tally` plus its entries.
 pub fn write_entries<W: Write>(
     catalog: &Catalog,
     mut tally: Tally,
@@ -192,7 +205,8 @@ pub fn write_entries<W: Write>(
     }
 }
 
-/// The shortest start of a node's name that sorts after the name before it in its directory.
+/// Returns the bound of a page that starts with `node`: the shortest prefix of its name that sorts after the
+/// previous name. The bound is empty if `node` is the first entry of its directory.
 fn bound_between<'a>(before: Option<&Node>, node: &'a Node) -> &'a [u8] {
     let Some(before) = before.filter(|before| before.parent == node.parent && !node.name.is_empty()) else {
         return &[];

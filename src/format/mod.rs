@@ -1,4 +1,7 @@
-//! The container, as spec/format.md lays it out.
+//! The container format that spec/format.md specifies: the header, frames, the journal and the index.
+//!
+//! These modules encode and validate payloads. [`sink::Sink`] writes them in the order that the format
+//! requires. Fetching frames from an existing archive is the job of `read` and `restore`.
 
 pub mod catalog;
 pub mod filters;
@@ -13,5 +16,6 @@ pub mod record;
 pub mod shards;
 pub mod sink;
 
-/// The longest stretch of damage that costs no more than the blocks that it touches.
+/// The longest damaged byte range that an archive is designed to survive, losing only the blocks that the
+/// range touches. Dictionary parity and the gap between the journal and the index are sized for it.
 pub const STRETCH: usize = 4096;

@@ -1,4 +1,5 @@
-//! The index's pages: rows for blocks, and nodes for entries.
+//! Encodes and decodes the pages of the index. A block page holds a [`Row`] for each block, and an entry page
+//! holds a [`Node`] for each entry.
 
 use std::ops::Range;
 
@@ -12,14 +13,15 @@ use crate::error::{Error, Result};
 use crate::meta::{Kind, Metadata};
 use crate::util::spill::{self, halves, pair};
 
-/// The most rows or nodes in a page.
+/// The maximum number of rows or nodes in a page.
 pub const MAX_PAGE: usize = 1024;
 
-/// What the index says about a block.
+/// The index's record of one block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Row {
     pub head: Head,
-    /// A length of 0 marks a lost block, in an index that was rebuilt after damage.
+    /// The location of the block's frame. In an index that was rebuilt after damage, a length of 0 means that
+    /// the block is lost.
     pub place: Place,
     pub local_rules: u32,
 }
@@ -27,7 +29,7 @@ pub struct Row {
 impl spill::Row<5> for Row {
     fn to_words(&self) -> [u64; 5] {
         let Row { head, place, local_rules } = *self;
-        // A block that has newlines is no hole, so they are fewer than 2^28.
+        // The count fits in 28 bits: only a hole can be longer than 128 MiB, and a hole has no newlines.
         let kind = (head.coding as u32) << 28 | head.newlines;
         [head.start, head.len, pair(kind, head.dictionary), place.offset, pair(place.len, local_rules)]
     }
@@ -40,24 +42,25 @@ impl spill::Row<5> for Row {
     }
 }
 
-/// Appends a place, as its distance from the end of the one before.
+/// Appends a place, with its offset coded relative to `last_end`, and then moves `last_end` to its end.
 pub fn put_place(out: &mut Vec<u8>, place: Place, last_end: &mut u64) {
     varint::put_signed(out, place.offset.wrapping_sub(*last_end) as i64);
     varint::put(out, place.len.into());
     *last_end = place.end();
 }
 
-/// Reads a place, which must end at or before `limit`.
+/// Reads a place that [`put_place`] wrote. It must end at or before the archive offset `limit`.
 pub fn read_place(cursor: &mut Cursor, last_end: &mut u64, limit: u64) -> Result<Place> {
     let offset = last_end.wrapping_add_signed(cursor.signed()?);
     let len = cursor.count(frame::HEADER_LEN + frame::MAX_PAYLOAD, "a frame's length")? as u32;
     *last_end = offset.saturating_add(len.into());
     if *last_end > limit {
-        return Err(Error::damaged("the index names a frame that does not precede it"));
+        return Err(Error::damaged("the index refers to a frame that does not precede it"));
     }
     Ok(Place { offset, len })
 }
 
+/// Encodes the payload of a block page.
 pub fn write_rows(rows: &[Row]) -> Vec<u8> {
     let (mut payload, mut last_end) = (Vec::new(), 0);
     for row in rows {
@@ -68,7 +71,7 @@ pub fn write_rows(rows: &[Row]) -> Vec<u8> {
     payload
 }
 
-/// The `count` rows of the page at `offset`, whose first block starts at `start`.
+/// Decodes the `count` rows of the block page at `offset`, whose first block is at text offset `start`.
 pub fn read_rows(payload: &[u8], offset: u64, count: usize, mut start: u64) -> Result<Vec<Row>> {
     let (mut cursor, mut last_end, mut rows) = (Cursor::new(payload), 0, Vec::with_capacity(count));
     for _ in 0..count {
@@ -82,27 +85,30 @@ pub fn read_rows(payload: &[u8], offset: u64, count: usize, mut start: u64) -> R
     Ok(rows)
 }
 
-/// What a tier of the index says about an entry. Its entries are numbered breadth first from the root, 0, so a
-/// directory's children are a range, sorted by name.
+/// The index's record of one entry.
+///
+/// A tier numbers its entries breadth first, starting with the root as 0. The children of a directory
+/// therefore have consecutive numbers, and are sorted by name.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {
     pub name: Vec<u8>,
-    /// The root is its own parent.
+    /// The number of the parent directory. The root is its own parent.
     pub parent: u64,
     pub meta: Metadata,
     pub extent: Extent,
     pub children: Range<u64>,
-    /// The number of the first of the entry's hard links.
+    /// The entry number of the first hard link to the same file.
     pub inode: u64,
-    /// The number of hard links; for a directory, two more than its directories. 0 marks the name of an entry
-    /// that is gone, and hides what lower tiers have there.
+    /// The number of hard links. For a directory, it is 2 plus the number of subdirectories. A count of 0
+    /// marks a tombstone, which hides the entries with this name in lower tiers.
     pub links: u32,
-    /// For a directory that keeps the contents it has in a lower tier: that tier, from the lowest, and its number there.
+    /// For a directory that has more children in a lower tier: that tier's number, counted from the lowest,
+    /// and the directory's entry number in it.
     pub below: Option<(u32, u32)>,
     pub fingerprint: Option<Fingerprint>,
 }
 
-/// Builds one page of nodes.
+/// Builds the payload of one entry page.
 #[derive(Default)]
 pub struct NodeWriter {
     columns: Columns,
@@ -110,6 +116,7 @@ pub struct NodeWriter {
     last_parent: u64,
     last_child: u64,
     pub count: usize,
+    /// The bytes of names, link targets and attributes so far, which count towards a frame's limit.
     pub weight: usize,
 }
 
@@ -156,7 +163,8 @@ impl NodeWriter {
     }
 }
 
-/// The nodes with these numbers, in a tier of `entries` entries over `text_len` bytes of text.
+/// Decodes and validates an entry page, which holds the entries numbered `ids`. Its tier has `entries`
+/// entries in all, and the archive has `text_len` bytes of text.
 pub fn read_nodes(
     payload: &[u8],
     version: u32,
@@ -171,13 +179,13 @@ pub fn read_nodes(
     let (mut parent, mut last_child) = (0, 0);
     for id in ids {
         parent +=
-            cursors.fields.at_most(id.saturating_sub(1) - parent, "the step to an entry's directory")?;
+            cursors.fields.at_most(id.saturating_sub(1) - parent, "the delta of an entry's parent number")?;
         let name = cursors.name()?;
         cursors.charge(name.len())?;
         let meta = cursors.metadata(name)?;
         let directory = meta.kind == Kind::Directory;
         if if id == 0 { !name.is_empty() || !directory } else { !record::is_name(name) } {
-            return Err(bad_entry(name, "that cannot be a name"));
+            return Err(bad_entry(name, "the name is not valid"));
         }
         if nodes.last().is_some_and(|last| last.parent == parent && *last.name >= *name) {
             return Err(bad_entry(name, "the name is repeated or out of order"));
@@ -190,11 +198,11 @@ pub fn read_nodes(
                 last_child + cursors.fields.at_most(entries - last_child, "a directory's first child")?;
             last_child = first + cursors.fields.at_most(entries - first, "a directory's size")?;
             if first <= id {
-                return Err(bad_entry(name, "the directory holds itself or an earlier entry"));
+                return Err(bad_entry(name, "the directory contains itself or an earlier entry"));
             }
             children = first..last_child;
             if version > 1
-                && let Some(tier) = cursors.fields.at_most(u32::MAX.into(), "a tier")?.checked_sub(1)
+                && let Some(tier) = cursors.fields.at_most(u32::MAX.into(), "a tier's number")?.checked_sub(1)
             {
                 below =
                     Some((tier as u32, cursors.fields.at_most(u32::MAX.into(), "an entry's number")? as u32));
@@ -208,13 +216,13 @@ pub fn read_nodes(
         if extent.end() > text_len {
             return Err(bad_entry(name, "the file ends after the last block"));
         }
-        if version > 1 && extent.len > 0 && cursors.fields.at_most(1, "a file's count of hashes")? == 1 {
+        if version > 1 && extent.len > 0 && cursors.fields.at_most(1, "a file's hash flag")? == 1 {
             let hash = hashes.array()?;
             let start = if extent.len >= MIN_WITH_START { u32::from_le_bytes(hashes.array()?) } else { 0 };
             fingerprint = Some(Fingerprint { hash, start: start % VALUE_LIMIT });
         }
         if links == 0 && (version == 1 || meta.kind != Kind::File || extent.len > 0 || inode != id) {
-            return Err(bad_entry(name, "it has no links"));
+            return Err(bad_entry(name, "its link count is 0"));
         }
         nodes.push(Node {
             name: name.to_vec(),

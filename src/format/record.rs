@@ -1,4 +1,6 @@
-//! Names and metadata, as both the journal and the index store them: in four columns.
+//! The encoding of names, metadata and extents that the journal and the index share, and the limits on them.
+//!
+//! Values are split into four columns (names, fields, times and sizes), which are compressed separately.
 
 use crate::codec::bits::varint::{self, Cursor};
 use crate::codec::bits::zstd::{column, put_column};
@@ -6,20 +8,22 @@ use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Escaped, Result};
 use crate::meta::{Kind, Metadata, Timestamp};
 
-/// The longest component of a path.
+/// The maximum length of one component of a path.
 pub const MAX_NAME: usize = 4096;
-/// The longest path, and the longest target of a symbolic link.
+/// The maximum length of a path, and of the target of a symbolic link.
 pub const MAX_PATH: usize = 65_535;
-/// The most components in a path.
+/// The maximum number of components in a path.
 pub const MAX_DEPTH: usize = 1024;
-/// The most bytes in one entry's extended attributes, each counted 32 bytes longer.
+/// The maximum size of one entry's extended attributes, counting 32 extra bytes for each attribute.
 pub const MAX_XATTR_BYTES: usize = 1 << 20;
-/// The most bytes in a column, and in the paths and attributes that one frame expands to.
+/// The maximum length of a column. It also limits the total decoded size of one frame's paths and attributes.
 pub const MAX_COLUMN: usize = 4 << 20;
-/// A writer ends a frame at this weight, so that one more entry keeps within [`MAX_COLUMN`].
+/// A writer ends a frame once its paths, link targets and attributes reach this size. The margin below
+/// [`MAX_COLUMN`] ensures that the entry which crosses this threshold still fits.
 pub const FULL: usize = 1 << 20;
 const XATTR_OVERHEAD: usize = 32;
 
+/// The entry kinds, indexed by their numbers in the format.
 pub const KINDS: [Kind; 7] = [
     Kind::File,
     Kind::Directory,
@@ -30,7 +34,7 @@ pub const KINDS: [Kind; 7] = [
     Kind::Socket,
 ];
 
-/// A range of the archive's text: a file's contents. An empty one starts at 0.
+/// A range of the archive's text, usually a file's contents. An empty extent always starts at 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Extent {
     pub start: u64,
@@ -38,7 +42,7 @@ pub struct Extent {
 }
 
 impl Extent {
-    /// Some of its bytes, which are counted from its start.
+    /// Returns a sub-range of this extent. `within` is relative to the extent's start.
     pub fn part(&self, within: std::ops::Range<u64>) -> Extent {
         Extent::new(self.start + within.start, within.end - within.start)
     }
@@ -56,34 +60,34 @@ impl Extent {
     }
 }
 
-/// Whether this can be one component of a path.
+/// Returns whether `name` is a valid path component.
 pub fn is_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && name.len() <= MAX_NAME && memchr::memchr2(b'/', 0, name).is_none()
 }
 
-/// The components of a stored path. The root's path is empty.
+/// Splits a stored path into its components. The root's path is empty, and has none.
 pub fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|_| !path.is_empty())
 }
 
-/// Why this cannot be a stored path, if it cannot.
+/// Returns the reason why the format cannot store `path`, or `None` if it is valid.
 pub fn path_fault(path: &[u8]) -> Option<&'static str> {
     if path.len() > MAX_PATH || components(path).count() > MAX_DEPTH {
         Some("the path is longer or deeper than the format's limit")
     } else if !components(path).all(is_name) {
-        Some("a part of the path is empty, `.` or `..`, holds a NUL, or is too long")
+        Some("a component of the path is empty, `.` or `..`, contains a NUL, or is too long")
     } else {
         None
     }
 }
 
-/// Why this metadata cannot be stored, if it cannot.
+/// Returns the reason why the format cannot store `meta`, or `None` if it is valid.
 pub fn metadata_fault(meta: &Metadata) -> Option<&'static str> {
     let bad_name = |name: &Vec<u8>| name.is_empty() || name.contains(&0);
     if meta.mode > 0o7777 || meta.mtime.nanos >= 1_000_000_000 {
         Some("the mode or the time is out of range")
     } else if meta.kind == Kind::Symlink && (bad_name(&meta.target) || meta.target.len() > MAX_PATH) {
-        Some("the link's target is empty, holds a NUL, or is too long")
+        Some("the link's target is empty, contains a NUL, or is too long")
     } else if xattr_weight(meta) > MAX_XATTR_BYTES {
         Some("the extended attributes exceed the format's limit")
     } else if meta.xattrs.iter().any(|(name, _)| bad_name(name))
@@ -99,20 +103,21 @@ fn xattr_weight(meta: &Metadata) -> usize {
     meta.xattrs.iter().map(|(name, value)| name.len() + value.len() + XATTR_OVERHEAD).sum()
 }
 
-/// The bytes that metadata holds beyond its fixed fields.
+/// Returns the size of the variable-length parts of `meta`: its link target and extended attributes.
 pub fn weight(meta: &Metadata) -> usize {
     meta.target.len() + xattr_weight(meta)
 }
 
+/// Makes the error for an invalid entry. It shows at most 200 bytes of the path.
 pub fn bad_entry(path: &[u8], fault: &str) -> Error {
     Error::damaged(format_args!("entry \"{}\": {fault}", Escaped(&path[..path.len().min(200)])))
 }
 
-/// Columns being written.
+/// Encodes entries into the four columns of one frame.
 #[derive(Default)]
 pub struct Columns {
     pub names: Vec<u8>,
-    /// Small numbers that mostly repeat.
+    /// The values that have no column of their own. Most are small numbers that repeat.
     pub fields: Vec<u8>,
     times: Vec<u8>,
     sizes: Vec<u8>,
@@ -163,12 +168,13 @@ impl Columns {
     }
 }
 
+/// Reads and decompresses the four columns of a frame.
 pub fn read_columns(cursor: &mut Cursor) -> Result<[Vec<u8>; 4]> {
     let mut next = || column(cursor, MAX_COLUMN);
     Ok([next()?, next()?, next()?, next()?])
 }
 
-/// Columns being read.
+/// Decodes entries from the four columns of one frame.
 pub struct Cursors<'a> {
     names: Cursor<'a>,
     pub fields: Cursor<'a>,
@@ -176,8 +182,8 @@ pub struct Cursors<'a> {
     sizes: Cursor<'a>,
     last_time: Timestamp,
     last_end: u64,
-    /// How much more the frame may expand to.
-    room: usize,
+    /// How many more bytes of paths and attributes the frame may decode to.
+    budget: usize,
 }
 
 impl<'a> Cursors<'a> {
@@ -190,16 +196,16 @@ impl<'a> Cursors<'a> {
             sizes,
             last_time: Timestamp::default(),
             last_end: 0,
-            room: MAX_COLUMN,
+            budget: MAX_COLUMN,
         }
     }
 
-    /// Counts `bytes` of memory against the frame's limit.
+    /// Charges `bytes` of decoded data to the frame's budget, and fails if that is exceeded.
     pub fn charge(&mut self, bytes: usize) -> Result<()> {
-        self.room = self
-            .room
+        self.budget = self
+            .budget
             .checked_sub(bytes)
-            .ok_or_else(|| Error::damaged("entries expand past their frame's limit"))?;
+            .ok_or_else(|| Error::damaged("the decoded entries of a frame exceed the format's limit"))?;
         Ok(())
     }
 
@@ -212,7 +218,7 @@ impl<'a> Cursors<'a> {
         Ok(self.fields.at_most(u32::MAX.into(), what)? as u32)
     }
 
-    /// The metadata of the entry that errors will call `name`.
+    /// Decodes and validates the next entry's metadata. `name` is only for error messages.
     pub fn metadata(&mut self, name: &[u8]) -> Result<Metadata> {
         let mut meta = Metadata::new(KINDS[self.fields.count(KINDS.len() - 1, "an entry's kind")?]);
         (meta.mode, meta.uid, meta.gid) =
@@ -225,7 +231,7 @@ impl<'a> Cursors<'a> {
         match meta.kind {
             Kind::Symlink => meta.target = self.name()?.to_vec(),
             Kind::CharDevice | Kind::BlockDevice => {
-                meta.device = (self.field32("a device")?, self.field32("a device")?)
+                meta.device = (self.field32("a device number")?, self.field32("a device number")?)
             }
             _ => {}
         }
@@ -250,6 +256,7 @@ impl<'a> Cursors<'a> {
         Ok(Extent { start, len })
     }
 
+    /// Fails unless all four columns have been read to their ends.
     pub fn end(&self) -> Result<()> {
         [&self.names, &self.fields, &self.times, &self.sizes].into_iter().try_for_each(Cursor::end)
     }

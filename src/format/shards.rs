@@ -1,7 +1,7 @@
-//! A dictionary is stored as a run of shard frames with parity, since every block needs it.
+//! Stores a dictionary as a run of shard frames with parity, because losing it would lose all its blocks.
 //!
-//! Shard `i` belongs to group `i % groups`, and each group's shards XOR to zero. A group's shards
-//! lie more than a stretch apart, so one stretch of damage takes at most one from each.
+//! Shard `i` belongs to parity group `i % groups`, and the shards of each group XOR to zero. They are more
+//! than 4 KiB apart, so one damaged range of that size destroys at most one shard in each group.
 
 use super::STRETCH;
 use super::frame::{self, FrameHeader, FrameKind};
@@ -9,7 +9,7 @@ use crate::codec::bits::varint::Cursor;
 use crate::codec::dictionary::base::MAX_DICTIONARY_LEN;
 use crate::error::{Error, Result};
 
-/// The fields before a shard's data.
+/// The length of the three `u32` fields that precede a shard's data.
 const FIELDS_LEN: usize = 12;
 const MIN_SHARD: usize = 512;
 const MAX_SHARD: usize = 1 << 16;
@@ -30,19 +30,21 @@ impl<'a> Shard<'a> {
         let [number, len, index] =
             [cursor.array()?, cursor.array()?, cursor.array()?].map(u32::from_le_bytes);
         let shard = Shard { number, len: len as usize, index: index as usize, data: cursor.rest() };
-        let sized = shard.len <= MAX_DICTIONARY_LEN && (MIN_SHARD..=MAX_SHARD).contains(&shard.data.len());
-        if number == 0 || !sized || shard.index >= shard.count() {
-            return Err(Error::damaged("a dictionary shard's fields are out of range"));
+        let sizes_in_range =
+            shard.len <= MAX_DICTIONARY_LEN && (MIN_SHARD..=MAX_SHARD).contains(&shard.data.len());
+        if number == 0 || !sizes_in_range || shard.index >= shard.count() {
+            return Err(Error::damaged("a dictionary shard's header is out of range"));
         }
         Ok(shard)
     }
 
-    /// How many shards the dictionary has.
+    /// Returns the number of shards in this shard's dictionary, including the parity shards.
     pub fn count(&self) -> usize {
         self.len.div_ceil(self.data.len()) + groups(self.data.len())
     }
 }
 
+/// Returns the number of parity groups, which is also the number of parity shards.
 fn groups(shard_len: usize) -> usize {
     STRETCH.div_ceil(shard_len) + 1
 }
@@ -51,12 +53,13 @@ fn xor(into: &mut [u8], data: &[u8]) {
     into.iter_mut().zip(data).for_each(|(into, byte)| *into ^= byte);
 }
 
-/// The payloads of the shard frames for a stored dictionary.
+/// Splits the stored dictionary with this number into the payloads of its shard frames.
 pub fn split(number: u32, stored: &[u8]) -> impl Iterator<Item = Vec<u8>> {
-    // Balances the frames' headers against the parity.
-    let least = (stored.len() * 12).isqrt().next_power_of_two().clamp(MIN_SHARD, MAX_SHARD);
-    // A little more leaves no shard half empty.
-    let size = stored.len().div_ceil((stored.len() / least).max(1)).clamp(least, MAX_SHARD);
+    // Small shards cost more frame headers, and large ones cost more parity. The sum is lowest near the
+    // square root of the dictionary's length.
+    let min_size = (stored.len() * 12).isqrt().next_power_of_two().clamp(MIN_SHARD, MAX_SHARD);
+    // Enlarge the shards slightly, so that the last one is not mostly padding.
+    let size = stored.len().div_ceil((stored.len() / min_size).max(1)).clamp(min_size, MAX_SHARD);
     let (data, groups) = (stored.len().div_ceil(size), groups(size));
     (0..data + groups).map(move |index| {
         let mut payload = [number, stored.len() as u32, index as u32].map(u32::to_le_bytes).concat();
@@ -72,8 +75,10 @@ pub fn split(number: u32, stored: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
-/// Dictionary `number` from a run of shard frames that stands at `offset`, put together in place and
-/// without its parity. If any frame is damaged or out of order, the run is given back as it is.
+/// Reassembles dictionary `number` in place from a run of shard frames that was read from `offset`.
+///
+/// This is the fast path for undamaged data, and does not use the parity. If any frame is damaged or out of
+/// order, the run is returned unchanged as the error, and the caller can try an [`Assembler`].
 pub fn join_intact(mut run: Vec<u8>, offset: u64, number: u32) -> Result<Vec<u8>, Vec<u8>> {
     let Ok(first) = FrameHeader::read(&run, offset) else { return Err(run) };
     let (frame_len, mut len) = (frame::HEADER_LEN + first.len, None);
@@ -96,7 +101,7 @@ pub fn join_intact(mut run: Vec<u8>, offset: u64, number: u32) -> Result<Vec<u8>
     Ok(run)
 }
 
-/// Gathers the shards of one dictionary.
+/// Collects the intact shards of one dictionary in any order, and rebuilds missing ones from the parity.
 pub struct Assembler {
     pub number: u32,
     len: usize,
@@ -106,7 +111,7 @@ pub struct Assembler {
 }
 
 impl Assembler {
-    /// An empty assembler for the dictionary that `shard` is part of.
+    /// Creates an empty assembler for the dictionary that `shard` belongs to. It does not add that shard.
     pub fn new(shard: &Shard) -> Assembler {
         let (size, count) = (shard.data.len(), shard.count());
         Assembler {
@@ -122,23 +127,24 @@ impl Assembler {
         if (shard.number, shard.len, shard.data.len()) != (self.number, self.len, self.size)
             || self.present[shard.index]
         {
-            return Err(Error::damaged("a dictionary's shards disagree"));
+            return Err(Error::damaged("a dictionary's shards are inconsistent or repeated"));
         }
         self.present[shard.index] = true;
         self.bytes[shard.index * self.size..][..self.size].copy_from_slice(shard.data);
         Ok(())
     }
 
-    /// Whether no shard is missing.
+    /// Returns whether every shard has been added.
     pub fn is_whole(&self) -> bool {
         self.present.iter().all(|&present| present)
     }
 
-    /// The stored dictionary, with missing shards rebuilt from their groups.
+    /// Returns the stored dictionary, after rebuilding any missing shards from their parity groups.
     pub fn finish(mut self) -> Result<Vec<u8>> {
         let (size, groups) = (self.size, groups(self.size));
         let beyond_repair = || Error::damaged("a dictionary has lost more than its parity can restore");
-        // One shard can claim the longest dictionary, and summing all its gaps would be slow.
+        // Fail early: a single crafted shard can claim to belong to a 64 MiB dictionary, and XORing all of
+        // its missing shards would be slow.
         if self.present.iter().filter(|&&present| !present).nth(groups).is_some() {
             return Err(beyond_repair());
         }
@@ -148,7 +154,7 @@ impl Assembler {
             members.clone().for_each(|index| xor(&mut sum, &self.bytes[index * size..]));
             match members.filter(|&index| !self.present[index]).collect::<Vec<_>>()[..] {
                 [] if sum.iter().all(|&byte| byte == 0) => {}
-                [] => return Err(Error::damaged("a dictionary disagrees with its parity")),
+                [] => return Err(Error::damaged("a dictionary does not match its parity")),
                 [lost] => self.bytes[lost * size..][..size].copy_from_slice(&sum),
                 _ => return Err(beyond_repair()),
             }

@@ -1,4 +1,4 @@
-//! Writes an archive's frames in the order that the format asks for, and then its index.
+//! Writes an archive's frames in the order that the format requires, and then its index.
 
 use std::io::Write;
 
@@ -16,20 +16,25 @@ use crate::codec::dictionary::base::MAX_DICTIONARY_LEN;
 use crate::error::{Error, Result};
 use crate::search::index::page::Page;
 
-/// Blocks wait until they come to this, so that one journal frame can go before many of them.
+/// Blocks are buffered until they reach this many bytes, so that one journal frame can precede many blocks.
 const BATCH: usize = 1 << 20;
 
-/// The caller gives each event before any block with bytes of its file, a `Close` before any block
-/// that reaches past the file, and a dictionary before its blocks.
+/// Turns events, dictionaries and encoded blocks into an archive.
+///
+/// The caller must supply them in a valid order: an event before any block that holds bytes of its file, a
+/// `Close` before any block that extends past the file, and a dictionary before the blocks that use it.
 pub struct Sink<W> {
     frames: FrameWriter<W>,
     layout: Layout,
+    /// The events that have not been written yet.
     events: Vec<Event>,
     events_weight: usize,
-    waiting: Vec<(FrameKind, Vec<u8>)>,
-    waiting_bytes: usize,
+    /// The block and keys frames that will be written after those events.
+    buffered: Vec<(FrameKind, Vec<u8>)>,
+    buffered_bytes: usize,
+    /// The offset at which the most recent journal frame ends.
     journal_end: Option<u64>,
-    /// The least weight that the archive's length must allow for.
+    /// The weight of the journal's tree so far (spec/format.md, section 9). It sets a minimum archive length.
     tree_weight: u64,
 }
 
@@ -43,7 +48,7 @@ impl<W: Write> Sink<W> {
         })
     }
 
-    /// Goes on after an archive with this layout.
+    /// Continues an existing archive that has this layout.
     pub fn resume(frames: FrameWriter<W>, layout: Layout) -> Sink<W> {
         let offset = frames.offset;
         Sink {
@@ -51,10 +56,10 @@ impl<W: Write> Sink<W> {
             layout,
             events: Vec::new(),
             events_weight: 0,
-            waiting: Vec::new(),
-            waiting_bytes: 0,
+            buffered: Vec::new(),
+            buffered_bytes: 0,
             journal_end: None,
-            // The index does not tell what its replaced entries weighed, so the most is assumed.
+            // The index does not record the weight of replaced entries, so assume the maximum allowed.
             tree_weight: FREE_WEIGHT + offset * WEIGHT_PER_BYTE,
         }
     }
@@ -63,13 +68,13 @@ impl<W: Write> Sink<W> {
         &self.frames.out
     }
 
-    /// The dictionaries given so far, and the blocks and keys written so far.
+    /// Returns the layout of the frames written so far. It does not include buffered blocks and keys.
     pub fn layout(&self) -> &Layout {
         &self.layout
     }
 
-    /// Adds an event to the journal. The caller has applied it to the catalog that it finishes with,
-    /// which has gained `weight`.
+    /// Adds an event to the journal. The caller must already have applied it to the catalog that it will pass
+    /// to [`Sink::finish`], and `weight` is what [`Catalog::apply`] returned.
     pub fn event(&mut self, event: Event, weight: usize) -> Result<()> {
         self.tree_weight += weight as u64;
         if let Event::Close(extent) = event
@@ -87,20 +92,20 @@ impl<W: Write> Sink<W> {
         Ok(())
     }
 
-    /// Adds a block, given its payload. It must start where the last one ended.
+    /// Adds an encoded block, which must start where the previous block ended.
     pub fn block(&mut self, payload: Vec<u8>) -> Result<()> {
-        self.wait(FrameKind::Block, payload)
+        self.buffer(FrameKind::Block, payload)
     }
 
     /// Adds the key index of a sorted extent.
     pub fn keys(&mut self, extent: Extent, keys: &[u8]) -> Result<()> {
-        if !self.layout.takes_keys(extent.len) {
+        if !self.layout.has_capacity_for_keys(extent.len) {
             return Ok(());
         }
-        self.wait(FrameKind::Keys, index::write_keys(extent, keys))
+        self.buffer(FrameKind::Keys, index::write_keys(extent, keys))
     }
 
-    /// Gives the archive a search index, and adds these pages to it.
+    /// Writes these pages of the search index. The archive then has a search index, even if `pages` is empty.
     pub fn filters(&mut self, pages: impl IntoIterator<Item = Page>) -> Result<()> {
         let listed = self.layout.filters.get_or_insert_default();
         for page in pages {
@@ -114,8 +119,9 @@ impl<W: Write> Sink<W> {
         if stored.len() > MAX_DICTIONARY_LEN {
             return Err(Error::invalid("a dictionary would exceed the format's limit"));
         }
-        // A reader of a pipe then needs only one dictionary at a time.
-        if !self.waiting.is_empty() {
+        // Write the previous dictionary's blocks first, so that a reader of a pipe needs only one dictionary
+        // at a time.
+        if !self.buffered.is_empty() {
             self.flush()?;
         }
         let (number, offset) = (self.layout.dictionaries.len() as u32 + 1, self.frames.offset);
@@ -127,23 +133,25 @@ impl<W: Write> Sink<W> {
         Ok(number)
     }
 
-    fn wait(&mut self, kind: FrameKind, payload: Vec<u8>) -> Result<()> {
-        self.waiting_bytes += payload.len() + 256;
-        self.waiting.push((kind, payload));
-        if self.waiting_bytes >= BATCH { self.flush() } else { Ok(()) }
+    fn buffer(&mut self, kind: FrameKind, payload: Vec<u8>) -> Result<()> {
+        self.buffered_bytes += payload.len() + 256;
+        self.buffered.push((kind, payload));
+        if self.buffered_bytes >= BATCH { self.flush() } else { Ok(()) }
     }
 
+    /// Writes the pending events as a journal frame, and then the buffered frames.
     pub fn flush(&mut self) -> Result<()> {
         if !self.events.is_empty() {
             let payload = journal::write(&self.events);
-            // Entries that compress too well would look like an attack on a reader's memory.
-            let least = self.tree_weight.saturating_sub(FREE_WEIGHT).div_ceil(WEIGHT_PER_BYTE);
-            self.pad_to(least.saturating_sub((frame::HEADER_LEN + payload.len()) as u64))?;
+            // Readers limit the tree's weight by the archive's length, to bound their memory. Pad the archive
+            // if the entries compress so well that they would exceed that limit.
+            let min_len = self.tree_weight.saturating_sub(FREE_WEIGHT).div_ceil(WEIGHT_PER_BYTE);
+            self.pad_to(min_len.saturating_sub((frame::HEADER_LEN + payload.len()) as u64))?;
             self.journal_end = Some(self.frames.write(FrameKind::Journal, &payload)?.end());
             self.events.clear();
         }
-        (self.events_weight, self.waiting_bytes) = (0, 0);
-        for (kind, payload) in self.waiting.drain(..) {
+        (self.events_weight, self.buffered_bytes) = (0, 0);
+        for (kind, payload) in self.buffered.drain(..) {
             let place = self.frames.write(kind, &payload)?;
             if kind == FrameKind::Keys {
                 self.layout.keys.push((place, index::read_keys(&payload)?.0));
@@ -161,7 +169,7 @@ impl<W: Write> Sink<W> {
         Ok(self.frames.out.flush()?)
     }
 
-    /// Makes the archive at least this long.
+    /// Writes a skippable frame, if one is needed to make the archive at least `len` bytes long.
     fn pad_to(&mut self, len: u64) -> Result<()> {
         if len > self.frames.offset {
             let zeros = ((len - self.frames.offset) as usize).saturating_sub(frame::HEADER_LEN);
@@ -170,16 +178,17 @@ impl<W: Write> Sink<W> {
         Ok(())
     }
 
-    /// Writes the whole index, and returns the output, the archive's length and its tally.
+    /// Writes the index as a single tier. Returns the output, the archive's length and the tree's totals.
     pub fn finish(self, catalog: &Catalog) -> Result<(W, u64, Tally)> {
         self.finish_tier(catalog, Footing::default())
     }
 
-    /// The same for an index that has lower tiers.
+    /// Writes the index as a new tier on top of existing ones. Returns the output, the archive's length and
+    /// the tree's totals.
     pub fn finish_tier(mut self, catalog: &Catalog, footing: Footing) -> Result<(W, u64, Tally)> {
         self.flush()?;
-        // The journal and the index stand in for each other, so no stretch may touch both.
-        // An archive that is shorter than a stretch is not worth growing for that.
+        // The journal and the index are each other's backup, so keep them far enough apart that one damaged
+        // range cannot hit both. An archive of at most 4 KiB is not worth padding for that.
         if let Some(end) = self.journal_end
             && self.frames.offset > STRETCH as u64
         {

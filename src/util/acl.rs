@@ -1,12 +1,14 @@
-//! POSIX access lists: as Linux keeps them in extended attributes, and as tars spell them.
+//! Converts POSIX access control lists (ACLs) between Linux's extended-attribute form and the text form that
+//! tar files use.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use nix::unistd::{Group, User};
 
-/// The attribute of a file's own list and of a directory's list for new entries, each with its PAX key.
+/// The extended attribute and the PAX key that hold a file's access ACL.
 pub const ACCESS: (&[u8], &[u8]) = (b"system.posix_acl_access", b"SCHILY.acl.access");
+/// The extended attribute and the PAX key that hold a directory's default ACL, which new entries inherit.
 pub const DEFAULT: (&[u8], &[u8]) = (b"system.posix_acl_default", b"SCHILY.acl.default");
 
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
@@ -18,7 +20,8 @@ const GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
-/// The permissions of each tag and id, in the order that Linux asks for.
+/// An ACL: a map from (tag, user or group ID) to permission bits. It is sorted in the order that Linux
+/// requires.
 pub struct Acl(BTreeMap<(u16, u32), u16>);
 
 impl Acl {
@@ -38,8 +41,8 @@ impl Acl {
         value
     }
 
-    /// Reads what GNU tar, bsdtar and star write. A name that this machine does not know goes to
-    /// `unknown`, and its entry is left out.
+    /// Parses the text form that GNU tar, bsdtar and star write. If a user or group does not exist on this
+    /// machine, its entry is left out and its name is added to `unknown`.
     pub fn from_text(text: &[u8], unknown: &mut Vec<String>) -> Option<Acl> {
         let (mut entries, mut is_extended) = (BTreeMap::new(), false);
         let lines = str::from_utf8(text).ok()?.lines().map(|line| line.split('#').next().unwrap_or(line));
@@ -91,12 +94,13 @@ impl Acl {
             let [r, w, x] = [(4, 'r'), (2, 'w'), (1, 'x')]
                 .map(|(bit, letter)| if permissions & bit == 0 { '-' } else { letter });
             write!(text, "{}{tag}:{id}:{r}{w}{x}", if text.is_empty() { "" } else { "," })
-                .expect("a string takes any text");
+                .expect("writing to a String cannot fail");
         }
         text
     }
 
-    /// The permission bits that go with the list, unless it says no more than those do.
+    /// Returns the mode bits that correspond to the ACL. Returns `None` if it has no mask entry, in which
+    /// case it says nothing that the mode does not.
     pub fn mode(&self) -> Option<u32> {
         let bits = |tag| self.0.get(&(tag, NO_ID)).map(|&bits| u32::from(bits));
         Some(bits(OWNER)? << 6 | bits(MASK)? << 3 | bits(OTHER)?)
@@ -126,7 +130,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_spelling_gives_the_same_list() {
+    fn all_text_forms_parse_to_the_same_acl_and_invalid_ones_are_rejected() {
         let expected = "user::rw-,user:0:r--,user:77:rwx,group::---,mask::rwx,other::r--";
         for text in [
             expected,

@@ -1,4 +1,4 @@
-//! What packing and extracting both ask of a file system.
+//! File-system operations that both packing and extraction use.
 
 use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
@@ -10,24 +10,26 @@ use rustix::io::Errno;
 
 use super::acl;
 
-/// A file's device and inode.
+/// A file's device and inode numbers, which together identify it.
 pub type Identity = (u64, u64);
 
 pub fn identity(meta: &fs::Metadata) -> Identity {
     (meta.dev(), meta.ino())
 }
 
+/// Returns whether `directory` has an entry called `name`. Symbolic links are not followed.
 pub fn exists(directory: impl AsFd, name: &[u8]) -> bool {
     rustix::fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW).is_ok()
 }
 
-/// Renames a file, unless the new name is taken.
+/// Renames a file, or fails with `EEXIST` if the new name already exists.
 pub fn rename_if_free(from: impl AsFd, old: &[u8], to: impl AsFd, new: &[u8]) -> Result<(), Errno> {
     match rustix::fs::renameat_with(&from, old, &to, new, RenameFlags::NOREPLACE) {
         Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
         renamed => return renamed,
     }
-    // Not every file system knows the flag, and not every one has links.
+    // This file system does not support `RENAME_NOREPLACE`. Use a hard link instead, or, if those are not
+    // supported either, a check followed by a plain rename.
     match rustix::fs::linkat(&from, old, &to, new, AtFlags::empty()) {
         Ok(()) => rustix::fs::unlinkat(from, old, AtFlags::empty()),
         Err(_) if exists(&to, new) => Err(Errno::EXIST),
@@ -35,7 +37,7 @@ pub fn rename_if_free(from: impl AsFd, old: &[u8], to: impl AsFd, new: &[u8]) ->
     }
 }
 
-/// Waits until a file is on its disk, if it is of a sort that can say so.
+/// Calls `fsync`, and treats a file that does not support it, such as a pipe, as synced.
 pub fn sync(file: &fs::File) -> io::Result<()> {
     match rustix::fs::fsync(file) {
         Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP | Errno::ROFS) => Ok(()),
@@ -43,31 +45,33 @@ pub fn sync(file: &fs::File) -> io::Result<()> {
     }
 }
 
-/// Gives `new` the owner, mode and access list of the file at `path`, which it is to replace.
-/// It gets as much of that as can be had, even if this fails.
+/// Copies the owner, mode and ACL of the file at `path`, whose metadata is `old`, to its replacement `new`.
+/// If it returns an error, it has still copied as much as it could.
 pub fn pass_on_access(path: &Path, old: &fs::Metadata, new: &fs::File) -> io::Result<()> {
-    // What these achieve is checked below: some file systems refuse them, and need none.
+    // Errors are ignored here and the result is checked below, because some file systems reject these calls
+    // although the new file is already correct.
     let _ = fchown(new, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(new, None, Some(old.gid())));
     let _ = rustix::fs::fremovexattr(new, acl::ACCESS.0);
-    let mut listed = Ok(());
+    let mut acl_result = Ok(());
     for (name, value) in xattrs(path, true).unwrap_or_default() {
         if name.starts_with(b"system.") {
-            listed = listed.and(rustix::fs::fsetxattr(new, name, &value, XattrFlags::empty()));
+            acl_result = acl_result.and(rustix::fs::fsetxattr(new, name, &value, XattrFlags::empty()));
         }
     }
-    // The rights of one group must not pass to another.
+    // If the group could not be copied, do not give its permissions to a different group.
     let mode = old.mode() & if new.metadata()?.gid() == old.gid() { 0o777 } else { 0o707 };
     let _ = new.set_permissions(fs::Permissions::from_mode(mode));
     let access = |meta: &fs::Metadata| (meta.uid(), meta.gid(), meta.mode() & 0o777);
-    if access(&new.metadata()?) != access(old) || listed.is_err() {
+    if access(&new.metadata()?) != access(old) || acl_result.is_err() {
         return Err(io::Error::other("the new file cannot be given the old one's owner and permissions"));
     }
     Ok(())
 }
 
-/// The extended attributes of an entry, as (name, value). `follow` takes those of what a link leads to.
+/// Returns the extended attributes of `path` as (name, value) pairs. If `follow` is true, a symbolic link is
+/// followed.
 pub fn xattrs(path: &Path, follow: bool) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
-    // The kernel's limit on both a list of names and a value.
+    // Linux limits both the list of names and each value to 64 KiB.
     const MAX: usize = 1 << 16;
     use rustix::fs::{getxattr, lgetxattr, listxattr, listxattr_query, llistxattr, llistxattr_query};
     match if follow { listxattr_query(path) } else { llistxattr_query(path) } {

@@ -1,4 +1,4 @@
-//! Small tools that all layers share and that know nothing about archives.
+//! General-purpose utilities that do not depend on the archive format.
 
 pub(crate) mod acl;
 pub(crate) mod disk;

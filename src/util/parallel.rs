@@ -1,14 +1,15 @@
-//! Spreading independent jobs over threads.
+//! Runs independent jobs on several threads.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 
-/// A panic in another thread ends the work anyway.
+/// Locks a mutex, ignoring poisoning: a panic in another thread ends the whole operation anyway.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The number of threads to use when the caller asked for `requested`, where 0 means all cores.
+/// Returns the number of threads to use: one per core if `requested` is 0, and otherwise `requested`, up to
+/// 256.
 pub fn threads(requested: usize) -> usize {
     match requested {
         0 => thread::available_parallelism().map_or(1, usize::from),
@@ -16,13 +17,14 @@ pub fn threads(requested: usize) -> usize {
     }
 }
 
-/// The results of `job` on each item, in order. Each thread has one `S` as its working memory.
+/// Applies `job` to each item in parallel, and returns the results in the order of the items. Each thread has
+/// its own `S` as scratch space.
 pub fn map<I: Send, S: Default, R: Send>(
     threads: usize,
     items: impl ExactSizeIterator<Item = I> + Send,
     job: impl Fn(&mut S, I) -> R + Sync,
 ) -> Vec<R> {
-    let helpers = threads.min(items.len()).saturating_sub(1);
+    let workers = threads.min(items.len()).saturating_sub(1);
     let items = Mutex::new(items.enumerate());
     let work = || {
         let mut state = S::default();
@@ -30,10 +32,10 @@ pub fn map<I: Send, S: Default, R: Send>(
         std::iter::from_fn(next).map(|(i, item)| (i, job(&mut state, item))).collect::<Vec<_>>()
     };
     let mut results = thread::scope(|scope| {
-        let helpers: Vec<_> = (0..helpers).map(|_| scope.spawn(work)).collect();
+        let workers: Vec<_> = (0..workers).map(|_| scope.spawn(work)).collect();
         let mut results = work();
-        for helper in helpers {
-            results.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        for worker in workers {
+            results.extend(worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
         }
         results
     });

@@ -1,4 +1,4 @@
-//! Watching long work, and stopping it.
+//! Progress reporting and cancellation for long operations.
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,18 +7,18 @@ use std::sync::{Arc, Mutex};
 use super::parallel::lock;
 use crate::error::{Error, ErrorKind, Result};
 
-/// What long work is busy with.
+/// The current stage of a long operation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Stage {
     /// Listing the inputs, or reading an index.
     #[default]
     Preparing,
-    /// Making a dictionary. The count of bytes stands still meanwhile.
+    /// Training a dictionary. The byte count does not advance during this stage.
     Training,
-    /// Coding the inputs. A byte is done once its block is coded.
+    /// Compressing the inputs. A byte counts as done once its block has been compressed.
     Packing,
-    /// Going through an archive's frames, because its index is damaged.
+    /// Scanning an archive's frames, because its index is damaged.
     Scanning,
     /// Decoding and checking an archive's text.
     Checking,
@@ -26,12 +26,12 @@ pub enum Stage {
     Extracting,
     /// Copying blocks to a new archive.
     Copying,
-    /// Making the search index of text that is packed already.
+    /// Building the search index for text that is already in the archive.
     Indexing,
 }
 
-/// Tells how far a pack, merge, extraction, check or recovery has come, and cancels it. Clones are
-/// handles to the same work, for any thread.
+/// A handle that reports the progress of a pack, merge, extraction, verification or recovery, and can cancel
+/// it. Clones refer to the same operation, and can be used from any thread.
 ///
 /// ```
 /// use vfar::{ErrorKind, Kind, Metadata, PackOptions, Progress, Writer};
@@ -66,34 +66,36 @@ struct State {
     total: Option<u64>,
 }
 
-// A listener that panics leaves the counts whole, and options must stay usable across `catch_unwind`.
+// A panic in the listener cannot leave the counters inconsistent. The option structs that contain a
+// `Progress` must stay usable across `catch_unwind`.
 impl UnwindSafe for Progress {}
 impl RefUnwindSafe for Progress {}
 
 impl Progress {
-    /// A handle whose `listener` is called after every step, which is often, on a thread of the work.
-    /// The default handle has none, and is polled.
+    /// Creates a handle that calls `listener` after every update. Updates are frequent, and the listener runs
+    /// on one of the operation's threads. To poll instead, use [`Progress::default`], which has no listener.
     pub fn new(listener: impl Fn(&Progress) + Send + Sync + 'static) -> Progress {
         Progress(Arc::new(Shared { listener: Some(Box::new(listener)), ..Shared::default() }))
     }
 
-    /// What the work is busy with.
+    /// Returns the operation's current stage.
     pub fn stage(&self) -> Stage {
         lock(&self.0.state).stage
     }
 
-    /// The bytes done. Work on an archive counts from 0 in each stage.
+    /// Returns the number of bytes processed so far. Operations that read an archive restart from 0 in each
+    /// stage.
     pub fn done(&self) -> u64 {
         lock(&self.0.state).done
     }
 
-    /// What [`Progress::done`] will come to, if that is known.
+    /// Returns the value that [`Progress::done`] will reach, if it is known.
     pub fn total(&self) -> Option<u64> {
         lock(&self.0.state).total
     }
 
-    /// Makes the work end soon with [`ErrorKind::Cancelled`]. An archive that was being written is
-    /// then not made, or stays as it was; an extraction keeps the files that it has finished.
+    /// Asks the operation to stop. It soon fails with [`ErrorKind::Cancelled`]. A new archive is then not
+    /// created, an existing one is left unchanged, and an extraction keeps the files that it has completed.
     pub fn cancel(&self) {
         self.0.cancelled.store(true, Ordering::Relaxed);
     }

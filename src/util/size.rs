@@ -1,4 +1,4 @@
-//! Reads sizes as people write them.
+//! Parses human-readable sizes.
 
 /// Parses `65536`, `64k`, `64K`, `64KiB`, `1M`, `1.5G` and the like, in powers of 1024.
 pub fn parse(text: &str) -> Result<u64, String> {
@@ -26,7 +26,7 @@ mod tests {
     use super::parse;
 
     #[test]
-    fn sizes_are_read_as_people_write_them() {
+    fn sizes_with_units_are_parsed_and_invalid_ones_are_rejected() {
         for text in ["65536", "64k", "64K", "64KiB", "64kB", "64 KiB", "0.0625M"] {
             assert_eq!(parse(text), Ok(65536), "{text}");
         }

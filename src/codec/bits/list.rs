@@ -1,25 +1,31 @@
-//! Sorted lists. Each chunk of 32 values has its own split between low and high bits, so the code
-//! follows the list's density: where the list is dense it is a bitmap.
+//! Encodes and decodes sorted lists of integers in Elias-Fano or Rice form (spec/format.md, section 1.1).
+//!
+//! Each value is split into low bits, which are stored as they are, and high bits, which are stored in unary.
+//! Every chunk of 32 values chooses its own split, so the code adapts to the local density of the list. Where
+//! the list is dense, the code is a bitmap.
 
 use super::cpu::Cpu;
 use super::packed::{BitWriter, peek};
 use super::varint::{self, Cursor};
 use crate::error::{Error, Result};
 
+/// The number of values that share one width of low bits.
 pub const CHUNK: usize = 32;
 const MAX_LOW_BITS: u32 = 15;
-/// No value reaches this, which keeps a chunk's high part within 16 bits.
+/// All values are less than this, which keeps the high bits of a chunk within 16 bits.
 pub const VALUE_LIMIT: u32 = 1 << 30;
 
-/// What the low and high bits of a value are counted from.
+/// Selects what each stored value is relative to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
-    /// From the chunk before, so that any value can be found by itself.
+    /// Relative to the last value of the previous chunk, which allows random access.
     EliasFano,
-    /// From the value before, which is a Rice code and half a bit shorter.
+    /// Relative to the previous value. This is a Rice code, which is about half a bit per value shorter but
+    /// must be decoded in order.
     Gaps,
 }
 
+/// Returns the prefix sums of `values`.
 pub fn running_sum(values: impl Iterator<Item = u32>) -> Vec<u32> {
     let mut sum = 0;
     values
@@ -30,7 +36,7 @@ pub fn running_sum(values: impl Iterator<Item = u32>) -> Vec<u32> {
         .collect()
 }
 
-/// Appends a non-decreasing list. Its length is the caller's to record.
+/// Appends a non-decreasing list. The number of values is not stored, so the caller must record it.
 pub fn put(out: &mut Vec<u8>, values: &[u32], form: Form) {
     if values.is_empty() {
         return;
@@ -47,8 +53,9 @@ pub fn put(out: &mut Vec<u8>, values: &[u32], form: Form) {
             Form::EliasFano => (last - base) >> width,
             Form::Gaps => gaps.iter().map(|gap| gap >> width).sum(),
         };
-        let near = ((last - base) / len).max(1).ilog2().min(MAX_LOW_BITS - 1);
-        let width = (near.saturating_sub(1)..=near + 1).min_by_key(|&width| len * width + zeros(width));
+        let estimate = ((last - base) / len).max(1).ilog2().min(MAX_LOW_BITS - 1);
+        let width =
+            (estimate.saturating_sub(1)..=estimate + 1).min_by_key(|&width| len * width + zeros(width));
         let width = width.expect("the range is not empty");
         widths.put(width.into(), 4);
         for (&value, gap) in chunk.iter().zip(gaps) {
@@ -68,19 +75,21 @@ pub fn put(out: &mut Vec<u8>, values: &[u32], form: Form) {
     varint::put_bytes(out, &highs.finish());
 }
 
-/// Where a stored list has its widths and its low bits.
-pub struct Parts<'a> {
+/// The location of an encoded list's chunk widths and low bits.
+pub struct ListLayout<'a> {
     widths: &'a [u8],
-    /// In bytes from the start of the record.
+    /// The byte offset of the low bits in the record.
     pub lows: usize,
 }
 
-impl<'a> Parts<'a> {
-    /// Passes over a list of `len` values. Then `zeros[i + 1]` is the zero bits before one bit `i` of
-    /// the high part, modulo 2^16, and `zeros[0]` is 0. There are whole chunks of them.
+impl<'a> ListLayout<'a> {
+    /// Advances the cursor past a list of `len` values, and decodes its unary high bits into `zeros`.
+    ///
+    /// Afterwards `zeros[0]` is 0, and `zeros[i + 1]` is the number of zero bits before the one bit of value
+    /// `i`, modulo 2^16. `zeros` is padded to cover a whole number of chunks.
     #[inline(always)]
-    pub fn read(cursor: &mut Cursor<'a>, len: usize, zeros: &mut Vec<u16>) -> Result<Parts<'a>> {
-        let parts = Parts { widths: cursor.take(len.div_ceil(2 * CHUNK))?, lows: cursor.position() };
+    pub fn read(cursor: &mut Cursor<'a>, len: usize, zeros: &mut Vec<u16>) -> Result<ListLayout<'a>> {
+        let parts = ListLayout { widths: cursor.take(len.div_ceil(2 * CHUNK))?, lows: cursor.position() };
         let Some(last) = len.div_ceil(CHUNK).checked_sub(1) else { return Ok(parts) };
         let all = parts.widths.iter().map(|&pair| usize::from((pair & 15) + (pair >> 4))).sum::<usize>();
         let padding = if last % 2 == 0 { parts.width(last + 1) } else { 0 };
@@ -91,14 +100,15 @@ impl<'a> Parts<'a> {
         let ones = words.iter().map(|&word| u64::from_le_bytes(word).count_ones() as usize).sum::<usize>()
             + tail.iter().map(|byte| byte.count_ones() as usize).sum::<usize>();
         if ones != len {
-            return Err(Error::damaged(format_args!("a list holds {ones} values, not {len}")));
+            return Err(Error::damaged(format_args!("a list has {ones} values instead of {len}")));
         }
         if zeros.len() <= len + CHUNK {
             zeros.resize(len + CHUNK + 1, 0);
         }
-        // SAFETY: `highs` has `len` one bits, and there are 32 slots more than that.
-        unsafe { spread(highs, zeros[1..].as_mut_ptr()) };
-        // The rest of the last chunk then adds no high bits.
+        // SAFETY: `highs` has exactly `len` one bits, as checked above, so `count_zeros_before_ones` needs
+        // `len + 8` writable items. `zeros[1..]` has at least `len + 32` after the resize.
+        unsafe { count_zeros_before_ones(highs, zeros[1..].as_mut_ptr()) };
+        // Repeat the last count, so that the padding values in the last chunk add no high bits.
         let end = zeros[len];
         zeros[len..][..CHUNK].fill(end);
         Ok(parts)
@@ -112,11 +122,13 @@ impl<'a> Parts<'a> {
 
 #[cold]
 pub fn too_large() -> Error {
-    Error::damaged("a list holds too large a value")
+    Error::damaged("a value in a list is too large")
 }
 
-/// Replaces `out` with the `len` values at the cursor, which must run over `record`. A crafted list
-/// need not be sorted, so callers check the values that they use.
+/// Decodes the list of `len` values at the cursor into `out`. The cursor must be a cursor over `record`, and
+/// `zeros` is scratch space.
+///
+/// The values of a crafted list may be out of order, so callers must check the ones that they use.
 #[inline(always)]
 pub fn read(
     cpu: Cpu,
@@ -127,16 +139,17 @@ pub fn read(
     zeros: &mut Vec<u16>,
     out: &mut Vec<u32>,
 ) -> Result<()> {
-    let parts = Parts::read(cursor, len, zeros)?;
+    let parts = ListLayout::read(cursor, len, zeros)?;
     out.resize(len.next_multiple_of(CHUNK), 0);
     let (mut base, mut lows) = (0, parts.lows);
     for (number, values) in out.as_chunks_mut::<CHUNK>().0.iter_mut().enumerate() {
         let zeros = zeros[number * CHUNK..].first_chunk().expect("the chunks are whole");
-        let chunk = Chunk { lows: &record[lows..], zeros, width: parts.width(number), base };
+        let chunk = EncodedChunk { lows: &record[lows..], zeros, width: parts.width(number), base };
         chunk.decode(cpu, form, values);
         base = values[(len - 1 - number * CHUNK).min(CHUNK - 1)];
         lows += CHUNK / 8 * chunk.width;
-        // The sum of a chunk's gaps could wrap around, but not without one that is too large.
+        // Checking only the last value is not enough for wide chunks: their sum could wrap around to a small
+        // number. Before it does, some value in the chunk must exceed the limit.
         if base >= VALUE_LIMIT
             || (chunk.width > 8
                 && values[..len.min((number + 1) * CHUNK) - number * CHUNK]
@@ -150,20 +163,22 @@ pub fn read(
     Ok(())
 }
 
-struct Chunk<'a> {
+/// The inputs for decoding one chunk of 32 values.
+struct EncodedChunk<'a> {
     lows: &'a [u8],
     zeros: &'a [u16; CHUNK + 1],
     width: usize,
     base: u32,
 }
 
-impl Chunk<'_> {
+impl EncodedChunk<'_> {
     #[inline(always)]
     fn decode(&self, cpu: Cpu, form: Form, values: &mut [u32; CHUNK]) {
         #[cfg(target_arch = "x86_64")]
         if cpu.is_wide() && self.lows.len() >= 64 {
-            // SAFETY: the processor has AVX2, and there are 64 bytes of `lows`.
-            return unsafe { self.decode_wide(form, values) };
+            // SAFETY: `is_wide` means that the CPU has AVX2, and `lows` has at least 64 bytes, as just
+            // checked.
+            return unsafe { self.decode_avx2(form, values) };
         }
         let _ = cpu;
         let (mut base, mut zeros) = (self.base, self.zeros[0]);
@@ -177,14 +192,17 @@ impl Chunk<'_> {
         }
     }
 
+    /// Decodes the chunk with AVX2, eight values at a time.
+    ///
     /// # Safety
-    /// The processor must have AVX2, and `lows` must hold 64 bytes.
+    /// The CPU must support AVX2, and `self.lows` must be at least 64 bytes long.
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
-    unsafe fn decode_wide(&self, form: Form, values: &mut [u32; CHUNK]) {
+    unsafe fn decode_avx2(&self, form: Form, values: &mut [u32; CHUNK]) {
         use std::arch::x86_64::*;
-        /// For each width, the bytes that hold each of eight fields, and how far in it starts.
-        static PLACES: [[[u32; 8]; 2]; 16] = {
+        /// For each width: a byte shuffle that moves each of eight fields into its own lane, and the right
+        /// shift that then aligns each field.
+        static SHUFFLES_AND_SHIFTS: [[[u32; 8]; 2]; 16] = {
             let (mut table, mut at) = ([[[0; 8]; 2]; 16], 0);
             while at < 16 * 8 {
                 let bit = (at / 8 * (at % 8)) as u32;
@@ -194,10 +212,14 @@ impl Chunk<'_> {
             }
             table
         };
-        // SAFETY: eight fields take `width` bytes, at most 15, so the last load ends within 61 bytes.
-        // The other loads and stores are of eight items, which start at or before the 25th.
+        // SAFETY: the caller guarantees AVX2. `part` is at most 3, so every access is in bounds:
+        // - Indexing the 16-row table panics unless `width` is at most 15. The last 16-byte load from `lows`
+        //   therefore ends at byte 3 * 15 + 16 = 61, and the caller guarantees 64.
+        // - The last load from `zeros` reads items 25 to 32, and it has 33.
+        // - The last store to `values` writes items 24 to 31, and it has 32.
+        // - `bytes` and `shifts` are each exactly one vector long.
         unsafe {
-            let [bytes, shifts] = &PLACES[self.width];
+            let [bytes, shifts] = &SHUFFLES_AND_SHIFTS[self.width];
             let (bytes, shifts) =
                 (_mm256_loadu_si256(bytes.as_ptr().cast()), _mm256_loadu_si256(shifts.as_ptr().cast()));
             let (mask, width) =
@@ -232,7 +254,7 @@ impl Chunk<'_> {
     }
 }
 
-/// For each byte, how many zero bits precede each of its one bits.
+/// For each byte value, the number of zero bits below each of its one bits.
 static ZEROS_BEFORE: [[u16; 8]; 256] = {
     let mut table = [[0; 8]; 256];
     let mut byte = 0;
@@ -250,14 +272,15 @@ static ZEROS_BEFORE: [[u16; 8]; 256] = {
     table
 };
 
-/// Writes, for each one bit of `highs`, the number of zero bits before it.
+/// For each one bit of `highs`, writes the number of zero bits before it to `out`, modulo 2^16.
 ///
 /// # Safety
-/// `out` must have room for eight numbers more than there are one bits.
+/// If `highs` has `n` one bits, `out` must be aligned and valid for writing `n + 8` items.
 #[inline(always)]
-unsafe fn spread(highs: &[u8], mut out: *mut u16) {
+unsafe fn count_zeros_before_ones(highs: &[u8], mut out: *mut u16) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: SSE2 is part of x86-64, and each store starts at the count of one bits so far.
+    // SAFETY: every x86-64 CPU has SSE2, and each load reads one whole table row. `out` advances by one item
+    // for each one bit, so each store of 8 items ends within the `n + 8` that the caller guarantees.
     unsafe {
         use std::arch::x86_64::*;
         static ZEROS_IN: [[u16; 8]; 9] =
@@ -275,7 +298,8 @@ unsafe fn spread(highs: &[u8], mut out: *mut u16) {
     {
         let mut zeros = 0u16;
         for &byte in highs {
-            // SAFETY: each store starts at the count of one bits so far.
+            // SAFETY: `out` advances by one item for each one bit, so each store of 8 items ends within the
+            // `n + 8` that the caller guarantees.
             unsafe {
                 out.cast::<[u16; 8]>().write(ZEROS_BEFORE[usize::from(byte)].map(|n| n.wrapping_add(zeros)));
                 out = out.add(byte.count_ones() as usize);

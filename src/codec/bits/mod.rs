@@ -1,4 +1,5 @@
-//! Integer codes. Nothing here knows about archives.
+//! Low-level building blocks of the codecs: bit packing, integer codes, a range coder and CPU dispatch. None
+//! of them depends on the archive format.
 
 pub mod cpu;
 pub mod huge;

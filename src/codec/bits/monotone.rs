@@ -1,40 +1,40 @@
-//! Single values of a list in Elias-Fano form, without decoding the rest.
+//! Random access to the values of an Elias-Fano list, without decoding the whole list.
 
-use super::list::{self, CHUNK, Parts, VALUE_LIMIT};
+use super::list::{self, CHUNK, ListLayout, VALUE_LIMIT};
 use super::packed::peek;
 use super::varint::Cursor;
 use crate::error::Result;
 
 #[derive(Clone, Copy, Default)]
-struct Chunk {
+struct ChunkHeader {
     base: u32,
-    /// Where the chunk's low bits start, in bytes from the start of the record.
+    /// The byte offset of the chunk's low bits in the record.
     lows: usize,
     width: usize,
 }
 
-/// A list opened for reading. It keeps its buffers from one list to the next.
+/// A random-access reader of an Elias-Fano list. It reuses its buffers when another list is opened.
 ///
-/// The low bits stay in the record, which every call takes again. A crafted list need not be
-/// sorted, so callers check the values that they use.
+/// It does not copy the low bits, so every call must be given the same `record`. The values of a crafted list
+/// may be out of order, so callers must check the ones that they use.
 #[derive(Default)]
 pub struct Monotone {
     len: usize,
-    /// As [`Parts::read`] leaves them.
+    /// The decoded high bits, as [`ListLayout::read`] describes.
     zeros: Vec<u16>,
-    chunks: Vec<Chunk>,
+    chunks: Vec<ChunkHeader>,
 }
 
 impl Monotone {
-    /// Opens the list of `len` values at the cursor, which must run over `record`.
+    /// Opens the list of `len` values at the cursor, which must be a cursor over `record`.
     pub fn open(&mut self, record: &[u8], cursor: &mut Cursor, len: usize) -> Result<()> {
         self.len = 0;
         self.chunks.clear();
-        let parts = Parts::read(cursor, len, &mut self.zeros)?;
+        let parts = ListLayout::read(cursor, len, &mut self.zeros)?;
         let (mut base, mut lows) = (0, parts.lows);
         for number in 0..len.div_ceil(CHUNK) {
             let width = parts.width(number);
-            self.chunks.push(Chunk { base, lows, width });
+            self.chunks.push(ChunkHeader { base, lows, width });
             base = self.get(record, len.min((number + 1) * CHUNK) - 1);
             lows += CHUNK / 8 * width;
             if base >= VALUE_LIMIT {
@@ -49,16 +49,16 @@ impl Monotone {
         self.len
     }
 
-    /// Value number `index`, which must be below the length.
+    /// Returns the value at `index`, which must be less than the list's length.
     #[inline]
     pub fn get(&self, record: &[u8], index: usize) -> u32 {
-        let Chunk { base, lows, width } = self.chunks[index / CHUNK];
+        let ChunkHeader { base, lows, width } = self.chunks[index / CHUNK];
         let low = peek(record, lows * 8 + index % CHUNK * width) as u32 & ((1 << width) - 1);
         let high = self.zeros[index + 1].wrapping_sub(self.zeros[index / CHUNK * CHUNK]);
         base + (u32::from(high) << width | low)
     }
 
-    /// How many values are below `bound`.
+    /// Returns the number of values that are less than `bound`.
     pub fn rank(&self, record: &[u8], bound: u32) -> usize {
         let (mut low, mut high) = (0, self.len);
         while low < high {
@@ -80,7 +80,7 @@ mod tests {
     use crate::codec::bits::list::Form;
 
     #[test]
-    fn lists_of_any_density_read_back_singly_and_whole() {
+    fn lists_of_any_density_round_trip_by_random_access_and_in_bulk() {
         let mut rng = fastrand::Rng::with_seed(2);
         let (mut list, mut zeros, mut all) = (Monotone::default(), Vec::new(), Vec::new());
         for len in (0..100).chain([1000, 70_000]) {

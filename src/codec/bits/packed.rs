@@ -1,4 +1,4 @@
-//! Bit fields, packed from the least significant bit of each byte up.
+//! Reads and writes bit fields, least significant bit first.
 
 /// The widest field that one unaligned 64-bit load always covers.
 pub const MAX_FIELD: u32 = 57;
@@ -6,9 +6,10 @@ pub const MAX_FIELD: u32 = 57;
 /// Appends fields to a byte vector.
 #[derive(Default)]
 pub struct BitWriter {
-    /// Longer than the `len` whole bytes that have been written.
+    /// The output buffer. Only its first `len` bytes are complete, and the rest is spare capacity.
     bytes: Vec<u8>,
     len: usize,
+    /// The `filled` bits that do not yet make a whole byte.
     pending: u64,
     filled: u32,
 }
@@ -38,7 +39,7 @@ impl BitWriter {
         self.put(1 << zeros, zeros + 1);
     }
 
-    /// The bytes, with the last one padded by zero bits.
+    /// Returns the bytes written, with the last one padded with zero bits.
     pub fn finish(mut self) -> Vec<u8> {
         self.bytes.truncate(self.len);
         if self.filled > 0 {
@@ -48,14 +49,14 @@ impl BitWriter {
     }
 }
 
-/// Takes the vector by value, so that a writer can stay in registers.
+/// Enlarges the buffer. It is passed by value so that the [`BitWriter`]'s fields can stay in registers.
 #[cold]
 fn grown(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.resize(2 * bytes.len() + 1024, 0);
     bytes
 }
 
-/// At least [`MAX_FIELD`] bits, starting at bit `at`. Bits past the end read as zero.
+/// Returns at least [`MAX_FIELD`] bits, starting at bit offset `at`. Bits past the end read as zero.
 #[inline(always)]
 pub fn peek(bytes: &[u8], at: usize) -> u64 {
     let word = match bytes.get(at / 8..at / 8 + 8) {

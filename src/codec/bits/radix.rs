@@ -1,14 +1,15 @@
-//! Fixed-length codewords for an alphabet of any size.
+//! Packs fixed-length codewords from an alphabet whose size need not be a power of two.
 //!
-//! A few codewords share one bit field, as the digits of a binary fraction. An alphabet of 9,000
-//! then costs 13.25 bits a codeword rather than 14, and a digit is still one multiplication away.
+//! Up to six codewords share one bit field, as the leading digits of a fraction in base `radix`. With an
+//! alphabet of 9,000 symbols, a codeword then costs 13.25 bits instead of 14. Extracting the next digit takes
+//! one multiplication.
 
 use super::packed::{BitWriter, MAX_FIELD, peek};
 use crate::error::{Error, Result};
 
-/// The most codewords that share a field.
+/// The maximum number of codewords in one bit field.
 pub const MAX_GROUP: usize = 6;
-/// A multiple of every group size.
+/// The least common multiple of all group sizes, 1 to 6.
 pub const GROUPS: usize = 60;
 
 /// How codewords are packed: `group` digits of base `radix` in each field of `bits` bits.
@@ -17,19 +18,20 @@ pub struct Radix {
     radix: u64,
     group: usize,
     bits: u32,
-    /// `radix` to the power of the index: multiplying a fraction by it drops that many digits.
+    /// `powers[i]` is `radix` to the power `i`. Multiplying a fraction by it drops the first `i` digits.
     powers: [u64; MAX_GROUP.next_power_of_two()],
-    /// 2^33 / `group`, rounded up.
+    /// 2^33 / `group`, rounded up, which turns a division by `group` into a multiplication.
     reciprocal: u64,
 }
 
 impl Radix {
-    /// The packing with these parameters, if its field is narrow enough.
+    /// Returns the packing with these parameters, or an error if they are out of range or need a field of
+    /// more than 57 bits.
     pub fn new(radix: u32, group: usize) -> Result<Radix> {
         let values = u128::from(radix).saturating_pow(group.min(MAX_GROUP) as u32);
         if radix < 2 || !(1..=MAX_GROUP).contains(&group) || values > 1 << MAX_FIELD {
             return Err(Error::damaged(format_args!(
-                "{group} codewords of radix {radix} cannot share a field"
+                "invalid codeword packing: radix {radix}, group size {group}"
             )));
         }
         let radix = u64::from(radix);
@@ -42,7 +44,7 @@ impl Radix {
         })
     }
 
-    /// The densest packing for `alphabet` symbols.
+    /// Returns the packing with the fewest bits per codeword for an alphabet of this size.
     pub fn densest(alphabet: u32) -> Radix {
         (1..=MAX_GROUP)
             .rev()
@@ -59,28 +61,29 @@ impl Radix {
         self.group
     }
 
-    /// The length of one codeword.
+    /// Returns the length of one codeword in bits, which can be fractional.
     pub fn bits_per_codeword(&self) -> f64 {
         f64::from(self.bits) / self.group as f64
     }
 
-    /// The bytes that `count` codewords take.
+    /// Returns the number of bytes that `count` packed codewords take.
     pub fn size(&self, count: usize) -> usize {
         (count.div_ceil(self.group) * self.bits as usize).div_ceil(8)
     }
 
     pub fn pack(&self, codewords: &[u32]) -> Vec<u8> {
         let values = self.radix.pow(self.group as u32);
-        // 2^(bits + 63) / values, rounded down: a multiplication then stands in for each division.
+        // Each field is `value * 2^bits / values`, rounded up. This fixed-point reciprocal replaces the
+        // division with a multiplication.
         let inverse = ((1u128 << (self.bits + 63)) / u128::from(values)).min(u64::MAX.into()) as u64;
         let mut out = BitWriter::default();
         for digits in codewords.chunks(self.group) {
             let value = digits.iter().fold(0, |value, &digit| value * self.radix + u64::from(digit));
             let value = value * self.powers[self.group - digits.len()];
             let field = ((u128::from(value) * u128::from(inverse)) >> 63) as u64;
-            // That is at most two below the quotient rounded up, so the shortfall fits 64 bits.
-            let short = (value << self.bits).wrapping_sub(field.wrapping_mul(values));
-            out.put(field + u64::from(short > 0) + u64::from(short > values), self.bits);
+            // The estimate is at most 2 too low, so the remainder fits in 64 bits and gives the correction.
+            let remainder = (value << self.bits).wrapping_sub(field.wrapping_mul(values));
+            out.put(field + u64::from(remainder > 0) + u64::from(remainder > values), self.bits);
         }
         out.finish()
     }
@@ -90,7 +93,7 @@ impl Radix {
         peek(bytes, field * self.bits as usize) << (64 - self.bits)
     }
 
-    /// Codeword number `index`, which must be below 2^30.
+    /// Returns the codeword at `index`, which must be less than 2^30.
     #[inline(always)]
     pub fn get(&self, bytes: &[u8], index: usize) -> u32 {
         let field = ((index as u64 * self.reciprocal) >> 33) as usize;
@@ -99,8 +102,8 @@ impl Radix {
         ((u128::from(fraction) * u128::from(self.radix)) >> 64) as u32
     }
 
-    /// Fills `out` with the codewords from `first` on. Both `first` and the length of `out` must
-    /// be multiples of the group; multiples of [`GROUPS`] suit every packing.
+    /// Fills `out` with consecutive codewords, starting at index `first`. Both `first` and the length of
+    /// `out` must be multiples of the group size. Multiples of [`GROUPS`] are valid for every packing.
     #[inline(always)]
     pub fn unpack(&self, bytes: &[u8], first: usize, out: &mut [u32]) {
         match self.group {
@@ -119,8 +122,9 @@ impl Radix {
             let mut fraction = self.fraction(bytes, field);
             for digit in digits {
                 let product = u128::from(fraction) * u128::from(self.radix);
-                // SAFETY: the pointer is a reference. Volatile only stops the compiler from moving
-                // the digits into a vector one by one, which takes twice as long as storing them.
+                // The store is volatile only to stop the compiler from inserting the digits into a vector
+                // register one by one, which takes twice as long as storing them.
+                // SAFETY: `digit` is a `&mut u32`, so it is aligned and valid for writing.
                 unsafe { std::ptr::write_volatile(digit, (product >> 64) as u32) };
                 fraction = product as u64;
             }
@@ -133,7 +137,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_codeword_is_found_by_arithmetic_at_every_radix() {
+    fn codewords_round_trip_by_random_access_and_in_bulk_at_many_radixes() {
         let mut rng = fastrand::Rng::with_seed(1);
         for alphabet in (2..300).chain([4095, 4096, 4097, 19483, 19484, 1 << 19, (1 << 19) + 1, 1 << 28]) {
             let packing = Radix::densest(alphabet);
@@ -149,7 +153,7 @@ mod tests {
     }
 
     #[test]
-    fn a_codeword_wastes_less_than_a_quarter_of_a_bit() {
+    fn an_alphabet_of_9000_takes_13_and_a_quarter_bits_per_codeword() {
         assert_eq!(Radix::densest(9000).bits_per_codeword(), 13.25);
     }
 }

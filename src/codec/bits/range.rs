@@ -1,9 +1,10 @@
-//! A range coder with 64 bits of state, which moves 32 bits at a time.
+//! A range coder with 64 bits of state that reads and writes 32 bits at a time.
 
 /// The frequencies of a table sum to at most 2^TOTAL_BITS.
 pub const TOTAL_BITS: u32 = 15;
 
-/// Narrows an interval by each symbol's share, and writes the digits of a number inside it.
+/// A range encoder. Each symbol narrows an interval in proportion to its probability, and the output is a
+/// number inside the final interval.
 pub struct Encoder {
     low: u64,
     range: u64,
@@ -17,14 +18,15 @@ impl Default for Encoder {
 }
 
 impl Encoder {
-    /// Codes the symbol that holds `start..end`, not empty, of 2^TOTAL_BITS.
+    /// Encodes the symbol whose cumulative frequencies are `start..end`, out of 2^`TOTAL_BITS`. The range
+    /// must not be empty.
     #[inline]
     pub fn share(&mut self, start: u32, end: u32) {
         debug_assert!(start < end && end <= 1 << TOTAL_BITS);
         self.narrow(self.range >> TOTAL_BITS, start, end - start);
     }
 
-    /// Codes one of `count` equally likely values.
+    /// Encodes one of `count` equally likely values.
     #[inline]
     pub fn uniform(&mut self, value: u32, count: u32) {
         debug_assert!(value < count);
@@ -54,7 +56,8 @@ impl Encoder {
         }
     }
 
-    /// The coded bytes. The decoder supplies the zeros that end the number.
+    /// Returns the encoded bytes. The last 32 bits of the number are zero and are left out, because the
+    /// decoder reads zeros past the end.
     pub fn finish(mut self) -> Vec<u8> {
         self.advance(u64::from(u32::MAX));
         self.bytes.extend(((self.low >> 32) as u32).to_be_bytes());
@@ -62,16 +65,17 @@ impl Encoder {
     }
 }
 
-/// Reads what an [`Encoder`] wrote. Other bytes give values that may be out of range, but no panic.
+/// Decodes the output of an [`Encoder`]. Invalid input can give out-of-range values, but never causes a
+/// panic.
 pub struct Decoder<'a> {
-    /// The coded number, less the interval's lower end.
+    /// The encoded number minus the lower end of the current interval.
     code: u64,
     range: u64,
     bytes: &'a [u8],
     at: usize,
 }
 
-/// Where a [`Decoder`] stands, apart from its bytes.
+/// A saved position of a [`Decoder`], which does not borrow its input. [`Decoder::resume`] continues from it.
 #[derive(Clone, Copy)]
 pub struct State(u64, u64, usize);
 
@@ -101,19 +105,21 @@ impl<'a> Decoder<'a> {
         word.map_or(0, u32::from_be_bytes).into()
     }
 
-    /// A point in the next symbol's share. [`Decoder::take`] must follow, with that share.
+    /// Returns a value within the next symbol's range of cumulative frequencies. The caller finds that
+    /// symbol, and then passes its range to [`Decoder::take`].
     #[inline(always)]
     pub fn point(&self) -> u64 {
         self.code / (self.range >> TOTAL_BITS)
     }
 
-    /// Moves past the symbol that holds `start..end`, which must contain the point.
+    /// Consumes the symbol whose cumulative frequencies are `start..end`. That range must contain the result
+    /// of [`Decoder::point`].
     #[inline(always)]
     pub fn take(&mut self, start: u32, end: u32) {
         self.narrow(self.range >> TOTAL_BITS, start, end - start);
     }
 
-    /// One of `count` equally likely values, or `None` if the bytes code none of them.
+    /// Decodes one of `count` equally likely values, or returns `None` if the input is invalid.
     #[inline(always)]
     pub fn uniform(&mut self, count: u32) -> Option<u32> {
         let unit = self.range.checked_div(count.into())?;
@@ -125,14 +131,14 @@ impl<'a> Decoder<'a> {
     #[inline(always)]
     fn narrow(&mut self, unit: u64, start: u32, size: u32) {
         let (code, range) = (self.code - unit * u64::from(start), unit * u64::from(size));
-        // A branch here would be taken about once in six symbols, at random.
+        // This is branchless because a refill happens about once in six symbols, which is unpredictable.
         let refill = range >> 32 == 0;
         self.code = std::hint::select_unpredictable(refill, code << 32 | self.next_word(), code);
         self.range = std::hint::select_unpredictable(refill, range << 32, range);
         self.at += 4 * refill as usize;
     }
 
-    /// Whether the symbols read so far are all that the bytes hold.
+    /// Returns whether the input has been consumed exactly.
     #[inline(always)]
     pub fn is_finished(&self) -> bool {
         self.at == self.bytes.len() + 4
@@ -150,10 +156,10 @@ mod tests {
 
     proptest! {
         #[test]
-        fn any_mix_of_symbols_round_trips_in_little_more_than_its_information(
+        fn any_symbols_round_trip_within_five_bytes_of_their_entropy(
             symbols in vec((0..TOTAL, 1..=TOTAL, any::<u32>(), 0u32..32, any::<bool>()), 0..300),
         ) {
-            // Shares at the top of the interval make long carries.
+            // Symbols at the top of the interval cause long carry chains.
             let symbols: Vec<_> = symbols.into_iter().map(|(start, size, value, bits, top)| {
                 let end = if top { TOTAL } else { TOTAL.min(start + size) };
                 let count = (1 << bits) + bits;
@@ -178,7 +184,7 @@ mod tests {
     }
 
     #[test]
-    fn bytes_above_every_share_decode_to_nothing() {
+    fn input_outside_every_symbol_range_is_rejected() {
         let mut decoder = Decoder::new(&[0xff; 8]);
         assert!(decoder.point() >= TOTAL.into());
         assert_eq!(decoder.uniform(3), None);

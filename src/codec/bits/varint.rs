@@ -1,8 +1,8 @@
-//! LEB128 integers, and a checked cursor over untrusted bytes.
+//! LEB128 variable-length integers, and a bounds-checked cursor for parsing untrusted bytes.
 
 use crate::error::{Error, Result};
 
-/// Appends `value`, seven bits a byte, low bits first.
+/// Appends `value` as LEB128: seven bits per byte, low bits first.
 pub fn put(out: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
         out.push(value as u8 | 0x80);
@@ -16,13 +16,13 @@ pub fn put_signed(out: &mut Vec<u8>, value: i64) {
     put(out, (value << 1 ^ value >> 63) as u64);
 }
 
-/// Appends a length and that many bytes.
+/// Appends `bytes`, prefixed with their length.
 pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     put(out, bytes.len() as u64);
     out.extend_from_slice(bytes);
 }
 
-/// Reads fields in order; running out of bytes is damage.
+/// Reads consecutive fields from a byte slice. Reading past its end gives a "damaged" error.
 #[derive(Clone)]
 pub struct Cursor<'a> {
     bytes: &'a [u8],
@@ -34,12 +34,12 @@ impl<'a> Cursor<'a> {
         Cursor { bytes, at: 0 }
     }
 
-    /// How many bytes have been read.
+    /// Returns the number of bytes that have been read.
     pub fn position(&self) -> usize {
         self.at
     }
 
-    /// The bytes not yet read.
+    /// Returns the bytes that have not been read yet.
     pub fn rest(&self) -> &'a [u8] {
         &self.bytes[self.at..]
     }
@@ -84,7 +84,7 @@ impl<'a> Cursor<'a> {
         Ok((value >> 1) as i64 ^ -((value & 1) as i64))
     }
 
-    /// A number that may not exceed `max`; `what` names it in the error.
+    /// Reads a varint, and fails if it exceeds `max`. `what` describes the value in the error message.
     #[inline]
     pub fn at_most(&mut self, max: u64, what: &str) -> Result<u64> {
         match self.varint()? {
@@ -93,13 +93,14 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// [`Cursor::at_most`] for sizes of things in memory.
+    /// Reads a varint as a `usize`, and fails if it exceeds `max`. `what` describes the value in the error
+    /// message.
     #[inline]
     pub fn count(&mut self, max: usize, what: &str) -> Result<usize> {
         Ok(self.at_most(max as u64, what)? as usize)
     }
 
-    /// A length of at most `max` and that many bytes.
+    /// Reads a length-prefixed byte string, and fails if it is longer than `max`.
     #[inline]
     pub fn bytes(&mut self, max: usize, what: &str) -> Result<&'a [u8]> {
         let len = self.count(max, what)?;
@@ -110,7 +111,7 @@ impl<'a> Cursor<'a> {
     pub fn end(&self) -> Result<()> {
         match self.rest().len() {
             0 => Ok(()),
-            extra => Err(Error::damaged(format_args!("{extra} bytes follow the last field"))),
+            extra => Err(Error::damaged(format_args!("{extra} unexpected bytes follow the last field"))),
         }
     }
 }
@@ -125,7 +126,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn extreme_values_round_trip_and_wider_ones_are_refused() {
+    fn extreme_values_round_trip_and_values_over_64_bits_are_rejected() {
         let mut bytes = Vec::new();
         put(&mut bytes, u64::MAX);
         put_signed(&mut bytes, i64::MIN);

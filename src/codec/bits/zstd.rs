@@ -1,4 +1,5 @@
-//! zstd for metadata and binary blocks, with the decoded length always known beforehand.
+//! zstd compression for metadata columns and binary blocks. The decompressed length is always stored
+//! separately.
 
 use std::cell::RefCell;
 
@@ -7,34 +8,36 @@ use zstd_safe::{CCtx, DCtx};
 use super::varint::{self, Cursor};
 use crate::error::{Error, Result};
 
-/// A context that has compressed only less than this is small enough to keep.
-const SHORT: usize = 16 << 10;
+/// Inputs shorter than this reuse a thread-local context. A longer input would make that context grow too
+/// large to keep.
+const MAX_REUSE_LEN: usize = 16 << 10;
 
-/// One zstd frame holding `bytes`.
+/// Compresses `bytes` into one zstd frame.
 pub fn compress(bytes: &[u8], level: i32) -> Vec<u8> {
     let mut out = Vec::with_capacity(zstd_safe::compress_bound(bytes.len()));
-    // Setting up a context takes longer than a page of the index does.
+    // Creating a context takes longer than compressing a page of the index.
     thread_local!(static CONTEXT: RefCell<CCtx<'static>> = RefCell::new(CCtx::create()));
     let written = match bytes.len() {
-        ..SHORT => CONTEXT.with_borrow_mut(|context| context.compress(&mut out, bytes, level)),
+        ..MAX_REUSE_LEN => CONTEXT.with_borrow_mut(|context| context.compress(&mut out, bytes, level)),
         _ => zstd_safe::compress(&mut out, bytes, level),
     };
-    written.expect("the buffer has room for any result");
+    written.expect("the buffer has the capacity of `compress_bound`");
     out
 }
 
-/// Decodes a frame that must fill `out` exactly.
+/// Decompresses `frame`, and fails unless the result fills `out` exactly.
 pub fn decompress(frame: &[u8], out: &mut [u8]) -> Result<()> {
     thread_local!(static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create()));
     let kept = CONTEXT.try_with(|context| context.borrow_mut().decompress(out, frame));
     match kept.unwrap_or_else(|_| zstd_safe::decompress(out, frame)) {
         Ok(len) if len == out.len() => Ok(()),
-        Ok(len) => Err(Error::damaged(format_args!("zstd data holds {len} bytes, not {}", out.len()))),
+        Ok(len) => Err(Error::damaged(format_args!("zstd data has {len} bytes instead of {}", out.len()))),
         Err(code) => Err(Error::damaged(format_args!("zstd data: {}", zstd_safe::get_error_name(code)))),
     }
 }
 
-/// Appends a *column*: its length, its stored length, and the bytes, compressed if that is shorter.
+/// Appends a *column*: its length, its stored length, and its bytes, which are compressed if that makes them
+/// shorter.
 pub fn put_column(out: &mut Vec<u8>, bytes: &[u8], level: i32) {
     varint::put(out, bytes.len() as u64);
     let packed = (bytes.len() > 16).then(|| compress(bytes, level));

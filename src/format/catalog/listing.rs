@@ -1,4 +1,4 @@
-//! A catalog's entries as a tier of the index lists them: breadth first, and by name within a directory.
+//! Lists a catalog's entries in the order of the index: breadth first, and by name within each directory.
 
 use super::rows::Name;
 use super::tree::Catalog;
@@ -10,15 +10,17 @@ use crate::util::spill::{Sorter, Table};
 
 struct Listing<'a> {
     catalog: &'a Catalog,
-    /// For each node so far, the number of its name and that of its parent's node.
+    /// The breadth-first queue, indexed by node number. Each row holds the node's name ID in its high half,
+    /// and its parent's node number in its low half.
     queue: Table<[u64; 1], 1>,
-    /// If there are hard links: for each inode its names, and one more than the first one's node.
+    /// For each inode: its link count, and the node number of its first link plus 1 (0 until that is listed).
+    /// It is used only if the catalog has hard links.
     links: Table<[u64; 2], 2>,
     next: u64,
 }
 
 impl Catalog {
-    /// The nodes, from number 0.
+    /// Returns the nodes of the index in order, starting with the root.
     pub fn nodes(&self) -> Result<impl Iterator<Item = Result<Node>>> {
         let mut listing = Listing {
             catalog: self,
@@ -33,7 +35,7 @@ impl Catalog {
         Ok(std::iter::from_fn(move || (listing.next < listing.queue.len()).then(|| listing.node())))
     }
 
-    /// Calls `each` for the names in a directory that have not been replaced, in no order.
+    /// Calls `each` for every name in a directory that has not been replaced, in no particular order.
     fn each_child(&self, directory: &Name, mut each: impl FnMut(u32, &Name) -> Result<()>) -> Result<()> {
         let mut id = directory.last_child;
         while id > 0 {
@@ -80,7 +82,7 @@ impl Listing<'_> {
             below: None,
             fingerprint: None,
         };
-        catalog.spell(&name, &mut node.name)?;
+        catalog.read_name(&name, &mut node.name)?;
         let Some(kind) = name.kind else { return Ok(node) };
         let inode;
         (node.meta, inode) = catalog.inode(name.inode)?;
@@ -99,16 +101,17 @@ impl Listing<'_> {
         Ok(node)
     }
 
-    /// Returns how many are directories. Removed names count only if there is something below to hide.
-    fn queue_children(&mut self, directory: &Name, number: u64, goes_on: bool) -> Result<u32> {
+    /// Queues a directory's children in name order, and returns how many of them are directories. A removed
+    /// name is queued, as a tombstone, only if it has to hide an entry in a lower tier.
+    fn queue_children(&mut self, directory: &Name, number: u64, continues_below: bool) -> Result<u32> {
         let (mut sorter, mut directories, mut bytes) = (Sorter::new(self.catalog.memory / 6), 0, Vec::new());
         self.catalog.each_child(directory, |id, name| {
-            if name.kind.is_none() && !(name.hides && goes_on) {
+            if name.kind.is_none() && !(name.hides && continues_below) {
                 return Ok(());
             }
             directories += u32::from(name.kind == Some(Kind::Directory));
-            self.catalog.spell(name, &mut bytes)?;
-            // No name holds a NUL, so this sorts as the name does.
+            self.catalog.read_name(name, &mut bytes)?;
+            // Names contain no NUL, so the separator and the ID do not affect the sort order.
             sorter.push(&[&bytes, &[0], &id.to_ne_bytes()])
         })?;
         let mut sorted = sorter.finish()?;

@@ -1,8 +1,11 @@
-//! The tree that a journal describes. It takes a bounded amount of memory, however many entries it has.
+//! The [`Catalog`]: the directory tree that results from applying journal events.
+//!
+//! A writer builds one in order to write the index, and recovery builds one by replaying the journal. Its
+//! tables spill to temporary files, so its memory use is bounded however many entries it has.
 
 mod listing;
+mod metadata;
 mod rows;
-mod shapes;
 mod tree;
 
 pub use tree::{Below, Catalog, Deepest, FREE_WEIGHT, MAX_ENTRIES, MEMORY, WEIGHT_PER_BYTE};

@@ -1,28 +1,30 @@
-//! What a catalog keeps of each name and of each version of an entry.
+//! The fixed-size rows of a catalog's tables: one for each name, and one for each inode.
 
 use crate::format::hashes::Fingerprint;
 use crate::format::record::{Extent, KINDS};
 use crate::meta::{Kind, Timestamp};
 use crate::util::spill::{Row, halves, pair};
 
-/// One name in a directory. Number 0 is the root, and so also stands for no name.
+/// A directory entry. ID 0 is the root, which is nobody's child, so 0 also marks the end of a list of
+/// children.
 #[derive(Clone, Copy)]
 pub struct Name {
-    /// Its bytes, in the catalog's text.
+    /// The offset of the name in the catalog's `name_bytes`.
     pub start: u64,
     pub len: u16,
     pub parent: u32,
     pub inode: u32,
-    /// `None` once its entry has been removed.
+    /// The entry's kind, or `None` if the entry has been removed.
     pub kind: Option<Kind>,
-    /// A later name has taken its place, which cuts off all below it.
+    /// Whether a newer row has replaced this one. Everything below it is then unreachable.
     pub is_replaced: bool,
-    /// A lower tier may have an entry of this name.
+    /// Whether a lower tier may have an entry with this name, so that removing it needs a tombstone.
     pub hides: bool,
-    /// The last name that was put in this directory, and the one before this in its own.
+    /// For a directory, its most recently added child. This is the head of a linked list of its children.
     pub last_child: u32,
+    /// The previously added name in the same directory, which is the next item in that list.
     pub sibling: u32,
-    /// Whatever the catalog's user wants to know of it.
+    /// A value that the catalog's user can attach to the name.
     pub mark: u64,
 }
 
@@ -39,49 +41,50 @@ impl Row<5> for Name {
         ]
     }
 
-    fn from_words([start, small, places, neighbours, mark]: [u64; 5]) -> Name {
+    fn from_words([start, packed, ids, list_links, mark]: [u64; 5]) -> Name {
         let ((len, flags), (parent, inode), (last_child, sibling)) =
-            (halves(small), halves(places), halves(neighbours));
+            (halves(packed), halves(ids), halves(list_links));
         let (kind, is_replaced, hides) =
             (KINDS.get(flags as usize >> 2).copied(), flags & 2 != 0, flags & 1 != 0);
         Name { start, len: len as u16, parent, inode, kind, is_replaced, hides, last_child, sibling, mark }
     }
 }
 
-/// What hard links share.
+/// The metadata and contents of an entry, which all of its hard links share.
 #[derive(Clone, Copy)]
 pub struct Inode {
     pub extent: Extent,
     pub mtime: Timestamp,
-    /// Which of the shapes has the rest of its metadata.
-    pub shape: u32,
+    /// The ID of the rest of its metadata in the catalog's `MetadataPool`.
+    pub metadata_id: u32,
     pub fingerprint: Option<Fingerprint>,
 }
 
 impl Row<7> for Inode {
     fn to_words(&self) -> [u64; 7] {
-        let Inode { extent, mtime, shape, fingerprint } = *self;
-        let (hash, start) =
-            fingerprint.map_or((0, 0), |print| (u128::from_le_bytes(print.hash), pair(1, print.start)));
+        let Inode { extent, mtime, metadata_id, fingerprint } = *self;
+        let (hash, start) = fingerprint.map_or((0, 0), |fingerprint| {
+            (u128::from_le_bytes(fingerprint.hash), pair(1, fingerprint.start))
+        });
         [
             extent.start,
             extent.len,
             mtime.seconds as u64,
-            pair(mtime.nanos, shape),
+            pair(mtime.nanos, metadata_id),
             (hash >> 64) as u64,
             hash as u64,
             start,
         ]
     }
 
-    fn from_words([start, len, seconds, small, high, low, key]: [u64; 7]) -> Inode {
-        let ((nanos, shape), hash) =
-            (halves(small), (u128::from(high) << 64 | u128::from(low)).to_le_bytes());
+    fn from_words([start, len, seconds, packed, high, low, key]: [u64; 7]) -> Inode {
+        let ((nanos, metadata_id), hash) =
+            (halves(packed), (u128::from(high) << 64 | u128::from(low)).to_le_bytes());
         let fingerprint = (key > 0).then_some(Fingerprint { hash, start: key as u32 });
         Inode {
             extent: Extent { start, len },
             mtime: Timestamp { seconds: seconds as i64, nanos },
-            shape,
+            metadata_id,
             fingerprint,
         }
     }

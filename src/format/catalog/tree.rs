@@ -1,11 +1,11 @@
-//! Applies events to a tree, and finds its entries.
+//! Applies journal events to the catalog, and looks up entries by path.
 
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashMap};
 
+use super::metadata::MetadataPool;
 use super::rows::{Inode, Name};
-use super::shapes::Shapes;
 use crate::error::{Error, Result};
 use crate::format::hashes::Fingerprint;
 use crate::format::journal::{Event, Record};
@@ -14,49 +14,52 @@ use crate::format::record::{self, Extent, components};
 use crate::meta::{Kind, Metadata};
 use crate::util::spill::{Bytes, HashIndex, Probe, Table};
 
-/// The most entries in an archive.
+/// The maximum number of entries in an archive.
 pub const MAX_ENTRIES: u64 = u32::MAX as u64 - 1;
-/// What a catalog keeps in memory unless it is told otherwise: enough for a third of a million entries.
+/// The default memory budget of a catalog. About 330,000 entries fit before it spills to disk.
 pub const MEMORY: usize = 56 << 20;
 
-/// A tree may weigh this much, and [`WEIGHT_PER_BYTE`] more for each byte of the archive up to the
-/// journal frame that makes it. That bounds the room that a reader takes to replay a journal.
+/// The weight that any journal's tree may have, however short the archive is. The limit on weight bounds the
+/// memory that a reader needs to replay a journal (spec/format.md, section 9).
 pub const FREE_WEIGHT: u64 = 96 << 20;
+/// The additional weight allowed for each byte of the archive, up to the end of the current journal frame.
 pub const WEIGHT_PER_BYTE: u64 = 256;
-/// The weights of a name, and of a version of an entry.
+/// The weight of a name, in addition to its length.
 const NAME_WEIGHT: u64 = 48;
+/// The weight of an entry that is not a hard link.
 const INODE_WEIGHT: u64 = 32;
 
-/// The entry at a path, or else the last one on the way there.
+/// The entry at a path or, if there is none, its deepest existing ancestor.
 pub struct Deepest {
-    /// A small number that only this name has.
+    /// The ID of the entry's name. IDs are unique, and are assigned consecutively.
     pub id: u32,
-    /// The length of its path.
+    /// The length of the entry's path, which is a prefix of the path that was looked up.
     pub len: usize,
     pub kind: Kind,
     pub has_contents: bool,
-    /// What [`Catalog::set_mark`] has given it, or 0.
+    /// The value that [`Catalog::set_mark`] attached to the name, or 0.
     pub mark: u64,
 }
 
-/// What is known of a directory that goes on in the lower tiers of an index.
+/// Describes a directory that has further children in the lower tiers of the index.
 #[derive(Clone, Copy)]
 pub struct Below {
-    /// The tier, from the lowest, and the directory's number there.
+    /// The lower tier's number, counted from the lowest, and the directory's entry number in that tier.
     pub place: (u32, u32),
-    /// Of the whole directory.
+    /// The directory's link count, including its subdirectories in all tiers.
     pub links: u32,
     pub has_contents: bool,
 }
 
+/// A mutable directory tree with a bounded memory footprint.
 pub struct Catalog {
     pub(super) names: Table<Name, 5>,
-    pub(super) text: Bytes,
+    pub(super) name_bytes: Bytes,
     by_name: HashIndex,
     hasher: DefaultHashBuilder,
     pub(super) inodes: Table<Inode, 7>,
-    pub(super) shapes: Shapes,
-    /// By the numbers of their names.
+    pub(super) metadata: MetadataPool,
+    /// The directories that continue in lower tiers, keyed by name ID.
     pub below: HashMap<u32, Below>,
     pub(super) has_links: bool,
     pub(super) memory: usize,
@@ -64,15 +67,15 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// A tree of just the root, which keeps about so many bytes in memory.
+    /// Creates a tree that has only a root directory, with a memory budget of about `memory` bytes.
     pub fn new(memory: usize) -> Result<Catalog> {
         let mut catalog = Catalog {
             names: Table::new(memory / 4),
-            text: Bytes::new(memory / 8),
+            name_bytes: Bytes::new(memory / 8),
             by_name: HashIndex::new(memory / 7),
             hasher: DefaultHashBuilder::default(),
             inodes: Table::new(memory / 3),
-            shapes: Shapes::new(memory / 16),
+            metadata: MetadataPool::new(memory / 16),
             below: HashMap::new(),
             has_links: false,
             memory,
@@ -96,8 +99,10 @@ impl Catalog {
         Ok(catalog)
     }
 
-    /// Applies one event. A later entry replaces an earlier one of its path, except that a directory
-    /// keeps its contents when it stays a directory. Missing directories are made. Returns the weight that this adds.
+    /// Applies one event, and returns the weight that it adds to the tree.
+    ///
+    /// An entry replaces any earlier entry at its path, except that a directory that replaces a directory
+    /// keeps the existing contents. Missing ancestors are created.
     pub fn apply(&mut self, event: &Event) -> Result<usize> {
         let before = self.weight();
         match event {
@@ -121,7 +126,7 @@ impl Catalog {
             Event::Abandon => self.open = None,
             Event::Remove(path) => {
                 if let Some((id, name)) = self.find(path)?.filter(|found| found.0 > 0) {
-                    self.count_directory(name.parent, name.kind, None);
+                    self.update_link_count(name.parent, name.kind, None);
                     self.names.set(id.into(), &Name { kind: None, ..name })?;
                 }
             }
@@ -129,13 +134,14 @@ impl Catalog {
         Ok((self.weight() - before) as usize)
     }
 
-    /// The entry at `path`.
+    /// Returns the entry at `path`, if there is one.
     pub fn get(&self, path: &[u8]) -> Result<Option<Record>> {
         let Some((_, name)) = self.find(path)? else { return Ok(None) };
         let (meta, inode) = self.inode(name.inode)?;
         Ok(Some(Record { path: path.to_vec(), meta, extent: inode.extent }))
     }
 
+    /// Returns the entry at `path` or, if there is none, its deepest existing ancestor.
     pub fn deepest(&self, path: &[u8]) -> Result<Deepest> {
         let (mut id, mut name, mut len) = (0, self.names.get(0)?, 0);
         for part in components(path) {
@@ -147,11 +153,12 @@ impl Catalog {
         Ok(Deepest { id, len, kind: name.kind.unwrap_or(Kind::Directory), has_contents, mark: name.mark })
     }
 
+    /// Attaches a value to a name, which [`Catalog::deepest`] then returns.
     pub fn set_mark(&mut self, id: u32, mark: u64) -> Result<()> {
         self.names.update(id.into(), |name| name.mark = mark)
     }
 
-    /// Gives the file at `path` its fingerprint, if it has this extent.
+    /// Sets the fingerprint of the file at `path`, provided that the file still has this extent.
     pub fn set_fingerprint(&mut self, path: &[u8], extent: Extent, fingerprint: Fingerprint) -> Result<()> {
         let Some((_, name)) = self.find(path)?.filter(|_| extent.len > 0) else { return Ok(()) };
         self.inodes.update(name.inode.into(), |inode| {
@@ -161,13 +168,16 @@ impl Catalog {
         })
     }
 
-    /// The number of a name in a directory, also if its entry has been removed.
+    /// Returns the ID of a name in a directory, even if its entry has been removed.
     pub fn name_in(&self, directory: u32, name: &[u8]) -> Result<Option<u32>> {
         Ok(self.probe(directory, name)?.found)
     }
 
-    /// Takes over what a lower tier has in a directory, under a name that is not here yet; or, with no
-    /// directory, its root. `link` is the file's inode here, if another of its names has come. Returns the name's number.
+    /// Adds an entry from a lower tier to `directory`, which must not have that name yet, and returns the
+    /// name's ID.
+    ///
+    /// If `directory` is `None`, `node` is the lower tier's root. If another hard link to the same file has
+    /// already been added, `link` is its inode number in this catalog.
     pub fn inherit(&mut self, directory: Option<u32>, node: &Node, link: Option<u32>) -> Result<u32> {
         self.has_links |= link.is_some();
         let inode = match link {
@@ -181,39 +191,40 @@ impl Catalog {
         self.add_name(self.probe(directory, &node.name)?, directory, &node.name, inode, kind, true)
     }
 
-    /// The number that the hard links to a name's file share.
+    /// Returns the inode number of the name with this ID. Hard links have the same inode number.
     pub fn inode_of(&self, id: u32) -> Result<u32> {
         Ok(self.names.get(id.into())?.inode)
     }
 
-    /// The names so far, with those that have been replaced.
+    /// Returns the number of names that have been added, including replaced ones.
     pub fn names(&self) -> u64 {
         self.names.len()
     }
 
-    /// As the format defines it.
+    /// Returns the tree's weight, as section 9 of spec/format.md defines it.
     pub fn weight(&self) -> u64 {
         self.names.len() * NAME_WEIGHT
-            + self.text.len()
+            + self.name_bytes.len()
             + self.inodes.len() * INODE_WEIGHT
-            + self.shapes.weight
+            + self.metadata.weight
     }
 
     pub(super) fn inode(&self, number: u32) -> Result<(Metadata, Inode)> {
         let inode = self.inodes.get(number.into())?;
-        Ok((self.shapes.get(inode.shape, inode.mtime)?, inode))
+        Ok((self.metadata.get(inode.metadata_id, inode.mtime)?, inode))
     }
 
-    pub(super) fn spell(&self, name: &Name, out: &mut Vec<u8>) -> Result<()> {
+    /// Replaces `out` with the bytes of a name.
+    pub(super) fn read_name(&self, name: &Name, out: &mut Vec<u8>) -> Result<()> {
         out.resize(name.len.into(), 0);
-        self.text.read(name.start, out)
+        self.name_bytes.read(name.start, out)
     }
 
     fn probe(&self, parent: u32, wanted: &[u8]) -> Result<Probe> {
         let mut bytes = Vec::new();
         self.by_name.probe(self.hasher.hash_one((parent, wanted)), |id| {
             let name = self.names.get(id.into())?;
-            self.spell(&name, &mut bytes)?;
+            self.read_name(&name, &mut bytes)?;
             Ok(name.parent == parent && bytes == wanted)
         })
     }
@@ -236,8 +247,8 @@ impl Catalog {
         if self.names.len().max(self.inodes.len()) + record::MAX_DEPTH as u64 >= MAX_ENTRIES {
             return Err(Error::invalid("there are more entries than the format's limit"));
         }
-        let shape = self.shapes.number(meta)?;
-        Ok(self.inodes.push(&Inode { extent, mtime: meta.mtime, shape, fingerprint })? as u32)
+        let metadata_id = self.metadata.intern(meta)?;
+        Ok(self.inodes.push(&Inode { extent, mtime: meta.mtime, metadata_id, fingerprint })? as u32)
     }
 
     fn insert(&mut self, record: &Record, inode: Option<u32>) -> Result<()> {
@@ -247,7 +258,7 @@ impl Catalog {
             id = match self.child(id, name)? {
                 Some((child, Name { kind: Some(Kind::Directory), .. })) => child,
                 _ => {
-                    // A directory that nothing describes takes after what first needed it.
+                    // A missing ancestor gets the owner and time of the first entry that needs it.
                     let Metadata { uid, gid, mtime, .. } = record.meta;
                     let meta = Metadata { uid, gid, mtime, ..Metadata::new(Kind::Directory) };
                     let inode = self.new_inode(&meta, Extent::default(), None)?;
@@ -262,11 +273,11 @@ impl Catalog {
         }
     }
 
-    /// Gives a name in a directory its entry, and returns the name's number.
+    /// Points a name in a directory at an inode, replacing any existing entry, and returns the name's ID.
     fn put(&mut self, parent: u32, name: &[u8], inode: u32, kind: Kind) -> Result<u32> {
         let probe = self.probe(parent, name)?;
         let old = probe.found.map(|id| Ok::<_, Error>((id, self.names.get(id.into())?))).transpose()?;
-        self.count_directory(parent, old.and_then(|old| old.1.kind), Some(kind));
+        self.update_link_count(parent, old.and_then(|old| old.1.kind), Some(kind));
         let Some((id, old)) = old else {
             return self.add_name(probe, parent, name, inode, Some(kind), false);
         };
@@ -292,7 +303,7 @@ impl Catalog {
         let (id, mut sibling) = (self.names.len() as u32, 0);
         self.names
             .update(parent.into(), |directory| sibling = std::mem::replace(&mut directory.last_child, id))?;
-        let (start, len) = (self.text.push(name)?, name.len() as u16);
+        let (start, len) = (self.name_bytes.push(name)?, name.len() as u16);
         self.names.push(&Name {
             start,
             len,
@@ -308,8 +319,9 @@ impl Catalog {
         self.by_name.put(probe, id).map(|()| id)
     }
 
-    /// Keeps the link count of a directory whose other contents lie below, as one of its entries changes.
-    fn count_directory(&mut self, parent: u32, old: Option<Kind>, new: Option<Kind>) {
+    /// Updates the link count of a directory that continues in a lower tier, when one of its children changes
+    /// from kind `old` to kind `new`.
+    fn update_link_count(&mut self, parent: u32, old: Option<Kind>, new: Option<Kind>) {
         if let Some(below) = self.below.get_mut(&parent) {
             let [old, new] = [old, new].map(|kind| u32::from(kind == Some(Kind::Directory)));
             below.links = below.links.saturating_add(new).saturating_sub(old).max(2);

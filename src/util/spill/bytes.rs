@@ -1,4 +1,4 @@
-//! Bytes that can be read and written at any offset.
+//! A growable byte array that is backed by a temporary file, with a direct-mapped write-back cache of pages.
 
 use std::cell::RefCell;
 use std::fs::File;
@@ -9,26 +9,27 @@ use std::os::unix::fs::FileExt;
 use crate::error::{Error, Escaped, Result};
 
 const PAGE: usize = 1024;
-/// A run of writes goes to the file in pieces of up to this many pages.
-const RUN: usize = 64;
+/// The maximum number of consecutive dirty pages that are written to the file in one call.
+const MAX_WRITE_PAGES: usize = 64;
 
-/// What has never been written reads as zeros.
+/// A byte array that spills to disk. Bytes that have never been written read as zeros.
 pub struct Bytes {
     len: u64,
-    pages: RefCell<Pages>,
+    pages: RefCell<PageCache>,
 }
 
-struct Pages {
-    /// Page `n` can be only in slot `n % slots`. They are made as they are needed.
+struct PageCache {
+    /// The number of slots. Page `n` can only be in slot `n % slots`. Slots are allocated on first use.
     slots: usize,
     memory: Vec<u8>,
-    /// Which page each slot holds, and whether the file lacks it.
-    held: Vec<(u64, bool)>,
+    /// For each slot, the number of its page and whether that page is dirty.
+    resident: Vec<(u64, bool)>,
     file: Option<File>,
     file_len: u64,
 }
 
-/// A file in the directory for temporary files, or else in the first other place that takes one.
+/// Creates an unlinked file in the system's temporary directory or, failing that, in `/var/tmp` or the
+/// current directory.
 fn temporary_file() -> Result<File> {
     let directory = std::env::temp_dir();
     tempfile::tempfile_in(&directory)
@@ -44,19 +45,19 @@ fn failed(error: io::Error) -> Error {
 }
 
 impl Bytes {
-    /// Keeps so many bytes in memory.
+    /// Creates an empty array that keeps up to `memory` bytes in memory.
     pub fn new(memory: usize) -> Bytes {
-        let pages = Pages {
+        let pages = PageCache {
             slots: (memory / PAGE).max(1),
             memory: Vec::new(),
-            held: Vec::new(),
+            resident: Vec::new(),
             file: None,
             file_len: 0,
         };
         Bytes { len: 0, pages: RefCell::new(pages) }
     }
 
-    /// Where the last byte written ends.
+    /// Returns the offset just past the highest byte that has been written.
     pub fn len(&self) -> u64 {
         self.len
     }
@@ -103,50 +104,51 @@ impl Write for Bytes {
     }
 }
 
-impl Pages {
-    /// Where in memory the first of the `len` bytes at an offset are.
+impl PageCache {
+    /// Loads the page that contains offset `at`, and returns the range of `memory` that holds the `len` bytes
+    /// from there. The range is shorter if the page ends first.
     #[inline]
-    fn find(&mut self, at: u64, len: usize, changes: bool) -> Result<Range<usize>> {
+    fn find(&mut self, at: u64, len: usize, is_write: bool) -> Result<Range<usize>> {
         let (page, within) = (at / PAGE as u64, at as usize % PAGE);
         let slot = if page < self.slots as u64 { page } else { page % self.slots as u64 } as usize;
-        if self.held.get(slot).is_none_or(|held| held.0 != page) {
-            self.bring(page, slot)?;
+        if self.resident.get(slot).is_none_or(|resident| resident.0 != page) {
+            self.load(page, slot)?;
         }
-        self.held[slot].1 |= changes;
+        self.resident[slot].1 |= is_write;
         Ok(slot * PAGE + within..slot * PAGE + PAGE.min(within + len))
     }
 
     #[inline(never)]
-    fn bring(&mut self, page: u64, slot: usize) -> Result<()> {
-        if slot >= self.held.len() {
+    fn load(&mut self, page: u64, slot: usize) -> Result<()> {
+        if slot >= self.resident.len() {
             self.memory.resize((slot + 1) * PAGE, 0);
-            self.held.extend((self.held.len()..=slot).map(|slot| (slot as u64, false)));
+            self.resident.extend((self.resident.len()..=slot).map(|slot| (slot as u64, false)));
         }
-        if self.held[slot].0 == page {
+        if self.resident[slot].0 == page {
             return Ok(());
         }
-        if self.held[slot].1 {
-            self.save(slot)?;
+        if self.resident[slot].1 {
+            self.write_back(slot)?;
         }
         let (memory, offset) = (&mut self.memory[slot * PAGE..][..PAGE], page * PAGE as u64);
-        // If this fails, the slot holds no page.
-        self.held[slot] = (u64::MAX, false);
+        // Mark the slot as empty first, in case the read fails.
+        self.resident[slot] = (u64::MAX, false);
         match &self.file {
             Some(file) if offset < self.file_len => file.read_exact_at(memory, offset).map_err(failed)?,
             _ => memory.fill(0),
         }
-        self.held[slot].0 = page;
+        self.resident[slot].0 = page;
         Ok(())
     }
 
-    /// Writes a slot's page to the file, with those that follow it both there and here.
-    fn save(&mut self, slot: usize) -> Result<()> {
-        let first = self.held[slot].0;
-        let run = self.held[slot..]
+    /// Writes a slot's page to the file, together with any consecutive dirty pages in the following slots.
+    fn write_back(&mut self, slot: usize) -> Result<()> {
+        let first = self.resident[slot].0;
+        let run = self.resident[slot..]
             .iter()
             .zip(first..)
-            .take(RUN)
-            .take_while(|&(held, page)| *held == (page, true))
+            .take(MAX_WRITE_PAGES)
+            .take_while(|&(resident, page)| *resident == (page, true))
             .count();
         let file = match &mut self.file {
             Some(file) => file,
@@ -154,8 +156,8 @@ impl Pages {
         };
         file.write_all_at(&self.memory[slot * PAGE..][..run * PAGE], first * PAGE as u64).map_err(failed)?;
         self.file_len = self.file_len.max((first + run as u64) * PAGE as u64);
-        for held in &mut self.held[slot..slot + run] {
-            held.1 = false;
+        for resident in &mut self.resident[slot..slot + run] {
+            resident.1 = false;
         }
         Ok(())
     }
@@ -166,7 +168,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn bytes_beyond_the_memory_read_back_as_they_were_written() {
+    fn bytes_read_back_correctly_after_spilling_to_disk() {
         let (mut rng, mut bytes, mut plain) =
             (fastrand::Rng::with_seed(15), Bytes::new(3 * PAGE), vec![0; 40 * PAGE]);
         for _ in 0..2000 {

@@ -1,20 +1,23 @@
-//! Finds numbered things by their hashes. The caller keeps the things, and tells which is the right one.
+//! A hash table of item numbers that spills to disk. The caller stores the items themselves, and compares
+//! them during a lookup.
 
 use super::table::Table;
 use crate::error::Result;
 
-const FIRST_BITS: u32 = 6;
+const INITIAL_BITS: u32 = 6;
 
-/// Slots are in the order of their hashes, so growing reads and writes the table in order.
+/// A hash table with linear probing. The top bits of a hash choose its slot, so growing the table reads and
+/// writes it sequentially, which keeps disk access cheap.
 pub struct HashIndex {
-    /// Half a hash, and then the number plus one; 0 is a free slot. A probe may run past the last home.
+    /// Each slot holds the top 32 bits of a hash, and then the item's number plus 1. A free slot is 0.
+    /// Probing does not wrap around, so slots beyond `1 << bits` can be in use.
     slots: Table<[u64; 1], 1>,
     bits: u32,
     len: u64,
     memory: usize,
 }
 
-/// Where a search has ended: at what it was for, or where that would go.
+/// The result of a lookup: the slot that holds the item, or the free slot where it would be inserted.
 pub struct Probe {
     slot: u64,
     tag: u64,
@@ -22,11 +25,12 @@ pub struct Probe {
 }
 
 impl HashIndex {
-    /// Keeps so many bytes in memory, and as many again while it grows.
+    /// Creates an empty table that keeps up to `memory` bytes in memory, or twice that while it is growing.
     pub fn new(memory: usize) -> HashIndex {
-        HashIndex { slots: Table::new(memory), bits: FIRST_BITS, len: 0, memory }
+        HashIndex { slots: Table::new(memory), bits: INITIAL_BITS, len: 0, memory }
     }
 
+    /// Looks up a hash. `is_wanted` is called with the number of each item whose hash may be equal.
     pub fn probe(&self, hash: u64, mut is_wanted: impl FnMut(u32) -> Result<bool>) -> Result<Probe> {
         let (mut slot, tag) = (hash >> (64 - self.bits), hash >> 32 << 32);
         loop {
@@ -39,7 +43,8 @@ impl HashIndex {
         }
     }
 
-    /// Puts a number below 2^32 - 1 where the last probe has ended, in place of any that it found.
+    /// Stores `number`, which must be less than 2^32 - 1, in the slot that `probe` found, replacing any item
+    /// there. The table must not have changed since that probe.
     pub fn put(&mut self, probe: Probe, number: u32) -> Result<()> {
         self.slots.set(probe.slot, &[probe.tag | u64::from(number + 1)])?;
         self.len += u64::from(probe.found.is_none());
@@ -63,7 +68,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_number_is_found_also_where_hashes_are_equal() {
+    fn every_item_is_found_despite_hash_collisions() {
         let (mut index, hash) =
             (HashIndex::new(2048), |number: u32| u64::from(number / 2).wrapping_mul(0x9e37_79b9_7f4a_7c15));
         for round in 0..2 {

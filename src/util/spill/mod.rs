@@ -1,5 +1,5 @@
-//! Lists that may outgrow memory. Each keeps a bounded part of itself there, and the rest in an unlinked
-//! temporary file, which it makes only if it has to.
+//! Collections that can grow larger than memory. Each stays within a memory budget, and spills the rest to an
+//! unlinked temporary file, which it creates only when it is needed.
 
 mod bytes;
 mod hashes;

@@ -1,4 +1,4 @@
-//! Sorts byte strings, by merging sorted runs if they do not fit in memory.
+//! An external merge sort for byte strings. It sorts in memory if the strings fit.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -8,21 +8,23 @@ use std::ops::Range;
 use super::bytes::Bytes;
 use crate::error::Result;
 
-/// What is read of a run at a time.
+/// The size of the read buffer of each sorted run.
 const BUFFER: usize = 16 << 10;
 
-/// A string of at most 65,535 bytes: its first eight, which settle most comparisons, and its place.
+/// Refers to a string of at most 65,535 bytes in the sorter's buffer.
 struct Key {
+    /// The string's first eight bytes, which decide most comparisons without a look at the buffer.
     head: u64,
     start: u32,
     len: u16,
 }
 
+/// Collects byte strings, and returns them in ascending order.
 pub struct Sorter {
     memory: usize,
     text: Vec<u8>,
     keys: Vec<Key>,
-    /// Each string of a run follows its length.
+    /// The sorted runs. Each string is preceded by its length as a `u16`.
     spilled: Bytes,
     runs: Vec<Range<u64>>,
 }
@@ -34,7 +36,7 @@ impl Key {
 }
 
 impl Sorter {
-    /// Keeps so many bytes in memory, which must be below 4 GiB.
+    /// Creates a sorter with a budget of `memory` bytes, which must be less than 4 GiB.
     pub fn new(memory: usize) -> Sorter {
         Sorter {
             memory,
@@ -45,7 +47,7 @@ impl Sorter {
         }
     }
 
-    /// Adds the string that these parts make together.
+    /// Adds the concatenation of `parts` as one string. It must be at most 65,535 bytes long.
     pub fn push(&mut self, parts: &[&[u8]]) -> Result<()> {
         let (start, mut head) = (self.text.len(), [0; 8]);
         for part in parts {
@@ -53,7 +55,7 @@ impl Sorter {
         }
         let string = &self.text[start..];
         head[..string.len().min(8)].copy_from_slice(&string[..string.len().min(8)]);
-        let len = string.len().try_into().expect("the strings are short");
+        let len = string.len().try_into().expect("a string is at most 65,535 bytes long");
         self.keys.push(Key { head: u64::from_be_bytes(head), start: start as u32, len });
         if self.text.len() + size_of_val(&self.keys[..]) >= self.memory { self.spill() } else { Ok(()) }
     }
@@ -96,6 +98,7 @@ impl Sorter {
     }
 }
 
+/// A buffered reader of one sorted run.
 struct Run {
     rest: Range<u64>,
     buffer: Vec<u8>,
@@ -127,7 +130,7 @@ impl Run {
     }
 }
 
-/// The strings in ascending order.
+/// The output of a [`Sorter`], which yields the strings in ascending order.
 pub struct Sorted {
     text: Vec<u8>,
     keys: std::vec::IntoIter<Key>,
@@ -149,7 +152,7 @@ impl Sorted {
         Ok(Some(&self.text))
     }
 
-    /// The next string as numbers, which must have been pushed in big-endian order.
+    /// Returns the next item as `N` numbers. It must have been added by [`Sorter::push_words`].
     pub fn next_words<const N: usize>(&mut self) -> Result<Option<[u64; N]>> {
         Ok(self
             .next()?
@@ -158,7 +161,7 @@ impl Sorted {
 }
 
 impl Sorter {
-    /// Adds numbers as a string that sorts as they do.
+    /// Adds an array of numbers, in big-endian form so that byte order equals numeric order.
     pub fn push_words<const N: usize>(&mut self, words: [u64; N]) -> Result<()> {
         self.push(&[words.map(u64::to_be_bytes).as_flattened()])
     }
@@ -169,7 +172,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn strings_come_back_sorted_whether_or_not_they_fit() {
+    fn strings_are_sorted_both_in_memory_and_when_spilled() {
         let mut rng = fastrand::Rng::with_seed(16);
         let mut strings: Vec<Vec<u8>> =
             (0..9000).map(|i| (0..i % 23).map(|_| rng.u8(..3)).collect()).collect();

@@ -1,21 +1,22 @@
-//! A list of rows of one size.
+//! A vector of fixed-size rows that spills to disk.
 
 use std::marker::PhantomData;
 
 use super::bytes::Bytes;
 use crate::error::Result;
 
-/// Something that can be kept as `N` words.
+/// A value that can be stored as `N` 64-bit words.
 pub trait Row<const N: usize> {
     fn to_words(&self) -> [u64; N];
     fn from_words(words: [u64; N]) -> Self;
 }
 
-/// Two small fields as one word.
+/// Packs two 32-bit values into one word.
 pub fn pair(high: u32, low: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
 }
 
+/// Splits a word into its high and low halves. This is the inverse of [`pair`].
 pub fn halves(word: u64) -> (u32, u32) {
     ((word >> 32) as u32, word as u32)
 }
@@ -30,14 +31,14 @@ impl<const N: usize> Row<N> for [u64; N] {
     }
 }
 
-/// A row that has never been set is all zeros.
+/// A vector of rows of `N` words each. A row that has never been set reads as all zeros.
 pub struct Table<T, const N: usize> {
     bytes: Bytes,
     rows: PhantomData<T>,
 }
 
 impl<T: Row<N>, const N: usize> Table<T, N> {
-    /// Keeps so many bytes in memory.
+    /// Creates an empty table that keeps up to `memory` bytes in memory.
     pub fn new(memory: usize) -> Self {
         Table { bytes: Bytes::new(memory), rows: PhantomData }
     }
@@ -74,7 +75,7 @@ impl<T: Row<N>, const N: usize> Table<T, N> {
         (0..self.len()).map(|index| self.get(index))
     }
 
-    /// The number of rows at the start for which `is_before` holds.
+    /// Binary search: returns the index of the first row for which `is_before` is false.
     pub fn partition_point(&self, is_before: impl Fn(&T) -> bool) -> Result<u64> {
         let (mut low, mut high) = (0, self.len());
         while low < high {

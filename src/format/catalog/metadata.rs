@@ -1,4 +1,5 @@
-//! Metadata less its time, which most entries share.
+//! Interns metadata. Apart from the modification time, most entries have the same metadata, so each distinct
+//! value is stored only once.
 
 use std::cell::RefCell;
 use std::hash::BuildHasher;
@@ -11,16 +12,18 @@ use crate::format::record::{self, KINDS};
 use crate::meta::{Metadata, Timestamp};
 use crate::util::spill::{Bytes, HashIndex, Table};
 
-/// What a shape weighs in a journal's tree, beyond its target and attributes.
+/// The weight of a distinct metadata value, excluding its link target and attributes (spec/format.md, section
+/// 9).
 const WEIGHT: u64 = 88;
 
-pub struct Shapes {
-    text: Bytes,
-    /// Where each starts in the text, and its length.
-    places: Table<[u64; 2], 2>,
+/// A set of distinct metadata values, without their modification times. Each has a numeric ID.
+pub struct MetadataPool {
+    encoded: Bytes,
+    /// For each ID, the offset and length of its value in `encoded`.
+    ranges: Table<[u64; 2], 2>,
     index: HashIndex,
     hasher: DefaultHashBuilder,
-    /// The last one asked for, as neighbours are mostly alike.
+    /// Caches the most recently decoded value, because consecutive entries usually share it.
     last: RefCell<Option<(u32, Metadata)>>,
     pub weight: u64,
 }
@@ -51,13 +54,13 @@ fn decode(bytes: &[u8]) -> Result<Metadata> {
     Ok(meta)
 }
 
-impl Shapes {
-    pub fn new(memory: usize) -> Shapes {
-        let (text, places, index) =
+impl MetadataPool {
+    pub fn new(memory: usize) -> MetadataPool {
+        let (encoded, ranges, index) =
             (Bytes::new(memory / 2), Table::new(memory / 4), HashIndex::new(memory / 4));
-        Shapes {
-            text,
-            places,
+        MetadataPool {
+            encoded,
+            ranges,
             index,
             hasher: DefaultHashBuilder::default(),
             last: RefCell::new(None),
@@ -65,31 +68,31 @@ impl Shapes {
         }
     }
 
-    fn bytes(&self, shape: u32) -> Result<Vec<u8>> {
-        let [start, len] = self.places.get(shape.into())?;
+    fn bytes(&self, id: u32) -> Result<Vec<u8>> {
+        let [start, len] = self.ranges.get(id.into())?;
         let mut bytes = vec![0; len as usize];
-        self.text.read(start, &mut bytes).map(|()| bytes)
+        self.encoded.read(start, &mut bytes).map(|()| bytes)
     }
 
-    pub fn get(&self, shape: u32, mtime: Timestamp) -> Result<Metadata> {
+    /// Returns the metadata with this ID, with its modification time set to `mtime`.
+    pub fn get(&self, id: u32, mtime: Timestamp) -> Result<Metadata> {
         let mut last = self.last.borrow_mut();
         let (_, meta) = match &mut *last {
-            Some(last) if last.0 == shape => last,
-            other => other.insert((shape, decode(&self.bytes(shape)?)?)),
+            Some(last) if last.0 == id => last,
+            other => other.insert((id, decode(&self.bytes(id)?)?)),
         };
         Ok(Metadata { mtime, ..meta.clone() })
     }
 
-    /// The number of this metadata's shape, which is added if it is new.
-    pub fn number(&mut self, meta: &Metadata) -> Result<u32> {
+    /// Returns the ID of `meta`, ignoring its modification time, and adds it to the pool if it is new.
+    pub fn intern(&mut self, meta: &Metadata) -> Result<u32> {
         let bytes = encode(meta);
-        let probe =
-            self.index.probe(self.hasher.hash_one(&bytes), |shape| Ok(self.bytes(shape)? == bytes))?;
-        if let Some(shape) = probe.found {
-            return Ok(shape);
+        let probe = self.index.probe(self.hasher.hash_one(&bytes), |id| Ok(self.bytes(id)? == bytes))?;
+        if let Some(id) = probe.found {
+            return Ok(id);
         }
         self.weight += WEIGHT + record::weight(meta) as u64;
-        let shape = self.places.push(&[self.text.push(&bytes)?, bytes.len() as u64])? as u32;
-        self.index.put(probe, shape).map(|()| shape)
+        let id = self.ranges.push(&[self.encoded.push(&bytes)?, bytes.len() as u64])? as u32;
+        self.index.put(probe, id).map(|()| id)
     }
 }
