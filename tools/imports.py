@@ -1,4 +1,4 @@
-"""Checks that the modules of src/ import one way, in the order of the table in spec/architecture.md."""
+"""Checks that the modules of src/ have no import cycles, and follow the layer order in spec/architecture.md."""
 
 import graphlib
 import re
@@ -11,7 +11,7 @@ Module = tuple[str, ...]
 
 
 def modules() -> dict[Module, str]:
-    """The code of each module, less its comments and tests."""
+    """Returns the source of each module, without its comments and tests."""
     found = {}
     for file in (ROOT / "src").rglob("*.rs"):
         parts = file.relative_to(ROOT / "src").with_suffix("").parts
@@ -22,7 +22,7 @@ def modules() -> dict[Module, str]:
 
 
 def expand(tree: str) -> Iterator[str]:
-    """The paths that a `use` names."""
+    """Expands the braces of a `use` declaration into full paths."""
     inner = re.search(r"([\w:]*)\{([^{}]*)\}", tree)
     if inner is None:
         yield from (path.split()[0] for path in tree.split(",") if path.strip())
@@ -38,7 +38,7 @@ def paths_in(code: str) -> Iterator[str]:
 
 
 def resolve(path: str, importer: Module, known: set[Module]) -> Module:
-    """The module that a path leads into. For another crate's, that is the importer."""
+    """Returns the module that a path refers to. For a path into another crate, it returns `importer`."""
     module = importer
     for part in path.split("::"):
         if part == "crate":
@@ -53,7 +53,7 @@ def resolve(path: str, importer: Module, known: set[Module]) -> Module:
 
 
 def layers() -> dict[Module, int]:
-    """The row of the table that names each directory or file."""
+    """Maps each module in the table of spec/architecture.md to its row number."""
     table = (ROOT / "spec/architecture.md").read_text().split("| `src/` |")[1].split("\n\n")[0]
     rows = [row.split("|")[1] for row in table.splitlines()[2:]]
     return {
@@ -64,7 +64,7 @@ def layers() -> dict[Module, int]:
 
 
 def layer_of(module: Module, rows: dict[Module, int]) -> int:
-    """The row that names the module, or else its nearest parent."""
+    """Returns the row number of the module or, if it is not in the table, of its nearest ancestor."""
     return rows[module] if module in rows else layer_of(module[:-1], rows)
 
 
@@ -77,7 +77,7 @@ def faults() -> Iterator[str]:
     for module, others in imports.items():
         for other in others:
             if layer_of(other, rows) > layer_of(module, rows):
-                yield f"{'::'.join(module)} imports {'::'.join(other)}, of a later layer"
+                yield f"{'::'.join(module)} imports {'::'.join(other)}, which is in a later layer"
     try:
         graphlib.TopologicalSorter(imports).prepare()
     except graphlib.CycleError as error:

@@ -1,6 +1,6 @@
-"""Writes three made-up logs, always the same: a web server's, an application's, and events as JSON Lines.
+"""Writes three deterministic synthetic logs: a web server's, an application's, and events as JSON Lines.
 
-usage: logs.py WORDS FOLDER
+usage: logs.py WORDS DIRECTORY
 """
 
 import json
@@ -16,11 +16,11 @@ LENGTH = 33_000_000
 SYSTEMS = ("X11; Linux x86_64", "Windows NT 10.0; Win64; x64", "Macintosh; Intel Mac OS X 10_15_7")
 T = TypeVar("T")
 
-chance = random.Random(1)
+rng = random.Random(1)
 
 
 def skewed(choices: Sequence[T]) -> T:
-    return choices[int(len(choices) * chance.random() ** 4)]
+    return choices[int(len(choices) * rng.random() ** 4)]
 
 
 def iso(now: float) -> str:
@@ -31,15 +31,15 @@ def write(path: Path, line: Callable[[float, int], str]) -> None:
     now, length, number = 1.7e9, 0, 0
     with path.open("w", encoding="utf-8") as out:
         while length < LENGTH:
-            now, number = now + chance.expovariate(50), number + 1
+            now, number = now + rng.expovariate(50), number + 1
             length += out.write(line(now, number) + "\n")
 
 
-def main(words: list[str], folder: Path) -> None:
-    pages = ["/" + "/".join(chance.choices(words, k=chance.randint(1, 3))) for _ in range(5000)]
-    clients = [".".join(map(str, chance.randbytes(4))) for _ in range(20_000)]
+def main(words: list[str], directory: Path) -> None:
+    pages = ["/" + "/".join(rng.choices(words, k=rng.randint(1, 3))) for _ in range(5000)]
+    clients = [".".join(map(str, rng.randbytes(4))) for _ in range(20_000)]
     agents = [
-        f"Mozilla/5.0 ({system}) AppleWebKit/537.36 Chrome/{release}.0.{chance.randrange(6000)} Safari/537.36"
+        f"Mozilla/5.0 ({system}) AppleWebKit/537.36 Chrome/{release}.0.{rng.randrange(6000)} Safari/537.36"
         for system in SYSTEMS
         for release in range(100, 130)
     ]
@@ -47,22 +47,22 @@ def main(words: list[str], folder: Path) -> None:
     def access(now: float, _: int) -> str:
         date = time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(now))
         request = f"{skewed(['GET', 'GET', 'GET', 'POST'])} {skewed(pages)} HTTP/1.1"
-        reply = f"{skewed([200, 200, 304, 404, 500])} {chance.randrange(50_000)}"
+        reply = f"{skewed([200, 200, 304, 404, 500])} {rng.randrange(50_000)}"
         return f'{skewed(clients)} - - [{date}] "{request}" {reply} "-" "{skewed(agents)}"'
 
     def application(now: float, number: int) -> str:
-        source = f"{skewed(['INFO', 'INFO', 'DEBUG', 'WARN'])} [worker-{chance.randrange(8)}]"
-        result = f"{skewed(['served', 'cached', 'retried'])} in {chance.randrange(300)} ms"
+        source = f"{skewed(['INFO', 'INFO', 'DEBUG', 'WARN'])} [worker-{rng.randrange(8)}]"
+        result = f"{skewed(['served', 'cached', 'retried'])} in {rng.randrange(300)} ms"
         return f"{iso(now)} {source} request {number} {result}"
 
     def event(now: float, number: int) -> str:
-        trace, took = str(uuid.UUID(int=chance.getrandbits(128))), round(chance.expovariate(0.02), 2)
+        trace, took = str(uuid.UUID(int=rng.getrandbits(128))), round(rng.expovariate(0.02), 2)
         who = {"user": skewed(words), "path": skewed(pages)}
         return json.dumps({"id": number, "ts": iso(now), "trace": trace, **who, "ms": took})
 
-    write(folder / "access.log", access)
-    write(folder / "application.log", application)
-    write(folder / "events.jsonl", event)
+    write(directory / "access.log", access)
+    write(directory / "application.log", application)
+    write(directory / "events.jsonl", event)
 
 
 if __name__ == "__main__":

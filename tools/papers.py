@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Repeats the experiments of the papers on VF codes, and prints them beside the published figures.
+"""Reproduces the experiments from the papers on VF codes, and prints the results next to the published figures.
 
-Sizes are of the whole archive, as % of the input. Every archive is read back and compared with its input.
-The exit status is 1 if a size misses its goal.
+Each size is that of the whole archive, as a percentage of the input. Every archive is extracted and compared with its
+input. The exit status is 1 if a size misses its goal.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 WIDTHS = (8, 12, 16)
-# Kida, "Designing efficient VF codes" (2010), at those widths.
+# Kida, "Designing efficient VF codes" (2010): the published sizes at each of WIDTHS.
 PUBLISHED = {
     ("tunstall", "bible.txt"): (72.70, 64.89, 61.55),
     ("tunstall", "world192.txt"): (85.95, 77.61, 70.29),
@@ -29,10 +29,11 @@ PUBLISHED = {
     ("stvf", "world192.txt"): (80.76, 62.12, 49.93),
     ("stvf-ai", "bible.txt"): (None, None, 34.2),
 }
-# Yoshida and Kida, "A Combination of VF Coding with Arithmetic Coding": the points gained, and our goal.
+# Yoshida and Kida, "A Combination of VF Coding with Arithmetic Coding": the percentage points that the range coder
+# saves in the paper, and the least that it must save here.
 RANGE_GAINS = {"tunstall": ("18 to 20", 17), "stvf": ("7 to 15", 7)}
-# Sekine, Sasakawa, Yoshida and Kida, table 3, on 2.2 GB of English: for each shared share in eighths,
-# widths 15 to 22, and for each width blocks of 32M, 64M and 128M.
+# Sekine, Sasakawa, Yoshida and Kida, table 3: sizes on 2.2 GB of English. There is one string for each value of
+# --shared-share, in steps of 1/8. It lists widths 15 to 22, and for each width the block sizes 32M, 64M and 128M.
 GRID_BLOCKS = ("32M", "64M", "128M")
 GRID_WIDTHS = range(15, 23)
 PUBLISHED_GRID = (
@@ -79,7 +80,7 @@ class Packed:
 
 
 class Packer:
-    """Packs with one vfar binary, and remembers each result."""
+    """Packs with one vfar binary, and caches each result."""
 
     def __init__(self, vfar: str, scratch: Path) -> None:
         self.vfar = vfar
@@ -101,7 +102,7 @@ class Packer:
             self.run("extract", archive, "-C", copy)
             for file in files(source):
                 if not filecmp.cmp(file, copy / file.relative_to(source.parent), shallow=False):
-                    raise RuntimeError(f"{file}: comes back changed from pack {options}")
+                    raise RuntimeError(f"{file}: differs after a round trip through pack {options}")
             shutil.rmtree(copy)
             info = json.loads(self.run("info", "--json", archive))
             percent = 100 * info["archive_bytes"] / max(info["input_bytes"], 1)
@@ -126,7 +127,7 @@ def table(title: str, head: Sequence[str], rows: Iterable[Sequence[object]]) -> 
         )
 
 
-def beside(ours: str, published: float | None) -> str:
+def with_published(ours: str, published: float | None) -> str:
     return ours if published is None else f"{ours} ({published:.2f})"
 
 
@@ -134,7 +135,7 @@ def codec_table(packer: Packer, texts: Sequence[Path]) -> None:
     def cells(codec: str, text: Path) -> Iterable[str]:
         published = PUBLISHED.get((codec, text.name), (None,) * len(WIDTHS))
         for bits, theirs in zip(WIDTHS, published, strict=True):
-            yield beside(f"{packer.size(text, codec, bits):.2f}", theirs)
+            yield with_published(f"{packer.size(text, codec, bits):.2f}", theirs)
 
     table(
         "Size by codec and width (published figures in brackets)",
@@ -185,7 +186,10 @@ def range_table(packer: Packer, bible: Path) -> None:
 
 
 def nodes(packer: Packer, text: Path, bits: int) -> tuple[int, int, int, int]:
-    """The alphabet's size, the separate trees' nodes with codewords, the virtual tree's nodes, the bound."""
+    """Returns the alphabet's size, the node counts of the separate and the virtual trees, and the published bound.
+
+    For the separate trees, only nodes that have codewords are counted.
+    """
     k = len(set(text.read_bytes()))
     merged = packer.pack(text, f"--codec aivf-multi --codeword-bits {bits}").shared_rules
     return k, (k - 1) << bits, merged, math.comb(k, 2) - 1
@@ -248,7 +252,7 @@ def published_cell(block: str, bits: int, share: float) -> float | None:
 def grid(packer: Packer, corpus: Path, blocks: Sequence[str], widths: Sequence[int], shares: Sequence[float]) -> None:
     def cell(block: str, bits: int, share: float) -> str:
         packed = packer.pack(corpus, f"--block-size {block} --codeword-bits {bits} --shared-share {share}")
-        return f"{beside(f'{packed.percent:.2f}', published_cell(block, bits, share))}, {packed.seconds:.1f} s"
+        return f"{with_published(f'{packed.percent:.2f}', published_cell(block, bits, share))}, {packed.seconds:.1f} s"
 
     table(
         f"Re-Pair VF on {corpus.name} (in brackets, the published size on the authors' English text)",
@@ -266,11 +270,15 @@ def build() -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("texts", nargs="*", type=Path, metavar="FILE", help="bible.txt and world192.txt")
-    parser.add_argument("--grid", type=Path, metavar="CORPUS", help="a file or folder for the Re-Pair grid")
+    parser.add_argument("--grid", type=Path, metavar="CORPUS", help="a file or directory for the Re-Pair grid")
     parser.add_argument("--blocks", nargs="+", default=GRID_BLOCKS, metavar="L", help="the grid's block sizes")
-    parser.add_argument("--bits", nargs="+", type=int, default=GRID_WIDTHS, metavar="W", help="its widths")
+    parser.add_argument(
+        "--bits", nargs="+", type=int, default=GRID_WIDTHS, metavar="W", help="the grid's codeword widths"
+    )
     eighths = [n / 8 for n in range(8)]
-    parser.add_argument("--shares", nargs="+", type=float, default=eighths, metavar="S", help="its shared shares")
+    parser.add_argument(
+        "--shares", nargs="+", type=float, default=eighths, metavar="S", help="the grid's shared shares"
+    )
     parser.add_argument("--vfar", metavar="BINARY", help="the program to run (default: build this checkout)")
     args = parser.parse_args()
     texts = sorted((text.resolve() for text in args.texts), key=lambda text: text.name)
@@ -278,7 +286,7 @@ def main() -> int:
         parser.error("give bible.txt and world192.txt of the Canterbury large corpus, or --grid, or both")
     for path in [*texts, *([args.grid] if args.grid else [])]:
         if not path.exists():
-            parser.error(f"{path}: no such file or folder")
+            parser.error(f"{path}: no such file or directory")
     missed: list[str] = []
     with tempfile.TemporaryDirectory() as scratch:
         packer = Packer(args.vfar or build(), Path(scratch))

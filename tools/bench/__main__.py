@@ -1,15 +1,17 @@
-"""Measures vfar beside its peers, and prints Markdown tables.
+"""Benchmarks vfar against other formats and tools (its "peers"), and prints Markdown tables.
 
-With no options it installs the peers (Debian packages), builds the corpora and vfar, and runs every row.
-That needs about 35 GB in the work folder and 5 GB in /dev/shm.
+With no options, it installs the peers from Debian packages, builds the corpora and vfar, and runs every benchmark. Each
+benchmark is called a "row". A full run needs about 35 GB in the work directory and 5 GB in /dev/shm.
 
-Everything runs on the same two threads, with a warm page cache. Packing beside zstd is the best of runs
-taken in turns. Other short timings are medians, and long ones are taken once.
-Every archive is compared with its input, and every timed read with the plain files.
-Results are added to a JSON file as they come, so that several partial runs make one report. What is not
-timed stays in WORK/cache (delete it when a corpus changes), and each build's archives in WORK/archives.
+Everything runs on the same two threads, with a warm page cache. To compare packing with zstd, the programs run
+alternately and the best time counts. Other short timings are medians, and long ones are measured once. Every archive is
+compared with its input, and every timed read is compared with the original files.
 
-The exit status is 1 if a command failed or gave a wrong result. A missed target shows in the tables only.
+Results are saved to a JSON file as they arrive, so that several partial runs can make up one report. Inputs and peers'
+files are cached in WORK/cache, which you must delete if a corpus changes. The archives of each build of vfar are kept
+in WORK/archives.
+
+The exit status is 1 if a command failed or gave a wrong result. A missed target only appears in the tables.
 """
 
 import argparse
@@ -52,7 +54,7 @@ def positive(text: str) -> float:
 
 
 def absolute(text: str) -> Path:
-    # Links are not followed: an environment's interpreter is one.
+    # Do not resolve symbolic links: a virtual environment's interpreter is one, and must be run by that path.
     return Path(text).absolute()
 
 
@@ -67,29 +69,34 @@ def options() -> argparse.Namespace:
     rows, add = [row.name for row in ROWS], parser.add_argument
     add("--rows", type=names(rows), default=rows, metavar="A,B", help="run only these rows")
     add("--skip", type=names(rows), default=[], metavar="A,B", help="leave out these rows")
-    add("--corpora", type=names([*ALL_CORPORA, "words"]), metavar="A,B", help="of each row's corpora, only these")
-    add("--on", type=names(), metavar="A,B", help="run on these folders of --corpora-dir instead, whichever the row")
-    add("--levels", type=names(LEVELS), default=list(LEVELS), metavar="A,B", help="some of 1,default,9")
+    add(
+        "--corpora",
+        type=names([*ALL_CORPORA, "words"]),
+        metavar="A,B",
+        help="run each row only on those of its corpora",
+    )
+    add("--on", type=names(), metavar="A,B", help="run every row on these directories of --corpora-dir instead")
+    add("--levels", type=names(LEVELS), default=list(LEVELS), metavar="A,B", help="any of: 1, default, 9")
     add("--work", type=absolute, default=PROJECT / "target/bench", metavar="DIR", help="default: target/bench")
     add("--corpora-dir", type=absolute, metavar="DIR", help="where corpora are, or are built; default: WORK/corpora")
-    add("--results", type=absolute, metavar="JSON", help="the file to add to; default: WORK/results.json")
+    add("--results", type=absolute, metavar="JSON", help="the results file; default: WORK/results.json")
     add("--plot", type=absolute, metavar="SVG", help="where to plot reading; default: WORK/plot.svg")
     add("--levels-plot", type=absolute, metavar="SVG", help="where to plot packing; default: WORK/levels.svg")
-    add("--vfar", type=absolute, metavar="PATH", help="use this build, which needs cargo's examples/ beside it")
+    add("--vfar", type=absolute, metavar="PATH", help="use this binary; cargo's examples/ must be next to it")
     add("--python", type=absolute, metavar="PATH", help="an interpreter that has vfar's package and its peers")
-    add("--stream-gb", type=positive, default=10, metavar="N", help="the longer stream; default: 10")
-    add("--small-files", type=positive, default=10**6, metavar="N", help="default: a million")
-    add("--varied-gb", type=positive, default=30, metavar="N", help="the pipe of varied text; default: 30")
-    add("--tar-files", type=positive, default=10**7, metavar="N", help="the piped tar; default: ten million")
-    add("--reuse-peer-times", action="store_true", help="take mksquashfs's time from the results, and say so")
-    add("--best", action="store_true", help="keep the best timings of vfar and of each peer among the runs so far")
-    add("--prepare", action="store_true", help="only make the cached files, which needs no quiet machine")
+    add("--stream-gb", type=positive, default=10, metavar="N", help="GB in the longer log stream; default: 10")
+    add("--small-files", type=positive, default=10**6, metavar="N", help="small files; default: a million")
+    add("--varied-gb", type=positive, default=30, metavar="N", help="GB of varied text to pipe; default: 30")
+    add("--tar-files", type=positive, default=10**7, metavar="N", help="files in the piped tar; default: 10^7")
+    add("--reuse-peer-times", action="store_true", help="reuse mksquashfs's time from the saved results")
+    add("--best", action="store_true", help="keep the best timing of vfar and of each peer across runs")
+    add("--prepare", action="store_true", help="only build the cached files; this can run on a busy machine")
     add("--report", type=absolute, nargs="*", metavar="JSON", help="only print saved results; later files win")
     return parser.parse_args()
 
 
 def visit(bench: Bench, row: Row, name: str, machine: str) -> bool:
-    """Runs one row on one corpus. A failure is kept for the report, and the other rows go on."""
+    """Runs one row on one corpus, and returns whether it succeeded. A failure is recorded for the report."""
     bench.visit, start = Visit(row.name, name, machine), time.monotonic()
     try:
         row.measure(bench, bench.corpus(name))
@@ -132,12 +139,12 @@ def measure(args: argparse.Namespace, results: Results, saved: Path) -> bool:
     if args.prepare:
         return True
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-    machine, sound = install.machine(), True
+    machine, succeeded = install.machine(), True
     say(machine)
     for row, name in chosen:
-        sound &= visit(bench, row, name, machine)
+        succeeded &= visit(bench, row, name, machine)
         results.save(saved)
-    return sound
+    return succeeded
 
 
 def draw(picture: Path, svg: str) -> None:
@@ -148,7 +155,7 @@ def draw(picture: Path, svg: str) -> None:
 def main() -> int:
     args = options()
     results = Results(keep_best=args.best)
-    # Unwinding takes the mounts and servers down.
+    # Handle SIGTERM like Ctrl-C, so that unwinding removes the mounts and stops the servers.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     args.work.mkdir(parents=True, exist_ok=True)
@@ -158,7 +165,7 @@ def main() -> int:
             results.load(path)
         except (ValueError, KeyError, TypeError) as error:
             raise Failure(f"{path}: not a file of results: {error}") from error
-    sound = args.report is not None or measure(args, results, saved)
+    succeeded = args.report is not None or measure(args, results, saved)
     if not args.prepare:
         print(report.markdown(results))
         ladder = [figure for figure in results.figures.values() if figure.row == "ladder"]
@@ -166,7 +173,7 @@ def main() -> int:
             draw(args.plot or args.work / "plot.svg", plot.reading(list(results.points.values())))
         if ladder:
             draw(args.levels_plot or args.work / "levels.svg", plot.packing(ladder))
-    return 0 if sound else 1
+    return 0 if succeeded else 1
 
 
 if __name__ == "__main__":

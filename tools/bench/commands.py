@@ -1,4 +1,4 @@
-"""Runs commands and pipelines, for their output, their time or their peak memory."""
+"""Runs commands and pipelines, and measures their time or peak memory."""
 
 import os
 import shlex
@@ -35,7 +35,7 @@ def words(command: Command) -> list[str]:
 
 
 def run(*pipeline: Command, cwd: Path | None = None, into: Path | None = None) -> bytes:
-    """Runs commands joined by pipes, all of which must succeed. The output is returned, or goes `into` a file."""
+    """Runs a pipeline whose commands must all succeed. Returns its output, or writes it to the file `into`."""
     running: list[subprocess.Popen[bytes]] = []
     with tempfile.TemporaryFile() as errors, open(into or os.devnull, "wb") as sink:
         try:
@@ -54,9 +54,9 @@ def run(*pipeline: Command, cwd: Path | None = None, into: Path | None = None) -
                 process.wait()
         if any(statuses):
             errors.seek(0)
-            said = " ".join(errors.read().decode(errors="replace").split())[-400:]
+            stderr = " ".join(errors.read().decode(errors="replace").split())[-400:]
             line = " | ".join(shlex.join(words(command)) for command in pipeline)
-            raise Failure(f"`{line}` ended with status {', '.join(map(str, statuses))}: {said}")
+            raise Failure(f"`{line}` ended with status {', '.join(map(str, statuses))}: {stderr}")
     return output or b""
 
 
@@ -67,7 +67,10 @@ def seconds(*pipeline: Command, cwd: Path | None = None, into: Path | None = Non
 
 
 def median(measure: Callable[[], float]) -> float:
-    """Repeats a short timing, and takes a long one once. The checks between the rounds count as time spent."""
+    """Returns the median of up to 9 measurements.
+
+    It stops at an odd count once 2 seconds have passed, including any untimed work, so a long measurement runs once.
+    """
     start, times = time.perf_counter(), [measure()]
     while len(times) < MAX_ROUNDS and (time.perf_counter() - start < ROUNDS_SECONDS or len(times) % 2 == 0):
         times.append(measure())
@@ -76,12 +79,12 @@ def median(measure: Callable[[], float]) -> float:
 
 @contextmanager
 def scratch(parent: Path) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="vfar-bench-", dir=parent) as folder:
-        yield Path(folder)
+    with tempfile.TemporaryDirectory(prefix="vfar-bench-", dir=parent) as directory:
+        yield Path(directory)
 
 
-class Gauge:
-    """Peak resident memory, by GNU time: a direct child would start from this interpreter's own peak."""
+class PeakMeter:
+    """Measures peak resident memory with GNU time. A direct child process would inherit this interpreter's peak."""
 
     def __init__(self, log: Path) -> None:
         self.log = log
@@ -94,6 +97,6 @@ class Gauge:
 
 
 def digest(tree: Path) -> bytes:
-    """Reads a whole tree with tar, and gives a CRC of its names, links and contents."""
+    """Reads a whole tree with tar, and returns a CRC of its names, links and contents."""
     plain = ["--sort=name", "--mtime=@0", "--owner=0", "--group=0", "--numeric-owner", "--mode=644"]
     return run(["tar", "-cf", "-", "-b", 256, *plain, "--hard-dereference", "-C", tree, "."], ["cksum"])

@@ -1,4 +1,4 @@
-"""What every row works with: the programs, the folders, the shared archives, and a place for its figures."""
+"""The context that all rows share: the programs, the directories, the archives, and the results so far."""
 
 import hashlib
 import json
@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from commands import Command, Gauge, digest, run, say, seconds
+from commands import Command, PeakMeter, digest, run, say, seconds
 from results import Access, Figure, Goal, Point, Results, Visit
 
 PROJECT = Path(__file__).resolve().parents[2]
@@ -39,7 +39,7 @@ def level_options(level: str) -> list[str]:
 
 @dataclass
 class Packed:
-    """An archive that has been compared with its input."""
+    """An archive that has been checked against its input, with the time and memory that packing it took."""
 
     path: Path
     seconds: float
@@ -95,7 +95,7 @@ class Bench:
 
     @cached_property
     def build(self) -> str:
-        """Names the binary, so that no archive outlives the code that made it."""
+        """A hash of the vfar binary. Archives are cached under it, so that another build never reuses them."""
         return hashlib.sha256(self.vfar.read_bytes()).hexdigest()[:8]
 
     def example(self, name: str) -> Path:
@@ -111,40 +111,40 @@ class Bench:
             run([PROJECT / "tools/corpora.sh", self.corpora, name])
         return self.opened.setdefault(name, Corpus(name, (self.corpora / name).resolve()))
 
-    def folder(self, name: str) -> Path:
+    def directory(self, name: str) -> Path:
         (self.work / name).mkdir(parents=True, exist_ok=True)
         return self.work / name
 
     def cached(self, name: str, make: Callable[[Path], object]) -> Path:
-        """A file or tree that is made once, and is never seen half made."""
-        path = self.folder("cache") / name
+        """Returns a cached file or directory. If it does not exist, `make` creates it and it is renamed into place."""
+        path = self.directory("cache") / name
         if not path.exists():
             say(f"making {name}")
             partial = path.with_name(f"partial-{name}")
             remove(partial)
             make(partial)
             partial.replace(path)
-        # It may be a link to one made elsewhere, which zstd would refuse.
+        # The cached file may be a symbolic link, which zstd refuses to read.
         return path.resolve()
 
     def pack(self, name: str, tree: Path, *options: str | int, piped: str = "") -> Packed:
-        """Packs a tree, or the file `piped` of it through a pipe, and checks every byte."""
-        path, gauge = self.folder(f"archives/{self.build}") / f"{name}.vfa", Gauge(self.work / "peak")
+        """Packs a tree, and checks every byte. If `piped` names a file in it, that file is packed from a pipe."""
+        path, meter = self.directory(f"archives/{self.build}") / f"{name}.vfa", PeakMeter(self.work / "peak")
         note = path.with_suffix(".json")
         remove(note)
         remove(path)
         source: list[Command] = [["cat", tree / piped]] if piped else []
         inputs: Command = ["--name", piped, "-"] if piped else ["-C", tree, "."]
-        took = seconds(*source, gauge.around([self.vfar, "pack", "-o", path, *options, *inputs]))
+        took = seconds(*source, meter.around([self.vfar, "pack", "-o", path, *options, *inputs]))
         self.probe("same", path, tree)
-        note.write_text(json.dumps([took, gauge.mib()]))
+        note.write_text(json.dumps([took, meter.mib()]))
         self.packed.add(name)
-        return Packed(path, took, gauge.mib())
+        return Packed(path, took, meter.mib())
 
     def archive(self, corpus: Corpus, level: str = "default", *, fresh: bool = False) -> Packed:
-        """The one archive of a corpus at a level, which all the rows share. A `fresh` one was timed in this run."""
+        """Returns the shared archive of a corpus at a level. If `fresh`, it must have been packed in this run."""
         name = f"{corpus.name}-{level}"
-        note = self.folder(f"archives/{self.build}") / f"{name}.json"
+        note = self.directory(f"archives/{self.build}") / f"{name}.json"
         if note.exists() and (name in self.packed or not fresh):
             return Packed(note.with_suffix(".vfa"), *json.loads(note.read_text()))
         return self.pack(name, corpus.tree, *level_options(level))
@@ -160,7 +160,7 @@ class Bench:
     ) -> None:
         self.results.add(Figure(self.visit.row, self.visit.corpus, label, value, unit, *peer, goal, bound, self.build))
 
-    def mark(self, name: str, access: Access, percent: float, read_us: float) -> None:
+    def add_point(self, name: str, access: Access, percent: float, read_us: float) -> None:
         self.results.add(Point(self.visit.corpus, name, access, percent, read_us))
 
 

@@ -1,4 +1,4 @@
-"""Inputs made from the corpora or from a seed. Each is a tree, made once and kept in the work folder."""
+"""Benchmark inputs that are derived from the corpora or from a seed. Each is cached in the work directory."""
 
 import json
 import random
@@ -31,14 +31,14 @@ def text_of(corpus: Corpus) -> bytes:
 
 
 def odd(bench: Bench, corpus: Corpus) -> dict[str, Path]:
-    """The corpus's largest file, and inputs of the same length that are not text."""
+    """Returns the corpus's largest file, and several inputs of the same length that are not text."""
     size = max(corpus.sizes.values())
 
     def deflated() -> bytes:
         # The lines are shuffled for each gzip member, so that no two are alike.
-        lines, members, chance = text_of(corpus).splitlines(keepends=True), b"", random.Random(0)
+        lines, members, rng = text_of(corpus).splitlines(keepends=True), b"", random.Random(0)
         while len(members) < size:
-            chance.shuffle(lines)
+            rng.shuffle(lines)
             members += zlib.compress(b"".join(lines), 6, wbits=31)
         return members
 
@@ -67,48 +67,48 @@ def drift(bench: Bench) -> Path:
 
 def two_copies(bench: Bench, corpus: Corpus) -> Path:
     def make(tree: Path) -> None:
-        chance = random.Random(0)
+        rng = random.Random(0)
         for copy in ("a", "b"):
             shutil.copytree(corpus.tree, tree / copy, symlinks=True)
         for path in files_of(tree / "b"):
             lines = path.read_bytes().split(b"\n")
-            for number in chance.sample(range(len(lines)), max(1, round(len(lines) / EDIT_EVERY))):
-                lines[number] += b" /* %d */" % chance.randrange(10**6)
+            for number in rng.sample(range(len(lines)), max(1, round(len(lines) / EDIT_EVERY))):
+                lines[number] += b" /* %d */" % rng.randrange(10**6)
             path.write_bytes(b"\n".join(lines))
 
     return bench.cached(f"{corpus.name}-twice", make)
 
 
 def small_files(bench: Bench, corpus: Corpus) -> Path:
-    """Files of about 200 bytes, all different, a thousand to a folder."""
+    """Returns a tree of distinct files of about 200 bytes, with 1,000 in each directory."""
 
     def make(tree: Path) -> None:
-        text, chance = text_of(corpus), random.Random(0)
+        text, rng = text_of(corpus), random.Random(0)
         for number in range(bench.small_files):
-            folder, start = tree / f"{number // 1000:04}", chance.randrange(len(text))
+            directory, start = tree / f"{number // 1000:04}", rng.randrange(len(text))
             if number % 1000 == 0:
-                folder.mkdir(parents=True)
-            quote = text[start : start + chance.randrange(100, 300)]
-            (folder / f"{number:07}.txt").write_bytes(b'{"record":%d,\n%s\n' % (number, quote))
+                directory.mkdir(parents=True)
+            quote = text[start : start + rng.randrange(100, 300)]
+            (directory / f"{number:07}.txt").write_bytes(b'{"record":%d,\n%s\n' % (number, quote))
 
     return bench.cached(f"{corpus.name}-{bench.small_files}-files", make)
 
 
 def literals(bench: Bench, corpus: Corpus) -> Path:
-    """A list of 1,000 words of 12 to 40 letters, drawn from the distinct words of up to 500 files."""
+    """Returns a file of 1,000 words of 12 to 40 letters, drawn from the distinct words of up to 500 files."""
 
     def make(out: Path) -> None:
-        chance, found = random.Random(0), set[bytes]()
-        for path in chance.sample(list(corpus.sizes), min(500, len(corpus.sizes))):
+        rng, found = random.Random(0), set[bytes]()
+        for path in rng.sample(list(corpus.sizes), min(500, len(corpus.sizes))):
             found.update(re.findall(rb"\b[a-z][a-z_]{11,39}\b", (corpus.tree / path).read_bytes()))
         require(len(found) >= 1000, "the corpus has fewer than 1,000 long words")
-        out.write_bytes(b"\n".join(chance.sample(sorted(found), 1000)) + b"\n")
+        out.write_bytes(b"\n".join(rng.sample(sorted(found), 1000)) + b"\n")
 
     return bench.cached(f"{corpus.name}.literals", make)
 
 
 def records(bench: Bench, corpus: Corpus) -> Path:
-    """The largest file as JSON Lines of 3 KB."""
+    """Returns the corpus's largest file as JSON Lines, with 3,000 characters of text in each record."""
 
     def lines() -> Iterable[bytes]:
         text = text_of(corpus).decode(errors="replace")
@@ -119,12 +119,12 @@ def records(bench: Bench, corpus: Corpus) -> Path:
 
 
 def quotes(corpus: Corpus, length: int, count: int) -> list[str]:
-    """Strings of so many bytes, from places drawn evenly over all the text. Each lies within a line."""
-    chance, paths, sizes = random.Random(0), list(corpus.sizes), list(corpus.sizes.values())
+    """Returns `count` strings of `length` bytes from uniformly random positions. None contains a line break."""
+    rng, paths, sizes = random.Random(0), list(corpus.sizes), list(corpus.sizes.values())
     found = []
-    for path in chance.choices(paths, sizes, k=1000 * count):
+    for path in rng.choices(paths, sizes, k=1000 * count):
         with open(corpus.tree / path, "rb") as file:
-            file.seek(chance.randrange(corpus.sizes[path]))
+            file.seek(rng.randrange(corpus.sizes[path]))
             quote = file.read(length).decode(errors="replace")
         if len(quote.encode()) == length and not any(letter in quote for letter in "\n\0\ufffd"):
             found.append(quote)

@@ -30,7 +30,7 @@ def peers() -> None:
     if not missing:
         return
     if not shutil.which("apt-get"):
-        raise Failure(f"install these, or their like on this system: {' '.join(missing)}")
+        raise Failure(f"install these Debian packages, or their equivalents: {' '.join(missing)}")
     say(f"installing {' '.join(missing)}")
     apt = [*(["sudo"] if os.geteuid() else []), "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
     run([*apt, "update"])
@@ -46,7 +46,7 @@ def release() -> Path:
 
 
 def python_package(venv: Path) -> Path:
-    """Installs vfar's Python package and its peers into an environment of its own, and returns the interpreter."""
+    """Installs vfar's Python package and its peers in a virtual environment, and returns its interpreter."""
     say("building the Python package")
     run([sys.executable, "-m", "venv", venv])
     run([venv / "bin/python", "-m", "pip", "install", "--quiet", PROJECT / "tools/python", *PYTHON_PEERS])

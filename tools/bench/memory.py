@@ -1,4 +1,4 @@
-"""The rows on peak resident memory. A row's docstring is printed as its method."""
+"""Benchmarks of peak resident memory. The report prints each row's docstring as its method."""
 
 import json
 from collections.abc import Callable
@@ -6,14 +6,14 @@ from pathlib import Path
 
 import inputs
 import mounts
-from commands import Command, Gauge, digest, require, run, scratch, seconds
+from commands import Command, PeakMeter, digest, require, run, scratch, seconds
 from context import TMPFS, Bench, Corpus
 
 PACK_MIB = 768
 READER_MIB = 128
 BOUNDS_MIB = dict.fromkeys(("pack", "append", "merge", "compact"), PACK_MIB) | {"mount": 256}
 GROWTH = 1.2
-# The text of exactly one record, in the stream and among the small files.
+# A string that occurs in exactly one record, both in the stream and in the small files.
 ONE_RECORD = '{"record":7,'
 
 
@@ -23,16 +23,16 @@ def record(bench: Bench, peaks: dict[str, float], suffix: str = "") -> None:
 
 
 def reader_peaks(bench: Bench, archive: Path, corpus: Corpus, word: str, use: Callable[[Path], object]) -> None:
-    with scratch(TMPFS) as folder:
-        gauge = Gauge(folder / "peak")
+    with scratch(TMPFS) as directory:
+        meter = PeakMeter(directory / "peak")
 
         def peak(*arguments: str | Path) -> bytes:
-            output = run(gauge.around([bench.vfar, *arguments]))
-            record(bench, {str(arguments[0]): gauge.mib()})
+            output = run(meter.around([bench.vfar, *arguments]))
+            record(bench, {str(arguments[0]): meter.mib()})
             return output
 
-        peak("extract", archive, "-C", folder / "out")
-        require(digest(folder / "out") == corpus.digest, "the extracted tree differs")
+        peak("extract", archive, "-C", directory / "out")
+        require(digest(directory / "out") == corpus.digest, "the extracted tree differs")
         peak("verify", archive)
         expected = run(["rg", "--no-config", "-uuu", "--no-heading", "-H", "-F", word], cwd=corpus.tree)
         found = peak("grep", "-F", word, archive)
@@ -41,7 +41,8 @@ def reader_peaks(bench: Bench, archive: Path, corpus: Corpus, word: str, use: Ca
 
 
 def tree(bench: Bench, corpus: Corpus) -> None:
-    """The default archive. grep looks for `return`. The mount serves random reads, and then the whole tree."""
+    """The archive is packed at the default level. grep searches for `return`. The mount serves random reads, and then
+    the whole tree."""
 
     def use(point: Path) -> None:
         bench.probe("preads", point, corpus.tree, 0)
@@ -53,7 +54,8 @@ def tree(bench: Bench, corpus: Corpus) -> None:
 
 
 def small_files(bench: Bench, corpus: Corpus) -> None:
-    """Files of about 200 bytes of the text, 1,000 to a folder. The mount lists them all, and serves random reads."""
+    """The input is files of about 200 bytes of the corpus, with 1,000 in each directory. The mount lists all of them,
+    and serves random reads."""
     files = Corpus("files", inputs.small_files(bench, corpus))
 
     def use(point: Path) -> None:
@@ -69,27 +71,27 @@ def small_files(bench: Bench, corpus: Corpus) -> None:
 
 def stream_peaks(bench: Bench, corpus: Corpus, length: int) -> dict[str, float]:
     log: Command = [bench.example("probe"), "stream", corpus.tree / corpus.largest_file(), length]
-    with scratch(bench.work) as folder:
-        archive = folder / "log.vfa"
-        gauges = {name: Gauge(folder / name) for name in ("pack", "extract", "verify", "grep")}
+    with scratch(bench.work) as directory:
+        archive = directory / "log.vfa"
+        meters = {name: PeakMeter(directory / name) for name in ("pack", "extract", "verify", "grep")}
 
         def vfar(command: str, *arguments: str | Path) -> Command:
-            return gauges[command].around([bench.vfar, command, *arguments])
+            return meters[command].around([bench.vfar, command, *arguments])
 
         pack = vfar("pack", "--name", "log", "-o", "-", "-")
-        run(log, pack, ["tee", archive], vfar("extract", "-", "-C", folder / "out"))
-        plain = folder / "out/log"
+        run(log, pack, ["tee", archive], vfar("extract", "-", "-C", directory / "out"))
+        plain = directory / "out/log"
         run(log, ["cmp", plain, "-"])
         run(["cat", archive], vfar("verify", "-"))
         expected = run(["rg", "--no-config", "-m", 1, "-F", ONE_RECORD, plain])
         require(run(vfar("grep", "-F", ONE_RECORD, archive)) == b"log:" + expected, "grep finds other lines")
         mount = mounts.vfar(bench, archive).peak_mib(lambda point: run(["cmp", plain, point / "log"]))
-        return {name: gauge.mib() for name, gauge in gauges.items()} | {"mount": mount}
+        return {name: meter.mib() for name, meter in meters.items()} | {"mount": mount}
 
 
 def streams(bench: Bench, corpus: Corpus) -> None:
-    """A log of numbered JSON records, each with one of 1,024 quotes from the text, goes through
-    `pack -o - - | extract -` at the default level. verify reads a pipe too. The mount serves the whole file."""
+    """The input is a log of numbered JSON records, each with one of 1,024 excerpts of the corpus. It is piped through
+    `pack -o - - | extract -` at the default level. verify also reads from a pipe. The mount serves the whole file."""
     short, long = (f"{length / 1e9:g} GB" for length in (bench.stream_bytes // 10, bench.stream_bytes))
     before = stream_peaks(bench, corpus, bench.stream_bytes // 10)
     record(bench, before, f", {short}")
@@ -99,11 +101,11 @@ def streams(bench: Bench, corpus: Corpus) -> None:
         bench.record(f"{command}, growth to {long}", mib, "MiB", (short, before[command]), "ratio", GROWTH)
 
 
-def command_peaks(bench: Bench, folder: Path, source: Command, *inputs: str) -> dict[str, float]:
-    """Packs what `source` prints to `a.vfa`, and runs the commands that go through all of an archive."""
-    archive, gauge, peaks = folder / "a.vfa", Gauge(folder / "peak"), {}
-    times = {"pack": seconds(source, gauge.around([bench.vfar, "pack", "-o", archive, *inputs]))}
-    peaks["pack"] = gauge.mib()
+def command_peaks(bench: Bench, directory: Path, source: Command, *inputs: str) -> dict[str, float]:
+    """Packs the output of `source` to `a.vfa`, and returns the peak memory of each command that reads all of it."""
+    archive, meter, peaks = directory / "a.vfa", PeakMeter(directory / "peak"), {}
+    times = {"pack": seconds(source, meter.around([bench.vfar, "pack", "-o", archive, *inputs]))}
+    peaks["pack"] = meter.mib()
     commands: dict[str, Command] = {
         "verify": ["verify", archive],
         "extract": ["extract", archive, "--tar", "-"],
@@ -111,42 +113,42 @@ def command_peaks(bench: Bench, folder: Path, source: Command, *inputs: str) -> 
         "merge": ["merge", "-o", "-", archive],
     }
     for name, arguments in commands.items():
-        times[name] = seconds(gauge.around([bench.vfar, *arguments]), ["wc", "-c"])
-        peaks[name] = gauge.mib()
-    # The last, and longest, input's times stay.
+        times[name] = seconds(meter.around([bench.vfar, *arguments]), ["wc", "-c"])
+        peaks[name] = meter.mib()
+    # A later call overwrites these times, so the report shows those of the last and longest input.
     for name, took in times.items():
         bench.record(f"{name}: time", took, "s")
     return peaks
 
 
 def many_files(bench: Bench, corpus: Corpus) -> None:
-    """Files of about 200 bytes of the text, 1,000 to a folder, as a piped tar. extract writes a tar. The append
-    adds one line, and compact follows the removal of one folder."""
+    """The input is a piped tar of files of about 200 bytes of the corpus, with 1,000 in each directory. extract writes
+    a tar. The append adds one line. compact runs after one directory has been removed."""
     tar: Command = [bench.example("probe"), "tar", corpus.tree / corpus.largest_file(), bench.tar_files]
     bench.visit.text = f"There are {bench.tar_files:,} files."
-    with scratch(bench.work) as folder:
-        archive, gauge = folder / "a.vfa", Gauge(folder / "peak")
-        peaks = command_peaks(bench, folder, tar, "--tar", "-")
+    with scratch(bench.work) as directory:
+        archive, meter = directory / "a.vfa", PeakMeter(directory / "peak")
+        peaks = command_peaks(bench, directory, tar, "--tar", "-")
         info = json.loads(run([bench.vfar, "info", "--json", archive]))
         require(info["files"] == bench.tar_files, "files are missing")
         before = archive.stat().st_size
-        run(["echo", "a line"], gauge.around([bench.vfar, "pack", "-o", archive, "--append", "--name", "0/new", "-"]))
-        peaks["append"] = gauge.mib()
+        run(["echo", "a line"], meter.around([bench.vfar, "pack", "-o", archive, "--append", "--name", "0/new", "-"]))
+        peaks["append"] = meter.mib()
         bench.record("append: growth", (archive.stat().st_size - before) / 1024, "KiB", goal="at most", bound=32)
         run([bench.vfar, "remove", archive, "0"])
-        run(gauge.around([bench.vfar, "compact", archive]))
-        record(bench, peaks | {"compact": gauge.mib()})
+        run(meter.around([bench.vfar, "compact", archive]))
+        record(bench, peaks | {"compact": meter.mib()})
 
 
 def varied(bench: Bench, corpus: Corpus) -> None:
-    """The corpus again and again through a pipe, each time with its letters swapped in another way, so that nothing
-    repeats and the dictionaries must follow. The shorter stream is the first tenth. extract writes a tar."""
+    """The corpus is piped in repeatedly, each time with a different permutation of its letters, so that nothing repeats
+    and new dictionaries are needed. The shorter stream is the first tenth of the longer one. extract writes a tar."""
     peaks = {}
     for length in (bench.varied_bytes // 10, bench.varied_bytes):
         text: Command = [bench.example("probe"), "varied", corpus.tree, length]
-        with scratch(bench.work) as folder:
-            label, archive = f"{length / 1e9:g} GB", folder / "a.vfa"
-            peaks[label] = command_peaks(bench, folder, text, "--name", "text", "-")
+        with scratch(bench.work) as directory:
+            label, archive = f"{length / 1e9:g} GB", directory / "a.vfa"
+            peaks[label] = command_peaks(bench, directory, text, "--name", "text", "-")
             require(run([bench.vfar, "cat", archive, "text"], ["cksum"]) == run(text, ["cksum"]), "the text differs")
             record(bench, peaks[label], f", {label}")
             info = json.loads(run([bench.vfar, "info", "--json", archive]))
@@ -158,7 +160,7 @@ def varied(bench: Bench, corpus: Corpus) -> None:
 
 
 def bounded(bench: Bench, corpus: Corpus) -> None:
-    """The peak of pack under `--memory`, also with a search index, and what the bound costs in size."""
+    """The peak memory of `pack --memory`, with and without a search index, and the size of the resulting archive."""
     for mib in (64, 256):
         archive = bench.pack(f"{corpus.name}-bounded", corpus.tree, "--memory", f"{mib}M")
         bench.record(f"{mib}M: peak", archive.peak_mib, "MiB", goal="at most", bound=mib)

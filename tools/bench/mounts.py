@@ -1,4 +1,4 @@
-"""Fresh mounts of vfar and its peers, which are always unmounted again."""
+"""Mounts vfar archives and the peers' images, and makes sure that they are unmounted afterwards."""
 
 import os
 import re
@@ -24,7 +24,7 @@ class Mountable:
 
     @contextmanager
     def point(self) -> Iterator[Path]:
-        # Not a TemporaryDirectory, whose clean-up would descend into a mount that refused to go.
+        # A TemporaryDirectory would try to delete the mount's contents if unmounting failed.
         point = Path(tempfile.mkdtemp(prefix="vfar-bench-"))
         try:
             yield point
@@ -35,12 +35,12 @@ class Mountable:
 
     @contextmanager
     def mounted(self) -> Iterator[tuple[Path, float]]:
-        """The mount point, and the seconds that mounting took."""
+        """Mounts the image, and yields the mount point and the seconds that mounting took."""
         with self.point() as point:
             yield point, seconds([*self.mount, self.image, point])
 
     def peak_mib(self, use: Callable[[Path], object]) -> float:
-        """The peak memory of the server, run in the foreground, while `use` reads from it."""
+        """Runs the FUSE server in the foreground while `use` reads from it, and returns its peak memory."""
         with self.point() as point:
             server = subprocess.Popen(words([*self.mount, "-f", self.image, point]))
             try:
@@ -64,7 +64,7 @@ def squashfuse(bench: Bench, corpus: Corpus) -> Mountable:
 
 
 def kernel(bench: Bench, corpus: Corpus, system: str) -> list[Mountable]:
-    """The kernel's driver for "SquashFS" or "EROFS", or nothing where this machine does not allow it."""
+    """Returns the kernel's "SquashFS" or "EROFS" driver in a list, which is empty if this machine cannot mount it."""
     if os.geteuid() != 0:
         say(f"the kernel's {system} is left out: mounting it needs root")
         return []

@@ -1,4 +1,4 @@
-"""The rows on packing: its time, and the size of what it makes. A row's docstring is printed as its method."""
+"""Benchmarks of packing time and archive size. The report prints each row's docstring as its method."""
 
 import filecmp
 import json
@@ -21,7 +21,8 @@ SPEED_BOUNDS = {
 
 
 def pack_time(bench: Bench, corpus: Corpus) -> None:
-    """One run each, against `mksquashfs -comp zstd -Xcompression-level 19`. vfar's time includes its sync."""
+    """One run at each level, compared with `mksquashfs -comp zstd -Xcompression-level 19`. vfar's time includes its
+    fsync."""
     corpus.warm()
     saved = [f.peer_value for f in bench.results.figures.values() if (f.row, f.corpus) == ("pack", corpus.name)]
     if bench.reuse_peer_times and saved:
@@ -34,7 +35,7 @@ def pack_time(bench: Bench, corpus: Corpus) -> None:
 
 
 def size(bench: Bench, corpus: Corpus) -> None:
-    """Whole archives as a share of their files' bytes, against SquashFS with zstd 19 in 128 KiB blocks."""
+    """The archive's size as a percentage of the input, compared with SquashFS with zstd 19 in 128 KiB blocks."""
     peer = ("SquashFS", corpus.percent(peers.squashfs(bench, corpus)))
     for level in bench.levels:
         percent = corpus.percent(bench.archive(corpus, level).path)
@@ -42,7 +43,8 @@ def size(bench: Bench, corpus: Corpus) -> None:
 
 
 def share(bench: Bench, corpus: Corpus) -> None:
-    """From `vfar info`. html has no target, since it holds images."""
+    """The share of the input that is stored in Re-Pair blocks, as `vfar info` reports it. html has no target, because
+    it contains images."""
     info = json.loads(run([bench.vfar, "info", "--json", bench.archive(corpus).path]))
     require(info["input_bytes"] == sum(corpus.sizes.values()), "info has the wrong size of the input")
     percent = 100 * info["bytes_by_coding"]["repair"] / info["input_bytes"]
@@ -75,8 +77,8 @@ def paper(bench: Bench, corpus: Corpus) -> None:
 
 
 def outer(bench: Bench, corpus: Corpus) -> None:
-    """`--level 9 --outer range`, with random 4 KiB reads as in the library's row. The size targets are what DwarFS
-    0.15.3 reaches with its defaults; it is not run here."""
+    """The size with `--level 9 --outer range`, and the time of a random 4 KiB read through the library. The size
+    targets are the results of DwarFS 0.15.3 with its defaults, which this benchmark does not run."""
     archive = bench.pack(f"{corpus.name}-outer", corpus.tree, "--level", "9", "--outer", "range").path
     bound = {"english": 24.3, "source": 17.5}.get(corpus.name)
     bench.record("size", corpus.percent(archive), "%", goal="at most", bound=bound)
@@ -84,7 +86,8 @@ def outer(bench: Bench, corpus: Corpus) -> None:
 
 
 def odd(bench: Bench, corpus: Corpus) -> None:
-    """Inputs as long as the text, each packed once. "5 KB" is the text's end, and its time includes a sync."""
+    """Each input is as long as the corpus, and is packed once. "5 KB" is the last 5,000 bytes of the corpus, and its
+    time includes an fsync."""
     trees = inputs.odd(bench, corpus)
     length = max(corpus.sizes.values())
     text = bench.pack("odd", warm(trees.pop("text") / inputs.NAME).parent)
@@ -98,13 +101,15 @@ def odd(bench: Bench, corpus: Corpus) -> None:
 
 
 def copies(bench: Bench, corpus: Corpus) -> None:
-    """In the second copy a comment is added to one line in 200, at random, and to at least one line of every file."""
+    """The input is two copies of the corpus. In the second, a comment is appended to a random one in 200 lines, and to
+    at least one line of every file."""
     two = bench.pack(f"{corpus.name}-twice", inputs.two_copies(bench, corpus))
     bench.record("two copies", two.size / 1e6, "MB", ("one copy", bench.archive(corpus).size / 1e6))
 
 
 def drift(bench: Bench, _: Corpus) -> None:
-    """english, the files of xml and japanese, as one pipe, against the three default archives together."""
+    """english, xml and japanese are packed as one piped stream, and compared with the total size of their separate
+    archives."""
     apart = sum(bench.archive(bench.corpus(name)).size for name in inputs.DRIFT)
     stream = bench.pack("drift", inputs.drift(bench), piped=inputs.NAME)
     bench.record("one stream", stream.size / 1e6, "MB", ("apart", apart / 1e6), "ratio", 1.1)

@@ -1,4 +1,4 @@
-"""The peers' images, frames and tarballs. Each is made once and kept in the work folder."""
+"""Builds the peers' images, frames and tarballs. Each is cached in the work directory."""
 
 import os
 from dataclasses import dataclass
@@ -39,10 +39,10 @@ def squashfs(bench: Bench, corpus: Corpus) -> Path:
 
 
 def time_squashfs(bench: Bench, corpus: Corpus) -> float:
-    """Makes the image anew, and keeps it."""
-    with scratch(bench.work) as folder:
-        took = seconds(mksquashfs(corpus, folder / "image"))
-        (folder / "image").replace(bench.folder("cache") / f"{corpus.name}.sqfs")
+    """Rebuilds and caches the SquashFS image, and returns the seconds that it took."""
+    with scratch(bench.work) as directory:
+        took = seconds(mksquashfs(corpus, directory / "image"))
+        (directory / "image").replace(bench.directory("cache") / f"{corpus.name}.sqfs")
     return took
 
 
@@ -67,7 +67,7 @@ def dictionary(bench: Bench, corpus: Corpus) -> Path:
 
 
 def frames(bench: Bench, corpus: Corpus, peer: Frames) -> Command:
-    """The probe's arguments for a peer's frames."""
+    """Compresses and caches a peer's frames, and returns the arguments that make the probe decode them."""
     common: Command = [corpus.tree, peer.codec, peer.kib, dictionary(bench, corpus) if peer.trained else "-"]
     name = f"{corpus.name}.{peer.codec}-{peer.kib}k"
     return [*common, bench.cached(name, lambda out: bench.probe("make-frames", *common, out))]

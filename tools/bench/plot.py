@@ -1,4 +1,4 @@
-"""Draws size against random-read time, and against packing speed, as SVG with one panel to a corpus."""
+"""Plots size against random-read time, and against packing speed, as SVG with one panel per corpus."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ SQUARE = "M-4.5-4.5h9v9h-9z"
 DIAMOND = "M0-6l6 6-6 6-6-6z"
 UP = "M0-6l5.5 10h-11z"
 DOWN = "M0 6l5.5-10h-11z"
-# Okabe and Ito's colours, which the colour-blind can tell apart.
+# The Okabe-Ito palette, which is distinguishable with colour blindness.
 RED, BLUE, SKY, GREEN, PURPLE, GREY = "#d55e00", "#0072b2", "#56b4e9", "#009e73", "#cc79a7", "#555"
 STYLES = {
     "vfar, level 1": (RED, UP),
@@ -44,7 +44,7 @@ def marker(x: float, y: float, colour: str, shape: str, filled: bool) -> str:
 
 @dataclass
 class Axis:
-    """A logarithmic scale that holds some values, with a margin."""
+    """A logarithmic axis."""
 
     low: float
     high: float
@@ -104,7 +104,7 @@ def page(title: str, height: float, parts: list[str]) -> str:
 
 
 def read_panel(left: float, corpus: str, marks: list[Point], times: Axis) -> Iterator[str]:
-    """The panels share the axis of time. That of size is fitted to each."""
+    """Draws one corpus's panel. All panels share the time axis, and each has its own size axis."""
     panel = Panel(left, times, Axis.around([mark.percent for mark in marks], 1.06))
     yield from panel.grid(corpus, "random 4 KiB read, µs (log scale)")
     for access in ("library", "mount"):
@@ -115,7 +115,7 @@ def read_panel(left: float, corpus: str, marks: list[Point], times: Axis) -> Ite
 
 
 def legend(top: float, marks: list[Point]) -> Iterator[str]:
-    """One column for vfar, one for the peers in a library, and one for the mounted peers."""
+    """Draws the legend, with one column each for vfar, the library peers and the mounted peers."""
     accesses = {mark.name: mark.access for mark in marks}
     ours = [name for name in STYLES if name in accesses and name.startswith("vfar")]
     others = [name for name in STYLES if name in accesses and name not in ours]
@@ -143,7 +143,7 @@ def reading(points: list[Point]) -> str:
 
 
 def packing(figures: list[Figure]) -> str:
-    """From the figures of the row that packs at every level."""
+    """Plots size against packing speed, from the figures of the `ladder` row."""
     corpora, parts = list(dict.fromkeys(figure.corpus for figure in figures)), list[str]()
     speeds = Axis.around([figure.value for figure in figures if figure.unit == "MB/s"], 1.3)
     step = (WIDTH + 14 - LEFT) // len(corpora)

@@ -1,4 +1,4 @@
-"""The rows on reading: the library, the mount and the commands. A row's docstring is printed as its method."""
+"""Benchmarks of the library, the mount and the reading commands. The report prints each row's docstring."""
 
 import json
 import random
@@ -24,26 +24,26 @@ def on_linux(corpus: Corpus, bound: float) -> float | None:
 
 
 def library(bench: Bench, corpus: Corpus) -> None:
-    """`read_at` of an aligned 4 KiB, in files chosen by size, with checksums on and no block cache: the median
-    of 5 means of 4,000 reads. A peer decodes one frame from memory, with no checksum. Its frames are an even
-    sample of the joined files (160 large frames or 512 small ones), and its 1 MiB dictionary is trained on
-    32 MiB."""
+    """`read_at` of an aligned 4 KiB, in files chosen in proportion to their size, with checksums and without a block
+    cache. The figure is the median of 5 means of 4,000 reads each. A peer decodes one frame from memory, without a
+    checksum. Its frames are sampled evenly from the concatenated files (160 large frames or 512 small ones), and its 1
+    MiB dictionary is trained on 32 MiB."""
     times = {}
     for level in {*(bench.levels if corpus.name in PLOTTED else []), "default"}:
         archive = warm(bench.archive(corpus, level).path)
         times[level] = bench.probe("reads", archive, corpus.tree)["read_us"]
-        bench.mark(f"vfar, {level_name(level)}", "library", corpus.percent(archive), times[level])
+        bench.add_point(f"vfar, {level_name(level)}", "library", corpus.percent(archive), times[level])
     for peer in peers.FRAMES:
         frame = bench.probe("frames", *peers.frames(bench, corpus, peer))
-        bench.mark(peer.name, "library", frame["percent"], frame["read_us"])
+        bench.add_point(peer.name, "library", frame["percent"], frame["read_us"])
         if peer.codec == "zstd":
             label, bound = f"{peer.kib} KiB frames", 6 if peer == peers.ZSTD else None
             bench.record(label, times["default"], "µs", (peer.name, frame["read_us"]), "faster", bound)
 
 
 def in_order(bench: Bench, corpus: Corpus) -> None:
-    """On one thread, the median of 3 passes: `read_block` of every block, and `read_at` of every file. The peer
-    decodes the same sample of frames as above."""
+    """`read_block` of every block, and `read_at` of every file, on one thread. The figure is the median of 3 passes.
+    The peer decodes the same sample of frames as for random reads."""
     ours = bench.probe("in-order", warm(bench.archive(corpus).path), corpus.tree)
     peer = (peers.ZSTD.name, bench.probe("frames", *peers.frames(bench, corpus, peers.ZSTD))["mb_s"])
     bench.record("by block", ours["blocks_mb_s"], "MB/s", peer, "higher", 1.3)
@@ -51,14 +51,14 @@ def in_order(bench: Bench, corpus: Corpus) -> None:
 
 
 def lines(bench: Bench, corpus: Corpus) -> None:
-    """`Lines::get` of 10,000 random lines of the largest file, against a random 4 KiB read of the same archive."""
-    archive, chance = warm(bench.archive(corpus).path), random.Random(0)
+    """`Lines::get` of 10,000 random lines of the largest file, compared with a random 4 KiB read."""
+    archive, rng = warm(bench.archive(corpus).path), random.Random(0)
     plain = inputs.text_of(corpus).removesuffix(b"\n").split(b"\n")
     peer = ("random 4 KiB", bench.probe("reads", archive, corpus.tree)["read_us"])
     everywhere, tenth = range(len(plain)), len(plain) // 10 + 1
     parts = {"anywhere": everywhere, "first tenth": everywhere[:tenth], "last tenth": everywhere[-tenth:]}
     for label, part in parts.items():
-        numbers = chance.choices(part, k=LINES)
+        numbers = rng.choices(part, k=LINES)
         (bench.work / "numbers").write_text("\n".join(map(str, numbers)))
         found = bench.probe("lines", archive, corpus.largest_file(), bench.work / "numbers")
         require(found["crc32"] == zlib.crc32(b"".join(plain[number] for number in numbers)), "wrong lines")
@@ -66,8 +66,8 @@ def lines(bench: Bench, corpus: Corpus) -> None:
 
 
 def python_lines(bench: Bench, corpus: Corpus) -> None:
-    """`lines[i]` against `Lines::get`, on the same random lines in one process: CPU time, the best of 7 rounds
-    (tools/python/time_lines.py)."""
+    """Python's `lines[i]` compared with Rust's `Lines::get`, on the same random lines in one process. The figure is CPU
+    time, and the best of 7 rounds (tools/python/time_lines.py)."""
     bench.python = bench.python or install.python_package(bench.work / "venv")
     archive, name = warm(bench.archive(corpus).path), corpus.largest_file()
     sample = "import sys, vfar; print(vfar.open(sys.argv[1]).lines(sys.argv[2])[::997])"
@@ -79,8 +79,9 @@ def python_lines(bench: Bench, corpus: Corpus) -> None:
 
 
 def mount_reads(bench: Bench, corpus: Corpus) -> None:
-    """2,000 `pread` calls of an aligned 4 KiB, in files chosen by size, with `POSIX_FADV_RANDOM`: the median of
-    3 fresh mounts. EROFS has lz4hc in 64 KiB clusters. On the small corpora, caches soon hold much of the text."""
+    """2,000 `pread` calls of an aligned 4 KiB with `POSIX_FADV_RANDOM`, in files chosen in proportion to their size.
+    The figure is the median of 3 new mounts. EROFS uses lz4hc in 64 KiB clusters. On the small corpora, much of the
+    text is soon cached."""
 
     def measure(system: mounts.Mountable) -> dict[str, float]:
         rounds = []
@@ -88,7 +89,7 @@ def mount_reads(bench: Bench, corpus: Corpus) -> None:
             with system.mounted() as (point, _):
                 rounds.append(bench.probe("preads", point, corpus.tree, seed))
         times = {key: statistics.median(times[f"{key}_us"] for times in rounds) for key in ("mean", "p99")}
-        bench.mark(system.name, "mount", corpus.percent(system.image), times["mean"])
+        bench.add_point(system.name, "mount", corpus.percent(system.image), times["mean"])
         return times
 
     times = {}
@@ -103,7 +104,7 @@ def mount_reads(bench: Bench, corpus: Corpus) -> None:
 
 
 def mount_all(bench: Bench, corpus: Corpus) -> None:
-    """`tar | cksum` of a fresh mount."""
+    """The time of `tar | cksum` over a new mount."""
 
     def read_all(system: mounts.Mountable) -> float:
         with system.mounted() as (point, _):
@@ -123,13 +124,13 @@ def mount_all(bench: Bench, corpus: Corpus) -> None:
 
 
 def extract(bench: Bench, corpus: Corpus) -> None:
-    """To tmpfs: the median of 3 runs, taken in turns."""
+    """Extraction to tmpfs. The figure is the median of 3 runs, alternating with unsquashfs."""
     archive, image = warm(bench.archive(corpus).path), warm(peers.squashfs(bench, corpus))
 
     def once(command: Callable[[Path], Command]) -> float:
-        with scratch(TMPFS) as folder:
-            took = seconds(command(folder / "out"))
-            require(digest(folder / "out") == corpus.digest, f"the tree that {command(folder)[0]} writes differs")
+        with scratch(TMPFS) as directory:
+            took = seconds(command(directory / "out"))
+            require(digest(directory / "out") == corpus.digest, f"the tree that {command(directory)[0]} writes differs")
         return took
 
     ours, theirs = [], []
@@ -141,7 +142,7 @@ def extract(bench: Bench, corpus: Corpus) -> None:
 
 
 def start_up(bench: Bench, corpus: Corpus) -> None:
-    """The whole command, from its start to its exit. The file is the one of median size."""
+    """The time of the whole command, from its start to its exit. `cat` prints the file of median size."""
     archive, name = bench.archive(corpus).path, corpus.median_file()
     expected, bound = (corpus.tree / name).read_bytes(), on_linux(corpus, 25)
 
@@ -151,9 +152,9 @@ def start_up(bench: Bench, corpus: Corpus) -> None:
         return 1000 * took
 
     def cat(*command: str | Path) -> float:
-        with scratch(TMPFS) as folder:
-            took = seconds([*command, name], into=folder / "out")
-            require((folder / "out").read_bytes() == expected, f"{command[0]} prints wrong bytes")
+        with scratch(TMPFS) as directory:
+            took = seconds([*command, name], into=directory / "out")
+            require((directory / "out").read_bytes() == expected, f"{command[0]} prints wrong bytes")
         return 1000 * took
 
     ours, theirs = mounts.vfar(bench, archive), mounts.squashfuse(bench, corpus)

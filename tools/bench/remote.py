@@ -1,4 +1,4 @@
-"""The rows on reading over HTTP. A row's docstring is printed as its method."""
+"""Benchmarks of reading over HTTP. The report prints each row's docstring as its method."""
 
 import signal
 import socket
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import far
+import slow_server
 from commands import Command, require, run, scratch, words
 from context import Bench, Corpus, warm
 
@@ -29,15 +29,15 @@ http {
 
 
 @contextmanager
-def nginx(folder: Path) -> Iterator[str]:
-    """Serves `folder/served` on a free loopback port, and gives its URL."""
+def nginx(directory: Path) -> Iterator[str]:
+    """Serves `directory/served` on a free loopback port, and yields its URL."""
     with socket.create_server((HOST, 0)) as spare:
         address = f"{HOST}:{spare.getsockname()[1]}"
-    (folder / "nginx.conf").write_text(CONFIGURATION.replace("ADDRESS", address))
-    server = subprocess.Popen(words(["nginx", "-p", folder, "-c", "nginx.conf", "-e", "stderr"]))
+    (directory / "nginx.conf").write_text(CONFIGURATION.replace("ADDRESS", address))
+    server = subprocess.Popen(words(["nginx", "-p", directory, "-c", "nginx.conf", "-e", "stderr"]))
     try:
         # nginx writes this file once it listens.
-        while not (folder / "nginx.pid").exists():
+        while not (directory / "nginx.pid").exists():
             require(server.poll() is None, "nginx did not start")
             time.sleep(0.01)
         yield f"http://{address}"
@@ -49,13 +49,13 @@ def nginx(folder: Path) -> Iterator[str]:
 def one_file(bench: Bench, corpus: Corpus) -> None:
     """`vfar cat URL` of the file of median size, from nginx on loopback. The counts are from the server's log."""
     archive, name = bench.archive(corpus), corpus.median_file()
-    with scratch(bench.work) as folder:
-        (folder / "served").mkdir()
-        (folder / "served/corpus.vfa").symlink_to(archive.path)
-        with nginx(folder) as url:
-            # An empty environment names no proxy.
+    with scratch(bench.work) as directory:
+        (directory / "served").mkdir()
+        (directory / "served/corpus.vfa").symlink_to(archive.path)
+        with nginx(directory) as url:
+            # Clear the environment, so that no proxy is used.
             found = run(["env", "-i", bench.vfar, "cat", f"{url}/corpus.vfa", name])
-        sent = [int(line) for line in (folder / "access.log").read_text().split()]
+        sent = [int(line) for line in (directory / "access.log").read_text().split()]
     require(found == (corpus.tree / name).read_bytes(), "wrong bytes")
     has_target = corpus.name == "linux"
     bench.record("requests", len(sent), "", goal="at most", bound=8 if has_target else None)
@@ -64,8 +64,8 @@ def one_file(bench: Bench, corpus: Corpus) -> None:
 
 
 def whole(bench: Bench, corpus: Corpus) -> None:
-    """Commands that read everything, from a server that waits 30 ms and gives 80 MB/s a connection, and from the disk:
-    the best of three runs taken in turns. The server takes its processor time from the same two cores."""
+    """Commands that read the whole archive, from disk and from a server with 30 ms of latency and 80 MB/s per
+    connection. The figure is the best of three alternating runs. The server runs on the same two cores as vfar."""
     archive = warm(bench.archive(corpus).path)
     commands: dict[str, tuple[Command, Command]] = {
         "grep": (["grep", "-c", "-F", "return"], []),
@@ -80,7 +80,7 @@ def whole(bench: Bench, corpus: Corpus) -> None:
         checksum = run([bench.vfar, *command], ["cksum"])
         return time.perf_counter() - start, checksum
 
-    with far.serving(archive) as server:
+    with slow_server.serving(archive) as server:
         for label, (before, after) in commands.items():
             turns = [[timed([*before, place, *after]) for place in (archive, server.url)] for _ in range(3)]
             require(all(local[1] == remote[1] for local, remote in turns), f"{label}: the outputs differ")

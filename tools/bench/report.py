@@ -9,7 +9,7 @@ from rows import ROWS, Row
 
 
 def number(value: float) -> str:
-    """At least three significant digits, and no exponent."""
+    """Formats a number with at least three significant digits and no exponent."""
     if isinstance(value, int) or value == 0:
         return f"{value:,}"
     return f"{value:,.{min(4, max(0, 2 - math.floor(math.log10(abs(value)))))}f}"
@@ -47,7 +47,7 @@ def cells(figure: Figure) -> list[str]:
 
 
 def table(head: Sequence[str], body: Iterable[Sequence[str]]) -> str:
-    """Columns with nothing in them are left out."""
+    """Formats a Markdown table, leaving out empty columns."""
     columns = [column for column in zip(head, *body, strict=True) if any(column[1:])]
     lines = [f"| {' | '.join(line)} |" for line in zip(*columns, strict=True)]
     return "\n".join([lines[0], "|---" * len(columns) + "|", *lines[1:]]) if lines else ""
@@ -74,7 +74,7 @@ def section(results: Results, row: Row) -> list[str]:
 def points(results: Results) -> list[str]:
     marks = sorted(results.points.values(), key=lambda point: (corpus_order(point.corpus), point.access, point.name))
     body = [[p.corpus, p.access, p.name, f"{p.percent:.1f}%", f"{number(p.read_us)} µs"] for p in marks]
-    note = "The sizes of zstd and xz frames are estimated from their samples, and leave out file names and an index."
+    note = "The sizes of zstd and xz frames are estimated from samples, and exclude file names and an index."
     head = ["Corpus", "Read through", "Format", "Size", "Random 4 KiB"]
     return ["## Size against random-read time", note, table(head, body)] if marks else []
 

@@ -1,12 +1,16 @@
-"""What the rows measure, and the JSON file that keeps it."""
+"""The results of the benchmarks, and the JSON file that stores them."""
 
 import json
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
-# What a bound applies to: the peer's time over vfar's, vfar's rate over the peer's, vfar's figure over the
-# peer's, vfar's figure less the peer's, or vfar's figure alone.
+# Selects the quantity that a figure's bound applies to:
+# "faster": the peer's time divided by vfar's.
+# "higher": vfar's rate divided by the peer's.
+# "ratio": vfar's figure divided by the peer's, where lower is better.
+# "excess": vfar's figure minus the peer's.
+# "at most" and "at least": vfar's figure itself.
 Goal = Literal["faster", "higher", "ratio", "excess", "at most", "at least"]
 Access = Literal["library", "mount"]
 BEST = {"s": min, "ms": min, "µs": min, "MB/s": max}
@@ -26,7 +30,7 @@ class Figure:
     build: str
 
     def score(self) -> float | None:
-        """The number that the goal compares; none if it needs a peer that was not measured."""
+        """Returns the quantity that the bound applies to, or None if it needs a peer that was not measured."""
         if self.goal in ("at most", "at least"):
             return self.value
         if self.peer_value is None:
@@ -45,7 +49,7 @@ class Figure:
         return score >= self.bound if self.wants_more() else score <= self.bound
 
     def or_better(self, other: "Figure") -> "Figure":
-        """The better timing of vfar, and of the peer: a busy host only ever adds time."""
+        """Combines two runs, keeping the better timing of vfar and of the peer. A busy host can only add time."""
         best = BEST.get(self.unit)
         if best is None or self.build != other.build or self.goal == "excess":
             return self
@@ -55,7 +59,7 @@ class Figure:
 
 @dataclass
 class Point:
-    """One mark of the plot."""
+    """One point in the plot of size against read time."""
 
     corpus: str
     name: str
@@ -69,7 +73,7 @@ class Point:
 
 @dataclass
 class Visit:
-    """One row on one corpus: where it ran, how long it took, and what it had to say."""
+    """A run of one row on one corpus: the machine, the duration, and any notes or failure."""
 
     row: str
     corpus: str
@@ -81,7 +85,7 @@ class Visit:
 
 @dataclass
 class Results:
-    """A later measurement of the same thing replaces an earlier one, unless the best timings are kept."""
+    """All results. A new measurement replaces an older one of the same thing, unless `keep_best` is set."""
 
     keep_best: bool = False
     figures: dict[tuple[str, str, str], Figure] = field(default_factory=dict)

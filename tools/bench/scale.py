@@ -1,4 +1,4 @@
-"""The rows on archives with many dictionaries, files or appends. A row's docstring is printed as its method."""
+"""Benchmarks with many dictionaries, files or appends. The report prints each row's docstring as its method."""
 
 import statistics
 from concurrent.futures import ThreadPoolExecutor
@@ -14,27 +14,28 @@ APPENDS = 10_000
 OLD_FILES = 50_000
 
 
-def merged_parts(bench: Bench, corpus: Corpus, count: int, folder: Path) -> Path:
+def merged_parts(bench: Bench, corpus: Corpus, count: int, directory: Path) -> Path:
     shares, total, done = dict[int, list[bytes]](), sum(corpus.sizes.values()), 0
     for path, size in corpus.sizes.items():
         shares.setdefault(done * count // (total + 1), []).append(bytes(path))
         done += size
 
     def pack(number: int) -> Path:
-        part, listed = folder / f"{count}-{number}.vfa", folder / f"{count}-{number}.list"
+        part, listed = directory / f"{count}-{number}.vfa", directory / f"{count}-{number}.list"
         listed.write_bytes(b"\0".join(shares[number]))
         run([bench.vfar, "pack", "--threads", 1, "-o", part, "-C", corpus.tree, "--files-from", listed, "-0"])
         return part
 
     with ThreadPoolExecutor(peers.threads()) as pool:
-        run([bench.vfar, "merge", "-o", folder / f"{count}.vfa", *pool.map(pack, shares)])
-    bench.probe("same", folder / f"{count}.vfa", corpus.tree)
-    return folder / f"{count}.vfa"
+        run([bench.vfar, "merge", "-o", directory / f"{count}.vfa", *pool.map(pack, shares)])
+    bench.probe("same", directory / f"{count}.vfa", corpus.tree)
+    return directory / f"{count}.vfa"
 
 
 def dictionaries(bench: Bench, corpus: Corpus) -> None:
-    """The corpus in parts of about one length, each packed by itself, and merged. A file is never cut, so a few parts
-    are empty. Random reads are as in the row of the mount, on fresh mounts, and so include loading the dictionaries."""
+    """The corpus is split into parts of about equal size, which are packed separately and then merged. Files are not
+    split, so a few parts are empty. Random reads are measured as in the `mount` row, on new mounts, so they include
+    loading dictionaries."""
 
     def measure(archive: Path) -> tuple[float, float]:
         times = list[float]()
@@ -46,8 +47,8 @@ def dictionaries(bench: Bench, corpus: Corpus) -> None:
         return statistics.median(times), peak
 
     for count, bound in ((39, 3), (400, 15)):
-        with scratch(bench.work) as folder:
-            archive = merged_parts(bench, corpus, count, folder)
+        with scratch(bench.work) as directory:
+            archive = merged_parts(bench, corpus, count, directory)
             (one, _), (took, peak) = measure(bench.archive(corpus).path), measure(archive)
             bench.record(f"{count} parts: read", took, "µs", ("one pack", one), "ratio", bound)
             bench.record(f"{count} parts: peak", peak, "MiB", goal="at most", bound=256)
@@ -55,8 +56,8 @@ def dictionaries(bench: Bench, corpus: Corpus) -> None:
 
 
 def paths(bench: Bench, corpus: Corpus) -> None:
-    """`Archive::stat` of 20,000 random paths among the small files, against as many in an archive of one of their
-    folders: the median of 5 rounds."""
+    """`Archive::stat` of 20,000 random paths in the archive of small files, compared with an archive of just one of its
+    directories. The figure is the median of 5 rounds."""
     tree = inputs.small_files(bench, corpus)
     few = bench.probe("stats", warm(bench.pack("few-files", tree / "0000").path), tree / "0000")["stat_us"]
     many = bench.probe("stats", warm(bench.pack("small-files", tree).path), tree)["stat_us"]
@@ -64,10 +65,10 @@ def paths(bench: Bench, corpus: Corpus) -> None:
 
 
 def appends(bench: Bench, corpus: Corpus) -> None:
-    """10,000 runs of `pack --append`, each with a new file of one line, on an archive of 50,000 files in tmpfs.
-    Opening is the whole of `vfar cat` of one of the old files."""
-    with scratch(TMPFS) as folder:
-        archive = folder / "a.vfa"
+    """10,000 runs of `pack --append`, each adding a one-line file to an archive of 50,000 files in tmpfs. "opening" is
+    the total time of `vfar cat` for one of the original files."""
+    with scratch(TMPFS) as directory:
+        archive = directory / "a.vfa"
         tar: Command = [bench.example("probe"), "tar", corpus.tree / corpus.largest_file(), OLD_FILES]
         run(tar, [bench.vfar, "pack", "-o", archive, "--tar", "-"])
 
@@ -76,9 +77,9 @@ def appends(bench: Bench, corpus: Corpus) -> None:
 
         fresh, size, times = opening(), archive.stat().st_size, []
         for number in range(APPENDS):
-            line = folder / f"line-{number}"
+            line = directory / f"line-{number}"
             line.write_text(f"line {number}\n")
-            times.append(seconds([bench.vfar, "pack", "-o", archive, "--append", "-C", folder, line.name]))
+            times.append(seconds([bench.vfar, "pack", "-o", archive, "--append", "-C", directory, line.name]))
         run([bench.vfar, "verify", archive])
         require(run([bench.vfar, "cat", archive, "line-77"]) == b"line 77\n", "an appended file differs")
         bench.record("opening", opening(), "ms", ("before the appends", fresh))

@@ -1,4 +1,4 @@
-"""The rows on searching. A row's docstring is printed as its method."""
+"""Benchmarks of searching. The report prints each row's docstring as its method."""
 
 import random
 import statistics
@@ -6,12 +6,12 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-import far
 import inputs
 import peers
-from commands import Command, Gauge, median, require, run, scratch, seconds
+import slow_server
+from commands import Command, PeakMeter, median, require, run, scratch, seconds
 from context import TMPFS, Bench, Corpus, warm
-from streaming import LONG_SECONDS, in_turns
+from streaming import LONG_SECONDS, best_of_alternating
 
 RARE_WORD = "bust_spinlocks"
 NO_LITERAL = r"\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}"
@@ -33,7 +33,7 @@ def queries(bench: Bench, corpus: Corpus) -> list[Query]:
     if corpus.name == "japanese":
         return [Query("a rare word", ["-F", "圧縮"]), Query("a common word", ["-F", "しょう"])]
     literals = inputs.literals(bench, corpus)
-    # Other corpora lack the kernel's word.
+    # The other corpora do not contain this word from the Linux source.
     word = RARE_WORD if corpus.name in ("linux", "source") else literals.read_text().split()[0]
     rare = Query("a rare word", ["-F", word])
     expression = Query("no literal", [NO_LITERAL], has_literals=False)
@@ -44,7 +44,7 @@ def queries(bench: Bench, corpus: Corpus) -> list[Query]:
 
 
 def summary(output: Path) -> tuple[int, int]:
-    """The number of lines, and a checksum that ignores their order, since ripgrep's varies."""
+    """Returns the number of lines, and a checksum that ignores their order, because ripgrep's order varies."""
     with open(output, "rb") as lines:
         sums = list(map(zlib.crc32, lines))
     return len(sums), sum(sums)
@@ -57,7 +57,7 @@ def compare(bench: Bench, corpus: Corpus, query: Query, out: Path) -> None:
     expected = summary(out)
 
     pipe = median(lambda: seconds(["zstd", "-dc", tarball], ["rg", "--no-config", "-a", *query.arguments], into=out))
-    # Tar's headers add the names of the files to the text, and join some lines.
+    # The counts differ slightly, because tar headers add file names to the text and join some lines.
     require(abs(summary(out)[0] - expected[0]) <= 2 + expected[0] / 20, f"{query.label}: the pipe finds other lines")
 
     def ours(path: str = "") -> float:
@@ -74,14 +74,14 @@ def compare(bench: Bench, corpus: Corpus, query: Query, out: Path) -> None:
 
 
 def grep(bench: Bench, corpus: Corpus) -> None:
-    r"""Against ripgrep on the plain, cached tree and on a tarball at zstd's default level; vfar must print the same
-    lines as the first. "On codewords" forces each of vfar's two paths. The rare and common words are
-    `bust_spinlocks` and `return`, in Japanese 圧縮 and しょう. The literals are long words of the corpus. The
-    expression is `\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}`."""
+    r"""vfar is compared with ripgrep on the cached, unpacked files, whose output it must match, and with ripgrep on a
+    tarball at zstd's default level. "on codewords" compares vfar's two search methods by forcing each in turn. The rare
+    and common words are `bust_spinlocks` and `return`, or 圧縮 and しょう in Japanese. The literals are long words
+    from the corpus. The expression is `\w{5}\s+\w{5}\s+\w{5}\s+\w{5}\s+\w{5}`."""
     corpus.warm()
-    with scratch(TMPFS) as folder:
+    with scratch(TMPFS) as directory:
         for query in queries(bench, corpus):
-            compare(bench, corpus, query, folder / "out")
+            compare(bench, corpus, query, directory / "out")
 
 
 def pack_indexed(bench: Bench, corpus: Corpus) -> Path:
@@ -90,20 +90,21 @@ def pack_indexed(bench: Bench, corpus: Corpus) -> Path:
         return packed.seconds, corpus.percent(packed.path)
 
     packers = {"default": lambda: pack("default"), "indexed": lambda: pack("indexed", "--index")}
-    (plain, plain_percent), (took, percent) = in_turns(corpus, dict(packers), LONG_SECONDS).values()
+    (plain, plain_percent), (took, percent) = best_of_alternating(corpus, dict(packers), LONG_SECONDS).values()
     bench.record("the index, of the input", percent - plain_percent, "%", goal="at most", bound=1.5)
     bench.record("packing", took, "s", ("without", plain), "ratio", 1.25)
-    return bench.folder(f"archives/{bench.build}") / f"{corpus.name}-indexed.vfa"
+    return bench.directory(f"archives/{bench.build}") / f"{corpus.name}-indexed.vfa"
 
 
 def indexed(bench: Bench, corpus: Corpus) -> None:
-    """`pack --index`, and `grep -F` for 21 strings drawn from the text: of 20 bytes in linux, and else of 60. Each gets
-    the best of three runs, in turns with ripgrep on the plain tree, whose lines it must print. The figures are medians.
-    The server waits 30 ms, and gives 80 MB/s a connection."""
+    """`pack --index`, and then `grep -F` for 21 strings drawn from the text. They are 20 bytes long for linux, and 60
+    bytes otherwise. Each search is the best of three runs, alternating with ripgrep on the unpacked files, whose output
+    it must match. The figures are medians over the strings. The server has 30 ms of latency and 80 MB/s per
+    connection."""
     archive, is_linux = warm(pack_indexed(bench, corpus)), corpus.name == "linux"
     rows = []
-    with scratch(TMPFS) as folder, far.serving(archive) as server:
-        theirs, ours = folder / "theirs", folder / "ours"
+    with scratch(TMPFS) as directory, slow_server.serving(archive) as server:
+        theirs, ours = directory / "theirs", directory / "ours"
         for quote in inputs.quotes(corpus, 20 if is_linux else 60, QUOTES):
             ripgrep, vfar = [*RIPGREP, "-F", "-e", quote], [str(bench.vfar), "grep", "-F", "-e", quote]
             turns = [
@@ -123,22 +124,23 @@ def indexed(bench: Bench, corpus: Corpus) -> None:
 
 
 def long_list(bench: Bench, corpus: Corpus) -> None:
-    """`grep -F -f` of a million strings: random ones of 24 bytes, and 1,000 long words of the corpus. It must print
-    what ripgrep prints for the words."""
-    archive, literals, chance = warm(bench.archive(corpus).path), inputs.literals(bench, corpus), random.Random(0)
-    with scratch(TMPFS) as folder:
-        strings, out, gauge = folder / "strings", folder / "out", Gauge(folder / "peak")
-        absent = "".join(f"{chance.getrandbits(96):024x}\n" for _ in range(LONG_LIST - 1000))
+    """`grep -F -f` with a million strings: 1,000 long words from the corpus, and the rest random strings of 24 bytes.
+    The output must match ripgrep's output for the words alone."""
+    archive, literals, rng = warm(bench.archive(corpus).path), inputs.literals(bench, corpus), random.Random(0)
+    with scratch(TMPFS) as directory:
+        strings, out, meter = directory / "strings", directory / "out", PeakMeter(directory / "peak")
+        absent = "".join(f"{rng.getrandbits(96):024x}\n" for _ in range(LONG_LIST - 1000))
         strings.write_text(absent + literals.read_text())
         run([*RIPGREP, "-F", "-f", literals], cwd=corpus.tree, into=out)
         expected = summary(out)
-        took = seconds(gauge.around([bench.vfar, "grep", "-F", "-f", strings, archive]), into=out)
+        took = seconds(meter.around([bench.vfar, "grep", "-F", "-f", strings, archive]), into=out)
         require(summary(out) == expected, "the lines differ from ripgrep's")
         bench.record("time", took, "s")
-        bench.record("peak memory", gauge.mib(), "MiB")
+        bench.record("peak memory", meter.mib(), "MiB")
 
 
 def alphabetic(bench: Bench, corpus: Corpus) -> None:
-    """The experiment of Nakatsu's paper (tools/alphabetic.rs). The paper's alphabetic code has 61.5% of the plain
-    size, within 1% of Huffman's, and is searched as fast as plain text and 5 times as fast as Huffman's."""
+    """The experiment from Nakatsu's paper (tools/alphabetic.rs). In the paper, the alphabetic code has 61.5% of the
+    uncompressed size, within 1% of a Huffman code. Searching it is as fast as searching plain text, and 5 times as fast
+    as searching the Huffman code."""
     bench.visit.text = run([bench.example("alphabetic"), corpus.tree / corpus.largest_file()]).decode().strip()

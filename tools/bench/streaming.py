@@ -1,4 +1,4 @@
-"""The rows on packing beside `tar | zstd`. A row's docstring is printed as its method."""
+"""Benchmarks of packing against `tar | zstd`. The report prints each row's docstring as its method."""
 
 import os
 import subprocess
@@ -11,10 +11,11 @@ from commands import Command, require, seconds, words
 from context import ALL_CORPORA, Bench, Corpus, level_name, level_options, remove
 
 ROUNDS = 3
-# What takes longer than this in the first round is not run again.
+# A packer that takes longer than this in the first round is not run again.
 LONG_SECONDS = 40
 LADDER_LONG_SECONDS = 5
-# Over `tar | zstd` at a level. The logs have no target, and the prose only that of level 1.
+# Bounds relative to `tar | zstd`, keyed by (vfar's level, zstd's level). logs and prose have a size target only at
+# level 1.
 SIZE_BOUNDS = {
     ("1", 3): dict.fromkeys(ALL_CORPORA, 1.0),
     ("default", 9): dict(zip(ALL_CORPORA, (0.87, 0.92, 0.93, 0.92, 1.03, 0.99, 0.97, 0.95), strict=False)),
@@ -25,7 +26,7 @@ SPEED_BOUNDS = {
     ("default", 9): {"english": 0.5, "jsonl": 0.5, "mixed": 0.6, "linux": 0.6, "prose": 0.9},
 }
 
-# Packs once, and gives the seconds and the size as a percentage.
+# Packs once, and returns the seconds and the size as a percentage of the input.
 Packer = Callable[[], tuple[float, float]]
 
 
@@ -43,8 +44,10 @@ def with_vfar(bench: Bench, corpus: Corpus, level: str) -> tuple[float, float]:
     return packed.seconds, corpus.percent(packed.path)
 
 
-def in_turns(corpus: Corpus, packers: dict[str, Packer], long_seconds: float) -> dict[str, tuple[float, float]]:
-    """The best run of each. A busy host only ever adds time, and taking turns gives all the same chance."""
+def best_of_alternating(
+    corpus: Corpus, packers: dict[str, Packer], long_seconds: float
+) -> dict[str, tuple[float, float]]:
+    """Runs the packers alternately, so that load on the host affects them equally, and returns the best run of each."""
     best: dict[str, tuple[float, float]] = {}
     for _ in range(ROUNDS):
         corpus.warm()
@@ -57,12 +60,12 @@ def in_turns(corpus: Corpus, packers: dict[str, Packer], long_seconds: float) ->
 
 
 def against_zstd(bench: Bench, corpus: Corpus) -> None:
-    """Size and packing time, against `tar c --sort=name . | zstd -T2` at levels 3 and 9, which cannot be read at
-    random. They take turns, and the best of 3 runs counts; level 9 runs once. vfar's time includes its sync, and the
-    peer's has none."""
+    """Size and packing time, compared with `tar c --sort=name . | zstd -T2` at levels 3 and 9, which has no random
+    access. The programs run alternately, and the best of 3 runs counts. vfar's level 9 runs once. vfar's time includes
+    an fsync, and zstd's does not."""
     packers: dict[str, Packer] = {f"zstd -{level}": partial(with_zstd, bench, corpus, level) for level in (3, 9)}
     packers |= {level: partial(with_vfar, bench, corpus, level) for level in bench.levels if level != "9"}
-    best = in_turns(corpus, packers, LONG_SECONDS)
+    best = best_of_alternating(corpus, packers, LONG_SECONDS)
     if "9" in bench.levels:
         best["9"] = with_vfar(bench, corpus, "9")
     for zstd_level in (3, 9):
@@ -75,11 +78,11 @@ def against_zstd(bench: Bench, corpus: Corpus) -> None:
 
 
 def ladder(bench: Bench, corpus: Corpus) -> None:
-    """Levels 1 to 9 of vfar and 1 to 19 of `tar | zstd -T2`, in turns: the best of 3 runs, or one run of over 5
-    seconds."""
+    """vfar's levels 1 to 9 and `tar | zstd -T2` at levels 1 to 19, run alternately. Each figure is the best of 3 runs,
+    or a single run if that takes more than 5 seconds."""
     packers: dict[str, Packer] = {f"vfar {n}": partial(with_vfar, bench, corpus, str(n)) for n in range(1, 10)}
     packers |= {f"zstd {n}": partial(with_zstd, bench, corpus, n) for n in range(1, 20)}
-    for name, (took, percent) in in_turns(corpus, packers, LADDER_LONG_SECONDS).items():
+    for name, (took, percent) in best_of_alternating(corpus, packers, LADDER_LONG_SECONDS).items():
         bench.record(f"{name}: size", percent, "%")
         bench.record(f"{name}: speed", sum(corpus.sizes.values()) / took / 1e6, "MB/s")
 
@@ -90,19 +93,19 @@ def processor_ticks(stat: Path) -> int:
 
 
 def serial(bench: Bench, corpus: Corpus) -> None:
-    """The share of a pack's processor time that is spent on the thread which reads, decides and writes, with
-    `--threads 8`. The others work meanwhile, so a machine of many cores can gain up to the inverse of that share.
-    With few cores it also holds some work that many would share."""
+    """The share of the CPU time of `pack --threads 8` that is spent on the serial thread, which reads the input, makes
+    the decisions and writes the archive. The speedup from many cores is at most the inverse of this share. On a machine
+    with few cores, the share includes some work that more cores would divide."""
     corpus.warm()
     archive = bench.work / "serial.vfa"
     for level in (level for level in bench.levels if level != "9"):
         options: Command = ["--threads", 8, *level_options(level)]
         command = words([bench.vfar, "pack", "--force", "-o", archive, *options, "-C", corpus.tree, "."])
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-            # Until it is reaped, the kernel keeps its times.
+            # Wait without reaping the process, so that its CPU times can still be read from /proc.
             os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
-            folder = Path(f"/proc/{process.pid}")
-            share = processor_ticks(folder / f"task/{process.pid}/stat") / processor_ticks(folder / "stat")
+            directory = Path(f"/proc/{process.pid}")
+            share = processor_ticks(directory / f"task/{process.pid}/stat") / processor_ticks(directory / "stat")
         require(process.returncode == 0, f"pack ended with status {process.returncode}")
         bench.record(level_name(level), 100 * share, "%", goal="at most", bound=5 if level == "default" else None)
     remove(archive)

@@ -1,1 +1,4 @@
-"""A slow, plain reader of vfar archives that follows spec/format.md, to show that the spec suffices."""
+"""A slow, simple reader of vfar archives. It follows spec/format.md, to show that the specification is complete.
+
+Section numbers in this package refer to that page.
+"""

@@ -1,4 +1,4 @@
-"""Lets `python3 tools/reference` run from any folder."""
+"""Lets `python3 tools/reference` run from any directory."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""An archive, and the way through it frame by frame, with the journal."""
+"""The decoded form of an archive, and the reader that goes through it frame by frame using the journal."""
 
 from dataclasses import dataclass, field
 from itertools import islice
@@ -19,15 +19,15 @@ class Archive:
     text: Text = field(default_factory=Text)
     dictionaries: list[Dictionary] = field(default_factory=lambda: [BYTES])
     keys: list[tuple[int, int]] = field(default_factory=list)  # The extents that have a key index.
-    tiers: int = 0  # If it was read through its index.
-    groups: list[tuple[int, int]] = field(default_factory=list)  # Likewise: the units and filters of each.
+    tiers: int = 0  # Set only if the archive was read through its index.
+    groups: list[tuple[int, int]] = field(default_factory=list)  # Each search index group's units and filters.
 
     def set_tree(self, root: Inode) -> None:
         self.tree = root.walk()
         need(all(sum(i.extent) <= self.text.length for i in self.tree.values()), "extents inside the text")
 
     def add_keys(self, frame: Frame) -> None:
-        """Section 6.2."""
+        """Validates a keys frame, and records its extent (section 6.2)."""
         fields = Fields(frame.payload)
         start, length = fields.varint(), fields.varint()
         check_key_index(fields, length)
@@ -35,7 +35,7 @@ class Archive:
 
 
 def read_end(frame: Frame) -> tuple[int, int]:
-    """Section 7.1: the version, and the root's offset."""
+    """Returns the version and the root's offset from an end frame (section 7.1)."""
     fields = Fields(frame.payload)
     version = frames.read_version(fields)
     need(frame.end - frame.offset == frames.END_FRAME[version], "an end frame of its version's length")
@@ -43,7 +43,7 @@ def read_end(frame: Frame) -> tuple[int, int]:
 
 
 def through_journal(data: bytes) -> Archive:
-    """Reads as from a pipe, passing over the index."""
+    """Reads the archive sequentially, as from a pipe, and ignores the index."""
     data = committed_part(data)
     archive, journal, last = Archive(), Journal(), None
     digest_from = frames.HEADER
@@ -65,7 +65,7 @@ def through_journal(data: bytes) -> Archive:
         elif frame.kind == frames.END:
             need(frame.end == len(data) or any(data[16:24]), "nothing after the end frame")
             if read_end(frame)[0] > 1:
-                need(frame.payload[16:] == blake3(data[digest_from : frame.offset]), "the digest to hold")
+                need(frame.payload[16:] == blake3(data[digest_from : frame.offset]), "the digest to match")
                 digest_from = frame.offset
         last = frame.kind
     if last != frames.END:

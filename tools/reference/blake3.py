@@ -1,4 +1,4 @@
-"""BLAKE3, which names dictionaries, files and archives, and which Python's library lacks."""
+"""BLAKE3, which the format uses to hash dictionaries, files and archives. Python's standard library lacks it."""
 
 import struct
 from functools import cache

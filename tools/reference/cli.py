@@ -8,20 +8,23 @@ from pathlib import Path
 from .archive import Archive, through_journal
 from .entries import Inode
 from .fields import ArchiveError
-from .index import both_ways, through_index
+from .index import through_both, through_index
 from .listing import listing
 
-WAYS = {"both": both_ways, "index": through_index, "journal": through_journal}
+READERS = {"both": through_both, "index": through_index, "journal": through_journal}
 
 
 def extract(archive: Archive, destination: Path) -> None:
-    """Writes only folders, files and links. The destination is new, and nothing lies below a link."""
+    """Extracts directories, files and links into a new directory.
+
+    No path can lead through a symbolic link, because only directories have children in a valid tree.
+    """
     written: dict[Inode, Path] = {}
     for name, inode in archive.tree.items():
         path = destination / os.fsdecode(name)
         if inode in written:
             os.link(written[inode], path, follow_symlinks=False)
-        elif inode.meta.kind == "folder":
+        elif inode.meta.kind == "directory":
             path.mkdir()
         elif inode.meta.kind == "symlink":
             path.symlink_to(os.fsdecode(inode.meta.target))
@@ -44,12 +47,12 @@ def main() -> int:
     for name in "list", "extract", "verify":
         command = commands.add_parser(name)
         command.add_argument("archive", type=Path)
-        command.add_argument("--through", choices=WAYS, default="both")
+        command.add_argument("--through", choices=READERS, default="both")
     commands.choices["list"].add_argument("--hashes", action="store_true", help="add each file's BLAKE3")
-    commands.choices["extract"].add_argument("destination", type=Path, help="a folder to create")
+    commands.choices["extract"].add_argument("destination", type=Path, help="a directory to create")
     args = parser.parse_args()
     try:
-        archive = WAYS[args.through](args.archive.read_bytes())
+        archive = READERS[args.through](args.archive.read_bytes())
         if args.command == "list":
             contents = (lambda inode: archive.text.read(*inode.extent)) if args.hashes else None
             sys.stdout.write(listing(archive.tree, contents))

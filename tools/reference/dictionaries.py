@@ -1,4 +1,4 @@
-"""Section 4: dictionaries."""
+"""Reassembles and decodes dictionaries (section 4)."""
 
 from dataclasses import dataclass, field
 
@@ -11,7 +11,7 @@ from .trees import Trees, parse_tree, virtual_tree
 
 @dataclass
 class Dictionary:
-    kind: int  # 0 for the single bytes.
+    kind: int  # 0 for the built-in dictionary of single bytes.
     phrases: list[bytes]
     trees: Trees = field(default_factory=Trees)
     outer: OuterModel | None = None
@@ -22,7 +22,7 @@ BYTES = Dictionary(0, [bytes([byte]) for byte in range(256)])
 
 
 def shard_counts(first: Frame) -> tuple[int, int]:
-    """The `k` and `g` of a run of shards."""
+    """Returns the numbers of data shards (`k`) and parity shards (`g`) in the run that starts with this frame."""
     fields = Fields(first.payload)
     _, length, _, size = fields.uint(4), fields.uint(4), fields.uint(4), fields.left()
     need(512 <= size <= 65536 and 1 <= length <= 64 * MIB, "a shard and its dictionary within their limits")
@@ -44,7 +44,7 @@ def join_shards(run: list[Frame], number: int) -> bytes:
     return b"".join(frame.payload[12:] for frame in run[:k])[:length]
 
 
-def read_preface(fields: Fields) -> tuple[int, int, int]:
+def read_dictionary_header(fields: Fields) -> tuple[int, int, int]:
     kind = fields.uint(1)
     if not 1 <= kind <= LAYER:
         raise Unsupported(f"dictionary kind {kind}")
@@ -54,28 +54,28 @@ def read_preface(fields: Fields) -> tuple[int, int, int]:
 def re_pair(fields: Fields) -> list[bytes]:
     classes = fields.column(2**22)
     need(len(classes) >= 256, "a symbol for each byte")
-    steps = Fields(fields.column(4 * (len(classes) - 256)))
+    deltas = Fields(fields.column(4 * (len(classes) - 256)))
     planes = [Fields(fields.column(len(classes) - 256)) for _ in range(6)]
     symbols = list(BYTES.phrases)
     left = right = 0
     total = 256
     while len(symbols) < len(classes):
-        step = steps.signed()
-        left += step
-        value = sum(plane.uint(1) << 8 * i for i, plane in enumerate(planes[:3] if step else planes[3:]))
-        right = value if step else (right + value) % 2**24
+        delta = deltas.signed()
+        left += delta
+        value = sum(plane.uint(1) << 8 * i for i, plane in enumerate(planes[:3] if delta else planes[3:]))
+        right = value if delta else (right + value) % 2**24
         need(0 <= left < len(symbols) and right < len(symbols), "a rule made of earlier symbols")
         symbols.append(symbols[left] + symbols[right])
         total += len(symbols[-1])
         need(len(symbols[-1]) <= 65535 and total <= 128 * MIB, "phrases within their limits")
-    for column in steps, *planes:
+    for column in deltas, *planes:
         column.end()
     return [symbols[s] for s in sorted(range(len(symbols)), key=lambda s: classes[s])]
 
 
 def read_dictionary(contents: bytes, earlier: list[Dictionary]) -> Dictionary:
     fields = Fields(contents)
-    kind, count, base = read_preface(fields)
+    kind, count, base = read_dictionary_header(fields)
     if kind == LAYER:
         need(base < len(earlier) and earlier[base].kind <= 1, "a layer's base to be earlier, and of Re-Pair")
         return Dictionary(kind, layer_phrases(fields, count, earlier[base].phrases))
@@ -85,7 +85,7 @@ def read_dictionary(contents: bytes, earlier: list[Dictionary]) -> Dictionary:
         dictionary = Dictionary(kind, *virtual_tree(fields))
     else:
         dictionary = Dictionary(kind, parse_tree(fields))
-    need(len(dictionary.phrases) == count, "as many phrases as the preface states")
+    need(len(dictionary.phrases) == count, "as many phrases as the dictionary header states")
     if fields.left():
         dictionary.outer = OuterModel(fields, dictionary.phrases)
     fields.end()

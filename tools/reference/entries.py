@@ -1,16 +1,16 @@
-"""Section 6: entries and the journal."""
+"""Decodes entries, and replays the journal (section 6)."""
 
 from dataclasses import dataclass, field
 
 from .fields import MIB, Damaged, Fields, need
 
-KINDS = ["file", "folder", "symlink", "fifo", "char", "block", "socket"]
+KINDS = ["file", "directory", "symlink", "fifo", "char", "block", "socket"]
 ENTRY, LINK, OPEN, CLOSE, ABANDON, REMOVE = range(6)
 
 
 @dataclass(frozen=True)
 class Meta:
-    kind: str = "folder"
+    kind: str = "directory"
     mode: int = 0o755
     uid: int = 0
     gid: int = 0
@@ -22,14 +22,14 @@ class Meta:
 
 @dataclass(eq=False)
 class Inode:
-    """What the hard links to one file share."""
+    """An entry's metadata and contents, which all of its hard links share."""
 
     meta: Meta
     extent: tuple[int, int] = (0, 0)
     children: dict[bytes, "Inode"] = field(default_factory=dict)
 
     def walk(self) -> dict[bytes, "Inode"]:
-        """Everything from here down by path, parents first."""
+        """Returns this entry and all its descendants by path, with parents before their children."""
         found = [(b"", self)]
         for path, inode in found:
             found += [(path + b"/" + name if path else name, child) for name, child in inode.children.items()]
@@ -39,12 +39,12 @@ class Inode:
 def components(path: bytes) -> list[bytes]:
     parts = path.split(b"/") if path else []
     need(len(path) <= 65535 and len(parts) <= 1024, "a path within its limits")
-    need(all(part not in (b"", b".", b"..") and len(part) <= 4096 for part in parts), "plain components")
+    need(all(part not in (b"", b".", b"..") and len(part) <= 4096 for part in parts), "valid path components")
     return parts
 
 
 class Columns:
-    """The four columns of a journal frame or an entry page, with their running values."""
+    """The four columns of a journal frame or an entry page, with the previous values that deltas are relative to."""
 
     def __init__(self, payload: Fields) -> None:
         self.names, self.fields, self.times, self.sizes = (Fields(payload.column(4 * MIB)) for _ in range(4))
@@ -85,12 +85,12 @@ class Columns:
             return 0, 0
         start = self.extent_end + self.fields.signed()
         self.extent_end = start + length
-        need(start >= 0 and self.extent_end < 2**63, "an extent inside the longest text")
+        need(start >= 0 and self.extent_end < 2**63, "an extent inside the text's size limit")
         return start, length
 
 
 class Journal:
-    """Section 6.1: the tree that the events so far make."""
+    """The directory tree that results from the journal events so far (section 6.1)."""
 
     def __init__(self) -> None:
         self.root = Inode(Meta())
@@ -105,25 +105,25 @@ class Journal:
         return inode
 
     def put(self, path: bytes, inode: Inode) -> None:
-        meta, folder = inode.meta, self.root
+        meta, directory = inode.meta, self.root
         if not path:
-            need(meta.kind == "folder", "the root to be a folder")
-            folder.meta = meta
+            need(meta.kind == "directory", "the root to be a directory")
+            directory.meta = meta
             return
-        *way, name = components(path)
-        for part in way:
-            if part not in folder.children or folder.children[part].meta.kind != "folder":
-                folder.children[part] = Inode(Meta(uid=meta.uid, gid=meta.gid, time=meta.time))
-            folder = folder.children[part]
-        if meta.kind == "folder" and name in folder.children:
-            inode.children = folder.children[name].children
-        folder.children[name] = inode
+        *ancestors, name = components(path)
+        for part in ancestors:
+            if part not in directory.children or directory.children[part].meta.kind != "directory":
+                directory.children[part] = Inode(Meta(uid=meta.uid, gid=meta.gid, time=meta.time))
+            directory = directory.children[part]
+        if meta.kind == "directory" and name in directory.children:
+            inode.children = directory.children[name].children
+        directory.children[name] = inode
 
     def remove(self, path: bytes) -> None:
-        need(path, "the root to stay")
-        above, _, name = path.rpartition(b"/")
-        if folder := self.find(above):
-            folder.children.pop(name, None)
+        need(path, "the root not to be removed")
+        parent, _, name = path.rpartition(b"/")
+        if directory := self.find(parent):
+            directory.children.pop(name, None)
 
     def replay(self, payload: Fields) -> None:
         count = payload.varint(8192, "a frame's events")
@@ -137,7 +137,7 @@ class Journal:
                     self.close(fields.varint(), fields.varint())
                 self.open = None
                 continue
-            path = path[: fields.varint(len(path), "a shared start")] + columns.names.name()
+            path = path[: fields.varint(len(path), "a shared prefix")] + columns.names.name()
             columns.spend(len(path))
             components(path)
             if tag == REMOVE:
@@ -150,7 +150,7 @@ class Journal:
                 continue
             inode = Inode(meta, columns.extent(meta))
             if tag == LINK:
-                need(meta.kind != "folder", "no hard link to a folder")
+                need(meta.kind != "directory", "no hard link to a directory")
                 first = self.find(columns.names.name())
                 if first and (first.meta, first.extent) == (meta, inode.extent):
                     inode = first

@@ -1,4 +1,4 @@
-"""Section 1: the three failures and the building blocks."""
+"""The three kinds of failure, and a reader of the primitive types (section 1)."""
 
 import ctypes
 from functools import cache
@@ -25,6 +25,7 @@ class Unsupported(ArchiveError):
 
 
 def need(holds: object, rule: str) -> None:
+    """Raises `Damaged` unless `holds` is true. `rule` completes the message "expected ..."."""
     if not holds:
         raise Damaged(f"expected {rule}")
 
@@ -52,7 +53,7 @@ def unzstd(data: bytes, length: int) -> bytes:
 
 
 class Fields:
-    """Takes fields from the front of a payload or a column."""
+    """Reads consecutive fields from a payload or a column."""
 
     def __init__(self, data: bytes) -> None:
         self.data = data
@@ -75,13 +76,13 @@ class Fields:
     def uint(self, size: int) -> int:
         return int.from_bytes(self.take(size), "little")
 
-    def varint(self, most: int = 2**64 - 1, what: str = "a varint") -> int:
+    def varint(self, limit: int = 2**64 - 1, what: str = "a varint") -> int:
         value = 0
         for shift in range(0, 70, 7):
             byte = self.uint(1)
             value |= (byte & 127) << shift
             if byte < 128:
-                need(value <= most, f"{what} to be at most {most}")
+                need(value <= limit, f"{what} to be at most {limit}")
                 return value
         raise Damaged("expected a varint of at most ten bytes")
 
@@ -90,7 +91,7 @@ class Fields:
         return -(z + 1) // 2 if z % 2 else z // 2
 
     def string(self) -> bytes:
-        """The type that the spec calls `bytes`."""
+        """Reads the type that the specification calls `bytes`."""
         return self.take(self.varint())
 
     def name(self) -> bytes:
@@ -98,14 +99,14 @@ class Fields:
         need(end >= 0, "a NUL after a name")
         return self.take(end + 1 - self.at)[:-1]
 
-    def column(self, most: int) -> bytes:
-        length = self.varint(most, "a column's length")
+    def column(self, limit: int) -> bytes:
+        length = self.varint(limit, "a column's length")
         data = self.string()
         need(len(data) <= length, "a column no longer than it states")
         return data if len(data) == length else unzstd(data, length)
 
     def numbers(self, n: int, gaps: bool = False) -> list[int]:
-        """Section 1.1: `list(n)`, or else `gaps(n)`."""
+        """Reads a `list(n)`, or a `gaps(n)` if `gaps` is true (section 1.1)."""
         if n == 0:
             return []
         packed = self.take(ceil_div(ceil_div(n, 32), 2))
@@ -125,7 +126,7 @@ class Fields:
         need(max(values) < 2**30, "a list's values below 2^30")
         return values
 
-    def steps(self, n: int, gaps: bool = False) -> list[int]:
-        """The differences of a list of running sums."""
+    def differences(self, n: int, gaps: bool = False) -> list[int]:
+        """Reads a list of prefix sums, and returns the differences between consecutive values."""
         sums = self.numbers(n, gaps)
         return [b - a for a, b in zip([0, *sums], sums, strict=False)]

@@ -1,4 +1,4 @@
-"""format-search.md: the search index, which this reader checks against the text."""
+"""Validates the search index against the archive's text (spec/format-search.md)."""
 
 import re
 import struct
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from . import frames
 from .archive import Archive
 from .fields import ceil_div, need
-from .pages import Places
+from .pages import IndexPayload
 
 UNIT, REACH, WIDTH = 128 << 10, 512, 1920
 NUL, UTF16, RARE_CASE, ODD_ESCAPES = 1, 2, 4, 8
@@ -49,49 +49,53 @@ def signs_of(text: bytes) -> int:
     return sum(sign for sign, holds in has.items() if holds)
 
 
-def in_groups(filters: list[Filter]) -> list[list[Filter]]:
+def group_filters(filters: list[Filter]) -> list[list[Filter]]:
     groups: list[list[Filter]] = []
-    for one, last in zip(filters, [None, *filters], strict=False):
-        need(4 <= one.length <= 32 and one.density <= 8192, "a filter's terms in range")
-        if one.units:
+    for current, last in zip(filters, [None, *filters], strict=False):
+        need(4 <= current.length <= 32 and current.density <= 8192, "a filter's parameters in range")
+        if current.units:
             groups.append([])
         else:
-            goes_on = last and (last.length, last.signs) == (one.length, one.signs) and last.density <= one.density
-            need(goes_on, "a filter to go on from the one before")
-        groups[-1].append(one)
+            continues = (
+                last
+                and (last.length, last.signs) == (current.length, current.signs)
+                and last.density <= current.density
+            )
+            need(continues, "a filter to be consistent with the previous filter of its group")
+        groups[-1].append(current)
     return groups
 
 
 def check_group(text: bytes, filters: list[Filter]) -> None:
-    need(not signs_of(text) & ~filters[0].signs, "a group to have its signs")
+    need(not signs_of(text) & ~filters[0].signs, "a group's signs to match its text")
     folded, length = text.translate(FOLD), filters[0].length
     for gram in {folded[at : at + length] for at in range(len(folded) - length + 1)}:
         words = (int.from_bytes(gram[at : at + 4], "little") for at in range(0, length, 4))
         key = sum(word * factor for word, factor in zip(words, FACTORS, strict=False)) % 2**32 >> 8
         for number in key, key + 2**24:
-            if holder := next((one for one in filters if number >> 12 < one.density), None):
+            if holder := next((current for current in filters if number >> 12 < current.density), None):
                 start = (random(number) >> 32) * (8 * WIDTH - 64) >> 32
                 selected = holder.bits >> start & (mix(random(number)) | 1)
-                need(selected.bit_count() % 2 == 0, "a filter to hold its grams")
+                need(selected.bit_count() % 2 == 0, "a filter to contain its n-grams")
 
 
-def read_filter_page(root: Places, archive: Archive) -> None:
+def read_filter_page(root: IndexPayload, archive: Archive) -> None:
     run, start, units, count = root.run(), root.varint(), root.varint(), root.varint(4096, "the filters in a page")
-    need(count > 0 and run, "a page of filters of its shape")
+    need(count > 0 and run, "a page of filters with the stated dimensions")
     need(run[0].offset >= root.page_ends.get(frames.FILTER, root.start), "pages in order")
     root.page_ends[frames.FILTER] = run[-1].end
     slices = 4096 // count
     lengths = [5, *(min(slices, WIDTH - number * slices) for number in range(ceil_div(WIDTH, slices)))]
     wanted = [(frames.FILTER, length * count) for length in lengths]
-    need([(frame.kind, len(frame.payload)) for frame in run] == wanted, "a page of filters of its shape")
+    need([(frame.kind, len(frame.payload)) for frame in run] == wanted, "a page of filters with the stated dimensions")
     need(start + units * UNIT + REACH <= archive.text.length, "filters inside the text")
     transposed = b"".join(frame.payload for frame in run[1:])
     filters = [
         Filter._make((*terms, int.from_bytes(transposed[number::count], "little")))
         for number, terms in enumerate(struct.iter_unpack("<BBBH", run[0].payload))
     ]
-    groups = in_groups(filters)
-    need(sum(one.units for one in filters) == units, "a page of filters of its shape")
+    groups = group_filters(filters)
+    need(sum(current.units for current in filters) == units, "a page of filters with the stated dimensions")
     for group in groups:
         check_group(archive.text.read(start, group[0].units * UNIT + REACH), group)
         start += group[0].units * UNIT

@@ -1,4 +1,4 @@
-"""Sections 2 and 3: the header and frames."""
+"""Reads the header and frames (sections 2 and 3)."""
 
 import struct
 from collections.abc import Iterator
@@ -34,12 +34,12 @@ def read_version(fields: Fields) -> int:
 
 
 def committed_part(data: bytes) -> bytes:
-    """Checks the header, and drops what an appender has not committed."""
+    """Validates the header, and returns the archive without any bytes beyond its committed length."""
     need(MAGIC.startswith(data[:8]), "the magic")
     if len(data) < HEADER:
         raise Truncated("the header is cut short")
     committed, crc = struct.unpack_from("<QI", data, 16)
-    need(crc == crc32(data[:24]), "the header's CRC to hold")
+    need(crc == crc32(data[:24]), "the header's CRC to match")
     read_version(Fields(data[8:16]))
     if committed > len(data):
         raise Truncated("the file is shorter than its committed length")
@@ -56,7 +56,7 @@ def frame_at(data: bytes, offset: int) -> Frame:
     payload = data[offset + FRAME_HEADER : offset + FRAME_HEADER + length]
     if len(payload) < length:
         raise Truncated(f"the frame at byte {offset} is cut short")
-    need(payload_crc == crc32(payload), f"the CRC of the frame at byte {offset} to hold")
+    need(payload_crc == crc32(payload), f"the CRC of the frame at byte {offset} to match")
     if not BLOCK <= kind <= HASH_PAGE and kind < 128:
         raise Unsupported(f"frame kind {kind}")
     return Frame(kind, offset, payload)

@@ -1,11 +1,11 @@
-"""Section 7.5: the hashes of files, and the keys that find them."""
+"""Computes the hashes of files, and the keys under which the hash pages list them (section 7.5)."""
 
 import struct
 
 from .blake3 import blake3
 from .blocks import Text
 
-PIECE, LONG_RUN, WITH_START = 1 << 16, 16 << 20, 1 << 16
+PIECE, LONG_RUN, MIN_LENGTH_FOR_START_KEY = 1 << 16, 16 << 20, 1 << 16
 RUNS_KEY = b"vfar: a file with runs of zeros."
 
 
@@ -32,4 +32,7 @@ def keys_of(text: Text, extent: tuple[int, int], has_hash: bool) -> list[int]:
     start, length = extent
     if not has_hash:
         return [key(blake3(struct.pack("<Q", length)))] if length else []
-    return [key(content_hash(text, start, length)), key(blake3(text.read(start, min(length, 4096))))][: 1 + (length >= WITH_START)]
+    keys = [key(content_hash(text, start, length))]
+    if length >= MIN_LENGTH_FOR_START_KEY:
+        keys.append(key(blake3(text.read(start, 4096))))
+    return keys

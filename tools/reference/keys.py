@@ -1,4 +1,4 @@
-"""look.md: the key index, which this reader checks and has no use for."""
+"""Validates a key index (spec/look.md). This reader does not use it for lookups."""
 
 from itertools import pairwise
 

@@ -1,10 +1,10 @@
-"""Section 4.3: layers."""
+"""Decodes layers (section 4.3)."""
 
 from .fields import MIB, Fields, bit_field, ceil_div, need
 
 
 class Bits:
-    """Takes bit fields from the front of a string."""
+    """Reads consecutive bit fields from a byte string."""
 
     def __init__(self, data: bytes) -> None:
         self.data, self.at = data, 0
@@ -24,7 +24,7 @@ class Bits:
 
 
 def layer_phrases(fields: Fields, count: int, base: list[bytes]) -> list[bytes]:
-    """The base's phrases, and then the layer's."""
+    """Returns the base's phrases, followed by the layer's."""
     need(fields.varint() == len(base) and len(base) + count <= 2**22, "a layer that fits its base")
     bits, phrases, before, total = Bits(fields.rest()), list(base), 0, 0
     modulus = 1 << (len(base) + count - 1).bit_length()
@@ -35,7 +35,7 @@ def layer_phrases(fields: Fields, count: int, base: list[bytes]) -> list[bytes]:
         first_highs, extra_highs = bits.highs(rules), bits.highs(rules)
         firsts = [(before + (high << first_width) + bits.take(first_width)) % modulus for high in first_highs]
         extras = [(high << extra_width) + bits.take(extra_width) for high in extra_highs]
-        need(extras == sorted(extras), "counts of parts that do not fall")
+        need(extras == sorted(extras), "counts of parts that do not decrease")
         for first, extra, earlier in zip(firsts, extras, [0, *extras], strict=False):
             parts = [first, *(bits.take(part_width) for _ in range(1 + extra - earlier))]
             need(max(parts) < len(phrases), "a rule made of earlier phrases")

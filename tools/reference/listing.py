@@ -1,4 +1,4 @@
-"""An archive's entries as text: the form of the fixtures' `.list` files."""
+"""Formats an archive's entries as text, in the form of the fixtures' `.list` files."""
 
 from collections.abc import Callable
 from urllib.parse import quote_from_bytes as quote
@@ -8,12 +8,14 @@ from .entries import Inode
 
 
 def listing(tree: dict[bytes, Inode], contents: Callable[[Inode], bytes] | None) -> str:
-    """One line an entry, in the order of their paths. Files are hashed if `contents` is given."""
+    """Returns one line per entry, sorted by path. If `contents` is given, each file's line includes its hash."""
     lines = []
     first: dict[Inode, bytes] = {}
     for path, inode in sorted(tree.items()):
         meta = inode.meta
-        words = [quote(path) or ".", meta.kind, f"{meta.mode:04o}", f"{meta.uid}:{meta.gid}"]
+        # The released `.list` files, which never change, call a directory a folder.
+        kind = "folder" if meta.kind == "directory" else meta.kind
+        words = [quote(path) or ".", kind, f"{meta.mode:04o}", f"{meta.uid}:{meta.gid}"]
         words.append(f"{meta.time[0]}+{meta.time[1]}ns")
         if meta.kind == "file":
             words.append(f"size={inode.extent[1]}")

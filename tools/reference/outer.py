@@ -1,4 +1,4 @@
-"""format-codecs.md: the range decoder, the outer model and range-coded blocks."""
+"""The range decoder, the outer model and range-coded blocks (spec/format-codecs.md)."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -59,20 +59,20 @@ class OuterModel:
         self.groups: dict[tuple[int, int], list[bytes]] = defaultdict(list)
         for phrase, group in zip(phrases, classes, strict=True):
             self.groups[phrase[0], group].append(phrase)
-        heads, symbols, steps = (Fields(fields.column(4096 * 256)) for _ in range(3))
+        heads, symbols, deltas = (Fields(fields.column(4096 * 256)) for _ in range(3))
         strings: list[bytes] = []
         self.contexts: dict[bytes, Table] = {}
         while heads.left():
             strings.append(heads.take(heads.varint(2, "a context's length")))
             escape, level, entries = heads.uint(1), 31, []
             for _ in range(heads.varint(256, "a context's symbols")):
-                level -= steps.uint(1)
+                level -= deltas.uint(1)
                 entries.append((symbols.uint(1), level))
             self.contexts[strings[-1]] = Table([*entries, (256, escape)])
         need(b"" in strings and len(strings) <= 4096, "the empty context, and at most 4,096")
         need(strings == sorted(set(strings), key=lambda s: (len(s), s)), "contexts in ascending order")
         symbols.end()
-        steps.end()
+        deltas.end()
 
     def after(self, phrase: bytes) -> Table:
         return next(self.contexts[end] for end in (phrase[-2:], phrase[-1:], b"") if end in self.contexts)

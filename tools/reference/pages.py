@@ -1,4 +1,4 @@
-"""Sections 7.3 to 7.5: the pages of one tier."""
+"""Reads and validates the pages of one tier (sections 7.3 to 7.5)."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -10,11 +10,11 @@ from .blocks import read_head
 from .entries import Columns, Inode, components
 from .fields import Fields, bit_field, ceil_div, need
 from .frames import Frame, frames_between
-from .hashes import WITH_START, content_hash, key
+from .hashes import MIN_LENGTH_FOR_START_KEY, content_hash, key
 
 
-class Places(Fields):
-    """A payload of the index, whose fields can be places."""
+class IndexPayload(Fields):
+    """Reads the payload of a root or a block page, and follows its places to the frames that they refer to."""
 
     def __init__(self, archive: bytes, frame: Frame, start: int = 0) -> None:
         super().__init__(frame.payload)
@@ -39,14 +39,14 @@ class Places(Fields):
         return frame
 
 
-def read_block_page(root: Places, archive: Archive) -> None:
-    """Section 7.3."""
-    page = Places(root.archive, root.page(frames.BLOCK_PAGE))
+def read_block_page(root: IndexPayload, archive: Archive) -> None:
+    """Reads the next block page that the root lists, and decodes its blocks (section 7.3)."""
+    page = IndexPayload(root.archive, root.page(frames.BLOCK_PAGE))
     heads = []
     for _ in range(root.varint(1024, "a page's blocks")):
         heads.append(read_head(page, archive.text.length))
-        own = archive.text.add(page.frame(frames.BLOCK).payload, archive.dictionaries)
-        need((own.head, own.rules) == (heads[-1], page.varint()), "the index to agree with its block")
+        block = archive.text.add(page.frame(frames.BLOCK).payload, archive.dictionaries)
+        need((block.head, block.rules) == (heads[-1], page.varint()), "the index to agree with its block")
     page.end()
     sums = sum(head.length for head in heads), sum(head.newlines for head in heads)
     need(heads and sums == (root.varint(), root.varint()), "a page that adds up to what the root says")
@@ -57,7 +57,7 @@ class Row:
     parent: int
     name: bytes
     inode: Inode
-    links: int  # 0 if it hides an entry.
+    links: int  # 0 for a tombstone, which hides an entry of a lower tier.
     children: range
     below: tuple[int, int] | None = None
     has_hash: bool = False
@@ -65,34 +65,34 @@ class Row:
 
 def read_hash(hashes: Fields, extent: tuple[int, int], archive: Archive) -> None:
     need(sum(extent) <= archive.text.length, "extents inside the text")
-    need(hashes.take(16) == content_hash(archive.text, *extent), "a file's hash to hold")
-    if extent[1] >= WITH_START:
-        need(key(hashes.take(4)) == key(blake3(archive.text.read(extent[0], 4096))), "a file's start key to hold")
+    need(hashes.take(16) == content_hash(archive.text, *extent), "a file's hash to match")
+    if extent[1] >= MIN_LENGTH_FOR_START_KEY:
+        need(key(hashes.take(4)) == key(blake3(archive.text.read(extent[0], 4096))), "a file's start key to match")
 
 
-def read_entry_page(root: Places, version: int, rows: list[Row], archive: Archive) -> None:
-    """Section 7.4."""
+def read_entry_page(root: IndexPayload, version: int, rows: list[Row], archive: Archive) -> None:
+    """Reads the next entry page that the root lists, and appends its entries to `rows` (section 7.4)."""
     payload = Fields(root.page(frames.ENTRY_PAGE).payload)
     columns = Columns(payload)
     fields, parent, children_end = columns.fields, 0, 0
     count, start = root.varint(1024, "a page's entries"), len(rows)
     need(count, "an entry in a page")
     for number in range(start, start + count):
-        parent += fields.varint(max(number - 1, 0) - parent, "the step to a parent")
+        parent += fields.varint(max(number - 1, 0) - parent, "the delta of a parent")
         name, meta = columns.names.name(), columns.meta()
         columns.spend(len(name))
         row = Row(parent, name, Inode(meta), fields.varint(), range(0))
-        if meta.kind == "folder":
-            first = children_end + fields.varint(2**32, "the step to a first child")
-            children_end = first + fields.varint(2**32, "the step from a first child")
-            need(first > number, "a folder's children after it")
+        if meta.kind == "directory":
+            first = children_end + fields.varint(2**32, "the delta of a first child")
+            children_end = first + fields.varint(2**32, "the count from a first child")
+            need(first > number, "a directory's children after it")
             row.children = range(first, children_end)
             if version > 1 and (tier := fields.varint()):
                 row.below = tier - 1, fields.varint()
         else:
-            back = fields.varint(max(number - 1, 0), "the step to a first link")
+            back = fields.varint(max(number - 1, 0), "the distance to a first link")
             row.inode.extent = columns.extent(meta)
-            row.has_hash = version > 1 and row.inode.extent[1] > 0 and fields.varint(1, "a count of hashes") == 1
+            row.has_hash = version > 1 and row.inode.extent[1] > 0 and fields.varint(1, "a hash flag") == 1
             if row.has_hash:
                 read_hash(payload, row.inode.extent, archive)
             if back:
@@ -107,8 +107,8 @@ def read_entry_page(root: Places, version: int, rows: list[Row], archive: Archiv
         need(rows[start - 1].name < bound <= rows[start].name, "a bound between two names")
 
 
-def read_hash_page(root: Places, entries: int) -> list[tuple[int, int]]:
-    """Section 7.5."""
+def read_hash_page(root: IndexPayload, entries: int) -> list[tuple[int, int]]:
+    """Reads the next hash page that the root lists, and returns its (key, entry number) rows (section 7.5)."""
     page = Fields(root.page(frames.HASH_PAGE).payload)
     count, first = root.varint(1024, "a page's keys"), root.varint(2**30 - 1)
     shift = page.varint(15, "a page's shift")
@@ -122,14 +122,14 @@ def read_hash_page(root: Places, entries: int) -> list[tuple[int, int]]:
 
 
 def check_tree(rows: list[Row], is_lowest: bool) -> None:
-    """The rules that hold within one tier."""
-    need(rows and (rows[0].parent, rows[0].name, rows[0].inode.meta.kind) == (0, b"", "folder"), "a root")
+    """Checks that the entries of one tier form a valid tree."""
+    need(rows and (rows[0].parent, rows[0].name, rows[0].inode.meta.kind) == (0, b"", "directory"), "a root")
     for number, row in enumerate(rows[1:], 1):
-        need(number in rows[row.parent].children, "an entry among its parent's")
+        need(number in rows[row.parent].children, "an entry among its parent's children")
         need(components(row.name) == [row.name], "a name of one component")
         need(number == rows[row.parent].children.start or row.name > rows[number - 1].name, "names in ascending order")
     names, children = Counter(row.inode for row in rows), Counter(row.parent for row in rows[1:])
     for number, row in enumerate(rows):
         need(children[number] == row.children.stop - row.children.start, "children that name their parent")
         hides = not is_lowest and (row.links, row.inode.meta.kind, row.inode.extent) == (0, "file", (0, 0))
-        need(hides or row.inode.meta.kind == "folder" or row.links == names[row.inode], "true links")
+        need(hides or row.inode.meta.kind == "directory" or row.links == names[row.inode], "correct link counts")

@@ -1,4 +1,4 @@
-"""format-codecs.md: parse trees, the virtual tree and multi-tree blocks."""
+"""Decodes parse trees, the virtual tree and multi-tree blocks (spec/format-codecs.md)."""
 
 from dataclasses import dataclass, field
 
@@ -37,13 +37,13 @@ class Trees:
     known: dict[int, list[tuple[int, int]]] = field(default_factory=dict)
 
     def codewords(self, tree: int) -> list[tuple[int, int]]:
-        """The phrase number and next tree of each codeword."""
+        """Returns the phrase number and the next tree for each codeword of a tree."""
         if tree not in self.known:
-            found, held = [], self.top[tree:]
-            while held:
-                node = held.pop()
+            found, pending = [], self.top[tree:]
+            while pending:
+                node = pending.pop()
                 degree = [0, *(degree for since, degree in node.changes if since <= tree)][-1]
-                held += node.children[:degree]
+                pending += node.children[:degree]
                 if degree < len(self.top):
                     found.append((node.number, degree))
             self.known[tree] = sorted(found)

@@ -1,7 +1,7 @@
-//! The library's peers: independent zstd and xz frames.
+//! Measures the formats that vfar's library is compared with: independent zstd and xz frames.
 //!
-//! Only an even sample of the corpus is compressed, since the whole would take many minutes. Frames are
-//! decoded from memory and carry no checksum, which favours the peer.
+//! Only an evenly spaced sample of the corpus is compressed, because all of it would take many minutes.
+//! Frames are decoded from memory and have no checksum, which favours them over vfar.
 
 use std::fs;
 
@@ -15,7 +15,7 @@ use crate::tree::{PAGE, Tree};
 
 const ZSTD_LEVEL: i32 = 19;
 const XZ_LEVEL: u32 = 6;
-/// A sample ends at whichever of these comes first.
+/// A sample is limited both to this many bytes and to [`SAMPLE_FRAMES`] frames.
 const SAMPLE_BYTES: u64 = 20 << 20;
 const SAMPLE_FRAMES: u64 = 512;
 const TRAINING_BYTES: usize = 32 << 20;
@@ -42,14 +42,14 @@ impl Peer {
         (0..count).map(|i| tree.joined((2 * i + 1) * all / (2 * count) * len, self.frame_len)).collect()
     }
 
-    /// A window as large as a frame, so that a decoder is as cheap to set up as it can be.
+    /// Uses a window of exactly one frame, which makes setting up a decoder as cheap as possible.
     fn xz_filters(&self) -> Result<Filters> {
         let mut filters = Filters::new();
         filters.lzma2(LzmaOptions::new_preset(XZ_LEVEL)?.dict_size(self.frame_len as u32));
         Ok(filters)
     }
 
-    /// Writes the sample's frames, each after its length.
+    /// Compresses the sample, and writes each frame prefixed with its length.
     pub fn make(&self, tree: &Tree, out: &str) -> Result<Value> {
         let (mut file, mut zstd) = (Vec::new(), Compressor::with_dictionary(ZSTD_LEVEL, &self.dictionary)?);
         for text in self.sample(tree)? {
@@ -70,7 +70,8 @@ impl Peer {
         Ok(Value::Null)
     }
 
-    /// The time of a frame, and the size that the whole corpus would have, its dictionary included.
+    /// Measures the time to decode a frame, and estimates the size of the whole corpus including the
+    /// dictionary.
     pub fn time(&self, tree: &Tree, path: &str) -> Result<Value> {
         let (file, sample) = (fs::read(path)?, self.sample(tree)?);
         let (mut rest, mut frames) = (&file[..], Vec::new());
@@ -113,7 +114,8 @@ impl Peer {
     }
 }
 
-/// Random pages, so that a timed frame is as likely to have been trained on as any other.
+/// Writes a training sample for zstd. It consists of random pages, so that the timed frames are no more
+/// likely to be in it than any others.
 pub fn training_sample(tree: &Tree, out: &str) -> Result<Value> {
     let mut starts: Vec<u64> = (0..tree.len).step_by(PAGE).collect();
     fastrand::Rng::with_seed(0).shuffle(&mut starts);

@@ -1,4 +1,4 @@
-//! Reads through vfar's public API.
+//! Measures reads through vfar's public API.
 
 use std::collections::HashSet;
 use std::io::Read;
@@ -15,7 +15,7 @@ const STATS: usize = 20_000;
 const ROUNDS: u64 = 5;
 const PIECE: usize = 1 << 20;
 
-/// Fails unless the archive has the tree's files, and no others.
+/// Fails unless the archive has exactly the tree's files, with the same contents.
 pub fn same(archive: &Archive, tree: &Tree) -> Result<Value> {
     let mut files = 0;
     for item in archive.walk() {
@@ -40,18 +40,19 @@ pub fn same(archive: &Archive, tree: &Tree) -> Result<Value> {
     Ok(json!({ "files": files }))
 }
 
-/// Each round reads other pages. The median drops the first, which loads the dictionary.
+/// Measures random reads. Each round reads different pages. Taking the median discards the first round, which
+/// loads the dictionaries.
 pub fn reads(archive: &Archive, tree: &Tree) -> Result<Value> {
     let time = median_of(ROUNDS, |round| {
-        let (spots, mut page) = (tree.spots(READS, round), [0; PAGE]);
-        let entries = spots.iter().map(|spot| archive.stat(spot.path)).collect::<vfar::Result<Vec<_>>>()?;
+        let (pages, mut page) = (tree.random_pages(READS, round), [0; PAGE]);
+        let entries = pages.iter().map(|at| archive.stat(at.path)).collect::<vfar::Result<Vec<_>>>()?;
         let (mut times, mut sums) = (Vec::new(), Vec::new());
-        for (spot, entry) in spots.iter().zip(&entries) {
-            let (len, time) = timed(|| archive.read_at(entry, &mut page, spot.offset));
+        for (at, entry) in pages.iter().zip(&entries) {
+            let (len, time) = timed(|| archive.read_at(entry, &mut page, at.offset));
             sums.push(crc32fast::hash(&page[..len?]));
             times.push(time);
         }
-        tree.check(&spots, &sums)?;
+        tree.check(&pages, &sums)?;
         Ok(mean(&times))
     })?;
     Ok(json!({ "read_us": time }))
@@ -69,7 +70,7 @@ pub fn stats(archive: &Archive, tree: &Tree) -> Result<Value> {
     Ok(json!({ "stat_us": time }))
 }
 
-/// The length and the sum of some bytes. Unlike a CRC, it does not depend on the order of the files.
+/// The count and the sum of some bytes. Unlike a CRC, this does not depend on the order of the files.
 #[derive(Default, PartialEq)]
 struct Tally(u64, u64);
 
@@ -80,7 +81,8 @@ impl Tally {
     }
 }
 
-/// Decodes block by block, which takes identical files once, and then file by file.
+/// Measures sequential decoding: block by block, which decodes deduplicated files once, and then file by
+/// file.
 pub fn in_order(archive: &Archive, tree: &Tree) -> Result<Value> {
     let (mut seen, mut distinct, mut files) = (HashSet::new(), Tally::default(), Vec::new());
     for file in &tree.files {
@@ -118,7 +120,8 @@ pub fn in_order(archive: &Archive, tree: &Tree) -> Result<Value> {
     Ok(json!({ "blocks_mb_s": distinct.0 as f64 / by_block, "files_mb_s": tree.len as f64 / by_file }))
 }
 
-/// The caller checks the CRC of the lines, joined.
+/// Measures reading the listed lines. It also returns the CRC of their concatenation, for the caller to
+/// check.
 pub fn lines(archive: &Archive, path: &str, numbers: &str) -> Result<Value> {
     let numbers = std::fs::read_to_string(numbers)?;
     let numbers = numbers.lines().map(str::parse).collect::<std::result::Result<Vec<u64>, _>>()?;

@@ -1,7 +1,7 @@
-//! The benchmark's timings that are too short to take from outside a process.
+//! The benchmark's helper program, for operations that are too short to time from outside a process.
 //!
-//! Each subcommand checks what it read against the plain tree, with the clock stopped, and prints one
-//! JSON object. `python3 tools/bench` is the way to run it.
+//! Each subcommand checks what it read against the original files, outside the timed section, and prints one
+//! JSON object. It is normally run by `python3 tools/bench`.
 
 mod frames;
 mod library;
@@ -30,7 +30,7 @@ const USAGE: &str = "usage:
   probe make-frames TREE CODEC KIB DICT OUT  compress a sample; CODEC is zstd or xz, and DICT may be -
   probe frames TREE CODEC KIB DICT FRAMES    decode that sample
   probe stream TEXT BYTES                    print a log that quotes TEXT
-  probe varied TREE BYTES                    print the tree's text again and again, with other letters
+  probe varied TREE BYTES                    print the tree's text repeatedly, permuting its letters
   probe tar TEXT COUNT                       print a tar of small files that quote TEXT";
 
 fn main() -> ExitCode {

@@ -1,4 +1,4 @@
-//! Random reads through any mounted file system.
+//! Measures random reads through any mounted file system.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -13,17 +13,17 @@ use crate::tree::{PAGE, Tree};
 
 const READS: usize = 2000;
 
-/// Times only `pread`: opening the file is left out.
+/// Measures random reads. Only `pread` is timed, not opening the file.
 pub fn preads(mount: &Path, tree: &Tree, seed: u64) -> Result<Value> {
-    let (spots, mut page) = (tree.spots(READS, seed), [0; PAGE]);
+    let (pages, mut page) = (tree.random_pages(READS, seed), [0; PAGE]);
     let (mut times, mut sums) = (Vec::new(), Vec::new());
-    for spot in &spots {
-        let file = File::open(mount.join(spot.path))?;
+    for at in &pages {
+        let file = File::open(mount.join(at.path))?;
         fadvise(&file, 0, None, Advice::Random)?;
-        let (len, time) = timed(|| file.read_at(&mut page, spot.offset));
+        let (len, time) = timed(|| file.read_at(&mut page, at.offset));
         sums.push(crc32fast::hash(&page[..len?]));
         times.push(time);
     }
-    tree.check(&spots, &sums)?;
+    tree.check(&pages, &sums)?;
     Ok(json!({ "mean_us": mean(&times), "p99_us": percentile(times, 99) }))
 }

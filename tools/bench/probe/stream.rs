@@ -1,4 +1,4 @@
-//! Inputs of any length, in which no long stretch repeats.
+//! Generates inputs of any length that contain no long repeats.
 
 use std::io::{BufWriter, Write};
 
@@ -30,7 +30,8 @@ pub fn print(text: &str, bytes: u64) -> Result<Value> {
     Ok(Value::Null)
 }
 
-/// Prints the tree's files in rounds, each but the first with its lower-case letters shuffled anew.
+/// Prints the tree's files repeatedly. Every repetition after the first has a new permutation of the
+/// lower-case letters.
 pub fn varied(tree: &Tree, bytes: u64) -> Result<Value> {
     let (mut out, mut random) = (std::io::stdout().lock(), fastrand::Rng::with_seed(0));
     let (mut letters, mut written): ([u8; 256], u64) = (std::array::from_fn(|byte| byte as u8), 0);
@@ -49,7 +50,7 @@ pub fn varied(tree: &Tree, bytes: u64) -> Result<Value> {
     Ok(Value::Null)
 }
 
-/// Prints a tar of `count` numbered files, a thousand to a directory, each with a quote from `text`.
+/// Prints a tar of `count` numbered files, with 1,000 in each directory. Each holds an excerpt of `text`.
 pub fn tar(text: &str, count: u64) -> Result<Value> {
     let (text, mut random) = (std::fs::read(text)?, fastrand::Rng::with_seed(0));
     let mut tar = tar::Builder::new(BufWriter::with_capacity(1 << 20, std::io::stdout().lock()));

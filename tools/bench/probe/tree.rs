@@ -1,4 +1,4 @@
-//! The plain corpus, which every result is checked against.
+//! The uncompressed corpus, which every result is checked against.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -11,7 +11,7 @@ pub const PAGE: usize = 4096;
 pub struct Member {
     pub path: PathBuf,
     pub len: u64,
-    /// Where it starts when all the files are joined.
+    /// The file's offset in the concatenation of all files.
     start: u64,
 }
 
@@ -22,9 +22,9 @@ pub struct Tree {
     pub len: u64,
 }
 
-/// One page of one file.
+/// The location of one 4 KiB page in a file.
 #[derive(Clone, Copy)]
-pub struct Spot<'a> {
+pub struct PageLocation<'a> {
     pub path: &'a Path,
     pub offset: u64,
 }
@@ -55,7 +55,7 @@ impl Tree {
         &self.files[self.files.partition_point(|file| file.start <= at) - 1]
     }
 
-    /// Up to `len` bytes of the joined files, from `at` on.
+    /// Returns up to `len` bytes from offset `at` in the concatenation of all files.
     pub fn joined(&self, at: u64, len: usize) -> Result<Vec<u8>> {
         let (mut text, mut done) = (vec![0; (self.len - at).min(len as u64) as usize], 0);
         while done < text.len() {
@@ -68,20 +68,20 @@ impl Tree {
         Ok(text)
     }
 
-    /// Random aligned pages, with each file weighted by its size.
-    pub fn spots(&self, count: usize, seed: u64) -> Vec<Spot<'_>> {
+    /// Returns random aligned pages, choosing each file in proportion to its size.
+    pub fn random_pages(&self, count: usize, seed: u64) -> Vec<PageLocation<'_>> {
         let mut random = fastrand::Rng::with_seed(seed);
-        let spot = |at| {
+        let page_at = |at| {
             let file = self.file_at(at);
-            Spot { path: &file.path, offset: (at - file.start) / PAGE as u64 * PAGE as u64 }
+            PageLocation { path: &file.path, offset: (at - file.start) / PAGE as u64 * PAGE as u64 }
         };
-        (0..count).map(|_| spot(random.u64(..self.len))).collect()
+        (0..count).map(|_| page_at(random.u64(..self.len))).collect()
     }
 
-    /// Fails unless these are the CRCs of those pages.
-    pub fn check(&self, spots: &[Spot], sums: &[u32]) -> Result<()> {
+    /// Fails unless `sums` are the CRCs of these pages.
+    pub fn check(&self, pages: &[PageLocation], sums: &[u32]) -> Result<()> {
         let mut page = [0; PAGE];
-        for (&Spot { path, offset }, &sum) in spots.iter().zip(sums) {
+        for (&PageLocation { path, offset }, &sum) in pages.iter().zip(sums) {
             let len = self.open(path)?.read_at(&mut page, offset)?;
             if crc32fast::hash(&page[..len]) != sum {
                 return Err(format!("{}: wrong bytes at {offset}", path.display()).into());

@@ -1,4 +1,4 @@
-"""Section 5.4: numbers that stand as steps."""
+"""Restores delta-coded numbers (section 5.4)."""
 
 import re
 

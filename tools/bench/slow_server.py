@@ -1,4 +1,4 @@
-"""A loopback server that answers as slowly as an object store does."""
+"""A loopback HTTP server that simulates the latency and bandwidth of an object store."""
 
 import os
 import threading
@@ -9,14 +9,14 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 ROUND_TRIP = 0.030
-# For each connection.
-BYTES_A_SECOND = 80e6
+# The bandwidth of each connection.
+BYTES_PER_SECOND = 80e6
 
 
-class Ranges(BaseHTTPRequestHandler):
+class RangeHandler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
-    server: "FarServer"
+    server: "SlowServer"
 
     def do_GET(self) -> None:
         first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
@@ -24,7 +24,7 @@ class Ranges(BaseHTTPRequestHandler):
             size = os.fstat(file.fileno()).st_size
             count = min(last + 1, size) - first
             self.server.sent.append(count)
-            time.sleep(ROUND_TRIP + count / BYTES_A_SECOND)
+            time.sleep(ROUND_TRIP + count / BYTES_PER_SECOND)
             self.send_response(206)
             self.send_header("Content-Range", f"bytes {first}-{first + count - 1}/{size}")
             self.send_header("Content-Length", str(count))
@@ -32,7 +32,7 @@ class Ranges(BaseHTTPRequestHandler):
             self.connection.sendfile(file, first, count)
 
     def handle(self) -> None:
-        # A reader that has finished leaves what it fetched ahead unread.
+        # A client that has finished closes the connection without reading what it prefetched.
         with suppress(ConnectionError):
             super().handle()
 
@@ -40,19 +40,19 @@ class Ranges(BaseHTTPRequestHandler):
         pass
 
 
-class FarServer(ThreadingHTTPServer):
+class SlowServer(ThreadingHTTPServer):
     request_queue_size = 128
 
     def __init__(self, file: Path) -> None:
-        super().__init__(("127.0.0.1", 0), Ranges)
+        super().__init__(("127.0.0.1", 0), RangeHandler)
         self.file, self.url = file, f"http://127.0.0.1:{self.server_port}/corpus.vfa"
-        # The length of each answer.
+        # The length of each response body so far.
         self.sent: list[int] = []
 
 
 @contextmanager
-def serving(file: Path) -> Iterator[FarServer]:
-    with FarServer(file) as server:
+def serving(file: Path) -> Iterator[SlowServer]:
+    with SlowServer(file) as server:
         threading.Thread(target=server.serve_forever).start()
         try:
             yield server
