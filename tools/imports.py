@@ -69,7 +69,8 @@ def layer_of(module: Module, rows: dict[Module, int]) -> int:
 
 
 def faults() -> Iterator[str]:
-    code, rows = modules(), layers()
+    code = modules()
+    rows = layers()
     imports = {
         module: {resolve(path, module, set(code)) for path in paths_in(text)} - {module, ()}
         for module, text in code.items()

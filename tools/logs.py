@@ -28,10 +28,13 @@ def iso(now: float) -> str:
 
 
 def write(path: Path, line: Callable[[float, int], str]) -> None:
-    now, length, number = 1.7e9, 0, 0
+    now = 1.7e9
+    length = 0
+    number = 0
     with path.open("w", encoding="utf-8") as out:
         while length < LENGTH:
-            now, number = now + rng.expovariate(50), number + 1
+            now = now + rng.expovariate(50)
+            number = number + 1
             length += out.write(line(now, number) + "\n")
 
 
@@ -56,7 +59,8 @@ def main(words: list[str], directory: Path) -> None:
         return f"{iso(now)} {source} request {number} {result}"
 
     def event(now: float, number: int) -> str:
-        trace, took = str(uuid.UUID(int=rng.getrandbits(128))), round(rng.expovariate(0.02), 2)
+        trace = str(uuid.UUID(int=rng.getrandbits(128)))
+        took = round(rng.expovariate(0.02), 2)
         who = {"user": skewed(words), "path": skewed(pages)}
         return json.dumps({"id": number, "ts": iso(now), "trace": trace, **who, "ms": took})
 

@@ -95,7 +95,8 @@ class Packer:
 
     def pack(self, source: Path, options: str) -> Packed:
         if (source, options) not in self.results:
-            archive, copy = self.scratch / "a.vfa", self.scratch / "copy"
+            archive = self.scratch / "a.vfa"
+            copy = self.scratch / "copy"
             started = time.perf_counter()
             self.run("pack", "--force", "-o", archive, *options.split(), "-C", source.parent, "--", source.name)
             seconds = time.perf_counter() - started

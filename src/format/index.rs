@@ -18,6 +18,8 @@ use crate::search::index::grams::REACH;
 /// The maximum length of a root frame's payload.
 pub const MAX_ROOT: usize = 32 << 20;
 pub const MAX_TIERS: usize = 32;
+/// The maximum number of items in each of a root's lists.
+const MAX_LIST_LEN: u64 = 1 << 21;
 
 /// A root's record of one dictionary.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -188,7 +190,9 @@ pub struct Root {
 impl Root {
     /// Encodes the payload of a version 2 root frame.
     pub fn write(&self) -> Vec<u8> {
-        let (Root { below, tally, contents, entries }, mut out, mut end) = (self, Vec::new(), 0);
+        let Root { below, tally, contents, entries } = self;
+        let mut out = Vec::new();
+        let mut end = 0;
         let put =
             |out: &mut Vec<u8>, fields: &[u64]| fields.iter().for_each(|&field| varint::put(out, field));
         put(&mut out, &[tally.files, tally.input_bytes]);
@@ -238,14 +242,17 @@ impl Root {
 
     /// Decodes and validates the payload of the root frame at `offset`.
     pub fn read(payload: &[u8], offset: u64, version: u32) -> Result<Root> {
-        let (cursor, end, mut root) = (&mut Cursor::new(payload), &mut 0, Root::default());
+        let cursor = &mut Cursor::new(payload);
+        let end = &mut 0;
+        let mut root = Root::default();
         let Root { below, tally, contents, entries } = &mut root;
         (tally.files, tally.input_bytes) = (cursor.varint()?, cursor.varint()?);
         // Every item refers to a different frame, so the archive's size limits how long a list can be.
-        let max_items = (offset / HEADER_LEN as u64).min(MAX_ROOT as u64 / 16);
+        let max_items = (offset / HEADER_LEN as u64).min(MAX_LIST_LEN);
         let mut count = || cursor.at_most(max_items, "the length of a list in the root");
         let [dictionaries, block_pages, entry_pages, keys] = [count()?, count()?, count()?, count()?];
-        let (mut hash_pages, mut tiers) = (0, 0);
+        let mut hash_pages = 0;
+        let mut tiers = 0;
         if version > 1 {
             (hash_pages, tiers) = (count()?, cursor.count(MAX_TIERS - 1, "the number of lower tiers")?);
             tally.entries = cursor.at_most(MAX_ENTRIES, "the number of entries")?;
@@ -263,14 +270,16 @@ impl Root {
             });
         }
         for _ in 0..block_pages {
-            let (place, before, blocks) =
-                (read_place(cursor, end, offset)?, contents.totals(), page_len(cursor)?);
+            let place = read_place(cursor, end, offset)?;
+            let before = contents.totals();
+            let blocks = page_len(cursor)?;
             let bytes = cursor.at_most(MAX_TEXT_LEN - before.bytes, "a page's bytes")?;
             let newlines = cursor.at_most(bytes, "a page's newlines")?;
             contents.block_pages.push((place, before.plus(Totals { blocks, bytes, newlines })));
         }
         for _ in 0..entry_pages {
-            let (place, count) = (read_place(cursor, end, offset)?, page_len(cursor)?);
+            let place = read_place(cursor, end, offset)?;
+            let count = page_len(cursor)?;
             entries.push(
                 place,
                 count,
@@ -286,7 +295,8 @@ impl Root {
             ));
         }
         for _ in 0..hash_pages {
-            let (place, rows) = (read_place(cursor, end, offset)?, page_len(cursor)? as u32);
+            let place = read_place(cursor, end, offset)?;
+            let rows = page_len(cursor)? as u32;
             entries.hash_pages.push((
                 place,
                 rows,

@@ -12,6 +12,14 @@ use crate::meta::{Kind, Metadata};
 /// The maximum number of events in one journal frame.
 pub const MAX_EVENTS: usize = 8192;
 
+// The tag that starts each kind of event.
+const ENTRY: u8 = 0;
+const LINK: u8 = 1;
+const OPEN: u8 = 2;
+const CLOSE: u8 = 3;
+const ABANDON: u8 = 4;
+const REMOVE: u8 = 5;
+
 /// The journal's record of one entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -70,15 +78,16 @@ impl Event {
 
 /// Encodes the payload of a journal frame.
 pub fn write(events: &[Event]) -> Vec<u8> {
-    let (mut columns, mut previous) = (Columns::default(), &[][..]);
+    let mut columns = Columns::default();
+    let mut previous = &[][..];
     for event in events {
         columns.fields.push(match event {
-            Event::Entry(_) => 0,
-            Event::Link { .. } => 1,
-            Event::Open(_) => 2,
-            Event::Close(_) => 3,
-            Event::Abandon => 4,
-            Event::Remove(_) => 5,
+            Event::Entry(_) => ENTRY,
+            Event::Link { .. } => LINK,
+            Event::Open(_) => OPEN,
+            Event::Close(_) => CLOSE,
+            Event::Abandon => ABANDON,
+            Event::Remove(_) => REMOVE,
         });
         let removed = if let Event::Remove(path) = event { Some(path) } else { None };
         if let Some(path) = removed.or(event.record().map(|record| &record.path)) {
@@ -119,7 +128,8 @@ pub fn read(payload: &[u8]) -> Result<Vec<Event>> {
     let count = cursor.count(MAX_EVENTS, "the number of events")?;
     let columns = record::read_columns(&mut cursor)?;
     cursor.end()?;
-    let (mut cursors, mut path) = (Cursors::new(&columns), Vec::new());
+    let mut cursors = Cursors::new(&columns);
+    let mut path = Vec::new();
     let events = (0..count).map(|_| read_event(&mut cursors, &mut path)).collect::<Result<_>>()?;
     cursors.end()?;
     Ok(events)
@@ -127,10 +137,10 @@ pub fn read(payload: &[u8]) -> Result<Vec<Event>> {
 
 /// Decodes one event. `path` holds the frame's previous path, and is updated.
 fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
-    let tag = cursors.fields.at_most(5, "an event's tag")?;
-    if tag == 4 {
+    let tag = cursors.fields.at_most(REMOVE.into(), "an event's tag")? as u8;
+    if tag == ABANDON {
         return Ok(Event::Abandon);
-    } else if tag == 3 {
+    } else if tag == CLOSE {
         let start = cursors.fields.at_most(MAX_TEXT_LEN, "a file's start")?;
         return Ok(Event::Close(Extent {
             start,
@@ -142,7 +152,7 @@ fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
     cursors.charge(path.len())?;
     let check = |path: &[u8]| record::path_fault(path).map_or(Ok(()), |fault| Err(bad_entry(path, fault)));
     check(path)?;
-    if tag == 5 {
+    if tag == REMOVE {
         return if path.is_empty() {
             Err(Error::damaged("the journal removes the root"))
         } else {
@@ -150,18 +160,19 @@ fn read_event(cursors: &mut Cursors, path: &mut Vec<u8>) -> Result<Event> {
         };
     }
     let mut record = Record { path: path.clone(), meta: cursors.metadata(path)?, extent: Extent::default() };
-    let (file, directory) = (record.meta.kind == Kind::File, record.meta.kind == Kind::Directory);
-    if (path.is_empty() && !directory) || (tag == 1 && directory) || (tag == 2 && !file) {
+    let file = record.meta.kind == Kind::File;
+    let directory = record.meta.kind == Kind::Directory;
+    if (path.is_empty() && !directory) || (tag == LINK && directory) || (tag == OPEN && !file) {
         return Err(bad_entry(path, "its file type is not allowed in this journal event"));
     }
-    if tag == 2 {
+    if tag == OPEN {
         record.extent.start = cursors.fields.at_most(MAX_TEXT_LEN, "a file's start")?;
         return Ok(Event::Open(record));
     }
     if file {
         record.extent = cursors.extent()?;
     }
-    if tag == 0 {
+    if tag == ENTRY {
         return Ok(Event::Entry(record));
     }
     let target = cursors.name()?;

@@ -170,11 +170,14 @@ pub fn write_entries<W: Write>(
     mut tally: Tally,
     frames: &mut FrameWriter<W>,
 ) -> Result<(EntryPages, Tally)> {
-    let (mut entries, mut keys) = (EntryPages::default(), Sorter::new(SORT_MEMORY));
+    let mut entries = EntryPages::default();
+    let mut keys = Sorter::new(SORT_MEMORY);
     let page_len = PAGE_LENS.iter().find(|lens| catalog.names() <= lens.0).map_or(MAX_PAGE, |lens| lens.1);
-    let (mut nodes, mut before) = (catalog.nodes()?.zip(0..).peekable(), None::<Node>);
+    let mut nodes = catalog.nodes()?.zip(0..).peekable();
+    let mut before = None::<Node>;
     while nodes.peek().is_some() {
-        let (mut page, mut bound) = (NodeWriter::default(), None);
+        let mut page = NodeWriter::default();
+        let mut bound = None;
         while page.count < page_len
             && page.weight < record::FULL
             && let Some((node, id)) = nodes.next()
@@ -191,7 +194,8 @@ pub fn write_entries<W: Write>(
         let count = page.count as u64;
         entries.push(frames.write(FrameKind::EntryPage, &page.finish())?, count, bound.as_deref());
     }
-    let (mut keys, mut rows) = (keys.finish()?, Vec::new());
+    let mut keys = keys.finish()?;
+    let mut rows = Vec::new();
     loop {
         rows.clear();
         while rows.len() < MAX_PAGE

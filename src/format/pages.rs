@@ -15,6 +15,9 @@ use crate::util::spill::{self, halves, pair};
 
 /// The maximum number of rows or nodes in a page.
 pub const MAX_PAGE: usize = 1024;
+/// A block's newline count fits in this many bits: only a hole can be longer than 128 MiB, and a hole has no
+/// newlines.
+const NEWLINE_BITS: u32 = 28;
 
 /// The index's record of one block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,15 +32,15 @@ pub struct Row {
 impl spill::Row<5> for Row {
     fn to_words(&self) -> [u64; 5] {
         let Row { head, place, local_rules } = *self;
-        // The count fits in 28 bits: only a hole can be longer than 128 MiB, and a hole has no newlines.
-        let kind = (head.coding as u32) << 28 | head.newlines;
+        let kind = (head.coding as u32) << NEWLINE_BITS | head.newlines;
         [head.start, head.len, pair(kind, head.dictionary), place.offset, pair(place.len, local_rules)]
     }
 
     fn from_words([start, len, kind, offset, sizes]: [u64; 5]) -> Row {
-        let ((kind, dictionary), (frame_len, local_rules)) = (halves(kind), halves(sizes));
-        let coding = Coding::from_byte((kind >> 28) as u8).unwrap_or_default();
-        let head = Head { start, len, newlines: kind % (1 << 28), coding, dictionary };
+        let (kind, dictionary) = halves(kind);
+        let (frame_len, local_rules) = halves(sizes);
+        let coding = Coding::from_byte((kind >> NEWLINE_BITS) as u8).unwrap_or_default();
+        let head = Head { start, len, newlines: kind % (1 << NEWLINE_BITS), coding, dictionary };
         Row { head, place: Place { offset, len: frame_len }, local_rules }
     }
 }
@@ -62,7 +65,8 @@ pub fn read_place(cursor: &mut Cursor, last_end: &mut u64, limit: u64) -> Result
 
 /// Encodes the payload of a block page.
 pub fn write_rows(rows: &[Row]) -> Vec<u8> {
-    let (mut payload, mut last_end) = (Vec::new(), 0);
+    let mut payload = Vec::new();
+    let mut last_end = 0;
     for row in rows {
         row.head.write_unplaced(&mut payload);
         put_place(&mut payload, row.place, &mut last_end);
@@ -73,7 +77,9 @@ pub fn write_rows(rows: &[Row]) -> Vec<u8> {
 
 /// Decodes the `count` rows of the block page at `offset`, whose first block is at text offset `start`.
 pub fn read_rows(payload: &[u8], offset: u64, count: usize, mut start: u64) -> Result<Vec<Row>> {
-    let (mut cursor, mut last_end, mut rows) = (Cursor::new(payload), 0, Vec::with_capacity(count));
+    let mut cursor = Cursor::new(payload);
+    let mut last_end = 0;
+    let mut rows = Vec::with_capacity(count);
     for _ in 0..count {
         let head = Head::read_unplaced(&mut cursor, start)?;
         let place = read_place(&mut cursor, &mut last_end, offset)?;
@@ -176,7 +182,8 @@ pub fn read_nodes(
     let columns = record::read_columns(&mut hashes)?;
     let mut cursors = Cursors::new(&columns);
     let mut nodes: Vec<Node> = Vec::with_capacity((ids.end - ids.start) as usize);
-    let (mut parent, mut last_child) = (0, 0);
+    let mut parent = 0;
+    let mut last_child = 0;
     for id in ids {
         parent +=
             cursors.fields.at_most(id.saturating_sub(1) - parent, "the delta of an entry's parent number")?;
@@ -184,15 +191,19 @@ pub fn read_nodes(
         cursors.charge(name.len())?;
         let meta = cursors.metadata(name)?;
         let directory = meta.kind == Kind::Directory;
-        if if id == 0 { !name.is_empty() || !directory } else { !record::is_name(name) } {
+        let is_valid = if id == 0 { name.is_empty() && directory } else { record::is_name(name) };
+        if !is_valid {
             return Err(bad_entry(name, "the name is not valid"));
         }
         if nodes.last().is_some_and(|last| last.parent == parent && *last.name >= *name) {
             return Err(bad_entry(name, "the name is repeated or out of order"));
         }
         let links = cursors.fields.at_most(u32::MAX.into(), "a link count")? as u32;
-        let (mut children, mut inode, mut extent) = (0..0, id, Extent::default());
-        let (mut below, mut fingerprint) = (None, None);
+        let mut children = 0..0;
+        let mut inode = id;
+        let mut extent = Extent::default();
+        let mut below = None;
+        let mut fingerprint = None;
         if directory {
             let first =
                 last_child + cursors.fields.at_most(entries - last_child, "a directory's first child")?;

@@ -22,6 +22,7 @@ pub const MAX_COLUMN: usize = 4 << 20;
 /// [`MAX_COLUMN`] ensures that the entry which crosses this threshold still fits.
 pub const FULL: usize = 1 << 20;
 const XATTR_OVERHEAD: usize = 32;
+const COLUMN_ZSTD_LEVEL: i32 = 6;
 
 /// The entry kinds, indexed by their numbers in the format.
 pub const KINDS: [Kind; 7] = [
@@ -163,7 +164,7 @@ impl Columns {
 
     pub fn write(&self, out: &mut Vec<u8>) {
         for bytes in [&self.names, &self.fields, &self.times, &self.sizes] {
-            put_column(out, bytes, 6);
+            put_column(out, bytes, COLUMN_ZSTD_LEVEL);
         }
     }
 }

@@ -60,7 +60,8 @@ pub fn split(number: u32, stored: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let min_size = (stored.len() * 12).isqrt().next_power_of_two().clamp(MIN_SHARD, MAX_SHARD);
     // Enlarge the shards slightly, so that the last one is not mostly padding.
     let size = stored.len().div_ceil((stored.len() / min_size).max(1)).clamp(min_size, MAX_SHARD);
-    let (data, groups) = (stored.len().div_ceil(size), groups(size));
+    let data = stored.len().div_ceil(size);
+    let groups = groups(size);
     (0..data + groups).map(move |index| {
         let mut payload = [number, stored.len() as u32, index as u32].map(u32::to_le_bytes).concat();
         payload.resize(FIELDS_LEN + size, 0);
@@ -81,7 +82,8 @@ pub fn split(number: u32, stored: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 /// order, the run is returned unchanged as the error, and the caller can try an [`Assembler`].
 pub fn join_intact(mut run: Vec<u8>, offset: u64, number: u32) -> Result<Vec<u8>, Vec<u8>> {
     let Ok(first) = FrameHeader::read(&run, offset) else { return Err(run) };
-    let (frame_len, mut len) = (frame::HEADER_LEN + first.len, None);
+    let frame_len = frame::HEADER_LEN + first.len;
+    let mut len = None;
     for (index, bytes) in run.chunks(frame_len).enumerate() {
         let shard = frame::payload(bytes, offset + (index * frame_len) as u64, FrameKind::Shard)
             .and_then(Shard::read);
@@ -113,7 +115,8 @@ pub struct Assembler {
 impl Assembler {
     /// Creates an empty assembler for the dictionary that `shard` belongs to. It does not add that shard.
     pub fn new(shard: &Shard) -> Assembler {
-        let (size, count) = (shard.data.len(), shard.count());
+        let size = shard.data.len();
+        let count = shard.count();
         Assembler {
             number: shard.number,
             len: shard.len,
@@ -141,7 +144,8 @@ impl Assembler {
 
     /// Returns the stored dictionary, after rebuilding any missing shards from their parity groups.
     pub fn finish(mut self) -> Result<Vec<u8>> {
-        let (size, groups) = (self.size, groups(self.size));
+        let size = self.size;
+        let groups = groups(self.size);
         let beyond_repair = || Error::damaged("a dictionary has lost more than its parity can restore");
         // Fail early: a single crafted shard can claim to belong to a 64 MiB dictionary, and XORing all of
         // its missing shards would be slow.

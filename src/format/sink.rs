@@ -17,7 +17,9 @@ use crate::error::{Error, Result};
 use crate::search::index::page::Page;
 
 /// Blocks are buffered until they reach this many bytes, so that one journal frame can precede many blocks.
-const BATCH: usize = 1 << 20;
+const BATCH_BYTES: usize = 1 << 20;
+/// Each buffered frame counts this much extra, which also limits the number of tiny frames in a batch.
+const FRAME_OVERHEAD: usize = 256;
 
 /// Turns events, dictionaries and encoded blocks into an archive.
 ///
@@ -124,7 +126,8 @@ impl<W: Write> Sink<W> {
         if !self.buffered.is_empty() {
             self.flush()?;
         }
-        let (number, offset) = (self.layout.dictionaries.len() as u32 + 1, self.frames.offset);
+        let number = self.layout.dictionaries.len() as u32 + 1;
+        let offset = self.frames.offset;
         for payload in shards::split(number, stored) {
             self.frames.write(FrameKind::Shard, &payload)?;
         }
@@ -134,9 +137,9 @@ impl<W: Write> Sink<W> {
     }
 
     fn buffer(&mut self, kind: FrameKind, payload: Vec<u8>) -> Result<()> {
-        self.buffered_bytes += payload.len() + 256;
+        self.buffered_bytes += payload.len() + FRAME_OVERHEAD;
         self.buffered.push((kind, payload));
-        if self.buffered_bytes >= BATCH { self.flush() } else { Ok(()) }
+        if self.buffered_bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
     }
 
     /// Writes the pending events as a journal frame, and then the buffered frames.

@@ -44,7 +44,8 @@ impl Acl {
     /// Parses the text form that GNU tar, bsdtar and star write. If a user or group does not exist on this
     /// machine, its entry is left out and its name is added to `unknown`.
     pub fn from_text(text: &[u8], unknown: &mut Vec<String>) -> Option<Acl> {
-        let (mut entries, mut is_extended) = (BTreeMap::new(), false);
+        let mut entries = BTreeMap::new();
+        let mut is_extended = false;
         let lines = str::from_utf8(text).ok()?.lines().map(|line| line.split('#').next().unwrap_or(line));
         for entry in lines.flat_map(|line| line.split(',')).map(str::trim).filter(|entry| !entry.is_empty()) {
             let fields: Vec<&str> = entry.strip_prefix("default:").unwrap_or(entry).split(':').collect();

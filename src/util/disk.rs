@@ -78,7 +78,8 @@ pub fn xattrs(path: &Path, follow: bool) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> 
         Ok(0) | Err(Errno::NOTSUP) => return Ok(Vec::new()),
         found => found?,
     };
-    let (mut names, mut value) = (vec![0; MAX], vec![0; MAX]);
+    let mut names = vec![0; MAX];
+    let mut value = vec![0; MAX];
     let len = if follow { listxattr(path, &mut names[..]) } else { llistxattr(path, &mut names[..]) }?;
     let read = |name: &[u8]| {
         let len = if follow {

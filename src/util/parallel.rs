@@ -3,6 +3,8 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 
+const MAX_THREADS: usize = 256;
+
 /// Locks a mutex, ignoring poisoning: a panic in another thread ends the whole operation anyway.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -13,7 +15,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub fn threads(requested: usize) -> usize {
     match requested {
         0 => thread::available_parallelism().map_or(1, usize::from),
-        n => n.min(256),
+        n => n.min(MAX_THREADS),
     }
 }
 

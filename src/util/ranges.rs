@@ -16,7 +16,8 @@ pub fn join(ranges: &mut Vec<Range<u64>>, max_gap: u64) {
 
 /// Returns the parts of `text` that no range in `covered` overlaps. `covered` must be sorted by start.
 pub fn gaps(covered: impl IntoIterator<Item = Range<u64>>, text: Range<u64>) -> Vec<Range<u64>> {
-    let (mut gaps, mut start) = (Vec::new(), text.start);
+    let mut gaps = Vec::new();
+    let mut start = text.start;
     for covered in covered.into_iter().chain(Some(text.end..text.end)) {
         if start < covered.start.min(text.end) {
             gaps.push(start..covered.start.min(text.end));

@@ -66,7 +66,8 @@ def options() -> argparse.Namespace:
         epilog=f"rows, with the corpora that each runs on:\n{listing}\n\n{EXAMPLES}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    rows, add = [row.name for row in ROWS], parser.add_argument
+    rows = [row.name for row in ROWS]
+    add = parser.add_argument
     add("--rows", type=names(rows), default=rows, metavar="A,B", help="run only these rows")
     add("--skip", type=names(rows), default=[], metavar="A,B", help="leave out these rows")
     add(
@@ -97,7 +98,8 @@ def options() -> argparse.Namespace:
 
 def visit(bench: Bench, row: Row, name: str, machine: str) -> bool:
     """Runs one row on one corpus, and returns whether it succeeded. A failure is recorded for the report."""
-    bench.visit, start = Visit(row.name, name, machine), time.monotonic()
+    bench.visit = Visit(row.name, name, machine)
+    start = time.monotonic()
     try:
         row.measure(bench, bench.corpus(name))
     except (Failure, OSError) as failure:
@@ -139,7 +141,8 @@ def measure(args: argparse.Namespace, results: Results, saved: Path) -> bool:
     if args.prepare:
         return True
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-    machine, succeeded = install.machine(), True
+    machine = install.machine()
+    succeeded = True
     say(machine)
     for row, name in chosen:
         succeeded &= visit(bench, row, name, machine)

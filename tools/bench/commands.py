@@ -71,7 +71,8 @@ def median(measure: Callable[[], float]) -> float:
 
     It stops at an odd count once 2 seconds have passed, including any untimed work, so a long measurement runs once.
     """
-    start, times = time.perf_counter(), [measure()]
+    start = time.perf_counter()
+    times = [measure()]
     while len(times) < MAX_ROUNDS and (time.perf_counter() - start < ROUNDS_SECONDS or len(times) % 2 == 0):
         times.append(measure())
     return statistics.median(times)

@@ -129,7 +129,8 @@ class Bench:
 
     def pack(self, name: str, tree: Path, *options: str | int, piped: str = "") -> Packed:
         """Packs a tree, and checks every byte. If `piped` names a file in it, that file is packed from a pipe."""
-        path, meter = self.directory(f"archives/{self.build}") / f"{name}.vfa", PeakMeter(self.work / "peak")
+        path = self.directory(f"archives/{self.build}") / f"{name}.vfa"
+        meter = PeakMeter(self.work / "peak")
         note = path.with_suffix(".json")
         remove(note)
         remove(path)

@@ -36,7 +36,9 @@ def odd(bench: Bench, corpus: Corpus) -> dict[str, Path]:
 
     def deflated() -> bytes:
         # The lines are shuffled for each gzip member, so that no two are alike.
-        lines, members, rng = text_of(corpus).splitlines(keepends=True), b"", random.Random(0)
+        lines = text_of(corpus).splitlines(keepends=True)
+        members = b""
+        rng = random.Random(0)
         while len(members) < size:
             rng.shuffle(lines)
             members += zlib.compress(b"".join(lines), 6, wbits=31)
@@ -83,9 +85,11 @@ def small_files(bench: Bench, corpus: Corpus) -> Path:
     """Returns a tree of distinct files of about 200 bytes, with 1,000 in each directory."""
 
     def make(tree: Path) -> None:
-        text, rng = text_of(corpus), random.Random(0)
+        text = text_of(corpus)
+        rng = random.Random(0)
         for number in range(bench.small_files):
-            directory, start = tree / f"{number // 1000:04}", rng.randrange(len(text))
+            directory = tree / f"{number // 1000:04}"
+            start = rng.randrange(len(text))
             if number % 1000 == 0:
                 directory.mkdir(parents=True)
             quote = text[start : start + rng.randrange(100, 300)]
@@ -98,7 +102,8 @@ def literals(bench: Bench, corpus: Corpus) -> Path:
     """Returns a file of 1,000 words of 12 to 40 letters, drawn from the distinct words of up to 500 files."""
 
     def make(out: Path) -> None:
-        rng, found = random.Random(0), set[bytes]()
+        rng = random.Random(0)
+        found = set[bytes]()
         for path in rng.sample(list(corpus.sizes), min(500, len(corpus.sizes))):
             found.update(re.findall(rb"\b[a-z][a-z_]{11,39}\b", (corpus.tree / path).read_bytes()))
         require(len(found) >= 1000, "the corpus has fewer than 1,000 long words")
@@ -120,7 +125,9 @@ def records(bench: Bench, corpus: Corpus) -> Path:
 
 def quotes(corpus: Corpus, length: int, count: int) -> list[str]:
     """Returns `count` strings of `length` bytes from uniformly random positions. None contains a line break."""
-    rng, paths, sizes = random.Random(0), list(corpus.sizes), list(corpus.sizes.values())
+    rng = random.Random(0)
+    paths = list(corpus.sizes)
+    sizes = list(corpus.sizes.values())
     found = []
     for path in rng.choices(paths, sizes, k=1000 * count):
         with open(corpus.tree / path, "rb") as file:

@@ -103,7 +103,9 @@ def streams(bench: Bench, corpus: Corpus) -> None:
 
 def command_peaks(bench: Bench, directory: Path, source: Command, *inputs: str) -> dict[str, float]:
     """Packs the output of `source` to `a.vfa`, and returns the peak memory of each command that reads all of it."""
-    archive, meter, peaks = directory / "a.vfa", PeakMeter(directory / "peak"), {}
+    archive = directory / "a.vfa"
+    meter = PeakMeter(directory / "peak")
+    peaks = {}
     times = {"pack": seconds(source, meter.around([bench.vfar, "pack", "-o", archive, *inputs]))}
     peaks["pack"] = meter.mib()
     commands: dict[str, Command] = {
@@ -127,7 +129,8 @@ def many_files(bench: Bench, corpus: Corpus) -> None:
     tar: Command = [bench.example("probe"), "tar", corpus.tree / corpus.largest_file(), bench.tar_files]
     bench.visit.text = f"There are {bench.tar_files:,} files."
     with scratch(bench.work) as directory:
-        archive, meter = directory / "a.vfa", PeakMeter(directory / "peak")
+        archive = directory / "a.vfa"
+        meter = PeakMeter(directory / "peak")
         peaks = command_peaks(bench, directory, tar, "--tar", "-")
         info = json.loads(run([bench.vfar, "info", "--json", archive]))
         require(info["files"] == bench.tar_files, "files are missing")
@@ -147,7 +150,8 @@ def varied(bench: Bench, corpus: Corpus) -> None:
     for length in (bench.varied_bytes // 10, bench.varied_bytes):
         text: Command = [bench.example("probe"), "varied", corpus.tree, length]
         with scratch(bench.work) as directory:
-            label, archive = f"{length / 1e9:g} GB", directory / "a.vfa"
+            label = f"{length / 1e9:g} GB"
+            archive = directory / "a.vfa"
             peaks[label] = command_peaks(bench, directory, text, "--name", "text", "-")
             require(run([bench.vfar, "cat", archive, "text"], ["cksum"]) == run(text, ["cksum"]), "the text differs")
             record(bench, peaks[label], f", {label}")

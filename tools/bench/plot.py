@@ -75,7 +75,8 @@ class Panel:
         return TOP + PANEL_HEIGHT * (1 - self.sizes.share(percent))
 
     def grid(self, corpus: str, caption: str) -> Iterator[str]:
-        left, bottom = self.left, TOP + PANEL_HEIGHT
+        left = self.left
+        bottom = TOP + PANEL_HEIGHT
         for value in self.across.ticks([1, 3]):
             yield f'<path d="M{self.x(value):.1f} {TOP}v{PANEL_HEIGHT}" stroke="#ddd"/>'
             yield text(self.x(value), bottom + 16, f"{value:,g}")
@@ -124,7 +125,8 @@ def legend(top: float, marks: list[Point]) -> Iterator[str]:
     key = [("hollow: in a library", GREY, CIRCLE, False), ("filled: through a mount", GREY, CIRCLE, True)]
     for column, items in enumerate([*entries, key]):
         for row, (name, colour, shape, filled) in enumerate(items):
-            x, y = LEFT + 6 + column * LEGEND_WIDTH, top + 18 * row
+            x = LEFT + 6 + column * LEGEND_WIDTH
+            y = top + 18 * row
             yield marker(x, y, colour, shape, filled)
             yield text(x + 12, y + 4, name, "start")
 
@@ -144,7 +146,8 @@ def reading(points: list[Point]) -> str:
 
 def packing(figures: list[Figure]) -> str:
     """Plots size against packing speed, from the figures of the `ladder` row."""
-    corpora, parts = list(dict.fromkeys(figure.corpus for figure in figures)), list[str]()
+    corpora = list(dict.fromkeys(figure.corpus for figure in figures))
+    parts = list[str]()
     speeds = Axis.around([figure.value for figure in figures if figure.unit == "MB/s"], 1.3)
     step = (WIDTH + 14 - LEFT) // len(corpora)
     styles = {"vfar": (RED, CIRCLE), "zstd": (BLUE, SQUARE)}
@@ -158,7 +161,8 @@ def packing(figures: list[Figure]) -> str:
             levels = {name.split()[1]: place for name, place in places.items() if name.startswith(program)}
             parts.append(panel.line(style[0], list(levels.values())))
             for level, (percent, speed) in levels.items():
-                x, y = panel.x(speed), panel.y(percent)
+                x = panel.x(speed)
+                y = panel.y(percent)
                 parts.append(marker(x, y, *style, program == "vfar"))
                 parts.append(text(x, y + (18 if program == "vfar" else -9), level, extra=' font-size="10"'))
     for column, (program, label) in enumerate([("vfar", "vfar, by level"), ("zstd", "tar | zstd, by level")]):

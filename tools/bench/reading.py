@@ -37,7 +37,8 @@ def library(bench: Bench, corpus: Corpus) -> None:
         frame = bench.probe("frames", *peers.frames(bench, corpus, peer))
         bench.add_point(peer.name, "library", frame["percent"], frame["read_us"])
         if peer.codec == "zstd":
-            label, bound = f"{peer.kib} KiB frames", 6 if peer == peers.ZSTD else None
+            label = f"{peer.kib} KiB frames"
+            bound = 6 if peer == peers.ZSTD else None
             bench.record(label, times["default"], "µs", (peer.name, frame["read_us"]), "faster", bound)
 
 
@@ -52,10 +53,12 @@ def in_order(bench: Bench, corpus: Corpus) -> None:
 
 def lines(bench: Bench, corpus: Corpus) -> None:
     """`Lines::get` of 10,000 random lines of the largest file, compared with a random 4 KiB read."""
-    archive, rng = warm(bench.archive(corpus).path), random.Random(0)
+    archive = warm(bench.archive(corpus).path)
+    rng = random.Random(0)
     plain = inputs.text_of(corpus).removesuffix(b"\n").split(b"\n")
     peer = ("random 4 KiB", bench.probe("reads", archive, corpus.tree)["read_us"])
-    everywhere, tenth = range(len(plain)), len(plain) // 10 + 1
+    everywhere = range(len(plain))
+    tenth = len(plain) // 10 + 1
     parts = {"anywhere": everywhere, "first tenth": everywhere[:tenth], "last tenth": everywhere[-tenth:]}
     for label, part in parts.items():
         numbers = rng.choices(part, k=LINES)
@@ -69,7 +72,8 @@ def python_lines(bench: Bench, corpus: Corpus) -> None:
     """Python's `lines[i]` compared with Rust's `Lines::get`, on the same random lines in one process. The figure is CPU
     time, and the best of 7 rounds (tools/python/time_lines.py)."""
     bench.python = bench.python or install.python_package(bench.work / "venv")
-    archive, name = warm(bench.archive(corpus).path), corpus.largest_file()
+    archive = warm(bench.archive(corpus).path)
+    name = corpus.largest_file()
     sample = "import sys, vfar; print(vfar.open(sys.argv[1]).lines(sys.argv[2])[::997])"
     expected = inputs.text_of(corpus).removesuffix(b"\n").split(b"\n")[::997]
     require(run([bench.python, "-c", sample, archive, name]).decode().strip() == str(expected), "wrong lines")
@@ -125,7 +129,8 @@ def mount_all(bench: Bench, corpus: Corpus) -> None:
 
 def extract(bench: Bench, corpus: Corpus) -> None:
     """Extraction to tmpfs. The figure is the median of 3 runs, alternating with unsquashfs."""
-    archive, image = warm(bench.archive(corpus).path), warm(peers.squashfs(bench, corpus))
+    archive = warm(bench.archive(corpus).path)
+    image = warm(peers.squashfs(bench, corpus))
 
     def once(command: Callable[[Path], Command]) -> float:
         with scratch(TMPFS) as directory:
@@ -133,7 +138,8 @@ def extract(bench: Bench, corpus: Corpus) -> None:
             require(digest(directory / "out") == corpus.digest, f"the tree that {command(directory)[0]} writes differs")
         return took
 
-    ours, theirs = [], []
+    ours = []
+    theirs = []
     for _ in range(3):
         ours.append(once(lambda out: [bench.vfar, "extract", archive, "-C", out]))
         theirs.append(once(lambda out: ["unsquashfs", "-no-progress", "-p", peers.threads(), "-d", out, image]))
@@ -143,8 +149,10 @@ def extract(bench: Bench, corpus: Corpus) -> None:
 
 def start_up(bench: Bench, corpus: Corpus) -> None:
     """The time of the whole command, from its start to its exit. `cat` prints the file of median size."""
-    archive, name = bench.archive(corpus).path, corpus.median_file()
-    expected, bound = (corpus.tree / name).read_bytes(), on_linux(corpus, 25)
+    archive = bench.archive(corpus).path
+    name = corpus.median_file()
+    expected = (corpus.tree / name).read_bytes()
+    bound = on_linux(corpus, 25)
 
     def mount(system: mounts.Mountable) -> float:
         with system.mounted() as (point, took):
@@ -157,7 +165,8 @@ def start_up(bench: Bench, corpus: Corpus) -> None:
             require((directory / "out").read_bytes() == expected, f"{command[0]} prints wrong bytes")
         return 1000 * took
 
-    ours, theirs = mounts.vfar(bench, archive), mounts.squashfuse(bench, corpus)
+    ours = mounts.vfar(bench, archive)
+    theirs = mounts.squashfuse(bench, corpus)
     peer = (theirs.name, median(lambda: mount(theirs)))
     bench.record("mount", median(lambda: mount(ours)), "ms", peer, "at most", bound)
     peer = ("sqfscat", median(lambda: cat("sqfscat", theirs.image)))

@@ -48,7 +48,8 @@ def nginx(directory: Path) -> Iterator[str]:
 
 def one_file(bench: Bench, corpus: Corpus) -> None:
     """`vfar cat URL` of the file of median size, from nginx on loopback. The counts are from the server's log."""
-    archive, name = bench.archive(corpus), corpus.median_file()
+    archive = bench.archive(corpus)
+    name = corpus.median_file()
     with scratch(bench.work) as directory:
         (directory / "served").mkdir()
         (directory / "served/corpus.vfa").symlink_to(archive.path)

@@ -38,7 +38,9 @@ def all_frames(bench: Bench, corpus: Corpus) -> None:
         peers.frames(bench, corpus, peer)
 
 
-ENGLISH, SOURCE, LINUX = ("english",), ("source",), ("linux",)
+ENGLISH = ("english",)
+SOURCE = ("source",)
+LINUX = ("linux",)
 
 # `pack` runs first, so that later rows can reuse its archives. The long streams run last, because they flush the page
 # cache.

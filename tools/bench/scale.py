@@ -15,13 +15,16 @@ OLD_FILES = 50_000
 
 
 def merged_parts(bench: Bench, corpus: Corpus, count: int, directory: Path) -> Path:
-    shares, total, done = dict[int, list[bytes]](), sum(corpus.sizes.values()), 0
+    shares = dict[int, list[bytes]]()
+    total = sum(corpus.sizes.values())
+    done = 0
     for path, size in corpus.sizes.items():
         shares.setdefault(done * count // (total + 1), []).append(bytes(path))
         done += size
 
     def pack(number: int) -> Path:
-        part, listed = directory / f"{count}-{number}.vfa", directory / f"{count}-{number}.list"
+        part = directory / f"{count}-{number}.vfa"
+        listed = directory / f"{count}-{number}.list"
         listed.write_bytes(b"\0".join(shares[number]))
         run([bench.vfar, "pack", "--threads", 1, "-o", part, "-C", corpus.tree, "--files-from", listed, "-0"])
         return part
@@ -49,7 +52,8 @@ def dictionaries(bench: Bench, corpus: Corpus) -> None:
     for count, bound in ((39, 3), (400, 15)):
         with scratch(bench.work) as directory:
             archive = merged_parts(bench, corpus, count, directory)
-            (one, _), (took, peak) = measure(bench.archive(corpus).path), measure(archive)
+            (one, _) = measure(bench.archive(corpus).path)
+            (took, peak) = measure(archive)
             bench.record(f"{count} parts: read", took, "µs", ("one pack", one), "ratio", bound)
             bench.record(f"{count} parts: peak", peak, "MiB", goal="at most", bound=256)
             bench.record(f"{count} parts: size", corpus.percent(archive), "%")
@@ -75,7 +79,9 @@ def appends(bench: Bench, corpus: Corpus) -> None:
         def opening() -> float:
             return 1000 * median(lambda: seconds([bench.vfar, "cat", archive, "7/7007.txt"]))
 
-        fresh, size, times = opening(), archive.stat().st_size, []
+        fresh = opening()
+        size = archive.stat().st_size
+        times = []
         for number in range(APPENDS):
             line = directory / f"line-{number}"
             line.write_text(f"line {number}\n")

@@ -38,7 +38,9 @@ def queries(bench: Bench, corpus: Corpus) -> list[Query]:
     rare = Query("a rare word", ["-F", word])
     expression = Query("no literal", [NO_LITERAL], has_literals=False)
     if corpus.name == "linux":
-        rare.tree_bound, rare.pipe_bound, expression.pipe_bound = 1, 3, 1.2
+        rare.tree_bound = 1
+        rare.pipe_bound = 3
+        expression.pipe_bound = 1.2
     many = Query("1,000 literals", ["-F", "-f", literals])
     return [rare, Query("a common word", ["-F", "return"]), many, expression]
 
@@ -51,7 +53,8 @@ def summary(output: Path) -> tuple[int, int]:
 
 
 def compare(bench: Bench, corpus: Corpus, query: Query, out: Path) -> None:
-    archive, tarball = warm(bench.archive(corpus).path), warm(peers.tarball(bench, corpus))
+    archive = warm(bench.archive(corpus).path)
+    tarball = warm(peers.tarball(bench, corpus))
     ripgrep: Command = [*RIPGREP, *query.arguments]
     tree = median(lambda: seconds(ripgrep, cwd=corpus.tree, into=out))
     expected = summary(out)
@@ -66,7 +69,8 @@ def compare(bench: Bench, corpus: Corpus, query: Query, out: Path) -> None:
         require(summary(out) == expected, f"{query.label}: the lines differ from ripgrep's")
         return 1000 * took
 
-    label, took = f"{query.label} ({expected[0]:,} lines)", ours()
+    label = f"{query.label} ({expected[0]:,} lines)"
+    took = ours()
     bench.record(f"{label}, tree", took, "ms", ("`rg -uuu`", 1000 * tree), "faster", query.tree_bound)
     bench.record(f"{label}, pipe", took, "ms", ("`zstd -dc \\| rg`", 1000 * pipe), "faster", query.pipe_bound)
     if query.has_literals:
@@ -101,12 +105,15 @@ def indexed(bench: Bench, corpus: Corpus) -> None:
     bytes otherwise. Each search is the best of three runs, alternating with ripgrep on the unpacked files, whose output
     it must match. The figures are medians over the strings. The server has 30 ms of latency and 80 MB/s per
     connection."""
-    archive, is_linux = warm(pack_indexed(bench, corpus)), corpus.name == "linux"
+    archive = warm(pack_indexed(bench, corpus))
+    is_linux = corpus.name == "linux"
     rows = []
     with scratch(TMPFS) as directory, slow_server.serving(archive) as server:
-        theirs, ours = directory / "theirs", directory / "ours"
+        theirs = directory / "theirs"
+        ours = directory / "ours"
         for quote in inputs.quotes(corpus, 20 if is_linux else 60, QUOTES):
-            ripgrep, vfar = [*RIPGREP, "-F", "-e", quote], [str(bench.vfar), "grep", "-F", "-e", quote]
+            ripgrep = [*RIPGREP, "-F", "-e", quote]
+            vfar = [str(bench.vfar), "grep", "-F", "-e", quote]
             turns = [
                 (seconds(ripgrep, cwd=corpus.tree, into=theirs), seconds([*vfar, archive], into=ours)) for _ in range(3)
             ]
@@ -126,9 +133,13 @@ def indexed(bench: Bench, corpus: Corpus) -> None:
 def long_list(bench: Bench, corpus: Corpus) -> None:
     """`grep -F -f` with a million strings: 1,000 long words from the corpus, and the rest random strings of 24 bytes.
     The output must match ripgrep's output for the words alone."""
-    archive, literals, rng = warm(bench.archive(corpus).path), inputs.literals(bench, corpus), random.Random(0)
+    archive = warm(bench.archive(corpus).path)
+    literals = inputs.literals(bench, corpus)
+    rng = random.Random(0)
     with scratch(TMPFS) as directory:
-        strings, out, meter = directory / "strings", directory / "out", PeakMeter(directory / "peak")
+        strings = directory / "strings"
+        out = directory / "out"
+        meter = PeakMeter(directory / "peak")
         absent = "".join(f"{rng.getrandbits(96):024x}\n" for _ in range(LONG_LIST - 1000))
         strings.write_text(absent + literals.read_text())
         run([*RIPGREP, "-F", "-f", literals], cwd=corpus.tree, into=out)

@@ -45,7 +45,8 @@ class SlowServer(ThreadingHTTPServer):
 
     def __init__(self, file: Path) -> None:
         super().__init__(("127.0.0.1", 0), RangeHandler)
-        self.file, self.url = file, f"http://127.0.0.1:{self.server_port}/corpus.vfa"
+        self.file = file
+        self.url = f"http://127.0.0.1:{self.server_port}/corpus.vfa"
         # The length of each response body so far.
         self.sent: list[int] = []
 

@@ -71,7 +71,8 @@ def against_zstd(bench: Bench, corpus: Corpus) -> None:
     for zstd_level in (3, 9):
         peer = f"zstd -{zstd_level}"
         for level in bench.levels:
-            label, key = f"{level_name(level)} beside {peer}", (level, zstd_level)
+            label = f"{level_name(level)} beside {peer}"
+            key = (level, zstd_level)
             size_bound, speed_bound = (bounds.get(key, {}).get(corpus.name) for bounds in (SIZE_BOUNDS, SPEED_BOUNDS))
             bench.record(f"{label}: size", best[level][1], "%", (peer, best[peer][1]), "ratio", size_bound)
             bench.record(f"{label}: time", best[level][0], "s", (peer, best[peer][0]), "faster", speed_bound)

@@ -38,7 +38,8 @@ def batches(bench: Bench, corpus: Corpus) -> None:
     newly opened archive, so it includes loading dictionaries. The server has 30 ms of latency and 80 MB/s per
     connection. For the cold disk, the archive is first dropped from the page cache, and a batch is compared with
     reading one line at a time."""
-    archive, name = warm(bench.archive(corpus).path), corpus.largest_file()
+    archive = warm(bench.archive(corpus).path)
+    name = corpus.largest_file()
     with slow_server.serving(archive) as server:
         found = timed(bench, "far", archive, server.url, name)
     for batch in "first", "second":

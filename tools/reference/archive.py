@@ -29,7 +29,8 @@ class Archive:
     def add_keys(self, frame: Frame) -> None:
         """Validates a keys frame, and records its extent (section 6.2)."""
         fields = Fields(frame.payload)
-        start, length = fields.varint(), fields.varint()
+        start = fields.varint()
+        length = fields.varint()
         check_key_index(fields, length)
         self.keys.append((start, length))
 
@@ -45,7 +46,9 @@ def read_end(frame: Frame) -> tuple[int, int]:
 def through_journal(data: bytes) -> Archive:
     """Reads the archive sequentially, as from a pipe, and ignores the index."""
     data = committed_part(data)
-    archive, journal, last = Archive(), Journal(), None
+    archive = Archive()
+    journal = Journal()
+    last = None
     digest_from = frames.HEADER
     stream = frames_between(data, frames.HEADER, len(data))
     for frame in stream:

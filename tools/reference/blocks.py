@@ -48,13 +48,17 @@ def read_counts(body: Fields, coding: int) -> tuple[int, bool]:
 
 def codeword_body(fields: Fields, coding: int, length: int, phrases: list[bytes]) -> bytes:
     """Decodes a body of coding 3, 4 or 7 into the block's literal text (section 5.3)."""
-    n, radix, group = fields.varint(length, "the codewords"), fields.varint(2**32 - 1), fields.uint(1)
-    compact, delta_fields = coding == COMPACT, b""
+    n = fields.varint(length, "the codewords")
+    radix = fields.varint(2**32 - 1)
+    group = fields.uint(1)
+    compact = coding == COMPACT
+    delta_fields = b""
     need(radix >= 2 and 1 <= group <= (6 if compact else 4) and radix**group <= 2**57, "a radix and group in range")
     shift = fields.varint(30, "a shift")
     spans: list[tuple[int, int]] = []
     if coding != DIRECT:
-        d, s = fields.varint(n, "the imports"), fields.varint(n, "the spans")
+        d = fields.varint(n, "the imports")
+        s = fields.varint(n, "the spans")
         delta_fields = fields.take(fields.varint(256, "the fields")) if compact else b""
         numbers = [value + i for i, value in enumerate(fields.numbers(d, compact))]
         need(all(number < len(phrases) for number in numbers), "imports that are phrases")
@@ -70,7 +74,8 @@ def codeword_body(fields: Fields, coding: int, length: int, phrases: list[bytes]
     bits = (radix**group - 1).bit_length()
     code = fields.take(ceil_div(ceil_div(n, group) * bits, 8))
 
-    text, starts = bytearray(), [0]
+    text = bytearray()
+    starts = [0]
     for i in range(n):
         need(len(text) < length, "every codeword to start inside the text")
         v = (bit_field(code, i // group * bits, bits) * radix ** (i % group + 1) >> bits) % radix
@@ -155,19 +160,23 @@ class Text:
         line_marks = fields.numbers(marks(head.length, shift))
         count = fields.varint()
         crc = fields.uint(4) if count else None
-        copied, end, target = [], 0, head.start
+        referenced = []
+        end = 0
+        target = head.start
         for _ in range(count):
-            at, length = end + fields.varint(), fields.varint()
+            at = end + fields.varint()
+            length = fields.varint()
             target += fields.signed()
             need(at + length <= head.length, "a back-reference inside its block")
-            copied.append(self.back_reference_target(target, length))
+            referenced.append(self.back_reference_target(target, length))
             block.back_references.append((at, length))
-            end, target = at + length, target + length
+            end = at + length
+            target = target + length
         block.rules, block.has_deltas = read_counts(Fields(fields.data[fields.at :]), head.coding)
-        literal = Fields(read_body(fields, head.coding, head.length - sum(map(len, copied)), dictionary))
+        literal = Fields(read_body(fields, head.coding, head.length - sum(map(len, referenced)), dictionary))
         text = bytearray()
-        for (at, _), copy in zip(block.back_references, copied, strict=True):
-            text += literal.take(at - len(text)) + copy
+        for (at, _), piece in zip(block.back_references, referenced, strict=True):
+            text += literal.take(at - len(text)) + piece
         block.data = bytes(text + literal.rest())
         need(crc in (None, crc32(block.data)), "the text's CRC to match")
         newlines = 0

@@ -8,9 +8,11 @@ WINDOW = 4096
 def restore_numbers(text: bytes, fields: bytes) -> bytes:
     out = bytearray(text)
     for start in range(0, len(text) if fields else 0, WINDOW):
-        window, last = text[start : start + WINDOW], dict[int, int]()
+        window = text[start : start + WINDOW]
+        last = dict[int, int]()
         for run in re.finditer(rb"[0-9]+", window):
-            at, length = run.start(), len(run[0])
+            at = run.start()
+            length = len(run[0])
             if at < 4 or length > 18:
                 continue
             context = int.from_bytes(re.sub(rb"[0-9]", b"0", window[at - 4 : at]), "little")

@@ -24,7 +24,10 @@ BYTES = Dictionary(0, [bytes([byte]) for byte in range(256)])
 def shard_counts(first: Frame) -> tuple[int, int]:
     """Returns the numbers of data shards (`k`) and parity shards (`g`) in the run that starts with this frame."""
     fields = Fields(first.payload)
-    _, length, _, size = fields.uint(4), fields.uint(4), fields.uint(4), fields.left()
+    fields.uint(4)  # The dictionary's number.
+    length = fields.uint(4)
+    fields.uint(4)  # The shard's index.
+    size = fields.left()
     need(512 <= size <= 65536 and 1 <= length <= 64 * MIB, "a shard and its dictionary within their limits")
     return ceil_div(length, size), ceil_div(4096, size) + 1
 

@@ -60,14 +60,17 @@ class Columns:
 
     def meta(self) -> Meta:
         fields = self.fields
-        kind, mode = KINDS[fields.varint(6, "a kind")], fields.varint(0o7777, "a mode")
-        uid, gid = fields.varint(2**32 - 1, "a uid"), fields.varint(2**32 - 1, "a gid")
+        kind = KINDS[fields.varint(6, "a kind")]
+        mode = fields.varint(0o7777, "a mode")
+        uid = fields.varint(2**32 - 1, "a uid")
+        gid = fields.varint(2**32 - 1, "a gid")
         xattrs = tuple((fields.string(), fields.string()) for _ in range(fields.varint()))
         names = [name for name, _ in xattrs]
         need(names == sorted(set(names)) and all(n and 0 not in n for n in names), "attributes in order")
         size = sum(len(name) + len(value) + 32 for name, value in xattrs)
         need(size <= MIB, "an entry's attributes within 1 MiB")
-        target, device = b"", (0, 0)
+        target = b""
+        device = (0, 0)
         if kind == "symlink":
             target = self.names.name()
             need(1 <= len(target) <= 65535, "a target within its limits")
@@ -105,7 +108,8 @@ class Journal:
         return inode
 
     def put(self, path: bytes, inode: Inode) -> None:
-        meta, directory = inode.meta, self.root
+        meta = inode.meta
+        directory = self.root
         if not path:
             need(meta.kind == "directory", "the root to be a directory")
             directory.meta = meta
@@ -129,7 +133,8 @@ class Journal:
         count = payload.varint(8192, "a frame's events")
         columns = Columns(payload)
         payload.end()
-        fields, path = columns.fields, b""
+        fields = columns.fields
+        path = b""
         for _ in range(count):
             tag = fields.varint(REMOVE, "an event's tag")
             if tag in (CLOSE, ABANDON):

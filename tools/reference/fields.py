@@ -119,7 +119,8 @@ class Fields:
         base = zeros_before = at = 0
         for i, width in enumerate(widths):
             if i and (gaps or i % 32 == 0):
-                base, zeros_before = values[-1], ones[i - 1] - (i - 1)
+                base = values[-1]
+                zeros_before = ones[i - 1] - (i - 1)
             high = (ones[i] - i - zeros_before) % 2**16
             values.append(base + (high << width) + bit_field(lows, at, width))
             at += width

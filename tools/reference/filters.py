@@ -9,8 +9,13 @@ from .archive import Archive
 from .fields import ceil_div, need
 from .pages import IndexPayload
 
-UNIT, REACH, WIDTH = 128 << 10, 512, 1920
-NUL, UTF16, RARE_CASE, ODD_ESCAPES = 1, 2, 4, 8
+UNIT = 128 << 10
+REACH = 512
+WIDTH = 1920
+NUL = 1
+UTF16 = 2
+RARE_CASE = 4
+ODD_ESCAPES = 8
 FOLD = bytes(byte | 0x20 | (byte >= 0xC0) for byte in range(256))
 RARE = {0x17F, *range(0x1C80, 0x1C89), 0x2126, 0x212A, 0x212B}
 FREE = {*range(0x20), *range(0x7F, 0xA1), *b"\"\\/<>&'=+`", 0x2028, 0x2029, 0xFEFF, 0xFFFD, *range(0xD800, 0xE000)}
@@ -68,7 +73,8 @@ def group_filters(filters: list[Filter]) -> list[list[Filter]]:
 
 def check_group(text: bytes, filters: list[Filter]) -> None:
     need(not signs_of(text) & ~filters[0].signs, "a group's signs to match its text")
-    folded, length = text.translate(FOLD), filters[0].length
+    folded = text.translate(FOLD)
+    length = filters[0].length
     for gram in {folded[at : at + length] for at in range(len(folded) - length + 1)}:
         words = (int.from_bytes(gram[at : at + 4], "little") for at in range(0, length, 4))
         key = sum(word * factor for word, factor in zip(words, FACTORS, strict=False)) % 2**32 >> 8
@@ -80,7 +86,10 @@ def check_group(text: bytes, filters: list[Filter]) -> None:
 
 
 def read_filter_page(root: IndexPayload, archive: Archive) -> None:
-    run, start, units, count = root.run(), root.varint(), root.varint(), root.varint(4096, "the filters in a page")
+    run = root.run()
+    start = root.varint()
+    units = root.varint()
+    count = root.varint(4096, "the filters in a page")
     need(count > 0 and run, "a page of filters with the stated dimensions")
     need(run[0].offset >= root.page_ends.get(frames.FILTER, root.start), "pages in order")
     root.page_ends[frames.FILTER] = run[-1].end

@@ -9,7 +9,8 @@ from .fields import MIB, Fields, Truncated, Unsupported, need
 
 MAGIC = b"\x89VFAR\r\n\x1a"
 SYNC = b"\xf5VF\xfa"
-HEADER, FRAME_HEADER = 28, 17
+HEADER = 28
+FRAME_HEADER = 17
 END_FRAME = {1: 33, 2: 65}  # By version.
 BLOCK, SHARD, JOURNAL, KEYS, BLOCK_PAGE, ENTRY_PAGE, ROOT, END, TIER, HASH_PAGE = range(1, 11)
 FILTER = 129
@@ -27,7 +28,8 @@ class Frame:
 
 
 def read_version(fields: Fields) -> int:
-    version, features = fields.uint(4), fields.uint(4)
+    version = fields.uint(4)
+    features = fields.uint(4)
     if version not in END_FRAME or features:
         raise Unsupported(f"version {version} with features {features:#x}")
     return version

@@ -5,7 +5,9 @@ import struct
 from .blake3 import blake3
 from .blocks import Text
 
-PIECE, LONG_RUN, MIN_LENGTH_FOR_START_KEY = 1 << 16, 16 << 20, 1 << 16
+PIECE = 1 << 16
+LONG_RUN = 16 << 20
+MIN_LENGTH_FOR_START_KEY = 1 << 16
 RUNS_KEY = b"vfar: a file with runs of zeros."
 
 
@@ -14,14 +16,17 @@ def key(digest: bytes) -> int:
 
 
 def content_hash(text: Text, start: int, length: int) -> bytes:
-    data, runs, zeros = bytearray(), b"", 0
+    data = bytearray()
+    runs = b""
+    zeros = 0
     for at in [*range(0, length, PIECE), length]:
         piece = text.read(start + at, min(PIECE, length - at))
         if piece == bytes(PIECE):
             zeros += PIECE
             continue
         if zeros >= LONG_RUN:
-            runs, zeros = runs + struct.pack("<QQ", len(data), zeros), 0
+            runs = runs + struct.pack("<QQ", len(data), zeros)
+            zeros = 0
         data += bytes(zeros) + piece
         zeros = 0
     plain = blake3(bytes(data))

@@ -61,8 +61,11 @@ def lower_roots(data: bytes, frame: Frame) -> list[Frame]:
 def read_tier(data: bytes, frame: Frame, below: list[Frame], archive: Archive) -> Tier:
     """Reads and validates everything that one root lists (section 7.2)."""
     need(lower_roots(data, frame) == below, "tiers that agree on those below them")
-    root, version = IndexPayload(data, frame, below[-1].end if below else 0), 1 + (frame.kind == frames.TIER)
-    files, size, limit = root.varint(), root.varint(), min(2**21, frame.offset // 17)
+    root = IndexPayload(data, frame, below[-1].end if below else 0)
+    version = 1 + (frame.kind == frames.TIER)
+    files = root.varint()
+    size = root.varint()
+    limit = min(2**21, frame.offset // 17)
     dictionaries, block_pages, entry_pages, keys = (root.varint(limit, "a list's length") for _ in range(4))
     hash_pages, tiers, entries = (root.varint() for _ in range(3)) if version > 1 else (0, 0, 0)
     for _ in range(dictionaries):
@@ -141,7 +144,8 @@ def merged_tree(tiers: list[Tier]) -> Inode:
 def through_index(data: bytes) -> Archive:
     """Reads the archive through its index, without reading any journal frame."""
     data = committed_part(data)
-    archive, top = Archive(), find_root(data)
+    archive = Archive()
+    top = find_root(data)
     roots = [*lower_roots(data, top), top]
     tiers = [read_tier(data, root, roots[:number], archive) for number, root in enumerate(roots)]
     archive.set_tree(merged_tree(tiers))
@@ -162,6 +166,7 @@ def through_both(data: bytes) -> Archive:
         tree = [(path, i.meta, i.extent, first.setdefault(i, path)) for path, i in archive.tree.items()]
         return tree, archive.text.blocks, [dictionary.phrases for dictionary in archive.dictionaries]
 
-    journal, index = through_journal(data), through_index(data)
+    journal = through_journal(data)
+    index = through_index(data)
     need(summary(journal) == summary(index), "the index to agree with the journal")
     return index

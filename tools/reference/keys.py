@@ -9,7 +9,8 @@ def check_key_index(fields: Fields, size: int) -> None:
     if (version := fields.uint(1)) != 1:
         raise Unsupported(f"key index version {version}")
     need(fields.uint(8) == size, "a key index of its file's size")
-    count, lengths = fields.uint(4), fields.take(257)
+    count = fields.uint(4)
+    lengths = fields.take(257)
     need(all(1 <= length <= 56 for length in lengths), "codeword lengths from 1 to 56")
     code = 0
     for before, length in pairwise(lengths):

@@ -7,7 +7,8 @@ class Bits:
     """Reads consecutive bit fields from a byte string."""
 
     def __init__(self, data: bytes) -> None:
-        self.data, self.at = data, 0
+        self.data = data
+        self.at = 0
 
     def take(self, width: int) -> int:
         need(self.at + width <= 8 * len(self.data), "a layer's rules to lie inside it")
@@ -15,7 +16,8 @@ class Bits:
         return bit_field(self.data, self.at - width, width)
 
     def highs(self, count: int) -> list[int]:
-        start, found = self.at, list[int]()
+        start = self.at
+        found = list[int]()
         while len(found) < count:
             if self.take(1):
                 found.append(self.at - 1 - start - len(found))
@@ -26,13 +28,19 @@ class Bits:
 def layer_phrases(fields: Fields, count: int, base: list[bytes]) -> list[bytes]:
     """Returns the base's phrases, followed by the layer's."""
     need(fields.varint() == len(base) and len(base) + count <= 2**22, "a layer that fits its base")
-    bits, phrases, before, total = Bits(fields.rest()), list(base), 0, 0
+    bits = Bits(fields.rest())
+    phrases = list(base)
+    before = 0
+    total = 0
     modulus = 1 << (len(base) + count - 1).bit_length()
     for start in range(0, count, 32):
         rules = min(32, count - start)
-        first_width, extra_width, part_width = bits.take(5), bits.take(4), bits.take(5)
+        first_width = bits.take(5)
+        extra_width = bits.take(4)
+        part_width = bits.take(5)
         need(first_width <= 22 and 1 <= part_width <= 22, "a chunk's widths in range")
-        first_highs, extra_highs = bits.highs(rules), bits.highs(rules)
+        first_highs = bits.highs(rules)
+        extra_highs = bits.highs(rules)
         firsts = [(before + (high << first_width) + bits.take(first_width)) % modulus for high in first_highs]
         extras = [(high << extra_width) + bits.take(extra_width) for high in extra_highs]
         need(extras == sorted(extras), "counts of parts that do not decrease")

@@ -17,7 +17,8 @@ class Table:
 
 class RangeDecoder:
     def __init__(self, data: bytes) -> None:
-        self.data, self.read = data, 0
+        self.data = data
+        self.read = 0
         self.range = 2**64 - 1
         self.code = self.word() << 32 | self.word()
 
@@ -64,7 +65,9 @@ class OuterModel:
         self.contexts: dict[bytes, Table] = {}
         while heads.left():
             strings.append(heads.take(heads.varint(2, "a context's length")))
-            escape, level, entries = heads.uint(1), 31, []
+            escape = heads.uint(1)
+            level = 31
+            entries = []
             for _ in range(heads.varint(256, "a context's symbols")):
                 level -= deltas.uint(1)
                 entries.append((symbols.uint(1), level))
@@ -88,7 +91,8 @@ def range_coded_body(fields: Fields, length: int, model: OuterModel) -> bytes:
     ]
     recent: list[list[int]] = [[] for _ in range(256)]
     every: list[list[int]] = [[] for _ in range(256)]
-    text, starts = bytearray(), [0]
+    text = bytearray()
+    starts = [0]
     after: list[Table] = []
     for i in range(count):
         need(len(text) < length, "only the last codeword to reach the block's length")
@@ -98,7 +102,8 @@ def range_coded_body(fields: Fields, length: int, model: OuterModel) -> bytes:
         mode = coder.symbol(tables[min(len(recent[b]).bit_length(), 10)])
         if mode <= 11:
             if mode <= 10:
-                j, n = recent[b].pop(-1 - coder.number(mode, len(recent[b]))), 1
+                j = recent[b].pop(-1 - coder.number(mode, len(recent[b])))
+                n = 1
             else:
                 j = every[b][-1 - coder.number(coder.symbol(tables[11]), len(every[b]))]
                 n = 2 + coder.number(coder.symbol(tables[12]), i - j - 1)

@@ -18,8 +18,11 @@ class IndexPayload(Fields):
 
     def __init__(self, archive: bytes, frame: Frame, start: int = 0) -> None:
         super().__init__(frame.payload)
-        self.archive, self.limit, self.previous = archive, frame.offset, 0
-        self.start, self.page_ends = start, dict[int, int]()
+        self.archive = archive
+        self.limit = frame.offset
+        self.previous = 0
+        self.start = start
+        self.page_ends = dict[int, int]()
 
     def run(self) -> list[Frame]:
         offset = self.previous + self.signed()
@@ -74,12 +77,16 @@ def read_entry_page(root: IndexPayload, version: int, rows: list[Row], archive: 
     """Reads the next entry page that the root lists, and appends its entries to `rows` (section 7.4)."""
     payload = Fields(root.page(frames.ENTRY_PAGE).payload)
     columns = Columns(payload)
-    fields, parent, children_end = columns.fields, 0, 0
-    count, start = root.varint(1024, "a page's entries"), len(rows)
+    fields = columns.fields
+    parent = 0
+    children_end = 0
+    count = root.varint(1024, "a page's entries")
+    start = len(rows)
     need(count, "an entry in a page")
     for number in range(start, start + count):
         parent += fields.varint(max(number - 1, 0) - parent, "the delta of a parent")
-        name, meta = columns.names.name(), columns.meta()
+        name = columns.names.name()
+        meta = columns.meta()
         columns.spend(len(name))
         row = Row(parent, name, Inode(meta), fields.varint(), range(0))
         if meta.kind == "directory":
@@ -110,9 +117,11 @@ def read_entry_page(root: IndexPayload, version: int, rows: list[Row], archive: 
 def read_hash_page(root: IndexPayload, entries: int) -> list[tuple[int, int]]:
     """Reads the next hash page that the root lists, and returns its (key, entry number) rows (section 7.5)."""
     page = Fields(root.page(frames.HASH_PAGE).payload)
-    count, first = root.varint(1024, "a page's keys"), root.varint(2**30 - 1)
+    count = root.varint(1024, "a page's keys")
+    first = root.varint(2**30 - 1)
     shift = page.varint(15, "a page's shift")
-    highs, width = page.numbers(count, gaps=True), shift + (entries - 1).bit_length()
+    highs = page.numbers(count, gaps=True)
+    width = shift + (entries - 1).bit_length()
     packed = page.take(ceil_div(count * width, 8))
     page.end()
     fields = (divmod(bit_field(packed, i * width, width), 1 << shift) for i in range(count))
@@ -128,7 +137,8 @@ def check_tree(rows: list[Row], is_lowest: bool) -> None:
         need(number in rows[row.parent].children, "an entry among its parent's children")
         need(components(row.name) == [row.name], "a name of one component")
         need(number == rows[row.parent].children.start or row.name > rows[number - 1].name, "names in ascending order")
-    names, children = Counter(row.inode for row in rows), Counter(row.parent for row in rows[1:])
+    names = Counter(row.inode for row in rows)
+    children = Counter(row.parent for row in rows[1:])
     for number, row in enumerate(rows):
         need(children[number] == row.children.stop - row.children.start, "children that name their parent")
         hides = not is_lowest and (row.links, row.inode.meta.kind, row.inode.extent) == (0, "file", (0, 0))

@@ -7,11 +7,13 @@ from .fields import Fields, bit_field, ceil_div, need
 
 def parse_tree(fields: Fields) -> list[bytes]:
     width = fields.varint(22, "a tree's width")
-    dropped, added = fields.column(2**width), fields.column(2**width)
+    dropped = fields.column(2**width)
+    added = fields.column(2**width)
     source = Fields(fields.column(2**26))
     need(width and dropped and len(dropped) == len(added), "a width, and two bytes for each phrase")
     phrases: list[bytes] = []
-    before, total = b"", 0
+    before = b""
+    total = 0
     for drop, add in zip(dropped, added, strict=True):
         need(drop <= len(before), "no more bytes dropped than there are")
         phrase = before[: len(before) - drop] + source.take(add)
@@ -39,7 +41,8 @@ class Trees:
     def codewords(self, tree: int) -> list[tuple[int, int]]:
         """Returns the phrase number and the next tree for each codeword of a tree."""
         if tree not in self.known:
-            found, pending = [], self.top[tree:]
+            found = []
+            pending = self.top[tree:]
             while pending:
                 node = pending.pop()
                 degree = [0, *(degree for since, degree in node.changes if since <= tree)][-1]
@@ -51,7 +54,8 @@ class Trees:
 
 
 def virtual_tree(fields: Fields) -> tuple[list[bytes], Trees]:
-    width, k = fields.varint(16, "a tree's width"), fields.varint(256, "an alphabet's size")
+    width = fields.varint(16, "a tree's width")
+    k = fields.varint(256, "an alphabet's size")
     alphabet = fields.take(k)
     need(width and k and len(set(alphabet)) == k, "a width, and an alphabet of different bytes")
     trees = max(k - 1, 1)
@@ -77,14 +81,17 @@ def virtual_tree(fields: Fields) -> tuple[list[bytes], Trees]:
 
 def multi_tree_body(fields: Fields, length: int, phrases: list[bytes], trees: Trees) -> bytes:
     need(trees.top, "a virtual tree for coding 5")
-    count, shift = fields.varint(length, "the codewords"), fields.varint(30, "a shift")
+    count = fields.varint(length, "the codewords")
+    shift = fields.varint(30, "a shift")
     bounds = [0, *fields.numbers(max(length - 1, 0) >> shift), count]
     code = fields.take(ceil_div(count * trees.width, 8))
     text = bytearray()
     for piece in range(len(bounds) - 1):
-        end, tree = min(piece + 1 << shift, length), 0
+        end = min(piece + 1 << shift, length)
+        tree = 0
         for i in range(bounds[piece], bounds[piece + 1]):
-            value, codewords = bit_field(code, i * trees.width, trees.width), trees.codewords(tree)
+            value = bit_field(code, i * trees.width, trees.width)
+            codewords = trees.codewords(tree)
             need(i < count and len(text) < end, "only a piece's last codeword to reach its length")
             need(value < len(codewords), "a codeword of the current tree")
             phrase, tree = codewords[value]

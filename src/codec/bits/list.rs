@@ -42,9 +42,11 @@ pub fn put(out: &mut Vec<u8>, values: &[u32], form: Form) {
         return;
     }
     let [mut widths, mut lows, mut highs]: [BitWriter; 3] = Default::default();
-    let (mut base, mut gaps) = (0, [0; CHUNK]);
+    let mut base = 0;
+    let mut gaps = [0; CHUNK];
     for chunk in values.chunks(CHUNK) {
-        let (len, last) = (chunk.len() as u32, chunk[chunk.len() - 1]);
+        let len = chunk.len() as u32;
+        let last = chunk[chunk.len() - 1];
         gaps.fill(0);
         for ((gap, value), before) in gaps.iter_mut().zip(chunk).zip([base].iter().chain(chunk)) {
             *gap = value - before;
@@ -141,7 +143,8 @@ pub fn read(
 ) -> Result<()> {
     let parts = ListLayout::read(cursor, len, zeros)?;
     out.resize(len.next_multiple_of(CHUNK), 0);
-    let (mut base, mut lows) = (0, parts.lows);
+    let mut base = 0;
+    let mut lows = parts.lows;
     for (number, values) in out.as_chunks_mut::<CHUNK>().0.iter_mut().enumerate() {
         let zeros = zeros[number * CHUNK..].first_chunk().expect("the chunks are whole");
         let chunk = EncodedChunk { lows: &record[lows..], zeros, width: parts.width(number), base };
@@ -181,7 +184,8 @@ impl EncodedChunk<'_> {
             return unsafe { self.decode_avx2(form, values) };
         }
         let _ = cpu;
-        let (mut base, mut zeros) = (self.base, self.zeros[0]);
+        let mut base = self.base;
+        let mut zeros = self.zeros[0];
         for (index, value) in values.iter_mut().enumerate() {
             let low = peek(self.lows, index * self.width) as u32 & ((1 << self.width) - 1);
             let high = u32::from(self.zeros[index + 1].wrapping_sub(zeros));
@@ -203,7 +207,8 @@ impl EncodedChunk<'_> {
         /// For each width: a byte shuffle that moves each of eight fields into its own lane, and the right
         /// shift that then aligns each field.
         static SHUFFLES_AND_SHIFTS: [[[u32; 8]; 2]; 16] = {
-            let (mut table, mut at) = ([[[0; 8]; 2]; 16], 0);
+            let mut table = [[[0; 8]; 2]; 16];
+            let mut at = 0;
             while at < 16 * 8 {
                 let bit = (at / 8 * (at % 8)) as u32;
                 table[at / 8][0][at % 8] = 0x8002_0100 + bit / 8 * 0x01_0101;
@@ -220,10 +225,10 @@ impl EncodedChunk<'_> {
         // - `bytes` and `shifts` are each exactly one vector long.
         unsafe {
             let [bytes, shifts] = &SHUFFLES_AND_SHIFTS[self.width];
-            let (bytes, shifts) =
-                (_mm256_loadu_si256(bytes.as_ptr().cast()), _mm256_loadu_si256(shifts.as_ptr().cast()));
-            let (mask, width) =
-                (_mm256_set1_epi32((1 << self.width) - 1), _mm256_set1_epi32(self.width as i32));
+            let bytes = _mm256_loadu_si256(bytes.as_ptr().cast());
+            let shifts = _mm256_loadu_si256(shifts.as_ptr().cast());
+            let mask = _mm256_set1_epi32((1 << self.width) - 1);
+            let width = _mm256_set1_epi32(self.width as i32);
             let mut base = _mm256_set1_epi32(self.base as i32);
             for part in 0..CHUNK / 8 {
                 let lows = _mm256_broadcastsi128_si256(_mm_loadu_si128(
@@ -259,7 +264,8 @@ static ZEROS_BEFORE: [[u16; 8]; 256] = {
     let mut table = [[0; 8]; 256];
     let mut byte = 0;
     while byte < 256 {
-        let (mut bit, mut ones) = (0, 0);
+        let mut bit = 0;
+        let mut ones = 0;
         while bit < 8 {
             if byte >> bit & 1 == 1 {
                 table[byte][ones] = (bit - ones) as u16;

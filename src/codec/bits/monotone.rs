@@ -31,7 +31,8 @@ impl Monotone {
         self.len = 0;
         self.chunks.clear();
         let parts = ListLayout::read(cursor, len, &mut self.zeros)?;
-        let (mut base, mut lows) = (0, parts.lows);
+        let mut base = 0;
+        let mut lows = parts.lows;
         for number in 0..len.div_ceil(CHUNK) {
             let width = parts.width(number);
             self.chunks.push(ChunkHeader { base, lows, width });
@@ -60,7 +61,8 @@ impl Monotone {
 
     /// Returns the number of values that are less than `bound`.
     pub fn rank(&self, record: &[u8], bound: u32) -> usize {
-        let (mut low, mut high) = (0, self.len);
+        let mut low = 0;
+        let mut high = self.len;
         while low < high {
             let middle = (low + high) / 2;
             if self.get(record, middle) < bound {
@@ -82,7 +84,9 @@ mod tests {
     #[test]
     fn lists_of_any_density_round_trip_by_random_access_and_in_bulk() {
         let mut rng = fastrand::Rng::with_seed(2);
-        let (mut list, mut zeros, mut all) = (Monotone::default(), Vec::new(), Vec::new());
+        let mut list = Monotone::default();
+        let mut zeros = Vec::new();
+        let mut all = Vec::new();
         for len in (0..100).chain([1000, 70_000]) {
             let gap = (1 << rng.u32(..28)).min(VALUE_LIMIT / (len + 1));
             let values = list::running_sum((0..len).map(|i| rng.u32(..=gap >> (i / 50 % 3 * 4))));

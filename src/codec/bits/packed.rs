@@ -22,7 +22,8 @@ impl BitWriter {
         if self.bytes.len() < self.len + 8 {
             self.bytes = grown(std::mem::take(&mut self.bytes));
         }
-        let (pending, filled) = (self.pending | value << self.filled, self.filled + width);
+        let pending = self.pending | value << self.filled;
+        let filled = self.filled + width;
         self.bytes[self.len..self.len + 8].copy_from_slice(&pending.to_le_bytes());
         let whole = filled / 8;
         (self.len, self.filled) = (self.len + whole as usize, filled % 8);

@@ -130,7 +130,8 @@ impl<'a> Decoder<'a> {
 
     #[inline(always)]
     fn narrow(&mut self, unit: u64, start: u32, size: u32) {
-        let (code, range) = (self.code - unit * u64::from(start), unit * u64::from(size));
+        let code = self.code - unit * u64::from(start);
+        let range = unit * u64::from(size);
         // This is branchless because a refill happens about once in six symbols, which is unpredictable.
         let refill = range >> 32 == 0;
         self.code = std::hint::select_unpredictable(refill, code << 32 | self.next_word(), code);
@@ -155,33 +156,34 @@ mod tests {
     const TOTAL: u32 = 1 << TOTAL_BITS;
 
     proptest! {
-        #[test]
-        fn any_symbols_round_trip_within_five_bytes_of_their_entropy(
-            symbols in vec((0..TOTAL, 1..=TOTAL, any::<u32>(), 0u32..32, any::<bool>()), 0..300),
-        ) {
-            // Symbols at the top of the interval cause long carry chains.
-            let symbols: Vec<_> = symbols.into_iter().map(|(start, size, value, bits, top)| {
-                let end = if top { TOTAL } else { TOTAL.min(start + size) };
-                let count = (1 << bits) + bits;
-                (start, end, if top { count - 1 } else { value % count }, count)
-            }).collect();
-            let (mut encoder, mut bits) = (Encoder::default(), 0.0);
-            for &(start, end, value, count) in &symbols {
-                encoder.share(start, end);
-                encoder.uniform(value, count);
-                bits += (f64::from(TOTAL) / f64::from(end - start) * f64::from(count)).log2();
+            #[test]
+            fn any_symbols_round_trip_within_five_bytes_of_their_entropy(
+                symbols in vec((0..TOTAL, 1..=TOTAL, any::<u32>(), 0u32..32, any::<bool>()), 0..300),
+            ) {
+                // Symbols at the top of the interval cause long carry chains.
+                let symbols: Vec<_> = symbols.into_iter().map(|(start, size, value, bits, top)| {
+                    let end = if top { TOTAL } else { TOTAL.min(start + size) };
+                    let count = (1 << bits) + bits;
+                    (start, end, if top { count - 1 } else { value % count }, count)
+                }).collect();
+                let mut encoder = Encoder::default();
+    let mut bits = 0.0;
+                for &(start, end, value, count) in &symbols {
+                    encoder.share(start, end);
+                    encoder.uniform(value, count);
+                    bits += (f64::from(TOTAL) / f64::from(end - start) * f64::from(count)).log2();
+                }
+                let bytes = encoder.finish();
+                prop_assert!(bytes.len() as f64 <= bits / 8.0 + 5.0);
+                let mut decoder = Decoder::new(&bytes);
+                for &(start, end, value, count) in &symbols {
+                    prop_assert!((start..end).contains(&(decoder.point() as u32)));
+                    decoder.take(start, end);
+                    prop_assert_eq!(decoder.uniform(count), Some(value));
+                }
+                prop_assert!(decoder.is_finished());
             }
-            let bytes = encoder.finish();
-            prop_assert!(bytes.len() as f64 <= bits / 8.0 + 5.0);
-            let mut decoder = Decoder::new(&bytes);
-            for &(start, end, value, count) in &symbols {
-                prop_assert!((start..end).contains(&(decoder.point() as u32)));
-                decoder.take(start, end);
-                prop_assert_eq!(decoder.uniform(count), Some(value));
-            }
-            prop_assert!(decoder.is_finished());
         }
-    }
 
     #[test]
     fn input_outside_every_symbol_range_is_rejected() {

@@ -8,7 +8,8 @@ pub fn sort_by_high_half(items: &mut Vec<u64>) {
     let mut sorted = vec![0; items.len()];
     for shift in (32..bits).step_by(DIGIT_BITS as usize) {
         let digit = |item: u64| (item >> shift) as usize % (1 << DIGIT_BITS);
-        let (mut offsets, mut total) = ([0u32; 1 << DIGIT_BITS], 0);
+        let mut offsets = [0u32; 1 << DIGIT_BITS];
+        let mut total = 0;
         for &item in &*items {
             offsets[digit(item)] += 1;
         }

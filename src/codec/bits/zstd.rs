@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 /// Inputs shorter than this reuse a thread-local context. A longer input would make that context grow too
 /// large to keep.
 const MAX_REUSE_LEN: usize = 16 << 10;
+/// A column of up to this many bytes is not compressed, because zstd's frame header would cancel any gain.
+const TINY_COLUMN: usize = 16;
 
 /// Compresses `bytes` into one zstd frame.
 pub fn compress(bytes: &[u8], level: i32) -> Vec<u8> {
@@ -40,7 +42,7 @@ pub fn decompress(frame: &[u8], out: &mut [u8]) -> Result<()> {
 /// shorter.
 pub fn put_column(out: &mut Vec<u8>, bytes: &[u8], level: i32) {
     varint::put(out, bytes.len() as u64);
-    let packed = (bytes.len() > 16).then(|| compress(bytes, level));
+    let packed = (bytes.len() > TINY_COLUMN).then(|| compress(bytes, level));
     varint::put_bytes(out, packed.as_deref().filter(|packed| packed.len() < bytes.len()).unwrap_or(bytes));
 }
 

@@ -8,6 +8,13 @@ use crate::format::record::Extent;
 use crate::meta::{Kind, Metadata};
 use crate::util::spill::{Sorter, Table};
 
+// A listing's working memory is a fraction of the catalog's budget, in addition to that budget. The queues
+// are accessed sequentially and need little. Link counts are accessed at random, and one directory can hold
+// most of the names to sort.
+const QUEUE_DIVISOR: usize = 32;
+const LINKS_DIVISOR: usize = 16;
+const SORT_DIVISOR: usize = 6;
+
 struct Listing<'a> {
     catalog: &'a Catalog,
     /// The breadth-first queue, indexed by node number. Each row holds the node's name ID in its high half,
@@ -24,8 +31,8 @@ impl Catalog {
     pub fn nodes(&self) -> Result<impl Iterator<Item = Result<Node>>> {
         let mut listing = Listing {
             catalog: self,
-            queue: Table::new(self.memory / 32),
-            links: Table::new(self.memory / 16),
+            queue: Table::new(self.memory / QUEUE_DIVISOR),
+            links: Table::new(self.memory / LINKS_DIVISOR),
             next: 0,
         };
         listing.queue.push(&[0])?;
@@ -51,7 +58,8 @@ impl Catalog {
 
 impl Listing<'_> {
     fn count_links(&mut self) -> Result<()> {
-        let (mut directories, mut next) = (Table::<[u64; 1], 1>::new(self.catalog.memory / 32), 0);
+        let mut directories = Table::<[u64; 1], 1>::new(self.catalog.memory / QUEUE_DIVISOR);
+        let mut next = 0;
         directories.push(&[0])?;
         while next < directories.len() {
             self.catalog.each_child(&self.catalog.names.get(directories.get(next)?[0])?, |id, name| {
@@ -67,10 +75,12 @@ impl Listing<'_> {
     }
 
     fn node(&mut self) -> Result<Node> {
-        let (catalog, number) = (self.catalog, self.next);
+        let catalog = self.catalog;
+        let number = self.next;
         self.next += 1;
         let [queued] = self.queue.get(number)?;
-        let (id, name) = ((queued >> 32) as u32, catalog.names.get(queued >> 32)?);
+        let id = (queued >> 32) as u32;
+        let name = catalog.names.get(queued >> 32)?;
         let mut node = Node {
             name: Vec::new(),
             parent: (queued as u32).into(),
@@ -88,7 +98,8 @@ impl Listing<'_> {
         (node.meta, inode) = catalog.inode(name.inode)?;
         (node.extent, node.fingerprint, node.links) = (inode.extent, inode.fingerprint, 1);
         if kind == Kind::Directory {
-            let (first, below) = (self.queue.len(), catalog.below.get(&id));
+            let first = self.queue.len();
+            let below = catalog.below.get(&id);
             let directories = self.queue_children(&name, number, below.is_some())?;
             (node.children, node.below) = (first..self.queue.len(), below.map(|below| below.place));
             node.links = below.map_or(2 + directories, |below| below.links);
@@ -104,7 +115,9 @@ impl Listing<'_> {
     /// Queues a directory's children in name order, and returns how many of them are directories. A removed
     /// name is queued, as a tombstone, only if it has to hide an entry in a lower tier.
     fn queue_children(&mut self, directory: &Name, number: u64, continues_below: bool) -> Result<u32> {
-        let (mut sorter, mut directories, mut bytes) = (Sorter::new(self.catalog.memory / 6), 0, Vec::new());
+        let mut sorter = Sorter::new(self.catalog.memory / SORT_DIVISOR);
+        let mut directories = 0;
+        let mut bytes = Vec::new();
         self.catalog.each_child(directory, |id, name| {
             if name.kind.is_none() && !(name.hides && continues_below) {
                 return Ok(());

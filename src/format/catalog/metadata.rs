@@ -29,7 +29,8 @@ pub struct MetadataPool {
 }
 
 fn encode(meta: &Metadata) -> Vec<u8> {
-    let (mut out, kind) = (Vec::new(), KINDS.iter().position(|&kind| kind == meta.kind).unwrap_or(0));
+    let mut out = Vec::new();
+    let kind = KINDS.iter().position(|&kind| kind == meta.kind).unwrap_or(0);
     for field in [kind as u32, meta.mode, meta.uid, meta.gid, meta.device.0, meta.device.1] {
         varint::put(&mut out, field.into());
     }
@@ -55,9 +56,11 @@ fn decode(bytes: &[u8]) -> Result<Metadata> {
 }
 
 impl MetadataPool {
+    /// Creates an empty pool. Half of `memory` holds the encoded values, and the two tables share the rest.
     pub fn new(memory: usize) -> MetadataPool {
-        let (encoded, ranges, index) =
-            (Bytes::new(memory / 2), Table::new(memory / 4), HashIndex::new(memory / 4));
+        let encoded = Bytes::new(memory / 2);
+        let ranges = Table::new(memory / 4);
+        let index = HashIndex::new(memory / 4);
         MetadataPool {
             encoded,
             ranges,

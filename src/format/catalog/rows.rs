@@ -42,10 +42,12 @@ impl Row<5> for Name {
     }
 
     fn from_words([start, packed, ids, list_links, mark]: [u64; 5]) -> Name {
-        let ((len, flags), (parent, inode), (last_child, sibling)) =
-            (halves(packed), halves(ids), halves(list_links));
-        let (kind, is_replaced, hides) =
-            (KINDS.get(flags as usize >> 2).copied(), flags & 2 != 0, flags & 1 != 0);
+        let (len, flags) = halves(packed);
+        let (parent, inode) = halves(ids);
+        let (last_child, sibling) = halves(list_links);
+        let kind = KINDS.get(flags as usize >> 2).copied();
+        let is_replaced = flags & 2 != 0;
+        let hides = flags & 1 != 0;
         Name { start, len: len as u16, parent, inode, kind, is_replaced, hides, last_child, sibling, mark }
     }
 }
@@ -78,8 +80,8 @@ impl Row<7> for Inode {
     }
 
     fn from_words([start, len, seconds, packed, high, low, key]: [u64; 7]) -> Inode {
-        let ((nanos, metadata_id), hash) =
-            (halves(packed), (u128::from(high) << 64 | u128::from(low)).to_le_bytes());
+        let (nanos, metadata_id) = halves(packed);
+        let hash = (u128::from(high) << 64 | u128::from(low)).to_le_bytes();
         let fingerprint = (key > 0).then_some(Fingerprint { hash, start: key as u32 });
         Inode {
             extent: Extent { start, len },

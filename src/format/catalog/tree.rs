@@ -29,6 +29,16 @@ const NAME_WEIGHT: u64 = 48;
 /// The weight of an entry that is not a hard link.
 const INODE_WEIGHT: u64 = 32;
 
+/// The divisors that split a catalog's memory budget among its tables, roughly in proportion to the bytes
+/// that each table needs per entry.
+mod budget_divisor {
+    pub const NAMES: usize = 4;
+    pub const NAME_BYTES: usize = 8;
+    pub const NAME_INDEX: usize = 7;
+    pub const INODES: usize = 3;
+    pub const METADATA: usize = 16;
+}
+
 /// The entry at a path or, if there is none, its deepest existing ancestor.
 pub struct Deepest {
     /// The ID of the entry's name. IDs are unique, and are assigned consecutively.
@@ -70,12 +80,12 @@ impl Catalog {
     /// Creates a tree that has only a root directory, with a memory budget of about `memory` bytes.
     pub fn new(memory: usize) -> Result<Catalog> {
         let mut catalog = Catalog {
-            names: Table::new(memory / 4),
-            name_bytes: Bytes::new(memory / 8),
-            by_name: HashIndex::new(memory / 7),
+            names: Table::new(memory / budget_divisor::NAMES),
+            name_bytes: Bytes::new(memory / budget_divisor::NAME_BYTES),
+            by_name: HashIndex::new(memory / budget_divisor::NAME_INDEX),
             hasher: DefaultHashBuilder::default(),
-            inodes: Table::new(memory / 3),
-            metadata: MetadataPool::new(memory / 16),
+            inodes: Table::new(memory / budget_divisor::INODES),
+            metadata: MetadataPool::new(memory / budget_divisor::METADATA),
             below: HashMap::new(),
             has_links: false,
             memory,
@@ -143,7 +153,9 @@ impl Catalog {
 
     /// Returns the entry at `path` or, if there is none, its deepest existing ancestor.
     pub fn deepest(&self, path: &[u8]) -> Result<Deepest> {
-        let (mut id, mut name, mut len) = (0, self.names.get(0)?, 0);
+        let mut id = 0;
+        let mut name = self.names.get(0)?;
+        let mut len = 0;
         for part in components(path) {
             let Some(child) = self.child(id, part)?.filter(|child| child.1.kind.is_some()) else { break };
             len += usize::from(id > 0) + part.len();
@@ -252,7 +264,8 @@ impl Catalog {
     }
 
     fn insert(&mut self, record: &Record, inode: Option<u32>) -> Result<()> {
-        let (mut parts, mut id) = (components(&record.path), 0);
+        let mut parts = components(&record.path);
+        let mut id = 0;
         let last = parts.next_back();
         for name in parts {
             id = match self.child(id, name)? {
@@ -300,10 +313,12 @@ impl Catalog {
         if self.names.len() >= MAX_ENTRIES {
             return Err(Error::invalid("there are more entries than the format's limit"));
         }
-        let (id, mut sibling) = (self.names.len() as u32, 0);
+        let id = self.names.len() as u32;
+        let mut sibling = 0;
         self.names
             .update(parent.into(), |directory| sibling = std::mem::replace(&mut directory.last_child, id))?;
-        let (start, len) = (self.name_bytes.push(name)?, name.len() as u16);
+        let start = self.name_bytes.push(name)?;
+        let len = name.len() as u16;
         self.names.push(&Name {
             start,
             len,

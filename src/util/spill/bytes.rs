@@ -65,8 +65,8 @@ impl Bytes {
     pub fn read(&self, mut at: u64, mut out: &mut [u8]) -> Result<()> {
         let mut pages = self.pages.borrow_mut();
         while !out.is_empty() {
-            let (range, part);
-            range = pages.find(at, out.len(), false)?;
+            let range = pages.find(at, out.len(), false)?;
+            let part;
             (part, out) = out.split_at_mut(range.len());
             part.copy_from_slice(&pages.memory[range]);
             at += part.len() as u64;
@@ -78,8 +78,8 @@ impl Bytes {
         let pages = self.pages.get_mut();
         self.len = self.len.max(at + bytes.len() as u64);
         while !bytes.is_empty() {
-            let (range, part);
-            range = pages.find(at, bytes.len(), true)?;
+            let range = pages.find(at, bytes.len(), true)?;
+            let part;
             (part, bytes) = bytes.split_at(range.len());
             pages.memory[range].copy_from_slice(part);
             at += part.len() as u64;
@@ -109,7 +109,8 @@ impl PageCache {
     /// from there. The range is shorter if the page ends first.
     #[inline]
     fn find(&mut self, at: u64, len: usize, is_write: bool) -> Result<Range<usize>> {
-        let (page, within) = (at / PAGE as u64, at as usize % PAGE);
+        let page = at / PAGE as u64;
+        let within = at as usize % PAGE;
         let slot = if page < self.slots as u64 { page } else { page % self.slots as u64 } as usize;
         if self.resident.get(slot).is_none_or(|resident| resident.0 != page) {
             self.load(page, slot)?;
@@ -130,7 +131,8 @@ impl PageCache {
         if self.resident[slot].1 {
             self.write_back(slot)?;
         }
-        let (memory, offset) = (&mut self.memory[slot * PAGE..][..PAGE], page * PAGE as u64);
+        let memory = &mut self.memory[slot * PAGE..][..PAGE];
+        let offset = page * PAGE as u64;
         // Mark the slot as empty first, in case the read fails.
         self.resident[slot] = (u64::MAX, false);
         match &self.file {
@@ -169,10 +171,12 @@ mod tests {
 
     #[test]
     fn bytes_read_back_correctly_after_spilling_to_disk() {
-        let (mut rng, mut bytes, mut plain) =
-            (fastrand::Rng::with_seed(15), Bytes::new(3 * PAGE), vec![0; 40 * PAGE]);
+        let mut rng = fastrand::Rng::with_seed(15);
+        let mut bytes = Bytes::new(3 * PAGE);
+        let mut plain = vec![0; 40 * PAGE];
         for _ in 0..2000 {
-            let (at, len) = (rng.usize(..37 * PAGE), rng.usize(..3 * PAGE));
+            let at = rng.usize(..37 * PAGE);
+            let len = rng.usize(..3 * PAGE);
             let mut read = vec![1; len];
             bytes.read(at as u64, &mut read).unwrap();
             assert!(read == plain[at..at + len]);

@@ -5,6 +5,8 @@ use super::table::Table;
 use crate::error::Result;
 
 const INITIAL_BITS: u32 = 6;
+/// The table doubles when it is fuller than this, which keeps probe sequences short.
+const MAX_LOAD_PERCENT: u64 = 75;
 
 /// A hash table with linear probing. The top bits of a hash choose its slot, so growing the table reads and
 /// writes it sequentially, which keeps disk access cheap.
@@ -32,7 +34,8 @@ impl HashIndex {
 
     /// Looks up a hash. `is_wanted` is called with the number of each item whose hash may be equal.
     pub fn probe(&self, hash: u64, mut is_wanted: impl FnMut(u32) -> Result<bool>) -> Result<Probe> {
-        let (mut slot, tag) = (hash >> (64 - self.bits), hash >> 32 << 32);
+        let mut slot = hash >> (64 - self.bits);
+        let tag = hash >> 32 << 32;
         loop {
             let [entry] = self.slots.get(slot)?;
             let found = (entry as u32).checked_sub(1);
@@ -48,7 +51,7 @@ impl HashIndex {
     pub fn put(&mut self, probe: Probe, number: u32) -> Result<()> {
         self.slots.set(probe.slot, &[probe.tag | u64::from(number + 1)])?;
         self.len += u64::from(probe.found.is_none());
-        if self.len * 4 > 3 << self.bits && self.bits < 32 {
+        if self.len * 100 > MAX_LOAD_PERCENT << self.bits && self.bits < 32 {
             let old = std::mem::replace(&mut self.slots, Table::new(self.memory));
             self.bits += 1;
             for entry in old.iter() {
@@ -69,8 +72,8 @@ mod tests {
 
     #[test]
     fn every_item_is_found_despite_hash_collisions() {
-        let (mut index, hash) =
-            (HashIndex::new(2048), |number: u32| u64::from(number / 2).wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        let mut index = HashIndex::new(2048);
+        let hash = |number: u32| u64::from(number / 2).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         for round in 0..2 {
             for number in 0..3000 {
                 let probe = index.probe(hash(number), |other| Ok(other == number)).unwrap();

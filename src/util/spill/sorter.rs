@@ -49,7 +49,8 @@ impl Sorter {
 
     /// Adds the concatenation of `parts` as one string. It must be at most 65,535 bytes long.
     pub fn push(&mut self, parts: &[&[u8]]) -> Result<()> {
-        let (start, mut head) = (self.text.len(), [0; 8]);
+        let start = self.text.len();
+        let mut head = [0; 8];
         for part in parts {
             self.text.extend_from_slice(part);
         }
@@ -109,8 +110,8 @@ impl Run {
     fn take(&mut self, spilled: &Bytes, len: usize) -> Result<&[u8]> {
         if self.buffer.len() - self.at < len {
             self.buffer.drain(..std::mem::take(&mut self.at));
-            let (old, more) =
-                (self.buffer.len(), (self.rest.end - self.rest.start).min(BUFFER.max(len) as u64));
+            let old = self.buffer.len();
+            let more = (self.rest.end - self.rest.start).min(BUFFER.max(len) as u64);
             self.buffer.resize(old + more as usize, 0);
             spilled.read(self.rest.start, &mut self.buffer[old..])?;
             self.rest.start += more;

@@ -77,7 +77,8 @@ impl<T: Row<N>, const N: usize> Table<T, N> {
 
     /// Binary search: returns the index of the first row for which `is_before` is false.
     pub fn partition_point(&self, is_before: impl Fn(&T) -> bool) -> Result<u64> {
-        let (mut low, mut high) = (0, self.len());
+        let mut low = 0;
+        let mut high = self.len();
         while low < high {
             let middle = low + (high - low) / 2;
             if is_before(&self.get(middle)?) {

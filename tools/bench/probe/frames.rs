@@ -51,7 +51,8 @@ impl Peer {
 
     /// Compresses the sample, and writes each frame prefixed with its length.
     pub fn make(&self, tree: &Tree, out: &str) -> Result<Value> {
-        let (mut file, mut zstd) = (Vec::new(), Compressor::with_dictionary(ZSTD_LEVEL, &self.dictionary)?);
+        let mut file = Vec::new();
+        let mut zstd = Compressor::with_dictionary(ZSTD_LEVEL, &self.dictionary)?;
         for text in self.sample(tree)? {
             let mut frame = Vec::with_capacity(2 * self.frame_len);
             if self.xz {
@@ -73,8 +74,10 @@ impl Peer {
     /// Measures the time to decode a frame, and estimates the size of the whole corpus including the
     /// dictionary.
     pub fn time(&self, tree: &Tree, path: &str) -> Result<Value> {
-        let (file, sample) = (fs::read(path)?, self.sample(tree)?);
-        let (mut rest, mut frames) = (&file[..], Vec::new());
+        let file = fs::read(path)?;
+        let sample = self.sample(tree)?;
+        let mut rest = &file[..];
+        let mut frames = Vec::new();
         for text in &sample {
             let cut = rest.split_first_chunk();
             let cut = cut.and_then(|(len, rest)| rest.split_at_checked(u32::from_le_bytes(*len) as usize));
@@ -82,7 +85,8 @@ impl Peer {
             frames.push((frame, text.len(), crc32fast::hash(text)));
             rest = after;
         }
-        let (mut zstd, filters) = (Decompressor::with_dictionary(&self.dictionary)?, self.xz_filters()?);
+        let mut zstd = Decompressor::with_dictionary(&self.dictionary)?;
+        let filters = self.xz_filters()?;
         let mut out = vec![0; self.frame_len];
         let total = median_of(5, |round| {
             fastrand::Rng::with_seed(round).shuffle(&mut frames);

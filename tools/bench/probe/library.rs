@@ -24,9 +24,11 @@ pub fn same(archive: &Archive, tree: &Tree) -> Result<Value> {
     if files != tree.files.len() {
         return Err(format!("the archive has {files} files, and the tree {}", tree.files.len()).into());
     }
-    let (mut ours, mut theirs) = (vec![0; PIECE], vec![0; PIECE]);
+    let mut ours = vec![0; PIECE];
+    let mut theirs = vec![0; PIECE];
     for file in &tree.files {
-        let (entry, mut plain) = (archive.stat(&file.path)?, tree.open(&file.path)?);
+        let entry = archive.stat(&file.path)?;
+        let mut plain = tree.open(&file.path)?;
         let mut equal = entry.size() == file.len;
         for offset in (0..file.len).step_by(PIECE) {
             let len = ((file.len - offset) as usize).min(PIECE);
@@ -44,9 +46,11 @@ pub fn same(archive: &Archive, tree: &Tree) -> Result<Value> {
 /// loads the dictionaries.
 pub fn reads(archive: &Archive, tree: &Tree) -> Result<Value> {
     let time = median_of(ROUNDS, |round| {
-        let (pages, mut page) = (tree.random_pages(READS, round), [0; PAGE]);
+        let pages = tree.random_pages(READS, round);
+        let mut page = [0; PAGE];
         let entries = pages.iter().map(|at| archive.stat(at.path)).collect::<vfar::Result<Vec<_>>>()?;
-        let (mut times, mut sums) = (Vec::new(), Vec::new());
+        let mut times = Vec::new();
+        let mut sums = Vec::new();
         for (at, entry) in pages.iter().zip(&entries) {
             let (len, time) = timed(|| archive.read_at(entry, &mut page, at.offset));
             sums.push(crc32fast::hash(&page[..len?]));
@@ -84,7 +88,9 @@ impl Tally {
 /// Measures sequential decoding: block by block, which decodes deduplicated files once, and then file by
 /// file.
 pub fn in_order(archive: &Archive, tree: &Tree) -> Result<Value> {
-    let (mut seen, mut distinct, mut files) = (HashSet::new(), Tally::default(), Vec::new());
+    let mut seen = HashSet::new();
+    let mut distinct = Tally::default();
+    let mut files = Vec::new();
     for file in &tree.files {
         let text = tree.contents(file)?;
         if seen.insert(blake3::hash(&text)) {
@@ -93,7 +99,8 @@ pub fn in_order(archive: &Archive, tree: &Tree) -> Result<Value> {
         files.push((file, archive.stat(&file.path)?, crc32fast::hash(&text)));
     }
     let by_block = median_of(3, |_| {
-        let (mut total, mut tally) = (0.0, Tally::default());
+        let mut total = 0.0;
+        let mut tally = Tally::default();
         for number in 0..archive.block_count() {
             let (text, time) = timed(|| archive.read_block(number));
             tally.add(&text?);
@@ -125,7 +132,8 @@ pub fn in_order(archive: &Archive, tree: &Tree) -> Result<Value> {
 pub fn lines(archive: &Archive, path: &str, numbers: &str) -> Result<Value> {
     let numbers = std::fs::read_to_string(numbers)?;
     let numbers = numbers.lines().map(str::parse).collect::<std::result::Result<Vec<u64>, _>>()?;
-    let (lines, mut sum) = (archive.lines(path)?, 0);
+    let lines = archive.lines(path)?;
+    let mut sum = 0;
     let time = median_of(ROUNDS, |_| {
         let (found, time) =
             timed(|| numbers.iter().map(|&number| lines.get(number)).collect::<vfar::Result<Vec<_>>>());

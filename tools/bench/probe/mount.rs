@@ -15,8 +15,10 @@ const READS: usize = 2000;
 
 /// Measures random reads. Only `pread` is timed, not opening the file.
 pub fn preads(mount: &Path, tree: &Tree, seed: u64) -> Result<Value> {
-    let (pages, mut page) = (tree.random_pages(READS, seed), [0; PAGE]);
-    let (mut times, mut sums) = (Vec::new(), Vec::new());
+    let pages = tree.random_pages(READS, seed);
+    let mut page = [0; PAGE];
+    let mut times = Vec::new();
+    let mut sums = Vec::new();
     for at in &pages {
         let file = File::open(mount.join(at.path))?;
         fadvise(&file, 0, None, Advice::Random)?;

@@ -17,8 +17,10 @@ pub fn print(text: &str, bytes: u64) -> Result<Value> {
     let step = (text.len() / QUOTE_LEN / QUOTES).max(1);
     let quotes: Vec<String> = text.chunks(QUOTE_LEN).step_by(step).map(quote).collect();
     let mut out = BufWriter::with_capacity(1 << 20, std::io::stdout().lock());
-    let (mut random, mut record) = (fastrand::Rng::with_seed(0), Vec::new());
-    let (mut number, mut written) = (0u64, 0);
+    let mut random = fastrand::Rng::with_seed(0);
+    let mut record = Vec::new();
+    let mut number = 0u64;
+    let mut written = 0;
     while written < bytes {
         let quote = random.choice(&quotes).ok_or("there is no text to quote")?;
         record.clear();
@@ -33,8 +35,10 @@ pub fn print(text: &str, bytes: u64) -> Result<Value> {
 /// Prints the tree's files repeatedly. Every repetition after the first has a new permutation of the
 /// lower-case letters.
 pub fn varied(tree: &Tree, bytes: u64) -> Result<Value> {
-    let (mut out, mut random) = (std::io::stdout().lock(), fastrand::Rng::with_seed(0));
-    let (mut letters, mut written): ([u8; 256], u64) = (std::array::from_fn(|byte| byte as u8), 0);
+    let mut out = std::io::stdout().lock();
+    let mut random = fastrand::Rng::with_seed(0);
+    let mut letters: [u8; 256] = std::array::from_fn(|byte| byte as u8);
+    let mut written = 0;
     while written < bytes {
         let mut text = tree.joined(written % tree.len, (bytes - written).min(1 << 20) as usize)?;
         for byte in &mut text {
@@ -52,7 +56,8 @@ pub fn varied(tree: &Tree, bytes: u64) -> Result<Value> {
 
 /// Prints a tar of `count` numbered files, with 1,000 in each directory. Each holds an excerpt of `text`.
 pub fn tar(text: &str, count: u64) -> Result<Value> {
-    let (text, mut random) = (std::fs::read(text)?, fastrand::Rng::with_seed(0));
+    let text = std::fs::read(text)?;
+    let mut random = fastrand::Rng::with_seed(0);
     let mut tar = tar::Builder::new(BufWriter::with_capacity(1 << 20, std::io::stdout().lock()));
     for number in 0..count {
         let start = random.usize(..=text.len().saturating_sub(QUOTE_LEN));

@@ -35,7 +35,8 @@ impl Tree {
         for entry in walkdir::WalkDir::new(root).sort_by_file_name() {
             let entry = entry?;
             if entry.file_type().is_file() {
-                let (path, len) = (entry.path().strip_prefix(root)?.to_owned(), entry.metadata()?.len());
+                let path = entry.path().strip_prefix(root)?.to_owned();
+                let len = entry.metadata()?.len();
                 tree.files.push(Member { path, len, start: tree.len });
                 tree.len += len;
             }
@@ -57,7 +58,8 @@ impl Tree {
 
     /// Returns up to `len` bytes from offset `at` in the concatenation of all files.
     pub fn joined(&self, at: u64, len: usize) -> Result<Vec<u8>> {
-        let (mut text, mut done) = (vec![0; (self.len - at).min(len as u64) as usize], 0);
+        let mut text = vec![0; (self.len - at).min(len as u64) as usize];
+        let mut done = 0;
         while done < text.len() {
             let file = self.file_at(at + done as u64);
             let offset = at + done as u64 - file.start;
