@@ -11,11 +11,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::common::{Status, Stdout, say};
+use crate::codec::bits::huge;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::read::Archive;
 use crate::read::select::Selection;
 use crate::search::files::{self, Files};
 use crate::search::grep::escapes;
+use crate::search::grep::warnings::FieldWarnings;
 use crate::search::{Report, Search};
 pub use args::Args;
 use list::List;
@@ -45,7 +47,8 @@ pub fn run(args: Args) -> Result<Status> {
     let given = given.iter().map(|pattern| pattern.as_bytes());
     let patterns: Vec<&[u8]> = given.chain(lists.iter().flat_map(List::patterns)).collect();
     let options = args.options();
-    let search = Search::new(&patterns, &options)?;
+    let mut search = Search::new(&patterns, &options)?;
+    search.prepare_heap = Some(huge::prepare_heap);
     let may_be_escaped =
         options.fields.is_empty() && !options.invert && !patterns.iter().all(|pattern| pattern.is_ascii());
     drop(patterns);
@@ -69,7 +72,8 @@ impl Call<'_> {
     fn run(&self, operands: &[OsString], mut output: Output<impl Printer>) -> Result<Status> {
         let (places, globs) = operands.split_at(if self.args.archives { operands.len() } else { 1 });
         let mut hint = None;
-        for place in places {
+        let mut warnings = FieldWarnings::new(self.search);
+        for (number, place) in places.iter().enumerate() {
             let archive = match Archive::open_any(place.as_ref()) {
                 Err(error) if self.args.archives => {
                     output.report(&error)?;
@@ -82,8 +86,15 @@ impl Call<'_> {
             }
             let named = Selection::among(&archive, globs)?;
             let searched = self.search.run(&archive, self.files(&archive, &named)?, &mut output);
-            searched.and(output.waiting())?;
-            if self.args.mode() == Mode::Quiet && output.matched {
+            let flushed = output.waiting();
+            let outcome = searched?;
+            flushed?;
+            let is_answered = self.args.mode() == Mode::Quiet && output.matched;
+            if is_answered && number + 1 < places.len() {
+                warnings.ignore_missing_fields();
+            }
+            warnings.add(&archive, outcome, || self.files(&archive, &named))?;
+            if is_answered {
                 break;
             }
             if !self.search.reads_nothing() {
@@ -95,7 +106,7 @@ impl Call<'_> {
                 hint = escaping_file(&archive, self.files(&archive, &named)?);
             }
         }
-        if let Some(note) = self.search.not_json().or(hint.filter(|_| !output.matched)) {
+        for note in warnings.finish().into_iter().chain(hint.filter(|_| !output.matched)) {
             say(note);
         }
         output.finish()

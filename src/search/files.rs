@@ -27,8 +27,8 @@ pub fn chosen<'a>(archive: &'a Archive, selection: &'a Selection) -> Files<'a> {
     let found = stored.into_iter().chain(others).flat_map(|name| archive.walk_from(name));
     Box::new(found.filter(|found| {
         found.as_ref().ok().is_none_or(|(path, entry)| {
-            selection.contains(path.as_os_str().as_bytes(), entry.kind() == Kind::Directory)
-                && entry.kind() == Kind::File
+            // The kind is tested first, so that a glob which matches no regular file counts as unused.
+            entry.kind() == Kind::File && selection.contains(path.as_os_str().as_bytes(), false)
         })
     }))
 }

@@ -9,6 +9,6 @@ pub(crate) mod text;
 #[cfg(feature = "cli")]
 pub(crate) use {
     grep::query::Search,
-    grep::run::{Flow, Report},
+    grep::report::{Flow, Report},
     grep::sink::RawLine,
 };

@@ -1,5 +1,7 @@
 //! `vfar grep`, against ripgrep.
 
+mod order;
+
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
@@ -8,7 +10,7 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::common::{noise, run, shell, stderr, text, vfar, write_files};
+use crate::common::{noise, pack_bytes, run, shell, stderr, text, vfar, write_files};
 
 /// A directory that holds these files in `tree`, and packed in `a.vfa`.
 fn packed(files: &[(&str, &[u8])]) -> TempDir {
@@ -55,7 +57,17 @@ fn awkward_tree() -> TempDir {
     std::os::unix::fs::symlink("crlf", directory.path().join("tree/symlink")).unwrap();
     std::fs::hard_link(directory.path().join("tree/crlf"), directory.path().join("tree/hard")).unwrap();
     pack(directory.path());
+    pack_in_reverse(directory.path());
     directory
+}
+
+/// Stores the regular files of `a.vfa` in `reversed.vfa`, in the opposite of name order.
+fn pack_in_reverse(directory: &Path) {
+    let archive = vfar::Archive::open(directory.join("a.vfa")).unwrap();
+    let files = archive.walk().map(Result::unwrap).filter(|(_, entry)| entry.kind() == vfar::Kind::File);
+    let files: Vec<_> = files.map(|(path, _)| (crate::common::read(&archive, &path), path)).collect();
+    let files: Vec<_> = files.iter().rev().map(|(text, path)| (path.to_str().unwrap(), &text[..])).collect();
+    std::fs::write(directory.join("reversed.vfa"), pack_bytes(&files, &Default::default())).unwrap();
 }
 
 /// JSON messages without their statistics, which hold times.
@@ -102,17 +114,17 @@ fn output_is_that_of_ripgrep_on_the_unpacked_tree() {
                 .map(|line| line.escape_ascii().to_string())
                 .collect::<Vec<_>>()
         };
-        for route in ["codewords", "decode"] {
+        for (route, archive) in [("codewords", "a.vfa"), ("decode", "a.vfa"), ("", "reversed.vfa")] {
             let mut ours = vfar(directory.path());
             let found = ours
                 .env("VFAR_GREP_PATH", route)
                 .arg("grep")
                 .args(case.split(' '))
-                .arg("a.vfa")
+                .arg(archive)
                 .output()
                 .unwrap();
-            assert_eq!(shown(&found.stdout), shown(&expected.stdout), "{case} by {route}");
-            assert_eq!(found.status.code(), expected.status.code(), "{case} by {route}");
+            assert_eq!(shown(&found.stdout), shown(&expected.stdout), "{case} by {route:?} in {archive}");
+            assert_eq!(found.status.code(), expected.status.code(), "{case} by {route:?} in {archive}");
         }
     }
 }

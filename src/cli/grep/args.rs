@@ -11,7 +11,7 @@ use grep_searcher::Encoding;
 use super::choice::Filters;
 use super::text::{Mode, Style};
 use crate::GrepOptions;
-use crate::search::grep::options::{Decoding, RipgrepFlags};
+use crate::search::grep::options::{Decoding, OutputNeeds, RipgrepFlags};
 
 /// Print the lines that match a pattern, as ripgrep would in the unpacked tree
 #[derive(clap::Args)]
@@ -33,7 +33,7 @@ pub struct Args {
     /// Every operand after the pattern is an archive, and paths are printed as ARCHIVE/PATH
     #[arg(long)]
     pub archives: bool,
-    /// Match the decoded value of this field of JSON Lines, such as text or meta.url; may be repeated
+    /// Match the decoded value of this field of JSON Lines, such as text, meta.url or .turns[].text; may be repeated
     #[arg(long, value_name = "PATH", conflicts_with_all = ["multiline", "replace"])]
     field: Vec<String>,
     /// Patterns are plain strings
@@ -209,7 +209,17 @@ impl Args {
                 decoding: self.encoding.clone(),
                 all_files: self.files_without_match || self.include_zero || self.stats,
             },
+            output_needs: OutputNeeds {
+                no_text: !lines && !self.stats && !self.multiline && !self.counts_matches(),
+                one_binary_match: lines && !self.json,
+                only_first_line: self.quiet && !self.stats && !self.files_without_match,
+            },
         }
+    }
+
+    /// Whether a count is of matches instead of lines.
+    fn counts_matches(&self) -> bool {
+        (self.count_matches || self.only_matching) && !self.invert_match
     }
 
     pub fn style(&self, options: &GrepOptions) -> Style {
@@ -232,7 +242,7 @@ impl Args {
             null: self.null,
             replacement: self.replace.as_ref().map(|text| text.as_bytes().to_vec()),
             longest: self.max_columns.filter(|&most| most > 0).unwrap_or(usize::MAX),
-            counts_matches: (self.count_matches || self.only_matching) && !self.invert_match,
+            counts_matches: self.counts_matches(),
             include_zero: self.include_zero,
             wants_no_match: self.files_without_match,
             multiline: self.multiline,

@@ -278,7 +278,7 @@ impl Printer for Text<'_> {
         let before = out.bytes;
         self.separate(out, line)?;
         if self.binary.is_some() {
-            return Ok(Flow::NextFile);
+            return Ok(Flow::Continue);
         }
         let replaced = self.replace(line);
         self.print_lines(out, &RawLine { text: replaced.as_deref().unwrap_or(line.text), ..*line })?;

@@ -5,12 +5,13 @@ use std::path::Path;
 
 use super::options::GrepOptions;
 use super::query::Search;
-use super::run::{Flow, Report};
+use super::report::{Flow, Report};
 use super::sink::RawLine;
+use super::warnings::FieldWarnings;
 use crate::error::{Error, ErrorKind, Result};
 use crate::read::Archive;
 use crate::read::select::Selection;
-use crate::search::files;
+use crate::search::files::{self, Files};
 
 /// One thing that [`Archive::grep`] has to tell.
 #[derive(Debug)]
@@ -38,16 +39,24 @@ pub enum Found<'a> {
         /// Where its first NUL is.
         offset: u64,
     },
-    /// A part of the archive was not searched, as it is damaged or has too long a line.
+    /// Something that was asked for was not searched: it is damaged, it has too long a line, or one of
+    /// [`GrepOptions::globs`] matches no regular file. In the last case the kind is [`ErrorKind::NotFound`].
     Skipped(Error),
+    /// A search in [`GrepOptions::fields`] may have missed records: some lines are not JSON, or no record has
+    /// one of the fields. Warnings come after the last line, and name the first file and line concerned.
+    Warning(Error),
 }
 
 impl Archive {
-    /// Finds the lines that match any of `patterns`, which have ripgrep's syntax, and gives them to
-    /// `each` in the order of [`Archive::walk`] until it breaks.
+    /// Finds the lines that match any of `patterns`, which have ripgrep's syntax. It calls `each` with them,
+    /// in the order of [`Archive::walk`], until that breaks.
     ///
-    /// A bad pattern or an I/O error ends the search. Damage is [`Found::Skipped`], and it goes on.
-    /// A search index is used if there is one. Damage to it, and lines that are not JSON, are logged.
+    /// A bad pattern or an I/O error ends the search. Damage, and a glob that matches no file, are reported as
+    /// [`Found::Skipped`], and the search goes on. Each [`Found::Warning`] is also logged. If the archive has a
+    /// search index, that is used, and damage to it is logged.
+    ///
+    /// If the files are not stored in name order, results are buffered until their turn comes. More than 8 MiB
+    /// of them go to a temporary file.
     ///
     /// ```
     /// # let mut bytes = Vec::new();
@@ -75,25 +84,50 @@ impl Archive {
         options: &GrepOptions,
         each: impl FnMut(Found<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        if let Some(warning) = self.grep_or_warn(patterns, options, each)? {
+        let selection = Selection::among(self, &options.globs)?;
+        let search = Search::new(patterns, options)?;
+        // A name that does not exist is reported below, together with the globs that match nothing.
+        let is_missing = |error: &Error| error.kind() == ErrorKind::NotFound;
+        let files = || -> Files {
+            Box::new(
+                files::chosen(self, &selection).filter(move |found| !found.as_ref().is_err_and(is_missing)),
+            )
+        };
+        let mut each = Each(each);
+        let mut warnings = FieldWarnings::new(&search);
+        let outcome = search.run(self, files(), &mut each)?;
+        let is_complete = !outcome.was_stopped && !search.reads_nothing();
+        if !is_complete {
+            warnings.ignore_missing_fields();
+        }
+        warnings.add(self, outcome, || Ok(files()))?;
+        let warnings = warnings.finish();
+        for warning in &warnings {
             log::warn!("{warning}");
+        }
+        if is_complete {
+            let unused = selection.unused(self.name()).map(Found::Skipped);
+            let _ = unused.chain(warnings.into_iter().map(Found::Warning)).try_for_each(each.0);
         }
         Ok(())
     }
 
-    /// The same, which returns the warning for lines that are not JSON.
+    /// Runs [`Archive::grep`], and returns its warnings joined into one.
     pub(crate) fn grep_or_warn(
         &self,
         patterns: &[impl AsRef<[u8]>],
         options: &GrepOptions,
-        each: impl FnMut(Found<'_>) -> ControlFlow<()>,
+        mut each: impl FnMut(Found<'_>) -> ControlFlow<()>,
     ) -> Result<Option<Error>> {
-        let selection = Selection::among(self, &options.globs)?;
-        let search = Search::new(patterns, options)?;
-        let is_missing = |error: &Error| error.kind() == ErrorKind::NotFound;
-        let files = files::chosen(self, &selection).filter(|found| !found.as_ref().is_err_and(is_missing));
-        search.run(self, Box::new(files), &mut Each(each))?;
-        Ok(search.not_json().map(|warning| warning.within(self.name())))
+        let mut warnings = Vec::new();
+        self.grep(patterns, options, |found| match found {
+            Found::Warning(warning) => {
+                warnings.push(warning.to_string());
+                ControlFlow::Continue(())
+            }
+            found => each(found),
+        })?;
+        Ok((!warnings.is_empty()).then(|| Error::invalid(warnings.join("; "))))
     }
 }
 

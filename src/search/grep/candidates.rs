@@ -28,12 +28,13 @@ pub struct Candidates<'a> {
     ruled_out: Range<u64>,
     /// Of the page that was asked last.
     are_few: bool,
+    is_silent: bool,
     has_warned: bool,
     reader: Reader,
 }
 
 impl<'a> Candidates<'a> {
-    pub fn new(archive: &'a Archive, question: &'a IndexQuery) -> Candidates<'a> {
+    pub fn new(archive: &'a Archive, question: &'a IndexQuery, is_silent: bool) -> Candidates<'a> {
         let answers = vec![None; archive.filters().len()];
         Candidates {
             archive,
@@ -41,16 +42,32 @@ impl<'a> Candidates<'a> {
             answers,
             ruled_out: 0..0,
             are_few: false,
+            is_silent,
             has_warned: false,
             reader: Reader::default(),
         }
     }
 
-    /// Ranges of a file, in order and apart. If it has a match, one starts in them, and so does every NUL,
-    /// since that changes how matches are reported.
+    /// Whether a file may hold a match. Unlike [`Candidates::of`], this reads none of the text.
+    pub fn may_match(&mut self, file: &Range<u64>) -> Result<bool> {
+        self.look_up(file).map(|(ranges, may_be_utf16)| may_be_utf16 || !ranges.is_empty())
+    }
+
+    /// The sorted, disjoint ranges of a file that have to be read. Every match starts in one of them. If there
+    /// are any, they also hold every NUL, since that changes how matches are reported.
     pub fn of(&mut self, file: &Range<u64>) -> Result<Vec<Range<u64>>> {
+        let (ranges, may_be_utf16) = self.look_up(file)?;
+        // The filters were built from the stored bytes, and say nothing about the transcoded text.
+        if may_be_utf16 && Text::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
+            return Ok(vec![file.clone()]);
+        }
+        Ok(ranges)
+    }
+
+    /// The ranges to read if the file is not UTF-16, and whether it may be UTF-16.
+    fn look_up(&mut self, file: &Range<u64>) -> Result<(Vec<Range<u64>>, bool)> {
         if self.ruled_out.start <= file.start && file.end <= self.ruled_out.end {
-            return Ok(Vec::new());
+            return Ok((Vec::new(), false));
         }
         let pages = self.archive.filters();
         let pages = pages.partition_point(|page| page.shape.text().end <= file.start)
@@ -77,14 +94,11 @@ impl<'a> Candidates<'a> {
                 units.iter().take(IDLE_REACH).take_while(|&signs| signs & (WANTED | signs::UTF16) == 0);
             self.ruled_out = start_of(first)..start_of(first + idle.count());
         }
-        // Its text is not what the filters have seen.
-        if may_be_utf16 && Text::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
-            return Ok(vec![file.clone()]);
-        } else if !may_match {
-            return Ok(Vec::new());
+        if !may_match {
+            ranges.clear();
         }
         ranges::join(&mut ranges, 0);
-        Ok(ranges)
+        Ok((ranges, may_be_utf16))
     }
 
     /// Whether so little is left to read that decoding it is quicker than working out the effects of dictionaries.
@@ -102,12 +116,14 @@ impl<'a> Candidates<'a> {
             {
                 Ok(units) => {
                     let wanted = units.iter().filter(|unit| unit.1).count();
-                    log::info!("{wanted} of {} units of text may match", units.len());
+                    if !self.is_silent {
+                        log::info!("{wanted} of {} units of text may match", units.len());
+                    }
                     let mark = |(signs, is_wanted)| if is_wanted { signs | WANTED } else { signs & !WANTED };
                     units.into_iter().map(mark).collect()
                 }
                 Err(error) if error.is_bad_archive() => {
-                    if !std::mem::replace(&mut self.has_warned, true) {
+                    if !self.is_silent && !std::mem::replace(&mut self.has_warned, true) {
                         log::warn!("{error}; searching without it, and `vfar index` mends it");
                     }
                     vec![WANTED; listed.shape.units]

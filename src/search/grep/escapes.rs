@@ -98,7 +98,7 @@ pub fn unescape(text: &[u8]) -> Option<(char, usize)> {
         [b'\\', b'n', ..] => '\n',
         [b'\\', b'r', ..] => '\r',
         [b'\\', b't', ..] => '\t',
-        [b'\\', other @ (b'"' | b'\\' | b'/'), ..] => char::from(*other),
+        [b'\\', other @ (b'"' | b'\'' | b'\\' | b'/'), ..] => char::from(*other),
         _ => return None,
     };
     Some((letter, 2))

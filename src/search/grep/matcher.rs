@@ -13,17 +13,17 @@ pub enum Haystack<'a> {
 }
 
 impl Haystack<'_> {
-    /// `not_json` hears of each line in which fields were looked for in vain.
+    /// In a search in fields, `on_line` is called once for each line, in order, with whether the line is JSON.
     pub fn search(
         self,
         searcher: &mut Searcher,
         pattern: &Pattern,
-        not_json: &dyn Fn(&[u8]),
+        on_line: &dyn Fn(&[u8], bool),
         sink: impl Sink<Error = io::Error>,
     ) -> io::Result<()> {
         match pattern.as_regex() {
             Some(regex) => self.search_with(searcher, regex, sink),
-            None => self.search_with(searcher, ByLine { pattern, not_json }, sink),
+            None => self.search_with(searcher, ByLine { pattern, on_line }, sink),
         }
     }
 
@@ -43,7 +43,7 @@ impl Haystack<'_> {
 /// Tries a pattern on each line in turn. Its match is the start of the line.
 struct ByLine<'a> {
     pattern: &'a Pattern,
-    not_json: &'a dyn Fn(&[u8]),
+    on_line: &'a dyn Fn(&[u8], bool),
 }
 
 impl Matcher for ByLine<'_> {
@@ -53,10 +53,11 @@ impl Matcher for ByLine<'_> {
     fn find_at(&self, haystack: &[u8], mut at: usize) -> Result<Option<Match>, NoError> {
         loop {
             let end = memchr::memchr(b'\n', &haystack[at..]).map_or(haystack.len(), |len| at + len + 1);
-            match self.pattern.is_match(self.pattern.bare(&haystack[at..end])) {
-                Some(true) => return Ok(Some(Match::zero(at))),
-                Some(false) => {}
-                None => (self.not_json)(&haystack[at..end]),
+            let line = &haystack[at..end];
+            let is_match = self.pattern.is_match(self.pattern.bare(line));
+            (self.on_line)(line, is_match.is_some());
+            if is_match == Some(true) {
+                return Ok(Some(Match::zero(at)));
             }
             if end == haystack.len() {
                 return Ok(None);

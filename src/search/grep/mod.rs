@@ -15,11 +15,16 @@ pub(crate) mod pattern;
 pub(crate) mod plan;
 pub(crate) mod prefilter;
 pub(crate) mod query;
+pub(crate) mod records;
+pub(crate) mod reorder;
+pub(crate) mod report;
 pub(crate) mod run;
 pub(crate) mod scan;
+pub(crate) mod schedule;
 pub(crate) mod segment;
 pub(crate) mod sequential;
 pub(crate) mod sink;
 pub(crate) mod strings;
 #[cfg(test)]
 mod tests;
+pub(crate) mod warnings;

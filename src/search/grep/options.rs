@@ -33,10 +33,23 @@ pub struct GrepOptions {
     pub globs: Vec<OsString>,
     /// How many threads search; 0 means one for each core, up to 12.
     pub threads: usize,
-    /// Fields of JSON Lines, such as `text` or `meta.url`. If there are any, a line matches where the decoded
-    /// string of one does, or the text of a value that is no string.
+    /// Fields of JSON Lines, as dotted paths (`text`, `meta.url`) or jq paths (`.turns[].text`). If there are
+    /// any, a line matches when one of its fields does. A string is matched after decoding its escapes. Any other
+    /// value is matched as it is written, and so is each string or number inside it. This implies `text`.
     pub fields: Vec<String>,
     pub(crate) ripgrep_flags: RipgrepFlags,
+    pub(crate) output_needs: OutputNeeds,
+}
+
+/// What the receiver of a search's results will ignore, so that the search need not find it or buffer it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OutputNeeds {
+    /// Lines are only counted, so their text may be left out.
+    pub no_text: bool,
+    /// Once a file is known to be binary, one more match in it is enough.
+    pub one_binary_match: bool,
+    /// The receiver stops the search at the first line, and that line may come from any file.
+    pub only_first_line: bool,
 }
 
 /// What only the command line asks for, after ripgrep.

@@ -8,7 +8,7 @@ use grep_regex::RegexMatcher;
 use super::case::is_lower_case;
 use super::escapes;
 use super::expression::{self, regex_matches};
-use super::fields::{self, Value};
+use super::fields::Fields;
 use super::literals::{Literals, is_rare};
 use super::options::GrepOptions;
 use super::strings::{Bounds, StringList};
@@ -32,7 +32,7 @@ enum Finder {
 /// What a search looks for.
 pub struct Pattern {
     finder: Finder,
-    fields: Vec<String>,
+    pub(super) fields: Fields,
     pub line_end: LineTerminator,
     /// A line that matches holds one of these, and lies in a group that the question wants.
     pub(super) literals: Option<Literals>,
@@ -44,7 +44,8 @@ impl Pattern {
         let ignore_case = options.ignore_case
             || (options.ripgrep_flags.smart_case && is_lower_case(patterns, options.fixed_strings));
         let options = &GrepOptions { ignore_case, ..options.clone() };
-        let (line_end, fields) = (options.line_end(), options.fields.clone());
+        let line_end = options.line_end();
+        let fields = Fields::new(&options.fields);
         let len = patterns.iter().map(|pattern| pattern.as_ref().len() + 1).sum::<usize>();
         let is_plain = |pattern: &[u8]| {
             let is_special =
@@ -73,6 +74,13 @@ impl Pattern {
         Ok(Pattern { finder: Finder::Regex(regex), fields, line_end, literals, question })
     }
 
+    /// Narrows the search to the lines that hold `text` in a JSON string, however that is escaped.
+    pub(super) fn require_in_json(&mut self, text: &[u8]) {
+        let decoded = Literals { strings: vec![text.to_vec()], fold: false };
+        self.literals = escapes::spellings(&decoded);
+        self.question = Some(escapes::question(&decoded)).filter(IndexQuery::is_selective);
+    }
+
     /// The expression, if that alone tells which lines match.
     pub(super) fn as_regex(&self) -> Option<&RegexMatcher> {
         match &self.finder {
@@ -98,14 +106,8 @@ impl Pattern {
     pub(super) fn is_match(&self, line: &[u8]) -> Option<bool> {
         if self.fields.is_empty() {
             return Some(self.finder.is_match(line));
-        } else if line.trim_ascii().is_empty() {
-            return Some(false);
         }
-        Some(
-            fields::values(line, &self.fields)?
-                .into_iter()
-                .any(|json| self.finder.is_match(&Value::new(json).decode())),
-        )
+        self.fields.is_match(line, |text| self.finder.is_match(text))
     }
 
     /// Puts the matches of a bare line in `found`. That in a field is the text that spells it.
@@ -114,13 +116,9 @@ impl Pattern {
         if self.fields.is_empty() {
             return self.finder.each_match(line, |range| found.push(range));
         }
-        for mut value in fields::values(line, &self.fields).into_iter().flatten().map(Value::new) {
-            let start = value.text.as_ptr().addr() - line.as_ptr().addr();
-            self.finder.each_match(&value.decode(), |decoded| {
-                let spelt = value.spelling(decoded);
-                found.push(start + spelt.start..start + spelt.end);
-            });
-        }
+        *found = self
+            .fields
+            .find_all(line, &|text, found| self.finder.each_match(text, |range| found.push(range)));
     }
 
     /// Appends `template` for one of a line's matches, with `$1` and `$name` filled in.

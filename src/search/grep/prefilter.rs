@@ -141,7 +141,7 @@ impl Prefilter<'_> {
             }
         }
         for copy in copies {
-            if self.copied_hits(text, copy, &mut marks).is_none() {
+            if self.copied_hits(text, head.dictionary, copy, &mut marks).is_none() {
                 marks.push(copy.at as u64..(copy.at + copy.len) as u64);
             }
         }
@@ -155,13 +155,21 @@ impl Prefilter<'_> {
         Some(())
     }
 
-    fn copied_hits(&mut self, text: &mut Text, copy: Copy, marks: &mut Vec<Range<u64>>) -> Option<()> {
+    fn copied_hits(
+        &mut self,
+        text: &mut Text,
+        dictionary: u32,
+        copy: Copy,
+        marks: &mut Vec<Range<u64>>,
+    ) -> Option<()> {
         let source = text.archive.block_at(copy.source).ok()?;
         let head = source.row.head;
         if head.len > MAX_SOURCE_LEN as u64 || copy.source + copy.len as u64 > head.end() {
             return None;
         }
-        let hits = self.hits(text, &source)?;
+        // Computing the effects of another dictionary would cost far more than decoding the back-reference.
+        let is_near = head.dictionary == dictionary || self.shared.forced;
+        let hits = if is_near { self.hits(text, &source) } else { self.shared.known.get(&source.number)? }?;
         let start = (copy.source - head.start) as u32;
         let end = start + copy.len as u32;
         let moved = |at: u32| copy.at as u64 + u64::from(at.clamp(start, end) - start);

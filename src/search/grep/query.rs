@@ -1,8 +1,7 @@
 //! A search, compiled.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use super::options::{Decoding, GrepOptions};
+use super::fields::FieldPath;
+use super::options::{Decoding, GrepOptions, OutputNeeds, RipgrepFlags};
 use super::pattern::Pattern;
 use super::prefilter::SharedHits;
 use super::scan;
@@ -18,6 +17,9 @@ const DEFAULT_THREADS: usize = 12;
 /// The text that all threads work on at once, and the least and most for one.
 const TEXT_AT_ONCE: u64 = 8 << 20;
 const TASK_LEN: [u64; 2] = [512 << 10, 4 << 20];
+/// A file of this size is searched in name order, wherever it is stored. It is about one region long, so the
+/// search loads at most about twice the dictionaries that it would load in storage order.
+const LARGE_FILE_LEN: u64 = 32 << 20;
 /// The variable that forces a [`Route`], to measure one against the other.
 const ROUTE_VARIABLE: &str = "VFAR_GREP_PATH";
 
@@ -34,10 +36,14 @@ pub struct Search {
     pub pattern: Pattern,
     pub(super) options: GrepOptions,
     pub(super) route: Route,
-    /// The lines that have been read for their fields, and are not JSON.
-    pub(super) not_json: AtomicU64,
     pub(super) threads: usize,
     pub(super) task_len: u64,
+    pub(super) large_file_len: u64,
+    /// The search only serves the warnings of another one, which has already logged what there is to log.
+    pub(super) is_auxiliary: bool,
+    /// Called on each thread of a short search, which keeps the result until it ends. It lets the command line
+    /// tune the allocator, which the library must not do.
+    pub prepare_heap: Option<fn() -> Vec<u8>>,
 }
 
 impl Search {
@@ -62,16 +68,60 @@ impl Search {
             asked => parallel::threads(asked),
         };
         let task_len = (TEXT_AT_ONCE / threads as u64).clamp(TASK_LEN[0], TASK_LEN[1]);
-        // The searcher adds to these.
-        let (before, after) = (options.before.min(usize::MAX / 4), options.after.min(usize::MAX / 4));
+        let options = GrepOptions {
+            // Ripgrep's searcher adds to the numbers of context lines, and must not overflow.
+            before: options.before.min(usize::MAX / 4),
+            after: options.after.min(usize::MAX / 4),
+            // Otherwise one NUL would split its record, and hide all later records behind "binary file matches".
+            text: options.text || !options.fields.is_empty(),
+            ..options.clone()
+        };
         Ok(Search {
             pattern,
-            options: GrepOptions { before, after, ..options.clone() },
+            options,
             route,
-            not_json: AtomicU64::new(0),
             threads,
             task_len,
+            large_file_len: LARGE_FILE_LEN,
+            is_auxiliary: false,
+            prepare_heap: None,
         })
+    }
+
+    /// A search for any one record that has `field`.
+    pub(super) fn for_field(&self, field: &FieldPath) -> Result<Search> {
+        let mut search = self.for_value("", field.as_str())?;
+        search.options.output_needs = OutputNeeds { only_first_line: true, ..OutputNeeds::default() };
+        if let Some(key) = field.required_key_text() {
+            search.pattern.require_in_json(key);
+        }
+        Ok(search)
+    }
+
+    /// A search for the lines that hold an object or an array, with their numbers.
+    pub(super) fn for_records(&self) -> Result<Search> {
+        let mut search = self.for_value(r"^[\[{]", ".")?;
+        search.options.line_numbers = true;
+        Ok(search)
+    }
+
+    /// A search for `pattern` in `field` that decodes files as this search does.
+    fn for_value(&self, pattern: &str, field: &str) -> Result<Search> {
+        let decoding = self.options.ripgrep_flags.decoding.clone();
+        let options = GrepOptions {
+            fields: vec![field.to_owned()],
+            max_count: Some(1),
+            threads: self.threads,
+            ripgrep_flags: RipgrepFlags { decoding, ..RipgrepFlags::default() },
+            ..GrepOptions::default()
+        };
+        Ok(Search { is_auxiliary: true, ..Search::with_route(&[pattern], &options, self.route)? })
+    }
+
+    /// Whether a search that runs to its end has looked at every line of every file.
+    pub(super) fn reads_every_line(&self) -> bool {
+        let has_prefilter = self.pattern.literals.is_some() || self.pattern.question.is_some();
+        self.options.max_count.is_none() && !(has_prefilter && self.needs_literal())
     }
 
     pub fn reads_nothing(&self) -> bool {
@@ -98,21 +148,10 @@ impl Search {
     pub(super) fn hits(&self) -> Option<SharedHits> {
         let is_of_use = self.route != Route::Decode && self.needs_literal() && !self.takes_files_whole();
         let engine = self.pattern.literals.as_ref().filter(|_| is_of_use).and_then(scan::engine);
-        log::info!(
-            "searching {}",
-            if engine.is_some() { "codewords for required literals" } else { "decoded text" }
-        );
-        engine.map(|engine| SharedHits::new(engine, self.route == Route::Codewords))
-    }
-
-    /// The warning for the lines that were not JSON, if there were any.
-    pub fn not_json(&self) -> Option<Error> {
-        match self.not_json.load(Relaxed) {
-            0 => None,
-            1 => Some(Error::invalid("1 line that was read is not JSON, and has no fields")),
-            count => Some(Error::invalid(format_args!(
-                "{count} lines that were read are not JSON, and have no fields"
-            ))),
+        if !self.is_auxiliary {
+            let method = if engine.is_some() { "codewords for required literals" } else { "decoded text" };
+            log::info!("searching {method}");
         }
+        engine.map(|engine| SharedHits::new(engine, self.route == Route::Codewords))
     }
 }

@@ -1,7 +1,6 @@
-//! Runs the tasks of a search on threads, and reports their lines in order.
+//! Runs the tasks of a search on worker threads, and collects their results on the calling thread.
 
 use std::collections::VecDeque;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -9,104 +8,97 @@ use std::thread;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
 use super::batch::Batch;
+use super::options::GrepOptions;
 use super::plan::{File, Plan, Segment, Task};
 use super::prefilter::SharedHits;
 use super::query::{MAX_LINE, Search};
+use super::reorder::Reorderer;
+use super::report::{Outcome, Report, Reporter};
 use super::segment::{Refusal, Worker};
 use super::sink::{Event, Limit, RawLine};
-use crate::codec::bits::huge;
-use crate::error::{Error, ErrorKind, Escaped, Result};
+use crate::error::{ErrorKind, Result};
 use crate::read::Archive;
 use crate::read::reader::Reader;
 use crate::search::files::Files;
 use crate::search::text::Text;
 
-/// What to do after a line.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Flow {
-    Continue,
-    NextFile,
-    Stop,
-}
+/// Each thread has one task in progress and one waiting, so that it never waits for the main thread.
+const TASKS_PER_THREAD: usize = 2;
 
-/// Takes what a search finds. An error from it ends the search.
-pub trait Report {
-    fn line(&mut self, path: &Path, line: &RawLine) -> Result<Flow>;
-
-    /// The file has a NUL at this offset. From here on each NUL ends a line.
-    fn binary(&mut self, path: &Path, offset: u64) -> Result<Flow>;
-
-    /// Follows the lines of a file that had any, or of every file if that is asked for.
-    fn end(&mut self, _path: &Path, _size: u64) -> Result<()> {
-        Ok(())
-    }
-
-    /// A part of the archive was left out: of the file in hand, or else of the tree.
-    fn failed(&mut self, error: Error, is_in_file: bool) -> Result<Flow>;
-
-    /// Nothing more is ready.
-    fn waiting(&mut self) -> Result<()> {
-        Ok(())
-    }
-}
-
-type Order = (Task, Sender<(Task, Batch)>);
+/// A task, and the channel on which it is sent back with its results.
+type Job = (Task, Sender<(Task, Batch)>);
 
 impl Search {
-    pub fn run(&self, archive: &Archive, files: Files, report: &mut impl Report) -> Result<()> {
+    /// Searches `files`, which come in name order, and gives the results to `report` in that order.
+    pub fn run(&self, archive: &Archive, files: Files, report: &mut impl Report) -> Result<Outcome> {
         if self.reads_nothing() {
-            return Ok(());
+            return Ok(Outcome::default());
         }
-        let _heap = self.prepare_heap(archive);
-        let (mut plan, stop) = (Plan::new(self, archive, files), AtomicBool::new(false));
-        let (mut reader, hits) = (Reader::default(), self.hits());
+        let _heap = self.prepare_thread(archive);
+        let mut plan = Plan::new(self, archive, files);
+        let hits = self.hits();
+        let mut reader = Reader::default();
         let mut worker = Worker::new(self, hits.as_ref(), Text::new(archive, &mut reader), MAX_LINE);
-        let mut state =
-            State { search: self, archive, report, file: self.file_state(), ended: None, outcome: None };
+        let mut collector = Collector::new(&self.options, archive, report);
+        let stop = AtomicBool::new(false);
         thread::scope(|scope| {
-            let ((orders, queue), mut pending, mut threads) = (unbounded(), VecDeque::new(), 0);
-            while state.outcome.is_none() {
-                for task in plan.by_ref().take(2 * self.threads - pending.len()) {
+            let (jobs, queue) = unbounded();
+            let mut pending = VecDeque::new();
+            let mut threads = 0;
+            while !collector.is_stopped() {
+                for task in plan.by_ref().take(TASKS_PER_THREAD * self.threads - pending.len()) {
                     if threads < self.threads {
-                        let (queue, hits, stop) = (queue.clone(), hits.as_ref(), &stop);
-                        scope.spawn(move || self.work(archive, hits, queue, stop));
+                        let queue = queue.clone();
+                        scope.spawn(|| self.work(archive, hits.as_ref(), queue, &stop));
                         threads += 1;
                     }
-                    let (answer, result) = bounded(1);
-                    orders.send((task, answer)).expect("this thread holds the queue");
+                    let (reply, result) = bounded(1);
+                    jobs.send((task, reply)).expect("this thread holds the queue");
                     pending.push_back(result);
                 }
-                let Some(result) = pending.pop_front() else { break };
-                if result.is_empty() {
-                    let flushed = state.report.waiting();
-                    state.obey(flushed.map(|()| Flow::Continue));
+                let next = pending.pop_front();
+                if next.as_ref().is_none_or(Receiver::is_empty) {
+                    collector.output.reporter.waiting();
                 }
-                // Only a panic drops a task, and the scope passes that on.
+                // Sorting lists every file, so it waits until the results so far have not stopped the search.
+                let Some(result) = next else {
+                    if collector.start_sorted_files(&mut plan) {
+                        continue;
+                    }
+                    break;
+                };
+                // Only a panic drops a task, and the scope propagates that.
                 let Ok((task, batch)) = result.recv() else { break };
-                state.task(task, batch, &mut worker);
+                collector.task(task, batch, &mut worker);
             }
             stop.store(true, Ordering::Relaxed);
         });
-        state.outcome.unwrap_or(Ok(()))
+        collector.output.reporter.finish()
     }
 
-    fn work(&self, archive: &Archive, hits: Option<&SharedHits>, queue: Receiver<Order>, stop: &AtomicBool) {
-        let (_heap, mut reader) = (self.prepare_heap(archive), Reader::default());
+    /// The loop of one worker thread.
+    fn work(&self, archive: &Archive, hits: Option<&SharedHits>, queue: Receiver<Job>, stop: &AtomicBool) {
+        let _heap = self.prepare_thread(archive);
+        let mut reader = Reader::default();
         let mut worker = Worker::new(self, hits, Text::new(archive, &mut reader), 2 * self.task_len);
-        for (task, answer) in queue {
-            (worker.covered, worker.pace) = (task.covered(), task.pace);
-            let (mut batch, mut broken) = (Batch::default(), false);
-            for segment in &task.segments {
-                if broken || stop.load(Ordering::Relaxed) {
-                    break;
+        for (task, reply) in queue {
+            worker.covered = task.covered();
+            worker.coverage = task.coverage;
+            let mut batch = Batch::default();
+            let mut has_io_error = false;
+            for segment in task.segments.iter().take_while(|_| !stop.load(Ordering::Relaxed)) {
+                // The error normally ends the search. It does not if no more lines of its file are wanted.
+                if has_io_error {
+                    batch.end_segment(Err((Refusal::Retry, segment.range.start)));
+                    continue;
                 }
                 let emit = &mut |event: Event| {
-                    broken |= matches!(&event, Event::Failed(error) if error.kind() == ErrorKind::Io);
+                    has_io_error |= matches!(&event, Event::Failed(error) if error.kind() == ErrorKind::Io);
                     batch.push(event);
-                    !broken
+                    !has_io_error
                 };
                 let mut outcome = if segment.file.is_done() { Ok(()) } else { worker.segment(segment, emit) };
-                // Only a file that fits a task is sure to have few enough lines for a batch.
+                // A sequential search reads the whole file, so its lines only fit a batch if the file is small.
                 if let Err((Refusal::Sequential, from)) = outcome
                     && segment.range == segment.file.range
                     && segment.range.end - segment.range.start <= self.task_len
@@ -116,123 +108,150 @@ impl Search {
                 }
                 batch.end_segment(outcome);
             }
-            // The search may have stopped listening.
-            let _ = answer.send((task, batch));
+            // The receiver is gone if the search has stopped.
+            let _ = reply.send((task, batch));
         }
     }
 
-    /// A long search would gain little by it, and keep more memory.
-    fn prepare_heap(&self, archive: &Archive) -> Option<Vec<u8>> {
-        self.question_for(archive).map(|_| huge::prepare_heap())
+    /// Only a search with a search index is short enough to gain from a prepared heap.
+    fn prepare_thread(&self, archive: &Archive) -> Option<Vec<u8>> {
+        self.prepare_heap.filter(|_| self.question_for(archive).is_some()).map(|prepare| prepare())
     }
+}
 
-    fn file_state(&self) -> FileState {
-        FileState { limit: Limit::new(&self.options), has_lines: false, binary: None }
-    }
+/// Joins the results of a file's segments, and applies the rules that concern the whole file.
+struct Collector<'a, R> {
+    options: &'a GrepOptions,
+    output: Reorderer<'a, R>,
+    /// The latest file. It stays after its end, since segments that were planned earlier may still arrive.
+    file: Option<Arc<File>>,
+    state: FileState,
 }
 
 struct FileState {
+    has_ended: bool,
     limit: Limit,
     has_lines: bool,
-    /// A NUL that is reported only if the file turns out to have a line.
-    binary: Option<u64>,
+    is_binary: bool,
+    /// The offset of the first NUL, until it is reported. That happens only if the file has a line.
+    unreported_nul: Option<u64>,
 }
 
-struct State<'a, R> {
-    search: &'a Search,
-    archive: &'a Archive,
-    report: &'a mut R,
-    file: FileState,
-    /// The last file whose end has been reported. Segments that were planned before that may still come.
-    ended: Option<Arc<File>>,
-    /// Set once the search is to end.
-    outcome: Option<Result<()>>,
+impl FileState {
+    fn new(options: &GrepOptions) -> FileState {
+        let limit = Limit::new(options);
+        FileState { has_ended: false, limit, has_lines: false, is_binary: false, unreported_nul: None }
+    }
 }
 
-impl<R: Report> State<'_, R> {
+impl<'a, R: Report> Collector<'a, R> {
+    fn new(options: &'a GrepOptions, archive: &'a Archive, report: &'a mut R) -> Collector<'a, R> {
+        let reporter = Reporter::new(archive, report, options.ripgrep_flags.all_files);
+        let output = Reorderer::new(reporter, options.output_needs);
+        Collector { options, output, file: None, state: FileState::new(options) }
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.output.reporter.is_stopped()
+    }
+
+    /// Ends the search if the temporary storage of the output has failed.
+    fn check(&mut self, result: Result<()>) {
+        if let Err(error) = result {
+            self.output.reporter.abort(error);
+        }
+    }
+
+    /// Goes on with the files that are out of order. Returns false if there are none.
+    fn start_sorted_files(&mut self, plan: &mut Plan) -> bool {
+        let Some(listing) = plan.sort_remaining().transpose() else { return false };
+        let started = listing.and_then(|listing| self.output.start(listing));
+        self.check(started);
+        true
+    }
+
     fn task(&mut self, task: Task, mut batch: Batch, worker: &mut Worker) {
         for segment in &task.segments {
-            let file = &*segment.file;
-            let mut outcome = batch.replay_segment(&mut |event| self.event(file, event));
-            if file.is_done() || self.outcome.is_some() {
-                outcome = Ok(());
+            if self.is_stopped() {
+                return;
             }
-            // What a thread refused is done here, one at a time, with each line reported as it is found.
-            if let Err((Refusal::TooLarge, from)) = outcome {
-                let rest = Segment { file: segment.file.clone(), range: from..segment.range.end };
-                worker.covered = Vec::from_iter(Some(from..file.range.end));
-                outcome = worker.segment(&rest, &mut |event| self.event(file, event));
-            }
-            if let Err((_, from)) = outcome {
-                worker.sequential(segment, from, &mut |event| self.event(file, event));
-                file.set_done();
-            }
-            if file.is_done() || segment.range.end == file.range.end || self.outcome.is_some() {
-                self.end_file(&segment.file);
-            }
+            self.segment(segment, &mut batch, worker);
         }
-        if let (Some(error), None) = (task.failure, &self.outcome) {
-            self.fail(error, false);
+        if let Some(error) = task.failure {
+            self.output.planning_failed(error);
         }
     }
 
-    /// Reports an event, and says whether more of this file are wanted.
-    fn event(&mut self, file: &File, event: Event) -> bool {
-        if file.is_done() || self.outcome.is_some() {
-            return false;
+    fn segment(&mut self, segment: &Segment, batch: &mut Batch, worker: &mut Worker) {
+        let file = &*segment.file;
+        if !self.file.as_ref().is_some_and(|latest| Arc::ptr_eq(latest, &segment.file)) {
+            self.file = Some(Arc::clone(&segment.file));
+            self.state = FileState::new(self.options);
+            let begun = self.output.begin_file(&file.placement);
+            self.check(begun);
         }
-        let more = match event {
-            Event::Line(line) => {
-                self.file.has_lines = true;
-                self.announce_binary(file) && self.line(file, &line)
-            }
-            Event::Binary(offset) => {
-                self.file.binary = Some(offset);
-                !self.file.has_lines || self.announce_binary(file)
-            }
-            Event::Failed(error) => {
-                self.fail(error.within(Escaped::path(&file.path)).within(self.archive.name()), true)
-            }
-        };
-        if !more {
+        let mut outcome = batch.replay_segment(&mut |event| self.event(file, event));
+        if file.is_done() || self.is_stopped() {
+            outcome = Ok(());
+        }
+        // What a worker refused is searched on this thread, which passes each line on without a batch.
+        if let Err((Refusal::Retry, from)) = outcome {
+            let rest = Segment { file: segment.file.clone(), range: from..segment.range.end };
+            worker.covered = Vec::from_iter(Some(from..file.range.end));
+            outcome = worker.segment(&rest, &mut |event| self.event(file, event));
+        }
+        if let Err((_, from)) = outcome {
+            worker.sequential(segment, from, &mut |event| self.event(file, event));
             file.set_done();
         }
-        more
-    }
-
-    fn line(&mut self, file: &File, line: &RawLine) -> bool {
-        let flow = self.report.line(&file.path, line);
-        self.obey(flow) && self.file.limit.count(line)
-    }
-
-    fn announce_binary(&mut self, file: &File) -> bool {
-        let Some(offset) = self.file.binary.take() else { return true };
-        let flow = self.report.binary(&file.path, offset);
-        self.obey(flow)
-    }
-
-    /// Damage is local, but a source that fails would fail again for every block.
-    fn fail(&mut self, error: Error, is_in_file: bool) -> bool {
-        let flow =
-            if error.kind() == ErrorKind::Io { Err(error) } else { self.report.failed(error, is_in_file) };
-        self.obey(flow)
-    }
-
-    fn end_file(&mut self, file: &Arc<File>) {
-        let is_new = self.ended.replace(Arc::clone(file)).is_none_or(|last| !Arc::ptr_eq(&last, file));
-        let is_asked_for = is_new && self.search.options.ripgrep_flags.all_files && self.outcome.is_none();
-        if std::mem::replace(&mut self.file, self.search.file_state()).has_lines || is_asked_for {
-            let ended = self.report.end(&file.path, file.range.end - file.range.start);
-            self.obey(ended.map(|()| Flow::Continue));
+        let is_last = file.is_done() || segment.range.end == file.range.end || self.is_stopped();
+        if is_last && !std::mem::replace(&mut self.state.has_ended, true) {
+            let ended = self.output.end_file(file.range.end - file.range.start);
+            self.check(ended);
         }
     }
 
-    fn obey(&mut self, flow: Result<Flow>) -> bool {
-        match flow {
-            Ok(Flow::Continue) => return true,
-            Ok(Flow::Stop) | Err(_) if self.outcome.is_none() => self.outcome = Some(flow.map(drop)),
-            _ => {}
+    /// Passes an event on, and returns whether more events of this file are wanted.
+    fn event(&mut self, file: &File, event: Event) -> bool {
+        match event {
+            _ if self.state.has_ended => {}
+            // This comes after the lines of its segment, which may have reached the limit.
+            Event::NotJson { .. } => self.pass_on(event),
+            _ if file.is_done() || self.is_stopped() => {}
+            Event::Line(line) => {
+                if !self.line(line) {
+                    file.set_done();
+                }
+            }
+            Event::Binary(offset) => {
+                self.state.is_binary = true;
+                self.state.unreported_nul = Some(offset);
+                if self.state.has_lines {
+                    self.report_nul();
+                }
+            }
+            Event::Failed(_) => self.pass_on(event),
         }
-        false
+        !file.is_done() && !self.is_stopped()
+    }
+
+    /// Passes a line on, and returns whether more lines of its file are wanted.
+    fn line(&mut self, line: RawLine) -> bool {
+        self.state.has_lines = true;
+        self.report_nul();
+        self.pass_on(Event::Line(line));
+        let is_enough = self.options.output_needs.one_binary_match && self.state.is_binary && line.is_match;
+        !is_enough && self.state.limit.count(&line)
+    }
+
+    fn report_nul(&mut self) {
+        if let Some(offset) = self.state.unreported_nul.take() {
+            self.pass_on(Event::Binary(offset));
+        }
+    }
+
+    fn pass_on(&mut self, event: Event) {
+        let passed = self.output.event(event);
+        self.check(passed);
     }
 }

@@ -4,13 +4,13 @@
 //! each to ripgrep's searcher. Nothing is reported until all are read, so that on finding the file
 //! binary, a line too long or a block damaged, it can start again in another way.
 
+use std::cell::Cell;
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use grep_searcher::{BinaryDetection, Searcher};
 
 use super::matcher::Haystack;
-use super::plan::{File, Pace, Segment};
+use super::plan::{Coverage, File, Segment};
 use super::prefilter::{Prefilter, SharedHits};
 use super::query::Search;
 use super::sequential;
@@ -29,8 +29,8 @@ const WORTH_A_BLOCK: u64 = 1 << 20;
 /// Why a segment was not searched.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
-    /// Its lines take more memory than was allowed.
-    TooLarge,
+    /// The main thread must try again, usually because the lines need more memory than a worker thread may use.
+    Retry,
     /// The file must be searched in order, from the segment to its end.
     Sequential,
 }
@@ -56,7 +56,7 @@ pub struct Worker<'a> {
     room: u64,
     /// The text that the current task covers, or nearly, in order.
     pub covered: Vec<Range<u64>>,
-    pub pace: Pace,
+    pub coverage: Coverage,
     bytes: Vec<u8>,
     /// Each window's range of the text, and the newlines in the archive before it.
     windows: Vec<(Range<u64>, Option<u64>)>,
@@ -74,7 +74,7 @@ impl<'a> Worker<'a> {
             searcher: searcher.binary_detection(BinaryDetection::none()).bom_sniffing(false).build(),
             room,
             covered: Vec::new(),
-            pace: Pace::Steady,
+            coverage: Coverage::Dense,
             bytes: Vec::new(),
             windows: Vec::new(),
             origin: None,
@@ -185,7 +185,7 @@ impl<'a> Worker<'a> {
         let worth_all = wanted >= (head.len / 8).min(WORTH_A_BLOCK);
         let mut found = Vec::new();
         match &mut self.prefilter {
-            Some(prefilter) if prefilter.is_forced() || (worth_all && self.pace == Pace::Steady) => {
+            Some(prefilter) if prefilter.is_forced() || (worth_all && self.coverage == Coverage::Dense) => {
                 if joined && prefilter.enters(&mut self.text, located) {
                     found.push(part.start..part.start + 1);
                 }
@@ -201,7 +201,7 @@ impl<'a> Worker<'a> {
         }
         if worth_all && self.text.reader.current.load(self.text.archive, located).is_ok() {
             self.text.reader.current.block.expect_all();
-            if self.pace == Pace::Sparse {
+            if self.coverage == Coverage::Sparse {
                 self.text.reader.current.phrases().skip_block();
             }
         }
@@ -235,7 +235,7 @@ impl<'a> Worker<'a> {
         }
         let more = range.end - range.start;
         if more > self.room - self.bytes.len() as u64 || self.bytes.try_reserve(more as usize).is_err() {
-            return Err(Stop::Refused(Refusal::TooLarge));
+            return Err(Stop::Refused(Refusal::Retry));
         }
         match self.windows.last_mut() {
             Some((last, _)) if last.end == range.start => last.end = range.end,
@@ -277,6 +277,9 @@ impl<'a> Worker<'a> {
     ) -> bool {
         let Some((origin, newlines_before_file)) = self.origin else { return true };
         let mut rest = &self.bytes[..];
+        let mut wants_more = true;
+        let not_json = Cell::new(0);
+        let first_not_json = Cell::new(0);
         for (range, newlines) in &self.windows {
             let (mut bytes, later) = rest.split_at((range.end - range.start) as usize);
             let mut start = range.start;
@@ -294,19 +297,33 @@ impl<'a> Worker<'a> {
             }
             (bytes, start) = (bytes.get(skip..).unwrap_or_default(), start + skip as u64);
             let wanted = own.start.saturating_sub(origin)..own.end.saturating_sub(origin);
-            let not_json = |line: &[u8]| {
-                let is_own = own.contains(&(start + (line.as_ptr().addr() - bytes.as_ptr().addr()) as u64));
-                self.search.not_json.fetch_add(is_own.into(), Relaxed);
+            let on_line = |line: &[u8], is_json: bool| {
+                let offset = start + (line.as_ptr().addr() - bytes.as_ptr().addr()) as u64;
+                if !is_json && own.contains(&offset) && not_json.replace(not_json.get() + 1) == 0 {
+                    first_not_json.set(offset);
+                }
             };
             let mut window =
                 Window { offset: start.saturating_sub(origin), number, wanted, limit, emit, more: true };
             let searched = Haystack::Slice(bytes)
-                .search(&mut self.searcher, &self.search.pattern, &not_json, &mut window)
+                .search(&mut self.searcher, &self.search.pattern, &on_line, &mut window)
                 .within("search");
             if !window.more || searched.is_err_and(|error| !emit(Event::Failed(error))) {
-                return false;
+                wants_more = false;
+                break;
             }
         }
-        true
+        if not_json.get() > 0 {
+            let first_line = self.line_number(file, first_not_json.get());
+            wants_more &= emit(Event::NotJson { count: not_json.get(), first_line });
+        }
+        wants_more
+    }
+
+    /// The number of the line of `file` that starts at `offset` of the text, unless damage hides it.
+    fn line_number(&mut self, file: &Range<u64>, offset: u64) -> Option<u64> {
+        let Text { archive, reader, .. } = &mut self.text;
+        let before_file = reader.newlines_before(archive, file.start).ok()?;
+        (reader.newlines_before(archive, offset).ok()? + 1).checked_sub(before_file)
     }
 }

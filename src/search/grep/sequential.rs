@@ -1,10 +1,9 @@
 //! Searches a whole file in order, through ripgrep's own reader. This is how binary and UTF-16 files
 //! get exactly its treatment.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, Read};
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use grep_searcher::BinaryDetection;
 
@@ -87,11 +86,26 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
     } else {
         BinaryDetection::convert(0)
     });
-    let not_json = |_: &[u8]| {
-        search.not_json.fetch_add(1, Relaxed);
+    let last_line = Cell::new((0, 0));
+    let not_json = Cell::new(0);
+    let first_not_json = Cell::new(None);
+    let on_line = |text: &[u8], is_json: bool| {
+        let (number, offset) = last_line.get();
+        last_line.set((number + 1, offset + text.len() as u64));
+        let line = RawLine { number: Some(number + 1), offset, text, is_match: false };
+        if !is_json
+            && let Some(line) = place(line, &skips.borrow())
+            && line.offset >= from.saturating_sub(origin)
+            && not_json.replace(not_json.get() + 1) == 0
+        {
+            first_not_json.set(line.number);
+        }
     };
     let searched =
-        Haystack::Reader(&mut source).search(&mut searcher.build(), &search.pattern, &not_json, sink);
+        Haystack::Reader(&mut source).search(&mut searcher.build(), &search.pattern, &on_line, sink);
+    if not_json.get() > 0 {
+        emit(Event::NotJson { count: not_json.get(), first_line: first_not_json.get() });
+    }
     if searched.is_err() && !source.stuck {
         source.errors.push(too_long());
     }

@@ -30,6 +30,11 @@ pub enum Event<'a> {
     /// The file has its first NUL at this offset.
     Binary(u64),
     Failed(Error),
+    /// A search in fields has read `count` lines that are not JSON. The first has this number, if it is known.
+    NotJson {
+        count: u64,
+        first_line: Option<u64>,
+    },
 }
 
 /// Takes the events of one file, and says whether it wants more.

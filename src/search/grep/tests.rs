@@ -130,7 +130,7 @@ fn run(archive: &Archive, search: &Search) -> (Vec<Line>, Vec<Error>) {
                 lines.push((path.display().to_string(), number, offset, text.to_vec(), is_match));
             }
             Found::Skipped(error) => errors.push(error),
-            Found::Binary { .. } => {}
+            Found::Binary { .. } | Found::Warning(_) => {}
         }
         ControlFlow::Continue(())
     });
@@ -139,7 +139,7 @@ fn run(archive: &Archive, search: &Search) -> (Vec<Line>, Vec<Error>) {
 }
 
 fn search(patterns: &[Vec<u8>], options: &GrepOptions, route: Route, task_len: u64) -> Search {
-    Search { task_len, ..Search::with_route(patterns, options, route).unwrap() }
+    Search { task_len, large_file_len: 4 * task_len, ..Search::with_route(patterns, options, route).unwrap() }
 }
 
 #[track_caller]
