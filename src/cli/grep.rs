@@ -10,7 +10,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::common::{Status, Stdout, say};
+use super::common::{self, Status, Stdout, say};
 use crate::codec::bits::huge;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::read::Archive;
@@ -44,6 +44,10 @@ pub fn run(args: Args) -> Result<Status> {
     if operands.is_empty() {
         return Err(Error::invalid("no archive is named; the call is `vfar grep PATTERN ARCHIVE [GLOB]...`"));
     }
+    let archives = if args.archives { operands } else { &operands[..1] };
+    if args.file.iter().any(|path| common::is_dash(path)) && archives.iter().any(|archive| archive == "-") {
+        return Err(Error::invalid("standard input cannot supply both the patterns and the archive"));
+    }
     let given = given.iter().map(|pattern| pattern.as_bytes());
     let patterns: Vec<&[u8]> = given.chain(lists.iter().flat_map(List::patterns)).collect();
     let options = args.options();
@@ -74,7 +78,7 @@ impl Call<'_> {
         let mut hint = None;
         let mut warnings = FieldWarnings::new(self.search);
         for (number, place) in places.iter().enumerate() {
-            let archive = match Archive::open_any(place.as_ref()) {
+            let archive = match common::open_archive(place.as_ref()) {
                 Err(error) if self.args.archives => {
                     output.report(&error)?;
                     continue;

@@ -6,7 +6,6 @@ use std::path::PathBuf;
 
 use super::common::{self, Status, Stdout};
 use crate::error::{Error, Result};
-use crate::read::Archive;
 use crate::read::reader::Reader;
 use crate::search::look::lookup::Told;
 use crate::search::look::order::Wanted;
@@ -21,7 +20,7 @@ const HELD_LINE: usize = 16 << 20;
     after_help = "It is quick if all but the first and last few lines are in the order of `LC_ALL=C sort`.\n\nExamples:\n  vfar look corpus.vfa words.txt zyg\n  vfar look corpus.vfa words.txt apple --to apply\n  vfar look --separator , corpus.vfa stock.csv pear"
 )]
 pub struct Args {
-    /// The archive
+    /// The archive: a file, a URL, or - if standard input is redirected from a file
     archive: PathBuf,
     /// The sorted file
     path: PathBuf,
@@ -45,7 +44,7 @@ fn separator(text: &str) -> Result<u8, &'static str> {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let archive = Archive::open_any(&args.archive)?;
+    let archive = common::open_archive(&args.archive)?;
     let (file, mut failure, mut matched) = (archive.regular_file(&args.path)?, None, false);
     let to = args.to.as_deref().map(OsStrExt::as_bytes);
     let wanted = Wanted { key: args.key.as_bytes(), to, separator: args.separator };

@@ -294,3 +294,17 @@ fn a_long_list_of_strings_gives_what_a_short_one_does() {
         );
     }
 }
+
+#[test]
+fn grep_and_look_read_a_redirected_archive_and_explain_why_a_pipe_cannot_work() {
+    let directory = packed(&[("a", b"one\ntwo\n")]);
+    shell(directory.path(), r#"[ "$(vfar grep tw - <a.vfa) $(vfar look - a tw <a.vfa)" = "a:two two" ]"#, 0);
+    for (script, cause) in [
+        ("cat a.vfa | vfar grep tw -", "needs random access"),
+        ("cat a.vfa | vfar look - a tw", "needs random access"),
+        ("echo tw | vfar grep -f - -", "both the patterns and the archive"),
+    ] {
+        let message = shell(directory.path(), script, 2);
+        assert!(message.starts_with("vfar: standard input") && message.contains(cause), "{message}");
+    }
+}
