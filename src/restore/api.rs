@@ -211,16 +211,17 @@ impl<'a> Restore<'a> {
                     report.unexplained(error);
                 }
                 let chosen = Chosen::all_of(survey.archive);
-                let mut list = chosen.list()?;
-                let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
+                let (mut list, records) = chosen.list()?;
+                let to = Destination::prepare(&chosen.archive, &list, &records, &root, &report)?;
                 staging.publish(&to, &mut list, &survey.lost).and(to.finish(chosen.has_root()))?;
                 report.progress.check_cancelled()?;
             }
             input => {
                 let (archive, scanned) = input.open(&report)?;
                 let chosen = choice.apply(archive, &report)?;
-                let (mut list, root) = (chosen.list()?, Root::create(directory, overwrite, identity)?);
-                let to = Destination::prepare(&chosen.archive, &list, &root, &report)?;
+                let (mut list, records) = chosen.list()?;
+                let root = Root::create(directory, overwrite, identity)?;
+                let to = Destination::prepare(&chosen.archive, &list, &records, &root, &report)?;
                 let tell = match (scanned, choice.is_everything()) {
                     (true, _) => Tell::Nothing,
                     (false, false) => Tell::Lost(&report),

@@ -2,4 +2,5 @@
 
 pub(crate) mod api;
 pub(crate) mod extract;
+mod records;
 pub(crate) mod salvage;

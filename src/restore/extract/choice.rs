@@ -1,5 +1,6 @@
 //! Which entries are extracted, and under what names.
 
+use std::cell::Cell;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
@@ -10,9 +11,14 @@ use crate::meta::Kind;
 use crate::read::Archive;
 use crate::read::select::Selection;
 use crate::read::worklist::Worklist;
+use crate::restore::records::RecordStore;
 use crate::restore::salvage::report::Report;
 use crate::util::list::List;
 use crate::write::names::{Claim, Names, Origin};
+
+/// A lookup in the index decodes a page of usually at most this many entries. If fewer than one entry in this many
+/// is selected, the lookups cost less than a second walk of the tree.
+const ENTRIES_PER_LOOKUP: u64 = 256;
 
 /// What the caller has asked for.
 #[derive(Default)]
@@ -55,7 +61,7 @@ impl Choice {
         if self.strip == 0 {
             return Ok(chosen);
         }
-        let archive = stripped(&chosen.archive, chosen.list()?, self.strip, report)?;
+        let archive = stripped(&chosen, self.strip, report)?;
         chosen.report_unused(report);
         Ok(Chosen::all_of(archive))
     }
@@ -81,11 +87,22 @@ impl Chosen {
             && !self.unwanted.contains(path, kind == Kind::Directory)
     }
 
-    pub fn list(&self) -> Result<Worklist> {
+    /// The selected entries in storage order, and their paths and metadata.
+    pub fn list(&self) -> Result<(Worklist, RecordStore)> {
+        let archive = &self.archive;
         if self.is_everything() {
-            return Worklist::all(&self.archive);
+            return Ok((Worklist::all(archive)?, RecordStore::of(archive, |_, _| true)?));
         }
-        Worklist::some(&self.archive, |path, kind| self.contains(path, kind))
+        let count = Cell::new(0);
+        let list = Worklist::some(archive, |path, kind| {
+            let is_selected = self.contains(path, kind);
+            count.set(count.get() + u64::from(is_selected));
+            is_selected
+        })?;
+        if count.get() < archive.tally().entries / ENTRIES_PER_LOOKUP {
+            return Ok((list, RecordStore::empty(archive)));
+        }
+        Ok((list, RecordStore::of(archive, |path, kind| self.contains(path, kind))?))
     }
 
     pub fn report_unused(&self, report: &Report) {
@@ -96,24 +113,24 @@ impl Chosen {
 }
 
 /// The archive with just the listed entries, each without the first `count` components of its path.
-fn stripped(archive: &Archive, mut list: Worklist, count: usize, report: &Report) -> Result<Archive> {
+fn stripped(chosen: &Chosen, count: usize, report: &Report) -> Result<Archive> {
+    let (mut list, records) = chosen.list()?;
     let (mut names, mut too_short) = (Names::new(MEMORY)?, 0u64);
     let mut add = |id: u32, first_link: Option<Vec<u8>>| {
-        let entry = archive.entry(id.into())?;
-        let (whole, origin) = (archive.path_of(&entry), Origin::of(id));
+        let Record { path: whole, meta, extent } = records.get(id)?;
+        let origin = Origin::of(id);
         let Some(slash) = memchr::memchr_iter(b'/', &whole).nth(count - 1) else {
-            too_short += u64::from(entry.kind() != Kind::Directory);
+            too_short += u64::from(meta.kind != Kind::Directory);
             return Ok(first_link);
         };
         let path = whole[slash + 1..].to_vec();
-        if !matches!(names.claim(&path, entry.kind(), origin), Ok(Claim::Free)) {
+        if !matches!(names.claim(&path, meta.kind, origin), Ok(Claim::Free)) {
             names.check_cancelled()?;
             let cause = format_args!("left out, as another entry is extracted as {}", Escaped(&path));
             report.problem(Error::invalid(cause).within(Escaped(&whole)).within(&report.name));
             return Ok(first_link);
         }
-        let record =
-            Record { path: path.clone(), meta: entry.metadata().clone(), extent: entry.node().extent };
+        let record = Record { path: path.clone(), meta, extent };
         names.apply(&match first_link.clone() {
             Some(target) => Event::Link { record, target },
             None => Event::Entry(record),
@@ -130,5 +147,5 @@ fn stripped(archive: &Archive, mut list: Worklist, count: usize, report: &Report
     if too_short > 0 {
         log::warn!("{}: entries not extracted, as nothing is left of their paths: {too_short}", report.name);
     }
-    archive.with_entries(&names.finish()?).map(Archive::for_one_pass).within(&report.name)
+    chosen.archive.with_entries(&names.finish()?).map(Archive::for_one_pass).within(&report.name)
 }

@@ -16,10 +16,11 @@ use rustix::io::Errno;
 
 use super::attributes::{Attributes, Target};
 use crate::error::{Error, Escaped, Result, Within};
+use crate::format::journal::Record;
 use crate::format::record::components;
 use crate::read::Archive;
-use crate::read::entry::Entry;
 use crate::read::worklist::Worklist;
+use crate::restore::records::RecordStore;
 use crate::restore::salvage::report::Report;
 use crate::util::disk::Identity;
 use crate::util::parallel::lock;
@@ -28,6 +29,11 @@ const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::
 
 pub fn open_directory(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
     Ok(fs::openat(parent, name, DIRECTORY | OFlags::NOFOLLOW, Mode::empty())?)
+}
+
+/// Splits a path into its directory, which is empty or ends in a slash, and its last name.
+pub fn split_path(path: &[u8]) -> (&[u8], &[u8]) {
+    path.split_at(memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1))
 }
 
 fn identity_at(directory: BorrowedFd, name: &[u8]) -> io::Result<Identity> {
@@ -64,6 +70,7 @@ impl Root {
 
 pub struct Destination<'a> {
     pub archive: &'a Archive,
+    pub records: &'a RecordStore,
     pub report: &'a Report<'a>,
     pub root: &'a Root,
     /// When overwriting, what this run has made. A file system that ignores case takes two names for one.
@@ -72,13 +79,13 @@ pub struct Destination<'a> {
     /// The directories whose metadata is still to be set.
     made: Vec<u32>,
     /// The directories that could not be made. One message has stood for all that they hold.
-    blocked: HashSet<u64>,
+    /// Each is known by a hash of its path and a trailing slash, because paths can be long.
+    blocked: HashSet<blake3::Hash>,
 }
 
 /// One thread's way to the directories. It keeps the last one open, as files come directory by directory.
 pub struct Cursor<'a> {
     pub to: &'a Destination<'a>,
-    id: u64,
     /// With a slash at its end, unless it is the root's.
     path: Vec<u8>,
     fd: Arc<OwnedFd>,
@@ -89,12 +96,14 @@ impl<'a> Destination<'a> {
     pub fn prepare(
         archive: &'a Archive,
         list: &Worklist,
+        records: &'a RecordStore,
         root: &'a Root,
         report: &'a Report<'a>,
     ) -> Result<Destination<'a>> {
         let (mut made, mut blocked) = (Vec::new(), HashSet::new());
         let to = Destination {
             archive,
+            records,
             report,
             root,
             written: Mutex::default(),
@@ -104,21 +113,19 @@ impl<'a> Destination<'a> {
         };
         let mut cursor = to.cursor();
         for &id in &list.directories {
-            let entry = archive.entry(id.into())?;
-            let parent = entry.node().parent;
-            if !blocked.is_empty() && blocked.contains(&archive.parent(&entry)?.id) {
-                blocked.insert(entry.id);
+            let path = records.get(id)?.path;
+            let (parent, name) = split_path(&path);
+            let key = || blake3::Hasher::new().update(&path).update(b"/").finalize();
+            if !blocked.is_empty() && blocked.contains(&blake3::hash(parent)) {
+                blocked.insert(key());
                 continue;
             }
-            match cursor
-                .directory(parent)
-                .and_then(|parent| to.make_directory(parent.as_fd(), &entry.node().name))
-            {
+            match cursor.directory(parent).and_then(|parent| to.make_directory(parent.as_fd(), name)) {
                 Ok(true) => made.push(id),
                 Ok(false) => {}
                 Err(error) => {
-                    blocked.insert(entry.id);
-                    to.fail(&entry, error)?;
+                    blocked.insert(key());
+                    to.fail(&path, error)?;
                 }
             }
         }
@@ -168,20 +175,19 @@ impl<'a> Destination<'a> {
     }
 
     pub fn cursor(&'a self) -> Cursor<'a> {
-        Cursor { to: self, id: 0, path: Vec::new(), fd: Arc::clone(&self.root.fd) }
+        Cursor { to: self, path: Vec::new(), fd: Arc::clone(&self.root.fd) }
     }
 
-    pub fn is_blocked(&self, entry: &Entry) -> bool {
-        !self.blocked.is_empty()
-            && self.archive.parent(entry).is_ok_and(|parent| self.blocked.contains(&parent.id))
+    pub fn is_blocked(&self, path: &[u8]) -> bool {
+        !self.blocked.is_empty() && self.blocked.contains(&blake3::hash(split_path(path).0))
     }
 
     /// Reports that an entry could not be written. A full disk ends the run.
-    pub fn fail(&self, entry: &Entry, error: io::Error) -> Result<()> {
+    pub fn fail(&self, path: &[u8], error: io::Error) -> Result<()> {
         use io::ErrorKind::{AlreadyExists, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
         let kind = error.kind();
         let error = if kind == AlreadyExists { Error::exists() } else { error.into() };
-        let path = self.root.path.join(OsStr::from_bytes(&self.archive.path_of(entry)));
+        let path = self.root.path.join(OsStr::from_bytes(path));
         let error = error.within(Escaped::path(path.strip_prefix(".").unwrap_or(&path)));
         if matches!(kind, StorageFull | QuotaExceeded | ReadOnlyFilesystem) {
             return Err(error);
@@ -195,16 +201,14 @@ impl<'a> Destination<'a> {
         let root = (has_root && self.root.was_empty).then_some(&0);
         let mut cursor = self.cursor();
         for &id in self.made.iter().rev().chain(root) {
-            let entry = self.archive.entry(id.into())?;
-            let node = entry.node();
-            let name = if id == 0 { b"." } else { &node.name[..] };
-            let opened =
-                cursor.directory(node.parent).and_then(|parent| open_directory(parent.as_fd(), name));
-            let restore = |directory: OwnedFd| {
-                self.attributes.restore(Target::Open(directory.as_fd()), name, &node.meta)
-            };
+            let Record { path, meta, .. } = self.records.get(id)?;
+            let path = if id == 0 { b"." } else { &path[..] };
+            let (parent, name) = split_path(path);
+            let opened = cursor.directory(parent).and_then(|parent| open_directory(parent.as_fd(), name));
+            let restore =
+                |directory: OwnedFd| self.attributes.restore(Target::Open(directory.as_fd()), name, &meta);
             if let Err(error) = opened.and_then(restore) {
-                self.fail(&entry, error)?;
+                self.fail(path, error)?;
             }
         }
         Ok(())
@@ -212,23 +216,18 @@ impl<'a> Destination<'a> {
 }
 
 impl Cursor<'_> {
-    /// The directory for entry number `id`.
-    pub fn directory(&mut self, id: u64) -> io::Result<Arc<OwnedFd>> {
-        if id != self.id {
-            let archive = self.to.archive;
-            let path = if id == 0 {
-                Vec::new()
-            } else {
-                [archive.path_of(&archive.entry(id)?), vec![b'/']].concat()
-            };
+    /// Opens the directory at `path`, which is empty or ends in a slash.
+    pub fn directory(&mut self, path: &[u8]) -> io::Result<Arc<OwnedFd>> {
+        if path != self.path {
             let (mut fd, rest) = match path.strip_prefix(&self.path[..]) {
                 Some(rest) => (Arc::clone(&self.fd), rest),
-                None => (Arc::clone(&self.to.root.fd), &path[..]),
+                None => (Arc::clone(&self.to.root.fd), path),
             };
             for name in components(rest).filter(|name| !name.is_empty()) {
                 fd = Arc::new(open_directory(fd.as_fd(), name)?);
             }
-            (self.id, self.path, self.fd) = (id, path, fd);
+            path.clone_into(&mut self.path);
+            self.fd = fd;
         }
         Ok(Arc::clone(&self.fd))
     }

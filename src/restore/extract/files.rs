@@ -13,11 +13,10 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::attributes::Target;
-use super::destination::{Cursor, Destination};
+use super::destination::{Cursor, Destination, split_path};
 use crate::error::{Escaped, Result};
-use crate::format::pages::Node;
+use crate::format::journal::Record;
 use crate::meta::Kind;
-use crate::read::entry::Entry;
 use crate::read::worklist::Item;
 use crate::restore::salvage::loss::{Loss, marked};
 use crate::util::disk::{exists, rename_if_free};
@@ -57,7 +56,7 @@ fn or_remove(filled: io::Result<()>, directory: BorrowedFd, name: &[u8]) -> io::
 /// be under way at once. Dropping it removes it.
 pub struct Unfinished<'a> {
     to: &'a Destination<'a>,
-    directory: u64,
+    directory: Vec<u8>,
     /// Empty once it has moved.
     name: Vec<u8>,
 }
@@ -65,7 +64,7 @@ pub struct Unfinished<'a> {
 impl Drop for Unfinished<'_> {
     fn drop(&mut self) {
         if !self.name.is_empty()
-            && let Ok(directory) = self.to.cursor().directory(self.directory)
+            && let Ok(directory) = self.to.cursor().directory(&self.directory)
         {
             let _ = fs::unlinkat(directory, &self.name, AtFlags::empty());
         }
@@ -76,16 +75,17 @@ impl<'a> Cursor<'a> {
     /// Makes an entry of any kind but a directory, given all its contents.
     pub fn put(&mut self, names: &[Item], contents: &[u8]) -> Result<()> {
         let attributes = &self.to.attributes;
-        self.place(names, None, |directory, name, node| {
-            let meta = &node.meta;
+        self.place(names, None, |directory, name, record| {
+            let meta = &record.meta;
+            let own_name = split_path(&record.path).1;
             let special =
                 |kind| fs::mknodat(directory, name, kind, PRIVATE, fs::makedev(meta.device.0, meta.device.1));
             match meta.kind {
                 Kind::File | Kind::Directory => {
                     let mut file = create(directory, name)?;
                     let filled = file.write_all(contents);
-                    let filled = filled
-                        .and_then(|()| attributes.restore(Target::Open(file.as_fd()), &node.name, meta));
+                    let filled =
+                        filled.and_then(|()| attributes.restore(Target::Open(file.as_fd()), own_name, meta));
                     return or_remove(filled, directory, name);
                 }
                 Kind::Symlink => fs::symlinkat(&meta.target, directory, name),
@@ -94,7 +94,7 @@ impl<'a> Cursor<'a> {
                 Kind::CharDevice => special(FileType::CharacterDevice),
                 Kind::BlockDevice => special(FileType::BlockDevice),
             }?;
-            or_remove(attributes.restore(Target::Named(directory, name), &node.name, meta), directory, name)
+            or_remove(attributes.restore(Target::Named(directory, name), own_name, meta), directory, name)
         })
     }
 
@@ -102,13 +102,13 @@ impl<'a> Cursor<'a> {
     pub fn start_file(&mut self, names: &[Item]) -> Result<Option<Unfinished<'a>>> {
         let to = self.to;
         for item in names {
-            let entry = to.archive.entry(item.id.into())?;
-            let node = entry.node();
-            if let Ok(directory) = self.directory(node.parent)
-                && (to.root.overwrite || !exists(directory.as_fd(), &node.name))
+            let path = to.records.get(item.id)?.path;
+            let (parent, name) = split_path(&path);
+            if let Ok(directory) = self.directory(parent)
+                && (to.root.overwrite || !exists(directory.as_fd(), name))
             {
                 return match with_temporary_name(|name| create(directory.as_fd(), name).map(drop)) {
-                    Ok(name) => Ok(Some(Unfinished { to, directory: node.parent, name })),
+                    Ok(name) => Ok(Some(Unfinished { to, directory: parent.to_vec(), name })),
                     Err(error) => self.give_up(names, error).map(|()| None),
                 };
             }
@@ -119,20 +119,20 @@ impl<'a> Cursor<'a> {
     /// Reports that a file could not be written under any of its names.
     pub fn give_up(&mut self, names: &[Item], error: io::Error) -> Result<()> {
         for item in names {
-            let entry = self.to.archive.entry(item.id.into())?;
-            if !self.to.is_blocked(&entry) {
+            let path = self.to.records.get(item.id)?.path;
+            if !self.to.is_blocked(&path) {
                 let error = self
-                    .directory(entry.node().parent)
+                    .directory(split_path(&path).0)
                     .err()
                     .unwrap_or_else(|| io::Error::new(error.kind(), error.to_string()));
-                self.to.fail(&entry, error)?;
+                self.to.fail(&path, error)?;
             }
         }
         Ok(())
     }
 
     pub fn open_unfinished(&mut self, unfinished: &Unfinished) -> io::Result<File> {
-        reopen(self.directory(unfinished.directory)?.as_fd(), &unfinished.name)
+        reopen(self.directory(&unfinished.directory)?.as_fd(), &unfinished.name)
     }
 
     /// Gives an unfinished file its names, or with a `loss`, names that say so.
@@ -142,7 +142,7 @@ impl<'a> Cursor<'a> {
         mut unfinished: Unfinished,
         loss: Option<&Loss>,
     ) -> Result<()> {
-        match self.directory(unfinished.directory) {
+        match self.directory(&unfinished.directory) {
             Ok(directory) if self.adopt(names, directory.as_fd(), &unfinished.name, loss)? => {
                 unfinished.name.clear()
             }
@@ -162,14 +162,14 @@ impl<'a> Cursor<'a> {
     ) -> Result<bool> {
         let (attributes, mut opened) = (&self.to.attributes, None);
         let mut moved = false;
-        self.place(names, loss, |directory, name, node| {
+        self.place(names, loss, |directory, name, record| {
             let complete = |file: &File| {
-                let len = loss.map_or(node.extent.len, Loss::kept);
+                let len = loss.map_or(record.extent.len, Loss::kept);
                 // It may end in a hole.
                 if file.metadata()?.len() != len {
                     file.set_len(len)?;
                 }
-                attributes.restore(Target::Open(file.as_fd()), &node.name, &node.meta)
+                attributes.restore(Target::Open(file.as_fd()), split_path(&record.path).1, &record.meta)
             };
             let file = match &mut opened {
                 Some(file) => file,
@@ -193,9 +193,9 @@ impl<'a> Cursor<'a> {
 
     /// Names a file of which nothing is intact.
     pub fn report_lost(&self, names: &[Item], loss: &Loss) -> Result<()> {
-        let Destination { archive, report, .. } = self.to;
+        let Destination { records, report, .. } = self.to;
         for item in names {
-            report.file(&archive.path_of(&archive.entry(item.id.into())?), loss, None);
+            report.file(&records.get(item.id)?.path, loss, None);
         }
         Ok(())
     }
@@ -206,48 +206,47 @@ impl<'a> Cursor<'a> {
         &mut self,
         names: &[Item],
         loss: Option<&Loss>,
-        mut make: impl FnMut(BorrowedFd, &[u8], &Node) -> io::Result<()>,
+        mut make: impl FnMut(BorrowedFd, &[u8], &Record) -> io::Result<()>,
     ) -> Result<()> {
         let (to, mut first) = (self.to, None::<(Arc<OwnedFd>, Vec<u8>)>);
         for item in names {
-            let entry = to.archive.entry(item.id.into())?;
-            if to.is_blocked(&entry) {
+            let record = to.records.get(item.id)?;
+            if to.is_blocked(&record.path) {
                 continue;
             }
-            let node = entry.node();
-            let placed = self.directory(node.parent).and_then(|directory| {
+            let (parent, name) = split_path(&record.path);
+            let placed = self.directory(parent).and_then(|directory| {
                 let name = match loss {
-                    Some(loss) => self.marked(&entry, directory.as_fd(), loss)?,
-                    None => node.name.clone(),
+                    Some(loss) => self.marked(&record.path, directory.as_fd(), loss),
+                    None => name.to_vec(),
                 };
                 create_or_replace(to, directory.as_fd(), &name, |name| match &first {
                     Some((from, old)) if link(from.as_fd(), old, directory.as_fd(), name)? => Ok(()),
-                    _ => make(directory.as_fd(), name, node),
+                    _ => make(directory.as_fd(), name, &record),
                 })?;
                 to.note_written(directory.as_fd(), &name);
                 Ok((directory, name))
             });
             if let Some(loss) = loss {
                 let saved = placed.as_ref().ok().map(|placed| &placed.1[..]);
-                to.report.file(&to.archive.path_of(&entry), loss, saved);
+                to.report.file(&record.path, loss, saved);
             }
             match placed {
                 Ok(placed) => {
-                    to.report.counts().files += u64::from(node.meta.kind == Kind::File && loss.is_none());
+                    to.report.counts().files += u64::from(record.meta.kind == Kind::File && loss.is_none());
                     first.get_or_insert(placed);
                 }
-                Err(error) => to.fail(&entry, error)?,
+                Err(error) => to.fail(&record.path, error)?,
             }
         }
         Ok(())
     }
 
     /// A name for what is left of a file, which neither the directory nor the archive has.
-    fn marked(&self, entry: &Entry, directory: BorrowedFd, loss: &Loss) -> Result<Vec<u8>> {
-        let (archive, node) = (self.to.archive, entry.node());
-        let parent = archive.parent(entry)?;
-        let is_listed = |name: &[u8]| matches!(archive.child(&parent, name), Ok(Some(_)));
-        Ok(marked(&node.name, loss.mark(), |name| exists(directory, name) || is_listed(name)))
+    fn marked(&self, path: &[u8], directory: BorrowedFd, loss: &Loss) -> Vec<u8> {
+        let (parent, name) = split_path(path);
+        let is_listed = |name: &[u8]| matches!(self.to.archive.find(&[parent, name].concat()), Ok(Some(_)));
+        marked(name, loss.mark(), |name| exists(directory, name) || is_listed(name))
     }
 }
 

@@ -19,18 +19,20 @@ use crate::format::record::{self, Extent};
 use crate::meta::Kind;
 use crate::read::worklist::{Item, Worklist};
 use crate::read::{Archive, BlockRef};
+use crate::restore::records::RecordStore;
 use crate::search::index::builder::Builder;
 use crate::util::parallel;
 use crate::util::progress::Stage;
 use crate::write::output::file::Output;
 use crate::write::search_index::indexer::Indexer;
 use crate::write::transfer::dictionaries::CopiedDictionaries;
-use crate::write::transfer::entries::{self, Retelling};
+use crate::write::transfer::entries::Retelling;
 
 const ZSTD_LEVEL: i32 = 9;
 
 struct Recovery<'a, 'o> {
     archive: &'a Archive,
+    records: RecordStore,
     lost: &'a Ranges,
     report: &'a Report<'a>,
     out: Retelling<'o>,
@@ -46,6 +48,7 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
     let mut files = Worklist::all(archive)?;
     let mut recovery = Recovery {
         archive,
+        records: RecordStore::of(archive, |_, kind| kind != Kind::Directory)?,
         lost: &survey.lost,
         report,
         out: Retelling::new(output)?,
@@ -103,7 +106,7 @@ impl Recovery<'_, '_> {
     fn file(&mut self, names: &[Item]) -> Result<()> {
         let (loss, mut first) = (Loss::of(names[0].extent, self.lost), None::<Vec<u8>>);
         for item in names {
-            let (mut record, fingerprint) = entries::record(self.archive, item.id)?;
+            let (mut record, fingerprint) = self.records.get_with_fingerprint(item.id)?;
             if let Some(loss) = &loss {
                 let taken = |path: &[u8]| {
                     self.archive.stat(OsStr::from_bytes(path)).is_ok()

@@ -1,5 +1,7 @@
 //! Extracting sound archives, from files and from pipes.
 
+mod order;
+
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use hashbrown::HashMap;
 use tar::{EntryType, Header};
 
-use super::choice::Chosen;
+use super::reorder::{MAX_SMALL_FILE, Reorderer};
 use crate::codec::head::Coding;
 use crate::error::{Error, Result};
 use crate::format::record::Extent;
@@ -15,6 +15,7 @@ use crate::meta::{Kind, Metadata, Timestamp};
 use crate::read::Archive;
 use crate::read::entry::Entry;
 use crate::read::reader::{Reader, Slot};
+use crate::restore::extract::choice::Chosen;
 use crate::restore::salvage::report::Report;
 use crate::util::acl::{self, Acl};
 use crate::util::progress::Stage;
@@ -22,8 +23,6 @@ use crate::util::progress::Stage;
 const BLOCK: u64 = 512;
 /// GNU tar pads to this, and warns about less when it reads a pipe.
 const RECORD: u64 = 20 * BLOCK;
-/// A file up to this long is decoded before its header is written.
-const BUFFER: u64 = 4 << 20;
 /// The largest numbers that a short and a long octal field hold.
 const MAX_SHORT: u64 = (1 << 21) - 1;
 const MAX_LONG: u64 = (1 << 33) - 1;
@@ -47,16 +46,24 @@ pub fn write(chosen: &Chosen, out: impl Write, report: &Report) -> Result<()> {
     let archive = &chosen.archive;
     report.begin(Stage::Extracting, chosen.is_everything().then_some(archive.tally().input_bytes));
     let out = std::io::BufWriter::with_capacity(1 << 16, out);
-    let (reader, buffer, first_links) = Default::default();
-    let mut tar = Tar { archive, out, written: 0, reader, buffer, first_links, report };
+    let mut tar = Tar {
+        archive,
+        out,
+        written: 0,
+        reader: Reader::default(),
+        reorderer: Reorderer::new(chosen, &report.progress),
+        buffer: Vec::new(),
+        first_links: HashMap::new(),
+        report,
+    };
     // A root that nothing described should not change the directory that the tar is unpacked in.
     if chosen.has_root() {
-        tar.entry(b".", &archive.entry(0)?)?;
+        tar.entry(0, b".", &archive.entry(0)?)?;
     }
-    for found in archive.walk() {
+    for (position, found) in (0..).zip(archive.walk()) {
         match found {
             Ok((path, entry)) if chosen.contains(path.as_os_str().as_bytes(), entry.kind()) => {
-                tar.entry(path.as_os_str().as_bytes(), &entry)?;
+                tar.entry(position, path.as_os_str().as_bytes(), &entry)?;
             }
             Ok(_) => {}
             Err(error) => tar.leave_out(error)?,
@@ -72,6 +79,7 @@ struct Tar<'a, W> {
     out: W,
     written: u64,
     reader: Reader,
+    reorderer: Reorderer<'a>,
     buffer: Vec<u8>,
     first_links: HashMap<u64, Vec<u8>>,
     report: &'a Report<'a>,
@@ -96,7 +104,8 @@ impl<W: Write> Tar<'_, W> {
         Ok(())
     }
 
-    fn entry(&mut self, path: &[u8], entry: &Entry) -> Result<()> {
+    /// Writes one entry. `position` is its number in the walk of the tree.
+    fn entry(&mut self, position: u64, path: &[u8], entry: &Entry) -> Result<()> {
         let meta = entry.metadata();
         if let Some(first) = self.first_links.get(&entry.inode()).cloned() {
             return self.header(path, meta, EntryType::Link, &first, 0, Records::default());
@@ -119,7 +128,13 @@ impl<W: Write> Tar<'_, W> {
             }
         };
         if kind == EntryType::Regular {
-            match self.prepare(entry.node().extent) {
+            let extent = entry.node().extent;
+            let regions = match self.reorderer.take(position, extent, &mut self.buffer)? {
+                Some(spooled) if spooled.has_hole => data_ranges(self.archive, extent),
+                Some(_) => Ok(Vec::from_iter([0..extent.len])),
+                None => self.read_or_check(extent).and_then(|()| data_ranges(self.archive, extent)),
+            };
+            match regions {
                 Ok(regions) => self.file(path, entry, &regions)?,
                 Err(error) => return self.leave_out(self.archive.blame(entry, error)),
             }
@@ -132,42 +147,31 @@ impl<W: Write> Tar<'_, W> {
         Ok(())
     }
 
-    /// Finds where a file's data lies, and any damage: a header, once written, promises a whole
-    /// file. A short file is left in the buffer; of a long one, only the checksums are tested.
-    fn prepare(&mut self, extent: Extent) -> Result<Vec<Range<u64>>> {
+    /// Finds any damage to a file before its header is written, because a header cannot be taken back. A file of
+    /// up to 4 MiB is decoded into the buffer. For a larger one, only the checksums of its blocks are tested.
+    fn read_or_check(&mut self, extent: Extent) -> Result<()> {
         let archive = self.archive;
-        let (mut regions, mut data_start, mut at) = (Vec::new(), 0, extent.start);
-        let mut slots = (extent.len > BUFFER).then(<[Slot; 2]>::default);
+        if extent.len <= MAX_SMALL_FILE {
+            self.buffer.resize(extent.len as usize, 0);
+            return self.reader.read(archive, extent.start, &mut self.buffer);
+        }
+        let mut slot = Slot::default();
+        let mut source = Slot::default();
+        let mut at = extent.start;
         while at < extent.end() {
-            let located = archive.block_at(at)?;
-            let (head, end) = (located.row.head, located.row.head.end().min(extent.end()));
-            if let Some([slot, source]) = &mut slots {
-                slot.load(archive, &located)?;
-                for copy in &slot.block.outline.copies {
-                    let start = head.start + copy.at as u64;
-                    if copy.source < extent.start && start < end && at < start + copy.len as u64 {
-                        source.load(archive, &archive.block_at(copy.source)?)?;
-                    }
+            let block = archive.block_at(at)?;
+            let head = block.row.head;
+            let end = head.end().min(extent.end());
+            slot.load(archive, &block)?;
+            for copy in &slot.block.outline.copies {
+                let start = head.start + copy.at as u64;
+                if copy.source < extent.start && start < end && at < start + copy.len as u64 {
+                    source.load(archive, &archive.block_at(copy.source)?)?;
                 }
-            }
-            // GNU tar takes each stretch of data to start on a block.
-            let hole_end =
-                if end == extent.end() { extent.len } else { (end - extent.start) / BLOCK * BLOCK };
-            let hole = (at - extent.start).next_multiple_of(BLOCK)..hole_end;
-            if head.coding == Coding::Hole && !hole.is_empty() {
-                if data_start < hole.start {
-                    regions.push(data_start..hole.start);
-                }
-                data_start = hole.end;
             }
             at = end;
         }
-        regions.push(data_start..extent.len);
-        if extent.len <= BUFFER {
-            self.buffer.resize(extent.len as usize, 0);
-            self.reader.read(archive, extent.start, &mut self.buffer)?;
-        }
-        Ok(regions)
+        Ok(())
     }
 
     fn file(&mut self, path: &[u8], entry: &Entry, regions: &[Range<u64>]) -> Result<()> {
@@ -193,13 +197,13 @@ impl<W: Write> Tar<'_, W> {
         }
         let mut buffer = std::mem::take(&mut self.buffer);
         for region in regions {
-            if extent.len <= BUFFER {
+            if extent.len <= MAX_SMALL_FILE {
                 self.put(&buffer[region.start as usize..region.end as usize])?;
                 self.report.advance(region.end - region.start);
                 continue;
             }
-            for at in region.clone().step_by(BUFFER as usize) {
-                buffer.resize((region.end - at).min(BUFFER) as usize, 0);
+            for at in region.clone().step_by(MAX_SMALL_FILE as usize) {
+                buffer.resize((region.end - at).min(MAX_SMALL_FILE) as usize, 0);
                 let read = self.reader.read(self.archive, extent.start + at, &mut buffer);
                 read.map_err(|error| self.archive.blame(entry, error))?;
                 self.put(&buffer)?;
@@ -281,6 +285,29 @@ impl<W: Write> Tar<'_, W> {
         header.set_cksum();
         self.put(header.as_bytes())
     }
+}
+
+/// The ranges of a file that are not holes, as offsets in the file. The last one is empty if the file ends in a hole.
+fn data_ranges(archive: &Archive, extent: Extent) -> Result<Vec<Range<u64>>> {
+    let mut ranges = Vec::new();
+    let mut data_start = 0;
+    let mut at = extent.start;
+    while at < extent.end() {
+        let head = archive.block_at(at)?.row.head;
+        let end = head.end().min(extent.end());
+        // GNU tar expects each range of data to start on a 512-byte boundary.
+        let hole_end = if end == extent.end() { extent.len } else { (end - extent.start) / BLOCK * BLOCK };
+        let hole = (at - extent.start).next_multiple_of(BLOCK)..hole_end;
+        if head.coding == Coding::Hole && !hole.is_empty() {
+            if data_start < hole.start {
+                ranges.push(data_start..hole.start);
+            }
+            data_start = hole.end;
+        }
+        at = end;
+    }
+    ranges.push(data_start..extent.len);
+    Ok(ranges)
 }
 
 #[derive(Default)]
