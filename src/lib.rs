@@ -24,6 +24,7 @@ mod meta;
 #[cfg(feature = "mount")]
 mod mount;
 mod read;
+mod records;
 mod restore;
 mod search;
 mod source;
@@ -43,6 +44,8 @@ pub use read::file::File;
 pub use read::info::Info;
 pub use read::lines::Lines;
 pub use read::paths::Walk;
+pub use records::options::{RecordFormat, RecordOptions};
+pub use records::{RecordLocation, Records};
 pub use restore::api::Restore;
 pub use restore::salvage::report::RestoreSummary;
 pub use search::grep::api::Found;

@@ -1,6 +1,6 @@
 //! What the Python package in tools/python needs beyond the public API. It may change in any release.
 
-mod csv;
+mod identity;
 mod parts;
 mod records;
 
@@ -12,12 +12,13 @@ use std::path::Path;
 
 pub use crate::error::Remedy;
 use crate::error::{Error, Result, Within};
-use crate::format::index::Root;
 pub use crate::read::DictionaryCache;
 use crate::read::select::Selection;
+pub use crate::records::map::RecordMap;
 use crate::{Archive, Entry, Found, GrepOptions, Kind, Metadata, Writer};
+pub use identity::{fingerprint, root_fingerprint};
 pub use parts::{Part, Piece, add_part, plan};
-pub use records::{Records, Unit};
+pub use records::{PathAndSize, prefetch_records, records, text_files, text_warning};
 
 /// Opens a file or a URL.
 pub fn open(place: &Path) -> Result<Archive> {
@@ -65,20 +66,8 @@ pub fn name(archive: &Archive) -> &str {
     archive.name()
 }
 
-/// Tells an archive from what has taken its place. In version 1, which has no digest, that is as far
-/// as the root of its index can.
-pub fn fingerprint(archive: &Archive) -> [u8; 32] {
-    let index = archive.index();
-    index.digest.unwrap_or_else(|| {
-        let (contents, entries) = (index.contents.clone(), index.tiers[0].entries.clone());
-        blake3::hash(&Root { below: Vec::new(), tally: index.tally, contents, entries }.write()).into()
-    })
-}
-
-type Listed = (OsString, u64);
-
-/// The path and size of each regular file that `globs` choose, and an error if a glob chooses none.
-pub fn files(archive: &Archive, globs: &[OsString]) -> Result<(Vec<Listed>, Option<Error>)> {
+/// The path and size of each regular file that `globs` choose.
+pub fn files(archive: &Archive, globs: &[OsString]) -> Result<Vec<PathAndSize>> {
     let (selection, mut files) = (Selection::among(archive, globs)?, Vec::new());
     archive.prefetch_index();
     for found in archive.walk() {
@@ -87,8 +76,12 @@ pub fn files(archive: &Archive, globs: &[OsString]) -> Result<(Vec<Listed>, Opti
             files.push((path.into_os_string(), entry.size()));
         }
     }
-    let unused = selection.unused(archive.name()).next();
-    Ok((files, unused))
+    Ok(files)
+}
+
+/// The entry at `path`, after following any symbolic links inside the archive.
+pub fn resolve(archive: &Archive, path: &Path) -> Result<Entry> {
+    archive.resolve(path, true)
 }
 
 /// The first offset of a file, from `offset` on, at which a block starts; or else the file's size.

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use pyo3::exceptions::{PyIsADirectoryError, PyMemoryError};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use vfar::{Entry, Kind, LookOptions, bindings};
+use vfar::bindings::{self, PathAndSize};
+use vfar::{Entry, ErrorKind, Kind, LookOptions, RecordOptions};
 
-use crate::calls::call;
+use crate::calls::{call, call_long, message};
 use crate::reader::Reader;
 
 /// Between pieces of a long read, Ctrl-C gets its turn.
@@ -96,17 +97,40 @@ impl Archive {
         bindings::name(&self.0)
     }
 
-    #[getter]
-    fn fingerprint(&self) -> [u8; 32] {
-        bindings::fingerprint(&self.0)
+    fn fingerprint(&self, py: Python) -> PyResult<[u8; 32]> {
+        call(py, || bindings::fingerprint(&self.0))
+    }
+
+    fn root_fingerprint(&self) -> [u8; 32] {
+        bindings::root_fingerprint(&self.0)
     }
 
     /// The path and size of each regular file that the globs choose.
-    fn files(&self, py: Python, globs: Vec<OsString>, must_match: bool) -> PyResult<Vec<(OsString, u64)>> {
-        call(py, || {
-            let (files, unused) = bindings::files(&self.0, &globs)?;
-            unused.filter(|_| must_match).map_or(Ok(files), Err)
-        })
+    fn files(&self, py: Python, globs: Vec<OsString>) -> PyResult<Vec<PathAndSize>> {
+        call(py, || bindings::files(&self.0, &globs))
+    }
+
+    /// The files that a data set of lines would read, and its warnings about them.
+    fn text_files(
+        &self,
+        py: Python,
+        globs: Vec<OsString>,
+        strict: bool,
+    ) -> PyResult<(Vec<PathAndSize>, Vec<String>)> {
+        let mut options = RecordOptions::default();
+        options.globs = globs;
+        options.strict = strict;
+        let (files, warnings) = call_long(py, |progress| {
+            options.progress = progress.clone();
+            bindings::text_files(&self.0, &options)
+        })?;
+        Ok((files, warnings.iter().map(message).collect()))
+    }
+
+    /// A warning if a file is not text, or might not be.
+    fn text_warning(&self, py: Python, name: PathBuf) -> PyResult<Option<String>> {
+        let warning = self.with_file(py, &name, |archive| bindings::text_warning(archive, &name))?;
+        Ok(warning.as_ref().map(message))
     }
 
     /// The ranges of a file that hold the lines with a key.
@@ -128,8 +152,15 @@ impl Archive {
         call(py, || Ok(stat(&self.0.stat(name)?)))
     }
 
-    fn children(&self, py: Python, name: PathBuf) -> PyResult<Vec<Stat>> {
-        call(py, || self.0.read_dir(&self.0.stat(name)?)?.map(|entry| Ok(stat(&entry?))).collect())
+    /// The entries of a directory or of a link to one, or `None` if `name` is anything else.
+    fn children(&self, py: Python, name: PathBuf) -> PyResult<Option<Vec<Stat>>> {
+        call(py, || match bindings::resolve(&self.0, &name) {
+            Ok(entry) if entry.kind() == Kind::Directory => {
+                self.0.read_dir(&entry)?.map(|entry| Ok(Some(stat(&entry?)))).collect()
+            }
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Ok(None),
+        })
     }
 
     fn file(&self, py: Python, name: PathBuf) -> PyResult<File> {

@@ -1,34 +1,76 @@
 //! The records of one archive in a data set.
 
 use std::ffi::OsString;
+use std::sync::Arc;
 
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use vfar::bindings::{self, Unit};
+use vfar::bindings::{self, RecordMap};
+use vfar::{RecordFormat, RecordOptions};
 
 use crate::archive::Archive;
-use crate::calls::{call, call_long};
+use crate::calls::{call, call_long, message};
 
-/// Every call takes the archive that it was made from, or the same one opened again.
+/// The fields of Python's `_dataset.Options`.
+#[derive(FromPyObject)]
+struct Options {
+    delimiter: Option<u8>,
+    header: bool,
+    quoting: bool,
+    strict: bool,
+}
+
+/// The CSV header, the delimiter, and a message for each archive whose columns differ from them.
+type CommonColumns = (Option<Vec<Vec<u8>>>, Option<u8>, Vec<String>);
+
+/// Where the records of one archive lie. It holds no archive open, so each method takes the archive that it
+/// was made from, or the same one opened again.
 #[pyclass(frozen, module = "vfar._native")]
-pub struct Records(bindings::Records);
+pub struct Records(Arc<RecordMap>);
 
 #[pymethods]
 impl Records {
     #[new]
-    fn new(py: Python, archive: &Archive, globs: Vec<OsString>, unit: &str) -> PyResult<Records> {
-        let unit = match unit {
-            "lines" => Unit::Line,
-            "files" => Unit::File,
-            "csv" => Unit::Csv,
-            _ => return Err(PyValueError::new_err(format!("records is {unit:?}, not lines, files or csv"))),
+    fn new(
+        py: Python,
+        archive: &Archive,
+        globs: Vec<OsString>,
+        format: &str,
+        given: Options,
+        scanned_files: Option<Vec<usize>>,
+    ) -> PyResult<Records> {
+        let mut options = RecordOptions::default();
+        options.globs = globs;
+        options.format = match format {
+            "lines" => RecordFormat::Lines,
+            "jsonl" => RecordFormat::JsonLines,
+            "csv" => RecordFormat::Csv,
+            "files" => RecordFormat::Files,
+            _ => {
+                let cause = format!("records is {format:?}, not lines, files or csv, nor jsonl");
+                return Err(PyValueError::new_err(cause));
+            }
         };
-        call_long(py, |progress| bindings::Records::new(&archive.0, &globs, unit, progress)).map(Records)
+        options.delimiter = given.delimiter;
+        options.header = given.header;
+        options.quoting = given.quoting;
+        options.strict = given.strict;
+        call_long(py, |progress| {
+            options.progress = progress.clone();
+            RecordMap::new(&archive.0, &options, scanned_files.as_deref()).map(|map| Records(Arc::new(map)))
+        })
+    }
+
+    #[staticmethod]
+    fn common_columns(parts: Vec<Py<Records>>) -> CommonColumns {
+        let maps: Vec<&RecordMap> = parts.iter().map(|part| &*part.get().0).collect();
+        let (columns, mismatches) = RecordMap::common_columns(&maps);
+        (columns.header, columns.delimiter, mismatches.iter().map(message).collect())
     }
 
     #[getter]
     fn count(&self) -> u64 {
-        self.0.count
+        self.0.len
     }
 
     #[getter]
@@ -36,25 +78,48 @@ impl Records {
         self.0.bytes
     }
 
-    /// Each glob that chooses nothing, with the message for that.
+    /// Each glob that matches nothing, with the message that says so.
     #[getter]
-    fn unused(&self) -> Vec<(OsString, String)> {
-        self.0.unused.iter().map(|(glob, error)| (glob.clone(), error.to_string())).collect()
+    fn unmatched(&self) -> Vec<(OsString, String)> {
+        self.0.unmatched.iter().map(|(glob, error)| (glob.clone(), message(error))).collect()
     }
 
-    fn announce(&self, py: Python, archive: &Archive, numbers: Vec<u64>) -> PyResult<()> {
-        call(py, || self.0.announce(&archive.0, &numbers))
+    #[getter]
+    fn warnings(&self) -> Vec<String> {
+        self.0.warnings.iter().map(message).collect()
+    }
+
+    #[getter]
+    fn scanned_files(&self) -> Vec<usize> {
+        self.0.scanned_files()
+    }
+
+    /// The end of the longest batch from `start` that fits in `budget` bytes, and the memory that it needs.
+    fn next_batch(
+        &self,
+        py: Python,
+        archive: &Archive,
+        start: u64,
+        stop: u64,
+        budget: u64,
+    ) -> PyResult<(u64, u64)> {
+        call(py, || Ok(self.0.next_batch(&archive.0, start..stop, budget)))
+    }
+
+    fn prefetch(&self, py: Python, archive: &Archive, numbers: Vec<u64>) -> PyResult<()> {
+        call(py, || bindings::prefetch_records(&archive.0, &self.0, &numbers))
     }
 
     fn get(&self, py: Python, archive: &Archive, number: u64) -> PyResult<Vec<u8>> {
-        call(py, || self.0.get(&archive.0, number))
+        call(py, || bindings::records(&archive.0, &self.0).get(number))
     }
 
     fn batch(&self, py: Python, archive: &Archive, numbers: Vec<u64>) -> PyResult<Vec<Vec<u8>>> {
-        call(py, || self.0.batch(&archive.0, &numbers))
+        call(py, || bindings::records(&archive.0, &self.0).batch(&numbers))
     }
 
     fn locate(&self, py: Python, archive: &Archive, number: u64) -> PyResult<(OsString, Option<u64>)> {
-        call(py, || self.0.locate(&archive.0, number))
+        let location = call(py, || bindings::records(&archive.0, &self.0).locate(number))?;
+        Ok((location.path.into_os_string(), location.line))
     }
 }

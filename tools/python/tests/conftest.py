@@ -5,6 +5,7 @@ import re
 import stat
 import subprocess
 import threading
+import warnings
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -39,6 +40,16 @@ def write_files(directory, files):
     for name, contents in files.items():
         (directory / name).parent.mkdir(parents=True, exist_ok=True)
         (directory / name).write_bytes(contents)
+
+
+def write_archive(path, files, **options):
+    with (
+        warnings.catch_warnings(action="ignore", category=vfar.PackWarning),
+        vfar.Writer(path, level=1, **options) as writer,
+    ):
+        for name, contents in files.items():
+            writer.add(name, contents)
+    return path
 
 
 def snapshot(directory):

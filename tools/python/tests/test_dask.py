@@ -110,7 +110,8 @@ def test_partitions_start_at_blocks_wherever_the_lines_end(tmp_path, size):
     bag = vfar.dask.read_lines(tmp_path / "a.vfa", partition_size=size)
     assert bag.compute(scheduler="sync") == [line for text in files.values() for line in lines_of(text)]
 
-    partitions = list(vfar.dask._partitions(vfar.open(tmp_path / "a.vfa")._handle.get(), [], size))
+    archive = vfar.open(tmp_path / "a.vfa")._handle.get()
+    partitions = list(vfar.dask._partitions(archive, archive.files([]), size))
     assert len(partitions) == bag.npartitions > 10
     for (name, start, _), *_ in partitions:
         assert (sum(len(text) for other, text in files.items() if other < name) + start) % 8 == 0

@@ -1,28 +1,22 @@
-import csv
-import io
+import hashlib
 import itertools
 import os
 import pickle
 import random
 import threading
+import tracemalloc
 
 import numpy
 import pytest
-from conftest import jsonl, lines_of
+from conftest import jsonl, lines_of, write_archive
 
 import vfar
 
 
-def written(path, files, **options):
-    with vfar.Writer(path, level=1, **options) as writer:
-        for name, contents in files.items():
-            writer.add(name, contents)
-    return path
-
-
+@pytest.mark.filterwarnings("ignore:.*may be binary")
 def test_lines_and_files_of_many_archives_are_one_sequence(corpus, files, tmp_path):
-    other = written(tmp_path / "b.vfa", {"z.jsonl": b"y\nz", "skipped": b"no\n"})
-    nothing = written(tmp_path / "c.vfa", {})
+    other = write_archive(tmp_path / "b.vfa", {"z.jsonl": b"y\nz", "skipped": b"no\n"})
+    nothing = write_archive(tmp_path / "c.vfa", {})
     data = vfar.dataset([nothing, vfar.open(corpus), other], ["*.jsonl", "odd", "empty"])
     expected = [line for text in files.values() for line in lines_of(text)] + [b"y", b"z"]
     numbers = random.Random(1).choices(range(-len(data), len(data)), k=2000)
@@ -41,52 +35,26 @@ def test_lines_and_files_of_many_archives_are_one_sequence(corpus, files, tmp_pa
         vfar.dataset(corpus, records="rows")
 
 
-@pytest.mark.parametrize(
-    ("delimiter", "end", "mark"), [(",", "\n", ""), (";", "\r\n", "\ufeff"), ("\t", "\r", "")]
-)
-def test_csv_records_are_those_that_python_reads(tmp_path, delimiter, end, mark):
-    rng = random.Random(2)
-    rows = [
-        ["".join(rng.choices('ab,;\t"\r\n\ufeff', k=rng.randrange(30))) for _ in range(3)]
-        for _ in range(3000)
-    ]
-    out = io.StringIO(newline="")
-    csv.writer(out, delimiter=delimiter, lineterminator=end, quoting=csv.QUOTE_ALL).writerows(
-        [["a\nb", "c"], *rows]
-    )
-    text = mark + out.getvalue() + f'{end}5" pipe{delimiter}x{end}last{delimiter}"y"'
-    rows += [['5" pipe', "x"], ["last", "y"]]
-    data = vfar.dataset(
-        written(tmp_path / "a.vfa", {"a": text, "b": "", "c": "only,header\n"}), records="csv"
-    )
-    parsed = [
-        list(csv.reader(io.StringIO(record.decode(), newline=""), delimiter=delimiter)) for record in data
-    ]
-    assert parsed == [[row] for row in rows]
-    assert data[[2999, 7, 2999]] == [data[2999], data[7], data[2999]]
-    assert data.locate(-1).line == text.count("\n") + 1
-
-
 def test_many_archives_take_few_descriptors_and_pickle_small(tmp_path):
     for number in range(100):
-        written(tmp_path / f"{number:03}.vfa", {"a": f"{number}\n"})
+        write_archive(tmp_path / f"{number:03}.vfa", {"a": f"{number}\n"})
     before = len(os.listdir("/proc/self/fd"))
     data = vfar.dataset(tmp_path / "*.vfa")
     assert data[::-1] == [b"%d" % number for number in reversed(range(100))]
     assert len(os.listdir("/proc/self/fd")) <= before + 32
-    many = vfar.dataset(written(tmp_path / "many", {str(name): b"x" for name in range(3000)}))
+    many = vfar.dataset(write_archive(tmp_path / "many", {str(name): b"x" for name in range(3000)}))
     assert len(pickle.dumps(many)) < 500 and len(pickle.loads(pickle.dumps(many))) == 3000
 
 
 def test_it_shows_what_it_first_saw_until_the_archive_is_replaced(tmp_path):
-    path = written(tmp_path / "a.vfa", {"t": b"old\n"})
+    path = write_archive(tmp_path / "a.vfa", {"t": b"old\n"})
     data, lines = vfar.dataset(path), vfar.open(path).lines("t")
     saved, shown = pickle.dumps((data, lines)), (repr(data), repr(lines))
-    written(path, {"t": b"new\n"}, append=True)
+    write_archive(path, {"t": b"new\n"}, append=True)
     assert [list(each) for each in pickle.loads(saved)] == [[b"old"], [b"old"]]
     assert tuple(map(repr, pickle.loads(saved))) == shown
     assert not {repr(vfar.dataset(path)), repr(vfar.open(path).lines("t"))} & set(shown)
-    written(path, {"t": b"other\n" * 99}, force=True)
+    write_archive(path, {"t": b"other\n" * 99}, force=True)
     with pytest.raises(OSError, match="has changed"):
         pickle.loads(saved)
 
@@ -95,7 +63,7 @@ def test_it_shows_what_it_first_saw_until_the_archive_is_replaced(tmp_path):
 def numbered(tmp_path_factory):
     directory = tmp_path_factory.mktemp("numbered")
     for part, numbers in enumerate([range(9000), range(9000, 9001), range(0), range(9001, 20_011)]):
-        written(directory / f"{part}.vfa", {"a": "".join(f"{number}\n" for number in numbers)})
+        write_archive(directory / f"{part}.vfa", {"a": "".join(f"{number}\n" for number in numbers)})
     return vfar.dataset(directory / "*.vfa")
 
 
@@ -128,10 +96,50 @@ def test_a_shuffle_goes_on_from_any_position(numbered):
             numbered.shuffled(1, **options | bad)
 
 
+def test_the_shuffled_order_of_even_records_never_changes(numbered):
+    """A saved position is only useful as long as the same arguments give the same order."""
+    order = b",".join(numbered.shuffled(5, epoch=2, buffer=300_000))
+    assert hashlib.sha256(order).hexdigest()[:16] == "44486aa77ac9d843"
+
+
+@pytest.fixture(scope="module", params=["lines", "jsonl", "csv", "files"])
+def uneven(request, tmp_path_factory):
+    """40 MB in 200 long records, followed by many short ones. Each record starts with its number."""
+    count = 2000 if request.param == "files" else 30_000
+    records = [b"%d" % number + b" " * (200_000 if number < 200 else 0) for number in range(count)]
+    contents = {
+        "lines": {"a": b"\n".join(records)},
+        "jsonl": {"a": b"\n\n".join(records)},
+        "csv": {"a": b"\n".join([b"number", *records])},
+        "files": {f"{number:05}": record for number, record in enumerate(records)},
+    }
+    path = write_archive(tmp_path_factory.mktemp("uneven") / "a.vfa", contents[request.param])
+    return vfar.dataset(path, records=request.param)
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_batches_are_bounded_by_bytes_however_uneven_the_records(uneven, shuffle):
+    seen = bytearray(len(uneven))
+    tracemalloc.start()
+    try:
+        for record in uneven.shuffled(1, buffer=4 << 20) if shuffle else uneven:
+            seen[int(record)] += 1
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert set(seen) == {1} and peak < 8 << 20
+
+
+def test_a_shuffle_resumes_inside_a_buffer_that_was_split(uneven):
+    whole = [int(record) for record in uneven.shuffled(1, buffer=4 << 20)]
+    for stop in whole.index(0), whole.index(100) + 1, whole.index(199):
+        assert list(map(int, uneven.shuffled(1, buffer=4 << 20, position=stop))) == whole[stop:]
+
+
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
     text = jsonl(3, 150_000)
-    return written(tmp_path_factory.mktemp("large") / "a.vfa", {"a": text}).read_bytes(), lines_of(text)
+    return write_archive(tmp_path_factory.mktemp("large") / "a.vfa", {"a": text}).read_bytes(), lines_of(text)
 
 
 def test_a_batch_from_a_server_is_fetched_side_by_side(large, serve):

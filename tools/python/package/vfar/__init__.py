@@ -13,7 +13,7 @@ Paths such as ``vfar://train.jsonl::corpus.vfa`` work wherever fsspec is used, a
 from . import _native
 from ._archive import Archive, Match, Stat, open
 from ._dataset import Dataset, Place, dataset
-from ._lines import Lines
+from ._lines import Lines, RecordWarning
 from ._native import ArchiveError
 from ._pack import PackWarning, index, pack
 from ._shuffle import Shuffle
@@ -29,6 +29,7 @@ __all__ = [
     "Match",
     "PackWarning",
     "Place",
+    "RecordWarning",
     "Shuffle",
     "Stat",
     "Writer",

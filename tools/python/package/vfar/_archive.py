@@ -1,5 +1,6 @@
 """Reading an archive."""
 
+import codecs
 import io
 import os
 import warnings
@@ -10,7 +11,7 @@ from typing import Literal, Self, overload
 from . import _native
 from ._file import open_file
 from ._handle import Handle, Path, Seekable, absolute
-from ._lines import Lines, split
+from ._lines import Lines, split, warn_about_records
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +46,13 @@ def _encode(text: str | bytes) -> bytes:
     return text.encode(errors="surrogateescape") if isinstance(text, str) else text
 
 
+def _encoding_from_bom(head: bytes) -> str | None:
+    # The little-endian mark of UTF-32 starts with that of UTF-16, so it is tried first.
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
+
+
 def as_list(paths: Path | Iterable[Path]) -> list[str]:
     many = [paths] if isinstance(paths, str | bytes | os.PathLike) else paths
     return [os.fsdecode(path) for path in many]
@@ -70,7 +78,7 @@ class Archive:
 
     def names(self, globs: Path | Iterable[Path] = ()) -> list[str]:
         """The paths of the regular files, or of those that `globs` choose, in the order of `vfar ls`."""
-        return [name for name, _ in self._handle.get().files(as_list(globs), False)]
+        return [name for name, _ in self._handle.get().files(as_list(globs))]
 
     def stat(self, name: Path) -> Stat:
         """What is known of an entry, which may be a symbolic link."""
@@ -118,8 +126,10 @@ class Archive:
         file = open_file(self._handle, os.fsdecode(name))
         if mode == "rb":
             return file
-        marked = "utf-16" if file.peek(2)[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return io.TextIOWrapper(file, encoding or marked, errors, newline)
+        encoding = encoding or _encoding_from_bom(file.peek(4)) or "utf-8-sig"
+        if not codecs.lookup(encoding).name.startswith(("utf-16", "utf-32")):
+            warn_about_records([self._handle.get().text_warning(os.fsdecode(name))])
+        return io.TextIOWrapper(file, encoding, errors, newline)
 
     def read(self, name: Path, offset: int = 0, length: int | None = None) -> bytes:
         """At most `length` bytes of a file from `offset` on; by default, all of it."""
@@ -129,7 +139,8 @@ class Archive:
         return file.read(min(offset, file.size), file.size if length is None else min(length, file.size))
 
     def lines(self, name: Path) -> Lines:
-        """A file as a sequence of lines."""
+        """A file as a sequence of lines. If it is compressed, binary or UTF-16, a RecordWarning says so."""
+        warn_about_records([self._handle.get().text_warning(os.fsdecode(name))])
         return Lines(self._handle, os.fsdecode(name))
 
     def look(
@@ -163,8 +174,8 @@ class Archive:
     ) -> Iterator[Match]:
         """The lines that match a pattern in ripgrep's syntax, or any of several, as they are found.
 
-        `globs` chooses files and directories, and the other options are grep's -F, -i, -w, -v, -m and --field.
-        A damaged part is passed over, and ArchiveError is raised after the last match.
+        `globs` chooses files and directories, and the other options are grep's -F, -i, -w, -v, -m and
+        --field. A damaged part is passed over, and ArchiveError is raised after the last match.
         """
         if max_count is not None and max_count < 0:
             raise ValueError("max_count cannot be negative")

@@ -1,20 +1,23 @@
 """The records of many files and archives as one sequence."""
 
 import bisect
+import csv
 import glob
 import hashlib
 import itertools
+import json
 import os
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal, SupportsIndex
+from typing import Any, Literal, SupportsIndex, cast, overload
 
 from . import _archive, _native
 from ._archive import Archive, as_list
 from ._handle import Handle, Path
-from ._sequence import Indexed
+from ._lines import warn_about_records
+from ._sequence import Indexed, Record
 from ._shuffle import BUFFER, Shuffle
 
 # The most archives that a data set keeps open.
@@ -22,7 +25,7 @@ MOST_OPEN = 32
 # Iterating in order reads about so many bytes at a time.
 STEP = 4 << 20
 
-Unit = Literal["lines", "files", "csv"]
+Unit = Literal["lines", "jsonl", "files", "csv"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,11 +40,35 @@ class Place:
     """The line that the record starts on, from 1; None if it is the whole file."""
 
 
-class Dataset(Indexed):
-    """Records as bytes, from `vfar.dataset`. It is indexed like `Lines`, pickles small and survives forks."""
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `dataset`, in the form that the extension reads."""
 
-    def __init__(self, handles: list[Handle], globs: list[str], unit: Unit) -> None:
+    delimiter: int | None = None
+    header: bool = True
+    quoting: bool = True
+    strict: bool = True
+
+
+DEFAULT_OPTIONS = Options()
+
+
+class Dataset(Indexed[Record]):
+    """A sequence of records, from `vfar.dataset`. It is indexed like `Lines`, pickles, and survives forks."""
+
+    def __init__(
+        self,
+        handles: list[Handle],
+        globs: list[str],
+        unit: Unit,
+        options: Options = DEFAULT_OPTIONS,
+        scanned_files: list[list[int]] | None = None,
+    ) -> None:
         self._handles, self._globs, self._unit = handles, globs, unit
+        self._options = options
+        # For each archive, the JSON Lines files that have blank lines. A pickle carries this list, so that a
+        # worker process does not have to scan the other files again.
+        self._scanned_files = scanned_files
         # The numbers of the open archives, the last used last.
         self._open: OrderedDict[int, None] = OrderedDict()
         self._counted: tuple[list[_native.Records], list[int]] | None = None
@@ -59,15 +86,30 @@ class Dataset(Indexed):
     def _parts(self) -> tuple[list[_native.Records], list[int]]:
         """Each archive's records, and how many come before each and after the last."""
         if self._counted is None:
-            parts = [
-                _native.Records(self._archive(part), self._globs, self._unit)
-                for part in range(len(self._handles))
-            ]
+            parts = [self._count_records(part) for part in range(len(self._handles))]
+            if self._unit == "jsonl":
+                self._scanned_files = [part.scanned_files for part in parts]
             self._counted = parts, [0, *itertools.accumulate(part.count for part in parts)]
         return self._counted
 
+    def _count_records(self, part: int) -> _native.Records:
+        scanned = None if self._scanned_files is None else self._scanned_files[part]
+        return _native.Records(self._archive(part), self._globs, self._unit, self._options, scanned)
+
     def __len__(self) -> int:
         return self._parts[1][-1]
+
+    @property
+    def header(self) -> list[str] | None:
+        """The column names of the CSV files, or None if no header was read."""
+        names, _, _ = _native.Records.common_columns(self._parts[0])
+        return None if names is None else [name.decode(errors="surrogateescape") for name in names]
+
+    @property
+    def delimiter(self) -> str | None:
+        """The delimiter of the CSV files, or None if none was given or found."""
+        _, delimiter, _ = _native.Records.common_columns(self._parts[0])
+        return None if delimiter is None else chr(delimiter)
 
     def _lacks(self, number: int) -> str:
         return f"there is no record {number} among {len(self)}"
@@ -77,11 +119,34 @@ class Dataset(Indexed):
         part = bisect.bisect_right(starts, number) - 1
         return part, number - starts[part]
 
-    def _one(self, number: int) -> bytes:
+    def _one(self, number: int) -> Record:
         part, within = self._find(number)
-        return self._parts[0][part].get(self._archive(part), within)
+        return self._parse(number, self._parts[0][part].get(self._archive(part), within))
 
-    def _many(self, numbers: Sequence[int]) -> list[bytes]:
+    def _many(self, numbers: Sequence[int]) -> list[Record]:
+        return list(self._parse_all(numbers, self._read(numbers)))
+
+    def _parse(self, number: int, record: bytes) -> Record:
+        """Turns the bytes of a record into what the caller gets: a parsed object for JSON Lines."""
+        if self._unit != "jsonl":
+            return cast(Record, record)
+        try:
+            return cast(Record, json.loads(record.decode("utf-8-sig")))
+        except (ValueError, RecursionError) as error:
+            cause = (
+                f"{error.msg} (column {error.colno})" if isinstance(error, json.JSONDecodeError) else error
+            )
+            place = self.locate(number)
+            raise ValueError(
+                f"{place.archive}: {place.name}: line {place.line}: invalid JSON: {cause}"
+            ) from None
+
+    def _parse_all(self, numbers: Iterable[int], records: list[bytes]) -> Iterable[Record]:
+        """Parses records lazily, since parsed JSON takes several times the memory of its text."""
+        return map(self._parse, numbers, records) if self._unit == "jsonl" else cast(list[Record], records)
+
+    def _read(self, numbers: Sequence[int]) -> list[bytes]:
+        """Reads the bytes of these records, with one batch for each archive."""
         parts = self._parts[0]
         if len(parts) == 1:
             return parts[0].batch(self._archive(0), list(numbers))
@@ -96,19 +161,30 @@ class Dataset(Indexed):
         for first in range(0, len(order), MOST_OPEN):
             archives = {part: self._archive(part) for part in order[first : first + MOST_OPEN]}
             for part, archive in archives.items():
-                parts[part].announce(archive, wanted[part])
+                parts[part].prefetch(archive, wanted[part])
             for part, archive in archives.items():
                 for place, record in zip(places[part], parts[part].batch(archive, wanted[part]), strict=True):
                     records[place] = record
         return records
 
-    def __iter__(self) -> Iterator[bytes]:
-        for number, part in enumerate(self._parts[0]):
-            step = max(1, min(STEP * part.count // max(part.size, 1), STEP // 64))
-            for start in range(0, part.count, step):
-                yield from part.batch(
-                    self._archive(number), list(range(start, min(start + step, part.count)))
-                )
+    def _batches(self, numbers: range, budget: int) -> Iterator[tuple[range, int]]:
+        """Cuts a range of records into batches of at most `budget` bytes, or of one larger record.
+
+        Yields each batch with the memory that it needs. No batch spans two archives.
+        """
+        parts, starts = self._parts
+        while numbers:
+            part, start = self._find(numbers.start)
+            stop = min(numbers.stop - starts[part], parts[part].count)
+            end, memory = parts[part].next_batch(self._archive(part), start, stop, budget)
+            yield numbers[: end - start], memory
+            numbers = numbers[end - start :]
+
+    def __iter__(self) -> Iterator[Record]:
+        for numbers, _ in self._batches(range(len(self)), STEP):
+            part, start = self._find(numbers.start)
+            within = list(range(start, start + len(numbers)))
+            yield from self._parse_all(numbers, self._parts[0][part].batch(self._archive(part), within))
 
     def locate(self, index: SupportsIndex) -> Place:
         """The archive, the file and the line that a record comes from."""
@@ -127,7 +203,7 @@ class Dataset(Indexed):
         num_workers: int = 1,
         buffer: int = BUFFER,
         position: int = 0,
-    ) -> Shuffle:
+    ) -> Shuffle[Record]:
         """One worker's share of an epoch, read in shuffled blocks and mixed in a buffer of so many bytes.
 
         Over all ranks and workers each record comes exactly once, and the ranks' counts differ by at most 1.
@@ -144,10 +220,13 @@ class Dataset(Indexed):
         return Shuffle(self, sizes, f"{seed} {epoch}", share, buffer, position)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Dataset, (self._handles, self._globs, self._unit)
+        return Dataset, (self._handles, self._globs, self._unit, self._options, self._scanned_files)
 
     def __repr__(self) -> str:
+        # Grain and other libraries use this as a cache key, so it covers all that decides the records.
         what = repr(([handle.identity for handle in self._handles], self._globs))
+        if self._options != DEFAULT_OPTIONS:
+            what += repr(self._options)
         return f"<vfar.Dataset of {self._unit} in {hashlib.sha256(what.encode()).hexdigest()[:16]}>"
 
 
@@ -155,26 +234,89 @@ def _split(numbers: range, part: int, parts: int) -> range:
     return numbers[len(numbers) * part // parts : len(numbers) * (part + 1) // parts]
 
 
+Sources = Path | Archive | Iterable[Path | Archive]
+
+
+@overload
 def dataset(
-    sources: Path | Archive | Iterable[Path | Archive],
+    sources: Sources,
+    globs: Path | Iterable[Path] = (),
+    records: Literal["lines", "files", "csv"] = "lines",
+    *,
+    delimiter: str | bytes | None = None,
+    header: bool | None = True,
+    quoting: bool | int = True,
+    strict: bool = True,
+) -> Dataset[bytes]: ...
+@overload
+def dataset(
+    sources: Sources, globs: Path | Iterable[Path] = (), records: Unit = ..., *, strict: bool = True
+) -> Dataset[Any]: ...
+def dataset(
+    sources: Sources,
     globs: Path | Iterable[Path] = (),
     records: Unit = "lines",
-) -> Dataset:
-    """One sequence over the files that `globs` choose, or all files, in each of `sources` in turn.
+    *,
+    delimiter: str | bytes | None = None,
+    header: bool | None = True,
+    quoting: bool | int = True,
+    strict: bool = True,
+) -> Dataset[Any]:
+    """Returns the records of the files that `globs` select, or of all files, in each of `sources` in turn.
 
-    A source is an open archive, a URL, a path, or a pattern such as `shards/*.vfa`. A record is a line
-    without its newline, a whole file, or a row of CSV without its end; each CSV file's header is left out.
+    A source is an open archive, a URL, a path, or a pattern such as `shards/*.vfa`. `records` is one of:
+
+    - "lines": each line as bytes, without its newline.
+    - "jsonl": each line that is not blank, parsed with `json.loads`.
+    - "csv": each row as bytes, without its line ending. The first row of each file is its header, unless
+      `header` is False. The `delimiter` is detected unless it is given. With `quoting=False` or
+      `csv.QUOTE_NONE`, quotes are ordinary text.
+    - "files": each file as bytes.
+
+    Except with "files", a file that is compressed, binary or UTF-16 raises ValueError, and so do CSV files
+    with different headers. With `strict=False` these give a RecordWarning, as lesser problems always do.
     """
+    options = Options(_delimiter_byte(delimiter), _has_header(header), _uses_quotes(quoting), bool(strict))
+    if records != "csv" and options != Options(strict=options.strict):
+        raise ValueError('delimiter, header and quoting need records="csv"')
     many = [sources] if isinstance(sources, str | bytes | os.PathLike | Archive) else sources
     handles = [handle for source in many for handle in _handles(source)]
     if not handles:
         raise ValueError("there is no source")
-    data = Dataset(handles, as_list(globs), records)
+    data: Dataset[Any] = Dataset(handles, as_list(globs), records, options)
     parts = data._parts[0]
-    for pattern, message in parts[0].unused:
-        if all(pattern in dict(part.unused) for part in parts):
+    for pattern, message in parts[0].unmatched:
+        if all(pattern in dict(part.unmatched) for part in parts):
             raise FileNotFoundError(message)
+    _, _, mismatches = _native.Records.common_columns(parts)
+    if mismatches and strict:
+        raise ValueError(mismatches[0])
+    warn_about_records([message for part in parts for message in part.warnings] + mismatches)
     return data
+
+
+def _delimiter_byte(delimiter: str | bytes | None) -> int | None:
+    if delimiter is None:
+        return None
+    if not isinstance(delimiter, str | bytes) or len(delimiter) != 1 or not delimiter.isascii():
+        raise ValueError(f"delimiter is {delimiter!r}, but it must be one ASCII character")
+    return ord(delimiter)
+
+
+def _has_header(header: bool | None) -> bool:
+    # In pandas, `header=0` means that there is a header, so a number must not pass for False.
+    if header is not None and not isinstance(header, bool):
+        raise TypeError(f"header is {header!r}, but it must be True or False")
+    return bool(header)
+
+
+def _uses_quotes(quoting: bool | int) -> bool:
+    # `csv.QUOTE_MINIMAL` is 0, so the constants cannot be treated as truth values.
+    if isinstance(quoting, bool):
+        return quoting
+    if quoting not in [value for name, value in vars(csv).items() if name.startswith("QUOTE_")]:
+        raise ValueError(f"quoting is {quoting!r}, but it must be True, False or a csv.QUOTE_* constant")
+    return quoting != csv.QUOTE_NONE
 
 
 def _handles(source: Path | Archive) -> list[Handle]:

@@ -63,6 +63,18 @@ def _open_file(file: Seekable) -> _native.Archive:
     return _native.Archive.from_reader(read_at, size, name)
 
 
+def _as_first_seen(archive: _native.Archive, identity: Identity) -> tuple[_native.Archive, bytes]:
+    """Returns the archive as it was before any later appends, and its fingerprint, or raises OSError."""
+    wanted, length = identity
+    with suppress(_native.ArchiveError):
+        earlier = archive.as_of(length) if length else archive
+        fingerprint = earlier.fingerprint()
+        # Pickles from releases up to 1.1 identify an archive of format 1 by its root alone.
+        if wanted in (fingerprint, earlier.root_fingerprint()):
+            return earlier, fingerprint
+    raise OSError(f"{archive.name}: the archive has changed since it was first opened")
+
+
 class Handle:
     """An archive's source, which is opened again when this process cannot use what another opened."""
 
@@ -87,22 +99,17 @@ class Handle:
                 self._inherited = False
             source = self._source
             opened = _native.Archive.open(source) if isinstance(source, str) else _open_file(source)
-            opened = self._as_first_seen(opened).with_shared_cache(_dictionary_cache())
-            self._identity, self.opened = (opened.fingerprint, opened.len), opened
+            fingerprint = opened.fingerprint()
+            if self._identity is not None and self._identity[0] != fingerprint:
+                opened, fingerprint = _as_first_seen(opened, self._identity)
+            opened = opened.with_shared_cache(_dictionary_cache())
+            self._identity = fingerprint, opened.len
+            self.opened = opened
         return opened
-
-    def _as_first_seen(self, archive: _native.Archive) -> _native.Archive:
-        if self._identity is None or self._identity[0] == archive.fingerprint:
-            return archive
-        with suppress(_native.ArchiveError):
-            earlier = archive.as_of(self._identity[1])
-            if earlier.fingerprint == self._identity[0]:
-                return earlier
-        raise OSError(f"{archive.name}: the archive has changed since it was first opened")
 
     @property
     def identity(self) -> str:
-        return (self.get().fingerprint if self._identity is None else self._identity[0]).hex()
+        return (self.get().fingerprint() if self._identity is None else self._identity[0]).hex()
 
     def copy(self) -> "Handle":
         """Another handle to the same archive, which is opened when it is first used."""

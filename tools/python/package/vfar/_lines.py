@@ -1,11 +1,22 @@
 """A file of an archive as a sequence of lines."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 
 from . import _native
 from ._file import open_file
 from ._handle import Handle, Member
 from ._sequence import Indexed
+
+
+class RecordWarning(UserWarning):
+    """A file may not give the lines or records that were intended. The message names it and says why."""
+
+
+def warn_about_records(messages: Iterable[str | None]) -> None:
+    """Issues a RecordWarning for each message, on behalf of the public function that calls this."""
+    for message in filter(None, messages):
+        warnings.warn(message, RecordWarning, stacklevel=3)
 
 
 def split(text: bytes) -> list[bytes]:
@@ -16,7 +27,7 @@ def split(text: bytes) -> list[bytes]:
     return lines
 
 
-class Lines(Indexed):
+class Lines(Indexed[bytes]):
     """The lines of a file, from `Archive.lines`: bytes without their newline, indexed from 0.
 
     `lines[i]` is one line; `lines[a:b]`, `lines[[i, j, k]]` and `lines[mask]` are lists. Threads can

@@ -3,21 +3,29 @@
 import operator
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any, SupportsIndex, overload
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar, overload
+
+# The default lets `vfar.Dataset` stand for `vfar.Dataset[bytes]`. At run time it would need Python 3.13.
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Record = typing_extensions.TypeVar("Record", default=bytes)
+else:
+    Record = TypeVar("Record")
 
 
 def _is_flag(item: object) -> bool:
     return isinstance(item, bool) or "bool" in str(getattr(item, "dtype", ""))
 
 
-class Indexed(Sequence[bytes]):
+class Indexed(Sequence[Record]):
     """Records that are read by their numbers, one or many at a time."""
 
     @abstractmethod
-    def _one(self, number: int) -> bytes: ...
+    def _one(self, number: int) -> Record: ...
 
     @abstractmethod
-    def _many(self, numbers: Sequence[int]) -> list[bytes]: ...
+    def _many(self, numbers: Sequence[int]) -> list[Record]: ...
 
     @abstractmethod
     def _lacks(self, number: int) -> str: ...
@@ -29,10 +37,10 @@ class Indexed(Sequence[bytes]):
         return number % count
 
     @overload
-    def __getitem__(self, index: SupportsIndex) -> bytes: ...
+    def __getitem__(self, index: SupportsIndex) -> Record: ...
     @overload
-    def __getitem__(self, index: slice | Iterable[SupportsIndex]) -> list[bytes]: ...
-    def __getitem__(self, index: SupportsIndex | slice | Iterable[SupportsIndex]) -> bytes | list[bytes]:
+    def __getitem__(self, index: slice | Iterable[SupportsIndex]) -> list[Record]: ...
+    def __getitem__(self, index: SupportsIndex | slice | Iterable[SupportsIndex]) -> Record | list[Record]:
         if isinstance(index, int):
             return self._one(self._number(index))
         if isinstance(index, slice):
@@ -43,7 +51,7 @@ class Indexed(Sequence[bytes]):
             return self.__getitems__(index)  # type: ignore[arg-type]
         return self._one(self._number(index))  # type: ignore[arg-type]
 
-    def __getitems__(self, indices: Iterable[SupportsIndex]) -> list[bytes]:
+    def __getitems__(self, indices: Iterable[SupportsIndex]) -> list[Record]:
         """The batch look-up, under the name that PyTorch's DataLoader calls."""
         items: list[Any] = indices.tolist() if hasattr(indices, "tolist") else list(indices)
         if items and all(map(_is_flag, items)):

@@ -5,10 +5,13 @@ are shuffled and taken a few at a time, their runs are shuffled, and the records
 """
 
 import random
-from collections.abc import Iterator, Sequence
-from typing import Self, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Self, TypeVar
 
-from ._sequence import Indexed
+from ._sequence import Record
+
+if TYPE_CHECKING:
+    from ._dataset import Dataset
 
 T = TypeVar("T")
 
@@ -20,9 +23,15 @@ REGIONS_AT_ONCE = 16
 LEAST_RUNS = 1024
 # What Python takes for a record besides its bytes.
 OVERHEAD = 128
+# A buffer is split if its records need this many times the memory that their mean size suggested.
+SIZE_TOLERANCE = 1.25
+# A buffer is filled this many bytes at a time, since records exist twice while they are handed to Python.
+READ_BYTES = 16 << 20
 
 # Records in a row, how many of them make a run, and about how many bytes each takes.
 Region = tuple[range, int, int]
+# Consecutive records, and the bytes of memory that they need.
+Run = tuple[range, int]
 
 
 def _shuffle(items: Sequence[T], key: str) -> list[T]:
@@ -44,8 +53,8 @@ def _regions(sizes: list[tuple[int, int]]) -> list[Region]:
     return regions
 
 
-def _runs(sizes: list[tuple[int, int]], key: str, share: range) -> Iterator[tuple[range, int]]:
-    """The runs that fill the places `share` of an epoch, each with the weight of its records."""
+def _runs(sizes: list[tuple[int, int]], key: str, share: range) -> Iterator[Run]:
+    """The runs that fill the places `share` of an epoch. Their memory is estimated from the mean size."""
     regions, place = _shuffle(_regions(sizes), key), 0
     for first in range(0, len(regions), REGIONS_AT_ONCE):
         some = regions[first : first + REGIONS_AT_ONCE]
@@ -60,51 +69,91 @@ def _runs(sizes: list[tuple[int, int]], key: str, share: range) -> Iterator[tupl
         ]
         for records, weight in _shuffle(runs, f"{key} regions {first}"):
             if own := records[max(share.start - place, 0) : max(share.stop - place, 0)]:
-                yield own, weight
+                yield own, len(own) * weight
             place += len(records)
 
 
-def _buffers(runs: Iterator[tuple[range, int]], size: int) -> Iterator[list[range]]:
-    held: list[range] = []
-    room = size
-    for records, weight in runs:
-        held.append(records)
-        room -= len(records) * weight
-        if room <= 0:
-            yield held
-            held, room = [], size
-    yield held
+def _groups(runs: Iterable[Run], size: int) -> Iterator[list[Run]]:
+    """Groups consecutive runs. A group ends with the run that brings it to `size` bytes."""
+    group: list[Run] = []
+    total = 0
+    for run in runs:
+        group.append(run)
+        total += run[1]
+        if total >= size:
+            yield group
+            group = []
+            total = 0
+    if group:
+        yield group
 
 
-class Shuffle(Iterator[bytes]):
+def _count(runs: list[Run]) -> int:
+    return sum(len(records) for records, _ in runs)
+
+
+def _memory(runs: list[Run]) -> int:
+    return sum(memory for _, memory in runs)
+
+
+def _numbers(runs: list[Run]) -> list[int]:
+    return [number for records, _ in runs for number in records]
+
+
+class Shuffle(Iterator[Record]):
     """One worker's records for one epoch, from `Dataset.shuffled`. It pickles, with its position."""
 
     def __init__(
-        self, data: Indexed, sizes: list[tuple[int, int]], key: str, share: range, buffer: int, position: int
+        self,
+        data: "Dataset[Record]",
+        sizes: list[tuple[int, int]],
+        key: str,
+        share: range,
+        buffer: int,
+        position: int,
     ) -> None:
         self._data, self._sizes, self._key, self._share, self._buffer = data, sizes, key, share, buffer
         self._position = position
-        self._records: Iterator[bytes] | None = None
+        self._records: Iterator[Record] | None = None
 
     @property
     def position(self) -> int:
         """How many records of the share have been given."""
         return self._position
 
-    def _rest(self) -> Iterator[bytes]:
+    def _rest(self) -> Iterator[Record]:
+        """Yields the records from the current position on. Earlier buffers are skipped without any reads."""
         start = 0
-        for runs in _buffers(_runs(self._sizes, self._key, self._share), self._buffer):
-            count = sum(map(len, runs))
-            if start + count > self._position:
-                numbers = [number for run in runs for number in run]
-                mixed = _shuffle(numbers, f"{self._key} buffer {self._share.start + start}")
-                yield from self._data._many(mixed[self._position - start :])
-            start += count
+        for planned in _groups(_runs(self._sizes, self._key, self._share), self._buffer):
+            if start + _count(planned) <= self._position:
+                start += _count(planned)
+                continue
+            for runs in self._fit_to_buffer(planned, start):
+                if start + _count(runs) > self._position:
+                    yield from self._mix(runs, start)
+                start += _count(runs)
+
+    def _fit_to_buffer(self, planned: list[Run], start: int) -> Iterable[list[Run]]:
+        """Looks up the real sizes of a planned buffer, and splits it into several if it is too large."""
+        runs = [run for records, _ in planned for run in self._data._batches(records, RUN)]
+        if _memory(runs) <= _memory(planned) * SIZE_TOLERANCE + RUN:
+            return [runs]
+        return _groups(_shuffle(runs, f"{self._key} split {self._share.start + start}"), self._buffer)
+
+    def _mix(self, runs: list[Run], start: int) -> Iterator[Record]:
+        """Reads the buffer that begins at position `start`, and yields the rest of it in shuffled order."""
+        order = _shuffle(range(_count(runs)), f"{self._key} buffer {self._share.start + start}")
+        numbers = _numbers(runs)
+        records: list[bytes] = []
+        for group in _groups(runs, READ_BYTES):
+            records += self._data._read(_numbers(group))
+        for index in order[self._position - start :]:
+            yield self._data._parse(numbers[index], records[index])
 
     def __iter__(self) -> Self:
         return self
 
-    def __next__(self) -> bytes:
+    def __next__(self) -> Record:
         # After an error, the next call tries again from the same position.
         records, self._records = self._records or self._rest(), None
         record = next(records)

@@ -15,7 +15,7 @@ from . import _archive, _native
 from ._archive import Archive, as_list
 from ._file import open_file
 from ._handle import Handle, Path, absolute
-from ._lines import split
+from ._lines import split, warn_about_records
 from ._pack import Job, source_date_epoch, warn
 
 __all__ = ["pack", "read_lines"]
@@ -113,29 +113,36 @@ def _pack_part(path: str, job: _Opaque, part: _Opaque, dictionary: str | None) -
 
 
 def read_lines(
-    source: Path | Archive, globs: Path | Iterable[Path] = (), *, partition_size: int = 32 << 20
+    source: Path | Archive,
+    globs: Path | Iterable[Path] = (),
+    *,
+    partition_size: int = 32 << 20,
+    strict: bool = True,
 ) -> dask.bag.Bag:
     """A bag of the lines of all files, or of those that `globs` choose, in order.
 
     Lines are bytes without their newline. A partition holds about `partition_size` bytes of text and
     starts where a block starts, so only a line that runs over its end is decoded twice.
+    Files are selected and checked as by `vfar.dataset`, which also explains `strict`.
     """
     if partition_size < 1:
         raise ValueError("partition_size must be at least 1")
     handle = (source if isinstance(source, Archive) else _archive.open(source))._handle
-    partitions = _partitions(handle.get(), as_list(globs), partition_size)
+    files, messages = handle.get().text_files(as_list(globs), strict)
+    warn_about_records(messages)
+    partitions = _partitions(handle.get(), files, partition_size)
     read = delayed(_read_partition, pure=False)
     bag: dask.bag.Bag = dask.bag.from_delayed([read(handle, _Opaque(pieces)) for pieces in partitions])
     return bag
 
 
 def _partitions(
-    archive: _native.Archive, globs: list[str], size: int
+    archive: _native.Archive, files: list[tuple[str, int]], size: int
 ) -> Iterator[list[tuple[str, int, int]]]:
     """Each partition, as ranges of files."""
     pieces: list[tuple[str, int, int]] = []
     room = size
-    for name, end in archive.files(globs, True):
+    for name, end in files:
         start = 0
         while end - start > room and (cut := archive.file(name).next_block(start + max(room, 0))) < end:
             yield pieces + [(name, start, cut)] * (cut > start)

@@ -99,10 +99,9 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
 
     def ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[dict[str, Any]] | list[str]:
         found = [self.info(path)]
-        if found[0]["type"] == "directory":
-            directory = found[0]["name"]
-            children = self._archive._handle.get().children(directory)
-            found = [self._details(posixpath.join(directory, stat[0]), stat) for stat in children]
+        name = found[0]["name"]
+        if (children := self._archive._handle.get().children(name)) is not None:
+            found = [self._details(posixpath.join(name, stat[0]), stat) for stat in children]
         return found if detail else [details["name"] for details in found]
 
     def modified(self, path: str) -> datetime:
