@@ -1,12 +1,13 @@
 //! Going on from an archive, at a cost in proportion to what is added.
 
+mod anchors;
 mod earlier;
-mod follow;
 mod inherit;
+mod matcher;
 
 pub use earlier::Earlier;
-pub use follow::{Follower, MIN_SHARED};
 pub use inherit::Inheritance;
+pub use matcher::{FileMatcher, MIN_MATCH, Run};
 
 use std::io::Write;
 

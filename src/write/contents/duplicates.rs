@@ -33,9 +33,9 @@ impl Duplicates {
     /// Whether a long file of this length and `head` may be a duplicate, and so is worth reading twice.
     pub fn has_long(&mut self, len: u64, head: &[u8]) -> Result<bool> {
         self.learn_unhashed(len)?;
-        let is_as_long =
-            |earlier: &mut Earlier| earlier.starting_as(head).iter().any(|extent| extent.len == len);
-        Ok(self.long.contains(&len) || self.earlier.as_mut().is_some_and(is_as_long))
+        let same_start = self.earlier.as_mut().and_then(|earlier| earlier.with_same_start(head));
+        Ok(self.long.contains(&len)
+            || same_start.is_some_and(|files| files.extents.iter().any(|extent| extent.len == len)))
     }
 
     pub fn find(&mut self, digest: &Digest) -> Result<Option<Extent>> {
@@ -70,7 +70,7 @@ impl Duplicates {
 
     /// Files that the index has no hash for are read when a new file of their length first comes.
     fn learn_unhashed(&mut self, len: u64) -> Result<()> {
-        for extent in self.earlier.as_mut().map(|earlier| earlier.unhashed(len)).unwrap_or_default() {
+        for extent in self.earlier.as_mut().map(|earlier| earlier.take_unhashed(len)).unwrap_or_default() {
             if let Some(digest) = self.earlier.as_ref().and_then(|earlier| earlier.digest(extent)) {
                 self.insert(&digest, extent.start)?;
             }

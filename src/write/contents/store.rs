@@ -6,14 +6,14 @@ use crate::error::Result;
 use crate::format::journal::{Event, Record};
 use crate::format::record::Extent;
 use crate::search::look::alphabetic::keys::{KeyIndexBuilder, MIN_INDEXED};
-use crate::write::append::{Follower, MIN_SHARED};
+use crate::write::append::{FileMatcher, MIN_MATCH, Run};
 use crate::write::pipeline::Item;
 use crate::write::writer::Writer;
 
 /// What watches a file as it is written.
 struct Watchers {
     keys: Option<KeyIndexBuilder>,
-    follower: Option<Follower>,
+    matcher: Option<FileMatcher>,
 }
 
 impl Writer<'_> {
@@ -101,8 +101,9 @@ impl Writer<'_> {
         self.meter.text_given(head.len() as u64);
         self.encode(|encoder| encoder.begin_file(head))?;
         let keys = (head.len() >= MIN_INDEXED).then(KeyIndexBuilder::new);
-        let (mut watchers, start) =
-            (Watchers { keys, follower: self.follower(&record.path, head) }, self.encoder.position());
+        let len = rest.as_ref().map_or(Some(head.len() as u64), |(content, _)| content.rereadable_len());
+        let mut watchers = Watchers { keys, matcher: self.matcher(&record.path, head, len) };
+        let start = self.encoder.position();
         self.event(Event::Open(Record { extent: Extent { start, len: 0 }, ..record }))?;
         for piece in pieces(head) {
             self.write(piece, &mut watchers)?;
@@ -126,25 +127,21 @@ impl Writer<'_> {
         Ok(extent)
     }
 
-    /// Follows the earlier file of this path, or another that starts as this one does.
-    fn follower(&mut self, path: &[u8], head: &[u8]) -> Option<Follower> {
-        // A parse tree codes every byte, as in the papers.
-        let is_worthwhile = head.len() >= MIN_SHARED && self.settings.recipe.tree.is_none();
+    /// Returns what matches a new file against the archive being appended to, if any old file can match.
+    fn matcher(&mut self, path: &[u8], head: &[u8], len: Option<u64>) -> Option<FileMatcher> {
+        // The parse-tree codecs code every byte, as they do in their papers.
+        let is_worthwhile = head.len() >= MIN_MATCH && self.settings.recipe.tree.is_none();
         let earlier = self.duplicates.earlier.as_mut().filter(|_| is_worthwhile)?;
-        let mut candidates = earlier.starting_as(head);
-        candidates.extend(earlier.archive.find(path).ok().flatten().map(|old| old.node().extent));
-        candidates.sort_unstable();
-        candidates.dedup();
-        Follower::best(&earlier.archive, &candidates, head)
+        FileMatcher::new(earlier, path, head, len, &self.meter.progress)
     }
 
-    fn write(&mut self, piece: Piece, Watchers { keys, follower }: &mut Watchers) -> Result<()> {
+    fn write(&mut self, piece: Piece, Watchers { keys, matcher }: &mut Watchers) -> Result<()> {
         let mut bytes = match piece {
             Piece::Data(bytes) => bytes,
             Piece::Zeros(len) => {
                 *keys = None;
-                if let Some(follower) = follower {
-                    follower.skip(len);
+                if let Some(matcher) = matcher {
+                    matcher.skip(len);
                 }
                 self.meter.text_coded(len);
                 return self.encode(|encoder| encoder.write(piece));
@@ -153,15 +150,13 @@ impl Writer<'_> {
         if let Some(keys) = keys {
             keys.feed(bytes);
         }
-        while !bytes.is_empty() {
-            let known = follower.as_mut().and_then(|follower| follower.next(bytes));
-            if known.is_none() {
-                *follower = None;
-            }
-            let (len, source) = known.unwrap_or((bytes.len(), None));
-            let part = bytes.split_off(..len).expect("that many were compared");
-            self.encode(|encoder| match source {
-                Some(source) => encoder.write_copy(part, source),
+        let Some((matcher, earlier)) = matcher.as_mut().zip(self.duplicates.earlier.as_mut()) else {
+            return self.encode(|encoder| encoder.write(piece));
+        };
+        for Run { len, target } in matcher.split(earlier, bytes) {
+            let part = bytes.split_off(..len).expect("the runs add up to the piece");
+            self.encode(|encoder| match target {
+                Some(target) => encoder.write_copy(part, target),
                 None => encoder.write(Piece::Data(part)),
             })?;
         }
