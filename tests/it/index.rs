@@ -61,6 +61,26 @@ fn units(directory: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
 }
 
 fn assert_finds_the_same(directory: &Path, indexed: &str, seed: u64, rounds: usize) {
+    let cases = vec![
+        vec!["-i".to_owned(), "5 kelvin deserve".to_owned()],
+        vec![
+            "-c".to_owned(),
+            String::from_utf8(text(5, 200_000)).unwrap().lines().nth(2000).unwrap().to_owned(),
+        ],
+    ];
+    assert_random_searches_agree(directory, indexed, seed, rounds, cases);
+}
+
+/// Checks that searches give the same output in `indexed` as in `plain.vfa`, which has no search index. The
+/// given `cases` must match, and random ones are added until there are `rounds`.
+fn assert_random_searches_agree(
+    directory: &Path,
+    indexed: &str,
+    seed: u64,
+    rounds: usize,
+    mut cases: Vec<Vec<String>>,
+) {
+    let given = cases.len();
     let (archive, mut rng) =
         (Archive::open(directory.join(indexed)).unwrap(), fastrand::Rng::with_seed(seed));
     let mut stream = Vec::new();
@@ -70,13 +90,6 @@ fn assert_finds_the_same(directory: &Path, indexed: &str, seed: u64, rounds: usi
         seams.push(stream.len());
     }
     seams.extend((UNIT..stream.len()).step_by(UNIT));
-    let mut cases = vec![
-        vec!["-i".to_owned(), "5 kelvin deserve".to_owned()],
-        vec![
-            "-c".to_owned(),
-            String::from_utf8(text(5, 200_000)).unwrap().lines().nth(2000).unwrap().to_owned(),
-        ],
-    ];
     while cases.len() < rounds {
         let mut literal = || loop {
             let at = if rng.bool() { seams[rng.usize(..seams.len())] } else { rng.usize(..stream.len()) };
@@ -114,7 +127,7 @@ fn assert_finds_the_same(directory: &Path, indexed: &str, seed: u64, rounds: usi
             (output.status.code(), stderr(&output), output.stdout)
         };
         let expected = found("plain.vfa", "decode");
-        assert!(number > 1 || expected.0 == Some(0), "{case:?}");
+        assert!(number >= given || expected.0 == Some(0), "{case:?}");
         assert!(found(indexed, ["", "codewords"][number / 5 % 2]) == expected, "{indexed}: {case:?}");
     }
 }
@@ -228,4 +241,32 @@ fn an_archive_of_version_1_takes_one_and_a_missing_one_is_not_made() {
     assert_eq!(units(directory.path(), "a.vfa", ABSENT), (2, 0));
     run(directory.path(), &["index", "absent.vfa"], 2);
     assert!(!directory.path().join("absent.vfa").exists());
+}
+
+fn index_bytes(archive: &Path) -> u64 {
+    Archive::open(archive).unwrap().info().unwrap().index_bytes.unwrap()
+}
+
+#[test]
+fn index_and_compact_make_no_filters_for_repeated_or_removed_text() {
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
+    write_files(at, &[("log", &text(1, 3_000_000)), ("gone", &text(2, 3_000_000))]);
+    let script = "vfar pack -l 1 -o fresh.vfa --index log; vfar pack -l 1 -o plain.vfa gone log
+        vfar remove plain.vfa gone
+        for n in 1 2 3; do echo line $n >>log; vfar pack -o plain.vfa --append log; done
+        cp log log.1; echo rotated >>log.1; vfar pack -o plain.vfa --append log.1
+        cp plain.vfa indexed.vfa; vfar index indexed.vfa
+        cp indexed.vfa again.vfa; vfar index again.vfa; cmp indexed.vfa again.vfa
+        cp plain.vfa appended.vfa; vfar pack -o appended.vfa --append --index log
+        cp indexed.vfa compacted.vfa; vfar compact compacted.vfa
+        vfar merge -o merged.vfa compacted.vfa";
+    shell(at, script, 0);
+    let fresh = index_bytes(&at.join("fresh.vfa"));
+    for (name, seed) in ["indexed.vfa", "appended.vfa", "compacted.vfa", "merged.vfa"].into_iter().zip(0..) {
+        let size = index_bytes(&at.join(name));
+        assert!((fresh..fresh + fresh / 8).contains(&size), "{name}: {size} bytes against {fresh}");
+        run(at, &["verify", name], 0);
+        assert_random_searches_agree(at, name, seed, 12, Vec::new());
+    }
 }

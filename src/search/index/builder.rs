@@ -18,6 +18,9 @@ const MOST_UNITS: u64 = 8;
 const MOST_SHARES: usize = 3;
 /// A shorter run of zeros is filtered as any text is. A longer one ends the page, and gets no filter.
 pub const LONG_HOLE: u64 = 4 << 20;
+/// A unit with less new text than this gets no filter, since the filter would be about as large as that text
+/// is when compressed.
+pub const MIN_NEW_IN_UNIT: usize = 8 << 10;
 
 pub struct Builder {
     threads: usize,
@@ -25,6 +28,8 @@ pub struct Builder {
     filters: Vec<Filter>,
     text: Vec<u8>,
     start: u64,
+    /// The bytes of new text in the incomplete unit at the end of `text`.
+    new_in_unit: usize,
     page_len: usize,
     /// Each unit earns a filter. What repetitive text does not need is left for later groups.
     credit: usize,
@@ -40,6 +45,7 @@ impl Builder {
             filters: Vec::new(),
             text: Vec::new(),
             start: 0,
+            new_in_unit: 0,
             page_len: MAX_FILTERS,
             credit: 0,
             seen: Mutex::default(),
@@ -55,13 +61,41 @@ impl Builder {
 
     /// Takes the text at `start`. Where that does not go on from the last, a new page begins.
     pub fn write(&mut self, start: u64, text: &[u8]) {
-        if start != self.start + self.text.len() as u64 {
+        if !self.is_open_at(start) {
             self.end_page();
-            self.start = start;
         }
-        for piece in text.chunks(UNIT) {
-            self.text.extend_from_slice(piece);
-            if self.text.len() >= self.threads * BATCH + REACH {
+        self.add(start, text, true);
+    }
+
+    /// Adds text that needs no filter, because it repeats earlier text or belongs to no file. It is used only
+    /// to complete a unit that has new text.
+    pub fn write_padding(&mut self, start: u64, text: &[u8]) {
+        if self.is_open_at(start) {
+            self.add(start, text, false);
+        }
+    }
+
+    /// Returns whether text at `start` would continue the current page.
+    pub fn is_open_at(&self, start: u64) -> bool {
+        !self.text.is_empty() && start == self.start + self.text.len() as u64
+    }
+
+    fn add(&mut self, mut start: u64, mut text: &[u8], is_new: bool) {
+        while !text.is_empty() && (is_new || !self.text.is_empty()) {
+            if self.text.is_empty() {
+                self.start = start;
+            }
+            let len = text.len().min(UNIT - self.text.len() % UNIT);
+            self.text.extend_from_slice(&text[..len]);
+            text = &text[len..];
+            start += len as u64;
+            self.new_in_unit += if is_new { len } else { 0 };
+            let completes_unit = self.text.len().is_multiple_of(UNIT);
+            if completes_unit && std::mem::take(&mut self.new_in_unit) < MIN_NEW_IN_UNIT {
+                // The unit is left out, except as the reach of the unit before it.
+                self.text.truncate(self.text.len() - UNIT + REACH);
+                self.end_page();
+            } else if self.text.len() >= self.threads * BATCH + REACH {
                 self.filter_groups(false);
             }
         }
@@ -78,6 +112,7 @@ impl Builder {
         self.filter_groups(true);
         self.close();
         self.text.clear();
+        self.new_in_unit = 0;
     }
 
     /// The whole groups that the text starts with, and at its end a shorter one.

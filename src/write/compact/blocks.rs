@@ -1,58 +1,37 @@
-//! Carries the live text of each block over. A block stays one block, and own text stays own text, so
-//! that every copy that is needed still has its source.
+//! Writes the live text of an archive to a new one, in storage order, with its entries and its search index.
 
-use std::ops::Range;
-
-use super::live::{Live, trim};
-use crate::codec::encode::coder::{Coder, Draft, Workspace};
-use crate::codec::encode::recipe::Recipe;
-use crate::codec::encode::region::RegionPlan;
-use crate::codec::encode::region_coder::{Coded, Job, LAYER_TO_COME, with_dictionary};
-use crate::codec::head::{Coding, Copy, Head, Outline};
+use super::batch::{Batch, NewBlock, Recoder};
+use super::dictionaries::DictionaryPlan;
+use super::files::{File, FilesInStorageOrder};
+use crate::codec::encode::region_coder::{Coded, LAYER_TO_COME, with_dictionary};
+use crate::codec::head::{Coding, Head, Outline};
 use crate::error::{Result, Within};
+use crate::format::journal::Record;
 use crate::format::record::Extent;
-use crate::read::reader::Reader;
-use crate::read::worklist::Worklist;
-use crate::read::{Archive, BlockRef};
+use crate::read::Archive;
+use crate::search::index::duplicates;
 use crate::util::progress::{Progress, Stage};
 use crate::write::config::settings::Settings;
 use crate::write::search_index::indexer::Indexer;
 use crate::write::transfer::dictionaries::CopiedDictionaries;
 use crate::write::transfer::entries::Retelling;
+use crate::write::transfer::live::Live;
 
-/// A region that has lost this share of its text, one part in so many, gets a new layer.
-const MUCH: u64 = 8;
-
-/// A block, and its live parts.
-struct Member {
-    block: BlockRef,
-    parts: Vec<Range<u64>>,
-}
-
-impl Member {
-    fn live_len(&self) -> u64 {
-        self.parts.iter().map(|part| part.end - part.start).sum()
-    }
-
-    fn is_whole(&self) -> bool {
-        self.live_len() == self.block.row.head.len
-    }
-}
-
-struct Carrier<'a, 'o> {
-    archive: &'a Archive,
+struct Compactor<'a, 'o> {
+    recoder: Recoder<'a>,
     out: &'a mut Retelling<'o>,
-    settings: &'a Settings,
-    progress: &'a Progress,
-    live: Live,
-    files: Worklist,
-    /// The last extent whose key index has been looked for.
-    keyed: Extent,
+    /// The files that have yet to be written.
+    files: FilesInStorageOrder<'a>,
+    /// The inode of the last file, and the first of its names, to which any others are hard links.
+    last_inode: Option<u64>,
+    first_name: Option<Vec<u8>>,
+    /// The extent of the last file. Duplicates are neighbours, and share one key index.
+    last_extent: Extent,
     dictionaries: CopiedDictionaries,
-    reader: Reader,
     indexer: Option<Indexer>,
 }
 
+/// Writes all the entries of `archive`, and the text that they need, to `out`.
 pub fn copy_live(
     archive: &Archive,
     out: &mut Retelling,
@@ -60,156 +39,106 @@ pub fn copy_live(
     settings: &Settings,
     progress: &Progress,
 ) -> Result<()> {
-    let (live, files) = (Live::of(archive, progress)?, Worklist::all(archive)?);
-    out.directories(archive, &files.directories)?;
-    let (keyed, dictionaries, reader) = Default::default();
-    let mut carrier =
-        Carrier { archive, out, settings, progress, live, files, keyed, dictionaries, reader, indexer };
-    // Blocks in a row that have one dictionary, or none.
-    let (mut region, mut dictionary) = (Vec::<Member>::new(), 0);
-    for block in archive.blocks() {
-        let block = block.within(archive.name())?;
-        let (head, start) = (block.row.head, region.first().map_or(0, |first| first.block.row.head.start));
-        let is_other = head.coding.uses_phrases() && head.dictionary != dictionary;
-        if is_other || head.start - start > 2 * settings.region_len() as u64 {
-            carrier.region(&std::mem::take(&mut region), dictionary)?;
-        }
-        dictionary = if is_other { head.dictionary } else { dictionary };
-        region.push(Member { parts: carrier.live.within(head.range())?, block });
-    }
-    carrier.region(&region, dictionary)?;
-    carrier.tell_files(u64::MAX)?;
-    if let Some(indexer) = &mut carrier.indexer {
-        indexer.finish(&mut carrier.out.sink)?;
+    let live = &Live::of(archive, progress)?;
+    let recoder = Recoder { archive, live, settings, progress };
+    let plan = DictionaryPlan::new(recoder)?;
+    let (files, directories) = FilesInStorageOrder::new(archive)?;
+    out.directories(archive, &directories)?;
+    let mut compactor = Compactor {
+        recoder,
+        out,
+        files,
+        last_inode: None,
+        first_name: None,
+        last_extent: Extent::default(),
+        dictionaries: CopiedDictionaries::default(),
+        indexer,
+    };
+    recoder.for_each_batch(
+        archive.blocks(),
+        |dictionary| plan.treatment(dictionary),
+        |batch| compactor.write_batch(batch),
+    )?;
+    compactor.write_files(u64::MAX)?;
+    if let Some(indexer) = &mut compactor.indexer {
+        indexer.finish(&mut compactor.out.sink)?;
         indexer.damage.take().map_or(Ok(()), Err)?;
     }
-    // An archive without text may have been made for its dictionary.
+    // `vfar train` makes an archive without text, whose whole purpose is its dictionary.
     if archive.text_len() == 0 {
-        carrier.dictionaries.number(
-            archive,
-            archive.contents().dictionaries.len() as u32,
-            &mut carrier.out.sink,
-        )?;
+        let last = archive.contents().dictionaries.len() as u32;
+        compactor.dictionaries.number(archive, last, &mut compactor.out.sink)?;
     }
     Ok(())
 }
 
-impl Carrier<'_, '_> {
-    fn region(&mut self, members: &[Member], dictionary: u32) -> Result<()> {
-        let is_spelt = |member: &&Member| member.block.row.head.coding.uses_phrases();
-        let lost = members
-            .iter()
-            .filter(is_spelt)
-            .map(|member| member.block.row.head.len - member.live_len())
-            .sum::<u64>();
-        let total = members.iter().filter(is_spelt).map(|member| member.block.row.head.len).sum::<u64>();
-        let new_base = self
-            .archive
-            .preface(dictionary)
-            .base
-            .filter(|_| lost * MUCH > total && self.settings.recipe.region.is_some());
-        let is_recoded = |member: &&Member| {
-            let can_be = member.block.row.head.coding != Coding::Hole && !member.parts.is_empty();
-            can_be && (!member.is_whole() || (new_base.is_some() && is_spelt(member)))
-        };
-        let drafts =
-            members.iter().filter(is_recoded).map(|member| self.draft(member)).collect::<Result<Vec<_>>>()?;
-        let needs_phrases = members.iter().filter(is_recoded).any(|member| is_spelt(&member));
-        let coded = self.recode(
-            &drafts,
-            if needs_phrases { new_base.unwrap_or(dictionary) } else { 0 },
-            new_base.is_some(),
-        )?;
-        let mut coded = coded.into_iter().flat_map(Coded::into_blocks);
+impl Compactor<'_, '_> {
+    fn write_batch(&mut self, batch: &Batch) -> Result<()> {
+        let Recoder { archive, progress, .. } = self.recoder;
+        let number = self.dictionaries.number(archive, batch.dictionary(), &mut self.out.sink)?;
+        let mut coded = self.recoder.encode(batch, number)?.into_iter().flat_map(Coded::into_blocks);
         let mut layer_number = 0;
-        for member in members.iter().filter(|member| !member.parts.is_empty()) {
-            let (old, start) = (member.block.row.head, self.live.moved(member.parts[0].start)?);
-            self.tell_files(old.end())?;
-            let payload = if is_recoded(&member) {
-                let (layer, payload) = coded.next().expect("each draft has been coded");
+        for block in &batch.blocks {
+            let old_end = block.old[block.old.len() - 1].block.row.head.end();
+            self.write_files(old_end)?;
+            let payload = if block.is_recoded {
+                let (layer, payload) = coded.next().expect("each recoded block has a payload");
                 if let Some(layer) = layer {
                     layer_number = self.out.sink.dictionary(&layer)?;
                     self.dictionaries.forget_layer();
                 }
                 with_dictionary(payload, LAYER_TO_COME, layer_number)?
-            } else if old.coding == Coding::Hole {
-                Head::hole(start, member.live_len())
             } else {
-                let dictionary =
-                    self.dictionaries.number(self.archive, old.dictionary, &mut self.out.sink)?;
-                let payload = self.archive.moved_block(&member.block, old).within(self.archive.name())?;
-                Outline::move_sources(&payload, Head { start, dictionary, ..old }, |source| {
-                    self.live.moved(source)
-                })?
+                self.copied_payload(block)?
             };
+            let needs_filter = self.indexer.is_some() && !duplicates::is_duplicate(&payload)?;
             self.out.sink.block(payload)?;
-            if let Some(indexer) = &mut self.indexer {
-                for part in &member.parts {
-                    indexer.read(
-                        self.archive,
-                        part.clone(),
-                        self.live.moved(part.start)?,
-                        &mut self.out.sink,
-                    )?;
-                }
-            }
-            self.progress.set(Stage::Copying, old.end(), Some(self.archive.text_len()));
-            self.progress.check_cancelled()?;
+            self.index(block, needs_filter)?;
+            progress.set(Stage::Copying, old_end, Some(archive.text_len()));
+            progress.check_cancelled()?;
         }
         Ok(())
     }
 
-    /// The live text of a block, with those of its copies whose sources stay.
-    fn draft(&mut self, Member { block, parts }: &Member) -> Result<Draft> {
-        let (archive, start) = (self.archive, block.row.head.start);
-        let mut draft =
-            Draft { start: self.live.moved(parts[0].start)?, text: Vec::new(), copies: Vec::new() };
-        for part in parts {
-            let (at, within) = (draft.text.len(), (part.start - start) as usize);
-            draft.text.resize(at + (part.end - part.start) as usize, 0);
-            self.reader
-                .read_in(archive, block, within as u64, &mut draft.text[at..])
-                .within(archive.name())?;
-            for copy in
-                self.reader.current.block.outline.copies.iter().filter_map(|copy| trim(copy, start, part))
-            {
-                let source = self.live.moved(copy.source)?;
-                if self.live.moved(copy.source + copy.len as u64)? - source == copy.len as u64 {
-                    draft.copies.push(Copy { at: copy.at - within + at, source, ..copy });
-                }
+    /// Returns the payload of a block that is not encoded again: the old one with new offsets, or a hole.
+    fn copied_payload(&mut self, block: &NewBlock) -> Result<Vec<u8>> {
+        let Recoder { archive, live, .. } = self.recoder;
+        let old = &block.old[0];
+        let head = old.block.row.head;
+        let start = live.moved(old.parts[0].start)?;
+        if head.coding == Coding::Hole {
+            return Ok(Head::hole(start, old.live_len()));
+        }
+        let dictionary = self.dictionaries.number(archive, head.dictionary, &mut self.out.sink)?;
+        let payload = archive.moved_block(&old.block, head).within(archive.name())?;
+        Outline::move_sources(&payload, Head { start, dictionary, ..head }, |source| live.moved(source))
+    }
+
+    /// Passes the text of a new block to the search index, if there is one.
+    fn index(&mut self, block: &NewBlock, needs_filter: bool) -> Result<()> {
+        let Recoder { archive, live, .. } = self.recoder;
+        let Some(indexer) = &mut self.indexer else { return Ok(()) };
+        for part in block.old.iter().flat_map(|old| &old.parts) {
+            let start = live.moved(part.start)?;
+            indexer.read_where(archive, part.clone(), start, &mut self.out.sink, |_| Ok(needs_filter))?;
+        }
+        Ok(())
+    }
+
+    /// Writes the entries and key indexes of the files that start before `end` in the old text.
+    fn write_files(&mut self, end: u64) -> Result<()> {
+        let Recoder { archive, live, .. } = self.recoder;
+        while let Some(File { record, fingerprint, inode }) = self.files.next_before(end)? {
+            let old = record.extent;
+            let start = live.moved(old.start)?;
+            if self.last_inode.replace(inode) != Some(inode) {
+                self.first_name = None;
             }
-        }
-        Ok(draft)
-    }
-
-    /// Codes drafts with one of the archive's dictionaries, and perhaps with a new layer over it.
-    fn recode(&mut self, drafts: &[Draft], dictionary: u32, takes_layer: bool) -> Result<Vec<Coded>> {
-        if drafts.is_empty() {
-            return Ok(Vec::new());
-        }
-        let (archive, recipe) = (self.archive, self.settings.recipe);
-        let number = self.dictionaries.number(archive, dictionary, &mut self.out.sink)?;
-        let coder = archive
-            .phrasebook(dictionary)
-            .and_then(|phrases| Coder::over(number, &phrases))
-            .within(archive.name())?;
-        let outer = coder.dictionary.outer.is_some();
-        let overhead = |plan: RegionPlan| if takes_layer { plan.overhead } else { None };
-        let region =
-            recipe.region.filter(|_| !outer).map(|plan| RegionPlan { overhead: overhead(plan), ..plan });
-        let (recipe, threads) = (&Recipe { region, outer, ..recipe }, self.settings.threads);
-        Job { coder: &coder, recipe, progress: self.progress, threads: &|| threads }
-            .encode(drafts, &mut Workspace::default())
-    }
-
-    /// Tells the files that start before `end`, and carries their key indexes over.
-    fn tell_files(&mut self, end: u64) -> Result<()> {
-        while let Some(names) = self.files.next_if(|extent| extent.start < end)? {
-            let (old, start) = (names[0].extent, self.live.moved(names[0].extent.start)?);
-            self.out.file(self.archive, &names, start)?;
-            if std::mem::replace(&mut self.keyed, old) != old
-                && let Some(sorted) = self.archive.sorted_part(old)
-                && let Some(keys) = self.archive.keys(sorted).within(self.archive.name())?
+            let record = Record { extent: Extent::new(start, old.len), ..record };
+            self.out.name(record, fingerprint, &mut self.first_name)?;
+            if std::mem::replace(&mut self.last_extent, old) != old
+                && let Some(sorted) = archive.sorted_part(old)
+                && let Some(keys) = archive.keys(sorted).within(archive.name())?
             {
                 self.out.sink.keys(Extent { start: start + (sorted.start - old.start), ..sorted }, &keys)?;
             }

@@ -1,7 +1,9 @@
 //! Rewrites an archive without the text that no entry has any more.
 
+mod batch;
 mod blocks;
-mod live;
+mod dictionaries;
+mod files;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;

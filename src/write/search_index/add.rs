@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::indexer;
+use super::gaps;
 use crate::error::{Error, Escaped, Result, Within, tolerate};
 use crate::write::config::options::PackOptions;
 use crate::write::output::lock::Appending;
@@ -39,9 +39,9 @@ pub(crate) fn index_through(
             sound.push(*page);
         }
     }
-    let gaps = indexer::gaps(&archive, &sound)?;
+    let gaps = gaps::uncovered(&archive, &sound)?;
     // With nothing to add, the archive keeps its bytes and its identity.
-    if archive.is_indexed() && gaps.is_empty() {
+    if archive.is_indexed() && !gaps::needs_filter(&archive, &gaps, &options.progress)? {
         return Ok(PackSummary { archive_bytes: archive.len(), ..PackSummary::default() });
     }
     let options = PackOptions { dictionary: None, ..options.clone() };

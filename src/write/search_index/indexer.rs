@@ -1,54 +1,44 @@
-//! Reads the text of an archive for the sake of a search index.
+//! Reads the text of an existing archive and passes it to a search index [`Builder`].
 
 use std::io::Write;
 use std::ops::Range;
 
+use super::gaps::{self, MIN_FILTERED};
 use crate::codec::head::Coding;
 use crate::error::{Error, Result, Within, tolerate};
-use crate::format::filters::FilterRef;
 use crate::format::sink::Sink;
-use crate::read::Archive;
 use crate::read::reader::Reader;
-use crate::search::index::builder::{Builder, LONG_HOLE};
-use crate::search::index::grams::{REACH, UNIT};
+use crate::read::{Archive, BlockRef};
+use crate::search::index::builder::Builder;
+use crate::search::index::grams::REACH;
 use crate::util::progress::{Progress, Stage};
 use crate::util::ranges;
 
-const PIECE: u64 = 1 << 20;
+/// The most text that is read at once.
+const READ_LEN: u64 = 1 << 20;
+/// Progress is reported after this much text.
+const PROGRESS_INTERVAL: u64 = 64 << 20;
+/// The most progress reports for one range, which may be a hole of many terabytes.
+const MAX_PROGRESS_REPORTS: u64 = 1024;
 
-/// The text to read so that all of an archive has filters, besides these pages.
-pub fn gaps(archive: &Archive, pages: &[FilterRef]) -> Result<Vec<Range<u64>>> {
-    let mut covered: Vec<_> = pages.iter().map(|page| page.shape.text()).collect();
-    let mut holes = Vec::new();
-    for block in archive.blocks() {
-        let head = block.within(archive.name())?.row.head;
-        if head.coding == Coding::Hole && head.len >= LONG_HOLE {
-            covered.push(head.range());
-            holes.push(head.start);
-        }
-    }
-    covered.sort_by_key(|range| range.start);
-    let with_reach = |gap: Range<u64>| match holes.binary_search(&gap.end) {
-        Ok(_) => gap,
-        Err(_) => gap.start..archive.text_len().min(gap.end + REACH as u64),
-    };
-    let gaps = ranges::gaps(covered, 0..archive.text_len()).into_iter().map(with_reach);
-    Ok(gaps.filter(|gap| gap.end - gap.start >= (UNIT + REACH) as u64).collect())
-}
-
-/// The text after the last page, which was too short for a filter.
+/// Returns the end of the text that was too short for a filter. An append indexes it with the new text.
+///
+/// If it cannot be read, the range is empty: damage to old text is no reason for an append to warn.
 pub fn tail(archive: &Archive) -> Range<u64> {
+    let end = archive.text_len();
     let covered = archive.filters().last().map_or(0, |page| page.shape.text().end);
-    covered.max(archive.text_len().saturating_sub((UNIT + REACH) as u64))..archive.text_len()
+    let start = covered.max(end.saturating_sub(MIN_FILTERED));
+    let is_readable = Reader::default().read(archive, start, &mut vec![0; (end - start) as usize]).is_ok();
+    if is_readable { start..end } else { end..end }
 }
 
-/// Feeds a builder with the text of archives, and a sink with its pages.
+/// Passes the text of archives to a [`Builder`], and the pages that it completes to a [`Sink`].
 pub struct Indexer {
     pub builder: Builder,
     reader: Reader,
     buffer: Vec<u8>,
     progress: Progress,
-    /// The first damage that has been passed over. Text that cannot be read gets no filter.
+    /// The first damage that was skipped. Text that cannot be read gets no filter.
     pub damage: Option<Error>,
 }
 
@@ -63,7 +53,8 @@ impl Indexer {
         }
     }
 
-    /// Indexes a range of an archive's text, which stands at `start` in the sink's.
+    /// Indexes a range of an archive's text that lies at `start` in the sink's text. Blocks that only repeat
+    /// earlier text get no filter.
     pub fn read<W: Write>(
         &mut self,
         archive: &Archive,
@@ -71,24 +62,40 @@ impl Indexer {
         start: u64,
         sink: &mut Sink<W>,
     ) -> Result<()> {
+        self.read_where(archive, range, start, sink, |block| Ok(!gaps::is_duplicate(archive, block)?))
+    }
+
+    /// Indexes a range of an archive's text that lies at `start` in the sink's text. Only the blocks for which
+    /// `needs_filter` returns true count as new text.
+    pub fn read_where<W: Write>(
+        &mut self,
+        archive: &Archive,
+        range: Range<u64>,
+        start: u64,
+        sink: &mut Sink<W>,
+        needs_filter: impl Fn(&BlockRef) -> Result<bool>,
+    ) -> Result<()> {
         let mut at = range.start;
         while at < range.end {
             self.progress.check_cancelled()?;
             let block = archive.block_at(at).within(archive.name())?;
-            let (head, to) = (block.row.head, start + (at - range.start));
+            let head = block.row.head;
+            let destination = start + (at - range.start);
             let mut len = head.end().min(range.end) - at;
+            let is_new = needs_filter(&block)?;
             if head.coding == Coding::Hole {
-                self.builder.write_zeros(to, len);
-            } else {
-                len = len.min(PIECE);
+                if is_new {
+                    self.builder.write_zeros(destination, len);
+                }
+            } else if is_new || self.builder.is_open_at(destination) {
+                len = len.min(READ_LEN);
                 self.buffer.resize(len as usize, 0);
-                match tolerate(
-                    self.reader
-                        .read_in(archive, &block, at - head.start, &mut self.buffer)
-                        .within(archive.name()),
-                )? {
-                    Ok(()) => self.builder.write(to, &self.buffer),
-                    Err(error) => self.damage = self.damage.take().or(Some(error)),
+                let read = self.reader.read_in(archive, &block, at - head.start, &mut self.buffer);
+                match tolerate(read.within(archive.name()))? {
+                    Ok(()) if is_new => self.builder.write(destination, &self.buffer),
+                    Ok(()) => self.builder.write_padding(destination, &self.buffer),
+                    Err(error) if is_new => self.damage = self.damage.take().or(Some(error)),
+                    Err(_) => {}
                 }
             }
             at += len;
@@ -97,21 +104,27 @@ impl Indexer {
         Ok(())
     }
 
-    /// Indexes parts of the archive that the sink goes on from.
+    /// Indexes the new, live text in these ranges of the archive that the sink appends to.
     pub fn fill<W: Write>(
         &mut self,
         archive: &Archive,
         gaps: &[Range<u64>],
         sink: &mut Sink<W>,
     ) -> Result<()> {
-        let archive = archive.clone().for_one_pass();
-        let (total, mut done) = (gaps.iter().map(|gap| gap.end - gap.start).sum(), 0);
+        let archive = &archive.clone().for_one_pass();
+        let dead = gaps::dead_runs(archive, gaps, &self.progress)?;
+        let total = gaps.iter().map(|gap| gap.end - gap.start).sum();
+        let mut done = 0;
         for gap in gaps {
-            // In steps that no hole makes many.
-            let step = (64 * PIECE).max((gap.end - gap.start) / 1024);
-            for start in gap.clone().step_by(step as usize) {
-                let end = gap.end.min(start.saturating_add(step));
-                self.read(&archive, start..end, start, sink)?;
+            let interval = PROGRESS_INTERVAL.max((gap.end - gap.start) / MAX_PROGRESS_REPORTS);
+            for start in gap.clone().step_by(interval as usize) {
+                let end = gap.end.min(start.saturating_add(interval));
+                let mut at = start;
+                for live in ranges::gaps(dead.iter().cloned(), start..end).into_iter().chain(Some(end..end)) {
+                    self.read_where(archive, at..live.start, at, sink, |_| Ok(false))?;
+                    at = live.end;
+                    self.read(archive, live.clone(), live.start, sink)?;
+                }
                 done += end - start;
                 self.progress.set(Stage::Indexing, done, Some(total));
             }
@@ -119,24 +132,28 @@ impl Indexer {
         Ok(())
     }
 
-    /// Indexes all of an archive whose text stands at `base` in the sink's. Its sound pages are copied.
+    /// Indexes all of an archive whose text lies at `base` in the sink's text. Its undamaged pages are copied,
+    /// and only the text between them is read.
     pub fn carry<W: Write>(&mut self, archive: &Archive, base: u64, sink: &mut Sink<W>) -> Result<()> {
-        let (archive, mut at) = (&archive.clone().for_one_pass(), 0);
+        let archive = &archive.clone().for_one_pass();
+        let mut at = 0;
         for listed in archive.filters() {
             let Ok(mut page) = tolerate(archive.filter_page(listed)).within(archive.name())? else {
                 continue;
             };
             let text = page.shape.text();
-            // What the last archive left without a filter may now make a group.
+            // With the unfiltered end of the previous archive, the text before this page may fill a unit.
             self.read(archive, at..text.start + REACH as u64, base + at, sink)?;
             self.finish(sink)?;
-            (page.shape.start, at) = (base + text.start, text.end);
+            page.shape.start = base + text.start;
+            at = text.end;
             sink.filters([page])?;
         }
         self.read(archive, at..archive.text_len(), base + at, sink)?;
         self.damage.take().map_or(Ok(()), Err)
     }
 
+    /// Completes the current page and writes it.
     pub fn finish<W: Write>(&mut self, sink: &mut Sink<W>) -> Result<()> {
         self.builder.end_page();
         sink.filters(self.builder.pages.drain(..))

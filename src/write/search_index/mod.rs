@@ -1,4 +1,5 @@
 //! Builds the search index for text that is already in an archive.
 
 pub(crate) mod add;
+mod gaps;
 pub(crate) mod indexer;

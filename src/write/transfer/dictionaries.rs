@@ -4,6 +4,7 @@ use hashbrown::HashMap;
 
 use crate::codec::dictionary::layer::Layer;
 use crate::error::{Error, Result, Within};
+use crate::format::index::DictionaryRef;
 use crate::format::sink::Sink;
 use crate::read::Archive;
 use crate::write::output::file::Output;
@@ -39,10 +40,12 @@ impl CopiedDictionaries {
         }
         let listed = &archive.contents().dictionaries[number as usize - 1];
         let stored = archive.stored_dictionary(number).within(archive.name())?;
-        if blake3::hash(&stored) != listed.hash {
-            return Err(
-                Error::damaged(format_args!("dictionary {number} fails its hash")).within(archive.name())
-            );
+        let actual = DictionaryRef::new(listed.place, &stored).within(archive.name())?;
+        // A layer that the index passed off as a base would be deduplicated without regard to its own base.
+        if actual != *listed {
+            let cause =
+                if actual.hash == listed.hash { "disagrees with the index" } else { "fails its hash" };
+            return Err(Error::damaged(format_args!("dictionary {number} {cause}")).within(archive.name()));
         }
         if let Some(base) = listed.preface.base {
             let moved = Layer::moved(&stored, self.number(archive, base, sink)?).within(archive.name())?;

@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
-use crate::codec::head::{Copy, MIN_COPY_LEN};
+use crate::codec::bits::varint::Cursor;
+use crate::codec::head::{Copy, Head, MIN_COPY_LEN, Outline};
 use crate::error::{Result, Within};
 use crate::read::Archive;
-use crate::read::reader::Slot;
 use crate::util::progress::{Progress, Stage};
 use crate::util::spill::{Sorter, Table};
 
@@ -40,16 +40,24 @@ impl Live {
         if named.moved(u64::MAX)? == archive.text_len() {
             return Ok(named);
         }
-        let (mut needed, mut slot) = (Sorter::new(MEMORY), Slot::default());
+        let mut needed = Sorter::new(MEMORY);
+        let mut outline = Outline::default();
         for block in archive.blocks() {
             let block = block.within(archive.name())?;
             let head = block.row.head;
             progress.set(Stage::Scanning, head.start, Some(archive.text_len()));
             progress.check_cancelled()?;
-            for part in named.within(head.range())? {
-                slot.load(archive, &block).within(archive.name())?;
-                for copy in slot.block.outline.copies.iter().filter_map(|copy| trim(copy, head.start, &part))
-                {
+            let parts = named.within(head.range())?;
+            if parts.is_empty() {
+                continue;
+            }
+            // Only the outline is needed, so no dictionary is loaded.
+            let payload = archive.moved_block(&block, head).within(archive.name())?;
+            let mut cursor = Cursor::new(&payload);
+            Head::read(&mut cursor)?;
+            outline.read(&payload, &mut cursor, &head)?;
+            for part in parts {
+                for copy in outline.copies.iter().filter_map(|copy| trim(copy, head.start, &part)) {
                     needed.push_words([copy.source, copy.source + copy.len as u64])?;
                 }
             }

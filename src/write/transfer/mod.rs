@@ -2,3 +2,4 @@
 
 pub(crate) mod dictionaries;
 pub(crate) mod entries;
+pub(crate) mod live;

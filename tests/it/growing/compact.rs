@@ -43,7 +43,7 @@ fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_as_it_w
         &[("a", b"first"), ("small", secret), ("log", &tainted), ("z", &noise(1, 99_000))],
         &options,
     );
-    // Its start is stored as copies of the file that it replaces.
+    // The text on both sides of the secret is stored as back-references to the file that it replaces.
     append(&path, &[("log", &log)], &options);
     let mut writer = Writer::append(&path, &options).unwrap();
     assert_eq!(writer.remove(&["small", "z"]).unwrap(), 2);
@@ -56,8 +56,8 @@ fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_as_it_w
     let archive = Archive::open(&path).unwrap();
     let all: Vec<u8> =
         (0..archive.block_count()).flat_map(|block| archive.read_block(block).unwrap()).collect();
-    // The start of the old log stays, as the source of those copies.
-    assert!(all.len() <= 5 + log.len() + 300_000);
+    // The targets of those back-references stay.
+    assert!(all.len() <= 5 + 2 * log.len());
     assert!(!holds(&all, secret) && !holds(&fs::read(&path).unwrap(), b"small"));
     assert_eq!(describe_archive(&path), before);
     Restore::open(&path).unwrap().verify().unwrap();

@@ -133,3 +133,22 @@ fn more_text_than_one_run_can_index_is_refused_before_any_is_packed() {
     assert!(said.contains("more text than one run can index"), "{said}");
     assert!(!directory.path().join("a.vfa").exists());
 }
+
+#[test]
+fn compact_reads_no_more_when_the_order_of_names_is_not_that_of_the_text() {
+    let directory = tempdir().unwrap();
+    let options = blocks_of(1 << 16);
+    // This many entries do not fit in the cache of index pages.
+    let [in_order, scattered] = [1u32, 2_654_435_761].map(|factor| {
+        let path = directory.path().join(format!("{factor}.vfa"));
+        let names: Vec<String> = (0..250_000u32).map(|n| format!("{:08x}", n.wrapping_mul(factor))).collect();
+        append(&path, &names.iter().map(|name| (&name[..], name.as_bytes())).collect::<Vec<_>>(), &options);
+        let before = bytes_read();
+        vfar::compact(&path, &options).unwrap();
+        let total = bytes_read() - before;
+        let archive = Archive::open(&path).unwrap();
+        assert!(names.iter().step_by(997).all(|name| read(&archive, name) == name.as_bytes()));
+        total
+    });
+    assert!(scattered < 2 * in_order, "{scattered} bytes against {in_order}");
+}

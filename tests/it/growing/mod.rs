@@ -3,6 +3,8 @@
 mod compact;
 mod costs;
 mod damage;
+mod dictionaries;
+mod matching;
 mod model;
 
 use std::path::Path;
