@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::bar::Bar;
 use super::common::{Status, is_dash, open_input, say, seekable_archive};
-use super::writing::{self, Sources, Tuning};
+use super::writing::{self, PackFlags};
 use crate::error::{Error, Escaped, Result};
 use crate::{Kind, Metadata, PackOptions, Writer};
 
@@ -20,8 +20,6 @@ pub struct Args {
     /// The archive to write, or - for standard output
     #[arg(short, long, value_name = "ARCHIVE")]
     output: PathBuf,
-    #[command(flatten)]
-    sources: Sources,
     /// Pack the members of this tar, or of - for standard input; it may be compressed; may be repeated
     #[arg(long, value_name = "TAR")]
     tar: Vec<PathBuf>,
@@ -47,7 +45,7 @@ pub struct Args {
     #[arg(short, long)]
     quiet: bool,
     #[command(flatten)]
-    tuning: Tuning,
+    flags: PackFlags,
 }
 
 pub fn run(args: Args) -> Result<Status> {
@@ -57,9 +55,9 @@ pub fn run(args: Args) -> Result<Status> {
         dictionary: args.dict.as_deref().map(seekable_archive).transpose()?.map(Path::to_owned),
         ignore_zeros: args.ignore_zeros,
         index: args.index,
-        ..args.tuning.options(&bar)?
+        ..args.flags.options(&bar)?
     };
-    let (paths, stdin) = args.sources.gather(args.inputs.clone(), &args.tar)?;
+    let (paths, stdin) = args.flags.gather(args.inputs.clone(), &args.tar)?;
     match (stdin, &args.name) {
         (false, Some(_)) => return Err(Error::invalid("--name names standard input; give - as an input")),
         (true, None) => return Err(Error::invalid("standard input needs a name; give one with --name")),
@@ -74,13 +72,13 @@ pub fn run(args: Args) -> Result<Status> {
     };
     writer.on_warning(bar.printer());
     writer.on_notice(bar.printer());
-    args.sources.announce(&args.tar, stdin, &mut writer)?;
+    args.flags.announce(&args.tar, stdin, &mut writer)?;
     if !args.tar.is_empty() {
-        warn_of_tars(&args.inputs, &args.sources.directory, &mut writer);
+        warn_of_tars(&args.inputs, &args.flags.directory, &mut writer);
     }
     // An empty list is passed on too, so that the writer does not replace an archive with nothing.
     if !paths.is_empty() || (args.tar.is_empty() && !stdin) {
-        writer.add_tree(&args.sources.directory, &paths)?;
+        writer.add_tree(&args.flags.directory, &paths)?;
     }
     drop(paths);
     for tar in &args.tar {

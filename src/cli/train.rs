@@ -5,7 +5,7 @@ use indicatif::HumanBytes;
 
 use super::bar::Bar;
 use super::common::{Status, say};
-use super::writing::{self, Sources, Tuning};
+use super::writing::{self, PackFlags};
 use crate::Writer;
 use crate::error::{Error, Result};
 
@@ -21,8 +21,6 @@ pub struct Args {
     /// The dictionary to write, or - for standard output
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
-    #[command(flatten)]
-    sources: Sources,
     /// Replace an existing file
     #[arg(short, long)]
     force: bool,
@@ -30,24 +28,24 @@ pub struct Args {
     #[arg(short, long)]
     quiet: bool,
     #[command(flatten)]
-    tuning: Tuning,
+    flags: PackFlags,
 }
 
 pub fn run(args: Args) -> Result<Status> {
     let (started, bar) = (Instant::now(), Bar::new(args.quiet));
-    let options = args.tuning.options(&bar)?;
-    let (paths, stdin) = args.sources.gather(args.inputs, &[])?;
+    let options = args.flags.options(&bar)?;
+    let (paths, stdin) = args.flags.gather(args.inputs, &[])?;
     if stdin && !paths.is_empty() {
         return Err(Error::invalid("train on either standard input or files, not both"));
     }
     let mut writer = Writer::to(writing::archive_output(&args.output, args.force)?, &options)?;
     writer.on_warning(bar.printer());
     writer.on_notice(bar.printer());
-    args.sources.announce(&[], stdin, &mut writer)?;
+    args.flags.announce(&[], stdin, &mut writer)?;
     if stdin {
         writer.train_on_stream(std::io::stdin().lock(), "standard input")?;
     } else {
-        writer.train(&args.sources.directory, &paths)?;
+        writer.train(&args.flags.directory, &paths)?;
     }
     let summary = writer.finish()?;
     drop(bar);

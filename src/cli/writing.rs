@@ -21,53 +21,6 @@ use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
 /// Below this bound, what the allocator keeps for each thread could break it.
 const TIGHT_MEMORY: u64 = 256 << 20;
 
-/// Where `pack` and `train` find their inputs.
-#[derive(clap::Args)]
-pub struct Sources {
-    /// Take the inputs from this directory
-    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
-    pub directory: PathBuf,
-    /// Also take the inputs listed in this file, one a line; - is standard input
-    #[arg(short = 'T', long, value_name = "LIST")]
-    files_from: Option<PathBuf>,
-    /// The list's paths end in NUL, as those of `find -print0` do
-    #[arg(short = '0', long, requires = "files_from")]
-    null: bool,
-}
-
-impl Sources {
-    /// The paths among `inputs` and in the list, and whether `inputs` has standard input.
-    /// `others` may name standard input too.
-    pub fn gather(&self, mut inputs: Vec<PathBuf>, others: &[PathBuf]) -> Result<(Vec<PathBuf>, bool)> {
-        if inputs.iter().chain(others).chain(&self.files_from).filter(|path| is_dash(path)).count() > 1 {
-            return Err(Error::invalid("standard input can be read only once"));
-        }
-        let stdin = inputs.extract_if(.., |input| is_dash(input)).count() > 0;
-        if let Some(list) = &self.files_from {
-            let exists =
-                |name: &[u8]| self.directory.join(OsStr::from_bytes(name)).symlink_metadata().is_ok();
-            inputs.extend(common::read_list(list, self.null)?.paths(exists)?);
-        }
-        Ok((inputs, stdin))
-    }
-
-    /// Announces the tars and streams to a writer, and fails if one of them or the list is its output.
-    pub fn announce(&self, tars: &[PathBuf], stdin: bool, writer: &mut Writer) -> Result<()> {
-        let name = |path: &Path| {
-            if is_dash(path) { "standard input".to_owned() } else { Escaped::path(path).to_string() }
-        };
-        if let Some(list) = &self.files_from
-            && let Some(meta) = common::metadata(list)
-        {
-            writer.keep_off(&meta, &name(list))?;
-        }
-        for stream in tars.iter().map(PathBuf::as_path).chain(stdin.then_some(Path::new("-"))) {
-            writer.expect_input(common::metadata(stream).as_ref(), &name(stream))?;
-        }
-        Ok(())
-    }
-}
-
 /// What coding blocks may take of the machine.
 #[derive(clap::Args)]
 pub struct Resources {
@@ -81,7 +34,7 @@ pub struct Resources {
 
 impl Resources {
     /// The default options, with these and with progress on `bar`. The allocator is set to suit them.
-    pub fn options(self, bar: &Bar) -> PackOptions {
+    pub fn options(&self, bar: &Bar) -> PackOptions {
         if self.memory.is_some_and(|bytes| bytes < TIGHT_MEMORY) {
             huge::keep_no_freed_tables();
         }
@@ -94,9 +47,18 @@ impl Resources {
     }
 }
 
-/// The options that shape a dictionary and its blocks.
+/// The flags that `pack` and `train` have in common: where the inputs are, and how they are compressed.
 #[derive(clap::Args)]
-pub struct Tuning {
+pub struct PackFlags {
+    /// Take the inputs from this directory
+    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
+    pub directory: PathBuf,
+    /// Also take the inputs listed in this file, one a line; - is standard input
+    #[arg(short = 'T', long, value_name = "LIST")]
+    files_from: Option<PathBuf>,
+    /// The list's paths end in NUL, as those of `find -print0` do
+    #[arg(short = '0', long, requires = "files_from")]
+    null: bool,
     /// Leave out paths that match, from any directory down or with ./ from the top; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
@@ -131,8 +93,40 @@ pub struct Tuning {
     outer: Option<String>,
 }
 
-impl Tuning {
-    pub fn options(self, bar: &Bar) -> Result<PackOptions> {
+impl PackFlags {
+    /// The paths among `inputs` and in the list, and whether `inputs` has standard input.
+    /// `others` may name standard input too.
+    pub fn gather(&self, mut inputs: Vec<PathBuf>, others: &[PathBuf]) -> Result<(Vec<PathBuf>, bool)> {
+        if inputs.iter().chain(others).chain(&self.files_from).filter(|path| is_dash(path)).count() > 1 {
+            return Err(Error::invalid("standard input can be read only once"));
+        }
+        let stdin = inputs.extract_if(.., |input| is_dash(input)).count() > 0;
+        if let Some(list) = &self.files_from {
+            let exists =
+                |name: &[u8]| self.directory.join(OsStr::from_bytes(name)).symlink_metadata().is_ok();
+            inputs.extend(common::read_list(list, self.null)?.paths(exists)?);
+        }
+        Ok((inputs, stdin))
+    }
+
+    /// Announces the tars and streams to a writer, and fails if one of them or the list is its output.
+    pub fn announce(&self, tars: &[PathBuf], stdin: bool, writer: &mut Writer) -> Result<()> {
+        let name = |path: &Path| {
+            if is_dash(path) { "standard input".to_owned() } else { Escaped::path(path).to_string() }
+        };
+        if let Some(list) = &self.files_from
+            && let Some(meta) = common::metadata(list)
+        {
+            writer.keep_off(&meta, &name(list))?;
+        }
+        for stream in tars.iter().map(PathBuf::as_path).chain(stdin.then_some(Path::new("-"))) {
+            writer.expect_input(common::metadata(stream).as_ref(), &name(stream))?;
+        }
+        Ok(())
+    }
+
+    /// Returns the library's options for these flags and `SOURCE_DATE_EPOCH`, with progress shown on `bar`.
+    pub fn options(&self, bar: &Bar) -> Result<PackOptions> {
         let epoch = std::env::var_os("SOURCE_DATE_EPOCH").filter(|value| !value.is_empty()).map(|value| {
             let seconds = value.to_str().and_then(|text| text.trim().parse().ok());
             seconds.ok_or_else(|| {
@@ -146,8 +140,8 @@ impl Tuning {
             shared_share: self.shared_share,
             codec: self.codec.parse()?,
             refine: self.refine,
-            outer: self.outer.map(|_| Outer::Range),
-            exclude: self.exclude,
+            outer: self.outer.as_ref().map(|_| Outer::Range),
+            exclude: self.exclude.clone(),
             dereference: self.dereference,
             decompress: self.decompress,
             latest_time: epoch.transpose()?,
