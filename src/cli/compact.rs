@@ -3,7 +3,7 @@ use std::time::Instant;
 
 use super::bar::Bar;
 use super::common::{Status, say};
-use super::writing::{self, Resources};
+use super::writing::{self, ResourceFlags};
 use crate::PackOptions;
 use crate::error::Result;
 use crate::write::compact::compact_through;
@@ -17,7 +17,7 @@ pub struct Args {
     #[arg(short, long, value_name = "N", default_value_t = PackOptions::default().level)]
     level: u32,
     #[command(flatten)]
-    resources: Resources,
+    resources: ResourceFlags,
     /// Print nothing but warnings and errors
     #[arg(short, long)]
     quiet: bool,
@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    writing::refuse_stream(&args.archive)?;
+    writing::refuse_dash(&args.archive)?;
     let (started, bar) = (Instant::now(), Bar::new(args.quiet));
     let options = PackOptions { level: args.level, ..args.resources.options(&bar) };
     let summary = compact_through(

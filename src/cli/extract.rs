@@ -42,7 +42,7 @@ pub struct Args {
     #[arg(short, long)]
     force: bool,
     #[command(flatten)]
-    running: restoring::Running,
+    flags: restoring::RestoreFlags,
 }
 
 pub fn run(args: Args) -> Result<Status> {
@@ -51,10 +51,10 @@ pub fn run(args: Args) -> Result<Status> {
     }
     url::refuse_output(&args.directory)?;
     let list = args.files_from.map(|list| common::read_list(&list, args.null)).transpose()?;
-    let bar = Bar::new(args.running.quiet);
+    let bar = Bar::new(args.flags.quiet);
     let restore = restoring::open(&args.archive, &bar)?.select(&args.globs)?.select_listed(list);
     let restore = restore.exclude(&args.exclude).strip_components(args.strip_components);
-    let restore = restore.threads(args.running.threads.unwrap_or(0)).overwrite(args.force);
+    let restore = restore.threads(args.flags.threads.unwrap_or(0)).overwrite(args.force);
     if let Some(tar) = &args.tar {
         return Ok(restoring::status(&restore.run_extract_tar(writing::output(tar, args.force)?)?));
     }
@@ -63,12 +63,12 @@ pub fn run(args: Args) -> Result<Status> {
     let first = Arc::clone(&caught);
     signals::handle(signals::catch()?, move |signal| match first.set(signal) {
         Ok(()) => progress.cancel(),
-        Err(_) => signals::die_of(signal),
+        Err(_) => signals::terminate_with(signal),
     })?;
     let outcome = restore.run_extract(&args.directory);
     drop(bar);
     if let Some(&signal) = caught.get() {
-        signals::die_of(signal);
+        signals::terminate_with(signal);
     }
     Ok(restoring::status(&outcome?))
 }

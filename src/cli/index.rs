@@ -5,7 +5,7 @@ use indicatif::HumanBytes;
 
 use super::bar::Bar;
 use super::common::{Status, say};
-use super::writing::{self, Resources};
+use super::writing::{self, ResourceFlags};
 use crate::error::Result;
 use crate::write::search_index::add::index_through;
 
@@ -14,7 +14,7 @@ use crate::write::search_index::add::index_through;
 #[command(after_help = "Example:\n  vfar index corpus.vfa")]
 pub struct Args {
     #[command(flatten)]
-    resources: Resources,
+    resources: ResourceFlags,
     /// Print nothing but warnings and errors
     #[arg(short, long)]
     quiet: bool,
@@ -23,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    writing::refuse_stream(&args.archive)?;
+    writing::refuse_dash(&args.archive)?;
     let (started, bar) = (Instant::now(), Bar::new(args.quiet));
     let summary = index_through(&args.archive, &args.resources.options(&bar), bar.printer())?;
     drop(bar);

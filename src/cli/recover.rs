@@ -19,19 +19,19 @@ pub struct Args {
     #[arg(short, long)]
     force: bool,
     #[command(flatten)]
-    running: restoring::Running,
+    flags: restoring::RestoreFlags,
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let bar = Bar::new(args.running.quiet);
+    let bar = Bar::new(args.flags.quiet);
     let restore = restoring::open(&args.archive, &bar)?;
     let output = writing::archive_output(&args.output, args.force)?;
     let (name, written) = (restore.name().to_owned(), output.name.clone());
-    let outcome = restore.threads(args.running.threads.unwrap_or(0)).run_recover(output)?;
+    let outcome = restore.threads(args.flags.threads.unwrap_or(0)).run_recover(output)?;
     drop(bar);
     let summary = &outcome.summary;
     restoring::note_unfinished(&name, summary);
-    if summary.damaged || !args.running.quiet {
+    if summary.damaged || !args.flags.quiet {
         let (whole, damaged) = (files(summary.files), summary.damaged_files);
         say(format_args!("wrote a sound archive to {written}: {whole} whole, {damaged} with losses"));
     }

@@ -23,12 +23,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    writing::refuse_stream(&args.archive)?;
+    writing::refuse_dash(&args.archive)?;
     let (bar, name) = (Bar::new(true), Escaped::path(&args.archive));
     let missing = |_: &_| Err(Error::from(io::Error::from_raw_os_error(libc::ENOENT)).within(&name));
     let mut writer = Writer::append_or(&args.archive, &PackOptions::default(), missing)?;
     writer.on_notice(bar.printer());
-    let (count, unused) = writer.remove_chosen(&args.globs)?;
+    let (count, unused) = writer.remove_matching(&args.globs)?;
     // With nothing to remove, the archive keeps its bytes and its identity.
     if count > 0 {
         writer.finish()?;

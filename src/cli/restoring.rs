@@ -11,7 +11,7 @@ use crate::{Restore, RestoreSummary};
 
 /// The options that all three have.
 #[derive(clap::Args)]
-pub struct Running {
+pub struct RestoreFlags {
     /// How many threads to use [default: all cores]
     #[arg(short = 'j', long, value_name = "N")]
     pub threads: Option<usize>,

@@ -17,7 +17,7 @@ pub fn handle(mut signals: Signals, handler: impl FnMut(i32) + Send + 'static) -
 }
 
 /// Ends the program as the signal would have.
-pub fn die_of(signal: i32) {
+pub fn terminate_with(signal: i32) {
     // It fails only for a signal that does not exist.
     let _ = signal_hook::low_level::emulate_default_handler(signal);
 }

@@ -14,18 +14,18 @@ pub struct Args {
     /// The archive, or - for standard input
     archive: PathBuf,
     #[command(flatten)]
-    running: restoring::Running,
+    flags: restoring::RestoreFlags,
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let bar = Bar::new(args.running.quiet);
+    let bar = Bar::new(args.flags.quiet);
     let restore = restoring::open(&args.archive, &bar)?;
     let name = restore.name().to_owned();
-    let outcome = restore.threads(args.running.threads.unwrap_or(0)).run_verify()?;
+    let outcome = restore.threads(args.flags.threads.unwrap_or(0)).run_verify()?;
     drop(bar);
     let summary = &outcome.summary;
     restoring::note_unfinished(&name, summary);
-    if !summary.damaged && !args.running.quiet {
+    if !summary.damaged && !args.flags.quiet {
         let (files, bytes) = (files(summary.files), HumanBytes(summary.bytes));
         say(format_args!("{name} is sound: {files}, {bytes} of text"));
     }

@@ -23,7 +23,7 @@ const TIGHT_MEMORY: u64 = 256 << 20;
 
 /// What coding blocks may take of the machine.
 #[derive(clap::Args)]
-pub struct Resources {
+pub struct ResourceFlags {
     /// How many threads to use [default: all cores]
     #[arg(short = 'j', long, value_name = "N")]
     threads: Option<usize>,
@@ -32,7 +32,7 @@ pub struct Resources {
     memory: Option<u64>,
 }
 
-impl Resources {
+impl ResourceFlags {
     /// The default options, with these and with progress on `bar`. The allocator is set to suit them.
     pub fn options(&self, bar: &Bar) -> PackOptions {
         if self.memory.is_some_and(|bytes| bytes < TIGHT_MEMORY) {
@@ -72,7 +72,7 @@ pub struct PackFlags {
     #[arg(short, long, value_name = "N", default_value_t = PackOptions::default().level)]
     level: u32,
     #[command(flatten)]
-    resources: Resources,
+    resources: ResourceFlags,
     /// The text in a block, up to 128M
     #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Coding")]
     block_size: Option<u64>,
@@ -120,7 +120,7 @@ impl PackFlags {
             writer.keep_off(&meta, &name(list))?;
         }
         for stream in tars.iter().map(PathBuf::as_path).chain(stdin.then_some(Path::new("-"))) {
-            writer.expect_input(common::metadata(stream).as_ref(), &name(stream))?;
+            writer.announce_input(common::metadata(stream).as_ref(), &name(stream))?;
         }
         Ok(())
     }
@@ -151,7 +151,7 @@ impl PackFlags {
 }
 
 /// Fails unless an archive that is to be changed in place is a file.
-pub fn refuse_stream(path: &Path) -> Result<()> {
+pub fn refuse_dash(path: &Path) -> Result<()> {
     if is_dash(path) {
         return Err(Error::invalid(
             "this command changes an archive in place, so it needs a file name and not -",
@@ -186,7 +186,7 @@ pub fn remove_on_signal(output: Output<'static>) -> Result<Output<'static>> {
     if let Some(temporary) = output.temporary_path().map(Path::to_owned) {
         signals::handle(signals::catch()?, move |signal| {
             let _ = std::fs::remove_file(&temporary);
-            signals::die_of(signal);
+            signals::terminate_with(signal);
         })?;
     }
     Ok(output)

@@ -16,11 +16,11 @@ use crate::meta::{Kind, Metadata, Timestamp};
 
 /// An entry on its way in.
 #[derive(Clone, Copy)]
-pub(super) struct Arrival<'p> {
+pub(super) struct NewEntry<'p> {
     /// What the archive is to call it.
     pub path: &'p Path,
     /// What messages call it.
-    pub source: &'p Path,
+    pub display_path: &'p Path,
     pub origin: Origin,
     pub handling: Handling,
 }
@@ -36,21 +36,21 @@ pub(super) enum Handling {
     LeftCompressed,
 }
 
-impl<'p> Arrival<'p> {
-    pub fn from_caller(path: &'p Path) -> Arrival<'p> {
-        Arrival { path, source: path, origin: Origin::CALLER, handling: Handling::AsGiven }
+impl<'p> NewEntry<'p> {
+    pub fn from_caller(path: &'p Path) -> NewEntry<'p> {
+        NewEntry { path, display_path: path, origin: Origin::CALLER, handling: Handling::AsGiven }
     }
 
-    pub fn renamed(self, path: &'p Path) -> Arrival<'p> {
-        Arrival { path, origin: self.origin.renamed(), handling: Handling::Decompressed, ..self }
+    pub fn renamed(self, path: &'p Path) -> NewEntry<'p> {
+        NewEntry { path, origin: self.origin.renamed(), handling: Handling::Decompressed, ..self }
     }
 
-    pub fn left_compressed(self) -> Arrival<'p> {
-        Arrival { handling: Handling::LeftCompressed, ..self }
+    pub fn left_compressed(self) -> NewEntry<'p> {
+        NewEntry { handling: Handling::LeftCompressed, ..self }
     }
 }
 
-pub(super) enum Body<'b> {
+pub(super) enum EntryContents<'b> {
     Nothing,
     Content(&'b mut dyn Content),
     /// All of a file that is shorter than those which are hashed ahead.
@@ -62,7 +62,7 @@ pub(super) enum Body<'b> {
 impl Writer<'_> {
     /// Adds an entry that has no contents: a directory, a symbolic link, a special file, an empty file.
     pub fn add(&mut self, path: impl AsRef<Path>, meta: &Metadata) -> Result<()> {
-        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Nothing)
+        self.put(NewEntry::from_caller(path.as_ref()), meta, EntryContents::Nothing)
     }
 
     /// Adds a regular file of any length. If `contents` fails, the file is left out and the writer
@@ -70,43 +70,43 @@ impl Writer<'_> {
     pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
         self.meter.expect(None);
         let contents = Metered(contents, self.meter.clone());
-        self.put(Arrival::from_caller(path.as_ref()), meta, Body::Content(&mut Plain(contents)))
+        self.put(NewEntry::from_caller(path.as_ref()), meta, EntryContents::Content(&mut Plain(contents)))
     }
 
     /// Adds another name for the entry at `target`, which may not be a directory.
     pub fn add_hard_link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
-        self.put_link(Arrival::from_caller(path.as_ref()), &stored_path(target.as_ref()))
+        self.put_link(NewEntry::from_caller(path.as_ref()), &stored_path(target.as_ref()))
     }
 
     /// Every entry comes through here.
-    pub(super) fn put(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
-        let added = self.admit(arrival, meta, body);
-        self.check_cancelled()?;
-        added.within(Escaped::path(arrival.source))
+    pub(super) fn put(&mut self, entry: NewEntry, meta: &Metadata, body: EntryContents) -> Result<()> {
+        let added = self.admit(entry, meta, body);
+        self.check_usable()?;
+        added.within(Escaped::path(entry.display_path))
     }
 
     /// Adds a hard link to the entry at a stored path.
-    pub(super) fn put_link(&mut self, arrival: Arrival, target: &[u8]) -> Result<()> {
+    pub(super) fn put_link(&mut self, entry: NewEntry, target: &[u8]) -> Result<()> {
         match self.names.get(target)? {
             Some(found) if found.meta.kind != Kind::Directory => {
-                self.put(arrival, &found.meta, Body::Link(&found))
+                self.put(entry, &found.meta, EntryContents::Link(&found))
             }
             _ => {
                 let cause = format_args!("there is no file {} to link to", Escaped(target));
-                Err(Error::new(ErrorKind::NotFound, cause).within(Escaped::path(arrival.source)))
+                Err(Error::new(ErrorKind::NotFound, cause).within(Escaped::path(entry.display_path)))
             }
         }
     }
 
-    fn admit(&mut self, arrival: Arrival, meta: &Metadata, body: Body) -> Result<()> {
-        let record = self.record(arrival.path, meta)?;
-        if matches!(body, Body::Content(_) | Body::Whole(..)) && meta.kind != Kind::File {
+    fn admit(&mut self, entry: NewEntry, meta: &Metadata, body: EntryContents) -> Result<()> {
+        let record = self.record(entry.path, meta)?;
+        if matches!(body, EntryContents::Content(_) | EntryContents::Whole(..)) && meta.kind != Kind::File {
             return Err(Error::invalid("only a regular file has contents"));
         }
-        let (path, claim) = (record.path.clone(), self.names.claim(&record.path, meta.kind, arrival.origin)?);
-        let is_own_target = matches!(body, Body::Link(target) if target.path == path);
+        let (path, claim) = (record.path.clone(), self.names.claim(&record.path, meta.kind, entry.origin)?);
+        let is_own_target = matches!(body, EntryContents::Link(target) if target.path == path);
         if claim == Claim::Taken || is_own_target {
-            if !is_own_target && !self.holds_already(&record, body)? {
+            if !is_own_target && !self.has_same_contents(&record, body)? {
                 return Err(names::taken(&path));
             }
             if claim != Claim::Free {
@@ -118,7 +118,7 @@ impl Writer<'_> {
         if (meta.uid, meta.gid) != (0, 0)
             && let Some(parent) = self.missing_directories(&path)?.pop()
         {
-            self.put_stand_in(
+            self.put_implied_directory(
                 parent,
                 &Metadata { mtime: record.meta.mtime, ..Metadata::new(Kind::Directory) },
             )?;
@@ -126,26 +126,26 @@ impl Writer<'_> {
         let old = self.names.get(&path)?;
         let meta = &record.meta.clone();
         let (extent, digest) = match body {
-            Body::Nothing => {
+            EntryContents::Nothing => {
                 self.event(Event::Entry(record))?;
                 (Extent::default(), None)
             }
-            Body::Link(Record { path: target, extent, .. }) => {
+            EntryContents::Link(Record { path: target, extent, .. }) => {
                 self.event(Event::Link {
                     record: Record { extent: *extent, ..record },
                     target: target.clone(),
                 })?;
                 (*extent, None)
             }
-            Body::Content(content) => {
+            EntryContents::Content(content) => {
                 let mut content = Sniffer::new(content);
                 let (digest, extent) = self.read_and_store(record, &mut content)?;
-                self.check_format(arrival, &path, content.head());
+                self.check_format(entry, &path, content.head());
                 (extent, Some(digest))
             }
-            Body::Whole(bytes, digest) => {
+            EntryContents::Whole(bytes, digest) => {
                 let (digest, extent) = self.store_whole(record, bytes, digest)?;
-                self.check_format(arrival, &path, bytes);
+                self.check_format(entry, &path, bytes);
                 (extent, Some(digest))
             }
         };
@@ -155,10 +155,10 @@ impl Writer<'_> {
         }
         self.count_change(old.as_ref(), meta, extent, digest.as_ref());
         self.summary.files += u64::from(meta.kind == Kind::File);
-        self.names.set_origin(&path, arrival.origin)?;
+        self.names.set_origin(&path, entry.origin)?;
         if claim == Claim::Displaces {
             let cause = Error::invalid("it replaces another input, which is no longer in the archive");
-            self.warn(&cause.within(Escaped::path(arrival.source)));
+            self.warn(&cause.within(Escaped::path(entry.display_path)));
         }
         Ok(())
     }
@@ -189,15 +189,15 @@ impl Writer<'_> {
 
     /// When decompressing, reports a file whose stored bytes, which start with `head`, are still compressed or
     /// are not what its name promises.
-    fn check_format(&mut self, arrival: Arrival, path: &[u8], head: &[u8]) {
-        if !self.options.decompress || arrival.handling == Handling::LeftCompressed {
+    fn check_format(&mut self, entry: NewEntry, path: &[u8], head: &[u8]) {
+        if !self.options.decompress || entry.handling == Handling::LeftCompressed {
             return;
         }
-        let source = Escaped::path(arrival.source);
+        let source = Escaped::path(entry.display_path);
         match formats::inspect(path, head) {
             None => {}
             Some(Finding::Unconverted(format)) => {
-                let message = if arrival.handling == Handling::Decompressed {
+                let message = if entry.handling == Handling::Decompressed {
                     format!("decompressed, but the result is {format}, which is stored as it is")
                 } else {
                     format!("stored as it is, since it is {format}")
@@ -211,12 +211,12 @@ impl Writer<'_> {
     }
 
     /// Whether the input that has taken an entry's name has the same contents, so that none are lost.
-    fn holds_already(&mut self, record: &Record, body: Body) -> Result<bool> {
+    fn has_same_contents(&mut self, record: &Record, body: EntryContents) -> Result<bool> {
         let extent = match body {
-            Body::Nothing => Some(Extent::default()),
-            Body::Link(target) => Some(target.extent),
-            Body::Content(content) => self.find_duplicate(&Digester::of(content)?)?,
-            Body::Whole(_, digest) => self.find_duplicate(&digest)?,
+            EntryContents::Nothing => Some(Extent::default()),
+            EntryContents::Link(target) => Some(target.extent),
+            EntryContents::Content(content) => self.find_duplicate(&Digester::of(content)?)?,
+            EntryContents::Whole(_, digest) => self.find_duplicate(&digest)?,
         };
         let old = self.names.get(&record.path)?;
         Ok(old.is_some_and(|old| {
@@ -232,7 +232,7 @@ impl Writer<'_> {
     }
 
     /// Adds a missing directory that is no input, marked so that a merge prefers any other.
-    pub(super) fn put_stand_in(&mut self, path: &[u8], meta: &Metadata) -> Result<()> {
+    pub(super) fn put_implied_directory(&mut self, path: &[u8], meta: &Metadata) -> Result<()> {
         let record = self.record(to_path(path), meta).within(Escaped(path))?;
         self.event(Event::Abandon)?;
         self.event(Event::Entry(record))

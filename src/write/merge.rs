@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::output::file::Output;
-use super::output::footprint::Fate;
+use super::output::footprint::Effect;
 use super::search_index::indexer::Indexer;
 use super::transfer::dictionaries::CopiedDictionaries;
 use super::transfer::entries::{self, Retelling};
@@ -95,7 +95,7 @@ pub(crate) fn merge_into(
                 as u64;
         // A part may give way to the result, which holds all of it.
         if let Ok(file) = part.metadata().map(|meta| identity(&meta))
-            && output.footprint.fate(file) != Some(Fate::Replaced)
+            && output.footprint.effect(file) != Some(Effect::Replaced)
         {
             output.footprint.keep_off(file, archive.name())?;
         }
@@ -110,14 +110,14 @@ pub(crate) fn merge_into(
     options.progress.set(Stage::Copying, 0, Some(total));
     let mut merger = Merger {
         out: Retelling::new(output)?,
-        base: 0,
+        text_offset: 0,
         dictionaries: CopiedDictionaries::default(),
         merged: Vec::new(),
         indexer: is_indexed.then(|| Indexer::new(Builder::new(parallel::threads(0)), &options.progress)),
         progress: &options.progress,
     };
     while let rest @ [next, ..] = &parts[merger.merged.len()..] {
-        match if options.join { Joined::find(rest)? } else { None } {
+        match if options.join { JoinedFile::find(rest)? } else { None } {
             Some(joined) => merger.join(&rest[..joined.pieces], &joined)?,
             None => merger.add(next, None)?,
         }
@@ -143,22 +143,22 @@ fn has_no_inputs(part: &Archive) -> Result<bool> {
 }
 
 /// A file whose pieces are the whole texts of several parts.
-struct Joined {
+struct JoinedFile {
     file: Record,
     pieces: usize,
     /// Some piece has a key index.
     maybe_sorted: bool,
 }
 
-impl Joined {
+impl JoinedFile {
     /// The file that starts in the first of `parts` and goes on in the second, if there is one.
-    fn find(parts: &[&Path]) -> Result<Option<Joined>> {
-        let mut joined: Option<Joined> = None;
+    fn find(parts: &[&Path]) -> Result<Option<JoinedFile>> {
+        let mut joined: Option<JoinedFile> = None;
         for part in parts {
             let part = Archive::open_any(part)?;
             let Some(piece) = sole_file(&part)? else { break };
             let file = Record { extent: Extent::default(), ..piece.clone() };
-            let joined = joined.get_or_insert(Joined { file, pieces: 0, maybe_sorted: false });
+            let joined = joined.get_or_insert(JoinedFile { file, pieces: 0, maybe_sorted: false });
             if joined.file.path != piece.path {
                 break;
             }
@@ -186,7 +186,7 @@ fn sole_file(part: &Archive) -> Result<Option<Record>> {
 }
 
 /// The key indexes of pieces do not add up, so the joined file's is made from its text.
-fn keys_of(pieces: &[&Path]) -> Result<Option<(Range<u64>, Vec<u8>)>> {
+fn build_key_index(pieces: &[&Path]) -> Result<Option<(Range<u64>, Vec<u8>)>> {
     let mut keys = KeyIndexBuilder::new();
     for piece in pieces {
         let part = Archive::open_any(piece)?;
@@ -209,7 +209,7 @@ struct Part<'a> {
     piece_of: Option<&'a [u8]>,
     /// Where the events copied so far have left off.
     has_open_file: bool,
-    expects_stand_in: bool,
+    expects_implied_directory: bool,
 }
 
 impl Part<'_> {
@@ -241,7 +241,7 @@ impl Part<'_> {
 struct Merger<'a> {
     out: Retelling<'a>,
     /// The length of the text so far.
-    base: u64,
+    text_offset: u64,
     dictionaries: CopiedDictionaries,
     merged: Vec<&'a Path>,
     /// Set if any part has a search index.
@@ -250,13 +250,14 @@ struct Merger<'a> {
 }
 
 impl<'a> Merger<'a> {
-    fn join(&mut self, pieces: &[&'a Path], joined: &Joined) -> Result<()> {
-        let file = Record { extent: Extent::new(self.base, joined.file.extent.len), ..joined.file.clone() };
+    fn join(&mut self, pieces: &[&'a Path], joined: &JoinedFile) -> Result<()> {
+        let file =
+            Record { extent: Extent::new(self.text_offset, joined.file.extent.len), ..joined.file.clone() };
         for (number, piece) in pieces.iter().enumerate() {
             self.add(piece, Some((&file, number == 0)))?;
         }
         if joined.maybe_sorted
-            && let Some((sorted, keys)) = keys_of(pieces)?
+            && let Some((sorted, keys)) = build_key_index(pieces)?
         {
             self.out.sink.keys(file.extent.part(sorted), &keys)?;
         }
@@ -273,7 +274,7 @@ impl<'a> Merger<'a> {
             journal,
             piece_of,
             has_open_file: false,
-            expects_stand_in: false,
+            expects_implied_directory: false,
         };
         let (archive, name) = (&archive, archive.name());
         let whole = joined.and_then(|(file, is_first)| is_first.then_some(file));
@@ -311,13 +312,13 @@ impl<'a> Merger<'a> {
             if joined.is_none()
                 && let Some(keys) = archive.keys(extent).within(name)?
             {
-                self.out.sink.keys(Extent { start: extent.start + self.base, ..extent }, &keys)?;
+                self.out.sink.keys(Extent { start: extent.start + self.text_offset, ..extent }, &keys)?;
             }
         }
         if let Some(indexer) = &mut self.indexer {
-            indexer.carry(archive, self.base, &mut self.out.sink)?;
+            indexer.carry(archive, self.text_offset, &mut self.out.sink)?;
         }
-        self.base += archive.text_len();
+        self.text_offset += archive.text_len();
         self.merged.push(path);
         Ok(())
     }
@@ -363,7 +364,7 @@ impl<'a> Merger<'a> {
                 .collect::<Result<Vec<_>>>()?;
             if part.keeps(&records[0]) {
                 records.iter().try_for_each(|record| self.check_name(part, record))?;
-                self.out.file(&part.archive, &names, self.base + names[0].extent.start)?;
+                self.out.file(&part.archive, &names, self.text_offset + names[0].extent.start)?;
             }
         }
         Ok(())
@@ -374,7 +375,7 @@ impl<'a> Merger<'a> {
         for found in part.walk() {
             let (path, entry) = found?;
             if let Node { extent, fingerprint: Some(fingerprint), .. } = *entry.node() {
-                let extent = Extent { start: self.base + extent.start, ..extent };
+                let extent = Extent { start: self.text_offset + extent.start, ..extent };
                 self.out.catalog.set_fingerprint(path.as_os_str().as_bytes(), extent, fingerprint)?;
             }
         }
@@ -390,18 +391,18 @@ impl<'a> Merger<'a> {
 
     fn copy_events(&mut self, part: &mut Part, frame: Place) -> Result<()> {
         for mut event in part.events(frame)? {
-            let is_mark = event == Event::Abandon && !part.has_open_file;
-            let is_stand_in = std::mem::replace(&mut part.expects_stand_in, is_mark);
+            let is_marker = event == Event::Abandon && !part.has_open_file;
+            let is_implied = std::mem::replace(&mut part.expects_implied_directory, is_marker);
             match event {
                 Event::Open(_) => part.has_open_file = true,
                 Event::Close(_) | Event::Abandon => part.has_open_file = false,
                 _ => {}
             }
-            if is_mark || !event.record().map_or(part.piece_of.is_none(), |record| part.keeps(record)) {
+            if is_marker || !event.record().map_or(part.piece_of.is_none(), |record| part.keeps(record)) {
                 continue;
             }
             if let Event::Entry(directory) = &event
-                && is_stand_in
+                && is_implied
                 && directory.meta.kind == Kind::Directory
             {
                 if self.out.catalog.get(&directory.path)?.is_some_and(|old| old.meta.kind == Kind::Directory)
@@ -420,7 +421,7 @@ impl<'a> Merger<'a> {
                         return Err(Error::damaged("a file lies outside the archive's text")
                             .within(part.archive.name()));
                     }
-                    extent.start += self.base;
+                    extent.start += self.text_offset;
                 }
                 Event::Abandon | Event::Remove(_) => {}
             }
@@ -434,7 +435,7 @@ impl<'a> Merger<'a> {
         self.progress.check_cancelled()?;
         let head = block.row.head;
         let dictionary = self.dictionaries.number(part, head.dictionary, &mut self.out.sink)?;
-        let moved = Head { start: head.start + self.base, dictionary, ..head };
+        let moved = Head { start: head.start + self.text_offset, dictionary, ..head };
         self.out.sink.block(part.moved_block(block, moved).within(part.name())?)?;
         self.progress.advance(head.len);
         Ok(())

@@ -33,12 +33,12 @@ impl Writer<'_> {
     /// # Ok::<(), vfar::Error>(())
     /// ```
     pub fn remove(&mut self, globs: &[impl AsRef<OsStr>]) -> Result<u64> {
-        let (count, unused) = self.remove_chosen(globs)?;
+        let (count, unused) = self.remove_matching(globs)?;
         unused.into_iter().next().map_or(Ok(count), Err)
     }
 
     /// The same, with an error for each glob that has chosen nothing.
-    pub(crate) fn remove_chosen(&mut self, globs: &[impl AsRef<OsStr>]) -> Result<(u64, Vec<Error>)> {
+    pub(crate) fn remove_matching(&mut self, globs: &[impl AsRef<OsStr>]) -> Result<(u64, Vec<Error>)> {
         let is_root = |glob: &[u8]| glob.split(|&byte| byte == b'/').all(|part| matches!(part, b"" | b"."));
         if let Some(root) = globs.iter().map(|glob| glob.as_ref().as_bytes()).find(|glob| is_root(glob)) {
             let cause = format_args!(

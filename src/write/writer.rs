@@ -228,7 +228,7 @@ impl<'a> Writer<'a> {
 
     /// Announces a tar or a stream that is to come, so that progress has the right total from the
     /// start. It fails if that is the output.
-    pub(crate) fn expect_input(&mut self, meta: Option<&std::fs::Metadata>, name: &str) -> Result<()> {
+    pub(crate) fn announce_input(&mut self, meta: Option<&std::fs::Metadata>, name: &str) -> Result<()> {
         self.meter.expect(meta.filter(|meta| meta.is_file()).map(|meta| meta.len()));
         meta.map_or(Ok(()), |meta| self.keep_off(meta, name))
     }
@@ -239,7 +239,7 @@ impl<'a> Writer<'a> {
 
     /// Writes what is left and the index, and makes the archive durable.
     pub fn finish(mut self) -> Result<PackSummary> {
-        self.check_cancelled()?;
+        self.check_usable()?;
         if self.had_empty_list && !self.has_entries {
             self.footprint.refuse_empty_replacement().within(&self.name)?;
         }
@@ -249,7 +249,7 @@ impl<'a> Writer<'a> {
         drop(self.duplicates);
         let mut sink = self.encoder.finish()?;
         sink.flush()?;
-        let raising = self.names.earlier().and_then(append::raising);
+        let upgrade_notice = self.names.earlier().and_then(append::raising);
         let (catalog, footing) = self.names.finish_tier(sink.layout().blocks())?;
         let (output, len, _) = sink.finish_tier(&catalog, footing)?;
         self.meter.show(Stage::Packing);
@@ -259,7 +259,7 @@ impl<'a> Writer<'a> {
             (self.on_warning)(warning);
         }
         output.commit(len)?;
-        if let Some(notice) = &raising {
+        if let Some(notice) = &upgrade_notice {
             (self.on_notice)(notice);
         }
         Ok(PackSummary { archive_bytes: len, ..self.summary })
@@ -286,7 +286,7 @@ impl<'a> Writer<'a> {
 
     /// Turns the failure of one input into a warning. A failure of the archive stays an error.
     pub(super) fn downgrade_to_warning(&mut self, result: Result<()>) -> Result<()> {
-        self.check_cancelled()?;
+        self.check_usable()?;
         if let Err(warning) = result {
             self.warn(&warning);
         }
@@ -294,7 +294,7 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    pub(super) fn check_cancelled(&self) -> Result<()> {
+    pub(super) fn check_usable(&self) -> Result<()> {
         self.names.check_cancelled()?;
         match &self.failure {
             Some(failure) => Err(failure.clone()),
@@ -304,7 +304,7 @@ impl<'a> Writer<'a> {
 
     /// Runs a step of the encoder, which leaves the archive incomplete if it fails.
     pub(super) fn encode<T>(&mut self, step: impl FnOnce(&mut Encoder<'a>) -> Result<T>) -> Result<T> {
-        self.check_cancelled()?;
+        self.check_usable()?;
         step(&mut self.encoder).inspect_err(|error| self.failure = Some(error.clone()))
     }
 
@@ -323,7 +323,7 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn event(&mut self, event: Event) -> Result<()> {
-        self.check_cancelled()?;
+        self.check_usable()?;
         let weight = self.names.apply(&event)?;
         self.has_entries = true;
         self.encode(|encoder| encoder.push(Item::Event(event, weight)))

@@ -1,10 +1,10 @@
 //! Where entries come from: trees, tars and streams, any of them compressed. Each hands what it
 //! finds to the writer.
 
-mod ahead;
 mod compressed;
 pub(crate) mod file;
 pub(super) mod formats;
+mod read_ahead;
 mod sample;
 mod stream;
 pub(crate) mod survey;

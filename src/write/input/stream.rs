@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::{Kind, Metadata};
-use crate::write::add::{Arrival, Body};
+use crate::write::add::{EntryContents, NewEntry};
 use crate::write::contents::content::Plain;
 use crate::write::names::{Claim, Origin};
 use crate::write::pipeline::meter::Metered;
@@ -15,33 +15,33 @@ use crate::write::writer::{Writer, stored_path, to_path};
 impl Writer<'_> {
     /// Adds a stream as one file, whose first bytes tell whether it is compressed.
     pub(crate) fn add_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
-        let arrival = Arrival { origin: Origin::of("a stream"), ..Arrival::from_caller(name) };
-        self.add_maybe_compressed(arrival, meta, Metered(input, self.meter.clone())).map(drop)
+        let entry = NewEntry { origin: Origin::of("a stream"), ..NewEntry::from_caller(name) };
+        self.add_maybe_compressed(entry, meta, Metered(input, self.meter.clone())).map(drop)
     }
 
     /// The same for a caller's file, which replaces another of its name as in [`Writer::add_file`].
     pub(crate) fn add_named_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
         self.meter.expect(None);
-        self.add_maybe_compressed(Arrival::from_caller(name), meta, Metered(input, self.meter.clone()))
+        self.add_maybe_compressed(NewEntry::from_caller(name), meta, Metered(input, self.meter.clone()))
             .map(drop)
     }
 
     /// Returns whether the input was decompressed.
     pub(super) fn add_maybe_compressed(
         &mut self,
-        arrival: Arrival,
+        entry: NewEntry,
         meta: &Metadata,
         input: impl Read,
     ) -> Result<bool> {
-        let (head, input) = peek(input, MAGIC_LEN).within(Escaped::path(arrival.source))?;
+        let (head, input) = peek(input, MAGIC_LEN).within(Escaped::path(entry.display_path))?;
         let Some(format) = Compression::of(&head) else {
-            return self.put(arrival, meta, Body::Content(&mut Plain(input))).map(|()| false);
+            return self.put(entry, meta, EntryContents::Content(&mut Plain(input))).map(|()| false);
         };
-        match self.decompressed_name(arrival, format, |_| false) {
-            Some(plain) => self.add_decompressed(arrival.renamed(&plain), meta, format, input).map(|()| true),
-            None => {
-                self.put(arrival.left_compressed(), meta, Body::Content(&mut Plain(input))).map(|()| false)
-            }
+        match self.decompressed_name(entry, format, |_| false) {
+            Some(plain) => self.add_decompressed(entry.renamed(&plain), meta, format, input).map(|()| true),
+            None => self
+                .put(entry.left_compressed(), meta, EntryContents::Content(&mut Plain(input)))
+                .map(|()| false),
         }
     }
 
@@ -55,20 +55,20 @@ impl Writer<'_> {
     /// `is_reserved` tells the names of inputs that are still to come.
     pub(super) fn decompressed_name(
         &mut self,
-        arrival: Arrival,
+        entry: NewEntry,
         format: Compression,
         is_reserved: impl Fn(&[u8]) -> bool,
     ) -> Option<PathBuf> {
         if !self.options.decompress {
-            self.notice_compressed(arrival.path, format);
+            self.notice_compressed(entry.path, format);
             return None;
         }
-        let own = stored_path(arrival.path);
-        let Some(plain) = plain_name(&own) else { return Some(arrival.path.to_owned()) };
-        let claim = self.names().claim(&plain, Kind::File, arrival.origin.renamed());
+        let own = stored_path(entry.path);
+        let Some(plain) = plain_name(&own) else { return Some(entry.path.to_owned()) };
+        let claim = self.names().claim(&plain, Kind::File, entry.origin.renamed());
         if is_reserved(&plain) || !matches!(claim, Ok(Claim::Free)) {
             let cause = format_args!("left compressed, as another input is stored as {}", Escaped(&plain));
-            self.warn(&Error::invalid(cause).within(Escaped::path(arrival.source)));
+            self.warn(&Error::invalid(cause).within(Escaped::path(entry.display_path)));
             return None;
         }
         Some(to_path(&plain).to_owned())
@@ -76,14 +76,14 @@ impl Writer<'_> {
 
     pub(super) fn add_decompressed(
         &mut self,
-        arrival: Arrival,
+        entry: NewEntry,
         meta: &Metadata,
         format: Compression,
         input: impl Read,
     ) -> Result<()> {
-        let place = Escaped::path(arrival.source);
+        let place = Escaped::path(entry.display_path);
         let mut decoder = format.decoder(input, self.settings.window).within(&place)?;
-        self.put(arrival, meta, Body::Content(&mut Plain(&mut decoder)))?;
+        self.put(entry, meta, EntryContents::Content(&mut Plain(&mut decoder)))?;
         if let Some(stray) = decoder.stray() {
             self.warn(&stray.within(place));
         }

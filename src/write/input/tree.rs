@@ -6,16 +6,16 @@ use std::path::{Path, PathBuf};
 
 use hashbrown::HashMap;
 
-use super::ahead::{self, Loaded};
 use super::compressed::Compression;
 use super::file::{self, FileContent, changed};
+use super::read_ahead::{self, LoadedFile};
 use super::sample::Sampler;
 use super::survey::Survey;
 use super::walk::{Found, Tree};
 use crate::error::{Escaped, Result, Within};
 use crate::meta::Metadata;
 use crate::util::disk::{self, Identity, identity};
-use crate::write::add::{Arrival, Body, Handling};
+use crate::write::add::{EntryContents, Handling, NewEntry};
 use crate::write::names::Origin;
 use crate::write::writer::{Writer, stored_path};
 
@@ -70,7 +70,7 @@ impl Writer<'_> {
             (self.options.decompress.then_some(self.settings.window), FirstLinks::new());
         let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
         self.with_sample(survey.text_len, survey.text_len == survey.on_disk, sample, |writer| {
-            ahead::walk(
+            read_ahead::walk(
                 tree,
                 writer.settings.threads,
                 writer.settings.hash_ahead as u64 / 2,
@@ -88,7 +88,7 @@ impl Writer<'_> {
     fn add_found(
         &mut self,
         found: &Found,
-        loaded: Option<Loaded>,
+        loaded: Option<LoadedFile>,
         survey: &Survey,
         first_links: &mut FirstLinks,
     ) -> Result<()> {
@@ -99,30 +99,34 @@ impl Writer<'_> {
         if found.is_input {
             self.add_directories_above(path, &found.name, meta)?;
         }
-        let own =
-            Arrival { path: &found.name, source: path, origin: found.origin(), handling: Handling::AsGiven };
+        let own = NewEntry {
+            path: &found.name,
+            display_path: path,
+            origin: found.origin(),
+            handling: Handling::AsGiven,
+        };
         let is_reserved = |name: &[u8]| survey.plain.contains(&Origin::of(name));
         let plain = found.compression.and_then(|format| self.decompressed_name(own, format, is_reserved));
-        let arrival = match &plain {
+        let entry = match &plain {
             Some(plain) => own.renamed(plain),
             None if found.compression.is_some() => own.left_compressed(),
             None => own,
         };
         let key = found.has_other_names().then(|| (identity(meta), plain.is_some()));
         if let Some(first) = key.and_then(|key| first_links.get(&key)) {
-            return self.put_link(arrival, first);
+            return self.put_link(entry, first);
         }
-        if let Some(Loaded { meta, bytes, digest }) = loaded {
+        if let Some(LoadedFile { meta, bytes, digest }) = loaded {
             self.meter.reach(self.meter.read().saturating_add(digest.len));
-            self.put(arrival, &meta, Body::Whole(&bytes, digest))?;
+            self.put(entry, &meta, EntryContents::Whole(&bytes, digest))?;
         } else if meta.is_file() {
-            self.add_regular(found, arrival, plain.as_ref().and(found.compression))?;
+            self.add_regular(found, entry, plain.as_ref().and(found.compression))?;
         } else {
             let stored = self.metadata(path, meta)?;
-            self.put(arrival, &stored, Body::Nothing)?;
+            self.put(entry, &stored, EntryContents::Nothing)?;
         }
         if let Some(key) = key {
-            first_links.insert(key, stored_path(arrival.path));
+            first_links.insert(key, stored_path(entry.path));
         }
         Ok(())
     }
@@ -141,21 +145,21 @@ impl Writer<'_> {
             path.ancestors().skip(1).take(missing.len()).map(Path::to_owned).collect();
         for (name, directory) in missing.into_iter().zip(directories.iter().rev()) {
             let found = fs::metadata(directory).within(Escaped::path(directory))?;
-            let stand_in = Metadata { mtime: file::mtime(meta), ..self.metadata(directory, &found)? };
-            self.put_stand_in(name, &stand_in)?;
+            let implied = Metadata { mtime: file::mtime(meta), ..self.metadata(directory, &found)? };
+            self.put_implied_directory(name, &implied)?;
         }
         Ok(())
     }
 
-    fn add_regular(&mut self, found: &Found, arrival: Arrival, format: Option<Compression>) -> Result<()> {
+    fn add_regular(&mut self, found: &Found, entry: NewEntry, format: Option<Compression>) -> Result<()> {
         let (path, place) = (&found.path, Escaped::path(&found.path));
         let file = found.open().within(&place)?;
         let before = file.metadata().within(&place)?;
         let meta = self.metadata(path, &before)?;
         let mut content = FileContent::new(&file, before.len(), self.meter.clone());
         match format {
-            Some(format) => self.add_decompressed(arrival, &meta, format, &mut content)?,
-            None => self.put(arrival, &meta, Body::Content(&mut content))?,
+            Some(format) => self.add_decompressed(entry, &meta, format, &mut content)?,
+            None => self.put(entry, &meta, EntryContents::Content(&mut content))?,
         }
         // Files that the kernel makes up may hold more than their stated length.
         let longer = || before.len() == 0 && file.read_at(&mut [0], 0).is_ok_and(|len| len > 0);

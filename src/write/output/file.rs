@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::CWD;
 use tempfile::NamedTempFile;
 
-use super::footprint::{Fate, Footprint, Old};
+use super::footprint::{Effect, ExistingFile, Footprint};
 use super::lock::{Appending, Lock};
 use crate::error::{Error, Escaped, Result, Within};
 use crate::util::disk::{self, Identity, identity};
@@ -68,9 +68,9 @@ impl<'a> Output<'a> {
     pub fn open(file: File, name: &str) -> Result<Output<'a>> {
         let (meta, mut footprint) = (file.metadata().within(name)?, Footprint::default());
         if meta.is_file() && meta.len() == 0 {
-            footprint.fresh = Some(identity(&meta));
+            footprint.created = Some(identity(&meta));
         } else if meta.is_file() || meta.file_type().is_block_device() {
-            footprint.old = Some(Old::new(&meta, Path::new(""), Fate::Overwritten));
+            footprint.old = Some(ExistingFile::new(&meta, Path::new(""), Effect::Overwritten));
         }
         Ok(Output::new(Target::Open(file), name, footprint))
     }
@@ -106,8 +106,8 @@ impl<'a> Output<'a> {
             .tempfile_in(directory_of(&path));
         let file = file.map_err(|error| io::Error::from(error.kind())).within(&name)?;
         let footprint = Footprint {
-            fresh: Some(identity(&file.as_file().metadata().within(&name)?)),
-            old: old.as_ref().map(|old| Old::new(old, &path, Fate::Replaced)),
+            created: Some(identity(&file.as_file().metadata().within(&name)?)),
+            old: old.as_ref().map(|old| ExistingFile::new(old, &path, Effect::Replaced)),
         };
         // A dangling symbolic link has no metadata of a file, but is replaced all the same.
         let replaces = path.symlink_metadata().ok().filter(|_| overwrite).as_ref().map(stamp);
@@ -117,8 +117,10 @@ impl<'a> Output<'a> {
     }
 
     pub fn append(appending: Appending, path: &Path, name: &str) -> Output<'a> {
-        let footprint =
-            Footprint { fresh: None, old: Some(Old::new(&appending.meta, path, Fate::AppendedTo)) };
+        let footprint = Footprint {
+            created: None,
+            old: Some(ExistingFile::new(&appending.meta, path, Effect::AppendedTo)),
+        };
         Output::new(Target::Append(appending), name, footprint)
     }
 

@@ -98,7 +98,7 @@ impl Appending {
         Ok((appending, archive))
     }
 
-    fn fence(&self, version: u32, committed: u64) -> io::Result<()> {
+    fn write_header(&self, version: u32, committed: u64) -> io::Result<()> {
         self.lock.0.write_all_at(&Header { version, committed }.bytes(), 0)?;
         self.lock.0.sync_data()
     }
@@ -116,14 +116,14 @@ impl Appending {
         self.check_in_place()?;
         // From here on the header may name the new length, so nothing may be taken back.
         self.committed = len;
-        Ok(self.fence(VERSION, len)?)
+        Ok(self.write_header(VERSION, len)?)
     }
 }
 
 impl Write for Appending {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.offset == self.committed {
-            self.fence(self.version, self.committed)?;
+            self.write_header(self.version, self.committed)?;
             // Drops what an unfinished append left.
             self.lock.0.set_len(self.committed)?;
         }

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use super::fields::{BLOCK, Header};
 use super::members::Members;
-use super::reader::{Body, Input, Reader};
+use super::reader::{Input, MemberData, Reader};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::Kind;
 use crate::write::input::compressed::{Compression, Unwrapped, peek};
@@ -18,18 +18,18 @@ impl<R: Read> Input for BufReader<R> {}
 
 /// A tar in a file, whose data can be passed over unread.
 #[derive(Clone, Copy)]
-struct Seeking<'a> {
+struct TarFile<'a> {
     file: &'a File,
     at: u64,
 }
 
-impl Read for Seeking<'_> {
+impl Read for TarFile<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.file.read_at(buffer, self.at).inspect(|&len| self.at += len as u64)
     }
 }
 
-impl Input for Seeking<'_> {
+impl Input for TarFile<'_> {
     fn skip(&mut self, len: u64) -> io::Result<u64> {
         self.at = self.at.saturating_add(len);
         Ok(len)
@@ -37,7 +37,7 @@ impl Input for Seeking<'_> {
 }
 
 /// The tar in `input`, which may be compressed.
-fn unwrap(input: impl Read, window: u64) -> io::Result<Unwrapped<impl Read>> {
+fn decompress_tar(input: impl Read, window: u64) -> io::Result<Unwrapped<impl Read>> {
     let (head, input) = peek(input, BLOCK)?;
     // A member's name could look like a compressor's mark.
     let format = if starts_with_header(&head) { None } else { Compression::of(&head) };
@@ -45,7 +45,7 @@ fn unwrap(input: impl Read, window: u64) -> io::Result<Unwrapped<impl Read>> {
 }
 
 fn starts_with_header(head: &[u8]) -> bool {
-    head.try_into().is_ok_and(|block| Header(block).checksum_holds())
+    head.try_into().is_ok_and(|block| Header(block).has_valid_checksum())
 }
 
 impl Writer<'_> {
@@ -80,7 +80,7 @@ impl Writer<'_> {
         if !meta.is_file() {
             return self.read_tar(file, None, name);
         }
-        let tar = Seeking { file, at: file.stream_position().within(name)? };
+        let tar = TarFile { file, at: file.stream_position().within(name)? };
         let (exclude, ignore_zeros) = (self.exclude.clone(), self.options.ignore_zeros);
         // The offset and length of each file. Faults are reported when it is packed.
         let files = || {
@@ -89,7 +89,7 @@ impl Writer<'_> {
             members.filter_map(|(member, offset)| {
                 let path = stored_path(to_path(&member.path));
                 match (exclude.contains(&path, member.meta.kind == Kind::Directory), member.body) {
-                    (false, Body::Data(len)) => Some((tar.at + offset, len)),
+                    (false, MemberData::Data(len)) => Some((tar.at + offset, len)),
                     _ => None,
                 }
             })
@@ -110,26 +110,26 @@ impl Writer<'_> {
 
     /// Whether a file holds a tar, compressed or not.
     pub(crate) fn is_tar(&self, file: &File) -> bool {
-        let head = unwrap(file, self.settings.window).and_then(|tar| peek(tar, BLOCK));
+        let head = decompress_tar(file, self.settings.window).and_then(|tar| peek(tar, BLOCK));
         head.is_ok_and(|(head, _)| starts_with_header(&head))
     }
 
     /// `again` reads the same tar from its start.
-    fn read_tar(&mut self, tar: impl Read, again: Option<Seeking>, name: &str) -> Result<()> {
+    fn read_tar(&mut self, tar: impl Read, again: Option<TarFile>, name: &str) -> Result<()> {
         let (window, ignore_zeros) = (self.settings.window, self.options.ignore_zeros);
-        let mut tar = unwrap(Metered(tar, self.meter.clone()), window).within(name)?;
+        let mut tar = decompress_tar(Metered(tar, self.meter.clone()), window).within(name)?;
         let mut reader = Reader::new(BufReader::with_capacity(1 << 16, &mut tar), ignore_zeros);
         let mut members = Members::new(self, name);
         members.add_all(&mut reader)?;
-        let odd_end = reader.finish().within(name)?;
+        let end_warning = reader.finish().within(name)?;
         if let Some(again) = again
             && members.has_orphans()
         {
-            let again = BufReader::with_capacity(1 << 16, unwrap(again, window).within(name)?);
-            members.adopt_orphans(&mut Reader::new(again, ignore_zeros))?;
+            let again = BufReader::with_capacity(1 << 16, decompress_tar(again, window).within(name)?);
+            members.store_orphans(&mut Reader::new(again, ignore_zeros))?;
         }
         members.finish();
-        for warning in odd_end.into_iter().chain(tar.stray()) {
+        for warning in end_warning.into_iter().chain(tar.stray()) {
             self.warn(&warning.within(name));
         }
         for pattern in self.exclude.clone().take_misread() {

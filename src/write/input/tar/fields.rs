@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::sparse::Map;
+use super::sparse::SparseMap;
 use crate::error::{Error, Escaped, Result};
 use crate::format::record::{MAX_PATH, MAX_XATTR_BYTES};
 use crate::meta::Timestamp;
@@ -11,7 +11,7 @@ use crate::util::acl::{self, Acl};
 
 pub const BLOCK: usize = 512;
 
-pub fn bad(what: impl std::fmt::Display) -> Error {
+pub fn damaged(what: impl std::fmt::Display) -> Error {
     Error::invalid(format_args!("the tar is damaged: {what}"))
 }
 
@@ -31,7 +31,9 @@ pub fn number<T: TryFrom<i128>>(field: &[u8], what: &str) -> Result<T> {
             digits => str::from_utf8(digits).ok().and_then(|digits| i128::from_str_radix(digits, 8).ok()),
         },
     };
-    value.and_then(|value| value.try_into().ok()).ok_or_else(|| bad(format_args!("{what} is out of range")))
+    value
+        .and_then(|value| value.try_into().ok())
+        .ok_or_else(|| damaged(format_args!("{what} is out of range")))
 }
 
 pub fn decimal<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
@@ -42,7 +44,7 @@ pub fn decimal<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
 pub struct Header(pub [u8; BLOCK]);
 
 impl Header {
-    pub fn checksum_holds(&self) -> bool {
+    pub fn has_valid_checksum(&self) -> bool {
         const FIELD: Range<usize> = 148..156;
         let bytes = || (0..BLOCK).map(|at| if FIELD.contains(&at) { b' ' } else { self.0[at] });
         // Some old programs summed signed bytes.
@@ -91,7 +93,7 @@ pub struct Extensions {
     pub sparse_len: Option<u64>,
     /// From 1 on, the map starts the member's data.
     pub sparse_version: Option<u32>,
-    pub sparse_map: Map,
+    pub sparse_map: SparseMap,
     sparse_offset: Option<u64>,
 }
 
@@ -106,9 +108,10 @@ impl Extensions {
                 let equals = memchr::memchr(b'=', record)?;
                 Some((&record[..equals], &record[equals + 1..], rest))
             };
-            let (key, value, rest) = split().ok_or_else(|| bad("a PAX record is malformed"))?;
+            let (key, value, rest) = split().ok_or_else(|| damaged("a PAX record is malformed"))?;
             let shown = Escaped(&key[..key.len().min(80)]);
-            self.set(key, value).ok_or_else(|| bad(format_args!("PAX record {shown} is out of range")))?;
+            self.set(key, value)
+                .ok_or_else(|| damaged(format_args!("PAX record {shown} is out of range")))?;
             records = rest;
         }
         Ok(())

@@ -2,11 +2,11 @@
 
 use hashbrown::HashMap;
 
-use super::reader::{self, Input, Member, Reader};
-use super::sparse::Expanded;
+use super::reader::{Input, Member, MemberData, Reader};
+use super::sparse::SparseReader;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::Kind;
-use crate::write::add::{Arrival, Body, Handling};
+use crate::write::add::{EntryContents, Handling, NewEntry};
 use crate::write::contents::content::Plain;
 use crate::write::input::compressed::plain_name;
 use crate::write::names::{Claim, Origin};
@@ -17,7 +17,7 @@ const MAX_SYMLINKS: usize = 40;
 
 /// What has become of a member. `start` is where its data lies in the tar.
 #[derive(Clone, Copy)]
-enum Fate {
+enum Outcome {
     Stored,
     /// Its text is stored, without its suffix.
     Renamed {
@@ -35,7 +35,7 @@ pub struct Members<'w, 'a> {
     /// Tells it from the writer's other tars.
     number: u64,
     /// The last member of each name, unless that is stored.
-    fates: HashMap<Origin, Fate>,
+    outcomes: HashMap<Origin, Outcome>,
     /// The hard links to members that were left out: where the data starts, and the link's path.
     orphans: HashMap<Origin, (u64, Vec<u8>)>,
 }
@@ -43,7 +43,7 @@ pub struct Members<'w, 'a> {
 impl<'w, 'a> Members<'w, 'a> {
     pub fn new(writer: &'w mut Writer<'a>, name: &'w str) -> Self {
         writer.tars += 1;
-        Members { number: writer.tars, writer, name, fates: HashMap::new(), orphans: HashMap::new() }
+        Members { number: writer.tars, writer, name, outcomes: HashMap::new(), orphans: HashMap::new() }
     }
 
     pub fn add_all(&mut self, reader: &mut Reader<impl Input>) -> Result<()> {
@@ -61,7 +61,7 @@ impl<'w, 'a> Members<'w, 'a> {
     }
 
     /// Goes through the tar again, and stores what was left out under the names of its hard links.
-    pub fn adopt_orphans(&mut self, reader: &mut Reader<impl Input>) -> Result<()> {
+    pub fn store_orphans(&mut self, reader: &mut Reader<impl Input>) -> Result<()> {
         let mut orphans: Vec<_> = self.orphans.drain().map(|(_, orphan)| orphan).collect();
         orphans.sort_unstable();
         for links in orphans.chunk_by(|a, b| a.0 == b.0) {
@@ -76,7 +76,7 @@ impl<'w, 'a> Members<'w, 'a> {
             let meta = member.meta.clone();
             self.add(Member { path: first.clone(), ..member }, reader)?;
             for (_, path) in &links[1..] {
-                let body = reader::Body::Link(first.clone());
+                let body = MemberData::Link(first.clone());
                 self.add(Member { path: path.clone(), meta: meta.clone(), body, warning: None }, reader)?;
             }
         }
@@ -97,22 +97,22 @@ impl<'w, 'a> Members<'w, 'a> {
         let (path, start) = (member.path.clone(), reader.offset);
         let own = stored_path(to_path(&path));
         let is_excluded = self.writer.exclude.contains(&own, member.meta.kind == Kind::Directory);
-        let stored = self.through_links(own.clone());
+        let stored = self.resolve_symlinks(own.clone());
         let origin = self.origin(&path, stored.as_ref().unwrap_or(&own));
         if member.meta.kind != Kind::Directory {
             self.orphans.remove(&origin);
         }
         let added = match stored {
-            _ if is_excluded => Ok(Fate::LeftOut { start }),
+            _ if is_excluded => Ok(Outcome::LeftOut { start }),
             Ok(stored) => self.store(member, &stored, origin, reader),
             Err(error) => Err(error.within(Escaped(&path))),
         };
         if let Some(failure) = reader.failure.take() {
             return Err(failure.within(Escaped(&path)).within(self.name));
         }
-        match added.clone().unwrap_or(Fate::LeftOut { start }) {
-            Fate::Stored => self.fates.remove(&origin),
-            fate => self.fates.insert(origin, fate),
+        match added.clone().unwrap_or(Outcome::LeftOut { start }) {
+            Outcome::Stored => self.outcomes.remove(&origin),
+            outcome => self.outcomes.insert(origin, outcome),
         };
         self.writer.downgrade_to_warning(added.map(drop).within(self.name))
     }
@@ -131,67 +131,72 @@ impl<'w, 'a> Members<'w, 'a> {
         stored: &[u8],
         origin: Origin,
         reader: &mut Reader<impl Input>,
-    ) -> Result<Fate> {
+    ) -> Result<Outcome> {
         let Member { path, meta, body, warning } = member;
-        let arrival =
-            Arrival { path: to_path(stored), source: to_path(&path), origin, handling: Handling::AsGiven };
-        let (writer, start, mut fate) = (&mut *self.writer, reader.offset, Fate::Stored);
+        let entry = NewEntry {
+            path: to_path(stored),
+            display_path: to_path(&path),
+            origin,
+            handling: Handling::AsGiven,
+        };
+        let (writer, start, mut outcome) = (&mut *self.writer, reader.offset, Outcome::Stored);
         match body {
-            reader::Body::Nothing => writer.put(arrival, &meta, Body::Nothing)?,
-            reader::Body::Data(_) if plain_name(stored).is_some() => {
-                if writer.add_maybe_compressed(arrival, &meta, reader)? {
-                    fate = Fate::Renamed { start };
+            MemberData::Nothing => writer.put(entry, &meta, EntryContents::Nothing)?,
+            MemberData::Data(_) if plain_name(stored).is_some() => {
+                if writer.add_maybe_compressed(entry, &meta, reader)? {
+                    outcome = Outcome::Renamed { start };
                 }
             }
-            reader::Body::Data(_) => writer.put(arrival, &meta, Body::Content(&mut Plain(reader)))?,
-            reader::Body::Sparse(map, len) => {
-                writer.put(arrival, &meta, Body::Content(&mut Expanded::new(reader, map, len)))?
+            MemberData::Data(_) => writer.put(entry, &meta, EntryContents::Content(&mut Plain(reader)))?,
+            MemberData::Sparse(map, len) => {
+                writer.put(entry, &meta, EntryContents::Content(&mut SparseReader::new(reader, map, len)))?
             }
-            reader::Body::Link(target) => return self.link(arrival, &target),
-            reader::Body::Continued => {
+            MemberData::Link(target) => return self.link(entry, &target),
+            MemberData::Continued => {
                 return Err(Error::invalid("the file starts in another volume").within(Escaped(&path)));
             }
         }
         if let Some(warning) = warning {
             writer.warn(&warning.within(Escaped(&path)).within(self.name));
         }
-        Ok(fate)
+        Ok(outcome)
     }
 
-    fn link(&mut self, arrival: Arrival, target: &[u8]) -> Result<Fate> {
+    fn link(&mut self, entry: NewEntry, target: &[u8]) -> Result<Outcome> {
         let stored =
-            self.through_links(stored_path(to_path(target))).within(Escaped::path(arrival.source))?;
+            self.resolve_symlinks(stored_path(to_path(target))).within(Escaped::path(entry.display_path))?;
         let origin = self.origin(target, &stored);
         // Decompressed text may have given way to a later member.
         let text = plain_name(&stored).filter(|plain| self.writer.names().holds(plain, origin.renamed()));
-        match (self.fates.get(&origin).copied().unwrap_or(Fate::Stored), text) {
-            (Fate::Stored, _) => self.writer.put_link(arrival, &stored).map(|()| Fate::Stored),
-            (Fate::Renamed { start }, Some(text)) => self.link_to_text(arrival, &text, start),
-            (Fate::Renamed { start } | Fate::LeftOut { start }, _) => {
-                let path = arrival.source.as_os_str().as_encoded_bytes();
-                self.orphans.insert(arrival.origin, (start, path.to_vec()));
-                Ok(Fate::LeftOut { start })
+        match (self.outcomes.get(&origin).copied().unwrap_or(Outcome::Stored), text) {
+            (Outcome::Stored, _) => self.writer.put_link(entry, &stored).map(|()| Outcome::Stored),
+            (Outcome::Renamed { start }, Some(text)) => self.link_to_decompressed(entry, &text, start),
+            (Outcome::Renamed { start } | Outcome::LeftOut { start }, _) => {
+                let path = entry.display_path.as_os_str().as_encoded_bytes();
+                self.orphans.insert(entry.origin, (start, path.to_vec()));
+                Ok(Outcome::LeftOut { start })
             }
         }
     }
 
     /// A hard link to a member that was decompressed loses its suffix too.
-    fn link_to_text(&mut self, arrival: Arrival, text: &[u8], start: u64) -> Result<Fate> {
-        if let Some(plain) = plain_name(&stored_path(arrival.path)) {
-            let renamed = arrival.renamed(to_path(&plain));
+    fn link_to_decompressed(&mut self, entry: NewEntry, text: &[u8], start: u64) -> Result<Outcome> {
+        if let Some(plain) = plain_name(&stored_path(entry.path)) {
+            let renamed = entry.renamed(to_path(&plain));
             if matches!(self.writer.names().claim(&plain, Kind::File, renamed.origin), Ok(Claim::Free)) {
-                return self.writer.put_link(renamed, text).map(|()| Fate::Renamed { start });
+                return self.writer.put_link(renamed, text).map(|()| Outcome::Renamed { start });
             }
             let cause =
                 format_args!("it keeps its suffix, as another input is stored as {}", Escaped(&plain));
-            self.writer.warn(&Error::invalid(cause).within(Escaped::path(arrival.source)).within(self.name));
+            self.writer
+                .warn(&Error::invalid(cause).within(Escaped::path(entry.display_path)).within(self.name));
         }
-        self.writer.put_link(arrival, text).map(|()| Fate::Stored)
+        self.writer.put_link(entry, text).map(|()| Outcome::Stored)
     }
 
     /// Where a member lands when a directory on its way is a symbolic link. As in GNU tar, only links
     /// that lead downwards are followed; the writer refuses what lies below any other.
-    fn through_links(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
+    fn resolve_symlinks(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
         let names = self.writer.names();
         for _ in 0..MAX_SYMLINKS {
             let found = names.deepest(&path)?;

@@ -5,8 +5,8 @@
 
 use std::io::{self, Read};
 
-use super::fields::{BLOCK, Extensions, Header, bad, decimal, number, until_nul};
-use super::sparse::Map;
+use super::fields::{BLOCK, Extensions, Header, damaged, decimal, number, until_nul};
+use super::sparse::SparseMap;
 use crate::error::{Error, Remedy, Result, Within};
 use crate::format::record::MAX_PATH;
 use crate::meta::{Kind, Metadata, Timestamp};
@@ -23,14 +23,14 @@ pub trait Input: Read {
     }
 }
 
-pub enum Body {
+pub enum MemberData {
     /// A directory, a symbolic link or a special file.
     Nothing,
     /// A hard link to this path.
     Link(Vec<u8>),
     /// A file of this length.
     Data(u64),
-    Sparse(Map, u64),
+    Sparse(SparseMap, u64),
     /// The rest of a file that began in another volume.
     Continued,
 }
@@ -38,7 +38,7 @@ pub enum Body {
 pub struct Member {
     pub path: Vec<u8>,
     pub meta: Metadata,
-    pub body: Body,
+    pub body: MemberData,
     /// Set if some of its metadata cannot be kept.
     pub warning: Option<Error>,
 }
@@ -53,14 +53,14 @@ pub struct Reader<R> {
     globals: Extensions,
     ignore_zeros: bool,
     /// The last block read was all zeros.
-    marked: bool,
+    at_zero_block: bool,
     /// Set if the tar has not ended with zeros and nothing else.
-    odd_end: Option<Error>,
+    end_warning: Option<Error>,
     /// What went wrong while data was read. The tar cannot be followed beyond it.
     pub failure: Option<Error>,
 }
 
-fn cut(offset: u64) -> Error {
+fn truncated(offset: u64) -> Error {
     Error::invalid(format_args!("the tar is cut short at byte {offset}"))
 }
 
@@ -72,8 +72,8 @@ impl<R: Input> Reader<R> {
             data_end: 0,
             globals: Extensions::default(),
             ignore_zeros,
-            marked: false,
-            odd_end: None,
+            at_zero_block: false,
+            end_warning: None,
             failure: None,
         }
     }
@@ -85,7 +85,7 @@ impl<R: Input> Reader<R> {
         loop {
             let header = match self.header()? {
                 Some(header) => header,
-                None if pending => return Err(cut(self.offset)),
+                None if pending => return Err(truncated(self.offset)),
                 None => {
                     let Some(header) = self.after_end()? else { return Ok(None) };
                     (self.globals, extensions) = Default::default();
@@ -122,13 +122,14 @@ impl<R: Input> Reader<R> {
     /// a warning if the tar's end may not be the end of what was put in it.
     pub fn finish(mut self) -> Result<Option<Error>> {
         self.input.skip(u64::MAX)?;
-        Ok(self.odd_end)
+        Ok(self.end_warning)
     }
 
     /// Passes over the end mark, and returns the header after it if that is to be read.
     fn after_end(&mut self) -> Result<Option<Header>> {
-        if !self.marked {
-            self.odd_end = Some(Error::invalid("the tar has no end mark; it may be cut between two members"));
+        if !self.at_zero_block {
+            self.end_warning =
+                Some(Error::invalid("the tar has no end mark; it may be cut between two members"));
             return Ok(None);
         }
         let (mark, mut header) = (self.offset - BLOCK as u64, Header([0; BLOCK]));
@@ -137,20 +138,20 @@ impl<R: Input> Reader<R> {
             (start, len) = (self.offset, fill(&mut self.input, &mut header.0)?);
             self.offset += len as u64;
         }
-        let is_header = len == BLOCK && header.checksum_holds();
+        let is_header = len == BLOCK && header.has_valid_checksum();
         if is_header && self.ignore_zeros {
             return Ok(Some(header));
         } else if is_header {
             let cause = format_args!("another tar follows the zeros at byte {mark}, and is left out");
-            self.odd_end = Some(Error::invalid(cause).or_use(Remedy::IgnoreZeros));
+            self.end_warning = Some(Error::invalid(cause).or_use(Remedy::IgnoreZeros));
         } else if len == BLOCK && start == mark + BLOCK as u64 {
             // The mark is two blocks.
-            return Err(bad(format_args!("the header at byte {mark} is all zeros")));
+            return Err(damaged(format_args!("the header at byte {mark} is all zeros")));
         } else if !is_zeros(&header.0) {
             let cause = format_args!(
                 "stray bytes or damaged members follow the zeros at byte {mark}, and are left out"
             );
-            self.odd_end = Some(Error::invalid(cause));
+            self.end_warning = Some(Error::invalid(cause));
         }
         Ok(None)
     }
@@ -159,28 +160,28 @@ impl<R: Input> Reader<R> {
         let start = self.data_end.max(self.offset).next_multiple_of(BLOCK as u64);
         self.offset += self.input.skip(start - self.offset)?;
         if self.offset < start {
-            return Err(cut(self.offset));
+            return Err(truncated(self.offset));
         }
         let mut header = Header([0; BLOCK]);
         let len = fill(&mut self.input, &mut header.0)?;
         self.offset += len as u64;
-        self.marked = len == BLOCK && is_zeros(&header.0);
+        self.at_zero_block = len == BLOCK && is_zeros(&header.0);
         match len {
-            BLOCK if self.marked => Ok(None),
-            BLOCK if header.checksum_holds() => Ok(Some(header)),
+            BLOCK if self.at_zero_block => Ok(None),
+            BLOCK if header.has_valid_checksum() => Ok(Some(header)),
             0 if start == 0 => Err(Error::invalid("not a tar: it is empty")),
-            _ if start == 0 && !header.checksum_holds() => {
+            _ if start == 0 && !header.has_valid_checksum() => {
                 Err(Error::invalid("not a tar: it does not start as one"))
             }
             0 => Ok(None),
-            BLOCK => Err(bad(format_args!("the header at byte {start} fails its checksum"))),
-            _ => Err(cut(self.offset)),
+            BLOCK => Err(damaged(format_args!("the header at byte {start} fails its checksum"))),
+            _ => Err(truncated(self.offset)),
         }
     }
 
     fn expect_data(&mut self, len: u64) -> Result<()> {
         let end = self.offset.checked_add(len).filter(|&end| i64::try_from(end).is_ok());
-        self.data_end = end.ok_or_else(|| bad("the size is out of range"))?;
+        self.data_end = end.ok_or_else(|| damaged("the size is out of range"))?;
         Ok(())
     }
 
@@ -235,33 +236,33 @@ impl<R: Input> Reader<R> {
             None => number(&fields[124..136], "the size")?,
         };
         if flag == b'S' {
-            (extensions.sparse_map, extensions.sparse_len) = self.old_map(header)?;
+            (extensions.sparse_map, extensions.sparse_len) = self.read_old_gnu_map(header)?;
         }
         self.expect_data(len)?;
         let body = match extensions.sparse_len {
-            _ if flag == b'1' => Body::Link(link),
-            _ if flag == b'M' => Body::Continued,
-            _ if kind != Kind::File => Body::Nothing,
-            None => Body::Data(len),
+            _ if flag == b'1' => MemberData::Link(link),
+            _ if flag == b'M' => MemberData::Continued,
+            _ if kind != Kind::File => MemberData::Nothing,
+            None => MemberData::Data(len),
             Some(len) => {
                 let map = match extensions.sparse_version {
                     None | Some(0) => extensions.sparse_map,
-                    Some(1) => self.map_in_data()?,
-                    Some(version) => return Err(bad(format_args!("sparse format {version} is unknown"))),
+                    Some(1) => self.read_map_in_data()?,
+                    Some(version) => return Err(damaged(format_args!("sparse format {version} is unknown"))),
                 };
                 map.check(len, self.data_end - self.offset)?;
-                Body::Sparse(map, len)
+                MemberData::Sparse(map, len)
             }
         };
         Ok(Member { path, meta, body, warning })
     }
 
     /// The map in a GNU header and the blocks that extend it, and the file's length.
-    fn old_map(&mut self, header: &Header) -> Result<(Map, Option<u64>)> {
+    fn read_old_gnu_map(&mut self, header: &Header) -> Result<(SparseMap, Option<u64>)> {
         if !header.is_gnu() {
-            return Err(bad("a sparse member lacks a GNU header"));
+            return Err(damaged("a sparse member lacks a GNU header"));
         }
-        let (mut map, mut block, mut slots) = (Map::default(), header.0, 386..482);
+        let (mut map, mut block, mut slots) = (SparseMap::default(), header.0, 386..482);
         loop {
             for slot in block[slots.clone()].chunks(24).take_while(|slot| slot[12] != 0) {
                 map.push(number(&slot[..12], "a sparse offset")?, number(&slot[12..], "a sparse length")?)?;
@@ -276,8 +277,8 @@ impl<R: Input> Reader<R> {
     }
 
     /// The map of sparse format 1: a count and then pairs, a number a line, padded to a block.
-    fn map_in_data(&mut self) -> Result<Map> {
-        let malformed = || bad("a sparse map is malformed");
+    fn read_map_in_data(&mut self) -> Result<SparseMap> {
+        let malformed = || damaged("a sparse map is malformed");
         let (mut block, mut at) = ([0; BLOCK], BLOCK);
         let mut next = || {
             let mut digits = Vec::new();
@@ -290,7 +291,7 @@ impl<R: Input> Reader<R> {
             }
             decimal::<u64>(digits.trim_ascii_end()).ok_or_else(malformed)
         };
-        let mut map = Map::default();
+        let mut map = SparseMap::default();
         for _ in 0..next()? {
             map.push(next()?, next()?)?;
         }
@@ -306,7 +307,7 @@ impl<R: Input> Read for Reader<R> {
                 self.offset += len as u64;
                 return Ok(len);
             }
-            Ok(len) => cut(self.offset + len as u64),
+            Ok(len) => truncated(self.offset + len as u64),
             Err(error) => error.into(),
         };
         Err(self.failure.insert(error).clone().into())

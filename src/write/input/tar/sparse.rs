@@ -8,23 +8,23 @@ use crate::error::{Error, Result};
 use crate::write::contents::content::{Content, PIECE};
 
 /// The most stretches of data in one member.
-const MAX_REGIONS: usize = 1 << 20;
+const MAX_RANGES: usize = 1 << 20;
 
 /// Where a file's data lies.
 #[derive(Clone, Default)]
-pub struct Map {
-    regions: VecDeque<Range<u64>>,
+pub struct SparseMap {
+    ranges: VecDeque<Range<u64>>,
     end: u64,
     data_len: u64,
 }
 
-impl Map {
+impl SparseMap {
     pub fn push(&mut self, offset: u64, len: u64) -> Result<()> {
-        let end = offset.checked_add(len).filter(|_| offset >= self.end && self.regions.len() < MAX_REGIONS);
+        let end = offset.checked_add(len).filter(|_| offset >= self.end && self.ranges.len() < MAX_RANGES);
         self.end = end
             .ok_or_else(|| Error::invalid("the tar is damaged: a sparse map is out of order or too long"))?;
         self.data_len += len;
-        self.regions.push_back(offset..self.end);
+        self.ranges.push_back(offset..self.end);
         Ok(())
     }
 
@@ -37,31 +37,31 @@ impl Map {
     }
 }
 
-pub struct Expanded<R> {
+pub struct SparseReader<R> {
     data: R,
-    regions: VecDeque<Range<u64>>,
+    ranges: VecDeque<Range<u64>>,
     at: u64,
     len: u64,
 }
 
-impl<R> Expanded<R> {
-    pub fn new(data: R, map: Map, len: u64) -> Expanded<R> {
-        Expanded { data, regions: map.regions, at: 0, len }
+impl<R> SparseReader<R> {
+    pub fn new(data: R, map: SparseMap, len: u64) -> SparseReader<R> {
+        SparseReader { data, ranges: map.ranges, at: 0, len }
     }
 
     /// The data that comes next; an empty range at the file's end if there is none.
     fn next_data(&mut self) -> Range<u64> {
-        while self.regions.pop_front_if(|region| region.end <= self.at || region.is_empty()).is_some() {}
-        self.regions.front().map_or(self.len..self.len, |region| region.start.max(self.at)..region.end)
+        while self.ranges.pop_front_if(|range| range.end <= self.at || range.is_empty()).is_some() {}
+        self.ranges.front().map_or(self.len..self.len, |range| range.start.max(self.at)..range.end)
     }
 }
 
-impl<R: Read> Read for Expanded<R> {
+impl<R: Read> Read for SparseReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let data = self.next_data();
         let in_hole = self.at < data.start;
-        let room = if in_hole { data.start } else { data.end } - self.at;
-        let mut len = room.min(buffer.len() as u64) as usize;
+        let remaining = if in_hole { data.start } else { data.end } - self.at;
+        let mut len = remaining.min(buffer.len() as u64) as usize;
         if in_hole {
             buffer[..len].fill(0);
         } else {
@@ -72,7 +72,7 @@ impl<R: Read> Read for Expanded<R> {
     }
 }
 
-impl<R: Read> Content for Expanded<R> {
+impl<R: Read> Content for SparseReader<R> {
     fn skip_zeros(&mut self) -> io::Result<u64> {
         let zeros = (self.next_data().start - self.at) / PIECE as u64 * PIECE as u64;
         self.at += zeros;
