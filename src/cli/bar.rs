@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::util::parallel::lock;
 use crate::util::progress::{Progress, Stage};
 
-/// Shows `progress` on a terminal, and nothing elsewhere. It clears itself when dropped.
+/// A progress bar that shows `progress` if standard error is a terminal. It clears itself when dropped.
 pub struct Bar {
     bar: ProgressBar,
     pub progress: Progress,
@@ -36,7 +36,7 @@ impl Bar {
         Bar { bar, progress }
     }
 
-    /// Prints warnings above the bar.
+    /// Returns a handler that prints warnings above the bar.
     pub fn printer(&self) -> impl Fn(&Error) + Clone + Send + use<> {
         let bar = self.bar.clone();
         move |warning| bar.suspend(|| say(describe(warning)))
@@ -56,7 +56,7 @@ fn restyle(bar: &ProgressBar, stage: Stage, total: Option<u64>) {
         (_, None) => "{prefix} {spinner} {bytes}, {bytes_per_sec}",
     };
     let style = ProgressStyle::with_template(template).expect("the template is well formed");
-    // The style comes first, as the other two draw.
+    // Set the style first, because the other two calls redraw the bar.
     bar.set_style(if is_utf8_locale() { style } else { style.progress_chars("#-").tick_chars("|/-\\ ") });
     bar.set_prefix(format!("{stage:?}").to_lowercase());
     bar.set_length(total.unwrap_or(0));

@@ -1,4 +1,4 @@
-//! What the subcommands share: statuses, messages, sizes and standard streams.
+//! Helpers that all subcommands share: exit statuses, messages, opening arguments and the standard streams.
 
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Seek, Write};
@@ -18,7 +18,7 @@ use crate::write::url;
 /// The name of standard input in messages.
 pub const STDIN: &str = "standard input";
 
-/// The exit status.
+/// The program's exit status. `spec/cli.md` defines each value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Done = 0,
@@ -28,35 +28,35 @@ pub enum Status {
     Incomplete = 4,
 }
 
-/// Prints one line on standard error, which may be closed.
+/// Prints one line on standard error. Write errors are ignored, because standard error may be closed.
 pub fn say(message: impl std::fmt::Display) {
     let _ = io::stderr().write_all(format!("vfar: {message}\n").as_bytes());
 }
 
-/// An error or warning, with the flag that would have avoided it.
+/// Formats an error or a warning, and adds the flag that would have avoided it.
 pub fn describe(error: &Error) -> String {
     let advice = match error.remedy() {
         None => "",
         Some(Remedy::Overwrite) => "; --force overwrites it",
         Some(Remedy::Memory) => "; raise --memory",
-        Some(Remedy::Decompress) => "; --decompress stores the text of such inputs",
+        Some(Remedy::Decompress) => "; --decompress stores such inputs decompressed",
         Some(Remedy::Dereference) => "; --dereference follows links",
         Some(Remedy::Stream) => "; `--name NAME -` reads standard input",
-        Some(Remedy::IgnoreZeros) => "; --ignore-zeros reads on",
-        Some(Remedy::TarFile) => "; a plain tar in a file is read right",
+        Some(Remedy::IgnoreZeros) => "; --ignore-zeros reads past the end mark",
+        Some(Remedy::TarFile) => "; to avoid this, give the tar as an uncompressed file",
         Some(Remedy::Null) => "; give -0 if they separate its paths, or else save it as UTF-8",
-        Some(Remedy::Multiline) => "; -U lets it",
+        Some(Remedy::Multiline) => "; -U lets a match span lines",
     };
     format!("{error}{advice}")
 }
 
-/// Prints an error, and returns the status that it calls for.
+/// Prints an error, and returns the exit status that corresponds to it.
 pub fn report(error: &Error) -> Status {
     say(describe(error));
     if error.is_bad_archive() { Status::BadArchive } else { Status::Failed }
 }
 
-/// Names the globs that chose nothing, and says whether there were any.
+/// Prints a message for each glob that matched nothing. Returns whether there were any.
 pub fn report_unused(selection: &Selection, archive: &str) -> bool {
     let unused: Vec<Error> = selection.unused(archive).collect();
     unused.iter().for_each(say);
@@ -68,7 +68,7 @@ pub fn is_dash(argument: &Path) -> bool {
     argument.as_os_str() == "-"
 }
 
-/// The file that an argument names, or standard input, and what errors call it.
+/// Opens the file that an argument names, or standard input for `-`. Also returns its name for messages.
 pub fn open_input(argument: &Path) -> Result<(File, String)> {
     if is_dash(argument) {
         let file = io::stdin().as_fd().try_clone_to_owned().within(STDIN)?;
@@ -116,27 +116,30 @@ pub fn refuse_unknown_scheme(argument: &Path) -> Result<()> {
     }
 }
 
-/// The list of paths that an argument names.
+/// Reads the list of paths in the file that an argument names. With `null`, the paths end in NUL.
 pub fn read_list(argument: &Path, null: bool) -> Result<List> {
     let ((mut file, name), mut bytes) = (open_input(argument)?, Vec::new());
     file.read_to_end(&mut bytes).within(&name)?;
     Ok(List { bytes, null, name })
 }
 
-/// What is known of the file that an argument names, or of standard input, without opening it.
+/// Returns the metadata of the file that an argument names, or of standard input for `-`. A named file is not
+/// opened, since opening a FIFO would block.
 pub fn metadata(argument: &Path) -> Option<std::fs::Metadata> {
     if is_dash(argument) { open_input(argument).ok()?.0.metadata().ok() } else { argument.metadata().ok() }
 }
 
+/// Formats bytes as lower-case hexadecimal digits.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// Formats a count as "1 file" or "2 files".
 pub fn files(count: u64) -> String {
     format!("{count} file{}", if count == 1 { "" } else { "s" })
 }
 
-/// Standard output without the standard library's line buffer. Its errors name it.
+/// Standard output, without the standard library's line buffering. Its errors say "standard output".
 pub struct Stdout(File);
 
 impl Stdout {
@@ -144,7 +147,8 @@ impl Stdout {
         Ok(Stdout(io::stdout().as_fd().try_clone_to_owned().within("standard output")?.into()))
     }
 
-    /// For many small writes. The caller must flush it, to hear of the last error.
+    /// Returns standard output with a 64 KiB buffer. The caller must flush it, or the last write error is
+    /// lost.
     pub fn buffered() -> Result<BufWriter<Stdout>> {
         Ok(BufWriter::with_capacity(1 << 16, Stdout::new()?))
     }
@@ -164,13 +168,14 @@ impl Write for Stdout {
     }
 }
 
-/// Writes a name as it is, or escaped when standard output is a terminal.
+/// Writes a file name unchanged, or with control characters escaped if standard output is a terminal.
 pub fn write_name(out: &mut impl Write, name: &[u8]) -> io::Result<()> {
     static TERMINAL: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| io::stdout().is_terminal());
     if *TERMINAL { write!(out, "{}", Escaped(name)) } else { out.write_all(name) }
 }
 
-/// Enough of a file's start to tell how it was saved. Damage there is left for the reads that matter to report.
+/// Reads up to 4 KiB from the start of a file, to detect its encoding and line endings. Damage is ignored
+/// here, because the command's real reads report it.
 pub fn start_of(archive: &Archive, file: &Entry) -> Vec<u8> {
     let read = |wanted| {
         let mut start = vec![0; wanted];
@@ -178,13 +183,13 @@ pub fn start_of(archive: &Archive, file: &Entry) -> Vec<u8> {
         start.truncate(len);
         Some(start)
     };
-    // A byte order mark may still be whole.
+    // If those bytes are damaged, the 3 bytes of a byte order mark may still be readable.
     read(4096).or_else(|| read(3)).unwrap_or_default()
 }
 
-/// Why a file has fewer lines than an editor shows, if its start tells.
+/// Explains why vfar sees fewer lines in a file than an editor shows, if the file's `start` reveals a reason.
 pub fn hidden_lines(start: &[u8]) -> Option<&'static str> {
     let start = start.trim_ascii_end();
     (start.contains(&b'\r') && !start.contains(&b'\n'))
-        .then_some("its lines end in CR alone, which is no newline")
+        .then_some("its lines end in CR alone, and only LF counts as a newline")
 }

@@ -1,3 +1,5 @@
+//! `vfar compact`: rewrites an archive to reclaim the space of removed and replaced files.
+
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -9,19 +11,19 @@ use crate::error::Result;
 use crate::write::compact::compact_through;
 use crate::write::output::file::Output;
 
-/// Rewrite an archive without what was removed or replaced
+/// Rewrite an archive to reclaim the space of removed and replaced files
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  vfar compact corpus.vfa")]
 pub struct Args {
-    /// From 1 (fastest) to 9 (smallest), for the blocks that are coded again
+    /// The compression level, from 1 (fastest) to 9 (smallest), for the blocks that are recompressed
     #[arg(short, long, value_name = "N", default_value_t = PackOptions::default().level)]
     level: u32,
     #[command(flatten)]
     resources: ResourceFlags,
-    /// Print nothing but warnings and errors
+    /// Print only warnings and errors
     #[arg(short, long)]
     quiet: bool,
-    /// The archive, which the result takes the place of
+    /// The archive, which the result replaces
     archive: PathBuf,
 }
 
@@ -37,7 +39,7 @@ pub fn run(args: Args) -> Result<Status> {
     )?;
     drop(bar);
     if !args.quiet {
-        say(writing::describe("kept", &summary, started));
+        say(writing::describe("compacted", &summary, started));
     }
     Ok(writing::status(&summary))
 }

@@ -1,3 +1,5 @@
+//! `vfar completions`: generates a shell completion script.
+
 use std::io::Write;
 
 use super::common::{Status, Stdout};
@@ -7,7 +9,7 @@ use crate::error::Result;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  vfar completions bash > ~/.local/share/bash-completion/completions/vfar")]
 pub struct Args {
-    /// The shell
+    /// The shell to generate the script for
     shell: clap_complete::Shell,
 }
 

@@ -1,4 +1,5 @@
-//! Going to the background, but only once the work has started well.
+//! Moves the mount process into the background. The caller's shell waits until the mount is ready, so that it
+//! sees any error during start-up.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
@@ -7,18 +8,19 @@ use rustix::process::{Pid, WaitOptions};
 
 use crate::error::{Error, Result, Within};
 
-/// The waiting parent, as its child sees it.
+/// The child's handle to its parent process, which waits for [`Parent::release`].
 pub struct Parent(PipeWriter);
 
-/// Returns in a child process. The parent exits with 0 when it is released, and otherwise with the
-/// child's status; until then the child's messages reach the caller as usual.
+/// Forks, and returns only in the child. The parent exits with 0 when the child releases it, or with the
+/// child's status if the child ends first. Until then the child's messages reach the terminal as usual.
 ///
 /// # Safety
 ///
-/// The process must have one thread, as the child would inherit the others' locks but not them.
+/// The process must have only one thread. Otherwise the child could inherit locks that are held by threads
+/// which do not exist in it.
 pub unsafe fn fork() -> Result<Parent> {
     let (mut reader, writer) = io::pipe()?;
-    // SAFETY: the caller vouches that no other thread exists.
+    // SAFETY: the caller guarantees that the process has only one thread.
     let child = match unsafe { libc::fork() } {
         -1 => return Err(io::Error::last_os_error()).within("cannot start the daemon"),
         0 => return Ok(Parent(writer)),
@@ -36,7 +38,8 @@ pub unsafe fn fork() -> Result<Parent> {
 }
 
 impl Parent {
-    /// Lets go of the caller's terminal, directory and streams, and lets the parent exit.
+    /// Detaches from the terminal, the working directory and the standard streams, and tells the parent to
+    /// exit.
     pub fn release(mut self) -> io::Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::process::setsid()?;

@@ -1,3 +1,5 @@
+//! `vfar extract`: writes an archive's entries to a directory or to a tar.
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -8,34 +10,34 @@ use super::{restoring, signals, writing};
 use crate::error::{Error, Result};
 use crate::write::url;
 
-/// Extract an archive's files, or all that is intact of them
+/// Extract an archive's files; if it is damaged, extract everything that is intact
 #[derive(clap::Args)]
 #[command(
     visible_alias = "unpack",
     after_help = "Examples:\n  vfar extract corpus.vfa -C corpus\n  producer | vfar extract - -C corpus"
 )]
 pub struct Args {
-    /// The archive, or - for standard input
+    /// The archive: a file, a URL, or - for standard input
     archive: PathBuf,
-    /// Extract only what matches, and what lies in directories that match
+    /// Extract only the entries that match, and everything in the directories that match
     #[arg(value_name = "GLOB")]
     globs: Vec<OsString>,
-    /// Also extract what this file lists, one path or glob a line; - is standard input
+    /// Also extract the paths or globs that this file lists, one per line; - is standard input
     #[arg(short = 'T', long, value_name = "LIST")]
     files_from: Option<PathBuf>,
-    /// The list's paths end in NUL, as those of `vfar ls -0` do
+    /// The paths in the list end in NUL, as in the output of `vfar ls -0`
     #[arg(short = '0', long, requires = "files_from")]
     null: bool,
-    /// Leave out paths that match, from any directory down or with ./ from the top; may be repeated
+    /// Leave out paths that match at any depth, or only at the top if GLOB starts with ./; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
     /// Drop this many directories from the start of each path
     #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
     strip_components: usize,
-    /// Extract into this directory, which is made if need be
+    /// Extract into this directory, which is created if necessary
     #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
     directory: PathBuf,
-    /// Write a tar in place of files, or - for standard output
+    /// Write this tar instead of files, or - for standard output
     #[arg(long, value_name = "TAR", conflicts_with = "directory")]
     tar: Option<PathBuf>,
     /// Replace existing files
@@ -58,7 +60,8 @@ pub fn run(args: Args) -> Result<Status> {
     if let Some(tar) = &args.tar {
         return Ok(restoring::status(&restore.run_extract_tar(writing::output(tar, args.force)?)?));
     }
-    // A signal lets the extraction tidy up before it ends the program. A second one does not wait.
+    // The first signal cancels the extraction, which removes its unfinished files before the program ends. A
+    // second signal ends the program at once.
     let (caught, progress) = (Arc::new(OnceLock::new()), bar.progress.clone());
     let first = Arc::clone(&caught);
     signals::handle(signals::catch()?, move |signal| match first.set(signal) {

@@ -1,3 +1,5 @@
+//! `vfar index`: adds a search index to an archive in place.
+
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -9,16 +11,16 @@ use super::writing::{self, ResourceFlags};
 use crate::error::Result;
 use crate::write::search_index::add::index_through;
 
-/// Add a search index to an archive, or mend the one that it has
+/// Add a search index to an archive, or repair the one that it has
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  vfar index corpus.vfa")]
 pub struct Args {
     #[command(flatten)]
     resources: ResourceFlags,
-    /// Print nothing but warnings and errors
+    /// Print only warnings and errors
     #[arg(short, long)]
     quiet: bool,
-    /// The archive
+    /// The archive to change in place
     archive: PathBuf,
 }
 
@@ -29,7 +31,7 @@ pub fn run(args: Args) -> Result<Status> {
     drop(bar);
     if !args.quiet {
         let (size, seconds) = (HumanBytes(summary.archive_bytes), started.elapsed().as_secs_f64());
-        say(format_args!("indexed an archive now of {size} in {seconds:.2} s"));
+        say(format_args!("the search index is complete after {seconds:.2} s; the archive is now {size}"));
     }
     Ok(writing::status(&summary))
 }

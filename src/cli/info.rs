@@ -1,3 +1,5 @@
+//! `vfar info`: prints an archive's statistics, as text or as JSON.
+
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -9,7 +11,7 @@ use crate::error::{Result, Within};
 use crate::read::reader::Slot;
 use crate::{Archive, Info};
 
-/// Show an archive's sizes, counts and codings
+/// Show an archive's sizes, counts and compression methods
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  vfar info --json corpus.vfa")]
 pub struct Args {
@@ -19,10 +21,11 @@ pub struct Args {
     /// Also read and describe every block
     #[arg(long)]
     blocks: bool,
-    /// The archive
+    /// The archive: a file, a URL, or - if standard input is redirected from a file
     archive: PathBuf,
 }
 
+/// The column names of `--blocks`, which are also its JSON keys.
 const COLUMNS: [&str; 12] = [
     "block",
     "offset",
@@ -84,17 +87,22 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
     let bytes = |bytes: u64| match info.input_bytes {
         0 => format!("{bytes} bytes"),
         input => {
-            format!("{bytes} bytes ({}, {:.1}%)", HumanBytes(bytes), bytes as f64 * 100.0 / input as f64)
+            format!(
+                "{bytes} bytes ({}, {:.1}% of the input)",
+                HumanBytes(bytes),
+                bytes as f64 * 100.0 / input as f64
+            )
         }
     };
     writeln!(out, "format version  {}", info.format_version)?;
     if let Some(digest) = &info.identity {
         writeln!(out, "identity        {}", hex(digest))?;
     }
-    writeln!(out, "files           {} of {} entries", info.files, info.entries)?;
+    writeln!(out, "entries         {}", info.entries)?;
+    writeln!(out, "regular files   {}", info.files)?;
     writeln!(out, "input           {}", bytes(info.input_bytes))?;
     for (name, &len) in info.bytes_by_coding.iter().filter(|&(_, &len)| len > 0) {
-        writeln!(out, "  {name:<14}{}", bytes(len))?;
+        writeln!(out, "  {:<14}{}", format!("as {} ", coding_label(name)), bytes(len))?;
     }
     writeln!(out, "archive         {}", bytes(info.archive_bytes))?;
     if let Some(len) = info.index_bytes {
@@ -108,7 +116,17 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
     Ok(writeln!(out, "local rules     {}", info.local_rules)?)
 }
 
-/// The values of [`COLUMNS`] for one block.
+/// The name of a coding for people to read, given its key in the JSON output.
+fn coding_label(key: &str) -> &str {
+    match key {
+        "repair" => "Re-Pair",
+        "stored" => "raw bytes",
+        "hole" => "holes",
+        other => other,
+    }
+}
+
+/// Returns the values of [`COLUMNS`] for one block.
 fn describe(archive: &Archive, slot: &mut Slot, number: u64) -> Result<[Value; 12]> {
     let located = archive.locate_block(number)?;
     slot.load(archive, &located).within(archive.name())?;

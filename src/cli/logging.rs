@@ -1,4 +1,4 @@
-//! The log: on standard error, or in syslog once the process is a daemon.
+//! Sets up logging, which goes to standard error, or to syslog once the process is a daemon.
 
 use std::ffi::CString;
 use std::io::Write;
@@ -8,15 +8,15 @@ use log::{Level, Record};
 
 static SYSLOG: AtomicBool = AtomicBool::new(false);
 
-/// `-v` overrides RUST_LOG.
+/// Installs the logger. `verbose` is the number of `-v` flags, which override `RUST_LOG`.
 pub fn start(verbose: u8) {
-    // What fuser logs above its debug level either comes back as an error or is routine.
+    // fuser's warnings are either routine or also returned to us as errors, so they are off by default.
     let levels = ["warn,fuser=off", "warn,vfar=info,fuser=off", "debug", "trace"];
     let asked = std::env::var("RUST_LOG").ok().filter(|asked| verbose == 0 && !asked.is_empty());
     env_logger::Builder::new()
         .parse_filters(asked.as_deref().unwrap_or(levels[usize::from(verbose.min(3))]))
         .format(|out, record| {
-            // The HTTP client logs URLs and headers, and with them credentials.
+            // The HTTP client logs URLs and headers, which can contain credentials.
             if record.target().starts_with("ureq") {
                 return Ok(());
             }
@@ -29,10 +29,10 @@ pub fn start(verbose: u8) {
         .init();
 }
 
-/// Sends the log to syslog from now on, and any panic too.
+/// Sends all later log messages and panics to syslog.
 #[cfg(feature = "mount")]
 pub fn use_syslog() {
-    // SAFETY: the name is a C string that lives for good.
+    // SAFETY: `openlog` keeps the pointer, which is to a static C string.
     unsafe { libc::openlog(c"vfar".as_ptr(), libc::LOG_PID, libc::LOG_DAEMON) };
     SYSLOG.store(true, Ordering::Relaxed);
     std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
@@ -46,6 +46,6 @@ fn syslog(record: &Record) {
         Level::Debug | Level::Trace => libc::LOG_DEBUG,
     };
     let line = CString::new(record.args().to_string().replace('\0', "\\0")).unwrap_or_default();
-    // SAFETY: the format takes one C string, and is given one.
+    // SAFETY: the format string takes one C string, and `line` is one.
     unsafe { libc::syslog(priority, c"%s".as_ptr(), line.as_ptr()) };
 }

@@ -1,3 +1,5 @@
+//! `vfar ls`: lists an archive's entries as paths, in a long format or as JSON.
+
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -26,7 +28,7 @@ pub struct Args {
     /// Print a JSON array with an object for each entry
     #[arg(long)]
     json: bool,
-    /// End each path with NUL in place of a newline
+    /// End each path with NUL instead of a newline
     #[arg(short = '0', long, conflicts_with_all = ["long", "json"])]
     null: bool,
     /// Accepted from habit: the listing is always complete, recursive and one path a line
@@ -35,9 +37,9 @@ pub struct Args {
     /// Print help
     #[arg(long, action = clap::ArgAction::Help)]
     help: Option<bool>,
-    /// The archive, or - for standard input
+    /// The archive: a file, a URL, or - for standard input
     archive: PathBuf,
-    /// List only what matches, and what lies in directories that match
+    /// List only the entries that match, and everything in the directories that match
     #[arg(value_name = "GLOB")]
     globs: Vec<OsString>,
 }
@@ -95,7 +97,7 @@ fn list(archive: &Archive, args: &Args) -> Result<Status> {
     Ok(if unused { Status::NothingMatched } else { status })
 }
 
-/// The letter of `ls -l`, and the word for JSON.
+/// Returns the letter that `ls -l` shows for a kind of entry, and its name in the JSON output.
 fn kind_names(kind: Kind) -> (char, &'static str) {
     match kind {
         Kind::File => ('-', "file"),
@@ -128,6 +130,7 @@ fn to_json(path: &[u8], entry: &Entry) -> serde_json::Value {
     object
 }
 
+/// Writes one line of the long format.
 fn write_long(out: &mut impl Write, path: &[u8], entry: &Entry, human_readable: bool) -> io::Result<()> {
     let meta = entry.metadata();
     let mut mode = String::from(kind_names(meta.kind).0);
@@ -159,7 +162,7 @@ fn write_long(out: &mut impl Write, path: &[u8], entry: &Entry, human_readable: 
     out.write_all(b"\n")
 }
 
-/// A time beyond the calendar is shown in seconds.
+/// Formats a time in UTC. A time outside the years -9999 to 9999 is shown as `@SECONDS`.
 fn utc(time: Timestamp) -> String {
     jiff::Timestamp::from_second(time.seconds).map_or_else(
         |_| format!("@{:<18}", time.seconds),

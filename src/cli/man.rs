@@ -1,3 +1,5 @@
+//! `vfar man`: generates manual pages from the definition of the command line.
+
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -14,7 +16,7 @@ use crate::error::{Error, Escaped, Result, Within};
 pub struct Args {
     /// The command whose page to print [default: vfar itself]
     command: Option<String>,
-    /// Write every page to this directory, which is created
+    /// Write every page to this directory, which is created if necessary
     #[arg(short = 'C', long, value_name = "DIR", conflicts_with = "command")]
     directory: Option<PathBuf>,
 }
@@ -37,12 +39,13 @@ pub fn run(args: Args, definition: Command) -> Result<Status> {
     Ok(Status::Done)
 }
 
+/// Renders the manual page of one command as roff.
 fn page(command: &Command) -> io::Result<Vec<u8>> {
     let bare = command.clone().after_help(None).after_long_help(None);
     let mut page = Vec::new();
     Man::new(bare).source(concat!("vfar ", env!("CARGO_PKG_VERSION"))).render(&mut page)?;
-    // The generator would run the examples together as one paragraph. Here each heading of the
-    // closing text starts a section, and its lines stay as they are.
+    // clap_mangen would join the examples into one paragraph. Instead, each heading of the text after the
+    // help starts a section, and its line breaks are kept.
     let closing = command.get_after_long_help().or(command.get_after_help()).map(ToString::to_string);
     let mut roff = Roff::new();
     for line in closing.iter().flat_map(|text| text.lines()) {

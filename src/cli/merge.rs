@@ -1,3 +1,5 @@
+//! `vfar merge`: combines several archives into one.
+
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -7,23 +9,23 @@ use super::writing;
 use crate::error::Result;
 use crate::write::merge::{MergeOptions, merge_into};
 
-/// Join archives into one, without recompressing
+/// Combine archives into one, without recompressing
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  vfar merge -o corpus.vfa part1.vfa part2.vfa")]
 pub struct Args {
-    /// The archives to join; they may share directories, but no other path
+    /// The archives to combine; they may have directories in common, but no other path
     #[arg(value_name = "PART", required = true)]
     parts: Vec<PathBuf>,
     /// The archive to write, or - for standard output
     #[arg(short, long, value_name = "ARCHIVE")]
     output: PathBuf,
-    /// Make one file of the pieces in consecutive parts that hold just a file of the same path
+    /// Concatenate the files of consecutive parts that each hold only one file, of the same path
     #[arg(long)]
     join: bool,
     /// Replace an existing archive
     #[arg(short, long)]
     force: bool,
-    /// Print nothing but errors
+    /// Print only warnings and errors
     #[arg(short, long)]
     quiet: bool,
 }

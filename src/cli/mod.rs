@@ -1,4 +1,5 @@
-//! The command line: one file a subcommand, each of which parses, calls the library and prints.
+//! The `vfar` program. Each subcommand has a file of its own, which defines its arguments, calls the library
+//! and prints the result.
 
 mod bar;
 mod cat;
@@ -51,8 +52,11 @@ Example:
   vfar pack -o corpus.vfa -C corpus . && vfar mount corpus.vfa /mnt/corpus
 
 Exit status:
-  0 done; 1 nothing matched; 2 wrong call, or an I/O error; 3 damaged, truncated or too new an archive;
-  4 finished, but a warning names an input that was left out or is not as it should be";
+  0  Success
+  1  Nothing matched
+  2  A usage error or an I/O error
+  3  The archive is damaged or truncated, or needs a newer vfar
+  4  Finished with warnings: an input was left out, or was not stored as expected";
 
 #[derive(Subcommand)]
 enum Command {
@@ -79,7 +83,7 @@ enum Command {
 }
 
 impl Command {
-    /// Whether its output is worthless unless all of it arrives.
+    /// Whether the command's output is useless unless it is complete, which makes a closed pipe an error.
     fn writes_an_archive(&self) -> bool {
         use Command::{Extract, Merge, Pack, Recover, Train};
         matches!(self, Pack(_) | Train(_) | Merge(_) | Recover(_) | Extract(_))
@@ -111,11 +115,11 @@ impl Command {
     }
 }
 
-/// The one definition that parsing, help, manual pages and completions come from.
+/// Builds the definition of the command line that parsing, help, manual pages and completions all use.
 fn definition() -> clap::Command {
     let verbose = clap::Arg::new("log").short('v').long("verbose").action(clap::ArgAction::Count);
-    let verbose = verbose.help("Show the log; repeat for more (RUST_LOG also works)");
-    // It may also follow a command, unless that has its own use for the letter, as grep has.
+    let verbose = verbose.help("Show log messages; repeat for more detail (RUST_LOG also works)");
+    // The flag may also follow a subcommand, unless that subcommand has its own `-v`, as grep does.
     Cli::command().arg(&verbose).mut_subcommands(|command| {
         let taken = command.get_arguments().any(|arg| arg.get_short() == Some('v'));
         if taken { command } else { command.arg(&verbose) }
@@ -156,7 +160,7 @@ pub fn run_cli() -> ExitCode {
     let may_stop_early = !cli.command.writes_an_archive();
     let status = match cli.command.run() {
         Ok(status) => status,
-        // Whoever read the output has seen enough.
+        // The reader of the output, such as `head`, has closed it on purpose.
         Err(error) if may_stop_early && error.io_kind() == Some(io::ErrorKind::BrokenPipe) => Status::Done,
         Err(error) => common::report(&error),
     };

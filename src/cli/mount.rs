@@ -1,3 +1,5 @@
+//! `vfar mount`: starts the FUSE daemon, also when it is called as the helper of mount(8).
+
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
@@ -20,16 +22,16 @@ pub struct Args {
     /// Stay in the foreground, and log to standard error instead of syslog
     #[arg(short, long)]
     foreground: bool,
-    /// Mount options, with commas between
+    /// Mount options, separated by commas
     #[arg(short, long, value_name = "OPTS")]
     options: Vec<String>,
 }
 
 const AFTER_HELP: &str = "\
 Mount options:
-  allow_other       Let other users in, as far as each file's permissions allow
-  allow_root        Let root in too, and no other user
-  auto_unmount      Clear the mount even if the daemon is killed
+  allow_other       Allow access by other users, subject to each file's permissions
+  allow_root        Allow access by root, but by no other user
+  auto_unmount      Unmount automatically, even if the daemon is killed
   subdir=PATH       Mount one directory of the archive
   uid=N, gid=N      Show every entry with this owner or group
   noexec            Refuse to run programs from the mount
@@ -48,7 +50,7 @@ In /etc/fstab:
 
 /// Turns the call that `mount -t fuse.vfar` makes, `vfar ARCHIVE DIR -o OPTS`, into `vfar mount`.
 pub fn from_helper_call(mut args: Vec<OsString>, is_command: impl Fn(&OsStr) -> bool) -> Vec<OsString> {
-    // mount(8) always says `ro` or `rw`, which tells its call from a mistyped command.
+    // mount(8) always passes `ro` or `rw`, which distinguishes its call from a mistyped command.
     let has_mode =
         |list: &OsStr| list.to_string_lossy().split(',').any(|option| matches!(option, "ro" | "rw"));
     if let [_, archive, _, flag, list] = &mut args[..]
@@ -57,7 +59,7 @@ pub fn from_helper_call(mut args: Vec<OsString>, is_command: impl Fn(&OsStr) -> 
         && !is_command(archive)
         && !archive.as_encoded_bytes().starts_with(b"-")
     {
-        // mount.fuse adds `suid` and `dev` unasked, so here they are no sign of the user's trust.
+        // mount.fuse adds `suid` and `dev` by default, so they do not show that the user trusts the archive.
         list.push(",nosuid,nodev");
         args.insert(1, "mount".into());
     }
@@ -67,20 +69,20 @@ pub fn from_helper_call(mut args: Vec<OsString>, is_command: impl Fn(&OsStr) -> 
 pub fn run(args: Args) -> Result<Status> {
     let options = Options::parse(&args.options.join(","))?;
     let place = seekable_archive(&args.archive)?;
-    // SAFETY: nothing has started a thread yet. Opening the archive may, so that comes after.
+    // SAFETY: no thread has been started yet. Opening the archive may start some, so it comes after this.
     let parent = if args.foreground { None } else { Some(unsafe { daemon::fork() }?) };
     let mut archive = Archive::open_any(place)?;
     if let Some(bytes) = options.dictionary_memory {
         archive = archive.with_dictionary_memory(bytes);
     }
-    // `mount -a` knows a mounted file by its full path. A URL's name is without its credentials.
+    // `mount -a` recognises a mounted archive by its absolute path. The name of a URL has no credentials.
     let source = match place.canonicalize() {
         Ok(path) => path.to_string_lossy().into_owned(),
         Err(_) => archive.name().to_owned(),
     };
-    // Caught from before the mount exists, so that none can leave it stale.
+    // Catch signals before mounting, so that none can end the process and leave a stale mount.
     let caught = signals::catch()?;
-    // A shell starts what it runs in the background with SIGINT ignored.
+    // A shell starts background jobs with SIGINT ignored, but it should still unmount.
     caught.add_signal(libc::SIGINT)?;
     caught.add_signal(libc::SIGTERM)?;
     let mount = Mount::new(archive, &source, &args.directory, options)?;
@@ -100,7 +102,7 @@ pub fn run(args: Args) -> Result<Status> {
     served.map(|()| Status::Done)
 }
 
-/// Ends the process too, as files that are still open would otherwise keep it for good.
+/// Unmounts and exits. Without the exit, files that are still open would keep the daemon running.
 fn unmount_on(signal: i32, point: &Point) {
     log::info!("{}: unmounting on signal {signal}", Escaped::path(&point.path));
     if point.is_unchanged()

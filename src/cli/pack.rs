@@ -1,3 +1,5 @@
+//! `vfar pack`: writes a new archive, or appends to one, from files, tars and standard input.
+
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -23,7 +25,7 @@ pub struct Args {
     /// Pack the members of this tar, or of - for standard input; it may be compressed; may be repeated
     #[arg(long, value_name = "TAR")]
     tar: Vec<PathBuf>,
-    /// Read tars past their end marks, as is right for tars that were joined
+    /// Keep reading after a tar's end mark, for tars that were concatenated
     #[arg(long, requires = "tar")]
     ignore_zeros: bool,
     /// The name to store standard input under
@@ -32,16 +34,16 @@ pub struct Args {
     /// Replace an existing archive
     #[arg(short, long)]
     force: bool,
-    /// Add to an existing archive; files of the same path are replaced
+    /// Add to the archive, or create it; an input replaces the file that has the same path
     #[arg(long)]
     append: bool,
-    /// Add a search index, which takes 1.5% of the input and lets grep skip most blocks
+    /// Add a search index, which is about 1.5% of the input's size and lets grep skip most blocks
     #[arg(long)]
     index: bool,
     /// Use the dictionary that `vfar train` wrote, or that of another archive
     #[arg(long, value_name = "FILE")]
     dict: Option<PathBuf>,
-    /// Print nothing but warnings and errors
+    /// Print only warnings and errors
     #[arg(short, long)]
     quiet: bool,
     #[command(flatten)]
@@ -86,7 +88,7 @@ pub fn run(args: Args) -> Result<Status> {
         writer.add_tar_file(&file, &name)?;
     }
     if let Some(name) = &args.name {
-        // No clock is read, so that the same input gives the same archive.
+        // The current time is not used, so that the same input always gives the same archive.
         let mut meta = Metadata::new(Kind::File);
         meta.mtime.seconds = options.latest_time.unwrap_or(0);
         (meta.uid, meta.gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
@@ -105,7 +107,8 @@ pub fn run(args: Args) -> Result<Status> {
     Ok(writing::status(&summary))
 }
 
-/// `--tar *.tar` unpacks only the first.
+/// Warns of each tar among the plain inputs. `--tar *.tar` unpacks only the first tar, and passes the others
+/// as plain inputs, which is rarely intended.
 fn warn_of_tars(inputs: &[PathBuf], base: &Path, writer: &mut Writer) {
     for input in inputs {
         let path = base.join(input);

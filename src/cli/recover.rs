@@ -1,3 +1,5 @@
+//! `vfar recover`: writes a new archive from the intact parts of a damaged one.
+
 use std::path::PathBuf;
 
 use super::bar::Bar;
@@ -5,12 +7,13 @@ use super::common::{Status, files, say};
 use super::{restoring, writing};
 use crate::error::Result;
 
-/// Save all that is intact of a damaged or unfinished archive as a sound one
+/// Copy everything that is intact in a damaged or unfinished archive to a new archive
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  vfar recover damaged.vfa -o mended.vfa\n\n\
-    The status is 3 if the archive was damaged, though the new one is sound, and 2 if that could not be written.")]
+#[command(after_help = "Example:\n  vfar recover damaged.vfa -o recovered.vfa\n\n\
+    The exit status is 3 if the old archive was damaged, even though the new one is intact. \
+    It is 2 if the new archive could not be written.")]
 pub struct Args {
-    /// The archive, or - for standard input
+    /// The damaged archive: a file, a URL, or - for standard input
     archive: PathBuf,
     /// The archive to write, or - for standard output
     #[arg(short, long, value_name = "ARCHIVE")]
@@ -33,7 +36,9 @@ pub fn run(args: Args) -> Result<Status> {
     restoring::note_unfinished(&name, summary);
     if summary.damaged || !args.flags.quiet {
         let (whole, damaged) = (files(summary.files), summary.damaged_files);
-        say(format_args!("wrote a sound archive to {written}: {whole} whole, {damaged} with losses"));
+        say(format_args!(
+            "wrote the recovered archive to {written}: {whole} complete, {damaged} with lost bytes"
+        ));
     }
     Ok(restoring::status(&outcome))
 }

@@ -1,3 +1,5 @@
+//! `vfar remove`: removes entries from an archive in place.
+
 use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
@@ -8,16 +10,16 @@ use super::writing;
 use crate::error::{Error, Escaped, Result};
 use crate::{PackOptions, Writer};
 
-/// Take entries out of an archive; `vfar compact` then frees their room
+/// Remove entries from an archive; `vfar compact` then reclaims their space
 #[derive(clap::Args)]
 #[command(alias = "rm", after_help = "Example:\n  vfar remove corpus.vfa drafts '*.tmp'")]
 pub struct Args {
-    /// Print nothing but warnings and errors
+    /// Print only warnings and errors
     #[arg(short, long)]
     quiet: bool,
-    /// The archive
+    /// The archive to change in place
     archive: PathBuf,
-    /// Remove what matches, and what lies in directories that match
+    /// Remove the entries that match, and everything in the directories that match
     #[arg(value_name = "GLOB", required = true)]
     globs: Vec<OsString>,
 }
@@ -29,14 +31,14 @@ pub fn run(args: Args) -> Result<Status> {
     let mut writer = Writer::append_or(&args.archive, &PackOptions::default(), missing)?;
     writer.on_notice(bar.printer());
     let (count, unused) = writer.remove_matching(&args.globs)?;
-    // With nothing to remove, the archive keeps its bytes and its identity.
+    // If nothing matched, the writer is dropped, so the archive and its identity stay unchanged.
     if count > 0 {
         writer.finish()?;
     }
     unused.iter().for_each(say);
     if count > 0 && !args.quiet {
         say(format_args!(
-            "removed {count} {} from {name}; `vfar compact` frees the room",
+            "removed {count} {} from {name}; `vfar compact` reclaims the space",
             if count == 1 { "entry" } else { "entries" }
         ));
     }

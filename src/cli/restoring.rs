@@ -1,4 +1,5 @@
-//! What extract, verify and recover share: options, input and exit status.
+//! Helpers that `extract`, `verify` and `recover` share: their flags, opening the archive, and the exit
+//! status.
 
 use std::io::{self, IsTerminal};
 use std::path::Path;
@@ -9,23 +10,23 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::restore::salvage::report::Outcome;
 use crate::{Restore, RestoreSummary};
 
-/// The options that all three have.
+/// The flags that `extract`, `verify` and `recover` have in common.
 #[derive(clap::Args)]
 pub struct RestoreFlags {
     /// How many threads to use [default: all cores]
     #[arg(short = 'j', long, value_name = "N")]
     pub threads: Option<usize>,
-    /// Print nothing but warnings and errors
+    /// Print only warnings and errors
     #[arg(short, long)]
     pub quiet: bool,
 }
 
-/// Whether an argument names an archive that can be read only once.
+/// Whether an argument names standard input or a pipe, which may be readable only once.
 pub fn is_pipe(argument: &Path) -> bool {
     is_dash(argument) || argument.metadata().is_ok_and(|meta| crate::restore::api::is_pipe(&meta))
 }
 
-/// The archive that an argument names, with its progress and problems shown.
+/// Opens the archive that an argument names, and connects its progress and its warnings to `bar`.
 pub fn open(argument: &Path, bar: &Bar) -> Result<Restore<'static>> {
     let restore = if !is_dash(argument) {
         refuse_unknown_scheme(argument)?;
@@ -39,6 +40,7 @@ pub fn open(argument: &Path, bar: &Bar) -> Result<Restore<'static>> {
     Ok(restore.progress(&bar.progress).on_problem(bar.printer()))
 }
 
+/// Returns the exit status for the most serious problem of a run.
 pub fn status(outcome: &Outcome) -> Status {
     match &outcome.worst {
         None => Status::Done,
@@ -49,11 +51,12 @@ pub fn status(outcome: &Outcome) -> Status {
     }
 }
 
+/// Prints a notice if the file ends with the remains of an interrupted append.
 pub fn note_unfinished(name: &str, summary: &RestoreSummary) {
     if summary.unfinished_bytes > 0 {
         let bytes = summary.unfinished_bytes;
         say(format_args!(
-            "{name}: the last {bytes} bytes are an unfinished append, and no part of the archive"
+            "{name}: the last {bytes} bytes are an unfinished append, and are not part of the archive"
         ));
     }
 }

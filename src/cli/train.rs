@@ -1,3 +1,5 @@
+//! `vfar train`: writes a dictionary, which is an archive without entries.
+
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -9,7 +11,7 @@ use super::writing::{self, PackFlags};
 use crate::Writer;
 use crate::error::{Error, Result};
 
-/// Train a dictionary that many packers can share with --dict
+/// Train a dictionary that several runs of `vfar pack --dict` can share
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  vfar train -o corpus.dict corpus && vfar pack --dict corpus.dict -o part1.vfa corpus/1"
@@ -24,7 +26,7 @@ pub struct Args {
     /// Replace an existing file
     #[arg(short, long)]
     force: bool,
-    /// Print nothing but warnings and errors
+    /// Print only warnings and errors
     #[arg(short, long)]
     quiet: bool,
     #[command(flatten)]

@@ -1,10 +1,12 @@
+//! `vfar umount`: unmounts an archive.
+
 use std::path::PathBuf;
 
 use super::common::Status;
 use crate::error::Result;
 use crate::mount::system::Point;
 
-/// Unmount an archive, or clear a mount whose daemon is gone
+/// Unmount an archive, or remove a stale mount whose daemon has died
 #[derive(clap::Args)]
 #[command(visible_alias = "unmount", after_help = "Example:\n  vfar umount /mnt/corpus")]
 pub struct Args {
@@ -14,7 +16,7 @@ pub struct Args {
     /// Detach it even if it is in use; open files work until they are closed
     #[arg(short, long, short_alias = 'z')]
     lazy: bool,
-    /// Do nothing unless the daemon of the mount is gone
+    /// Unmount only if the mount's daemon has died
     #[arg(long)]
     stale: bool,
 }

@@ -1,3 +1,5 @@
+//! `vfar verify`: checks a whole archive for damage.
+
 use std::path::PathBuf;
 
 use indicatif::HumanBytes;
@@ -7,11 +9,11 @@ use super::common::{Status, files, say};
 use super::restoring;
 use crate::error::Result;
 
-/// Check every byte of an archive, and name what is damaged
+/// Check every byte of an archive, and report what is damaged
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  vfar verify corpus.vfa")]
 pub struct Args {
-    /// The archive, or - for standard input
+    /// The archive: a file, a URL, or - for standard input
     archive: PathBuf,
     #[command(flatten)]
     flags: restoring::RestoreFlags,
@@ -27,7 +29,7 @@ pub fn run(args: Args) -> Result<Status> {
     restoring::note_unfinished(&name, summary);
     if !summary.damaged && !args.flags.quiet {
         let (files, bytes) = (files(summary.files), HumanBytes(summary.bytes));
-        say(format_args!("{name} is sound: {files}, {bytes} of text"));
+        say(format_args!("{name} is intact: {files}, {bytes} of text"));
     }
     Ok(restoring::status(&outcome))
 }

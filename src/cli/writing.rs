@@ -1,4 +1,4 @@
-//! What the commands that write an archive share: their options, output and last line.
+//! Helpers for the commands that write an archive: their flags, opening the output, and the summary line.
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, IsTerminal};
@@ -18,22 +18,23 @@ use crate::write::output::file::Output;
 use crate::write::writer::Changes;
 use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
 
-/// Below this bound, what the allocator keeps for each thread could break it.
+/// Below this `--memory` limit, the freed memory that the allocator keeps for each thread could exceed it.
 const TIGHT_MEMORY: u64 = 256 << 20;
 
-/// What coding blocks may take of the machine.
+/// The flags that limit the threads and memory used for compression.
 #[derive(clap::Args)]
 pub struct ResourceFlags {
     /// How many threads to use [default: all cores]
     #[arg(short = 'j', long, value_name = "N")]
     threads: Option<usize>,
-    /// Keep within this much memory [default: 768M]
+    /// Use at most this much memory [default: 768M]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<u64>,
 }
 
 impl ResourceFlags {
-    /// The default options, with these and with progress on `bar`. The allocator is set to suit them.
+    /// Returns the default options with these limits, and with progress shown on `bar`. For a low memory
+    /// limit, this also tunes the allocator.
     pub fn options(&self, bar: &Bar) -> PackOptions {
         if self.memory.is_some_and(|bytes| bytes < TIGHT_MEMORY) {
             huge::keep_no_freed_tables();
@@ -50,52 +51,57 @@ impl ResourceFlags {
 /// The flags that `pack` and `train` have in common: where the inputs are, and how they are compressed.
 #[derive(clap::Args)]
 pub struct PackFlags {
-    /// Take the inputs from this directory
+    /// Resolve the inputs relative to this directory
     #[arg(short = 'C', long, value_name = "DIR", default_value = ".", hide_default_value = true)]
     pub directory: PathBuf,
-    /// Also take the inputs listed in this file, one a line; - is standard input
+    /// Also read inputs from this file, one path per line; - is standard input
     #[arg(short = 'T', long, value_name = "LIST")]
     files_from: Option<PathBuf>,
-    /// The list's paths end in NUL, as those of `find -print0` do
+    /// The paths in the list end in NUL, as in the output of `find -print0`
     #[arg(short = '0', long, requires = "files_from")]
     null: bool,
-    /// Leave out paths that match, from any directory down or with ./ from the top; may be repeated
+    /// Leave out paths that match at any depth, or only at the top if GLOB starts with ./; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
-    /// Follow symbolic links, and store what they lead to
+    /// Follow symbolic links, and store the files that they point to
     #[arg(long)]
     dereference: bool,
-    /// Take the text of .gz, .zst, .xz and .bz2 files, and drop their suffix
+    /// Decompress gzip, zstd, xz and bzip2 files and drop their suffix; report files that stay compressed
     #[arg(long)]
     decompress: bool,
-    /// From 1 (fastest) to 9 (smallest)
+    /// The compression level, from 1 (fastest) to 9 (smallest)
     #[arg(short, long, value_name = "N", default_value_t = PackOptions::default().level)]
     level: u32,
     #[command(flatten)]
     resources: ResourceFlags,
-    /// The text in a block, up to 128M
-    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Coding")]
+    /// The uncompressed size of a block, up to 128M
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Advanced compression options")]
     block_size: Option<u64>,
-    /// The bits in a codeword, up to 22; for repair, the most
-    #[arg(long, value_name = "W", help_heading = "Coding")]
+    /// The width of a codeword in bits, up to 22; with the repair codec, the maximum width
+    #[arg(long, value_name = "W", help_heading = "Advanced compression options")]
     codeword_bits: Option<u32>,
-    /// The share of the codewords that goes to shared rules, from 0 to 1
-    #[arg(long, value_name = "S", allow_negative_numbers = true, help_heading = "Coding")]
+    /// The fraction of the codewords that is reserved for shared rules, from 0 to 1
+    #[arg(
+        long,
+        value_name = "S",
+        allow_negative_numbers = true,
+        help_heading = "Advanced compression options"
+    )]
     shared_share: Option<f64>,
-    /// How the dictionary is made
-    #[arg(long, default_value = "repair", value_parser = Codec::ALL.map(Codec::name), help_heading = "Coding")]
+    /// The algorithm that builds the dictionary; repair is Re-Pair
+    #[arg(long, default_value = "repair", value_parser = Codec::ALL.map(Codec::name), help_heading = "Advanced compression options")]
     codec: String,
-    /// Rounds that swap little-used phrases for better ones
-    #[arg(long, value_name = "N", help_heading = "Coding")]
+    /// The number of rounds that replace rarely used phrases with better ones
+    #[arg(long, value_name = "N", help_heading = "Advanced compression options")]
     refine: Option<u32>,
-    /// Code the codewords again: smaller, but a read decodes a whole block
-    #[arg(long, value_name = "CODER", value_parser = ["range"], help_heading = "Coding")]
+    /// Entropy-code the codewords; the archive is smaller, but every read decodes a whole block
+    #[arg(long, value_name = "CODER", value_parser = ["range"], help_heading = "Advanced compression options")]
     outer: Option<String>,
 }
 
 impl PackFlags {
-    /// The paths among `inputs` and in the list, and whether `inputs` has standard input.
-    /// `others` may name standard input too.
+    /// Collects the paths in `inputs` and in the `--files-from` list, and also returns whether `inputs`
+    /// includes standard input. `others` are further arguments that may be `-`, which is allowed only once.
     pub fn gather(&self, mut inputs: Vec<PathBuf>, others: &[PathBuf]) -> Result<(Vec<PathBuf>, bool)> {
         if inputs.iter().chain(others).chain(&self.files_from).filter(|path| is_dash(path)).count() > 1 {
             return Err(Error::invalid("standard input can be read only once"));
@@ -109,7 +115,8 @@ impl PackFlags {
         Ok((inputs, stdin))
     }
 
-    /// Announces the tars and streams to a writer, and fails if one of them or the list is its output.
+    /// Tells a writer the sizes of the tars and of standard input, for its progress total. Fails if one of
+    /// them, or the `--files-from` list, is the writer's output.
     pub fn announce(&self, tars: &[PathBuf], stdin: bool, writer: &mut Writer) -> Result<()> {
         let name = |path: &Path| {
             if is_dash(path) { "standard input".to_owned() } else { Escaped::path(path).to_string() }
@@ -150,7 +157,7 @@ impl PackFlags {
     }
 }
 
-/// Fails unless an archive that is to be changed in place is a file.
+/// Fails if an archive that is to be changed in place is given as `-`.
 pub fn refuse_dash(path: &Path) -> Result<()> {
     if is_dash(path) {
         return Err(Error::invalid(
@@ -160,17 +167,17 @@ pub fn refuse_dash(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// The archive that `-o` names.
+/// Opens the archive that `-o` names. Standard output is refused if it appends to a file that is not empty.
 pub fn archive_output(path: &Path, force: bool) -> Result<Output<'static>> {
     let appends = rustix::fs::fcntl_getfl(io::stdout()).is_ok_and(|flags| flags.contains(OFlags::APPEND));
     if is_dash(path) && appends && rustix::fs::fstat(io::stdout()).is_ok_and(|file| file.st_size > 0) {
-        let cause = "an archive cannot be read after other bytes; `vfar pack --append` adds to one";
+        let cause = "the file is not empty, and an archive must start at the start of its file; `vfar pack --append` adds to one";
         return Err(Error::invalid(cause).within("standard output"));
     }
     output(path, force)
 }
 
-/// A file to write, or standard output. A signal that ends the program removes its temporary file.
+/// Opens a file to write, or standard output for `-`. A file that will be replaced is locked first.
 pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
     if is_dash(path) {
         if io::stdout().is_terminal() && !force {
@@ -192,11 +199,12 @@ pub fn remove_on_signal(output: Output<'static>) -> Result<Output<'static>> {
     Ok(output)
 }
 
+/// Returns the exit status of a command that has written an archive.
 pub fn status(summary: &PackSummary) -> Status {
     if summary.warnings > 0 { Status::Incomplete } else { Status::Done }
 }
 
-/// The line that ends a run.
+/// Formats the line that ends a run which wrote a new archive.
 pub fn describe(verb: &str, summary: &PackSummary, started: Instant) -> String {
     let &PackSummary { files, input_bytes, archive_bytes, .. } = summary;
     let (input, archive) = (HumanBytes(input_bytes), HumanBytes(archive_bytes));

@@ -14,18 +14,19 @@ use crate::format::journal::{Event, Record};
 use crate::format::record::{self, Extent};
 use crate::meta::{Kind, Metadata, Timestamp};
 
-/// An entry on its way in.
+/// The names and the origin of an entry that is being added.
 #[derive(Clone, Copy)]
 pub(super) struct NewEntry<'p> {
-    /// What the archive is to call it.
+    /// The path to store it under.
     pub path: &'p Path,
-    /// What messages call it.
+    /// The path that messages show, which is usually where the input is on disk.
     pub display_path: &'p Path,
     pub origin: Origin,
     pub handling: Handling,
 }
 
 /// What has been done about an input's compression.
+/// Where the contents of a new entry come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Handling {
     /// Nothing: the contents are the input's own bytes.
@@ -37,14 +38,17 @@ pub(super) enum Handling {
 }
 
 impl<'p> NewEntry<'p> {
+    /// Describes an entry that the library's caller adds individually.
     pub fn from_caller(path: &'p Path) -> NewEntry<'p> {
         NewEntry { path, display_path: path, origin: Origin::CALLER, handling: Handling::AsGiven }
     }
 
+    /// Describes this input after decompression, to be stored as `path`.
     pub fn renamed(self, path: &'p Path) -> NewEntry<'p> {
         NewEntry { path, origin: self.origin.renamed(), handling: Handling::Decompressed, ..self }
     }
 
+    /// Describes this input after a message has said why it stays compressed.
     pub fn left_compressed(self) -> NewEntry<'p> {
         NewEntry { handling: Handling::LeftCompressed, ..self }
     }
@@ -53,32 +57,32 @@ impl<'p> NewEntry<'p> {
 pub(super) enum EntryContents<'b> {
     Nothing,
     Content(&'b mut dyn Content),
-    /// All of a file that is shorter than those which are hashed ahead.
+    /// A whole file that has already been read and hashed.
     Whole(&'b [u8], Digest),
-    /// That of this entry, to which it is a hard link.
+    /// The entry is a hard link to this existing entry.
     Link(&'b Record),
 }
 
 impl Writer<'_> {
-    /// Adds an entry that has no contents: a directory, a symbolic link, a special file, an empty file.
+    /// Adds an entry that has no contents: a directory, a symbolic link, a special file or an empty file.
     pub fn add(&mut self, path: impl AsRef<Path>, meta: &Metadata) -> Result<()> {
         self.put(NewEntry::from_caller(path.as_ref()), meta, EntryContents::Nothing)
     }
 
-    /// Adds a regular file of any length. If `contents` fails, the file is left out and the writer
-    /// can go on.
+    /// Adds a regular file of any length. If reading `contents` fails, the file is left out, the error is
+    /// returned, and the writer is still usable.
     pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
         self.meter.expect(None);
         let contents = Metered(contents, self.meter.clone());
         self.put(NewEntry::from_caller(path.as_ref()), meta, EntryContents::Content(&mut Plain(contents)))
     }
 
-    /// Adds another name for the entry at `target`, which may not be a directory.
+    /// Adds a hard link to the entry at `target`, which must not be a directory.
     pub fn add_hard_link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
         self.put_link(NewEntry::from_caller(path.as_ref()), &stored_path(target.as_ref()))
     }
 
-    /// Every entry comes through here.
+    /// Adds one entry. Every kind of input goes through this method. Its errors name the input.
     pub(super) fn put(&mut self, entry: NewEntry, meta: &Metadata, body: EntryContents) -> Result<()> {
         let added = self.admit(entry, meta, body);
         self.check_usable()?;
@@ -98,6 +102,7 @@ impl Writer<'_> {
         }
     }
 
+    /// Validates an entry, resolves any name conflict, and stores the entry.
     fn admit(&mut self, entry: NewEntry, meta: &Metadata, body: EntryContents) -> Result<()> {
         let record = self.record(entry.path, meta)?;
         if matches!(body, EntryContents::Content(_) | EntryContents::Whole(..)) && meta.kind != Kind::File {
@@ -114,7 +119,7 @@ impl Writer<'_> {
             }
             return Ok(());
         }
-        // A directory that is merely implied would belong to the entry's owner.
+        // A reader gives a directory that has no record the owner of the entry in it. It should be root's.
         if (meta.uid, meta.gid) != (0, 0)
             && let Some(parent) = self.missing_directories(&path)?.pop()
         {
@@ -210,7 +215,8 @@ impl Writer<'_> {
         }
     }
 
-    /// Whether the input that has taken an entry's name has the same contents, so that none are lost.
+    /// Whether the input that already has this entry's name has the same contents, so that skipping the entry
+    /// loses nothing.
     fn has_same_contents(&mut self, record: &Record, body: EntryContents) -> Result<bool> {
         let extent = match body {
             EntryContents::Nothing => Some(Extent::default()),
@@ -224,20 +230,23 @@ impl Writer<'_> {
         }))
     }
 
-    /// The directories above a stored path that the archive lacks, from the top down.
+    /// Returns the ancestors of a stored path that are not in the archive yet, outermost first.
     pub(super) fn missing_directories<'p>(&mut self, path: &'p [u8]) -> Result<Vec<&'p [u8]>> {
         let found = self.names.deepest(path)?;
         let ends = memchr::memchr_iter(b'/', path).filter(|&end| end > found.len);
         Ok(if found.kind == Kind::Directory { ends.map(|end| &path[..end]).collect() } else { Vec::new() })
     }
 
-    /// Adds a missing directory that is no input, marked so that a merge prefers any other.
+    /// Adds an implied directory. An `Abandon` event marks it as such, so that a merge prefers any other
+    /// record of the same directory.
     pub(super) fn put_implied_directory(&mut self, path: &[u8], meta: &Metadata) -> Result<()> {
         let record = self.record(to_path(path), meta).within(Escaped(path))?;
         self.event(Event::Abandon)?;
         self.event(Event::Entry(record))
     }
 
+    /// Builds an entry's record with a normalised path and metadata, and checks it against the format's
+    /// limits.
     fn record(&self, path: &Path, meta: &Metadata) -> Result<Record> {
         let (stored, mut meta) = (stored_path(path), meta.clone());
         meta.mtime =

@@ -1,8 +1,10 @@
-//! Joins archives by copying their frames. Nothing is recompressed.
+//! Merges archives, called parts, by copying their frames. Nothing is recompressed.
 //!
-//! Each part's journal is replayed rather than rebuilt from its index, so the result extracts from
-//! a pipe as the parts do, and a directory that a part only implies never overrides a described one.
-//! Only a journal that removes entries is not, as it would remove those of other parts too.
+//! Each part's journal is replayed instead of being rebuilt from its index. The result can therefore be
+//! extracted from a pipe just as the parts can, and an implied directory never overrides one that was packed.
+//!
+//! The exception is a part whose journal removes entries, since replaying it could remove those of other
+//! parts too. The entries of such a part are taken from its index.
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -31,22 +33,22 @@ use crate::util::disk::identity;
 use crate::util::parallel;
 use crate::util::progress::{Progress, Stage};
 
-/// How to [`merge`].
+/// Options for [`merge`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct MergeOptions {
-    /// Consecutive parts that each hold one regular file, all of the same path, hold pieces of one
-    /// file. It gets the metadata of its first piece.
+    /// Whether to concatenate the files of consecutive parts that each hold only one regular file, of the
+    /// same path. The joined file gets the metadata of its first piece.
     pub join: bool,
     /// Whether the result may replace an existing file.
     pub overwrite: bool,
-    /// Follows the work, and can cancel it.
+    /// Reports the progress of the merge, and can cancel it.
     pub progress: Progress,
 }
 
-/// Writes one archive with the entries of all `parts`, without recompressing them. A dictionary
-/// that parts share is stored once. Parts may share directories; any other shared path is an error.
-/// If any part has a search index, the result has one for all.
+/// Writes one archive with the entries of all `parts`, without recompressing them. A dictionary that several
+/// parts share is stored only once. Parts may have directories in common, but any other common path is an
+/// error. If any part has a search index, the result has one that covers all parts.
 ///
 /// With [`MergeOptions::overwrite`], the output may be one of the parts. It is locked before any part is
 /// read, so a concurrent append fails instead of being lost.
@@ -74,6 +76,7 @@ pub fn merge(
     merge_into(Output::lock_and_create(output.as_ref(), options.overwrite)?, parts, options)
 }
 
+/// Merges `parts` into an output that is already open.
 pub(crate) fn merge_into(
     output: Output,
     parts: &[impl AsRef<Path>],
@@ -83,7 +86,7 @@ pub(crate) fn merge_into(
     let (mut total, mut blocks, mut layers) = (0u64, 0u64, 0u64);
     let mut is_indexed = false;
     let mut is_empty = true;
-    // Parts are open one at a time, as there may be thousands.
+    // Only one part is open at a time, since there may be thousands.
     for part in &parts {
         let archive = Archive::open_any(part)?;
         total = total.saturating_add(archive.text_len());
@@ -93,7 +96,7 @@ pub(crate) fn merge_into(
         layers +=
             archive.contents().dictionaries.iter().filter(|listed| listed.preface.base.is_some()).count()
                 as u64;
-        // A part may give way to the result, which holds all of it.
+        // The result may replace a part, since it contains everything in that part.
         if let Ok(file) = part.metadata().map(|meta| identity(&meta))
             && output.footprint.effect(file) != Some(Effect::Replaced)
         {
@@ -104,7 +107,7 @@ pub(crate) fn merge_into(
         output.footprint.refuse_empty_replacement().within(&output.name)?;
     }
     if total > MAX_TEXT_LEN {
-        return Err(Error::invalid("the files are longer together than the format's limit"));
+        return Err(Error::invalid("the total size of the files exceeds the format's limit"));
     }
     layout::check_room(blocks, layers)?;
     options.progress.set(Stage::Copying, 0, Some(total));
@@ -142,16 +145,16 @@ fn has_no_inputs(part: &Archive) -> Result<bool> {
         && part.journal_frames().within(part.name())?.is_empty())
 }
 
-/// A file whose pieces are the whole texts of several parts.
+/// A file that is joined from pieces, each of which is the whole text of one part.
 struct JoinedFile {
     file: Record,
     pieces: usize,
-    /// Some piece has a key index.
+    /// Whether any piece has a key index, in which case the joined file may be sorted.
     maybe_sorted: bool,
 }
 
 impl JoinedFile {
-    /// The file that starts in the first of `parts` and goes on in the second, if there is one.
+    /// Returns the file that starts in the first of `parts` and continues in at least the second, if any.
     fn find(parts: &[&Path]) -> Result<Option<JoinedFile>> {
         let mut joined: Option<JoinedFile> = None;
         for part in parts {
@@ -170,7 +173,7 @@ impl JoinedFile {
     }
 }
 
-/// The part's only regular file, if that is all of its text.
+/// Returns the part's only regular file, provided that the file is the part's whole text.
 fn sole_file(part: &Archive) -> Result<Option<Record>> {
     if part.tally().files != 1 {
         return Ok(None);
@@ -185,7 +188,8 @@ fn sole_file(part: &Archive) -> Result<Option<Record>> {
     Ok(None)
 }
 
-/// The key indexes of pieces do not add up, so the joined file's is made from its text.
+/// Builds the key index of a joined file from its text, since those of the pieces cannot be combined. Returns
+/// the sorted range and its key index.
 fn build_key_index(pieces: &[&Path]) -> Result<Option<(Range<u64>, Vec<u8>)>> {
     let mut keys = KeyIndexBuilder::new();
     for piece in pieces {
@@ -203,12 +207,13 @@ fn build_key_index(pieces: &[&Path]) -> Result<Option<(Range<u64>, Vec<u8>)>> {
 /// A part that is being copied.
 struct Part<'a> {
     archive: Archive,
-    /// Each journal frame, with the length of the text before it.
+    /// Each journal frame, with the length of the text that precedes it.
     journal: Vec<(Place, u64)>,
-    /// The path of the file that it is a piece of.
+    /// If the part is a piece, the path of the joined file.
     piece_of: Option<&'a [u8]>,
-    /// Where the events copied so far have left off.
+    /// Whether the events copied so far have opened a file and not yet closed it.
     has_open_file: bool,
+    /// Whether the last event was the marker that precedes an implied directory.
     expects_implied_directory: bool,
 }
 
@@ -226,7 +231,8 @@ impl Part<'_> {
         Ok(false)
     }
 
-    /// A piece's files give way to the joined one, and so does all that once stood in its place.
+    /// Whether a record is copied to the result. In a piece, the regular files are dropped in favour of the
+    /// joined file, and so is any earlier entry that conflicts with the joined file's path.
     fn keeps(&self, record: &Record) -> bool {
         let Some(joined) = self.piece_of else { return true };
         let is_in = |inner: &[u8], outer: &[u8]| matches!(inner.strip_prefix(outer), Some([] | [b'/', ..]));
@@ -238,11 +244,13 @@ impl Part<'_> {
     }
 }
 
+/// The state of a merge.
 struct Merger<'a> {
     out: Retelling<'a>,
-    /// The length of the text so far.
+    /// The length of the text merged so far, which is the offset at which the next part's text starts.
     text_offset: u64,
     dictionaries: CopiedDictionaries,
+    /// The parts that have been copied.
     merged: Vec<&'a Path>,
     /// Set if any part has a search index.
     indexer: Option<Indexer>,
@@ -250,6 +258,7 @@ struct Merger<'a> {
 }
 
 impl<'a> Merger<'a> {
+    /// Copies the pieces of one joined file.
     fn join(&mut self, pieces: &[&'a Path], joined: &JoinedFile) -> Result<()> {
         let file =
             Record { extent: Extent::new(self.text_offset, joined.file.extent.len), ..joined.file.clone() };
@@ -264,7 +273,8 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    /// Copies one part. If it is a piece, `joined` has the whole file and whether this one starts it.
+    /// Copies one part. If it is a piece, `joined` has the whole file's record and whether this is the first
+    /// piece.
     fn add(&mut self, path: &'a Path, joined: Option<(&Record, bool)>) -> Result<()> {
         let archive = Archive::open_any(path)?;
         let journal = archive.journal_frames().within(archive.name())?;
@@ -286,7 +296,8 @@ impl<'a> Merger<'a> {
         self.check_names(&part, whole)?;
         let mut journal = std::mem::take(&mut part.journal).into_iter().peekable();
         if let Some(file) = whole {
-            // Its directories first, or the file would imply them.
+            // Copy its directories first. Otherwise the file's record would create them with default
+            // metadata.
             for (frame, _) in journal.by_ref() {
                 self.copy_events(&mut part, frame)?;
             }
@@ -323,8 +334,8 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    /// Fails if the part, or the `joined` file that it starts, would replace something of the
-    /// earlier parts.
+    /// Fails if an entry of the part, or the `joined` file that it starts, would replace an entry of an
+    /// earlier part.
     fn check_names(&self, part: &Part, joined: Option<&Record>) -> Result<()> {
         let check = |record: &Record| self.check_name(part, record);
         for &(frame, _) in &part.journal {
@@ -345,7 +356,7 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    /// Starts on a part by its index, and returns the entries that are left to copy.
+    /// Copies the directories of a part from its index, and returns the list of its other entries.
     fn copy_directories(&mut self, part: &Part) -> Result<Worklist> {
         let list = Worklist::all(&part.archive)?;
         for &id in &list.directories {
@@ -354,7 +365,7 @@ impl<'a> Merger<'a> {
         self.out.directories(&part.archive, &list.directories).map(|()| list)
     }
 
-    /// Copies the listed entries that start before `end`.
+    /// Copies the entries in `list` whose contents start before the text offset `end`.
     fn copy_files(&mut self, part: &Part, list: Option<&mut Worklist>, end: u64) -> Result<()> {
         let Some(list) = list else { return Ok(()) };
         while let Some(names) = list.next_if(|extent| extent.start < end)? {
@@ -370,7 +381,7 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    /// Only the index has them.
+    /// Copies the hashes of a part's files, which are in its index but not in its journal.
     fn copy_fingerprints(&mut self, part: &Archive) -> Result<()> {
         for found in part.walk() {
             let (path, entry) = found?;
@@ -382,6 +393,7 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
+    /// The error for a path that two parts have. It names the earlier part.
     fn clash_error(&self, path: &[u8]) -> Error {
         let mut earlier = self.merged.iter().rev().filter_map(|part| Archive::open_any(part).ok());
         let other = earlier.find(|other| other.stat(OsStr::from_bytes(path)).is_ok());
@@ -389,6 +401,7 @@ impl<'a> Merger<'a> {
         Error::invalid(format_args!("the name is also in {other}")).within(Escaped(path))
     }
 
+    /// Copies the events of one journal frame, with their extents moved to the merged text.
     fn copy_events(&mut self, part: &mut Part, frame: Place) -> Result<()> {
         for mut event in part.events(frame)? {
             let is_marker = event == Event::Abandon && !part.has_open_file;
@@ -431,6 +444,7 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
+    /// Copies one block, with its text offset and dictionary number adjusted.
     fn copy_block(&mut self, part: &Archive, block: &BlockRef) -> Result<()> {
         self.progress.check_cancelled()?;
         let head = block.row.head;

@@ -1,5 +1,8 @@
-//! Writing an archive. `input` hands entries to the `writer`, which keeps the catalog and hands
-//! their text to the `pipeline`. `append` has what it takes to go on from an archive.
+//! Writes archives.
+//!
+//! `input` turns trees, tars and streams into entries. The `writer` records each entry in its catalog, and
+//! passes the contents to the `pipeline`, which compresses them into the `output`. `append` lets a writer
+//! continue an existing archive. `merge` and `compact` copy blocks from existing archives, without a writer.
 
 mod add;
 mod append;

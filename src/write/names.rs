@@ -1,4 +1,5 @@
-//! The one rule for entries that want the same name: only a later version of an entry replaces it.
+//! Decides what happens when two entries have the same path. The rule is that an entry is replaced without a
+//! warning only by a later version of itself. `spec/guarantees.md` lists the cases.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -12,25 +13,30 @@ use crate::format::record::Extent;
 use crate::meta::Kind;
 use crate::read::Archive;
 
-/// Where an entry comes from. Entries of one origin are versions of one thing.
+/// Identifies the input that an entry came from. Entries with equal origins are versions of the same file.
+///
+/// The values 0, 2 and 4 are the constants below, and all others are hashes. The lowest bit is set for an
+/// input that was renamed by decompression.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Origin(u64);
 
 impl Origin {
-    /// An entry that the archive held before this writer, or a directory that nothing described.
+    /// An entry that the archive held before this append, or an implied directory.
     const EARLIER: Origin = Origin(0);
-    /// An entry that a program has added by itself, which is known to replace another.
+    /// An entry that the library's caller added individually. It replaces another input, with a warning.
     pub const CALLER: Origin = Origin(2);
-    /// Several inputs with one name and the same contents. A later version of one would lose the others.
+    /// Several inputs with the same name and contents. It matches no input, because replacing the entry with
+    /// a later version of one of them would lose the others.
     pub const SEVERAL: Origin = Origin(4);
 
+    /// Derives an origin from whatever identifies an input, such as its path.
     pub fn of(source: impl Hash) -> Origin {
         let mut hasher = DefaultHasher::new();
         source.hash(&mut hasher);
         Origin((hasher.finish() & !1).max(6))
     }
 
-    /// The same input, under a name that is not its own.
+    /// Returns the origin of this input when it is stored without its compression suffix.
     pub fn renamed(self) -> Origin {
         Origin(self.0 | 1)
     }
@@ -40,48 +46,51 @@ impl Origin {
     }
 }
 
-/// What adding an entry would do to those that are there.
+/// What adding an entry would do to the entry that has its path.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Claim {
-    /// Nothing, or it is a later version.
+    /// The path is unused, or the new entry is a later version of the existing one.
     Free,
-    /// Another input has the name, and keeps it.
+    /// Another input has the path, and keeps it.
     Taken,
-    /// Another input has the name, and gives way.
+    /// Another input has the path, and the new entry replaces it.
     Displaces,
 }
 
-/// A catalog that knows where each of its entries came from.
+/// The writer's catalog, together with the origin of each entry.
 pub struct Names {
     catalog: Catalog,
     /// The archive being appended to.
     earlier: Option<Inheritance>,
-    /// What has left the catalog in doubt. No entry is to blame for it, and every later call returns it.
+    /// An error that may have left the catalog inconsistent, such as a failed write to its temporary file.
+    /// Every later call returns it.
     failure: Option<Error>,
 }
 
 impl Names {
-    /// Keeps about so many bytes in memory.
+    /// Creates an empty catalog that keeps about `memory` bytes in memory, and the rest in temporary files.
     pub fn new(memory: usize) -> Result<Names> {
         Ok(Names { catalog: Catalog::new(memory)?, earlier: None, failure: None })
     }
 
-    /// Goes on from the entries of an archive.
+    /// Creates a catalog for appending, which loads the entries of `archive` on demand.
     pub fn after(archive: Archive, memory: usize) -> Result<Names> {
         let mut names = Names::new(memory)?;
         names.earlier = Some(Inheritance::new(archive, &mut names.catalog)?);
         Ok(names)
     }
 
+    /// The archive that is being appended to, if any.
     pub fn earlier(&self) -> Option<&Archive> {
         self.earlier.as_ref().map(|earlier| &earlier.archive)
     }
 
+    /// Fails if an earlier error may have left the catalog inconsistent.
     pub fn check_cancelled(&self) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)
     }
 
-    /// Runs `work` on the catalog, once that has all there is on the way to `path`.
+    /// Loads the earlier archive's entries along `path` into the catalog, and then runs `work` on it.
     fn at<T>(
         &mut self,
         path: &[u8],
@@ -94,6 +103,7 @@ impl Names {
         result.inspect_err(|error| self.failure = Some(error.clone()))
     }
 
+    /// Returns the entry at `path`.
     pub fn get(&mut self, path: &[u8]) -> Result<Option<Record>> {
         self.at(path, |catalog, _| catalog.get(path))
     }
@@ -104,23 +114,26 @@ impl Names {
         entry.hash().filter(|_| entry.node().extent == record.extent)
     }
 
+    /// Returns the entry at `path`, or else its nearest ancestor that exists.
     pub fn deepest(&mut self, path: &[u8]) -> Result<Deepest> {
         self.at(path, |catalog, _| catalog.deepest(path))
     }
 
-    /// The whole catalog, where no archive is appended to.
+    /// Returns the whole catalog of a new archive.
     pub fn finish(self) -> Result<Catalog> {
         self.finish_tier(0).map(|(catalog, _)| catalog)
     }
 
-    /// The catalog as a tier that also has so many new `blocks`, and what that lies over.
+    /// Returns the catalog as a new tier of the index, and the description of the lower tiers. `blocks` is
+    /// the number of blocks that the new tier adds.
     pub fn finish_tier(mut self, blocks: u64) -> Result<(Catalog, Footing)> {
         self.check_cancelled()?;
         let footing = self.earlier.map(|earlier| earlier.finish(&mut self.catalog, blocks)).transpose()?;
         Ok((self.catalog, footing.unwrap_or_default()))
     }
 
-    /// Fails for an entry that would take away what is no version of it.
+    /// Checks whether a new entry may have `path`. Fails if it would replace a directory that has contents,
+    /// or would turn a file into a directory.
     pub fn claim(&mut self, path: &[u8], kind: Kind, origin: Origin) -> Result<Claim> {
         let old = self.deepest(path)?;
         let refuse =
@@ -143,7 +156,7 @@ impl Names {
         })
     }
 
-    /// Returns the weight that the event adds to the catalog.
+    /// Applies an event to the catalog, and returns the weight that it adds, as the format defines weight.
     pub fn apply(&mut self, event: &Event) -> Result<usize> {
         let (path, keeps_contents) = match event {
             Event::Remove(path) => (&path[..], false),
@@ -164,7 +177,7 @@ impl Names {
         })
     }
 
-    /// Notes where the entry at `path` came from.
+    /// Records the origin of the entry at `path`.
     pub fn set_origin(&mut self, path: &[u8], origin: Origin) -> Result<()> {
         self.at(path, |catalog, _| catalog.set_mark(catalog.deepest(path)?.id, origin.0))
     }
@@ -179,7 +192,7 @@ impl Names {
     }
 }
 
-/// What is said of an entry whose name is [`Claim::Taken`].
+/// The error for an entry whose path is [`Claim::Taken`].
 pub fn taken(path: &[u8]) -> Error {
     Error::invalid(format_args!("left out, as another input is stored as {}", Escaped(path)))
 }

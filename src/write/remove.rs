@@ -1,4 +1,4 @@
-//! Takes entries out of an archive, by appending the fact.
+//! Removes entries from an archive, by appending journal events that record the removals.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -11,13 +11,14 @@ use crate::read::Archive;
 use crate::read::select::Selection;
 
 impl Writer<'_> {
-    /// Takes out what `globs` choose of the entries that the archive held before this writer, with all
-    /// that lies below them. Returns how many entries that was, including those below. Their bytes stay
-    /// in the archive until [`compact`](crate::compact).
+    /// Removes the entries that match `globs`, and everything below them. The globs are matched against the
+    /// entries that the archive held before this writer was created. Returns how many of those entries were
+    /// removed, including the ones below a matching directory. Their bytes stay in the archive until
+    /// [`compact`](crate::compact) is called.
     ///
-    /// Globs match from the root, as those of [`Restore::select`](crate::Restore::select) do. One that
-    /// chooses nothing is an error of kind [`NotFound`](ErrorKind::NotFound), once the others have been
-    /// dealt with; the writer can go on.
+    /// Globs match from the root, as in [`Restore::select`](crate::Restore::select). If a glob matches
+    /// nothing, the others are still applied, and then an error of kind [`NotFound`](ErrorKind::NotFound) is
+    /// returned. The writer is still usable after it.
     ///
     /// ```
     /// use vfar::{Archive, Kind, Metadata, Writer};
@@ -37,12 +38,13 @@ impl Writer<'_> {
         unused.into_iter().next().map_or(Ok(count), Err)
     }
 
-    /// The same, with an error for each glob that has chosen nothing.
+    /// Removes entries as [`Writer::remove`] does, but returns the count together with an error for each glob
+    /// that matched nothing.
     pub(crate) fn remove_matching(&mut self, globs: &[impl AsRef<OsStr>]) -> Result<(u64, Vec<Error>)> {
         let is_root = |glob: &[u8]| glob.split(|&byte| byte == b'/').all(|part| matches!(part, b"" | b"."));
         if let Some(root) = globs.iter().map(|glob| glob.as_ref().as_bytes()).find(|glob| is_root(glob)) {
             let cause = format_args!(
-                "\"{}\" names the root, which stays; '*' names all that is in it",
+                "\"{}\" is the root, which cannot be removed; use '*' to remove everything in it",
                 Escaped(root)
             );
             return Err(Error::invalid(cause));
@@ -60,7 +62,7 @@ impl Writer<'_> {
     fn remove_selected(&mut self, archive: &Archive, selection: &Selection) -> Result<u64> {
         let mut count = 0;
         let mut offer = |path: &[u8], kind: Kind| {
-            // What lies in a directory that has been removed is no longer there.
+            // An entry is skipped if it has already been removed with its directory.
             if selection.contains(path, kind == Kind::Directory) && self.names().get(path)?.is_some() {
                 count += if kind == Kind::Directory { self.count_subtree(archive, path)? } else { 1 };
                 self.event(Event::Remove(path.to_vec()))?;

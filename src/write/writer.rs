@@ -1,4 +1,5 @@
-//! The public writer: entries in, an archive out.
+//! [`Writer`]: its state, how it is created and finished, and how it reports warnings. The methods that add
+//! entries are in `add.rs` and `input/`.
 
 use std::ffi::OsStr;
 use std::io::{self, Write};
@@ -30,17 +31,18 @@ use crate::search::index::builder::Builder;
 use crate::util::disk::identity;
 use crate::util::progress::Stage;
 
-/// What a finished [`Writer`] did.
+/// Statistics about a finished pack, append, merge or compaction.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct PackSummary {
-    /// The regular files added.
+    /// The number of regular files that were written. For an append, this includes unchanged files.
     pub files: u64,
-    /// Their sizes together.
+    /// The total size of those files in bytes.
     pub input_bytes: u64,
-    /// The size of the whole archive.
+    /// The size of the whole archive in bytes.
     pub archive_bytes: u64,
-    /// The warnings. With none, every byte of every input is in the archive, under its name.
+    /// The number of warnings. If it is 0, every byte of every input is in the archive under its expected
+    /// name.
     pub warnings: u64,
 }
 
@@ -52,13 +54,15 @@ pub struct Changes {
     pub unchanged: u64,
 }
 
-/// Writes an archive in one pass. Nothing counts until [`Writer::finish`] succeeds.
+/// Writes an archive in one pass. The archive is created or changed only when [`Writer::finish`] succeeds.
 ///
-/// Paths are stored as tar stores them: without a leading `/`, `./` or `../`. Missing directories are
-/// made. An entry replaces one of its path that the archive held before. It never takes the place of
-/// a directory that has contents, and no directory takes that of a file: either is an error, after which
-/// the writer can go on. If this writer has added the path already, that is a warning: the entry of a
-/// tree or a tar is left out, and one that is added by itself replaces the other.
+/// Paths are stored as tar stores them, without a leading `/`, `./` or `../`. Missing parent directories are
+/// added. When appending, an entry replaces the one that the archive already has at its path.
+///
+/// An entry never replaces a directory that has contents, and a directory never replaces a regular file. Both
+/// are errors, after which the writer is still usable. Adding a path that this writer has already added is a
+/// warning: an entry of a tree or a tar is left out, and an entry that is added individually replaces the
+/// first.
 ///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
@@ -83,11 +87,11 @@ pub struct Writer<'a> {
     pub(super) names: Names,
     pub(super) duplicates: Duplicates,
     pub(super) encoder: Encoder<'a>,
-    /// The start of the file in hand.
+    /// A reusable buffer for the start of the file that is being added.
     pub(super) buffer: Vec<u8>,
     on_warning: Box<dyn FnMut(&Error) + 'a>,
     on_notice: Box<dyn FnMut(&Error) + 'a>,
-    /// The advice that has been given.
+    /// The options that notices have already recommended.
     advised: Vec<Remedy>,
     pub(super) summary: PackSummary,
     pub(crate) changes: Changes,
@@ -95,14 +99,15 @@ pub struct Writer<'a> {
     pub(super) had_empty_list: bool,
     /// Whether any entry has been written.
     has_entries: bool,
-    /// Why some of the earlier text could not be indexed.
+    /// Why some of the archive's existing text could not be added to the search index.
     unindexed: Option<Error>,
     /// The error that left the archive incomplete. Every later call returns it.
     failure: Option<Error>,
 }
 
 impl<'a> Writer<'a> {
-    /// Writes to a stream, and never seeks.
+    /// Creates a writer that writes a new archive to a stream. It never seeks. To keep the stream, pass a
+    /// mutable reference to it.
     pub fn new(out: impl Write + 'a, options: &PackOptions) -> Result<Writer<'a>> {
         Writer::to(Output::stream(out, "output"), options)
     }
@@ -115,14 +120,16 @@ impl<'a> Writer<'a> {
         Writer::to(Output::lock_and_create(path.as_ref(), options.overwrite)?, options)
     }
 
-    /// Adds to an archive in place, or creates it. Whatever happens, what was there stays readable.
-    /// This fails at once if another writer is appending. An archive of an older format version is
-    /// read through once and raised to this release's, which is logged.
+    /// Creates a writer that adds to an archive in place, or creates the archive if it does not exist. The
+    /// existing contents stay readable even if the process is killed or the disk fills up.
+    ///
+    /// This fails at once if another writer is changing or replacing the archive. An archive of an older
+    /// format version is read through once and upgraded to the current version, which is logged.
     pub fn append(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
         Writer::append_or(path.as_ref(), options, |path| Output::create(path, false))
     }
 
-    /// The same, where `create` makes the archive if there is none.
+    /// Opens an archive as [`Writer::append`] does, but calls `create` for the output if it does not exist.
     pub(crate) fn append_or(
         path: &Path,
         options: &PackOptions,
@@ -144,7 +151,8 @@ impl<'a> Writer<'a> {
         Writer::go_on_from(archive, appending, path, gaps, options)
     }
 
-    /// If the archive is to have a search index, `gaps` is the text that is read for it first.
+    /// Creates a writer that continues a locked archive. `gaps` is `Some` if the archive is to have a search
+    /// index, and lists the ranges of its existing text that must be indexed first.
     pub(super) fn go_on_from(
         archive: Archive,
         appending: Appending,
@@ -168,6 +176,7 @@ impl<'a> Writer<'a> {
         Ok(writer)
     }
 
+    /// Creates a writer that writes a new archive to `output`.
     pub(crate) fn to(output: Output<'a>, options: &PackOptions) -> Result<Writer<'a>> {
         let settings = Settings::new(options)?;
         let builder = options.index.then(|| settings.index_builder());
@@ -211,8 +220,8 @@ impl<'a> Writer<'a> {
         })
     }
 
-    /// Calls `handler` for each input that is left out, or is not stored as it was or where it
-    /// should be. Without one, they are logged.
+    /// Sets the handler for warnings. It is called for each input that is left out, is stored incompletely,
+    /// or is stored under another name than expected. By default, warnings are logged.
     ///
     /// With [`PackOptions::decompress`], the handler is also called for each input that stays compressed or
     /// packed, such as a zip or Parquet file. All of its bytes are stored under its own name, so it does not
@@ -221,23 +230,24 @@ impl<'a> Writer<'a> {
         self.on_warning = Box::new(handler);
     }
 
-    /// Calls `handler` with advice that does not make the archive incomplete.
+    /// Sets the handler for notices, which are advice and do not mean that the archive is incomplete.
     pub(crate) fn on_notice(&mut self, handler: impl FnMut(&Error) + 'a) {
         self.on_notice = Box::new(handler);
     }
 
-    /// Announces a tar or a stream that is to come, so that progress has the right total from the
-    /// start. It fails if that is the output.
+    /// Adds the size of a tar or stream that will be read later to the progress total. Fails if that input is
+    /// the output.
     pub(crate) fn announce_input(&mut self, meta: Option<&std::fs::Metadata>, name: &str) -> Result<()> {
         self.meter.expect(meta.filter(|meta| meta.is_file()).map(|meta| meta.len()));
         meta.map_or(Ok(()), |meta| self.keep_off(meta, name))
     }
 
+    /// Fails if `input` is the file that this writer writes or replaces.
     pub(crate) fn keep_off(&self, input: &std::fs::Metadata, name: &str) -> Result<()> {
         self.footprint.keep_off(identity(input), name)
     }
 
-    /// Writes what is left and the index, and makes the archive durable.
+    /// Writes the remaining blocks and the index, and syncs the archive to disk.
     pub fn finish(mut self) -> Result<PackSummary> {
         self.check_usable()?;
         if self.had_empty_list && !self.has_entries {
@@ -265,7 +275,8 @@ impl<'a> Writer<'a> {
         Ok(PackSummary { archive_bytes: len, ..self.summary })
     }
 
-    /// Reports an input that is not in the archive as it should be, and counts it.
+    /// Reports and counts a warning about an input that is missing from the archive or not stored as
+    /// expected.
     pub(crate) fn warn(&mut self, warning: &Error) {
         self.summary.warnings += 1;
         (self.on_warning)(warning);
@@ -276,7 +287,7 @@ impl<'a> Writer<'a> {
         (self.on_warning)(message);
     }
 
-    /// Gives advice. An option is recommended only once.
+    /// Reports a notice. Each option is recommended only once.
     pub(super) fn notice(&mut self, notice: Error) {
         if notice.remedy().is_none_or(|remedy| !self.advised.contains(&remedy)) {
             self.advised.extend(notice.remedy());
@@ -284,7 +295,7 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Turns the failure of one input into a warning. A failure of the archive stays an error.
+    /// Turns the failure of one input into a warning. A failure of the archive itself stays an error.
     pub(super) fn downgrade_to_warning(&mut self, result: Result<()>) -> Result<()> {
         self.check_usable()?;
         if let Err(warning) = result {
@@ -294,6 +305,7 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
+    /// Fails if the work has been cancelled, or if an earlier error has left the archive incomplete.
     pub(super) fn check_usable(&self) -> Result<()> {
         self.names.check_cancelled()?;
         match &self.failure {
@@ -302,18 +314,20 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Runs a step of the encoder, which leaves the archive incomplete if it fails.
+    /// Runs an operation on the encoder. If it fails the archive is incomplete, so every later call fails
+    /// too.
     pub(super) fn encode<T>(&mut self, step: impl FnOnce(&mut Encoder<'a>) -> Result<T>) -> Result<T> {
         self.check_usable()?;
         step(&mut self.encoder).inspect_err(|error| self.failure = Some(error.clone()))
     }
 
-    /// Whether a sample of the text to come would be trained on.
+    /// Whether the encoder would train a dictionary if it were given a sample of the coming text.
     pub(super) fn wants_sample(&mut self) -> bool {
         self.encoder.dictionaries().wants_sample()
     }
 
-    /// Says whether the dictionary is known to suit the text to come.
+    /// Tells the encoder whether the dictionary is known to suit the coming text, so that it need not check
+    /// for drift.
     pub(super) fn settle_dictionary(&mut self, settled: bool) {
         self.encoder.dictionaries().settled = settled;
     }
@@ -322,6 +336,7 @@ impl<'a> Writer<'a> {
         &mut self.names
     }
 
+    /// Applies an event to the catalog, and queues it for the journal.
     pub(super) fn event(&mut self, event: Event) -> Result<()> {
         self.check_usable()?;
         let weight = self.names.apply(&event)?;
@@ -329,6 +344,7 @@ impl<'a> Writer<'a> {
         self.encode(|encoder| encoder.push(Item::Event(event, weight)))
     }
 
+    /// Returns the extent of a stored file that has these contents, if there is one.
     pub(super) fn find_duplicate(&mut self, digest: &Digest) -> Result<Option<Extent>> {
         let found = self.duplicates.find(digest);
         self.encode(|_| found)
@@ -339,7 +355,8 @@ pub(super) fn to_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
-/// A path as it is stored: its components after the last `..`, less empty ones and `.`.
+/// Converts a path to the form that archives store: the components after the last `..`, without empty
+/// components and `.`.
 pub(crate) fn stored_path(path: &Path) -> Vec<u8> {
     let parts = path.as_os_str().as_bytes().rsplit(|&byte| byte == b'/').take_while(|&part| part != b"..");
     let mut parts: Vec<&[u8]> = parts.filter(|part| !matches!(*part, b"" | b".")).collect();

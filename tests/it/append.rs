@@ -1,4 +1,5 @@
-//! `pack --append`, also when it is cut off.
+//! Tests of `vfar pack --append`, including interrupted and concurrent appends, and of the counts that it and
+//! `vfar remove` report.
 
 use std::fs;
 use std::io::Write;
@@ -50,14 +51,15 @@ fn earlier_entries_keep_all_their_metadata() {
 }
 
 #[test]
-fn an_append_that_is_killed_or_runs_out_of_room_at_any_point_loses_nothing() {
+fn an_append_that_is_killed_or_fills_the_disk_at_any_point_loses_nothing() {
     let directory = tempfile::tempdir().unwrap();
     let (at, old, new) = (directory.path(), text(1, 3000), noise(2, 6000));
     let path = at.join("a.vfa");
     write_files(at, &[("old", &old), ("new", &new)]);
     run(at, &["pack", "-o", "a.vfa", "old"], 0);
     let original = fs::read(&path).unwrap();
-    // A limit on the size of files kills a writer at that very byte, or fails it as a full disk does.
+    // A file size limit kills the writer at that exact byte. With the signal ignored, the write fails as on a
+    // full disk.
     for trap in ["", "trap '' XFSZ;"] {
         fs::write(&path, &original).unwrap();
         let stopped = (original.len() / 512..).take_while(|limit| {
@@ -83,7 +85,7 @@ fn an_append_that_is_killed_or_runs_out_of_room_at_any_point_loses_nothing() {
 }
 
 #[test]
-fn a_second_writer_is_turned_away_until_the_first_is_gone() {
+fn a_second_append_is_refused_until_the_first_has_ended() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     write_files(at, &[("old", b"old"), ("new", b"new")]);
@@ -114,7 +116,7 @@ fn a_second_writer_is_turned_away_until_the_first_is_gone() {
 }
 
 #[test]
-fn what_is_not_a_sound_archive_is_not_appended_to() {
+fn appending_to_a_truncated_archive_or_another_file_is_refused() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     write_files(at, &[("notes", b"my only copy")]);

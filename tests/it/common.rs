@@ -1,4 +1,4 @@
-//! What the tests share: seeded text, and running the program.
+//! Helpers that all tests share: generating text from a seed, building archives, and running the program.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -9,7 +9,7 @@ use std::process::{Command, Output, Stdio};
 
 use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
 
-/// Ends the test where the machine lacks something: visibly, and on CI as a failure.
+/// Skips the rest of a test if the machine lacks something that it needs. On CI, that is a failure.
 macro_rules! need {
     ($lack:expr) => {
         if let Some(lack) = $lack {
@@ -21,11 +21,11 @@ macro_rules! need {
 pub fn skip(lack: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(!std::env::var("CI").is_ok_and(|ci| ci == "true"), "CI must run {test}, but {lack}");
-    // The test runner hides `eprintln!`, but not this.
+    // The test runner captures `eprintln!`, but not a direct write.
     let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {lack}");
 }
 
-/// `len` bytes of lines of made-up words, some far more common than others.
+/// Generates `len` bytes of lines of made-up words, some of which are far more common than others.
 pub fn text(seed: u64, len: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let words: Vec<String> =
@@ -40,14 +40,14 @@ pub fn text(seed: u64, len: usize) -> Vec<u8> {
     text
 }
 
-/// `len` random bytes.
+/// Generates `len` random bytes.
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
-/// The bytes of an archive of these files.
+/// Packs these files, and returns the archive's bytes.
 pub fn pack_bytes(files: &[(&str, &[u8])], options: &PackOptions) -> Vec<u8> {
     let mut bytes = Vec::new();
     let mut writer = Writer::new(&mut bytes, options).unwrap();
@@ -62,7 +62,7 @@ pub fn open_bytes(bytes: Vec<u8>) -> Archive {
     Archive::from_reader(Cursor::new(bytes), "test.vfa").unwrap()
 }
 
-/// The whole of a file in an archive.
+/// Reads a whole file from an archive.
 pub fn read(archive: &Archive, path: impl AsRef<Path>) -> Vec<u8> {
     let mut bytes = Vec::new();
     std::io::copy(&mut archive.open_file(path).unwrap(), &mut bytes).unwrap();
@@ -78,7 +78,7 @@ pub fn write_files(directory: &Path, files: &[(&str, &[u8])]) {
     }
 }
 
-/// The program, to be run in `directory`.
+/// Returns a command that runs the program in `directory`.
 pub fn vfar(directory: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_vfar"));
     command
@@ -97,8 +97,8 @@ pub fn run(directory: &Path, args: &[impl AsRef<OsStr>], status: i32) -> Output 
     output
 }
 
-/// Runs a bash script in `directory`, with the program as `vfar`. Returns its messages, once its exit
-/// status is checked.
+/// Runs a bash script in `directory`, with the program on the path as `vfar`. Checks the script's exit
+/// status, and returns its standard error.
 #[track_caller]
 pub fn shell(directory: &Path, script: &str, status: i32) -> String {
     let program = Path::new(env!("CARGO_BIN_EXE_vfar"));
@@ -110,7 +110,7 @@ pub fn shell(directory: &Path, script: &str, status: i32) -> String {
     stderr(&output)
 }
 
-/// The screen of a new terminal, and the end that a program writes to.
+/// Opens a pseudo-terminal. Returns the end that the test reads, and the end that a program writes to.
 pub fn terminal() -> (File, File) {
     use std::ptr::null_mut;
     let (mut screen, mut terminal) = (0, 0);
@@ -119,7 +119,7 @@ pub fn terminal() -> (File, File) {
         assert_eq!(libc::openpty(&mut screen, &mut terminal, null_mut(), null_mut(), null_mut()), 0);
         (File::from_raw_fd(screen), File::from_raw_fd(terminal))
     };
-    // Unlike the originals, these are not handed on to the programs that other tests start.
+    // The clones are close-on-exec, so programs that other tests start do not inherit them.
     (screen.try_clone().unwrap(), terminal.try_clone().unwrap())
 }
 

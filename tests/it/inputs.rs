@@ -1,4 +1,4 @@
-//! `--decompress` and `--files-from`.
+//! Tests of `--decompress` and `--files-from`.
 
 use std::fs;
 
@@ -8,7 +8,7 @@ use crate::common::{read, run, stderr, text, write_files};
 use crate::trees::{COMPRESSORS, names, piped};
 
 #[test]
-fn compressed_files_are_stored_as_their_text_or_noticed_once() {
+fn compressed_files_are_decompressed_on_request_and_otherwise_give_one_notice() {
     let directory = tempfile::tempdir().unwrap();
     let (at, contents) = (directory.path(), text(1, 9000));
     for (suffix, compress) in COMPRESSORS {
@@ -55,9 +55,9 @@ fn decompressing_never_replaces_another_input_or_keeps_half_a_file() {
 }
 
 #[test]
-fn a_window_beyond_the_memory_bound_is_refused_until_that_is_raised() {
+fn a_zstd_window_over_the_memory_limit_is_refused_until_the_limit_is_raised() {
     let directory = tempfile::tempdir().unwrap();
-    // A frame with a window of 2^28 bytes, and one stored block.
+    // A zstd frame with a window of 2^28 bytes, and one uncompressed block.
     write_files(directory.path(), &[("long.zst", b"\x28\xb5\x2f\xfd\x00\x90\x11\x00\x00hi")]);
     let args = ["pack", "-f", "--decompress", "-o", "a", "long.zst", "--memory", "1G"];
     assert!(stderr(&run(directory.path(), &args[..6], 4)).contains("raise --memory"));
@@ -78,7 +78,7 @@ fn the_dictionary_is_trained_on_decompressed_text() {
 }
 
 #[test]
-fn lists_are_read_as_people_save_them() {
+fn lists_may_have_any_line_ending_a_byte_order_mark_or_quotes() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     write_files(

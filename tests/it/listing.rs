@@ -1,4 +1,4 @@
-//! `ls`, `cat` and `info`.
+//! Tests of `vfar ls`, `vfar cat` and `vfar info`, and of how commands treat their arguments and output.
 
 use std::fs::{self, File};
 use std::io::{self, Cursor, Read, Seek, SeekFrom};
@@ -81,7 +81,7 @@ fn info_accounts_for_every_input_byte() {
 }
 
 #[test]
-fn a_missing_foreign_cut_or_too_new_archive_gets_one_line() {
+fn a_missing_foreign_truncated_or_too_new_archive_gives_a_one_line_error() {
     let whole = pack_bytes(&[("a", &text(1, 5000))], &Default::default());
     let mut newer = whole.clone();
     newer[8] = 3;
@@ -110,7 +110,7 @@ fn a_missing_foreign_cut_or_too_new_archive_gets_one_line() {
 }
 
 #[test]
-fn a_reader_that_has_seen_enough_gets_a_quiet_exit() {
+fn a_closed_output_pipe_gives_status_0_and_no_message() {
     let directory = directory_with(&[("a", b"text")]);
     for args in [&["ls", "a.vfa"][..], &["cat", "a.vfa", "a"], &["info", "a.vfa"]] {
         let (_, closed) = io::pipe().unwrap();
@@ -123,7 +123,7 @@ fn a_reader_that_has_seen_enough_gets_a_quiet_exit() {
 }
 
 #[test]
-fn a_terminal_gets_names_escaped_and_no_archive() {
+fn names_are_escaped_on_a_terminal_and_an_archive_is_not_written_to_one() {
     let directory = directory_with(&[("red\x1b[31m\nline", b"")]);
     assert_eq!(run(directory.path(), &["ls", "a.vfa"], 0).stdout, b"red\x1b[31m\nline\n");
     let (mut screen, terminal) = terminal();

@@ -1,4 +1,4 @@
-//! Help, manual pages, completions, and the examples in spec/.
+//! Tests of the help, the manual pages, shell completion, and the examples in spec/.
 
 use std::path::Path;
 use std::process::Command;
@@ -61,7 +61,7 @@ fn bash_completes_commands_and_options() {
 }
 
 #[test]
-fn other_shells_get_every_command() {
+fn zsh_and_fish_completions_include_every_command() {
     let commands = commands();
     for shell in ["zsh", "fish"] {
         let script = printed(&["completions", shell]);
@@ -72,14 +72,14 @@ fn other_shells_get_every_command() {
     }
 }
 
-/// The lines of a page's code blocks in one language.
+/// Returns the lines of a page's code blocks in one language.
 fn code<'p>(page: &'p str, language: &str) -> Vec<&'p str> {
     let blocks = page.split("```").filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'));
     blocks.flat_map(str::lines).collect()
 }
 
 #[test]
-fn the_commands_of_the_guide_give_the_statuses_that_it_says() {
+fn the_commands_in_the_guide_give_their_documented_statuses() {
     let directory = tempfile::tempdir().unwrap();
     let (at, [(_, gzip), (_, zstd), ..]) = (directory.path(), COMPRESSORS);
     let records: String = (0..200).map(|id| format!("{{\"id\": {id}}}\n")).collect();
@@ -89,7 +89,7 @@ fn the_commands_of_the_guide_give_the_statuses_that_it_says() {
     write_files(at, &[("shards/part-000.jsonl.gz", &gzip(records.as_bytes())), ("app.log.1", log)]);
     write_files(at, &[("shards/part-001.jsonl.zst", &zstd(b"{}\n")), ("old/app.log.2.gz", &gzip(log))]);
     write_files(at, &[("backup.vfa", &backup), ("other-copy/notes.txt", &notes)]);
-    // So that the day cannot end meanwhile.
+    // Fix the date, so that it cannot change between two commands.
     let date = r#"date() { command date -d 2030-01-02 "$@"; }"#;
     for line in code(include_str!("../../spec/guide.md"), "sh") {
         let status = line.split_once("# status ").map_or(0, |(_, status)| status.parse().unwrap());
@@ -101,7 +101,7 @@ fn the_commands_of_the_guide_give_the_statuses_that_it_says() {
 }
 
 #[test]
-fn the_example_of_the_format_is_a_sound_archive() {
+fn the_example_in_the_format_specification_is_a_valid_archive() {
     let mut bytes = Vec::new();
     for line in code(include_str!("../../spec/format.md"), "hex") {
         let fields: Vec<&str> = line.split("  ").collect();

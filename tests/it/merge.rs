@@ -1,4 +1,4 @@
-//! `train`, `pack --dict` and `merge`.
+//! Tests of `vfar train`, `vfar pack --dict` and `vfar merge`.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -13,7 +13,7 @@ fn part(directory: &Path, name: &str, files: &[(&str, &[u8])]) {
     fs::write(directory.join(name), pack_bytes(files, &Default::default())).unwrap();
 }
 
-/// The archive is sound, and gives all its entries from a pipe.
+/// Checks that the archive verifies, and that all its entries can be extracted from a pipe.
 fn check_from_pipe(directory: &Path, name: &str) {
     run(directory, &["verify", name], 0);
     piped(directory, &["extract", "-", "-C", "out"], &fs::read(directory.join(name)).unwrap(), 0);
@@ -25,11 +25,12 @@ fn check_from_pipe(directory: &Path, name: &str) {
 }
 
 #[test]
-fn parts_that_share_a_dictionary_merge_into_about_what_one_packer_makes() {
+fn parts_with_a_shared_dictionary_merge_to_about_the_size_of_a_single_pack() {
     let directory = tempfile::tempdir().unwrap();
     let (at, all) = (directory.path(), text(1, 900_000));
     let (first, second) = all.split_at(400_000);
-    // The repeat becomes copies, the twin shares an extent, and the zeros are a hole.
+    // The repeated text becomes back-references, the identical file shares an extent, and the zeros are a
+    // hole.
     let second = [second, &second[..200_000]].concat();
     let files = [("c/1/a", first), ("c/2/b", &second), ("c/2/twin", &second), ("c/2/zeros", &[0; 200_000])];
     write_files(at, &files);
@@ -116,7 +117,7 @@ fn a_damaged_part_is_refused() {
 }
 
 #[test]
-fn training_needs_text_however_little() {
+fn training_fails_without_text_and_works_on_very_little() {
     let directory = tempfile::tempdir().unwrap();
     let (at, long) = (directory.path(), text(1, 50_000));
     write_files(at, &[("empty", b""), ("noise", &noise(1, 16_384)), ("tiny", b"x"), ("long", &long)]);
@@ -127,7 +128,7 @@ fn training_needs_text_however_little() {
 }
 
 #[test]
-fn sorted_files_keep_a_key_index_whole_or_joined() {
+fn merged_and_joined_sorted_files_keep_a_key_index() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     let lines: String = (0..20_000).map(|number| format!("{number:031}\n")).collect();

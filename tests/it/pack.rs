@@ -1,4 +1,4 @@
-//! What `pack` promises about trees and streams.
+//! Tests of `vfar pack` on directory trees and streams.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -58,9 +58,9 @@ fn a_hard_link_never_gets_the_bytes_of_an_input_that_took_its_name() {
 }
 
 #[test]
-fn the_archive_is_the_same_whatever_the_threads() {
+fn the_archive_does_not_depend_on_the_number_of_threads() {
     let directory = tempfile::tempdir().unwrap();
-    // At this bound a sample holds less than the tree, and two threads still fit.
+    // With this memory limit the sample is smaller than the tree, and two threads still fit.
     let (at, long) = (directory.path(), text(1, 2_600_000));
     write_files(at, &[("in/a", &long), ("in/b", &noise(2, 100_000)), ("in/c", &text(3, 50_000))]);
     let pack = |threads, input: &[&str]| {
@@ -105,9 +105,9 @@ fn source_date_epoch_clamps_later_times_only() {
 }
 
 #[test]
-fn identical_files_are_stored_once_and_holes_cost_nothing() {
+fn identical_files_are_deduplicated_and_holes_take_no_space() {
     let directory = tempfile::tempdir().unwrap();
-    // The long ones outgrow the buffer in which files are hashed before they are stored.
+    // The long files do not fit the buffer in which files are hashed before they are stored.
     let (at, short, long) = (directory.path(), noise(1, 200), noise(2, 2_200_000));
     let near = [&long[..long.len() - 1], b"!"].concat();
     let files = [("in/a", &short[..]), ("in/b", &long), ("in/c", &short), ("in/d", &long), ("in/e", &near)];
@@ -128,7 +128,7 @@ fn identical_files_are_stored_once_and_holes_cost_nothing() {
 }
 
 #[test]
-fn nothing_at_all_makes_a_valid_archive() {
+fn empty_input_gives_a_valid_archive() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     write_files(at, &[("file", b"")]);
@@ -156,7 +156,7 @@ fn runs_and_short_periods_shrink_to_almost_nothing() {
 }
 
 #[test]
-fn a_stream_that_drifts_is_within_a_tenth_of_its_parts_packed_apart() {
+fn a_stream_of_changing_text_is_within_10_percent_of_its_parts_packed_separately() {
     let mut options = PackOptions::default();
     (options.level, options.memory) = (1, Some(64 << 20));
     let parts = [text(1, 5_000_000), text(2, 5_000_000).to_ascii_uppercase()];
@@ -168,7 +168,7 @@ fn a_stream_that_drifts_is_within_a_tenth_of_its_parts_packed_apart() {
 }
 
 #[test]
-fn a_wrong_call_gets_one_line_and_leaves_the_earlier_archive() {
+fn a_usage_error_prints_one_line_and_keeps_the_existing_archive() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     write_files(at, &[("a", b"text"), ("old.vfa", b"earlier")]);
@@ -202,12 +202,12 @@ fn a_wrong_call_gets_one_line_and_leaves_the_earlier_archive() {
 }
 
 #[test]
-fn a_packer_that_is_stopped_leaves_the_earlier_archive_and_no_litter() {
+fn an_interrupted_pack_keeps_the_existing_archive_and_leaves_no_temporary_file() {
     let directory = tempfile::tempdir().unwrap();
     write_files(directory.path(), &[("a.vfa", b"earlier")]);
     let args = ["pack", "-fo", "a.vfa", "--name", "s", "-"];
     let mut child = vfar(directory.path()).args(args).stdin(Stdio::piped()).spawn().unwrap();
-    // More than a pipe holds, so the packer is under way once this returns.
+    // This is more than a pipe holds, so the program is running by the time the write returns.
     let mut stdin = child.stdin.take().unwrap();
     stdin.write_all(&noise(1, 1 << 21)).unwrap();
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 2);
@@ -230,7 +230,7 @@ fn unreadable_inputs_are_named_and_the_rest_is_packed() {
     {
         chmod(path, mode);
     }
-    // Root reads everything, and another user may not reach the program where it was built.
+    // Root can read any file, so run as another user, who may not have access to the build directory.
     assert!(Command::new("install").arg(env!("CARGO_BIN_EXE_vfar")).arg(at).status().unwrap().success());
     let run = |args: &[&str]| {
         let mut command = Command::new(at.join("vfar"));
@@ -274,7 +274,7 @@ fn a_file_that_changes_while_it_is_packed_is_named_and_the_archive_is_valid() {
         let args = ["pack", "-qo", "-", "-j", "1", "--shared-share", "0", "--memory", "64M", "."];
         let mut child =
             vfar(directory.path()).args(args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        // The packer now waits on its output, in the middle of `a`.
+        // The program is now blocked on its output, in the middle of `a`.
         let mut start = vec![0; 1000];
         child.stdout.as_mut().unwrap().read_exact(&mut start).unwrap();
         change(&directory.path().join(name));

@@ -1,4 +1,4 @@
-//! Progress and cancelling, in the library and on a terminal.
+//! Tests of progress reporting and cancellation, in the library and on a terminal.
 
 use std::fs;
 use std::io::Read;
@@ -15,7 +15,8 @@ const LEN: u64 = 1_200_000;
 
 type Work = fn(&Path, &Progress) -> vfar::Result<()>;
 
-/// Each sort of long work, in a directory from `directory()`, with its main stage. All write to `out`.
+/// Each long-running operation, with its main stage. All run in a directory from `directory()`, and write to
+/// `out`.
 const WORK: [(Stage, Work); 5] = [
     (Stage::Packing, |at, progress| {
         let mut writer = Writer::create(at.join("out"), &options(progress))?;
@@ -49,7 +50,7 @@ fn directory() -> tempfile::TempDir {
     directory
 }
 
-/// Does the work, and returns the share that was done at each step of `stage`.
+/// Runs `work`, and returns the fraction that was done at each progress report during `stage`.
 fn shares(stage: Stage, work: impl FnOnce(&Progress) -> vfar::Result<()>) -> Vec<f64> {
     let steps = Arc::new(Mutex::new(Vec::new()));
     let heard = Arc::clone(&steps);
@@ -83,7 +84,7 @@ fn progress_grows_in_small_steps_to_its_total() {
 }
 
 #[test]
-fn text_that_waits_for_its_dictionary_is_not_done() {
+fn text_that_waits_for_a_dictionary_does_not_count_as_done() {
     let progress = Progress::default();
     let mut writer = Writer::new(std::io::sink(), &options(&progress)).unwrap();
     writer.add_file("a", &vfar::Metadata::new(vfar::Kind::File), &text(1, LEN as usize)[..]).unwrap();
@@ -93,7 +94,7 @@ fn text_that_waits_for_its_dictionary_is_not_done() {
 }
 
 #[test]
-fn cancelled_work_says_so_and_leaves_nothing_unfinished() {
+fn cancelled_work_returns_cancelled_and_leaves_no_partial_output() {
     for (stage, work) in WORK {
         let directory = directory();
         let before = contents(directory.path());
@@ -133,7 +134,7 @@ fn the_bar_is_ascii_outside_a_utf8_locale() {
         let mut child =
             command.env("LANG", "en_US.UTF-8").env("LC_ALL", locale).env("TERM", "vt100").spawn().unwrap();
         drop(command);
-        // The end of a terminal's output is an error.
+        // Reading a pseudo-terminal fails with an error at the end of its output.
         let mut shown = Vec::new();
         screen.read_to_end(&mut shown).unwrap_err();
         assert!(child.wait().unwrap().success());

@@ -1,4 +1,4 @@
-//! `pack --tar` and `extract --tar`, against GNU tar.
+//! Tests of `vfar pack --tar` and `vfar extract --tar`, some of which compare with GNU tar.
 
 use std::fs;
 use std::path::Path;
@@ -16,7 +16,7 @@ fn gnu_tar(directory: &Path, args: &[&str]) {
     assert!(output.status.success() && output.stderr.is_empty(), "{}", stderr(&output));
 }
 
-/// One member, with its name and link exactly as given.
+/// Builds one tar member, with its name and link exactly as given.
 pub fn member(kind: EntryType, name: &str, link: &str, data: &[u8]) -> Vec<u8> {
     let mut header = Header::new_gnu();
     header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
@@ -41,7 +41,7 @@ pub fn tar_of(members: &[Vec<u8>]) -> Vec<u8> {
     [members.concat(), vec![0; 1024]].concat()
 }
 
-/// Packs a tar from a pipe into `a.vfa`, and returns what was said.
+/// Packs a tar from a pipe into `a.vfa`, and returns the program's standard error.
 #[track_caller]
 fn pack(directory: &Path, tar: &[u8], more: &[&str], status: i32) -> String {
     stderr(&piped(directory, &[&["pack", "-qf", "-o", "a.vfa", "--tar", "-"], more].concat(), tar, status))
@@ -113,7 +113,7 @@ fn compression_is_detected_in_any_number_of_members_and_checked_to_its_end() {
 }
 
 #[test]
-fn a_cut_or_damaged_tar_is_an_error_and_leaves_the_earlier_archive() {
+fn a_truncated_or_damaged_tar_is_an_error_and_keeps_the_existing_archive() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     let tar = tar_of(&[file("a", &noise(1, 700)), pax(&["path=b"]), file("x", b"second")]);
@@ -140,7 +140,7 @@ fn a_cut_or_damaged_tar_is_an_error_and_leaves_the_earlier_archive() {
 }
 
 #[test]
-fn headers_that_promise_too_much_are_refused_unread() {
+fn headers_with_oversized_fields_are_refused_before_their_data_is_read() {
     let directory = tempfile::tempdir().unwrap();
     let huge = |kind| {
         let mut header = Header::from_byte_slice(&member(kind, "x", "", b"")).clone();
@@ -172,7 +172,7 @@ fn headers_that_promise_too_much_are_refused_unread() {
 }
 
 #[test]
-fn the_last_of_a_name_wins_and_names_stay_inside_the_archive() {
+fn the_last_member_of_a_name_wins_and_no_path_escapes_the_archive() {
     let directory = tempfile::tempdir().unwrap();
     let tar = tar_of(&[
         file("./d/e/twice", b"first"),
@@ -244,7 +244,7 @@ fn a_damaged_file_is_left_out_of_a_tar_that_is_otherwise_whole() {
 }
 
 #[test]
-fn a_tar_holds_what_was_chosen_and_marks_what_was_cut() {
+fn an_extracted_tar_holds_the_selected_entries_and_marks_truncated_files() {
     let directory = tempfile::tempdir().unwrap();
     let at = directory.path();
     write_files(at, &[("in/a", b"linked"), ("in/long", &noise(1, 3 << 20))]);
@@ -259,7 +259,7 @@ fn a_tar_holds_what_was_chosen_and_marks_what_was_cut() {
     };
     assert_eq!(members(run(at, &["extract", "a.vfa", "--tar", "-", "b"], 0).stdout), [("b".into(), 6)]);
     assert_eq!(members(run(at, &["extract", "a.vfa", "--tar", "-", "nothing"], 1).stdout), []);
-    // The first cut comes before the journal has the file's length, the second after.
+    // The first truncation is before the journal records the file's length, and the second is after.
     for (len, remnant) in [(1 << 19, &["long.partial"][..]), (5 << 19, &[])] {
         let cut = piped(at, &["extract", "-", "--tar", "-"], &fs::read(at.join("a.vfa")).unwrap()[..len], 3);
         assert!(stderr(&cut).contains("long"), "{}", stderr(&cut));

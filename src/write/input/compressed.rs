@@ -1,4 +1,4 @@
-//! Recognises and reads gzip, zstd, xz and bzip2.
+//! Recognises and decompresses gzip, zstd, xz and bzip2 inputs.
 
 use std::io::{self, BufRead, BufReader, Chain, Cursor, Read};
 
@@ -9,10 +9,10 @@ use liblzma::bufread::XzDecoder;
 use crate::error::{Error, Remedy};
 use crate::write::contents::content::fill;
 
-/// The bytes that [`Compression::of`] looks at.
+/// The number of leading bytes that [`Compression::of`] needs.
 pub const MAGIC_LEN: usize = 10;
 
-/// Each suffix of a compressed file, and what stands in its place once it is decompressed.
+/// Each suffix of a compressed file, and the suffix that replaces it after decompression. Case is ignored.
 const SUFFIXES: &[(&str, &str)] = &[
     (".gz", ""),
     (".gzip", ""),
@@ -37,7 +37,7 @@ const SUFFIXES: &[(&str, &str)] = &[
     (".tz2", ".tar"),
 ];
 
-/// What a path becomes when its file is decompressed, if it has the suffix of a compressed file.
+/// Returns the path of a file after decompression, or `None` if it has no suffix of a compressed file.
 pub fn plain_name(path: &[u8]) -> Option<Vec<u8>> {
     let (stem, suffix) = path.split_at(memchr::memrchr(b'.', path)?);
     let (_, plain) = SUFFIXES.iter().find(|known| known.0.as_bytes().eq_ignore_ascii_case(suffix))?;
@@ -45,15 +45,16 @@ pub fn plain_name(path: &[u8]) -> Option<Vec<u8>> {
     (!matches!(name, b"" | b"." | b"..")).then(|| [stem, plain.as_bytes()].concat())
 }
 
-/// The first `len` bytes of a reader, and a reader of them and all the rest.
+/// Reads up to `len` bytes. Returns them, and a reader that yields them again followed by the rest.
 pub fn peek<R: Read>(mut reader: R, len: usize) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
     let mut head = vec![0; len];
     let read = fill(&mut reader, &mut head)?;
     head.truncate(read);
-    // A terminal that has ended once would wait for more if asked again.
+    // After the end of input, a terminal would block if it were read again.
     Ok((head.clone(), Cursor::new(head).chain(reader.take(if read < len { 0 } else { u64::MAX }))))
 }
 
+/// A compression format that vfar can decompress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
     Gzip,
@@ -63,14 +64,14 @@ pub enum Compression {
 }
 
 impl Compression {
-    /// The format of the data that starts with `head`.
+    /// Detects the format from the magic number at the start of `head`.
     pub fn of(head: &[u8]) -> Option<Compression> {
         match head {
             [0x1f, 0x8b, 8, ..] => Some(Compression::Gzip),
             // Parallel compressors start with a skippable frame.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Compression::Zstd),
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Compression::Xz),
-            // "BZh1" could start a text, so the mark of a block or of the end must follow.
+            // Plain text could start with "BZh1", so the magic number of a block or of the end must follow.
             [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
                 if rest.starts_with(b"1AY&SY") || rest.starts_with(b"\x17rE8P\x90") =>
             {
@@ -89,7 +90,8 @@ impl Compression {
         }
     }
 
-    /// The text of all the members in `input`. Data that needs a longer `window` is refused.
+    /// Returns a reader that decompresses all the concatenated members in `input`. Data that needs a window
+    /// of more than `window` bytes is an error.
     pub fn decoder<R: Read>(self, input: R, window: u64) -> io::Result<Decoder<R>> {
         let member =
             self.member(Cursor::default().chain(BufReader::with_capacity(1 << 16, input)), window)?;
@@ -101,7 +103,7 @@ impl Compression {
             Compression::Gzip => Member::Gzip(Box::new(GzDecoder::new(input))),
             Compression::Bzip2 => Member::Bzip2(BzDecoder::new(input)),
             Compression::Xz => {
-                // The decoder's own tables count against its limit too.
+                // The decoder's own tables count against its memory limit too, so allow 1 MiB for them.
                 let stream = liblzma::stream::Stream::new_stream_decoder(window + (1 << 20), 0)?;
                 Member::Xz(XzDecoder::new_stream(input, stream))
             }
@@ -114,6 +116,7 @@ impl Compression {
     }
 }
 
+/// The decoder of one gzip member, zstd frame, or xz or bzip2 stream.
 enum Member<R: BufRead> {
     Gzip(Box<GzDecoder<R>>),
     Zstd(zstd::Decoder<'static, R>),
@@ -121,22 +124,23 @@ enum Member<R: BufRead> {
     Bzip2(BzDecoder<R>),
 }
 
-/// Reads member after member. The crates' own loops refuse the zeros that tar programs pad with.
+/// Decompresses concatenated members. The crates' own multi-member decoders are not used, because they reject
+/// the zeros that tar programs add as padding.
 pub struct Decoder<R: Read> {
     format: Compression,
     window: u64,
     member: Option<Member<Rest<R>>>,
-    /// Whether the member has given any.
+    /// Whether the current member has produced any bytes.
     has_text: bool,
-    /// The bytes after the last member.
+    /// The number of bytes after the last member, unless they are all zeros.
     stray: u64,
 }
 
-/// The input, after some of it that has been looked at.
+/// The remaining input: the bytes that were peeked at, followed by the unread ones.
 type Rest<R> = Chain<Cursor<Vec<u8>>, BufReader<R>>;
 
 impl<R: Read> Decoder<R> {
-    /// Once the text has ended: what to say of any bytes that followed it.
+    /// Returns a warning if other bytes followed the compressed data. Call this after reading to the end.
     pub fn stray(&self) -> Option<Error> {
         let cause = format_args!(
             "{} stray bytes follow the {} data, and are left out",
@@ -146,11 +150,13 @@ impl<R: Read> Decoder<R> {
         (self.stray > 0).then(|| Error::invalid(cause))
     }
 
+    /// Starts decoding the next member, if one follows.
     fn next_member(&mut self) -> io::Result<()> {
         let mut needs_more = false;
         let mut input = match self.member.take() {
             Some(Member::Gzip(done)) => {
-                // bgzip marks its members, and ends a file with an empty one.
+                // bgzip tags its members and ends a file with an empty one, so a tagged member with data is
+                // never last.
                 let extra = done.header().and_then(|header| header.extra());
                 needs_more = self.has_text && extra.is_some_and(|extra| extra.starts_with(b"BC\x02\0"));
                 done.into_inner()
@@ -176,6 +182,7 @@ impl<R: Read> Decoder<R> {
         Ok(())
     }
 
+    /// Rewrites a decoder's error to name the format and the likely cause.
     fn explain(&self, error: io::Error) -> io::Error {
         let is_ours = error.get_ref().is_some_and(|inner| inner.is::<Error>());
         if is_ours || error.raw_os_error().is_some() || error.kind() == io::ErrorKind::Interrupted {
@@ -215,11 +222,12 @@ impl<R: Read> Read for Decoder<R> {
     }
 }
 
+/// Consumes zero bytes, and returns how many there were.
 fn skip_zeros(input: &mut impl BufRead) -> io::Result<u64> {
     let mut skipped = 0;
     loop {
         let zeros = match input.fill_buf() {
-            // Passed on, this would be retried, and look like the end.
+            // If this were returned, the caller would retry with no member left and take that for the end.
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
             bytes => bytes?.iter().take_while(|&&byte| byte == 0).count(),
         };
@@ -231,7 +239,7 @@ fn skip_zeros(input: &mut impl BufRead) -> io::Result<u64> {
     }
 }
 
-/// An input, or its text if it is compressed.
+/// A reader that decompresses its input if that is compressed.
 pub enum Unwrapped<R: Read> {
     Plain(R),
     Decoded(Box<Decoder<R>>),
@@ -245,7 +253,7 @@ impl<R: Read> Unwrapped<R> {
         })
     }
 
-    /// See [`Decoder::stray`].
+    /// Returns a warning if other bytes followed the compressed data. Call this after reading to the end.
     pub fn stray(&self) -> Option<Error> {
         if let Unwrapped::Decoded(decoder) = self { decoder.stray() } else { None }
     }
@@ -265,7 +273,7 @@ mod tests {
     use super::plain_name;
 
     #[test]
-    fn a_suffix_goes_only_if_a_name_is_left() {
+    fn the_suffix_is_removed_only_if_a_file_name_remains() {
         assert_eq!(plain_name(b"d/a.jsonl.GZ").unwrap(), b"d/a.jsonl");
         assert_eq!(plain_name(b"a.tgz").unwrap(), b"a.tar");
         for name in ["a.txt", "d/.gz", "d/...gz", "d.gz/a", "gz"] {

@@ -1,4 +1,4 @@
-//! One entry of the file system: its metadata and its contents.
+//! Reads the metadata and the contents of one file system entry.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -14,6 +14,7 @@ use crate::meta::{Kind, Metadata, Timestamp};
 use crate::write::contents::content::{Content, PIECE};
 use crate::write::pipeline::meter::Meter;
 
+/// The warning for a file that was modified while it was being packed.
 pub fn changed(path: &Path) -> Error {
     Error::io("the file changed while it was read").within(Escaped::path(path))
 }
@@ -34,7 +35,7 @@ pub fn mtime(meta: &fs::Metadata) -> Timestamp {
     Timestamp { seconds: meta.mtime(), nanos: meta.mtime_nsec() as u32 }
 }
 
-/// All but the extended attributes.
+/// Converts a file's metadata to the archive's form, without the extended attributes.
 pub fn metadata(path: &Path, meta: &fs::Metadata) -> io::Result<Metadata> {
     let kind = kind(meta);
     let target = if kind == Kind::Symlink { fs::read_link(path)? } else { PathBuf::new() };
@@ -50,7 +51,8 @@ pub fn metadata(path: &Path, meta: &fs::Metadata) -> io::Result<Metadata> {
     })
 }
 
-/// Opens a file that was regular when listed; a link or a pipe may have taken its place since.
+/// Opens a file that was a regular file when it was listed. Fails, without blocking, if a symbolic link or a
+/// pipe has replaced it since.
 pub fn open_regular(path: &Path, follow: bool) -> io::Result<File> {
     let flags = libc::O_NONBLOCK | if follow { 0 } else { libc::O_NOFOLLOW };
     let file = File::options().read(true).custom_flags(flags).open(path)?;
@@ -60,15 +62,15 @@ pub fn open_regular(path: &Path, follow: bool) -> io::Result<File> {
     Ok(file)
 }
 
-/// A file up to the length that it had when opened, so that a growing one still ends.
+/// Reads a file up to the length that it had when it was opened, so that reading a growing file still ends.
 pub struct FileContent<'a> {
     file: &'a File,
     at: u64,
     len: u64,
-    /// There is no hole before this.
+    /// The end of the current range of data. No hole starts between `at` and this offset.
     data_end: u64,
     meter: Rc<Meter>,
-    /// What had been read before this file.
+    /// The number of input bytes that the meter had counted before this file.
     base: u64,
 }
 
@@ -77,6 +79,7 @@ impl FileContent<'_> {
         FileContent { file, at: 0, len, data_end: 0, base: meter.read(), meter }
     }
 
+    /// Whether the whole expected length has been read.
     pub fn has_ended(&self) -> bool {
         self.at == self.len
     }

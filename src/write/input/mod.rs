@@ -1,5 +1,5 @@
-//! Where entries come from: trees, tars and streams, any of them compressed. Each hands what it
-//! finds to the writer.
+//! The inputs of a writer: directory trees, tars and streams, any of which may be compressed. Each module
+//! turns its input into entries and adds them with `Writer::put`.
 
 mod compressed;
 pub(crate) mod file;

@@ -1,4 +1,4 @@
-//! Walks a tree, and reads and hashes its small files, on other threads than the writer's.
+//! Walks a tree, and reads and hashes its small files, on background threads while the writer is busy.
 
 use std::thread;
 
@@ -11,20 +11,21 @@ use crate::util::parallel;
 use crate::write::contents::content::fill;
 use crate::write::contents::digest::{Digest, Digester};
 
-/// The most entries in a batch.
+/// The maximum number of entries in a batch.
 const BATCH: usize = 1024;
 
-/// An entry, and its file if that has been read.
+/// An entry of the walk, with its contents if they have been read ahead.
 pub type WalkedEntry = (Result<Found>, Option<LoadedFile>);
 
-/// All of a file, which did not change while it was read.
+/// A whole file that did not change while it was read.
 pub struct LoadedFile {
     pub meta: Metadata,
     pub bytes: Vec<u8>,
     pub digest: Digest,
 }
 
-/// Gives `each` the entries of a walk in order. Files of less than `batch_bytes` bytes come loaded, about so many at a time.
+/// Calls `each` with the entries of a tree in order. Files shorter than `batch_bytes` are read ahead, in
+/// batches of about that many bytes.
 pub fn walk(
     tree: &Tree,
     threads: usize,
@@ -51,7 +52,7 @@ fn next_batch(
     threads: usize,
     batch_bytes: u64,
 ) -> Vec<WalkedEntry> {
-    // A hard link may not be read at all, and a compressed file may be stored otherwise.
+    // A file with hard links may not need reading at all, and a compressed file may have to be decompressed.
     let is_wanted = |found: &&Found| {
         found.meta.is_file()
             && found.len() < batch_bytes
@@ -72,12 +73,13 @@ fn next_batch(
     })
 }
 
-/// `None` if anything is amiss. The writer then reads the file itself, and tells what.
+/// Reads and hashes a file. Returns `None` on any problem; the writer then reads the file itself and reports
+/// it.
 fn load(found: &Found) -> Option<LoadedFile> {
     let mut file = found.open().ok()?;
     let xattrs = disk::xattrs(&found.path, true).ok()?;
     let meta = Metadata { xattrs, ..file::metadata(&found.path, &found.meta).ok()? };
-    // One byte more shows a file that is longer than it says.
+    // Reading one extra byte detects a file that is longer than its stated size.
     let mut bytes = vec![0; found.len() as usize + 1];
     let len = fill(&mut file, &mut bytes).ok()?;
     if len as u64 != found.len() || !found.is_unchanged(&file) {

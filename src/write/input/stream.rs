@@ -1,4 +1,4 @@
-//! Inputs that are read once, and may turn out to be compressed.
+//! Adds inputs that can be read only once and may be compressed, such as standard input and tar members.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -13,20 +13,23 @@ use crate::write::pipeline::meter::Metered;
 use crate::write::writer::{Writer, stored_path, to_path};
 
 impl Writer<'_> {
-    /// Adds a stream as one file, whose first bytes tell whether it is compressed.
+    /// Adds a stream as one file, and detects compression from its first bytes. It is an error if another
+    /// input has the same name.
     pub(crate) fn add_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
         let entry = NewEntry { origin: Origin::of("a stream"), ..NewEntry::from_caller(name) };
         self.add_maybe_compressed(entry, meta, Metered(input, self.meter.clone())).map(drop)
     }
 
-    /// The same for a caller's file, which replaces another of its name as in [`Writer::add_file`].
+    /// Adds a stream as one file, and detects compression from its first bytes. It replaces another input of
+    /// the same name, as [`Writer::add_file`] does.
     pub(crate) fn add_named_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
         self.meter.expect(None);
         self.add_maybe_compressed(NewEntry::from_caller(name), meta, Metered(input, self.meter.clone()))
             .map(drop)
     }
 
-    /// Returns whether the input was decompressed.
+    /// Adds a file, decompressing it if it is compressed and the options ask for that. Returns whether it
+    /// did.
     pub(super) fn add_maybe_compressed(
         &mut self,
         entry: NewEntry,
@@ -45,14 +48,14 @@ impl Writer<'_> {
         }
     }
 
-    /// Says, once, that an input is compressed.
+    /// Reports that an input is compressed and could be decompressed. Only the first such notice is shown.
     pub(super) fn notice_compressed(&mut self, name: &Path, format: Compression) {
         let cause = Error::invalid(format_args!("already compressed with {}", format.name()));
         self.notice(cause.within(Escaped::path(name)).or_use(Remedy::Decompress));
     }
 
-    /// The name for the text of a compressed input, or `None` if it is to be stored as it is.
-    /// `is_reserved` tells the names of inputs that are still to come.
+    /// Returns the name to store a compressed input under after decompression. If it has to stay compressed,
+    /// reports why and returns `None`. `is_reserved` says whether a later input needs a name.
     pub(super) fn decompressed_name(
         &mut self,
         entry: NewEntry,
@@ -74,6 +77,7 @@ impl Writer<'_> {
         Some(to_path(&plain).to_owned())
     }
 
+    /// Adds the decompressed contents of `input` as a file.
     pub(super) fn add_decompressed(
         &mut self,
         entry: NewEntry,

@@ -19,17 +19,18 @@ use crate::write::add::{EntryContents, Handling, NewEntry};
 use crate::write::names::Origin;
 use crate::write::writer::{Writer, stored_path};
 
-/// For each file with several names, as it is and decompressed: the first name that it got.
+/// The first stored path of each file that has hard links. The key is the file's identity and whether it was
+/// decompressed.
 type FirstLinks = HashMap<(Identity, bool), Vec<u8>>;
 
 impl Writer<'_> {
-    /// Adds each of `inputs`, which are relative to `base`, and all below it. `"."` adds the
-    /// contents of `base`.
+    /// Adds each of `inputs`, which are relative to `base`, and everything below them. The input `"."` adds
+    /// the contents of `base`.
     ///
-    /// An input that cannot be read, changes meanwhile, or finds its name taken is a warning and not
-    /// an error; see [`Writer::on_warning`]. It is an error if none of `inputs` exists, or if the
-    /// archive would replace one. If `inputs` is empty and nothing else is added, [`Writer::finish`] refuses
-    /// to replace an existing archive.
+    /// An input that cannot be read, that changes while it is read, or whose name another input has, gives a
+    /// warning instead of an error; see [`Writer::on_warning`]. It is an error if none of `inputs` exists, or
+    /// if the archive would replace one of them. If `inputs` is empty and nothing else is added,
+    /// [`Writer::finish`] refuses to replace an existing archive.
     ///
     /// ```
     /// # let directory = tempfile::tempdir()?;
@@ -45,13 +46,16 @@ impl Writer<'_> {
         self.add_walk(&self.tree(base.as_ref(), inputs)?)
     }
 
+    /// Prepares to walk `inputs` with this writer's options.
     pub(crate) fn tree(&self, base: &Path, inputs: &[impl AsRef<Path>]) -> Result<Tree> {
         Tree::new(base, inputs, &self.options, self.footprint.clone())
     }
 
+    /// Walks the tree once to measure it, and reports the problems that this finds.
     pub(super) fn survey(&mut self, tree: &Tree) -> Result<Survey> {
         let survey = Survey::of(tree, self.options.decompress, &self.meter.progress);
-        // An archive that is finished after all would still replace the input.
+        // This failure must be permanent: if the caller ignored it and finished, the archive would replace an
+        // input.
         let mut survey = self.encode(|_| survey)?;
         for warning in survey.warnings.drain(..) {
             self.warn(&warning);
@@ -62,6 +66,7 @@ impl Writer<'_> {
         Ok(survey)
     }
 
+    /// Adds every entry of a prepared tree.
     pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
         let survey = self.survey(tree)?;
         self.meter.expect(Some(survey.on_disk));
@@ -85,6 +90,7 @@ impl Writer<'_> {
         })
     }
 
+    /// Adds one entry of the walk. `loaded` has its contents if they were read ahead.
     fn add_found(
         &mut self,
         found: &Found,
@@ -131,8 +137,9 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Adds the missing directories in an input's `name`, with the owners and permissions that they have
-    /// on the way to its `path`. They take its time, since theirs changes with what is no input.
+    /// Adds the missing ancestors of an input's `name` as implied directories. They get the owners and
+    /// permissions of the real directories above `path`. They get the input's time, because their own changes
+    /// with files that are not being packed.
     pub(crate) fn add_directories_above(
         &mut self,
         path: &Path,
@@ -151,6 +158,7 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// Reads and adds a regular file, decompressing it if `format` is given. Warns if it changes meanwhile.
     fn add_regular(&mut self, found: &Found, entry: NewEntry, format: Option<Compression>) -> Result<()> {
         let (path, place) = (&found.path, Escaped::path(&found.path));
         let file = found.open().within(&place)?;
@@ -161,7 +169,7 @@ impl Writer<'_> {
             Some(format) => self.add_decompressed(entry, &meta, format, &mut content)?,
             None => self.put(entry, &meta, EntryContents::Content(&mut content))?,
         }
-        // Files that the kernel makes up may hold more than their stated length.
+        // Files in /proc and similar file systems state a length of 0, but have contents.
         let longer = || before.len() == 0 && file.read_at(&mut [0], 0).is_ok_and(|len| len > 0);
         if !found.is_unchanged(&file) || !content.has_ended() || longer() {
             self.warn(&changed(path));
@@ -169,7 +177,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// An entry whose extended attributes cannot be read is stored without them.
+    /// Reads an entry's metadata. If its extended attributes cannot be read, warns and leaves them out.
     pub(crate) fn metadata(&mut self, path: &Path, meta: &fs::Metadata) -> Result<Metadata> {
         let mut stored = file::metadata(path, meta).within(Escaped::path(path))?;
         match disk::xattrs(path, !meta.is_symlink()).within("extended attributes") {

@@ -1,4 +1,5 @@
-//! Finds the entries of a tree, in an order that does not depend on the file system.
+//! Walks the input trees in sorted order, so that the archive does not depend on the order in which the file
+//! system lists directories.
 
 use std::fs::{self, File};
 use std::io;
@@ -20,26 +21,26 @@ use crate::write::output::footprint::{Footprint, Meeting};
 use crate::write::url;
 use crate::write::writer::stored_path;
 
-/// One entry of the file system.
+/// A file system entry that the walk has found.
 pub struct Found {
-    /// Where it is.
+    /// Its path on disk.
     pub path: PathBuf,
-    /// What the archive calls it.
+    /// The path to store it under.
     pub name: PathBuf,
     pub meta: fs::Metadata,
-    /// The format of a file whose suffix and first bytes both say that it is compressed.
+    /// The compression format, if both the suffix and the first bytes say that the file is compressed.
     pub compression: Option<Compression>,
-    /// The walk started here.
+    /// Whether the entry is one of the inputs, and not something below one.
     pub is_input: bool,
-    /// And the user gave this very path.
+    /// Whether the user gave this exact path. It is false for inputs that [`Tree::only`] selected.
     pub is_named: bool,
-    /// Why it stays a symbolic link, though those are followed.
+    /// If symbolic links are followed but this one could not be, the reason.
     pub unfollowed: Option<Error>,
     follow: bool,
 }
 
 impl Found {
-    /// The length of a regular file, and else 0.
+    /// The length of a regular file, or 0 for any other entry.
     pub fn len(&self) -> u64 {
         if self.meta.is_file() { self.meta.len() } else { 0 }
     }
@@ -48,13 +49,14 @@ impl Found {
         open_regular(&self.path, self.follow)
     }
 
+    /// Whether the file has more than one hard link.
     pub fn has_other_names(&self) -> bool {
         self.meta.nlink() > 1 && !self.meta.is_dir()
     }
 
-    /// Whether the file that has been opened is still as the walk found it.
+    /// Whether the opened `file` is unchanged since the walk found it.
     pub fn is_unchanged(&self, file: &File) -> bool {
-        // The change time also moves when the file is removed, or its other time is set back.
+        // The ctime also changes when the file is unlinked, or when its mtime is set back.
         let stamp = |meta: &fs::Metadata| {
             let times = (meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec());
             (identity(meta), meta.len(), meta.nlink(), times)
@@ -75,12 +77,12 @@ pub struct Tree {
     footprint: Footprint,
     /// Whether symbolic links are followed.
     pub follow: bool,
-    /// How far below each input the walk goes.
+    /// The maximum depth of the walk below each input.
     depth: usize,
 }
 
 impl Tree {
-    /// Fails if none of the `inputs` exists.
+    /// Prepares to walk `inputs`, which are relative to `base`. Fails if none of them exists.
     pub fn new(
         base: &Path,
         inputs: &[impl AsRef<Path>],
@@ -109,11 +111,12 @@ impl Tree {
         })
     }
 
-    /// Just these entries of a tree that has been walked, without what lies below them.
+    /// Restricts the tree to exactly these entries from an earlier walk, without anything below them.
     pub fn only(self, inputs: Vec<PathBuf>) -> Tree {
         Tree { inputs, depth: 0, exclude: Selection::default(), ..self }
     }
 
+    /// Whether the walk descends into directories, which it does unless [`Tree::only`] was called.
     pub fn is_whole(&self) -> bool {
         self.depth > 0
     }
@@ -122,7 +125,7 @@ impl Tree {
         &self.inputs
     }
 
-    /// Each input and all below it, sorted by name, less the archive itself.
+    /// Yields each input and everything below it, sorted by name, except the archive that is being written.
     pub fn walk(&self) -> impl Iterator<Item = Result<Found>> {
         let all = self.inputs.iter().flat_map(|input| self.walk_input(input));
         all.filter_map(|found| match found.as_ref().map_or(Meeting::Pack, |found| self.meet(found)) {
@@ -132,13 +135,14 @@ impl Tree {
         })
     }
 
-    /// What to do if an entry is the output. A link that was named stands for what it leads to.
+    /// Checks whether an entry is the output. For a symbolic link that the user named, its target is checked.
     pub fn meet(&self, found: &Found) -> Meeting {
         let target =
             if found.is_named && found.meta.is_symlink() { fs::metadata(&found.path).ok() } else { None };
         self.footprint.meet(identity(target.as_ref().unwrap_or(&found.meta)), &found.path, found.is_named)
     }
 
+    /// Yields one input and everything below it, without checking for the output.
     pub fn walk_input(&self, input: &Path) -> impl Iterator<Item = Result<Found>> {
         let root = if self.base == Path::new(".") { input.to_owned() } else { self.base.join(input) };
         let walk = WalkDir::new(&root).follow_links(self.follow).follow_root_links(self.follow);
@@ -147,7 +151,7 @@ impl Tree {
         };
         let entries = walk.max_depth(self.depth).sort_by_file_name().into_iter().filter_entry(wanted);
         let mut entries = entries.peekable();
-        // A link that loops comes as a directory first, and then as an error.
+        // walkdir yields a link that loops twice, first as a directory and then as an error. Keep the error.
         let next = move || match entries.next()? {
             Ok(link) if self.follow && link.path_is_symlink() => {
                 let is_loop = |error: &walkdir::Error| {
@@ -163,13 +167,14 @@ impl Tree {
         })
     }
 
-    /// A link that cannot be followed is an entry all the same, unless it is excluded.
+    /// Handles an error of the walk. A symbolic link that cannot be followed is stored as a link, unless it
+    /// is excluded.
     fn failed(&self, input: &Path, root: &Path, error: walkdir::Error) -> Option<Result<Found>> {
         let (path, depth) = (error.path().unwrap_or(root).to_owned(), error.depth());
         let is_lost = error.loop_ancestor().is_some() || fs::metadata(&path).is_err();
         let cause = error
             .into_io_error()
-            .map_or_else(|| Error::io("it leads to a directory that it is in"), Error::from);
+            .map_or_else(|| Error::io("it points to a directory that contains it"), Error::from);
         match path.symlink_metadata() {
             Ok(meta) if meta.is_symlink() && is_lost => {
                 let unfollowed = Some(cause.within("stored as a link").within(Escaped::path(&path)));
@@ -192,7 +197,8 @@ impl Tree {
         let path = entry.path();
         let meta = if self.follow { path.metadata() } else { path.symlink_metadata() }
             .within(Escaped::path(path))?;
-        // The walk goes by what was listed, so it would pass over a new directory's contents.
+        // The walk uses the type from the directory listing, so it would skip the contents of a directory
+        // that has replaced a file since.
         if meta.is_dir() != entry.file_type().is_dir() {
             return Err(changed(path));
         }
@@ -222,27 +228,27 @@ impl Tree {
     }
 }
 
-/// What the archive calls the entry at `path`, which lies `depth` below an input.
+/// Returns the name to store for the entry at `path`, which is `depth` levels below `input`.
 fn name(input: &Path, path: &Path, depth: usize) -> PathBuf {
     let mut name = input.to_owned();
     name.extend(path.iter().skip(path.iter().count() - depth));
     name
 }
 
-/// The inputs less those that the walk of another reaches anyway. A list from `find` names every
-/// directory and all that is in it, and each file would be read once for each directory above it.
+/// Drops the inputs that the walk of another input reaches anyway. A list from `find` names every directory
+/// and everything in it, so each file would otherwise be read once for every directory above it.
 fn outermost(base: &Path, inputs: &[impl AsRef<Path>]) -> Vec<PathBuf> {
     fn bare(path: &Path) -> &Path {
         path.strip_prefix(".").unwrap_or(path)
     }
     let meta = |path: &Path| base.join(path).symlink_metadata();
     let is_directory = |path: &Path| meta(path).is_ok_and(|meta| meta.is_dir());
-    // A slash at its end makes a link to a directory pass for one.
+    // With a trailing slash, a symbolic link to a directory would look like a directory.
     let is_real_directory = |path: &Path| is_directory(path.components().as_path());
     let inputs = inputs.iter().map(AsRef::as_ref);
     let directories: HashSet<&Path> = inputs.clone().filter(|input| is_directory(input)).map(bare).collect();
     let is_reached = |input: &Path| {
-        // The walk goes neither up nor through a link.
+        // The walk does not pass through `..` or through a symbolic link.
         let steps = bare(input).ancestors().take_while(|step| step.file_name().is_some());
         let above: Vec<&Path> = steps.filter_map(Path::parent).collect();
         let Some(listed) = above.iter().position(|directory| directories.contains(directory)) else {

@@ -1,4 +1,5 @@
-//! Where an archive is written, and how it is made durable.
+//! The destination of an archive: a stream, a new file that is renamed into place, or an archive being
+//! appended to.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -15,6 +16,7 @@ use crate::error::{Error, Escaped, Result, Within};
 use crate::util::disk::{self, Identity, identity};
 use crate::write::url;
 
+/// The size of the write buffer.
 const BUFFER: usize = 1 << 16;
 
 /// A file's identity and length. Replacing an archive changes the first, and appending to it the second.
@@ -26,9 +28,9 @@ fn stamp(meta: &fs::Metadata) -> Stamp {
 
 enum Target<'a> {
     Stream(Box<dyn Write + 'a>),
-    /// A file, pipe or device that is open already.
+    /// A file, pipe or device that is already open.
     Open(File),
-    /// Dropping it removes the temporary file.
+    /// A temporary file that the commit renames to `path`. Dropping it removes the file.
     New {
         file: NamedTempFile,
         path: PathBuf,
@@ -38,15 +40,15 @@ enum Target<'a> {
     Append(Appending),
 }
 
-/// An archive being written. Unless it is committed, a file at its path stays as it was.
+/// An archive that is being written. Until [`Output::commit`], an existing file at its path is unchanged.
 pub struct Output<'a> {
     target: Target<'a>,
-    /// Unlike a `BufWriter`, this is not written out when the archive is given up.
+    /// A `BufWriter` is not used, because it would flush when an abandoned archive is dropped.
     buffer: Vec<u8>,
-    /// What errors call it.
+    /// The output's name in error messages.
     pub name: String,
     pub footprint: Footprint,
-    /// Set if the file that is replaced could not pass on its owner or permissions.
+    /// Set if the new file could not be given the owner or permissions of the file that it replaces.
     pub warning: Option<Error>,
     /// The lock on the file that is being replaced. It is released after the commit.
     lock: Option<Lock>,
@@ -61,10 +63,12 @@ impl<'a> Output<'a> {
         Output { target, buffer: Vec::new(), name: name.to_owned(), footprint, warning: None, lock: None }
     }
 
+    /// Writes to any stream. `name` is for error messages.
     pub fn stream(out: impl Write + 'a, name: &str) -> Output<'a> {
         Output::new(Target::Stream(Box::new(out)), name, Footprint::default())
     }
 
+    /// Writes to a file, pipe or device that is already open, such as standard output.
     pub fn open(file: File, name: &str) -> Result<Output<'a>> {
         let (meta, mut footprint) = (file.metadata().within(name)?, Footprint::default());
         if meta.is_file() && meta.len() == 0 {
@@ -90,14 +94,15 @@ impl<'a> Output<'a> {
         let name = Escaped::path(path).to_string();
         let old = fs::metadata(path).ok();
         match &old {
-            // A device or a pipe is written to, not replaced; a directory fails to open.
+            // A device or a pipe is written to instead of being replaced. A directory fails to open.
             Some(old) if !old.is_file() => return Output::open(File::create(path).within(&name)?, &name),
             _ if !overwrite && path.symlink_metadata().is_ok() => return Err(Error::exists().within(name)),
             _ => {}
         }
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let stem: String = path.file_name().unwrap_or_default().to_string_lossy().chars().take(50).collect();
-        // What replaces a private archive is private from the start.
+        // The file that is replaced may be private, so the new one is private until it has the old
+        // permissions.
         let mode = fs::Permissions::from_mode(if old.is_some() { 0o600 } else { 0o666 });
         let file = tempfile::Builder::new()
             .prefix(&format!("{stem}."))
@@ -116,6 +121,7 @@ impl<'a> Output<'a> {
         Ok(Output { warning, ..Output::new(Target::New { file, path, replaces }, &name, footprint) })
     }
 
+    /// Writes after the end of a locked archive.
     pub fn append(appending: Appending, path: &Path, name: &str) -> Output<'a> {
         let footprint = Footprint {
             created: None,
@@ -124,7 +130,7 @@ impl<'a> Output<'a> {
         Output::new(Target::Append(appending), name, footprint)
     }
 
-    /// The temporary file, for a signal handler to remove.
+    /// The path of the temporary file, if there is one, so that a signal handler can remove it.
     pub fn temporary_path(&self) -> Option<&Path> {
         match &self.target {
             Target::New { file, .. } => Some(file.path()),
@@ -132,7 +138,7 @@ impl<'a> Output<'a> {
         }
     }
 
-    /// Makes the archive, now `len` bytes long, durable and visible.
+    /// Syncs the archive to disk and makes it visible to readers. `len` is its total length.
     pub fn commit(mut self, len: u64) -> Result<()> {
         self.flush()?;
         let committed = match self.target {
@@ -183,7 +189,7 @@ fn publish(mut file: NamedTempFile, path: &Path, replaces: Option<Stamp>) -> Res
         let cause = format!("{error}; what was written is kept as {}", Escaped(from));
         return Err(io::Error::new(error.kind(), cause).into());
     }
-    // Some directories cannot be opened or synced; the archive is whole all the same.
+    // Some directories cannot be opened or synced. The archive is complete even so.
     let _ = File::open(directory_of(path)).and_then(|directory| directory.sync_all());
     Ok(())
 }

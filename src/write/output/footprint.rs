@@ -1,4 +1,5 @@
-//! The files that writing an archive touches, and what it means if an input is one of them.
+//! Detects that an input is also the output, which could destroy the input or make the archive contain
+//! itself. Files are compared by device and inode, so links and other spellings of a path are detected too.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -9,32 +10,36 @@ use crate::format::header::MAGIC;
 use crate::read::Archive;
 use crate::util::disk::{Identity, identity};
 
+/// The files that writing an archive creates or changes.
 #[derive(Clone, Default)]
 pub struct Footprint {
-    /// A file that was made for the archive, or was empty.
+    /// The file being written, if it is new or was empty.
     pub created: Option<Identity>,
+    /// The existing file that the output replaces or changes.
     pub old: Option<ExistingFile>,
 }
 
-/// A file that had contents before.
+/// A file that existed at the output's path before writing began.
 #[derive(Clone)]
 pub struct ExistingFile {
     identity: Identity,
-    /// Without links.
+    /// The canonical path, without symbolic links.
     path: PathBuf,
     effect: Effect,
 }
 
+/// What writing the archive does to an existing file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
-    /// It gives way to the archive once that is whole.
+    /// The archive replaces the file once it is complete.
     Replaced,
+    /// The file is an archive that is being appended to.
     AppendedTo,
-    /// The archive is written into it.
+    /// The archive is written directly into the file.
     Overwritten,
 }
 
-/// What to do about an entry of a tree.
+/// What to do with an entry of an input tree, which may be the output.
 pub enum Meeting {
     Pack,
     PassOver,
@@ -47,7 +52,8 @@ impl ExistingFile {
         ExistingFile { identity: identity(meta), path: fs::canonicalize(path).unwrap_or_default(), effect }
     }
 
-    /// Whether it is what an earlier run left, which the user means to replace.
+    /// Whether the file is being replaced and is an archive or empty. It is then most likely the result of an
+    /// earlier run, and not data that the user wants to pack.
     fn is_earlier_result(&self) -> bool {
         let mut start = [0; MAGIC.len()];
         let read = File::open(&self.path).and_then(|file| file.read_at(&mut start, 0));
@@ -60,7 +66,7 @@ fn output_is_input() -> Error {
 }
 
 impl Footprint {
-    /// What becomes of the file that has this identity, if it is the output.
+    /// If the file with this identity is the output, returns what writing does to it.
     pub fn effect(&self, input: Identity) -> Option<Effect> {
         match &self.old {
             Some(old) if old.identity == input => Some(old.effect),
@@ -82,12 +88,13 @@ impl Footprint {
         Err(Error::invalid("not replaced, because the list of inputs is empty"))
     }
 
-    /// Fails if an input that is read as a whole is the output.
+    /// Fails if `input` is the output. This is for inputs that cannot be skipped, such as a tar or a list.
     pub fn keep_off(&self, input: Identity, name: &str) -> Result<()> {
         if self.effect(input).is_some() { Err(output_is_input().within(name)) } else { Ok(()) }
     }
 
-    /// `is_named` says that the user gave this very path, and not a directory above it.
+    /// Decides what to do with an entry of an input tree. `is_named` is true if the user gave this exact
+    /// path, and false if it was found below a directory.
     pub fn meet(&self, input: Identity, path: &Path, is_named: bool) -> Meeting {
         let itself = || {
             Meeting::Warn(Error::invalid("left out, as it is the archive itself").within(Escaped::path(path)))

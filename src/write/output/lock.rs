@@ -82,7 +82,7 @@ pub struct Appending {
 }
 
 impl Appending {
-    /// Locks the archive and opens it for reading too. Errors call it `name`.
+    /// Locks the archive at `path`, and also opens it for reading. `name` is for error messages.
     pub fn open(path: &Path, name: &str) -> Result<(Appending, Archive)> {
         url::refuse_output(path)?;
         let lock = Lock::acquire(path, File::options().read(true).write(true)).within(name)?;
@@ -98,12 +98,14 @@ impl Appending {
         Ok((appending, archive))
     }
 
+    /// Rewrites the header with this version and committed length, and syncs it to disk.
     fn write_header(&self, version: u32, committed: u64) -> io::Result<()> {
         self.lock.0.write_all_at(&Header { version, committed }.bytes(), 0)?;
         self.lock.0.sync_data()
     }
 
-    /// Fails if another file has taken the archive's place.
+    /// Fails if the archive's path now leads to another file, as after a `mv` by a program that takes no
+    /// lock.
     pub fn check_in_place(&self) -> Result<()> {
         if identity(&self.path.metadata()?) != identity(&self.meta) {
             return Err(Error::io("it was replaced while being written to"));
@@ -111,10 +113,11 @@ impl Appending {
         Ok(())
     }
 
+    /// Syncs the new bytes, and then makes them part of the archive, which is now `len` bytes long.
     pub fn commit(mut self, len: u64) -> Result<()> {
         self.lock.0.sync_data()?;
         self.check_in_place()?;
-        // From here on the header may name the new length, so nothing may be taken back.
+        // From here on the header may record the new length, so `drop` must not truncate the file.
         self.committed = len;
         Ok(self.write_header(VERSION, len)?)
     }
@@ -124,7 +127,7 @@ impl Write for Appending {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.offset == self.committed {
             self.write_header(self.version, self.committed)?;
-            // Drops what an unfinished append left.
+            // Discard any bytes that an interrupted append left behind.
             self.lock.0.set_len(self.committed)?;
         }
         let len = self.lock.0.write_at(bytes, self.offset)?;
@@ -140,7 +143,7 @@ impl Write for Appending {
 impl Drop for Appending {
     fn drop(&mut self) {
         if self.offset > self.committed {
-            // Readers ignore the tail anyway; this only frees the space.
+            // Readers ignore these bytes anyway, so a failure here only wastes space.
             let _ = self.lock.0.set_len(self.committed);
         }
     }

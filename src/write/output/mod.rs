@@ -1,4 +1,5 @@
-//! The file that an archive is written to: how it is locked, made durable and kept out of the inputs.
+//! The file that an archive is written to: locking it, syncing it to disk, and detecting that it is also an
+//! input.
 
 pub(crate) mod file;
 pub(crate) mod footprint;

@@ -1,4 +1,4 @@
-//! Inputs that would have no contents stored, or only some.
+//! Tests of inputs whose contents would be stored only in part, or not at all.
 
 use std::fs;
 use std::io::Write;
@@ -10,7 +10,7 @@ use crate::common::{shell, write_files};
 use crate::trees::COMPRESSORS;
 
 #[test]
-fn links_that_lead_out_of_the_inputs_are_pointed_out_or_followed() {
+fn links_to_files_outside_the_inputs_are_reported_or_followed() {
     let directory = directory_after(
         "mkdir -p blobs/sub links mixed inside && echo 1 >blobs/f && echo 2 >blobs/sub/g
          ln -s ../blobs/f links/f && ln -s ../blobs/sub links/sub && ln -s blobs top
@@ -51,7 +51,7 @@ fn a_pipe_named_by_path_is_a_warning_and_one_found_in_a_tree_is_not() {
 }
 
 #[test]
-fn every_tar_is_unpacked_or_named() {
+fn every_tar_is_unpacked_or_gets_a_warning() {
     let directory = directory_after("echo 1 >a && echo 2 >b && tar cf 1.tar a && tar czf 2.tgz b");
     let at = directory.path();
     assert_says(&shell(at, "vfar pack -o a.vfa --tar 1.tar 2.tgz", 4), "2.tgz: this tar is stored whole");
@@ -68,7 +68,7 @@ fn every_tar_is_unpacked_or_named() {
 }
 
 #[test]
-fn a_tar_that_has_lost_a_header_or_its_end_does_not_pass_for_whole() {
+fn a_tar_with_a_zeroed_header_or_no_end_mark_is_reported() {
     let directory = directory_after("echo 1 >a && echo 2 >b && echo 3 >c && tar cf t.tar a b c");
     let (at, tar) = (directory.path(), fs::read(directory.path().join("t.tar")).unwrap());
     let zeroed = |blocks: std::ops::Range<usize>| {
@@ -119,7 +119,7 @@ fn a_compressed_file_that_has_lost_its_start_is_a_warning() {
 }
 
 #[test]
-fn a_bgzip_file_without_its_end_mark_was_cut() {
+fn a_bgzip_file_without_its_end_mark_is_reported_as_truncated() {
     let member = |text: &[u8]| {
         let header = flate2::GzBuilder::new().extra(*b"BC\x02\0\0\0");
         let mut encoder = header.write(Vec::new(), flate2::Compression::fast());

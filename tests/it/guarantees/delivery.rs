@@ -1,4 +1,4 @@
-//! The result reaches its place, or the status says that it did not.
+//! Tests that the output either reaches its destination, or the exit status reports that it did not.
 
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -47,7 +47,7 @@ fn a_closed_pipe_is_an_error_for_whatever_writes_an_archive_or_a_tar() {
 }
 
 #[test]
-fn a_stream_that_is_not_open_or_leads_to_the_end_of_a_file_is_refused() {
+fn a_closed_standard_stream_or_appending_redirection_is_refused() {
     let directory = directory_after("echo 1 >a && vfar pack -o - a >>a.vfa");
     for (call, cause) in [
         ("pack -o - a >&-", "standard output: Bad file descriptor"),
@@ -60,7 +60,7 @@ fn a_stream_that_is_not_open_or_leads_to_the_end_of_a_file_is_refused() {
 }
 
 #[test]
-fn a_file_system_without_links_gets_archives_and_extracted_files() {
+fn packing_and_extracting_work_on_a_file_system_without_hard_links() {
     let directory = directory_after("mkdir d && seq 99999 >d/long && echo 1 >d/a && ln d/a d/b");
     let at = directory.path();
     for call in [

@@ -1,4 +1,4 @@
-//! What is written stays within the limits of the readers.
+//! Tests that the writer stays within the limits that readers enforce.
 
 use std::fs;
 
@@ -6,7 +6,7 @@ use vfar::{Archive, Kind, Metadata, Restore, Writer};
 
 use crate::common::run;
 
-/// Adds entries whose attributes are all different, weigh 60 MB together and compress to almost nothing.
+/// Adds entries whose extended attributes are all different, total 60 MB, and compress to almost nothing.
 fn add_heavy_entries(writer: &mut Writer, directory: &str) {
     for number in 0..1000 {
         let mut meta = Metadata::new(Kind::File);

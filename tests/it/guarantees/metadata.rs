@@ -1,4 +1,4 @@
-//! Owners and permissions do not change hands.
+//! Tests that owners, permissions and access control lists are preserved.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, chown};
@@ -15,7 +15,7 @@ use crate::trees::piped;
 const ACCESS: &str = "system.posix_acl_access";
 const DEFAULT: &str = "system.posix_acl_default";
 
-/// `user::rwx,user:ID:r--,group::---,mask::r--,other::---`, as Linux keeps it.
+/// The list `user::rwx,user:ID:r--,group::---,mask::r--,other::---` in the binary form that Linux stores.
 fn list_for(id: u32) -> Vec<u8> {
     let entries = [(1u16, 7u16, !0), (2, 4, id), (4, 0, !0), (16, 4, !0), (32, 0, !0)];
     let bytes = entries
@@ -33,7 +33,7 @@ fn list_of(path: &Path, name: &str) -> Option<Vec<u8>> {
     getxattr(path, name, &mut value).ok().map(|len| value[..len].to_vec())
 }
 
-/// Only root can give a file away.
+/// Changes a file's owner if the test runs as root, since no other user can.
 fn give_away(path: &Path) {
     if rustix::process::geteuid().is_root() {
         chown(path, Some(1234), Some(2345)).unwrap();
@@ -50,7 +50,7 @@ fn access_in(archive: &Path, path: &str) -> (u32, u32, u32) {
 }
 
 #[test]
-fn what_replaces_a_file_has_its_owner_mode_and_access_list() {
+fn a_replaced_file_keeps_its_owner_mode_and_access_list() {
     let directory =
         directory_after("seq 999 >a && vfar pack -o part.vfa a && mkdir d && touch listed d/unlisted");
     let at = directory.path();
@@ -69,7 +69,7 @@ fn what_replaces_a_file_has_its_owner_mode_and_access_list() {
 }
 
 #[test]
-fn the_directories_above_an_input_do_not_become_its_owners() {
+fn implied_directories_do_not_get_the_owner_of_the_input() {
     let directory = directory_after("mkdir -p srv/mail && chmod 711 srv && echo 1 >srv/mail/inbox");
     let (at, archive) = (directory.path(), directory.path().join("a.vfa"));
     give_away(&at.join("srv/mail/inbox"));
@@ -102,7 +102,7 @@ fn a_directory_that_was_packed_keeps_its_metadata_through_appends_and_merges() {
 }
 
 #[test]
-fn access_lists_come_from_gnu_tar_and_go_back_to_it() {
+fn access_lists_survive_a_round_trip_through_gnu_tar() {
     let directory = directory_after("mkdir -p in/d by-vfar by-tar && echo 1 >in/f");
     let at = directory.path();
     let lists = [("f", ACCESS, 1234), ("d", ACCESS, 0), ("d", DEFAULT, 77)];

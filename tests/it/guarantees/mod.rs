@@ -1,4 +1,5 @@
-//! Status 0 means that every byte that was named is in the archive, under the name expected.
+//! Tests of the promise in spec/guarantees.md: after status 0, every byte of every input is in the archive
+//! under its expected name.
 
 mod contents;
 mod delivery;
@@ -19,7 +20,7 @@ use vfar::{Archive, Kind};
 
 use crate::common::{read, shell};
 
-/// A fresh directory in which `script` has run.
+/// Creates a temporary directory, and runs `script` in it.
 #[track_caller]
 fn directory_after(script: &str) -> TempDir {
     let directory = tempfile::tempdir().unwrap();
@@ -27,14 +28,14 @@ fn directory_after(script: &str) -> TempDir {
     directory
 }
 
-/// The contents of each regular file.
+/// Returns the contents of each regular file in an archive.
 pub fn files_of(archive: &Path) -> BTreeMap<String, Vec<u8>> {
     let archive = Archive::open(archive).unwrap();
     let files = archive.walk().map(Result::unwrap).filter(|(_, entry)| entry.kind() == Kind::File);
     files.map(|(path, _)| (path.to_str().unwrap().to_owned(), read(&archive, &path))).collect()
 }
 
-/// The regular files of `a.vfa`, as `name=text name=text`.
+/// Describes the regular files of `a.vfa` as `name=text name=text`.
 fn packed(directory: &Path) -> String {
     let describe = |(name, text)| format!("{name}={}", String::from_utf8(text).unwrap().trim_end());
     files_of(&directory.join("a.vfa")).into_iter().map(describe).collect::<Vec<_>>().join(" ")

@@ -1,4 +1,5 @@
-//! Random trees, tars and calls, with names chosen to clash, against a model of what a user expects.
+//! Packs random trees, tars and single files with clashing names, and compares the result with a model of
+//! what a user expects.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -15,25 +16,26 @@ use crate::tar::{member, tar_of};
 use crate::trees::COMPRESSORS;
 
 const NAMES: [&str; 12] = ["a", "b", "c", "d", "a/a", "a/b", "a/b/c", "b/a", "c/b", "a.gz", "d.gz", "a/b.gz"];
-/// In a tar, the first two mean one file, and each of the others another.
+/// Prefixes for the paths of tar members. "" and "./" name the same file, and "/" and "../" each name
+/// another.
 const PREFIXES: [&str; 6] = ["", "./", "", "./", "/", "../"];
-/// No tar program follows a link to here.
+/// A link target that no tar program follows.
 const NOWHERE: &str = "../nowhere";
 
 type Files = BTreeMap<String, Vec<u8>>;
 
-/// One writer's life, and what its user has asked of it.
+/// One writer, and a record of everything that it has been given.
 struct Run<'r> {
     rng: &'r mut Rng,
-    /// The fewer, the more clashes.
+    /// The names to choose from. Fewer names give more clashes.
     names: Vec<&'static str>,
     decompress: bool,
     exclude: Option<&'static str>,
-    /// Each regular file that was named, under the name expected for it.
+    /// Each regular file that was given, under its expected name.
     expected: Vec<(String, Vec<u8>)>,
-    /// The names given to anything but a directory. These may replace what an earlier run stored.
+    /// The names of all inputs other than directories. These may replace what an earlier run stored.
     named: Vec<String>,
-    /// Every form of every file that was given a name, superseded or not.
+    /// Every version of every file that was given, including those that were replaced later.
     offered: Vec<(String, Vec<u8>)>,
     failed_calls: u64,
     story: Vec<String>,
@@ -44,7 +46,7 @@ impl Run<'_> {
         self.rng.choice(&self.names).unwrap()
     }
 
-    /// Few enough that some files are alike.
+    /// Returns random contents, from a set that is small enough for some files to be identical.
     fn bytes_for(&mut self, name: &str) -> Vec<u8> {
         let text = format!("{}\n", self.rng.u8(..4)).repeat(self.rng.usize(..2) * 999 + 1).into_bytes();
         if name.ends_with(".gz") { COMPRESSORS[0].1(&text) } else { text }
@@ -60,7 +62,8 @@ impl Run<'_> {
         }
     }
 
-    /// Notes an entry of a tree or a tar, and returns the file that it should give, if it is one.
+    /// Records an entry of a tree or a tar. If it is a regular file, returns the file expected in the
+    /// archive.
     fn offer(&mut self, name: &str, bytes: Option<&[u8]>) -> Option<(String, Vec<u8>)> {
         if self.is_excluded(name) {
             return None;
@@ -107,7 +110,7 @@ impl Run<'_> {
     }
 
     fn add_tar(&mut self, writer: &mut Writer) -> vfar::Result<()> {
-        // The last version of each file, by the place that a tar program would write it to.
+        // The last version of each file, by the path that a tar program would extract it to.
         let (mut members, mut last) = (Vec::new(), BTreeMap::<(&str, &str), Option<Vec<u8>>>::new());
         for _ in 0..self.rng.usize(1..5) {
             let (prefix, name) = (self.rng.choice(PREFIXES).unwrap(), self.name());
@@ -156,7 +159,8 @@ impl Run<'_> {
     }
 }
 
-/// Appends random inputs to an archive that holds `before`. Returns its files, and whether all went well.
+/// Appends random inputs to an archive that holds `before`. Returns its files, and whether there were no
+/// warnings.
 fn append_and_check(rng: &mut Rng, path: &Path, before: &Files, seed: u64) -> (Files, bool) {
     let (decompress, exclude) =
         (rng.bool(), rng.choice([None, None, Some("./b"), Some("b/"), Some("a")]).unwrap());
@@ -227,7 +231,7 @@ fn without_a_warning_every_file_that_was_named_is_there() {
             merges += 1;
         }
     }
-    // A writer that always warned would keep the promise too.
+    // Check that enough runs had no warning, since a writer that always warned would pass the test trivially.
     assert!(
         good_runs * 4 > runs && good_runs * 4 < runs * 3 && merges * 20 > seeds,
         "{good_runs} of {runs}, {merges}"

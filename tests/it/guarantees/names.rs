@@ -1,4 +1,4 @@
-//! One entry would displace another.
+//! Tests of what happens when two entries have the same path.
 
 use vfar::{Kind, Metadata, Writer};
 
@@ -26,20 +26,20 @@ fn of_two_inputs_with_one_name_the_first_stays_and_the_second_is_named() {
 }
 
 #[test]
-fn what_is_named_twice_or_has_the_same_contents_is_no_clash() {
+fn a_repeated_input_or_identical_contents_do_not_clash() {
     let directory = directory_after("mkdir d && echo same >d/n && echo same >n && tar cf t.tar n");
     for inputs in ["n ./n n", "-C d n ../n", "n --tar t.tar", "--tar t.tar --tar t.tar"] {
         assert_eq!(shell(directory.path(), &format!("vfar pack -qf -o a.vfa {inputs}"), 0), "");
         assert_eq!(packed(directory.path()), "n=same");
     }
-    // A later version of one of them is no version of the other.
+    // A later version of one input must not replace the other.
     let script = "tar cPf u.tar -C d n ../n && echo later >d/n && tar rf u.tar -C d n
                   vfar pack -f -o a.vfa --tar u.tar";
     assert_says(&shell(directory.path(), script, 4), "n: left out");
 }
 
 #[test]
-fn a_newer_version_replaces_the_older_in_silence() {
+fn a_newer_version_replaces_the_older_without_a_warning() {
     let directory = directory_after("echo 1 >n && tar cf t.tar n && echo 2 >n && tar rf t.tar ./n");
     assert_eq!(shell(directory.path(), "vfar pack -q -o a.vfa --tar t.tar", 0), "");
     assert_eq!(packed(directory.path()), "n=2");
@@ -48,7 +48,7 @@ fn a_newer_version_replaces_the_older_in_silence() {
 }
 
 #[test]
-fn nothing_takes_the_place_of_a_directory_with_contents_and_no_directory_that_of_a_file() {
+fn a_non_empty_directory_is_never_replaced_and_a_directory_never_replaces_a_file() {
     let directory = directory_after(
         "mkdir -p old/logs file link fifo directory/note && echo 1 >old/logs/monday && echo 2 >old/note
          echo 3 >file/logs && ln -s elsewhere link/logs && mkfifo fifo/logs && echo 4 >directory/note/below

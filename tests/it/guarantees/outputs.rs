@@ -1,4 +1,4 @@
-//! The output is also an input.
+//! Tests of what happens when the output is also an input.
 
 use std::fs;
 
@@ -43,7 +43,7 @@ fn no_command_replaces_what_it_reads_under_any_name() {
     ] {
         assert_says(&shell(directory.path(), &format!("vfar {call}"), 2), "the output is also an input");
         let mut after = describe_tree(&directory.path().join("d"));
-        // The temporary file has come and gone.
+        // Creating and removing the temporary file has changed the directory's time.
         after.insert("".into(), before[std::path::Path::new("")].clone());
         assert!(after == before && others() == others_before, "{call}");
     }
@@ -54,12 +54,12 @@ fn an_archive_that_is_named_as_its_own_input_gets_a_warning() {
     let directory = directory_after("echo 1 >a && vfar pack -o a.vfa a && echo 2 >b");
     assert_says(&shell(directory.path(), "vfar pack --append -o a.vfa a.vfa b", 4), "a.vfa: left out");
     assert_eq!(packed(directory.path()), "a=1 b=2");
-    // The shell has emptied it before the program starts.
+    // The shell truncates the file before the program starts.
     assert_says(&shell(directory.path(), "vfar pack -o - a b >a", 4), "a: left out");
 }
 
 #[test]
-fn an_archive_may_give_way_to_one_that_holds_all_of_it() {
+fn a_merge_may_replace_one_of_its_parts() {
     let directory = directory_after(
         "mkdir d && echo 1 >d/a && echo 2 >b && vfar pack -o a.vfa -C d . && vfar pack -o b.vfa b
          vfar merge -f -o a.vfa a.vfa b.vfa",

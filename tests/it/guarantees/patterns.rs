@@ -1,4 +1,4 @@
-//! A pattern or a name selects no more than it says.
+//! Tests that a glob or a name selects only the entries that it should.
 
 use std::fs;
 
@@ -7,7 +7,7 @@ use crate::common::{pack_bytes, run, shell};
 use crate::damage::contents;
 
 #[test]
-fn an_exclusion_matches_from_where_it_says_in_trees_tars_and_extraction() {
+fn exclusions_are_anchored_alike_in_trees_tars_and_extraction() {
     let directory = directory_after(
         "mkdir -p d/build d/src/build d/doc && touch d/build/x d/src/build/y d/doc/build
          tar cf t.tar -C d . && vfar pack -o all.vfa -C d .",
@@ -34,7 +34,7 @@ fn an_exclusion_matches_from_where_it_says_in_trees_tars_and_extraction() {
 }
 
 #[test]
-fn a_name_that_an_entry_has_is_no_glob() {
+fn the_exact_name_of_an_entry_is_not_treated_as_a_glob() {
     let directory = directory_after(
         "mkdir d && echo x1 >d/p1 && echo x2 >'d/p[1]' && echo x3 >'d/q*' && echo x4 >d/q1
          tar cf t.tar -C d p1 'p[1]' && vfar pack -o all.vfa -C d .",
@@ -48,13 +48,13 @@ fn a_name_that_an_entry_has_is_no_glob() {
         shell(at, &format!("vfar pack -f -o a.vfa --exclude 'p[1]' {inputs}"), 0);
         assert_eq!(packed(at), "p1=x1", "{inputs}");
     }
-    // A pipe has gone past the other member by the time that the name turns up.
+    // From a pipe, the other member has already been skipped when the exact name appears.
     let said = shell(at, "cat t.tar | vfar pack -f -o a.vfa --exclude 'p[1]' --tar -", 4);
     assert_says(&said, "p[1] is a member's name, but has left out others as a glob");
 }
 
 #[test]
-fn thousands_of_names_that_look_like_globs_choose_just_themselves() {
+fn thousands_of_names_with_glob_characters_select_only_themselves() {
     let directory = tempfile::tempdir().unwrap();
     let names: Vec<String> = (0..20_000).map(|number| format!("d/*[{number}]")).collect();
     let files: Vec<(&str, &[u8])> = names.iter().map(|name| (&name[..], &b""[..])).collect();
@@ -67,7 +67,7 @@ fn thousands_of_names_that_look_like_globs_choose_just_themselves() {
 }
 
 #[test]
-fn leaving_out_one_name_of_a_file_keeps_its_others() {
+fn excluding_one_hard_link_keeps_the_others() {
     let directory = directory_after(
         "mkdir d && echo text >d/a && ln d/a d/b && ln d/a d/c && tar cf t.tar -C d a b c && gzip -k t.tar",
     );
@@ -80,7 +80,7 @@ fn leaving_out_one_name_of_a_file_keeps_its_others() {
 }
 
 #[test]
-fn a_name_is_no_glob_for_grep_either_wherever_it_stands() {
+fn grep_does_not_treat_the_exact_name_of_an_entry_as_a_glob() {
     let directory = tempfile::tempdir().unwrap();
     let files: [(&str, &[u8]); 3] = [("x", b"hit\n"), ("{x,y}", b"hit\n"), ("~/y", b"hit\n")];
     fs::write(directory.path().join("a.vfa"), pack_bytes(&files, &Default::default())).unwrap();

@@ -16,7 +16,7 @@ use crate::write::writer::{Writer, stored_path, to_path};
 
 impl<R: Read> Input for BufReader<R> {}
 
-/// A tar in a file, whose data can be passed over unread.
+/// Reads a tar file by position, so that the data of members can be skipped without reading it.
 #[derive(Clone, Copy)]
 struct TarFile<'a> {
     file: &'a File,
@@ -36,10 +36,10 @@ impl Input for TarFile<'_> {
     }
 }
 
-/// The tar in `input`, which may be compressed.
+/// Returns a reader of the tar in `input`, which is decompressed if necessary.
 fn decompress_tar(input: impl Read, window: u64) -> io::Result<Unwrapped<impl Read>> {
     let (head, input) = peek(input, BLOCK)?;
-    // A member's name could look like a compressor's mark.
+    // Check for a tar header first, since the first member's name could look like a magic number.
     let format = if starts_with_header(&head) { None } else { Compression::of(&head) };
     Unwrapped::new(input, format, window)
 }
@@ -49,11 +49,11 @@ fn starts_with_header(head: &[u8]) -> bool {
 }
 
 impl Writer<'_> {
-    /// Adds the members of a ustar, GNU or PAX tar, which may be compressed with gzip, zstd, xz or
-    /// bzip2. Errors call it `name`.
+    /// Adds the members of a ustar, GNU or PAX tar, which may be compressed with gzip, zstd, xz or bzip2.
+    /// `name` is the tar's name in error messages.
     ///
-    /// A member that cannot be stored is a warning; see [`Writer::on_warning`]. So is an end that
-    /// is missing, or that more follows. A tar that is damaged or cut inside a member is an error.
+    /// A member that cannot be stored gives a warning; see [`Writer::on_warning`]. So does a missing end
+    /// mark, or data after the end mark. A tar that is damaged, or is truncated inside a member, is an error.
     ///
     /// ```
     /// use vfar::{Archive, Kind, Metadata, Writer};
@@ -74,7 +74,8 @@ impl Writer<'_> {
         self.read_tar(tar, None, name)
     }
 
-    /// Adds the tar that a file holds from where it stands. A plain one is sampled first.
+    /// Adds the tar that starts at the current position of `file`. If it is an uncompressed regular file, it
+    /// is sampled first to train the dictionary.
     pub(crate) fn add_tar_file(&mut self, mut file: &File, name: &str) -> Result<()> {
         let meta = file.metadata().within(name)?;
         if !meta.is_file() {
@@ -82,7 +83,7 @@ impl Writer<'_> {
         }
         let tar = TarFile { file, at: file.stream_position().within(name)? };
         let (exclude, ignore_zeros) = (self.exclude.clone(), self.options.ignore_zeros);
-        // The offset and length of each file. Faults are reported when it is packed.
+        // The offset and length of each file. Errors are ignored here, and reported when the tar is packed.
         let files = || {
             let mut reader = Reader::new(tar, ignore_zeros);
             let members = std::iter::from_fn(move || Some((reader.next_member().ok()??, reader.offset)));
@@ -94,10 +95,11 @@ impl Writer<'_> {
                 }
             })
         };
-        // A header may state any length, and the sampler steps through all of it.
+        // Cap the total at the tar's size, since a damaged header may state any length.
         let total = files().fold(0u64, |total, file| total.saturating_add(file.1)).min(meta.len());
         self.settings.check_room(total).within(name)?;
-        // That has shown which exclusions are names, before any was used.
+        // That pass found out which exclusions are literal names. Nothing has been left out wrongly yet, so
+        // discard the record of those that had matched as globs.
         exclude.take_misread();
         let sample = |sampler: &mut Sampler| {
             for (start, len) in files() {
@@ -114,7 +116,7 @@ impl Writer<'_> {
         head.is_ok_and(|(head, _)| starts_with_header(&head))
     }
 
-    /// `again` reads the same tar from its start.
+    /// Adds all members of `tar`. If `again` is given, it can read the same tar a second time from its start.
     fn read_tar(&mut self, tar: impl Read, again: Option<TarFile>, name: &str) -> Result<()> {
         let (window, ignore_zeros) = (self.settings.window, self.options.ignore_zeros);
         let mut tar = decompress_tar(Metered(tar, self.meter.clone()), window).within(name)?;

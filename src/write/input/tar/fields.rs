@@ -9,8 +9,10 @@ use crate::format::record::{MAX_PATH, MAX_XATTR_BYTES};
 use crate::meta::Timestamp;
 use crate::util::acl::{self, Acl};
 
+/// The size of a tar header, and the unit that data is padded to.
 pub const BLOCK: usize = 512;
 
+/// The error for a malformed tar.
 pub fn damaged(what: impl std::fmt::Display) -> Error {
     Error::invalid(format_args!("the tar is damaged: {what}"))
 }
@@ -19,7 +21,7 @@ pub fn until_nul(bytes: &[u8]) -> &[u8] {
     &bytes[..memchr::memchr(0, bytes).unwrap_or(bytes.len())]
 }
 
-/// A numeric field: octal text, or big-endian two's complement if its top bit is set.
+/// Parses a numeric field, which is octal text, or big-endian two's complement if its top bit is set.
 pub fn number<T: TryFrom<i128>>(field: &[u8], what: &str) -> Result<T> {
     let value = match field {
         [first @ 0x80..=0xff, rest @ ..] => {
@@ -40,7 +42,7 @@ pub fn decimal<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
     str::from_utf8(digits).ok()?.parse().ok()
 }
 
-/// One block, read as a header.
+/// A block that is interpreted as a tar header.
 pub struct Header(pub [u8; BLOCK]);
 
 impl Header {
@@ -74,7 +76,7 @@ impl Header {
     }
 }
 
-/// What PAX records and GNU long names say about the next member.
+/// The values from PAX records and GNU long names that override the next member's header.
 #[derive(Clone, Default)]
 pub struct Extensions {
     pub path: Option<Vec<u8>>,
@@ -86,19 +88,20 @@ pub struct Extensions {
     pub device: (Option<u32>, Option<u32>),
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
     xattr_bytes: usize,
-    /// Access lists as text, by their PAX keys.
+    /// Access control lists in text form, by their PAX keys.
     access_lists: BTreeMap<Vec<u8>, Vec<u8>>,
     pub sparse_path: Option<Vec<u8>>,
     /// The length of a sparse file, holes included.
     pub sparse_len: Option<u64>,
-    /// From 1 on, the map starts the member's data.
+    /// The major version of the GNU sparse format. From version 1, the map is at the start of the member's
+    /// data.
     pub sparse_version: Option<u32>,
     pub sparse_map: SparseMap,
     sparse_offset: Option<u64>,
 }
 
 impl Extensions {
-    /// Takes in the records of one PAX header: `LENGTH key=value\n` each.
+    /// Parses the records of one PAX header, each of the form `LENGTH key=value\n`.
     pub fn read(&mut self, mut records: &[u8]) -> Result<()> {
         while records.first().is_some_and(|&byte| byte != 0) {
             let split = || {
@@ -117,8 +120,9 @@ impl Extensions {
         Ok(())
     }
 
+    /// Applies one PAX record. Returns `None` if its value is invalid. Unknown keys are ignored.
     fn set(&mut self, key: &[u8], value: &[u8]) -> Option<()> {
-        /// An empty value takes an earlier one back.
+        /// Parses a value. An empty one cancels any earlier record with the same key.
         fn parsed<T>(value: &[u8], parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<Option<T>> {
             if value.is_empty() { Some(None) } else { parse(value).map(Some) }
         }
@@ -164,12 +168,13 @@ impl Extensions {
         (self.xattr_bytes <= MAX_XATTR_BYTES).then_some(())
     }
 
-    /// Turns the access lists into attributes, and makes `mode` agree. Fails if some entry is lost.
+    /// Converts the access control lists to extended attributes, and updates `mode` to match. Fails if a list
+    /// or one of its entries cannot be kept.
     pub fn take_access_lists(&mut self, mode: &mut u32) -> Result<()> {
         let (mut unknown, mut unreadable) = (Vec::new(), false);
         for (key, text) in std::mem::take(&mut self.access_lists) {
             let name = [acl::ACCESS, acl::DEFAULT].into_iter().find(|list| list.1 == key).map(|list| list.0);
-            // An attribute has numbers where the text may have names.
+            // Prefer an existing attribute, which has numeric ids, to the text, which may have names.
             if text.is_empty() || name.is_some_and(|name| self.xattrs.contains_key(name)) {
                 continue;
             }
@@ -184,21 +189,21 @@ impl Extensions {
             self.xattrs.insert(name.to_vec(), list.to_xattr());
         }
         match unknown.first() {
-            _ if unreadable => Err(Error::invalid("its access list is left out, as it is no POSIX one")),
+            _ if unreadable => Err(Error::invalid("its access list is left out, as it is not a POSIX ACL")),
             Some(name) => Err(Error::invalid(format_args!(
-                "{name:?} is left out of its access list, as this machine has no such name"
+                "{name:?} is left out of its access list, as this machine has no such user or group"
             ))),
             None => Ok(()),
         }
     }
 
-    /// What a global header passes on to every member.
+    /// Returns the values of a global header that apply to all later members.
     pub fn inherited(&self) -> Extensions {
         Extensions { uid: self.uid, gid: self.gid, mtime: self.mtime, ..Extensions::default() }
     }
 }
 
-/// GNU tar escapes just these two in the name of an attribute.
+/// Decodes the name of an extended attribute, in which GNU tar percent-encodes only `=` and `%`.
 fn unescape(mut name: &[u8]) -> Vec<u8> {
     let mut plain = Vec::new();
     loop {
@@ -213,7 +218,7 @@ fn unescape(mut name: &[u8]) -> Vec<u8> {
     }
 }
 
-/// Seconds as a decimal fraction, so `-1.25` is 0.75 s after second -2.
+/// Parses a time in decimal seconds. For example, `-1.25` is second -2 plus 0.75 s.
 fn time(text: &[u8]) -> Option<Timestamp> {
     const NANOS: i128 = 1_000_000_000;
     let (whole, fraction) = text.split_at(memchr::memchr(b'.', text).unwrap_or(text.len()));

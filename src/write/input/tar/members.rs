@@ -1,4 +1,4 @@
-//! Hands the members of one tar to a writer.
+//! Adds the members of one tar to a writer, and resolves the hard and symbolic links between them.
 
 use hashbrown::HashMap;
 
@@ -12,14 +12,14 @@ use crate::write::input::compressed::plain_name;
 use crate::write::names::{Claim, Origin};
 use crate::write::writer::{Writer, stored_path, to_path};
 
-/// As on Linux.
+/// The maximum number of symbolic links that are followed in one path, which is the limit of Linux.
 const MAX_SYMLINKS: usize = 40;
 
-/// What has become of a member. `start` is where its data lies in the tar.
+/// What happened to a member. `start` is the offset of its data in the tar.
 #[derive(Clone, Copy)]
 enum Outcome {
     Stored,
-    /// Its text is stored, without its suffix.
+    /// The member was decompressed, and stored without its suffix.
     Renamed {
         start: u64,
     },
@@ -28,15 +28,17 @@ enum Outcome {
     },
 }
 
+/// The state of adding one tar.
 pub struct Members<'w, 'a> {
     writer: &'w mut Writer<'a>,
-    /// What errors call the tar.
+    /// The tar's name in error messages.
     name: &'w str,
-    /// Tells it from the writer's other tars.
+    /// Distinguishes this tar from the writer's other tars.
     number: u64,
-    /// The last member of each name, unless that is stored.
+    /// What happened to the last member of each name. Members that were stored normally are not listed.
     outcomes: HashMap<Origin, Outcome>,
-    /// The hard links to members that were left out: where the data starts, and the link's path.
+    /// The orphans, which are hard links to members that were left out. Each has the offset of that member's
+    /// data, and the link's own path.
     orphans: HashMap<Origin, (u64, Vec<u8>)>,
 }
 
@@ -60,7 +62,8 @@ impl<'w, 'a> Members<'w, 'a> {
         !self.orphans.is_empty()
     }
 
-    /// Goes through the tar again, and stores what was left out under the names of its hard links.
+    /// Reads the tar a second time, and stores the data of left-out members under the names of their hard
+    /// links.
     pub fn store_orphans(&mut self, reader: &mut Reader<impl Input>) -> Result<()> {
         let mut orphans: Vec<_> = self.orphans.drain().map(|(_, orphan)| orphan).collect();
         orphans.sort_unstable();
@@ -83,7 +86,7 @@ impl<'w, 'a> Members<'w, 'a> {
         Ok(())
     }
 
-    /// Warns of the hard links that still have no file.
+    /// Warns of each hard link whose data could not be stored.
     pub fn finish(self) {
         let mut orphans: Vec<_> = self.orphans.into_values().collect();
         orphans.sort_unstable();
@@ -117,8 +120,8 @@ impl<'w, 'a> Members<'w, 'a> {
         self.writer.downgrade_to_warning(added.map(drop).within(self.name))
     }
 
-    /// Members are versions of one file if a tar program would write them to one place. So `a`,
-    /// `/a` and `../a` are three files, though one name is left of them.
+    /// Returns a member's origin. Two members are versions of one file if a tar program would extract them to
+    /// the same place. So `a`, `/a` and `../a` are three different files, although all are stored as `a`.
     fn origin(&self, path: &[u8], stored: &[u8]) -> Origin {
         let parts: Vec<&[u8]> = path.split(|&byte| byte == b'/').filter(|&part| part != b".").collect();
         let dropped = parts.iter().rposition(|&part| part == b"..").map_or(0, |last| last + 1);
@@ -162,11 +165,12 @@ impl<'w, 'a> Members<'w, 'a> {
         Ok(outcome)
     }
 
+    /// Adds a hard link, or records it as an orphan if its target was left out.
     fn link(&mut self, entry: NewEntry, target: &[u8]) -> Result<Outcome> {
         let stored =
             self.resolve_symlinks(stored_path(to_path(target))).within(Escaped::path(entry.display_path))?;
         let origin = self.origin(target, &stored);
-        // Decompressed text may have given way to a later member.
+        // A later member may have replaced the decompressed file.
         let text = plain_name(&stored).filter(|plain| self.writer.names().holds(plain, origin.renamed()));
         match (self.outcomes.get(&origin).copied().unwrap_or(Outcome::Stored), text) {
             (Outcome::Stored, _) => self.writer.put_link(entry, &stored).map(|()| Outcome::Stored),
@@ -179,7 +183,7 @@ impl<'w, 'a> Members<'w, 'a> {
         }
     }
 
-    /// A hard link to a member that was decompressed loses its suffix too.
+    /// Adds a hard link to a member that was decompressed. The link loses its compression suffix too.
     fn link_to_decompressed(&mut self, entry: NewEntry, text: &[u8], start: u64) -> Result<Outcome> {
         if let Some(plain) = plain_name(&stored_path(entry.path)) {
             let renamed = entry.renamed(to_path(&plain));
@@ -194,8 +198,8 @@ impl<'w, 'a> Members<'w, 'a> {
         self.writer.put_link(entry, text).map(|()| Outcome::Stored)
     }
 
-    /// Where a member lands when a directory on its way is a symbolic link. As in GNU tar, only links
-    /// that lead downwards are followed; the writer refuses what lies below any other.
+    /// Resolves the symbolic links among the directories of a member's path. As in GNU tar, only relative
+    /// links without `..` are followed. The writer refuses a path below any other link.
     fn resolve_symlinks(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
         let names = self.writer.names();
         for _ in 0..MAX_SYMLINKS {

@@ -1,4 +1,5 @@
-//! Tars as input.
+//! Packs the members of a tar. `reader` parses the tar, with the help of `fields` and `sparse`. `members`
+//! turns its members into entries, and `add` has the writer's methods.
 
 mod add;
 mod fields;

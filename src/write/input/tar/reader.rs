@@ -1,7 +1,7 @@
-//! Steps through the members of a tar.
+//! Parses a tar, one member at a time.
 //!
-//! The `tar` crate's reader holds extended headers of any size in memory, and knows neither PAX
-//! sparse members nor negative numbers; hence this one.
+//! The `tar` crate's reader is not used, because it holds extended headers of any size in memory, and
+//! supports neither PAX sparse members nor negative numbers.
 
 use std::io::{self, Read};
 
@@ -12,17 +12,18 @@ use crate::format::record::MAX_PATH;
 use crate::meta::{Kind, Metadata, Timestamp};
 use crate::write::contents::content::{fill, is_zeros};
 
-/// The longest PAX header. Only the sparse maps of old versions come near it.
+/// The maximum length of a PAX header. Only the sparse maps of old GNU formats come near it.
 const MAX_PAX: u64 = 8 << 20;
 
-/// Where a tar's bytes come from.
+/// A source of a tar's bytes, which may be able to skip without reading.
 pub trait Input: Read {
-    /// Passes over `len` bytes, or all that are left, and says how many that was.
+    /// Skips `len` bytes, or all that remain, and returns how many were skipped.
     fn skip(&mut self, len: u64) -> io::Result<u64> {
         io::copy(&mut self.take(len), &mut io::sink())
     }
 }
 
+/// The contents of a member.
 pub enum MemberData {
     /// A directory, a symbolic link or a special file.
     Nothing,
@@ -30,11 +31,13 @@ pub enum MemberData {
     Link(Vec<u8>),
     /// A file of this length.
     Data(u64),
+    /// A sparse file, with its map and its length including holes.
     Sparse(SparseMap, u64),
     /// The rest of a file that began in another volume.
     Continued,
 }
 
+/// One entry of a tar, with its extended headers applied.
 pub struct Member {
     pub path: Vec<u8>,
     pub meta: Metadata,
@@ -43,20 +46,20 @@ pub struct Member {
     pub warning: Option<Error>,
 }
 
-/// As a reader, it gives the data of the member last returned.
+/// A tar parser. Its `Read` implementation yields the data of the member that was returned last.
 pub struct Reader<R> {
     input: R,
-    /// The bytes passed so far.
+    /// The number of bytes of the tar that have been read or skipped.
     pub offset: u64,
-    /// Where the member's data ends.
+    /// The offset at which the current member's data ends.
     data_end: u64,
     globals: Extensions,
     ignore_zeros: bool,
-    /// The last block read was all zeros.
+    /// Whether the last block that was read was all zeros, as the end mark is.
     at_zero_block: bool,
-    /// Set if the tar has not ended with zeros and nothing else.
+    /// A warning, if the tar does not end with an end mark followed only by zeros.
     end_warning: Option<Error>,
-    /// What went wrong while data was read. The tar cannot be followed beyond it.
+    /// An error that occurred while reading a member's data. The rest of the tar cannot be parsed after it.
     pub failure: Option<Error>,
 }
 
@@ -78,7 +81,7 @@ impl<R: Input> Reader<R> {
         }
     }
 
-    /// The next member, after passing over what is left of the last.
+    /// Skips the rest of the current member's data, and returns the next member.
     pub fn next_member(&mut self) -> Result<Option<Member>> {
         let (mut extensions, mut pending) = (self.globals.inherited(), false);
         let (mut long_path, mut long_link) = (None, None);
@@ -110,7 +113,7 @@ impl<R: Input> Reader<R> {
                     self.globals = self.globals.inherited();
                     extensions = self.globals.inherited();
                 }
-                // A volume's label names nothing.
+                // A volume label is not a member.
                 b'V' => (extensions, long_path) = (self.globals.inherited(), None),
                 _ => extensions.read(&data).within(place)?,
             }
@@ -118,14 +121,14 @@ impl<R: Input> Reader<R> {
         }
     }
 
-    /// Reads all that follows the last member, so that a compressor's checksum is reached. Returns
-    /// a warning if the tar's end may not be the end of what was put in it.
+    /// Reads everything after the last member, so that a decompressor verifies its checksum. Returns a
+    /// warning if members may be missing.
     pub fn finish(mut self) -> Result<Option<Error>> {
         self.input.skip(u64::MAX)?;
         Ok(self.end_warning)
     }
 
-    /// Passes over the end mark, and returns the header after it if that is to be read.
+    /// Skips the end mark. Returns the header that follows it, if there is one and `ignore_zeros` is set.
     fn after_end(&mut self) -> Result<Option<Header>> {
         if !self.at_zero_block {
             self.end_warning =
@@ -145,7 +148,7 @@ impl<R: Input> Reader<R> {
             let cause = format_args!("another tar follows the zeros at byte {mark}, and is left out");
             self.end_warning = Some(Error::invalid(cause).or_use(Remedy::IgnoreZeros));
         } else if len == BLOCK && start == mark + BLOCK as u64 {
-            // The mark is two blocks.
+            // An end mark is two blocks of zeros, so a single one is a damaged header.
             return Err(damaged(format_args!("the header at byte {mark} is all zeros")));
         } else if !is_zeros(&header.0) {
             let cause = format_args!(
@@ -156,6 +159,7 @@ impl<R: Input> Reader<R> {
         Ok(None)
     }
 
+    /// Reads the next header. Returns `None` at a block of zeros, or at the end of the input.
     fn header(&mut self) -> Result<Option<Header>> {
         let start = self.data_end.max(self.offset).next_multiple_of(BLOCK as u64);
         self.offset += self.input.skip(start - self.offset)?;
@@ -179,12 +183,14 @@ impl<R: Input> Reader<R> {
         }
     }
 
+    /// Records that `len` bytes of data follow.
     fn expect_data(&mut self, len: u64) -> Result<()> {
         let end = self.offset.checked_add(len).filter(|&end| i64::try_from(end).is_ok());
         self.data_end = end.ok_or_else(|| damaged("the size is out of range"))?;
         Ok(())
     }
 
+    /// Reads the data of an extended header, which may be at most `limit` bytes long.
     fn extension(&mut self, header: &Header, limit: u64) -> Result<Vec<u8>> {
         let len = number(&header.0[124..136], "the size")?;
         if len > limit {
@@ -196,6 +202,7 @@ impl<R: Input> Reader<R> {
         Ok(data)
     }
 
+    /// Builds a member from its header and the extended headers before it.
     fn member(&mut self, header: &Header, mut extensions: Extensions) -> Result<Member> {
         let (fields, flag) = (&header.0, header.flag());
         let path = extensions.sparse_path.take().or(extensions.path.take()).unwrap_or_else(|| header.path());
@@ -206,7 +213,7 @@ impl<R: Input> Reader<R> {
             b'4' => Kind::BlockDevice,
             b'5' | b'D' => Kind::Directory,
             b'6' => Kind::Fifo,
-            // The oldest tars mark a directory only so.
+            // The oldest tars mark a directory only by a trailing slash.
             0 | b'0' | b'7' if path.ends_with(b"/") => Kind::Directory,
             _ => Kind::File,
         };
@@ -229,7 +236,7 @@ impl<R: Input> Reader<R> {
         };
         let warning = extensions.take_access_lists(&mut meta.mode).err();
         meta.xattrs = std::mem::take(&mut extensions.xattrs).into_iter().collect();
-        // Whatever size these state, no data follows them.
+        // Links, devices, directories and FIFOs have no data, whatever size their header states.
         let len = match extensions.size {
             _ if (b'1'..=b'6').contains(&flag) => 0,
             Some(len) => len,
@@ -257,7 +264,7 @@ impl<R: Input> Reader<R> {
         Ok(Member { path, meta, body, warning })
     }
 
-    /// The map in a GNU header and the blocks that extend it, and the file's length.
+    /// Reads the sparse map in an old GNU header and its extension blocks. Also returns the file's length.
     fn read_old_gnu_map(&mut self, header: &Header) -> Result<(SparseMap, Option<u64>)> {
         if !header.is_gnu() {
             return Err(damaged("a sparse member lacks a GNU header"));
@@ -276,7 +283,8 @@ impl<R: Input> Reader<R> {
         }
     }
 
-    /// The map of sparse format 1: a count and then pairs, a number a line, padded to a block.
+    /// Reads the map of GNU sparse format 1.0, which starts the member's data. It is a count and then pairs
+    /// of an offset and a length, with one number per line, padded to a whole block.
     fn read_map_in_data(&mut self) -> Result<SparseMap> {
         let malformed = || damaged("a sparse map is malformed");
         let (mut block, mut at) = ([0; BLOCK], BLOCK);

@@ -1,4 +1,4 @@
-//! A sparse member: its map, and its bytes with the holes put back.
+//! Reads a sparse tar member, whose holes are left out of the tar and described by a map.
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
@@ -7,10 +7,10 @@ use std::ops::Range;
 use crate::error::{Error, Result};
 use crate::write::contents::content::{Content, PIECE};
 
-/// The most stretches of data in one member.
+/// The maximum number of data ranges in one member, which bounds the memory that a map takes.
 const MAX_RANGES: usize = 1 << 20;
 
-/// Where a file's data lies.
+/// The ranges of a sparse file that hold data, in ascending order.
 #[derive(Clone, Default)]
 pub struct SparseMap {
     ranges: VecDeque<Range<u64>>,
@@ -37,6 +37,7 @@ impl SparseMap {
     }
 }
 
+/// Reads a sparse file's contents, with zeros in place of its holes.
 pub struct SparseReader<R> {
     data: R,
     ranges: VecDeque<Range<u64>>,
@@ -49,7 +50,7 @@ impl<R> SparseReader<R> {
         SparseReader { data, ranges: map.ranges, at: 0, len }
     }
 
-    /// The data that comes next; an empty range at the file's end if there is none.
+    /// Returns the next range of data, or an empty range at the end of the file if there is none.
     fn next_data(&mut self) -> Range<u64> {
         while self.ranges.pop_front_if(|range| range.end <= self.at || range.is_empty()).is_some() {}
         self.ranges.front().map_or(self.len..self.len, |range| range.start.max(self.at)..range.end)
