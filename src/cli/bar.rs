@@ -25,9 +25,11 @@ impl Bar {
         let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
         restyle(&bar, Stage::Preparing, None);
         bar.enable_steady_tick(Duration::from_millis(200));
-        let (shown, last) = (bar.clone(), Mutex::new((Stage::Preparing, None)));
+        let shown = bar.clone();
+        let last = Mutex::new((Stage::Preparing, None));
         let progress = Progress::new(move |progress| {
-            let (mut last, now) = (lock(&last), (progress.stage(), progress.total()));
+            let mut last = lock(&last);
+            let now = (progress.stage(), progress.total());
             if std::mem::replace(&mut *last, now) != now {
                 restyle(&shown, now.0, now.1);
             }

@@ -118,7 +118,8 @@ pub fn refuse_unknown_scheme(argument: &Path) -> Result<()> {
 
 /// Reads the list of paths in the file that an argument names. With `null`, the paths end in NUL.
 pub fn read_list(argument: &Path, null: bool) -> Result<List> {
-    let ((mut file, name), mut bytes) = (open_input(argument)?, Vec::new());
+    let (mut file, name) = open_input(argument)?;
+    let mut bytes = Vec::new();
     file.read_to_end(&mut bytes).within(&name)?;
     Ok(List { bytes, null, name })
 }

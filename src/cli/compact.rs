@@ -29,7 +29,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Status> {
     writing::refuse_dash(&args.archive)?;
-    let (started, bar) = (Instant::now(), Bar::new(args.quiet));
+    let started = Instant::now();
+    let bar = Bar::new(args.quiet);
     let options = PackOptions { level: args.level, ..args.resources.options(&bar) };
     let summary = compact_through(
         &args.archive,

@@ -62,7 +62,8 @@ pub fn run(args: Args) -> Result<Status> {
     }
     // The first signal cancels the extraction, which removes its unfinished files before the program ends. A
     // second signal ends the program at once.
-    let (caught, progress) = (Arc::new(OnceLock::new()), bar.progress.clone());
+    let caught = Arc::new(OnceLock::new());
+    let progress = bar.progress.clone();
     let first = Arc::clone(&caught);
     signals::handle(signals::catch()?, move |signal| match first.set(signal) {
         Ok(()) => progress.cancel(),

@@ -26,11 +26,13 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Status> {
     writing::refuse_dash(&args.archive)?;
-    let (started, bar) = (Instant::now(), Bar::new(args.quiet));
+    let started = Instant::now();
+    let bar = Bar::new(args.quiet);
     let summary = index_through(&args.archive, &args.resources.options(&bar), bar.printer())?;
     drop(bar);
     if !args.quiet {
-        let (size, seconds) = (HumanBytes(summary.archive_bytes), started.elapsed().as_secs_f64());
+        let size = HumanBytes(summary.archive_bytes);
+        let seconds = started.elapsed().as_secs_f64();
         say(format_args!("the search index is complete after {seconds:.2} s; the archive is now {size}"));
     }
     Ok(writing::status(&summary))

@@ -43,7 +43,9 @@ const COLUMNS: [&str; 12] = [
 
 pub fn run(args: Args) -> Result<Status> {
     let archive = open_archive(&args.archive)?;
-    let (info, mut out, mut slot) = (archive.info()?, Stdout::buffered()?, Slot::default());
+    let info = archive.info()?;
+    let mut out = Stdout::buffered()?;
+    let mut slot = Slot::default();
     let blocks = (0..info.blocks).map(|number| describe(&archive, &mut slot, number));
     if args.json {
         let mut object = json!({
@@ -130,7 +132,8 @@ fn coding_label(key: &str) -> &str {
 fn describe(archive: &Archive, slot: &mut Slot, number: u64) -> Result<[Value; 12]> {
     let located = archive.locate_block(number)?;
     slot.load(archive, &located).within(archive.name())?;
-    let (row, counts) = (located.row, slot.block.counts());
+    let row = located.row;
+    let counts = slot.block.counts();
     Ok([
         number.into(),
         row.place.offset.into(),

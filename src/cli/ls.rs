@@ -65,7 +65,9 @@ pub fn run(args: Args) -> Result<Status> {
 
 fn list(archive: &Archive, args: &Args) -> Result<Status> {
     let selection = Selection::among(archive, &args.globs)?;
-    let (mut out, mut status, mut listed) = (Stdout::buffered()?, Status::Done, false);
+    let mut out = Stdout::buffered()?;
+    let mut status = Status::Done;
+    let mut listed = false;
     for found in archive.walk() {
         let (path, entry) = match found {
             Ok(found) => found,

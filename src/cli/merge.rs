@@ -31,7 +31,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let (started, bar) = (Instant::now(), Bar::new(args.quiet));
+    let started = Instant::now();
+    let bar = Bar::new(args.quiet);
     let options = MergeOptions { join: args.join, overwrite: args.force, progress: bar.progress.clone() };
     let parts = args.parts.iter().map(|part| seekable_archive(part)).collect::<Result<Vec<_>>>()?;
     let summary = merge_into(writing::archive_output(&args.output, args.force)?, &parts, &options)?;

@@ -91,7 +91,8 @@ pub fn run(args: Args) -> Result<Status> {
         // The current time is not used, so that the same input always gives the same archive.
         let mut meta = Metadata::new(Kind::File);
         meta.mtime.seconds = options.latest_time.unwrap_or(0);
-        (meta.uid, meta.gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+        meta.uid = rustix::process::getuid().as_raw();
+        meta.gid = rustix::process::getgid().as_raw();
         writer.add_stream(name, &meta, std::io::stdin().lock())?;
     }
     let changes = writer.changes;

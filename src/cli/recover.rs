@@ -29,13 +29,15 @@ pub fn run(args: Args) -> Result<Status> {
     let bar = Bar::new(args.flags.quiet);
     let restore = restoring::open(&args.archive, &bar)?;
     let output = writing::archive_output(&args.output, args.force)?;
-    let (name, written) = (restore.name().to_owned(), output.name.clone());
+    let name = restore.name().to_owned();
+    let written = output.name.clone();
     let outcome = restore.threads(args.flags.threads.unwrap_or(0)).run_recover(output)?;
     drop(bar);
     let summary = &outcome.summary;
     restoring::note_unfinished(&name, summary);
     if summary.damaged || !args.flags.quiet {
-        let (whole, damaged) = (files(summary.files), summary.damaged_files);
+        let whole = files(summary.files);
+        let damaged = summary.damaged_files;
         say(format_args!(
             "wrote the recovered archive to {written}: {whole} complete, {damaged} with lost bytes"
         ));

@@ -26,7 +26,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Status> {
     writing::refuse_dash(&args.archive)?;
-    let (bar, name) = (Bar::new(true), Escaped::path(&args.archive));
+    let bar = Bar::new(true);
+    let name = Escaped::path(&args.archive);
     let missing = |_: &_| Err(Error::from(io::Error::from_raw_os_error(libc::ENOENT)).within(&name));
     let mut writer = Writer::append_or(&args.archive, &PackOptions::default(), missing)?;
     writer.on_notice(bar.printer());

@@ -34,7 +34,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let (started, bar) = (Instant::now(), Bar::new(args.quiet));
+    let started = Instant::now();
+    let bar = Bar::new(args.quiet);
     let options = args.flags.options(&bar)?;
     let (paths, stdin) = args.flags.gather(args.inputs, &[])?;
     if stdin && !paths.is_empty() {
@@ -52,7 +53,8 @@ pub fn run(args: Args) -> Result<Status> {
     let summary = writer.finish()?;
     drop(bar);
     if !args.quiet {
-        let (size, seconds) = (HumanBytes(summary.archive_bytes), started.elapsed().as_secs_f64());
+        let size = HumanBytes(summary.archive_bytes);
+        let seconds = started.elapsed().as_secs_f64();
         say(format_args!("trained a dictionary of {size} in {seconds:.2} s"));
     }
     Ok(writing::status(&summary))

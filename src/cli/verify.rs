@@ -28,7 +28,8 @@ pub fn run(args: Args) -> Result<Status> {
     let summary = &outcome.summary;
     restoring::note_unfinished(&name, summary);
     if !summary.damaged && !args.flags.quiet {
-        let (files, bytes) = (files(summary.files), HumanBytes(summary.bytes));
+        let files = files(summary.files);
+        let bytes = HumanBytes(summary.bytes);
         say(format_args!("{name} is intact: {files}, {bytes} of text"));
     }
     Ok(restoring::status(&outcome))

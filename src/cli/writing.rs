@@ -207,7 +207,8 @@ pub fn status(summary: &PackSummary) -> Status {
 /// Formats the line that ends a run which wrote a new archive.
 pub fn describe(verb: &str, summary: &PackSummary, started: Instant) -> String {
     let &PackSummary { files, input_bytes, archive_bytes, .. } = summary;
-    let (input, archive) = (HumanBytes(input_bytes), HumanBytes(archive_bytes));
+    let input = HumanBytes(input_bytes);
+    let archive = HumanBytes(archive_bytes);
     let result = match input_bytes {
         0 => format!("into {archive}"),
         _ => format!("into {archive} ({:.1}%)", archive_bytes as f64 * 100.0 / input_bytes as f64),

@@ -108,7 +108,8 @@ impl Writer<'_> {
         if matches!(body, EntryContents::Content(_) | EntryContents::Whole(..)) && meta.kind != Kind::File {
             return Err(Error::invalid("only a regular file has contents"));
         }
-        let (path, claim) = (record.path.clone(), self.names.claim(&record.path, meta.kind, entry.origin)?);
+        let path = record.path.clone();
+        let claim = self.names.claim(&record.path, meta.kind, entry.origin)?;
         let is_own_target = matches!(body, EntryContents::Link(target) if target.path == path);
         if claim == Claim::Taken || is_own_target {
             if !is_own_target && !self.has_same_contents(&record, body)? {
@@ -248,7 +249,8 @@ impl Writer<'_> {
     /// Builds an entry's record with a normalised path and metadata, and checks it against the format's
     /// limits.
     fn record(&self, path: &Path, meta: &Metadata) -> Result<Record> {
-        let (stored, mut meta) = (stored_path(path), meta.clone());
+        let stored = stored_path(path);
+        let mut meta = meta.clone();
         meta.mtime =
             meta.mtime.min(Timestamp { seconds: self.options.latest_time.unwrap_or(i64::MAX), nanos: 0 });
         meta.xattrs.sort();

@@ -83,7 +83,9 @@ pub(crate) fn merge_into(
     options: &MergeOptions,
 ) -> Result<PackSummary> {
     let parts: Vec<&Path> = parts.iter().map(AsRef::as_ref).collect();
-    let (mut total, mut blocks, mut layers) = (0u64, 0u64, 0u64);
+    let mut total = 0u64;
+    let mut blocks = 0u64;
+    let mut layers = 0u64;
     let mut is_indexed = false;
     let mut is_empty = true;
     // Only one part is open at a time, since there may be thousands.
@@ -286,7 +288,8 @@ impl<'a> Merger<'a> {
             has_open_file: false,
             expects_implied_directory: false,
         };
-        let (archive, name) = (&archive, archive.name());
+        let archive = &archive;
+        let name = archive.name();
         let whole = joined.and_then(|(file, is_first)| is_first.then_some(file));
         let mut listed = None;
         if part.has_removals()? {

@@ -31,6 +31,10 @@ use crate::search::index::builder::Builder;
 use crate::util::disk::identity;
 use crate::util::progress::Stage;
 
+/// The table for deduplication gets a third as much memory as the catalog, as it holds only a hash and an offset
+/// for each file.
+const CATALOG_TO_DUPLICATES_MEMORY: usize = 3;
+
 /// Statistics about a finished pack, append, merge or compaction.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
@@ -160,13 +164,16 @@ impl<'a> Writer<'a> {
         gaps: Option<Vec<Range<u64>>>,
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
-        let (settings, output) = (Settings::new(options)?, Output::append(appending, path, archive.name()));
-        let (mut sink, mut builder, mut damage) =
-            (append::resume(&archive, output, &options.progress)?, None, None);
+        let settings = Settings::new(options)?;
+        let output = Output::append(appending, path, archive.name());
+        let mut sink = append::resume(&archive, output, &options.progress)?;
+        let mut builder = None;
+        let mut damage = None;
         if let Some(gaps) = gaps {
             let mut indexer = Indexer::new(settings.index_builder(), &options.progress);
             indexer.fill(&archive, &gaps, &mut sink)?;
-            (builder, damage) = (Some(indexer.builder), indexer.damage);
+            builder = Some(indexer.builder);
+            damage = indexer.damage;
         }
         let names = Names::after(archive.clone(), settings.catalog_memory)?;
         let mut writer = Writer::start(sink, names, builder, settings, options)?;
@@ -190,7 +197,8 @@ impl<'a> Writer<'a> {
         settings: Settings,
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
-        let (footprint, meter) = (sink.output().footprint.clone(), Meter::new(&options.progress));
+        let footprint = sink.output().footprint.clone();
+        let meter = Meter::new(&options.progress);
         let name = sink.output().name.clone();
         let mut encoder = Encoder::new(sink, index, settings, Rc::clone(&meter));
         if let Some(path) = &options.dictionary {
@@ -205,7 +213,10 @@ impl<'a> Writer<'a> {
             meter,
             tars: 0,
             names,
-            duplicates: Duplicates::new(settings.catalog_memory / 3, settings.hash_ahead),
+            duplicates: Duplicates::new(
+                settings.catalog_memory / CATALOG_TO_DUPLICATES_MEMORY,
+                settings.hash_ahead,
+            ),
             encoder,
             buffer: Vec::new(),
             on_warning: Box::new(|warning| log::warn!("{warning}")),

@@ -14,7 +14,8 @@ use crate::trees::{describe_archive, describe_tree, names, odd_tree};
 #[test]
 fn files_are_added_and_replaced_while_a_reader_keeps_what_it_opened() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, all) = (directory.path(), text(1, 600_000));
+    let at = directory.path();
+    let all = text(1, 600_000);
     let (first, second) = all.split_at(400_000);
     let path = at.join("a.vfa");
     write_files(at, &[("first", first), ("changed", b"old"), ("second", second), ("twin", first)]);
@@ -53,7 +54,9 @@ fn earlier_entries_keep_all_their_metadata() {
 #[test]
 fn an_append_that_is_killed_or_fills_the_disk_at_any_point_loses_nothing() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, old, new) = (directory.path(), text(1, 3000), noise(2, 6000));
+    let at = directory.path();
+    let old = text(1, 3000);
+    let new = noise(2, 6000);
     let path = at.join("a.vfa");
     write_files(at, &[("old", &old), ("new", &new)]);
     run(at, &["pack", "-o", "a.vfa", "old"], 0);

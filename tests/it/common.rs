@@ -113,7 +113,8 @@ pub fn shell(directory: &Path, script: &str, status: i32) -> String {
 /// Opens a pseudo-terminal. Returns the end that the test reads, and the end that a program writes to.
 pub fn terminal() -> (File, File) {
     use std::ptr::null_mut;
-    let (mut screen, mut terminal) = (0, 0);
+    let mut screen = 0;
+    let mut terminal = 0;
     // SAFETY: the call fills in two new descriptors, which nothing else owns; the rest may be null.
     let (screen, terminal) = unsafe {
         assert_eq!(libc::openpty(&mut screen, &mut terminal, null_mut(), null_mut(), null_mut()), 0);

@@ -10,7 +10,8 @@ use crate::trees::{COMPRESSORS, names, piped};
 #[test]
 fn compressed_files_are_decompressed_on_request_and_otherwise_give_one_notice() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, contents) = (directory.path(), text(1, 9000));
+    let at = directory.path();
+    let contents = text(1, 9000);
     for (suffix, compress) in COMPRESSORS {
         let two_members = [compress(&contents[..100]), compress(&contents[100..])].concat();
         write_files(at, &[(&format!("in/{suffix}.jsonl.{suffix}"), &two_members)]);
@@ -42,7 +43,8 @@ fn compressed_files_are_decompressed_on_request_and_otherwise_give_one_notice() 
 #[test]
 fn decompressing_never_replaces_another_input_or_keeps_half_a_file() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, [(_, gzip), (_, zstd), ..]) = (directory.path(), COMPRESSORS);
+    let at = directory.path();
+    let [(_, gzip), (_, zstd), ..] = COMPRESSORS;
     let whole = gzip(&text(1, 9000));
     write_files(at, &[("a.gz", &gzip(b"1")), ("a", b"2"), ("b.gz", &gzip(b"3")), ("b.zst", &zstd(b"4"))]);
     write_files(at, &[("cut.gz", &whole[..whole.len() - 1])]);
@@ -68,7 +70,8 @@ fn a_zstd_window_over_the_memory_limit_is_refused_until_the_limit_is_raised() {
 #[test]
 fn the_dictionary_is_trained_on_decompressed_text() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, contents) = (directory.path(), text(1, 300_000));
+    let at = directory.path();
+    let contents = text(1, 300_000);
     write_files(at, &[("a", &contents), ("a.gz", &COMPRESSORS[0].1(&contents))]);
     run(at, &["train", "-o", "plain", "a"], 0);
     run(at, &["train", "-o", "unzipped", "--decompress", "a.gz"], 0);

@@ -153,7 +153,8 @@ impl Seek for Counting {
 
 #[test]
 fn a_directory_of_100_000_entries_is_listed_once_and_searched_in_a_few_reads() {
-    let (mut bytes, reads) = (Vec::new(), Arc::new(AtomicUsize::new(0)));
+    let mut bytes = Vec::new();
+    let reads = Arc::new(AtomicUsize::new(0));
     let expected: Vec<String> = (0..100_000).map(|number| format!("{number:05}")).collect();
     let mut writer = Writer::new(&mut bytes, &Default::default()).unwrap();
     expected.iter().rev().for_each(|name| writer.add(name, &Metadata::new(Kind::File)).unwrap());

@@ -81,9 +81,11 @@ fn code<'p>(page: &'p str, language: &str) -> Vec<&'p str> {
 #[test]
 fn the_commands_in_the_guide_give_their_documented_statuses() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, [(_, gzip), (_, zstd), ..]) = (directory.path(), COMPRESSORS);
+    let at = directory.path();
+    let [(_, gzip), (_, zstd), ..] = COMPRESSORS;
     let records: String = (0..200).map(|id| format!("{{\"id\": {id}}}\n")).collect();
-    let (log, notes) = (b"ERROR: timed out\n", noise(1, 40_000));
+    let log = b"ERROR: timed out\n";
+    let notes = noise(1, 40_000);
     let mut backup = pack_bytes(&[("notes.txt", &notes), ("whole.txt", log)], &blocks_of(4096));
     backup[20_000] ^= 1;
     write_files(at, &[("shards/part-000.jsonl.gz", &gzip(records.as_bytes())), ("app.log.1", log)]);

@@ -27,7 +27,8 @@ fn check_from_pipe(directory: &Path, name: &str) {
 #[test]
 fn parts_with_a_shared_dictionary_merge_to_about_the_size_of_a_single_pack() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, all) = (directory.path(), text(1, 900_000));
+    let at = directory.path();
+    let all = text(1, 900_000);
     let (first, second) = all.split_at(400_000);
     // The repeated text becomes back-references, the identical file shares an extent, and the zeros are a
     // hole.
@@ -56,7 +57,9 @@ fn parts_with_a_shared_dictionary_merge_to_about_the_size_of_a_single_pack() {
 #[test]
 fn parts_keep_their_own_dictionaries_and_what_was_appended() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, a, b) = (directory.path(), text(1, 200_000), text(2, 200_000));
+    let at = directory.path();
+    let a = text(1, 200_000);
+    let b = text(2, 200_000);
     part(at, "1", &[("a", &a)]);
     part(at, "2", &[("b", &b), ("c", b"old")]);
     part(at, "empty", &[]);
@@ -119,7 +122,8 @@ fn a_damaged_part_is_refused() {
 #[test]
 fn training_fails_without_text_and_works_on_very_little() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, long) = (directory.path(), text(1, 50_000));
+    let at = directory.path();
+    let long = text(1, 50_000);
     write_files(at, &[("empty", b""), ("noise", &noise(1, 16_384)), ("tiny", b"x"), ("long", &long)]);
     assert!(stderr(&run(at, &["train", "-o", "d", "empty", "noise"], 2)).contains("no text"));
     assert!(stderr(&run(at, &["train", "-o", "d", "tiny", "missing"], 4)).contains("missing"));

@@ -61,7 +61,8 @@ fn a_hard_link_never_gets_the_bytes_of_an_input_that_took_its_name() {
 fn the_archive_does_not_depend_on_the_number_of_threads() {
     let directory = tempfile::tempdir().unwrap();
     // With this memory limit the sample is smaller than the tree, and two threads still fit.
-    let (at, long) = (directory.path(), text(1, 2_600_000));
+    let at = directory.path();
+    let long = text(1, 2_600_000);
     write_files(at, &[("in/a", &long), ("in/b", &noise(2, 100_000)), ("in/c", &text(3, 50_000))]);
     let pack = |threads, input: &[&str]| {
         let args = [
@@ -108,7 +109,9 @@ fn source_date_epoch_clamps_later_times_only() {
 fn identical_files_are_deduplicated_and_holes_take_no_space() {
     let directory = tempfile::tempdir().unwrap();
     // The long files do not fit the buffer in which files are hashed before they are stored.
-    let (at, short, long) = (directory.path(), noise(1, 200), noise(2, 2_200_000));
+    let at = directory.path();
+    let short = noise(1, 200);
+    let long = noise(2, 2_200_000);
     let near = [&long[..long.len() - 1], b"!"].concat();
     let files = [("in/a", &short[..]), ("in/b", &long), ("in/c", &short), ("in/d", &long), ("in/e", &near)];
     write_files(at, &files);
@@ -158,7 +161,8 @@ fn runs_and_short_periods_shrink_to_almost_nothing() {
 #[test]
 fn a_stream_of_changing_text_is_within_10_percent_of_its_parts_packed_separately() {
     let mut options = PackOptions::default();
-    (options.level, options.memory) = (1, Some(64 << 20));
+    options.level = 1;
+    options.memory = Some(64 << 20);
     let parts = [text(1, 5_000_000), text(2, 5_000_000).to_ascii_uppercase()];
     let apart: usize = parts.iter().map(|part| pack_bytes(&[("s", part)], &options).len()).sum();
     let together = pack_bytes(&[("s", &parts.concat())], &options);

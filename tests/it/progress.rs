@@ -35,7 +35,8 @@ const WORK: [(Stage, Work); 5] = [
 
 fn options(progress: &Progress) -> PackOptions {
     let mut options = blocks_of(16 << 10);
-    (options.progress, options.decompress) = (progress.clone(), true);
+    options.progress = progress.clone();
+    options.decompress = true;
     options
 }
 
@@ -115,8 +116,10 @@ fn cancelled_work_returns_cancelled_and_leaves_no_partial_output() {
 
 #[test]
 fn a_cancelled_append_leaves_the_archive_as_it_was() {
-    let (directory, progress) = (directory(), Progress::default());
-    let (path, before) = (directory.path().join("a.vfa"), fs::read(directory.path().join("a.vfa")).unwrap());
+    let directory = directory();
+    let progress = Progress::default();
+    let path = directory.path().join("a.vfa");
+    let before = fs::read(directory.path().join("a.vfa")).unwrap();
     let mut writer = Writer::append(&path, &options(&progress)).unwrap();
     writer.add_file("more", &vfar::Metadata::new(vfar::Kind::File), &text(3, 900_000)[..]).unwrap();
     progress.cancel();

@@ -101,7 +101,8 @@ fn gnu_tar_unpacks_what_is_written_to_the_same_tree() {
 #[test]
 fn compression_is_detected_in_any_number_of_members_and_checked_to_its_end() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, contents) = (directory.path(), text(1, 20_000));
+    let at = directory.path();
+    let contents = text(1, 20_000);
     let tar = tar_of(&[file("BZh91AY&SY", &contents)]);
     assert_eq!(pack(at, &tar, &[], 0), "");
     for (suffix, compress) in COMPRESSORS {
@@ -213,7 +214,8 @@ fn compressed_members_are_decompressed_with_their_links() {
 #[test]
 fn a_hard_link_to_a_decompressed_member_never_gets_other_bytes_or_loses_its_name_unnoticed() {
     let directory = tempfile::tempdir().unwrap();
-    let (at, gzip) = (directory.path(), COMPRESSORS[0].1(b"text"));
+    let at = directory.path();
+    let gzip = COMPRESSORS[0].1(b"text");
     let link = member(EntryType::Link, "b.gz", "a.gz", b"");
     for (between, status, expected) in [
         (file("a", b"another"), 4, [("a", &b"another"[..]), ("b", b"text")]),
@@ -251,7 +253,8 @@ fn an_extracted_tar_holds_the_selected_entries_and_marks_truncated_files() {
     fs::hard_link(at.join("in/a"), at.join("in/b")).unwrap();
     run(at, &["pack", "-o", "a.vfa", "--memory", "64M", "-C", "in", "."], 0);
     let members = |tar: Vec<u8>| -> Vec<(String, u64)> {
-        let (mut archive, mut members) = (tar::Archive::new(&tar[..]), Vec::new());
+        let mut archive = tar::Archive::new(&tar[..]);
+        let mut members = Vec::new();
         for entry in archive.entries().unwrap().map(Result::unwrap) {
             members.push((entry.path().unwrap().display().to_string(), entry.size()));
         }

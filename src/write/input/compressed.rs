@@ -172,8 +172,8 @@ impl<R: Read> Decoder<R> {
         if Compression::of(&head) == Some(self.format) {
             let (mut unread, rest) = input.into_inner();
             unread.read_to_end(&mut head)?;
-            (self.member, self.has_text) =
-                (Some(self.format.member(Cursor::new(head).chain(rest), self.window)?), false);
+            self.member = Some(self.format.member(Cursor::new(head).chain(rest), self.window)?);
+            self.has_text = false;
         } else if needs_more {
             return Err(Error::io("the bgzip data is cut short: its end mark is missing").into());
         } else if !head.is_empty() {
@@ -188,7 +188,8 @@ impl<R: Read> Decoder<R> {
         if is_ours || error.raw_os_error().is_some() || error.kind() == io::ErrorKind::Interrupted {
             return error;
         }
-        let (name, cause) = (self.format.name(), error.to_string());
+        let name = self.format.name();
+        let cause = error.to_string();
         io::Error::from(if error.kind() == io::ErrorKind::UnexpectedEof {
             Error::io(format_args!("the {name} data is cut short"))
         } else if cause.contains("memory") {

@@ -117,7 +117,8 @@ impl Content for FileContent<'_> {
     }
 
     fn rewind(&mut self) -> io::Result<()> {
-        (self.at, self.data_end) = (0, 0);
+        self.at = 0;
+        self.data_end = 0;
         Ok(())
     }
 }

@@ -59,7 +59,8 @@ fn next_batch(
             && !found.has_other_names()
             && found.compression.is_none()
     };
-    let (mut batch, mut bytes) = (Vec::new(), 0);
+    let mut batch = Vec::new();
+    let mut bytes = 0;
     for found in entries.take(BATCH) {
         bytes += found.as_ref().ok().filter(is_wanted).map_or(0, Found::len);
         batch.push(found);

@@ -71,22 +71,19 @@ impl Writer<'_> {
         let survey = self.survey(tree)?;
         self.meter.expect(Some(survey.on_disk));
         self.settings.check_room(survey.allocated)?;
-        let (window, mut first_links) =
-            (self.options.decompress.then_some(self.settings.window), FirstLinks::new());
+        let window = self.options.decompress.then_some(self.settings.window);
+        let mut first_links = FirstLinks::new();
+        // One batch is read while the previous one is written, so each gets half of the read-ahead budget.
+        let batch_bytes = self.settings.hash_ahead as u64 / 2;
         let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
         self.with_sample(survey.text_len, survey.text_len == survey.on_disk, sample, |writer| {
-            read_ahead::walk(
-                tree,
-                writer.settings.threads,
-                writer.settings.hash_ahead as u64 / 2,
-                |(found, loaded)| {
-                    let end = writer.meter.read().saturating_add(found.as_ref().map_or(0, Found::len));
-                    let added =
-                        found.and_then(|found| writer.add_found(&found, loaded, &survey, &mut first_links));
-                    writer.meter.reach(end);
-                    writer.downgrade_to_warning(added)
-                },
-            )
+            read_ahead::walk(tree, writer.settings.threads, batch_bytes, |(found, loaded)| {
+                let end = writer.meter.read().saturating_add(found.as_ref().map_or(0, Found::len));
+                let added =
+                    found.and_then(|found| writer.add_found(&found, loaded, &survey, &mut first_links));
+                writer.meter.reach(end);
+                writer.downgrade_to_warning(added)
+            })
         })
     }
 
@@ -160,7 +157,8 @@ impl Writer<'_> {
 
     /// Reads and adds a regular file, decompressing it if `format` is given. Warns if it changes meanwhile.
     fn add_regular(&mut self, found: &Found, entry: NewEntry, format: Option<Compression>) -> Result<()> {
-        let (path, place) = (&found.path, Escaped::path(&found.path));
+        let path = &found.path;
+        let place = Escaped::path(path);
         let file = found.open().within(&place)?;
         let before = file.metadata().within(&place)?;
         let meta = self.metadata(path, &before)?;

@@ -170,7 +170,8 @@ impl Tree {
     /// Handles an error of the walk. A symbolic link that cannot be followed is stored as a link, unless it
     /// is excluded.
     fn failed(&self, input: &Path, root: &Path, error: walkdir::Error) -> Option<Result<Found>> {
-        let (path, depth) = (error.path().unwrap_or(root).to_owned(), error.depth());
+        let path = error.path().unwrap_or(root).to_owned();
+        let depth = error.depth();
         let is_lost = error.loop_ancestor().is_some() || fs::metadata(&path).is_err();
         let cause = error
             .into_io_error()
@@ -213,7 +214,8 @@ impl Tree {
     }
 
     fn describe(&self, input: &Path, path: PathBuf, depth: usize, meta: fs::Metadata) -> Found {
-        let (name, is_input) = (name(input, &path, depth), depth == 0);
+        let name = name(input, &path, depth);
+        let is_input = depth == 0;
         let is_named = is_input && self.is_whole();
         Found {
             path,

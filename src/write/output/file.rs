@@ -70,7 +70,8 @@ impl<'a> Output<'a> {
 
     /// Writes to a file, pipe or device that is already open, such as standard output.
     pub fn open(file: File, name: &str) -> Result<Output<'a>> {
-        let (meta, mut footprint) = (file.metadata().within(name)?, Footprint::default());
+        let meta = file.metadata().within(name)?;
+        let mut footprint = Footprint::default();
         if meta.is_file() && meta.len() == 0 {
             footprint.created = Some(identity(&meta));
         } else if meta.is_file() || meta.file_type().is_block_device() {

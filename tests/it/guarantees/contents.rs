@@ -70,7 +70,8 @@ fn every_tar_is_unpacked_or_gets_a_warning() {
 #[test]
 fn a_tar_with_a_zeroed_header_or_no_end_mark_is_reported() {
     let directory = directory_after("echo 1 >a && echo 2 >b && echo 3 >c && tar cf t.tar a b c");
-    let (at, tar) = (directory.path(), fs::read(directory.path().join("t.tar")).unwrap());
+    let at = directory.path();
+    let tar = fs::read(directory.path().join("t.tar")).unwrap();
     let zeroed = |blocks: std::ops::Range<usize>| {
         let mut tar = tar.clone();
         tar[blocks.start * 512..blocks.end * 512].fill(0);
@@ -90,7 +91,8 @@ fn a_tar_with_a_zeroed_header_or_no_end_mark_is_reported() {
 #[test]
 fn stray_bytes_after_compressed_data_are_a_warning_and_the_text_is_kept() {
     let directory = directory_after("echo text >a && tar cf t.tar a");
-    let (at, tar) = (directory.path(), fs::read(directory.path().join("t.tar")).unwrap());
+    let at = directory.path();
+    let tar = fs::read(directory.path().join("t.tar")).unwrap();
     for (suffix, compress) in COMPRESSORS {
         for stray in [&b"\n"[..], b"<!-- served in 3 ms -->\n"] {
             let name = format!("a.{suffix}");
@@ -106,7 +108,8 @@ fn stray_bytes_after_compressed_data_are_a_warning_and_the_text_is_kept() {
 
 #[test]
 fn a_compressed_file_that_has_lost_its_start_is_a_warning() {
-    let (directory, whole) = (tempfile::tempdir().unwrap(), COMPRESSORS[0].1(b"text"));
+    let directory = tempfile::tempdir().unwrap();
+    let whole = COMPRESSORS[0].1(b"text");
     for bytes in [&[][..], &whole[..1], &whole[1..], &[0; 4096]] {
         write_files(directory.path(), &[("a.gz", bytes)]);
         for inputs in ["a.gz", "--name a.gz - <a.gz", "--tar <(tar c a.gz)"] {
@@ -130,7 +133,8 @@ fn a_bgzip_file_without_its_end_mark_is_reported_as_truncated() {
         bytes
     };
     let directory = tempfile::tempdir().unwrap();
-    let (at, cut) = (directory.path(), [member(b"te"), member(b"xt")].concat());
+    let at = directory.path();
+    let cut = [member(b"te"), member(b"xt")].concat();
     write_files(at, &[("cut.gz", &cut), ("whole.gz", &[cut.clone(), member(b"")].concat())]);
     let said = shell(at, "vfar pack -q -o a.vfa --decompress cut.gz whole.gz", 4);
     assert!(said.lines().count() == 1 && said.contains("cut.gz: ") && said.contains("cut short"), "{said}");

@@ -71,7 +71,8 @@ fn a_replaced_file_keeps_its_owner_mode_and_access_list() {
 #[test]
 fn implied_directories_do_not_get_the_owner_of_the_input() {
     let directory = directory_after("mkdir -p srv/mail && chmod 711 srv && echo 1 >srv/mail/inbox");
-    let (at, archive) = (directory.path(), directory.path().join("a.vfa"));
+    let at = directory.path();
+    let archive = directory.path().join("a.vfa");
     give_away(&at.join("srv/mail/inbox"));
     shell(at, "vfar pack -o a.vfa srv/mail/inbox && vfar extract a.vfa -C out", 0);
     for path in ["srv", "srv/mail", "srv/mail/inbox"] {

@@ -81,7 +81,8 @@ impl Run<'_> {
     }
 
     fn add_tree(&mut self, writer: &mut Writer) -> vfar::Result<()> {
-        let (directory, mut inputs) = (tempfile::tempdir().unwrap(), Vec::new());
+        let directory = tempfile::tempdir().unwrap();
+        let mut inputs = Vec::new();
         for _ in 0..self.rng.usize(1..4) {
             let name = self.name();
             let path = directory.path().join(name);
@@ -113,8 +114,10 @@ impl Run<'_> {
         // The last version of each file, by the path that a tar program would extract it to.
         let (mut members, mut last) = (Vec::new(), BTreeMap::<(&str, &str), Option<Vec<u8>>>::new());
         for _ in 0..self.rng.usize(1..5) {
-            let (prefix, name) = (self.rng.choice(PREFIXES).unwrap(), self.name());
-            let (place, path) = ((if prefix == "./" { "" } else { prefix }, name), format!("{prefix}{name}"));
+            let prefix = self.rng.choice(PREFIXES).unwrap();
+            let name = self.name();
+            let place = (if prefix == "./" { "" } else { prefix }, name);
+            let path = format!("{prefix}{name}");
             let is_alike = |other: &str| other.ends_with(".gz") == name.ends_with(".gz");
             let other =
                 last.iter().find(|(other, bytes)| **other != place && is_alike(other.1) && bytes.is_some());
@@ -144,7 +147,8 @@ impl Run<'_> {
         let name = self.name();
         let kind = self.rng.choice([Kind::Directory, Kind::Symlink, Kind::File, Kind::File]).unwrap();
         let mut meta = Metadata::new(kind);
-        (meta.target, meta.uid) = (NOWHERE.into(), if self.rng.bool() { 0 } else { 1234 });
+        meta.target = NOWHERE.into();
+        meta.uid = if self.rng.bool() { 0 } else { 1234 };
         self.story.push(format!("  call: {name} {kind:?}"));
         if kind != Kind::Directory {
             self.named.push(name.to_owned());
@@ -162,10 +166,11 @@ impl Run<'_> {
 /// Appends random inputs to an archive that holds `before`. Returns its files, and whether there were no
 /// warnings.
 fn append_and_check(rng: &mut Rng, path: &Path, before: &Files, seed: u64) -> (Files, bool) {
-    let (decompress, exclude) =
-        (rng.bool(), rng.choice([None, None, Some("./b"), Some("b/"), Some("a")]).unwrap());
+    let decompress = rng.bool();
+    let exclude = rng.choice([None, None, Some("./b"), Some("b/"), Some("a")]).unwrap();
     let mut options = blocks_of(4096);
-    (options.decompress, options.exclude) = (decompress, exclude.iter().map(Into::into).collect());
+    options.decompress = decompress;
+    options.exclude = exclude.iter().map(Into::into).collect();
     let story =
         vec![format!("seed {seed}, over {:?}, decompress {decompress}, exclude {exclude:?}", before.keys())];
     let (expected, named, offered) = Default::default();
@@ -183,7 +188,8 @@ fn append_and_check(rng: &mut Rng, path: &Path, before: &Files, seed: u64) -> (F
         run.failed_calls += u64::from(added.is_err());
     }
     let went_well = writer.finish().unwrap().warnings + run.failed_calls == 0;
-    let (after, story) = (files_of(path), run.story.join("\n"));
+    let after = files_of(path);
+    let story = run.story.join("\n");
     for (name, bytes) in before.iter().filter(|(name, _)| !run.named.contains(name)) {
         assert!(after.get(name) == Some(bytes), "{name} was harmed, though nothing had its name\n{story}");
     }
@@ -198,7 +204,8 @@ fn append_and_check(rng: &mut Rng, path: &Path, before: &Files, seed: u64) -> (F
 }
 
 fn check_readers_agree(path: &Path, files: &Files, seed: u64) {
-    let (out, bytes) = (tempfile::tempdir().unwrap(), fs::read(path).unwrap());
+    let out = tempfile::tempdir().unwrap();
+    let bytes = fs::read(path).unwrap();
     Restore::open(path).unwrap().threads(1).verify().unwrap_or_else(|error| panic!("seed {seed}: {error}"));
     Restore::from_stream(&bytes[..], "pipe").threads(1).extract(&out).unwrap();
     assert!(contents(out.path()) == *files, "seed {seed}");
@@ -207,18 +214,22 @@ fn check_readers_agree(path: &Path, files: &Files, seed: u64) {
 #[test]
 fn without_a_warning_every_file_that_was_named_is_there() {
     let seeds = std::env::var("VFAR_MODEL_SEEDS").map_or(500, |seeds| seeds.parse().unwrap());
-    let (mut runs, mut good_runs, mut merges) = (0, 0, 0);
+    let mut runs = 0;
+    let mut good_runs = 0;
+    let mut merges = 0;
     for seed in 0..seeds {
-        let (mut rng, directory) = (Rng::with_seed(seed), tempfile::tempdir().unwrap());
-        let (parts, merged) =
-            (["1.vfa", "2.vfa"].map(|name| directory.path().join(name)), directory.path().join("a.vfa"));
+        let mut rng = Rng::with_seed(seed);
+        let directory = tempfile::tempdir().unwrap();
+        let parts = ["1.vfa", "2.vfa"].map(|name| directory.path().join(name));
+        let merged = directory.path().join("a.vfa");
         let mut in_parts = Vec::new();
         for part in &parts {
             let mut files = Files::new();
             for _ in 0..rng.usize(1..4) {
                 let went_well;
                 (files, went_well) = append_and_check(&mut rng, part, &files, seed);
-                (runs, good_runs) = (runs + 1, good_runs + u64::from(went_well));
+                runs += 1;
+                good_runs += u64::from(went_well);
             }
             check_readers_agree(part, &files, seed);
             in_parts.extend(files);

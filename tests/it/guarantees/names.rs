@@ -77,7 +77,8 @@ fn a_non_empty_directory_is_never_replaced_and_a_directory_never_replaces_a_file
 
 #[test]
 fn a_library_call_that_replaces_this_writers_entry_is_a_warning() {
-    let (directory, mut heard) = (tempfile::tempdir().unwrap(), Vec::new());
+    let directory = tempfile::tempdir().unwrap();
+    let mut heard = Vec::new();
     let file = Metadata::new(Kind::File);
     let mut writer = Writer::create(directory.path().join("a.vfa"), &Default::default()).unwrap();
     writer.on_warning(|warning| heard.push(warning.to_string()));

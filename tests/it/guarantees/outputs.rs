@@ -80,7 +80,8 @@ fn extracting_never_replaces_the_archive_itself() {
 #[test]
 fn the_library_keeps_the_input_even_if_its_error_is_ignored() {
     let directory = directory_after("echo precious >text && vfar pack -o a.vfa text");
-    let (text, archive) = (directory.path().join("text"), directory.path().join("a.vfa"));
+    let text = directory.path().join("text");
+    let archive = directory.path().join("a.vfa");
     let mut options = PackOptions::default();
     options.overwrite = true;
     let mut writer = Writer::create(&text, &options).unwrap();

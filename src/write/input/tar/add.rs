@@ -82,7 +82,8 @@ impl Writer<'_> {
             return self.read_tar(file, None, name);
         }
         let tar = TarFile { file, at: file.stream_position().within(name)? };
-        let (exclude, ignore_zeros) = (self.exclude.clone(), self.options.ignore_zeros);
+        let exclude = self.exclude.clone();
+        let ignore_zeros = self.options.ignore_zeros;
         // The offset and length of each file. Errors are ignored here, and reported when the tar is packed.
         let files = || {
             let mut reader = Reader::new(tar, ignore_zeros);
@@ -118,7 +119,8 @@ impl Writer<'_> {
 
     /// Adds all members of `tar`. If `again` is given, it can read the same tar a second time from its start.
     fn read_tar(&mut self, tar: impl Read, again: Option<TarFile>, name: &str) -> Result<()> {
-        let (window, ignore_zeros) = (self.settings.window, self.options.ignore_zeros);
+        let window = self.settings.window;
+        let ignore_zeros = self.options.ignore_zeros;
         let mut tar = decompress_tar(Metered(tar, self.meter.clone()), window).within(name)?;
         let mut reader = Reader::new(BufReader::with_capacity(1 << 16, &mut tar), ignore_zeros);
         let mut members = Members::new(self, name);

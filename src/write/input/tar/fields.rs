@@ -1,7 +1,6 @@
 //! The fields of a tar header, and the PAX records that override them.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use super::sparse::SparseMap;
 use crate::error::{Error, Escaped, Result};
@@ -11,6 +10,30 @@ use crate::util::acl::{self, Acl};
 
 /// The size of a tar header, and the unit that data is padded to.
 pub const BLOCK: usize = 512;
+
+/// The positions of the fields in a header.
+pub mod field {
+    use std::ops::Range;
+
+    pub const NAME: Range<usize> = 0..100;
+    pub const MODE: Range<usize> = 100..108;
+    pub const UID: Range<usize> = 108..116;
+    pub const GID: Range<usize> = 116..124;
+    pub const SIZE: Range<usize> = 124..136;
+    pub const MTIME: Range<usize> = 136..148;
+    pub const CHECKSUM: Range<usize> = 148..156;
+    pub const TYPE_FLAG: usize = 156;
+    pub const LINK_NAME: Range<usize> = 157..257;
+    /// The magic string and the version that follows it.
+    pub const MAGIC: Range<usize> = 257..265;
+    pub const DEVICE_MAJOR: Range<usize> = 329..337;
+    pub const DEVICE_MINOR: Range<usize> = 337..345;
+    /// Only ustar headers have this.
+    pub const NAME_PREFIX: Range<usize> = 345..500;
+    /// The first four entries of a GNU sparse map. The byte after them says whether more follow.
+    pub const GNU_SPARSE_MAP: Range<usize> = 386..482;
+    pub const GNU_SPARSE_SIZE: Range<usize> = 483..495;
+}
 
 /// The error for a malformed tar.
 pub fn damaged(what: impl std::fmt::Display) -> Error {
@@ -47,24 +70,24 @@ pub struct Header(pub [u8; BLOCK]);
 
 impl Header {
     pub fn has_valid_checksum(&self) -> bool {
-        const FIELD: Range<usize> = 148..156;
-        let bytes = || (0..BLOCK).map(|at| if FIELD.contains(&at) { b' ' } else { self.0[at] });
+        let bytes = || (0..BLOCK).map(|at| if field::CHECKSUM.contains(&at) { b' ' } else { self.0[at] });
         // Some old programs summed signed bytes.
         let sums = [bytes().map(i32::from).sum(), bytes().map(|byte| i32::from(byte as i8)).sum()];
-        number::<i32>(&self.0[FIELD], "").is_ok_and(|sum| sums.contains(&sum))
+        number::<i32>(&self.0[field::CHECKSUM], "").is_ok_and(|sum| sums.contains(&sum))
     }
 
     pub fn flag(&self) -> u8 {
-        self.0[156]
+        self.0[field::TYPE_FLAG]
     }
 
     pub fn is_gnu(&self) -> bool {
-        self.0[257..265] == *b"ustar  \0"
+        self.0[field::MAGIC] == *b"ustar  \0"
     }
 
     pub fn path(&self) -> Vec<u8> {
-        let (name, prefix) = (until_nul(&self.0[..100]), until_nul(&self.0[345..500]));
-        if self.0[257..263] == *b"ustar\0" && !prefix.is_empty() {
+        let name = until_nul(&self.0[field::NAME]);
+        let prefix = until_nul(&self.0[field::NAME_PREFIX]);
+        if self.0[field::MAGIC].starts_with(b"ustar\0") && !prefix.is_empty() {
             [prefix, b"/", name].concat()
         } else {
             name.to_vec()
@@ -72,7 +95,7 @@ impl Header {
     }
 
     pub fn link(&self) -> Vec<u8> {
-        until_nul(&self.0[157..257]).to_vec()
+        until_nul(&self.0[field::LINK_NAME]).to_vec()
     }
 }
 
@@ -171,7 +194,8 @@ impl Extensions {
     /// Converts the access control lists to extended attributes, and updates `mode` to match. Fails if a list
     /// or one of its entries cannot be kept.
     pub fn take_access_lists(&mut self, mode: &mut u32) -> Result<()> {
-        let (mut unknown, mut unreadable) = (Vec::new(), false);
+        let mut unknown = Vec::new();
+        let mut unreadable = false;
         for (key, text) in std::mem::take(&mut self.access_lists) {
             let name = [acl::ACCESS, acl::DEFAULT].into_iter().find(|list| list.1 == key).map(|list| list.0);
             // Prefer an existing attribute, which has numeric ids, to the text, which may have names.

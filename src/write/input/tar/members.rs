@@ -97,7 +97,8 @@ impl<'w, 'a> Members<'w, 'a> {
     }
 
     fn add(&mut self, member: Member, reader: &mut Reader<impl Input>) -> Result<()> {
-        let (path, start) = (member.path.clone(), reader.offset);
+        let path = member.path.clone();
+        let start = reader.offset;
         let own = stored_path(to_path(&path));
         let is_excluded = self.writer.exclude.contains(&own, member.meta.kind == Kind::Directory);
         let stored = self.resolve_symlinks(own.clone());
@@ -142,7 +143,9 @@ impl<'w, 'a> Members<'w, 'a> {
             origin,
             handling: Handling::AsGiven,
         };
-        let (writer, start, mut outcome) = (&mut *self.writer, reader.offset, Outcome::Stored);
+        let writer = &mut *self.writer;
+        let start = reader.offset;
+        let mut outcome = Outcome::Stored;
         match body {
             MemberData::Nothing => writer.put(entry, &meta, EntryContents::Nothing)?,
             MemberData::Data(_) if plain_name(stored).is_some() => {

@@ -4,8 +4,9 @@
 //! supports neither PAX sparse members nor negative numbers.
 
 use std::io::{self, Read};
+use std::ops::Range;
 
-use super::fields::{BLOCK, Extensions, Header, damaged, decimal, number, until_nul};
+use super::fields::{BLOCK, Extensions, Header, damaged, decimal, field, number, until_nul};
 use super::sparse::SparseMap;
 use crate::error::{Error, Remedy, Result, Within};
 use crate::format::record::MAX_PATH;
@@ -83,8 +84,10 @@ impl<R: Input> Reader<R> {
 
     /// Skips the rest of the current member's data, and returns the next member.
     pub fn next_member(&mut self) -> Result<Option<Member>> {
-        let (mut extensions, mut pending) = (self.globals.inherited(), false);
-        let (mut long_path, mut long_link) = (None, None);
+        let mut extensions = self.globals.inherited();
+        let mut pending = false;
+        let mut long_path = None;
+        let mut long_link = None;
         loop {
             let header = match self.header()? {
                 Some(header) => header,
@@ -135,10 +138,13 @@ impl<R: Input> Reader<R> {
                 Some(Error::invalid("the tar has no end mark; it may be cut between two members"));
             return Ok(None);
         }
-        let (mark, mut header) = (self.offset - BLOCK as u64, Header([0; BLOCK]));
-        let (mut start, mut len) = (self.offset, BLOCK);
+        let mark = self.offset - BLOCK as u64;
+        let mut header = Header([0; BLOCK]);
+        let mut start = self.offset;
+        let mut len = BLOCK;
         while len == BLOCK && is_zeros(&header.0) {
-            (start, len) = (self.offset, fill(&mut self.input, &mut header.0)?);
+            start = self.offset;
+            len = fill(&mut self.input, &mut header.0)?;
             self.offset += len as u64;
         }
         let is_header = len == BLOCK && header.has_valid_checksum();
@@ -192,7 +198,7 @@ impl<R: Input> Reader<R> {
 
     /// Reads the data of an extended header, which may be at most `limit` bytes long.
     fn extension(&mut self, header: &Header, limit: u64) -> Result<Vec<u8>> {
-        let len = number(&header.0[124..136], "the size")?;
+        let len = number(&header.0[field::SIZE], "the size")?;
         if len > limit {
             return Err(Error::invalid(format_args!("an extended header of {len} bytes exceeds the limit")));
         }
@@ -204,7 +210,8 @@ impl<R: Input> Reader<R> {
 
     /// Builds a member from its header and the extended headers before it.
     fn member(&mut self, header: &Header, mut extensions: Extensions) -> Result<Member> {
-        let (fields, flag) = (&header.0, header.flag());
+        let fields = &header.0;
+        let flag = header.flag();
         let path = extensions.sparse_path.take().or(extensions.path.take()).unwrap_or_else(|| header.path());
         let link = extensions.link.take().unwrap_or_else(|| header.link());
         let kind = match flag {
@@ -221,18 +228,22 @@ impl<R: Input> Reader<R> {
         if kind == Kind::Symlink {
             meta.target.clone_from(&link);
         } else {
-            meta.mode = number::<u32>(&fields[100..108], "the mode")? & 0o7777;
+            meta.mode = number::<u32>(&fields[field::MODE], "the mode")? & 0o7777;
         }
         let id =
-            |given: Option<u32>, at: usize, what| given.map_or_else(|| number(&fields[at..at + 8], what), Ok);
-        (meta.uid, meta.gid) = (id(extensions.uid, 108, "the owner")?, id(extensions.gid, 116, "the group")?);
+            |given: Option<u32>, at: Range<usize>, what| given.map_or_else(|| number(&fields[at], what), Ok);
+        meta.uid = id(extensions.uid, field::UID, "the owner")?;
+        meta.gid = id(extensions.gid, field::GID, "the group")?;
         if matches!(kind, Kind::CharDevice | Kind::BlockDevice) {
             let (major, minor) = extensions.device;
-            meta.device = (id(major, 329, "the device")?, id(minor, 337, "the device")?);
+            meta.device = (
+                id(major, field::DEVICE_MAJOR, "the device")?,
+                id(minor, field::DEVICE_MINOR, "the device")?,
+            );
         }
         meta.mtime = match extensions.mtime {
             Some(time) => time,
-            None => Timestamp { seconds: number(&fields[136..148], "the time")?, nanos: 0 },
+            None => Timestamp { seconds: number(&fields[field::MTIME], "the time")?, nanos: 0 },
         };
         let warning = extensions.take_access_lists(&mut meta.mode).err();
         meta.xattrs = std::mem::take(&mut extensions.xattrs).into_iter().collect();
@@ -240,7 +251,7 @@ impl<R: Input> Reader<R> {
         let len = match extensions.size {
             _ if (b'1'..=b'6').contains(&flag) => 0,
             Some(len) => len,
-            None => number(&fields[124..136], "the size")?,
+            None => number(&fields[field::SIZE], "the size")?,
         };
         if flag == b'S' {
             (extensions.sparse_map, extensions.sparse_len) = self.read_old_gnu_map(header)?;
@@ -269,17 +280,20 @@ impl<R: Input> Reader<R> {
         if !header.is_gnu() {
             return Err(damaged("a sparse member lacks a GNU header"));
         }
-        let (mut map, mut block, mut slots) = (SparseMap::default(), header.0, 386..482);
+        let mut map = SparseMap::default();
+        let mut block = header.0;
+        let mut slots = field::GNU_SPARSE_MAP;
         loop {
             for slot in block[slots.clone()].chunks(24).take_while(|slot| slot[12] != 0) {
                 map.push(number(&slot[..12], "a sparse offset")?, number(&slot[12..], "a sparse length")?)?;
             }
             if block[slots.end] == 0 {
-                return Ok((map, Some(number(&header.0[483..495], "the sparse size")?)));
+                return Ok((map, Some(number(&header.0[field::GNU_SPARSE_SIZE], "the sparse size")?)));
             }
             self.expect_data(BLOCK as u64)?;
             self.read_exact(&mut block)?;
-            slots = 0..504;
+            // An extension block has 21 entries of 24 bytes.
+            slots = 0..21 * 24;
         }
     }
 
@@ -287,7 +301,8 @@ impl<R: Input> Reader<R> {
     /// of an offset and a length, with one number per line, padded to a whole block.
     fn read_map_in_data(&mut self) -> Result<SparseMap> {
         let malformed = || damaged("a sparse map is malformed");
-        let (mut block, mut at) = ([0; BLOCK], BLOCK);
+        let mut block = [0; BLOCK];
+        let mut at = BLOCK;
         let mut next = || {
             let mut digits = Vec::new();
             while digits.last() != Some(&b'\n') {
