@@ -102,7 +102,7 @@ fn write_summary(out: &mut impl Write, info: &Info) -> Result<()> {
     }
     writeln!(out, "entries         {}", info.entries)?;
     writeln!(out, "regular files   {}", info.files)?;
-    writeln!(out, "input           {}", bytes(info.input_bytes))?;
+    writeln!(out, "input           {} bytes ({})", info.input_bytes, HumanBytes(info.input_bytes))?;
     for (name, &len) in info.bytes_by_coding.iter().filter(|&(_, &len)| len > 0) {
         writeln!(out, "  {:<14}{}", format!("as {} ", coding_label(name)), bytes(len))?;
     }

@@ -30,7 +30,7 @@ const fn format(
     Format { description, magics, suffixes }
 }
 
-const TAR: &str = "a tar archive (give it as a tar input to pack its members)";
+const TAR: &str = "a tar archive";
 
 const FORMATS: &[Format] = &[
     format("a zip archive", &[b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08"], &["zip"]),
