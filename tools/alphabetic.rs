@@ -3,7 +3,7 @@
 //!
 //! `cargo run --release --example alphabetic -- WORDS`
 
-// The codes are no part of the library's API, so their source is built in.
+// The codes are not part of the library's API, so their source files are included here.
 #[path = "../src/search/look/alphabetic/code.rs"]
 mod code;
 #[path = "../src/search/look/alphabetic/delimiter.rs"]
@@ -26,7 +26,7 @@ use fixed::FixedCode;
 
 const QUERIES: usize = 50_000;
 const ROUNDS: usize = 7;
-/// Bits that the table-driven Huffman decoder takes at once.
+/// The number of bits that the table-driven Huffman decoder consumes at once.
 const TABLE_BITS: u8 = 11;
 
 fn main() -> ExitCode {
@@ -71,7 +71,7 @@ impl<'a> Words<'a> {
         word.iter().map(|&byte| self.symbol_of[usize::from(byte)].into())
     }
 
-    /// All the records, and where each starts.
+    /// Encodes all the words, and returns the bytes and the offset of each record.
     fn file(&self, encode: impl Fn(&[u8], &mut Vec<u8>)) -> (Vec<u8>, Vec<usize>) {
         let (mut file, mut starts) = (Vec::new(), Vec::new());
         for word in &self.list {
@@ -81,7 +81,7 @@ impl<'a> Words<'a> {
         (file, starts)
     }
 
-    /// Nanoseconds for one search, in the fastest round. Every answer is checked.
+    /// The time of one search in nanoseconds, from the fastest round. Every answer is checked.
     fn time(&self, starts: &[usize], mut search: impl FnMut(&[u8]) -> usize) -> Result<f64, String> {
         let mut rng = fastrand::Rng::with_seed(1993);
         let picks = (0..QUERIES).map(|_| rng.usize(..self.list.len()));
@@ -186,8 +186,8 @@ fn huffman_bits(weights: &[u64]) -> u64 {
 
 /// The Huffman code's counterpart with a delimiter, which the paper uses but does not describe.
 ///
-/// For every `(d, l)`, it alternates between giving the shortest codewords to the commonest letters and
-/// finding the best tree for the letters in that order, for as long as either gains.
+/// For every `(d, l)`, it alternates between giving the shortest codewords to the most common letters and
+/// finding the best tree for the letters in that order, until the code stops improving.
 fn unordered(alphabetic: &DelimiterCode, weights: &[u64], records: u64) -> DelimiterCode {
     let mut commonest: Vec<usize> = (0..weights.len()).collect();
     commonest.sort_by_key(|&symbol| Reverse(weights[symbol]));

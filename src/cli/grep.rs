@@ -1,3 +1,5 @@
+//! `vfar grep`: reads the patterns, searches each archive, and prints the results and warnings.
+
 mod args;
 mod choice;
 mod json;
@@ -25,7 +27,7 @@ use output::Output;
 use printer::Printer;
 use text::Mode;
 
-/// So many files are looked into for the escapes of JSON, and this far.
+/// For the hint about JSON escapes, this many files are checked, and this many bytes of each.
 const HINT_FILES: usize = 16;
 const HINT_BYTES: usize = 256 << 10;
 
@@ -42,7 +44,9 @@ pub fn run(args: Args) -> Result<Status> {
         (given, _) => (given, &args.operands[..]),
     };
     if operands.is_empty() {
-        return Err(Error::invalid("no archive is named; the call is `vfar grep PATTERN ARCHIVE [GLOB]...`"));
+        return Err(Error::invalid(
+            "no archive was given; the usage is `vfar grep PATTERN ARCHIVE [GLOB]...`",
+        ));
     }
     let archives = if args.archives { operands } else { &operands[..1] };
     if args.file.iter().any(|path| common::is_dash(path)) && archives.iter().any(|archive| archive == "-") {
@@ -65,10 +69,11 @@ pub fn run(args: Args) -> Result<Status> {
     }
 }
 
+/// One run of the command.
 struct Call<'a> {
     args: &'a Args,
     search: &'a Search,
-    /// JSON may spell the patterns otherwise than they are written.
+    /// Whether a pattern has non-ASCII characters, which JSON may store as escapes.
     may_be_escaped: bool,
 }
 
@@ -126,7 +131,7 @@ impl Call<'_> {
     }
 }
 
-/// A hint, if the start of some file shows JSON with escapes.
+/// Returns a hint to use `--field`, if one of the first files is JSON with escaped non-ASCII characters.
 fn escaping_file(archive: &Archive, files: Files) -> Option<Error> {
     let is_likely = |path: &Path| memchr::memmem::find(path.as_os_str().as_bytes(), b"json").is_some();
     let likely =
@@ -135,6 +140,7 @@ fn escaping_file(archive: &Archive, files: Files) -> Option<Error> {
     let (_, (path, _)) = likely.take(HINT_FILES).find(|(_, (_, file))| {
         archive.read_at(file, &mut start, 0).is_ok_and(|len| escapes::hides_letters(&start[..len]))
     })?;
-    let cause = "this JSON writes what is not ASCII as \\u escapes; --field NAME searches the decoded text";
+    let cause =
+        "this JSON stores non-ASCII characters as \\u escapes; --field NAME searches the decoded text";
     Some(Error::new(ErrorKind::NotFound, cause).within(Escaped::path(&path)).within(archive.name()))
 }

@@ -1,3 +1,5 @@
+//! `vfar look`: prints the lines of a sorted file that have a given key.
+
 use std::ffi::OsString;
 use std::io::Write;
 use std::ops::Range;
@@ -11,13 +13,14 @@ use crate::search::look::lookup::Told;
 use crate::search::look::order::Wanted;
 use crate::search::text::{Bom, Gap, Text};
 
-/// The start of a longer line is printed before its end is known to be intact.
+/// A line is buffered up to this length, so that it can be dropped if its end is damaged. Longer lines are
+/// printed as they are read.
 const HELD_LINE: usize = 16 << 20;
 
 /// Print the lines of a sorted file that start with a key, or lie in a range
 #[derive(clap::Args)]
 #[command(
-    after_help = "It is quick if all but the first and last few lines are in the order of `LC_ALL=C sort`.\n\nExamples:\n  vfar look corpus.vfa words.txt zyg\n  vfar look corpus.vfa words.txt apple --to apply\n  vfar look --separator , corpus.vfa stock.csv pear"
+    after_help = "The look-up is a binary search if all but the first and last 16 lines are in the order of `LC_ALL=C sort`.\n\nExamples:\n  vfar look corpus.vfa words.txt zyg\n  vfar look corpus.vfa words.txt apple --to apply\n  vfar look --separator , corpus.vfa stock.csv pear"
 )]
 pub struct Args {
     /// The archive: a file, a URL, or - if standard input is redirected from a file
@@ -80,10 +83,11 @@ pub fn run(args: Args) -> Result<Status> {
 
 fn quoted_keys(start: &[u8], key: &[u8]) -> Option<&'static str> {
     let is_quoted = start[Bom::of(start).skipped() as usize..].starts_with(b"\"");
-    (is_quoted && !key.starts_with(b"\"")).then_some("it starts with a quote; if its keys do, give that too")
+    (is_quoted && !key.starts_with(b"\""))
+        .then_some("it starts with a quote; if its keys are quoted, include the quote in the key")
 }
 
-/// Prints the lines of `rest`, less those that damage touches.
+/// Prints the lines in the range `rest` of the text, except those that touch damage.
 fn print(
     text: &mut Text,
     mut rest: Range<u64>,
@@ -91,7 +95,8 @@ fn print(
     mut failed: impl FnMut(Error) -> Result<()>,
 ) -> Result<()> {
     let mut held = Vec::new();
-    // Whether the text that comes next is the end of a damaged line, or of one partly printed.
+    // `in_damaged_line`: the next text is the rest of a damaged line. `in_printed_line`: part of the current
+    // line has been printed.
     let (mut cut, mut open) = (false, false);
     while !rest.is_empty() {
         if let Err(Gap { range, error }) = text.append_some(&mut rest, &mut held) {

@@ -1,4 +1,4 @@
-//! The files that a user's paths and globs choose.
+//! Lists the files that the paths and globs of a search select.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,10 +10,11 @@ use crate::read::Archive;
 use crate::read::entry::Entry;
 use crate::read::select::Selection;
 
+/// Files with their paths. An error stands for a part of the directory tree that cannot be read.
 pub type Files<'a> = Box<dyn Iterator<Item = Result<(PathBuf, Entry)>> + 'a>;
 
-/// The regular files, in the order of a walk. A link that is named is followed, and what it leads to comes
-/// after the rest. A name that leads nowhere is an error.
+/// The regular files that `selection` matches, in name order. A symbolic link is followed only if it is
+/// named, and its files then come after all others. A name that does not exist yields an error.
 pub fn chosen<'a>(archive: &'a Archive, selection: &'a Selection) -> Files<'a> {
     let mut names: Vec<&Path> = selection.names().map(|name| Path::new(OsStr::from_bytes(name))).collect();
     names.sort_unstable();

@@ -1,4 +1,5 @@
-//! Searching an archive without unpacking it. `spec/search.md` and `spec/look.md` say how.
+//! Searches an archive without unpacking it: `grep` finds patterns, `look` finds keys in sorted files, and
+//! `index` has the data structures of the search index. See `spec/search.md` and `spec/look.md`.
 
 pub(crate) mod files;
 pub(crate) mod grep;

@@ -1,4 +1,5 @@
-//! The archive's text as a search reads it: in small pages, by lines, and around damage.
+//! Reads the archive's text for a search. It reads small pages to find the ends of lines without decoding
+//! whole blocks, and it reports exactly which range is damaged, so that the search can continue after it.
 
 use std::ops::Range;
 
@@ -9,12 +10,12 @@ use crate::error::Error;
 use crate::read::reader::Reader;
 use crate::read::{Archive, BlockRef};
 
-/// No more than the distance between checkpoints, so that a page is one short expansion.
+/// The size of a page. It is at most the distance between checkpoints, so reading a page is one short decode.
 const PAGE: u64 = 1024;
-/// The most that one call appends.
+/// The most bytes that one call of [`Text::append_some`] appends.
 const PIECE: u64 = 1 << 20;
 
-/// A stretch of the text that cannot be read, and why.
+/// A range of the text that cannot be read, with the reason.
 pub struct Gap {
     pub range: Range<u64>,
     pub error: Error,
@@ -37,7 +38,7 @@ impl Bom {
         }
     }
 
-    /// The bytes before the first line of a file that is not transcoded.
+    /// The number of bytes to skip before the first line. A UTF-16 mark is removed by transcoding instead.
     pub fn skipped(self) -> u64 {
         if self == Bom::Utf8 { 3 } else { 0 }
     }
@@ -52,7 +53,8 @@ struct Page {
 pub struct Text<'a> {
     pub archive: &'a Archive,
     pub reader: &'a mut Reader,
-    /// Finding a line's two ends and then reading it takes the same pages. The last used is first.
+    /// An LRU cache, with the most recently used page first. Finding both ends of a line and then reading it
+    /// uses the same pages.
     pages: [Page; 3],
 }
 
@@ -66,7 +68,7 @@ impl<'a> Text<'a> {
         self.archive.block_at(at).map_err(|error| Gap { range: self.archive.page_range(at), error })
     }
 
-    /// Some text that holds `at`, and where it starts.
+    /// Returns the start and the bytes of the page that holds `at`.
     fn page(&mut self, at: u64) -> Result<(u64, &[u8]), Gap> {
         let found = self.pages.iter().position(|page| at.wrapping_sub(page.start) < page.bytes.len() as u64);
         self.pages[..=found.unwrap_or(2)].rotate_right(1);
@@ -77,7 +79,8 @@ impl<'a> Text<'a> {
         Ok((self.pages[0].start, &self.pages[0].bytes))
     }
 
-    /// A page lies in one copy or between two, so it needs no block but the one that `at` needs.
+    /// Reads the page that holds `at`, and returns its start. A page never crosses the edge of a
+    /// back-reference, so it depends only on the blocks that the byte at `at` depends on.
     fn read_page(&mut self, at: u64, bytes: &mut Vec<u8>) -> Result<u64, Gap> {
         let located = self.locate(at)?;
         let head = located.row.head;
@@ -105,7 +108,7 @@ impl<'a> Text<'a> {
         Ok(head.start + start)
     }
 
-    /// Appends the start of the non-empty `range` to `out`, and moves the range's start past it.
+    /// Appends a prefix of `range`, which must not be empty, to `out`, and advances `range` past that prefix.
     pub fn append_some(&mut self, range: &mut Range<u64>, out: &mut Vec<u8>) -> Result<(), Gap> {
         let known = out.len();
         if range.end - range.start > 2 * PAGE {
@@ -121,7 +124,7 @@ impl<'a> Text<'a> {
                 range.start += len;
                 return Ok(());
             }
-            // Pages tell how far the damage goes.
+            // Retry with a single page, to find out exactly which range is damaged.
             out.truncate(known);
         }
         let (start, page) = self.page(range.start)?;
@@ -139,12 +142,13 @@ impl<'a> Text<'a> {
         Ok(bytes)
     }
 
-    /// A file whose start is damaged is taken to have none.
+    /// The byte-order mark of a file. If its start is damaged, it is assumed to have none.
     pub fn bom(&mut self, file: &Range<u64>) -> Bom {
         Bom::of(&self.read(file.start..file.end.min(file.start + 3)).unwrap_or_default())
     }
 
-    /// The offset after the `nth` newline of `range`, counting from 0, or else the range's end.
+    /// The offset after the `nth` newline of the range, counting from 0, or the range's end if it has too
+    /// few.
     pub fn forward(&mut self, Range { mut start, end }: Range<u64>, mut nth: usize) -> Result<u64, Gap> {
         while start < end {
             let head = self.locate(start)?.row.head;
@@ -162,7 +166,8 @@ impl<'a> Text<'a> {
         Ok(end)
     }
 
-    /// The offset after the `nth` newline from the end of `range`, or else the range's start.
+    /// The offset after the `nth` newline of the range, counting backwards from 0, or the range's start if it
+    /// has too few.
     pub fn backward(&mut self, Range { start, mut end }: Range<u64>, mut nth: usize) -> Result<u64, Gap> {
         while start < end {
             let head = self.locate(end - 1)?.row.head;

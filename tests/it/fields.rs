@@ -1,4 +1,4 @@
-//! `grep --field`, against a parser of JSON.
+//! Tests of `grep --field`: no record may be missed, and a search that may have missed one must say so.
 
 use std::ops::ControlFlow;
 use std::path::Path;

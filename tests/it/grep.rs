@@ -1,4 +1,4 @@
-//! `vfar grep`, against ripgrep.
+//! Tests of `vfar grep`, many of which compare its output with ripgrep's.
 
 mod order;
 
@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::common::{noise, pack_bytes, run, shell, stderr, text, vfar, write_files};
 
-/// A directory that holds these files in `tree`, and packed in `a.vfa`.
+/// Creates a directory with these files under `tree`, and their archive as `a.vfa`.
 fn packed(files: &[(&str, &[u8])]) -> TempDir {
     let directory = tempfile::tempdir().unwrap();
     write_files(&directory.path().join("tree"), files);

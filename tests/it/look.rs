@@ -1,4 +1,4 @@
-//! Look-up in sorted files, against a scan of their lines.
+//! Tests of look-up in sorted files, compared with a scan of their lines.
 
 use std::io::{self, Cursor, Read, Seek, SeekFrom};
 use std::sync::Arc;
@@ -26,7 +26,7 @@ fn numbered(count: usize) -> Vec<u8> {
 #[test]
 fn prefixes_and_ranges_give_the_lines_that_a_scan_gives() {
     let rng = &mut fastrand::Rng::with_seed(1);
-    // With an index and without, and with lines that start alike for longer than a separator.
+    // With and without a key index, and with lines whose common prefix is longer than a separator can be.
     for (count, common) in [(0, 0), (1, 0), (300, 0), (50_000, 0), (1000, 300)] {
         let long_key = |rng: &mut fastrand::Rng| [vec![b'a'; common], key(rng)].concat();
         let mut lines: Vec<_> = (0..count).map(|_| long_key(rng)).collect();

@@ -1,4 +1,4 @@
-//! The flags of `vfar grep`, and what they come to.
+//! The flags of `vfar grep`, and their translation to search options and an output style.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
@@ -39,13 +39,13 @@ pub struct Args {
     /// Patterns are plain strings
     #[arg(short = 'F', long)]
     fixed_strings: bool,
-    /// Match letters in either case
+    /// Ignore case
     #[arg(short, long, overrides_with_all = ["smart_case", "case_sensitive"])]
     ignore_case: bool,
-    /// Match letters in either case, unless a pattern has a capital
+    /// Ignore case, unless a pattern contains an upper-case letter
     #[arg(short = 'S', long, overrides_with = "case_sensitive")]
     smart_case: bool,
-    /// Tell the cases apart (the default)
+    /// Match case exactly (the default)
     #[arg(short = 's', long)]
     case_sensitive: bool,
     /// Let a match span lines; a file is then held in memory
@@ -54,10 +54,11 @@ pub struct Args {
     /// With -U, let . match a newline
     #[arg(long)]
     multiline_dotall: bool,
-    /// Take CRLF as the end of a line
+    /// Treat CRLF as a line terminator
     #[arg(long)]
     crlf: bool,
-    /// The files' encoding, such as shift_jis; auto goes by byte-order marks, and none does not
+    /// The files' encoding, such as shift_jis; auto detects UTF-16 by its byte-order mark, and none searches
+    /// the raw bytes
     #[arg(short = 'E', long, value_name = "NAME", default_value = "auto", value_parser = decoding)]
     encoding: Decoding,
     /// Match whole words only
@@ -89,7 +90,7 @@ pub struct Args {
     /// Print this in place of each match; $1 and $name stand for groups
     #[arg(short, long, value_name = "TEXT", allow_hyphen_values = true)]
     replace: Option<OsString>,
-    /// Print a note in place of a line that has more bytes
+    /// Replace lines that are longer than N bytes with a note
     #[arg(short = 'M', long, value_name = "N")]
     max_columns: Option<usize>,
     /// Print the byte offset of each line, or of each match with -o
@@ -104,7 +105,7 @@ pub struct Args {
     /// Print the number of matches in each file that has any
     #[arg(long, overrides_with = "count")]
     count_matches: bool,
-    /// With a count, print the files that have no match too
+    /// With -c or --count-matches, also print the files that have no match
     #[arg(long)]
     include_zero: bool,
     /// Print only the paths of files that match
@@ -134,7 +135,7 @@ pub struct Args {
     /// Print the path once, above a file's lines
     #[arg(long, overrides_with = "no_heading")]
     heading: bool,
-    /// Print no such heading (the default)
+    /// Do not print the path as a heading (the default)
     #[arg(long)]
     no_heading: bool,
     /// End each path with a NUL
@@ -152,10 +153,11 @@ pub struct Args {
     /// How many threads search [default: one for each core, up to 12]
     #[arg(short = 'j', long, value_name = "N")]
     threads: Option<usize>,
-    /// Changes nothing, as no file is ignored or hidden; nor do --hidden, --no-ignore, --binary and --no-config
+    /// Accepted for ripgrep compatibility, like --hidden, --no-ignore, --binary and --no-config; all files
+    /// are always searched
     #[arg(short, long, action = ArgAction::Count, aliases = ["hidden", "no-ignore", "binary", "no-config"])]
     unrestricted: u8,
-    /// Changes nothing, as files always come in the order of their paths
+    /// Accepted for ripgrep compatibility; results are always sorted by path
     #[arg(long, value_name = "BY", value_parser = ["path", "none"])]
     sort: Option<String>,
 }
@@ -164,7 +166,7 @@ fn decoding(name: &str) -> Result<Decoding, &'static str> {
     match name {
         "auto" => Ok(Decoding::ByMark),
         "none" => Ok(Decoding::Never),
-        _ => Encoding::new(name).map(Decoding::From).map_err(|_| "no such encoding is known"),
+        _ => Encoding::new(name).map(Decoding::From).map_err(|_| "unknown encoding"),
     }
 }
 

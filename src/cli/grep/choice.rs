@@ -1,4 +1,4 @@
-//! Narrows the files down by `-g`, `-t` and `-T`.
+//! Filters the files of a search by `-g`, `-t` and `-T`.
 
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
@@ -13,7 +13,8 @@ use crate::read::select::Selection;
 
 #[derive(clap::Args)]
 pub struct Filters {
-    /// Search only paths that match, from any directory down; with ! in front, leave them out; the later glob wins
+    /// Search only paths that match this glob at any depth; a leading ! excludes them instead; later globs
+    /// take precedence
     #[arg(short, long)]
     glob: Vec<OsString>,
     /// Search only files of this type, such as c or json; may be repeated
@@ -67,13 +68,14 @@ impl Filters {
 
 pub struct Choice {
     globs: Selection,
-    /// For each glob, whether it leaves out what it matches.
+    /// For each glob, whether it excludes the paths that it matches.
     excludes: Vec<bool>,
     types: Types,
 }
 
 impl Choice {
-    /// As in ripgrep, a glob goes before a type, and no type keeps out a file that `is_named`.
+    /// Whether a file is searched. As in ripgrep, globs take precedence over types, and a type never excludes
+    /// a file that was named on the command line.
     pub fn takes(&self, path: &Path, is_named: impl FnOnce() -> bool) -> bool {
         if !self.globs.is_empty() {
             let deciding: Vec<usize> = self.globs.last_matches(path.as_os_str().as_bytes(), false).collect();

@@ -1,4 +1,4 @@
-//! Prints what a search finds in ripgrep's JSON Lines format.
+//! Prints the results of a search in ripgrep's JSON Lines format.
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -136,7 +136,7 @@ fn or_null(number: Option<u64>) -> serde_json::Value {
     number.into()
 }
 
-/// Text if the bytes are UTF-8, and base 64 otherwise.
+/// Writes bytes as `{"text": ...}` if they are UTF-8, and otherwise as `{"bytes": ...}` in base64.
 fn data(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
     let Ok(text) = str::from_utf8(bytes) else {
         return write!(out, r#"{{"bytes":"{}"}}"#, BASE64_STANDARD.encode(bytes));

@@ -1,4 +1,4 @@
-//! Hands what a search finds to a printer, and works out the exit status.
+//! Passes the results of a search to a printer, and determines the exit status.
 
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -12,10 +12,10 @@ use crate::search::{Flow, RawLine, Report};
 pub struct Output<P> {
     printer: P,
     out: Counted<BufWriter<Stdout>>,
-    /// What goes before each path.
+    /// The text that is printed before each path: the archive's name, with `--archives`.
     pub prefix: Vec<u8>,
     in_file: bool,
-    /// Some of the file in hand could not be searched.
+    /// Part of the current file could not be searched.
     is_incomplete: bool,
     pub matched: bool,
     failure: Option<Status>,
@@ -71,7 +71,7 @@ impl<P: Printer> Report for Output<P> {
     }
 
     fn end(&mut self, path: &Path, size: u64) -> Result<()> {
-        // Such a file is not known to have no match.
+        // A file that was not searched completely must not be listed as having no match.
         if !std::mem::take(&mut self.is_incomplete) || self.in_file {
             self.enter(path)?;
             self.matched |= self.printer.end(&mut self.out, size)?;

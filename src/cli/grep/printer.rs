@@ -1,9 +1,11 @@
+//! The interface of grep's output formats, and the statistics that they share.
+
 use std::io::{self, Write};
 use std::time::Duration;
 
 use crate::search::{Flow, RawLine};
 
-/// One of the output formats. A file's calls are `begin`, then `line` and `binary`, then `end`.
+/// An output format. For each file, `begin` is called, then `line` and `binary` as needed, and then `end`.
 pub trait Printer {
     fn begin(&mut self, path: &[u8]) -> io::Result<()>;
 
@@ -11,7 +13,7 @@ pub trait Printer {
 
     fn binary(&mut self, offset: u64);
 
-    /// Says whether the file is one that was asked for.
+    /// Ends a file, and returns whether it counts as a success for the exit status.
     fn end(&mut self, out: &mut Counted<impl Write>, size: u64) -> io::Result<bool>;
 
     fn finish(&mut self, out: &mut Counted<impl Write>) -> io::Result<()>;
@@ -46,6 +48,7 @@ impl Stats {
     }
 }
 
+/// A writer that counts the bytes written.
 pub struct Counted<W> {
     pub out: W,
     pub bytes: u64,

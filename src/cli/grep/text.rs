@@ -1,4 +1,4 @@
-//! Prints what a search finds as `rg --no-heading -H` does.
+//! Prints the results of a search in the format of `rg --no-heading -H`.
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -27,33 +27,33 @@ pub enum Mode {
 pub struct Style {
     pub mode: Mode,
     pub color: bool,
-    /// Names are escaped for a terminal.
+    /// Control characters in paths are escaped, because the output is a terminal.
     pub escape: bool,
     pub path: bool,
     pub number: bool,
     pub offset: bool,
     pub only_matching: bool,
     pub invert: bool,
-    /// `--` stands between lines that are not neighbours.
+    /// `--` is printed between lines that are not adjacent.
     pub separate: bool,
     pub column: bool,
     pub heading: bool,
     /// A NUL follows each path.
     pub null: bool,
     pub replacement: Option<Vec<u8>>,
-    /// The most bytes in a line that is printed.
+    /// Lines that are longer than this are replaced by a note.
     pub longest: usize,
-    /// A count is of matches, not of lines.
+    /// Counts are of matches instead of lines.
     pub counts_matches: bool,
     pub include_zero: bool,
-    /// Success is a file without a match.
+    /// The exit status is 0 if some file has no match.
     pub wants_no_match: bool,
     pub multiline: bool,
     pub stats: bool,
 }
 
 impl Style {
-    /// The text of a line in which its matches are found.
+    /// The part of a line that is searched for matches.
     pub fn searched<'l>(&self, pattern: &Pattern, line: &RawLine<'l>) -> &'l [u8] {
         if self.multiline && pattern.can_span_lines() { line.text } else { pattern.bare(line.text) }
     }
@@ -68,13 +68,13 @@ pub struct Text<'a> {
     pattern: &'a Pattern,
     /// The current file's name, as it is printed.
     name: Vec<u8>,
-    /// The matches in the line in hand, if they are needed.
+    /// The matches in the current line, if they are needed.
     found: Vec<Range<usize>>,
     file: Stats,
     total: Stats,
     started: Instant,
     binary: Option<u64>,
-    /// Where the last line printed of this file ends.
+    /// The offset at which the last printed line of this file ends.
     printed_to: Option<u64>,
     printed_any: bool,
 }
@@ -123,7 +123,7 @@ impl<'a> Text<'a> {
         if self.pattern.line_end.is_crlf() { b"\r\n" } else { b"\n" }
     }
 
-    /// What goes before the text that starts `at` bytes into a line.
+    /// Prints the path, line number, column and offset for the text that starts `at` bytes into a line.
     fn prelude(
         &self,
         out: &mut impl Write,
@@ -153,7 +153,7 @@ impl<'a> Text<'a> {
         Ok(())
     }
 
-    /// The line with its matches replaced. They move to where their replacements are.
+    /// Returns the line with its matches replaced, and updates `found` to the ranges of the replacements.
     fn replace(&mut self, line: &RawLine) -> Option<Vec<u8>> {
         let template = self.style.replacement.as_ref().filter(|_| !self.found.is_empty())?;
         let (text, mut replaced, mut done) = (self.style.searched(self.pattern, line), Vec::new(), 0);
@@ -167,7 +167,7 @@ impl<'a> Text<'a> {
         Some(replaced)
     }
 
-    /// Prints each of the lines that a match spans as one of its own.
+    /// Prints a line. If a match spans several lines, each is printed with its own prefix.
     fn print_lines(&self, out: &mut impl Write, lines: &RawLine) -> io::Result<()> {
         if !(self.style.multiline && self.pattern.can_span_lines()) {
             return self.print(out, lines, &self.found, self.found.first().map(|found| found.start));
@@ -230,7 +230,7 @@ impl<'a> Text<'a> {
         if line.text.ends_with(b"\n") { Ok(()) } else { out.write_all(self.line_end()) }
     }
 
-    /// Prints what stands between a line and the last one.
+    /// Prints the heading or the separator that belongs before a line, if any.
     fn separate(&self, out: &mut impl Write, line: &RawLine) -> io::Result<()> {
         let is_apart =
             self.printed_to.map_or(self.printed_any && self.binary.is_none(), |end| end != line.offset);
@@ -270,7 +270,8 @@ impl Printer for Text<'_> {
         self.file.count_lines(line);
         self.file.matches += if line.is_match { self.found.len() as u64 } else { 0 };
         match style.mode {
-            // Only a match tells that a binary file has one.
+            // Lines of a binary file are not printed. Its context lines are ignored, and a match only leads
+            // to a message.
             Mode::Lines if line.is_match || self.binary.is_none() => {}
             Mode::Quiet if !style.stats && !style.wants_no_match => return Ok(Flow::Stop),
             _ => return Ok(Flow::Continue),

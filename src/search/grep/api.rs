@@ -1,4 +1,4 @@
-//! The library's face of a search.
+//! The public API of a search: [`Archive::grep`] and its results.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -13,7 +13,7 @@ use crate::read::Archive;
 use crate::read::select::Selection;
 use crate::search::files::{self, Files};
 
-/// One thing that [`Archive::grep`] has to tell.
+/// One result of [`Archive::grep`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Found<'a> {
@@ -22,21 +22,23 @@ pub enum Found<'a> {
     Line {
         /// The file that holds it.
         path: &'a Path,
-        /// Its number from 1, if asked for, unless damage hides the start of the file.
+        /// Its number, counting from 1. `None` if line numbers were not requested, or damage makes it
+        /// unknown.
         number: Option<u64>,
-        /// Where it starts in the file's text. That has no byte-order mark, and is UTF-8 for UTF-16.
+        /// Its byte offset in the file, not counting a byte-order mark. A UTF-16 file is converted to UTF-8
+        /// first.
         offset: u64,
         /// Its bytes, without the newline.
         text: &'a [u8],
-        /// False for context.
+        /// Whether the line matches. It is false for a line of context.
         is_match: bool,
     },
-    /// A file in which lines are found is binary. In those that follow, a NUL also ends a line.
+    /// A file that has matching lines turned out to be binary. In its later lines, a NUL also ends a line.
     #[non_exhaustive]
     Binary {
         /// The file.
         path: &'a Path,
-        /// Where its first NUL is.
+        /// The offset of its first NUL.
         offset: u64,
     },
     /// Something that was asked for was not searched: it is damaged, it has too long a line, or one of
@@ -131,6 +133,7 @@ impl Archive {
     }
 }
 
+/// Adapts the callback of [`Archive::grep`] to [`Report`].
 pub struct Each<F>(pub F);
 
 impl<F: FnMut(Found<'_>) -> ControlFlow<()>> Each<F> {

@@ -1,4 +1,4 @@
-//! Which parts of a file the search index leaves to be read.
+//! Asks the search index which parts of a file have to be read.
 
 use std::ops::Range;
 
@@ -11,22 +11,24 @@ use crate::search::index::signs;
 use crate::search::text::{Bom, Text};
 use crate::util::ranges;
 
-/// A bit beside those of the signs.
+/// Marks a unit that may hold a match. It is a bit that the unit's flags do not use.
 const WANTED: u8 = 0x80;
 
-/// One unit in so many.
+/// A search is sparse if fewer than one in this many units may hold a match.
 const FEW: usize = 12;
-/// So many units are looked at ahead of a file.
+/// The number of units after a file's start that are checked in advance, for the sake of the files that
+/// follow.
 const IDLE_REACH: usize = 64;
 
 pub struct Candidates<'a> {
     archive: &'a Archive,
     question: &'a IndexQuery,
-    /// For each page that has been asked: the signs of its units, and which are [`WANTED`].
+    /// For each page of the search index that has been queried: the flags of its units, with [`WANTED`]
+    /// added.
     answers: Vec<Option<Vec<u8>>>,
-    /// Some text in which no file needs to be read. The next files usually lie in it.
+    /// A range of the text in which no file has to be read. The next files usually lie in it.
     ruled_out: Range<u64>,
-    /// Of the page that was asked last.
+    /// Whether the page that was queried last is sparse.
     are_few: bool,
     is_silent: bool,
     has_warned: bool,
@@ -101,7 +103,8 @@ impl<'a> Candidates<'a> {
         Ok((ranges, may_be_utf16))
     }
 
-    /// Whether so little is left to read that decoding it is quicker than working out the effects of dictionaries.
+    /// Whether so little is left to read that decoding it is faster than computing the effects of
+    /// dictionaries.
     pub fn are_few(&self) -> bool {
         self.are_few
     }
@@ -124,7 +127,7 @@ impl<'a> Candidates<'a> {
                 }
                 Err(error) if error.is_bad_archive() => {
                     if !self.is_silent && !std::mem::replace(&mut self.has_warned, true) {
-                        log::warn!("{error}; searching without it, and `vfar index` mends it");
+                        log::warn!("{error}; searching without it; `vfar index` repairs it");
                     }
                     vec![WANTED; listed.shape.units]
                 }

@@ -1,8 +1,8 @@
-//! Smart case.
+//! Decides whether `--smart-case` ignores case.
 
 use regex_syntax::ast::{self, Ast, ClassSetItem};
 
-/// Whether the patterns have characters that stand for themselves, and no capital among them.
+/// Whether the patterns contain literal characters, and none of those is upper case.
 pub fn is_lower_case(patterns: &[impl AsRef<[u8]>], are_fixed: bool) -> bool {
     let mut case = Case::default();
     for pattern in patterns.iter().map(|pattern| String::from_utf8_lossy(pattern.as_ref())) {

@@ -1,17 +1,21 @@
-//! How JSON may spell the literals of a pattern, so that fields are found without decoding every record.
+//! JSON escapes. A search in fields matches decoded strings, but the search index and the codewords hold the
+//! escaped text. This module lists the forms in which a literal may be stored, so that both can still rule
+//! out text.
 
 use super::literals::{Literals, is_rare};
 use crate::search::index::grams::REACH;
 use crate::search::index::query::IndexQuery;
 use crate::search::index::signs::{self, code_unit, is_freely_escaped};
 
-/// Each letter outside ASCII doubles the spellings, so a literal for the codewords has no more than these.
+/// Each non-ASCII character doubles the number of forms of a literal, so a literal is cut after this many.
 const MOST_DOUBLINGS: usize = 3;
+/// A literal is cut after this many characters, since each ASCII one adds its escape as another literal.
 const MOST_LETTERS: usize = 16;
-/// The longest spelling of a character: a pair of surrogates.
+/// The length of the longest form of a character, which is an escaped surrogate pair.
 const LONGEST: usize = 12;
 
-/// The runs of characters that writers do not escape one by one, as far as they are sure to lie within `reach` bytes.
+/// Splits a literal at the characters that JSON writers escape in varying ways. It keeps only as much as is
+/// sure to take at most `reach` bytes when escaped.
 fn pieces(literal: &[u8], mut reach: usize) -> Vec<String> {
     let mut pieces = vec![String::new()];
     for letter in String::from_utf8_lossy(literal).chars() {
@@ -31,7 +35,7 @@ fn escape(letter: char) -> String {
     format!(r"\u{:04x}", u32::from(letter))
 }
 
-/// What the search index is asked for these literals of a field.
+/// The index query for a field that contains one of these literals.
 pub fn question(literals: &Literals) -> IndexQuery {
     let mut question = IndexQuery { phrases: Vec::new(), signs: signs::ODD_ESCAPES };
     for literal in &literals.strings {
@@ -52,7 +56,8 @@ pub fn question(literals: &Literals) -> IndexQuery {
     question
 }
 
-/// Strings of which a line holds one, however it spells a field that holds one of `literals`.
+/// Literals of which a line must contain one if its field contains one of `literals`, however that is
+/// escaped.
 pub fn spellings(literals: &Literals) -> Option<Literals> {
     let mut strings = Vec::new();
     for literal in &literals.strings {
@@ -64,7 +69,7 @@ pub fn spellings(literals: &Literals) -> Option<Literals> {
         for letter in piece.chars().take(MOST_LETTERS) {
             let mut ways = vec![letter.to_string()];
             if letter.is_ascii() {
-                // Hardly any writer escapes these, so that can be a literal by itself.
+                // Hardly any writer escapes ASCII letters, so the escape by itself is a selective literal.
                 strings.push(escape(letter));
                 strings.extend(literals.fold.then(|| escape(letter.to_ascii_uppercase())));
             } else if spelt.len() == 1 << MOST_DOUBLINGS {
@@ -83,8 +88,8 @@ pub fn spellings(literals: &Literals) -> Option<Literals> {
     Some(Literals { strings, fold: true })
 }
 
-/// The character that `text` starts with if that is an escape, and the escape's length. Half of a pair of
-/// surrogates stands for U+FFFD.
+/// Decodes the escape that `text` starts with, if any, and returns the character and the escape's length. A
+/// lone surrogate decodes to U+FFFD.
 pub fn unescape(text: &[u8]) -> Option<(char, usize)> {
     let unit = |at: usize| code_unit(text.get(at..)?.strip_prefix(br"\u")?).map(|unit| unit as u16);
     let letter = match text {
@@ -104,7 +109,7 @@ pub fn unescape(text: &[u8]) -> Option<(char, usize)> {
     Some((letter, 2))
 }
 
-/// Whether text starts as JSON does, and escapes something outside ASCII.
+/// Whether text starts like JSON, and has an escape of a non-ASCII character.
 pub fn hides_letters(text: &[u8]) -> bool {
     let is_letter = |at: usize| unescape(&text[at..]).is_some_and(|(letter, _)| !letter.is_ascii());
     matches!(text.trim_ascii_start(), [b'{' | b'[' | b'"', ..])

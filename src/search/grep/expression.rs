@@ -11,15 +11,16 @@ use regex_syntax::hir::Hir;
 use super::options::GrepOptions;
 use crate::error::{Error, Escaped, Remedy, Result};
 
-/// The limit on the compiled expression, which is ripgrep's.
+/// The size limit of the compiled expression, which is the same as ripgrep's.
 const COMPILED_BYTES: usize = 100 << 20;
-/// The limit on each thread's table of states.
+/// The size limit of each thread's lazy DFA.
 const STATE_BYTES: usize = 16 << 20;
 
 pub fn compile(patterns: &[impl AsRef<[u8]>], options: &GrepOptions) -> Result<(RegexMatcher, Hir)> {
     let sources = patterns.iter().map(|pattern| source(pattern.as_ref(), options.fixed_strings));
     let sources = sources.collect::<Result<Vec<_>>>()?;
-    // Each is parsed alone, so that an error names it, and none can close another's bracket.
+    // Each pattern is parsed separately, so that an error can name it, and one cannot close another's
+    // bracket.
     let mut parser = ParserBuilder::new();
     parser.utf8(false).multi_line(true).case_insensitive(options.ignore_case);
     let parse = |source: &String| parser.build().parse(source).map_err(|error| syntax(source, &error));
@@ -63,6 +64,7 @@ fn build(patterns: &[impl AsRef<[u8]>], sources: &[String], options: &GrepOption
     })
 }
 
+/// All non-overlapping matches in a line.
 pub fn regex_matches<'a>(
     matcher: &'a RegexMatcher,
     line: &'a [u8],
@@ -80,7 +82,7 @@ pub fn regex_matches<'a>(
     })
 }
 
-/// A pattern as a regular expression.
+/// Converts a pattern to the source of a regular expression, escaping it if it is a fixed string.
 fn source(pattern: &[u8], fixed: bool) -> Result<String> {
     if !fixed {
         return String::from_utf8(pattern.to_vec()).map_err(|_| {

@@ -1,14 +1,15 @@
-//! The literals of which every match of an expression must contain one.
+//! Extracts required literals from a regular expression: a set of strings, one of which is in every match.
 
 use regex_syntax::hir::{Class, Hir, HirKind};
 
 use crate::search::index::grams::fold;
 use crate::search::index::signs::is_rare_case;
 
-/// The most strings that a sequence of choices may be multiplied out to.
+/// The maximum number of strings that a concatenation of alternatives is expanded to.
 const MAX_PRODUCT: usize = 64;
+/// The maximum size of a character class that is expanded to its members.
 const MAX_CLASS: usize = 10;
-/// Literals stop growing here: the automata look at fewer bytes anyway.
+/// Literals are not extended beyond this length, since the automata use fewer bytes anyway.
 const LONG: usize = 64;
 
 type Strings = Vec<Vec<u8>>;
@@ -16,9 +17,9 @@ type Strings = Vec<Vec<u8>>;
 /// A line that holds none of these strings cannot match.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Literals {
-    /// None is empty. Lower case if `fold`.
+    /// The strings are never empty. They are in lower case if `fold` is set.
     pub strings: Strings,
-    /// Whether ASCII letters stand for both their cases.
+    /// Whether ASCII letters match in either case.
     pub fold: bool,
 }
 
@@ -28,7 +29,7 @@ impl Literals {
         Literals::extract(hir, false)
     }
 
-    /// The same for the search index, to which more letters are the same in both cases.
+    /// The required literals for the search index, which also folds the case of many non-ASCII letters.
     pub fn required_of_filters(hir: &Hir) -> Option<Literals> {
         Literals::extract(hir, true)
     }
@@ -47,7 +48,8 @@ impl Literals {
         Some(literals)
     }
 
-    /// Of each string, the `limit` bytes that vary most, which are likely the rarest.
+    /// Cuts each string to the `limit` consecutive bytes with the most distinct values, which are probably
+    /// the rarest.
     pub fn cut_to(&self, limit: usize) -> Vec<&[u8]> {
         let variety = |part: &&[u8]| (0..part.len()).filter(|&at| !part[..at].contains(&part[at])).count();
         let starts = self.strings.iter().map(|string| &string[..string.len().min(4 * LONG)]);
@@ -56,13 +58,15 @@ impl Literals {
 }
 
 struct Extractor {
-    /// Letters so rare that each can be a literal by itself, instead of doubling the set.
+    /// Rare case variants, such as the Kelvin sign. Each becomes a literal by itself instead of doubling the
+    /// set.
     rare: Strings,
     fold: bool,
     folds_as_filters: bool,
 }
 
 impl Extractor {
+    /// A set of strings, one of which is in every match of `hir`.
     fn within(&mut self, hir: &Hir) -> Option<Strings> {
         let strings = match hir.kind() {
             HirKind::Capture(group) => self.within(&group.sub)?,
@@ -95,7 +99,7 @@ impl Extractor {
         best
     }
 
-    /// Every string that `hir` can match, if they are few. Anchors are taken to hold everywhere.
+    /// Every string that `hir` can match, if there are few. Anchors are treated as always matching.
     fn language(&mut self, hir: &Hir) -> Option<Strings> {
         match hir.kind() {
             HirKind::Empty | HirKind::Look(_) => Some(vec![Vec::new()]),
@@ -154,7 +158,7 @@ impl Extractor {
     }
 }
 
-/// Whether a string is one letter that is a rare case of another.
+/// Whether a string is a single letter that is a rare case variant of another.
 pub fn is_rare(string: &[u8]) -> bool {
     str::from_utf8(string).ok().and_then(|text| text.parse().ok()).is_some_and(is_rare_case)
 }
@@ -166,9 +170,9 @@ fn product(heads: &Strings, tails: &Strings) -> Option<Strings> {
     Some(heads.iter().flat_map(|head| tails.iter().map(move |tail| [&head[..], tail].concat())).collect())
 }
 
-/// The set that fewer places in a text are likely to match.
+/// Chooses the set that is likely to have fewer occurrences in a text.
 fn better(first: Option<Strings>, second: Option<Strings>) -> Option<Strings> {
-    // Each byte is taken to rule out half of the places: text is far from random.
+    // Text is far from random, so each byte is assumed to rule out only half of the positions.
     let places =
         |strings: &Strings| strings.iter().map(|s| 0.5f64.powi(s.len().min(LONG) as i32)).sum::<f64>();
     let usable = first.into_iter().chain(second).filter(|strings| !strings.iter().any(Vec::is_empty));

@@ -1,4 +1,5 @@
-//! Hands any pattern to ripgrep's searcher.
+//! Runs ripgrep's searcher with any kind of pattern: a regular expression, a list of strings, or either in
+//! fields.
 
 use std::io::{self, Read};
 
@@ -40,7 +41,7 @@ impl Haystack<'_> {
     }
 }
 
-/// Tries a pattern on each line in turn. Its match is the start of the line.
+/// A matcher that tests one line at a time. It reports a match as an empty range at the start of the line.
 struct ByLine<'a> {
     pattern: &'a Pattern,
     on_line: &'a dyn Fn(&[u8], bool),

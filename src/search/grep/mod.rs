@@ -1,4 +1,9 @@
-//! Searches the text of an archive with ripgrep's patterns. `spec/search.md` describes it.
+//! Searches the text of an archive with ripgrep's patterns. `spec/search.md` describes the method.
+//!
+//! A search is a pipeline. `schedule` puts the files in storage order, and `plan` cuts them into tasks,
+//! leaving out what the search index rules out (`candidates`). `run` gives the tasks to threads. On each
+//! thread, `segment` reads the lines that may match, as found by `prefilter` and `scan`, and passes them to
+//! ripgrep's searcher. `reorder` and `report` then deliver the results in name order.
 
 pub(crate) mod api;
 pub(crate) mod automaton;

@@ -1,11 +1,12 @@
-//! What a caller may choose about a search.
+//! The options of a search.
 
 use std::ffi::OsString;
 
 use grep_matcher::LineTerminator;
 use grep_searcher::Encoding;
 
-/// How to search; see [`Archive::grep`](crate::Archive::grep). The default finds a regular expression in every file.
+/// The options of [`Archive::grep`](crate::Archive::grep). The default searches every file for a regular
+/// expression.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct GrepOptions {
@@ -17,21 +18,22 @@ pub struct GrepOptions {
     pub word: bool,
     /// A match must be the whole line.
     pub whole_line: bool,
-    /// The lines that do not match are the ones found.
+    /// Select the lines that do not match.
     pub invert: bool,
-    /// A NUL is a byte like any other, and makes no file binary.
+    /// Treat binary files as text: a NUL is then an ordinary byte.
     pub text: bool,
-    /// Lines come with their numbers.
+    /// Report the number of each line.
     pub line_numbers: bool,
-    /// The lines of context before each match.
+    /// The number of context lines before each match.
     pub before: usize,
-    /// The lines of context after each match.
+    /// The number of context lines after each match.
     pub after: usize,
-    /// The most matching lines to find in each file.
+    /// The maximum number of matching lines in each file.
     pub max_count: Option<u64>,
-    /// The paths, directories and globs to search, from the archive's root. None means all.
+    /// The paths, directories and globs to search, relative to the archive's root. An empty list means all
+    /// files.
     pub globs: Vec<OsString>,
-    /// How many threads search; 0 means one for each core, up to 12.
+    /// The number of search threads. 0 means one for each core, up to 12.
     pub threads: usize,
     /// Fields of JSON Lines, as dotted paths (`text`, `meta.url`) or jq paths (`.turns[].text`). If there are
     /// any, a line matches when one of its fields does. A string is matched after decoding its escapes. Any other
@@ -52,23 +54,24 @@ pub struct OutputNeeds {
     pub only_first_line: bool,
 }
 
-/// What only the command line asks for, after ripgrep.
+/// The flags of ripgrep that only the command line offers.
 #[derive(Clone, Debug, Default)]
 pub struct RipgrepFlags {
-    /// Case is ignored unless a pattern has a capital.
+    /// Ignore case unless a pattern contains an upper-case letter.
     pub smart_case: bool,
-    /// A match may span lines, and then comes as one.
+    /// A match may span several lines, which are then reported as one.
     pub multiline: bool,
     pub dot_matches_newline: bool,
     pub crlf: bool,
     pub decoding: Decoding,
-    /// Files without a match are reported too.
+    /// Report the end of every file, including those without a match.
     pub all_files: bool,
 }
 
+/// How the bytes of a file are converted to the text that is searched.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Decoding {
-    /// Only a byte-order mark makes a file UTF-16.
+    /// A file is transcoded from UTF-16 if it starts with that byte-order mark.
     #[default]
     ByMark,
     Never,

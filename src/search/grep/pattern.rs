@@ -1,4 +1,4 @@
-//! What a search looks for, and where that is in a line.
+//! The compiled patterns of a search: whether a line matches, where, and which literals a match requires.
 
 use std::ops::Range;
 
@@ -16,26 +16,28 @@ use crate::error::{Error, Result};
 use crate::search::index::query::IndexQuery;
 use crate::search::index::signs;
 
-/// The most bytes in all patterns together, if they are fixed strings.
+/// The maximum total size of the patterns, if they are all fixed strings.
 pub const MAX_LIST_BYTES: usize = 1 << 30;
-/// The same for expressions. Parsing takes some hundred times as much memory.
+/// The maximum total size of regular expressions. Parsing them takes several hundred times as much memory.
 const MAX_PATTERN_BYTES: usize = 2 << 20;
-/// Fixed strings that take more than this are not compiled.
+/// From this total size on, fixed strings are matched by a [`StringList`] instead of a regular expression.
 const LONG_LIST: usize = 128 << 10;
-/// Each literal lets some groups pass by chance, so with more than these the search index rules few out.
+/// The maximum number of literals in an index query. Each has false positives, so more would rule out little.
 const MOST_ASKED: usize = 1024;
+
 enum Finder {
     Regex(RegexMatcher),
     List(StringList),
 }
 
-/// What a search looks for.
+/// The patterns of a search, compiled into one.
 pub struct Pattern {
     finder: Finder,
     pub(super) fields: Fields,
     pub line_end: LineTerminator,
-    /// A line that matches holds one of these, and lies in a group that the question wants.
+    /// Every matching line contains one of these literals.
     pub(super) literals: Option<Literals>,
+    /// Every matching line lies in a group of the search index that this query selects.
     pub(super) question: Option<IndexQuery>,
 }
 
@@ -81,7 +83,7 @@ impl Pattern {
         self.question = Some(escapes::question(&decoded)).filter(IndexQuery::is_selective);
     }
 
-    /// The expression, if that alone tells which lines match.
+    /// The regular expression, if it alone decides which lines match.
     pub(super) fn as_regex(&self) -> Option<&RegexMatcher> {
         match &self.finder {
             Finder::Regex(regex) if self.fields.is_empty() => Some(regex),
@@ -96,13 +98,14 @@ impl Pattern {
         })
     }
 
-    /// A line without its end.
+    /// Removes the line terminator.
     pub fn bare<'l>(&self, line: &'l [u8]) -> &'l [u8] {
         let Some(line) = line.strip_suffix(b"\n") else { return line };
         line.strip_suffix(b"\r").filter(|_| self.line_end.is_crlf()).unwrap_or(line)
     }
 
-    /// Whether a bare line matches. `None` if it should be JSON, and is not.
+    /// Whether a line, given without its terminator, matches. `None` if fields are searched and it is not
+    /// JSON.
     pub(super) fn is_match(&self, line: &[u8]) -> Option<bool> {
         if self.fields.is_empty() {
             return Some(self.finder.is_match(line));
@@ -110,7 +113,8 @@ impl Pattern {
         self.fields.is_match(line, |text| self.finder.is_match(text))
     }
 
-    /// Puts the matches of a bare line in `found`. That in a field is the text that spells it.
+    /// Replaces `found` with the matches in a line, given without its terminator. A match in a field is
+    /// reported as the range in which it is written, with its escapes.
     pub fn find_all(&self, line: &[u8], found: &mut Vec<Range<usize>>) {
         found.clear();
         if self.fields.is_empty() {
@@ -133,7 +137,7 @@ impl Pattern {
     }
 }
 
-/// A match that has no groups.
+/// A match without capture groups.
 struct Whole(Match);
 
 impl Captures for Whole {

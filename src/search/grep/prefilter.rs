@@ -1,5 +1,7 @@
-//! Tells which parts of a block may hold a match, from the hits in its codewords and in those that
-//! its copies come from.
+//! Finds the *marks* of a block: the ranges that may hold a match, and so have to be decoded.
+//!
+//! A mark is a hit in the block's own codewords, a hit in the target of one of its back-references, or a
+//! literal that crosses the edge of a back-reference.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,14 +15,14 @@ use crate::codec::head::{Copy, MAX_SOURCE_LEN};
 use crate::read::BlockRef;
 use crate::search::text::Text;
 
-/// The bytes of hits that are kept for copies, and for files that are stored once.
+/// The memory for cached hits. Back-references and duplicate files need the hits of a block again.
 const KEPT_HITS: u64 = 4 << 20;
-/// With a hit in every so many bytes, decoding the whole block is faster than expanding its lines.
+/// With more than one hit in this many bytes, decoding the whole block is faster than decoding single lines.
 const BYTES_PER_HIT: usize = 4096;
-/// The most blocks decoded unseen after a run of blocks with too many hits.
+/// After several blocks in a row with too many hits, up to this many are decoded without a scan.
 const LONGEST_REST: u32 = 32;
 
-/// The hits of a block, at their offsets in the block. `None` stands for all of it.
+/// The hits of a block, as offsets in the block. `None` means that the whole block has to be decoded.
 type Known = Option<Arc<[Range<u32>]>>;
 
 #[derive(Clone)]
@@ -32,9 +34,10 @@ impl Weighter<u64, Known> for Bytes {
     }
 }
 
-/// What the threads of a search share.
+/// The automaton and the cached hits that the threads share while they search one archive.
 pub struct SharedHits {
     engine: Box<dyn Engine>,
+    /// The hits of blocks, keyed by block number.
     known: Cache<u64, Known, Bytes>,
     /// Use the codewords even where decoding would be faster.
     forced: bool,
@@ -63,8 +66,9 @@ pub struct Prefilter<'a> {
     /// The block that `marks` are for.
     block: Option<u64>,
     marks: Vec<Range<u64>>,
-    /// How many more blocks to decode unseen, and how many in a row had too many hits.
+    /// How many more blocks to decode without a scan.
     rest: u32,
+    /// How many blocks in a row have had too many hits.
     crowded: u32,
 }
 
@@ -73,8 +77,8 @@ impl Prefilter<'_> {
         self.shared.forced
     }
 
-    /// Ranges of the archive's text, in order and apart. Every literal that lies in this block
-    /// touches one; so does all that cannot be read.
+    /// The marks of a block, as sorted and disjoint ranges of the archive's text. Every literal in the block
+    /// overlaps a mark, and so does everything that cannot be read.
     pub fn marks(&mut self, text: &mut Text, located: &BlockRef) -> &[Range<u64>] {
         if self.block.replace(located.number) != Some(located.number) {
             self.marks.clear();
@@ -86,7 +90,8 @@ impl Prefilter<'_> {
         &self.marks
     }
 
-    /// Whether a literal may lie across the start of a block. Its first codeword mostly settles that.
+    /// Whether a literal may cross the start of a block. Its first codeword is usually enough to rule that
+    /// out.
     pub fn enters(&mut self, text: &mut Text, located: &BlockRef) -> bool {
         let slot = &mut text.reader.current;
         let starts_own = self.rest == 0
@@ -96,8 +101,9 @@ impl Prefilter<'_> {
             && self.crosses(text, located.row.head.start, Side::After)
     }
 
-    /// Whether a literal may lie across this offset inside the text, where its origin changes. The
-    /// `near` side is in the open block and mostly settles it, which spares reading another.
+    /// Whether a literal may cross the edge of a block or back-reference at offset `boundary` of the text.
+    /// The `near` side is in the loaded block. It is checked first, which usually avoids loading another
+    /// block.
     fn crosses(&self, text: &mut Text, seam: u64, near: Side) -> bool {
         let reach = MAX_LITERAL as u64 - 1;
         let (start, end) = (seam.saturating_sub(reach), (seam + reach).min(text.archive.text_len()));
@@ -155,6 +161,7 @@ impl Prefilter<'_> {
         Some(())
     }
 
+    /// Adds the hits in the target of a back-reference to `marks`. Returns `None` if they are not known.
     fn copied_hits(
         &mut self,
         text: &mut Text,
@@ -180,7 +187,7 @@ impl Prefilter<'_> {
         Some(())
     }
 
-    /// The hits in a block's own text.
+    /// The hits in a block's literal text.
     fn hits(&mut self, text: &mut Text, located: &BlockRef) -> Known {
         if !located.row.head.coding.uses_phrases() {
             return None;
@@ -198,7 +205,7 @@ impl Prefilter<'_> {
     }
 }
 
-/// Moves hits from offsets of the own text to offsets of the block.
+/// Converts hits from offsets in the literal text to offsets in the block.
 fn place(hits: Hits, copies: &[Copy]) -> Arc<[Range<u32>]> {
     let in_block = |own: u32| {
         let before = &copies[..copies.partition_point(|copy| copy.own_before <= own as usize)];

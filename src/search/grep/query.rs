@@ -1,4 +1,4 @@
-//! A search, compiled.
+//! A compiled search: its pattern, its options, and the decisions that follow from them.
 
 use super::fields::FieldPath;
 use super::options::{Decoding, GrepOptions, OutputNeeds, RipgrepFlags};
@@ -10,17 +10,18 @@ use crate::read::Archive;
 use crate::search::index::query::IndexQuery;
 use crate::util::parallel;
 
-/// The longest line, with its context, that is searched.
+/// The maximum length of a line together with its context.
 pub const MAX_LINE: u64 = 1 << 30;
-/// Each thread takes some megabytes, so more than this many must be asked for.
+/// The default limit on threads, since each needs several megabytes of memory.
 const DEFAULT_THREADS: usize = 12;
-/// The text that all threads work on at once, and the least and most for one.
+/// The amount of text that all threads together work on at one time.
 const TEXT_AT_ONCE: u64 = 8 << 20;
+/// The minimum and maximum amount of text in one task.
 const TASK_LEN: [u64; 2] = [512 << 10, 4 << 20];
 /// A file of this size is searched in name order, wherever it is stored. It is about one region long, so the
 /// search loads at most about twice the dictionaries that it would load in storage order.
 const LARGE_FILE_LEN: u64 = 32 << 20;
-/// The variable that forces a [`Route`], to measure one against the other.
+/// The environment variable that forces a [`Route`], so that the routes can be compared.
 const ROUTE_VARIABLE: &str = "VFAR_GREP_PATH";
 
 /// How blocks are searched.
@@ -31,7 +32,7 @@ pub enum Route {
     Decode,
 }
 
-/// A compiled search.
+/// A compiled search. It holds nothing that depends on an archive, so it can be run on several.
 pub struct Search {
     pub pattern: Pattern,
     pub(super) options: GrepOptions,
@@ -128,12 +129,12 @@ impl Search {
         self.options.max_count == Some(0)
     }
 
-    /// Whether a line that is found holds a literal of the pattern, as the archive has it.
+    /// Whether every selected line contains one of the pattern's literals in its stored bytes.
     pub(super) fn needs_literal(&self) -> bool {
         !self.options.invert && self.options.ripgrep_flags.decoding == Decoding::ByMark
     }
 
-    /// What to ask the archive's search index, if it has one that can help.
+    /// The query for the archive's search index, if it has one and that can narrow this search.
     pub(super) fn question_for(&self, archive: &Archive) -> Option<&IndexQuery> {
         self.pattern.question.as_ref().filter(|_| self.needs_literal() && archive.is_indexed())
     }
@@ -144,7 +145,8 @@ impl Search {
         spans_lines || self.options.ripgrep_flags.decoding != Decoding::ByMark
     }
 
-    /// The means to search the codewords of one archive, or `None` if every block is decoded.
+    /// Creates the state for scanning codewords, or `None` if every block has to be decoded. Its caches are
+    /// keyed by block and dictionary numbers, so it must be used with only one archive.
     pub(super) fn hits(&self) -> Option<SharedHits> {
         let is_of_use = self.route != Route::Decode && self.needs_literal() && !self.takes_files_whole();
         let engine = self.pattern.literals.as_ref().filter(|_| is_of_use).and_then(scan::engine);

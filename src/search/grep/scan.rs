@@ -1,4 +1,8 @@
-//! Runs a matcher over a block's codewords, without its text.
+//! Finds the literals of a pattern in a block by running an automaton over its codewords, without decoding
+//! it.
+//!
+//! The effect of each dictionary phrase on the automaton is computed once, and cached in a table for that
+//! dictionary. See `automaton` for what an effect is.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
@@ -16,43 +20,45 @@ use crate::codec::head::Coding;
 use crate::read::reader::Slot;
 use crate::util::parallel::lock;
 
-/// The base dictionaries whose effects are kept, and the layers.
+/// How many bases and how many layers have their tables cached. Blocks are searched in storage order, so the
+/// threads work in at most two regions at a time.
 const KEPT_BASES: usize = 2;
 const KEPT_LAYERS: usize = 2;
-/// How many parts of rules ahead their effects are fetched.
+/// The distance, in parts of rules, at which effects are prefetched.
 const AHEAD: usize = 16;
 
-/// The ranges of a block's own text in which a literal may end, in order.
+/// The sorted ranges of a block's literal text in which one of the pattern's literals may end.
 pub type Hits = Vec<Range<u32>>;
 
-/// A side of a seam.
+/// A side of a boundary, which is where a block or a back-reference starts or ends.
 #[derive(Clone, Copy)]
 pub enum Side {
     Before,
     After,
 }
 
-/// Makes a [`Scanner`] for each thread, whatever the sort of matcher.
+/// Creates a [`Scanner`] for each thread, and hides the type of automaton. An engine caches tables by
+/// dictionary number, so it must be used with only one archive.
 pub trait Engine: Send + Sync {
     fn scanner(&self) -> Box<dyn Scanner + '_>;
 }
 
 pub trait Scanner {
-    /// The hits of the loaded block. `None` if there are more than `most`, or if the block is not
-    /// sound codewords: decoding it then gives its text or its error.
+    /// The hits of the loaded block. `None` if there are more than `most`, or if the block does not consist
+    /// of valid codewords. The caller then decodes the block, which gives its text or an error.
     fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits>;
 
-    /// False only if no literal can run from the text before into the own text of the loaded block.
+    /// Returns false only if no literal can start before the loaded block and continue into it.
     fn may_enter(&mut self, slot: &Slot) -> bool;
 
     /// Whether a literal is in this text.
     fn is_in(&self, text: &[u8]) -> bool;
 
-    /// False only if no literal crosses the seam that this text is on that side of.
+    /// Returns false only if no literal can cross a boundary that has `text` on the given side.
     fn may_cross(&self, side: Side, text: &[u8]) -> bool;
 }
 
-/// The fastest engine that can hold these literals.
+/// The fastest engine that supports these literals, or `None` if there are too many.
 pub fn engine(literals: &Literals) -> Option<Box<dyn Engine>> {
     fn boxed<A: Automaton + 'static>(automaton: A, literals: &Literals) -> Box<dyn Engine> {
         let has_digits = literals.strings.iter().flatten().any(u8::is_ascii_digit);
@@ -62,10 +68,11 @@ pub fn engine(literals: &Literals) -> Option<Box<dyn Engine>> {
     few.or_else(|| Trie::new(literals).map(|automaton| boxed(automaton, literals)))
 }
 
-/// The effect of every phrase of a dictionary; for a layer, of its base too.
+/// The effect of every phrase of a dictionary. A layer's table includes the phrases of its base.
 struct Table<E> {
     all: Vec<E>,
-    /// A bit for each that is not idle. Most are, and this fits the cache where the effects do not.
+    /// A bit for each phrase that is not idle. Most phrases are idle, and these bits fit in the CPU cache,
+    /// which the effects do not.
     is_active: Vec<u64>,
 }
 
@@ -77,10 +84,10 @@ impl<E> Table<E> {
     }
 }
 
-/// What has been worked out for some dictionaries, by their numbers, the last used first. `None` is
-/// for one that is damaged.
+/// An LRU cache of tables, keyed by dictionary number, with the most recently used first.
 struct Recent<T>(Mutex<Vec<(u32, Made<T>)>>);
 
+/// A table that one thread computes while the others wait. `None` means that the dictionary is damaged.
 type Made<T> = Arc<OnceLock<Option<Arc<T>>>>;
 
 impl<T> Default for Recent<T> {
@@ -103,7 +110,8 @@ impl<T> Recent<T> {
 
 struct Shared<A: Automaton> {
     automaton: A,
-    /// Steps change only digits, so other literals are found in spite of them.
+    /// Whether a literal contains a digit. Delta coding changes only digits, so other literals can still be
+    /// found in a delta-coded block.
     has_digits: bool,
     bases: Recent<Table<A::Effect>>,
     layers: Recent<Table<A::Effect>>,
@@ -119,7 +127,7 @@ impl<A: Automaton> Shared<A> {
         })
     }
 
-    /// The effect of each rule comes from those of its parts.
+    /// Computes the table of a layer. The effect of each rule is composed from the effects of its parts.
     fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<Table<A::Effect>> {
         let (parts, len) = (layer.rules.parts().ok()?, base.len() + layer.rules.len);
         let mut effects = huge::with_capacity(len);
@@ -160,7 +168,7 @@ struct Local<'a, A: Automaton> {
     effects: Vec<A::Effect>,
     codewords: Vec<u32>,
     spans: [Vec<u32>; 2],
-    /// The number and the effects of the last dictionary.
+    /// The number and the table of the dictionary that was used last.
     table: Option<(u32, Arc<Table<A::Effect>>)>,
 }
 
@@ -213,7 +221,7 @@ impl<A: Automaton> Scanner for Local<'_, A> {
 }
 
 impl<A: Automaton> Local<'_, A> {
-    /// The effects for the loaded block, if its codewords can be searched.
+    /// The table for the loaded block, if its codewords can be scanned.
     fn table_for(&mut self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
         let head = slot.block.head;
         if (slot.phrases().layer.is_some() && head.coding != Coding::Compact)
@@ -229,7 +237,7 @@ impl<A: Automaton> Local<'_, A> {
         Some(table)
     }
 
-    /// Lists the imports, and the effects of those that are not idle.
+    /// Puts the block's imports in `spans[0]`, and the effects of those that are not idle in `effects`.
     #[inline(always)]
     fn import_active(&mut self, view: &View, table: &Table<A::Effect>) -> Option<()> {
         let [ids, active] = &mut self.spans;
@@ -248,7 +256,7 @@ impl<A: Automaton> Local<'_, A> {
         Some(())
     }
 
-    /// Appends the effect of each span. One of length 0 is not known yet.
+    /// Appends the effect of each span. An effect of length 0 has not been computed yet.
     #[inline(always)]
     fn join_spans(&mut self, view: &View, len: usize) -> Option<()> {
         let (automaton, [starts, ends]) = (&self.shared.automaton, &mut self.spans);
@@ -256,8 +264,8 @@ impl<A: Automaton> Local<'_, A> {
         let imports = self.effects.len();
         self.effects.resize(imports + starts.len(), A::EMPTY);
         let (effects, codewords) = (&mut self.effects[..], &self.codewords[..]);
-        // Spans are in the order of their starts, so one may use a later one that lies inside it.
-        // Sound spans take less work than the text is long, and a cycle runs out of it.
+        // Spans are sorted by their starts, so a span may use a later one that lies inside it. Valid spans
+        // need less work than twice the text's length. The limit stops a cycle in a damaged block.
         let (mut waiting, mut work) = (Vec::new(), 2 * len);
         for first in 0..starts.len() {
             if A::len(&effects[imports + first]) > 0 {
@@ -300,6 +308,8 @@ fn unpack(view: &View, body: &[u8], codewords: &mut Vec<u32>) {
     codewords.truncate(view.counts.codewords);
 }
 
+/// Runs the automaton over the codewords of a text of `len` bytes. Returns `None` if there are more than
+/// `most` hits, or if the codewords are invalid.
 #[inline(always)]
 fn run<A: Automaton>(
     automaton: &A,

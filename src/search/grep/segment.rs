@@ -1,8 +1,9 @@
 //! Searches the lines that start in one segment of a file, independently of the other segments.
 //!
-//! It first reads *windows*, the runs of whole lines that may match or be context, and then gives
-//! each to ripgrep's searcher. Nothing is reported until all are read, so that on finding the file
-//! binary, a line too long or a block damaged, it can start again in another way.
+//! It first reads the *windows*, which are the runs of whole lines that may match or be context, and then
+//! gives each one to ripgrep's searcher. Nothing is reported until all windows are read. So if the file turns
+//! out to be binary, or a line is too long, or a block is damaged, the segment can be searched again by
+//! another method.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -19,11 +20,13 @@ use crate::error::Within;
 use crate::read::BlockRef;
 use crate::search::text::{Bom, Gap, Text};
 
-/// Ripgrep prints no line from the buffer in which it meets a NUL, and this is that buffer's size.
+/// The size of ripgrep's buffer. Ripgrep prints no line from a buffer that contains a NUL, so the search has
+/// to look this far ahead for one.
 const BINARY_REACH: u64 = 64 << 10;
-/// With more lines of context, segments would mostly read each other's text.
+/// With more context lines than this, a file is searched sequentially, since its segments would mostly
+/// overlap.
 const MOST_CONTEXT: usize = 1000;
-/// A task that wants this much of a block has enough use for all of it, however large.
+/// A block is decoded or scanned whole if the task needs an eighth of it, or this many bytes of it.
 const WORTH_A_BLOCK: u64 = 1 << 20;
 
 /// Why a segment was not searched.
@@ -31,10 +34,11 @@ const WORTH_A_BLOCK: u64 = 1 << 20;
 pub enum Refusal {
     /// The main thread must try again, usually because the lines need more memory than a worker thread may use.
     Retry,
-    /// The file must be searched in order, from the segment to its end.
+    /// The rest of the file, from this segment on, has to be searched sequentially.
     Sequential,
 }
 
+/// Why reading the windows of a segment ended early.
 enum Stop {
     Refused(Refusal),
     Damaged(Gap),
@@ -46,21 +50,22 @@ impl From<Gap> for Stop {
     }
 }
 
-/// One thread's means of searching.
+/// The searcher and the buffers of one thread.
 pub struct Worker<'a> {
     search: &'a Search,
     pub text: Text<'a>,
     prefilter: Option<Prefilter<'a>>,
     searcher: Searcher,
-    /// The most bytes in the windows of a segment.
+    /// The maximum total size of the windows of one segment.
     room: u64,
-    /// The text that the current task covers, or nearly, in order.
+    /// The sorted ranges of the text that the current task reads, with small gaps closed.
     pub covered: Vec<Range<u64>>,
     pub coverage: Coverage,
+    /// The text of all windows, concatenated.
     bytes: Vec<u8>,
-    /// Each window's range of the text, and the newlines in the archive before it.
+    /// Each window's range of the text, and the number of newlines in the archive before it.
     windows: Vec<(Range<u64>, Option<u64>)>,
-    /// Where the file's text starts, after any byte-order mark, and the newlines before that.
+    /// Where the file's text starts after any byte-order mark, and the number of newlines before that.
     origin: Option<(u64, Option<u64>)>,
 }
 
@@ -81,7 +86,7 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// Reports the segment's lines. After a refusal, it gives the offset from which none were.
+    /// Reports the segment's lines. A refusal comes with the offset from which no lines were reported.
     pub fn segment(&mut self, segment: &Segment, emit: Emit) -> Result<(), (Refusal, u64)> {
         let (options, whole) = (&self.search.options, segment.file.range.clone());
         let is_wide = options.before.max(options.after) > MOST_CONTEXT && segment.range != whole;
@@ -90,7 +95,7 @@ impl<'a> Worker<'a> {
         } else if is_wide || self.search.takes_files_whole() {
             return Err((Refusal::Sequential, segment.range.start));
         }
-        // What is left to do, the first last: a stretch with no known damage, or the damage after one.
+        // A stack of the remaining work: ranges with no known damage, and the errors to report between them.
         let mut left = vec![Ok(whole.clone())];
         let mut limit = Limit::new(options);
         self.origin = None;
@@ -130,7 +135,8 @@ impl<'a> Worker<'a> {
         sequential::search(self.search, &mut self.text, &segment.file.range, from, emit);
     }
 
-    /// Reads the windows for the lines that start in `own`, and returns the range of those lines.
+    /// Reads the windows for the lines that start in `own`, and returns the range that those lines cover.
+    /// `intact` is the surrounding part of the file in which no damage is known.
     fn gather(&mut self, file: &File, intact: &Range<u64>, own: Range<u64>) -> Result<Range<u64>, Stop> {
         self.bytes.clear();
         self.windows.clear();
@@ -176,7 +182,8 @@ impl<'a> Worker<'a> {
         Ok(start..end)
     }
 
-    /// The ranges of `part` of a block in which a match may be. `joined` says that the text before counts.
+    /// The ranges in `part` of a block that may hold a match. If `joined` is set, the text before `part` is
+    /// searched too, so a match may start there.
     fn marks(&mut self, located: &BlockRef, part: Range<u64>, joined: bool) -> Vec<Range<u64>> {
         let head = located.row.head;
         let near = &self.covered[self.covered.partition_point(|range| range.end <= head.start)..];
@@ -219,7 +226,7 @@ impl<'a> Worker<'a> {
             self.origin = Some(self.find_origin(file)?);
         }
         let start = self.text.backward(done..mark.start, options.before)?;
-        // The last line is found afterwards, so that each block is opened once.
+        // The end of the last line is found afterwards, so that blocks are opened in order and only once.
         self.append(start..mark.end)?;
         let end = if mark.end == reach.end {
             reach.end
@@ -266,7 +273,8 @@ impl<'a> Worker<'a> {
         if self.search.options.line_numbers { reader.newlines_before(archive, at).ok() } else { None }
     }
 
-    /// Searches the windows, and reports the lines that start in `own`. False means: no more.
+    /// Searches the windows, and reports the lines that start in `own`. Returns whether more lines are
+    /// wanted.
     fn report(
         &mut self,
         file: &Range<u64>,
@@ -286,7 +294,7 @@ impl<'a> Worker<'a> {
             rest = later;
             let mut number =
                 newlines.zip(newlines_before_file).and_then(|(here, file)| (here + 1).checked_sub(file));
-            // A line that damage cuts is left out.
+            // A line that is cut by damage is left out.
             if range.end == intact.end && intact.end < file.end {
                 bytes = &bytes[..memchr::memrchr(b'\n', bytes).map_or(0, |newline| newline + 1)];
             }

@@ -1,5 +1,7 @@
-//! Searches a whole file in order, through ripgrep's own reader. This is how binary and UTF-16 files
-//! get exactly its treatment.
+//! Searches a whole file from its start, by streaming it through ripgrep's own reader.
+//!
+//! This is the fallback for everything that cannot be searched in independent segments: binary and transcoded
+//! files, matches that span lines, and very wide context. It gives them exactly ripgrep's behaviour.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, Read};
@@ -15,18 +17,18 @@ use crate::codec::head::Coding;
 use crate::error::Error;
 use crate::search::text::{Bom, Gap, Text};
 
-/// How much of each end of a hole is read, when its middle cannot matter.
+/// The number of bytes that are read at each end of a hole whose middle cannot affect the result.
 const HOLE_EDGE: u64 = 1 << 18;
 
-/// Text that the searcher is not given.
+/// A range of the file that is left out of the searcher's input.
 struct Skip {
-    /// Where, as the searcher counts offsets.
+    /// Its position in the searcher's input.
     at: u64,
-    /// The bytes in this skip and all before it.
+    /// The total length of this skip and all earlier ones.
     total: u64,
-    /// It is damage, and not the middle of a hole.
+    /// Whether it is damaged text. Otherwise it is the middle of a hole.
     damaged: bool,
-    /// This one or an earlier one is.
+    /// Whether this skip or an earlier one is damaged text, which makes line numbers unknown.
     after_damage: bool,
 }
 
@@ -122,7 +124,7 @@ fn last_skip(skips: &[Skip], at: u64) -> Option<&Skip> {
     skips[..skips.partition_point(|skip| skip.at <= at)].last()
 }
 
-/// The line with its true offset and number, unless damage touches it.
+/// Corrects a line's offset and number for the skips before it. Returns `None` if damage touches the line.
 fn place<'a>(mut line: RawLine<'a>, skips: &[Skip]) -> Option<RawLine<'a>> {
     match last_skip(skips, line.offset + line.bare().len() as u64) {
         Some(skip) if skip.damaged && skip.at >= line.offset => return None,
@@ -135,20 +137,21 @@ fn place<'a>(mut line: RawLine<'a>, skips: &[Skip]) -> Option<RawLine<'a>> {
     Some(line)
 }
 
+/// The contents of a file as an [`io::Read`] that skips damaged text and the middle of holes.
 struct Source<'a, 'b> {
     text: &'a mut Text<'b>,
     rest: Range<u64>,
     piece: Vec<u8>,
     taken: usize,
     origin: u64,
-    /// Damage before here has been reported.
+    /// Damage before this offset has already been reported.
     from: u64,
     /// How many bytes are read at each end of a hole.
     edge: u64,
     holes_are_text: bool,
     skips: Option<&'a RefCell<Vec<Skip>>>,
     errors: Vec<Error>,
-    /// There is no way on.
+    /// An error has occurred that cannot be skipped.
     stuck: bool,
 }
 
@@ -167,14 +170,14 @@ impl Source<'_, '_> {
         self.taken = 0;
         let head = self.text.locate(self.rest.start)?.row.head;
         let hole = head.start.max(self.origin)..head.end().min(self.rest.end);
-        // Known at once, rather than after filling memory up to the limit.
+        // Fail now, instead of after filling memory up to the limit.
         if head.coding == Coding::Hole
             && self.holes_are_text
             && hole.end.saturating_sub(hole.start) > MAX_LINE
         {
             return Err(Gap { range: hole, error: too_long() });
         }
-        // Where its middle cannot be skipped, a hole could take years.
+        // A hole can be petabytes long, so reading through one has to be limited.
         let is_read_through = self.edge == u64::MAX || self.skips.is_none();
         if head.coding == Coding::Hole
             && is_read_through
@@ -196,7 +199,8 @@ impl Source<'_, '_> {
 }
 
 impl Read for Source<'_, '_> {
-    /// Fills the buffer as a file would, since which lines ripgrep prints before a NUL depends on it.
+    /// Always fills the buffer, as reading a file does. Which lines ripgrep prints before a NUL depends on
+    /// that.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() && !self.stuck && (self.taken < self.piece.len() || !self.rest.is_empty())

@@ -1,4 +1,4 @@
-//! Turns what ripgrep's searcher finds into events.
+//! Configures ripgrep's searcher, and converts its results to events.
 
 use std::io;
 use std::ops::Range;
@@ -8,12 +8,13 @@ use grep_searcher::{Searcher, SearcherBuilder, Sink, SinkContext, SinkMatch};
 use super::options::{Decoding, GrepOptions};
 use crate::error::Error;
 
-/// A line, wherever its file is. Lines that a match spans come as one.
+/// A matching line or a line of context, without its path. If a match spans several lines, they are one
+/// `RawLine`.
 #[derive(Clone, Copy, Debug)]
 pub struct RawLine<'a> {
     pub number: Option<u64>,
     pub offset: u64,
-    /// With its newline, if it has one.
+    /// The text, including its newline if it has one.
     pub text: &'a [u8],
     pub is_match: bool,
 }
@@ -25,6 +26,7 @@ impl<'a> RawLine<'a> {
     }
 }
 
+/// Something that was found in a file.
 pub enum Event<'a> {
     Line(RawLine<'a>),
     /// The file has its first NUL at this offset.
@@ -37,7 +39,7 @@ pub enum Event<'a> {
     },
 }
 
-/// Takes the events of one file, and says whether it wants more.
+/// A callback that receives the events of one file, and returns whether it wants more.
 pub type Emit<'a, 'b> = &'a mut (dyn FnMut(Event) -> bool + 'b);
 
 pub fn searcher(options: &GrepOptions) -> SearcherBuilder {
@@ -53,7 +55,7 @@ pub fn searcher(options: &GrepOptions) -> SearcherBuilder {
     builder
 }
 
-/// Counts a file's lines up to the last match wanted and the context after it.
+/// Enforces `max_count`: it allows a file's lines up to the last wanted match and the context after it.
 pub struct Limit {
     matches: u64,
     after: usize,
@@ -64,7 +66,7 @@ impl Limit {
         Limit { matches: options.max_count.unwrap_or(u64::MAX), after: options.after }
     }
 
-    /// Counts a line, and says whether more are wanted.
+    /// Counts a line, and returns whether more are wanted.
     pub fn count(&mut self, line: &RawLine) -> bool {
         match self.matches {
             0 => self.after = self.after.saturating_sub(1),
@@ -74,12 +76,12 @@ impl Limit {
     }
 }
 
-/// The sink for a run of lines of a file.
+/// The sink for searching one window, which is a run of whole lines of a file.
 pub struct Window<'a, 'b> {
-    /// Where the run starts in the file, and the number of its first line.
+    /// The window's offset in the file, and the number of its first line.
     pub offset: u64,
     pub number: Option<u64>,
-    /// Only lines that start here are reported.
+    /// Only the lines that start in this range of the file are reported.
     pub wanted: Range<u64>,
     pub limit: &'a mut Limit,
     pub emit: Emit<'a, 'b>,

@@ -1,5 +1,8 @@
-//! Matches a long list of fixed strings in little more memory than the list takes. An automaton would need
-//! some fifty times as much.
+//! Matches a long list of fixed strings, in little more memory than the list itself. An automaton would need
+//! about fifty times as much.
+//!
+//! At each position of the text, a hash of the next few bytes is tested against a bit filter. If that passes,
+//! the hash selects a bucket of sorted strings, which is searched by bisection.
 
 use std::ops::Range;
 
@@ -7,10 +10,10 @@ use hashbrown::{HashMap, HashSet};
 use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
 const NONE: u32 = u32::MAX;
-/// The bits in the gate for each bucket.
+/// The filter has `1 << FILTER_SHIFT` bits for each bucket.
 const GATE_SHIFT: u32 = 4;
 
-/// What must be on both sides of a match.
+/// What is allowed directly before and after a match.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Bounds {
     Anything,
@@ -20,30 +23,30 @@ pub enum Bounds {
 
 #[derive(Clone, Copy)]
 struct Entry {
-    /// Where it is in the text, which also tells its place in the list.
+    /// Its offset in `text`, which also gives its order in the original list.
     start: u32,
     len: u32,
-    /// The longest other entry that it starts with.
+    /// The index of the longest other entry that is a prefix of this one, or [`NONE`].
     shorter: u32,
 }
 
 pub struct StringList {
     text: Vec<u8>,
-    /// In buckets by the hash of their first bytes, and sorted within each.
+    /// The entries, grouped into buckets by the hash of their first bytes, and sorted within each bucket.
     entries: Vec<Entry>,
     bucket_starts: Vec<u32>,
-    /// A bit for each of more hashes, which most places in a text do not get past.
+    /// A bit for each hash value that some string has. It rejects most positions of a text.
     gate: Vec<u64>,
     gate_bits: u32,
-    /// Selects the bytes that are hashed: as many as the shortest string has, up to eight.
+    /// Selects the bytes that are hashed: as many as the shortest string has, but at most eight.
     mask: u64,
     bounds: Bounds,
-    /// If case is ignored: the letter that stands for each of those that the strings match.
+    /// If case is ignored, this maps each case variant of the strings' letters to one canonical letter.
     cases: Option<HashMap<char, char>>,
 }
 
 impl StringList {
-    /// The strings must be shorter than 1 GiB together.
+    /// Builds the list. The strings must be shorter than 1 GiB in total.
     pub fn new(strings: &[impl AsRef<[u8]>], ignore_case: bool, bounds: Bounds) -> StringList {
         let cases = ignore_case.then(|| cases_of(strings));
         let mut text = Vec::with_capacity(strings.iter().map(|string| string.as_ref().len()).sum());
@@ -77,6 +80,7 @@ impl StringList {
         list
     }
 
+    /// Fills in the filter, the bucket starts, and each entry's link to its longest prefix.
     fn link(&mut self) {
         for index in 0..self.entries.len() {
             let string = self.string(&self.entries[index]);
@@ -102,14 +106,15 @@ impl StringList {
         ((word & self.mask).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - self.gate_bits)) as usize
     }
 
-    /// The entries that `text` starts with, given the last one that does not sort after it.
+    /// The entries that are prefixes of `text`. `last` is the last entry that does not sort after `text`.
     fn prefixes(&self, last: u32, text: &[u8]) -> impl Iterator<Item = u32> {
         let entry = |index: u32| self.entries.get(index as usize);
         let chain = std::iter::successors(Some(last), move |&index| Some(entry(index)?.shorter));
         chain.filter(move |&index| entry(index).is_some_and(|entry| text.starts_with(self.string(entry))))
     }
 
-    /// Gives the matches to `each` until it returns false. Of those that start together, the first in the list counts.
+    /// Calls `each` with the matches until it returns false. Of several that start at one position, the
+    /// string that comes first in the list wins.
     pub fn each_match(&self, text: &[u8], mut each: impl FnMut(Range<usize>) -> bool) {
         let Some(cases) = &self.cases else { return self.each_exact(text, each) };
         let (mut folded, mut shifts) = (Vec::with_capacity(text.len()), Vec::new());
@@ -180,7 +185,8 @@ fn cases_of(strings: &[impl AsRef<[u8]>]) -> HashMap<char, char> {
     cases
 }
 
-/// Appends `text` in one case. Where that changes a length, `shifts` gets the offsets after it, folded and not.
+/// Appends `text` with its case folded. After each character whose length changes, the offsets in the folded
+/// and the original text are added to `shifts`.
 fn fold(text: &[u8], cases: &HashMap<char, char>, folded: &mut Vec<u8>, shifts: &mut Vec<(usize, usize)>) {
     if text.is_ascii() {
         return folded.extend(text.iter().map(u8::to_ascii_lowercase));

@@ -1,4 +1,4 @@
-//! Every route through a search against a plain one, on archives with tiny blocks and tasks.
+//! Compares every route of a search with a naive search, on archives with tiny blocks and tasks.
 
 use std::collections::BTreeSet;
 use std::io::Cursor;
@@ -69,7 +69,7 @@ fn prose(rng: &mut Rng, len: usize) -> Vec<u8> {
     text
 }
 
-/// Small and large files, identical ones, and edited ones that the packer stores as copies.
+/// Small files, large files, duplicates, and edited files that are stored with back-references.
 fn corpus(rng: &mut Rng) -> Files {
     let mut texts = vec![prose(rng, 30_000), Vec::new()];
     for _ in 0..12 {
@@ -150,7 +150,8 @@ fn assert_same(found: &[Line], expected: &[Line], case: impl std::fmt::Debug) {
     assert!(found == expected, "{case:?}: found {:?}, expected {:?}", show(found), show(expected));
 }
 
-/// Where a block ends, or a copy starts or ends, in the archive's text; and the number of copies.
+/// The offsets in the text at which a block or a back-reference starts or ends, and the number of
+/// back-references.
 fn seams(archive: &Archive) -> (Vec<u64>, usize) {
     let (mut seams, mut slot, mut copies) = (Vec::new(), Slot::default(), 0);
     for number in 0..archive.block_count() {
@@ -179,7 +180,7 @@ fn every_route_finds_what_a_plain_search_finds() {
         for _ in 0..25 {
             let mut options =
                 GrepOptions { fixed_strings: rng.u8(..3) > 0, threads: 2, ..Default::default() };
-            // Literals are cut from across the places where a match is easily lost, or wrongly found.
+            // Literals are taken from across the boundaries, where a match is easily lost or wrongly found.
             let mut literal = || {
                 let at = if rng.bool() {
                     places[rng.usize(..places.len())] as usize

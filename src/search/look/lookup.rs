@@ -1,4 +1,4 @@
-//! Finds lines by their keys: by binary search where a file is sorted, and else by reading it.
+//! Finds lines by their keys: by binary search if the file has a key index, and otherwise by scanning it.
 
 use std::ops::Range;
 use std::path::Path;
@@ -13,20 +13,21 @@ use crate::read::entry::Entry;
 use crate::read::reader::with_reader;
 use crate::search::text::{Bom, Gap, Text};
 
-/// What a look-up has to tell.
+/// One result of a look-up.
 pub enum Told {
-    /// Bytes of the file that hold wanted lines. They come in order.
+    /// A byte range of the file that consists of selected lines. Ranges come in ascending order.
     Lines(Range<u64>),
-    /// Why the whole file is read: its key index is damaged, or it has none.
+    /// The whole file has to be scanned, because its key index is damaged or it has none.
     Slow(Error),
 }
 
 impl Archive {
-    /// The bytes of a sorted file that hold the lines which start with `key` or, given `to`, which
-    /// lie from `key` to `to`. A line counts as equal to `to` if it goes on with a space or a tab.
+    /// Returns the byte range of a sorted file that holds the lines which start with `key`. If `to` is given,
+    /// it holds the lines from `key` to `to` instead. A line counts as equal to `to` if it consists of `to`
+    /// followed by a space or a tab and any other text.
     ///
-    /// It fails if those lines are not all neighbours, as they are in the order of `LC_ALL=C sort`.
-    /// [`Archive::look_all`] has no such limit, and says how long either takes.
+    /// This fails if those lines are not consecutive, which they always are in the order of `LC_ALL=C sort`.
+    /// [`Archive::look_all`] has no such limit, and its documentation gives the running time of both.
     ///
     /// ```
     /// # let mut bytes = Vec::new();
@@ -50,18 +51,20 @@ impl Archive {
             Ok(())
         })?;
         if runs > 1 {
-            return Err(
-                self.blame(&file, Error::invalid("not sorted bytewise: the lines are not all neighbours"))
-            );
+            return Err(self.blame(
+                &file,
+                Error::invalid("not sorted bytewise: the matching lines are not consecutive"),
+            ));
         }
         Ok(found.unwrap_or(place..place))
     }
 
-    /// The same for a file in any order, as runs of whole lines.
+    /// Returns the byte ranges of the lines that start with `key`, or that lie in a range of keys. The file
+    /// may be in any order. Consecutive lines are returned as one range.
     ///
-    /// This takes logarithmic time if all but the first and last few lines are in the order of `LC_ALL=C sort`.
-    /// Otherwise it reads the file, and logs why. A range of keys is taken in the order that the file is
-    /// closest to: bytewise, case-folded, or that of a dictionary.
+    /// This takes logarithmic time if all but the first and last 16 lines are in the order of `LC_ALL=C
+    /// sort`. Otherwise it scans the file, and logs the reason. A range of keys is interpreted in the order
+    /// that the file is closest to: bytewise, ignoring case, or ignoring case and punctuation.
     ///
     /// ```
     /// # let mut bytes = Vec::new();
@@ -93,7 +96,8 @@ impl Archive {
         Ok(found)
     }
 
-    /// Returns where the key belongs, if the file is sorted.
+    /// Gives the results of a look-up to `report`. Returns the offset at which the key would be inserted,
+    /// which is meaningful only if the file is sorted.
     pub(crate) fn look_in(
         &self,
         file: &Entry,
@@ -123,7 +127,7 @@ struct Lookup<'a, 'b> {
     file: &'b Entry,
     wanted: &'b Wanted<'b>,
     tell: &'b mut dyn FnMut(Told) -> Result<()>,
-    /// The lines that have been found and not yet told.
+    /// The consecutive lines that have been found and not yet reported.
     run: Range<u64>,
 }
 
@@ -149,7 +153,8 @@ impl Lookup<'_, '_> {
         let (mut body, text) = (sorted.range(), &mut self.text);
         let mut narrow = || {
             if body.start < lines.start {
-                // A byte-order mark was sorted with its line.
+                // The packer sorted the first line with its byte-order mark, so that line is checked
+                // separately.
                 body.start = text.forward(body.clone(), 0)?;
             }
             let mut find = |key: &[u8]| {
@@ -189,11 +194,11 @@ impl Lookup<'_, '_> {
         let is_long = lines.end - lines.start >= MIN_INDEXED as u64;
         let cause = bad_index.or(match first_fall {
             Some(line) if is_long || falls[0] > MARGIN => {
-                Some(Error::invalid(format_args!("read whole, as line {line} is out of bytewise order")))
+                Some(Error::invalid(format_args!("scanning the whole file, because line {line} is out of bytewise order")))
             }
             _ => is_long.then(|| {
                 Error::invalid(
-                    "read whole, as it has no key index; packing it again makes one if it is sorted",
+                    "scanning the whole file, because it has no key index; if it is sorted, packing it again adds one",
                 )
             }),
         });
@@ -205,7 +210,7 @@ impl Lookup<'_, '_> {
         self.sift(lines, closest.map_or(Order::Bytes, |order| *order.0))
     }
 
-    /// Finds the wanted ones among some lines, and returns where the last that is below the key ends.
+    /// Scans `lines` for selected ones, and returns the end of the last line that sorts before the key.
     fn sift(&mut self, lines: Range<u64>, order: Order) -> Result<u64> {
         let mut place = lines.start;
         self.each_line(lines, |lookup, range, line| {
@@ -217,7 +222,7 @@ impl Lookup<'_, '_> {
         Ok(place)
     }
 
-    /// Gives each line's range, and as much of its start as a key can depend on.
+    /// Calls `each` with the range of each line and its first 64 KiB, which is all that a key can depend on.
     fn each_line(
         &mut self,
         mut rest: Range<u64>,
@@ -225,7 +230,7 @@ impl Lookup<'_, '_> {
     ) -> Result<()> {
         let (mut start, mut line, mut piece) = (rest.start, Vec::new(), Vec::new());
         while !rest.is_empty() {
-            // So a hole of any size takes no time.
+            // Skip most of a hole, which may be of any size.
             let head = self.text.locate(rest.start).map_err(|gap| self.blame(gap.error))?.row.head;
             if head.coding == Coding::Hole {
                 rest.start = rest.start.max(head.end().min(rest.end).saturating_sub(ORDERED_BYTES as u64));
@@ -263,6 +268,7 @@ impl Lookup<'_, '_> {
     }
 }
 
+/// Finds the start of the first line that does not sort before `key`, by bisection.
 fn first_not_below(text: &mut Text, mut lines: Range<u64>, key: &[u8]) -> Result<u64, Gap> {
     while !lines.is_empty() {
         let middle = lines.start + (lines.end - lines.start) / 2;

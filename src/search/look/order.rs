@@ -1,8 +1,8 @@
-//! Which lines a look-up wants, and the orders that files come in.
+//! Decides which lines a look-up selects, in each of the sort orders that it recognizes.
 
 use std::borrow::Cow;
 
-/// What [`Archive::look_all`](crate::Archive::look_all) looks for besides the key.
+/// The options of [`Archive::look_all`](crate::Archive::look_all).
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct LookOptions {
@@ -15,16 +15,16 @@ pub struct LookOptions {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Order {
     Bytes,
-    /// As by `sort -f`.
+    /// Case is ignored, as by `sort -f`.
     Folded,
-    /// Folded, and only letters, digits and blanks count, as by `sort -df`.
+    /// Case and punctuation are ignored, as by `sort -df`.
     Dictionary,
 }
 
 impl Order {
     pub const ALL: [Order; 3] = [Order::Bytes, Order::Folded, Order::Dictionary];
 
-    /// Bytes that sort as `text` does in this order.
+    /// A key whose bytewise order is the order of `text` in this sort order.
     pub fn weigh(self, text: &[u8]) -> Cow<'_, [u8]> {
         let counts = |byte: &u8| self == Order::Folded || !byte.is_ascii_punctuation();
         match self {
@@ -37,6 +37,7 @@ impl Order {
     }
 }
 
+/// The lines to look up: those that start with `key`, or those from `key` to `to`.
 pub struct Wanted<'a> {
     pub key: &'a [u8],
     pub to: Option<&'a [u8]>,
@@ -44,13 +45,13 @@ pub struct Wanted<'a> {
 }
 
 impl Wanted<'_> {
-    /// What counts of a line, which comes without its newline.
+    /// The key of a line, which is given without its newline.
     pub fn key_of<'l>(&self, line: &'l [u8]) -> &'l [u8] {
         let Some(separator) = self.separator else { return line };
         memchr::memchr(separator, line).map_or(line.strip_suffix(b"\r").unwrap_or(line), |end| &line[..end])
     }
 
-    /// A range is taken in the file's order.
+    /// Whether a line is selected. A range of keys is interpreted in `order`.
     pub fn takes(&self, line: &[u8], order: Order) -> bool {
         let Some(to) = self.to else {
             return line.starts_with(self.key)
@@ -63,8 +64,8 @@ impl Wanted<'_> {
         own >= order.weigh(self.key) && (own <= to || goes_on_blank())
     }
 
-    /// The least string above all wanted lines in bytewise order, if there is one. Without a separator, all
-    /// lines from the key up to it are wanted.
+    /// The smallest string that sorts bytewise after all selected lines, if there is one. Without a
+    /// separator, every line from the key up to that string is selected.
     pub fn limit(&self) -> Option<Vec<u8>> {
         match (self.to, self.separator) {
             (None, None) => after_prefix(self.key),
@@ -83,7 +84,7 @@ impl Wanted<'_> {
     }
 }
 
-/// The least string above all that start with `prefix`, if there is one.
+/// The smallest string that sorts after all strings that start with `prefix`, if there is one.
 fn after_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
     let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
     Some([&prefix[..last], &[prefix[last] + 1]].concat())

@@ -1,7 +1,7 @@
-//! Matchers for literals that take a whole phrase in one step.
+//! Automata that search for literals, and consume a whole phrase in one transition.
 //!
-//! What a phrase does to a matcher is its *effect*. Effects compose, so that of a local rule comes
-//! from those of its codewords, without its text.
+//! A phrase's *effect* is a summary of how it changes the state of an automaton. Effects can be composed, so
+//! the effect of a rule is computed from the effects of its parts, without expanding it to text.
 
 mod matcher;
 mod shift_and;

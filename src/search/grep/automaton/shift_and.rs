@@ -1,21 +1,23 @@
-//! Shift-And over phrases, for a few literals: a step is five operations and has no branch.
+//! The Shift-And algorithm over phrases, for a few literals. A transition is five operations, with no branch.
 //!
-//! The literals lie side by side in the state. A bit is set when the text so far ends with that
-//! literal's bytes up to there.
+//! The state has one bit for each byte of each literal. A bit is set when the text so far ends with the
+//! prefix of that literal up to that byte.
 
 use super::matcher::{ALARMS, Automaton, MAX_LITERAL};
 use crate::search::grep::literals::Literals;
 
-/// Set in every state, so that one test finds both a hit inside a phrase and one that ends in it.
+/// A bit that is set in every state, so that one test finds both a literal inside a phrase and one that ends
+/// in it.
 const ALWAYS: u32 = 1 << MAX_LITERAL;
-/// Cutting literals shorter than this to fit them gives too many false hits.
+/// Literals are cut to fit the state, but not below this length, which would give too many false hits.
 const SHORTEST_CUT: usize = 7;
 
 #[derive(Clone, Copy)]
 #[repr(align(16))]
 pub struct Effect {
     len: u32,
-    /// The bits that the phrase can carry a partial match to. None, if it is longer than the state.
+    /// The bits to which the phrase can extend an earlier partial match. It is 0 if the phrase is longer than
+    /// the state.
     keeps: u32,
     /// The partial matches that start in the phrase and reach its end.
     sets: u32,
@@ -24,14 +26,14 @@ pub struct Effect {
 }
 
 pub struct ShiftAnd {
-    /// For each byte, the places in the literals that hold it.
+    /// For each byte value, the positions in the literals that have it.
     places: [u32; 256],
     firsts: u32,
     lasts: u32,
 }
 
 impl ShiftAnd {
-    /// `None` if the literals are too many.
+    /// Builds the automaton, or returns `None` if the literals do not fit in the state.
     pub fn new(literals: &Literals) -> Option<ShiftAnd> {
         let size =
             |limit: usize| literals.strings.iter().map(|string| string.len().min(limit)).sum::<usize>();
@@ -83,7 +85,7 @@ impl Automaton for ShiftAnd {
 
     #[inline(always)]
     fn join(&self, first: &Effect, second: &Effect) -> Effect {
-        // A shift wraps only for a phrase that keeps nothing.
+        // A shift wraps only for a phrase whose `keeps` is 0, so the result is unaffected.
         let inside = if first.sets & second.completes != 0 { ALWAYS } else { 0 };
         Effect {
             len: first.len.saturating_add(second.len),
@@ -118,7 +120,8 @@ impl Automaton for ShiftAnd {
         self.may_complete(text) || text.keeps != 0
     }
 
-    /// Grows the set of partial matches that some sequence reaches, until a phrase completes one.
+    /// Grows the set of partial matches that some sequence of phrases can reach, until a phrase completes
+    /// one.
     #[inline(always)]
     fn can_match(&self, phrases: &[Effect]) -> bool {
         let (mut reached, mut completed) = (ALWAYS, 0);

@@ -1,21 +1,22 @@
-//! Aho-Corasick over phrases, for many literals.
+//! The Aho-Corasick algorithm over phrases, for many literals.
 //!
-//! Once the state is no deeper than the bytes of the phrase read so far, what came before the phrase
-//! has stopped mattering. So a step reads a byte or two, and jumps to the phrase's own last state.
+//! Once the depth of the state is at most the number of bytes read from the phrase, the text before the
+//! phrase no longer matters. So a transition reads a byte or two, and then jumps to the phrase's precomputed
+//! final state.
 
 use super::matcher::{ALARMS, Automaton};
 use crate::search::grep::literals::Literals;
 
-/// The longest literal, and so the most bytes of a phrase that a step reads.
+/// The maximum length of a literal, and so the most bytes of a phrase that a transition reads.
 const HEAD: usize = 16;
-/// The lengths to cut literals to, until their trie is small enough.
+/// The literals are cut to each of these lengths in turn, until their trie is small enough.
 const CUTS: [usize; 5] = [HEAD, 12, 8, 6, 4];
-/// Set in a transition that ends a literal. States are numbered below it.
+/// A flag on a transition that completes a literal. State numbers are below it.
 const HIT: u16 = 1 << 15;
 
 #[derive(Clone, Copy)]
 pub struct Effect {
-    /// The classes of the first bytes, then zeros.
+    /// The byte classes of the phrase's first bytes, padded with zeros.
     head: [u8; HEAD],
     len: u32,
     /// The state that the phrase leads to from the root, with [`HIT`] if it holds a literal.
@@ -23,7 +24,7 @@ pub struct Effect {
 }
 
 pub struct Trie {
-    /// Bytes that are in no literal share a class.
+    /// The class of each byte value. All bytes that occur in no literal share one class.
     classes: [u8; 256],
     stride: usize,
     next: Vec<u16>,
@@ -32,7 +33,7 @@ pub struct Trie {
 }
 
 impl Trie {
-    /// `None` if the literals are too many.
+    /// Builds the automaton, or returns `None` if it would have too many states.
     pub fn new(literals: &Literals) -> Option<Trie> {
         if literals.strings.len() >= HIT.into() {
             return None;
@@ -55,8 +56,8 @@ impl Trie {
         let stride = used.len() + 1;
         let mut trie = Trie { classes, stride, next: vec![0; stride], deeper: [0; HEAD] };
 
-        // A level at a time: a new state starts with the transitions of its longest proper suffix,
-        // whose row is complete once its own level's children have been added.
+        // The trie is built one level at a time. A new state starts with the transitions of its longest
+        // proper suffix, whose row is complete once the children of its own level have been added.
         let (mut reached, mut suffixes) = (vec![0; strings.len()], vec![0]);
         for depth in 0..HEAD {
             let level = suffixes.len();
@@ -87,7 +88,7 @@ impl Trie {
         self.next[usize::from(state & !HIT) * self.stride + usize::from(class)] | state & HIT
     }
 
-    /// The state after a phrase. [`HIT`] stays set once it is.
+    /// The state after a phrase. Once [`HIT`] is set, it stays set.
     #[inline(always)]
     fn cross(&self, mut state: u16, phrase: &Effect) -> u16 {
         for (&class, &deeper) in phrase.head.iter().zip(&self.deeper).take(phrase.len as usize) {
@@ -136,13 +137,14 @@ impl Automaton for Trie {
         effect.len
     }
 
-    /// What starts a phrase does not matter to [`Trie::can_match`].
+    /// Only the final state matters to [`Trie::can_match`], and not how the phrase starts.
     #[inline(always)]
     fn is_idle(phrase: &Effect) -> bool {
         phrase.last == 0
     }
 
-    /// A literal lies inside a phrase, or starts at the end of one and goes on at the start of another.
+    /// A literal either lies inside a phrase, or starts at the end of one. Both leave a final state other
+    /// than the root.
     #[inline(always)]
     fn can_match(&self, phrases: &[Effect]) -> bool {
         phrases.iter().any(|phrase| phrase.last != 0)

@@ -1,8 +1,9 @@
-//! A binary prefix code, written most significant bit first so that bytes compare as bits do.
+//! A binary prefix code. It is written most significant bit first, so that comparing bytes compares the bits
+//! in order.
 
 use super::existence;
 
-/// The longest codeword: with the bits left over from the one before, it fits 64 bits.
+/// The maximum length of a codeword. Together with up to 7 pending bits, it must fit in 64 bits.
 pub(crate) const MAX_BITS: u8 = 56;
 
 /// One codeword, in the low `len` bits of `bits`.
@@ -13,7 +14,7 @@ pub(crate) struct Codeword {
 }
 
 impl Codeword {
-    /// This codeword with one more bit.
+    /// Returns this codeword with `bit` appended.
     pub fn then(self, bit: u8) -> Codeword {
         Codeword { bits: self.bits << 1 | u64::from(bit), len: self.len + 1 }
     }
@@ -24,7 +25,8 @@ impl Codeword {
 pub(crate) struct Code(pub Vec<Codeword>);
 
 impl Code {
-    /// The alphabetic code with these lengths, if there is one and none is 0 or past [`MAX_BITS`].
+    /// The alphabetic code with these lengths. `None` if there is none, or if a length is 0 or above
+    /// [`MAX_BITS`].
     pub fn from_lengths(lengths: &[u8]) -> Option<Code> {
         if !lengths.iter().all(|length| (1..=MAX_BITS).contains(length)) {
             return None;

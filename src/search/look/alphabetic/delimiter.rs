@@ -1,4 +1,5 @@
-//! Section 5.2: a code in which the end of a record can be seen from anywhere.
+//! Section 5.2 of the paper: a code in which the end of a record can be found from any byte, without
+//! decoding.
 //!
 //! In a `(d, l)` code the delimiter is `d` zeros. Every other codeword starts with at most `l`
 //! zeros, ends with at most `d - l - 1` and holds no `d` in a row, so no sequence of them contains
@@ -39,7 +40,7 @@ impl DelimiterCode {
             .min_by_key(|code| code.bits(weights, records))
     }
 
-    /// The bits that these symbols and delimiters take, without padding.
+    /// The number of bits that these symbols and delimiters take, without padding.
     pub fn bits(&self, weights: &[u64], records: u64) -> u64 {
         let symbols = self.code.0.iter().zip(weights).map(|(word, weight)| u64::from(word.len) * weight);
         symbols.sum::<u64>() + records * u64::from(self.zeros)
@@ -60,8 +61,8 @@ impl DelimiterCode {
     }
 }
 
-/// Binary search in sorted records, each of which ends in a byte that `ends` accepts: the offset of
-/// the first that is not `below` the key. `below` is given all the bytes from a record's start on.
+/// Bisects sorted records, and returns the offset of the first for which `below` is false. `ends` recognizes
+/// the last byte of a record. `below` receives all the bytes from the start of a record on.
 pub(crate) fn bisect(
     records: &[u8],
     ends: impl Fn(u8) -> bool,

@@ -1,4 +1,4 @@
-//! Theorem 1: which codeword lengths an r-ary alphabetic code can have, and the code that has them.
+//! Theorem 1 of the paper: which codeword lengths an r-ary alphabetic code can have, and how to construct it.
 
 /// The digits of each codeword of an alphabetic code with these lengths, or `None` if none exists.
 ///

@@ -1,9 +1,9 @@
-//! Section 5.1: a code for keys in a field of fixed width, which makes the widest key narrow.
+//! Section 5.1 of the paper: a code for keys in a fixed-width field, which minimises the longest encoded key.
 
 use super::code::Code;
 use super::optimal;
 
-/// How often the weights are tilted towards the widest keys.
+/// How many times the weights are adjusted in favour of the widest key.
 const ROUNDS: usize = 64;
 
 /// An alphabetic code, and the width in bits of the field that holds any of its keys.
@@ -16,8 +16,9 @@ pub(crate) struct FixedCode {
 impl FixedCode {
     /// A code for `keys`, whose bytes are symbols below `symbols`.
     ///
-    /// The exact problem is hard, so this is the paper's optimistic method: fit a code to the longest
-    /// keys alone, and stop if no other key comes out wider. Otherwise the widest joins them.
+    /// The exact problem is hard, so this uses the paper's optimistic method. It fits a code to the longest
+    /// key alone, and stops if no other key is wider in that code. Otherwise it adds the widest key and tries
+    /// again.
     pub fn fit(keys: &[&[u8]], symbols: usize) -> Option<FixedCode> {
         let mut critical: Vec<&[u8]> = keys.iter().copied().max_by_key(|key| key.len()).into_iter().collect();
         loop {
@@ -30,8 +31,8 @@ impl FixedCode {
         }
     }
 
-    /// Appends the field of one of the keys. Zeros fill it, so a key that differs from another only by
-    /// trailing symbols 0 ties with it: leave symbol 0 unused where that matters.
+    /// Appends the field for one of the keys. It is padded with zeros, so two keys that differ only by
+    /// trailing symbols 0 compare equal. Leave symbol 0 unused where that matters.
     pub fn encode(&self, key: &[u8], out: &mut Vec<u8>) {
         let end = out.len() + self.width.div_ceil(8);
         self.code.encode(key.iter().map(|&symbol| symbol.into()), out);
@@ -44,7 +45,8 @@ fn widest<'a>(keys: &[&'a [u8]], lengths: &[u8]) -> Option<(usize, &'a [u8])> {
     keys.iter().map(|&key| (bits(key), key)).max()
 }
 
-/// The best of a series of optimal codes, each counting once more the key that was widest before.
+/// Returns the best of a series of optimal codes. Each round adds weight to the key that was widest in the
+/// last one.
 fn narrowest(keys: &[&[u8]], symbols: usize) -> Vec<u8> {
     // Every symbol needs a codeword, but those in no key should cost the others next to nothing.
     let mut weights = vec![1; symbols];

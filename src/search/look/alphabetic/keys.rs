@@ -1,7 +1,7 @@
 //! The sparse key index of a sorted file. Its layout is in `spec/look.md`.
 //!
-//! A sample is a line's offset and a separator: the shortest start of that line that is above the
-//! line before. Every earlier line is below the separator, and no later line is.
+//! A sample consists of a line's offset and a separator, which is the shortest prefix of that line that sorts
+//! after the previous line. Every earlier line sorts before the separator, and no later line does.
 
 use std::ops::Range;
 
@@ -9,28 +9,31 @@ use super::code::Code;
 use super::optimal;
 use crate::error::{Error, Result};
 
-/// Lines are ordered by this many bytes, since comparing whole lines would take unbounded memory.
-/// That is all that a search for a shorter key can depend on.
+/// Only this many bytes of each line are compared, since whole lines would need unbounded memory. A search
+/// for a shorter key cannot depend on more.
 pub(crate) const ORDERED_BYTES: usize = 64 << 10;
 
-/// A sorted file this long gets a key index.
+/// The minimum size of a sorted file that gets a key index.
 pub(crate) const MIN_INDEXED: usize = 256 << 10;
-/// So many lines at each end of a file may be out of order: a title, a header or a total. Blank ones at the end are free.
+/// This many lines at each end of a file may be out of order, such as a title, a header or a total. Blank
+/// lines at the end do not count.
 pub(crate) const MARGIN: u64 = 16;
 
 const VERSION: u8 = 1;
-/// The end of a key, then the 256 bytes.
+/// The alphabet: one symbol for the end of a key, and then the 256 byte values.
 const SYMBOLS: usize = 257;
 const HEADER: usize = 1 + 8 + 4 + SYMBOLS;
-/// A line's offset and the end of its coded separator.
+/// The size of an entry, which holds a line's offset and the end of its encoded separator.
 const ENTRY: usize = 8 + 4;
 const MAX_SEPARATOR: usize = 255;
-/// Entries and plain separators. Coding adds at most an eighth, so an index stays under 1 MiB.
+/// The limit on entries and separators before encoding. That adds at most an eighth, so a key index is under
+/// 1 MiB.
 const MAX_SAMPLE_BYTES: usize = 768 << 10;
-/// Bytes of text for each byte of sample, until the samples are thinned.
+/// The number of bytes of text for each byte of sample, until the samples have to be thinned out.
 const TEXT_PER_SAMPLE_BYTE: u64 = 2048;
 
-/// Notices whether a file is sorted but for its margins, and samples its lines while it is.
+/// Checks whether a file is sorted, apart from [`MARGIN`] lines at each end, and samples its lines for a key
+/// index.
 #[derive(Debug, Default)]
 pub(crate) struct KeyIndexBuilder {
     /// The last whole line and the one being read, both cut to [`ORDERED_BYTES`].
@@ -79,7 +82,7 @@ impl KeyIndexBuilder {
         self.samples.unsorted
     }
 
-    /// The sorted lines and their index, if they are most of the file.
+    /// Returns the range of the sorted lines and their key index, if they make up more than half of the file.
     pub fn finish(mut self) -> Option<(Range<u64>, Vec<u8>)> {
         if !self.samples.unsorted && !self.current.is_empty() {
             self.samples.line(&self.previous, &self.current, self.fed);
@@ -104,7 +107,7 @@ struct Samples {
     line_start: u64,
     /// No sample is taken before this offset.
     due: u64,
-    /// Where the sorted lines start and end, and how many that are not blank have come after them.
+    /// Where the sorted lines start and end, and how many non-blank lines have followed them.
     start: u64,
     end: Option<u64>,
     lines_after: u64,
@@ -191,7 +194,7 @@ pub(crate) struct KeyIndex<'a> {
 }
 
 impl<'a> KeyIndex<'a> {
-    /// Checks the index of a file of `file_size` bytes, so that no search of it can fail.
+    /// Parses and validates the key index of a file of `file_size` bytes, so that searching it cannot fail.
     pub fn parse(bytes: &'a [u8], file_size: u64) -> Result<KeyIndex<'a>> {
         let damaged = |cause| Error::damaged(format_args!("the key index {cause}"));
         if let Some(version) = bytes.first().filter(|&&version| version != VERSION) {
@@ -216,7 +219,7 @@ impl<'a> KeyIndex<'a> {
         if start == coded.len() { Ok(index) } else { Err(damaged("has the wrong length")) }
     }
 
-    /// Where the first line that is not below `key` starts: at one of the range's ends, or between.
+    /// A range, including its end, in which the first line that does not sort before `key` starts.
     pub fn bracket(&self, key: &[u8]) -> Range<u64> {
         let mut query = Vec::new();
         self.code.encode(symbols(key), &mut query);

@@ -1,13 +1,13 @@
-//! Order-preserving codes, after Nakatsu, "An Alphabetic Code and Its Application to Information
-//! Retrieval": coded keys compare as the keys do, so a search never decodes them.
+//! Order-preserving codes, following Nakatsu, "An Alphabetic Code and Its Application to Information
+//! Retrieval". Encoded keys compare in the same order as the keys, so a search never has to decode them.
 
 mod code;
 mod existence;
 pub(crate) mod keys;
 mod optimal;
 
-// The key index has a directory, which makes the optimal code the right one for it. The codes for
-// records without a directory are built into `tools/alphabetic.rs`, and tested here.
+// The key index stores where each key ends, so it can use the optimal code. The paper's other two codes are
+// for records without such a table. Only `tools/alphabetic.rs` uses them, but they are tested here.
 #[cfg(test)]
 mod delimiter;
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 /// The codeword lengths that minimise the sum of weight times length, for symbols in this order.
 ///
-/// Quadratic, which is nothing for an alphabet of bytes. A lone symbol gets one bit.
+/// It takes quadratic time, which is negligible for an alphabet of bytes. A single symbol gets one bit.
 pub(crate) fn lengths(weights: &[u64]) -> Vec<u8> {
     if weights.len() < 2 {
         return vec![1; weights.len()];
