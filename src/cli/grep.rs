@@ -22,7 +22,7 @@ use crate::search::grep::escapes;
 use crate::search::grep::warnings::FieldWarnings;
 use crate::search::{Report, Search};
 pub use args::Args;
-use list::List;
+use list::PatternFile;
 use output::Output;
 use printer::Printer;
 use text::Mode;
@@ -35,8 +35,8 @@ pub fn run(args: Args) -> Result<Status> {
     if args.filters.type_list {
         return args.filters.list_types(&mut Stdout::buffered()?).map(|()| Status::Done);
     }
-    let lists = args.file.iter().map(|path| List::read(path)).collect::<Result<Vec<_>>>()?;
-    for warning in lists.iter().filter_map(List::warning) {
+    let lists = args.file.iter().map(|path| PatternFile::read(path)).collect::<Result<Vec<_>>>()?;
+    for warning in lists.iter().filter_map(PatternFile::warning) {
         say(warning);
     }
     let (given, operands) = match (&args.regexp[..], &lists[..]) {
@@ -53,7 +53,7 @@ pub fn run(args: Args) -> Result<Status> {
         return Err(Error::invalid("standard input cannot supply both the patterns and the archive"));
     }
     let given = given.iter().map(|pattern| pattern.as_bytes());
-    let patterns: Vec<&[u8]> = given.chain(lists.iter().flat_map(List::patterns)).collect();
+    let patterns: Vec<&[u8]> = given.chain(lists.iter().flat_map(PatternFile::patterns)).collect();
     let options = args.options();
     let mut search = Search::new(&patterns, &options)?;
     search.prepare_heap = Some(huge::prepare_heap);
@@ -61,23 +61,23 @@ pub fn run(args: Args) -> Result<Status> {
         options.fields.is_empty() && !options.invert && !patterns.iter().all(|pattern| pattern.is_ascii());
     drop(patterns);
     drop(lists);
-    let call = Call { args: &args, search: &search, may_be_escaped };
+    let call = Invocation { args: &args, search: &search, may_be_escaped };
     if args.prints_json() {
-        call.run(operands, Output::new(json::Json::new(&search.pattern, args.style(&options)))?)
+        call.run(operands, Output::new(json::JsonPrinter::new(&search.pattern, args.style(&options)))?)
     } else {
-        call.run(operands, Output::new(text::Text::new(&search.pattern, args.style(&options)))?)
+        call.run(operands, Output::new(text::TextPrinter::new(&search.pattern, args.style(&options)))?)
     }
 }
 
 /// One run of the command.
-struct Call<'a> {
+struct Invocation<'a> {
     args: &'a Args,
     search: &'a Search,
     /// Whether a pattern has non-ASCII characters, which JSON may store as escapes.
     may_be_escaped: bool,
 }
 
-impl Call<'_> {
+impl Invocation<'_> {
     fn run(&self, operands: &[OsString], mut output: Output<impl Printer>) -> Result<Status> {
         let (places, globs) = operands.split_at(if self.args.archives { operands.len() } else { 1 });
         let mut hint = None;
@@ -112,7 +112,7 @@ impl Call<'_> {
                 }
             }
             if self.may_be_escaped && !output.matched && hint.is_none() {
-                hint = escaping_file(&archive, self.files(&archive, &named)?);
+                hint = escape_hint(&archive, self.files(&archive, &named)?);
             }
         }
         for note in warnings.finish().into_iter().chain(hint.filter(|_| !output.matched)) {
@@ -126,19 +126,19 @@ impl Call<'_> {
         let is_named = |path: &Path| named.names().any(|name| name == path.as_os_str().as_bytes());
         let files = files::chosen(archive, named);
         Ok(Box::new(files.filter(move |found| {
-            found.as_ref().ok().is_none_or(|(path, _)| choice.takes(path, || is_named(path)))
+            found.as_ref().ok().is_none_or(|(path, _)| choice.includes(path, || is_named(path)))
         })))
     }
 }
 
 /// Returns a hint to use `--field`, if one of the first files is JSON with escaped non-ASCII characters.
-fn escaping_file(archive: &Archive, files: Files) -> Option<Error> {
+fn escape_hint(archive: &Archive, files: Files) -> Option<Error> {
     let is_likely = |path: &Path| memchr::memmem::find(path.as_os_str().as_bytes(), b"json").is_some();
     let likely =
         files.flatten().enumerate().filter(|(number, (path, _))| *number < HINT_FILES / 2 || is_likely(path));
     let mut start = vec![0; HINT_BYTES];
     let (_, (path, _)) = likely.take(HINT_FILES).find(|(_, (_, file))| {
-        archive.read_at(file, &mut start, 0).is_ok_and(|len| escapes::hides_letters(&start[..len]))
+        archive.read_at(file, &mut start, 0).is_ok_and(|len| escapes::has_escaped_non_ascii(&start[..len]))
     })?;
     let cause =
         "this JSON stores non-ASCII characters as \\u escapes; --field NAME searches the decoded text";

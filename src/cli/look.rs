@@ -9,13 +9,13 @@ use std::path::PathBuf;
 use super::common::{self, Status, Stdout};
 use crate::error::{Error, Result};
 use crate::read::reader::Reader;
-use crate::search::look::lookup::Told;
-use crate::search::look::order::Wanted;
-use crate::search::text::{Bom, Gap, Text};
+use crate::search::look::lookup::LookEvent;
+use crate::search::look::order::KeyQuery;
+use crate::search::text::{Bom, TextReader, Unreadable};
 
 /// A line is buffered up to this length, so that it can be dropped if its end is damaged. Longer lines are
 /// printed as they are read.
-const HELD_LINE: usize = 16 << 20;
+const MAX_BUFFERED_LINE: usize = 16 << 20;
 
 /// Print the lines of a sorted file that start with a key, or lie in a range
 #[derive(clap::Args)]
@@ -50,16 +50,16 @@ pub fn run(args: Args) -> Result<Status> {
     let archive = common::open_archive(&args.archive)?;
     let (file, mut failure, mut matched) = (archive.regular_file(&args.path)?, None, false);
     let to = args.to.as_deref().map(OsStrExt::as_bytes);
-    let wanted = Wanted { key: args.key.as_bytes(), to, separator: args.separator };
+    let query = KeyQuery { key: args.key.as_bytes(), to, separator: args.separator };
     let (mut reader, mut out) = (Reader::default(), Stdout::buffered()?);
-    let mut text = Text::new(&archive, &mut reader);
-    let looked = archive.look_in(&file, &wanted, &mut |told| match told {
-        Told::Slow(cause) => {
+    let mut text = TextReader::new(&archive, &mut reader);
+    let looked = archive.look_in(&file, &query, &mut |event| match event {
+        LookEvent::FullScan(cause) => {
             let status = common::report(&cause);
             failure = failure.or(cause.is_bad_archive().then_some(status));
             Ok(())
         }
-        Told::Lines(lines) => {
+        LookEvent::Lines(lines) => {
             matched = true;
             print(&mut text, file.node().extent.part(lines).range(), &mut out, |error| {
                 let error = archive.blame(&file, error);
@@ -74,7 +74,7 @@ pub fn run(args: Args) -> Result<Status> {
     out.flush()?;
     looked?;
     let start = common::start_of(&archive, &file);
-    let quoted = || if matched { None } else { quoted_keys(&start, wanted.key) };
+    let quoted = || if matched { None } else { quoted_keys(&start, query.key) };
     if let Some(hint) = common::hidden_lines(&start).or_else(quoted) {
         common::say(archive.blame(&file, Error::invalid(hint)));
     }
@@ -89,32 +89,32 @@ fn quoted_keys(start: &[u8], key: &[u8]) -> Option<&'static str> {
 
 /// Prints the lines in the range `rest` of the text, except those that touch damage.
 fn print(
-    text: &mut Text,
+    text: &mut TextReader,
     mut rest: Range<u64>,
     out: &mut impl Write,
     mut failed: impl FnMut(Error) -> Result<()>,
 ) -> Result<()> {
-    let mut held = Vec::new();
+    let mut buffer = Vec::new();
     // `in_damaged_line`: the next text is the rest of a damaged line. `in_printed_line`: part of the current
     // line has been printed.
-    let (mut cut, mut open) = (false, false);
+    let (mut in_damaged_line, mut in_printed_line) = (false, false);
     while !rest.is_empty() {
-        if let Err(Gap { range, error }) = text.append_some(&mut rest, &mut held) {
+        if let Err(Unreadable { range, error }) = text.append_some(&mut rest, &mut buffer) {
             failed(error)?;
-            held.clear();
-            (rest.start, cut) = (range.end, true);
-        } else if cut {
-            let newline = memchr::memchr(b'\n', &held);
-            held.drain(..newline.map_or(held.len(), |newline| newline + usize::from(!open)));
-            cut = newline.is_none();
+            buffer.clear();
+            (rest.start, in_damaged_line) = (range.end, true);
+        } else if in_damaged_line {
+            let newline = memchr::memchr(b'\n', &buffer);
+            buffer.drain(..newline.map_or(buffer.len(), |newline| newline + usize::from(!in_printed_line)));
+            in_damaged_line = newline.is_none();
         }
-        let whole = memchr::memrchr(b'\n', &held).map_or(0, |newline| newline + 1);
-        let ready = if rest.is_empty() || held.len() > HELD_LINE { held.len() } else { whole };
+        let whole = memchr::memrchr(b'\n', &buffer).map_or(0, |newline| newline + 1);
+        let ready = if rest.is_empty() || buffer.len() > MAX_BUFFERED_LINE { buffer.len() } else { whole };
         if ready > 0 {
-            out.write_all(&held[..ready])?;
-            open = ready > whole;
-            held.drain(..ready);
+            out.write_all(&buffer[..ready])?;
+            in_printed_line = ready > whole;
+            buffer.drain(..ready);
         }
     }
-    Ok(out.write_all(if open { b"\n" } else { b"" })?)
+    Ok(out.write_all(if in_printed_line { b"\n" } else { b"" })?)
 }

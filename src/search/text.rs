@@ -11,12 +11,12 @@ use crate::read::reader::Reader;
 use crate::read::{Archive, BlockRef};
 
 /// The size of a page. It is at most the distance between checkpoints, so reading a page is one short decode.
-const PAGE: u64 = 1024;
-/// The most bytes that one call of [`Text::append_some`] appends.
-const PIECE: u64 = 1 << 20;
+const PAGE_LEN: u64 = 1024;
+/// The most bytes that one call of [`TextReader::append_some`] appends.
+const MAX_APPEND_LEN: u64 = 1 << 20;
 
 /// A range of the text that cannot be read, with the reason.
-pub struct Gap {
+pub struct Unreadable {
     pub range: Range<u64>,
     pub error: Error,
 }
@@ -50,7 +50,7 @@ struct Page {
     bytes: Vec<u8>,
 }
 
-pub struct Text<'a> {
+pub struct TextReader<'a> {
     pub archive: &'a Archive,
     pub reader: &'a mut Reader,
     /// An LRU cache, with the most recently used page first. Finding both ends of a line and then reading it
@@ -58,18 +58,18 @@ pub struct Text<'a> {
     pages: [Page; 3],
 }
 
-impl<'a> Text<'a> {
-    pub fn new(archive: &'a Archive, reader: &'a mut Reader) -> Text<'a> {
-        Text { archive, reader, pages: Default::default() }
+impl<'a> TextReader<'a> {
+    pub fn new(archive: &'a Archive, reader: &'a mut Reader) -> TextReader<'a> {
+        TextReader { archive, reader, pages: Default::default() }
     }
 
     /// The block that holds `at`.
-    pub fn locate(&self, at: u64) -> Result<BlockRef, Gap> {
-        self.archive.block_at(at).map_err(|error| Gap { range: self.archive.page_range(at), error })
+    pub fn locate(&self, at: u64) -> Result<BlockRef, Unreadable> {
+        self.archive.block_at(at).map_err(|error| Unreadable { range: self.archive.page_range(at), error })
     }
 
     /// Returns the start and the bytes of the page that holds `at`.
-    fn page(&mut self, at: u64) -> Result<(u64, &[u8]), Gap> {
+    fn page(&mut self, at: u64) -> Result<(u64, &[u8]), Unreadable> {
         let found = self.pages.iter().position(|page| at.wrapping_sub(page.start) < page.bytes.len() as u64);
         self.pages[..=found.unwrap_or(2)].rotate_right(1);
         if found.is_none() {
@@ -81,44 +81,46 @@ impl<'a> Text<'a> {
 
     /// Reads the page that holds `at`, and returns its start. A page never crosses the edge of a
     /// back-reference, so it depends only on the blocks that the byte at `at` depends on.
-    fn read_page(&mut self, at: u64, bytes: &mut Vec<u8>) -> Result<u64, Gap> {
-        let located = self.locate(at)?;
-        let head = located.row.head;
-        let gap = |range: &Range<u64>, error| Gap {
+    fn read_page(&mut self, at: u64, bytes: &mut Vec<u8>) -> Result<u64, Unreadable> {
+        let block_ref = self.locate(at)?;
+        let head = block_ref.row.head;
+        let unreadable = |range: &Range<u64>, error| Unreadable {
             range: head.start + range.start..head.start + range.end,
             error,
         };
         let (at, mut run) = (at - head.start, 0..head.len);
-        self.reader.current.load(self.archive, &located).map_err(|error| gap(&run, error))?;
-        let mut kept_at = at;
+        self.reader.current.load(self.archive, &block_ref).map_err(|error| unreadable(&run, error))?;
+        let mut stored_at = at;
         if head.coding != Coding::Hole {
             let outline = &self.reader.current.block.outline;
             let (origin, ahead) = outline.origin(at as usize);
             let last = outline.copies[..outline.copies.partition_point(|copy| copy.at as u64 <= at)].last();
             let start;
-            (start, kept_at) = match origin {
+            (start, stored_at) = match origin {
                 Origin::Own(own) => (last.map_or(0, |copy| copy.at + copy.len), own as u64),
                 Origin::Copied(_) => (last.map_or(0, |copy| copy.at), at),
             };
             run = start as u64..at + ahead as u64;
         }
-        let start = at.saturating_sub(kept_at % PAGE).max(run.start);
-        bytes.resize((run.end.min(at + PAGE - kept_at % PAGE) - start) as usize, 0);
-        self.reader.read_in(self.archive, &located, start, bytes).map_err(|error| gap(&run, error))?;
+        let start = at.saturating_sub(stored_at % PAGE_LEN).max(run.start);
+        bytes.resize((run.end.min(at + PAGE_LEN - stored_at % PAGE_LEN) - start) as usize, 0);
+        self.reader
+            .read_in(self.archive, &block_ref, start, bytes)
+            .map_err(|error| unreadable(&run, error))?;
         Ok(head.start + start)
     }
 
     /// Appends a prefix of `range`, which must not be empty, to `out`, and advances `range` past that prefix.
-    pub fn append_some(&mut self, range: &mut Range<u64>, out: &mut Vec<u8>) -> Result<(), Gap> {
+    pub fn append_some(&mut self, range: &mut Range<u64>, out: &mut Vec<u8>) -> Result<(), Unreadable> {
         let known = out.len();
-        if range.end - range.start > 2 * PAGE {
-            let located = self.locate(range.start)?;
-            let head = located.row.head;
-            let len = (range.end.min(head.end()) - range.start).min(PIECE);
+        if range.end - range.start > 2 * PAGE_LEN {
+            let block_ref = self.locate(range.start)?;
+            let head = block_ref.row.head;
+            let len = (range.end.min(head.end()) - range.start).min(MAX_APPEND_LEN);
             out.resize(known + len as usize, 0);
             if self
                 .reader
-                .read_in(self.archive, &located, range.start - head.start, &mut out[known..])
+                .read_in(self.archive, &block_ref, range.start - head.start, &mut out[known..])
                 .is_ok()
             {
                 range.start += len;
@@ -134,7 +136,7 @@ impl<'a> Text<'a> {
         Ok(())
     }
 
-    pub fn read(&mut self, mut range: Range<u64>) -> Result<Vec<u8>, Gap> {
+    pub fn read(&mut self, mut range: Range<u64>) -> Result<Vec<u8>, Unreadable> {
         let mut bytes = Vec::new();
         while !range.is_empty() {
             self.append_some(&mut range, &mut bytes)?;
@@ -149,7 +151,11 @@ impl<'a> Text<'a> {
 
     /// The offset after the `nth` newline of the range, counting from 0, or the range's end if it has too
     /// few.
-    pub fn forward(&mut self, Range { mut start, end }: Range<u64>, mut nth: usize) -> Result<u64, Gap> {
+    pub fn forward(
+        &mut self,
+        Range { mut start, end }: Range<u64>,
+        mut nth: usize,
+    ) -> Result<u64, Unreadable> {
         while start < end {
             let head = self.locate(start)?.row.head;
             if head.newlines == 0 {
@@ -168,7 +174,11 @@ impl<'a> Text<'a> {
 
     /// The offset after the `nth` newline of the range, counting backwards from 0, or the range's start if it
     /// has too few.
-    pub fn backward(&mut self, Range { start, mut end }: Range<u64>, mut nth: usize) -> Result<u64, Gap> {
+    pub fn backward(
+        &mut self,
+        Range { start, mut end }: Range<u64>,
+        mut nth: usize,
+    ) -> Result<u64, Unreadable> {
         while start < end {
             let head = self.locate(end - 1)?.row.head;
             if head.newlines == 0 {

@@ -24,19 +24,19 @@ fn grep(directory: &Path, args: &[&str], status: i32) -> String {
 }
 
 /// A JSON string in which each character that `escapes` chooses is written with `\u`.
-fn spell(text: &str, mut escapes: impl FnMut(char) -> bool, upper: bool) -> String {
+fn json_string(text: &str, mut escapes: impl FnMut(char) -> bool, upper: bool) -> String {
     let unit = |unit: &mut u16| if upper { format!("\\u{unit:04X}") } else { format!("\\u{unit:04x}") };
-    let spell = |letter: char| match letter {
+    let json_string = |letter: char| match letter {
         _ if escapes(letter) => letter.encode_utf16(&mut [0; 2]).iter_mut().map(unit).collect(),
         '"' | '\\' | '/' => format!("\\{letter}"),
         '\n' => "\\n".to_owned(),
         _ => letter.to_string(),
     };
-    format!("\"{}\"", text.chars().map(spell).collect::<String>())
+    format!("\"{}\"", text.chars().map(json_string).collect::<String>())
 }
 
 #[test]
-fn a_field_is_found_in_every_spelling_by_every_route() {
+fn a_field_is_found_however_it_is_escaped_by_every_route() {
     let mut rng = fastrand::Rng::with_seed(1);
     let (mut values, mut lines) = (Vec::new(), Vec::new());
     for style in 0..5 {
@@ -52,9 +52,9 @@ fn a_field_is_found_in_every_spelling_by_every_route() {
                 3 => !letter.is_ascii() && rng.bool(),
                 _ => rng.u8(..30) == 0,
             };
-            let spelt = spell(&value, escapes, lines.len() % 2 == 0);
-            assert_eq!(serde_json::from_str::<String>(&spelt).unwrap(), value);
-            lines.push(format!("{{\"other\": \"{line}\", \"text\": {spelt}}}\n"));
+            let written = json_string(&value, escapes, lines.len() % 2 == 0);
+            assert_eq!(serde_json::from_str::<String>(&written).unwrap(), value);
+            lines.push(format!("{{\"other\": \"{line}\", \"text\": {written}}}\n"));
             values.push(value);
         }
     }

@@ -149,7 +149,7 @@ fn flags_and_globs_choose_what_is_printed() {
 }
 
 #[test]
-fn a_pattern_file_is_read_as_people_save_it() {
+fn a_pattern_file_may_have_any_line_ending_or_a_byte_order_mark() {
     let directory = packed(&[("a", b"one\ntwo\ncaf\xe9\n")]);
     let utf16: Vec<u8> = "\u{feff}one\r\ntwo".encode_utf16().flat_map(u16::to_le_bytes).collect();
     for list in [&b"one\ntwo\n"[..], b"\xef\xbb\xbfone\r\ntwo\r\n", b"caf\xe9\ntwo", b"one\rtwo\r", &utf16] {
@@ -169,7 +169,7 @@ fn a_pattern_file_is_read_as_people_save_it() {
 }
 
 #[test]
-fn a_bad_call_gets_one_line_that_names_the_cause() {
+fn bad_arguments_get_a_one_line_error_that_names_the_cause() {
     let directory = packed(&[("a", b"one\n")]);
     std::fs::write(directory.path().join("huge"), "pat+ern\n".repeat(300_000)).unwrap();
     for (args, cause) in [
@@ -216,7 +216,7 @@ fn a_line_of_100_megabytes_is_found_and_printed_whole() {
 }
 
 #[test]
-fn a_hole_of_a_terabyte_takes_no_time() {
+fn a_hole_of_a_terabyte_is_skipped() {
     let directory = packed(&[("sparse", b"first\n")]);
     let file = File::options().write(true).open(directory.path().join("tree/sparse")).unwrap();
     file.write_all_at(b"needle\n", 1 << 40).unwrap();
@@ -239,7 +239,7 @@ fn a_closed_pipe_ends_the_search_quietly() {
 }
 
 #[test]
-fn a_link_that_is_named_is_followed_and_no_other() {
+fn only_links_that_are_named_are_followed() {
     let directory = packed(&[("logs/2026.log", b"needle\n")]);
     shell(directory.path(), "cd tree; ln -s 2026.log logs/current; ln -s logs old; ln -s /etc/passwd out", 0);
     pack(directory.path());
@@ -253,7 +253,7 @@ fn a_link_that_is_named_is_followed_and_no_other() {
 }
 
 #[test]
-fn several_archives_are_searched_in_turn_and_a_bad_one_stops_nothing() {
+fn an_unreadable_archive_does_not_stop_the_search_of_the_others() {
     let directory = packed(&[("a", b"one\n"), ("b.vfa", b"one more\n")]);
     shell(directory.path(), "echo one too | vfar pack -o b.vfa --name c -", 0);
     assert_eq!(grep(&directory, "one a.vfa b.vfa", 0), "b.vfa:one more\n");

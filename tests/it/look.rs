@@ -168,7 +168,7 @@ fn keys_that_end_at_a_separator_are_compared_whole_with_or_without_margins() {
 }
 
 #[test]
-fn other_orders_are_read_whole_with_one_note_and_keep_their_own_ranges() {
+fn files_in_other_orders_are_scanned_with_one_message_and_ranges_follow_their_order() {
     let directory = tempfile::tempdir().unwrap();
     let words: String =
         (0..40_000).map(|n| format!("{}{}{n:05}\n", ["k", "K"][n % 2], ["", "", "-"][n % 3])).collect();

@@ -33,7 +33,8 @@ pub struct Args {
     /// Every operand after the pattern is an archive, and paths are printed as ARCHIVE/PATH
     #[arg(long)]
     pub archives: bool,
-    /// Match the decoded value of this field of JSON Lines, such as text, meta.url or .turns[].text; may be repeated
+    /// Match the decoded value of this field of JSON Lines, such as text, meta.url or .turns[].text; may be
+    /// repeated
     #[arg(long, value_name = "PATH", conflicts_with_all = ["multiline", "replace"])]
     field: Vec<String>,
     /// Patterns are plain strings
@@ -164,7 +165,7 @@ pub struct Args {
 
 fn decoding(name: &str) -> Result<Decoding, &'static str> {
     match name {
-        "auto" => Ok(Decoding::ByMark),
+        "auto" => Ok(Decoding::DetectUtf16),
         "none" => Ok(Decoding::Never),
         _ => Encoding::new(name).map(Decoding::From).map_err(|_| "unknown encoding"),
     }
@@ -243,7 +244,7 @@ impl Args {
             heading: self.heading,
             null: self.null,
             replacement: self.replace.as_ref().map(|text| text.as_bytes().to_vec()),
-            longest: self.max_columns.filter(|&most| most > 0).unwrap_or(usize::MAX),
+            max_line_len: self.max_columns.filter(|&most| most > 0).unwrap_or(usize::MAX),
             counts_matches: self.counts_matches(),
             include_zero: self.include_zero,
             wants_no_match: self.files_without_match,

@@ -56,27 +56,27 @@ impl Filters {
         Ok(out.flush()?)
     }
 
-    pub fn choice(&self, archive: &Archive) -> Result<Choice> {
+    pub fn choice(&self, archive: &Archive) -> Result<FileFilter> {
         let given = self.glob.iter().map(|glob| glob.as_bytes());
         let (globs, excludes): (Vec<&OsStr>, Vec<bool>) = given
             .map(|glob| (OsStr::from_bytes(glob.strip_prefix(b"!").unwrap_or(glob)), glob.starts_with(b"!")))
             .filter(|(glob, _)| !glob.is_empty())
             .unzip();
-        Ok(Choice { globs: Selection::anywhere_in(archive, &globs)?, excludes, types: self.types()? })
+        Ok(FileFilter { globs: Selection::anywhere_in(archive, &globs)?, excludes, types: self.types()? })
     }
 }
 
-pub struct Choice {
+pub struct FileFilter {
     globs: Selection,
     /// For each glob, whether it excludes the paths that it matches.
     excludes: Vec<bool>,
     types: Types,
 }
 
-impl Choice {
+impl FileFilter {
     /// Whether a file is searched. As in ripgrep, globs take precedence over types, and a type never excludes
     /// a file that was named on the command line.
-    pub fn takes(&self, path: &Path, is_named: impl FnOnce() -> bool) -> bool {
+    pub fn includes(&self, path: &Path, is_named: impl FnOnce() -> bool) -> bool {
         if !self.globs.is_empty() {
             let deciding: Vec<usize> = self.globs.last_matches(path.as_os_str().as_bytes(), false).collect();
             if !deciding.is_empty() || self.excludes.contains(&false) {

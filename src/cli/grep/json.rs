@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::printer::{Counted, Printer, Stats};
+use super::printer::{CountingWriter, Printer, Stats};
 use super::text::Style;
 use crate::search::grep::pattern::Pattern;
 use crate::search::{Flow, RawLine};
 
-pub struct Json<'a> {
+pub struct JsonPrinter<'a> {
     pattern: &'a Pattern,
     style: Style,
     found: Vec<Range<usize>>,
@@ -24,10 +24,10 @@ pub struct Json<'a> {
     started: Instant,
 }
 
-impl<'a> Json<'a> {
-    pub fn new(pattern: &'a Pattern, style: Style) -> Json<'a> {
+impl<'a> JsonPrinter<'a> {
+    pub fn new(pattern: &'a Pattern, style: Style) -> JsonPrinter<'a> {
         let (started, total) = (Instant::now(), Stats::default());
-        Json {
+        JsonPrinter {
             pattern,
             style,
             found: Vec::new(),
@@ -46,14 +46,14 @@ impl<'a> Json<'a> {
     }
 }
 
-impl Printer for Json<'_> {
+impl Printer for JsonPrinter<'_> {
     fn begin(&mut self, path: &[u8]) -> io::Result<()> {
         (self.file, self.binary, self.file_started) = (Stats::default(), None, Instant::now());
         self.path.clear();
         data(&mut self.path, path)
     }
 
-    fn line(&mut self, out: &mut Counted<impl Write>, line: &RawLine) -> io::Result<Flow> {
+    fn line(&mut self, out: &mut CountingWriter<impl Write>, line: &RawLine) -> io::Result<Flow> {
         let before = out.bytes;
         if self.file.bytes_printed == 0 {
             self.open_message(out, "begin")?;
@@ -90,7 +90,7 @@ impl Printer for Json<'_> {
         self.binary = Some(offset);
     }
 
-    fn end(&mut self, out: &mut Counted<impl Write>, size: u64) -> io::Result<bool> {
+    fn end(&mut self, out: &mut CountingWriter<impl Write>, size: u64) -> io::Result<bool> {
         if self.file.bytes_printed == 0 {
             return Ok(false);
         }
@@ -107,7 +107,7 @@ impl Printer for Json<'_> {
         Ok(file.matched_lines > 0)
     }
 
-    fn finish(&mut self, out: &mut Counted<impl Write>) -> io::Result<()> {
+    fn finish(&mut self, out: &mut CountingWriter<impl Write>) -> io::Result<()> {
         let (elapsed, stats) = (duration(self.started.elapsed()), self.total.json());
         writeln!(out, r#"{{"data":{{"elapsed_total":{elapsed},"stats":{stats}}},"type":"summary"}}"#)
     }

@@ -8,19 +8,19 @@ use crate::error::{Error, Result, Within};
 use crate::search::grep::pattern::{MAX_LIST_BYTES, too_many_patterns};
 use crate::util::list;
 
-pub struct List {
+pub struct PatternFile {
     name: String,
     text: Vec<u8>,
 }
 
-impl List {
+impl PatternFile {
     /// Reads a pattern file. It may have a byte-order mark, and may be in UTF-16.
-    pub fn read(path: &Path) -> Result<List> {
+    pub fn read(path: &Path) -> Result<PatternFile> {
         let ((file, name), mut bytes) = (common::open_input(path)?, Vec::new());
         if file.take(MAX_LIST_BYTES as u64 + 1).read_to_end(&mut bytes).within(&name)? > MAX_LIST_BYTES {
             return Err(too_many_patterns().within(name));
         }
-        Ok(List { text: list::decode(bytes).within(&name)?, name })
+        Ok(PatternFile { text: list::decode(bytes).within(&name)?, name })
     }
 
     /// The patterns, one for each line. Lines end in LF or CRLF, or in CR if the file has no LF.

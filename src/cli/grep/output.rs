@@ -4,14 +4,14 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::printer::{Counted, Printer};
+use super::printer::{CountingWriter, Printer};
 use crate::cli::common::{self, Status, Stdout};
 use crate::error::{Error, Result};
 use crate::search::{Flow, RawLine, Report};
 
 pub struct Output<P> {
     printer: P,
-    out: Counted<BufWriter<Stdout>>,
+    out: CountingWriter<BufWriter<Stdout>>,
     /// The text that is printed before each path: the archive's name, with `--archives`.
     pub prefix: Vec<u8>,
     in_file: bool,
@@ -23,7 +23,7 @@ pub struct Output<P> {
 
 impl<P: Printer> Output<P> {
     pub fn new(printer: P) -> Result<Output<P>> {
-        let out = Counted { out: Stdout::buffered()?, bytes: 0 };
+        let out = CountingWriter { out: Stdout::buffered()?, bytes: 0 };
         Ok(Output {
             printer,
             out,

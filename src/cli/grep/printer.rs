@@ -9,14 +9,14 @@ use crate::search::{Flow, RawLine};
 pub trait Printer {
     fn begin(&mut self, path: &[u8]) -> io::Result<()>;
 
-    fn line(&mut self, out: &mut Counted<impl Write>, line: &RawLine) -> io::Result<Flow>;
+    fn line(&mut self, out: &mut CountingWriter<impl Write>, line: &RawLine) -> io::Result<Flow>;
 
     fn binary(&mut self, offset: u64);
 
     /// Ends a file, and returns whether it counts as a success for the exit status.
-    fn end(&mut self, out: &mut Counted<impl Write>, size: u64) -> io::Result<bool>;
+    fn end(&mut self, out: &mut CountingWriter<impl Write>, size: u64) -> io::Result<bool>;
 
-    fn finish(&mut self, out: &mut Counted<impl Write>) -> io::Result<()>;
+    fn finish(&mut self, out: &mut CountingWriter<impl Write>) -> io::Result<()>;
 }
 
 #[derive(Clone, Copy, Default)]
@@ -33,7 +33,7 @@ pub struct Stats {
 impl Stats {
     pub fn count_lines(&mut self, line: &RawLine) {
         if line.is_match {
-            self.matched_lines += memchr::memchr_iter(b'\n', line.bare()).count() as u64 + 1;
+            self.matched_lines += memchr::memchr_iter(b'\n', line.without_terminator()).count() as u64 + 1;
         }
     }
 
@@ -49,12 +49,12 @@ impl Stats {
 }
 
 /// A writer that counts the bytes written.
-pub struct Counted<W> {
+pub struct CountingWriter<W> {
     pub out: W,
     pub bytes: u64,
 }
 
-impl<W: Write> Write for Counted<W> {
+impl<W: Write> Write for CountingWriter<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.out.write(bytes).inspect(|&written| self.bytes += written as u64)
     }

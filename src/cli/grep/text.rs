@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::time::Instant;
 
-use super::printer::{Counted, Printer, Stats};
+use super::printer::{CountingWriter, Printer, Stats};
 use crate::error::Escaped;
 use crate::search::grep::pattern::Pattern;
 use crate::search::{Flow, RawLine};
@@ -42,7 +42,7 @@ pub struct Style {
     pub null: bool,
     pub replacement: Option<Vec<u8>>,
     /// Lines that are longer than this are replaced by a note.
-    pub longest: usize,
+    pub max_line_len: usize,
     /// Counts are of matches instead of lines.
     pub counts_matches: bool,
     pub include_zero: bool,
@@ -55,7 +55,11 @@ pub struct Style {
 impl Style {
     /// The part of a line that is searched for matches.
     pub fn searched<'l>(&self, pattern: &Pattern, line: &RawLine<'l>) -> &'l [u8] {
-        if self.multiline && pattern.can_span_lines() { line.text } else { pattern.bare(line.text) }
+        if self.multiline && pattern.can_span_lines() {
+            line.text
+        } else {
+            pattern.without_terminator(line.text)
+        }
     }
 
     fn shows_matches(&self) -> bool {
@@ -63,7 +67,7 @@ impl Style {
     }
 }
 
-pub struct Text<'a> {
+pub struct TextPrinter<'a> {
     style: Style,
     pattern: &'a Pattern,
     /// The current file's name, as it is printed.
@@ -79,9 +83,9 @@ pub struct Text<'a> {
     printed_any: bool,
 }
 
-impl<'a> Text<'a> {
-    pub fn new(pattern: &'a Pattern, style: Style) -> Text<'a> {
-        Text {
+impl<'a> TextPrinter<'a> {
+    pub fn new(pattern: &'a Pattern, style: Style) -> TextPrinter<'a> {
+        TextPrinter {
             style,
             pattern,
             name: Vec::new(),
@@ -119,12 +123,12 @@ impl<'a> Text<'a> {
         out.write_all(if self.style.null { b"\0" } else { end })
     }
 
-    fn line_end(&self) -> &'static [u8] {
-        if self.pattern.line_end.is_crlf() { b"\r\n" } else { b"\n" }
+    fn line_terminator(&self) -> &'static [u8] {
+        if self.pattern.line_terminator.is_crlf() { b"\r\n" } else { b"\n" }
     }
 
     /// Prints the path, line number, column and offset for the text that starts `at` bytes into a line.
-    fn prelude(
+    fn print_prefix(
         &self,
         out: &mut impl Write,
         line: &RawLine,
@@ -174,8 +178,10 @@ impl<'a> Text<'a> {
         }
         let (mut start, mut later) = (0, &self.found[..]);
         for (text, index) in lines.text.split_inclusive(|&byte| byte == b'\n').zip(0..) {
-            let (end, number) =
-                (start + self.pattern.bare(text).len(), lines.number.map(|first| first + index));
+            let (end, number) = (
+                start + self.pattern.without_terminator(text).len(),
+                lines.number.map(|first| first + index),
+            );
             later = &later[later.partition_point(|found| found.end <= start)..];
             let inside = later.iter().take_while(|found| found.start < end);
             let inside: Vec<_> =
@@ -198,23 +204,23 @@ impl<'a> Text<'a> {
     ) -> io::Result<()> {
         if self.style.only_matching && !matches.is_empty() {
             for found in matches {
-                self.prelude(out, line, found.start, Some(found.start))?;
-                if found.len() > self.style.longest {
+                self.print_prefix(out, line, found.start, Some(found.start))?;
+                if found.len() > self.style.max_line_len {
                     out.write_all(omitted(line).as_bytes())?;
                 } else if !found.is_empty() {
                     self.paint(out, MATCH, &line.text[found.clone()])?;
                 }
-                out.write_all(self.line_end())?;
+                out.write_all(self.line_terminator())?;
             }
             return Ok(());
         }
-        self.prelude(out, line, 0, column)?;
-        if line.text.len() > self.style.longest {
+        self.print_prefix(out, line, 0, column)?;
+        if line.text.len() > self.style.max_line_len {
             match self.found.len() {
                 0 => out.write_all(omitted(line).as_bytes())?,
                 count => write!(out, "[Omitted long line with {count} matches]")?,
             }
-            return out.write_all(self.line_end());
+            return out.write_all(self.line_terminator());
         }
         let (mut matches, mut done) =
             (matches.iter().filter(|found| !found.is_empty()).cloned().peekable(), 0);
@@ -227,7 +233,7 @@ impl<'a> Text<'a> {
             self.paint(out, MATCH, &line.text[found])?;
         }
         out.write_all(&line.text[done..])?;
-        if line.text.ends_with(b"\n") { Ok(()) } else { out.write_all(self.line_end()) }
+        if line.text.ends_with(b"\n") { Ok(()) } else { out.write_all(self.line_terminator()) }
     }
 
     /// Prints the heading or the separator that belongs before a line, if any.
@@ -235,12 +241,12 @@ impl<'a> Text<'a> {
         let is_apart =
             self.printed_to.map_or(self.printed_any && self.binary.is_none(), |end| end != line.offset);
         if self.style.heading && self.printed_to.is_none() && self.binary.is_none() {
-            out.write_all(if is_apart { self.line_end() } else { b"" })?;
-            return if self.style.path { self.path(out, self.line_end()) } else { Ok(()) };
+            out.write_all(if is_apart { self.line_terminator() } else { b"" })?;
+            return if self.style.path { self.path(out, self.line_terminator()) } else { Ok(()) };
         }
         if is_apart && self.style.separate {
             out.write_all(b"--")?;
-            out.write_all(self.line_end())?;
+            out.write_all(self.line_terminator())?;
         }
         Ok(())
     }
@@ -250,7 +256,7 @@ fn omitted(line: &RawLine) -> &'static str {
     if line.is_match { "[Omitted long matching line]" } else { "[Omitted long context line]" }
 }
 
-impl Printer for Text<'_> {
+impl Printer for TextPrinter<'_> {
     fn begin(&mut self, path: &[u8]) -> io::Result<()> {
         let escaped = self.style.escape.then(|| Escaped(path).to_string());
         let mut name = Vec::new();
@@ -259,7 +265,7 @@ impl Printer for Text<'_> {
         Ok(())
     }
 
-    fn line(&mut self, out: &mut Counted<impl Write>, line: &RawLine) -> io::Result<Flow> {
+    fn line(&mut self, out: &mut CountingWriter<impl Write>, line: &RawLine) -> io::Result<Flow> {
         let style = &self.style;
         let is_count = style.mode == Mode::Count && (style.counts_matches || style.multiline);
         let needs_matches = style.stats || is_count || (style.mode == Mode::Lines && style.shows_matches());
@@ -292,7 +298,7 @@ impl Printer for Text<'_> {
         self.binary = Some(offset);
     }
 
-    fn end(&mut self, out: &mut Counted<impl Write>, size: u64) -> io::Result<bool> {
+    fn end(&mut self, out: &mut CountingWriter<impl Write>, size: u64) -> io::Result<bool> {
         let (style, matched) = (&self.style, self.file.matched_lines > 0);
         self.total.add(&Stats { files: 1, matched_files: matched.into(), bytes_searched: size, ..self.file });
         match (style.mode, self.binary) {
@@ -318,16 +324,16 @@ impl Printer for Text<'_> {
                         self.file.matched_lines
                     }
                 )?;
-                out.write_all(self.line_end())?;
+                out.write_all(self.line_terminator())?;
             }
-            (Mode::Name, _) if matched => self.path(out, self.line_end())?,
-            (Mode::NameIfNone, _) if !matched => self.path(out, self.line_end())?,
+            (Mode::Name, _) if matched => self.path(out, self.line_terminator())?,
+            (Mode::NameIfNone, _) if !matched => self.path(out, self.line_terminator())?,
             _ => {}
         }
         Ok(matched != style.wants_no_match)
     }
 
-    fn finish(&mut self, out: &mut Counted<impl Write>) -> io::Result<()> {
+    fn finish(&mut self, out: &mut CountingWriter<impl Write>) -> io::Result<()> {
         if !self.style.stats {
             return Ok(());
         }

@@ -53,12 +53,12 @@ impl Archive {
     /// Finds the lines that match any of `patterns`, which have ripgrep's syntax. It calls `each` with them,
     /// in the order of [`Archive::walk`], until that breaks.
     ///
-    /// A bad pattern or an I/O error ends the search. Damage, and a glob that matches no file, are reported as
-    /// [`Found::Skipped`], and the search goes on. Each [`Found::Warning`] is also logged. If the archive has a
-    /// search index, that is used, and damage to it is logged.
+    /// A bad pattern or an I/O error ends the search. Damage, and a glob that matches no file, are reported
+    /// as [`Found::Skipped`], and the search goes on. Each [`Found::Warning`] is also logged. If the archive
+    /// has a search index, that is used, and damage to it is logged.
     ///
-    /// If the files are not stored in name order, results are buffered until their turn comes. More than 8 MiB
-    /// of them go to a temporary file.
+    /// If the files are not stored in name order, results are buffered until their turn comes. More than 8
+    /// MiB of them go to a temporary file.
     ///
     /// ```
     /// # let mut bytes = Vec::new();
@@ -145,7 +145,7 @@ impl<F: FnMut(Found<'_>) -> ControlFlow<()>> Each<F> {
 impl<F: FnMut(Found<'_>) -> ControlFlow<()>> Report for Each<F> {
     fn line(&mut self, path: &Path, line: &RawLine) -> Result<Flow> {
         let RawLine { number, offset, is_match, .. } = *line;
-        self.tell(Found::Line { path, number, offset, text: line.bare(), is_match })
+        self.tell(Found::Line { path, number, offset, text: line.without_terminator(), is_match })
     }
 
     fn binary(&mut self, path: &Path, offset: u64) -> Result<Flow> {

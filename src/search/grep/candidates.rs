@@ -8,42 +8,42 @@ use crate::read::reader::Reader;
 use crate::search::index::grams::UNIT;
 use crate::search::index::query::IndexQuery;
 use crate::search::index::signs;
-use crate::search::text::{Bom, Text};
+use crate::search::text::{Bom, TextReader};
 use crate::util::ranges;
 
 /// Marks a unit that may hold a match. It is a bit that the unit's flags do not use.
 const WANTED: u8 = 0x80;
 
 /// A search is sparse if fewer than one in this many units may hold a match.
-const FEW: usize = 12;
+const SPARSE_RATIO: usize = 12;
 /// The number of units after a file's start that are checked in advance, for the sake of the files that
 /// follow.
-const IDLE_REACH: usize = 64;
+const LOOKAHEAD_UNITS: usize = 64;
 
 pub struct Candidates<'a> {
     archive: &'a Archive,
-    question: &'a IndexQuery,
+    index_query: &'a IndexQuery,
     /// For each page of the search index that has been queried: the flags of its units, with [`WANTED`]
     /// added.
     answers: Vec<Option<Vec<u8>>>,
     /// A range of the text in which no file has to be read. The next files usually lie in it.
     ruled_out: Range<u64>,
     /// Whether the page that was queried last is sparse.
-    are_few: bool,
+    is_sparse: bool,
     is_silent: bool,
     has_warned: bool,
     reader: Reader,
 }
 
 impl<'a> Candidates<'a> {
-    pub fn new(archive: &'a Archive, question: &'a IndexQuery, is_silent: bool) -> Candidates<'a> {
+    pub fn new(archive: &'a Archive, index_query: &'a IndexQuery, is_silent: bool) -> Candidates<'a> {
         let answers = vec![None; archive.filters().len()];
         Candidates {
             archive,
-            question,
+            index_query,
             answers,
             ruled_out: 0..0,
-            are_few: false,
+            is_sparse: false,
             is_silent,
             has_warned: false,
             reader: Reader::default(),
@@ -55,12 +55,12 @@ impl<'a> Candidates<'a> {
         self.look_up(file).map(|(ranges, may_be_utf16)| may_be_utf16 || !ranges.is_empty())
     }
 
-    /// The sorted, disjoint ranges of a file that have to be read. Every match starts in one of them. If there
-    /// are any, they also hold every NUL, since that changes how matches are reported.
+    /// The sorted, disjoint ranges of a file that have to be read. Every match starts in one of them. If
+    /// there are any, they also hold every NUL, since that changes how matches are reported.
     pub fn of(&mut self, file: &Range<u64>) -> Result<Vec<Range<u64>>> {
         let (ranges, may_be_utf16) = self.look_up(file)?;
         // The filters were built from the stored bytes, and say nothing about the transcoded text.
-        if may_be_utf16 && Text::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
+        if may_be_utf16 && TextReader::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
             return Ok(vec![file.clone()]);
         }
         Ok(ranges)
@@ -93,7 +93,7 @@ impl<'a> Candidates<'a> {
                 }
             }
             let idle =
-                units.iter().take(IDLE_REACH).take_while(|&signs| signs & (WANTED | signs::UTF16) == 0);
+                units.iter().take(LOOKAHEAD_UNITS).take_while(|&signs| signs & (WANTED | signs::UTF16) == 0);
             self.ruled_out = start_of(first)..start_of(first + idle.count());
         }
         if !may_match {
@@ -105,15 +105,15 @@ impl<'a> Candidates<'a> {
 
     /// Whether so little is left to read that decoding it is faster than computing the effects of
     /// dictionaries.
-    pub fn are_few(&self) -> bool {
-        self.are_few
+    pub fn is_sparse(&self) -> bool {
+        self.is_sparse
     }
 
     fn answer(&mut self, page: usize) -> Result<&[u8]> {
         let (archive, listed) = (self.archive, &self.archive.filters()[page]);
         if self.answers[page].is_none() {
             let answer = match archive
-                .ask_filters(listed, self.question)
+                .ask_filters(listed, self.index_query)
                 .within("search index")
                 .within(archive.name())
             {
@@ -133,7 +133,8 @@ impl<'a> Candidates<'a> {
                 }
                 Err(error) => return Err(error),
             };
-            self.are_few = answer.iter().filter(|&&signs| signs & WANTED != 0).count() * FEW < answer.len();
+            self.is_sparse =
+                answer.iter().filter(|&&signs| signs & WANTED != 0).count() * SPARSE_RATIO < answer.len();
             self.answers[page] = Some(answer);
         }
         Ok(self.answers[page].as_deref().unwrap_or_default())

@@ -8,19 +8,22 @@ use crate::search::index::query::IndexQuery;
 use crate::search::index::signs::{self, code_unit, is_freely_escaped};
 
 /// Each non-ASCII character doubles the number of forms of a literal, so a literal is cut after this many.
-const MOST_DOUBLINGS: usize = 3;
+const MAX_DOUBLINGS: usize = 3;
 /// A literal is cut after this many characters, since each ASCII one adds its escape as another literal.
-const MOST_LETTERS: usize = 16;
+const MAX_CHARACTERS: usize = 16;
 /// The length of the longest form of a character, which is an escaped surrogate pair.
-const LONGEST: usize = 12;
+const MAX_ESCAPE_LEN: usize = 12;
 
 /// Splits a literal at the characters that JSON writers escape in varying ways. It keeps only as much as is
 /// sure to take at most `reach` bytes when escaped.
 fn pieces(literal: &[u8], mut reach: usize) -> Vec<String> {
     let mut pieces = vec![String::new()];
     for letter in String::from_utf8_lossy(literal).chars() {
-        let longest =
-            if letter > '\u{ffff}' || letter == char::REPLACEMENT_CHARACTER { LONGEST } else { LONGEST / 2 };
+        let longest = if letter > '\u{ffff}' || letter == char::REPLACEMENT_CHARACTER {
+            MAX_ESCAPE_LEN
+        } else {
+            MAX_ESCAPE_LEN / 2
+        };
         let Some(left) = reach.checked_sub(longest) else { break };
         reach = left;
         match pieces.last_mut() {
@@ -36,51 +39,51 @@ fn escape(letter: char) -> String {
 }
 
 /// The index query for a field that contains one of these literals.
-pub fn question(literals: &Literals) -> IndexQuery {
-    let mut question = IndexQuery { phrases: Vec::new(), signs: signs::ODD_ESCAPES };
+pub fn index_query(literals: &Literals) -> IndexQuery {
+    let mut index_query = IndexQuery { phrases: Vec::new(), signs: signs::ODD_ESCAPES };
     for literal in &literals.strings {
         if is_rare(literal) {
-            question.signs |= signs::RARE_CASE;
+            index_query.signs |= signs::RARE_CASE;
             continue;
         }
         let pieces = pieces(literal, REACH);
         let in_ascii = |piece: &String| {
-            let spell = |letter: char| if letter.is_ascii() { letter.to_string() } else { escape(letter) };
-            piece.chars().map(spell).collect::<String>().into_bytes()
+            let encode = |letter: char| if letter.is_ascii() { letter.to_string() } else { escape(letter) };
+            piece.chars().map(encode).collect::<String>().into_bytes()
         };
         if !literal.is_ascii() {
-            question.phrases.push(pieces.iter().map(in_ascii).collect());
+            index_query.phrases.push(pieces.iter().map(in_ascii).collect());
         }
-        question.phrases.push(pieces.into_iter().map(String::into_bytes).collect());
+        index_query.phrases.push(pieces.into_iter().map(String::into_bytes).collect());
     }
-    question
+    index_query
 }
 
 /// Literals of which a line must contain one if its field contains one of `literals`, however that is
 /// escaped.
-pub fn spellings(literals: &Literals) -> Option<Literals> {
+pub fn stored_forms(literals: &Literals) -> Option<Literals> {
     let mut strings = Vec::new();
     for literal in &literals.strings {
         let piece = pieces(literal, usize::MAX)
             .into_iter()
             .max_by_key(String::len)
             .filter(|piece| !piece.is_empty())?;
-        let mut spelt = vec![String::new()];
-        for letter in piece.chars().take(MOST_LETTERS) {
+        let mut forms = vec![String::new()];
+        for letter in piece.chars().take(MAX_CHARACTERS) {
             let mut ways = vec![letter.to_string()];
             if letter.is_ascii() {
                 // Hardly any writer escapes ASCII letters, so the escape by itself is a selective literal.
                 strings.push(escape(letter));
                 strings.extend(literals.fold.then(|| escape(letter.to_ascii_uppercase())));
-            } else if spelt.len() == 1 << MOST_DOUBLINGS {
+            } else if forms.len() == 1 << MAX_DOUBLINGS {
                 break;
             } else {
                 ways.push(escape(letter));
             }
-            spelt =
-                spelt.iter().flat_map(|head| ways.iter().map(move |way| format!("{head}{way}"))).collect();
+            forms =
+                forms.iter().flat_map(|head| ways.iter().map(move |way| format!("{head}{way}"))).collect();
         }
-        strings.extend(spelt);
+        strings.extend(forms);
     }
     let mut strings: Vec<_> = strings.iter().map(|string| string.to_ascii_lowercase().into_bytes()).collect();
     strings.sort_unstable();
@@ -110,7 +113,7 @@ pub fn unescape(text: &[u8]) -> Option<(char, usize)> {
 }
 
 /// Whether text starts like JSON, and has an escape of a non-ASCII character.
-pub fn hides_letters(text: &[u8]) -> bool {
+pub fn has_escaped_non_ascii(text: &[u8]) -> bool {
     let is_letter = |at: usize| unescape(&text[at..]).is_some_and(|(letter, _)| !letter.is_ascii());
     matches!(text.trim_ascii_start(), [b'{' | b'[' | b'"', ..])
         && memchr::memmem::find_iter(text, br"\u").any(is_letter)

@@ -65,10 +65,7 @@ fn build(patterns: &[impl AsRef<[u8]>], sources: &[String], options: &GrepOption
 }
 
 /// All non-overlapping matches in a line.
-pub fn regex_matches<'a>(
-    matcher: &'a RegexMatcher,
-    line: &'a [u8],
-) -> impl Iterator<Item = Range<usize>> + 'a {
+pub fn all_matches<'a>(matcher: &'a RegexMatcher, line: &'a [u8]) -> impl Iterator<Item = Range<usize>> + 'a {
     let (mut from, mut last_end) = (0, None);
     std::iter::from_fn(move || {
         while from <= line.len() {

@@ -10,7 +10,7 @@ const MAX_PRODUCT: usize = 64;
 /// The maximum size of a character class that is expanded to its members.
 const MAX_CLASS: usize = 10;
 /// Literals are not extended beyond this length, since the automata use fewer bytes anyway.
-const LONG: usize = 64;
+const MAX_LEN: usize = 64;
 
 type Strings = Vec<Vec<u8>>;
 
@@ -30,13 +30,13 @@ impl Literals {
     }
 
     /// The required literals for the search index, which also folds the case of many non-ASCII letters.
-    pub fn required_of_filters(hir: &Hir) -> Option<Literals> {
+    pub fn required_for_index(hir: &Hir) -> Option<Literals> {
         Literals::extract(hir, true)
     }
 
-    fn extract(hir: &Hir, folds_as_filters: bool) -> Option<Literals> {
-        let mut extractor = Extractor { rare: Vec::new(), fold: false, folds_as_filters };
-        let found = extractor.within(hir)?;
+    fn extract(hir: &Hir, folds_like_index: bool) -> Option<Literals> {
+        let mut extractor = Extractor { rare: Vec::new(), fold: false, folds_like_index };
+        let found = extractor.required_in(hir)?;
         let mut literals = Literals { strings: [extractor.rare, found].concat(), fold: extractor.fold };
         if literals.fold {
             for string in &mut literals.strings {
@@ -52,7 +52,7 @@ impl Literals {
     /// the rarest.
     pub fn cut_to(&self, limit: usize) -> Vec<&[u8]> {
         let variety = |part: &&[u8]| (0..part.len()).filter(|&at| !part[..at].contains(&part[at])).count();
-        let starts = self.strings.iter().map(|string| &string[..string.len().min(4 * LONG)]);
+        let starts = self.strings.iter().map(|string| &string[..string.len().min(4 * MAX_LEN)]);
         starts.map(|string| string.windows(limit).max_by_key(variety).unwrap_or(string)).collect()
     }
 }
@@ -62,27 +62,27 @@ struct Extractor {
     /// set.
     rare: Strings,
     fold: bool,
-    folds_as_filters: bool,
+    folds_like_index: bool,
 }
 
 impl Extractor {
     /// A set of strings, one of which is in every match of `hir`.
-    fn within(&mut self, hir: &Hir) -> Option<Strings> {
+    fn required_in(&mut self, hir: &Hir) -> Option<Strings> {
         let strings = match hir.kind() {
-            HirKind::Capture(group) => self.within(&group.sub)?,
+            HirKind::Capture(group) => self.required_in(&group.sub)?,
             HirKind::Repetition(repeat) if repeat.min > 0 => {
-                better(self.language(hir), self.within(&repeat.sub))?
+                better(self.language(hir), self.required_in(&repeat.sub))?
             }
             HirKind::Alternation(choices) => {
-                choices.iter().map(|choice| self.within(choice)).collect::<Option<Vec<_>>>()?.concat()
+                choices.iter().map(|choice| self.required_in(choice)).collect::<Option<Vec<_>>>()?.concat()
             }
-            HirKind::Concat(parts) => self.within_sequence(parts)?,
+            HirKind::Concat(parts) => self.required_in_sequence(parts)?,
             _ => self.language(hir)?,
         };
         strings.iter().all(|string| !string.is_empty()).then_some(strings)
     }
 
-    fn within_sequence(&mut self, parts: &[Hir]) -> Option<Strings> {
+    fn required_in_sequence(&mut self, parts: &[Hir]) -> Option<Strings> {
         let (mut best, mut run) = (None, vec![Vec::new()]);
         for part in parts {
             match self.language(part) {
@@ -92,7 +92,7 @@ impl Extractor {
                 }
                 None => {
                     run = vec![Vec::new()];
-                    best = better(best, self.within(part));
+                    best = better(best, self.required_in(part));
                 }
             }
         }
@@ -106,7 +106,9 @@ impl Extractor {
             HirKind::Literal(literal) => Some(vec![literal.0.to_vec()]),
             HirKind::Class(class) => self.members(class),
             HirKind::Capture(group) => self.language(&group.sub),
-            HirKind::Repetition(repeat) if repeat.max == Some(repeat.min) && repeat.min as usize <= LONG => {
+            HirKind::Repetition(repeat)
+                if repeat.max == Some(repeat.min) && repeat.min as usize <= MAX_LEN =>
+            {
                 let once = self.language(&repeat.sub)?;
                 (0..repeat.min).try_fold(vec![Vec::new()], |run, _| product(&run, &once))
             }
@@ -150,7 +152,7 @@ impl Extractor {
             }
             let is_alike =
                 |other: &Vec<u8>| other.iter().copied().map(fold).eq(member.iter().copied().map(fold));
-            !(self.folds_as_filters
+            !(self.folds_like_index
                 && !member.is_ascii()
                 && all.iter().any(|other| other > member && is_alike(other) && !is_rare(other)))
         });
@@ -164,7 +166,7 @@ pub fn is_rare(string: &[u8]) -> bool {
 }
 
 fn product(heads: &Strings, tails: &Strings) -> Option<Strings> {
-    if heads.len() * tails.len() > MAX_PRODUCT || heads.iter().any(|head| head.len() >= LONG) {
+    if heads.len() * tails.len() > MAX_PRODUCT || heads.iter().any(|head| head.len() >= MAX_LEN) {
         return None;
     }
     Some(heads.iter().flat_map(|head| tails.iter().map(move |tail| [&head[..], tail].concat())).collect())
@@ -174,7 +176,7 @@ fn product(heads: &Strings, tails: &Strings) -> Option<Strings> {
 fn better(first: Option<Strings>, second: Option<Strings>) -> Option<Strings> {
     // Text is far from random, so each byte is assumed to rule out only half of the positions.
     let places =
-        |strings: &Strings| strings.iter().map(|s| 0.5f64.powi(s.len().min(LONG) as i32)).sum::<f64>();
+        |strings: &Strings| strings.iter().map(|s| 0.5f64.powi(s.len().min(MAX_LEN) as i32)).sum::<f64>();
     let usable = first.into_iter().chain(second).filter(|strings| !strings.iter().any(Vec::is_empty));
     usable.min_by(|a, b| places(a).total_cmp(&places(b)))
 }

@@ -14,7 +14,8 @@ pub enum Haystack<'a> {
 }
 
 impl Haystack<'_> {
-    /// In a search in fields, `on_line` is called once for each line, in order, with whether the line is JSON.
+    /// In a search in fields, `on_line` is called once for each line, in order, with whether the line is
+    /// JSON.
     pub fn search(
         self,
         searcher: &mut Searcher,
@@ -55,7 +56,7 @@ impl Matcher for ByLine<'_> {
         loop {
             let end = memchr::memchr(b'\n', &haystack[at..]).map_or(haystack.len(), |len| at + len + 1);
             let line = &haystack[at..end];
-            let is_match = self.pattern.is_match(self.pattern.bare(line));
+            let is_match = self.pattern.is_match(self.pattern.without_terminator(line));
             (self.on_line)(line, is_match.is_some());
             if is_match == Some(true) {
                 return Ok(Some(Match::zero(at)));
@@ -72,7 +73,7 @@ impl Matcher for ByLine<'_> {
     }
 
     fn line_terminator(&self) -> Option<LineTerminator> {
-        Some(self.pattern.line_end)
+        Some(self.pattern.line_terminator)
     }
 
     fn find_candidate_line(&self, haystack: &[u8]) -> Result<Option<LineMatchKind>, NoError> {

@@ -36,8 +36,9 @@ pub struct GrepOptions {
     /// The number of search threads. 0 means one for each core, up to 12.
     pub threads: usize,
     /// Fields of JSON Lines, as dotted paths (`text`, `meta.url`) or jq paths (`.turns[].text`). If there are
-    /// any, a line matches when one of its fields does. A string is matched after decoding its escapes. Any other
-    /// value is matched as it is written, and so is each string or number inside it. This implies `text`.
+    /// any, a line matches when one of its fields does. A string is matched after decoding its escapes. Any
+    /// other value is matched as it is written, and so is each string or number inside it. This implies
+    /// `text`.
     pub fields: Vec<String>,
     pub(crate) ripgrep_flags: RipgrepFlags,
     pub(crate) output_needs: OutputNeeds,
@@ -73,13 +74,13 @@ pub struct RipgrepFlags {
 pub enum Decoding {
     /// A file is transcoded from UTF-16 if it starts with that byte-order mark.
     #[default]
-    ByMark,
+    DetectUtf16,
     Never,
     From(Encoding),
 }
 
 impl GrepOptions {
-    pub(super) fn line_end(&self) -> LineTerminator {
+    pub(super) fn line_terminator(&self) -> LineTerminator {
         if self.ripgrep_flags.crlf { LineTerminator::crlf() } else { LineTerminator::byte(b'\n') }
     }
 }

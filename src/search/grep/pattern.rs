@@ -7,7 +7,7 @@ use grep_regex::RegexMatcher;
 
 use super::case::is_lower_case;
 use super::escapes;
-use super::expression::{self, regex_matches};
+use super::expression::{self, all_matches};
 use super::fields::Fields;
 use super::literals::{Literals, is_rare};
 use super::options::GrepOptions;
@@ -21,9 +21,9 @@ pub const MAX_LIST_BYTES: usize = 1 << 30;
 /// The maximum total size of regular expressions. Parsing them takes several hundred times as much memory.
 const MAX_PATTERN_BYTES: usize = 2 << 20;
 /// From this total size on, fixed strings are matched by a [`StringList`] instead of a regular expression.
-const LONG_LIST: usize = 128 << 10;
+const MIN_LIST_BYTES: usize = 128 << 10;
 /// The maximum number of literals in an index query. Each has false positives, so more would rule out little.
-const MOST_ASKED: usize = 1024;
+const MAX_QUERY_LITERALS: usize = 1024;
 
 enum Finder {
     Regex(RegexMatcher),
@@ -34,11 +34,11 @@ enum Finder {
 pub struct Pattern {
     finder: Finder,
     pub(super) fields: Fields,
-    pub line_end: LineTerminator,
+    pub line_terminator: LineTerminator,
     /// Every matching line contains one of these literals.
     pub(super) literals: Option<Literals>,
     /// Every matching line lies in a group of the search index that this query selects.
-    pub(super) question: Option<IndexQuery>,
+    pub(super) index_query: Option<IndexQuery>,
 }
 
 impl Pattern {
@@ -46,7 +46,7 @@ impl Pattern {
         let ignore_case = options.ignore_case
             || (options.ripgrep_flags.smart_case && is_lower_case(patterns, options.fixed_strings));
         let options = &GrepOptions { ignore_case, ..options.clone() };
-        let line_end = options.line_end();
+        let line_terminator = options.line_terminator();
         let fields = Fields::new(&options.fields);
         let len = patterns.iter().map(|pattern| pattern.as_ref().len() + 1).sum::<usize>();
         let is_plain = |pattern: &[u8]| {
@@ -54,33 +54,34 @@ impl Pattern {
                 |byte: &u8| *byte == b'\n' || (!options.fixed_strings && br"\.+*?()|[]{}^$".contains(byte));
             !pattern.iter().any(is_special)
         };
-        if (LONG_LIST..=MAX_LIST_BYTES).contains(&len)
+        if (MIN_LIST_BYTES..=MAX_LIST_BYTES).contains(&len)
             && patterns.iter().all(|pattern| is_plain(pattern.as_ref()))
         {
             let finder = Finder::List(list(patterns, options));
-            return Ok(Pattern { finder, fields, line_end, literals: None, question: None });
+            return Ok(Pattern { finder, fields, line_terminator, literals: None, index_query: None });
         } else if len > MAX_PATTERN_BYTES {
             return Err(too_many_patterns());
         }
         let (regex, hir) = expression::compile(patterns, options)?;
         let mut literals = Literals::required(&hir);
-        let question = if fields.is_empty() {
-            Literals::required_of_filters(&hir).as_ref().map(question)
+        let index_query = if fields.is_empty() {
+            Literals::required_for_index(&hir).as_ref().map(index_query)
         } else {
             let decoded = literals.take();
-            literals = decoded.as_ref().and_then(escapes::spellings);
-            decoded.as_ref().map(escapes::question)
+            literals = decoded.as_ref().and_then(escapes::stored_forms);
+            decoded.as_ref().map(escapes::index_query)
         };
-        let question =
-            question.filter(|question| question.is_selective() && question.phrases.len() <= MOST_ASKED);
-        Ok(Pattern { finder: Finder::Regex(regex), fields, line_end, literals, question })
+        let index_query = index_query.filter(|index_query| {
+            index_query.is_selective() && index_query.phrases.len() <= MAX_QUERY_LITERALS
+        });
+        Ok(Pattern { finder: Finder::Regex(regex), fields, line_terminator, literals, index_query })
     }
 
     /// Narrows the search to the lines that hold `text` in a JSON string, however that is escaped.
     pub(super) fn require_in_json(&mut self, text: &[u8]) {
         let decoded = Literals { strings: vec![text.to_vec()], fold: false };
-        self.literals = escapes::spellings(&decoded);
-        self.question = Some(escapes::question(&decoded)).filter(IndexQuery::is_selective);
+        self.literals = escapes::stored_forms(&decoded);
+        self.index_query = Some(escapes::index_query(&decoded)).filter(IndexQuery::is_selective);
     }
 
     /// The regular expression, if it alone decides which lines match.
@@ -99,9 +100,9 @@ impl Pattern {
     }
 
     /// Removes the line terminator.
-    pub fn bare<'l>(&self, line: &'l [u8]) -> &'l [u8] {
+    pub fn without_terminator<'l>(&self, line: &'l [u8]) -> &'l [u8] {
         let Some(line) = line.strip_suffix(b"\n") else { return line };
-        line.strip_suffix(b"\r").filter(|_| self.line_end.is_crlf()).unwrap_or(line)
+        line.strip_suffix(b"\r").filter(|_| self.line_terminator.is_crlf()).unwrap_or(line)
     }
 
     /// Whether a line, given without its terminator, matches. `None` if fields are searched and it is not
@@ -133,14 +134,14 @@ impl Pattern {
         {
             return groups.interpolate(|name| regex.capture_index(name), line, template, out);
         }
-        Whole(Match::new(found.start, found.end)).interpolate(|_| None, line, template, out);
+        WholeMatch(Match::new(found.start, found.end)).interpolate(|_| None, line, template, out);
     }
 }
 
 /// A match without capture groups.
-struct Whole(Match);
+struct WholeMatch(Match);
 
-impl Captures for Whole {
+impl Captures for WholeMatch {
     fn len(&self) -> usize {
         1
     }
@@ -165,7 +166,7 @@ impl Finder {
 
     fn each_match(&self, text: &[u8], mut each: impl FnMut(Range<usize>)) {
         match self {
-            Finder::Regex(regex) => regex_matches(regex, text).for_each(each),
+            Finder::Regex(regex) => all_matches(regex, text).for_each(each),
             Finder::List(list) => list.each_match(text, |found| {
                 each(found);
                 true
@@ -174,16 +175,16 @@ impl Finder {
     }
 }
 
-fn question(literals: &Literals) -> IndexQuery {
-    let mut question = IndexQuery::default();
+fn index_query(literals: &Literals) -> IndexQuery {
+    let mut index_query = IndexQuery::default();
     for literal in &literals.strings {
         if is_rare(literal) {
-            question.signs |= signs::RARE_CASE;
+            index_query.signs |= signs::RARE_CASE;
         } else {
-            question.add(literal);
+            index_query.add(literal);
         }
     }
-    question
+    index_query
 }
 
 fn list(strings: &[impl AsRef<[u8]>], options: &GrepOptions) -> StringList {

@@ -128,7 +128,7 @@ impl FileFilter<'_> {
             return Ok(Vec::from_iter((!file.is_empty()).then(|| file.clone())));
         };
         let mut candidates = index.of(file)?;
-        if self.search.takes_files_whole() && !candidates.is_empty() {
+        if self.search.is_sequential() && !candidates.is_empty() {
             candidates = vec![file.clone()];
         }
         self.has_skipped |= candidates.first() != Some(file);
@@ -139,13 +139,14 @@ impl FileFilter<'_> {
 impl<'a> Plan<'a> {
     pub fn new(search: &'a Search, archive: &'a Archive, files: Files<'a>) -> Plan<'a> {
         let index =
-            search.question_for(archive).map(|query| Candidates::new(archive, query, search.is_auxiliary));
+            search.index_query_for(archive).map(|query| Candidates::new(archive, query, search.is_auxiliary));
         let filter = FileFilter { search, index, has_skipped: false };
         let schedule = Schedule::new(files, search.large_file_len);
         Plan { search, archive, schedule, filter, rest: None, planned: 0 }
     }
 
-    /// Sorts the files that are left by their position, if there are any, and returns their list in name order.
+    /// Sorts the files that are left by their position, if there are any, and returns their list in name
+    /// order.
     pub fn sort_remaining(&mut self) -> Result<Option<Listing>> {
         self.schedule.sort_remaining(&mut |file| self.filter.keeps(file))
     }
@@ -166,7 +167,7 @@ impl<'a> Plan<'a> {
         let file = &segment.file;
         let mut kept = 0;
         for part in file.candidates_in(segment.range.clone()) {
-            if part.end - part.start > limit - kept && !self.search.takes_files_whole() {
+            if part.end - part.start > limit - kept && !self.search.is_sequential() {
                 let cut = part.start + (limit - kept);
                 self.rest = Some(Segment { file: file.clone(), range: cut..segment.range.end });
                 segment.range.end = cut;
@@ -204,7 +205,7 @@ impl Iterator for Plan<'_> {
             }
         }
         task.coverage = match self.planned {
-            _ if self.filter.index.as_ref().is_some_and(Candidates::are_few) => Coverage::Sparse,
+            _ if self.filter.index.as_ref().is_some_and(Candidates::is_sparse) => Coverage::Sparse,
             ..=MIN_SCANNED_TEXT => Coverage::Small,
             _ => Coverage::Dense,
         };

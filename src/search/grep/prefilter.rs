@@ -13,23 +13,23 @@ use super::automaton::MAX_LITERAL;
 use super::scan::{Engine, Hits, Scanner, Side};
 use crate::codec::head::{Copy, MAX_SOURCE_LEN};
 use crate::read::BlockRef;
-use crate::search::text::Text;
+use crate::search::text::TextReader;
 
 /// The memory for cached hits. Back-references and duplicate files need the hits of a block again.
-const KEPT_HITS: u64 = 4 << 20;
+const HITS_MEMORY: u64 = 4 << 20;
 /// With more than one hit in this many bytes, decoding the whole block is faster than decoding single lines.
 const BYTES_PER_HIT: usize = 4096;
 /// After several blocks in a row with too many hits, up to this many are decoded without a scan.
-const LONGEST_REST: u32 = 32;
+const MAX_UNSCANNED: u32 = 32;
 
 /// The hits of a block, as offsets in the block. `None` means that the whole block has to be decoded.
-type Known = Option<Arc<[Range<u32>]>>;
+type BlockHits = Option<Arc<[Range<u32>]>>;
 
 #[derive(Clone)]
-struct Bytes;
+struct HitsWeighter;
 
-impl Weighter<u64, Known> for Bytes {
-    fn weight(&self, _: &u64, hits: &Known) -> u64 {
+impl Weighter<u64, BlockHits> for HitsWeighter {
+    fn weight(&self, _: &u64, hits: &BlockHits) -> u64 {
         96 + hits.as_deref().map_or(0, size_of_val) as u64
     }
 }
@@ -38,14 +38,14 @@ impl Weighter<u64, Known> for Bytes {
 pub struct SharedHits {
     engine: Box<dyn Engine>,
     /// The hits of blocks, keyed by block number.
-    known: Cache<u64, Known, Bytes>,
+    cache: Cache<u64, BlockHits, HitsWeighter>,
     /// Use the codewords even where decoding would be faster.
     forced: bool,
 }
 
 impl SharedHits {
     pub fn new(engine: Box<dyn Engine>, forced: bool) -> SharedHits {
-        SharedHits { engine, known: Cache::with_weighter(1 << 10, KEPT_HITS, Bytes), forced }
+        SharedHits { engine, cache: Cache::with_weighter(1 << 10, HITS_MEMORY, HitsWeighter), forced }
     }
 
     pub fn prefilter(&self) -> Prefilter<'_> {
@@ -54,7 +54,7 @@ impl SharedHits {
             scanner: self.engine.scanner(),
             block: None,
             marks: Vec::new(),
-            rest: 0,
+            unscanned: 0,
             crowded: 0,
         }
     }
@@ -67,7 +67,7 @@ pub struct Prefilter<'a> {
     block: Option<u64>,
     marks: Vec<Range<u64>>,
     /// How many more blocks to decode without a scan.
-    rest: u32,
+    unscanned: u32,
     /// How many blocks in a row have had too many hits.
     crowded: u32,
 }
@@ -79,12 +79,12 @@ impl Prefilter<'_> {
 
     /// The marks of a block, as sorted and disjoint ranges of the archive's text. Every literal in the block
     /// overlaps a mark, and so does everything that cannot be read.
-    pub fn marks(&mut self, text: &mut Text, located: &BlockRef) -> &[Range<u64>] {
-        if self.block.replace(located.number) != Some(located.number) {
+    pub fn marks(&mut self, text: &mut TextReader, block_ref: &BlockRef) -> &[Range<u64>] {
+        if self.block.replace(block_ref.number) != Some(block_ref.number) {
             self.marks.clear();
-            if self.find_marks(text, located).is_none() {
+            if self.find_marks(text, block_ref).is_none() {
                 self.marks.clear();
-                self.marks.push(located.row.head.start..located.row.head.end());
+                self.marks.push(block_ref.row.head.start..block_ref.row.head.end());
             }
         }
         &self.marks
@@ -92,24 +92,24 @@ impl Prefilter<'_> {
 
     /// Whether a literal may cross the start of a block. Its first codeword is usually enough to rule that
     /// out.
-    pub fn enters(&mut self, text: &mut Text, located: &BlockRef) -> bool {
+    pub fn enters(&mut self, text: &mut TextReader, block_ref: &BlockRef) -> bool {
         let slot = &mut text.reader.current;
-        let starts_own = self.rest == 0
-            && slot.load(text.archive, located).is_ok()
+        let starts_own = self.unscanned == 0
+            && slot.load(text.archive, block_ref).is_ok()
             && slot.block.outline.copies.first().is_none_or(|copy| copy.at > 0);
         (!starts_own || self.scanner.may_enter(slot))
-            && self.crosses(text, located.row.head.start, Side::After)
+            && self.crosses(text, block_ref.row.head.start, Side::After)
     }
 
     /// Whether a literal may cross the edge of a block or back-reference at offset `boundary` of the text.
     /// The `near` side is in the loaded block. It is checked first, which usually avoids loading another
     /// block.
-    fn crosses(&self, text: &mut Text, seam: u64, near: Side) -> bool {
+    fn crosses(&self, text: &mut TextReader, boundary: u64, near: Side) -> bool {
         let reach = MAX_LITERAL as u64 - 1;
-        let (start, end) = (seam.saturating_sub(reach), (seam + reach).min(text.archive.text_len()));
+        let (start, end) = (boundary.saturating_sub(reach), (boundary + reach).min(text.archive.text_len()));
         let around = &mut [0; 2 * MAX_LITERAL][..(end - start) as usize];
-        let (before, after) = around.split_at_mut((seam - start) as usize);
-        let mut sides = [(Side::Before, start, before), (Side::After, seam, after)];
+        let (before, after) = around.split_at_mut((boundary - start) as usize);
+        let mut sides = [(Side::Before, start, before), (Side::After, boundary, after)];
         if matches!(near, Side::After) {
             sides.reverse();
         }
@@ -125,29 +125,31 @@ impl Prefilter<'_> {
         self.scanner.is_in(around)
     }
 
-    fn find_marks(&mut self, text: &mut Text, located: &BlockRef) -> Option<()> {
-        if self.rest > 0 {
-            self.rest -= 1;
+    fn find_marks(&mut self, text: &mut TextReader, block_ref: &BlockRef) -> Option<()> {
+        if self.unscanned > 0 {
+            self.unscanned -= 1;
             return None;
         }
-        let own = self.hits(text, located);
-        if !self.shared.forced && located.row.head.coding.uses_phrases() {
+        let own = self.hits(text, block_ref);
+        if !self.shared.forced && block_ref.row.head.coding.uses_phrases() {
             self.crowded = if own.is_some() { 0 } else { self.crowded + 1 };
-            self.rest = self.crowded.saturating_sub(2).saturating_pow(2).min(LONGEST_REST);
+            self.unscanned = self.crowded.saturating_sub(2).saturating_pow(2).min(MAX_UNSCANNED);
         }
-        let head = located.row.head;
+        let head = block_ref.row.head;
         let mut marks: Vec<_> = own?.iter().map(|hit| u64::from(hit.start)..hit.end.into()).collect();
-        text.reader.current.load(text.archive, located).ok()?;
+        text.reader.current.load(text.archive, block_ref).ok()?;
         let copies = text.reader.current.block.outline.copies.clone();
         for copy in &copies {
-            for (seam, own) in [(copy.at as u64, Side::Before), ((copy.at + copy.len) as u64, Side::After)] {
-                if 0 < seam && seam < head.len && self.crosses(text, head.start + seam, own) {
-                    marks.push(seam - 1..seam + 1);
+            for (boundary, own) in
+                [(copy.at as u64, Side::Before), ((copy.at + copy.len) as u64, Side::After)]
+            {
+                if 0 < boundary && boundary < head.len && self.crosses(text, head.start + boundary, own) {
+                    marks.push(boundary - 1..boundary + 1);
                 }
             }
         }
         for copy in copies {
-            if self.copied_hits(text, head.dictionary, copy, &mut marks).is_none() {
+            if self.target_hits(text, head.dictionary, copy, &mut marks).is_none() {
                 marks.push(copy.at as u64..(copy.at + copy.len) as u64);
             }
         }
@@ -162,9 +164,9 @@ impl Prefilter<'_> {
     }
 
     /// Adds the hits in the target of a back-reference to `marks`. Returns `None` if they are not known.
-    fn copied_hits(
+    fn target_hits(
         &mut self,
-        text: &mut Text,
+        text: &mut TextReader,
         dictionary: u32,
         copy: Copy,
         marks: &mut Vec<Range<u64>>,
@@ -176,7 +178,7 @@ impl Prefilter<'_> {
         }
         // Computing the effects of another dictionary would cost far more than decoding the back-reference.
         let is_near = head.dictionary == dictionary || self.shared.forced;
-        let hits = if is_near { self.hits(text, &source) } else { self.shared.known.get(&source.number)? }?;
+        let hits = if is_near { self.hits(text, &source) } else { self.shared.cache.get(&source.number)? }?;
         let start = (copy.source - head.start) as u32;
         let end = start + copy.len as u32;
         let moved = |at: u32| copy.at as u64 + u64::from(at.clamp(start, end) - start);
@@ -188,25 +190,27 @@ impl Prefilter<'_> {
     }
 
     /// The hits in a block's literal text.
-    fn hits(&mut self, text: &mut Text, located: &BlockRef) -> Known {
-        if !located.row.head.coding.uses_phrases() {
+    fn hits(&mut self, text: &mut TextReader, block_ref: &BlockRef) -> BlockHits {
+        if !block_ref.row.head.coding.uses_phrases() {
             return None;
         }
         let scan = || {
             let slot = &mut text.reader.current;
-            let hits = slot.load(text.archive, located).ok().and_then(|()| {
+            let hits = slot.load(text.archive, block_ref).ok().and_then(|()| {
                 let spacing = if self.shared.forced { 8 } else { BYTES_PER_HIT };
                 self.scanner.scan(slot, 16 + slot.block.outline.own_len / spacing)
             });
-            Ok::<_, std::convert::Infallible>(hits.map(|hits| place(hits, &slot.block.outline.copies)))
+            Ok::<_, std::convert::Infallible>(
+                hits.map(|hits| to_block_offsets(hits, &slot.block.outline.copies)),
+            )
         };
-        let Ok(known) = self.shared.known.get_or_insert_with(&located.number, scan);
-        known
+        let Ok(cache) = self.shared.cache.get_or_insert_with(&block_ref.number, scan);
+        cache
     }
 }
 
 /// Converts hits from offsets in the literal text to offsets in the block.
-fn place(hits: Hits, copies: &[Copy]) -> Arc<[Range<u32>]> {
+fn to_block_offsets(hits: Hits, copies: &[Copy]) -> Arc<[Range<u32>]> {
     let in_block = |own: u32| {
         let before = &copies[..copies.partition_point(|copy| copy.own_before <= own as usize)];
         own + before.last().map_or(0, |copy| copy.at + copy.len - copy.own_before) as u32

@@ -42,8 +42,8 @@ pub struct Search {
     pub(super) large_file_len: u64,
     /// The search only serves the warnings of another one, which has already logged what there is to log.
     pub(super) is_auxiliary: bool,
-    /// Called on each thread of a short search, which keeps the result until it ends. It lets the command line
-    /// tune the allocator, which the library must not do.
+    /// Called on each thread of a short search, which keeps the result until it ends. It lets the command
+    /// line tune the allocator, which the library must not do.
     pub prepare_heap: Option<fn() -> Vec<u8>>,
 }
 
@@ -73,7 +73,8 @@ impl Search {
             // Ripgrep's searcher adds to the numbers of context lines, and must not overflow.
             before: options.before.min(usize::MAX / 4),
             after: options.after.min(usize::MAX / 4),
-            // Otherwise one NUL would split its record, and hide all later records behind "binary file matches".
+            // Otherwise one NUL would split its record, and hide all later records behind "binary file
+            // matches".
             text: options.text || !options.fields.is_empty(),
             ..options.clone()
         };
@@ -121,7 +122,7 @@ impl Search {
 
     /// Whether a search that runs to its end has looked at every line of every file.
     pub(super) fn reads_every_line(&self) -> bool {
-        let has_prefilter = self.pattern.literals.is_some() || self.pattern.question.is_some();
+        let has_prefilter = self.pattern.literals.is_some() || self.pattern.index_query.is_some();
         self.options.max_count.is_none() && !(has_prefilter && self.needs_literal())
     }
 
@@ -131,24 +132,24 @@ impl Search {
 
     /// Whether every selected line contains one of the pattern's literals in its stored bytes.
     pub(super) fn needs_literal(&self) -> bool {
-        !self.options.invert && self.options.ripgrep_flags.decoding == Decoding::ByMark
+        !self.options.invert && self.options.ripgrep_flags.decoding == Decoding::DetectUtf16
     }
 
     /// The query for the archive's search index, if it has one and that can narrow this search.
-    pub(super) fn question_for(&self, archive: &Archive) -> Option<&IndexQuery> {
-        self.pattern.question.as_ref().filter(|_| self.needs_literal() && archive.is_indexed())
+    pub(super) fn index_query_for(&self, archive: &Archive) -> Option<&IndexQuery> {
+        self.pattern.index_query.as_ref().filter(|_| self.needs_literal() && archive.is_indexed())
     }
 
     /// Whether each file must be read from its start to its end.
-    pub(super) fn takes_files_whole(&self) -> bool {
+    pub(super) fn is_sequential(&self) -> bool {
         let spans_lines = self.options.ripgrep_flags.multiline && self.pattern.can_span_lines();
-        spans_lines || self.options.ripgrep_flags.decoding != Decoding::ByMark
+        spans_lines || self.options.ripgrep_flags.decoding != Decoding::DetectUtf16
     }
 
     /// Creates the state for scanning codewords, or `None` if every block has to be decoded. Its caches are
     /// keyed by block and dictionary numbers, so it must be used with only one archive.
     pub(super) fn hits(&self) -> Option<SharedHits> {
-        let is_of_use = self.route != Route::Decode && self.needs_literal() && !self.takes_files_whole();
+        let is_of_use = self.route != Route::Decode && self.needs_literal() && !self.is_sequential();
         let engine = self.pattern.literals.as_ref().filter(|_| is_of_use).and_then(scan::engine);
         if !self.is_auxiliary {
             let method = if engine.is_some() { "codewords for required literals" } else { "decoded text" };

@@ -1,8 +1,9 @@
 //! Puts the results of files that were searched in storage order back in name order.
 //!
-//! A file whose predecessors in name order have all been reported is reported while it is searched. The events
-//! of any other file are buffered, in memory and then in a temporary file, until its turn comes. So an archive
-//! that is nearly in order, such as one with a few duplicates, still streams its output and buffers little.
+//! A file whose predecessors in name order have all been reported is reported while it is searched. The
+//! events of any other file are buffered, in memory and then in a temporary file, until its turn comes. So an
+//! archive that is nearly in order, such as one with a few duplicates, still streams its output and buffers
+//! little.
 
 use super::batch::LineCodec;
 use super::options::OutputNeeds;
@@ -52,8 +53,8 @@ impl<'a, R: Report> Reorderer<'a, R> {
         self.advance().map(drop)
     }
 
-    /// Reports an error that occurred between two files. Once the files are sorted, it ends the search: a file
-    /// may have been lost, and all later ones would wait for it.
+    /// Reports an error that occurred between two files. Once the files are sorted, it ends the search: a
+    /// file may have been lost, and all later ones would wait for it.
     pub fn planning_failed(&mut self, error: Error) {
         match self.listing {
             Some(_) => self.reporter.abort(error),
@@ -212,7 +213,8 @@ impl EventBuffer {
         Ok(())
     }
 
-    /// Writes the collected lines. The last one's text is passed separately, so that a long line is not copied.
+    /// Writes the collected lines. The last one's text is passed separately, so that a long line is not
+    /// copied.
     fn flush_lines(&mut self, last_text: &[u8]) -> Result<()> {
         if !self.lines.is_empty() {
             self.records.push(&[&[LINES_RECORD], &self.lines, last_text])?;

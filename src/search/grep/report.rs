@@ -21,12 +21,14 @@ pub trait Report {
     /// Receives the offset of a file's first NUL. From there on, each NUL ends a line.
     fn binary(&mut self, path: &Path, offset: u64) -> Result<Flow>;
 
-    /// Called after the last line of a file. Files without lines get this call only with the `all_files` flag.
+    /// Called after the last line of a file. Files without lines get this call only with the `all_files`
+    /// flag.
     fn end(&mut self, _path: &Path, _size: u64) -> Result<()> {
         Ok(())
     }
 
-    /// Receives the reason why something was not searched: part of the current file, or of the directory tree.
+    /// Receives the reason why something was not searched: part of the current file, or of the directory
+    /// tree.
     fn failed(&mut self, error: Error, is_in_file: bool) -> Result<Flow>;
 
     /// Called before the search waits for its threads, which is a good time to flush output.

@@ -20,7 +20,7 @@ use crate::error::{ErrorKind, Result};
 use crate::read::Archive;
 use crate::read::reader::Reader;
 use crate::search::files::Files;
-use crate::search::text::Text;
+use crate::search::text::TextReader;
 
 /// Each thread has one task in progress and one waiting, so that it never waits for the main thread.
 const TASKS_PER_THREAD: usize = 2;
@@ -38,7 +38,7 @@ impl Search {
         let mut plan = Plan::new(self, archive, files);
         let hits = self.hits();
         let mut reader = Reader::default();
-        let mut worker = Worker::new(self, hits.as_ref(), Text::new(archive, &mut reader), MAX_LINE);
+        let mut worker = Worker::new(self, hits.as_ref(), TextReader::new(archive, &mut reader), MAX_LINE);
         let mut collector = Collector::new(&self.options, archive, report);
         let stop = AtomicBool::new(false);
         thread::scope(|scope| {
@@ -80,7 +80,7 @@ impl Search {
     fn work(&self, archive: &Archive, hits: Option<&SharedHits>, queue: Receiver<Job>, stop: &AtomicBool) {
         let _heap = self.prepare_thread(archive);
         let mut reader = Reader::default();
-        let mut worker = Worker::new(self, hits, Text::new(archive, &mut reader), 2 * self.task_len);
+        let mut worker = Worker::new(self, hits, TextReader::new(archive, &mut reader), 2 * self.task_len);
         for (task, reply) in queue {
             worker.covered = task.covered();
             worker.coverage = task.coverage;
@@ -98,7 +98,8 @@ impl Search {
                     !has_io_error
                 };
                 let mut outcome = if segment.file.is_done() { Ok(()) } else { worker.segment(segment, emit) };
-                // A sequential search reads the whole file, so its lines only fit a batch if the file is small.
+                // A sequential search reads the whole file, so its lines only fit a batch if the file is
+                // small.
                 if let Err((Refusal::Sequential, from)) = outcome
                     && segment.range == segment.file.range
                     && segment.range.end - segment.range.start <= self.task_len
@@ -115,7 +116,7 @@ impl Search {
 
     /// Only a search with a search index is short enough to gain from a prepared heap.
     fn prepare_thread(&self, archive: &Archive) -> Option<Vec<u8>> {
-        self.prepare_heap.filter(|_| self.question_for(archive).is_some()).map(|prepare| prepare())
+        self.prepare_heap.filter(|_| self.index_query_for(archive).is_some()).map(|prepare| prepare())
     }
 }
 

@@ -22,10 +22,10 @@ use crate::util::parallel::lock;
 
 /// How many bases and how many layers have their tables cached. Blocks are searched in storage order, so the
 /// threads work in at most two regions at a time.
-const KEPT_BASES: usize = 2;
-const KEPT_LAYERS: usize = 2;
+const CACHED_BASES: usize = 2;
+const CACHED_LAYERS: usize = 2;
 /// The distance, in parts of rules, at which effects are prefetched.
-const AHEAD: usize = 16;
+const PREFETCH_DISTANCE: usize = 16;
 
 /// The sorted ranges of a block's literal text in which one of the pattern's literals may end.
 pub type Hits = Vec<Range<u32>>;
@@ -62,97 +62,106 @@ pub trait Scanner {
 pub fn engine(literals: &Literals) -> Option<Box<dyn Engine>> {
     fn boxed<A: Automaton + 'static>(automaton: A, literals: &Literals) -> Box<dyn Engine> {
         let has_digits = literals.strings.iter().flatten().any(u8::is_ascii_digit);
-        Box::new(Shared { automaton, has_digits, bases: Recent::default(), layers: Recent::default() })
+        Box::new(AutomatonEngine {
+            automaton,
+            has_digits,
+            bases: TableCache::default(),
+            layers: TableCache::default(),
+        })
     }
     let few = ShiftAnd::new(literals).map(|automaton| boxed(automaton, literals));
     few.or_else(|| Trie::new(literals).map(|automaton| boxed(automaton, literals)))
 }
 
 /// The effect of every phrase of a dictionary. A layer's table includes the phrases of its base.
-struct Table<E> {
+struct EffectTable<E> {
     all: Vec<E>,
     /// A bit for each phrase that is not idle. Most phrases are idle, and these bits fit in the CPU cache,
     /// which the effects do not.
     is_active: Vec<u64>,
 }
 
-impl<E> Table<E> {
-    fn new(all: Vec<E>, is_idle: fn(&E) -> bool) -> Table<E> {
+impl<E> EffectTable<E> {
+    fn new(all: Vec<E>, is_idle: fn(&E) -> bool) -> EffectTable<E> {
         let bits =
             |some: &[E]| some.iter().rev().fold(0, |bits, effect| bits << 1 | u64::from(!is_idle(effect)));
-        Table { is_active: all.chunks(64).map(bits).collect(), all }
+        EffectTable { is_active: all.chunks(64).map(bits).collect(), all }
     }
 }
 
 /// An LRU cache of tables, keyed by dictionary number, with the most recently used first.
-struct Recent<T>(Mutex<Vec<(u32, Made<T>)>>);
+struct TableCache<T>(Mutex<Vec<(u32, LazyTable<T>)>>);
 
 /// A table that one thread computes while the others wait. `None` means that the dictionary is damaged.
-type Made<T> = Arc<OnceLock<Option<Arc<T>>>>;
+type LazyTable<T> = Arc<OnceLock<Option<Arc<T>>>>;
 
-impl<T> Default for Recent<T> {
+impl<T> Default for TableCache<T> {
     fn default() -> Self {
-        Recent(Mutex::default())
+        TableCache(Mutex::default())
     }
 }
 
-impl<T> Recent<T> {
-    fn get(&self, number: u32, kept: usize, make: impl FnOnce() -> Option<T>) -> Option<Arc<T>> {
+impl<T> TableCache<T> {
+    fn get(&self, number: u32, capacity: usize, make: impl FnOnce() -> Option<T>) -> Option<Arc<T>> {
         let mut all = lock(&self.0);
-        let made =
-            all.iter().position(|made| made.0 == number).map(|found| all.remove(found).1).unwrap_or_default();
-        all.truncate(kept - 1);
-        all.insert(0, (number, Arc::clone(&made)));
+        let entry = all
+            .iter()
+            .position(|entry| entry.0 == number)
+            .map(|found| all.remove(found).1)
+            .unwrap_or_default();
+        all.truncate(capacity - 1);
+        all.insert(0, (number, Arc::clone(&entry)));
         drop(all);
-        made.get_or_init(|| make().map(Arc::new)).clone()
+        entry.get_or_init(|| make().map(Arc::new)).clone()
     }
 }
 
-struct Shared<A: Automaton> {
+struct AutomatonEngine<A: Automaton> {
     automaton: A,
     /// Whether a literal contains a digit. Delta coding changes only digits, so other literals can still be
     /// found in a delta-coded block.
     has_digits: bool,
-    bases: Recent<Table<A::Effect>>,
-    layers: Recent<Table<A::Effect>>,
+    bases: TableCache<EffectTable<A::Effect>>,
+    layers: TableCache<EffectTable<A::Effect>>,
 }
 
-impl<A: Automaton> Shared<A> {
-    fn base(&self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+impl<A: Automaton> AutomatonEngine<A> {
+    fn base(&self, slot: &Slot) -> Option<Arc<EffectTable<A::Effect>>> {
         let phrases = slot.phrases();
         let number = phrases.layer.as_ref().and_then(|layer| layer.preface.base);
-        self.bases.get(number.unwrap_or(slot.block.head.dictionary), KEPT_BASES, || {
+        self.bases.get(number.unwrap_or(slot.block.head.dictionary), CACHED_BASES, || {
             let effects = phrases.base.phrases().ok()?.iter().map(|phrase| self.automaton.effect(phrase));
-            Some(Table::new(effects.collect(), A::is_idle))
+            Some(EffectTable::new(effects.collect(), A::is_idle))
         })
     }
 
     /// Computes the table of a layer. The effect of each rule is composed from the effects of its parts.
-    fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<Table<A::Effect>> {
+    fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<EffectTable<A::Effect>> {
         let (parts, len) = (layer.rules.parts().ok()?, base.len() + layer.rules.len);
         let mut effects = huge::with_capacity(len);
         effects.extend_from_slice(base);
         effects.resize(len, A::EMPTY);
         let (mut rule, mut effect) = (base.len(), A::EMPTY);
         for (at, &part) in parts.iter().enumerate() {
-            prefetch(&effects, (parts[(at + AHEAD).min(parts.len() - 1)] & !LAST) as usize);
+            prefetch(&effects, (parts[(at + PREFETCH_DISTANCE).min(parts.len() - 1)] & !LAST) as usize);
             effect = self.automaton.join(&effect, effects[..rule].get((part & !LAST) as usize)?);
             effects[rule] = effect;
             effect = select_unpredictable(part >= LAST, A::EMPTY, effect);
             rule += usize::from(part >= LAST);
         }
-        Some(Table::new(effects, A::is_idle))
+        Some(EffectTable::new(effects, A::is_idle))
     }
 
-    fn table(&self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+    fn table(&self, slot: &Slot) -> Option<Arc<EffectTable<A::Effect>>> {
         let Some(layer) = &slot.phrases().layer else { return self.base(slot) };
-        self.layers.get(slot.block.head.dictionary, KEPT_LAYERS, || self.layer(layer, &self.base(slot)?.all))
+        self.layers
+            .get(slot.block.head.dictionary, CACHED_LAYERS, || self.layer(layer, &self.base(slot)?.all))
     }
 }
 
-impl<A: Automaton> Engine for Shared<A> {
+impl<A: Automaton> Engine for AutomatonEngine<A> {
     fn scanner(&self) -> Box<dyn Scanner + '_> {
-        Box::new(Local {
+        Box::new(AutomatonScanner {
             shared: self,
             effects: Vec::new(),
             codewords: Vec::new(),
@@ -162,17 +171,17 @@ impl<A: Automaton> Engine for Shared<A> {
     }
 }
 
-struct Local<'a, A: Automaton> {
-    shared: &'a Shared<A>,
+struct AutomatonScanner<'a, A: Automaton> {
+    shared: &'a AutomatonEngine<A>,
     /// The effect of each import, then of each span.
     effects: Vec<A::Effect>,
     codewords: Vec<u32>,
     spans: [Vec<u32>; 2],
     /// The number and the table of the dictionary that was used last.
-    table: Option<(u32, Arc<Table<A::Effect>>)>,
+    table: Option<(u32, Arc<EffectTable<A::Effect>>)>,
 }
 
-impl<A: Automaton> Scanner for Local<'_, A> {
+impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
     fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits> {
         let (view, body) = slot.block.codewords()?;
         let (len, table) = (slot.block.outline.own_len, self.table_for(slot)?);
@@ -220,9 +229,9 @@ impl<A: Automaton> Scanner for Local<'_, A> {
     }
 }
 
-impl<A: Automaton> Local<'_, A> {
+impl<A: Automaton> AutomatonScanner<'_, A> {
     /// The table for the loaded block, if its codewords can be scanned.
-    fn table_for(&mut self, slot: &Slot) -> Option<Arc<Table<A::Effect>>> {
+    fn table_for(&mut self, slot: &Slot) -> Option<Arc<EffectTable<A::Effect>>> {
         let head = slot.block.head;
         if (slot.phrases().layer.is_some() && head.coding != Coding::Compact)
             || (self.shared.has_digits && !slot.block.counts()?.steps.is_empty())
@@ -239,7 +248,7 @@ impl<A: Automaton> Local<'_, A> {
 
     /// Puts the block's imports in `spans[0]`, and the effects of those that are not idle in `effects`.
     #[inline(always)]
-    fn import_active(&mut self, view: &View, table: &Table<A::Effect>) -> Option<()> {
+    fn import_active(&mut self, view: &View, table: &EffectTable<A::Effect>) -> Option<()> {
         let [ids, active] = &mut self.spans;
         view.imports(ids);
         if ids.iter().fold(0, |most, &id| most.max(id)) as usize >= table.all.len() {
@@ -324,7 +333,7 @@ fn run<A: Automaton>(
         let start = at;
         at += u64::from(A::len(effect));
         if automaton.step(&mut state, effect) {
-            note(&mut hits, start..at.min(len as u64), most)?;
+            add_hit(&mut hits, start..at.min(len as u64), most)?;
         }
     }
     // Only the last phrase may run past the text.
@@ -334,7 +343,7 @@ fn run<A: Automaton>(
 
 #[cold]
 #[inline(never)]
-fn note(hits: &mut Hits, Range { start, end }: Range<u64>, most: usize) -> Option<()> {
+fn add_hit(hits: &mut Hits, Range { start, end }: Range<u64>, most: usize) -> Option<()> {
     match hits.last_mut() {
         Some(last) if u64::from(last.end) == start => last.end = end as u32,
         _ => hits.push(start as u32..end as u32),

@@ -3,8 +3,8 @@
 //! Results are reported in name order, but the text must be read in storage order: every jump to another part
 //! of the archive can cost the loading of a dictionary, which takes as long as searching megabytes.
 //!
-//! Files are taken straight from the directory walk for as long as the two orders agree. At the first file that
-//! is stored before its predecessor, all remaining files are listed and sorted by their position, and
+//! Files are taken straight from the directory walk for as long as the two orders agree. At the first file
+//! that is stored before its predecessor, all remaining files are listed and sorted by their position, and
 //! `reorder.rs` puts their results back in name order. So a search makes at most two passes over the text.
 //!
 //! Large files are exempt. Each is searched when its turn comes in name order, because one jump costs little

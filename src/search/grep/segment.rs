@@ -18,46 +18,47 @@ use super::sequential;
 use super::sink::{Emit, Event, Limit, Window, searcher};
 use crate::error::Within;
 use crate::read::BlockRef;
-use crate::search::text::{Bom, Gap, Text};
+use crate::search::text::{Bom, TextReader, Unreadable};
 
 /// The size of ripgrep's buffer. Ripgrep prints no line from a buffer that contains a NUL, so the search has
 /// to look this far ahead for one.
-const BINARY_REACH: u64 = 64 << 10;
+const BINARY_LOOKAHEAD: u64 = 64 << 10;
 /// With more context lines than this, a file is searched sequentially, since its segments would mostly
 /// overlap.
-const MOST_CONTEXT: usize = 1000;
+const MAX_CONTEXT: usize = 1000;
 /// A block is decoded or scanned whole if the task needs an eighth of it, or this many bytes of it.
-const WORTH_A_BLOCK: u64 = 1 << 20;
+const WHOLE_BLOCK_BYTES: u64 = 1 << 20;
 
 /// Why a segment was not searched.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
-    /// The main thread must try again, usually because the lines need more memory than a worker thread may use.
+    /// The main thread must try again, usually because the lines need more memory than a worker thread may
+    /// use.
     Retry,
     /// The rest of the file, from this segment on, has to be searched sequentially.
     Sequential,
 }
 
 /// Why reading the windows of a segment ended early.
-enum Stop {
+enum Interruption {
     Refused(Refusal),
-    Damaged(Gap),
+    Damaged(Unreadable),
 }
 
-impl From<Gap> for Stop {
-    fn from(gap: Gap) -> Stop {
-        Stop::Damaged(gap)
+impl From<Unreadable> for Interruption {
+    fn from(gap: Unreadable) -> Interruption {
+        Interruption::Damaged(gap)
     }
 }
 
 /// The searcher and the buffers of one thread.
 pub struct Worker<'a> {
     search: &'a Search,
-    pub text: Text<'a>,
+    pub text: TextReader<'a>,
     prefilter: Option<Prefilter<'a>>,
     searcher: Searcher,
     /// The maximum total size of the windows of one segment.
-    room: u64,
+    budget: u64,
     /// The sorted ranges of the text that the current task reads, with small gaps closed.
     pub covered: Vec<Range<u64>>,
     pub coverage: Coverage,
@@ -70,14 +71,19 @@ pub struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    pub fn new(search: &'a Search, hits: Option<&'a SharedHits>, text: Text<'a>, room: u64) -> Worker<'a> {
+    pub fn new(
+        search: &'a Search,
+        hits: Option<&'a SharedHits>,
+        text: TextReader<'a>,
+        budget: u64,
+    ) -> Worker<'a> {
         let mut searcher = searcher(&search.options);
         Worker {
             search,
             text,
             prefilter: hits.map(SharedHits::prefilter),
             searcher: searcher.binary_detection(BinaryDetection::none()).bom_sniffing(false).build(),
-            room,
+            budget,
             covered: Vec::new(),
             coverage: Coverage::Dense,
             bytes: Vec::new(),
@@ -89,10 +95,10 @@ impl<'a> Worker<'a> {
     /// Reports the segment's lines. A refusal comes with the offset from which no lines were reported.
     pub fn segment(&mut self, segment: &Segment, emit: Emit) -> Result<(), (Refusal, u64)> {
         let (options, whole) = (&self.search.options, segment.file.range.clone());
-        let is_wide = options.before.max(options.after) > MOST_CONTEXT && segment.range != whole;
+        let is_wide = options.before.max(options.after) > MAX_CONTEXT && segment.range != whole;
         if segment.file.candidates.is_empty() {
             return Ok(());
-        } else if is_wide || self.search.takes_files_whole() {
+        } else if is_wide || self.search.is_sequential() {
             return Err((Refusal::Sequential, segment.range.start));
         }
         // A stack of the remaining work: ranges with no known damage, and the errors to report between them.
@@ -110,11 +116,11 @@ impl<'a> Worker<'a> {
                 }
             };
             let own = segment.range.start.max(intact.start)..segment.range.end.min(intact.end);
-            match self.gather(&segment.file, &intact, own.clone()) {
+            match self.read_windows(&segment.file, &intact, own.clone()) {
                 Ok(own) if self.report(&whole, &intact, own.clone(), &mut limit, emit) => {}
                 Ok(_) => break,
-                Err(Stop::Refused(refusal)) => return Err((refusal, own.start)),
-                Err(Stop::Damaged(Gap { range, error })) => {
+                Err(Interruption::Refused(refusal)) => return Err((refusal, own.start)),
+                Err(Interruption::Damaged(Unreadable { range, error })) => {
                     let (start, fatal) = (range.start.max(intact.start), !error.is_bad_archive());
                     if !fatal {
                         left.push(Ok(range.end.min(intact.end)..intact.end));
@@ -137,7 +143,12 @@ impl<'a> Worker<'a> {
 
     /// Reads the windows for the lines that start in `own`, and returns the range that those lines cover.
     /// `intact` is the surrounding part of the file in which no damage is known.
-    fn gather(&mut self, file: &File, intact: &Range<u64>, own: Range<u64>) -> Result<Range<u64>, Stop> {
+    fn read_windows(
+        &mut self,
+        file: &File,
+        intact: &Range<u64>,
+        own: Range<u64>,
+    ) -> Result<Range<u64>, Interruption> {
         self.bytes.clear();
         self.windows.clear();
         let (options, text) = (&self.search.options, &mut self.text);
@@ -159,24 +170,24 @@ impl<'a> Worker<'a> {
             // A line at the edge of a candidate may have its literal outside.
             let mut at = candidate.start;
             if at > reach.start {
-                self.take(&file.range, &reach, at..at + 1)?;
+                self.add_window(&file.range, &reach, at..at + 1)?;
             }
             while at < candidate.end {
-                let located = self.text.locate(at)?;
-                let part = at..located.row.head.end().min(candidate.end);
-                for mark in self.marks(&located, part.clone(), at > reach.start) {
-                    self.take(&file.range, &reach, mark)?;
+                let block_ref = self.text.locate(at)?;
+                let part = at..block_ref.row.head.end().min(candidate.end);
+                for mark in self.marks(&block_ref, part.clone(), at > reach.start) {
+                    self.add_window(&file.range, &reach, mark)?;
                 }
                 at = part.end;
             }
             if at < reach.end {
-                self.take(&file.range, &reach, at - 1..at)?;
+                self.add_window(&file.range, &reach, at - 1..at)?;
             }
         }
-        if !options.text && self.windows.last().is_some_and(|window| window.0.end + BINARY_REACH > end) {
-            let ahead = self.text.read(end..intact.end.min(end + BINARY_REACH)).unwrap_or_default();
+        if !options.text && self.windows.last().is_some_and(|window| window.0.end + BINARY_LOOKAHEAD > end) {
+            let ahead = self.text.read(end..intact.end.min(end + BINARY_LOOKAHEAD)).unwrap_or_default();
             if memchr::memchr(0, &ahead).is_some() {
-                return Err(Stop::Refused(Refusal::Sequential));
+                return Err(Interruption::Refused(Refusal::Sequential));
             }
         }
         Ok(start..end)
@@ -184,19 +195,21 @@ impl<'a> Worker<'a> {
 
     /// The ranges in `part` of a block that may hold a match. If `joined` is set, the text before `part` is
     /// searched too, so a match may start there.
-    fn marks(&mut self, located: &BlockRef, part: Range<u64>, joined: bool) -> Vec<Range<u64>> {
-        let head = located.row.head;
+    fn marks(&mut self, block_ref: &BlockRef, part: Range<u64>, joined: bool) -> Vec<Range<u64>> {
+        let head = block_ref.row.head;
         let near = &self.covered[self.covered.partition_point(|range| range.end <= head.start)..];
         let overlaps = near.iter().take_while(|range| range.start < head.end());
         let wanted: u64 = overlaps.map(|range| range.end.min(head.end()) - range.start.max(head.start)).sum();
-        let worth_all = wanted >= (head.len / 8).min(WORTH_A_BLOCK);
+        let needs_whole_block = wanted >= (head.len / 8).min(WHOLE_BLOCK_BYTES);
         let mut found = Vec::new();
         match &mut self.prefilter {
-            Some(prefilter) if prefilter.is_forced() || (worth_all && self.coverage == Coverage::Dense) => {
-                if joined && prefilter.enters(&mut self.text, located) {
+            Some(prefilter)
+                if prefilter.is_forced() || (needs_whole_block && self.coverage == Coverage::Dense) =>
+            {
+                if joined && prefilter.enters(&mut self.text, block_ref) {
                     found.push(part.start..part.start + 1);
                 }
-                let marks = prefilter.marks(&mut self.text, located);
+                let marks = prefilter.marks(&mut self.text, block_ref);
                 let later = &marks[marks.partition_point(|mark| mark.end <= part.start)..];
                 let inside = later.iter().take_while(|mark| mark.start < part.end);
                 found.extend(inside.map(|mark| mark.start.max(part.start)..mark.end.min(part.end)));
@@ -206,7 +219,7 @@ impl<'a> Worker<'a> {
             }
             _ => found.push(part),
         }
-        if worth_all && self.text.reader.current.load(self.text.archive, located).is_ok() {
+        if needs_whole_block && self.text.reader.current.load(self.text.archive, block_ref).is_ok() {
             self.text.reader.current.block.expect_all();
             if self.coverage == Coverage::Sparse {
                 self.text.reader.current.phrases().skip_block();
@@ -216,7 +229,12 @@ impl<'a> Worker<'a> {
     }
 
     /// Adds the lines that `mark` touches, and their context, to the windows.
-    fn take(&mut self, file: &Range<u64>, reach: &Range<u64>, mark: Range<u64>) -> Result<(), Stop> {
+    fn add_window(
+        &mut self,
+        file: &Range<u64>,
+        reach: &Range<u64>,
+        mark: Range<u64>,
+    ) -> Result<(), Interruption> {
         let options = &self.search.options;
         let done = self.windows.last().map_or(reach.start, |window| window.0.end);
         if done == reach.end || (mark.end <= done && options.after == 0) {
@@ -236,13 +254,13 @@ impl<'a> Worker<'a> {
         self.append(mark.end.max(done)..end)
     }
 
-    fn append(&mut self, mut range: Range<u64>) -> Result<(), Stop> {
+    fn append(&mut self, mut range: Range<u64>) -> Result<(), Interruption> {
         if range.is_empty() {
             return Ok(());
         }
         let more = range.end - range.start;
-        if more > self.room - self.bytes.len() as u64 || self.bytes.try_reserve(more as usize).is_err() {
-            return Err(Stop::Refused(Refusal::Retry));
+        if more > self.budget - self.bytes.len() as u64 || self.bytes.try_reserve(more as usize).is_err() {
+            return Err(Interruption::Refused(Refusal::Retry));
         }
         match self.windows.last_mut() {
             Some((last, _)) if last.end == range.start => last.end = range.end,
@@ -255,21 +273,21 @@ impl<'a> Worker<'a> {
             let known = self.bytes.len();
             self.text.append_some(&mut range, &mut self.bytes)?;
             if !self.search.options.text && memchr::memchr(0, &self.bytes[known..]).is_some() {
-                return Err(Stop::Refused(Refusal::Sequential));
+                return Err(Interruption::Refused(Refusal::Sequential));
             }
         }
         Ok(())
     }
 
-    fn find_origin(&mut self, file: &Range<u64>) -> Result<(u64, Option<u64>), Stop> {
+    fn find_origin(&mut self, file: &Range<u64>) -> Result<(u64, Option<u64>), Interruption> {
         match self.text.bom(file) {
-            Bom::Utf16 => Err(Stop::Refused(Refusal::Sequential)),
+            Bom::Utf16 => Err(Interruption::Refused(Refusal::Sequential)),
             bom => Ok((file.start + bom.skipped(), self.newlines_before(file.start))),
         }
     }
 
     fn newlines_before(&mut self, at: u64) -> Option<u64> {
-        let Text { archive, reader, .. } = &mut self.text;
+        let TextReader { archive, reader, .. } = &mut self.text;
         if self.search.options.line_numbers { reader.newlines_before(archive, at).ok() } else { None }
     }
 
@@ -330,7 +348,7 @@ impl<'a> Worker<'a> {
 
     /// The number of the line of `file` that starts at `offset` of the text, unless damage hides it.
     fn line_number(&mut self, file: &Range<u64>, offset: u64) -> Option<u64> {
-        let Text { archive, reader, .. } = &mut self.text;
+        let TextReader { archive, reader, .. } = &mut self.text;
         let before_file = reader.newlines_before(archive, file.start).ok()?;
         (reader.newlines_before(archive, offset).ok()? + 1).checked_sub(before_file)
     }

@@ -15,7 +15,7 @@ use super::query::{MAX_LINE, Search};
 use super::sink::{Emit, Event, Limit, RawLine, Window, searcher};
 use crate::codec::head::Coding;
 use crate::error::Error;
-use crate::search::text::{Bom, Gap, Text};
+use crate::search::text::{Bom, TextReader, Unreadable};
 
 /// The number of bytes that are read at each end of a hole whose middle cannot affect the result.
 const HOLE_EDGE: u64 = 1 << 18;
@@ -33,10 +33,10 @@ struct Skip {
 }
 
 /// Reports the lines of `file` that start at `from` or later.
-pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, emit: Emit) {
+pub fn search(search: &Search, text: &mut TextReader, file: &Range<u64>, from: u64, emit: Emit) {
     let (options, bom, skips) = (&search.options, text.bom(file), RefCell::new(Vec::new()));
     let (origin, is_transcoded) = match options.ripgrep_flags.decoding {
-        Decoding::ByMark => (file.start + bom.skipped(), bom == Bom::Utf16),
+        Decoding::DetectUtf16 => (file.start + bom.skipped(), bom == Bom::Utf16),
         Decoding::Never => (file.start, false),
         Decoding::From(_) => (file.start, true),
     };
@@ -44,11 +44,11 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
     // Each NUL of a binary file ends a line, so a hole is a run of empty lines.
     let wants_empty_lines = search.pattern.is_match(b"") != Some(options.invert);
     let edge = HOLE_EDGE.saturating_add(options.before.max(options.after) as u64);
-    let mut source = Source {
+    let mut reader = SequentialReader {
         text,
         rest: file.clone(),
-        piece: Vec::new(),
-        taken: 0,
+        buffered: Vec::new(),
+        consumed: 0,
         origin,
         from,
         edge: if zeros_are_text || wants_empty_lines { u64::MAX } else { edge },
@@ -56,12 +56,12 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
         // Transcoding moves offsets by an amount that is not known here.
         skips: (!is_transcoded).then_some(&skips),
         errors: Vec::new(),
-        stuck: false,
+        has_failed: false,
     };
 
     let mut limit = Limit::new(options);
     let mut adjust = |event: Event| match event {
-        Event::Line(line) => match place(line, &skips.borrow()) {
+        Event::Line(line) => match correct_position(line, &skips.borrow()) {
             Some(line) if line.offset >= from.saturating_sub(origin) => {
                 emit(Event::Line(line)) && limit.count(&line)
             }
@@ -96,7 +96,7 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
         last_line.set((number + 1, offset + text.len() as u64));
         let line = RawLine { number: Some(number + 1), offset, text, is_match: false };
         if !is_json
-            && let Some(line) = place(line, &skips.borrow())
+            && let Some(line) = correct_position(line, &skips.borrow())
             && line.offset >= from.saturating_sub(origin)
             && not_json.replace(not_json.get() + 1) == 0
         {
@@ -104,14 +104,14 @@ pub fn search(search: &Search, text: &mut Text, file: &Range<u64>, from: u64, em
         }
     };
     let searched =
-        Haystack::Reader(&mut source).search(&mut searcher.build(), &search.pattern, &on_line, sink);
+        Haystack::Reader(&mut reader).search(&mut searcher.build(), &search.pattern, &on_line, sink);
     if not_json.get() > 0 {
         emit(Event::NotJson { count: not_json.get(), first_line: first_not_json.get() });
     }
-    if searched.is_err() && !source.stuck {
-        source.errors.push(too_long());
+    if searched.is_err() && !reader.has_failed {
+        reader.errors.push(too_long());
     }
-    for error in source.errors {
+    for error in reader.errors {
         emit(Event::Failed(error));
     }
 }
@@ -125,8 +125,8 @@ fn last_skip(skips: &[Skip], at: u64) -> Option<&Skip> {
 }
 
 /// Corrects a line's offset and number for the skips before it. Returns `None` if damage touches the line.
-fn place<'a>(mut line: RawLine<'a>, skips: &[Skip]) -> Option<RawLine<'a>> {
-    match last_skip(skips, line.offset + line.bare().len() as u64) {
+fn correct_position<'a>(mut line: RawLine<'a>, skips: &[Skip]) -> Option<RawLine<'a>> {
+    match last_skip(skips, line.offset + line.without_terminator().len() as u64) {
         Some(skip) if skip.damaged && skip.at >= line.offset => return None,
         Some(skip) => {
             line.offset += skip.total;
@@ -138,11 +138,11 @@ fn place<'a>(mut line: RawLine<'a>, skips: &[Skip]) -> Option<RawLine<'a>> {
 }
 
 /// The contents of a file as an [`io::Read`] that skips damaged text and the middle of holes.
-struct Source<'a, 'b> {
-    text: &'a mut Text<'b>,
+struct SequentialReader<'a, 'b> {
+    text: &'a mut TextReader<'b>,
     rest: Range<u64>,
-    piece: Vec<u8>,
-    taken: usize,
+    buffered: Vec<u8>,
+    consumed: usize,
     origin: u64,
     /// Damage before this offset has already been reported.
     from: u64,
@@ -152,10 +152,10 @@ struct Source<'a, 'b> {
     skips: Option<&'a RefCell<Vec<Skip>>>,
     errors: Vec<Error>,
     /// An error has occurred that cannot be skipped.
-    stuck: bool,
+    has_failed: bool,
 }
 
-impl Source<'_, '_> {
+impl SequentialReader<'_, '_> {
     fn skip_to(&mut self, end: u64, damaged: bool) -> bool {
         let Some(mut skips) = self.skips.map(RefCell::borrow_mut) else { return false };
         let (before, after_damage) = skips.last().map_or((0, false), |skip| (skip.total, skip.after_damage));
@@ -165,9 +165,9 @@ impl Source<'_, '_> {
         true
     }
 
-    fn refill(&mut self) -> Result<(), Gap> {
-        self.piece.clear();
-        self.taken = 0;
+    fn refill(&mut self) -> Result<(), Unreadable> {
+        self.buffered.clear();
+        self.consumed = 0;
         let head = self.text.locate(self.rest.start)?.row.head;
         let hole = head.start.max(self.origin)..head.end().min(self.rest.end);
         // Fail now, instead of after filling memory up to the limit.
@@ -175,7 +175,7 @@ impl Source<'_, '_> {
             && self.holes_are_text
             && hole.end.saturating_sub(hole.start) > MAX_LINE
         {
-            return Err(Gap { range: hole, error: too_long() });
+            return Err(Unreadable { range: hole, error: too_long() });
         }
         // A hole can be petabytes long, so reading through one has to be limited.
         let is_read_through = self.edge == u64::MAX || self.skips.is_none();
@@ -188,35 +188,37 @@ impl Source<'_, '_> {
                 "this search would have to read all of a hole of more than {} MiB",
                 MAX_LINE >> 20
             );
-            return Err(Gap { range: hole, error: Error::invalid(cause) });
+            return Err(Unreadable { range: hole, error: Error::invalid(cause) });
         }
         let middle = hole.start.saturating_add(self.edge)..hole.end.saturating_sub(self.edge);
         if head.coding == Coding::Hole && middle.contains(&self.rest.start) {
             self.skip_to(middle.end, false);
         }
-        self.text.append_some(&mut self.rest, &mut self.piece)
+        self.text.append_some(&mut self.rest, &mut self.buffered)
     }
 }
 
-impl Read for Source<'_, '_> {
+impl Read for SequentialReader<'_, '_> {
     /// Always fills the buffer, as reading a file does. Which lines ripgrep prints before a NUL depends on
     /// that.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
-        while filled < buffer.len() && !self.stuck && (self.taken < self.piece.len() || !self.rest.is_empty())
+        while filled < buffer.len()
+            && !self.has_failed
+            && (self.consumed < self.buffered.len() || !self.rest.is_empty())
         {
-            if self.taken == self.piece.len()
-                && let Err(Gap { range, error }) = self.refill()
+            if self.consumed == self.buffered.len()
+                && let Err(Unreadable { range, error }) = self.refill()
             {
                 let is_new = self.rest.start >= self.from;
-                self.stuck = !(error.is_bad_archive() && self.skip_to(range.end, true));
-                if is_new || self.stuck {
+                self.has_failed = !(error.is_bad_archive() && self.skip_to(range.end, true));
+                if is_new || self.has_failed {
                     self.errors.push(error);
                 }
             }
-            let count = (&self.piece[self.taken..]).read(&mut buffer[filled..])?;
-            (self.taken, filled) = (self.taken + count, filled + count);
+            let count = (&self.buffered[self.consumed..]).read(&mut buffer[filled..])?;
+            (self.consumed, filled) = (self.consumed + count, filled + count);
         }
-        if filled == 0 && self.stuck { Err(io::ErrorKind::InvalidData.into()) } else { Ok(filled) }
+        if filled == 0 && self.has_failed { Err(io::ErrorKind::InvalidData.into()) } else { Ok(filled) }
     }
 }

@@ -21,7 +21,7 @@ pub struct RawLine<'a> {
 
 impl<'a> RawLine<'a> {
     /// The text without its newline.
-    pub fn bare(&self) -> &'a [u8] {
+    pub fn without_terminator(&self) -> &'a [u8] {
         self.text.strip_suffix(b"\n").unwrap_or(self.text)
     }
 }
@@ -32,7 +32,8 @@ pub enum Event<'a> {
     /// The file has its first NUL at this offset.
     Binary(u64),
     Failed(Error),
-    /// A search in fields has read `count` lines that are not JSON. The first has this number, if it is known.
+    /// A search in fields has read `count` lines that are not JSON. The first has this number, if it is
+    /// known.
     NotJson {
         count: u64,
         first_line: Option<u64>,
@@ -46,9 +47,9 @@ pub fn searcher(options: &GrepOptions) -> SearcherBuilder {
     let mut builder = SearcherBuilder::new();
     builder.invert_match(options.invert).line_number(options.line_numbers);
     builder.before_context(options.before).after_context(options.after);
-    builder.line_terminator(options.line_end()).multi_line(options.ripgrep_flags.multiline);
+    builder.line_terminator(options.line_terminator()).multi_line(options.ripgrep_flags.multiline);
     match &options.ripgrep_flags.decoding {
-        Decoding::ByMark => &mut builder,
+        Decoding::DetectUtf16 => &mut builder,
         Decoding::Never => builder.bom_sniffing(false),
         Decoding::From(encoding) => builder.encoding(Some(encoding.clone())),
     };

@@ -11,7 +11,7 @@ use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
 const NONE: u32 = u32::MAX;
 /// The filter has `1 << FILTER_SHIFT` bits for each bucket.
-const GATE_SHIFT: u32 = 4;
+const FILTER_SHIFT: u32 = 4;
 
 /// What is allowed directly before and after a match.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +27,7 @@ struct Entry {
     start: u32,
     len: u32,
     /// The index of the longest other entry that is a prefix of this one, or [`NONE`].
-    shorter: u32,
+    longest_prefix: u32,
 }
 
 pub struct StringList {
@@ -36,8 +36,8 @@ pub struct StringList {
     entries: Vec<Entry>,
     bucket_starts: Vec<u32>,
     /// A bit for each hash value that some string has. It rejects most positions of a text.
-    gate: Vec<u64>,
-    gate_bits: u32,
+    filter: Vec<u64>,
+    filter_bits: u32,
     /// Selects the bytes that are hashed: as many as the shortest string has, but at most eight.
     mask: u64,
     bounds: Bounds,
@@ -57,22 +57,26 @@ impl StringList {
                 Some(cases) => fold(string.as_ref(), cases, &mut text, &mut Vec::new()),
                 None => text.extend_from_slice(string.as_ref()),
             }
-            entries.push(Entry { start: start as u32, len: (text.len() - start) as u32, shorter: NONE });
+            entries.push(Entry {
+                start: start as u32,
+                len: (text.len() - start) as u32,
+                longest_prefix: NONE,
+            });
         }
         let hashed = entries.iter().fold(8, |least, entry| entry.len.min(least));
-        let gate_bits = entries.len().next_power_of_two().ilog2().clamp(8, 24) + GATE_SHIFT;
+        let filter_bits = entries.len().next_power_of_two().ilog2().clamp(8, 24) + FILTER_SHIFT;
         let mut list = StringList {
             text,
             entries: Vec::new(),
-            bucket_starts: vec![0; (1 << (gate_bits - GATE_SHIFT)) + 1],
-            gate: vec![0; 1 << (gate_bits - 6)],
-            gate_bits,
+            bucket_starts: vec![0; (1 << (filter_bits - FILTER_SHIFT)) + 1],
+            filter: vec![0; 1 << (filter_bits - 6)],
+            filter_bits,
             mask: ((1u128 << (8 * hashed)) - 1) as u64,
             bounds,
             cases,
         };
         let key =
-            |entry: &Entry| (list.hash(list.string(entry)) >> GATE_SHIFT, list.string(entry), entry.start);
+            |entry: &Entry| (list.hash(list.string(entry)) >> FILTER_SHIFT, list.string(entry), entry.start);
         entries.sort_unstable_by(|a, b| key(a).cmp(&key(b)));
         entries.dedup_by(|a, b| list.string(a) == list.string(b));
         list.entries = entries;
@@ -85,10 +89,10 @@ impl StringList {
         for index in 0..self.entries.len() {
             let string = self.string(&self.entries[index]);
             let (hash, before) = (self.hash(string), (index as u32).wrapping_sub(1));
-            let shorter = self.prefixes(before, string).next().unwrap_or(NONE);
-            self.entries[index].shorter = shorter;
-            self.gate[hash / 64] |= 1 << (hash % 64);
-            self.bucket_starts[(hash >> GATE_SHIFT) + 1] += 1;
+            let longest_prefix = self.prefixes(before, string).next().unwrap_or(NONE);
+            self.entries[index].longest_prefix = longest_prefix;
+            self.filter[hash / 64] |= 1 << (hash % 64);
+            self.bucket_starts[(hash >> FILTER_SHIFT) + 1] += 1;
         }
         for bucket in 1..self.bucket_starts.len() {
             self.bucket_starts[bucket] += self.bucket_starts[bucket - 1];
@@ -103,13 +107,13 @@ impl StringList {
     fn hash(&self, text: &[u8]) -> usize {
         let short = || text.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
         let word = text.first_chunk().map_or_else(short, |&bytes| u64::from_le_bytes(bytes));
-        ((word & self.mask).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - self.gate_bits)) as usize
+        ((word & self.mask).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - self.filter_bits)) as usize
     }
 
     /// The entries that are prefixes of `text`. `last` is the last entry that does not sort after `text`.
     fn prefixes(&self, last: u32, text: &[u8]) -> impl Iterator<Item = u32> {
         let entry = |index: u32| self.entries.get(index as usize);
-        let chain = std::iter::successors(Some(last), move |&index| Some(entry(index)?.shorter));
+        let chain = std::iter::successors(Some(last), move |&index| Some(entry(index)?.longest_prefix));
         chain.filter(move |&index| entry(index).is_some_and(|entry| text.starts_with(self.string(entry))))
     }
 
@@ -130,8 +134,8 @@ impl StringList {
         let (mut at, last) = (0, if self.bounds == Bounds::Nothing { 0 } else { text.len() });
         while at <= last {
             let hash = self.hash(&text[at..]);
-            let is_open = self.gate[hash / 64] >> (hash % 64) & 1 == 1;
-            let len = if is_open { self.match_at(text, at, hash >> GATE_SHIFT) } else { None };
+            let may_match = self.filter[hash / 64] >> (hash % 64) & 1 == 1;
+            let len = if may_match { self.match_at(text, at, hash >> FILTER_SHIFT) } else { None };
             if len.is_some_and(|len| !each(at..at + len)) {
                 return;
             }
@@ -209,7 +213,7 @@ fn fold(text: &[u8], cases: &HashMap<char, char>, folded: &mut Vec<u8>, shifts: 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::search::grep::expression::regex_matches;
+    use crate::search::grep::expression::all_matches;
 
     #[test]
     fn a_list_matches_as_the_alternation_of_its_strings_does() {
@@ -239,7 +243,7 @@ mod tests {
                 });
                 assert_eq!(
                     found,
-                    regex_matches(&regex, text.as_bytes()).collect::<Vec<_>>(),
+                    all_matches(&regex, text.as_bytes()).collect::<Vec<_>>(),
                     "{strings:?} in {text:?}"
                 );
             }

@@ -94,20 +94,20 @@ fn corpus(rng: &mut Rng) -> Files {
     files
 }
 
-fn plain(files: &Files, search: &Search) -> Vec<Line> {
+fn naive_search(files: &Files, search: &Search) -> Vec<Line> {
     let (options, mut found, mut files) = (&search.options, Vec::new(), files.clone());
     files.sort();
     for (path, text) in files {
         let mut offset = 0;
         let lines = text.split_inclusive(|&byte| byte == b'\n').zip(1..).map(|(line, number)| {
-            let bare = line.strip_suffix(b"\n").unwrap_or(line);
-            let is_match = (search.pattern.is_match(bare) == Some(true)) != options.invert;
+            let without_terminator = line.strip_suffix(b"\n").unwrap_or(line);
+            let is_match = (search.pattern.is_match(without_terminator) == Some(true)) != options.invert;
             offset += line.len() as u64;
             (
                 path.clone(),
                 options.line_numbers.then_some(number),
                 offset - line.len() as u64,
-                bare.to_vec(),
+                without_terminator.to_vec(),
                 is_match,
             )
         });
@@ -152,16 +152,16 @@ fn assert_same(found: &[Line], expected: &[Line], case: impl std::fmt::Debug) {
 
 /// The offsets in the text at which a block or a back-reference starts or ends, and the number of
 /// back-references.
-fn seams(archive: &Archive) -> (Vec<u64>, usize) {
-    let (mut seams, mut slot, mut copies) = (Vec::new(), Slot::default(), 0);
+fn boundaries(archive: &Archive) -> (Vec<u64>, usize) {
+    let (mut boundaries, mut slot, mut copies) = (Vec::new(), Slot::default(), 0);
     for number in 0..archive.block_count() {
         slot.load(archive, &archive.block(number).unwrap()).unwrap();
         let (head, outline) = (slot.block.head, &slot.block.outline);
         let ends = outline.copies.iter().flat_map(|copy| [copy.at, copy.at + copy.len]);
-        seams.extend(ends.map(|at| head.start + at as u64).chain([head.end()]));
+        boundaries.extend(ends.map(|at| head.start + at as u64).chain([head.end()]));
         copies += outline.copies.len();
     }
-    (seams, copies)
+    (boundaries, copies)
 }
 
 #[test]
@@ -174,7 +174,7 @@ fn every_route_finds_what_a_plain_search_finds() {
         let archive = open(pack(&files, [700, 4096, 20_000][seed as usize % 3]));
         let stream: Vec<u8> =
             (0..archive.block_count()).flat_map(|block| archive.read_block(block).unwrap()).collect();
-        let (mut places, count) = seams(&archive);
+        let (mut places, count) = boundaries(&archive);
         copies += count;
         places.extend(archive.walk().map(|found| found.unwrap().1.node().extent.end()));
         for _ in 0..25 {
@@ -211,7 +211,7 @@ fn every_route_finds_what_a_plain_search_finds() {
             let task_len = [500, 5000, 1 << 20][rng.usize(..3)];
             let searches =
                 [Route::Codewords, Route::Decode].map(|route| search(&patterns, &options, route, task_len));
-            let expected = plain(&files, &searches[0]);
+            let expected = naive_search(&files, &searches[0]);
             lines += expected.len();
             for (route, search) in searches.iter().enumerate() {
                 let (found, errors) = run(&archive, search);
@@ -256,7 +256,7 @@ fn a_match_is_found_across_two_dictionaries() {
     assert_eq!(archive.info().unwrap().dictionaries, 2);
     for route in ROUTES {
         let search = search(&[b"needle".into()], &GrepOptions::default(), route, 1 << 20);
-        let expected = plain(&files, &search);
+        let expected = naive_search(&files, &search);
         assert_eq!(expected.len(), 1);
         assert_same(&run(&archive, &search).0, &expected, route);
     }
@@ -274,7 +274,7 @@ fn codewords_are_scanned_and_only_the_hit_is_marked() {
         let search = search(patterns, &GrepOptions::default(), Route::Fastest, 1 << 20);
         let hits = search.hits().unwrap();
         let (mut prefilter, mut reader) = (hits.prefilter(), Default::default());
-        let text = &mut text::Text::new(&archive, &mut reader);
+        let text = &mut text::TextReader::new(&archive, &mut reader);
         let blocks = (0..archive.block_count()).map(|number| archive.block(number).unwrap());
         let marks: Vec<_> = blocks.flat_map(|block| prefilter.marks(text, &block).to_vec()).collect();
         assert!(
@@ -301,7 +301,7 @@ fn damage_loses_only_the_lines_that_touch_it() {
         };
         for (route, task_len) in [(Route::Codewords, 1 << 20), (Route::Decode, 3000)] {
             let search = search(&[b"banana".into()], &GrepOptions::default(), route, task_len);
-            let (expected, (found, errors)) = (plain(&files, &search), run(&archive, &search));
+            let (expected, (found, errors)) = (naive_search(&files, &search), run(&archive, &search));
             assert_same(
                 &found,
                 &expected.into_iter().filter(is_readable).collect::<Vec<_>>(),

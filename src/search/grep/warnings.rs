@@ -1,8 +1,8 @@
 //! The warnings of a search in fields: lines that are not JSON, and fields that no record has.
 //!
 //! A search usually reads only the lines that may match, so a field that it has not seen may still exist. In
-//! that case a second search looks for the field itself. It stops at the first record that has the field, which
-//! is normally the first record of all.
+//! that case a second search looks for the field itself. It stops at the first record that has the field,
+//! which is normally the first record of all.
 
 use std::path::Path;
 

@@ -4,21 +4,21 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::alphabetic::keys::{KeyIndex, MARGIN, MIN_INDEXED, ORDERED_BYTES};
-use super::order::{LookOptions, Order, Wanted};
+use super::order::{KeyQuery, LookOptions, Order};
 use crate::codec::head::Coding;
 use crate::error::{Error, Result};
 use crate::format::record::Extent;
 use crate::read::Archive;
 use crate::read::entry::Entry;
 use crate::read::reader::with_reader;
-use crate::search::text::{Bom, Gap, Text};
+use crate::search::text::{Bom, TextReader, Unreadable};
 
 /// One result of a look-up.
-pub enum Told {
+pub enum LookEvent {
     /// A byte range of the file that consists of selected lines. Ranges come in ascending order.
     Lines(Range<u64>),
     /// The whole file has to be scanned, because its key index is damaged or it has none.
-    Slow(Error),
+    FullScan(Error),
 }
 
 impl Archive {
@@ -43,10 +43,10 @@ impl Archive {
     /// ```
     pub fn look(&self, path: impl AsRef<Path>, key: &[u8], to: Option<&[u8]>) -> Result<Range<u64>> {
         let (file, mut found, mut runs) = (self.regular_file(path.as_ref())?, None, 0);
-        let place = self.look_in(&file, &Wanted { key, to, separator: None }, &mut |told| {
-            match told {
-                Told::Lines(lines) => (found, runs) = (Some(lines), runs + 1),
-                Told::Slow(cause) => log::warn!("{cause}"),
+        let place = self.look_in(&file, &KeyQuery { key, to, separator: None }, &mut |event| {
+            match event {
+                LookEvent::Lines(lines) => (found, runs) = (Some(lines), runs + 1),
+                LookEvent::FullScan(cause) => log::warn!("{cause}"),
             }
             Ok(())
         })?;
@@ -85,11 +85,11 @@ impl Archive {
         options: &LookOptions,
     ) -> Result<Vec<Range<u64>>> {
         let (file, mut found) = (self.regular_file(path.as_ref())?, Vec::new());
-        let wanted = Wanted { key, to: options.to.as_deref(), separator: options.separator };
-        self.look_in(&file, &wanted, &mut |told| {
-            match told {
-                Told::Lines(lines) => found.push(lines),
-                Told::Slow(cause) => log::warn!("{cause}"),
+        let query = KeyQuery { key, to: options.to.as_deref(), separator: options.separator };
+        self.look_in(&file, &query, &mut |event| {
+            match event {
+                LookEvent::Lines(lines) => found.push(lines),
+                LookEvent::FullScan(cause) => log::warn!("{cause}"),
             }
             Ok(())
         })?;
@@ -101,32 +101,32 @@ impl Archive {
     pub(crate) fn look_in(
         &self,
         file: &Entry,
-        wanted: &Wanted,
-        tell: &mut dyn FnMut(Told) -> Result<()>,
+        query: &KeyQuery,
+        report: &mut dyn FnMut(LookEvent) -> Result<()>,
     ) -> Result<u64> {
-        if wanted.key.len().max(wanted.to.map_or(0, <[u8]>::len)) >= ORDERED_BYTES {
+        if query.key.len().max(query.to.map_or(0, <[u8]>::len)) >= ORDERED_BYTES {
             return Err(Error::invalid(format_args!("a key must be shorter than {ORDERED_BYTES} bytes")));
         }
         with_reader(|reader| {
-            let (mut text, mut lines) = (Text::new(self, reader), file.node().extent.range());
+            let (mut text, mut lines) = (TextReader::new(self, reader), file.node().extent.range());
             match text.bom(&lines) {
                 Bom::Utf16 => {
                     return Err(self.blame(file, Error::invalid("it is UTF-16; `vfar grep` reads that")));
                 }
                 bom => lines.start += bom.skipped(),
             }
-            let mut lookup = Lookup { text, file, wanted, tell, run: 0..0 };
-            let place = lookup.anyhow(lines)?;
-            lookup.tell_run().map(|()| place - file.node().extent.start)
+            let mut lookup = Lookup { text, file, query, report, run: 0..0 };
+            let place = lookup.search(lines)?;
+            lookup.report_run().map(|()| place - file.node().extent.start)
         })
     }
 }
 
 struct Lookup<'a, 'b> {
-    text: Text<'a>,
+    text: TextReader<'a>,
     file: &'b Entry,
-    wanted: &'b Wanted<'b>,
-    tell: &'b mut dyn FnMut(Told) -> Result<()>,
+    query: &'b KeyQuery<'b>,
+    report: &'b mut dyn FnMut(LookEvent) -> Result<()>,
     /// The consecutive lines that have been found and not yet reported.
     run: Range<u64>,
 }
@@ -136,20 +136,20 @@ impl Lookup<'_, '_> {
         self.text.archive.blame(self.file, error)
     }
 
-    fn anyhow(&mut self, lines: Range<u64>) -> Result<u64> {
+    fn search(&mut self, lines: Range<u64>) -> Result<u64> {
         let archive = self.text.archive;
         let Some(sorted) = archive.sorted_part(self.file.node().extent) else {
-            return self.by_reading(lines, None);
+            return self.search_by_scanning(lines, None);
         };
         let stored = archive.keys(sorted).map(Option::unwrap_or_default);
         match stored.as_ref().map_err(Error::clone).and_then(|bytes| KeyIndex::parse(bytes, sorted.len)) {
-            Ok(index) => self.by_index(lines, sorted, &index),
-            Err(error) if error.is_bad_archive() => self.by_reading(lines, Some(error)),
+            Ok(index) => self.search_by_index(lines, sorted, &index),
+            Err(error) if error.is_bad_archive() => self.search_by_scanning(lines, Some(error)),
             Err(error) => Err(self.blame(error)),
         }
     }
 
-    fn by_index(&mut self, lines: Range<u64>, sorted: Extent, index: &KeyIndex) -> Result<u64> {
+    fn search_by_index(&mut self, lines: Range<u64>, sorted: Extent, index: &KeyIndex) -> Result<u64> {
         let (mut body, text) = (sorted.range(), &mut self.text);
         let mut narrow = || {
             if body.start < lines.start {
@@ -161,39 +161,40 @@ impl Lookup<'_, '_> {
                 let (bracket, inside) = (index.bracket(key), |at: u64| body.start.max(sorted.start + at));
                 first_not_below(text, inside(bracket.start)..inside(bracket.end), key)
             };
-            let start = find(self.wanted.key)?;
-            Ok(start..self.wanted.limit().map_or(Ok(body.end), |limit| find(&limit))?.max(start))
+            let start = find(self.query.key)?;
+            Ok(start..self.query.limit().map_or(Ok(body.end), |limit| find(&limit))?.max(start))
         };
-        let near = narrow().map_err(|gap: Gap| self.blame(gap.error))?;
-        self.sift(lines.start..body.start, Order::Bytes)?;
-        match self.wanted.separator {
-            Some(_) => drop(self.sift(near.clone(), Order::Bytes)?),
+        let near = narrow().map_err(|gap: Unreadable| self.blame(gap.error))?;
+        self.scan(lines.start..body.start, Order::Bytes)?;
+        match self.query.separator {
+            Some(_) => drop(self.scan(near.clone(), Order::Bytes)?),
             None => self.found(near.clone())?,
         }
-        self.sift(body.end..lines.end, Order::Bytes)?;
+        self.scan(body.end..lines.end, Order::Bytes)?;
         Ok(near.start)
     }
 
-    fn by_reading(&mut self, lines: Range<u64>, bad_index: Option<Error>) -> Result<u64> {
-        let (wanted, mut previous) = (self.wanted, Order::ALL.map(|_| Vec::new()));
+    fn search_by_scanning(&mut self, lines: Range<u64>, bad_index: Option<Error>) -> Result<u64> {
+        let (query, mut previous) = (self.query, Order::ALL.map(|_| Vec::new()));
         // Only a range depends on the order.
-        let orders = if wanted.to.is_some() { &Order::ALL[..] } else { &Order::ALL[..1] };
-        let (mut falls, mut count, mut first_fall) = ([0; 3], 0u64, None);
+        let orders = if query.to.is_some() { &Order::ALL[..] } else { &Order::ALL[..1] };
+        let (mut inversions, mut count, mut first_inversion) = ([0; 3], 0u64, None);
         self.each_line(lines.clone(), |_, _, line| {
             count += 1;
-            for ((order, previous), falls) in orders.iter().zip(&mut previous).zip(&mut falls) {
-                let weight = order.weigh(wanted.key_of(line));
+            for ((order, previous), inversions) in orders.iter().zip(&mut previous).zip(&mut inversions) {
+                let weight = order.sort_key(query.key_of(line));
                 if *weight < **previous {
-                    *falls += 1u64;
-                    first_fall = first_fall.or((*order == Order::Bytes && count > MARGIN).then_some(count));
+                    *inversions += 1u64;
+                    first_inversion =
+                        first_inversion.or((*order == Order::Bytes && count > MARGIN).then_some(count));
                 }
                 (*weight).clone_into(previous);
             }
             Ok(())
         })?;
         let is_long = lines.end - lines.start >= MIN_INDEXED as u64;
-        let cause = bad_index.or(match first_fall {
-            Some(line) if is_long || falls[0] > MARGIN => {
+        let cause = bad_index.or(match first_inversion {
+            Some(line) if is_long || inversions[0] > MARGIN => {
                 Some(Error::invalid(format_args!("scanning the whole file, because line {line} is out of bytewise order")))
             }
             _ => is_long.then(|| {
@@ -203,21 +204,24 @@ impl Lookup<'_, '_> {
             }),
         });
         if let Some(cause) = cause {
-            (self.tell)(Told::Slow(self.text.archive.blame(self.file, cause)))?;
+            (self.report)(LookEvent::FullScan(self.text.archive.blame(self.file, cause)))?;
         }
-        let closest =
-            orders.iter().zip(falls).min_by_key(|order| order.1).filter(|order| order.1 <= 2 + count / 20);
-        self.sift(lines, closest.map_or(Order::Bytes, |order| *order.0))
+        let closest = orders
+            .iter()
+            .zip(inversions)
+            .min_by_key(|order| order.1)
+            .filter(|order| order.1 <= 2 + count / 20);
+        self.scan(lines, closest.map_or(Order::Bytes, |order| *order.0))
     }
 
     /// Scans `lines` for selected ones, and returns the end of the last line that sorts before the key.
-    fn sift(&mut self, lines: Range<u64>, order: Order) -> Result<u64> {
+    fn scan(&mut self, lines: Range<u64>, order: Order) -> Result<u64> {
         let mut place = lines.start;
         self.each_line(lines, |lookup, range, line| {
-            if line < lookup.wanted.key {
+            if line < lookup.query.key {
                 place = range.end;
             }
-            if lookup.wanted.takes(line, order) { lookup.found(range) } else { Ok(()) }
+            if lookup.query.selects(line, order) { lookup.found(range) } else { Ok(()) }
         })?;
         Ok(place)
     }
@@ -255,21 +259,25 @@ impl Lookup<'_, '_> {
         if lines.is_empty() {
             return Ok(());
         } else if self.run.end != lines.start {
-            self.tell_run()?;
+            self.report_run()?;
             self.run.start = lines.start;
         }
         self.run.end = lines.end;
         Ok(())
     }
 
-    fn tell_run(&mut self) -> Result<()> {
+    fn report_run(&mut self) -> Result<()> {
         let (run, origin) = (self.run.clone(), self.file.node().extent.start);
-        if run.is_empty() { Ok(()) } else { (self.tell)(Told::Lines(run.start - origin..run.end - origin)) }
+        if run.is_empty() {
+            Ok(())
+        } else {
+            (self.report)(LookEvent::Lines(run.start - origin..run.end - origin))
+        }
     }
 }
 
 /// Finds the start of the first line that does not sort before `key`, by bisection.
-fn first_not_below(text: &mut Text, mut lines: Range<u64>, key: &[u8]) -> Result<u64, Gap> {
+fn first_not_below(text: &mut TextReader, mut lines: Range<u64>, key: &[u8]) -> Result<u64, Unreadable> {
     while !lines.is_empty() {
         let middle = lines.start + (lines.end - lines.start) / 2;
         let (start, end) = (text.backward(lines.start..middle, 0)?, text.forward(middle..lines.end, 0)?);

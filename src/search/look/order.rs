@@ -25,7 +25,7 @@ impl Order {
     pub const ALL: [Order; 3] = [Order::Bytes, Order::Folded, Order::Dictionary];
 
     /// A key whose bytewise order is the order of `text` in this sort order.
-    pub fn weigh(self, text: &[u8]) -> Cow<'_, [u8]> {
+    pub fn sort_key(self, text: &[u8]) -> Cow<'_, [u8]> {
         let counts = |byte: &u8| self == Order::Folded || !byte.is_ascii_punctuation();
         match self {
             Order::Bytes => text.into(),
@@ -38,13 +38,13 @@ impl Order {
 }
 
 /// The lines to look up: those that start with `key`, or those from `key` to `to`.
-pub struct Wanted<'a> {
+pub struct KeyQuery<'a> {
     pub key: &'a [u8],
     pub to: Option<&'a [u8]>,
     pub separator: Option<u8>,
 }
 
-impl Wanted<'_> {
+impl KeyQuery<'_> {
     /// The key of a line, which is given without its newline.
     pub fn key_of<'l>(&self, line: &'l [u8]) -> &'l [u8] {
         let Some(separator) = self.separator else { return line };
@@ -52,16 +52,16 @@ impl Wanted<'_> {
     }
 
     /// Whether a line is selected. A range of keys is interpreted in `order`.
-    pub fn takes(&self, line: &[u8], order: Order) -> bool {
+    pub fn selects(&self, line: &[u8], order: Order) -> bool {
         let Some(to) = self.to else {
             return line.starts_with(self.key)
                 && (self.separator.is_none() || self.key_of(line).len() <= self.key.len());
         };
-        let (own, to) = (order.weigh(self.key_of(line)), order.weigh(to));
+        let (own, to) = (order.sort_key(self.key_of(line)), order.sort_key(to));
         let goes_on_blank = || {
             self.separator.is_none() && own.strip_prefix(&*to).is_some_and(|rest| rest.first() <= Some(&b' '))
         };
-        own >= order.weigh(self.key) && (own <= to || goes_on_blank())
+        own >= order.sort_key(self.key) && (own <= to || goes_on_blank())
     }
 
     /// The smallest string that sorts bytewise after all selected lines, if there is one. Without a

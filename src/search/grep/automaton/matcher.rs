@@ -1,7 +1,7 @@
 //! The interface that the automata share.
 
 /// Bytes that always count as a hit, because they make a file binary or may be a UTF-16 byte-order mark.
-pub const ALARMS: [u8; 3] = [0, 0xfe, 0xff];
+pub const SPECIAL_BYTES: [u8; 3] = [0, 0xfe, 0xff];
 
 /// The maximum length of a literal in any of the automata.
 pub const MAX_LITERAL: usize = 31;

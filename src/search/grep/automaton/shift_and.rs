@@ -3,7 +3,7 @@
 //! The state has one bit for each byte of each literal. A bit is set when the text so far ends with the
 //! prefix of that literal up to that byte.
 
-use super::matcher::{ALARMS, Automaton, MAX_LITERAL};
+use super::matcher::{Automaton, MAX_LITERAL, SPECIAL_BYTES};
 use crate::search::grep::literals::Literals;
 
 /// A bit that is set in every state, so that one test finds both a literal inside a phrase and one that ends
@@ -73,7 +73,7 @@ impl Automaton for ShiftAnd {
         for &byte in text {
             sets = (sets << 1 | self.firsts) & self.places[usize::from(byte)];
             seen |= sets;
-            for special in ALARMS {
+            for special in SPECIAL_BYTES {
                 alarm |= special == byte;
             }
         }

@@ -4,7 +4,7 @@
 //! phrase no longer matters. So a transition reads a byte or two, and then jumps to the phrase's precomputed
 //! final state.
 
-use super::matcher::{ALARMS, Automaton};
+use super::matcher::{Automaton, SPECIAL_BYTES};
 use crate::search::grep::literals::Literals;
 
 /// The maximum length of a literal, and so the most bytes of a phrase that a transition reads.
@@ -40,7 +40,7 @@ impl Trie {
         }
         CUTS.iter().find_map(|&limit| {
             let mut strings = literals.cut_to(limit);
-            strings.extend(ALARMS.chunks(1));
+            strings.extend(SPECIAL_BYTES.chunks(1));
             Trie::build(&strings, literals.fold)
         })
     }

@@ -81,8 +81,9 @@ pub fn records(line: &[u8]) -> Option<Vec<&[u8]>> {
     Some(records)
 }
 
-/// Skips what can stand between records: white space, a byte-order mark left by concatenating files, NULs left
-/// by a crash, the record separator of RFC 7464, and the commas of an array that has one item on each line.
+/// Skips what can stand between records: white space, a byte-order mark left by concatenating files, NULs
+/// left by a crash, the record separator of RFC 7464, and the commas of an array that has one item on each
+/// line.
 fn skip_separators(mut text: &[u8]) -> &[u8] {
     loop {
         text = match text.trim_ascii_start() {

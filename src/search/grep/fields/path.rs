@@ -1,8 +1,9 @@
 //! The path of a field: how it is written, and which values of a record it selects.
 //!
-//! There are two syntaxes. A dotted path, such as `messages.0.content`, is not parsed, because a key may itself
-//! contain dots: it is compared with the keys of each record. A jq path, such as `.messages[0].content`, is
-//! parsed into selectors. Every jq path is also a valid dotted path, so it selects the values of both readings.
+//! There are two syntaxes. A dotted path, such as `messages.0.content`, is not parsed, because a key may
+//! itself contain dots: it is compared with the keys of each record. A jq path, such as
+//! `.messages[0].content`, is parsed into selectors. Every jq path is also a valid dotted path, so it selects
+//! the values of both readings.
 
 use super::json;
 

@@ -106,7 +106,7 @@ struct Samples {
     lines: u64,
     line_start: u64,
     /// No sample is taken before this offset.
-    due: u64,
+    next_sample_at: u64,
     /// Where the sorted lines start and end, and how many non-blank lines have followed them.
     start: u64,
     end: Option<u64>,
@@ -119,14 +119,14 @@ impl Samples {
     fn line(&mut self, previous: &[u8], line: &[u8], next_start: u64) {
         self.lines += 1;
         // Empty slices may dangle, which sends `memcmp` down a slow path.
-        let falls = !previous.is_empty() && line < previous;
-        if falls && self.lines <= MARGIN + 1 {
+        let is_out_of_order = !previous.is_empty() && line < previous;
+        if is_out_of_order && self.lines <= MARGIN + 1 {
             *self = Samples { start: self.line_start, lines: self.lines, ..Samples::default() };
-        } else if falls || self.end.is_some() {
+        } else if is_out_of_order || self.end.is_some() {
             self.end.get_or_insert(self.line_start);
             self.lines_after += u64::from(!line.trim_ascii().is_empty());
             self.unsorted = self.lines_after > MARGIN;
-        } else if self.line_start >= self.due && !line.is_empty() {
+        } else if self.line_start >= self.next_sample_at && !line.is_empty() {
             self.sample(previous, line);
         }
         self.line_start = next_start;
@@ -139,7 +139,7 @@ impl Samples {
         }
         let size = ENTRY + common + 1;
         let gap = self.thinned_to.max(TEXT_PER_SAMPLE_BYTE).saturating_mul(size as u64);
-        self.due = self.line_start.saturating_add(gap);
+        self.next_sample_at = self.line_start.saturating_add(gap);
         self.list.push((self.line_start, line[..=common].into()));
         self.bytes += size;
         while self.bytes > MAX_SAMPLE_BYTES {

@@ -6,7 +6,7 @@ use super::existence::construct;
 use super::fixed::FixedCode;
 use super::optimal;
 
-fn spelled(code: &Code) -> Vec<String> {
+fn bit_strings(code: &Code) -> Vec<String> {
     code.0.iter().map(|word| format!("{:01$b}", word.bits, word.len.into())).collect()
 }
 
@@ -95,7 +95,7 @@ fn the_optimal_code_is_as_short_as_the_best_of_all_trees() {
             let lengths = optimal::lengths(&weights);
             let least = trees.iter().map(|tree| cost(&weights, tree)).min();
             assert_eq!(Some(cost(&weights, &lengths)), least, "{weights:?}");
-            assert!(is_alphabetic(&spelled(&Code::from_lengths(&lengths).unwrap())), "{weights:?}");
+            assert!(is_alphabetic(&bit_strings(&Code::from_lengths(&lengths).unwrap())), "{weights:?}");
         }
     }
 }
@@ -103,7 +103,7 @@ fn the_optimal_code_is_as_short_as_the_best_of_all_trees() {
 #[test]
 fn figure_2_codes_keys_as_the_paper_does() {
     let code = Code::from_lengths(&[2, 2, 2, 3, 3]).unwrap();
-    assert_eq!(spelled(&code), ["00", "01", "10", "110", "111"]);
+    assert_eq!(bit_strings(&code), ["00", "01", "10", "110", "111"]);
     let mut bad = Vec::new();
     code.encode([2, 1, 4, 0], &mut bad);
     assert_eq!(bad, [0b1001_1110, 0]);
@@ -113,10 +113,10 @@ fn figure_2_codes_keys_as_the_paper_does() {
 fn example_5_needs_six_bits_where_the_optimal_code_needs_seven() {
     let keys: [&[u8]; 6] = [&[0, 0, 1], &[0, 1, 0], &[0, 2, 1], &[0, 2, 1, 2], &[1, 0, 0], &[1, 0, 1]];
     let shortest = optimal::lengths(&[9, 7, 3]);
-    assert_eq!(spelled(&Code::from_lengths(&shortest).unwrap()), ["0", "10", "11"]);
+    assert_eq!(bit_strings(&Code::from_lengths(&shortest).unwrap()), ["0", "10", "11"]);
     assert_eq!(cost(&[1, 1, 2], &shortest), 7);
     let fixed = FixedCode::fit(&keys, 3).unwrap();
-    assert_eq!(spelled(&fixed.code), ["00", "01", "1"]);
+    assert_eq!(bit_strings(&fixed.code), ["00", "01", "1"]);
     assert_eq!(fixed.width, 6);
 }
 
@@ -171,9 +171,9 @@ fn the_delimiter_code_is_the_shortest_that_obeys_its_limits() {
         for _ in 0..4 {
             let weights: Vec<u64> = (0..4).map(|_| rng.u64(1..30)).collect();
             let found = DelimiterCode::optimal(&weights, zeros, leading).unwrap();
-            let spelled = spelled(&found.code);
-            assert!(is_alphabetic(&spelled));
-            assert!(spelled.iter().all(|word| allowed(&word.bytes().map(|bit| bit - b'0').collect())));
+            let bit_strings = bit_strings(&found.code);
+            assert!(is_alphabetic(&bit_strings));
+            assert!(bit_strings.iter().all(|word| allowed(&word.bytes().map(|bit| bit - b'0').collect())));
             assert_eq!(
                 Some(found.bits(&weights, 0)),
                 least(&weights, &words),
