@@ -73,7 +73,8 @@ impl<'a> Words<'a> {
 
     /// Encodes all the words, and returns the bytes and the offset of each record.
     fn file(&self, encode: impl Fn(&[u8], &mut Vec<u8>)) -> (Vec<u8>, Vec<usize>) {
-        let (mut file, mut starts) = (Vec::new(), Vec::new());
+        let mut file = Vec::new();
+        let mut starts = Vec::new();
         for word in &self.list {
             starts.push(file.len());
             encode(word, &mut file);
@@ -164,7 +165,8 @@ fn fixed_fields(words: &Words) -> Option<()> {
     let keys: Vec<Vec<u8>> = words.list.iter().map(shifted).collect();
     let keys: Vec<&[u8]> = keys.iter().map(Vec::as_slice).collect();
     let fixed = FixedCode::fit(&keys, words.alphabet.len() + 1)?;
-    let (longest, field) = (keys.iter().map(|key| key.len()).max()?, fixed.width.div_ceil(8));
+    let longest = keys.iter().map(|key| key.len()).max()?;
+    let field = fixed.width.div_ceil(8);
     let mut fields = Vec::new();
     keys.iter().for_each(|key| fixed.encode(key, &mut fields));
     fields.chunks(field).is_sorted_by(|a, b| a < b).then_some(())?;
@@ -195,7 +197,8 @@ fn unordered(alphabetic: &DelimiterCode, weights: &[u64], records: u64) -> Delim
     let mut best = alphabetic.clone();
     for first_order in [(0..weights.len()).collect(), rarest, commonest.clone()] {
         for (zeros, leading) in (2..=8).flat_map(|zeros| (0..zeros).map(move |leading| (zeros, leading))) {
-            let (mut order, mut bits) = (first_order.clone(), u64::MAX);
+            let mut order = first_order.clone();
+            let mut bits = u64::MAX;
             loop {
                 let ordered: Vec<u64> = order.iter().map(|&symbol| weights[symbol]).collect();
                 let Some(tree) = DelimiterCode::optimal(&ordered, zeros, leading) else { break };
@@ -247,7 +250,8 @@ impl Decoder {
             tree[at] = Node::Letter(letter);
         }
         let walk = |bits: usize| {
-            let (mut node, mut used) = (tree[0], 0);
+            let mut node = tree[0];
+            let mut used = 0;
             while let (Node::Fork(children), true) = (node, used < TABLE_BITS) {
                 used += 1;
                 node = tree[usize::from(children) + (bits >> (TABLE_BITS - used) & 1)];

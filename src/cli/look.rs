@@ -48,10 +48,13 @@ fn separator(text: &str) -> Result<u8, &'static str> {
 
 pub fn run(args: Args) -> Result<Status> {
     let archive = common::open_archive(&args.archive)?;
-    let (file, mut failure, mut matched) = (archive.regular_file(&args.path)?, None, false);
+    let file = archive.regular_file(&args.path)?;
+    let mut failure = None;
+    let mut matched = false;
     let to = args.to.as_deref().map(OsStrExt::as_bytes);
     let query = KeyQuery { key: args.key.as_bytes(), to, separator: args.separator };
-    let (mut reader, mut out) = (Reader::default(), Stdout::buffered()?);
+    let mut reader = Reader::default();
+    let mut out = Stdout::buffered()?;
     let mut text = TextReader::new(&archive, &mut reader);
     let looked = archive.look_in(&file, &query, &mut |event| match event {
         LookEvent::FullScan(cause) => {
@@ -95,14 +98,16 @@ fn print(
     mut failed: impl FnMut(Error) -> Result<()>,
 ) -> Result<()> {
     let mut buffer = Vec::new();
-    // `in_damaged_line`: the next text is the rest of a damaged line. `in_printed_line`: part of the current
-    // line has been printed.
-    let (mut in_damaged_line, mut in_printed_line) = (false, false);
+    // The text that comes next is the rest of a damaged line.
+    let mut in_damaged_line = false;
+    // Part of the current line has been printed.
+    let mut in_printed_line = false;
     while !rest.is_empty() {
         if let Err(Unreadable { range, error }) = text.append_some(&mut rest, &mut buffer) {
             failed(error)?;
             buffer.clear();
-            (rest.start, in_damaged_line) = (range.end, true);
+            rest.start = range.end;
+            in_damaged_line = true;
         } else if in_damaged_line {
             let newline = memchr::memchr(b'\n', &buffer);
             buffer.drain(..newline.map_or(buffer.len(), |newline| newline + usize::from(!in_printed_line)));

@@ -88,7 +88,8 @@ impl<'a> TextReader<'a> {
             range: head.start + range.start..head.start + range.end,
             error,
         };
-        let (at, mut run) = (at - head.start, 0..head.len);
+        let at = at - head.start;
+        let mut run = 0..head.len;
         self.reader.current.load(self.archive, &block_ref).map_err(|error| unreadable(&run, error))?;
         let mut stored_at = at;
         if head.coding != Coding::Hole {

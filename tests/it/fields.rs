@@ -38,7 +38,8 @@ fn json_string(text: &str, mut escapes: impl FnMut(char) -> bool, upper: bool) -
 #[test]
 fn a_field_is_found_however_it_is_escaped_by_every_route() {
     let mut rng = fastrand::Rng::with_seed(1);
-    let (mut values, mut lines) = (Vec::new(), Vec::new());
+    let mut values = Vec::new();
+    let mut lines = Vec::new();
     for style in 0..5 {
         for line in String::from_utf8(text(style, 200_000)).unwrap().lines() {
             let odd = |letter: char| {

@@ -36,7 +36,8 @@ fn prefixes_and_ranges_give_the_lines_that_a_scan_gives() {
         let archive =
             open_bytes(pack_bytes(&[("before", b"zzz"), ("sorted", &text), ("then", b"!")], &small_blocks()));
         for _ in 0..100 {
-            let (from, to) = (long_key(rng), rng.bool().then(|| long_key(rng)));
+            let from = long_key(rng);
+            let to = rng.bool().then(|| long_key(rng));
             let is_wanted = |line: &&[u8]| match &to {
                 None => line.starts_with(&from),
                 Some(to) => {
@@ -124,7 +125,8 @@ fn lines_that_end_in_cr_and_quoted_keys_are_named_as_the_cause() {
 
 #[test]
 fn damage_inside_a_range_loses_only_whole_lines() {
-    let (directory, text) = (tempfile::tempdir().unwrap(), numbered(50_000));
+    let directory = tempfile::tempdir().unwrap();
+    let text = numbered(50_000);
     let mut bytes = pack_bytes(&[("table", &text)], &small_blocks());
     let at = bytes.len() * 3 / 4;
     bytes[at] ^= 1;
@@ -154,7 +156,8 @@ fn keys_that_end_at_a_separator_are_compared_whole_with_or_without_margins() {
         let text = [b"\xef\xbb\xbf".to_vec(), rows.concat()].concat();
         let archive = open_bytes(pack_bytes(&[("table", &text)], &small_blocks()));
         for _ in 0..40 {
-            let (from, mut options) = (key(rng), LookOptions::default());
+            let from = key(rng);
+            let mut options = LookOptions::default();
             (options.to, options.separator) = (rng.bool().then(|| key(rng)), Some(separator));
             let is_wanted = |row: &&Vec<u8>| {
                 let own = row.split(|byte| [separator, b'\r', b'\n'].contains(byte)).next().unwrap();

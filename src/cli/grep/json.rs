@@ -26,7 +26,8 @@ pub struct JsonPrinter<'a> {
 
 impl<'a> JsonPrinter<'a> {
     pub fn new(pattern: &'a Pattern, style: Style) -> JsonPrinter<'a> {
-        let (started, total) = (Instant::now(), Stats::default());
+        let started = Instant::now();
+        let total = Stats::default();
         JsonPrinter {
             pattern,
             style,
@@ -48,7 +49,9 @@ impl<'a> JsonPrinter<'a> {
 
 impl Printer for JsonPrinter<'_> {
     fn begin(&mut self, path: &[u8]) -> io::Result<()> {
-        (self.file, self.binary, self.file_started) = (Stats::default(), None, Instant::now());
+        self.file = Stats::default();
+        self.binary = None;
+        self.file_started = Instant::now();
         self.path.clear();
         data(&mut self.path, path)
     }
@@ -108,7 +111,8 @@ impl Printer for JsonPrinter<'_> {
     }
 
     fn finish(&mut self, out: &mut CountingWriter<impl Write>) -> io::Result<()> {
-        let (elapsed, stats) = (duration(self.started.elapsed()), self.total.json());
+        let elapsed = duration(self.started.elapsed());
+        let stats = self.total.json();
         writeln!(out, r#"{{"data":{{"elapsed_total":{elapsed},"stats":{stats}}},"type":"summary"}}"#)
     }
 }

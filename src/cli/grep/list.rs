@@ -16,7 +16,8 @@ pub struct PatternFile {
 impl PatternFile {
     /// Reads a pattern file. It may have a byte-order mark, and may be in UTF-16.
     pub fn read(path: &Path) -> Result<PatternFile> {
-        let ((file, name), mut bytes) = (common::open_input(path)?, Vec::new());
+        let (file, name) = common::open_input(path)?;
+        let mut bytes = Vec::new();
         if file.take(MAX_LIST_BYTES as u64 + 1).read_to_end(&mut bytes).within(&name)? > MAX_LIST_BYTES {
             return Err(too_many_patterns().within(name));
         }

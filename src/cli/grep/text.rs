@@ -109,7 +109,8 @@ impl<'a> TextPrinter<'a> {
     }
 
     fn number(&self, out: &mut impl Write, color: &str, mut number: u64) -> io::Result<()> {
-        let (mut digits, mut at) = ([b'0'; 20], 20);
+        let mut digits = [b'0'; 20];
+        let mut at = 20;
         while number > 0 || at == 20 {
             at -= 1;
             digits[at] += (number % 10) as u8;
@@ -160,7 +161,9 @@ impl<'a> TextPrinter<'a> {
     /// Returns the line with its matches replaced, and updates `found` to the ranges of the replacements.
     fn replace(&mut self, line: &RawLine) -> Option<Vec<u8>> {
         let template = self.style.replacement.as_ref().filter(|_| !self.found.is_empty())?;
-        let (text, mut replaced, mut done) = (self.style.searched(self.pattern, line), Vec::new(), 0);
+        let text = self.style.searched(self.pattern, line);
+        let mut replaced = Vec::new();
+        let mut done = 0;
         for found in &mut self.found {
             replaced.extend_from_slice(&text[std::mem::replace(&mut done, found.end)..found.start]);
             let start = replaced.len();
@@ -176,12 +179,11 @@ impl<'a> TextPrinter<'a> {
         if !(self.style.multiline && self.pattern.can_span_lines()) {
             return self.print(out, lines, &self.found, self.found.first().map(|found| found.start));
         }
-        let (mut start, mut later) = (0, &self.found[..]);
+        let mut start = 0;
+        let mut later = &self.found[..];
         for (text, index) in lines.text.split_inclusive(|&byte| byte == b'\n').zip(0..) {
-            let (end, number) = (
-                start + self.pattern.without_terminator(text).len(),
-                lines.number.map(|first| first + index),
-            );
+            let end = start + self.pattern.without_terminator(text).len();
+            let number = lines.number.map(|first| first + index);
             later = &later[later.partition_point(|found| found.end <= start)..];
             let inside = later.iter().take_while(|found| found.start < end);
             let inside: Vec<_> =
@@ -222,8 +224,8 @@ impl<'a> TextPrinter<'a> {
             }
             return out.write_all(self.line_terminator());
         }
-        let (mut matches, mut done) =
-            (matches.iter().filter(|found| !found.is_empty()).cloned().peekable(), 0);
+        let mut matches = matches.iter().filter(|found| !found.is_empty()).cloned().peekable();
+        let mut done = 0;
         while let Some(mut found) = matches.next() {
             while let Some(next) = matches.next_if(|next| next.start == found.end) {
                 found.end = next.end;
@@ -261,7 +263,10 @@ impl Printer for TextPrinter<'_> {
         let escaped = self.style.escape.then(|| Escaped(path).to_string());
         let mut name = Vec::new();
         self.paint(&mut name, PATH, escaped.as_ref().map_or(path, String::as_bytes))?;
-        (self.name, self.file, self.binary, self.printed_to) = (name, Stats::default(), None, None);
+        self.name = name;
+        self.file = Stats::default();
+        self.binary = None;
+        self.printed_to = None;
         Ok(())
     }
 
@@ -289,7 +294,8 @@ impl Printer for TextPrinter<'_> {
         }
         let replaced = self.replace(line);
         self.print_lines(out, &RawLine { text: replaced.as_deref().unwrap_or(line.text), ..*line })?;
-        (self.printed_to, self.printed_any) = (Some(line.offset + line.text.len() as u64), true);
+        self.printed_to = Some(line.offset + line.text.len() as u64);
+        self.printed_any = true;
         self.file.bytes_printed += out.bytes - before;
         Ok(Flow::Continue)
     }
@@ -299,7 +305,8 @@ impl Printer for TextPrinter<'_> {
     }
 
     fn end(&mut self, out: &mut CountingWriter<impl Write>, size: u64) -> io::Result<bool> {
-        let (style, matched) = (&self.style, self.file.matched_lines > 0);
+        let style = &self.style;
+        let matched = self.file.matched_lines > 0;
         self.total.add(&Stats { files: 1, matched_files: matched.into(), bytes_searched: size, ..self.file });
         match (style.mode, self.binary) {
             (Mode::Lines, Some(offset)) if matched => {

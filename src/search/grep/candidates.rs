@@ -78,7 +78,8 @@ impl<'a> Candidates<'a> {
             self.archive.filters()[pages.clone()].iter().map(|page| page.shape.text()),
             file.clone(),
         );
-        let (mut may_match, mut may_be_utf16) = (!ranges.is_empty(), false);
+        let mut may_match = !ranges.is_empty();
+        let mut may_be_utf16 = false;
         for page in pages {
             let text = self.archive.filters()[page].shape.text();
             let first = (file.start.saturating_sub(text.start) / UNIT as u64) as usize;
@@ -110,7 +111,8 @@ impl<'a> Candidates<'a> {
     }
 
     fn answer(&mut self, page: usize) -> Result<&[u8]> {
-        let (archive, listed) = (self.archive, &self.archive.filters()[page]);
+        let archive = self.archive;
+        let listed = &self.archive.filters()[page];
         if self.answers[page].is_none() {
             let answer = match archive
                 .ask_filters(listed, self.index_query)

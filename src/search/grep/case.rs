@@ -26,7 +26,8 @@ struct Case {
 impl Case {
     fn note(&mut self, letters: impl IntoIterator<Item = char>) {
         for letter in letters {
-            (self.has_literal, self.has_capital) = (true, self.has_capital || letter.is_uppercase());
+            self.has_literal = true;
+            self.has_capital |= letter.is_uppercase();
         }
     }
 }

@@ -29,8 +29,9 @@ pub fn compile(patterns: &[impl AsRef<[u8]>], options: &GrepOptions) -> Result<(
 }
 
 fn build(patterns: &[impl AsRef<[u8]>], sources: &[String], options: &GrepOptions) -> Result<RegexMatcher> {
-    let (mut builder, ripgrep_flags, in_lines) =
-        (RegexMatcherBuilder::new(), &options.ripgrep_flags, options.fields.is_empty());
+    let mut builder = RegexMatcherBuilder::new();
+    let ripgrep_flags = &options.ripgrep_flags;
+    let in_lines = options.fields.is_empty();
     builder.case_insensitive(options.ignore_case);
     builder
         .multi_line(in_lines)
@@ -66,7 +67,8 @@ fn build(patterns: &[impl AsRef<[u8]>], sources: &[String], options: &GrepOption
 
 /// All non-overlapping matches in a line.
 pub fn all_matches<'a>(matcher: &'a RegexMatcher, line: &'a [u8]) -> impl Iterator<Item = Range<usize>> + 'a {
-    let (mut from, mut last_end) = (0, None);
+    let mut from = 0;
+    let mut last_end = None;
     std::iter::from_fn(move || {
         while from <= line.len() {
             let found = matcher.find_at(line, from).ok()??;

@@ -83,7 +83,8 @@ impl Extractor {
     }
 
     fn required_in_sequence(&mut self, parts: &[Hir]) -> Option<Strings> {
-        let (mut best, mut run) = (None, vec![Vec::new()]);
+        let mut best = None;
+        let mut run = vec![Vec::new()];
         for part in parts {
             match self.language(part) {
                 Some(strings) => {

@@ -21,6 +21,10 @@ const HITS_MEMORY: u64 = 4 << 20;
 const BYTES_PER_HIT: usize = 4096;
 /// After several blocks in a row with too many hits, up to this many are decoded without a scan.
 const MAX_UNSCANNED: u32 = 32;
+/// The bytes that an entry of the cache takes besides its hits.
+const ENTRY_OVERHEAD: u64 = 96;
+/// Any block may have this many hits, however short it is.
+const FREE_HITS: usize = 16;
 
 /// The hits of a block, as offsets in the block. `None` means that the whole block has to be decoded.
 type BlockHits = Option<Arc<[Range<u32>]>>;
@@ -30,7 +34,7 @@ struct HitsWeighter;
 
 impl Weighter<u64, BlockHits> for HitsWeighter {
     fn weight(&self, _: &u64, hits: &BlockHits) -> u64 {
-        96 + hits.as_deref().map_or(0, size_of_val) as u64
+        ENTRY_OVERHEAD + hits.as_deref().map_or(0, size_of_val) as u64
     }
 }
 
@@ -198,7 +202,7 @@ impl Prefilter<'_> {
             let slot = &mut text.reader.current;
             let hits = slot.load(text.archive, block_ref).ok().and_then(|()| {
                 let spacing = if self.shared.forced { 8 } else { BYTES_PER_HIT };
-                self.scanner.scan(slot, 16 + slot.block.outline.own_len / spacing)
+                self.scanner.scan(slot, FREE_HITS + slot.block.outline.own_len / spacing)
             });
             Ok::<_, std::convert::Infallible>(
                 hits.map(|hits| to_block_offsets(hits, &slot.block.outline.copies)),

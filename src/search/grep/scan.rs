@@ -137,11 +137,13 @@ impl<A: Automaton> AutomatonEngine<A> {
 
     /// Computes the table of a layer. The effect of each rule is composed from the effects of its parts.
     fn layer(&self, layer: &Layer, base: &[A::Effect]) -> Option<EffectTable<A::Effect>> {
-        let (parts, len) = (layer.rules.parts().ok()?, base.len() + layer.rules.len);
+        let parts = layer.rules.parts().ok()?;
+        let len = base.len() + layer.rules.len;
         let mut effects = huge::with_capacity(len);
         effects.extend_from_slice(base);
         effects.resize(len, A::EMPTY);
-        let (mut rule, mut effect) = (base.len(), A::EMPTY);
+        let mut rule = base.len();
+        let mut effect = A::EMPTY;
         for (at, &part) in parts.iter().enumerate() {
             prefetch(&effects, (parts[(at + PREFETCH_DISTANCE).min(parts.len() - 1)] & !LAST) as usize);
             effect = self.automaton.join(&effect, effects[..rule].get((part & !LAST) as usize)?);
@@ -184,7 +186,8 @@ struct AutomatonScanner<'a, A: Automaton> {
 impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
     fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits> {
         let (view, body) = slot.block.codewords()?;
-        let (len, table) = (slot.block.outline.own_len, self.table_for(slot)?);
+        let len = slot.block.outline.own_len;
+        let table = self.table_for(slot)?;
         let automaton = &self.shared.automaton;
         let hits = fastest(
             #[inline(always)]
@@ -209,7 +212,8 @@ impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
 
     fn may_enter(&mut self, slot: &Slot) -> bool {
         let mut first_effect = || {
-            let ((view, body), table) = (slot.block.codewords()?, self.table_for(slot)?);
+            let (view, body) = slot.block.codewords()?;
+            let table = self.table_for(slot)?;
             table.all.get(view.first_phrase(body)? as usize).copied()
         };
         first_effect().is_none_or(|effect| self.shared.automaton.may_continue(&effect))
@@ -220,7 +224,8 @@ impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
     }
 
     fn may_cross(&self, side: Side, text: &[u8]) -> bool {
-        let (automaton, mut state) = (&self.shared.automaton, A::START);
+        let automaton = &self.shared.automaton;
+        let mut state = A::START;
         let effect = automaton.effect(text);
         match side {
             Side::Before => automaton.step(&mut state, &effect) || state != A::START,
@@ -255,7 +260,8 @@ impl<A: Automaton> AutomatonScanner<'_, A> {
             return None;
         }
         active.resize(ids.len(), 0);
-        let (active, mut count) = (&mut active[..], 0);
+        let active = &mut active[..];
+        let mut count = 0;
         for &id in &*ids {
             active[count] = id;
             count += (table.is_active[id as usize / 64] >> (id % 64) & 1) as usize;
@@ -268,19 +274,24 @@ impl<A: Automaton> AutomatonScanner<'_, A> {
     /// Appends the effect of each span. An effect of length 0 has not been computed yet.
     #[inline(always)]
     fn join_spans(&mut self, view: &View, len: usize) -> Option<()> {
-        let (automaton, [starts, ends]) = (&self.shared.automaton, &mut self.spans);
+        let automaton = &self.shared.automaton;
+        let [starts, ends] = &mut self.spans;
         view.spans(starts, ends);
         let imports = self.effects.len();
         self.effects.resize(imports + starts.len(), A::EMPTY);
-        let (effects, codewords) = (&mut self.effects[..], &self.codewords[..]);
+        let effects = &mut self.effects[..];
+        let codewords = &self.codewords[..];
         // Spans are sorted by their starts, so a span may use a later one that lies inside it. Valid spans
         // need less work than twice the text's length. The limit stops a cycle in a damaged block.
-        let (mut waiting, mut work) = (Vec::new(), 2 * len);
+        let mut waiting = Vec::new();
+        let mut work = 2 * len;
         for first in 0..starts.len() {
             if A::len(&effects[imports + first]) > 0 {
                 continue;
             }
-            let (mut span, mut from, mut effect) = (first, starts[first], A::EMPTY);
+            let mut span = first;
+            let mut from = starts[first];
+            let mut effect = A::EMPTY;
             loop {
                 let mut rest = codewords.get(from as usize..ends[span] as usize)?;
                 work = work.checked_sub(1)?;
@@ -288,7 +299,8 @@ impl<A: Automaton> AutomatonScanner<'_, A> {
                     && let next = effects.get(*symbol as usize)?
                     && A::len(next) > 0
                 {
-                    (effect, rest) = (automaton.join(&effect, next), after);
+                    effect = automaton.join(&effect, next);
+                    rest = after;
                 }
                 let reached = ends[span] - rest.len() as u32;
                 work = work.saturating_sub((reached - from) as usize);
@@ -298,7 +310,8 @@ impl<A: Automaton> AutomatonScanner<'_, A> {
                     }
                     waiting.push((span, reached, effect));
                     span = (unknown as usize).checked_sub(imports)?;
-                    (from, effect) = (starts[span], A::EMPTY);
+                    from = starts[span];
+                    effect = A::EMPTY;
                     continue;
                 }
                 effects[imports + span] = effect;
@@ -327,7 +340,9 @@ fn run<A: Automaton>(
     len: usize,
     most: usize,
 ) -> Option<Hits> {
-    let (mut hits, mut state, mut at) = (Hits::new(), A::START, 0u64);
+    let mut hits = Hits::new();
+    let mut state = A::START;
+    let mut at = 0u64;
     for &codeword in codewords {
         let effect = effects.get(codeword as usize)?;
         let start = at;

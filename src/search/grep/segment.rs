@@ -26,8 +26,9 @@ const BINARY_LOOKAHEAD: u64 = 64 << 10;
 /// With more context lines than this, a file is searched sequentially, since its segments would mostly
 /// overlap.
 const MAX_CONTEXT: usize = 1000;
-/// A block is decoded or scanned whole if the task needs an eighth of it, or this many bytes of it.
+/// A block is decoded or scanned whole if the task needs this many bytes of it, or this fraction of it.
 const WHOLE_BLOCK_BYTES: u64 = 1 << 20;
+const WHOLE_BLOCK_DIVISOR: u64 = 8;
 
 /// Why a segment was not searched.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,7 +95,8 @@ impl<'a> Worker<'a> {
 
     /// Reports the segment's lines. A refusal comes with the offset from which no lines were reported.
     pub fn segment(&mut self, segment: &Segment, emit: Emit) -> Result<(), (Refusal, u64)> {
-        let (options, whole) = (&self.search.options, segment.file.range.clone());
+        let options = &self.search.options;
+        let whole = segment.file.range.clone();
         let is_wide = options.before.max(options.after) > MAX_CONTEXT && segment.range != whole;
         if segment.file.candidates.is_empty() {
             return Ok(());
@@ -121,7 +123,8 @@ impl<'a> Worker<'a> {
                 Ok(_) => break,
                 Err(Interruption::Refused(refusal)) => return Err((refusal, own.start)),
                 Err(Interruption::Damaged(Unreadable { range, error })) => {
-                    let (start, fatal) = (range.start.max(intact.start), !error.is_bad_archive());
+                    let start = range.start.max(intact.start);
+                    let fatal = !error.is_bad_archive();
                     if !fatal {
                         left.push(Ok(range.end.min(intact.end)..intact.end));
                     }
@@ -151,7 +154,8 @@ impl<'a> Worker<'a> {
     ) -> Result<Range<u64>, Interruption> {
         self.bytes.clear();
         self.windows.clear();
-        let (options, text) = (&self.search.options, &mut self.text);
+        let options = &self.search.options;
+        let text = &mut self.text;
         let start =
             if own.start > intact.start { text.forward(own.start - 1..own.end, 0)? } else { own.start };
         if start >= own.end {
@@ -200,7 +204,7 @@ impl<'a> Worker<'a> {
         let near = &self.covered[self.covered.partition_point(|range| range.end <= head.start)..];
         let overlaps = near.iter().take_while(|range| range.start < head.end());
         let wanted: u64 = overlaps.map(|range| range.end.min(head.end()) - range.start.max(head.start)).sum();
-        let needs_whole_block = wanted >= (head.len / 8).min(WHOLE_BLOCK_BYTES);
+        let needs_whole_block = wanted >= (head.len / WHOLE_BLOCK_DIVISOR).min(WHOLE_BLOCK_BYTES);
         let mut found = Vec::new();
         match &mut self.prefilter {
             Some(prefilter)
@@ -321,7 +325,8 @@ impl<'a> Worker<'a> {
                 skip = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |newline| newline + 1);
                 number = number.map(|number| number + 1);
             }
-            (bytes, start) = (bytes.get(skip..).unwrap_or_default(), start + skip as u64);
+            bytes = bytes.get(skip..).unwrap_or_default();
+            start += skip as u64;
             let wanted = own.start.saturating_sub(origin)..own.end.saturating_sub(origin);
             let on_line = |line: &[u8], is_json: bool| {
                 let offset = start + (line.as_ptr().addr() - bytes.as_ptr().addr()) as u64;

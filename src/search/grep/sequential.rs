@@ -19,6 +19,8 @@ use crate::search::text::{Bom, TextReader, Unreadable};
 
 /// The number of bytes that are read at each end of a hole whose middle cannot affect the result.
 const HOLE_EDGE: u64 = 1 << 18;
+/// How much of a hole that is too long to read is searched before giving up, in case that ends the search.
+const HUGE_HOLE_PREFIX: u64 = 4 << 20;
 
 /// A range of the file that is left out of the searcher's input.
 struct Skip {
@@ -34,7 +36,9 @@ struct Skip {
 
 /// Reports the lines of `file` that start at `from` or later.
 pub fn search(search: &Search, text: &mut TextReader, file: &Range<u64>, from: u64, emit: Emit) {
-    let (options, bom, skips) = (&search.options, text.bom(file), RefCell::new(Vec::new()));
+    let options = &search.options;
+    let bom = text.bom(file);
+    let skips = RefCell::new(Vec::new());
     let (origin, is_transcoded) = match options.ripgrep_flags.decoding {
         Decoding::DetectUtf16 => (file.start + bom.skipped(), bom == Bom::Utf16),
         Decoding::Never => (file.start, false),
@@ -159,7 +163,8 @@ impl SequentialReader<'_, '_> {
     fn skip_to(&mut self, end: u64, damaged: bool) -> bool {
         let Some(mut skips) = self.skips.map(RefCell::borrow_mut) else { return false };
         let (before, after_damage) = skips.last().map_or((0, false), |skip| (skip.total, skip.after_damage));
-        let (start, end) = (std::mem::replace(&mut self.rest.start, end), end.min(self.rest.end));
+        let start = std::mem::replace(&mut self.rest.start, end);
+        let end = end.min(self.rest.end);
         let at = start.saturating_sub(self.origin + before);
         skips.push(Skip { at, total: before + end - start, damaged, after_damage: after_damage || damaged });
         true
@@ -181,7 +186,7 @@ impl SequentialReader<'_, '_> {
         let is_read_through = self.edge == u64::MAX || self.skips.is_none();
         if head.coding == Coding::Hole
             && is_read_through
-            && self.rest.start.saturating_sub(hole.start) > 16 * HOLE_EDGE
+            && self.rest.start.saturating_sub(hole.start) > HUGE_HOLE_PREFIX
             && hole.end - hole.start > MAX_LINE
         {
             let cause = format_args!(
@@ -217,7 +222,8 @@ impl Read for SequentialReader<'_, '_> {
                 }
             }
             let count = (&self.buffered[self.consumed..]).read(&mut buffer[filled..])?;
-            (self.consumed, filled) = (self.consumed + count, filled + count);
+            self.consumed += count;
+            filled += count;
         }
         if filled == 0 && self.has_failed { Err(io::ErrorKind::InvalidData.into()) } else { Ok(filled) }
     }

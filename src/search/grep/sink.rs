@@ -104,12 +104,14 @@ impl Sink for Window<'_, '_> {
     type Error = io::Error;
 
     fn matched(&mut self, _: &Searcher, line: &SinkMatch) -> io::Result<bool> {
-        let (number, offset) = (line.line_number(), line.absolute_byte_offset());
+        let number = line.line_number();
+        let offset = line.absolute_byte_offset();
         self.line(RawLine { number, offset, text: line.bytes(), is_match: true })
     }
 
     fn context(&mut self, _: &Searcher, line: &SinkContext) -> io::Result<bool> {
-        let (number, offset) = (line.line_number(), line.absolute_byte_offset());
+        let number = line.line_number();
+        let offset = line.absolute_byte_offset();
         self.line(RawLine { number, offset, text: line.bytes(), is_match: false })
     }
 

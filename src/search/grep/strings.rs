@@ -88,7 +88,8 @@ impl StringList {
     fn link(&mut self) {
         for index in 0..self.entries.len() {
             let string = self.string(&self.entries[index]);
-            let (hash, before) = (self.hash(string), (index as u32).wrapping_sub(1));
+            let hash = self.hash(string);
+            let before = (index as u32).wrapping_sub(1);
             let longest_prefix = self.prefixes(before, string).next().unwrap_or(NONE);
             self.entries[index].longest_prefix = longest_prefix;
             self.filter[hash / 64] |= 1 << (hash % 64);
@@ -121,7 +122,8 @@ impl StringList {
     /// string that comes first in the list wins.
     pub fn each_match(&self, text: &[u8], mut each: impl FnMut(Range<usize>) -> bool) {
         let Some(cases) = &self.cases else { return self.each_exact(text, each) };
-        let (mut folded, mut shifts) = (Vec::with_capacity(text.len()), Vec::new());
+        let mut folded = Vec::with_capacity(text.len());
+        let mut shifts = Vec::new();
         fold(text, cases, &mut folded, &mut shifts);
         let unfolded = |at: usize| match shifts[..shifts.partition_point(|shift| shift.0 <= at)].last() {
             Some((folded, original)) => original + (at - folded),
@@ -131,7 +133,8 @@ impl StringList {
     }
 
     fn each_exact(&self, text: &[u8], mut each: impl FnMut(Range<usize>) -> bool) {
-        let (mut at, last) = (0, if self.bounds == Bounds::Nothing { 0 } else { text.len() });
+        let mut at = 0;
+        let last = if self.bounds == Bounds::Nothing { 0 } else { text.len() };
         while at <= last {
             let hash = self.hash(&text[at..]);
             let may_match = self.filter[hash / 64] >> (hash % 64) & 1 == 1;
@@ -148,7 +151,8 @@ impl StringList {
         if self.bounds == Bounds::NoWord && ends_with_word(before) {
             return None;
         }
-        let (first, end) = (self.bucket_starts[bucket], self.bucket_starts[bucket + 1]);
+        let first = self.bucket_starts[bucket];
+        let end = self.bucket_starts[bucket + 1];
         let lower =
             self.entries[first as usize..end as usize].partition_point(|entry| self.string(entry) <= rest);
         let ends_well = |entry: &Entry| match self.bounds {
@@ -220,7 +224,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(5);
         for round in 0..600 {
             let letters = [&['a', 'b'][..], &['a', 'K', 'k', '\u{212a}', 'é', 'É', ' ', '-']][round % 2];
-            let (least, ignore_case) = ([1, 2, 9][round % 3], rng.bool());
+            let least = [1, 2, 9][round % 3];
+            let ignore_case = rng.bool();
             let bounds = [Bounds::Anything, Bounds::NoWord, Bounds::Nothing][rng.usize(..3)];
             let mut word =
                 |lens| (0..rng.usize(lens)).map(|_| letters[rng.usize(..letters.len())]).collect::<String>();

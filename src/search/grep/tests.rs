@@ -21,8 +21,8 @@ type Files = Vec<(String, Vec<u8>)>;
 type Line = (String, Option<u64>, u64, Vec<u8>, bool);
 
 fn pack(files: &Files, block_size: u64) -> Vec<u8> {
-    let (mut bytes, options) =
-        (Vec::new(), PackOptions { block_size: Some(block_size), ..Default::default() });
+    let mut bytes = Vec::new();
+    let options = PackOptions { block_size: Some(block_size), ..Default::default() };
     let mut writer = Writer::new(&mut bytes, &options).unwrap();
     for (path, text) in files {
         writer.add_file(path, &Metadata::new(Kind::File), &text[..]).unwrap();
@@ -53,7 +53,8 @@ fn prose(rng: &mut Rng, len: usize) -> Vec<u8> {
         "_",
         "\r",
     ];
-    let (mut text, line_words) = (Vec::new(), [3, 12, 400][rng.usize(..3)]);
+    let mut text = Vec::new();
+    let line_words = [3, 12, 400][rng.usize(..3)];
     while text.len() < len {
         match rng.u32(..400) {
             0 => text.extend(b"\xff"),
@@ -73,7 +74,8 @@ fn prose(rng: &mut Rng, len: usize) -> Vec<u8> {
 fn corpus(rng: &mut Rng) -> Files {
     let mut texts = vec![prose(rng, 30_000), Vec::new()];
     for _ in 0..12 {
-        let (mut other, len) = (texts[rng.usize(..texts.len())].clone(), [10, 300, 8000][rng.usize(..3)]);
+        let mut other = texts[rng.usize(..texts.len())].clone();
+        let len = [10, 300, 8000][rng.usize(..3)];
         match rng.u8(..4) {
             0 => {}
             1 => drop(other.splice(other.len() / 3..other.len() / 2, prose(rng, 40))),
@@ -95,7 +97,9 @@ fn corpus(rng: &mut Rng) -> Files {
 }
 
 fn naive_search(files: &Files, search: &Search) -> Vec<Line> {
-    let (options, mut found, mut files) = (&search.options, Vec::new(), files.clone());
+    let options = &search.options;
+    let mut found = Vec::new();
+    let mut files = files.clone();
     files.sort();
     for (path, text) in files {
         let mut offset = 0;
@@ -123,7 +127,8 @@ fn naive_search(files: &Files, search: &Search) -> Vec<Line> {
 }
 
 fn run(archive: &Archive, search: &Search) -> (Vec<Line>, Vec<Error>) {
-    let (mut lines, mut errors) = (Vec::new(), Vec::new());
+    let mut lines = Vec::new();
+    let mut errors = Vec::new();
     let mut each = Each(|found: Found| {
         match found {
             Found::Line { path, number, offset, text, is_match } => {
@@ -153,10 +158,13 @@ fn assert_same(found: &[Line], expected: &[Line], case: impl std::fmt::Debug) {
 /// The offsets in the text at which a block or a back-reference starts or ends, and the number of
 /// back-references.
 fn boundaries(archive: &Archive) -> (Vec<u64>, usize) {
-    let (mut boundaries, mut slot, mut copies) = (Vec::new(), Slot::default(), 0);
+    let mut boundaries = Vec::new();
+    let mut slot = Slot::default();
+    let mut copies = 0;
     for number in 0..archive.block_count() {
         slot.load(archive, &archive.block(number).unwrap()).unwrap();
-        let (head, outline) = (slot.block.head, &slot.block.outline);
+        let head = slot.block.head;
+        let outline = &slot.block.outline;
         let ends = outline.copies.iter().flat_map(|copy| [copy.at, copy.at + copy.len]);
         boundaries.extend(ends.map(|at| head.start + at as u64).chain([head.end()]));
         copies += outline.copies.len();
@@ -167,7 +175,8 @@ fn boundaries(archive: &Archive) -> (Vec<u64>, usize) {
 #[test]
 fn every_route_finds_what_a_plain_search_finds() {
     let rounds = std::env::var("VFAR_TEST_ROUNDS").map_or(6, |rounds| rounds.parse().unwrap());
-    let (mut copies, mut lines) = (0, 0);
+    let mut copies = 0;
+    let mut lines = 0;
     for seed in 0..rounds {
         let rng = &mut Rng::with_seed(seed);
         let files = corpus(rng);
@@ -242,7 +251,8 @@ fn a_match_never_joins_two_files_and_each_duplicate_is_reported() {
 
 #[test]
 fn a_match_is_found_across_two_dictionaries() {
-    let (rng, directory) = (&mut Rng::with_seed(1), tempfile::tempdir().unwrap());
+    let rng = &mut Rng::with_seed(1);
+    let directory = tempfile::tempdir().unwrap();
     let shifted: Vec<u8> =
         prose(rng, 100_000).iter().map(|&byte| byte.max(b'\n') | (byte & 0x40) >> 2).collect();
     let pieces = [[&prose(rng, 100_000), &b" nee"[..]].concat(), [&b"dle "[..], &shifted].concat()];
@@ -252,7 +262,8 @@ fn a_match_is_found_across_two_dictionaries() {
     }
     let joined = directory.path().join("joined.vfa");
     crate::merge(&joined, &parts, &crate::MergeOptions { join: true, ..Default::default() }).unwrap();
-    let (archive, files) = (Archive::open(joined).unwrap(), vec![("text".into(), pieces.concat())]);
+    let archive = Archive::open(joined).unwrap();
+    let files = vec![("text".into(), pieces.concat())];
     assert_eq!(archive.info().unwrap().dictionaries, 2);
     for route in ROUTES {
         let search = search(&[b"needle".into()], &GrepOptions::default(), route, 1 << 20);
@@ -273,7 +284,8 @@ fn codewords_are_scanned_and_only_the_hit_is_marked() {
     for patterns in [&many[..1], &many] {
         let search = search(patterns, &GrepOptions::default(), Route::Fastest, 1 << 20);
         let hits = search.hits().unwrap();
-        let (mut prefilter, mut reader) = (hits.prefilter(), Default::default());
+        let mut prefilter = hits.prefilter();
+        let mut reader = Default::default();
         let text = &mut text::TextReader::new(&archive, &mut reader);
         let blocks = (0..archive.block_count()).map(|number| archive.block(number).unwrap());
         let marks: Vec<_> = blocks.flat_map(|block| prefilter.marks(text, &block).to_vec()).collect();
@@ -292,16 +304,19 @@ fn damage_loses_only_the_lines_that_touch_it() {
     let bytes = pack(&files, 2048);
     let sound = open(bytes.clone());
     for number in (0..sound.block_count()).rev().step_by(2) {
-        let (mut bytes, place) = (bytes.clone(), sound.block(number).unwrap().row.place);
+        let mut bytes = bytes.clone();
+        let place = sound.block(number).unwrap().row.place;
         bytes[place.offset as usize + place.len as usize - 1] ^= 1;
         let archive = open(bytes);
         let is_readable = |line: &Line| {
-            let (entry, start) = (archive.stat(&line.0).unwrap(), line.2.saturating_sub(1));
+            let entry = archive.stat(&line.0).unwrap();
+            let start = line.2.saturating_sub(1);
             archive.read_at(&entry, &mut vec![0; (line.2 - start) as usize + line.3.len() + 1], start).is_ok()
         };
         for (route, task_len) in [(Route::Codewords, 1 << 20), (Route::Decode, 3000)] {
             let search = search(&[b"banana".into()], &GrepOptions::default(), route, task_len);
-            let (expected, (found, errors)) = (naive_search(&files, &search), run(&archive, &search));
+            let expected = naive_search(&files, &search);
+            let (found, errors) = run(&archive, &search);
             assert_same(
                 &found,
                 &expected.into_iter().filter(is_readable).collect::<Vec<_>>(),

@@ -13,6 +13,9 @@ use crate::read::entry::Entry;
 use crate::read::reader::with_reader;
 use crate::search::text::{Bom, TextReader, Unreadable};
 
+/// A file counts as being in an order if at most two lines, plus one in this many, break it.
+const LINES_PER_INVERSION: u64 = 20;
+
 /// One result of a look-up.
 pub enum LookEvent {
     /// A byte range of the file that consists of selected lines. Ranges come in ascending order.
@@ -42,7 +45,9 @@ impl Archive {
     /// # Ok::<(), vfar::Error>(())
     /// ```
     pub fn look(&self, path: impl AsRef<Path>, key: &[u8], to: Option<&[u8]>) -> Result<Range<u64>> {
-        let (file, mut found, mut runs) = (self.regular_file(path.as_ref())?, None, 0);
+        let file = self.regular_file(path.as_ref())?;
+        let mut found = None;
+        let mut runs = 0;
         let place = self.look_in(&file, &KeyQuery { key, to, separator: None }, &mut |event| {
             match event {
                 LookEvent::Lines(lines) => (found, runs) = (Some(lines), runs + 1),
@@ -84,7 +89,8 @@ impl Archive {
         key: &[u8],
         options: &LookOptions,
     ) -> Result<Vec<Range<u64>>> {
-        let (file, mut found) = (self.regular_file(path.as_ref())?, Vec::new());
+        let file = self.regular_file(path.as_ref())?;
+        let mut found = Vec::new();
         let query = KeyQuery { key, to: options.to.as_deref(), separator: options.separator };
         self.look_in(&file, &query, &mut |event| {
             match event {
@@ -108,7 +114,8 @@ impl Archive {
             return Err(Error::invalid(format_args!("a key must be shorter than {ORDERED_BYTES} bytes")));
         }
         with_reader(|reader| {
-            let (mut text, mut lines) = (TextReader::new(self, reader), file.node().extent.range());
+            let mut text = TextReader::new(self, reader);
+            let mut lines = file.node().extent.range();
             match text.bom(&lines) {
                 Bom::Utf16 => {
                     return Err(self.blame(file, Error::invalid("it is UTF-16; `vfar grep` reads that")));
@@ -150,7 +157,8 @@ impl Lookup<'_, '_> {
     }
 
     fn search_by_index(&mut self, lines: Range<u64>, sorted: Extent, index: &KeyIndex) -> Result<u64> {
-        let (mut body, text) = (sorted.range(), &mut self.text);
+        let mut body = sorted.range();
+        let text = &mut self.text;
         let mut narrow = || {
             if body.start < lines.start {
                 // The packer sorted the first line with its byte-order mark, so that line is checked
@@ -158,7 +166,8 @@ impl Lookup<'_, '_> {
                 body.start = text.forward(body.clone(), 0)?;
             }
             let mut find = |key: &[u8]| {
-                let (bracket, inside) = (index.bracket(key), |at: u64| body.start.max(sorted.start + at));
+                let bracket = index.bracket(key);
+                let inside = |at: u64| body.start.max(sorted.start + at);
                 first_not_below(text, inside(bracket.start)..inside(bracket.end), key)
             };
             let start = find(self.query.key)?;
@@ -175,10 +184,13 @@ impl Lookup<'_, '_> {
     }
 
     fn search_by_scanning(&mut self, lines: Range<u64>, bad_index: Option<Error>) -> Result<u64> {
-        let (query, mut previous) = (self.query, Order::ALL.map(|_| Vec::new()));
+        let query = self.query;
+        let mut previous = Order::ALL.map(|_| Vec::new());
         // Only a range depends on the order.
         let orders = if query.to.is_some() { &Order::ALL[..] } else { &Order::ALL[..1] };
-        let (mut inversions, mut count, mut first_inversion) = ([0; 3], 0u64, None);
+        let mut inversions = [0; 3];
+        let mut count = 0u64;
+        let mut first_inversion = None;
         self.each_line(lines.clone(), |_, _, line| {
             count += 1;
             for ((order, previous), inversions) in orders.iter().zip(&mut previous).zip(&mut inversions) {
@@ -210,7 +222,7 @@ impl Lookup<'_, '_> {
             .iter()
             .zip(inversions)
             .min_by_key(|order| order.1)
-            .filter(|order| order.1 <= 2 + count / 20);
+            .filter(|order| order.1 <= 2 + count / LINES_PER_INVERSION);
         self.scan(lines, closest.map_or(Order::Bytes, |order| *order.0))
     }
 
@@ -232,7 +244,9 @@ impl Lookup<'_, '_> {
         mut rest: Range<u64>,
         mut each: impl FnMut(&mut Self, Range<u64>, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (mut start, mut line, mut piece) = (rest.start, Vec::new(), Vec::new());
+        let mut start = rest.start;
+        let mut line = Vec::new();
+        let mut piece = Vec::new();
         while !rest.is_empty() {
             // Skip most of a hole, which may be of any size.
             let head = self.text.locate(rest.start).map_err(|gap| self.blame(gap.error))?.row.head;
@@ -267,7 +281,8 @@ impl Lookup<'_, '_> {
     }
 
     fn report_run(&mut self) -> Result<()> {
-        let (run, origin) = (self.run.clone(), self.file.node().extent.start);
+        let run = self.run.clone();
+        let origin = self.file.node().extent.start;
         if run.is_empty() {
             Ok(())
         } else {

@@ -57,7 +57,8 @@ impl KeyQuery<'_> {
             return line.starts_with(self.key)
                 && (self.separator.is_none() || self.key_of(line).len() <= self.key.len());
         };
-        let (own, to) = (order.sort_key(self.key_of(line)), order.sort_key(to));
+        let own = order.sort_key(self.key_of(line));
+        let to = order.sort_key(to);
         let goes_on_blank = || {
             self.separator.is_none() && own.strip_prefix(&*to).is_some_and(|rest| rest.first() <= Some(&b' '))
         };

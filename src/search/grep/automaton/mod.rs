@@ -27,7 +27,10 @@ mod tests {
             let strings = (0..rng.usize(1..=most)).map(|_| word(&mut rng, b"abc", 7)).collect();
             let literals = Literals { strings, fold: rng.bool() };
             let automaton = build(&literals).unwrap();
-            let (mut text, mut state, mut effects, mut any) = (Vec::new(), A::START, Vec::new(), false);
+            let mut text = Vec::new();
+            let mut state = A::START;
+            let mut effects = Vec::new();
+            let mut any = false;
             for _ in 0..rng.usize(1..12) {
                 let longest = [1, 2, 3, 40][rng.usize(..4)];
                 let parts: Vec<_> =

@@ -61,7 +61,8 @@ impl Automaton for ShiftAnd {
     const EMPTY: Effect = Effect { len: 0, keeps: !ALWAYS, sets: ALWAYS, completes: 0 };
 
     fn effect(&self, text: &[u8]) -> Effect {
-        let (mut keeps, mut completes) = (!0u32, 0);
+        let mut keeps = !0u32;
+        let mut completes = 0;
         for (&byte, len) in text.iter().zip(1..) {
             keeps = keeps << 1 & self.places[usize::from(byte)];
             if keeps == 0 {
@@ -69,7 +70,9 @@ impl Automaton for ShiftAnd {
             }
             completes |= (keeps & self.lasts) >> len;
         }
-        let (mut sets, mut seen, mut alarm) = (0u32, 0, false);
+        let mut sets = 0u32;
+        let mut seen = 0;
+        let mut alarm = false;
         for &byte in text {
             sets = (sets << 1 | self.firsts) & self.places[usize::from(byte)];
             seen |= sets;
@@ -124,7 +127,8 @@ impl Automaton for ShiftAnd {
     /// one.
     #[inline(always)]
     fn can_match(&self, phrases: &[Effect]) -> bool {
-        let (mut reached, mut completed) = (ALWAYS, 0);
+        let mut reached = ALWAYS;
+        let mut completed = 0;
         loop {
             let before = reached;
             for some in phrases.chunks(64) {

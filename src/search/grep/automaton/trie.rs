@@ -58,7 +58,8 @@ impl Trie {
 
         // The trie is built one level at a time. A new state starts with the transitions of its longest
         // proper suffix, whose row is complete once the children of its own level have been added.
-        let (mut reached, mut suffixes) = (vec![0; strings.len()], vec![0]);
+        let mut reached = vec![0; strings.len()];
+        let mut suffixes = vec![0];
         for depth in 0..HEAD {
             let level = suffixes.len();
             for (string, state) in strings.iter().zip(&mut reached) {

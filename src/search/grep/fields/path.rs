@@ -140,7 +140,8 @@ fn parse_jq(text: &[u8]) -> Option<Vec<Selector>> {
         (selector, rest) = match first {
             b'.' if after.starts_with(b".") => return None,
             b'.' | b'?' | b'|' | b' ' => {
-                (expects_key, rest) = (*first == b'.', after);
+                expects_key = *first == b'.';
+                rest = after;
                 continue;
             }
             b'[' => parse_brackets(after)?,

@@ -37,7 +37,8 @@ impl Code {
 
     /// Appends the codewords of `symbols`, and zero bits up to the end of a byte.
     pub fn encode(&self, symbols: impl IntoIterator<Item = usize>, out: &mut Vec<u8>) {
-        let (mut pending, mut count) = (0u64, 0);
+        let mut pending = 0u64;
+        let mut count = 0;
         for symbol in symbols {
             let Codeword { bits, len } = self.0[symbol];
             pending = pending << len | bits;

@@ -95,7 +95,8 @@ struct Trees {
 
 impl Trees {
     fn solve(weights: &[u64], zeros: usize, leading: usize) -> Trees {
-        let (symbols, kinds) = (weights.len(), zeros + leading + 1);
+        let symbols = weights.len();
+        let kinds = zeros + leading + 1;
         let best = vec![(IMPOSSIBLE, 0); kinds * symbols * (symbols + 1)];
         let mut trees = Trees { symbols, zeros, leading, best };
         for width in 1..=symbols {

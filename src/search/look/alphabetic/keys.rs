@@ -208,7 +208,8 @@ impl<'a> KeyIndex<'a> {
         let directory = usize::try_from(little_endian(&header[9..13]) * ENTRY as u64).unwrap_or(usize::MAX);
         let (entries, coded) = rest.split_at_checked(directory).ok_or_else(|| damaged("ends early"))?;
         let index = KeyIndex { code, entries: entries.as_chunks().0, coded, file_size };
-        let (mut least_offset, mut start) = (0, 0);
+        let mut least_offset = 0;
+        let mut start = 0;
         for sample in 0..index.entries.len() {
             let (offset, end) = (index.offset(sample), index.end(sample));
             if !(least_offset..file_size).contains(&offset) || end <= start {
@@ -310,7 +311,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(5);
         for _ in 0..20_000 {
             let key = random_key(&mut rng);
-            let (bracket, start) = (index.bracket(&key), starts[lines.partition_point(|line| *line < key)]);
+            let bracket = index.bracket(&key);
+            let start = starts[lines.partition_point(|line| *line < key)];
             assert!(bracket.start <= start && start <= bracket.end, "{key:?}");
             assert!(bracket.end - bracket.start < 64 << 10);
         }
@@ -345,7 +347,8 @@ mod tests {
     #[test]
     fn a_changed_or_cut_index_is_refused_or_stays_inside_the_file() {
         let text = sorted_lines(20_000).join(&b'\n');
-        let (bytes, size) = (build(&text, 4096).unwrap().1, text.len() as u64);
+        let bytes = build(&text, 4096).unwrap().1;
+        let size = text.len() as u64;
         assert!(KeyIndex::parse(&bytes, size + 1).is_err());
         for at in 0..bytes.len() {
             assert!(KeyIndex::parse(&bytes[..at], size).is_err());

@@ -160,7 +160,8 @@ fn the_delimiter_code_is_the_shortest_that_obeys_its_limits() {
     for (zeros, leading) in [(2, 0), (2, 1), (3, 0), (3, 1), (3, 2), (4, 2)] {
         let allowed = |word: &Vec<u8>| {
             let runs: Vec<u8> = word.split(|&bit| bit == 1).map(|run| run.len() as u8).collect();
-            let (first, last) = (runs[0], runs[runs.len() - 1]);
+            let first = runs[0];
+            let last = runs[runs.len() - 1];
             runs.len() > 1
                 && first <= leading
                 && last < zeros - leading
@@ -191,7 +192,8 @@ fn binary_search_finds_records_in_coded_bytes() {
     let codes = every.map(|(zeros, leading)| DelimiterCode::optimal(&weights, zeros, leading));
     for code in codes.chain([DelimiterCode::best(&weights, 100)]).map(Option::unwrap) {
         let records = random_records(&mut rng, 0..12, 200);
-        let (mut file, mut starts) = (Vec::new(), vec![0]);
+        let mut file = Vec::new();
+        let mut starts = vec![0];
         for record in &records {
             code.encode(record.iter().map(|&symbol| symbol.into()), &mut file);
             starts.push(file.len());
