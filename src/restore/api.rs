@@ -1,4 +1,4 @@
-//! The library's face of extracting, verifying and recovering.
+//! The public interface for extracting, verifying and recovering an archive.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -8,41 +8,44 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use super::extract::choice::{Choice, Chosen};
-use super::extract::destination::{Destination, Root};
+use super::extract::destination::{Destination, DestinationRoot};
+use super::extract::selection::{SelectedEntries, SelectionOptions};
 use super::extract::staging::Staging;
 use super::extract::{blocks, tar};
-use super::salvage::decode::{Decoder, Tell};
+use super::salvage::decode::{DictionaryReporting, SalvageDecoder};
 use super::salvage::report::{Outcome, Report, RestoreSummary};
-use super::salvage::scan::{Purpose, REACH};
-use super::salvage::verify::Survey;
+use super::salvage::scan::{FRAME_SEARCH_LIMIT, Purpose};
+use super::salvage::verify::CheckedArchive;
 use super::salvage::{pipe, rebuild, recover};
 use crate::error::{Error, Escaped, Result, Within, tolerate};
 use crate::read::Archive;
 use crate::read::frames::Frames;
 use crate::read::open::{is_url, open_source};
 use crate::source::bytes::Source;
-use crate::source::views::PastBadSectors;
+use crate::source::views::BadSectorsAsZeros;
 use crate::util::disk::{Identity, identity};
 use crate::util::list::List;
 use crate::util::parallel::lock;
 use crate::util::progress::Progress;
 use crate::write::output::file::Output;
 
+/// How often a pipe that delivers no data is checked for cancellation.
+const CANCEL_POLL_MILLISECONDS: i32 = 200;
+
 enum Input<'a> {
     Source(Arc<dyn Source>),
-    Pipe(Pipe<'a>),
+    Pipe(CancellableStream<'a>),
 }
 
 /// Extracts, verifies or recovers an archive, on all cores. The archive may be damaged, or a stream.
 ///
-/// Each of the three goes on after damage and saves or checks all the rest. A file that has lost
-/// bytes is never given its own name.
+/// All three operations continue after damage, and save or check everything else. A file that has lost bytes
+/// is never written under its original name.
 ///
 /// ```
 /// use vfar::{ErrorKind, Kind, Metadata, Restore, Writer};
 /// # let directory = tempfile::tempdir()?;
-/// # let (out, mended) = (directory.path().join("out"), directory.path().join("mended.vfa"));
+/// # let out = directory.path().join("out"); let mended = directory.path().join("mended.vfa");
 /// let mut bytes = Vec::new();
 /// let mut writer = Writer::new(&mut bytes, &Default::default())?;
 /// writer.add_file("tiger.txt", &Metadata::new(Kind::File), &b"burning bright"[..])?;
@@ -58,15 +61,15 @@ enum Input<'a> {
 pub struct Restore<'a> {
     input: Input<'a>,
     report: Report<'a>,
-    /// The archive's file, which nothing that is written may replace.
+    /// The device and inode of the archive's file, so that no output can replace it.
     identity: Option<Identity>,
-    choice: Choice,
+    options: SelectionOptions,
     threads: usize,
     overwrite: bool,
 }
 
 impl<'a> Restore<'a> {
-    /// For the archive in a file, which may be a named pipe.
+    /// Opens the archive in a file, which may be a named pipe.
     pub fn open(path: impl AsRef<Path>) -> Result<Restore<'a>> {
         let name = Escaped::path(path.as_ref()).to_string();
         Restore::from_file(File::open(path).within(&name)?, name)
@@ -80,15 +83,19 @@ impl<'a> Restore<'a> {
         Ok(Restore::from_source(source, name))
     }
 
-    /// For an archive that is read once, from start to end. Errors call it `name`.
+    /// Reads an archive from a stream, once and from start to end. Error messages call it `name`.
     pub fn from_stream(stream: impl Read + Send + 'a, name: &str) -> Restore<'a> {
         Restore::new(
-            Input::Pipe(Pipe { stream: Box::new(stream), file: None, progress: Progress::default() }),
+            Input::Pipe(CancellableStream {
+                stream: Box::new(stream),
+                file: None,
+                progress: Progress::default(),
+            }),
             name.to_owned(),
         )
     }
 
-    /// For the file or URL that a user named.
+    /// Opens a file or a URL, as named on the command line.
     pub(crate) fn open_any(place: &Path) -> Result<Restore<'a>> {
         if !is_url(place) {
             return Restore::open(place);
@@ -98,19 +105,25 @@ impl<'a> Restore<'a> {
     }
 
     pub(crate) fn from_source(source: Arc<dyn Source>, name: String) -> Restore<'a> {
-        let mut restore = Restore::new(Input::Source(Arc::new(PastBadSectors(Arc::clone(&source)))), name);
+        let mut restore = Restore::new(Input::Source(Arc::new(BadSectorsAsZeros(Arc::clone(&source)))), name);
         restore.report.source = Some(source);
         restore
     }
 
+    /// Reads an open file by offset if possible, and otherwise as a stream from its current position.
     pub(crate) fn from_file(mut file: File, name: String) -> Result<Restore<'a>> {
         let meta = file.metadata().within(&name)?;
         let restore = if !is_pipe(&meta) && file.stream_position().is_ok_and(|at| at == 0) {
             Restore::from_source(Arc::new(file), name)
         } else {
-            let (file, progress) = (Arc::new(file), Progress::default());
+            let file = Arc::new(file);
+            let progress = Progress::default();
             Restore::new(
-                Input::Pipe(Pipe { stream: Box::new(Arc::clone(&file)), file: Some(file), progress }),
+                Input::Pipe(CancellableStream {
+                    stream: Box::new(Arc::clone(&file)),
+                    file: Some(file),
+                    progress,
+                }),
                 name,
             )
         };
@@ -118,16 +131,17 @@ impl<'a> Restore<'a> {
     }
 
     fn new(input: Input<'a>, name: String) -> Restore<'a> {
-        let (report, choice) = (Report::new(name), Choice::default());
-        Restore { input, report, identity: None, choice, threads: 0, overwrite: false }
+        let report = Report::new(name);
+        let options = SelectionOptions::default();
+        Restore { input, report, identity: None, options, threads: 0, overwrite: false }
     }
 
-    /// What errors call the archive.
+    /// The archive's name in error messages.
     pub(crate) fn name(&self) -> &str {
         &self.report.name
     }
 
-    /// Uses at most this many threads; 0, the default, stands for all cores.
+    /// Uses at most this many threads. The default, 0, means one for each core.
     pub fn threads(self, threads: usize) -> Restore<'a> {
         Restore { threads, ..self }
     }
@@ -137,42 +151,44 @@ impl<'a> Restore<'a> {
         Restore { overwrite, ..self }
     }
 
-    /// Has [`Restore::extract`] take only what matches one of these globs, or lies in a directory that
-    /// does. One that is the path of an entry means just that path.
+    /// Makes [`Restore::extract`] write only the entries that match one of these globs, or that are in a
+    /// directory that matches. A glob that is the exact path of an entry selects only that path.
     pub fn select(mut self, globs: &[impl AsRef<OsStr>]) -> Result<Restore<'a>> {
-        self.choice.globs = globs.iter().map(Into::into).collect();
+        self.options.globs = globs.iter().map(Into::into).collect();
         Ok(self)
     }
 
-    /// Also takes what a list names.
+    /// Also selects the paths and globs in a list.
     pub(crate) fn select_listed(mut self, list: Option<List>) -> Restore<'a> {
-        self.choice.list = list;
+        self.options.list = list;
         self
     }
 
-    /// Has [`Restore::extract`] leave out what these globs match, as
-    /// [`PackOptions::exclude`](crate::PackOptions::exclude) does.
+    /// Makes [`Restore::extract`] skip the entries that match these globs, by the same rules as
+    /// [`PackOptions::exclude`](crate::PackOptions::exclude).
     pub fn exclude(mut self, globs: &[impl AsRef<OsStr>]) -> Restore<'a> {
-        self.choice.exclude = globs.iter().map(Into::into).collect();
+        self.options.exclude = globs.iter().map(Into::into).collect();
         self
     }
 
-    /// Has [`Restore::extract`] drop this many components from the start of each path, and leave out
-    /// the entries that have no more. If two then have one path, that is a problem.
+    /// Makes [`Restore::extract`] remove this many components from the start of each path, and skip entries
+    /// whose path then becomes empty. If two entries end up with the same path, the second is reported as a
+    /// problem.
     pub fn strip_components(mut self, count: usize) -> Restore<'a> {
-        self.choice.strip = count;
+        self.options.strip = count;
         self
     }
 
-    /// Calls `handler` for each piece of damage, and each file that cannot be written. Without one,
-    /// they are logged.
+    /// Calls `handler` for each damaged part of the archive, and for each file that cannot be written. By
+    /// default, these problems are logged as warnings.
     pub fn on_problem(mut self, handler: impl FnMut(&Error) + Send + 'a) -> Restore<'a> {
         let handler = Mutex::new(handler);
         self.report.on_problem = Box::new(move |problem| lock(&handler)(problem));
         self
     }
 
-    /// Lets `progress` follow the work, and cancel it. A stream then ends where it stands.
+    /// Reports progress to `progress`, which can also cancel the work. A cancelled stream is treated as if it
+    /// had been truncated at that point.
     pub fn progress(mut self, progress: &Progress) -> Restore<'a> {
         self.report.progress = progress.clone();
         if let Input::Pipe(pipe) = &mut self.input {
@@ -181,55 +197,65 @@ impl<'a> Restore<'a> {
         self
     }
 
-    /// Writes the entries and their metadata below `directory`, which is made if need be, and never
-    /// outside it. If there were problems, the gravest is returned once all the rest is written.
+    /// Writes the entries and their metadata below `directory`, which is created if necessary. Nothing is
+    /// written outside it. If there were problems, the most severe one is returned after everything else has
+    /// been written.
     pub fn extract(self, directory: impl AsRef<Path>) -> Result<RestoreSummary> {
-        self.run_extract(directory.as_ref())?.strict()
+        self.run_extract(directory.as_ref())?.into_result()
     }
 
-    /// Checks every byte and every rule. If there is damage, the first is returned at the end.
+    /// Checks every byte of the archive and every rule of the format. If there is damage, the first error is
+    /// returned after the whole archive has been checked.
     pub fn verify(self) -> Result<RestoreSummary> {
-        self.run_verify()?.strict()
+        self.run_verify()?.into_result()
     }
 
-    /// Writes all that is intact to a new, sound archive. Damage is no error here, unless it has
-    /// left nothing: see [`RestoreSummary::damaged`]. `path` may not be the damaged archive.
+    /// Writes everything that is intact to a new, valid archive at `path`, which must not be the damaged
+    /// archive. Damage is an error only if no entry is left. Otherwise, [`RestoreSummary::damaged`] reports
+    /// it.
     pub fn recover(self, path: impl AsRef<Path>) -> Result<RestoreSummary> {
         let output = Output::create(path.as_ref(), self.overwrite)?;
         Ok(self.run_recover(output)?.summary)
     }
 
     pub(crate) fn run_extract(self, directory: &Path) -> Result<Outcome> {
-        let Restore { input, report, identity, choice, threads, overwrite } = self;
+        let Restore { input, report, identity, options, threads, overwrite } = self;
         match input {
-            Input::Pipe(pipe) if choice.is_everything() => {
+            Input::Pipe(pipe) if options.is_everything() => {
                 let scan = pipe::start(pipe, &report)?;
-                let root = Root::create(directory, overwrite, identity)?;
+                let root = DestinationRoot::create(directory, overwrite, identity)?;
                 let mut staging = Staging::new(&root)?;
-                let survey = pipe::follow(scan, Some(&mut staging), threads, &report)?;
-                if let Err(error) = tolerate(survey.check_frames()).within(&report.name)? {
-                    report.unexplained(error);
+                let checked = pipe::decode_all(scan, Some(&mut staging), threads, &report)?;
+                if let Err(error) = tolerate(checked.check_frames()).within(&report.name)? {
+                    report.damage_if_first(error);
                 }
-                let chosen = Chosen::all_of(survey.archive);
-                let (mut list, records) = chosen.list()?;
-                let to = Destination::prepare(&chosen.archive, &list, &records, &root, &report)?;
-                staging.publish(&to, &mut list, &survey.lost).and(to.finish(chosen.has_root()))?;
+                let selected = SelectedEntries::all_of(checked.archive);
+                let (mut list, records) = selected.list()?;
+                let destination = Destination::prepare(&selected.archive, &list, &records, &root, &report)?;
+                staging
+                    .publish(&destination, &mut list, &checked.lost)
+                    .and(destination.finish(selected.has_root()))?;
                 report.progress.check_cancelled()?;
             }
             input => {
                 let (archive, scanned) = input.open(&report)?;
-                let chosen = choice.apply(archive, &report)?;
-                let (mut list, records) = chosen.list()?;
-                let root = Root::create(directory, overwrite, identity)?;
-                let to = Destination::prepare(&chosen.archive, &list, &records, &root, &report)?;
-                let tell = match (scanned, choice.is_everything()) {
-                    (true, _) => Tell::Nothing,
-                    (false, false) => Tell::Lost(&report),
-                    (false, true) => Tell::LostAndRestored(&report),
+                let selected = options.apply(archive, &report)?;
+                let (mut list, records) = selected.list()?;
+                let root = DestinationRoot::create(directory, overwrite, identity)?;
+                let destination = Destination::prepare(&selected.archive, &list, &records, &root, &report)?;
+                let reporting = match (scanned, options.is_everything()) {
+                    (true, _) => DictionaryReporting::Nothing,
+                    (false, false) => DictionaryReporting::Lost(&report),
+                    (false, true) => DictionaryReporting::LostAndRestored(&report),
                 };
-                let written = blocks::run(&to, &mut list, &Decoder::new(&chosen.archive, tell), threads);
-                written.and(to.finish(chosen.has_root()))?;
-                chosen.report_unused(&report);
+                let written = blocks::run(
+                    &destination,
+                    &mut list,
+                    &SalvageDecoder::new(&selected.archive, reporting),
+                    threads,
+                );
+                written.and(destination.finish(selected.has_root()))?;
+                selected.report_unused(&report);
             }
         }
         Ok(report.outcome())
@@ -237,12 +263,12 @@ impl<'a> Restore<'a> {
 
     pub(crate) fn run_extract_tar(self, mut output: Output) -> Result<Outcome> {
         self.check_output(&output)?;
-        let Restore { input, report, choice, .. } = self;
-        let chosen = choice.apply(input.open(&report)?.0, &report)?;
-        tar::write(&chosen, &mut output, &report)?;
-        // Only an append needs to be told the length.
+        let Restore { input, report, options, .. } = self;
+        let selected = options.apply(input.open(&report)?.0, &report)?;
+        tar::write(&selected, &mut output, &report)?;
+        // The length is used only by an append.
         output.commit(0)?;
-        chosen.report_unused(&report);
+        selected.report_unused(&report);
         Ok(report.outcome())
     }
 
@@ -258,15 +284,15 @@ impl<'a> Restore<'a> {
 
     pub(crate) fn run_verify(self) -> Result<Outcome> {
         let Restore { input, report, threads, .. } = self;
-        let survey = match input {
+        let checked = match input {
             Input::Source(source) => {
                 source.bypass_cache();
-                Survey::of_source(source, Purpose::Reading, threads, &report)?
+                CheckedArchive::of_source(source, Purpose::Reading, threads, &report)?
             }
-            Input::Pipe(pipe) => pipe::follow(pipe::start(pipe, &report)?, None, threads, &report)?,
+            Input::Pipe(pipe) => pipe::decode_all(pipe::start(pipe, &report)?, None, threads, &report)?,
         };
         report.progress.check_cancelled()?;
-        survey.judge(&report)?;
+        checked.report_results(&report)?;
         Ok(report.outcome())
     }
 
@@ -275,23 +301,24 @@ impl<'a> Restore<'a> {
         let Restore { input, report, threads, .. } = self;
         let source = input.into_source(&report.name)?;
         source.bypass_cache();
-        let mut survey = Survey::of_source(source.clone(), Purpose::Recovery, threads, &report)?;
-        // An unfinished append is known only by its journal, which then has to be whole from the start.
+        let mut checked = CheckedArchive::of_source(source.clone(), Purpose::Recovery, threads, &report)?;
+        // An unfinished append has no index, so its files are known only from the journal. Replaying the
+        // journal is safe only if the committed part is undamaged.
         if report.counts().unfinished_bytes > 0 && !report.is_damaged() {
-            let purpose = Purpose::RecoveryPast(survey.archive.len());
-            drop(survey);
-            survey = Survey::of_source(source, purpose, threads, &report)?;
+            let purpose = Purpose::RecoveryWithAppend(checked.archive.len());
+            drop(checked);
+            checked = CheckedArchive::of_source(source, purpose, threads, &report)?;
             report.counts().unfinished_bytes = 0;
         }
-        recover::run(&survey, output, &report)?;
+        recover::run(&checked, output, &report)?;
         Ok(report.outcome())
     }
 
-    /// The archive for listing, by a rebuilt index if its own is damaged.
+    /// Opens the archive for listing its entries. If its index is damaged, a temporary one is rebuilt.
     pub(crate) fn into_tree(self) -> Result<(Archive, Outcome)> {
         let Restore { input, report, .. } = self;
         let archive = match input {
-            Input::Pipe(pipe) => pipe::tree(pipe::start(pipe, &report)?, &report)?,
+            Input::Pipe(pipe) => pipe::read_tree(pipe::start(pipe, &report)?, &report)?,
             input => input.open(&report)?.0,
         };
         Ok((archive, report.outcome()))
@@ -304,21 +331,21 @@ pub(crate) fn is_pipe(meta: &std::fs::Metadata) -> bool {
     kind.is_fifo() || kind.is_socket() || kind.is_char_device()
 }
 
-/// A stream that ends where it stands once the work is cancelled.
-struct Pipe<'a> {
+/// A stream that reports its end as soon as the work is cancelled.
+struct CancellableStream<'a> {
     stream: Box<dyn Read + Send + 'a>,
-    /// The stream's file, if it is known: it then ends even while its writer is silent.
+    /// The stream's file, if it has one. Polling it lets cancellation take effect while no data arrives.
     file: Option<Arc<File>>,
     progress: Progress,
 }
 
-impl Read for Pipe<'_> {
+impl Read for CancellableStream<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while !self.progress.is_cancelled() {
             let Some(file) = &self.file else { return self.stream.read(buffer) };
-            let mut asked = libc::pollfd { fd: file.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+            let mut request = libc::pollfd { fd: file.as_raw_fd(), events: libc::POLLIN, revents: 0 };
             // SAFETY: the call reads and writes the one `pollfd` that it is given.
-            match unsafe { libc::poll(&mut asked, 1, 200) } {
+            match unsafe { libc::poll(&mut request, 1, CANCEL_POLL_MILLISECONDS) } {
                 0 => {}
                 -1 if io::Error::last_os_error().kind() == io::ErrorKind::Interrupted => {}
                 _ => return self.stream.read(buffer),
@@ -329,12 +356,12 @@ impl Read for Pipe<'_> {
 }
 
 impl Input<'_> {
-    /// See [`rebuild::open`].
+    /// Opens the archive for reading by offset. The flag is true if it was damaged and had to be scanned.
     fn open(self, report: &Report) -> Result<(Archive, bool)> {
         rebuild::open(&self.into_source(&report.name)?, Purpose::Reading, report)
     }
 
-    /// Copies a pipe to an unlinked temporary file.
+    /// Returns a source that can be read by offset. A pipe is copied to an unlinked temporary file for that.
     fn into_source(self, name: &str) -> Result<Arc<dyn Source>> {
         let mut pipe = match self {
             Input::Source(source) => return Ok(source),
@@ -345,13 +372,13 @@ impl Input<'_> {
         let mut spool = tempfile::tempfile_in(&directory)
             .map_err(|error| io::Error::from(error.kind()))
             .within(&place)?;
-        // What is no archive may have no end, so its start is looked at first.
-        let start = io::copy(&mut pipe.by_ref().take(REACH), &mut spool).within(&place)?;
+        // Check the start before copying the rest, because a stream that is not an archive may be endless.
+        let start = io::copy(&mut pipe.by_ref().take(FRAME_SEARCH_LIMIT), &mut spool).within(&place)?;
         pipe.progress.check_cancelled()?;
-        Frames::within(&spool, 0..start).header(REACH).within(name)?;
+        Frames::within(&spool, 0..start).header(FRAME_SEARCH_LIMIT).within(name)?;
         io::copy(&mut pipe, &mut spool).within(&place)?;
         pipe.progress.check_cancelled()?;
-        Ok(Arc::new(PastBadSectors(Arc::new(spool))))
+        Ok(Arc::new(BadSectorsAsZeros(Arc::new(spool))))
     }
 }
 

@@ -1,4 +1,5 @@
-//! Gets entries out of an archive that may be damaged: extract, verify and recover.
+//! Extracts, verifies and recovers archives, which may be damaged or come from a pipe. `api` is the public
+//! interface, `salvage` finds what is intact, and `extract` writes it to a directory or a tar.
 
 pub(crate) mod api;
 pub(crate) mod extract;

@@ -1,4 +1,5 @@
-//! Where an archive's bytes come from: a file, memory, an HTTP server or an object store.
+//! Sources of an archive's bytes, which are read by offset: a file, memory, an HTTP server or an object
+//! store.
 
 pub(crate) mod bytes;
 #[cfg(feature = "http")]

@@ -1,4 +1,4 @@
-//! Sources that stand in for an archive which is damaged, or has gone by in a pipe.
+//! Sources that let a damaged archive, or one that was read from a pipe, be opened like any other.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::{Arc, Mutex};
@@ -11,14 +11,14 @@ use crate::util::parallel::lock;
 use crate::util::spill::Bytes;
 
 const SECTOR: u64 = 4096;
-/// Kept frames beyond this move to an unlinked file.
-const KEPT_MEMORY: usize = 12 << 20;
+/// Retained frames are held in memory up to this size, and then move to an unlinked file.
+const RETAINED_MEMORY: usize = 12 << 20;
 
-/// A sector that the disk cannot read comes back as zeros, which fail their frame's checksum: it is
-/// then damage like any other.
-pub struct PastBadSectors(pub Arc<dyn Source>);
+/// Wraps a source so that a sector that the disk cannot read comes back as zeros. The zeros fail their
+/// frame's checksum, so they are handled like any other damage.
+pub struct BadSectorsAsZeros(pub Arc<dyn Source>);
 
-impl Source for PastBadSectors {
+impl Source for BadSectorsAsZeros {
     fn len(&self) -> io::Result<u64> {
         self.0.len()
     }
@@ -62,7 +62,7 @@ impl Source for PastBadSectors {
     }
 }
 
-/// The first `len` bytes of a source, and then an index that was made for this run.
+/// The first `len` bytes of `base`, followed by a temporary index that was built for them.
 pub struct Overlay {
     pub base: Arc<dyn Source>,
     pub len: u64,
@@ -78,7 +78,7 @@ impl Source for Overlay {
         place.offset < self.len && self.base.distrust(place)
     }
 
-    // No frame lies partly in each.
+    // Callers read whole frames, and no frame crosses the boundary between the two parts.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         match offset.checked_sub(self.len) {
             None => self.base.read_at(buffer, offset),
@@ -87,23 +87,24 @@ impl Source for Overlay {
     }
 }
 
-/// What is kept of a pipe: its journal, dictionaries and index, at their own offsets. All else
-/// reads as zeros.
-pub struct KeptFrames {
-    /// Each run's offset in the archive, its offset in `bytes`, and its length.
+/// The frames of a pipe that are needed again later: its journal, dictionaries and index. They keep their
+/// offsets in the archive, and all other bytes read as zeros.
+pub struct RetainedFrames {
+    /// For each run of adjacent frames: its offset in the archive, its offset in `bytes`, and its length.
     runs: Vec<[u64; 3]>,
     bytes: Mutex<SpooledTempFile>,
 }
 
-impl KeptFrames {
-    /// `directory` takes the overflow.
-    pub fn new(directory: &std::path::Path) -> KeptFrames {
-        KeptFrames {
+impl RetainedFrames {
+    /// Creates an empty set, which overflows into a temporary file in `directory`.
+    pub fn new(directory: &std::path::Path) -> RetainedFrames {
+        RetainedFrames {
             runs: Vec::new(),
-            bytes: Mutex::new(tempfile::spooled_tempfile_in(KEPT_MEMORY, directory)),
+            bytes: Mutex::new(tempfile::spooled_tempfile_in(RETAINED_MEMORY, directory)),
         }
     }
 
+    /// Adds a frame. Frames must be added in the order of their offsets.
     pub fn keep(&mut self, offset: u64, frame: &[u8]) -> io::Result<()> {
         let mut bytes = lock(&self.bytes);
         let at = bytes.seek(SeekFrom::End(0))?;
@@ -116,17 +117,19 @@ impl KeptFrames {
     }
 }
 
-impl Source for KeptFrames {
+impl Source for RetainedFrames {
     fn len(&self) -> io::Result<u64> {
         Ok(self.runs.last().map_or(0, |[start, _, len]| start + len))
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         buffer.fill(0);
-        let (end, mut bytes) = (offset + buffer.len() as u64, lock(&self.bytes));
+        let end = offset + buffer.len() as u64;
+        let mut bytes = lock(&self.bytes);
         let first = self.runs.partition_point(|[start, _, len]| start + len <= offset);
         for &[start, at, len] in self.runs[first..].iter().take_while(|run| run[0] < end) {
-            let (from, to) = (start.max(offset), end.min(start + len));
+            let from = start.max(offset);
+            let to = end.min(start + len);
             bytes.seek(SeekFrom::Start(at + from - start))?;
             bytes.read_exact(&mut buffer[(from - offset) as usize..(to - offset) as usize])?;
         }
@@ -138,7 +141,7 @@ impl Source for KeptFrames {
 mod tests {
     use super::*;
 
-    /// Ones, but for a second sector that cannot be read.
+    /// A disk full of ones, whose second sector cannot be read.
     struct BadDisk;
 
     impl Source for BadDisk {
@@ -156,9 +159,9 @@ mod tests {
     }
 
     #[test]
-    fn an_unreadable_sector_costs_only_itself() {
+    fn only_the_unreadable_sector_reads_as_zeros() {
         let mut buffer = vec![7; 5000];
-        PastBadSectors(Arc::new(BadDisk)).read_at(&mut buffer, 4000).unwrap();
+        BadSectorsAsZeros(Arc::new(BadDisk)).read_at(&mut buffer, 4000).unwrap();
         assert_eq!(buffer, [vec![1; 96], vec![0; 4096], vec![1; 808]].concat());
     }
 }

@@ -1,4 +1,5 @@
-//! Every reading command against the archives that tools/fixtures crafts, under caps on time and memory.
+//! Runs every reading command on the malformed archives that tools/fixtures generates, with limits on time
+//! and memory.
 
 use std::fs;
 use std::io::{self, Read};
@@ -14,12 +15,12 @@ use crate::common::vfar;
 use crate::fixtures::directory;
 
 const CPU_SECONDS: u64 = 5;
-/// Ends a command that waits without using the processor. It is generous, for a busy machine.
+/// Stops a command that hangs without using the CPU. The limit is generous, to allow for a busy machine.
 const WALL_SECONDS: u32 = 300;
-/// A block of the longest legal length takes three times that to decode.
+/// The memory limit. Decoding the largest valid block, of 128 MiB, takes three times its length.
 const MEMORY: u64 = 512 << 20;
 const MEMORY_PER_CORE: u64 = 16 << 20;
-/// A reader that stops here ends a command whose right output is endless.
+/// The test stops reading after this much output, which ends a command whose correct output is enormous.
 const OUTPUT: u64 = 1 << 20;
 
 /// `A` stands for the archive, and `-` sends it through a pipe. Each fixture's file is called `file`.
@@ -30,7 +31,7 @@ const CAT: [&str; 3] = ["cat A file", "cat A file --offset 16384 --length 9", "c
 const SEARCH: [&str; 4] = ["grep -F -n -a an A", "grep -v -c x A", "grep -c [a-z]{3} A", "look A file b"];
 const REWRITE: [&str; 2] = ["recover A -o out", "merge -o out A"];
 
-/// The fixtures with this prefix. They are made once for all tests.
+/// The generated archives whose names have this prefix. They are generated once for all tests.
 fn crafted(prefix: &str) -> Vec<(String, Vec<u8>)> {
     static ALL: LazyLock<Vec<(String, Vec<u8>)>> = LazyLock::new(|| {
         let made = tempfile::tempdir().unwrap();
@@ -48,16 +49,17 @@ fn crafted(prefix: &str) -> Vec<(String, Vec<u8>)> {
     found
 }
 
-fn cap(memory: u64) -> io::Result<()> {
-    for (resource, most) in [(Resource::Cpu, CPU_SECONDS), (Resource::Data, memory), (Resource::Core, 0)] {
-        setrlimit(resource, Rlimit { current: Some(most), maximum: Some(most) })?;
+fn set_limits(memory: u64) -> io::Result<()> {
+    for (resource, limit) in [(Resource::Cpu, CPU_SECONDS), (Resource::Data, memory), (Resource::Core, 0)] {
+        setrlimit(resource, Rlimit { current: Some(limit), maximum: Some(limit) })?;
     }
     // SAFETY: `alarm` takes no pointer and cannot fail.
     unsafe { libc::alarm(WALL_SECONDS) };
     Ok(())
 }
 
-/// A directory with an archive, and the `outside/victim` that hostile paths aim at.
+/// A directory with an archive, and the file `outside/victim` that the malicious paths in some archives point
+/// to.
 struct Sandbox {
     directory: tempfile::TempDir,
     archive: Vec<u8>,
@@ -70,37 +72,42 @@ impl Sandbox {
         Sandbox { directory, archive }
     }
 
-    /// All but `out`. A change of mode, owner or link count shows in the change time.
-    fn surroundings(&self) -> Vec<(PathBuf, [i64; 5])> {
+    /// A snapshot of everything except `out`. A change of mode, owner or link count shows in the ctime.
+    fn snapshot(&self) -> Vec<(PathBuf, [i64; 5])> {
         let walk = walkdir::WalkDir::new(&self.directory).min_depth(1).sort_by_file_name().into_iter();
         let describe = |entry: walkdir::DirEntry| {
             let meta = fs::symlink_metadata(entry.path()).unwrap();
-            let (size, mode) = (meta.size() as i64, meta.mode().into());
+            let size = meta.size() as i64;
+            let mode = meta.mode().into();
             (entry.into_path(), [size, mode, meta.nlink() as i64, meta.ctime(), meta.ctime_nsec()])
         };
         walk.filter_entry(|entry| entry.file_name() != "out").map(|entry| describe(entry.unwrap())).collect()
     }
 
-    /// Runs one command, and returns its status and messages unless it broke a promise.
+    /// Runs one command, and returns its status and messages. It is an error if the command crashed, wrote
+    /// outside `out`, or failed without a message.
     fn run(&self, line: &str) -> Result<(i32, String), String> {
-        let (before, mut messages) = (self.surroundings(), tempfile::NamedTempFile::new().unwrap());
+        let before = self.snapshot();
+        let mut messages = tempfile::NamedTempFile::new().unwrap();
         let mut command = vfar(self.directory.path());
         command.args(line.split(' ')).stdin(Stdio::piped()).stdout(Stdio::piped());
         let memory = MEMORY + MEMORY_PER_CORE * std::thread::available_parallelism().unwrap().get() as u64;
         // SAFETY: `cap` makes only system calls, which are safe between fork and exec.
-        let mut child = unsafe { command.stderr(messages.reopen().unwrap()).pre_exec(move || cap(memory)) }
-            .spawn()
-            .unwrap();
-        let (mut stdin, stdout) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
+        let mut child =
+            unsafe { command.stderr(messages.reopen().unwrap()).pre_exec(move || set_limits(memory)) }
+                .spawn()
+                .unwrap();
+        let mut stdin = child.stdin.take().unwrap();
+        let stdout = child.stdout.take().unwrap();
         let status = std::thread::scope(|scope| {
-            // A command may stop reading early, or never start.
+            // Ignore a broken pipe, because a command may stop reading early or not read at all.
             scope.spawn(move || io::copy(&mut &self.archive[..], &mut stdin).ok());
             io::copy(&mut stdout.take(OUTPUT), &mut io::sink()).unwrap();
             child.wait().unwrap()
         });
         let messages = io::read_to_string(&mut messages).unwrap();
         match status.code() {
-            _ if self.surroundings() != before => Err("it wrote outside its destination".to_owned()),
+            _ if self.snapshot() != before => Err("it wrote outside its destination".to_owned()),
             Some(code @ (2 | 3)) if messages.is_empty() => Err(format!("status {code} with no message")),
             Some(code @ 0..=3) if !messages.contains("panicked") => Ok((code, messages)),
             _ => Err(format!("{status}: {messages:.300}")),
@@ -113,14 +120,15 @@ impl Sandbox {
     }
 }
 
-/// Runs each command on each fixture, and fails with a list of all that went wrong.
-fn each(prefix: &str, lines: &[&str], right: impl Fn(&Sandbox, i32, &str) -> bool) {
+/// Runs each command on each archive with this prefix, and fails with a list of all results that
+/// `is_expected` rejects.
+fn check_all(prefix: &str, lines: &[&str], is_expected: impl Fn(&Sandbox, i32, &str) -> bool) {
     let mut faults = Vec::new();
     for (name, archive) in crafted(prefix) {
         let sandbox = Sandbox::new(archive);
         for line in lines {
             match sandbox.run(line) {
-                Ok((code, messages)) if right(&sandbox, code, &messages) => {}
+                Ok((code, messages)) if is_expected(&sandbox, code, &messages) => {}
                 Ok((code, messages)) => {
                     faults.push(format!("{name}: {line}: status {code}: {messages:.300}"))
                 }
@@ -136,12 +144,12 @@ fn each(prefix: &str, lines: &[&str], right: impl Fn(&Sandbox, i32, &str) -> boo
     );
 }
 
-fn all_survive(lines: &[&str]) {
-    each("", lines, |_, _, _| true);
+fn assert_no_crash(lines: &[&str]) {
+    check_all("", lines, |_, _, _| true);
 }
 
 #[test]
-fn every_command_of_these_tests_succeeds_on_a_sound_archive() {
+fn every_tested_command_succeeds_on_a_valid_archive() {
     let sandbox = Sandbox::new(fs::read(directory().join("good-skippable-frames.vfa")).unwrap());
     for line in [&VERIFY[..], &EXTRACT, &LIST, &CAT, &SEARCH, &REWRITE].concat() {
         let outcome = sandbox.run(line);
@@ -151,57 +159,59 @@ fn every_command_of_these_tests_succeeds_on_a_sound_archive() {
 }
 
 #[test]
-fn verify_calls_every_bad_archive_damaged() {
-    each("bad-", &VERIFY[..1], |_, code, messages| code == 3 && !messages.contains("newer"));
+fn verify_reports_every_malformed_archive_as_damaged() {
+    check_all("bad-", &VERIFY[..1], |_, code, messages| code == 3 && !messages.contains("newer"));
 }
 
 #[test]
-fn verify_calls_every_bad_pipe_damaged_unless_the_lie_is_about_text_that_has_passed() {
-    let beyond_a_pipe = &crafted("bad-copy-checksum-lies")[0].1;
-    each("bad-", &VERIFY[1..], |sandbox, code, messages| {
-        (code == 3 && !messages.contains("newer")) || sandbox.archive == *beyond_a_pipe
+fn verify_reports_every_malformed_pipe_as_damaged_unless_that_needs_earlier_text() {
+    let undetectable_in_a_pipe = &crafted("bad-copy-checksum-lies")[0].1;
+    check_all("bad-", &VERIFY[1..], |sandbox, code, messages| {
+        (code == 3 && !messages.contains("newer")) || sandbox.archive == *undetectable_in_a_pipe
     });
 }
 
 #[test]
 fn verify_asks_for_a_newer_vfar_for_every_unsupported_archive() {
-    each("unsupported-", &VERIFY, |_, code, messages| code == 3 && messages.contains("needs a newer vfar"));
+    check_all("unsupported-", &VERIFY, |_, code, messages| {
+        code == 3 && messages.contains("needs a newer vfar")
+    });
 }
 
 #[test]
-fn verify_accepts_costly_archives_within_the_caps() {
-    each("costly-", &VERIFY, |_, code, _| code == 0);
+fn verify_accepts_expensive_archives_within_the_limits() {
+    check_all("costly-", &VERIFY, |_, code, _| code == 0);
 }
 
 #[test]
 fn extract_survives_crafted_archives_and_stays_in_its_destination() {
-    all_survive(&EXTRACT);
+    assert_no_crash(&EXTRACT);
 }
 
 #[test]
 fn ls_and_info_survive_crafted_archives() {
-    all_survive(&LIST);
+    assert_no_crash(&LIST);
 }
 
 #[test]
 fn cat_survives_crafted_archives() {
-    all_survive(&CAT);
+    assert_no_crash(&CAT);
 }
 
 #[test]
 fn grep_and_look_survive_crafted_archives() {
-    all_survive(&SEARCH);
+    assert_no_crash(&SEARCH);
 }
 
 #[test]
 fn merge_survives_crafted_archives() {
-    all_survive(&REWRITE[1..]);
+    assert_no_crash(&REWRITE[1..]);
 }
 
 #[test]
-fn whatever_recover_makes_of_a_crafted_archive_is_sound() {
+fn every_archive_that_recover_writes_from_a_crafted_one_is_valid() {
     let made = std::cell::Cell::new(0);
-    each("", &REWRITE[..1], |sandbox, _, _| {
+    check_all("", &REWRITE[..1], |sandbox, _, _| {
         let is_made = sandbox.directory.path().join("out").exists();
         made.update(|made| made + usize::from(is_made));
         !is_made || matches!(sandbox.run("verify out"), Ok((0, _)))

@@ -1,4 +1,4 @@
-//! What spec/damage.md promises: verify, extract and recover on damaged archives.
+//! Tests verify, extract and recover on damaged archives, against the guarantees in spec/damage.md.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -14,13 +14,14 @@ use vfar::{Archive, ErrorKind, Kind, Metadata, PackOptions, Restore, Writer};
 use crate::common::{noise, pack_bytes, read, run, stderr, text, vfar, write_files};
 use crate::trees::{describe_archive, odd_tree, piped};
 
-/// The regular files of a tree.
+/// The regular files of a tree, by path.
 pub type Tree = BTreeMap<String, Vec<u8>>;
 
 pub fn tree_of(files: &[(&str, &[u8])]) -> Tree {
     files.iter().map(|(path, bytes)| (path.to_string(), bytes.to_vec())).collect()
 }
 
+/// Reads all regular files below `root`.
 pub fn contents(root: &Path) -> Tree {
     let entries =
         walkdir::WalkDir::new(root).into_iter().flatten().filter(|entry| entry.file_type().is_file());
@@ -28,12 +29,14 @@ pub fn contents(root: &Path) -> Tree {
     entries.map(|entry| (name(entry.path()), fs::read(entry.path()).unwrap())).collect()
 }
 
+/// Options for packing quickly, with blocks of `len` bytes.
 pub fn blocks_of(len: u64) -> PackOptions {
     let mut options = PackOptions::default();
     (options.block_size, options.level, options.threads) = (Some(len), 2, 1);
     options
 }
 
+/// Polls until `done` returns true, and panics after two minutes.
 pub fn wait_until(mut done: impl FnMut() -> bool) {
     for _ in 0..12_000 {
         if done() {
@@ -41,7 +44,7 @@ pub fn wait_until(mut done: impl FnMut() -> bool) {
         }
         std::thread::sleep(Duration::from_millis(10));
     }
-    panic!("waited in vain");
+    panic!("the condition was not met within two minutes");
 }
 
 fn pack_in_order(files: &Tree, options: &PackOptions) -> Vec<u8> {
@@ -52,7 +55,7 @@ pub const BLOCK: u8 = 1;
 pub const SHARD: u8 = 2;
 pub const JOURNAL: u8 = 3;
 
-/// Where each frame of this kind lies in a sound archive.
+/// The byte range of each frame of this kind in an undamaged archive.
 pub fn frames(archive: &[u8], kind: u8) -> Vec<Range<usize>> {
     let frame =
         |at: usize| Some(at..at + 17 + u32::from_le_bytes(*archive.get(at + 5..)?.first_chunk()?) as usize);
@@ -61,13 +64,13 @@ pub fn frames(archive: &[u8], kind: u8) -> Vec<Range<usize>> {
         .collect()
 }
 
-/// The text of the blocks whose frames are not the same in `damaged`.
-pub fn text_lost(sound: &[u8], damaged: &[u8]) -> Vec<Range<usize>> {
-    let changed = frames(sound, BLOCK)
+/// The ranges of the text in the blocks whose frames differ between the two archives.
+pub fn text_lost(intact_archive: &[u8], damaged: &[u8]) -> Vec<Range<usize>> {
+    let changed = frames(intact_archive, BLOCK)
         .into_iter()
-        .filter(|frame| damaged.get(frame.clone()) != Some(&sound[frame.clone()]));
+        .filter(|frame| damaged.get(frame.clone()) != Some(&intact_archive[frame.clone()]));
     let range = |frame: Range<usize>| {
-        let numbers = sound[frame.start + 17..].split_inclusive(|&byte| byte < 0x80);
+        let numbers = intact_archive[frame.start + 17..].split_inclusive(|&byte| byte < 0x80);
         let mut numbers =
             numbers.map(|bytes| bytes.iter().rfold(0, |sum, &byte| sum << 7 | usize::from(byte & 0x7f)));
         let start = numbers.next().unwrap();
@@ -76,9 +79,11 @@ pub fn text_lost(sound: &[u8], damaged: &[u8]) -> Vec<Range<usize>> {
     changed.map(range).collect()
 }
 
-/// What must be saved of files that were packed in order, with no duplicates or copies among them.
+/// The files that must be saved when the `lost` text is gone. `files` must have been packed in order, without
+/// duplicates or back-references.
 pub fn expected(files: &Tree, lost: &[Range<usize>]) -> Tree {
-    let (mut saved, mut start) = (Tree::new(), 0);
+    let mut saved = Tree::new();
+    let mut start = 0;
     for (path, bytes) in files {
         let intact = |at: &usize| !lost.iter().any(|range| range.contains(&(start + at)));
         let kept = (0..bytes.len()).rfind(intact).map_or(0, |last| last + 1);
@@ -98,6 +103,7 @@ pub fn expected(files: &Tree, lost: &[Range<usize>]) -> Tree {
     saved
 }
 
+/// A way to save the files of a damaged archive.
 #[derive(Clone, Copy, Debug)]
 pub enum Way {
     Extract,
@@ -107,12 +113,12 @@ pub enum Way {
 
 pub const WAYS: [Way; 3] = [Way::Extract, Way::ExtractPipe, Way::Recover];
 
-/// A damaged archive, in a directory of its own.
+/// A damaged archive in its own temporary directory.
 pub struct Patient<'a>(TempDir, &'a [u8]);
 
 impl<'a> Patient<'a> {
     pub fn new(bytes: &'a [u8]) -> Patient<'a> {
-        // Thousands of syncs are slow on a disk.
+        // Prefer a file system in memory, because the tests make thousands of `fsync` calls.
         let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
         fs::write(directory.path().join("a.vfa"), bytes).unwrap();
         Patient(directory, bytes)
@@ -127,24 +133,24 @@ impl<'a> Patient<'a> {
         restore.threads(1)
     }
 
-    /// Checks that verify refuses it as a file and as a pipe, and returns all that it said each time.
+    /// Checks that verify fails both on the file and on a pipe, and returns the messages of each run.
     pub fn refusals(&self) -> [String; 2] {
         [false, true].map(|as_pipe| {
-            let mut said = String::new();
+            let mut messages = String::new();
             let error = self
                 .open(as_pipe)
-                .on_problem(|problem| said += &format!("{problem}\n"))
+                .on_problem(|problem| messages += &format!("{problem}\n"))
                 .verify()
                 .unwrap_err();
             assert!(
                 matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Truncated | ErrorKind::NotAnArchive),
                 "{error}"
             );
-            said
+            messages
         })
     }
 
-    /// The files saved, and whether damage was reported.
+    /// Saves what is intact. Returns the saved files, and whether damage was reported.
     pub fn save(&self, way: Way) -> (Tree, bool) {
         let out = self.0.path().join(format!("{way:?}"));
         let restore = self.open(matches!(way, Way::ExtractPipe));
@@ -184,19 +190,21 @@ fn small_archive() -> (Tree, Vec<u8>) {
 }
 
 #[test]
-fn every_changed_byte_is_found_and_costs_at_most_its_block() {
-    let (files, sound) = small_archive();
-    for at in 0..sound.len() {
-        let mut damaged = sound.clone();
+fn every_changed_byte_is_detected_and_loses_at_most_its_block() {
+    let (files, intact_archive) = small_archive();
+    for at in 0..intact_archive.len() {
+        let mut damaged = intact_archive.clone();
         damaged[at] ^= 1 << (at % 8);
-        let (patient, expected) = (Patient::new(&damaged), expected(&files, &text_lost(&sound, &damaged)));
-        patient.refusals();
+        let damaged_archive = Patient::new(&damaged);
+        let expected = expected(&files, &text_lost(&intact_archive, &damaged));
+        damaged_archive.refusals();
         for way in WAYS {
-            let (saved, reported) = patient.save(way);
+            let (saved, reported) = damaged_archive.save(way);
             assert_same(&saved, &expected, (at, way));
             // Extracting a file by its index does not read the journal.
             assert!(
-                reported || (matches!(way, Way::Extract) && frames(&sound, JOURNAL)[0].contains(&at)),
+                reported
+                    || (matches!(way, Way::Extract) && frames(&intact_archive, JOURNAL)[0].contains(&at)),
                 "{at} {way:?}"
             );
         }
@@ -204,15 +212,19 @@ fn every_changed_byte_is_found_and_costs_at_most_its_block() {
 }
 
 #[test]
-fn every_truncation_is_found_and_keeps_all_before_it() {
-    let (files, sound) = small_archive();
-    for len in 0..sound.len() {
-        let patient = Patient::new(&sound[..len]);
-        let named = len >= frames(&sound, JOURNAL)[0].end;
-        let expected = if named { expected(&files, &text_lost(&sound, &sound[..len])) } else { Tree::new() };
-        patient.refusals();
+fn every_truncation_is_detected_and_the_blocks_before_it_are_saved() {
+    let (files, intact_archive) = small_archive();
+    for len in 0..intact_archive.len() {
+        let damaged_archive = Patient::new(&intact_archive[..len]);
+        let named = len >= frames(&intact_archive, JOURNAL)[0].end;
+        let expected = if named {
+            expected(&files, &text_lost(&intact_archive, &intact_archive[..len]))
+        } else {
+            Tree::new()
+        };
+        damaged_archive.refusals();
         for way in WAYS {
-            let (saved, reported) = patient.save(way);
+            let (saved, reported) = damaged_archive.save(way);
             assert_same(&saved, &expected, (len, way));
             assert!(reported, "{len} {way:?}");
         }
@@ -229,30 +241,36 @@ fn archive_with_dictionary() -> (Tree, Vec<u8>) {
 }
 
 #[test]
-fn a_stretch_overwritten_anywhere_loses_only_the_blocks_that_it_touches() {
-    let (files, sound) = archive_with_dictionary();
-    let journal = frames(&sound, JOURNAL).remove(0);
-    let edges =
-        [journal.start - 4095, journal.end - 1, sound.len() - 4096, sound.len() - 4096 - 33, sound.len() - 1];
-    for (at, round) in (0..sound.len()).step_by(1021).chain(edges).zip(0..) {
-        let mut damaged = sound.clone();
+fn overwriting_any_4_kib_loses_only_the_blocks_in_that_range() {
+    let (files, intact_archive) = archive_with_dictionary();
+    let journal = frames(&intact_archive, JOURNAL).remove(0);
+    let edges = [
+        journal.start - 4095,
+        journal.end - 1,
+        intact_archive.len() - 4096,
+        intact_archive.len() - 4096 - 33,
+        intact_archive.len() - 1,
+    ];
+    for (at, round) in (0..intact_archive.len()).step_by(1021).chain(edges).zip(0..) {
+        let mut damaged = intact_archive.clone();
         let filler = if round % 2 == 0 { noise(round, 4096) } else { vec![0; 4096] };
         damaged[at..].iter_mut().zip(filler).for_each(|(byte, new)| *byte = new);
-        if damaged == sound {
+        if damaged == intact_archive {
             continue;
         }
-        let (patient, expected) = (Patient::new(&damaged), expected(&files, &text_lost(&sound, &damaged)));
-        for said in patient.refusals() {
+        let damaged_archive = Patient::new(&damaged);
+        let expected = expected(&files, &text_lost(&intact_archive, &damaged));
+        for messages in damaged_archive.refusals() {
             for path in files.keys() {
                 assert_eq!(
-                    said.contains(&format!(": {path}: damaged: bytes ")),
+                    messages.contains(&format!(": {path}: damaged: bytes ")),
                     !expected.contains_key(path),
-                    "{at}: {said}"
+                    "{at}: {messages}"
                 );
             }
         }
         for way in WAYS {
-            let (saved, reported) = patient.save(way);
+            let (saved, reported) = damaged_archive.save(way);
             assert_same(&saved, &expected, (at, way));
             assert!(reported, "{at} {way:?}");
         }
@@ -260,50 +278,59 @@ fn a_stretch_overwritten_anywhere_loses_only_the_blocks_that_it_touches() {
 }
 
 #[test]
-fn a_dictionary_past_repair_costs_only_the_blocks_that_use_it() {
-    let (directory, (files, first)) = (tempdir().unwrap(), archive_with_dictionary());
+fn an_unrepairable_dictionary_loses_only_the_blocks_that_use_it() {
+    let directory = tempdir().unwrap();
+    let (files, first) = archive_with_dictionary();
     let other = text(3, 70_000);
     write_files(
         directory.path(),
         &[("1.vfa", &first), ("2.vfa", &pack_bytes(&[("other", &other)], &blocks_of(4096)))],
     );
     let mut damaged = run(directory.path(), &["merge", "-o", "-", "1.vfa", "2.vfa"], 0).stdout;
-    let (shards, count) = (frames(&damaged, SHARD), frames(&first, SHARD).len());
+    let shards = frames(&damaged, SHARD);
+    let count = frames(&first, SHARD).len();
     for last in [count - 3, count - 1] {
         damaged[shards[0].start..shards[last].end].fill(0);
-        let patient = Patient::new(&damaged);
-        assert!(patient.refusals().iter().all(|said| files.keys().all(|path| said.contains(path))));
+        let damaged_archive = Patient::new(&damaged);
+        assert!(
+            damaged_archive
+                .refusals()
+                .iter()
+                .all(|messages| files.keys().all(|path| messages.contains(path)))
+        );
         WAYS.into_iter()
-            .for_each(|way| assert_same(&patient.save(way).0, &tree_of(&[("other", &other)]), way));
+            .for_each(|way| assert_same(&damaged_archive.save(way).0, &tree_of(&[("other", &other)]), way));
     }
 }
 
 #[test]
-fn a_file_that_copies_from_a_lost_block_loses_only_those_bytes() {
+fn a_back_reference_into_a_lost_block_loses_only_its_own_bytes() {
     let first = noise(4, 8 * 8192);
     let second = [&noise(5, 3000), &first[..], &noise(6, 9000)].concat();
-    // Its start is copied from the own text of a block that has lost some copies.
+    // This file starts with a back-reference into the literal text of a block that loses some of its own
+    // back-references.
     let third = [&second[..7000], b"more"].concat();
-    // This level takes even short copies.
+    // This level uses even short back-references.
     let mut options = blocks_of(8192);
     options.level = 7;
     let mut damaged = pack_bytes(&[("1", &first), ("2", &second), ("3", &third)], &options);
     assert!(damaged.len() < first.len() * 8 / 5);
     let block = frames(&damaged, BLOCK).remove(0);
     damaged[block.start + 100] ^= 1;
-    let patient = Patient::new(&damaged);
-    let saved = WAYS.map(|way| patient.save(way).0);
+    let damaged_archive = Patient::new(&damaged);
+    let saved = WAYS.map(|way| damaged_archive.save(way).0);
     assert!(saved[0] == saved[1] && saved[0] == saved[2]);
     let left = &saved[0]["2.damaged"];
     assert!(left[..3000] == second[..3000] && left[3000 + 8192..] == second[3000 + 8192..]);
     assert!(left.iter().zip(&second).all(|(left, right)| left == right || *left == 0));
     assert!(saved[0].iter().any(|(path, bytes)| path.starts_with('3') && bytes[..3000] == third[..3000]));
-    assert!(patient.refusals().iter().all(|said| said.contains(": 2: damaged: bytes ")));
+    assert!(damaged_archive.refusals().iter().all(|messages| messages.contains(": 2: damaged: bytes ")));
 }
 
 #[test]
 fn the_commands_name_each_damaged_file_and_range_and_exit_3() {
-    let (directory, bytes) = (tempdir().unwrap(), noise(7, 3 * 4096));
+    let directory = tempdir().unwrap();
+    let bytes = noise(7, 3 * 4096);
     let mut damaged = pack_bytes(&[("hit", &bytes), ("hit.damaged", b"a name in use")], &blocks_of(4096));
     let block = frames(&damaged, BLOCK).remove(1);
     damaged[block.start + 100] ^= 1;
@@ -312,8 +339,8 @@ fn the_commands_name_each_damaged_file_and_range_and_exit_3() {
         [&["verify"][..], &["extract", "--force", "-C", "out"], &["recover", "--force", "-o", "b.vfa"]]
     {
         for name in ["a.vfa", "-"] {
-            let said = stderr(&piped(directory.path(), &[args, &[name]].concat(), &damaged, 3));
-            assert!(said.contains(": hit: damaged: bytes 4096-8191 of 12288 are lost"), "{said}");
+            let messages = stderr(&piped(directory.path(), &[args, &[name]].concat(), &damaged, 3));
+            assert!(messages.contains(": hit: damaged: bytes 4096-8191 of 12288 are lost"), "{messages}");
         }
     }
     let found = contents(&directory.path().join("out"));
@@ -330,10 +357,12 @@ fn recover_keeps_all_metadata_with_or_without_the_index() {
     let directory = tempdir().unwrap();
     odd_tree(&directory.path().join("tree"));
     run(directory.path(), &["pack", "-o", "a.vfa", "-C", "tree", "."], 0);
-    let sound = fs::read(directory.path().join("a.vfa")).unwrap();
-    for (bytes, status) in
-        [(&sound[..], 0), (&sound[..sound.len() - 1], 3), (&[&sound[..], b"x"].concat(), 3)]
-    {
+    let intact_archive = fs::read(directory.path().join("a.vfa")).unwrap();
+    for (bytes, status) in [
+        (&intact_archive[..], 0),
+        (&intact_archive[..intact_archive.len() - 1], 3),
+        (&[&intact_archive[..], b"x"].concat(), 3),
+    ] {
         piped(directory.path(), &["verify", "-"], bytes, status);
         piped(directory.path(), &["recover", "-", "--force", "-o", "b.vfa"], bytes, status);
         assert_eq!(
@@ -348,16 +377,19 @@ fn text_whose_journal_and_index_are_both_lost_is_kept_without_a_name() {
     let (files, mut damaged) = small_archive();
     damaged.truncate(frames(&damaged, BLOCK).pop().unwrap().end);
     damaged[50] ^= 1;
-    let (patient, all) = (Patient::new(&damaged), files.into_values().flatten().collect::<Vec<_>>());
-    WAYS.into_iter()
-        .for_each(|way| assert_same(&patient.save(way).0, &tree_of(&[("lost+found/0.unnamed", &all)]), way));
+    let damaged_archive = Patient::new(&damaged);
+    let all = files.into_values().flatten().collect::<Vec<_>>();
+    WAYS.into_iter().for_each(|way| {
+        assert_same(&damaged_archive.save(way).0, &tree_of(&[("lost+found/0.unnamed", &all)]), way)
+    });
 }
 
 #[test]
-fn a_cut_or_unfinished_append_does_not_cost_the_file_that_it_was_replacing() {
-    let (directory, new) = (tempdir().unwrap(), noise(8, 20_000));
-    let (path, first) =
-        (directory.path().join("a.vfa"), pack_bytes(&[("a", b"old")], &PackOptions::default()));
+fn a_truncated_or_unfinished_append_keeps_the_file_that_it_was_replacing() {
+    let directory = tempdir().unwrap();
+    let new = noise(8, 20_000);
+    let path = directory.path().join("a.vfa");
+    let first = pack_bytes(&[("a", b"old")], &PackOptions::default());
     fs::write(&path, &first).unwrap();
     let mut writer = Writer::append(&path, &blocks_of(4096)).unwrap();
     writer.add_file("b", &Metadata::new(Kind::File), &b"added"[..]).unwrap();
@@ -371,15 +403,15 @@ fn a_cut_or_unfinished_append_does_not_cost_the_file_that_it_was_replacing() {
         assert_same(saved, &tree_of(&[("a.earlier", b"old"), ("a.partial", start), ("b", b"added")]), "cut");
     }
 
-    // As a killed appender leaves it: the header still ends the archive where it ended before.
+    // Simulate a killed append, after which the header still has the old committed length.
     cut[16..24].copy_from_slice(&(first.len() as u64).to_le_bytes());
     let crc = crc32fast::hash(&cut[..24]);
     cut[24..28].copy_from_slice(&crc.to_le_bytes());
-    let patient = Patient::new(&cut);
-    assert_eq!(patient.open(false).verify().unwrap().unfinished_bytes, 10_000);
-    assert_eq!(patient.save(Way::Extract), (tree_of(&[("a", b"old")]), false));
+    let damaged_archive = Patient::new(&cut);
+    assert_eq!(damaged_archive.open(false).verify().unwrap().unfinished_bytes, 10_000);
+    assert_eq!(damaged_archive.save(Way::Extract), (tree_of(&[("a", b"old")]), false));
     assert_same(
-        &patient.save(Way::Recover).0,
+        &damaged_archive.save(Way::Recover).0,
         &tree_of(&[("a", b"old"), ("a.partial", start), ("b", b"added")]),
         "killed",
     );
@@ -387,7 +419,8 @@ fn a_cut_or_unfinished_append_does_not_cost_the_file_that_it_was_replacing() {
 
 #[test]
 fn what_a_killed_packer_wrote_can_be_recovered() {
-    let (directory, stream) = (tempdir().unwrap(), noise(9, 12 << 20));
+    let directory = tempdir().unwrap();
+    let stream = noise(9, 12 << 20);
     write_files(directory.path(), &[("first", b"whole")]);
     let mut command = vfar(directory.path());
     command.args([
@@ -402,9 +435,9 @@ fn what_a_killed_packer_wrote_can_be_recovered() {
     packer.kill().unwrap();
     packer.wait().unwrap();
     let bytes = fs::read(written().unwrap()).unwrap();
-    let patient = Patient::new(&bytes);
+    let damaged_archive = Patient::new(&bytes);
     for way in WAYS {
-        let saved = patient.save(way).0;
+        let saved = damaged_archive.save(way).0;
         let start = &stream[..saved["stream.partial"].len()];
         assert_same(&saved, &tree_of(&[("first", b"whole"), ("stream.partial", start)]), way);
         assert!(start.len() + (256 << 10) > bytes.len());

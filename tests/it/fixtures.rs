@@ -15,6 +15,7 @@ pub fn directory() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
 }
 
+/// The paths of the valid fixtures, each of which has a `.list` file with its expected contents.
 pub fn good() -> Vec<PathBuf> {
     let lists = fs::read_dir(directory()).unwrap().map(|entry| entry.unwrap().path());
     let archives: Vec<_> = lists
@@ -37,14 +38,16 @@ fn quote(bytes: &[u8]) -> String {
         .collect()
 }
 
-/// The form that spec/testing.md describes.
+/// Lists an archive in the format of the `.list` files, which spec/testing.md describes.
 fn listing(archive: &Archive) -> Result<String, std::fmt::Error> {
     let mut entries: Vec<_> = archive.walk().map(Result::unwrap).collect();
     entries.sort_by(|a, b| a.0.as_os_str().cmp(b.0.as_os_str()));
     entries.insert(0, (".".into(), archive.stat("").unwrap()));
-    let (mut out, mut first_links) = (String::new(), HashMap::new());
+    let mut out = String::new();
+    let mut first_links = HashMap::new();
     for (path, entry) in entries {
-        let (name, meta) = (quote(path.as_os_str().as_bytes()), entry.metadata());
+        let name = quote(path.as_os_str().as_bytes());
+        let meta = entry.metadata();
         let device = || format!(" device={},{}", meta.device.0, meta.device.1);
         let (kind, detail) = match entry.kind() {
             Kind::File => {
@@ -90,12 +93,14 @@ fn ranges_and_lines_of_every_good_fixture_agree_with_its_whole_files() {
             let lines: Vec<_> =
                 whole.strip_suffix(b"\n").unwrap_or(&whole).split(|&byte| byte == b'\n').collect();
             for _ in 0..4 {
-                // Opened anew, so that no read finds its block already decoded.
+                // Reopen the archive, so that no read finds its block already decoded.
                 let fresh = Archive::open(&path).unwrap();
-                let (at, mut piece) = (rng.usize(..whole.len()), [0; 100]);
+                let at = rng.usize(..whole.len());
+                let mut piece = [0; 100];
                 let len = fresh.read_at(&fresh.stat(&name).unwrap(), &mut piece, at as u64).unwrap();
                 assert_eq!(piece[..len], whole[at..whole.len().min(at + 100)], "{path:?} {name:?} at {at}");
-                let (numbered, number) = (fresh.lines(&name).unwrap(), rng.usize(..lines.len()));
+                let numbered = fresh.lines(&name).unwrap();
+                let number = rng.usize(..lines.len());
                 assert_eq!(numbered.len(), lines.len() as u64, "{path:?} {name:?}");
                 assert!(
                     numbered.get(number as u64).unwrap() == lines[number],
@@ -114,9 +119,9 @@ fn every_good_fixture_verifies_and_extracts_from_a_pipe() {
         let bytes = fs::read(&path).unwrap();
         piped(out.path(), &["verify", "-"], &bytes, 0);
         let output = through_pipe(out.path(), &["extract", "-"], &bytes);
-        // Devices take privileges, and attributes a file system that has them.
-        let demanding = ["good-kinds.vfa", "good-xattrs.vfa"].iter().any(|name| path.ends_with(name));
-        assert!(output.status.success() || demanding, "{path:?}: {}", stderr(&output));
+        // Creating devices needs privileges, and extended attributes need a file system that supports them.
+        let needs_support = ["good-kinds.vfa", "good-xattrs.vfa"].iter().any(|name| path.ends_with(name));
+        assert!(output.status.success() || needs_support, "{path:?}: {}", stderr(&output));
         let archive = Archive::open(&path).unwrap();
         for (name, _) in files(&archive) {
             assert!(fs::read(out.path().join(&name)).unwrap() == read(&archive, &name), "{path:?} {name:?}");
@@ -126,9 +131,9 @@ fn every_good_fixture_verifies_and_extracts_from_a_pipe() {
 
 #[test]
 fn look_finds_a_line_through_the_committed_key_index() {
-    // Without its index, the search would first read the whole file, and meet this damage.
-    let (mut bytes, at) =
-        (fs::read(directory().join("good-keys.vfa")).unwrap(), tempfile::tempdir().unwrap());
+    // Damage the first block. Without the key index, the search would read the whole file and fail there.
+    let mut bytes = fs::read(directory().join("good-keys.vfa")).unwrap();
+    let at = tempfile::tempdir().unwrap();
     let first_block = memchr::memmem::find(&bytes, b"\xf5VF\xfa\x01").unwrap();
     bytes[first_block + 30] ^= 1;
     fs::write(at.path().join("a.vfa"), bytes).unwrap();
@@ -144,11 +149,11 @@ fn grep_finds_a_line_through_the_committed_search_index() {
     assert!(stderr(&output).contains("1 of 1 units of text may match"), "{}", stderr(&output));
     let output = run(&directory(), &["-v", "grep", "-F", "no such words as these", "good-v2-index.vfa"], 1);
     assert!(stderr(&output).contains("0 of 1 units of text may match"), "{}", stderr(&output));
-    for (string, status, told) in
+    for (string, status, message) in
         [("and here is the needle", 0, "2 of 2"), ("no such words as these", 1, "0 of 2")]
     {
         let output =
             run(&directory(), &["-v", "grep", "-F", string, "good-v2-index-long-group.vfa", "b"], status);
-        assert!(stderr(&output).contains(told), "{}", stderr(&output));
+        assert!(stderr(&output).contains(message), "{}", stderr(&output));
     }
 }

@@ -1,4 +1,4 @@
-//! Gives what has been extracted its owner, extended attributes, mode and time.
+//! Restores the owner, extended attributes, mode and modification time of extracted entries.
 
 use std::ffi::OsStr;
 use std::io;
@@ -16,58 +16,68 @@ use crate::meta::{Kind, Metadata};
 const SET_UID: u32 = 0o4000;
 const SET_GID: u32 = 0o2000;
 
+/// The file whose metadata is set.
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
     Open(BorrowedFd<'a>),
-    /// A symbolic link or special file, which must not be opened, by its directory and name.
+    /// A symbolic link or special file, given by its directory and name because it must not be opened.
     Named(BorrowedFd<'a>, &'a [u8]),
 }
 
+/// A kind of metadata. A failure to restore each kind is logged only once.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Sort {
+enum MetadataKind {
     Owner,
     Xattrs,
     Mode,
     Time,
 }
 
+/// Restores metadata with the rights of the current user.
 pub struct Attributes {
     uid: u32,
     gid: u32,
-    /// One for each [`Sort`].
+    /// Whether a warning has been logged, for each [`MetadataKind`].
     warned: [Once; 4],
 }
 
 impl Attributes {
     pub fn new() -> Attributes {
-        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let uid = rustix::process::geteuid().as_raw();
+        let gid = rustix::process::getegid().as_raw();
         Attributes { uid, gid, warned: [const { Once::new() }; 4] }
     }
 
-    /// The order matters: a new owner clears set-id bits and capabilities, and a mode may forbid
-    /// attributes. What this user or file system cannot keep is a warning, once for each sort.
+    /// Restores `meta` on `target`. Metadata that the user or the file system cannot set causes a warning
+    /// that mentions `name`, not an error.
+    ///
+    /// The order matters: changing the owner clears set-id bits and capabilities, and the mode may forbid
+    /// setting attributes.
     pub fn restore(&self, target: Target, name: &[u8], meta: &Metadata) -> io::Result<()> {
-        let excuse = |sort: Sort, result: rustix::io::Result<()>| match result {
+        let downgrade_to_warning = |kind: MetadataKind, result: rustix::io::Result<()>| match result {
             Ok(()) => Ok(true),
-            // An attribute that is too large for the file system also gives "no space".
+            // These errors are real failures of the disk, except that an oversized attribute also gives "no
+            // space".
             Err(error)
-                if matches!(error, Errno::IO | Errno::NOSPC | Errno::DQUOT) && sort != Sort::Xattrs =>
+                if matches!(error, Errno::IO | Errno::NOSPC | Errno::DQUOT)
+                    && kind != MetadataKind::Xattrs =>
             {
                 Err(error)
             }
             Err(error) => {
-                let what = ["owner", "extended attributes", "mode", "time"][sort as usize];
+                let what = ["owner", "extended attributes", "mode", "time"][kind as usize];
                 let name = Escaped(name);
-                self.warned[sort as usize].call_once(|| {
+                self.warned[kind as usize].call_once(|| {
                     log::warn!("cannot restore the {what} of {name}, and perhaps of others: {error}")
                 });
                 Ok(false)
             }
         };
         let mut mode = meta.mode;
-        let owned = self.uid == 0 && excuse(Sort::Owner, set_owner(target, meta))?;
+        let owned = self.uid == 0 && downgrade_to_warning(MetadataKind::Owner, set_owner(target, meta))?;
         if !owned && meta.kind != Kind::Directory {
-            // A program must not gain the rights of whoever extracts it.
+            // Drop set-id bits if the owner was not restored, or the program would run with the rights of the
+            // user who extracted it.
             if meta.uid != self.uid {
                 mode &= !SET_UID;
             }
@@ -75,9 +85,10 @@ impl Attributes {
                 mode &= !SET_GID;
             }
         }
-        // An access list sets the mode too, so it comes after the attributes that need write access.
+        // Setting an ACL also changes the mode, so it must follow the attributes that need write access.
+        // Reverse order puts `user.*` before `system.*`.
         for (key, value) in meta.xattrs.iter().rev() {
-            excuse(Sort::Xattrs, set_xattr(target, key, value))?;
+            downgrade_to_warning(MetadataKind::Xattrs, set_xattr(target, key, value))?;
         }
         let mode = Mode::from_raw_mode(mode as _);
         let time = Timespec { tv_sec: meta.mtime.seconds, tv_nsec: meta.mtime.nanos as _ };
@@ -87,14 +98,20 @@ impl Attributes {
         };
         match target {
             Target::Open(file) => {
-                excuse(Sort::Mode, fs::fchmod(file, mode))?;
-                excuse(Sort::Time, fs::futimens(file, &times))?;
+                downgrade_to_warning(MetadataKind::Mode, fs::fchmod(file, mode))?;
+                downgrade_to_warning(MetadataKind::Time, fs::futimens(file, &times))?;
             }
             Target::Named(directory, name) => {
                 if meta.kind != Kind::Symlink {
-                    excuse(Sort::Mode, fs::chmodat(directory, name, mode, AtFlags::empty()))?;
+                    downgrade_to_warning(
+                        MetadataKind::Mode,
+                        fs::chmodat(directory, name, mode, AtFlags::empty()),
+                    )?;
                 }
-                excuse(Sort::Time, fs::utimensat(directory, name, &times, AtFlags::SYMLINK_NOFOLLOW))?;
+                downgrade_to_warning(
+                    MetadataKind::Time,
+                    fs::utimensat(directory, name, &times, AtFlags::SYMLINK_NOFOLLOW),
+                )?;
             }
         }
         Ok(())
@@ -102,11 +119,12 @@ impl Attributes {
 }
 
 fn set_owner(target: Target, meta: &Metadata) -> rustix::io::Result<()> {
-    // To the system, that number means "leave it as it is".
+    // `chown` interprets this id as "leave unchanged".
     if meta.uid == u32::MAX || meta.gid == u32::MAX {
         return Err(Errno::INVAL);
     }
-    let (uid, gid) = (Some(Uid::from_raw(meta.uid)), Some(Gid::from_raw(meta.gid)));
+    let uid = Some(Uid::from_raw(meta.uid));
+    let gid = Some(Gid::from_raw(meta.gid));
     match target {
         Target::Open(file) => fs::fchown(file, uid, gid),
         Target::Named(directory, name) => fs::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW),
@@ -117,7 +135,7 @@ fn set_xattr(target: Target, key: &[u8], value: &[u8]) -> rustix::io::Result<()>
     match target {
         Target::Open(file) => fs::fsetxattr(file, key, value, XattrFlags::empty()),
         Target::Named(directory, name) => {
-            // No call takes a directory's descriptor.
+            // No system call sets an attribute relative to a directory's descriptor, so go through /proc.
             let path = Path::new("/proc/self/fd")
                 .join(directory.as_raw_fd().to_string())
                 .join(OsStr::from_bytes(name));

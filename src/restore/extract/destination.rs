@@ -1,7 +1,7 @@
-//! The destination and its directories.
+//! The directory that is extracted to, and the directories below it.
 //!
-//! Every directory is reached from the destination's descriptor one name at a time, and no symbolic
-//! link is ever followed. So nothing is written outside it, whatever it or the archive holds.
+//! Every directory is opened from the destination's file descriptor, one name at a time, and no symbolic link
+//! is followed. So nothing can be written outside the destination, whatever it or the archive contains.
 
 use std::ffi::OsStr;
 use std::io;
@@ -27,6 +27,7 @@ use crate::util::parallel::lock;
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
+/// Opens a directory without following a symbolic link.
 pub fn open_directory(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
     Ok(fs::openat(parent, name, DIRECTORY | OFlags::NOFOLLOW, Mode::empty())?)
 }
@@ -42,19 +43,19 @@ fn identity_at(directory: BorrowedFd, name: &[u8]) -> io::Result<Identity> {
 }
 
 /// The directory that the caller named.
-pub struct Root {
+pub struct DestinationRoot {
     pub path: PathBuf,
     pub fd: Arc<OwnedFd>,
-    /// Only then is it ours to give the mode and time of the archive's root.
+    /// Whether the directory was new or empty. Only then does it get the metadata of the archive's root.
     was_empty: bool,
-    /// Whether what is in it may be replaced.
+    /// Whether existing files may be replaced.
     pub overwrite: bool,
-    /// The archive's own file, which never may.
+    /// The archive's own file, which is never replaced.
     archive: Option<Identity>,
 }
 
-impl Root {
-    pub fn create(path: &Path, overwrite: bool, archive: Option<Identity>) -> Result<Root> {
+impl DestinationRoot {
+    pub fn create(path: &Path, overwrite: bool, archive: Option<Identity>) -> Result<DestinationRoot> {
         let open = || {
             if path.metadata().is_ok_and(|meta| !meta.is_dir()) {
                 return Err(io::Error::from(Errno::NOTDIR));
@@ -62,46 +63,50 @@ impl Root {
             std::fs::create_dir_all(path)?;
             let fd = Arc::new(fs::open(path, DIRECTORY, Mode::empty())?);
             let was_empty = std::fs::read_dir(path)?.next().is_none();
-            Ok(Root { path: path.to_owned(), fd, was_empty, overwrite, archive })
+            Ok(DestinationRoot { path: path.to_owned(), fd, was_empty, overwrite, archive })
         };
         open().within(Escaped::path(path))
     }
 }
 
+/// The state of one extraction to a directory, which all threads share.
 pub struct Destination<'a> {
     pub archive: &'a Archive,
     pub records: &'a RecordStore,
     pub report: &'a Report<'a>,
-    pub root: &'a Root,
-    /// When overwriting, what this run has made. A file system that ignores case takes two names for one.
+    pub root: &'a DestinationRoot,
+    /// When overwriting, the files that this run has created. They must not be replaced, which would happen
+    /// if the file system ignores case and two names differ only in case.
     written: Mutex<HashSet<Identity>>,
     pub attributes: Attributes,
-    /// The directories whose metadata is still to be set.
+    /// The ids of the directories that get their metadata at the end.
     made: Vec<u32>,
-    /// The directories that could not be made. One message has stood for all that they hold.
-    /// Each is known by a hash of its path and a trailing slash, because paths can be long.
+    /// The directories that could not be created. Their contents are skipped without further messages. Each
+    /// is stored as the hash of its path with a trailing slash, because paths can be long.
     blocked: HashSet<blake3::Hash>,
 }
 
-/// One thread's way to the directories. It keeps the last one open, as files come directory by directory.
-pub struct Cursor<'a> {
-    pub to: &'a Destination<'a>,
-    /// With a slash at its end, unless it is the root's.
+/// Opens directories for one thread. It keeps the last one open, because consecutive files are usually in the
+/// same directory.
+pub struct DirectoryCursor<'a> {
+    pub destination: &'a Destination<'a>,
+    /// The path of the open directory, with a trailing slash. It is empty for the root.
     path: Vec<u8>,
     fd: Arc<OwnedFd>,
 }
 
 impl<'a> Destination<'a> {
-    /// Makes the list's directories, closed to others until [`Destination::finish`].
+    /// Creates the directories of `list`. Only the owner can access them until [`Destination::finish`].
     pub fn prepare(
         archive: &'a Archive,
         list: &Worklist,
         records: &'a RecordStore,
-        root: &'a Root,
+        root: &'a DestinationRoot,
         report: &'a Report<'a>,
     ) -> Result<Destination<'a>> {
-        let (mut made, mut blocked) = (Vec::new(), HashSet::new());
-        let to = Destination {
+        let mut made = Vec::new();
+        let mut blocked = HashSet::new();
+        let destination = Destination {
             archive,
             records,
             report,
@@ -111,7 +116,7 @@ impl<'a> Destination<'a> {
             made: Vec::new(),
             blocked: HashSet::new(),
         };
-        let mut cursor = to.cursor();
+        let mut cursor = destination.cursor();
         for &id in &list.directories {
             let path = records.get(id)?.path;
             let (parent, name) = split_path(&path);
@@ -120,19 +125,20 @@ impl<'a> Destination<'a> {
                 blocked.insert(key());
                 continue;
             }
-            match cursor.directory(parent).and_then(|parent| to.make_directory(parent.as_fd(), name)) {
+            match cursor.directory(parent).and_then(|parent| destination.make_directory(parent.as_fd(), name))
+            {
                 Ok(true) => made.push(id),
                 Ok(false) => {}
                 Err(error) => {
                     blocked.insert(key());
-                    to.fail(&path, error)?;
+                    destination.fail(&path, error)?;
                 }
             }
         }
-        Ok(Destination { made, blocked, ..to })
+        Ok(Destination { made, blocked, ..destination })
     }
 
-    /// Returns whether the directory is ours to give metadata.
+    /// Creates a directory if necessary. Returns whether it should get the metadata from the archive.
     fn make_directory(&self, parent: BorrowedFd, name: &[u8]) -> io::Result<bool> {
         match fs::mkdirat(parent, name, Mode::RWXU) {
             Err(Errno::EXIST) => {}
@@ -141,9 +147,10 @@ impl<'a> Destination<'a> {
         let old = fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode;
         match (FileType::from_raw_mode(old), self.root.overwrite) {
             (FileType::Directory, false) => return Ok(false),
-            (FileType::Directory, true) if old & 0o700 == 0o700 => {}
+            (FileType::Directory, true) if Mode::from_raw_mode(old).contains(Mode::RWXU) => {}
             (FileType::Directory, true) => {
-                // An earlier extraction may have left it read-only. If this fails, so will its files.
+                // An earlier extraction may have made it read-only. If this fails, writing its files reports
+                // the error.
                 let _ = fs::chmodat(parent, name, Mode::from_raw_mode(old) | Mode::RWXU, AtFlags::empty());
             }
             (_, false) => return Err(Errno::EXIST.into()),
@@ -156,6 +163,7 @@ impl<'a> Destination<'a> {
         Ok(true)
     }
 
+    /// Fails if the file at `name` is the archive itself, or was written by this run.
     pub fn check_replaceable(&self, directory: BorrowedFd, name: &[u8]) -> io::Result<()> {
         let old = identity_at(directory, name)?;
         if Some(old) == self.root.archive {
@@ -174,15 +182,17 @@ impl<'a> Destination<'a> {
         }
     }
 
-    pub fn cursor(&'a self) -> Cursor<'a> {
-        Cursor { to: self, path: Vec::new(), fd: Arc::clone(&self.root.fd) }
+    pub fn cursor(&'a self) -> DirectoryCursor<'a> {
+        DirectoryCursor { destination: self, path: Vec::new(), fd: Arc::clone(&self.root.fd) }
     }
 
+    /// Whether the entry at `path` is in a directory that could not be created.
     pub fn is_blocked(&self, path: &[u8]) -> bool {
         !self.blocked.is_empty() && self.blocked.contains(&blake3::hash(split_path(path).0))
     }
 
-    /// Reports that an entry could not be written. A full disk ends the run.
+    /// Reports that an entry could not be written. If the disk is full or read-only, this returns the error
+    /// instead, which ends the run.
     pub fn fail(&self, path: &[u8], error: io::Error) -> Result<()> {
         use io::ErrorKind::{AlreadyExists, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
         let kind = error.kind();
@@ -196,7 +206,8 @@ impl<'a> Destination<'a> {
         Ok(())
     }
 
-    /// Gives the directories their metadata, the deepest first, now that nothing more is put in them.
+    /// Restores the metadata of the directories, children before parents. It must come last, because adding a
+    /// file changes a directory's time, and its mode may forbid adding one.
     pub fn finish(&self, has_root: bool) -> Result<()> {
         let root = (has_root && self.root.was_empty).then_some(&0);
         let mut cursor = self.cursor();
@@ -215,13 +226,13 @@ impl<'a> Destination<'a> {
     }
 }
 
-impl Cursor<'_> {
+impl DirectoryCursor<'_> {
     /// Opens the directory at `path`, which is empty or ends in a slash.
     pub fn directory(&mut self, path: &[u8]) -> io::Result<Arc<OwnedFd>> {
         if path != self.path {
             let (mut fd, rest) = match path.strip_prefix(&self.path[..]) {
                 Some(rest) => (Arc::clone(&self.fd), rest),
-                None => (Arc::clone(&self.to.root.fd), path),
+                None => (Arc::clone(&self.destination.root.fd), path),
             };
             for name in components(rest).filter(|name| !name.is_empty()) {
                 fd = Arc::new(open_directory(fd.as_fd(), name)?);

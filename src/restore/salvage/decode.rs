@@ -1,4 +1,4 @@
-//! Decodes the whole blocks of an archive, and tells why bytes are lost.
+//! Decodes whole blocks of an archive that may be damaged, and says why any of their text is lost.
 
 use std::sync::Mutex;
 
@@ -12,64 +12,71 @@ use crate::read::reader::Reader;
 use crate::read::{Archive, BlockRef};
 use crate::util::parallel::lock;
 
-/// Which damage to dictionaries is reported as their blocks are decoded.
+/// Which damage to dictionaries is reported when their blocks are decoded.
 #[derive(Clone, Copy)]
-pub enum Tell<'a> {
-    /// A scan has reported it.
+pub enum DictionaryReporting<'a> {
+    /// None, because a scan reports it.
     Nothing,
+    /// Dictionaries that cannot be loaded.
     Lost(&'a Report<'a>),
+    /// Those that cannot be loaded, and also those that were repaired from their parity.
     LostAndRestored(&'a Report<'a>),
 }
 
 /// Why some of a block's text is lost.
-pub enum Cause {
+pub enum LossCause {
     /// The block itself is damaged.
-    Own(Error),
-    /// A copy failed, which follows from damage elsewhere unless the archive is crafted.
-    Copy(Error),
-    /// It has been reported already.
-    Known,
+    Block(Error),
+    /// The target of a back-reference cannot be read. That is a consequence of damage elsewhere, unless the
+    /// archive is malformed.
+    BackReference(Error),
+    /// The block or its dictionary is lost, which has already been reported.
+    AlreadyReported,
 }
 
-/// One thread's memory for decoding.
+/// One thread's reusable buffers for decoding.
 #[derive(Default)]
 pub struct Buffers {
     reader: Reader,
-    /// The dictionary that this thread has checked last. Holding it keeps its rules expanded.
+    /// The dictionary that this thread checked last. Holding it keeps its rules expanded.
     phrases: Option<Phrasebook>,
     pub text: BlockText,
 }
 
-/// Remembers which dictionaries can be had, so that each failure is met and reported once.
-pub struct Decoder<'a> {
+/// A block decoder that threads share. It remembers which dictionaries are usable, so that a damaged one is
+/// loaded and reported only once.
+pub struct SalvageDecoder<'a> {
     archive: &'a Archive,
-    tell: Tell<'a>,
+    reporting: DictionaryReporting<'a>,
     usable: Mutex<HashMap<u32, bool>>,
 }
 
-impl<'a> Decoder<'a> {
-    pub fn new(archive: &'a Archive, tell: Tell<'a>) -> Decoder<'a> {
-        Decoder { archive, tell, usable: Mutex::new([(0, true)].into()) }
+impl<'a> SalvageDecoder<'a> {
+    pub fn new(archive: &'a Archive, reporting: DictionaryReporting<'a>) -> SalvageDecoder<'a> {
+        SalvageDecoder { archive, reporting, usable: Mutex::new([(0, true)].into()) }
     }
 
-    /// Leaves the block's text in `buffers`.
-    pub fn decode(&self, block: &BlockRef, buffers: &mut Buffers) -> Result<Option<Cause>> {
-        let (archive, row) = (self.archive, block.row);
-        let mut cause = Cause::Known;
+    /// Decodes a block into `buffers.text`. Returns the cause if any of its text is lost.
+    pub fn decode(&self, block: &BlockRef, buffers: &mut Buffers) -> Result<Option<LossCause>> {
+        let archive = self.archive;
+        let row = block.row;
+        let mut cause = LossCause::AlreadyReported;
         if row.place.len > 0
             && self.is_usable(row.head.dictionary, &mut buffers.phrases).within(archive.name())?
         {
             match tolerate(buffers.reader.read_whole(archive, block, &mut buffers.text))
                 .within(archive.name())?
             {
-                Ok(failed_copy) => return Ok(failed_copy.map(Cause::Copy)),
-                Err(error) => cause = Cause::Own(error),
+                Ok(failure) => return Ok(failure.map(LossCause::BackReference)),
+                Err(error) => cause = LossCause::Block(error),
             }
         }
         buffers.text.lose_all(&row.head);
         Ok(Some(cause))
     }
 
+    /// Whether dictionary `number` and its base can be loaded and expanded. `held` receives a newly checked
+    /// one.
     fn is_usable(&self, number: u32, held: &mut Option<Phrasebook>) -> Result<bool> {
         if let Some(base) = self.archive.preface(number).base
             && !self.is_usable(base, held)?
@@ -85,9 +92,12 @@ impl<'a> Decoder<'a> {
         if lock(&self.usable).insert(number, is_usable).is_some() {
             return Ok(is_usable);
         }
-        match (loaded, self.tell) {
-            (Err(error), Tell::Lost(report) | Tell::LostAndRestored(report)) => report.damage(error),
-            (Ok(_), Tell::LostAndRestored(report)) => {
+        match (loaded, self.reporting) {
+            (
+                Err(error),
+                DictionaryReporting::Lost(report) | DictionaryReporting::LostAndRestored(report),
+            ) => report.damage(error),
+            (Ok(_), DictionaryReporting::LostAndRestored(report)) => {
                 self.archive.read_dictionary(number, |gap| report.damage(gap))?;
             }
             _ => {}

@@ -1,4 +1,4 @@
-//! Shares blocks out among threads, within a bound on memory.
+//! Distributes blocks among threads, and uses fewer threads if the blocks need too much memory.
 
 use std::sync::Mutex;
 
@@ -6,21 +6,26 @@ use crate::codec::head::{Coding, Head, MAX_SOURCE_LEN};
 use crate::error::Result;
 use crate::util::parallel::{self, lock};
 
-/// What the threads may hold of blocks together.
+/// The memory budget for the blocks of all threads together.
 const BLOCK_MEMORY: u64 = 64 << 20;
+/// Decoding a block takes up to this many times its length.
+const DECODING_FACTOR: u64 = 4;
+/// The blocks that a reader keeps open for back-references take this many times the length of one.
+const TARGET_FACTOR: u64 = 10;
 
-/// The memory that a thread needs for blocks like this one: for it, and for those it copies from.
-pub fn cost(head: &Head) -> u64 {
+/// An estimate of the memory that a thread needs for blocks of this size, including the targets of their
+/// back-references.
+pub fn memory_cost(head: &Head) -> u64 {
     match head.len {
         _ if head.coding == Coding::Hole => 0,
-        len if len <= MAX_SOURCE_LEN as u64 => 14 * len,
-        len => 4 * len + 10 * MAX_SOURCE_LEN as u64,
+        len => DECODING_FACTOR * len + TARGET_FACTOR * len.min(MAX_SOURCE_LEN as u64),
     }
 }
 
-/// Runs `work` on each job that `next` gives, in order of their start, with a state from `begin`
-/// for each thread. A job comes with its [`cost`], and threads retire when they cannot be afforded.
-pub fn share<J, S>(
+/// Runs `work` in parallel on each job that `next` returns. Jobs start in order, and each thread has its own
+/// state from `begin`. Each job comes with its [`memory_cost`]. A thread exits if the budget does not allow
+/// all threads to run the most expensive job so far, but one always continues.
+pub fn run_parallel<J, S>(
     threads: usize,
     next: impl FnMut() -> Result<Option<(J, u64)>> + Send,
     begin: impl Fn() -> S + Sync,
@@ -28,21 +33,22 @@ pub fn share<J, S>(
 ) -> Result<()> {
     struct Queue<N> {
         next: N,
-        dearest: u64,
-        /// The threads that have taken a job and not retired.
+        max_cost: u64,
+        /// The number of threads that have taken a job and have not exited.
         busy: u64,
         ended: Option<Result<()>>,
     }
-    let queue = Mutex::new(Queue { next, dearest: 0, busy: 0, ended: None });
+    let queue = Mutex::new(Queue { next, max_cost: 0, busy: 0, ended: None });
     let take = |is_busy: bool| {
         let queue = &mut *lock(&queue);
         queue.busy -= u64::from(is_busy);
-        if queue.ended.is_some() || (queue.busy > 0 && (queue.busy + 1) * queue.dearest > BLOCK_MEMORY) {
+        if queue.ended.is_some() || (queue.busy > 0 && (queue.busy + 1) * queue.max_cost > BLOCK_MEMORY) {
             return None;
         }
         match (queue.next)() {
             Ok(Some((job, cost))) => {
-                (queue.busy, queue.dearest) = (queue.busy + 1, queue.dearest.max(cost));
+                queue.busy += 1;
+                queue.max_cost = queue.max_cost.max(cost);
                 Some(job)
             }
             ended => {
@@ -53,7 +59,8 @@ pub fn share<J, S>(
     };
     let threads = parallel::threads(threads);
     parallel::map(threads, 0..threads, |(): &mut (), _| {
-        let (mut state, mut is_busy) = (begin(), false);
+        let mut state = begin();
+        let mut is_busy = false;
         while let Some(job) = take(std::mem::replace(&mut is_busy, true)) {
             if let Err(error) = work(&mut state, job) {
                 lock(&queue).ended = Some(Err(error));

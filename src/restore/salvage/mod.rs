@@ -1,7 +1,8 @@
 //! Finds what is intact in an archive that may be damaged, or that comes from a pipe.
 //!
-//! `scan` goes through the frames, `replay` through the journal, and `rebuild` makes an index of
-//! what they find. `decode` and `pipe` turn blocks into text, and `verify` and `recover` use it all.
+//! `scan` checks the frames in order, `replay` applies the journal, and `rebuild` makes a temporary index
+//! from what they find. `decode` turns the blocks of a seekable archive into text, and `pipe` those of a
+//! stream. `verify` and `recover` are built on these, and `report` collects the problems.
 
 pub(crate) mod decode;
 pub(crate) mod jobs;

@@ -1,4 +1,8 @@
-//! Follows an archive that can be read only once.
+//! Decodes an archive that can be read only once, such as a pipe.
+//!
+//! One thread at a time scans the next block, any thread decodes its literal text, and the blocks then pass
+//! through a [`Sequencer`] in order. That resolves their back-references from the text that a [`TextStore`]
+//! has saved.
 
 use std::collections::BTreeSet;
 use std::io::Read;
@@ -6,10 +10,10 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
-use super::ranges::Ranges;
+use super::ranges::RangeSet;
 use super::report::Report;
 use super::scan::{Purpose, Scan};
-use super::verify::Survey;
+use super::verify::CheckedArchive;
 use super::{jobs, rebuild};
 use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::phrasebook::Phrasebook;
@@ -20,134 +24,149 @@ use crate::read::Archive;
 use crate::read::assemble::BlockText;
 use crate::read::frames::Frames;
 use crate::source::bytes::Source;
-use crate::source::views::KeptFrames;
+use crate::source::views::RetainedFrames;
 use crate::util::parallel::lock;
 use crate::util::progress::Stage;
 
-/// How many runs of own text are remembered, to check where copies come from.
+/// How many ranges of literal text are remembered for checking the targets of back-references. Later targets
+/// are not checked.
 const MAX_RUNS: usize = 1 << 18;
 
-/// Where the text of a pipe is kept as it passes.
-pub trait Keeper: Send {
-    /// A directory that can take temporary files.
+/// Saves the text of a pipe, so that back-references can read it again.
+pub trait TextStore: Send {
+    /// A directory for temporary files.
     fn directory(&self) -> &Path;
 
-    /// Takes the text that starts `at`, and the offsets up to its end where files start and end.
-    fn write(&mut self, at: u64, text: &[u8], cuts: &BTreeSet<u64>) -> Result<()>;
+    /// Saves `text`, which starts at offset `at`. `boundaries` holds the offsets up to its end at which files
+    /// start or end.
+    fn write(&mut self, at: u64, text: &[u8], boundaries: &BTreeSet<u64>) -> Result<()>;
 
+    /// Fills `out` with the saved text at offset `at`.
     fn read_back(&mut self, at: u64, out: &mut [u8]) -> Result<()>;
 }
 
-/// Reads the header of a pipe, so that nothing is made for what is no archive.
+/// Starts a scan of a pipe. It reads the header at once, so that no output is created for input that is not
+/// an archive.
 pub fn start<'a, R: Read>(input: R, report: &'a Report<'a>) -> Result<Scan<'a, R>> {
     let mut scan = Scan::new(Frames::new(input), report);
     scan.start(Purpose::Reading, false)?;
     Ok(scan)
 }
 
-/// The tree of a pipe, with its damage reported. The contents of its files cannot be read.
-pub fn tree<R: Read>(mut scan: Scan<R>, report: &Report) -> Result<Archive> {
-    (scan.kept, scan.skips_dictionaries) = (Some(KeptFrames::new(&std::env::temp_dir())), true);
+/// Reads a pipe for its entries alone, and reports its damage. The contents of the result's files cannot be
+/// read.
+pub fn read_tree<R: Read>(mut scan: Scan<R>, report: &Report) -> Result<Archive> {
+    scan.kept = Some(RetainedFrames::new(&std::env::temp_dir()));
+    scan.skips_dictionaries = true;
     while scan.next_block()?.is_some() {}
-    Ok(finish(scan, Ranges::default(), report)?.archive)
+    Ok(finish(scan, RangeSet::default(), report)?.archive)
 }
 
-fn finish<R: Read>(mut scan: Scan<R>, lost: Ranges, report: &Report) -> Result<Survey> {
+fn finish<R: Read>(mut scan: Scan<R>, lost: RangeSet, report: &Report) -> Result<CheckedArchive> {
     scan.drain()?;
     let source: Arc<dyn Source> = Arc::new(scan.kept.expect("a pipe's frames are kept"));
     let archive = rebuild::best_index(&source, &scan.found, Purpose::Reading, report)?;
-    Ok(Survey::new(archive, source, scan.found, lost))
+    Ok(CheckedArchive::new(archive, source, scan.found, lost))
 }
 
-/// A block on its way to a thread.
-struct Passing {
+/// A scanned block with everything that a thread needs to decode it.
+struct BlockJob {
     number: u64,
     row: Row,
     payload: Vec<u8>,
     dictionary: Arc<Phrasebook>,
-    cuts: BTreeSet<u64>,
+    boundaries: BTreeSet<u64>,
 }
 
-/// Takes the blocks in order, once they are decoded.
+/// Receives the decoded blocks in order, completes them, and passes their text to the store.
 #[derive(Default)]
-struct Follower<'a> {
-    keeper: Option<&'a mut dyn Keeper>,
-    /// The number of the block that is to be taken next.
+struct Sequencer<'a> {
+    store: Option<&'a mut dyn TextStore>,
+    /// The number of the block whose turn is next.
     next: u64,
     failed: bool,
     end: u64,
-    lost: Ranges,
-    /// The stretches that a copy may come from, as long as there is room for them.
+    lost: RangeSet,
+    /// The ranges of literal text, which are the valid targets of back-references. It holds at most
+    /// `MAX_RUNS`.
     runs: Vec<Range<u64>>,
 }
 
-/// Decodes and checks every block, and gives the text to the `keeper` if there is one.
-pub fn follow<R: Read + Send>(
+/// Decodes and checks every block, and saves the text in `store` if there is one.
+pub fn decode_all<R: Read + Send>(
     mut scan: Scan<R>,
-    keeper: Option<&mut dyn Keeper>,
+    store: Option<&mut dyn TextStore>,
     threads: usize,
     report: &Report,
-) -> Result<Survey> {
-    let directory = keeper.as_ref().map_or_else(std::env::temp_dir, |keeper| keeper.directory().to_owned());
-    (scan.kept, scan.cuts) = (Some(KeptFrames::new(&directory)), keeper.is_some().then(BTreeSet::new));
-    report.begin(if keeper.is_some() { Stage::Extracting } else { Stage::Checking }, None);
-    let (follower, taken, mut count) =
-        (Mutex::new(Follower { keeper, ..Follower::default() }), Condvar::new(), 0);
+) -> Result<CheckedArchive> {
+    let directory = store.as_ref().map_or_else(std::env::temp_dir, |store| store.directory().to_owned());
+    scan.kept = Some(RetainedFrames::new(&directory));
+    scan.boundaries = store.is_some().then(BTreeSet::new);
+    report.begin(if store.is_some() { Stage::Extracting } else { Stage::Checking }, None);
+    let sequencer = Mutex::new(Sequencer { store, ..Sequencer::default() });
+    let turn_changed = Condvar::new();
+    let mut count = 0;
     let next = || {
         let Some(row) = scan.next_block()? else { return Ok(None) };
         let dictionary = scan.dictionary(&row.head).within(&report.name)?;
-        let (payload, cuts) = (scan.payload(&row).to_vec(), scan.take_cuts(row.head.end()));
+        let payload = scan.payload(&row).to_vec();
+        let boundaries = scan.take_boundaries(row.head.end());
         count += 1;
-        Ok(Some((Passing { number: count - 1, row, payload, dictionary, cuts }, jobs::cost(&row.head))))
+        Ok(Some((
+            BlockJob { number: count - 1, row, payload, dictionary, boundaries },
+            jobs::memory_cost(&row.head),
+        )))
     };
-    let work = |(block, text): &mut (BlockDecoder, BlockText), mut passing: Passing| {
-        let decoded = decode(&mut passing, block, text);
-        let waited = taken.wait_while(lock(&follower), |follower| follower.next < passing.number);
-        let mut follower = waited.unwrap_or_else(PoisonError::into_inner);
-        // This moves on first, so that no failure leaves the others waiting.
-        follower.next += 1;
-        taken.notify_all();
-        if follower.failed {
+    let work = |(block, text): &mut (BlockDecoder, BlockText), mut job: BlockJob| {
+        let decoded = decode(&mut job, block, text);
+        let waited = turn_changed.wait_while(lock(&sequencer), |sequencer| sequencer.next < job.number);
+        let mut sequencer = waited.unwrap_or_else(PoisonError::into_inner);
+        // Advance the turn first, so that a failure below cannot leave other threads waiting.
+        sequencer.next += 1;
+        turn_changed.notify_all();
+        if sequencer.failed {
             return Ok(());
         }
-        follower.reach(&passing.row.head);
-        let whole = decoded.and_then(|()| follower.add_copies(&passing, block, text));
-        let result = follower.take(&passing, whole.map(|()| &block.outline.copies[..]), text, report);
-        follower.failed = result.is_err();
+        sequencer.advance_to(&job.row.head);
+        let whole = decoded.and_then(|()| sequencer.resolve_back_references(&job, block, text));
+        let result = sequencer.take(&job, whole.map(|()| &block.outline.copies[..]), text, report);
+        sequencer.failed = result.is_err();
         result
     };
-    jobs::share(threads, next, Default::default, work)?;
-    let lost = std::mem::take(&mut lock(&follower).lost);
+    jobs::run_parallel(threads, next, Default::default, work)?;
+    let lost = std::mem::take(&mut lock(&sequencer).lost);
     finish(scan, lost, report)
 }
 
-impl Passing {
+impl BlockJob {
     fn place(&self) -> String {
         format!("the block at byte {}", self.row.place.offset)
     }
 }
 
-/// Does all that needs no earlier block. One with copies is assembled when those are at hand.
-fn decode(passing: &mut Passing, block: &mut BlockDecoder, text: &mut BlockText) -> Result<()> {
-    let place = passing.place();
-    block.open_copy(&std::mem::take(&mut passing.payload)).within(&place)?;
+/// Decodes as much of a block as does not depend on earlier blocks. Back-references are resolved later, in
+/// order.
+fn decode(job: &mut BlockJob, block: &mut BlockDecoder, text: &mut BlockText) -> Result<()> {
+    let place = job.place();
+    block.open_copy(&std::mem::take(&mut job.payload)).within(&place)?;
     if block.outline.copies.is_empty() {
-        return text.assemble((block, &passing.dictionary), place, |_, _, _| Ok(false));
+        return text.assemble((block, &job.dictionary), place, |_, _, _| Ok(false));
     }
-    block.own_text(&passing.dictionary, 0..block.outline.own_len).within(place)?;
+    block.own_text(&job.dictionary, 0..block.outline.own_len).within(place)?;
     Ok(())
 }
 
-impl Follower<'_> {
-    /// What lies before a block and after the last one is lost.
-    fn reach(&mut self, head: &Head) {
+impl Sequencer<'_> {
+    /// Advances to a block. Any text between the previous block and this one is lost.
+    fn advance_to(&mut self, head: &Head) {
         self.lost.insert(self.end..head.start);
         self.end = head.end();
     }
 
-    fn add_copies(
+    /// Checks the targets of a block's back-references, and assembles its text if earlier text was saved.
+    fn resolve_back_references(
         &mut self,
-        passing: &Passing,
+        job: &BlockJob,
         block: &mut BlockDecoder,
         text: &mut BlockText,
     ) -> Result<()> {
@@ -156,60 +175,64 @@ impl Follower<'_> {
         }
         let mut lost = Vec::new();
         for copy in &block.outline.copies {
-            let (source, start) =
-                (copy.source..copy.source + copy.len as u64, block.head.start + copy.at as u64);
-            if self.lost.touches(source.clone()) {
+            let source = copy.source..copy.source + copy.len as u64;
+            let start = block.head.start + copy.at as u64;
+            if self.lost.overlaps(source.clone()) {
                 lost.push(start..start + copy.len as u64);
-            } else if !self.is_own_text(source) {
-                return Err(Error::damaged("a copy does not come from the own text of one block")
-                    .within(passing.place()));
+            } else if !self.is_literal_text(source) {
+                return Err(Error::damaged(
+                    "a back-reference does not point to the literal text of one block",
+                )
+                .within(job.place()));
             }
         }
-        // Without a keeper the earlier text is gone, and only where the copies come from is checked.
-        let Some(keeper) = &mut self.keeper else {
+        // Without a store the earlier text is gone, so only the positions of the targets can be checked.
+        let Some(store) = &mut self.store else {
             text.lost = lost;
             return Ok(());
         };
-        text.assemble((block, &passing.dictionary), passing.place(), |_, source, piece| {
-            if self.lost.touches(source..source + piece.len() as u64) {
+        text.assemble((block, &job.dictionary), job.place(), |_, source, piece| {
+            if self.lost.overlaps(source..source + piece.len() as u64) {
                 return Ok(false);
             }
-            keeper.read_back(source, piece).map(|()| true)
+            store.read_back(source, piece).map(|()| true)
         })
     }
 
-    fn is_own_text(&self, source: Range<u64>) -> bool {
+    fn is_literal_text(&self, source: Range<u64>) -> bool {
         match self.runs.get(self.runs.partition_point(|run| run.end <= source.start)) {
             Some(run) => run.start <= source.start && source.end <= run.end,
             None => self.runs.len() == MAX_RUNS,
         }
     }
 
-    /// `copies` is an error if the block is damaged.
+    /// Records a block and saves its text. `copies` holds its back-references, or the error if the block is
+    /// damaged.
     fn take(
         &mut self,
-        passing: &Passing,
+        job: &BlockJob,
         copies: Result<&[Copy]>,
         text: &mut BlockText,
         report: &Report,
     ) -> Result<()> {
-        let head = &passing.row.head;
+        let head = &job.row.head;
         match tolerate(copies).within(&report.name)? {
-            Ok(copies) => self.remember(&passing.row, copies),
+            Ok(copies) => self.record_literal_text(&job.row, copies),
             Err(error) => {
                 report.damage(error);
                 text.lose_all(head);
             }
         }
         self.lost.extend(text.lost.iter().cloned());
-        if let Some(keeper) = &mut self.keeper {
-            keeper.write(head.start, &text.bytes, &passing.cuts)?;
+        if let Some(store) = &mut self.store {
+            store.write(head.start, &text.bytes, &job.boundaries)?;
         }
         report.advance(head.len);
         Ok(())
     }
 
-    fn remember(&mut self, Row { head, place, .. }: &Row, copies: &[Copy]) {
+    /// Records the ranges of a block's literal text, if the block can be the target of back-references.
+    fn record_literal_text(&mut self, Row { head, place, .. }: &Row, copies: &[Copy]) {
         if head.coding == Coding::Hole || head.len > MAX_SOURCE_LEN as u64 || place.len > MAX_SOURCE_FRAME {
             return;
         }

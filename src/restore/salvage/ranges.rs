@@ -1,13 +1,14 @@
-//! A set of offsets, kept as ranges.
+//! A set of offsets, stored as disjoint ranges.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-/// Maps each range's start to its end. Ranges that touch are joined.
+/// A set of offsets. It maps the start of each range to its end, and merges ranges that overlap or are
+/// adjacent.
 #[derive(Default)]
-pub struct Ranges(BTreeMap<u64, u64>);
+pub struct RangeSet(BTreeMap<u64, u64>);
 
-impl Ranges {
+impl RangeSet {
     pub fn insert(&mut self, Range { mut start, mut end }: Range<u64>) {
         if start >= end {
             return;
@@ -26,23 +27,25 @@ impl Ranges {
         near.map(move |(&from, &to)| from.max(start)..to.min(end)).filter(|part| !part.is_empty())
     }
 
-    /// The parts of `range` that are not.
+    /// The parts of `range` that are not in the set, in order.
     pub fn outside(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let (mut at, end) = (range.start, range.end);
+        let Range { start: mut at, end } = range;
         let parts = self.within(range).chain(std::iter::once(end..end));
         parts.map(move |part| std::mem::replace(&mut at, part.end)..part.start).filter(|gap| !gap.is_empty())
     }
 
-    pub fn touches(&self, range: Range<u64>) -> bool {
+    /// Whether any of `range` is in the set.
+    pub fn overlaps(&self, range: Range<u64>) -> bool {
         self.within(range).next().is_some()
     }
 
+    /// Whether all of `range` is in the set.
     pub fn covers(&self, range: Range<u64>) -> bool {
         self.outside(range).next().is_none()
     }
 }
 
-impl Extend<Range<u64>> for Ranges {
+impl Extend<Range<u64>> for RangeSet {
     fn extend<I: IntoIterator<Item = Range<u64>>>(&mut self, ranges: I) {
         for range in ranges {
             self.insert(range);
@@ -59,7 +62,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(3);
         let mut range = |len| (rng.u64(..100), rng.u64(..len));
         for _ in 0..200 {
-            let (mut ranges, mut plain) = (Ranges::default(), [false; 200]);
+            let mut ranges = RangeSet::default();
+            let mut plain = [false; 200];
             for _ in 0..12 {
                 let (start, len) = range(15);
                 ranges.insert(start..start + len);

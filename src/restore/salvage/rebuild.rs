@@ -1,4 +1,5 @@
-//! Opens an archive whatever its state: by its own index, or by one made from what a scan has found.
+//! Opens an archive that may be damaged. It uses the archive's own index if that is intact, and otherwise
+//! builds a temporary index from a scan of the frames.
 
 use std::sync::Arc;
 
@@ -18,13 +19,14 @@ use crate::source::bytes::Source;
 use crate::util::progress::Stage;
 use crate::util::spill::Table;
 
+/// The rows of the scanned blocks move to a temporary file beyond this size.
 const ROW_MEMORY: usize = 4 << 20;
 
-/// Opens an archive that can be read at any offset. If its header, index or end is damaged, it is
-/// scanned and the damage reported; the flag says so.
+/// Opens an archive that can be read by offset. If its header, index or end frame is damaged, this scans it,
+/// reports the damage, and returns true as the second value.
 pub fn open(source: &Arc<dyn Source>, purpose: Purpose, report: &Report) -> Result<(Archive, bool)> {
     let opened = match purpose {
-        Purpose::RecoveryPast(_) => Err(Error::truncated("an append was not finished")),
+        Purpose::RecoveryWithAppend(_) => Err(Error::truncated("an append was not finished")),
         _ => committed_len(&**source).and_then(|len| by_own_index(source, len, report)),
     };
     let cause = match tolerate(opened).within(&report.name)? {
@@ -32,7 +34,7 @@ pub fn open(source: &Arc<dyn Source>, purpose: Purpose, report: &Report) -> Resu
         Err(cause) => cause,
     };
     let end = source.len().within(&report.name)?;
-    // An end frame in its place proves an archive, however much of the start is gone.
+    // A valid end frame proves that this is an archive, however much of its start is destroyed.
     let is_archive = Archive::ending_at(end, Arc::clone(source), &report.name).is_ok();
     let mut scan = Scan::new(Frames::within(&**source, 0..end), report);
     scan.found.rows = Some(Table::new(ROW_MEMORY));
@@ -41,11 +43,11 @@ pub fn open(source: &Arc<dyn Source>, purpose: Purpose, report: &Report) -> Resu
         report.progress.set(Stage::Scanning, row.place.end(), Some(end));
         report.progress.check_cancelled()?;
     }
-    report.unexplained(cause);
+    report.damage_if_first(cause);
     Ok((best_index(source, &scan.found, purpose, report)?, true))
 }
 
-/// After a scan: the archive by its own index if that is whole, and else by a rebuilt one.
+/// Opens an archive after a scan, by its own index if that is intact, and otherwise by a rebuilt one.
 pub fn best_index(
     source: &Arc<dyn Source>,
     found: &Findings,
@@ -55,7 +57,7 @@ pub fn best_index(
     let end = found.index_end.ok_or_else(|| Error::truncated("the end frame is missing"));
     match tolerate(end.and_then(|len| by_own_index(source, len, report))).within(&report.name)? {
         Ok(archive) => return Ok(archive),
-        Err(error) => report.unexplained(error),
+        Err(error) => report.damage_if_first(error),
     }
     rebuild(source, found, purpose, report).within(&report.name)
 }
@@ -67,7 +69,8 @@ fn by_own_index(source: &Arc<dyn Source>, len: u64, report: &Report) -> Result<A
     Ok(archive)
 }
 
-/// Blocks that `found` does not list are marked as lost.
+/// Builds a temporary index from the journal and the scanned blocks. Text that no scanned block holds is
+/// marked as lost.
 fn rebuild(source: &Arc<dyn Source>, found: &Findings, purpose: Purpose, report: &Report) -> Result<Archive> {
     let tiers = tiers::intact(&**source, found)?;
     let mut replay = Replay::new(&**source, found, &tiers, purpose, |_| {}, report)?;
@@ -85,6 +88,7 @@ fn rebuild(source: &Arc<dyn Source>, found: &Findings, purpose: Purpose, report:
         .map(Archive::for_one_pass)
 }
 
+/// Adds a lost block for the text between the end of `layout` and `end`.
 fn mark_lost_until(end: u64, layout: &mut Layout) -> Result<()> {
     let start = layout.text_len();
     if start < end {

@@ -1,16 +1,16 @@
-//! Writes a sound archive from what is intact in another.
+//! Writes a valid archive from the intact parts of a damaged one.
 //!
-//! The text keeps its offsets and a lost block becomes a hole, so other blocks are copied as they
-//! are. Only one whose copies come from a lost block is coded again.
+//! The text keeps its offsets, and each lost block becomes a hole, so the other blocks are copied unchanged.
+//! Only a block with a back-reference into a lost block has to be compressed again.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use super::decode::{Buffers, Decoder, Tell};
-use super::loss::{Loss, marked_path};
-use super::ranges::Ranges;
+use super::decode::{Buffers, DictionaryReporting, SalvageDecoder};
+use super::loss::{Loss, suffixed_path};
+use super::ranges::RangeSet;
 use super::report::Report;
-use super::verify::Survey;
+use super::verify::CheckedArchive;
 use crate::codec::bits::varint::Cursor;
 use crate::codec::encode::coder::Draft;
 use crate::codec::head::{Copy, Head, Outline};
@@ -28,32 +28,34 @@ use crate::write::search_index::indexer::Indexer;
 use crate::write::transfer::dictionaries::CopiedDictionaries;
 use crate::write::transfer::entries::Retelling;
 
+/// The zstd level for the blocks that are compressed again.
 const ZSTD_LEVEL: i32 = 9;
 
 struct Recovery<'a, 'o> {
     archive: &'a Archive,
     records: RecordStore,
-    lost: &'a Ranges,
+    lost: &'a RangeSet,
     report: &'a Report<'a>,
     out: Retelling<'o>,
     dictionaries: CopiedDictionaries,
-    /// The blocks that have become holes.
-    emptied: Ranges,
+    /// The text of the blocks that were replaced by holes.
+    holes: RangeSet,
     buffers: Buffers,
 }
 
-pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
-    let archive = &survey.archive;
-    survey.check_agreement(report)?;
+/// Writes the recovered archive to `output`. Fails if the archive is damaged and no entry is left.
+pub fn run(checked: &CheckedArchive, output: Output, report: &Report) -> Result<()> {
+    let archive = &checked.archive;
+    checked.check_agreement(report)?;
     let mut files = Worklist::all(archive)?;
     let mut recovery = Recovery {
         archive,
         records: RecordStore::of(archive, |_, kind| kind != Kind::Directory)?,
-        lost: &survey.lost,
+        lost: &checked.lost,
         report,
         out: Retelling::new(output)?,
         dictionaries: CopiedDictionaries::default(),
-        emptied: Ranges::default(),
+        holes: RangeSet::default(),
         buffers: Buffers::default(),
     };
     recovery.out.directories(archive, &files.directories)?;
@@ -65,7 +67,7 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
             recovery.file(&names)?;
         }
         recovery.block(&block)?;
-        if let Some(indexer) = indexer.as_mut().filter(|_| !survey.lost.touches(block.row.head.range())) {
+        if let Some(indexer) = indexer.as_mut().filter(|_| !checked.lost.overlaps(block.row.head.range())) {
             indexer.read(archive, block.row.head.range(), block.row.head.start, &mut recovery.out.sink)?;
         }
         report.progress.set(Stage::Copying, block.row.head.end(), Some(archive.text_len()));
@@ -77,7 +79,7 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
     if let Some(indexer) = &mut indexer {
         indexer.finish(&mut recovery.out.sink)?;
     }
-    // A base that no block uses may be what the archive was made for.
+    // Keep bases that no block uses, because an archive from `vfar train` holds nothing else.
     for number in 1..=archive.contents().dictionaries.len() as u32 {
         if archive.preface(number).base.is_none()
             && tolerate(archive.phrasebook(number).and_then(|phrases| phrases.expand()))
@@ -88,8 +90,8 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
         }
     }
     for listed @ (_, extent) in &archive.contents().keys {
-        if survey.has_keys(listed)
-            && !survey.lost.touches(extent.range())
+        if checked.has_keys(listed)
+            && !checked.lost.overlaps(extent.range())
             && let Ok(Some(keys)) = tolerate(archive.keys(*extent)).within(&report.name)?
         {
             recovery.out.sink.keys(*extent, &keys)?;
@@ -103,8 +105,10 @@ pub fn run(survey: &Survey, output: Output, report: &Report) -> Result<()> {
 }
 
 impl Recovery<'_, '_> {
+    /// Adds a file under each of its hard-linked names, with a suffix if it has lost bytes.
     fn file(&mut self, names: &[Item]) -> Result<()> {
-        let (loss, mut first) = (Loss::of(names[0].extent, self.lost), None::<Vec<u8>>);
+        let loss = Loss::of(names[0].extent, self.lost);
+        let mut first = None;
         for item in names {
             let (mut record, fingerprint) = self.records.get_with_fingerprint(item.id)?;
             if let Some(loss) = &loss {
@@ -112,13 +116,18 @@ impl Recovery<'_, '_> {
                     self.archive.stat(OsStr::from_bytes(path)).is_ok()
                         || matches!(self.out.catalog.get(path), Ok(Some(_)))
                 };
-                let path = marked_path(&record.path, loss.mark(), taken);
+                let path = suffixed_path(&record.path, loss.suffix(), taken);
                 let saved = loss.kept() > 0 && record::path_fault(&path).is_none();
-                self.report.file(&record.path, loss, record::components(&path).next_back().filter(|_| saved));
+                self.report.damaged_file(
+                    &record.path,
+                    loss,
+                    record::components(&path).next_back().filter(|_| saved),
+                );
                 if !saved {
                     continue;
                 }
-                (record.path, record.extent) = (path, Extent::new(record.extent.start, loss.kept()));
+                record.path = path;
+                record.extent = Extent::new(record.extent.start, loss.kept());
             } else if record.meta.kind == Kind::File {
                 self.report.counts().files += 1;
             }
@@ -127,31 +136,35 @@ impl Recovery<'_, '_> {
         Ok(())
     }
 
+    /// Copies a block, compresses it again, or replaces it by a hole, depending on what it has lost.
     fn block(&mut self, block: &BlockRef) -> Result<()> {
-        let (archive, head) = (self.archive, block.row.head);
+        let archive = self.archive;
+        let head = block.row.head;
         if self.lost.covers(head.range()) {
-            self.emptied.insert(head.range());
+            self.holes.insert(head.range());
             return self.out.sink.block(Head::hole(head.start, head.len));
         }
         let changed = || Error::damaged("the archive changed while it was read").within(archive.name());
         let dictionary = self.dictionaries.number(archive, head.dictionary, &mut self.out.sink)?;
         let mut payload = archive.moved_block(block, Head { dictionary, ..head }).within(archive.name())?;
-        let (mut cursor, mut outline) = (Cursor::new(&payload), Outline::default());
+        let mut cursor = Cursor::new(&payload);
+        let mut outline = Outline::default();
         Head::read(&mut cursor)?;
         outline.read(&payload, &mut cursor, &head)?;
         let count = outline.copies.len();
-        let holds = |copy: &Copy| {
-            let (at, len) = (head.start + copy.at as u64, copy.len as u64);
-            !self.lost.touches(at..at + len) && !self.emptied.touches(copy.source..copy.source + len)
+        let is_intact = |copy: &Copy| {
+            let at = head.start + copy.at as u64;
+            let len = copy.len as u64;
+            !self.lost.overlaps(at..at + len) && !self.holes.overlaps(copy.source..copy.source + len)
         };
-        outline.copies.retain(holds);
+        outline.copies.retain(is_intact);
         if outline.copies.len() < count {
-            Decoder::new(archive, Tell::Nothing).decode(block, &mut self.buffers)?;
+            SalvageDecoder::new(archive, DictionaryReporting::Nothing).decode(block, &mut self.buffers)?;
             let text = &mut self.buffers.text;
             if !text.lost.iter().all(|range| self.lost.covers(range.clone())) {
                 return Err(changed());
             }
-            // What was own text still is, so later blocks can copy from it as before.
+            // Literal text stays literal, so later back-references into this block remain valid.
             let draft =
                 Draft { start: head.start, text: std::mem::take(&mut text.bytes), copies: outline.copies };
             payload = draft.with_zstd(ZSTD_LEVEL);

@@ -1,10 +1,10 @@
-//! Replays what is left of a journal into a tree.
+//! Rebuilds the tree of entries by replaying a journal, which may have gaps or be truncated.
 
-use super::loss::marked_path;
-use super::ranges::Ranges;
+use super::loss::suffixed_path;
+use super::ranges::RangeSet;
 use super::report::Report;
 use super::scan::{Findings, Purpose};
-use super::tiers::StandIn;
+use super::tiers::IntactTier;
 use crate::error::{Error, Escaped, Result, tolerate};
 use crate::format::catalog::{Catalog, FREE_WEIGHT, MEMORY, WEIGHT_PER_BYTE};
 use crate::format::journal::{Event, Record};
@@ -13,46 +13,54 @@ use crate::meta::{Kind, Metadata};
 use crate::read::read_events;
 use crate::source::bytes::Source;
 
-/// So many frames are fetched at once.
-const EXPECTED: usize = 256;
+/// How many journal frames are prefetched at a time.
+const PREFETCH_FRAMES: usize = 256;
 
-/// The result of the journal frames that are left.
+/// The tree that the intact journal frames describe, and the files that they leave incomplete.
 pub struct Replay {
     pub catalog: Catalog,
-    /// The text that some event has named.
-    named: Ranges,
-    /// Where the last of it ends, which may be past the last block.
+    /// The ranges of the text that belong to a known file.
+    named: RangeSet,
+    /// The end of the last file in the text, which may be beyond the last block.
     pub end: u64,
-    /// Files whose end is missing, each as long as it is known to be.
+    /// Files whose end is missing, each with the length that is known to belong to it.
     unclosed: Vec<Record>,
-    /// Files that were replaced by ones whose end is missing.
+    /// Complete files that were replaced by a version whose end is missing.
     earlier: Vec<Record>,
-    /// The open file, and where the text stood when damage may first have taken its `Close`.
+    /// The file that has been opened but not closed. The second value is the length of the text at the first
+    /// gap since then, which may have destroyed its `Close` event.
     open: Option<(Record, Option<u64>)>,
     has_gaps: bool,
 }
 
 impl Replay {
-    /// Each entry's metadata goes through `adapt`. Each of `tiers` stands in for the frames that it was made from.
+    /// Replays the journal frames in `found`, and applies `adapt` to each entry's metadata. Each of `tiers`
+    /// is replayed instead of the journal frames that it covers.
     pub fn new(
         source: &dyn Source,
         found: &Findings,
-        tiers: &[StandIn],
+        tiers: &[IntactTier],
         purpose: Purpose,
         adapt: fn(&mut Metadata),
         report: &Report,
     ) -> Result<Replay> {
-        let (named, end, unclosed, earlier, open, has_gaps) = Default::default();
-        let mut replay =
-            Replay { catalog: Catalog::new(MEMORY)?, named, end, unclosed, earlier, open, has_gaps };
+        let mut replay = Replay {
+            catalog: Catalog::new(MEMORY)?,
+            named: RangeSet::default(),
+            end: 0,
+            unclosed: Vec::new(),
+            earlier: Vec::new(),
+            open: None,
+            has_gaps: false,
+        };
         let mut tiers = tiers.iter().peekable();
-        let room = FREE_WEIGHT.saturating_add(found.len.saturating_mul(WEIGHT_PER_BYTE));
+        let max_weight = FREE_WEIGHT.saturating_add(found.len.saturating_mul(WEIGHT_PER_BYTE));
         for (number, &(place, text_len)) in found.journal.iter().enumerate() {
-            if number % EXPECTED == 0 {
+            if number % PREFETCH_FRAMES == 0 {
                 source.prefetch(
                     &found.journal[number..]
                         .iter()
-                        .take(EXPECTED)
+                        .take(PREFETCH_FRAMES)
                         .filter_map(|frame| frame.0)
                         .collect::<Vec<_>>(),
                 );
@@ -68,42 +76,43 @@ impl Replay {
                 continue;
             }
             let events = tolerate(read_events(source, place))?.unwrap_or_else(|error| {
-                report.unexplained(error);
+                report.damage_if_first(error);
                 replay.note_gap(text_len);
                 Vec::new()
             });
-            let is_uncommitted = matches!(purpose, Purpose::RecoveryPast(end) if place.offset >= end);
+            let is_uncommitted = matches!(purpose, Purpose::RecoveryWithAppend(end) if place.offset >= end);
             for mut event in events {
                 if let Some(record) = event.record_mut() {
                     adapt(&mut record.meta);
                 }
-                // A removal that was never committed has not happened.
+                // Ignore a removal that was never committed.
                 if is_uncommitted && matches!(event, Event::Remove(_)) {
                     continue;
                 }
-                if replay.set_aside(&event, found.text_len, is_uncommitted)? {
+                if replay.protect_earlier_version(&event, found.text_len, is_uncommitted)? {
                     continue;
                 }
                 if let Err(error) = tolerate(replay.apply(event, text_len))? {
-                    report.unexplained(error.within("journal"));
+                    report.damage_if_first(error.within("journal"));
                 }
-                if replay.catalog.weight() > room {
+                if replay.catalog.weight() > max_weight {
                     return Err(Error::damaged("the journal expands out of all proportion to the archive"));
                 }
             }
         }
         tiers.try_for_each(|tier| replay.apply_tier(source, tier))?;
-        replay.give_up_open(Some(found.text_len));
+        replay.truncate_open_file(Some(found.text_len));
         Ok(replay)
     }
 
-    fn apply_tier(&mut self, source: &dyn Source, tier: &StandIn) -> Result<()> {
-        self.give_up_open(Some(tier.text.start));
+    fn apply_tier(&mut self, source: &dyn Source, tier: &IntactTier) -> Result<()> {
+        self.truncate_open_file(Some(tier.text.start));
         self.named.insert(tier.text.clone());
         self.end = self.end.max(tier.text.end);
         tier.apply(source, &mut self.catalog)
     }
 
+    /// Records that journal frames may be missing after `text_len` bytes of text.
     fn note_gap(&mut self, text_len: u64) {
         self.has_gaps = true;
         if let Some((_, cut)) = &mut self.open {
@@ -111,9 +120,16 @@ impl Replay {
         }
     }
 
-    /// Keeps a whole file from being lost to a replacement that reaches past `text_len`. One that
-    /// was committed takes the name all the same; of any other, this returns that it has been dealt with.
-    fn set_aside(&mut self, event: &Event, text_len: u64, is_uncommitted: bool) -> Result<bool> {
+    /// Prevents a complete file from being replaced by a version that extends past `text_len`, the end of the
+    /// surviving text. If the new version was committed, it takes the name and the old one is saved in
+    /// `earlier`. Otherwise the new one goes to `unclosed`, and this returns true to say that the event must
+    /// not be applied.
+    fn protect_earlier_version(
+        &mut self,
+        event: &Event,
+        text_len: u64,
+        is_uncommitted: bool,
+    ) -> Result<bool> {
         let (record, extent) = match (event, &self.open) {
             (Event::Entry(record) | Event::Link { record, .. }, _) => (record, record.extent),
             (Event::Close(extent), Some((open, _))) => (open, *extent),
@@ -135,8 +151,9 @@ impl Replay {
         Ok(true)
     }
 
-    /// Ends the open file where damage may have hidden its end, or else at `end`.
-    fn give_up_open(&mut self, end: Option<u64>) {
+    /// Moves the open file to `unclosed`. It ends at the first gap after it was opened, or otherwise at
+    /// `end`. If there is neither, it is dropped.
+    fn truncate_open_file(&mut self, end: Option<u64>) {
         if let Some((record, cut)) = self.open.take()
             && let Some(end) = cut.or(end)
         {
@@ -146,12 +163,13 @@ impl Replay {
         }
     }
 
-    /// Drops the open file. After a gap, it may have been closed instead.
+    /// Drops the open file. If there was a gap since it was opened, it is kept as unclosed, because it may
+    /// have been closed in the gap.
     fn abandon(&mut self, text_len: u64) {
         if let Some((open, _)) = self.open.take_if(|open| open.1.is_none()) {
             self.named.insert(open.extent.start..text_len);
         }
-        self.give_up_open(None);
+        self.truncate_open_file(None);
     }
 
     /// Applies an event that follows `text_len` bytes of text.
@@ -182,21 +200,27 @@ impl Replay {
         if late { Err(Error::damaged("an event follows blocks that it should precede")) } else { Ok(()) }
     }
 
-    /// Adds what was set aside, and the text whose names are lost, under names that say so.
+    /// Adds the incomplete files, their earlier versions, and any text whose names are lost. They get the
+    /// suffixes `.partial`, `.earlier` and `.unnamed`.
     pub fn add_remnants(&mut self, found: &Findings, report: &Report) -> Result<()> {
         for record in std::mem::take(&mut self.unclosed) {
             let Record { path, extent, .. } = &record;
-            let marked = marked_path(path, "partial", |path| matches!(self.catalog.get(path), Ok(Some(_))));
-            let saved = extent.len > 0 && record::path_fault(&marked).is_none();
+            let saved_path =
+                suffixed_path(path, "partial", |path| matches!(self.catalog.get(path), Ok(Some(_))));
+            let saved = extent.len > 0 && record::path_fault(&saved_path).is_none();
             let loss = format_args!("its end is lost, from byte {} on", extent.len);
-            report.file(path, loss, saved.then(|| record::components(&marked).next_back()).flatten());
+            report.damaged_file(
+                path,
+                loss,
+                saved.then(|| record::components(&saved_path).next_back()).flatten(),
+            );
             if saved {
-                self.catalog.apply(&Event::Entry(Record { path: marked, ..record }))?;
+                self.catalog.apply(&Event::Entry(Record { path: saved_path, ..record }))?;
             }
         }
         for record in std::mem::take(&mut self.earlier) {
             let path =
-                marked_path(&record.path, "earlier", |path| matches!(self.catalog.get(path), Ok(Some(_))));
+                suffixed_path(&record.path, "earlier", |path| matches!(self.catalog.get(path), Ok(Some(_))));
             if record::path_fault(&path).is_none() {
                 let cause = format_args!(
                     "its last version is cut short; the one before is known as {}",
@@ -216,7 +240,7 @@ impl Replay {
         let unnamed = self.named.outside(0..found.text_len).flat_map(|range| found.lost.outside(range));
         for range in unnamed {
             let path = [&directory, format!("/{}", range.start).as_bytes()].concat();
-            let path = marked_path(&path, "unnamed", |path| matches!(self.catalog.get(path), Ok(Some(_))));
+            let path = suffixed_path(&path, "unnamed", |path| matches!(self.catalog.get(path), Ok(Some(_))));
             let extent = Extent::new(range.start, range.end - range.start);
             let cause = format_args!(
                 "{} bytes have lost their names, and are known as {}",
@@ -224,7 +248,7 @@ impl Replay {
                 Escaped(&path)
             );
             report.damage(Error::damaged(cause));
-            // They may be of private files.
+            // Only the owner may read this text, because it may come from private files.
             let meta = Metadata { mode: 0o600, ..Metadata::new(Kind::File) };
             self.catalog.apply(&Event::Entry(Record { path, meta, extent }))?;
         }

@@ -1,4 +1,4 @@
-//! What a run has found and done so far.
+//! Collects the problems, counts and progress of one extraction, verification or recovery.
 
 use std::fmt::Display;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -13,39 +13,41 @@ use crate::util::progress::{Progress, Stage};
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct RestoreSummary {
-    /// The regular files that were extracted, checked or recovered whole.
+    /// The number of regular files that were extracted, checked or recovered without loss.
     pub files: u64,
-    /// The bytes of text gone through.
+    /// The number of bytes of text that were processed.
     pub bytes: u64,
     /// Whether any damage was found.
     pub damaged: bool,
-    /// The files that are known to have lost bytes.
+    /// The number of files that are known to have lost bytes.
     pub damaged_files: u64,
-    /// What an unfinished append has left after the archive's end. Extracting a file does not count it.
+    /// The number of bytes that an unfinished append left after the archive's end. Extraction counts them
+    /// only when it reads a stream.
     pub unfinished_bytes: u64,
 }
 
-/// Shared by all the threads of a run.
+/// The problems and counts of a run, which all of its threads share.
 pub struct Report<'a> {
-    /// What errors call the archive.
+    /// The archive's name in error messages.
     pub name: String,
     pub on_problem: Box<dyn Fn(&Error) + Send + Sync + 'a>,
     pub progress: Progress,
     /// The archive's source, whose disk cache is purged when damage is reported.
     pub source: Option<Arc<dyn Source>>,
     counts: Mutex<RestoreSummary>,
-    /// The first of the gravest problems.
+    /// The first problem of the highest severity so far.
     worst: Mutex<Option<Error>>,
 }
 
-/// The end of a run that was not stopped. Its problems have all been passed to the handler.
+/// The result of a run that reached its end. All of its problems have already been passed to the handler.
 pub struct Outcome {
     pub summary: RestoreSummary,
     pub worst: Option<Error>,
 }
 
 impl Outcome {
-    pub fn strict(self) -> Result<RestoreSummary> {
+    /// Returns the most severe problem as an error, if there was one.
+    pub fn into_result(self) -> Result<RestoreSummary> {
         self.worst.map_or(Ok(self.summary), Err)
     }
 }
@@ -62,7 +64,7 @@ impl Report<'_> {
         }
     }
 
-    /// Passes on a problem that the run goes on after. It names its file already.
+    /// Reports a problem that does not stop the run. Its message must already name the file.
     pub fn problem(&self, problem: Error) {
         // The digest and the checksums of the text can fail even though every frame passed its own checksum.
         if let Some(source) = self.source.as_ref().filter(|_| problem.is_bad_archive()) {
@@ -70,18 +72,18 @@ impl Report<'_> {
         }
         (self.on_problem)(&problem);
         let mut worst = lock(&self.worst);
-        if worst.as_ref().is_none_or(|worst| gravity(&problem) > gravity(worst)) {
+        if worst.as_ref().is_none_or(|worst| severity(&problem) > severity(worst)) {
             *worst = Some(problem);
         }
     }
 
-    /// A problem of the archive.
+    /// Reports a problem with the archive, and adds the archive's name to the message.
     pub fn damage(&self, error: Error) {
         self.problem(error.within(&self.name));
     }
 
-    /// Damage that is worth a line only if no other explains it.
-    pub fn unexplained(&self, error: Error) {
+    /// Reports damage unless other damage has been reported, of which it would probably be a consequence.
+    pub fn damage_if_first(&self, error: Error) {
         if !self.is_damaged() {
             self.damage(error);
         }
@@ -91,8 +93,8 @@ impl Report<'_> {
         lock(&self.worst).as_ref().is_some_and(Error::is_bad_archive)
     }
 
-    /// Names a damaged file, what it has lost, and where the rest went if it was saved.
-    pub fn file(&self, path: &[u8], loss: impl Display, saved: Option<&[u8]>) {
+    /// Reports a damaged file, what it has lost, and the name under which the rest was saved, if it was.
+    pub fn damaged_file(&self, path: &[u8], loss: impl Display, saved: Option<&[u8]>) {
         self.counts().damaged_files += 1;
         let saved = saved.map_or_else(String::new, |name| format!("; the rest is in {}", Escaped(name)));
         self.damage(Error::damaged(format_args!("{loss}{saved}")).within(Escaped(path)));
@@ -121,9 +123,10 @@ impl Report<'_> {
     }
 }
 
-fn gravity(problem: &Error) -> u8 {
+/// Ranks problems, so that the most severe one determines the result.
+fn severity(problem: &Error) -> u8 {
     match problem.kind() {
-        // An entry that cannot be stated was left out.
+        // An entry was skipped because the output cannot represent it.
         ErrorKind::InvalidInput => 0,
         ErrorKind::NotFound => 1,
         _ if problem.is_bad_archive() => 3,

@@ -1,4 +1,5 @@
-//! One pass over an archive: checks its frames and their order, and notes what an index says.
+//! Scans an archive from start to end without using its index. It checks the frames and their order, and
+//! collects what the index should contain.
 
 use std::collections::BTreeSet;
 use std::io::Read;
@@ -6,7 +7,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::ranges::Ranges;
+use super::ranges::RangeSet;
 use super::report::Report;
 use crate::codec::decode::block::summarize;
 use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
@@ -26,36 +27,38 @@ use crate::format::shards::{Assembler, Shard};
 use crate::read::frames::{Frames, Step};
 use crate::search::look::alphabetic::keys::KeyIndex;
 use crate::source::bytes::Source;
-use crate::source::views::KeptFrames;
+use crate::source::views::RetainedFrames;
 use crate::util::spill::Table;
 
-/// How far into a file with a foreign start to look for a frame, unless asked to recover it.
-pub const REACH: u64 = 16 << 20;
+/// How far to search for a frame in a file that does not start like an archive. Recovery searches the whole
+/// file.
+pub const FRAME_SEARCH_LIMIT: u64 = 16 << 20;
 
-/// Why an archive is read.
+/// What the archive is being read for, which determines how much effort goes into finding frames.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Reading,
     Recovery,
-    /// Recovery, with the unfinished append that starts at this offset.
-    RecoveryPast(u64),
+    /// Recovery that includes the unfinished append that starts at this offset.
+    RecoveryWithAppend(u64),
 }
 
-/// What a scan learns. Unless rows are kept, it grows by a few bytes for each megabyte.
+/// The results of a scan. Without `rows`, they take a few bytes of memory for each megabyte of the archive.
 #[derive(Default)]
 pub struct Findings {
     /// Where the last intact block ends in the text.
     pub text_len: u64,
-    /// The text before that which no intact block holds.
-    pub lost: Ranges,
-    /// The intact blocks, if asked for.
+    /// The ranges before `text_len` that no intact block holds.
+    pub lost: RangeSet,
+    /// The index row of each intact block. The caller sets this to `Some` to collect them.
     pub rows: Option<Table<Row, 5>>,
     pub digest: RowDigest,
-    /// A place of length 0 marks one that is lost.
+    /// The dictionaries in order. A lost one has a place of length 0.
     pub dictionaries: Vec<DictionaryRef>,
     pub keys: Vec<(Place, Extent)>,
     pub filters: PageFinder,
-    /// Each journal frame, or `None` for damage that may have taken some, with the text before it.
+    /// Each journal frame, with the length of the text before it. `None` marks damage that may have destroyed
+    /// journal frames.
     pub journal: Vec<(Option<Place>, u64)>,
     /// Where the last end frame ends, if no entries or blocks follow it.
     pub index_end: Option<u64>,
@@ -63,7 +66,7 @@ pub struct Findings {
     pub len: u64,
 }
 
-/// Stands for a list of rows of any length.
+/// A hash of a list of block rows, for comparing two lists without storing them.
 #[derive(Default)]
 pub struct RowDigest(blake3::Hasher);
 
@@ -77,40 +80,44 @@ impl RowDigest {
     }
 }
 
-/// The shards of one dictionary, as they come.
-struct Run {
+/// The shards of the dictionary that is being read.
+struct ShardRun {
     assembler: Assembler,
     place: Place,
     last_index: usize,
 }
 
+/// A scan in progress. Call [`Scan::start`], and then [`Scan::next_block`] until it returns `None`.
 pub struct Scan<'a, R> {
     frames: Frames<R>,
     report: &'a Report<'a>,
     pub found: Findings,
-    /// Set for a pipe, which cannot be read again.
-    pub kept: Option<KeptFrames>,
-    /// If set, gathers where files start and end in the text to come.
-    pub cuts: Option<BTreeSet<u64>>,
-    /// Set where an earlier scan has reported the same.
+    /// Retains the frames that are needed again. It is set for a pipe, which can be read only once.
+    pub kept: Option<RetainedFrames>,
+    /// If set, collects the offsets at which files start and end in the text that has not been scanned yet.
+    pub boundaries: Option<BTreeSet<u64>>,
+    /// Suppresses reports of damage, because an earlier scan has already made them.
     pub quiet: bool,
-    /// Set where no block will be decoded.
+    /// Skips the dictionaries, because no block will be decoded.
     pub skips_dictionaries: bool,
-    run: Option<Run>,
-    /// The last base that was needed, and the last layer, each with its number.
+    run: Option<ShardRun>,
+    /// The most recently used base and the most recent layer, each with its dictionary number.
     base: Option<(u32, Arc<Phrasebook>)>,
     layer: Option<(u32, Arc<Phrasebook>)>,
-    /// The length of each base that is kept.
+    /// The stored length of each base in `kept`, by dictionary number.
     base_lens: HashMap<u32, usize>,
-    /// The last root, and its version.
+    /// The last root frame and its format version.
     root: Option<(Place, u32)>,
-    /// That of the last end frame.
+    /// The format version of the last end frame.
     version: u32,
-    /// Has taken all that the next digest covers, unless some of that is damaged.
+    /// The hash of the frames so far, for comparison with the next end frame's digest. It is `None` after
+    /// damage.
     hasher: Option<blake3::Hasher>,
-    /// Set once the header is known to promise a single end frame.
+    /// Whether the header says that the archive was never appended to, so that it has only one end frame.
     single_end: bool,
+    /// Whether the previous step found damage.
     in_gap: bool,
+    /// A hint that is appended to errors about truncation.
     advice: &'static str,
     done: bool,
 }
@@ -122,7 +129,7 @@ impl<'a, R: Read> Scan<'a, R> {
             report,
             found: Findings::default(),
             kept: None,
-            cuts: None,
+            boundaries: None,
             quiet: false,
             skips_dictionaries: false,
             run: None,
@@ -139,14 +146,15 @@ impl<'a, R: Read> Scan<'a, R> {
         }
     }
 
-    /// Reads the header. Unless the input `is_archive` for certain, a foreign start can be an error.
+    /// Reads the header. If the input does not start like an archive and no frame is found, this fails.
+    /// `is_archive` says that it is known to be an archive anyway, so that all of it is searched.
     pub fn start(&mut self, purpose: Purpose, is_archive: bool) -> Result<()> {
         let is_reading = purpose == Purpose::Reading;
         self.advice = if is_reading { "; `vfar recover` saves what is intact" } else { "" };
-        let reach = if is_reading && !is_archive { REACH } else { u64::MAX };
+        let reach = if is_reading && !is_archive { FRAME_SEARCH_LIMIT } else { u64::MAX };
         match self.frames.header(reach).within(&self.report.name)? {
             Some(Step::Gap(error, kind)) => self.gap(error, kind),
-            _ if matches!(purpose, Purpose::RecoveryPast(_)) => {
+            _ if matches!(purpose, Purpose::RecoveryWithAppend(_)) => {
                 (self.frames.committed, self.frames.version) = (None, None)
             }
             _ => self.single_end = self.frames.committed.is_none(),
@@ -154,14 +162,14 @@ impl<'a, R: Read> Scan<'a, R> {
         Ok(())
     }
 
-    /// Takes the archive to end at `end`, if an append has moved its committed length beyond.
+    /// Makes the scan stop at `end`, even if a concurrent append has since increased the committed length.
     pub fn stop_at(&mut self, end: u64) {
         if self.frames.committed.is_some_and(|committed| committed > end) {
             (self.frames.committed, self.frames.version) = (Some(end), None);
         }
     }
 
-    /// The next block that is intact and has its dictionary.
+    /// Returns the next block that is intact and whose dictionary is available.
     pub fn next_block(&mut self) -> Result<Option<Row>> {
         while !self.done {
             if let Some(row) = self.step().within(&self.report.name)? {
@@ -176,7 +184,7 @@ impl<'a, R: Read> Scan<'a, R> {
         self.frames.payload(row.place)
     }
 
-    /// The dictionary of a block from a pipe.
+    /// The phrases for the block that has just been read from a pipe.
     pub fn dictionary(&mut self, head: &Head) -> Result<Arc<Phrasebook>> {
         match &self.layer {
             Some((number, layer)) if *number == head.dictionary => Ok(Arc::clone(layer)),
@@ -199,35 +207,36 @@ impl<'a, R: Read> Scan<'a, R> {
         Ok(Arc::clone(&self.base.insert((number, base)).1))
     }
 
-    /// Where files start and end before `end`, as far as that has not been asked before.
-    pub fn take_cuts(&mut self, end: u64) -> BTreeSet<u64> {
-        let Some(cuts) = &mut self.cuts else { return BTreeSet::new() };
-        let later = cuts.split_off(&end);
-        std::mem::replace(cuts, later)
+    /// Removes and returns the file boundaries before `end`.
+    pub fn take_boundaries(&mut self, end: u64) -> BTreeSet<u64> {
+        let Some(boundaries) = &mut self.boundaries else { return BTreeSet::new() };
+        let later = boundaries.split_off(&end);
+        std::mem::replace(boundaries, later)
     }
 
-    /// Reads what follows the committed length of a pipe, and counts it.
+    /// Reads a pipe to its end, and counts the bytes that follow the committed length.
     pub fn drain(&mut self) -> Result<()> {
         let len = self.frames.drain().within(&self.report.name)?;
         self.count_unfinished(len);
         Ok(())
     }
 
-    /// Counts what an unfinished append has left in an input of `len` bytes.
+    /// Records how many bytes of an input of `len` bytes belong to an unfinished append.
     pub fn count_unfinished(&self, len: u64) {
         if let Some(committed) = self.frames.committed {
             self.report.counts().unfinished_bytes = len.saturating_sub(committed);
         }
     }
 
-    fn fault(&self, error: Error) {
+    fn report_damage(&self, error: Error) {
         if !self.quiet {
             self.report.damage(error);
         }
     }
 
+    /// Records a damaged range. `kind` is the kind of frame that it destroyed, if that is known.
     fn gap(&mut self, error: Error, kind: Option<FrameKind>) {
-        self.fault(error);
+        self.report_damage(error);
         self.in_gap = true;
         self.hasher = None;
         if matches!(kind, None | Some(FrameKind::Journal)) {
@@ -235,23 +244,24 @@ impl<'a, R: Read> Scan<'a, R> {
         }
     }
 
-    /// Whether the archive should have ended here, by a header that says it was never appended to.
+    /// Whether the archive must end at `offset`, because its only end frame ends there.
     fn is_past_end(&self, offset: u64) -> bool {
         self.single_end && self.found.index_end == Some(offset)
     }
 
+    /// Processes the next frame or damaged range, and returns its row if it is a usable block.
     fn step(&mut self) -> Result<Option<Row>> {
         let offset = self.frames.offset;
         let step = self.frames.next()?;
         let trailing = || Error::damaged(format_args!("bytes follow the archive's end, at byte {offset}"));
         let past_end = self.is_past_end(offset);
         match step {
-            Step::End if past_end && self.frames.taken() > offset => self.fault(trailing()),
+            Step::End if past_end && self.frames.taken() > offset => self.report_damage(trailing()),
             Step::End => self.check_end(),
             Step::Gap(error, kind) => self.gap(if past_end { trailing() } else { error }, kind),
             Step::Frame(kind, place) => {
                 if past_end {
-                    self.fault(trailing());
+                    self.report_damage(trailing());
                 }
                 let read = tolerate(self.frame(kind, place))?;
                 self.in_gap = false;
@@ -262,36 +272,43 @@ impl<'a, R: Read> Scan<'a, R> {
             }
         }
         if self.frames.offset == offset {
-            (self.done, self.found.len) = (true, offset);
+            self.done = true;
+            self.found.len = offset;
             self.end_run(true)?;
         }
         Ok(None)
     }
 
+    /// Reports an input that ends too early, or whose end frame disagrees with its header.
     fn check_end(&self) {
-        let (offset, taken, committed) = (self.frames.offset, self.frames.taken(), self.frames.committed);
+        let offset = self.frames.offset;
+        let taken = self.frames.taken();
+        let committed = self.frames.committed;
         let advice = self.advice;
         match committed {
             Some(committed) if taken < committed => {
-                self.fault(Error::truncated(format_args!("{taken} bytes are left of {committed}{advice}")));
+                self.report_damage(Error::truncated(format_args!(
+                    "{taken} bytes are left of {committed}{advice}"
+                )));
             }
             _ if offset != committed.unwrap_or(taken)
                 || (self.found.index_end != Some(offset) && !self.in_gap) =>
             {
                 let len = committed.unwrap_or(taken);
-                self.fault(Error::truncated(format_args!(
+                self.report_damage(Error::truncated(format_args!(
                     "it ends after {len} bytes, with no end frame{advice}"
                 )));
             }
             _ if self.found.index_end == Some(offset)
                 && self.frames.version.is_some_and(|version| version != self.version) =>
             {
-                self.fault(Error::damaged("the header and the end frame are of different versions"));
+                self.report_damage(Error::damaged("the header and the end frame are of different versions"));
             }
             _ => {}
         }
     }
 
+    /// Checks the contents of a frame whose checksums are valid, and records it.
     fn frame(&mut self, kind: FrameKind, place: Place) -> Result<Option<Row>> {
         use FrameKind::{
             Block, BlockPage, EntryPage, Filter, HashPage, Journal, Keys, Shard, Skippable, Tier,
@@ -318,13 +335,13 @@ impl<'a, R: Read> Scan<'a, R> {
             }
             Shard if !self.skips_dictionaries => self.shard(place)?,
             Journal => {
-                if let Some(cuts) = &mut self.cuts {
+                if let Some(boundaries) = &mut self.boundaries {
                     for event in journal::read(payload)? {
                         let extent = match event {
                             Event::Close(extent) => extent,
                             _ => event.record().map(|record| record.extent).unwrap_or_default(),
                         };
-                        cuts.extend(
+                        boundaries.extend(
                             [extent.start, extent.end()].iter().filter(|&&at| at >= self.found.text_len),
                         );
                     }
@@ -359,33 +376,36 @@ impl<'a, R: Read> Scan<'a, R> {
         if let Some(digest) = end.digest
             && self.hasher.replace(blake3::Hasher::new()).is_some_and(|hasher| hasher.finalize() != digest)
         {
-            self.fault(Error::damaged(format_args!(
-                "the frames before byte {} fail their digest, so they are not of one archive",
+            self.report_damage(Error::damaged(format_args!(
+                "the frames before byte {} fail their digest, so they do not belong to one archive",
                 place.offset
             )));
         }
         if let Some(hasher) = &mut self.hasher {
             hasher.update(self.frames.bytes(place));
         }
-        (self.found.index_end, self.version) = (Some(place.end()), end.version());
+        self.found.index_end = Some(place.end());
+        self.version = end.version();
         Ok(())
     }
 
     fn block(&mut self, row: Row) -> Result<Option<Row>> {
-        let (head, found) = (row.head, &mut self.found);
+        let head = row.head;
+        let found = &mut self.found;
         if head.start < found.text_len {
             return Err(Error::damaged("the block overlaps the one before"));
         }
-        // Of the layers, a block can use only the last.
-        let is_at_hand = |known: &DictionaryRef| match known.preface.base {
+        // A block can use any earlier base, but only the most recent layer.
+        let is_available = |known: &DictionaryRef| match known.preface.base {
             None => known.place.len > 0,
             Some(_) => self.layer.as_ref().is_some_and(|layer| layer.0 == head.dictionary),
         };
-        let known = |index| found.dictionaries.get(index as usize).is_some_and(is_at_hand);
+        let known = |index| found.dictionaries.get(index as usize).is_some_and(is_available);
         let usable = self.skips_dictionaries || head.dictionary.checked_sub(1).is_none_or(known);
         if head.start > found.text_len || !usable {
             let cause = "a block does not follow the one before, or precedes its dictionary";
-            self.report.unexplained(Error::damaged(format_args!("at byte {}, {cause}", row.place.offset)));
+            self.report
+                .damage_if_first(Error::damaged(format_args!("at byte {}, {cause}", row.place.offset)));
         }
         found.lost.insert(found.text_len..if usable { head.start } else { head.end() });
         found.text_len = head.end();
@@ -398,54 +418,61 @@ impl<'a, R: Read> Scan<'a, R> {
 
     fn shard(&mut self, place: Place) -> Result<()> {
         let number = Shard::read(self.frames.payload(place))?.number;
-        let too_long = |run: &Run| place.end() - run.place.offset > frame::MAX_PAYLOAD as u64;
+        let too_long = |run: &ShardRun| place.end() - run.place.offset > frame::MAX_PAYLOAD as u64;
         if self.run.as_ref().is_some_and(|run| run.assembler.number != number || too_long(run)) {
             self.end_run(false)?;
         }
         let shard = Shard::read(self.frames.payload(place))?;
-        // Every dictionary has more than a stretch of parity, which bounds how many can be missing.
+        // Every dictionary takes more than 4 KiB of the archive, which limits how many can be missing before
+        // this one.
         let possible = self.found.dictionaries.len() as u64 + 1..=place.offset / STRETCH as u64 + 1;
         if !possible.contains(&number.into())
             || self.run.as_ref().is_some_and(|run| run.last_index >= shard.index)
         {
             return Err(Error::damaged("a dictionary's shard is out of order"));
         }
-        let run =
-            self.run.get_or_insert_with(|| Run { assembler: Assembler::new(&shard), place, last_index: 0 });
+        let run = self.run.get_or_insert_with(|| ShardRun {
+            assembler: Assembler::new(&shard),
+            place,
+            last_index: 0,
+        });
         run.assembler.add(&shard)?;
-        (run.place.len, run.last_index) = ((place.end() - run.place.offset) as u32, shard.index);
+        run.place.len = (place.end() - run.place.offset) as u32;
+        run.last_index = shard.index;
         Ok(())
     }
 
-    /// Puts together the dictionary whose shards have just ended, if any have.
+    /// Assembles and loads the dictionary whose shards have just ended, if there is one.
     fn end_run(&mut self, is_last: bool) -> Result<()> {
-        let Some(Run { assembler, place, .. }) = self.run.take() else { return Ok(()) };
-        let (number, dictionaries) = (assembler.number, &mut self.found.dictionaries);
-        let sound = assembler.is_whole() && number as usize == dictionaries.len() + 1;
+        let Some(ShardRun { assembler, place, .. }) = self.run.take() else { return Ok(()) };
+        let number = assembler.number;
+        let dictionaries = &mut self.found.dictionaries;
+        let is_complete = assembler.is_whole() && number as usize == dictionaries.len() + 1;
         let lost =
             DictionaryRef { place: Place::default(), hash: [0; 32], preface: DictionaryHeader::SINGLE_BYTES };
         dictionaries.resize(number as usize, lost);
         let loaded = assembler.finish().and_then(|stored| self.load(number, place, stored));
         match tolerate(loaded.within(format_args!("dictionary {number}")))? {
             Ok(known) => self.found.dictionaries[number as usize - 1] = known,
-            Err(error) if is_last => self.report.unexplained(error),
-            Err(error) => self.fault(error),
+            Err(error) if is_last => self.report.damage_if_first(error),
+            Err(error) => self.report_damage(error),
         }
-        if !sound {
+        if !is_complete {
             self.report
-                .unexplained(Error::damaged(format_args!("shards are missing at dictionary {number}")));
+                .damage_if_first(Error::damaged(format_args!("shards are missing at dictionary {number}")));
         }
         Ok(())
     }
 
-    /// Checks a dictionary that has just gone by, and holds what the blocks of a pipe will need of it.
+    /// Checks a dictionary. For a pipe, it also keeps what is needed to decode the blocks that follow.
     fn load(&mut self, number: u32, place: Place, stored: Vec<u8>) -> Result<DictionaryRef> {
         let known = DictionaryRef::new(place, &stored)?;
         let Some(base) = known.preface.base else {
             let base = Phrasebook::plain(Dictionary::load(&stored)?.into());
             base.expand()?;
             if let Some(kept) = &mut self.kept {
-                // Whole, in the place of its shards, which take more room.
+                // The assembled dictionary is retained at the offset of its shards. It fits, because the
+                // shards include parity.
                 kept.keep(place.offset, &stored).within("a temporary file")?;
                 self.base_lens.insert(number, stored.len());
                 self.base = Some((number, Arc::new(base)));

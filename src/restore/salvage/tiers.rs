@@ -1,7 +1,7 @@
-//! The intact tiers of a damaged index.
+//! Finds the intact tiers of a damaged index, which can replace lost parts of the journal.
 //!
-//! One stretch of damage can take the end of one tier and the journal of the next append. Then the
-//! journal makes up for the one, and the next tier for the other.
+//! One damaged range can destroy both the end of a tier and the journal of the following append. The earlier
+//! journal then replaces the lost tier, and the following tier replaces the lost journal.
 
 use std::ops::Range;
 
@@ -20,16 +20,18 @@ use crate::read::index::{Tier, read_end};
 use crate::source::bytes::Source;
 use crate::util::spill::Table;
 
-/// A tier that can stand in for a part of the journal.
-pub struct StandIn {
+/// A tier that can be replayed instead of a part of the journal.
+pub struct IntactTier {
     tier: Tier,
-    /// The bytes of the archive that it was made from, and the text that they brought.
+    /// The range of the archive that the tier describes.
     pub frames: Range<u64>,
+    /// The range of the text that was added with the tier.
     pub text: Range<u64>,
 }
 
-/// The tiers that are whole, from the lowest. None is needed unless the journal has a gap.
-pub fn intact(source: &dyn Source, found: &Findings) -> Result<Vec<StandIn>> {
+/// The intact tiers, from the lowest. Returns none if the journal has no gap, because they are then not
+/// needed.
+pub fn intact(source: &dyn Source, found: &Findings) -> Result<Vec<IntactTier>> {
     let Some(len) = found.index_end.filter(|_| found.journal.iter().any(|frame| frame.0.is_none())) else {
         return Ok(Vec::new());
     };
@@ -37,7 +39,8 @@ pub fn intact(source: &dyn Source, found: &Findings) -> Result<Vec<StandIn>> {
     else {
         return Ok(Vec::new());
     };
-    let (mut tiers, mut start) = (Vec::new(), 0);
+    let mut tiers = Vec::new();
+    let mut start = 0;
     for place in root.below.iter().copied().chain([top.root]).filter(|_| !root.below.is_empty()) {
         let frames = std::mem::replace(&mut start, place.end())..place.end();
         if let Ok((tier, files_end)) = tolerate(read_whole(source, place))? {
@@ -45,22 +48,23 @@ pub fn intact(source: &dyn Source, found: &Findings) -> Result<Vec<StandIn>> {
                 Some(rows) => text_before(rows, frames.start)?..text_before(rows, frames.end)?,
                 None => 0..found.text_len,
             };
-            tiers.push(StandIn { tier, frames, text: text.start..text.end.max(files_end) });
+            tiers.push(IntactTier { tier, frames, text: text.start..text.end.max(files_end) });
         }
     }
     Ok(tiers)
 }
 
-/// A tier whose pages of entries are all intact, and where the last of its files ends in the text.
+/// Reads a tier and checks all its entry pages. Also returns the end of its last file in the text.
 fn read_whole(source: &dyn Source, place: Place) -> Result<(Tier, u64)> {
-    let ((tier, _), mut end) = (Tier::read(source, place)?, 0);
+    let (tier, _) = Tier::read(source, place)?;
+    let mut end = 0;
     for node in tier.nodes(source, MAX_TEXT_LEN) {
         end = end.max(node?.1.extent.end());
     }
     Ok((tier, end))
 }
 
-/// Where the text of the blocks before an offset of the archive ends.
+/// The length of the text in the blocks that are stored before `offset` in the archive.
 fn text_before(rows: &Table<Row, 5>, offset: u64) -> Result<u64> {
     match rows.partition_point(|row| row.place.offset < offset)?.checked_sub(1) {
         Some(last) => Ok(rows.get(last)?.head.end()),
@@ -68,10 +72,11 @@ fn text_before(rows: &Table<Row, 5>, offset: u64) -> Result<u64> {
     }
 }
 
-impl StandIn {
-    /// Makes the changes that the tier stands for.
+impl IntactTier {
+    /// Applies the tier's additions and removals to `catalog`.
     pub fn apply(&self, source: &dyn Source, catalog: &mut Catalog) -> Result<()> {
-        // Of the directories whose children are still to come, and of the first of each file's hard links.
+        // Maps an id to its path and the end of its children. It holds the directories whose children have
+        // not all been seen, and the first name of each hard-linked file.
         let mut paths = HashMap::<u64, (Vec<u8>, u64)>::new();
         for found in self.tier.nodes(source, MAX_TEXT_LEN) {
             let (id, node) = found?;

@@ -1,4 +1,4 @@
-//! Takes a URL apart, so that its secrets go to the server and nowhere else.
+//! Parses a URL, and separates its secrets so that they are sent to the server but never shown.
 
 use base64::Engine;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
@@ -10,20 +10,23 @@ use super::s3::Object;
 use crate::error::{Error, Escaped, Result, Within};
 
 const TOKEN_VARIABLE: &str = "VFAR_HTTP_TOKEN";
-/// What people leave unescaped in a path or query, and HTTP does not allow.
+/// Characters that HTTP does not allow in a path or query, but that users often leave unescaped.
 const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
+/// What a URL refers to.
 pub enum Target {
-    /// With its query, but without user and password.
+    /// An `http` or `https` URL, with its query but without the user name and password.
     Web(Url),
+    /// An `s3` URL.
     Store(Box<Object>),
 }
 
+/// A parsed URL and its credentials.
 pub struct Address {
     pub target: Target,
-    /// The user and password, or the token, as a header's value.
+    /// The value of the `Authorization` header, made from the user name and password or from the token.
     authorization: Option<String>,
-    /// Scheme, host, port and path: safe to show.
+    /// The scheme, host, port and path, which are safe to show in messages.
     pub name: String,
 }
 
@@ -36,7 +39,7 @@ impl Address {
             let target = Target::Store(Box::new(Object::new(bucket, key).within(&name)?));
             return Ok(Address { target, authorization: None, name });
         }
-        // There is no telling which part of a malformed URL is secret, so none is shown.
+        // The error does not quote a malformed URL, because any part of it could be a secret.
         let mut address = Address::split(url.trim()).ok_or_else(|| {
             Error::invalid(
                 "the URL is not of the form http[s]://[user:password@]host[:port]/path; \
@@ -47,7 +50,7 @@ impl Address {
         if let Some(token) = variable(TOKEN_VARIABLE).filter(|_| !url.contains("X-Amz-Signature=")) {
             if !token.bytes().all(|byte| byte.is_ascii_graphic()) {
                 return Err(Error::invalid(format_args!(
-                    "{TOKEN_VARIABLE} holds characters that no token has"
+                    "{TOKEN_VARIABLE} contains characters that are not allowed in a token"
                 )));
             }
             address.authorization.get_or_insert(format!("Bearer {token}"));
@@ -73,7 +76,7 @@ impl Address {
         Some(Address { name: format!("{scheme}://{host}{}", uri.path()), target, authorization })
     }
 
-    /// Where a request goes first.
+    /// The URL to request, before any redirects. For an object store it has a fresh signature.
     pub fn url(&self) -> Url {
         match &self.target {
             Target::Web(url) => url.clone(),
@@ -89,7 +92,8 @@ impl Address {
         }
     }
 
-    /// Another scheme, host or port is another origin.
+    /// The `Authorization` header for a request to `url`. It is sent only to the original scheme, host and
+    /// port.
     pub fn authorization_for(&self, url: &Url) -> Option<&str> {
         let is_own = matches!(&self.target, Target::Web(own) if own.origin() == url.origin());
         self.authorization.as_deref().filter(|_| is_own)

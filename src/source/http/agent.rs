@@ -1,4 +1,4 @@
-//! The HTTP client and its connections, which all archives of a process share.
+//! Creates the HTTP agent and its connection pool, which all archives in a process share.
 
 use std::ffi::OsString;
 use std::sync::{Arc, Mutex};
@@ -11,24 +11,28 @@ use super::fetchers::MAX_FETCHERS;
 use crate::error::{Error, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// A whole response body may take this many times the timeout.
+const BODY_TIMEOUT_FACTOR: u32 = 6;
 const AUTHORITY_VARIABLES: [&str; 2] = ["SSL_CERT_FILE", "SSL_CERT_DIR"];
 
-/// The process, and the settings, that an agent was made for.
-type Purpose = (u32, Duration, [Option<OsString>; 2]);
+/// Everything that an agent depends on: the process id, the timeout, and the values of the certificate
+/// variables.
+type AgentKey = (u32, Duration, [Option<OsString>; 2]);
 
+/// Returns the shared agent. It is created again after a fork, or when its settings have changed.
 pub fn shared() -> Result<Agent> {
-    static LAST: Mutex<Option<(Purpose, Agent)>> = Mutex::new(None);
-    let purpose = (std::process::id(), timeout()?, AUTHORITY_VARIABLES.map(std::env::var_os));
-    // After a fork, the lock may be held by a thread that is gone.
-    if let Ok(Some((_, agent))) = LAST.try_lock().map(|last| last.clone().filter(|last| last.0 == purpose)) {
+    static LAST: Mutex<Option<(AgentKey, Agent)>> = Mutex::new(None);
+    let key = (std::process::id(), timeout()?, AUTHORITY_VARIABLES.map(std::env::var_os));
+    // Never wait for the lock: after a fork, it may be held by a thread that does not exist in this process.
+    if let Ok(Some((_, agent))) = LAST.try_lock().map(|last| last.clone().filter(|last| last.0 == key)) {
         return Ok(agent);
     }
-    let agent = new(purpose.1);
+    let agent = new(key.1);
     if let Ok(mut last) = LAST.try_lock()
         && let Some(inherited) =
-            last.replace((purpose, agent.clone())).filter(|old| old.0.0 != std::process::id())
+            last.replace((key, agent.clone())).filter(|old| old.0.0 != std::process::id())
     {
-        // A drop would shut down the parent's connections.
+        // Dropping an inherited agent would close the parent process's connections.
         std::mem::forget(inherited);
     }
     Ok(agent)
@@ -51,8 +55,8 @@ fn new(timeout: Duration) -> Agent {
         .timeout_per_write(Some(timeout))
         .timeout_per_read(Some(timeout))
         .timeout_recv_response(Some(timeout))
-        // A server that drips bytes never trips the limits above.
-        .timeout_recv_body(Some(timeout * 6));
+        // The limits above never stop a server that sends its bytes very slowly.
+        .timeout_recv_body(Some(timeout * BODY_TIMEOUT_FACTOR));
     config.build().new_agent()
 }
 
@@ -70,7 +74,8 @@ fn timeout() -> Result<Duration> {
     )
 }
 
-/// Those of `SSL_CERT_FILE` and `SSL_CERT_DIR`, or else the system's, or else Mozilla's.
+/// The trusted certificate authorities: those in `SSL_CERT_FILE` and `SSL_CERT_DIR` if either is set, and
+/// otherwise the system's. Mozilla's list is used if the system has none.
 fn authorities() -> RootCerts {
     let found = rustls_native_certs::load_native_certs();
     found.errors.iter().for_each(|error| log::warn!("certificate authorities: {error}"));

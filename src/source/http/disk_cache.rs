@@ -1,6 +1,7 @@
-//! A directory that keeps fetched bytes between runs and processes. Whatever goes wrong with it only costs a request.
+//! The disk cache: a directory that keeps fetched bytes between runs, and shares them among processes. A
+//! failure of the cache is never an error, because the bytes can be fetched again.
 //!
-//! Each file is one chunk of one archive, with a checksum over its name and its bytes.
+//! Each file holds one 64 KiB chunk of one archive, followed by a checksum of the file's name and contents.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
@@ -16,38 +17,41 @@ use crate::error::{Error, Result};
 use crate::util::parallel::lock;
 use crate::util::size;
 
-pub const CHUNK: u64 = 64 << 10;
+pub const CHUNK_LEN: u64 = 64 << 10;
 const DEFAULT_LIMIT: u64 = 10 << 30;
-/// No file without it is ever removed, whatever directory the user names.
+/// Only files with this suffix are ever removed, so it is safe to name a directory that has other files.
 const SUFFIX: &str = ".vfar-chunk";
-/// The directory is measured each time that a process has added one part in so many of the limit.
-const STEPS: u64 = 16;
-/// What a file takes of a disk beyond its chunk.
-const OVERHEAD: u64 = 4096;
+/// A process measures and trims the directory each time it has added 1/16 of the size limit.
+const TRIMS_PER_LIMIT: u64 = 16;
+/// An estimate of the disk space that a file needs in addition to its contents.
+const FILE_OVERHEAD: u64 = 4096;
 
+/// The location and size limit of the cache.
 pub struct Settings {
     path: PathBuf,
     limit: u64,
 }
 
 impl Settings {
+    /// Reads `VFAR_CACHE_DIR` and `VFAR_CACHE_SIZE`. Returns `None` if the cache is not enabled.
     pub fn from_env() -> Result<Option<Settings>> {
         let Some(path) = std::env::var_os("VFAR_CACHE_DIR").filter(|path| !path.is_empty()) else {
             return Ok(None);
         };
         let limit = variable("VFAR_CACHE_SIZE").map_or(Ok(DEFAULT_LIMIT), |text| size::parse(&text));
         let limit = limit.map_err(|cause| Error::invalid(cause).within("VFAR_CACHE_SIZE"))?;
-        // A daemon leaves its directory.
+        // The path must be absolute, because a mount changes its working directory when it becomes a daemon.
         Ok(Some(Settings { path: std::path::absolute(path)?, limit }))
     }
 }
 
+/// One archive's part of the cache.
 pub struct DiskCache {
     settings: Settings,
-    /// What the archive's files start with.
+    /// The start of the names of this archive's files.
     prefix: String,
     len: u64,
-    /// What may be added before the directory is measured again.
+    /// How many bytes may be added before the directory is measured again.
     allowance: Mutex<u64>,
     is_readable: AtomicBool,
     /// Cleared only while `allowance` is locked, so that no write can follow a purge.
@@ -56,7 +60,8 @@ pub struct DiskCache {
 }
 
 impl DiskCache {
-    /// For the archive of this length that `identity` tells from all others.
+    /// Opens the cache for an archive of `len` bytes. `identity` must distinguish it from every other
+    /// archive.
     pub fn new(settings: Settings, identity: &[u8], len: u64) -> DiskCache {
         let prefix = blake3::Hasher::new().update(identity).update(&len.to_le_bytes()).finalize().to_hex()
             [..32]
@@ -87,25 +92,26 @@ impl DiskCache {
         self.has_served.load(SeqCst)
     }
 
-    /// The bytes of `range`. Those that the directory lacks are fetched in one request, and kept.
+    /// Returns the bytes of `range`. Any missing chunks are fetched with one call of `fetch`, and stored.
     pub fn get(&self, range: Range<u64>, fetch: impl Fn(Range<u64>) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
-        let first = range.start / CHUNK;
-        let mut chunks: Vec<_> = (first..range.end.div_ceil(CHUNK)).map(|number| self.read(number)).collect();
+        let first = range.start / CHUNK_LEN;
+        let mut chunks: Vec<_> =
+            (first..range.end.div_ceil(CHUNK_LEN)).map(|number| self.read(number)).collect();
         if let Some((low, high)) =
             chunks.iter().position(Option::is_none).zip(chunks.iter().rposition(Option::is_none))
         {
             let fetched = fetch(self.range(first + low as u64).start..self.range(first + high as u64).end)?;
-            for (index, bytes) in (low..).zip(fetched.chunks(CHUNK as usize)) {
+            for (index, bytes) in (low..).zip(fetched.chunks(CHUNK_LEN as usize)) {
                 if chunks[index].replace(bytes.to_vec()).is_none()
                     && let Err(error) = self.write(first + index as u64, bytes)
                 {
-                    log::info!("the cache directory takes no more: {error}");
+                    log::info!("cannot write to the cache directory: {error}");
                 }
             }
         }
         let mut bytes = chunks.into_iter().flatten().collect::<Vec<_>>().concat();
-        bytes.truncate((range.end - first * CHUNK) as usize);
-        bytes.drain(..(range.start - first * CHUNK) as usize);
+        bytes.truncate((range.end - first * CHUNK_LEN) as usize);
+        bytes.drain(..(range.start - first * CHUNK_LEN) as usize);
         Ok(bytes)
     }
 
@@ -129,7 +135,7 @@ impl DiskCache {
     }
 
     fn range(&self, number: u64) -> Range<u64> {
-        number * CHUNK..self.len.min((number + 1) * CHUNK)
+        number * CHUNK_LEN..self.len.min((number + 1) * CHUNK_LEN)
     }
 
     fn path(&self, number: u64) -> PathBuf {
@@ -148,10 +154,11 @@ impl DiskCache {
         if !self.is_readable() {
             return None;
         }
-        // A pipe in its place must not make this wait.
+        // Without `O_NONBLOCK`, a named pipe at this path would block the read forever.
         let mut file =
             File::options().read(true).custom_flags(libc::O_NONBLOCK).open(self.path(number)).ok()?;
-        let (mut bytes, mut checksum) = (vec![0; self.range(number).count()], [0; 4]);
+        let mut bytes = vec![0; self.range(number).count()];
+        let mut checksum = [0; 4];
         file.read_exact(&mut bytes).and_then(|()| file.read_exact(&mut checksum)).ok()?;
         let _ = file.set_modified(SystemTime::now());
         if checksum != self.checksum(number, &bytes) {
@@ -162,15 +169,16 @@ impl DiskCache {
     }
 
     fn write(&self, number: u64, bytes: &[u8]) -> io::Result<()> {
-        let (cost, mut allowance) = (bytes.len() as u64 + OVERHEAD, lock(&self.allowance));
+        let cost = bytes.len() as u64 + FILE_OVERHEAD;
+        let mut allowance = lock(&self.allowance);
         if cost > self.settings.limit || !self.is_writable.load(SeqCst) {
             return Ok(());
         } else if *allowance < cost {
-            let step = cost.max(self.settings.limit / STEPS);
-            // The archive may be private.
+            let new_allowance = cost.max(self.settings.limit / TRIMS_PER_LIMIT);
+            // Only the owner may read the directory, because the archive may be private.
             DirBuilder::new().recursive(true).mode(0o700).create(&self.settings.path)?;
-            self.trim(self.settings.limit - step)?;
-            *allowance = step;
+            self.trim(self.settings.limit - new_allowance)?;
+            *allowance = new_allowance;
         }
         *allowance -= cost;
         let mut file = tempfile::Builder::new().suffix(SUFFIX).tempfile_in(&self.settings.path)?;
@@ -179,23 +187,27 @@ impl DiskCache {
         Ok(())
     }
 
-    /// Removes the chunks that were used longest ago, of any archive, until they take no more than `most`.
-    fn trim(&self, most: u64) -> io::Result<()> {
+    /// Removes chunks of any archive in LRU order, until the rest take at most `max_bytes`.
+    fn trim(&self, max_bytes: u64) -> io::Result<()> {
         let mut chunks = Vec::new();
         for entry in fs::read_dir(&self.settings.path)?.flatten() {
             if entry.file_name().as_encoded_bytes().ends_with(SUFFIX.as_bytes())
                 && let Ok(meta) = entry.metadata()
             {
-                chunks.push(((meta.mtime(), meta.mtime_nsec()), meta.len() + OVERHEAD, entry.file_name()));
+                chunks.push((
+                    (meta.mtime(), meta.mtime_nsec()),
+                    meta.len() + FILE_OVERHEAD,
+                    entry.file_name(),
+                ));
             }
         }
         chunks.sort_unstable();
         let mut total: u64 = chunks.iter().map(|chunk| chunk.1).sum();
         for (_, cost, name) in chunks {
-            if total <= most {
+            if total <= max_bytes {
                 break;
             }
-            // Another process may have been quicker.
+            // Another process may have removed it already.
             let _ = fs::remove_file(self.settings.path.join(name));
             total -= cost;
         }

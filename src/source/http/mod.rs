@@ -1,4 +1,8 @@
-//! An archive on an HTTP server or in an object store, read with range requests. spec/remote.md describes it.
+//! Reads an archive from an HTTP server or an object store with range requests, as spec/remote.md describes.
+//!
+//! A read first goes to `fetchers`, which merges small reads, prefetches, and keeps responses in memory. What
+//! is missing there comes from `disk_cache` or `recent` if possible, and otherwise from `client`, which sends
+//! the request through `route` and checks the response.
 
 mod address;
 mod agent;
@@ -7,9 +11,9 @@ mod disk_cache;
 mod environment;
 mod failure;
 mod fetchers;
-mod passed;
 mod pieces;
 mod proxy;
+mod recent;
 mod route;
 mod s3;
 
@@ -25,12 +29,13 @@ use address::Address;
 use client::Client;
 use disk_cache::DiskCache;
 use fetchers::Fetchers;
-use passed::Passed;
+use recent::RecentResponses;
 
 struct Remote {
     fetchers: Arc<Fetchers>,
-    directory: Option<Arc<DiskCache>>,
-    passed: Arc<OnceLock<Passed>>,
+    disk_cache: Option<Arc<DiskCache>>,
+    /// Set once the archive is known to be read sequentially.
+    recent: Arc<OnceLock<RecentResponses>>,
 }
 
 impl Source for Remote {
@@ -42,7 +47,7 @@ impl Source for Remote {
         true
     }
 
-    /// They mostly wait, for the blocks that theirs turn out to copy from.
+    /// More threads than cores are useful, because they mostly wait for the targets of back-references.
     fn readers(&self) -> usize {
         16
     }
@@ -56,37 +61,37 @@ impl Source for Remote {
     }
 
     fn expect_one_pass(&self) {
-        self.passed.get_or_init(Passed::default);
+        self.recent.get_or_init(RecentResponses::default);
     }
 
     fn bypass_cache(&self) {
-        if let Some(directory) = &self.directory {
-            directory.stop_reading();
+        if let Some(disk_cache) = &self.disk_cache {
+            disk_cache.stop_reading();
         }
     }
 
     fn distrust(&self, place: Place) -> bool {
         let mut suspect = place.offset..place.end();
         let forget = |range: Range<u64>| {
-            if let Some(passed) = self.passed.get() {
-                passed.forget(range.clone());
+            if let Some(recent) = self.recent.get() {
+                recent.forget(range.clone());
             }
             self.fetchers.forget(range);
         };
-        let Some(directory) = &self.directory else {
+        let Some(disk_cache) = &self.disk_cache else {
             forget(suspect);
             return false;
         };
         // Anything in memory may have come from the disk cache.
-        if directory.purge() && directory.has_served() {
+        if disk_cache.purge() && disk_cache.has_served() {
             suspect = 0..self.fetchers.len;
         }
         forget(suspect);
-        directory.has_served()
+        disk_cache.has_served()
     }
 }
 
-/// The bytes at a URL, and what to call them.
+/// Connects to the archive at `url`. Returns its source, and a name for messages that contains no secrets.
 pub fn open(url: &str) -> Result<(Arc<dyn Source>, String)> {
     let address = Address::parse(url)?;
     let name = address.name.clone();
@@ -94,43 +99,48 @@ pub fn open(url: &str) -> Result<(Arc<dyn Source>, String)> {
 }
 
 fn connect(address: Address) -> Result<Remote> {
-    let (settings, client) = (disk_cache::Settings::from_env()?, Client::new(address)?);
-    // Less than any archive, since a server may answer a range that covers a file as if it were none.
+    let settings = disk_cache::Settings::from_env()?;
+    let client = Client::new(address)?;
+    // The first request is shorter than any archive, because a server may ignore a range that covers the
+    // whole file.
     let (header, len) = client.get(0..HEADER_LEN as u64)?;
-    let mut directory = None;
+    let mut disk_cache = None;
     if let Some(settings) = settings {
-        directory = identity(&client, &header, len)?
+        disk_cache = identity(&client, &header, len)?
             .map(|identity| Arc::new(DiskCache::new(settings, &identity, len)));
     }
-    let passed = Arc::<OnceLock<Passed>>::default();
-    let kept = (directory.clone(), Arc::clone(&passed));
+    let recent = Arc::<OnceLock<RecentResponses>>::default();
+    let fetch_cache = disk_cache.clone();
+    let fetch_recent = Arc::clone(&recent);
     let fetch = move |range| {
         let request = |range| Ok(client.get(range)?.0);
-        let through_cache = |range| match &kept.0 {
-            Some(directory) => directory.get(range, request),
+        let through_cache = |range| match &fetch_cache {
+            Some(disk_cache) => disk_cache.get(range, request),
             None => request(range),
         };
-        match kept.1.get() {
-            Some(passed) if !kept.0.as_ref().is_some_and(|directory| directory.is_readable()) => {
-                passed.get(range, through_cache)
+        match fetch_recent.get() {
+            Some(recent) if !fetch_cache.as_ref().is_some_and(|disk_cache| disk_cache.is_readable()) => {
+                recent.get(range, through_cache)
             }
             _ => through_cache(range),
         }
     };
-    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), directory, passed })
+    Ok(Remote { fetchers: Fetchers::new(header, len, Box::new(fetch)), disk_cache, recent })
 }
 
-/// What tells an archive from all others: its digest, or in version 1 its place and the server's stamps.
+/// The archive's key in the disk cache: its header and digest. Version 1 has no digest, so its key has the
+/// URL and the server's validator instead. Returns `None` if the archive cannot be identified, and must not
+/// be cached.
 fn identity(client: &Client, header: &[u8], len: u64) -> Result<Option<Vec<u8>>> {
     let is_whole = read_header(header).is_ok_and(|header| [0, len].contains(&header.committed));
     if !is_whole || len < (HEADER_LEN + END_LEN) as u64 {
         return Ok(None);
     }
     let end = client.get(len - END_LEN as u64..len)?.0;
-    let mark = match End::find(&end, len) {
+    let key = match End::find(&end, len) {
         Ok(End { digest: Some(digest), .. }) => Some(digest.to_vec()),
-        Ok(_) => client.stamp().map(|stamp| [stamp.as_bytes(), &end].concat()),
+        Ok(_) => client.file_identity().map(|file_identity| [file_identity.as_bytes(), &end].concat()),
         Err(_) => None,
     };
-    Ok(mark.map(|mark| [header, &mark].concat()))
+    Ok(key.map(|key| [header, &key].concat()))
 }

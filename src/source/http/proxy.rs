@@ -8,7 +8,7 @@ use url::{Host, Url};
 use super::environment::variable;
 use super::failure::Failure;
 
-/// A variable and its value.
+/// The name and value of the variable that configures a proxy, if one is set.
 type Setting = Option<(&'static str, String)>;
 
 pub struct Proxies {
@@ -21,7 +21,7 @@ impl Proxies {
     pub fn from_env() -> Proxies {
         let first = |names: &[&'static str]| names.iter().find_map(|&name| Some((name, variable(name)?)));
         Proxies {
-            // A web server sets HTTP_PROXY from a request's header, so that spelling is not trusted.
+            // Upper-case HTTP_PROXY is ignored, because a CGI server sets it from a request's `Proxy` header.
             http: first(&["http_proxy", "all_proxy", "ALL_PROXY"]),
             https: first(&["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"]),
             exceptions: first(&["no_proxy", "NO_PROXY"])
@@ -30,13 +30,14 @@ impl Proxies {
         }
     }
 
+    /// The proxy for `url`, or `None` for a direct connection.
     pub fn choose(&self, url: &Url) -> Result<Option<Proxy>, Failure> {
         let setting = if url.scheme() == "https" { &self.https } else { &self.http };
         let Some((name, proxy)) = setting.as_ref().filter(|_| !self.is_direct(url)) else { return Ok(None) };
-        // The value may hold a password.
+        // The error names only the variable, because its value may contain a password.
         Proxy::new(proxy)
             .map(Some)
-            .map_err(|_| Failure::lasting(format_args!("{name} is not the URL of a proxy")))
+            .map_err(|_| Failure::permanent(format_args!("{name} is not the URL of a proxy")))
     }
 
     fn is_direct(&self, url: &Url) -> bool {
@@ -59,7 +60,8 @@ fn is_in_domain(host: &str, domain: &str) -> bool {
     host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
-/// `network` is an address, perhaps with a slash and the bits that count.
+/// Whether `address` is in `network`, which is an IP address with an optional prefix length, as in
+/// `192.0.2.0/24`.
 fn is_in_network(address: IpAddr, network: &str) -> bool {
     let (base, bits) = network.split_once('/').unwrap_or((network, "128"));
     let shared = match (address, base.trim_matches(['[', ']']).parse()) {

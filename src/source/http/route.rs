@@ -1,4 +1,4 @@
-//! Sends a request where it has to go: through a proxy, after redirects, and with secrets for their origin alone.
+//! Sends one request: chooses the proxy, follows redirects, and sends credentials only to their own origin.
 
 use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
@@ -18,12 +18,13 @@ const MAX_REDIRECTS: usize = 10;
 
 struct Session {
     agent: Agent,
-    /// The process whose connections the agent holds.
+    /// The process that opened the agent's connections.
     process: u32,
-    /// Where the last redirect led, to spare each request the detour.
-    shortcut: Option<Url>,
+    /// The target of the last redirect. Later requests go straight there, which saves a round trip.
+    redirect_target: Option<Url>,
 }
 
+/// The way to reach one URL.
 pub struct Route {
     pub address: Address,
     proxies: Proxies,
@@ -32,15 +33,19 @@ pub struct Route {
 
 impl Route {
     pub fn new(address: Address) -> Result<Route> {
-        let session =
-            Mutex::new(Session { agent: agent::shared()?, process: std::process::id(), shortcut: None });
+        let session = Mutex::new(Session {
+            agent: agent::shared()?,
+            process: std::process::id(),
+            redirect_target: None,
+        });
         Ok(Route { address, proxies: Proxies::from_env(), session })
     }
 
     fn session(&self) -> MutexGuard<'_, Session> {
         let mut session = lock(&self.session);
         if session.process != std::process::id() {
-            // After a fork the parent goes on using its connections, and a drop would shut them down.
+            // The old agent is leaked, because dropping it would close connections that the parent process
+            // still uses.
             let fresh = session.agent.config().new_agent();
             std::mem::forget(std::mem::replace(&mut session.agent, fresh));
             session.process = std::process::id();
@@ -48,35 +53,36 @@ impl Route {
         session
     }
 
-    /// The answer, and where it came from.
+    /// Requests `range`, and returns the response and the URL that finally gave it.
     pub fn get(&self, range: &Range<u64>) -> Result<(Response<Body>, Url), Failure> {
-        let shortcut = self.session().shortcut.clone();
-        if let Some(url) = shortcut {
+        let redirect_target = self.session().redirect_target.clone();
+        if let Some(url) = redirect_target {
             match self.follow(url, range) {
-                Ok(answer) if is_partial(&answer.0) => return Ok(answer),
-                // Its signature may have expired, and the first URL then leads to a new one.
+                Ok(reply) if is_partial(&reply.0) => return Ok(reply),
+                // The target's signature may have expired. The original URL then redirects to a fresh one.
                 other => {
-                    self.session().shortcut = None;
+                    self.session().redirect_target = None;
                     other?;
                 }
             }
         }
         let mut first = self.address.url();
-        let mut answer = self.follow(first.clone(), range)?;
+        let mut reply = self.follow(first.clone(), range)?;
         if let Target::Store(object) = &self.address.target
-            && matches!(answer.0.status().as_u16(), 301 | 400 | 403)
-            && object.adjust(header(&answer.0, "x-amz-bucket-region"))
+            && matches!(reply.0.status().as_u16(), 301 | 400 | 403)
+            && object.refresh(header(&reply.0, "x-amz-bucket-region"))
         {
             first = self.address.url();
-            answer = self.follow(first.clone(), range)?;
+            reply = self.follow(first.clone(), range)?;
         }
-        if answer.1 != first {
-            self.session().shortcut = Some(answer.1.clone());
+        if reply.1 != first {
+            self.session().redirect_target = Some(reply.1.clone());
         }
-        Ok(answer)
+        Ok(reply)
     }
 
-    /// Always a GET, since a presigned URL is signed for one method.
+    /// Requests `range` from `url` and follows redirects. The method is always GET, because a presigned URL
+    /// is valid for only one method.
     pub fn follow(&self, mut url: Url, range: &Range<u64>) -> Result<(Response<Body>, Url), Failure> {
         let agent = self.session().agent.clone();
         for _ in 0..=MAX_REDIRECTS {
@@ -92,17 +98,18 @@ impl Route {
                 return Ok((response, url));
             };
             let next = url.join(location).ok().filter(|next| matches!(next.scheme(), "http" | "https"));
-            let next = next.ok_or_else(|| Failure::lasting("the server redirects to a malformed URL"))?;
+            let next = next.ok_or_else(|| Failure::permanent("the server redirects to a malformed URL"))?;
             if url.scheme() == "https" && next.scheme() == "http" {
-                return Err(Failure::lasting("the server redirects from https to http"));
+                return Err(Failure::permanent("the server redirects from https to http"));
             }
             url = next;
         }
-        Err(Failure::lasting(format_args!("the server redirects more than {MAX_REDIRECTS} times")))
+        Err(Failure::permanent(format_args!("the server redirects more than {MAX_REDIRECTS} times")))
     }
 }
 
-/// Some object stores send a range with status 200.
+/// Whether a response holds a range of the file. Some object stores send a range with status 200 instead of
+/// 206.
 pub fn is_partial(response: &Response<Body>) -> bool {
     response.status() == 206 || (response.status() == 200 && header(response, "content-range").is_some())
 }

@@ -1,4 +1,4 @@
-//! An object in an S3 store: where it is and how requests are signed, from the `AWS_*` variables and profile files.
+//! Locates an object in an S3 store and signs requests for it, using the `AWS_*` variables and profile files.
 
 use std::path::PathBuf;
 use std::sync::Mutex;
@@ -12,40 +12,42 @@ use super::environment::variable;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::util::parallel::lock;
 
-/// Each request is signed anew, so this only has to cover a clock that is wrong.
+/// How long a signature is valid. Each request is signed afresh, so this only has to allow for clock skew.
 const VALIDITY: Duration = Duration::from_secs(3600);
-/// Settings that get keys from a service or a program. None is asked or run.
-const OTHER_SOURCES: [&str; 5] =
+/// Profile settings that obtain keys from a service or a program. They are not supported, and cause an error.
+const UNSUPPORTED_KEY_SOURCES: [&str; 5] =
     ["sso_session", "sso_start_url", "role_arn", "credential_process", "credential_source"];
 
+/// The bucket's endpoint and region, and the keys to sign with.
 #[derive(PartialEq)]
 struct Access {
     bucket: Bucket,
     credentials: Option<Credentials>,
 }
 
+/// An object in a bucket.
 pub struct Object {
     key: String,
     access: Mutex<Access>,
 }
 
 impl Object {
-    /// The bucket and the key in what follows `s3://`.
+    /// Splits the text after `s3://` into the bucket and the key.
     pub fn split(path: &str) -> Result<(&str, &str)> {
         let is_name =
             |bucket: &str| bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-        // A URL cannot keep `.` and `..` apart from the path that they lead to.
-        let is_sound = |part: &str| !matches!(part, "." | "..");
+        // A key cannot contain `.` or `..` as a component, because URL parsing would resolve it.
+        let is_plain = |part: &str| !matches!(part, "." | "..");
         match path.split_once('/') {
             Some((bucket, key))
                 if !bucket.is_empty()
                     && is_name(bucket)
                     && !key.is_empty()
-                    && path.split('/').all(is_sound) =>
+                    && path.split('/').all(is_plain) =>
             {
                 Ok((bucket, key))
             }
-            // It may have a secret where the bucket should be.
+            // The error does not quote the URL, which may have a secret in place of the bucket.
             _ => Err(Error::invalid("the URL is not of the form s3://bucket/key")),
         }
     }
@@ -59,9 +61,9 @@ impl Object {
         access.bucket.get_object(access.credentials.as_ref(), &self.key).sign(VALIDITY)
     }
 
-    /// After a refusal, takes the region that the store has named, and keys that have been renewed. Says whether
-    /// another request is worth making.
-    pub fn adjust(&self, region: Option<&str>) -> bool {
+    /// Reloads the settings after a refused request, in case the keys were renewed, and switches to `region`
+    /// if the store has named one. Returns whether anything changed, so that a retry is worthwhile.
+    pub fn refresh(&self, region: Option<&str>) -> bool {
         let mut access = lock(&self.access);
         let region = region.unwrap_or(access.bucket.region());
         let Ok(new) = Access::find(access.bucket.name(), Some(region)) else { return false };
@@ -76,9 +78,12 @@ impl Access {
             .or_else(|| variable("AWS_REGION").or_else(|| variable("AWS_DEFAULT_REGION")))
             .or_else(|| profile.get("region"))
             .unwrap_or_else(|| "us-east-1".to_owned());
-        // It becomes a part of a host's name.
+        // The region becomes part of a host name, so it must not contain dots or slashes.
         if !region.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
-            return Err(Error::invalid(format_args!("'{}' is no region", Escaped(region.as_bytes()))));
+            return Err(Error::invalid(format_args!(
+                "'{}' is not a valid region",
+                Escaped(region.as_bytes())
+            )));
         }
         let custom = variable("AWS_ENDPOINT_URL_S3")
             .or_else(|| variable("AWS_ENDPOINT_URL"))
@@ -88,7 +93,8 @@ impl Access {
         let endpoint = custom.clone().unwrap_or_else(|| format!("https://s3.{region}.{domain}"));
         let endpoint: Url =
             format!("{}/", endpoint.trim_end_matches('/')).parse().map_err(|_| bad_endpoint())?;
-        // A certificate covers only one more label.
+        // The bucket can be part of the host name only if it is one DNS label, because a wildcard certificate
+        // covers no more.
         let can_be_host = matches!(endpoint.host(), Some(Host::Domain(_)))
             && bucket.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
         let style = match profile.get("addressing_style").as_deref() {
@@ -116,36 +122,39 @@ fn credentials(profile: &Profile) -> Result<Option<Credentials>> {
         [Some(key), Some(secret), token] => {
             Ok(Some(Credentials::new_with_token(key, secret, token.unwrap_or_default())))
         }
-        [None, None, _] => match OTHER_SOURCES.into_iter().find(|name| profile.get(name).is_some()) {
+        [None, None, _] => match UNSUPPORTED_KEY_SOURCES.into_iter().find(|name| profile.get(name).is_some())
+        {
             Some(name) => Err(Error::invalid(format_args!(
                 "the profile has {name} in place of keys; `aws configure export-credentials --format env` prints them"
             ))),
             None => Ok(None),
         },
-        _ => Err(Error::invalid("of the access key's id and its secret, only one is set")),
+        _ => Err(Error::invalid("an access key needs both an id and a secret, but only one is set")),
     }
 }
 
-/// The files of settings, each with the profile's section in it.
+/// The AWS configuration files that define the selected profile, each with the name of the profile's section.
 struct Profile(Vec<(Ini, String)>);
 
 impl Profile {
     fn read() -> Result<Profile> {
         let chosen = variable("AWS_PROFILE").or_else(|| variable("AWS_DEFAULT_PROFILE"));
-        let (name, mut files) = (chosen.as_deref().unwrap_or("default"), Vec::new());
-        for (setting, usual) in
+        let name = chosen.as_deref().unwrap_or("default");
+        let mut files = Vec::new();
+        for (setting, default_name) in
             [("AWS_SHARED_CREDENTIALS_FILE", "credentials"), ("AWS_CONFIG_FILE", "config")]
         {
             let path = variable(setting)
                 .map(PathBuf::from)
-                .or_else(|| Some(std::env::home_dir()?.join(".aws").join(usual)));
+                .or_else(|| Some(std::env::home_dir()?.join(".aws").join(default_name)));
             let Some(path) = path.filter(|path| path.exists()) else { continue };
-            let (mut ini, text) =
-                (Ini::new_cs(), std::fs::read_to_string(&path).within(Escaped::path(&path))?);
-            // The parser's own message may quote a secret.
+            let mut ini = Ini::new_cs();
+            let text = std::fs::read_to_string(&path).within(Escaped::path(&path))?;
+            // The parser's error message is dropped, because it may quote a secret.
             let parsed = ini.read(text.trim_start_matches('\u{feff}').to_owned());
-            parsed
-                .map_err(|_| Error::invalid("it is no file of AWS settings").within(Escaped::path(&path)))?;
+            parsed.map_err(|_| {
+                Error::invalid("it is not a valid AWS configuration file").within(Escaped::path(&path))
+            })?;
             let section = [format!("profile {name}"), name.to_owned()]
                 .into_iter()
                 .find(|section| ini.sections().contains(section));

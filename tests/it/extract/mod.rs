@@ -1,4 +1,4 @@
-//! Extracting sound archives, from files and from pipes.
+//! Tests extracting undamaged archives, from files and from pipes.
 
 mod order;
 
@@ -17,9 +17,9 @@ use crate::common::{noise, pack_bytes, run, stderr, text, vfar, write_files};
 use crate::damage::{blocks_of, contents, tree_of, wait_until};
 use crate::trees::{describe_tree, odd_tree, piped};
 
-/// Runs `check` twice, with a fresh directory that holds `a.vfa`, and a function that extracts that to
-/// `out` with more arguments and a status: first as a file, then from a pipe.
-fn both_ways(archive: &[u8], check: impl Fn(&Path, &dyn Fn(&[&str], i32) -> Output)) {
+/// Runs `check` once for a file and once for a pipe. It receives a new directory that contains `a.vfa`, and a
+/// function that extracts the archive to `out`, given further arguments and the expected status.
+fn from_file_and_pipe(archive: &[u8], check: impl Fn(&Path, &dyn Fn(&[&str], i32) -> Output)) {
     for name in ["a.vfa", "-"] {
         let directory = tempdir().unwrap();
         fs::write(directory.path().join("a.vfa"), archive).unwrap();
@@ -30,7 +30,7 @@ fn both_ways(archive: &[u8], check: impl Fn(&Path, &dyn Fn(&[&str], i32) -> Outp
     }
 }
 
-fn written(fill: impl FnOnce(&mut Writer) -> vfar::Result<()>) -> Vec<u8> {
+fn build_archive(fill: impl FnOnce(&mut Writer) -> vfar::Result<()>) -> Vec<u8> {
     let mut bytes = Vec::new();
     let mut writer = Writer::new(&mut bytes, &blocks_of(4096)).unwrap();
     fill(&mut writer).unwrap();
@@ -51,17 +51,17 @@ fn link_to(target: &Path) -> Metadata {
 }
 
 #[test]
-fn every_kind_of_entry_and_all_metadata_come_back() {
+fn every_kind_of_entry_is_restored_with_all_its_metadata() {
     let source = tempdir().unwrap();
     odd_tree(source.path());
     let archive = run(source.path(), &["pack", "--block-size", "8k", "-o", "-", "."], 0).stdout;
     let expected = describe_tree(source.path());
-    both_ways(&archive, |directory, extract| {
+    from_file_and_pipe(&archive, |directory, extract| {
         for args in [&[][..], &["--force", "--threads", "3"]] {
             assert_eq!(stderr(&extract(args, 0)), "");
             let mut found = describe_tree(&directory.join("out"));
             if !args.is_empty() {
-                // A destination that is in use keeps its own time.
+                // A destination that was not empty keeps its own modification time.
                 found.insert("".into(), expected[Path::new("")].clone());
             }
             assert_eq!(found, expected);
@@ -73,7 +73,7 @@ fn every_kind_of_entry_and_all_metadata_come_back() {
 
 #[test]
 fn an_empty_archive_gives_an_empty_directory() {
-    both_ways(&pack_bytes(&[], &PackOptions::default()), |directory, extract| {
+    from_file_and_pipe(&pack_bytes(&[], &PackOptions::default()), |directory, extract| {
         extract(&[], 0);
         assert_eq!(fs::read_dir(directory.join("out")).unwrap().count(), 0);
         assert!(directory.join("out").metadata().unwrap().mtime() > 0);
@@ -85,16 +85,19 @@ fn an_empty_archive_gives_an_empty_directory() {
 fn nothing_is_overwritten_without_force_and_the_rest_is_extracted() {
     let long = text(1, 20_000);
     let edited = [b"edited", &long[..]].concat();
-    let archive = written(|writer| {
+    let archive = build_archive(|writer| {
         for (path, bytes) in [("long", &long[..]), ("short", b"new"), ("twin", &long), ("edited", &edited)] {
             writer.add_file(path, &Metadata::new(Kind::File), bytes)?;
         }
         writer.add_hard_link("link", "long")
     });
-    both_ways(&archive, |directory, extract| {
+    from_file_and_pipe(&archive, |directory, extract| {
         write_files(directory, &[("out/long", b"mine"), ("out/short", b"mine")]);
-        let said = stderr(&extract(&[], 2));
-        assert!(said.contains("out/long: the file exists") && said.contains("out/short: "), "{said}");
+        let messages = stderr(&extract(&[], 2));
+        assert!(
+            messages.contains("out/long: the file exists") && messages.contains("out/short: "),
+            "{messages}"
+        );
         let mut expected = tree_of(&[("twin", &long), ("link", &long), ("edited", &edited)]);
         expected.extend(tree_of(&[("long", b"mine"), ("short", b"mine")]));
         assert!(contents(&directory.join("out")) == expected);
@@ -109,9 +112,10 @@ fn nothing_is_overwritten_without_force_and_the_rest_is_extracted() {
 fn nothing_is_written_through_a_link_from_the_archive_or_one_already_there() {
     let outside = tempdir().unwrap();
     write_files(outside.path(), &[("victim", b"safe")]);
-    let (before, victim, file) =
-        (describe_tree(outside.path()), outside.path().join("victim"), Metadata::new(Kind::File));
-    let archive = written(|writer| {
+    let before = describe_tree(outside.path());
+    let victim = outside.path().join("victim");
+    let file = Metadata::new(Kind::File);
+    let archive = build_archive(|writer| {
         writer.add("packed", &link_to(outside.path()))?;
         writer.add("stays", &link_to(&victim))?;
         for path in ["packed/victim", "directory/victim", "soft", "hard", "../up", "/absolute"] {
@@ -119,7 +123,7 @@ fn nothing_is_written_through_a_link_from_the_archive_or_one_already_there() {
         }
         writer.add_file("long", &file, &text(2, 9000)[..])
     });
-    both_ways(&archive, |directory, extract| {
+    from_file_and_pipe(&archive, |directory, extract| {
         let out = directory.join("out");
         fs::create_dir(&out).unwrap();
         symlink(outside.path(), out.join("directory")).unwrap();
@@ -135,16 +139,16 @@ fn nothing_is_written_through_a_link_from_the_archive_or_one_already_there() {
 
 #[test]
 fn globs_choose_entries_and_one_that_matches_nothing_gives_status_1() {
-    let archive = written(|writer| {
+    let archive = build_archive(|writer| {
         writer.add("a/b", &with_mode(Kind::Directory, 0o710))?;
         for path in ["a/b/one.txt", "a/b/two.md", "a/c/three.md", "d/four.md"] {
             writer.add_file(path, &Metadata::new(Kind::File), path.as_bytes())?;
         }
         writer.add_hard_link("d/link", "a/b/two.md")
     });
-    both_ways(&archive, |directory, extract| {
-        let said = stderr(&extract(&["*.txt", "d", "none"], 1));
-        assert!(said.ends_with(": none: nothing matches\n"), "{said}");
+    from_file_and_pipe(&archive, |directory, extract| {
+        let messages = stderr(&extract(&["*.txt", "d", "none"], 1));
+        assert!(messages.ends_with(": none: nothing matches\n"), "{messages}");
         let expected =
             [("a/b/one.txt", &b"a/b/one.txt"[..]), ("d/four.md", b"d/four.md"), ("d/link", b"a/b/two.md")];
         assert_eq!(contents(&directory.join("out")), tree_of(&expected));
@@ -157,7 +161,7 @@ fn globs_choose_entries_and_one_that_matches_nothing_gives_status_1() {
 fn a_list_and_exclusions_choose_entries_and_an_empty_list_none() {
     let files: [(&str, &[u8]); 4] =
         [("a/one", b"1"), ("a/two.o", b"2"), ("b/new\nline", b"3"), ("b/x y", b"4")];
-    both_ways(&pack_bytes(&files, &PackOptions::default()), |directory, extract| {
+    from_file_and_pipe(&pack_bytes(&files, &PackOptions::default()), |directory, extract| {
         for (list, args, status, chosen) in [
             ("", &[][..], 0, &[][..]),
             ("\u{feff}./a/\r\n\r\nb/x y\r\n", &["--exclude", "*.o"], 0, &["a/one", "b/x y"]),
@@ -174,7 +178,7 @@ fn a_list_and_exclusions_choose_entries_and_an_empty_list_none() {
 
 #[test]
 fn stripped_paths_keep_their_links_and_never_replace_each_other() {
-    let archive = written(|writer| {
+    let archive = build_archive(|writer| {
         writer.add("v1/d", &with_mode(Kind::Directory, 0o710))?;
         for path in ["top", "v1/d/a", "v1/same", "v2/d/b", "v2/same"] {
             writer.add_file(path, &Metadata::new(Kind::File), path.as_bytes())?;
@@ -182,7 +186,7 @@ fn stripped_paths_keep_their_links_and_never_replace_each_other() {
         writer.add_hard_link("v1/link", "top")?;
         writer.add_hard_link("v1/other", "v1/d/a")
     });
-    both_ways(&archive, |directory, extract| {
+    from_file_and_pipe(&archive, |directory, extract| {
         extract(&["--strip-components", "1", "v1"], 0);
         let mut expected =
             tree_of(&[("d/a", b"v1/d/a"), ("link", b"top"), ("other", b"v1/d/a"), ("same", b"v1/same")]);
@@ -190,8 +194,8 @@ fn stripped_paths_keep_their_links_and_never_replace_each_other() {
         let meta = |path| directory.join("out").join(path).metadata().unwrap();
         assert_eq!((meta("d").mode() & 0o777, meta("other").nlink()), (0o710, 2));
 
-        let said = stderr(&extract(&["--strip-components", "1", "--force"], 4));
-        assert!(said.contains("v2/same: left out, as another entry is extracted as same"), "{said}");
+        let messages = stderr(&extract(&["--strip-components", "1", "--force"], 4));
+        assert!(messages.contains("v2/same: left out, as another entry is extracted as same"), "{messages}");
         expected.extend(tree_of(&[("d/b", b"v2/d/b")]));
         assert_eq!(contents(&directory.join("out")), expected);
     });
@@ -199,8 +203,10 @@ fn stripped_paths_keep_their_links_and_never_replace_each_other() {
 
 #[test]
 fn a_pipe_of_an_appended_archive_gives_its_last_state_even_from_replaced_text() {
-    let (directory, old) = (tempdir().unwrap(), noise(3, 30_000));
-    let (path, edited) = (directory.path().join("a.vfa"), [b"edited", &old[..]].concat());
+    let directory = tempdir().unwrap();
+    let old = noise(3, 30_000);
+    let path = directory.path().join("a.vfa");
+    let edited = [b"edited", &old[..]].concat();
     let rounds: [&[(&str, &[u8])]; 2] = [
         &[("a", &old), ("d", b"x"), ("a", b"second"), ("edited", &edited)],
         &[("twin", &old), ("d", b"a file"), ("a", b"third")],
@@ -213,7 +219,7 @@ fn a_pipe_of_an_appended_archive_gives_its_last_state_even_from_replaced_text() 
         writer.finish().unwrap();
     }
     let archive = [fs::read(path).unwrap(), b"an unfinished append".to_vec()].concat();
-    both_ways(&archive, |directory, extract| {
+    from_file_and_pipe(&archive, |directory, extract| {
         extract(&[], 0);
         let expected = tree_of(&[("a", b"third"), ("d", b"a file"), ("edited", &edited), ("twin", &old)]);
         assert!(contents(&directory.join("out")) == expected);
@@ -226,9 +232,9 @@ fn a_pipe_of_an_appended_archive_gives_its_last_state_even_from_replaced_text() 
 }
 
 #[test]
-fn a_plain_user_gets_unreadable_files_their_duplicates_and_read_only_directories() {
+fn an_unprivileged_user_can_extract_unreadable_files_and_read_only_directories() {
     let secret = noise(4, 20_000);
-    let archive = written(|writer| {
+    let archive = build_archive(|writer| {
         writer.add("closed", &with_mode(Kind::Directory, 0o500))?;
         writer.add_file("closed/secret", &with_mode(Kind::File, 0), &secret[..])?;
         writer.add_file("edited", &Metadata::new(Kind::File), &secret[1..])?;
@@ -236,7 +242,7 @@ fn a_plain_user_gets_unreadable_files_their_duplicates_and_read_only_directories
     });
     let directory = tempdir().unwrap();
     fs::set_permissions(directory.path(), fs::Permissions::from_mode(0o777)).unwrap();
-    // The build directory may be closed to other users.
+    // Copy the program, because other users may have no access to the build directory.
     let program = directory.path().join("vfar");
     assert!(Command::new("cp").arg(env!("CARGO_BIN_EXE_vfar")).arg(&program).status().unwrap().success());
     for args in [&["extract", "-"][..], &["extract", "-", "--force"], &["extract", "-", "--force", "*"]] {
@@ -262,10 +268,11 @@ fn a_plain_user_gets_unreadable_files_their_duplicates_and_read_only_directories
 
 #[test]
 fn thousands_of_identical_files_need_few_descriptors_and_a_pipe_no_temporary_directory() {
-    let (directory, twin) = (tempdir().unwrap(), text(5, 5000));
-    let archive = written(|writer| {
+    let directory = tempdir().unwrap();
+    let duplicate = text(5, 5000);
+    let archive = build_archive(|writer| {
         (0..1100).try_for_each(|i| {
-            writer.add_file(format!("{}/{i}", i % 100), &Metadata::new(Kind::File), &twin[..])
+            writer.add_file(format!("{}/{i}", i % 100), &Metadata::new(Kind::File), &duplicate[..])
         })
     });
     fs::write(directory.path().join("a.vfa"), archive).unwrap();
@@ -280,7 +287,7 @@ fn thousands_of_identical_files_need_few_descriptors_and_a_pipe_no_temporary_dir
     assert!(shell.status().unwrap().success());
     for out in ["file", "pipe"] {
         let found = contents(&directory.path().join(out));
-        assert!(found.len() == 1100 && found.values().all(|bytes| *bytes == twin));
+        assert!(found.len() == 1100 && found.values().all(|bytes| *bytes == duplicate));
     }
 }
 
@@ -305,8 +312,9 @@ fn a_file_that_cannot_be_written_whole_is_not_left_and_does_not_replace_another(
 }
 
 #[test]
-fn a_pipe_is_written_as_it_comes_and_a_signal_keeps_what_has_come() {
-    let (directory, long) = (tempdir().unwrap(), noise(7, 100_000));
+fn a_pipe_is_extracted_as_it_arrives_and_a_signal_keeps_the_part_so_far() {
+    let directory = tempdir().unwrap();
+    let long = noise(7, 100_000);
     let archive = pack_bytes(&[("first", b"whole"), ("long", &long)], &blocks_of(4096));
     let mut command = vfar(directory.path());
     let mut child =
@@ -322,12 +330,13 @@ fn a_pipe_is_written_as_it_comes_and_a_signal_keeps_what_has_come() {
 }
 
 #[test]
-fn what_is_missing_foreign_or_too_new_gets_one_line_and_nothing_is_made() {
-    let (directory, mut new) = (tempdir().unwrap(), pack_bytes(&[("a", b"a")], &PackOptions::default()));
+fn a_missing_foreign_or_too_new_input_gives_one_message_and_no_output() {
+    let directory = tempdir().unwrap();
+    let mut new = pack_bytes(&[("a", b"a")], &PackOptions::default());
     new[8] = 3;
     let crc = crc32fast::hash(&new[..24]);
     new[24..28].copy_from_slice(&crc.to_le_bytes());
-    // The frames of an archive inside another file are in the wrong place.
+    // An archive embedded in another file is not recognised, because its checksums depend on the offsets.
     let foreign = [&text(8, 512)[..], &pack_bytes(&[("a", b"a")], &PackOptions::default())].concat();
     write_files(directory.path(), &[("new", &new), ("foreign", &foreign), ("empty", b"")]);
     let cases = [
@@ -338,13 +347,18 @@ fn what_is_missing_foreign_or_too_new_gets_one_line_and_nothing_is_made() {
     ];
     for (name, status, cause) in cases {
         for command in [&["extract", "-C", "out"][..], &["verify"], &["recover", "-o", "out"], &["ls"]] {
-            let said = stderr(&run(directory.path(), &[command, &[name]].concat(), status));
-            assert!(said.lines().count() == 1 && said.contains(name) && said.contains(cause), "{said}");
+            let messages = stderr(&run(directory.path(), &[command, &[name]].concat(), status));
+            assert!(
+                messages.lines().count() == 1 && messages.contains(name) && messages.contains(cause),
+                "{messages}"
+            );
             if let Ok(bytes) = fs::read(directory.path().join(name)) {
-                let said = stderr(&piped(directory.path(), &[command, &["-"]].concat(), &bytes, status));
+                let messages = stderr(&piped(directory.path(), &[command, &["-"]].concat(), &bytes, status));
                 assert!(
-                    said.lines().count() == 1 && said.contains("standard input") && said.contains(cause),
-                    "{said}"
+                    messages.lines().count() == 1
+                        && messages.contains("standard input")
+                        && messages.contains(cause),
+                    "{messages}"
                 );
             }
             assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 3);
@@ -353,14 +367,15 @@ fn what_is_missing_foreign_or_too_new_gets_one_line_and_nothing_is_made() {
 }
 
 #[test]
-fn the_library_goes_on_after_a_problem_and_then_returns_it() {
-    let (directory, archive) =
-        (tempdir().unwrap(), pack_bytes(&[("a", b"1"), ("b", b"2")], &PackOptions::default()));
+fn the_library_continues_after_a_problem_and_then_returns_it() {
+    let directory = tempdir().unwrap();
+    let archive = pack_bytes(&[("a", b"1"), ("b", b"2")], &PackOptions::default());
     write_files(directory.path(), &[("a", b"mine")]);
-    let mut heard = Vec::new();
-    let restore = Restore::from_stream(&archive[..], "x").on_problem(|problem| heard.push(problem.io_kind()));
+    let mut problems = Vec::new();
+    let restore =
+        Restore::from_stream(&archive[..], "x").on_problem(|problem| problems.push(problem.io_kind()));
     assert_eq!(restore.extract(directory.path()).unwrap_err().kind(), ErrorKind::Io);
-    assert_eq!(heard, [Some(std::io::ErrorKind::AlreadyExists)]);
+    assert_eq!(problems, [Some(std::io::ErrorKind::AlreadyExists)]);
     assert_eq!(contents(directory.path()), tree_of(&[("a", b"mine"), ("b", b"2")]));
     assert_eq!(
         Restore::from_stream(&archive[..], "x").overwrite(true).extract(directory.path()).unwrap().files,

@@ -1,11 +1,11 @@
-//! The cache directory.
+//! Tests the disk cache, which `VFAR_CACHE_DIR` enables.
 
 use std::path::{Path, PathBuf};
 use std::process::Output;
 use std::sync::{Arc, Mutex};
 
 use super::servers::{Faulty, partial};
-use super::{ARCHIVE, COMMANDS, TEXT, sound, with_archive};
+use super::{ARCHIVE, COMMANDS, TEXT, correct_response, with_archive};
 use crate::common::{pack_bytes, stderr, text, vfar};
 use crate::damage::{BLOCK, JOURNAL, SHARD, frames};
 
@@ -24,9 +24,10 @@ fn cached(directory: &Path) -> Vec<PathBuf> {
 }
 
 #[test]
-fn a_later_run_asks_only_which_archive_it_is_at_whatever_url() {
-    let (directory, first, second) =
-        (tempfile::tempdir().unwrap(), Faulty::start(sound), Faulty::start(sound));
+fn a_cached_archive_needs_only_two_requests_even_at_another_url() {
+    let directory = tempfile::tempdir().unwrap();
+    let first = Faulty::start(correct_response);
+    let second = Faulty::start(correct_response);
     for server in [&first, &second] {
         assert!(cat(directory.path(), &server.url, "").stdout == *TEXT);
     }
@@ -38,9 +39,10 @@ fn a_later_run_asks_only_which_archive_it_is_at_whatever_url() {
 }
 
 #[test]
-fn damage_to_it_is_never_an_error() {
-    let (directory, server) = (tempfile::tempdir().unwrap(), Faulty::start(sound));
-    let harms: [fn(&Path, &Path); 4] = [
+fn a_damaged_cache_file_causes_no_error() {
+    let directory = tempfile::tempdir().unwrap();
+    let server = Faulty::start(correct_response);
+    let corruptions: [fn(&Path, &Path); 4] = [
         |file, _| std::fs::write(file, b"").unwrap(),
         |file, _| {
             std::fs::write(file, std::fs::read(file).unwrap().iter().map(|byte| byte ^ 1).collect::<Vec<_>>())
@@ -50,10 +52,10 @@ fn damage_to_it_is_never_an_error() {
         |file, _| std::fs::remove_file(file).and_then(|()| std::fs::create_dir(file)).unwrap(),
     ];
     cat(directory.path(), &server.url, "");
-    for harm in harms {
+    for corrupt in corruptions {
         let files = cached(directory.path());
         for file in &files {
-            harm(file, &files[files.len() - 1]);
+            corrupt(file, &files[files.len() - 1]);
         }
         let output = cat(directory.path(), &server.url, "");
         assert!(output.stdout == *TEXT && output.stderr.is_empty(), "{}", stderr(&output));
@@ -74,7 +76,7 @@ fn serve_damaged(archive: &[u8], offsets: &[usize]) -> Faulty {
 
 #[test]
 fn verify_and_recover_read_the_server_even_if_the_cache_holds_an_intact_copy() {
-    let intact = Faulty::start(sound);
+    let intact = Faulty::start(correct_response);
     let damaged = serve_damaged(&ARCHIVE, &[100_000]);
     for command in ["verify @", "recover @ -o -"] {
         let directory = tempfile::tempdir().unwrap();
@@ -109,7 +111,7 @@ fn a_failed_checksum_in_any_kind_of_frame_empties_the_cache() {
 
 #[test]
 fn wrong_bytes_that_were_cached_unchecked_are_fetched_again() {
-    let intact = Faulty::start(sound);
+    let intact = Faulty::start(correct_response);
     let last_journal_frame = frames(&ARCHIVE, JOURNAL).pop().unwrap();
     let first_shard = frames(&ARCHIVE, SHARD).remove(0);
     for (offset, command) in
@@ -174,8 +176,9 @@ fn a_read_succeeds_once_the_server_stops_sending_wrong_bytes() {
 }
 
 #[test]
-fn it_keeps_to_its_limit_and_removes_only_its_own_files() {
-    let (directory, server) = (tempfile::tempdir().unwrap(), Faulty::start(sound));
+fn the_cache_stays_within_its_limit_and_removes_only_its_own_files() {
+    let directory = tempfile::tempdir().unwrap();
+    let server = Faulty::start(correct_response);
     crate::common::write_files(directory.path(), &[("cache/mine", b"")]);
     assert!(cat(directory.path(), &server.url, "150k").stdout == *TEXT);
     let total: u64 = cached(directory.path()).iter().map(|file| file.metadata().unwrap().len()).sum();

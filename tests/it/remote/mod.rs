@@ -1,4 +1,4 @@
-//! Archives behind a URL.
+//! Tests reading archives from URLs.
 
 mod cache;
 mod quirks;
@@ -17,7 +17,7 @@ use crate::common::{noise, pack_bytes, read, run, stderr, text, vfar};
 use servers::{Faulty, Nginx, Request, answer, partial};
 
 static TEXT: LazyLock<Vec<u8>> = LazyLock::new(|| text(1, 500_000));
-/// Long enough to take several requests.
+/// An archive that is long enough to need several requests.
 static ARCHIVE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let files: [(&str, &[u8]); 3] = [("a.txt", &TEXT), ("noise", &noise(2, 200_000)), ("sorted", b"a\nb\n")];
     pack_bytes(&files, &PackOptions::default())
@@ -29,7 +29,8 @@ fn serve(archive: &[u8], tls: bool) -> Option<(Nginx, TempDir)> {
     Some((Nginx::start(directory.path(), tls)?, directory))
 }
 
-fn sound(request: &Request) -> Option<Vec<u8>> {
+/// The correct response to a request for `ARCHIVE`.
+fn correct_response(request: &Request) -> Option<Vec<u8>> {
     Some(partial(&ARCHIVE, &request.range, ""))
 }
 
@@ -68,10 +69,8 @@ fn every_reading_command_gives_the_same_for_a_url_as_for_the_file() {
     let Some((nginx, directory)) = serve(&ARCHIVE, false) else { return };
     for command in COMMANDS {
         let result = |archive| {
-            let (printed, out) = (
-                run(directory.path(), &with_archive(command, archive), 0).stdout,
-                directory.path().join("out"),
-            );
+            let printed = run(directory.path(), &with_archive(command, archive), 0).stdout;
+            let out = directory.path().join("out");
             let written = crate::damage::contents(&out);
             if !written.is_empty() {
                 std::fs::remove_dir_all(out).unwrap();
@@ -83,20 +82,21 @@ fn every_reading_command_gives_the_same_for_a_url_as_for_the_file() {
 }
 
 #[test]
-fn a_small_file_takes_few_requests_and_little_of_the_archive_and_a_large_one_few_more() {
-    let (before, after) = (noise(3, 12 << 20), noise(4, 12 << 20));
+fn reading_one_file_takes_few_requests_and_fetches_little_else() {
+    let before = noise(3, 12 << 20);
+    let after = noise(4, 12 << 20);
     let files: [(&str, &[u8]); 4] =
         [("a.txt", &TEXT), ("b", &before), ("c.txt", &TEXT[7..907]), ("d", &after)];
     let archive = pack_bytes(&files, &PackOptions::default());
     let Some((nginx, directory)) = serve(&archive, false) else { return };
     let url = format!("{}/a.vfa", nginx.origin);
-    for (name, contents, most_requests, most_bytes) in
+    for (name, contents, max_requests, max_bytes) in
         [("c.txt", files[2].1, 8, archive.len() / 50), ("d", &after, 40, after.len() + (2 << 20))]
     {
         assert!(run(directory.path(), &["cat", &url, name], 0).stdout == contents);
         let log = nginx.take_log();
-        assert!((2..=most_requests).contains(&log.len()), "{name}: {log:?}");
-        assert!(log.iter().map(|line| line[2]).sum::<usize>() < most_bytes, "{name}: {log:?}");
+        assert!((2..=max_requests).contains(&log.len()), "{name}: {log:?}");
+        assert!(log.iter().map(|line| line[2]).sum::<usize>() < max_bytes, "{name}: {log:?}");
         let connections: HashSet<usize> = log.iter().map(|line| line[0]).collect();
         assert!(connections.len() < log.len(), "connections are used again: {log:?}");
     }
@@ -114,9 +114,10 @@ fn https_works_once_the_private_authority_is_named() {
 }
 
 #[test]
-fn credentials_reach_the_server_and_no_output() {
+fn credentials_are_sent_to_the_server_and_never_printed() {
     let Some((nginx, directory)) = serve(&ARCHIVE, false) else { return };
-    let (origin, host) = (&nginx.origin, &nginx.origin["http://".len()..]);
+    let origin = &nginx.origin;
+    let host = &nginx.origin["http://".len()..];
     for (url, status) in [
         (format!("http://me:p%40ss%2Fword@{host}/private/a.vfa"), 0),
         (format!("http://me:s3cret@{host}/private/a.vfa"), 2),
@@ -139,7 +140,7 @@ fn credentials_reach_the_server_and_no_output() {
 }
 
 #[test]
-fn a_missing_empty_or_cut_file_is_told_as_such() {
+fn a_missing_empty_or_truncated_file_gets_a_specific_error() {
     let Some((nginx, directory)) = serve(&ARCHIVE[..100_000], false) else { return };
     std::fs::write(directory.path().join("empty"), "").unwrap();
     assert_fails(&format!("{}/missing", nginx.origin), 2, "404 Not Found");
@@ -163,7 +164,7 @@ fn an_archive_that_is_replaced_meanwhile_gives_an_error() {
 }
 
 #[test]
-fn a_new_tag_or_time_is_a_change_even_at_the_same_length() {
+fn a_new_etag_or_last_modified_counts_as_a_change_even_at_the_same_length() {
     for header in ["ETag", "Last-Modified"] {
         let server = Faulty::start(move |request| {
             Some(partial(&ARCHIVE, &request.range, &format!("{header}: \"{}\"\r\n", request.number / 2)))
@@ -173,7 +174,7 @@ fn a_new_tag_or_time_is_a_change_even_at_the_same_length() {
 }
 
 #[test]
-fn an_answer_that_no_retry_can_mend_is_refused_at_once() {
+fn a_permanent_failure_is_not_retried() {
     type Reply = fn(&Request) -> Option<Vec<u8>>;
     let cases: [(Reply, &str); 5] = [
         (|_| Some(answer(200, "", &ARCHIVE)), "ignores range requests"),
@@ -190,12 +191,12 @@ fn an_answer_that_no_retry_can_mend_is_refused_at_once() {
 }
 
 #[test]
-fn passing_faults_are_retried_and_a_cut_answer_is_resumed() {
+fn transient_failures_are_retried_and_a_truncated_response_is_resumed() {
     let server = Faulty::start(|request| match request.number % 4 {
         0 => Some(answer(503, "", b"busy")),
         1 => Some(Vec::new()),
-        2 => sound(request).map(|bytes| bytes[..bytes.len() - 10].to_vec()),
-        _ => sound(request),
+        2 => correct_response(request).map(|bytes| bytes[..bytes.len() - 10].to_vec()),
+        _ => correct_response(request),
     });
     assert!(cat(&server.url, 0).stdout == *TEXT);
     assert!(server.requests.lock().unwrap().chunks(4).all(|attempts| attempts[3].range.len() == 10));
@@ -211,17 +212,23 @@ fn a_server_that_caps_its_ranges_is_asked_for_the_rest() {
 
 #[test]
 fn retries_are_bounded_and_a_broken_connection_is_not_called_damage() {
-    let server = Faulty::start(|request| if request.number < 2 { sound(request) } else { Some(Vec::new()) });
+    let server = Faulty::start(
+        |request| if request.number < 2 { correct_response(request) } else { Some(Vec::new()) },
+    );
     assert_fails(&server.url, 2, "in 5 attempts");
     assert_eq!(server.count(), 2 + 5);
 }
 
 #[test]
-fn no_command_takes_a_server_that_fails_for_damage() {
+fn no_command_reports_a_server_failure_as_damage() {
     let directory = tempfile::tempdir().unwrap();
     for command in ["grep ab @", "verify @", "extract @ -C out", "recover @ -o saved.vfa"] {
         let server = Faulty::start(|request| {
-            if request.range.contains(&150_000) { Some(answer(403, "", b"")) } else { sound(request) }
+            if request.range.contains(&150_000) {
+                Some(answer(403, "", b""))
+            } else {
+                correct_response(request)
+            }
         });
         let message = stderr(&run(directory.path(), &with_archive(command, &server.url), 2));
         assert!(message.contains("403 Forbidden") && !message.contains("damaged"), "{command}: {message}");
@@ -244,7 +251,7 @@ fn a_redirect_is_remembered_until_its_signature_expires() {
         let signature = request.number / 3;
         match request.target.split_once('?') {
             None => Some(answer(307, &format!("Location: /object?{}\r\n", request.number.div_ceil(3)), b"")),
-            Some((_, given)) if given.parse::<usize>().unwrap() >= signature => sound(request),
+            Some((_, given)) if given.parse::<usize>().unwrap() >= signature => correct_response(request),
             Some(_) => Some(answer(403, "", b"")),
         }
     });
@@ -255,11 +262,11 @@ fn a_redirect_is_remembered_until_its_signature_expires() {
 }
 
 #[test]
-fn bytes_spoiled_on_the_way_are_never_returned() {
+fn bytes_corrupted_in_transit_are_never_returned() {
     let server = Faulty::start(|request| {
-        let mut spoiled = ARCHIVE.clone();
-        spoiled[100..200_000].iter_mut().step_by(5000).for_each(|byte| *byte ^= 1);
-        Some(partial(&spoiled, &request.range, ""))
+        let mut corrupted = ARCHIVE.clone();
+        corrupted[100..200_000].iter_mut().step_by(5000).for_each(|byte| *byte ^= 1);
+        Some(partial(&corrupted, &request.range, ""))
     });
     assert!(cat(&server.url, 3).stdout.is_empty());
 }

@@ -1,11 +1,11 @@
-//! What the specifications allow a server, and where secrets may go.
+//! Tests unusual but valid server behaviour, and that credentials are sent only to their own origin.
 
 use std::path::Path;
 use std::process::Output;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::servers::{Faulty, answer, partial};
-use super::{ARCHIVE, TEXT, assert_fails, cat, sound};
+use super::{ARCHIVE, TEXT, assert_fails, cat, correct_response};
 use crate::common::{stderr, vfar};
 
 fn cat_with(url: &str, variables: &[(&str, &str)]) -> Output {
@@ -23,7 +23,7 @@ fn redirect(to: &str) -> Option<Vec<u8>> {
     Some(answer(302, &format!("Location: {to}\r\n"), b""))
 }
 
-fn secrets(server: &Faulty) -> Vec<Option<String>> {
+fn authorizations(server: &Faulty) -> Vec<Option<String>> {
     let mut seen: Vec<_> =
         server.requests.lock().unwrap().iter().map(|request| request.authorization.clone()).collect();
     seen.dedup();
@@ -31,7 +31,7 @@ fn secrets(server: &Faulty) -> Vec<Option<String>> {
 }
 
 #[test]
-fn codings_that_change_no_byte_are_accepted() {
+fn content_encodings_that_change_no_byte_are_accepted() {
     for coding in ["", "aws-chunked", "Identity, aws-chunked"] {
         let server = Faulty::start(move |request| {
             Some(partial(&ARCHIVE, &request.range, &format!("Content-Encoding: {coding}\r\n")))
@@ -43,7 +43,8 @@ fn codings_that_change_no_byte_are_accepted() {
 #[test]
 fn a_range_may_come_with_status_200() {
     let server = Faulty::start(|request| {
-        let (first, last) = (request.range.start, request.range.end - 1);
+        let first = request.range.start;
+        let last = request.range.end - 1;
         let range = format!("Content-Range: bytes {first}-{last}/{}\r\n", ARCHIVE.len());
         Some(answer(200, &range, &ARCHIVE[first..=last]))
     });
@@ -57,7 +58,7 @@ fn a_length_may_be_left_out_once_it_is_known() {
             let range =
                 format!("Content-Range: bytes {}-{}/*\r\n", request.range.start, request.range.end - 1);
             if request.number < first {
-                sound(request)
+                correct_response(request)
             } else {
                 Some(answer(206, &range, &ARCHIVE[request.range.clone()]))
             }
@@ -73,32 +74,35 @@ fn retry_after_may_be_a_date_by_the_servers_own_clock() {
     let server = Faulty::start(move |request| {
         let date = |seconds| httpdate::fmt_http_date(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds));
         let busy = answer(503, &format!("Date: {}\r\nRetry-After: {}\r\n", date(0), date(4)), b"");
-        // That is longer than all the usual pauses together.
-        if started.elapsed() < Duration::from_secs(4) { Some(busy) } else { sound(request) }
+        // Four seconds is longer than all the default retry delays together.
+        if started.elapsed() < Duration::from_secs(4) { Some(busy) } else { correct_response(request) }
     });
     assert!(cat(&server.url, 0).stdout == *TEXT);
 }
 
 #[test]
-fn a_password_or_a_token_goes_to_its_own_origin_and_no_other() {
+fn a_password_or_token_is_sent_only_to_its_own_origin() {
     for (user, token, header) in
         [("me:sesame@", "other", "Basic bWU6c2VzYW1l"), ("", "sesame\n", "Bearer sesame")]
     {
-        let other = Faulty::start(sound);
+        let other = Faulty::start(correct_response);
         let elsewhere = other.url.clone();
         let own = Faulty::start(move |request| {
             redirect(if request.target == "/a.vfa" { "/moved" } else { &elsewhere })
         });
         let output = cat_with(&own.url.replace("//", &format!("//{user}")), &[("VFAR_HTTP_TOKEN", token)]);
         assert!(output.stdout == *TEXT && !stderr(&output).contains("sesame"), "{}", stderr(&output));
-        assert_eq!((secrets(&own), secrets(&other)), (vec![Some(header.to_owned())], vec![None]));
+        assert_eq!(
+            (authorizations(&own), authorizations(&other)),
+            (vec![Some(header.to_owned())], vec![None])
+        );
     }
-    let message = stderr(&cat_with(&Faulty::start(sound).url, &[("VFAR_HTTP_TOKEN", "ses\name")]));
+    let message = stderr(&cat_with(&Faulty::start(correct_response).url, &[("VFAR_HTTP_TOKEN", "ses\name")]));
     assert!(message.contains("VFAR_HTTP_TOKEN") && !message.contains("ses"), "{message}");
 }
 
 #[test]
-fn another_mirror_may_have_its_own_tag_but_not_another_archive() {
+fn a_second_mirror_may_have_another_etag_but_not_another_archive() {
     for is_same in [true, false] {
         let first = Faulty::start(|request| match request.number {
             ..2 => Some(partial(&ARCHIVE, &request.range, "ETag: \"1\"\r\n")),
@@ -108,25 +112,27 @@ fn another_mirror_may_have_its_own_tag_but_not_another_archive() {
         *bytes.last_mut().unwrap() ^= u8::from(!is_same);
         let second = Faulty::start(move |request| Some(partial(&bytes, &request.range, "ETag: \"2\"\r\n")));
         let mirrors = [first.url, second.url];
-        let door = Faulty::start(move |request| redirect(&mirrors[request.number.min(1)]));
+        let redirector = Faulty::start(move |request| redirect(&mirrors[request.number.min(1)]));
         if is_same {
-            assert!(cat(&door.url, 0).stdout == *TEXT);
+            assert!(cat(&redirector.url, 0).stdout == *TEXT);
         } else {
-            assert_fails(&door.url, 2, "changed on the server");
+            assert_fails(&redirector.url, 2, "changed on the server");
         }
     }
 }
 
 #[test]
-fn endless_redirects_are_given_up() {
+fn a_redirect_loop_is_an_error() {
     assert_fails(&Faulty::start(|_| redirect("/a.vfa")).url, 2, "more than 10 times");
 }
 
 #[test]
 fn each_scheme_goes_through_its_own_proxy() {
-    let (server, unused) = (Faulty::start(sound), Faulty::start(sound));
-    // The server stands in for a proxy, and for the far end of its tunnel. Nothing looks the name up.
-    let (proxy, other) = (server.url.replace("/a.vfa", ""), unused.url.replace("/a.vfa", ""));
+    let server = Faulty::start(correct_response);
+    let unused = Faulty::start(correct_response);
+    // The server acts both as the proxy and as the far end of its tunnel, so the host name is never resolved.
+    let proxy = server.url.replace("/a.vfa", "");
+    let other = unused.url.replace("/a.vfa", "");
     let variables =
         [("http_proxy", &proxy[..]), ("https_proxy", &other), ("HTTP_PROXY", &other), ("ALL_PROXY", &other)];
     let output = cat_with("http://archive.test/a.vfa", &variables);

@@ -1,4 +1,4 @@
-//! Two servers on loopback: nginx, and one that misbehaves to order.
+//! Two test servers on the loopback interface: nginx, and a scripted one for unusual and faulty responses.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -11,8 +11,8 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-/// nginx, serving a directory. Below `/private/` it wants the user `me` and the password `p@ss/word`;
-/// below `/signed/`, the query `Signature=s3cret`; and `/moved/` redirects there.
+/// An nginx process that serves a directory. `/private/` requires the user `me` and the password `p@ss/word`,
+/// `/signed/` requires the query `Signature=s3cret`, and `/moved/` redirects to `/signed/`.
 pub struct Nginx {
     child: Child,
     directory: PathBuf,
@@ -21,8 +21,8 @@ pub struct Nginx {
 }
 
 impl Nginx {
-    /// With `tls`, its certificate is signed by `authority.pem` in the directory. Without nginx, the test
-    /// is skipped, or fails under CI.
+    /// Starts nginx. With `tls`, its certificate is signed by `authority.pem` in the directory. If nginx is
+    /// not installed, the test is skipped, or fails in CI.
     pub fn start(directory: &Path, tls: bool) -> Option<Nginx> {
         let works = |program: &&str| Command::new(program).arg("-v").output().is_ok();
         let Some(program) = ["nginx", "/usr/sbin/nginx"].into_iter().find(works) else {
@@ -31,7 +31,8 @@ impl Nginx {
         };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
-        let (address, root) = (listener.local_addr().unwrap(), directory.display());
+        let address = listener.local_addr().unwrap();
+        let root = directory.display();
         let ssl = if tls { "ssl; ssl_certificate server.pem; ssl_certificate_key server.key" } else { "" };
         if tls {
             make_certificates(directory);
@@ -39,7 +40,7 @@ impl Nginx {
         let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path tmp;"))
             .concat();
-        // Started by root, its worker would become a user who cannot enter the directory.
+        // If root starts nginx, its worker would otherwise become a user without access to the directory.
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
         let config = format!(
             "daemon off; {user} pid nginx.pid; events {{}}
@@ -58,7 +59,7 @@ impl Nginx {
         );
         std::fs::write(directory.join("nginx.conf"), config).unwrap();
         std::fs::write(directory.join("users"), "me:{PLAIN}p@ss/word\n").unwrap();
-        // It inherits the socket, so no other process can take the port first.
+        // nginx inherits the listening socket, so no other process can take the port first.
         let mut command = Command::new(program);
         command.args(["-e", "error.log", "-c", "nginx.conf", "-p"]).arg(directory);
         command.env("NGINX", "1;").stdout(OwnedFd::from(listener));
@@ -67,9 +68,9 @@ impl Nginx {
         Some(Nginx { child, directory: directory.to_owned(), origin })
     }
 
-    /// The connection, status and size of each answer since the last call.
+    /// The connection number, status and size of each response since the last call.
     pub fn take_log(&self) -> Vec<[usize; 3]> {
-        // Its one worker has logged the earlier requests by the time that it answers this one.
+        // nginx has one worker, so all earlier requests are in the log once it has answered this one.
         let mut stream = TcpStream::connect(self.origin.split_once("//").unwrap().1).unwrap();
         stream.write_all(b"GET /flush HTTP/1.0\r\n\r\n").unwrap();
         stream.read_to_end(&mut Vec::new()).unwrap();
@@ -103,22 +104,23 @@ fn make_certificates(directory: &Path) {
 
 #[derive(Clone)]
 pub struct Request {
-    /// How many came before it.
+    /// The number of earlier requests.
     pub number: usize,
     pub target: String,
     pub range: Range<usize>,
     pub authorization: Option<String>,
 }
 
-/// An HTTP answer, each of whose `headers` ends in CRLF.
+/// Builds an HTTP response. Each line of `headers` must end in CRLF.
 pub fn answer(status: u16, headers: &str, body: &[u8]) -> Vec<u8> {
     let head = format!("HTTP/1.1 {status} X\r\nConnection: close\r\n{headers}Content-Length: {}", body.len());
     [head.as_bytes(), b"\r\n\r\n", body].concat()
 }
 
-/// The right answer to a request for `range` of `file`.
+/// Builds the correct response to a request for `range` of `file`.
 pub fn partial(file: &[u8], range: &Range<usize>, headers: &str) -> Vec<u8> {
-    let (start, end) = (range.start, range.end.min(file.len()));
+    let start = range.start;
+    let end = range.end.min(file.len());
     let headers = format!("{headers}Content-Range: bytes {start}-{}/{}\r\n", end - 1, file.len());
     answer(206, &headers, &file[start..end])
 }
@@ -127,8 +129,9 @@ fn head(stream: &TcpStream) -> Vec<String> {
     BufReader::new(stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect()
 }
 
-/// Sends what `reply` returns and hangs up; given `None`, it stays silent. It ends with the tests.
-/// As a proxy, it tunnels to itself.
+/// A server that sends what `reply` returns and then closes the connection. If that is `None`, it never
+/// responds. It also accepts CONNECT, and then serves the tunnelled request itself. It runs until the tests
+/// end.
 pub struct Faulty {
     pub url: String,
     pub requests: Arc<Mutex<Vec<Request>>>,

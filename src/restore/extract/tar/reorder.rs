@@ -28,7 +28,7 @@ use crate::format::record::Extent;
 use crate::read::Archive;
 use crate::read::paths::Walk;
 use crate::read::reader::Reader;
-use crate::restore::extract::choice::Chosen;
+use crate::restore::extract::selection::SelectedEntries;
 use crate::util::progress::Progress;
 use crate::util::spill::{Sorted, Sorter};
 
@@ -45,7 +45,7 @@ const MAX_CELLS: u64 = 1 << 22;
 
 /// Supplies the out-of-order files of one tar.
 pub struct Reorderer<'a> {
-    chosen: &'a Chosen,
+    selected: &'a SelectedEntries,
     progress: &'a Progress,
     /// How far the writer has read.
     frontier: Frontier,
@@ -81,9 +81,9 @@ impl SpooledFile {
 }
 
 impl<'a> Reorderer<'a> {
-    pub fn new(chosen: &'a Chosen, progress: &'a Progress) -> Reorderer<'a> {
+    pub fn new(selected: &'a SelectedEntries, progress: &'a Progress) -> Reorderer<'a> {
         Reorderer {
-            chosen,
+            selected,
             progress,
             frontier: Frontier::default(),
             lookahead: None,
@@ -105,12 +105,12 @@ impl<'a> Reorderer<'a> {
         if !self.frontier.is_out_of_order(extent) {
             return Ok(None);
         }
-        let archive = &self.chosen.archive;
+        let archive = &self.selected.archive;
         let lookahead = self.lookahead.get_or_insert_with(|| Lookahead::new(archive));
         if lookahead.position <= position {
             self.spooled = None;
             self.spool.clear();
-            let batch = lookahead.next_batch(self.chosen, &mut self.spool, self.progress)?;
+            let batch = lookahead.next_batch(self.selected, &mut self.spool, self.progress)?;
             self.spooled = Some(self.decode(batch)?);
         }
         while self.current.is_none_or(|file| file.position < position)
@@ -128,7 +128,7 @@ impl<'a> Reorderer<'a> {
 
     /// Decodes a batch into the spool, and returns its files in tar order. Text that files share is spooled once.
     fn decode(&mut self, mut batch: Sorted) -> Result<Sorted> {
-        let archive = &self.chosen.archive;
+        let archive = &self.selected.archive;
         let mut spooled = Sorter::new(SORT_MEMORY);
         // The spool ends with the text up to this offset, and holds all of it since the start of the last file.
         let mut spooled_until = 0;
@@ -205,8 +205,13 @@ impl Lookahead {
     }
 
     /// Returns the next batch in storage order, each file as the words `[start, len, position]`.
-    fn next_batch(&mut self, chosen: &Chosen, spool: &mut Spool, progress: &Progress) -> Result<Sorted> {
-        let archive = &chosen.archive;
+    fn next_batch(
+        &mut self,
+        selected: &SelectedEntries,
+        spool: &mut Spool,
+        progress: &Progress,
+    ) -> Result<Sorted> {
+        let archive = &selected.archive;
         let mut batch = Sorter::new(SORT_MEMORY);
         let mut blocks = Coverage::new(archive.text_len(), archive.block_count());
         let mut dictionaries =
@@ -216,7 +221,7 @@ impl Lookahead {
         let mut batch_bytes = 0u64;
         let mut tar_bytes = 0u64;
         let mut disk_limit = None;
-        while let Some(extent) = self.next_file(chosen, progress)? {
+        while let Some(extent) = self.next_file(selected, progress)? {
             tar_bytes = tar_bytes.saturating_add(extent.len);
             self.remaining_bytes = self.remaining_bytes.saturating_sub(extent.len);
             if !self.frontier.is_out_of_order(extent) {
@@ -248,13 +253,13 @@ impl Lookahead {
     }
 
     /// The extent of the next entry whose contents go into the tar. Damage is left for the writer to report.
-    fn next_file(&mut self, chosen: &Chosen, progress: &Progress) -> Result<Option<Extent>> {
+    fn next_file(&mut self, selected: &SelectedEntries, progress: &Progress) -> Result<Option<Extent>> {
         for found in &mut self.walk {
             progress.check_cancelled()?;
             self.position += 1;
             if let Ok((path, entry)) = found
                 && entry.node().extent.len > 0
-                && chosen.contains(path.as_os_str().as_bytes(), entry.kind())
+                && selected.contains(path.as_os_str().as_bytes(), entry.kind())
                 && (entry.links() == 1 || self.linked_inodes.insert(entry.inode()))
             {
                 return Ok(Some(entry.node().extent));

@@ -15,58 +15,66 @@ use crate::meta::{Kind, Metadata, Timestamp};
 use crate::read::Archive;
 use crate::read::entry::Entry;
 use crate::read::reader::{Reader, Slot};
-use crate::restore::extract::choice::Chosen;
+use crate::restore::extract::selection::SelectedEntries;
 use crate::restore::salvage::report::Report;
 use crate::util::acl::{self, Acl};
 use crate::util::progress::Stage;
 
+/// A tar consists of blocks of this size.
 const BLOCK: u64 = 512;
-/// GNU tar pads to this, and warns about less when it reads a pipe.
+/// The tar's length is padded to a multiple of this, because GNU tar warns about a shorter last record on a
+/// pipe.
 const RECORD: u64 = 20 * BLOCK;
-/// The largest numbers that a short and a long octal field hold.
-const MAX_SHORT: u64 = (1 << 21) - 1;
-const MAX_LONG: u64 = (1 << 33) - 1;
+/// The largest numbers that fit in the 8-byte and the 12-byte octal fields of a header.
+const MAX_SHORT_FIELD: u64 = (1 << 21) - 1;
+const MAX_LONG_FIELD: u64 = (1 << 33) - 1;
 
 impl Archive {
-    /// Writes all entries as a PAX tar, with their metadata, hard links and holes. A tar cannot
-    /// hold sockets, so they are left out. So are damaged files; the first such error is returned
-    /// once the rest is written.
+    /// Writes all entries as a PAX tar in the order of [`Archive::walk`], with their metadata, hard links and
+    /// holes. Sockets are skipped, because a tar cannot hold them. Damaged files are skipped too, and the
+    /// first such error is returned after everything else has been written.
+    ///
+    /// Files that are not stored in the order of their names, including duplicates, are decoded ahead of
+    /// time. Beyond 24 MiB they go to an unlinked file in `$TMPDIR`, which takes at most a quarter of the
+    /// free space there.
     ///
     /// See [`Writer::add_tar`](crate::Writer::add_tar) for an example.
     pub fn write_tar(&self, out: impl Write) -> Result<()> {
         let mut report = Report::new(self.name().to_owned());
         report.on_problem = Box::new(|_| {});
-        write(&Chosen::all_of(self.clone()), out, &report)?;
+        write(&SelectedEntries::all_of(self.clone()), out, &report)?;
         report.outcome().worst.filter(Error::is_bad_archive).map_or(Ok(()), Err)
     }
 }
 
-/// Writes the chosen entries. Those that are damaged, or are sockets, are reported and left out.
-pub fn write(chosen: &Chosen, out: impl Write, report: &Report) -> Result<()> {
-    let archive = &chosen.archive;
-    report.begin(Stage::Extracting, chosen.is_everything().then_some(archive.tally().input_bytes));
+/// Writes the selected entries as a tar. Damaged files and sockets are reported and skipped.
+pub fn write(selected: &SelectedEntries, out: impl Write, report: &Report) -> Result<()> {
+    let archive = &selected.archive;
+    report.begin(Stage::Extracting, selected.is_everything().then_some(archive.tally().input_bytes));
     let out = std::io::BufWriter::with_capacity(1 << 16, out);
-    let mut tar = Tar {
+    let mut tar = TarWriter {
         archive,
         out,
         written: 0,
         reader: Reader::default(),
-        reorderer: Reorderer::new(chosen, &report.progress),
+        reorderer: Reorderer::new(selected, &report.progress),
+        /// The contents of the current file, or a part of them if it is larger than 4 MiB.
         buffer: Vec::new(),
         first_links: HashMap::new(),
         report,
     };
-    // A root that nothing described should not change the directory that the tar is unpacked in.
-    if chosen.has_root() {
+    // Without its own metadata, the root is omitted, so that it does not change the directory that the tar is
+    // unpacked in.
+    if selected.has_root() {
         tar.entry(0, b".", &archive.entry(0)?)?;
     }
     for (position, found) in (0..).zip(archive.walk()) {
         match found {
-            Ok((path, entry)) if chosen.contains(path.as_os_str().as_bytes(), entry.kind()) => {
+            Ok((path, entry)) if selected.contains(path.as_os_str().as_bytes(), entry.kind()) => {
                 tar.entry(position, path.as_os_str().as_bytes(), &entry)?;
             }
             Ok(_) => {}
-            Err(error) => tar.leave_out(error)?,
+            Err(error) => tar.skip_damaged(error)?,
         }
     }
     tar.put(&[0; 2 * BLOCK as usize])?;
@@ -74,18 +82,19 @@ pub fn write(chosen: &Chosen, out: impl Write, report: &Report) -> Result<()> {
     Ok(tar.out.flush()?)
 }
 
-struct Tar<'a, W> {
+struct TarWriter<'a, W> {
     archive: &'a Archive,
     out: W,
     written: u64,
     reader: Reader,
     reorderer: Reorderer<'a>,
     buffer: Vec<u8>,
+    /// The path under which each hard-linked file was written, by inode.
     first_links: HashMap<u64, Vec<u8>>,
     report: &'a Report<'a>,
 }
 
-impl<W: Write> Tar<'_, W> {
+impl<W: Write> TarWriter<'_, W> {
     fn put(&mut self, bytes: &[u8]) -> Result<()> {
         self.report.progress.check_cancelled()?;
         self.written += bytes.len() as u64;
@@ -96,7 +105,8 @@ impl<W: Write> Tar<'_, W> {
         self.put(&[0; RECORD as usize][..(self.written.next_multiple_of(multiple) - self.written) as usize])
     }
 
-    fn leave_out(&mut self, error: Error) -> Result<()> {
+    /// Reports damage, so that the entry is skipped. Returns any other error.
+    fn skip_damaged(&mut self, error: Error) -> Result<()> {
         if !error.is_bad_archive() {
             return Err(error);
         }
@@ -108,7 +118,7 @@ impl<W: Write> Tar<'_, W> {
     fn entry(&mut self, position: u64, path: &[u8], entry: &Entry) -> Result<()> {
         let meta = entry.metadata();
         if let Some(first) = self.first_links.get(&entry.inode()).cloned() {
-            return self.header(path, meta, EntryType::Link, &first, 0, Records::default());
+            return self.header(path, meta, EntryType::Link, &first, 0, PaxRecords::default());
         }
         let kind = match meta.kind {
             Kind::File => EntryType::Regular,
@@ -118,7 +128,7 @@ impl<W: Write> Tar<'_, W> {
             Kind::BlockDevice => EntryType::Block,
             Kind::Directory => {
                 let path = [path, b"/"].concat();
-                return self.header(&path, meta, EntryType::Directory, b"", 0, Records::default());
+                return self.header(&path, meta, EntryType::Directory, b"", 0, PaxRecords::default());
             }
             Kind::Socket => {
                 let error =
@@ -129,17 +139,17 @@ impl<W: Write> Tar<'_, W> {
         };
         if kind == EntryType::Regular {
             let extent = entry.node().extent;
-            let regions = match self.reorderer.take(position, extent, &mut self.buffer)? {
+            let ranges = match self.reorderer.take(position, extent, &mut self.buffer)? {
                 Some(spooled) if spooled.has_hole => data_ranges(self.archive, extent),
                 Some(_) => Ok(Vec::from_iter([0..extent.len])),
                 None => self.read_or_check(extent).and_then(|()| data_ranges(self.archive, extent)),
             };
-            match regions {
-                Ok(regions) => self.file(path, entry, &regions)?,
-                Err(error) => return self.leave_out(self.archive.blame(entry, error)),
+            match ranges {
+                Ok(ranges) => self.file(path, entry, &ranges)?,
+                Err(error) => return self.skip_damaged(self.archive.blame(entry, error)),
             }
         } else {
-            self.header(path, meta, kind, &meta.target, 0, Records::default())?;
+            self.header(path, meta, kind, &meta.target, 0, PaxRecords::default())?;
         }
         if entry.links() > 1 {
             self.first_links.insert(entry.inode(), path.to_vec());
@@ -174,36 +184,38 @@ impl<W: Write> Tar<'_, W> {
         Ok(())
     }
 
-    fn file(&mut self, path: &[u8], entry: &Entry, regions: &[Range<u64>]) -> Result<()> {
-        let (meta, extent) = (entry.metadata(), entry.node().extent);
-        let data_len: u64 = regions.iter().map(|region| region.end - region.start).sum();
+    /// Writes a regular file, of which `ranges` are the ranges that are not holes.
+    fn file(&mut self, path: &[u8], entry: &Entry, ranges: &[Range<u64>]) -> Result<()> {
+        let meta = entry.metadata();
+        let extent = entry.node().extent;
+        let data_len: u64 = ranges.iter().map(|range| range.end - range.start).sum();
         if data_len == extent.len {
-            self.header(path, meta, EntryType::Regular, b"", data_len, Records::default())?;
+            self.header(path, meta, EntryType::Regular, b"", data_len, PaxRecords::default())?;
         } else {
-            // GNU's sparse format 1.0. A reader that lacks it gets the raw member under another name.
-            let mut records = Records::default();
+            // This is GNU's sparse format 1.0. A reader that does not support it extracts the raw data under
+            // a placeholder name.
+            let mut records = PaxRecords::default();
             records.add(b"GNU.sparse.major", b"1");
             records.add(b"GNU.sparse.minor", b"0");
             records.add(b"GNU.sparse.name", path);
             records.add(b"GNU.sparse.realsize", extent.len.to_string().as_bytes());
-            let pairs =
-                regions.iter().map(|region| format!("{}\n{}\n", region.start, region.end - region.start));
-            let map = format!("{}\n{}", regions.len(), pairs.collect::<String>());
+            let pairs = ranges.iter().map(|range| format!("{}\n{}\n", range.start, range.end - range.start));
+            let map = format!("{}\n{}", ranges.len(), pairs.collect::<String>());
             let len = (map.len() as u64).next_multiple_of(BLOCK) + data_len;
-            let stand_in = format!("GNUSparseFile.0/{}", entry.inode());
-            self.header(stand_in.as_bytes(), meta, EntryType::Regular, b"", len, records)?;
+            let placeholder = format!("GNUSparseFile.0/{}", entry.inode());
+            self.header(placeholder.as_bytes(), meta, EntryType::Regular, b"", len, records)?;
             self.put(map.as_bytes())?;
             self.pad(BLOCK)?;
         }
         let mut buffer = std::mem::take(&mut self.buffer);
-        for region in regions {
+        for range in ranges {
             if extent.len <= MAX_SMALL_FILE {
-                self.put(&buffer[region.start as usize..region.end as usize])?;
-                self.report.advance(region.end - region.start);
+                self.put(&buffer[range.start as usize..range.end as usize])?;
+                self.report.advance(range.end - range.start);
                 continue;
             }
-            for at in region.clone().step_by(MAX_SMALL_FILE as usize) {
-                buffer.resize((region.end - at).min(MAX_SMALL_FILE) as usize, 0);
+            for at in range.clone().step_by(MAX_SMALL_FILE as usize) {
+                buffer.resize((range.end - at).min(MAX_SMALL_FILE) as usize, 0);
                 let read = self.reader.read(self.archive, extent.start + at, &mut buffer);
                 read.map_err(|error| self.archive.blame(entry, error))?;
                 self.put(&buffer)?;
@@ -215,7 +227,7 @@ impl<W: Write> Tar<'_, W> {
         self.pad(BLOCK)
     }
 
-    /// Writes a ustar header, after PAX records for whatever that cannot hold.
+    /// Writes a ustar header, preceded by PAX records for any fields that do not fit in it.
     fn header(
         &mut self,
         path: &[u8],
@@ -223,7 +235,7 @@ impl<W: Write> Tar<'_, W> {
         kind: EntryType,
         link: &[u8],
         len: u64,
-        mut records: Records,
+        mut records: PaxRecords,
     ) -> Result<()> {
         let mut header = Header::new_ustar();
         let old = header.as_old_mut();
@@ -234,24 +246,25 @@ impl<W: Write> Tar<'_, W> {
                 records.add(key.as_bytes(), value);
             }
         }
-        let mut fitted = |key: &str, value: u64, most: u64| {
-            if value > most {
+        let mut fitted = |key: &str, value: u64, max: u64| {
+            if value > max {
                 records.add(key.as_bytes(), value.to_string().as_bytes());
             }
-            value.min(most)
+            value.min(max)
         };
         header.set_entry_type(kind);
         header.set_mode(meta.mode);
-        header.set_uid(fitted("uid", meta.uid.into(), MAX_SHORT));
-        header.set_gid(fitted("gid", meta.gid.into(), MAX_SHORT));
-        header.set_size(fitted("size", len, MAX_LONG));
-        header.set_device_major(fitted("SCHILY.devmajor", meta.device.0.into(), MAX_SHORT) as u32)?;
-        header.set_device_minor(fitted("SCHILY.devminor", meta.device.1.into(), MAX_SHORT) as u32)?;
-        let seconds = meta.mtime.seconds.clamp(0, MAX_LONG as i64);
+        header.set_uid(fitted("uid", meta.uid.into(), MAX_SHORT_FIELD));
+        header.set_gid(fitted("gid", meta.gid.into(), MAX_SHORT_FIELD));
+        header.set_size(fitted("size", len, MAX_LONG_FIELD));
+        header.set_device_major(fitted("SCHILY.devmajor", meta.device.0.into(), MAX_SHORT_FIELD) as u32)?;
+        header.set_device_minor(fitted("SCHILY.devminor", meta.device.1.into(), MAX_SHORT_FIELD) as u32)?;
+        let seconds = meta.mtime.seconds.clamp(0, MAX_LONG_FIELD as i64);
         header.set_mtime(seconds as u64);
         if meta.mtime != (Timestamp { seconds, nanos: 0 }) {
             let nanos = i128::from(meta.mtime.seconds) * 1_000_000_000 + i128::from(meta.mtime.nanos);
-            let (sign, nanos) = (if nanos < 0 { "-" } else { "" }, nanos.abs());
+            let sign = if nanos < 0 { "-" } else { "" };
+            let nanos = nanos.abs();
             records.add(
                 b"mtime",
                 format!("{sign}{}.{:09}", nanos / 1_000_000_000, nanos % 1_000_000_000).as_bytes(),
@@ -264,7 +277,7 @@ impl<W: Write> Tar<'_, W> {
                 byte => std::slice::from_ref(byte),
             });
             records.add(&b"SCHILY.xattr.".iter().chain(escaped).copied().collect::<Vec<u8>>(), value);
-            // Tar programs take access lists from records of their own.
+            // Tar programs read ACLs from separate records, not from the extended attributes.
             if let Some((_, key)) = [acl::ACCESS, acl::DEFAULT].iter().find(|list| list.0 == name)
                 && let Some(list) = Acl::from_xattr(value)
             {
@@ -310,12 +323,14 @@ fn data_ranges(archive: &Archive, extent: Extent) -> Result<Vec<Range<u64>>> {
     Ok(ranges)
 }
 
+/// The body of a PAX extended header.
 #[derive(Default)]
-struct Records(Vec<u8>);
+struct PaxRecords(Vec<u8>);
 
-impl Records {
+impl PaxRecords {
     fn add(&mut self, key: &[u8], value: &[u8]) {
-        // The length counts its own digits.
+        // A record starts with its length in decimal, which includes those digits, a space, `=` and a
+        // newline.
         let digits = |len: usize| len.ilog10() as usize + 1;
         let rest = key.len() + value.len() + 3;
         let len = rest + digits(rest + digits(rest));

@@ -1,4 +1,4 @@
-//! Which entries are extracted, and under what names.
+//! Decides which entries are extracted, and under which paths.
 
 use std::cell::Cell;
 use std::ffi::OsString;
@@ -20,29 +20,31 @@ use crate::write::names::{Claim, Names, Origin};
 /// is selected, the lookups cost less than a second walk of the tree.
 const ENTRIES_PER_LOOKUP: u64 = 256;
 
-/// What the caller has asked for.
+/// The caller's options for selecting and renaming entries.
 #[derive(Default)]
-pub struct Choice {
+pub struct SelectionOptions {
     pub globs: Vec<OsString>,
     pub list: Option<List>,
     pub exclude: Vec<OsString>,
-    /// How many components go from the start of each path.
+    /// How many components are removed from the start of each path.
     pub strip: usize,
 }
 
 /// The entries of one archive that are to be extracted.
-pub struct Chosen {
+pub struct SelectedEntries {
     pub archive: Archive,
     wanted: Selection,
     unwanted: Selection,
 }
 
-impl Choice {
+impl SelectionOptions {
     pub fn is_everything(&self) -> bool {
         self.globs.is_empty() && self.list.is_none() && self.exclude.is_empty() && self.strip == 0
     }
 
-    pub fn apply(&self, archive: Archive, report: &Report) -> Result<Chosen> {
+    /// Selects the entries of `archive`. If paths are stripped, the result has a temporary index with the new
+    /// paths.
+    pub fn apply(&self, archive: Archive, report: &Report) -> Result<SelectedEntries> {
         let mut names = self.globs.clone();
         if let Some(list) = &self.list {
             names.extend(
@@ -51,32 +53,33 @@ impl Choice {
                     .map(Into::into),
             );
         }
-        // An empty list chooses nothing.
+        // An empty list selects nothing, whereas no globs at all select everything.
         let wanted = if names.is_empty() && self.list.is_some() {
             Selection::default()
         } else {
             Selection::among(&archive, &names)?
         };
-        let chosen = Chosen { unwanted: Selection::anywhere_in(&archive, &self.exclude)?, archive, wanted };
+        let selected =
+            SelectedEntries { unwanted: Selection::anywhere_in(&archive, &self.exclude)?, archive, wanted };
         if self.strip == 0 {
-            return Ok(chosen);
+            return Ok(selected);
         }
-        let archive = stripped(&chosen, self.strip, report)?;
-        chosen.report_unused(report);
-        Ok(Chosen::all_of(archive))
+        let archive = stripped(&selected, self.strip, report)?;
+        selected.report_unused(report);
+        Ok(SelectedEntries::all_of(archive))
     }
 }
 
-impl Chosen {
-    pub fn all_of(archive: Archive) -> Chosen {
-        Chosen { archive, wanted: Selection::everything(), unwanted: Selection::default() }
+impl SelectedEntries {
+    pub fn all_of(archive: Archive) -> SelectedEntries {
+        SelectedEntries { archive, wanted: Selection::everything(), unwanted: Selection::default() }
     }
 
     pub fn is_everything(&self) -> bool {
         self.wanted.is_everything() && self.unwanted.is_empty()
     }
 
-    /// Whether the root's metadata belongs to what is extracted.
+    /// Whether the metadata of the root directory should be restored.
     pub fn has_root(&self) -> bool {
         self.wanted.is_everything()
             && self.archive.entry(0).is_ok_and(|root| !root.metadata().is_blank_directory())
@@ -105,6 +108,7 @@ impl Chosen {
         Ok((list, RecordStore::of(archive, |path, kind| self.contains(path, kind))?))
     }
 
+    /// Reports each glob that has matched nothing.
     pub fn report_unused(&self, report: &Report) {
         for unused in self.wanted.unused(&report.name) {
             report.problem(unused);
@@ -112,10 +116,11 @@ impl Chosen {
     }
 }
 
-/// The archive with just the listed entries, each without the first `count` components of its path.
-fn stripped(chosen: &Chosen, count: usize, report: &Report) -> Result<Archive> {
-    let (mut list, records) = chosen.list()?;
-    let (mut names, mut too_short) = (Names::new(MEMORY)?, 0u64);
+/// Returns an archive with only the selected entries, each without the first `count` components of its path.
+fn stripped(selected: &SelectedEntries, count: usize, report: &Report) -> Result<Archive> {
+    let (mut list, records) = selected.list()?;
+    let mut names = Names::new(MEMORY)?;
+    let mut too_short = 0u64;
     let mut add = |id: u32, first_link: Option<Vec<u8>>| {
         let Record { path: whole, meta, extent } = records.get(id)?;
         let origin = Origin::of(id);
@@ -147,5 +152,5 @@ fn stripped(chosen: &Chosen, count: usize, report: &Report) -> Result<Archive> {
     if too_short > 0 {
         log::warn!("{}: entries not extracted, as nothing is left of their paths: {too_short}", report.name);
     }
-    chosen.archive.with_entries(&names.finish()?).map(Archive::for_one_pass).within(&report.name)
+    selected.archive.with_entries(&names.finish()?).map(Archive::for_one_pass).within(&report.name)
 }
