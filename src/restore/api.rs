@@ -45,7 +45,8 @@ enum Input<'a> {
 /// ```
 /// use vfar::{ErrorKind, Kind, Metadata, Restore, Writer};
 /// # let directory = tempfile::tempdir()?;
-/// # let out = directory.path().join("out"); let mended = directory.path().join("mended.vfa");
+/// # let out = directory.path().join("out");
+/// # let mended = directory.path().join("mended.vfa");
 /// let mut bytes = Vec::new();
 /// let mut writer = Writer::new(&mut bytes, &Default::default())?;
 /// writer.add_file("tiger.txt", &Metadata::new(Kind::File), &b"burning bright"[..])?;

@@ -5,6 +5,8 @@
 //! stream. `verify` and `recover` are built on these, and `report` collects the problems.
 
 pub(crate) mod decode;
+mod dictionaries;
+mod findings;
 pub(crate) mod jobs;
 pub(crate) mod loss;
 pub(crate) mod pipe;

@@ -3,9 +3,10 @@
 
 use std::sync::Arc;
 
+use super::findings::Findings;
 use super::replay::Replay;
 use super::report::Report;
-use super::scan::{Findings, Purpose, Scan};
+use super::scan::{Purpose, Scan};
 use super::tiers;
 use crate::codec::head::Head;
 use crate::error::{Error, Result, Within, tolerate};

@@ -1,9 +1,10 @@
 //! Rebuilds the tree of entries by replaying a journal, which may have gaps or be truncated.
 
+use super::findings::Findings;
 use super::loss::suffixed_path;
 use super::ranges::RangeSet;
 use super::report::Report;
-use super::scan::{Findings, Purpose};
+use super::scan::Purpose;
 use super::tiers::IntactTier;
 use crate::error::{Error, Escaped, Result, tolerate};
 use crate::format::catalog::{Catalog, FREE_WEIGHT, MEMORY, WEIGHT_PER_BYTE};

@@ -5,30 +5,22 @@ use std::collections::BTreeSet;
 use std::io::Read;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
-use super::ranges::RangeSet;
+use super::dictionaries::DictionaryLoader;
+use super::findings::Findings;
 use super::report::Report;
 use crate::codec::decode::block::summarize;
-use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
-use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::head::Head;
 use crate::error::{Error, Result, Within, tolerate};
-use crate::format::STRETCH;
-use crate::format::filters::PageFinder;
 use crate::format::frame::{self, FrameKind, Place};
 use crate::format::header::End;
-use crate::format::index::{self, DictionaryRef, Root};
+use crate::format::index::{self, Root};
 use crate::format::journal::{self, Event};
-use crate::format::pages::{self, Row};
-use crate::format::record::Extent;
-use crate::format::shards::{Assembler, Shard};
+use crate::format::pages::Row;
+use crate::format::shards::Shard;
 use crate::read::frames::{Frames, Step};
 use crate::search::look::alphabetic::keys::KeyIndex;
-use crate::source::bytes::Source;
 use crate::source::views::RetainedFrames;
-use crate::util::spill::Table;
 
 /// How far to search for a frame in a file that does not start like an archive. Recovery searches the whole
 /// file.
@@ -41,50 +33,6 @@ pub enum Purpose {
     Recovery,
     /// Recovery that includes the unfinished append that starts at this offset.
     RecoveryWithAppend(u64),
-}
-
-/// The results of a scan. Without `rows`, they take a few bytes of memory for each megabyte of the archive.
-#[derive(Default)]
-pub struct Findings {
-    /// Where the last intact block ends in the text.
-    pub text_len: u64,
-    /// The ranges before `text_len` that no intact block holds.
-    pub lost: RangeSet,
-    /// The index row of each intact block. The caller sets this to `Some` to collect them.
-    pub rows: Option<Table<Row, 5>>,
-    pub digest: RowDigest,
-    /// The dictionaries in order. A lost one has a place of length 0.
-    pub dictionaries: Vec<DictionaryRef>,
-    pub keys: Vec<(Place, Extent)>,
-    pub filters: PageFinder,
-    /// Each journal frame, with the length of the text before it. `None` marks damage that may have destroyed
-    /// journal frames.
-    pub journal: Vec<(Option<Place>, u64)>,
-    /// Where the last end frame ends, if no entries or blocks follow it.
-    pub index_end: Option<u64>,
-    /// Where the last frame ends.
-    pub len: u64,
-}
-
-/// A hash of a list of block rows, for comparing two lists without storing them.
-#[derive(Default)]
-pub struct RowDigest(blake3::Hasher);
-
-impl RowDigest {
-    pub fn add(&mut self, row: Row) {
-        self.0.update(&pages::write_rows(&[row]));
-    }
-
-    pub fn finish(&self) -> blake3::Hash {
-        self.0.finalize()
-    }
-}
-
-/// The shards of the dictionary that is being read.
-struct ShardRun {
-    assembler: Assembler,
-    place: Place,
-    last_index: usize,
 }
 
 /// A scan in progress. Call [`Scan::start`], and then [`Scan::next_block`] until it returns `None`.
@@ -100,12 +48,7 @@ pub struct Scan<'a, R> {
     pub quiet: bool,
     /// Skips the dictionaries, because no block will be decoded.
     pub skips_dictionaries: bool,
-    run: Option<ShardRun>,
-    /// The most recently used base and the most recent layer, each with its dictionary number.
-    base: Option<(u32, Arc<Phrasebook>)>,
-    layer: Option<(u32, Arc<Phrasebook>)>,
-    /// The stored length of each base in `kept`, by dictionary number.
-    base_lens: HashMap<u32, usize>,
+    dictionaries: DictionaryLoader,
     /// The last root frame and its format version.
     root: Option<(Place, u32)>,
     /// The format version of the last end frame.
@@ -132,10 +75,7 @@ impl<'a, R: Read> Scan<'a, R> {
             boundaries: None,
             quiet: false,
             skips_dictionaries: false,
-            run: None,
-            base: None,
-            layer: None,
-            base_lens: HashMap::new(),
+            dictionaries: DictionaryLoader::default(),
             root: None,
             version: 0,
             hasher: Some(blake3::Hasher::new()),
@@ -155,7 +95,8 @@ impl<'a, R: Read> Scan<'a, R> {
         match self.frames.header(reach).within(&self.report.name)? {
             Some(Step::Gap(error, kind)) => self.gap(error, kind),
             _ if matches!(purpose, Purpose::RecoveryWithAppend(_)) => {
-                (self.frames.committed, self.frames.version) = (None, None)
+                self.frames.committed = None;
+                self.frames.version = None;
             }
             _ => self.single_end = self.frames.committed.is_none(),
         }
@@ -165,7 +106,8 @@ impl<'a, R: Read> Scan<'a, R> {
     /// Makes the scan stop at `end`, even if a concurrent append has since increased the committed length.
     pub fn stop_at(&mut self, end: u64) {
         if self.frames.committed.is_some_and(|committed| committed > end) {
-            (self.frames.committed, self.frames.version) = (Some(end), None);
+            self.frames.committed = Some(end);
+            self.frames.version = None;
         }
     }
 
@@ -186,25 +128,7 @@ impl<'a, R: Read> Scan<'a, R> {
 
     /// The phrases for the block that has just been read from a pipe.
     pub fn dictionary(&mut self, head: &Head) -> Result<Arc<Phrasebook>> {
-        match &self.layer {
-            Some((number, layer)) if *number == head.dictionary => Ok(Arc::clone(layer)),
-            _ => self.base(head.dictionary),
-        }
-    }
-
-    fn base(&mut self, number: u32) -> Result<Arc<Phrasebook>> {
-        let Some(kept) = self.kept.as_ref().filter(|_| number > 0) else {
-            return Ok(Arc::new(Phrasebook::plain(Dictionary::single_bytes())));
-        };
-        let base = match self.base.take().filter(|base| base.0 == number) {
-            Some((_, base)) => base,
-            None => {
-                let mut stored = vec![0; self.base_lens.get(&number).copied().unwrap_or(0)];
-                kept.read_at(&mut stored, self.found.dictionaries[number as usize - 1].place.offset)?;
-                Arc::new(Phrasebook::plain(Dictionary::load(&stored)?.into()))
-            }
-        };
-        Ok(Arc::clone(&self.base.insert((number, base)).1))
+        self.dictionaries.phrasebook(head.dictionary, self.kept.as_ref())
     }
 
     /// Removes and returns the file boundaries before `end`.
@@ -274,7 +198,7 @@ impl<'a, R: Read> Scan<'a, R> {
         if self.frames.offset == offset {
             self.done = true;
             self.found.len = offset;
-            self.end_run(true)?;
+            self.finish_dictionary(true)?;
         }
         Ok(None)
     }
@@ -314,7 +238,7 @@ impl<'a, R: Read> Scan<'a, R> {
             Block, BlockPage, EntryPage, Filter, HashPage, Journal, Keys, Shard, Skippable, Tier,
         };
         if kind != Shard {
-            self.end_run(false)?;
+            self.finish_dictionary(false)?;
         }
         let bytes = self.frames.bytes(place);
         let payload = &bytes[frame::HEADER_LEN..];
@@ -395,13 +319,8 @@ impl<'a, R: Read> Scan<'a, R> {
         if head.start < found.text_len {
             return Err(Error::damaged("the block overlaps the one before"));
         }
-        // A block can use any earlier base, but only the most recent layer.
-        let is_available = |known: &DictionaryRef| match known.preface.base {
-            None => known.place.len > 0,
-            Some(_) => self.layer.as_ref().is_some_and(|layer| layer.0 == head.dictionary),
-        };
-        let known = |index| found.dictionaries.get(index as usize).is_some_and(is_available);
-        let usable = self.skips_dictionaries || head.dictionary.checked_sub(1).is_none_or(known);
+        let usable =
+            self.skips_dictionaries || self.dictionaries.is_available(head.dictionary, &found.dictionaries);
         if head.start > found.text_len || !usable {
             let cause = "a block does not follow the one before, or precedes its dictionary";
             self.report
@@ -418,82 +337,30 @@ impl<'a, R: Read> Scan<'a, R> {
 
     fn shard(&mut self, place: Place) -> Result<()> {
         let number = Shard::read(self.frames.payload(place))?.number;
-        let too_long = |run: &ShardRun| place.end() - run.place.offset > frame::MAX_PAYLOAD as u64;
-        if self.run.as_ref().is_some_and(|run| run.assembler.number != number || too_long(run)) {
-            self.end_run(false)?;
+        if !self.dictionaries.continues_run(number, place) {
+            self.finish_dictionary(false)?;
         }
         let shard = Shard::read(self.frames.payload(place))?;
-        // Every dictionary takes more than 4 KiB of the archive, which limits how many can be missing before
-        // this one.
-        let possible = self.found.dictionaries.len() as u64 + 1..=place.offset / STRETCH as u64 + 1;
-        if !possible.contains(&number.into())
-            || self.run.as_ref().is_some_and(|run| run.last_index >= shard.index)
-        {
-            return Err(Error::damaged("a dictionary's shard is out of order"));
-        }
-        let run = self.run.get_or_insert_with(|| ShardRun {
-            assembler: Assembler::new(&shard),
-            place,
-            last_index: 0,
-        });
-        run.assembler.add(&shard)?;
-        run.place.len = (place.end() - run.place.offset) as u32;
-        run.last_index = shard.index;
-        Ok(())
+        self.dictionaries.add_shard(&shard, place, &self.found.dictionaries)
     }
 
-    /// Assembles and loads the dictionary whose shards have just ended, if there is one.
-    fn end_run(&mut self, is_last: bool) -> Result<()> {
-        let Some(ShardRun { assembler, place, .. }) = self.run.take() else { return Ok(()) };
-        let number = assembler.number;
-        let dictionaries = &mut self.found.dictionaries;
-        let is_complete = assembler.is_whole() && number as usize == dictionaries.len() + 1;
-        let lost =
-            DictionaryRef { place: Place::default(), hash: [0; 32], preface: DictionaryHeader::SINGLE_BYTES };
-        dictionaries.resize(number as usize, lost);
-        let loaded = assembler.finish().and_then(|stored| self.load(number, place, stored));
-        match tolerate(loaded.within(format_args!("dictionary {number}")))? {
-            Ok(known) => self.found.dictionaries[number as usize - 1] = known,
-            Err(error) if is_last => self.report.damage_if_first(error),
+    /// Loads the dictionary whose shards have just ended, if there is one, and reports its damage. If the input ends
+    /// here, a failure is probably explained by a truncation that has been reported.
+    fn finish_dictionary(&mut self, is_end_of_input: bool) -> Result<()> {
+        let Some(finished) = self.dictionaries.finish(&mut self.found.dictionaries, self.kept.as_mut())
+        else {
+            return Ok(());
+        };
+        let number = finished.number;
+        match tolerate(finished.result.within(format_args!("dictionary {number}")))? {
+            Ok(()) => {}
+            Err(error) if is_end_of_input => self.report.damage_if_first(error),
             Err(error) => self.report_damage(error),
         }
-        if !is_complete {
+        if finished.lacks_shards {
             self.report
                 .damage_if_first(Error::damaged(format_args!("shards are missing at dictionary {number}")));
         }
         Ok(())
-    }
-
-    /// Checks a dictionary. For a pipe, it also keeps what is needed to decode the blocks that follow.
-    fn load(&mut self, number: u32, place: Place, stored: Vec<u8>) -> Result<DictionaryRef> {
-        let known = DictionaryRef::new(place, &stored)?;
-        let Some(base) = known.preface.base else {
-            let base = Phrasebook::plain(Dictionary::load(&stored)?.into());
-            base.expand()?;
-            if let Some(kept) = &mut self.kept {
-                // The assembled dictionary is retained at the offset of its shards. It fits, because the
-                // shards include parity.
-                kept.keep(place.offset, &stored).within("a temporary file")?;
-                self.base_lens.insert(number, stored.len());
-                self.base = Some((number, Arc::new(base)));
-            }
-            return Ok(known);
-        };
-        self.layer = None;
-        let layer = Layer::load(stored)?;
-        let earlier = &self.found.dictionaries[..number as usize - 1];
-        let listed =
-            base.checked_sub(1).map(|index| earlier.get(index as usize).filter(|base| base.place.len > 0));
-        let preface = listed.map_or(Some(DictionaryHeader::SINGLE_BYTES), |listed| Some(listed?.preface));
-        layer.check_base(
-            &preface.ok_or_else(|| Error::damaged("its base is lost, or does not precede it"))?,
-        )?;
-        let mut phrases = Phrasebook::plain(Dictionary::single_bytes());
-        if self.kept.is_some() {
-            phrases = Phrasebook::new(Arc::clone(&self.base(base)?.base), Some(layer.into()))?;
-            phrases.expand()?;
-        }
-        self.layer = Some((number, Arc::new(phrases)));
-        Ok(known)
     }
 }

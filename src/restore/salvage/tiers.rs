@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use hashbrown::HashMap;
 
-use super::scan::Findings;
+use super::findings::Findings;
 use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Result, tolerate};
 use crate::format::catalog::Catalog;

@@ -7,11 +7,12 @@ use std::sync::{Arc, Mutex, OnceLock};
 use hashbrown::HashMap;
 
 use super::decode::{Buffers, DictionaryReporting, LossCause, SalvageDecoder};
+use super::findings::{Findings, RowDigest};
 use super::loss::Loss;
 use super::ranges::RangeSet;
 use super::replay::Replay;
 use super::report::Report;
-use super::scan::{Findings, Purpose, RowDigest, Scan};
+use super::scan::{Purpose, Scan};
 use super::{jobs, rebuild};
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::frame::Place;

@@ -135,7 +135,9 @@ impl Client {
                 Some(len) if known.is_none() && len <= range.end => (0..len, Some(len)),
                 Some(len) if known.is_some_and(|known| known != len) => return Err(Failure::changed()),
                 _ => {
-                    return Err(Failure::permanent("the server ignores range requests; download the archive"));
+                    return Err(Failure::permanent(
+                        "the server ignores range requests; download the archive",
+                    ));
                 }
             },
             416 if known.is_some() => return Err(Failure::changed()),

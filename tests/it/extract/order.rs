@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
 use tempfile::tempdir;
-use vfar::{Archive, ErrorKind, PackOptions};
+use vfar::{Archive, ErrorKind, Kind, Metadata, PackOptions, Writer};
 
 use crate::common::{noise, pack_bytes, stderr, text, vfar};
 use crate::damage::{BLOCK, Tree, frames};
@@ -145,6 +145,25 @@ fn only_the_damaged_file_is_left_out_when_names_are_out_of_order() {
     let error = crate::common::open_bytes(archive).write_tar(&mut tar).unwrap_err();
     assert!(error.kind() == ErrorKind::Damaged && error.to_string().contains(": b: "), "{error}");
     assert_holds(&tar, &crate::damage::tree_of(&[files[0], files[2], files[3]]));
+}
+
+#[test]
+fn holes_links_and_large_files_give_the_same_tar_in_any_storage_order() {
+    let sparse = [noise(1, 4096), vec![0; 64 << 10], noise(2, 4096)].concat();
+    let large = noise(3, 5 << 20);
+    let files = [("a", &sparse[..]), ("b", &large), ("c", &noise(4, 8192)), ("d", &sparse), ("e", &[])];
+    let tars = [[0, 1, 2, 3, 4], [4, 2, 1, 3, 0], [1, 0, 3, 4, 2]].map(|order| {
+        let mut archive = Vec::new();
+        let mut writer = Writer::new(&mut archive, &crate::damage::blocks_of(4096)).unwrap();
+        for (name, contents) in order.map(|number| files[number]) {
+            writer.add_file(name, &Metadata::new(Kind::File), contents).unwrap();
+        }
+        writer.add_hard_link("link", "c").unwrap();
+        writer.finish().unwrap();
+        write_tar(&archive).0
+    });
+    assert!(tars[0].len() < large.len() + sparse.len(), "the holes are not stored");
+    assert!(tars[1] == tars[0] && tars[2] == tars[0]);
 }
 
 /// The bytes that a shell script's commands read, from the count that Linux adds to the parent of each process.

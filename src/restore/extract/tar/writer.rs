@@ -58,7 +58,6 @@ pub fn write(selected: &SelectedEntries, out: impl Write, report: &Report) -> Re
         written: 0,
         reader: Reader::default(),
         reorderer: Reorderer::new(selected, &report.progress),
-        /// The contents of the current file, or a part of them if it is larger than 4 MiB.
         buffer: Vec::new(),
         first_links: HashMap::new(),
         report,
@@ -88,6 +87,7 @@ struct TarWriter<'a, W> {
     written: u64,
     reader: Reader,
     reorderer: Reorderer<'a>,
+    /// The contents of the current file, or a part of them if it is larger than 4 MiB.
     buffer: Vec<u8>,
     /// The path under which each hard-linked file was written, by inode.
     first_links: HashMap<u64, Vec<u8>>,
@@ -141,7 +141,7 @@ impl<W: Write> TarWriter<'_, W> {
             let extent = entry.node().extent;
             let ranges = match self.reorderer.take(position, extent, &mut self.buffer)? {
                 Some(spooled) if spooled.has_hole => data_ranges(self.archive, extent),
-                Some(_) => Ok(Vec::from_iter([0..extent.len])),
+                Some(_) => Ok(std::iter::once(0..extent.len).collect()),
                 None => self.read_or_check(extent).and_then(|()| data_ranges(self.archive, extent)),
             };
             match ranges {
