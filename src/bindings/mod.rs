@@ -46,7 +46,7 @@ pub fn is_remote(archive: &Archive) -> bool {
     archive.source().is_remote()
 }
 
-/// [`Archive::grep`], which returns the warning for lines that are not JSON.
+/// [`Archive::grep`], which returns its warnings as one error instead of passing them to `each`.
 pub fn grep(
     archive: &Archive,
     patterns: &[Vec<u8>],
@@ -92,6 +92,18 @@ pub fn next_block(archive: &Archive, file: &Entry, offset: u64) -> Result<u64> {
     }
     let head = archive.block_at(extent.start + offset).within(name(archive))?.row.head;
     Ok(if head.start == extent.start + offset { offset } else { head.end().min(extent.end()) - extent.start })
+}
+
+/// How many files a writer has added, replaced and found unchanged so far.
+pub fn changes(writer: &Writer) -> (u64, u64, u64) {
+    (writer.changes.added, writer.changes.replaced, writer.changes.unchanged)
+}
+
+/// Removes entries like [`Writer::remove`], but returns their number even if some glob matches nothing,
+/// together with the error for the first such glob.
+pub fn remove(writer: &mut Writer, globs: &[OsString]) -> Result<(u64, Option<Error>)> {
+    let (count, unmatched) = writer.remove_matching(globs)?;
+    Ok((count, unmatched.into_iter().next()))
 }
 
 /// The option that would have avoided an error.

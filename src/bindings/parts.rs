@@ -80,7 +80,11 @@ pub fn plan(
     size: impl FnOnce(u64) -> u64,
 ) -> Result<(Vec<Part>, Vec<Error>)> {
     Settings::new(options)?;
-    let tree = Tree::new(base, inputs, options, Output::create(output, options.overwrite)?.footprint)?;
+    let footprint = Output::create(output, options.overwrite)?.footprint;
+    if inputs.is_empty() {
+        footprint.refuse_empty_replacement().within(Escaped::path(output))?;
+    }
+    let tree = Tree::new(base, inputs, options, footprint)?;
     let Survey { mut warnings, notice, .. } = Survey::of(&tree, false, &options.progress)?;
     warnings.extend(notice);
     let (mut listed, mut links, mut names) = (Vec::new(), Vec::new(), Names::new(MEMORY)?);

@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 use vfar::{Found, GrepOptions, bindings};
 
 use crate::archive::Archive;
-use crate::calls::{Busy, PATIENCE, call};
+use crate::calls::{Busy, PATIENCE, call, message};
 
 const AHEAD: usize = 256;
 
@@ -29,10 +29,18 @@ struct Options {
     fields: Vec<String>,
 }
 
+/// What a search reports after its last match.
+#[derive(Default)]
+struct Ending {
+    warnings: Vec<vfar::Error>,
+    /// The first thing that could not be searched: a damaged block, or a glob that matches no file.
+    skipped: Option<vfar::Error>,
+}
+
 struct Running {
     hits: Receiver<Hit>,
-    thread: Option<JoinHandle<vfar::Result<Option<vfar::Error>>>>,
-    warning: Option<vfar::Error>,
+    thread: Option<JoinHandle<vfar::Result<Ending>>>,
+    ending: Ending,
 }
 
 /// Once it is dropped, the search stops at its next match.
@@ -56,7 +64,8 @@ impl Search {
         (options.text, options.line_numbers) = (true, true);
         let (archive, busy, (sender, hits)) = (archive.0.clone(), Busy::new(), sync_channel(AHEAD));
         let thread = std::thread::Builder::new().spawn(move || {
-            let (_busy, mut damage) = (busy, None);
+            let _busy = busy;
+            let mut ending = Ending::default();
             let warning = bindings::grep(&archive, &patterns, &options, |found| {
                 match found {
                     Found::Line { path, number, text, .. } => {
@@ -65,26 +74,34 @@ impl Search {
                             return ControlFlow::Break(());
                         }
                     }
-                    Found::Skipped(error) => drop(damage.get_or_insert(error)),
+                    Found::Skipped(error) => drop(ending.skipped.get_or_insert(error)),
                     _ => {}
                 }
                 ControlFlow::Continue(())
             })?;
-            damage.map_or(Ok(warning), Err)
+            ending.warnings.extend(warning);
+            Ok(ending)
         })?;
-        Ok(Search(Mutex::new(Running { hits, thread: Some(thread), warning: None })))
+        Ok(Search(Mutex::new(Running { hits, thread: Some(thread), ending: Ending::default() })))
     }
 
-    /// Set at the end, if some lines were not JSON.
+    /// The warnings of a search in fields. They are known once `take` has returned `None`.
     #[getter]
-    fn warning(&self) -> Option<String> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).warning.as_ref().map(ToString::to_string)
+    fn warnings(&self) -> Vec<String> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).ending.warnings.iter().map(message).collect()
+    }
+
+    /// Raises an exception if anything was not searched. Call it once `take` has returned `None`.
+    fn raise_if_incomplete(&self, py: Python) -> PyResult<()> {
+        call(py, || {
+            self.0.lock().unwrap_or_else(PoisonError::into_inner).ending.skipped.take().map_or(Ok(()), Err)
+        })
     }
 
     /// The next matches, which may be none after a short wait; `None` at the end.
     fn take(&self, py: Python) -> PyResult<Option<Vec<Hit>>> {
         call(py, || {
-            let Running { hits, thread, warning } =
+            let Running { hits, thread, ending } =
                 &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
             match hits.recv_timeout(PATIENCE) {
                 Ok(first) => Ok(Some([first].into_iter().chain(hits.try_iter().take(AHEAD)).collect())),
@@ -92,7 +109,7 @@ impl Search {
                 Err(RecvTimeoutError::Disconnected) => match thread.take().map(JoinHandle::join) {
                     Some(Err(panic)) => std::panic::resume_unwind(panic),
                     Some(Ok(ended)) => {
-                        *warning = ended?;
+                        *ending = ended?;
                         Ok(None)
                     }
                     None => Ok(None),

@@ -1,10 +1,11 @@
 //! A writer on a thread of its own. Python code feeds it, and stays free to hear Ctrl-C.
 
 use std::cell::RefCell;
+use std::ffi::OsString;
 use std::io::{self, Cursor, Read};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, SendTimeoutError, Sender, bounded, unbounded};
@@ -26,6 +27,7 @@ enum Order {
         is_whole: bool,
     },
     Tree(PathBuf, Vec<PathBuf>),
+    Remove(Vec<OsString>),
     Finish,
     Abort,
 }
@@ -33,12 +35,21 @@ enum Order {
 /// The warnings that an order has brought.
 type Answer = vfar::Result<Vec<String>>;
 
+/// What the writer has done so far. The background thread updates it before each reply.
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    /// The files that were added, replaced and found unchanged.
+    changes: (u64, u64, u64),
+    removed: u64,
+}
+
 #[pyclass(frozen, module = "vfar._native")]
 pub struct Writer {
     orders: Sender<Order>,
     answers: Receiver<Answer>,
     owes_answer: AtomicBool,
     progress: Progress,
+    counts: Arc<Mutex<Counts>>,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -49,16 +60,33 @@ impl Writer {
     fn new(output: PathBuf, job: Job, append: bool) -> PyResult<Writer> {
         let ((orders, queue), (answer, answers), options) = (bounded(QUEUE), unbounded(), job.options());
         let progress = options.progress.clone();
+        let counts = Arc::<Mutex<Counts>>::default();
+        let shared_counts = Arc::clone(&counts);
         let thread = std::thread::Builder::new().spawn(move || {
-            let ended = work(output, append, &options, &queue, &answer);
+            let ended = work(output, append, &options, &queue, &answer, &shared_counts);
             let _ = answer.send(ended);
         })?;
-        Ok(Writer { orders, answers, owes_answer: true.into(), progress, thread: Mutex::new(Some(thread)) })
+        Ok(Writer {
+            orders,
+            answers,
+            owes_answer: true.into(),
+            progress,
+            counts,
+            thread: Mutex::new(Some(thread)),
+        })
     }
 
     #[getter]
     fn owes_answer(&self) -> bool {
         self.owes_answer.load(Relaxed)
+    }
+
+    /// The numbers of files added, replaced and found unchanged, and of entries removed.
+    #[getter]
+    fn counts(&self) -> (u64, u64, u64, u64) {
+        let Counts { changes: (added, replaced, unchanged), removed } =
+            *self.counts.lock().unwrap_or_else(PoisonError::into_inner);
+        (added, replaced, unchanged, removed)
     }
 
     fn begin(
@@ -86,6 +114,10 @@ impl Writer {
 
     fn add_tree(&self, py: Python, directory: PathBuf, inputs: Vec<PathBuf>) -> PyResult<()> {
         self.send(py, Order::Tree(directory, inputs))
+    }
+
+    fn remove(&self, py: Python, globs: Vec<OsString>) -> PyResult<()> {
+        self.send(py, Order::Remove(globs))
     }
 
     fn finish(&self, py: Python) -> PyResult<()> {
@@ -143,23 +175,35 @@ fn work(
     options: &PackOptions,
     queue: &Receiver<Order>,
     answer: &Sender<Answer>,
+    counts: &Mutex<Counts>,
 ) -> Answer {
     let warnings = RefCell::new(Vec::new());
     let mut writer =
         if append { vfar::Writer::append(output, options) } else { vfar::Writer::create(output, options) }?;
     bindings::on_warning(&mut writer, |warning| warnings.borrow_mut().push(message(warning)));
-    let tell = |done: vfar::Result<()>| drop(answer.send(done.map(|()| warnings.take())));
-    tell(Ok(()));
+    let counts = || counts.lock().unwrap_or_else(PoisonError::into_inner);
+    let tell = |done: vfar::Result<()>, writer: &vfar::Writer| {
+        counts().changes = bindings::changes(writer);
+        drop(answer.send(done.map(|()| warnings.take())));
+    };
+    tell(Ok(()), &writer);
     loop {
         match queue.recv().unwrap_or(Order::Abort) {
             Order::File(name, meta) => {
                 let mut pieces = Pieces { queue, piece: Cursor::default(), end: None };
-                tell(bindings::add_stream(&mut writer, &name, &meta, &mut pieces));
+                tell(bindings::add_stream(&mut writer, &name, &meta, &mut pieces), &writer);
                 if let Some(Order::Abort) = pieces.end {
                     return Ok(Vec::new());
                 }
             }
-            Order::Tree(directory, inputs) => tell(writer.add_tree(directory, &inputs)),
+            Order::Tree(directory, inputs) => tell(writer.add_tree(directory, &inputs), &writer),
+            Order::Remove(globs) => {
+                let done = bindings::remove(&mut writer, &globs).and_then(|(count, unmatched)| {
+                    counts().removed += count;
+                    unmatched.map_or(Ok(()), Err)
+                });
+                tell(done, &writer);
+            }
             Order::Finish => return writer.finish().map(|_| warnings.take()),
             Order::Abort => return Ok(Vec::new()),
             // The rest of a file that has failed.

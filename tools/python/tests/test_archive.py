@@ -140,6 +140,21 @@ def test_grep_goes_past_damage_and_then_raises(damaged, files):
     assert len(found) < 4000 and found[-1] == lines_of(files["train.jsonl"])[-1]
 
 
+def test_grep_raises_after_the_last_match_if_a_glob_matches_no_file(archive):
+    found = archive.grep('"id": 7,', ["test.*", "*.jsnol"])
+    assert next(found).number == 8
+    with pytest.raises(FileNotFoundError, match=r"\*\.jsnol: nothing matches"):
+        next(found)
+
+
+def test_grep_warns_of_a_field_that_no_record_has_even_if_it_then_raises(archive):
+    with (
+        pytest.warns(vfar.RecordWarning, match="no record has the field 'txet'"),
+        pytest.raises(FileNotFoundError),
+    ):
+        list(archive.grep("a", ["test.jsonl", "absent"], fields="txet"))
+
+
 def test_a_program_can_end_in_the_middle_of_a_search(corpus):
     code = "import sys, vfar; found = vfar.open(open(sys.argv[1], 'rb')).grep(''); print(next(found).number)"
     assert subprocess.check_output([sys.executable, "-c", code, corpus], timeout=60) == b"1\n"
@@ -200,5 +215,5 @@ def test_text_mode_look_fields_and_the_index(tmp_path):
         archive.open("utf-8", "w")
     assert archive.look("t.csv", "pea") == [b"pea,1", b"pear,2"]
     assert archive.look("t.csv", b"pear", "plum", separator=",") == [b"pear,2", b"plum,3"]
-    with pytest.warns(UserWarning, match="1 line that was read is not JSON"):
+    with pytest.warns(UserWarning, match=r"t\.jsonl.*3.*not JSON"):
         assert [match.number for match in archive.grep("café", "t.jsonl", fields="text")] == [1]

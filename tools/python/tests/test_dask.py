@@ -92,6 +92,7 @@ def test_bad_calls_fail_before_any_work_and_skipped_inputs_warn(client, tmp_path
     assert vfar.open(tmp_path / "old.vfa").names() == ["a"]
 
 
+@pytest.mark.filterwarnings("ignore:.*may be binary")
 def test_a_bag_holds_each_line_once_and_in_order(client, corpus, files, serve):
     everything = [line for text in files.values() for line in lines_of(text)]
     assert vfar.dask.read_lines(corpus, partition_size=50_000).compute() == everything

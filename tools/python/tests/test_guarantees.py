@@ -63,3 +63,21 @@ def test_an_exclusion_takes_no_more_than_it_says_and_nothing_else_warns(pack, tm
     with warnings.catch_warnings(action="error", category=vfar.PackWarning):
         pack(tmp_path / "a.vfa", ".", directory=tmp_path / "in", exclude=["./build", "p[1]"])
     assert files_of(tmp_path / "a.vfa") == kept
+
+
+def test_an_empty_list_of_inputs_does_not_replace_an_archive(pack, tmp_path):
+    write_files(tmp_path, {"text": b"precious"})
+    pack(tmp_path / "a.vfa", "text", directory=tmp_path)
+    with pytest.raises(ValueError, match="a.vfa: not replaced, because the list of inputs is empty"):
+        pack(tmp_path / "a.vfa", [], force=True)
+    assert files_of(tmp_path / "a.vfa") == {"text": b"precious"}
+
+
+def test_an_archive_is_not_replaced_while_a_writer_appends_to_it(pack, tmp_path):
+    write_files(tmp_path, {"text": b"first"})
+    pack(tmp_path / "a.vfa", "text", directory=tmp_path)
+    with vfar.Writer(tmp_path / "a.vfa", append=True) as writer:
+        writer.add("more", b"second")
+        with pytest.raises(OSError, match="a.vfa"):
+            pack(tmp_path / "a.vfa", "text", directory=tmp_path, force=True)
+    assert files_of(tmp_path / "a.vfa") == {"more": b"second", "text": b"first"}

@@ -15,7 +15,7 @@ from conftest import lines_of, write_files
 
 import vfar
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning", "ignore:.*may be binary")
 
 
 def test_lines_behave_as_the_list_of_them(archive, files):

@@ -128,3 +128,40 @@ def test_compressed_inputs_are_warned_of_or_decompressed(tmp_path):
         writer.add("u.jsonl.gz", tmp_path / "t.jsonl.gz")
         writer.add_tree("t.jsonl.gz", directory=tmp_path)
     assert list(map(json.loads, vfar.dataset(tmp_path / "c.vfa", "*.jsonl"))) == [{}, {}]
+
+
+def test_an_append_counts_what_it_added_replaced_and_removed(tmp_path):
+    path = tmp_path / "a.vfa"
+    with vfar.Writer(path) as writer:
+        for name in "same", "edited", "old/a", "old/deep/b", "stale":
+            writer.add(name, name)
+    assert writer.changes == vfar.Changes(added=5, replaced=0, unchanged=0, removed=0)
+    write_files(tmp_path / "tree", {"same": b"same", "new": b"new"})
+    with vfar.Writer(path, append=True) as writer:
+        writer.add_tree(".", directory=tmp_path / "tree")
+        writer.add("edited", "other")
+        assert writer.remove("old") == 4
+        with pytest.raises(FileNotFoundError, match="typo.*nothing matches"):
+            writer.remove(["stale", "typo*"])
+    assert writer.changes == vfar.Changes(added=1, replaced=1, unchanged=1, removed=5)
+    assert vfar.open(path).names() == ["edited", "new", "same"]
+
+
+def test_each_input_that_stays_compressed_is_named(tmp_path):
+    inputs = {
+        "a.zip": b"PK\3\4" + bytes(40),
+        "error.gz": b"<html>403 Forbidden</html>",
+        "twice.gz": gzip.compress(gzip.compress(b"text")),
+    }
+    write_files(tmp_path / "in", inputs | {"fine.gz": gzip.compress(b"text")})
+    with pytest.warns(vfar.PackWarning) as from_pack:
+        vfar.pack(tmp_path / "a.vfa", ".", directory=tmp_path / "in", decompress=True)
+    with (
+        pytest.warns(vfar.PackWarning) as from_writer,
+        vfar.Writer(tmp_path / "b.vfa", decompress=True) as writer,
+    ):
+        for name, contents in inputs.items():
+            writer.add(name, contents)
+    for caught in from_pack, from_writer:
+        assert len(caught) == len(inputs)
+        assert all(any(name in str(warning.message) for warning in caught) for name in inputs)

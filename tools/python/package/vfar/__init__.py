@@ -17,13 +17,14 @@ from ._lines import Lines, RecordWarning
 from ._native import ArchiveError
 from ._pack import PackWarning, index, pack
 from ._shuffle import Shuffle
-from ._writer import Writer
+from ._writer import Changes, Writer
 
 __version__: str = _native.VERSION
 
 __all__ = [
     "Archive",
     "ArchiveError",
+    "Changes",
     "Dataset",
     "Lines",
     "Match",

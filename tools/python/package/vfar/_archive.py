@@ -3,7 +3,6 @@
 import codecs
 import io
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal, Self, overload
@@ -213,8 +212,8 @@ def _matches(search: _native.Search, process: int) -> Iterator[Match]:
     while os.getpid() == process:
         hits = search.take()
         if hits is None:
-            if search.warning is not None:
-                warnings.warn(search.warning, stacklevel=2)
+            warn_about_records(search.warnings)
+            search.raise_if_incomplete()
             return
         yield from (Match(*hit) for hit in hits)
     raise RuntimeError("a search cannot go on in a forked process; start it there")

@@ -147,8 +147,8 @@ class Shuffle(Iterator[Record]):
         records: list[bytes] = []
         for group in _groups(runs, READ_BYTES):
             records += self._data._read(_numbers(group))
-        for index in order[self._position - start :]:
-            yield self._data._parse(numbers[index], records[index])
+        del order[: self._position - start]
+        yield from self._data._parse_all(map(numbers.__getitem__, order), [records[index] for index in order])
 
     def __iter__(self) -> Self:
         return self

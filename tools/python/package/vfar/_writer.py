@@ -6,6 +6,7 @@ import warnings
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import IO, Self
 
 from . import _native
@@ -17,6 +18,20 @@ PIECE = 1 << 20
 
 Text = bytes | bytearray | memoryview | str
 Contents = Text | IO[bytes] | IO[str] | os.PathLike[str] | os.PathLike[bytes] | Iterable[Text]
+
+
+@dataclass(frozen=True, slots=True)
+class Changes:
+    """What a `Writer` has done to its archive."""
+
+    added: int
+    """The number of files at paths that the archive did not have."""
+    replaced: int
+    """The number of entries that were replaced by different contents."""
+    unchanged: int
+    """The number of files that the archive already had at the same path, with the same contents."""
+    removed: int
+    """The number of entries that were removed, including those inside removed directories."""
 
 
 def _as_bytes(text: Text) -> bytes | bytearray | memoryview:
@@ -164,6 +179,24 @@ class Writer:
         with self._turn():
             self._writer.add_tree(os.fsdecode(directory), as_list(inputs))
             warn(self._writer.wait())
+
+    def remove(self, globs: Path | Iterable[Path]) -> int:
+        """Removes the entries that `globs` select from an archive that was opened with `append=True`.
+
+        Returns the number of entries removed, including those inside removed directories. Their bytes stay in
+        the archive until `vfar compact`. A glob that matches nothing raises FileNotFoundError, but what the
+        other globs select is still removed if the writer is then closed.
+        """
+        with self._turn():
+            before = self.changes.removed
+            self._writer.remove(as_list(globs))
+            warn(self._writer.wait())
+            return self.changes.removed - before
+
+    @property
+    def changes(self) -> Changes:
+        """The numbers of files added, replaced and unchanged, and of entries removed. `close` keeps them."""
+        return Changes(*self._writer.counts)
 
     def close(self) -> None:
         """Writes what is left and makes the archive durable. A second call does nothing."""
