@@ -1,4 +1,5 @@
-//! What the Python package in tools/python needs beyond the public API. It may change in any release.
+//! Internals that the Python package in tools/python needs beyond the public API. They are not stable, and
+//! may change in any release.
 
 mod identity;
 mod parts;
@@ -17,7 +18,7 @@ use crate::read::select::Selection;
 pub use crate::records::map::RecordMap;
 use crate::{Archive, Entry, Found, GrepOptions, Kind, Metadata, Writer};
 pub use identity::{fingerprint, root_fingerprint};
-pub use parts::{Part, Piece, add_part, plan};
+pub use parts::{FileRange, Part, add_part, plan};
 pub use records::{PathAndSize, prefetch_records, records, text_files, text_warning};
 
 /// Opens a file or a URL.
@@ -25,23 +26,23 @@ pub fn open(place: &Path) -> Result<Archive> {
     Archive::open_any(place)
 }
 
-/// The same archive, with its dictionaries on a cache that others share.
+/// Returns a handle to `archive` that keeps its dictionaries in a cache shared with other archives.
 pub fn with_shared_cache(archive: &Archive, cache: &DictionaryCache) -> Archive {
     archive.with_shared_cache(cache)
 }
 
-/// Where the archive ends.
+/// The archive's length in bytes, not counting what an unfinished append has left after it.
 pub fn len(archive: &Archive) -> u64 {
     archive.len()
 }
 
-/// The archive as it was before the appends that made it longer than `len`.
+/// Opens the archive as it was when it was `len` bytes long, ignoring later appends.
 pub fn as_of(archive: &Archive, len: u64) -> Result<Archive> {
     Archive::ending_at(len.min(archive.len()), archive.index().source.clone(), archive.name())
         .within(archive.name())
 }
 
-/// Whether it lies on a server.
+/// Whether the archive is read from a server.
 pub fn is_remote(archive: &Archive) -> bool {
     archive.source().is_remote()
 }
@@ -56,19 +57,20 @@ pub fn grep(
     archive.grep_or_warn(patterns, options, each)
 }
 
-/// [`Writer::add_file`] for contents that may be compressed, and are then treated as the files of a tree are.
+/// Adds a file like [`Writer::add_file`], but decompresses or reports compressed contents as `add_tree` does.
 pub fn add_stream(writer: &mut Writer, name: &Path, meta: &Metadata, contents: impl Read) -> Result<()> {
     writer.add_named_stream(name, meta, contents)
 }
 
-/// What errors call the archive. It holds no credentials.
+/// The archive's name in error messages: its path, or its URL without credentials.
 pub fn name(archive: &Archive) -> &str {
     archive.name()
 }
 
-/// The path and size of each regular file that `globs` choose.
+/// The path and size of each regular file that `globs` select.
 pub fn files(archive: &Archive, globs: &[OsString]) -> Result<Vec<PathAndSize>> {
-    let (selection, mut files) = (Selection::among(archive, globs)?, Vec::new());
+    let selection = Selection::among(archive, globs)?;
+    let mut files = Vec::new();
     archive.prefetch_index();
     for found in archive.walk() {
         let (path, entry) = found?;
@@ -84,7 +86,7 @@ pub fn resolve(archive: &Archive, path: &Path) -> Result<Entry> {
     archive.resolve(path, true)
 }
 
-/// The first offset of a file, from `offset` on, at which a block starts; or else the file's size.
+/// The first offset in a file, at or after `offset`, at which a block starts. If there is none, the file's size.
 pub fn next_block(archive: &Archive, file: &Entry, offset: u64) -> Result<u64> {
     let extent = file.node().extent;
     if offset >= extent.len {
@@ -111,7 +113,8 @@ pub fn remedy(error: &Error) -> Option<Remedy> {
     error.remedy()
 }
 
-/// Calls `handler` with each warning, and if a tree has a symbolic link that leads out of it, or an input is stored compressed.
+/// Calls `handler` for each warning, and for the two notices that Python also treats as warnings: a symbolic
+/// link points outside the inputs, or an input is stored still compressed.
 pub fn on_warning<'a>(writer: &mut Writer<'a>, mut handler: impl FnMut(&Error) + Clone + 'a) {
     writer.on_warning(handler.clone());
     writer.on_notice(move |notice| {

@@ -1,4 +1,5 @@
-//! Shares a tree out among packers, so that `merge` with `join` gives the tree back.
+//! Divides a directory tree into parts that separate workers can pack, for `vfar.dask.pack`. Merging their
+//! archives with `join` gives an archive of the whole tree.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -22,30 +23,34 @@ use crate::write::output::file::Output;
 use crate::write::writer::stored_path;
 use crate::{Metadata, PackOptions, Writer};
 
-/// How far a cut moves to reach the end of a line, which lets a sorted file keep its key index.
-const LINE_REACH: u64 = 64 << 10;
-/// What an entry costs to pack besides its contents, in bytes of text.
+/// A large file is split at the end of a line if there is one within this many bytes. That lets a sorted
+/// file keep its key index.
+const MAX_LINE_SEARCH: u64 = 64 << 10;
+/// Packing an entry takes about as long as packing this many more bytes of contents.
 const ENTRY_COST: u64 = 256;
-/// Below this, a file gains less from meeting its duplicate than it loses by leaving its neighbours.
-const MIN_DUPLICATE: u64 = 4096;
+/// A smaller file is not moved to the part that has its duplicate, because it compresses better next to
+/// the other files of its directory.
+const MIN_DUPLICATE_LEN: u64 = 4096;
+/// The unit in which `stat` counts the blocks that a file occupies.
+const STAT_BLOCK_LEN: u64 = 512;
 
-/// One packer's share.
+/// The inputs that one worker packs.
 pub enum Part {
-    /// These entries, without what lies below the directories among them.
+    /// Exactly these entries. A directory among them is added without its contents.
     Entries(Vec<OsString>),
-    /// Symbolic links that are stored as they are, though others are followed.
+    /// Symbolic links that must be stored as links even with `dereference`, because they cannot be followed.
     Links(Vec<OsString>),
-    /// Some of a file that is larger than a part.
-    Piece(Piece),
+    /// A range of a file that is too large for one part.
+    FileRange(FileRange),
 }
 
 /// A range of one file.
-pub struct Piece {
-    /// The file, as an input.
+pub struct FileRange {
+    /// The file's path, relative to the base directory.
     pub name: OsString,
     /// The bytes to pack.
     pub range: Range<u64>,
-    /// When the file had last changed as it was cut, in nanoseconds.
+    /// The file's modification time in nanoseconds when it was split, which reveals a later change.
     pub modified: i128,
 }
 
@@ -53,25 +58,27 @@ fn modified(meta: &fs::Metadata) -> i128 {
     i128::from(meta.mtime()) * 1_000_000_000 + i128::from(meta.mtime_nsec())
 }
 
-/// What a plan keeps of each entry.
-struct Listed {
+/// What the planner records about each entry.
+struct ListedEntry {
     name: PathBuf,
-    /// 0 unless it is a regular file.
+    /// The size of a regular file, and 0 for any other entry.
     len: u64,
-    /// Set if it has other names.
+    /// The device and inode, if the file has several hard links.
     linked: Option<Identity>,
 }
 
-/// Files that are only stored once, or only stay links, if one packer gets them all.
+/// Identifies files that must go to the same worker, to remain hard links or to be deduplicated.
 #[derive(PartialEq, Eq, Hash)]
-enum Kin<'a> {
-    Links(Identity),
-    /// The same length, name and middle: very likely the same contents.
+enum GroupKey<'a> {
+    HardLinks(Identity),
+    /// Files with the same size, file name and middle 4 KiB, which very likely have the same contents.
     Duplicates(u64, Option<&'a std::ffi::OsStr>, Option<blake3::Hash>),
 }
 
-/// The parts of `inputs`, at least one, and the warnings of the walk. `size` is told the total of
-/// bytes and returns a part's. Whatever `Writer::create` and `add_tree` would refuse fails here.
+/// Divides `inputs` into one or more parts, and returns them with the warnings from listing the inputs.
+///
+/// `size` receives the total size of the inputs and returns the size of a part. Any call that
+/// `Writer::create` or `add_tree` would reject fails here, before a worker has started.
 pub fn plan(
     output: &Path,
     base: &Path,
@@ -87,21 +94,24 @@ pub fn plan(
     let tree = Tree::new(base, inputs, options, footprint)?;
     let Survey { mut warnings, notice, .. } = Survey::of(&tree, false, &options.progress)?;
     warnings.extend(notice);
-    let (mut listed, mut links, mut names) = (Vec::new(), Vec::new(), Names::new(MEMORY)?);
+    let mut listed = Vec::new();
+    let mut links = Vec::new();
+    let mut names = Names::new(MEMORY)?;
     for found in tree.walk() {
         match found
-            .and_then(|found| Ok((admit(&mut names, &found).within(Escaped::path(&found.path))?, found)))
+            .and_then(|found| Ok((claim_path(&mut names, &found).within(Escaped::path(&found.path))?, found)))
         {
             Ok((true, found)) => {
                 let linked = (found.meta.nlink() > 1 && !found.meta.is_dir()).then(|| identity(&found.meta));
-                let (len, name) = (found.len(), found.name);
-                // A packer, which sees no directories above an entry, would follow a link that loops.
+                let len = found.len();
+                let name = found.name;
+                // A worker does not see the directories above an entry, so it could not detect a link loop.
                 match found.unfollowed {
                     Some(warning) => {
                         warnings.push(warning);
                         links.push(name.into_os_string());
                     }
-                    None => listed.push(Listed { name, len, linked }),
+                    None => listed.push(ListedEntry { name, len, linked }),
                 }
             }
             Ok((false, _)) => {}
@@ -110,16 +120,18 @@ pub fn plan(
     }
     names.finish()?;
     let size = size(listed.iter().fold(0, |total, entry| entry.len.saturating_add(total))).max(1);
-    let mut parts = share_out(base, &listed, size);
+    let mut parts = assign_to_parts(base, &listed, size);
     if !links.is_empty() {
         parts.push(Part::Links(links));
     }
     Ok((parts, warnings))
 }
 
-/// Gives an entry its name by the writer's rule, and says whether it is the first to have it.
-fn admit(names: &mut Names, found: &Found) -> Result<bool> {
-    let (path, kind, origin) = (stored_path(&found.name), file::kind(&found.meta), found.origin());
+/// Claims an entry's path as the writer would. Returns `false` if this input has already been listed.
+fn claim_path(names: &mut Names, found: &Found) -> Result<bool> {
+    let path = stored_path(&found.name);
+    let kind = file::kind(&found.meta);
+    let origin = found.origin();
     if names.claim(&path, kind, origin)? != Claim::Free {
         return Err(names::taken(&path));
     }
@@ -133,72 +145,84 @@ fn admit(names: &mut Names, found: &Found) -> Result<bool> {
     Ok(is_new)
 }
 
-fn share_out(base: &Path, listed: &[Listed], size: u64) -> Vec<Part> {
-    let (mut names, mut namesakes) = (HashMap::<_, u32>::new(), HashMap::<_, u32>::new());
+/// Fills parts of about `size` bytes in the order of the listing, and splits files that are larger.
+fn assign_to_parts(base: &Path, listed: &[ListedEntry], size: u64) -> Vec<Part> {
+    let mut link_counts = HashMap::<_, u32>::new();
+    let mut size_and_name_counts = HashMap::<_, u32>::new();
     for entry in listed {
         if let Some(identity) = entry.linked {
-            *names.entry(identity).or_default() += 1;
+            *link_counts.entry(identity).or_default() += 1;
         }
-        if entry.len >= MIN_DUPLICATE {
-            *namesakes.entry((entry.len, entry.name.file_name())).or_default() += 1;
+        if entry.len >= MIN_DUPLICATE_LEN {
+            *size_and_name_counts.entry((entry.len, entry.name.file_name())).or_default() += 1;
         }
     }
-    let (mut parts, mut pieces, mut homes, mut room) = (vec![Vec::new()], Vec::new(), HashMap::new(), size);
-    for Listed { name, len, linked } in listed {
-        let links = linked.filter(|identity| names[identity] > 1);
-        // What cannot be cut goes whole to a packer, which reports any fault.
+    let mut parts = vec![Vec::new()];
+    let mut file_ranges = Vec::new();
+    let mut part_of_group = HashMap::new();
+    let mut capacity_left = size;
+    for ListedEntry { name, len, linked } in listed {
+        let links = linked.filter(|identity| link_counts[identity] > 1);
+        // A file that cannot be opened goes whole to a worker, which reports the error.
         if *len > size
             && links.is_none()
-            && let Ok(Some(cut)) = cut(base, name, size)
+            && let Ok(Some(ranges)) = split_file(base, name, size)
         {
-            pieces.extend(cut.into_iter().map(Part::Piece));
+            file_ranges.extend(ranges.into_iter().map(Part::FileRange));
             continue;
         }
-        let has_namesake = namesakes.get(&(*len, name.file_name())).is_some_and(|&count| count > 1);
+        let may_be_duplicate =
+            size_and_name_counts.get(&(*len, name.file_name())).is_some_and(|&count| count > 1);
         let duplicates = || {
-            has_namesake.then(|| Kin::Duplicates(*len, name.file_name(), middle(&base.join(name), *len).ok()))
+            may_be_duplicate.then(|| {
+                GroupKey::Duplicates(*len, name.file_name(), hash_middle(&base.join(name), *len).ok())
+            })
         };
-        let kin = links.map(Kin::Links).or_else(duplicates);
-        let home = kin.as_ref().and_then(|kin| homes.get(kin).copied()).unwrap_or_else(|| {
-            if room == 0 && *len > 0 {
+        let group = links.map(GroupKey::HardLinks).or_else(duplicates);
+        let part = group.as_ref().and_then(|group| part_of_group.get(group).copied()).unwrap_or_else(|| {
+            if capacity_left == 0 && *len > 0 {
                 parts.push(Vec::new());
-                room = size;
+                capacity_left = size;
             }
-            room = room.saturating_sub(len.saturating_add(ENTRY_COST));
+            capacity_left = capacity_left.saturating_sub(len.saturating_add(ENTRY_COST));
             parts.len() - 1
         });
-        homes.extend(kin.map(|kin| (kin, home)));
-        parts[home].push(name.clone().into_os_string());
+        part_of_group.extend(group.map(|group| (group, part)));
+        parts[part].push(name.clone().into_os_string());
     }
-    parts.into_iter().map(Part::Entries).chain(pieces).collect()
+    parts.into_iter().map(Part::Entries).chain(file_ranges).collect()
 }
 
-fn middle(path: &Path, len: u64) -> io::Result<blake3::Hash> {
+/// The hash of the 4 KiB in the middle of a file.
+fn hash_middle(path: &Path, len: u64) -> io::Result<blake3::Hash> {
     let mut file = open_regular(path, true)?;
-    file.seek(SeekFrom::Start((len - MIN_DUPLICATE) / 2))?;
-    Ok(blake3::Hasher::new().update_reader(file.take(MIN_DUPLICATE))?.finalize())
+    file.seek(SeekFrom::Start((len - MIN_DUPLICATE_LEN) / 2))?;
+    Ok(blake3::Hasher::new().update_reader(file.take(MIN_DUPLICATE_LEN))?.finalize())
 }
 
-/// Pieces of about equal length, unless the file is mostly holes, which a whole file is spared reading.
-fn cut(base: &Path, name: &Path, size: u64) -> io::Result<Option<Vec<Piece>>> {
+/// Splits a file into ranges of about equal length. A file that is more than half holes is not split,
+/// because its holes are only skipped when it is packed whole.
+fn split_file(base: &Path, name: &Path, size: u64) -> io::Result<Option<Vec<FileRange>>> {
     let mut file = open_regular(&base.join(name), true)?;
     let meta = file.metadata()?;
     let has_hole = rustix::fs::seek(&file, rustix::fs::SeekFrom::Hole(0)).is_ok_and(|hole| hole < meta.len());
-    if meta.len() <= size || has_hole && meta.blocks() < meta.len() / 512 / 2 {
+    if meta.len() <= size || has_hole && meta.blocks() < meta.len() / STAT_BLOCK_LEN / 2 {
         return Ok(None);
     }
-    let (step, mut pieces, mut start) = (meta.len().div_ceil(meta.len().div_ceil(size)), Vec::new(), 0);
+    let range_len = meta.len().div_ceil(meta.len().div_ceil(size));
+    let mut file_ranges = Vec::new();
+    let mut start = 0;
     while start < meta.len() {
-        let end = line_end(&mut file, start + step)?.min(meta.len());
-        pieces.push(Piece { name: name.into(), range: start..end, modified: modified(&meta) });
+        let end = line_end(&mut file, start + range_len)?.min(meta.len());
+        file_ranges.push(FileRange { name: name.into(), range: start..end, modified: modified(&meta) });
         start = end;
     }
-    Ok(Some(pieces))
+    Ok(Some(file_ranges))
 }
 
 fn line_end(file: &mut File, from: u64) -> io::Result<u64> {
     file.seek(SeekFrom::Start(from))?;
-    Ok(from + BufReader::new(file.take(LINE_REACH)).skip_until(b'\n')? as u64)
+    Ok(from + BufReader::new(file.take(MAX_LINE_SEARCH)).skip_until(b'\n')? as u64)
 }
 
 /// Adds a part that [`plan`] made for the same `base`.
@@ -210,12 +234,13 @@ pub fn add_part(writer: &mut Writer, base: &Path, part: &Part) -> Result<()> {
             tree.follow &= matches!(part, Part::Entries(_));
             writer.add_walk(&tree)
         }
-        Part::Piece(piece) => add_piece(writer, &base.join(&piece.name), piece),
+        Part::FileRange(piece) => add_file_range(writer, &base.join(&piece.name), piece),
     }
 }
 
-/// A piece that cannot be read is an error, since without it the joined file would look whole.
-fn add_piece(writer: &mut Writer, path: &Path, piece: &Piece) -> Result<()> {
+/// Adds a range of a file. Failing to read it is an error and not a warning, because the merged file would
+/// look complete without it.
+fn add_file_range(writer: &mut Writer, path: &Path, piece: &FileRange) -> Result<()> {
     let place = Escaped::path(path);
     let mut file = open_regular(path, true).within(&place)?;
     let found = file.metadata().within(&place)?;

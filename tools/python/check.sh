@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs the package and its test tools in a virtual environment under the target folder, then
+# Installs the package and its test tools in a virtual environment under the target directory, then
 # lints and type-checks all Python in the repository and runs the package's tests.
 # Arguments go to pytest. The extension is built in the dev profile, unless PROFILE=release.
 set -eu
@@ -12,7 +12,7 @@ cd "$root"
 
 [ -x "$venv/bin/pip" ] || python3 -m venv "$venv"
 PATH=$venv/bin:$PATH
-# Modules are compiled as they are first imported, which is far fewer than are installed.
+# Compile modules to bytecode on first import instead of at installation, since most are never imported.
 unset PYTHONDONTWRITEBYTECODE
 pip install --quiet --no-compile --requirement tools/python/requirements-check.txt
 MATURIN_PEP517_ARGS="--profile ${PROFILE:-dev}" \
@@ -20,7 +20,7 @@ MATURIN_PEP517_ARGS="--profile ${PROFILE:-dev}" \
 
 ruff check .
 ruff format --check tools/python
-# One run for each program, since they have modules of the same name.
+# Run mypy once for each program, because different programs have modules with the same name.
 mypy --config-file tools/python/pyproject.toml tools/python/package/vfar tools/python/time_*.py
 for program in tools/*/ tools/*.py; do
     if [ "$program" != tools/python/ ] && find "$program" -name '*.py' 2>/dev/null | grep -q .; then

@@ -1,7 +1,7 @@
-"""Times a random line from Python, and the same lines in the Rust library under it.
+"""Times reading random lines from Python, and reading the same lines directly in the Rust library.
 
-Prints one JSON object with both means in microseconds of CPU time. Each is the best of several rounds,
-which take turns, so that other work on the machine does not pass for a difference between the two.
+Prints one JSON object with both means in microseconds of CPU time. Each is the best of several rounds.
+The two measurements alternate, so that other load on the machine affects both alike.
 """
 
 import argparse
@@ -25,7 +25,8 @@ def main() -> None:
     if not lines or args.count < 1:
         parser.error("there is no line to read")
     numbers = random.Random(1).choices(range(len(lines)), k=args.count)
-    python, rust = [], []
+    python = []
+    rust = []
     for _ in range(ROUNDS):
         started = time.thread_time()
         lines._lines.get().skim(numbers)

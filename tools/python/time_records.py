@@ -1,9 +1,9 @@
-"""Times shuffled records for the benchmark, checks them, and prints one JSON object.
+"""Times random reads of records for the benchmark, checks the results, and prints one JSON object.
 
-peers ARCHIVE PLAIN DIRECTORY   beside bagz and ArrayRecord, whose files go in DIRECTORY
-far ARCHIVE URL NAME         from a server that has the same archive
-cold ARCHIVE NAME            from a disk, without the page cache
-open ARCHIVE                 opening a data set
+peers ARCHIVE PLAIN DIRECTORY   compare with bagz and ArrayRecord, whose files are written to DIRECTORY
+far ARCHIVE URL NAME            read from a server that has the same archive
+cold ARCHIVE NAME               read from disk, with an empty page cache
+open ARCHIVE                    time opening a data set
 """
 
 import json
@@ -44,13 +44,13 @@ def with_bagz(records: list[bytes], path: Path) -> tuple[int, ReadBatch, ReadBat
     import zstandard
 
     trained = zstandard.train_dictionary(110 << 10, list(records[:: len(records) // 3000 + 1]))
-    # It takes only a str, which leaves the dictionary's text without its tables.
+    # bagz accepts the dictionary only as a str, which keeps its content but drops its entropy tables.
     dictionary = trained.as_bytes().decode(errors="ignore")
     compression = bagz.CompressionZstd(3, dictionary)
     with bagz.Writer(path, bagz.Writer.Options(compression=compression)) as writer:
         for record in records:
             writer.write(record)
-    # Its default of a hundred threads is slower on a local disk.
+    # bagz's default of 100 threads is slower on a local disk.
     options = bagz.Reader.Options(compression=compression, max_parallelism=len(os.sched_getaffinity(0)))
     reader = bagz.Reader(path, options)
     return path.stat().st_size + len(dictionary), reader.read_indices, one_by_one(reader.__getitem__)
@@ -68,16 +68,17 @@ def with_array_record(records: list[bytes], path: Path) -> tuple[int, ReadBatch,
 
 
 def peers(archive: str, plain: str, directory: str) -> Figures:
-    records, data = Path(plain).read_bytes().splitlines(), vfar.dataset(archive)
+    records = Path(plain).read_bytes().splitlines()
+    data = vfar.dataset(archive)
     formats = {
         "vfar": (os.path.getsize(archive), data.__getitems__, one_by_one(data.__getitem__)),
         "bagz": with_bagz(records, Path(directory, "records.bagz")),
         "ArrayRecord": with_array_record(records, Path(directory, "records.array_record")),
     }
     figures = {f"{name} %": 100 * size / os.path.getsize(plain) for name, (size, _, _) in formats.items()}
-    chance = random.Random(0)
+    rng = random.Random(0)
     for _ in range(ROUNDS):
-        batches = [chance.choices(range(len(records)), k=BATCH) for _ in range(BATCHES_IN_ROUND)]
+        batches = [rng.choices(range(len(records)), k=BATCH) for _ in range(BATCHES_IN_ROUND)]
         for name, (_, batch, each) in formats.items():
             for label, read in (f"{name} in a batch", batch), (f"{name} alone", each):
                 took = sum(seconds(read, some, [records[number] for number in some]) for some in batches)
@@ -86,21 +87,24 @@ def peers(archive: str, plain: str, directory: str) -> Figures:
     return figures
 
 
-def drawn(archive: str, name: str) -> list[tuple[list[int], list[bytes]]]:
-    """Two batches for each round, with their lines."""
-    lines, chance = vfar.open(archive).lines(name), random.Random(0)
-    batches = [chance.choices(range(len(lines)), k=BATCH) for _ in range(2 * ROUNDS)]
+def random_batches(archive: str, name: str) -> list[tuple[list[int], list[bytes]]]:
+    """Draws two batches of line numbers for each round, and returns them with the expected lines."""
+    lines = vfar.open(archive).lines(name)
+    rng = random.Random(0)
+    batches = [rng.choices(range(len(lines)), k=BATCH) for _ in range(2 * ROUNDS)]
     return [(numbers, [lines[number] for number in numbers]) for numbers in batches]
 
 
 def reopened(source: str, name: str) -> vfar.Lines:
-    """As in a new process, with no dictionary loaded."""
+    """Opens the lines with an empty dictionary cache, as in a new process."""
     vfar._handle._dictionary_cache.cache_clear()
     return vfar.open(source).lines(name)
 
 
 def far(archive: str, url: str, name: str) -> Figures:
-    batches, first, second = drawn(archive, name), [], []
+    batches = random_batches(archive, name)
+    first = []
+    second = []
     while batches:
         time_batch = partial(seconds, reopened(url, name).__getitems__)
         first.append(time_batch(*batches.pop()))
@@ -114,7 +118,9 @@ def cold(archive: str, name: str) -> Figures:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         return reopened(archive, name)
 
-    batches, batch, each = drawn(archive, name), [], []
+    batches = random_batches(archive, name)
+    batch = []
+    each = []
     while batches:
         batch.append(seconds(from_disk().__getitems__, *batches.pop()))
         each.append(seconds(one_by_one(from_disk().__getitem__), *batches.pop()))

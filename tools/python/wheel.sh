@@ -1,6 +1,6 @@
 #!/bin/sh
-# Builds one wheel for Python 3.11 and later, on any Linux with glibc 2.28, that holds the `vfar` command too.
-# Then checks it in a fresh environment with no Rust on the path, and prints where it is.
+# Builds a wheel for Python 3.11 or later on any Linux with glibc 2.28 or later. The wheel includes the `vfar`
+# command. The script then tests it in a fresh environment without Rust, and prints its path.
 set -eu
 root=$(cd "$(dirname "$0")/../.." && pwd)
 CARGO_TARGET_DIR=$(realpath -m "${CARGO_TARGET_DIR:-$root/target}")
@@ -15,7 +15,7 @@ trap 'exit 2' HUP INT TERM
 "$tools/bin/pip" install --quiet auditwheel cargo-zigbuild maturin wheel ziglang
 PATH=$tools/bin:$PATH
 
-# Zig links against the symbols of an old glibc, which spares a container.
+# Zig links against the symbols of an old glibc, so no manylinux container is needed.
 cd "$root"
 cargo zigbuild --release --locked --config 'profile.release.strip=true' --target "$target.2.$glibc"
 maturin build --release --locked --config 'profile.release.strip=true' --zig --target "$target" \

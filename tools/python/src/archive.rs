@@ -1,4 +1,4 @@
-//! An archive, its files and their lines.
+//! The native classes for reading: an archive, one of its files, and the lines of a file.
 
 use std::ffi::OsString;
 use std::hint::black_box;
@@ -11,12 +11,12 @@ use vfar::bindings::{self, PathAndSize};
 use vfar::{Entry, ErrorKind, Kind, LookOptions, RecordOptions};
 
 use crate::calls::{call, call_long, message};
-use crate::reader::Reader;
+use crate::reader::PythonFile;
 
-/// Between pieces of a long read, Ctrl-C gets its turn.
-const PIECE: usize = 16 << 20;
+/// A long read checks for Ctrl-C after every this many bytes.
+const SIGNAL_CHECK_BYTES: usize = 16 << 20;
 
-/// An entry's name, its type in fsspec's words, size, mode, time, a link's target, and a file's hash.
+/// An entry's name, type (as fsspec spells it), size, mode, modification time, link target and content hash.
 type Stat = (OsString, &'static str, u64, u32, f64, Vec<u8>, Option<[u8; 16]>);
 
 fn stat(entry: &Entry) -> Stat {
@@ -31,7 +31,7 @@ fn stat(entry: &Entry) -> Stat {
     (entry.name().to_owned(), kind, entry.size(), meta.mode, time, meta.target.clone(), entry.hash())
 }
 
-/// The loaded dictionaries of all archives that are put on it.
+/// A cache of loaded dictionaries that many archives can share.
 #[pyclass(frozen, module = "vfar._native")]
 pub struct DictionaryCache(bindings::DictionaryCache);
 
@@ -47,7 +47,7 @@ impl DictionaryCache {
 pub struct Archive(pub vfar::Archive);
 
 impl Archive {
-    /// Runs a call that wants a regular file.
+    /// Runs a call that needs a regular file, and raises `IsADirectoryError` if `name` is a directory.
     fn with_file<T: Send>(
         &self,
         py: Python,
@@ -71,7 +71,7 @@ impl Archive {
 
     #[staticmethod]
     fn from_reader(py: Python, read_at: Py<PyAny>, len: u64, name: &str) -> PyResult<Archive> {
-        call(py, || vfar::Archive::from_reader(Reader { read_at, len, position: 0 }, name)).map(Archive)
+        call(py, || vfar::Archive::from_reader(PythonFile { read_at, len, position: 0 }, name)).map(Archive)
     }
 
     fn with_shared_cache(&self, cache: &DictionaryCache) -> Archive {
@@ -105,7 +105,7 @@ impl Archive {
         bindings::root_fingerprint(&self.0)
     }
 
-    /// The path and size of each regular file that the globs choose.
+    /// The path and size of each regular file that the globs select.
     fn files(&self, py: Python, globs: Vec<OsString>) -> PyResult<Vec<PathAndSize>> {
         call(py, || bindings::files(&self.0, &globs))
     }
@@ -133,7 +133,7 @@ impl Archive {
         Ok(warning.as_ref().map(message))
     }
 
-    /// The ranges of a file that hold the lines with a key.
+    /// The byte ranges of a sorted file that hold the matching lines.
     fn look(
         &self,
         py: Python,
@@ -143,7 +143,8 @@ impl Archive {
         separator: Option<u8>,
     ) -> PyResult<Vec<(u64, u64)>> {
         let mut options = LookOptions::default();
-        (options.to, options.separator) = (to, separator);
+        options.to = to;
+        options.separator = separator;
         let found = self.with_file(py, &name, |archive| archive.look_all(&name, &key, &options))?;
         Ok(found.into_iter().map(|range| (range.start, range.end)).collect())
     }
@@ -188,19 +189,22 @@ impl File {
 
     fn read<'py>(&self, py: Python<'py>, offset: u64, len: u64) -> PyResult<Bound<'py, PyBytes>> {
         let len = len.min(self.size().saturating_sub(offset));
+        // Python would report a size near its limit as an OverflowError or a SystemError.
         if len > isize::MAX as u64 / 2 {
             return Err(PyMemoryError::new_err(()));
         }
         // No other thread can see the new object, so it may be filled without the GIL.
         PyBytes::new_with(py, len as usize, |buffer| {
-            buffer.chunks_mut(PIECE).zip((offset..).step_by(PIECE)).try_for_each(|(piece, offset)| {
-                call(py, || self.archive.read_at(&self.entry, piece, offset))?;
-                py.check_signals()
-            })
+            buffer.chunks_mut(SIGNAL_CHECK_BYTES).zip((offset..).step_by(SIGNAL_CHECK_BYTES)).try_for_each(
+                |(slice, offset)| {
+                    call(py, || self.archive.read_at(&self.entry, slice, offset))?;
+                    py.check_signals()
+                },
+            )
         })
     }
 
-    /// Where the first block at or after `offset` starts, or else the file's size.
+    /// The first offset at or after `offset` at which a block starts. If there is none, the file's size.
     fn next_block(&self, py: Python, offset: u64) -> PyResult<u64> {
         call(py, || bindings::next_block(&self.archive, &self.entry, offset))
     }
@@ -228,7 +232,7 @@ impl Lines {
         call(py, || self.0.byte_range(start..stop)).map(|range| (range.start, range.end))
     }
 
-    /// Reads these lines and drops them, so that `time_lines.py` can time the library alone.
+    /// Reads these lines and discards them, so that `time_lines.py` can time the library without Python.
     fn skim(&self, py: Python, numbers: Vec<u64>) -> PyResult<()> {
         call(py, || numbers.iter().try_for_each(|&number| black_box(self.0.get(number)).map(drop)))
     }

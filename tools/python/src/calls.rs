@@ -18,17 +18,18 @@ pyo3::create_exception!(
     "The file is not an archive, or is damaged, truncated or too new."
 );
 
-/// How long a wait goes on before Ctrl-C gets its turn.
-pub const PATIENCE: Duration = Duration::from_millis(100);
+/// How often a blocked call checks for Ctrl-C.
+pub const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 thread_local! {
-    /// What Python code raised while the library was calling it.
+    /// The exception that a Python callback raised during the current library call.
     static RAISED: Cell<Option<PyErr>> = const { Cell::new(None) };
 }
 
 static BUSY: AtomicUsize = AtomicUsize::new(0);
 
-/// While one exists, a lock of the library may be held.
+/// Marks a thread as being inside the library, where it may hold a lock. A process that is forked meanwhile
+/// would inherit that lock with no thread to release it, so it has to open its archives again.
 pub struct Busy(());
 
 impl Busy {
@@ -44,23 +45,24 @@ impl Drop for Busy {
     }
 }
 
-/// Whether some thread is inside the library; in a forked child, whether one was at the fork.
+/// Whether any thread is inside the library. In a forked child, whether one was at the time of the fork.
 #[pyfunction]
 pub fn is_busy() -> bool {
     BUSY.load(Ordering::SeqCst) > 0
 }
 
+/// Runs a library call without the GIL, and converts its error to an exception.
 pub fn call<T: Send>(py: Python, job: impl FnOnce() -> vfar::Result<T> + Send) -> PyResult<T> {
     let _busy = Busy::new();
     let result = py.detach(job);
     RAISED.take().map_or_else(|| result.map_err(exception), Err)
 }
 
-/// Runs Python code from inside [`call`], which then raises what that raised.
+/// Runs Python code from inside [`call`]. If that code raises an exception, `call` raises it again.
 pub fn call_back<T>(job: impl FnOnce(Python) -> PyResult<T>) -> io::Result<T> {
     let attached = Python::try_attach(|py| {
         job(py).map_err(|raised| {
-            // On a thread of the library's own, only this text gets through.
+            // If the library started this thread, `call` cannot see `RAISED`, and reports only this message.
             let error = io::Error::other(raised.to_string());
             RAISED.set(Some(raised));
             error
@@ -69,17 +71,18 @@ pub fn call_back<T>(job: impl FnOnce(Python) -> PyResult<T>) -> io::Result<T> {
     attached.unwrap_or_else(|| Err(io::Error::other("Python is shutting down")))
 }
 
-/// As [`call`], for work that takes long: Ctrl-C cancels it.
+/// Runs a long library call without the GIL, and cancels it on Ctrl-C.
 pub fn call_long<T: Send>(py: Python, job: impl FnOnce(&Progress) -> vfar::Result<T> + Send) -> PyResult<T> {
-    let (progress, (running, ended)) = (&Progress::default(), mpsc::channel::<()>());
+    let progress = &Progress::default();
+    let (running, ended) = mpsc::channel::<()>();
     call(py, move || {
-        // Only this thread may be the one that Python gives its signals to.
+        // Python handles signals only on its main thread, so this thread polls while another does the work.
         std::thread::scope(|scope| {
             let worker = scope.spawn(move || {
                 let _running = running;
                 job(progress)
             });
-            while ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            while ended.recv_timeout(SIGNAL_CHECK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
                 if call_back(|py| py.check_signals()).is_err() {
                     progress.cancel();
                 }
@@ -89,7 +92,7 @@ pub fn call_long<T: Send>(py: Python, job: impl FnOnce(&Progress) -> vfar::Resul
     })
 }
 
-/// An error or warning, with the argument that would have avoided it.
+/// The text of an error or warning, followed by the Python argument that would have avoided it.
 pub fn message(error: &vfar::Error) -> String {
     let advice = match bindings::remedy(error) {
         Some(Remedy::Overwrite) => "; force=True overwrites it",

@@ -1,4 +1,4 @@
-//! A search that runs on a thread of its own, a little ahead of the Python code that reads it.
+//! `Archive.grep`: the search runs on a background thread, and sends its matches to Python through a queue.
 
 use std::ffi::OsString;
 use std::ops::ControlFlow;
@@ -10,9 +10,10 @@ use pyo3::prelude::*;
 use vfar::{Found, GrepOptions, bindings};
 
 use crate::archive::Archive;
-use crate::calls::{Busy, PATIENCE, call, message};
+use crate::calls::{Busy, SIGNAL_CHECK_INTERVAL, call, message};
 
-const AHEAD: usize = 256;
+/// The most matches that can wait in the queue.
+const QUEUE_LEN: usize = 256;
 
 /// A path, a line number and a line.
 type Hit = (OsString, Option<u64>, Vec<u8>);
@@ -43,7 +44,7 @@ struct Running {
     ending: Ending,
 }
 
-/// Once it is dropped, the search stops at its next match.
+/// A running search. After this object is dropped, the search stops at its next match.
 #[pyclass(frozen, module = "vfar._native")]
 pub struct Search(Mutex<Running>);
 
@@ -61,8 +62,11 @@ impl Search {
             max_count: options.max_count,
             fields: options.fields,
         } = given;
-        (options.text, options.line_numbers) = (true, true);
-        let (archive, busy, (sender, hits)) = (archive.0.clone(), Busy::new(), sync_channel(AHEAD));
+        options.text = true;
+        options.line_numbers = true;
+        let archive = archive.0.clone();
+        let busy = Busy::new();
+        let (sender, hits) = sync_channel(QUEUE_LEN);
         let thread = std::thread::Builder::new().spawn(move || {
             let _busy = busy;
             let mut ending = Ending::default();
@@ -98,13 +102,14 @@ impl Search {
         })
     }
 
-    /// The next matches, which may be none after a short wait; `None` at the end.
+    /// Returns the next matches, or `None` at the end. The list is empty if none arrives within 100 ms, which
+    /// lets Python check for Ctrl-C.
     fn take(&self, py: Python) -> PyResult<Option<Vec<Hit>>> {
         call(py, || {
             let Running { hits, thread, ending } =
                 &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-            match hits.recv_timeout(PATIENCE) {
-                Ok(first) => Ok(Some([first].into_iter().chain(hits.try_iter().take(AHEAD)).collect())),
+            match hits.recv_timeout(SIGNAL_CHECK_INTERVAL) {
+                Ok(first) => Ok(Some([first].into_iter().chain(hits.try_iter().take(QUEUE_LEN)).collect())),
                 Err(RecvTimeoutError::Timeout) => Ok(Some(Vec::new())),
                 Err(RecvTimeoutError::Disconnected) => match thread.take().map(JoinHandle::join) {
                     Some(Err(panic)) => std::panic::resume_unwind(panic),

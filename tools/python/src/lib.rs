@@ -1,4 +1,5 @@
-//! `vfar._native`: thin calls into the library. The Python package gives them their public shape.
+//! The extension module `vfar._native`: thin wrappers around the Rust library. It is private, and the Python
+//! code in `package/vfar` builds the public API on it.
 
 mod archive;
 mod calls;

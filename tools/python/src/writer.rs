@@ -1,4 +1,5 @@
-//! A writer on a thread of its own. Python code feeds it, and stays free to hear Ctrl-C.
+//! `vfar.Writer`: the library's writer runs on a background thread, and Python sends it commands through a
+//! queue. The Python thread never blocks for long, so it can handle Ctrl-C.
 
 use std::cell::RefCell;
 use std::ffi::OsString;
@@ -13,18 +14,18 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use vfar::{Kind, Metadata, PackOptions, Progress, Timestamp, bindings};
 
-use crate::calls::{PATIENCE, call, message};
+use crate::calls::{SIGNAL_CHECK_INTERVAL, call, message};
 use crate::pack::Job;
 
-/// The pieces of a file that may wait for the writer.
-const QUEUE: usize = 4;
+/// The most commands that can wait in the queue. Each holds up to about 1 MiB of data.
+const QUEUE_LEN: usize = 4;
 
-enum Order {
-    /// Its pieces follow, and then `End`.
+enum Command {
+    /// Starts a file. `Data` commands follow, and then `End`.
     File(PathBuf, Metadata),
-    Piece(Vec<u8>),
+    Data(Vec<u8>),
     End {
-        is_whole: bool,
+        is_complete: bool,
     },
     Tree(PathBuf, Vec<PathBuf>),
     Remove(Vec<OsString>),
@@ -32,8 +33,8 @@ enum Order {
     Abort,
 }
 
-/// The warnings that an order has brought.
-type Answer = vfar::Result<Vec<String>>;
+/// The result of adding a file or tree, or of opening or finishing the archive: its warnings, or an error.
+type Reply = vfar::Result<Vec<String>>;
 
 /// What the writer has done so far. The background thread updates it before each reply.
 #[derive(Clone, Copy, Default)]
@@ -45,9 +46,9 @@ struct Counts {
 
 #[pyclass(frozen, module = "vfar._native")]
 pub struct Writer {
-    orders: Sender<Order>,
-    answers: Receiver<Answer>,
-    owes_answer: AtomicBool,
+    commands: Sender<Command>,
+    replies: Receiver<Reply>,
+    awaits_reply: AtomicBool,
     progress: Progress,
     counts: Arc<Mutex<Counts>>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -55,30 +56,33 @@ pub struct Writer {
 
 #[pymethods]
 impl Writer {
-    /// [`Writer::wait`] tells whether the archive could be opened.
+    /// Starts the thread. The first call to [`Writer::wait`] reports whether the archive could be opened.
     #[new]
     fn new(output: PathBuf, job: Job, append: bool) -> PyResult<Writer> {
-        let ((orders, queue), (answer, answers), options) = (bounded(QUEUE), unbounded(), job.options());
+        let (commands, queue) = bounded(QUEUE_LEN);
+        let (reply, replies) = unbounded();
+        let options = job.options();
         let progress = options.progress.clone();
         let counts = Arc::<Mutex<Counts>>::default();
         let shared_counts = Arc::clone(&counts);
         let thread = std::thread::Builder::new().spawn(move || {
-            let ended = work(output, append, &options, &queue, &answer, &shared_counts);
-            let _ = answer.send(ended);
+            let ended = run_writer(output, append, &options, &queue, &reply, &shared_counts);
+            let _ = reply.send(ended);
         })?;
         Ok(Writer {
-            orders,
-            answers,
-            owes_answer: true.into(),
+            commands,
+            replies,
+            awaits_reply: true.into(),
             progress,
             counts,
             thread: Mutex::new(Some(thread)),
         })
     }
 
+    /// Whether a command has been sent whose reply has not been received.
     #[getter]
-    fn owes_answer(&self) -> bool {
-        self.owes_answer.load(Relaxed)
+    fn awaits_reply(&self) -> bool {
+        self.awaits_reply.load(Relaxed)
     }
 
     /// The numbers of files added, replaced and found unchanged, and of entries removed.
@@ -98,39 +102,40 @@ impl Writer {
         time: (i64, u32),
     ) -> PyResult<()> {
         let mut meta = Metadata::new(Kind::File);
-        (meta.mode, (meta.uid, meta.gid), meta.mtime) =
-            (mode, owner, Timestamp { seconds: time.0, nanos: time.1 });
-        self.send(py, Order::File(name, meta))
+        meta.mode = mode;
+        (meta.uid, meta.gid) = owner;
+        meta.mtime = Timestamp { seconds: time.0, nanos: time.1 };
+        self.send(py, Command::File(name, meta))
     }
 
-    /// Says whether more is wanted, which it is not once the file has failed.
-    fn write(&self, py: Python, piece: &[u8]) -> PyResult<bool> {
-        self.send(py, Order::Piece(piece.to_vec())).map(|()| self.answers.is_empty())
+    /// Sends more of the current file. Returns `false` if adding it has already failed, so the rest is not needed.
+    fn write(&self, py: Python, data: &[u8]) -> PyResult<bool> {
+        self.send(py, Command::Data(data.to_vec())).map(|()| self.replies.is_empty())
     }
 
-    fn end(&self, py: Python, is_whole: bool) -> PyResult<()> {
-        self.send(py, Order::End { is_whole })
+    fn end(&self, py: Python, is_complete: bool) -> PyResult<()> {
+        self.send(py, Command::End { is_complete })
     }
 
     fn add_tree(&self, py: Python, directory: PathBuf, inputs: Vec<PathBuf>) -> PyResult<()> {
-        self.send(py, Order::Tree(directory, inputs))
+        self.send(py, Command::Tree(directory, inputs))
     }
 
     fn remove(&self, py: Python, globs: Vec<OsString>) -> PyResult<()> {
-        self.send(py, Order::Remove(globs))
+        self.send(py, Command::Remove(globs))
     }
 
     fn finish(&self, py: Python) -> PyResult<()> {
-        self.send(py, Order::Finish)
+        self.send(py, Command::Finish)
     }
 
-    /// Waits until the last file, tree or other order is done, and returns its warnings.
+    /// Waits for the reply to the last command, and returns its warnings.
     fn wait(&self, py: Python) -> PyResult<Vec<String>> {
         loop {
-            match py.detach(|| self.answers.recv_timeout(PATIENCE)) {
-                Ok(answer) => {
-                    self.owes_answer.store(false, Relaxed);
-                    return call(py, || answer);
+            match py.detach(|| self.replies.recv_timeout(SIGNAL_CHECK_INTERVAL)) {
+                Ok(reply) => {
+                    self.awaits_reply.store(false, Relaxed);
+                    return call(py, || reply);
                 }
                 Err(RecvTimeoutError::Timeout) => py.check_signals()?,
                 Err(RecvTimeoutError::Disconnected) => return Err(closed()),
@@ -138,13 +143,13 @@ impl Writer {
         }
     }
 
-    /// Ends the thread. Unless the archive has been finished, it is then gone, or as it was.
+    /// Stops the thread. Unless `finish` has completed, a new archive is deleted and an append is undone.
     fn abort(&self, py: Python) {
         self.progress.cancel();
         py.detach(|| {
-            let _ = self.orders.send(Order::Abort);
+            let _ = self.commands.send(Command::Abort);
             if let Some(thread) = self.thread.lock().unwrap_or_else(PoisonError::into_inner).take() {
-                // A panic has been printed.
+                // If the thread panicked, its message has already been printed.
                 let _ = thread.join();
             }
         });
@@ -152,12 +157,12 @@ impl Writer {
 }
 
 impl Writer {
-    fn send(&self, py: Python, mut order: Order) -> PyResult<()> {
-        self.owes_answer.store(true, Relaxed);
+    fn send(&self, py: Python, mut command: Command) -> PyResult<()> {
+        self.awaits_reply.store(true, Relaxed);
         loop {
-            order = match py.detach(|| self.orders.send_timeout(order, PATIENCE)) {
+            command = match py.detach(|| self.commands.send_timeout(command, SIGNAL_CHECK_INTERVAL)) {
                 Ok(()) => return Ok(()),
-                Err(SendTimeoutError::Timeout(order)) => order,
+                Err(SendTimeoutError::Timeout(command)) => command,
                 Err(SendTimeoutError::Disconnected(_)) => return Err(closed()),
             };
             py.check_signals()?;
@@ -169,68 +174,70 @@ fn closed() -> PyErr {
     PyValueError::new_err("the writer is closed")
 }
 
-fn work(
+/// The background thread: executes commands until the archive is finished or aborted.
+fn run_writer(
     output: PathBuf,
     append: bool,
     options: &PackOptions,
-    queue: &Receiver<Order>,
-    answer: &Sender<Answer>,
+    queue: &Receiver<Command>,
+    reply: &Sender<Reply>,
     counts: &Mutex<Counts>,
-) -> Answer {
+) -> Reply {
     let warnings = RefCell::new(Vec::new());
     let mut writer =
         if append { vfar::Writer::append(output, options) } else { vfar::Writer::create(output, options) }?;
     bindings::on_warning(&mut writer, |warning| warnings.borrow_mut().push(message(warning)));
     let counts = || counts.lock().unwrap_or_else(PoisonError::into_inner);
-    let tell = |done: vfar::Result<()>, writer: &vfar::Writer| {
+    let send_reply = |done: vfar::Result<()>, writer: &vfar::Writer| {
         counts().changes = bindings::changes(writer);
-        drop(answer.send(done.map(|()| warnings.take())));
+        drop(reply.send(done.map(|()| warnings.take())));
     };
-    tell(Ok(()), &writer);
+    send_reply(Ok(()), &writer);
     loop {
-        match queue.recv().unwrap_or(Order::Abort) {
-            Order::File(name, meta) => {
-                let mut pieces = Pieces { queue, piece: Cursor::default(), end: None };
-                tell(bindings::add_stream(&mut writer, &name, &meta, &mut pieces), &writer);
-                if let Some(Order::Abort) = pieces.end {
+        match queue.recv().unwrap_or(Command::Abort) {
+            Command::File(name, meta) => {
+                let mut contents = QueuedFile { queue, data: Cursor::default(), end: None };
+                send_reply(bindings::add_stream(&mut writer, &name, &meta, &mut contents), &writer);
+                if let Some(Command::Abort) = contents.end {
                     return Ok(Vec::new());
                 }
             }
-            Order::Tree(directory, inputs) => tell(writer.add_tree(directory, &inputs), &writer),
-            Order::Remove(globs) => {
+            Command::Tree(directory, inputs) => send_reply(writer.add_tree(directory, &inputs), &writer),
+            Command::Remove(globs) => {
                 let done = bindings::remove(&mut writer, &globs).and_then(|(count, unmatched)| {
                     counts().removed += count;
                     unmatched.map_or(Ok(()), Err)
                 });
-                tell(done, &writer);
+                send_reply(done, &writer);
             }
-            Order::Finish => return writer.finish().map(|_| warnings.take()),
-            Order::Abort => return Ok(Vec::new()),
-            // The rest of a file that has failed.
-            Order::Piece(_) | Order::End { .. } => {}
+            Command::Finish => return writer.finish().map(|_| warnings.take()),
+            Command::Abort => return Ok(Vec::new()),
+            // These are left over from a file that could not be added.
+            Command::Data(_) | Command::End { .. } => {}
         }
     }
 }
 
-struct Pieces<'a> {
-    queue: &'a Receiver<Order>,
-    piece: Cursor<Vec<u8>>,
-    /// The order that came after the last piece.
-    end: Option<Order>,
+/// Reads the contents of one file from the `Data` commands in the queue.
+struct QueuedFile<'a> {
+    queue: &'a Receiver<Command>,
+    data: Cursor<Vec<u8>>,
+    /// The command that followed the last `Data`.
+    end: Option<Command>,
 }
 
-impl Read for Pieces<'_> {
+impl Read for QueuedFile<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.end.is_none() && self.piece.position() == self.piece.get_ref().len() as u64 {
-            match self.queue.recv().unwrap_or(Order::Abort) {
-                Order::Piece(piece) => self.piece = Cursor::new(piece),
+        while self.end.is_none() && self.data.position() == self.data.get_ref().len() as u64 {
+            match self.queue.recv().unwrap_or(Command::Abort) {
+                Command::Data(data) => self.data = Cursor::new(data),
                 other => self.end = Some(other),
             }
         }
         match self.end {
-            None => self.piece.read(buffer),
-            Some(Order::End { is_whole: true }) => Ok(0),
-            Some(_) => Err(io::Error::other("the file was given up")),
+            None => self.data.read(buffer),
+            Some(Command::End { is_complete: true }) => Ok(0),
+            Some(_) => Err(io::Error::other("writing the file was abandoned")),
         }
     }
 }

@@ -16,8 +16,8 @@ import vfar
 
 ODD = b"crlf\r\n\n\nnul\0 and \xff\rinside\n" + b"long " * 9000 + b"\nno newline"
 ODD_NAME = os.fsdecode(b"odd/caf\xe9.txt")
-# A job in the background starts with it ignored.
-HEAR_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+# A process that a shell starts in the background ignores SIGINT, so tests of Ctrl-C restore the handler.
+ENABLE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 
 
 def records(seed, count):
@@ -53,10 +53,12 @@ def write_archive(path, files, **options):
 
 
 def snapshot(directory):
-    """All that an archive keeps of a tree, with each file's first hard link in place of its inode."""
-    tree, links = {}, {}
+    """Everything about a tree that an archive preserves. A file's first hard link stands for its inode."""
+    tree = {}
+    links = {}
     for path in sorted(directory.rglob("*")):
-        meta, name = path.lstat(), path.relative_to(directory)
+        meta = path.lstat()
+        name = path.relative_to(directory)
         body = path.read_bytes() if stat.S_ISREG(meta.st_mode) else path.is_symlink() and os.readlink(path)
         tree[name] = meta.st_mode, meta.st_mtime_ns, links.setdefault(meta.st_ino, name), body
     return tree
@@ -64,7 +66,7 @@ def snapshot(directory):
 
 @pytest.fixture(scope="session")
 def files():
-    """In the archive's order."""
+    """The contents of the `corpus` archive, in the order in which it lists them."""
     return {
         "empty": b"",
         ODD_NAME: ODD,
@@ -86,7 +88,7 @@ def corpus(tmp_path_factory, files):
 
 @pytest.fixture(scope="session")
 def program():
-    """Runs the program that $VFAR names, or else this checkout's, and returns what it prints."""
+    """A function that runs the vfar command and returns its output. It is built unless $VFAR names one."""
     if not (path := os.environ.get("VFAR")):
         build = ["cargo", "build", "--quiet", "--bin", "vfar", "--message-format", "json"]
         messages = subprocess.check_output(build, cwd=Path(__file__).parents[3]).splitlines()
@@ -130,7 +132,7 @@ class Server(ThreadingHTTPServer):
 
 @pytest.fixture
 def serve():
-    """Serves bytes on loopback, and gives their URL and the list of each request's client port."""
+    """A function that serves bytes on loopback, and returns the URL and a list of requests' client ports."""
     servers = []
 
     def start(data, on_request=lambda first, last: None):

@@ -9,7 +9,7 @@ import sys
 import time
 
 import pytest
-from conftest import HEAR_CTRL_C, ODD, ODD_NAME, lines_of, write_files
+from conftest import ENABLE_CTRL_C, ODD, ODD_NAME, lines_of, write_files
 
 import vfar
 
@@ -48,14 +48,14 @@ def test_an_open_file_behaves_as_a_real_one(archive, files):
         file.seek(-1)
 
 
-def test_a_url_and_any_seekable_file_open_too(corpus, files, serve):
-    class Stingy(io.BytesIO):
+def test_an_archive_opens_from_a_url_or_any_seekable_file(corpus, files, serve):
+    class ShortReads(io.BytesIO):
         def read(self, size):
             return super().read(min(size, 100))
 
     data = corpus.read_bytes()
     with open(corpus, "rb") as file:
-        for source in [serve(data)[0], file, io.BytesIO(data), Stingy(data), os.fsencode(corpus)]:
+        for source in [serve(data)[0], file, io.BytesIO(data), ShortReads(data), os.fsencode(corpus)]:
             assert vfar.open(source).read("train.jsonl") == files["train.jsonl"]
 
 
@@ -67,7 +67,7 @@ def test_credentials_are_not_shown(corpus, serve):
     assert repr(archive) == f"<vfar.Archive {url!r} {archive.identity[:16]}>"
 
 
-def test_what_a_file_raises_reaches_the_caller(corpus):
+def test_an_exception_from_a_file_object_reaches_the_caller(corpus):
     file = io.BytesIO(corpus.read_bytes())
     archive = vfar.open(file)
     file.close()
@@ -92,7 +92,7 @@ def test_bad_input_raises_the_usual_exceptions_and_names_the_file(archive, corpu
             call()
 
 
-def test_closing_ends_the_archive_but_not_what_came_from_it(archive, files):
+def test_lines_stay_usable_after_the_archive_is_closed(archive, files):
     lines = archive.lines("test.jsonl")
     archive.close()
     assert list(lines) == lines_of(files["test.jsonl"])
@@ -100,7 +100,7 @@ def test_closing_ends_the_archive_but_not_what_came_from_it(archive, files):
         archive.names()
 
 
-def test_damage_raises_and_spares_the_other_files(damaged, files):
+def test_a_damaged_file_raises_and_other_files_still_read(damaged, files):
     with pytest.raises(vfar.ArchiveError, match=r"train\.jsonl: block \d+: damaged"):
         damaged.read("train.jsonl")
     assert damaged.read("test.jsonl") == files["test.jsonl"]
@@ -127,12 +127,12 @@ def test_grep_finds_what_a_plain_search_finds(archive, files, pattern, options, 
     assert expected and list(archive.grep(pattern, **options)) == expected
 
 
-def test_grep_keeps_to_its_globs_and_its_count(archive):
+def test_grep_respects_globs_and_max_count(archive):
     found = [(match.name, match.number) for match in archive.grep("", "*.jsonl", max_count=2)]
     assert found == [("test.jsonl", 1), ("test.jsonl", 2), ("train.jsonl", 1), ("train.jsonl", 2)]
 
 
-def test_grep_goes_past_damage_and_then_raises(damaged, files):
+def test_grep_skips_damaged_blocks_and_raises_at_the_end(damaged, files):
     found = []
     with pytest.raises(vfar.ArchiveError):
         for match in damaged.grep("id", "train.jsonl"):
@@ -176,11 +176,11 @@ def test_pack_overwrites_only_when_forced_and_reports_what_it_skips(tmp_path):
 
 def test_an_interrupted_pack_leaves_nothing_behind(tmp_path):
     write_files(tmp_path, {"in/a": random.Random(1).randbytes(40 << 20)})
-    code = f"{HEAR_CTRL_C}; import vfar; vfar.pack('out.vfa', 'in', threads=1, level=9)"
+    code = f"{ENABLE_CTRL_C}; import vfar; vfar.pack('out.vfa', 'in', threads=1, level=9)"
     child = subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE)
     while child.poll() is None and not list(tmp_path.glob("*.partial")):
         time.sleep(0.001)
-    # The packer looks for signals only now and then; the pause makes its next look due.
+    # The packer checks for signals every 100 ms. After this pause, the next check happens at once.
     child.send_signal(signal.SIGSTOP)
     time.sleep(0.2)
     child.send_signal(signal.SIGINT)

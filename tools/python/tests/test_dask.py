@@ -11,8 +11,8 @@ import vfar
 import vfar.dask
 
 
-def assert_as_on_one_machine(program, source, merged):
-    """The same tree comes out, from one dictionary, at nearly the same size."""
+def assert_matches_local_pack(program, source, merged):
+    """Checks that the archive holds the same tree as a local pack, with one dictionary and a similar size."""
     program("verify", merged)
     program("extract", merged, "-C", merged.with_name("out"))
     assert snapshot(merged.with_name("out")) == snapshot(source)
@@ -22,7 +22,7 @@ def assert_as_on_one_machine(program, source, merged):
     assert sorted(os.listdir(merged.parent)) == ["in", "merged.vfa", "one.vfa", "out"]
 
 
-def test_a_tree_comes_out_as_from_one_machine(client, program, tmp_path):
+def test_a_distributed_pack_matches_a_local_pack(client, program, tmp_path):
     source, text = tmp_path / "in", jsonl(1, 30_000)
     pieces = {f"{at % 7}/{at}.jsonl": text[at : at + 30_001] for at in range(0, 1_500_000, 30_001)}
     copies = {f"z/copy/{name}": piece for name, piece in pieces.items() if name < "3"}
@@ -36,11 +36,11 @@ def test_a_tree_comes_out_as_from_one_machine(client, program, tmp_path):
     (source / "3").chmod(0o750)
     os.utime(source / "3/huge", ns=(0, 1_234_567_890_123))
     vfar.dask.pack(tmp_path / "merged.vfa", ".", directory=source, part_size=400_000)
-    assert_as_on_one_machine(program, source, tmp_path / "merged.vfa")
+    assert_matches_local_pack(program, source, tmp_path / "merged.vfa")
 
 
 class KillOnce(distributed.WorkerPlugin):
-    """Kills the worker that is first to start a part once another is done."""
+    """Kills the first worker that starts a task after some part has been finished."""
 
     name = "kill-once"
 
@@ -65,11 +65,11 @@ def test_one_huge_file_is_split_and_survives_a_killed_worker(client, program, tm
     client.register_plugin(KillOnce(tmp_path, note))
     vfar.dask.pack(tmp_path / "merged.vfa", "huge.jsonl", directory=tmp_path / "in", part_size=400_000)
     assert addresses - set(client.nthreads()) == {os.readlink(note)}
-    assert_as_on_one_machine(program, tmp_path / "in", tmp_path / "merged.vfa")
+    assert_matches_local_pack(program, tmp_path / "in", tmp_path / "merged.vfa")
 
 
 @pytest.mark.parametrize("contents", [b"", b"tiny", random.Random(1).randbytes(300_000)], ids=len)
-def test_input_with_nothing_to_train_on_is_packed_all_the_same(client, tmp_path, contents):
+def test_input_with_nothing_to_train_on_is_still_packed(client, tmp_path, contents):
     write_files(tmp_path, {"a": contents})
     vfar.dask.pack(tmp_path / "a.vfa", ".", directory=tmp_path, part_size=100_000, client=client)
     archive = vfar.open(tmp_path / "a.vfa")
@@ -118,7 +118,7 @@ def test_partitions_start_at_blocks_wherever_the_lines_end(tmp_path, size):
         assert (sum(len(text) for other, text in files.items() if other < name) + start) % 8 == 0
 
 
-def test_the_parts_indexes_are_merged(client, program, tmp_path):
+def test_the_search_indexes_of_the_parts_are_merged(client, program, tmp_path):
     write_files(tmp_path / "in", {"a": jsonl(1, 20_000), "b": b"a needle in a haystack\n" + jsonl(2, 3000)})
     vfar.dask.pack(tmp_path / "a.vfa", ".", directory=tmp_path / "in", part_size=600_000, index=True)
     info = json.loads(program("info", "--json", tmp_path / "a.vfa"))

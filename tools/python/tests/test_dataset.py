@@ -35,7 +35,7 @@ def test_lines_and_files_of_many_archives_are_one_sequence(corpus, files, tmp_pa
         vfar.dataset(corpus, records="rows")
 
 
-def test_many_archives_take_few_descriptors_and_pickle_small(tmp_path):
+def test_many_archives_need_few_descriptors_and_a_pickle_is_small(tmp_path):
     for number in range(100):
         write_archive(tmp_path / f"{number:03}.vfa", {"a": f"{number}\n"})
     before = len(os.listdir("/proc/self/fd"))
@@ -46,7 +46,7 @@ def test_many_archives_take_few_descriptors_and_pickle_small(tmp_path):
     assert len(pickle.dumps(many)) < 500 and len(pickle.loads(pickle.dumps(many))) == 3000
 
 
-def test_it_shows_what_it_first_saw_until_the_archive_is_replaced(tmp_path):
+def test_a_pickle_ignores_later_appends_and_detects_a_replaced_archive(tmp_path):
     path = write_archive(tmp_path / "a.vfa", {"t": b"old\n"})
     data, lines = vfar.dataset(path), vfar.open(path).lines("t")
     saved, shown = pickle.dumps((data, lines)), (repr(data), repr(lines))
@@ -83,7 +83,7 @@ def test_a_shuffle_gives_each_record_once_over_ranks_and_workers(numbered, buffe
     assert sum(a + 1 == b for a, b in itertools.pairwise(shares[0])) < 600
 
 
-def test_a_shuffle_goes_on_from_any_position(numbered):
+def test_a_shuffle_resumes_from_any_position(numbered):
     options = {"epoch": 3, "rank": 1, "world_size": 2, "buffer": 100_000}
     whole = list(numbered.shuffled(1, **options))
     for stop in 0, 1, 777, 5000, len(whole):
@@ -142,23 +142,23 @@ def large(tmp_path_factory):
     return write_archive(tmp_path_factory.mktemp("large") / "a.vfa", {"a": text}).read_bytes(), lines_of(text)
 
 
-def test_a_batch_from_a_server_is_fetched_side_by_side(large, serve):
+def test_a_batch_from_a_server_is_fetched_concurrently(large, serve):
     together, is_batch = threading.Barrier(8), threading.Event()
 
-    def meet(first, last):
+    def wait_for_eight_requests(first, last):
         if is_batch.is_set():
             together.wait(60)
             is_batch.clear()
 
-    data = vfar.dataset(serve(large[0], meet)[0])
+    data = vfar.dataset(serve(large[0], wait_for_eight_requests)[0])
     numbers = [len(data) * step // 10 for step in range(8, 0, -1)]
     is_batch.set()
     assert data[numbers] == [large[1][number] for number in numbers]
     assert not together.broken
 
 
-def test_a_dictionary_is_loaded_once_however_often_the_archive_is_named(large, serve):
-    # Other tests have loaded it.
+def test_a_dictionary_is_loaded_once_however_often_the_archive_is_opened(large, serve):
+    # Other tests have already loaded this dictionary.
     vfar._handle._dictionary_cache.cache_clear()
     ranges = []
     for _ in range(3):

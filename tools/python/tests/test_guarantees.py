@@ -33,7 +33,7 @@ def test_an_input_is_never_replaced_by_the_archive(pack, tmp_path, inputs):
     assert sorted(os.listdir(tmp_path)) == ["link", "text"]
 
 
-def test_of_two_inputs_with_one_name_the_second_is_named(pack, tmp_path):
+def test_the_second_of_two_inputs_with_the_same_name_gives_a_warning(pack, tmp_path):
     inner = jsonl(1, 2000)
     write_files(tmp_path, {"d/notes": inner, "notes": jsonl(2, 2000)})
     with pytest.warns(vfar.PackWarning, match=r"\.\./notes: left out"):
@@ -41,7 +41,7 @@ def test_of_two_inputs_with_one_name_the_second_is_named(pack, tmp_path):
     assert files_of(tmp_path / "a.vfa") == {"notes": inner}
 
 
-def test_links_are_pointed_out_or_followed(pack, tmp_path):
+def test_links_out_of_the_tree_give_a_warning_or_are_followed(pack, tmp_path):
     long = jsonl(1, 2000)
     write_files(tmp_path, {"blobs/long": long, "blobs/sub/short": b"short"})
     links = tmp_path / "links"
@@ -57,7 +57,7 @@ def test_links_are_pointed_out_or_followed(pack, tmp_path):
     assert files_of(tmp_path / "a.vfa") == {"more/short": b"short", "train.jsonl": long}
 
 
-def test_an_exclusion_takes_no_more_than_it_says_and_nothing_else_warns(pack, tmp_path):
+def test_exclude_removes_only_what_it_matches_and_gives_no_warning(pack, tmp_path):
     kept = {"p1": b"1", "src/build/keep": b"2"}
     write_files(tmp_path / "in", kept | {"build/x": b"3", "p[1]": b"4"})
     with warnings.catch_warnings(action="error", category=vfar.PackWarning):

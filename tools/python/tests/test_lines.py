@@ -18,7 +18,7 @@ import vfar
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning", "ignore:.*may be binary")
 
 
-def test_lines_behave_as_the_list_of_them(archive, files):
+def test_lines_behave_like_a_list(archive, files):
     rng = random.Random(1)
     for name, text in files.items():
         lines, model = archive.lines(name), lines_of(text)
@@ -44,7 +44,7 @@ def test_a_batch_comes_in_the_order_asked_for(archive, files):
             lines[index]
 
 
-def test_a_read_lets_other_threads_run(corpus, files, serve):
+def test_a_read_releases_the_gil(corpus, files, serve):
     # The server is a thread of this interpreter, so it can answer only while the GIL is free.
     url, ports = serve(corpus.read_bytes())
     lines = vfar.open(url).lines("train.jsonl")

@@ -1,4 +1,4 @@
-"""Against rclone's S3 server on loopback, which checks signatures."""
+"""Reading from S3, tested against rclone's server on loopback, which verifies request signatures."""
 
 import os
 import pickle
@@ -48,9 +48,7 @@ def private(bucket, monkeypatch):
         yield
 
 
-def test_python_and_the_commands_read_signed_and_a_wrong_secret_is_refused(
-    private, files, corpus, program, monkeypatch
-):
+def test_signed_requests_work_and_a_wrong_secret_is_refused(private, files, corpus, program, monkeypatch):
     monkeypatch.setenv("AWS_REGION", "eu-west-3")
     monkeypatch.setenv("AWS_SESSION_TOKEN", "t0/ken+=")
     saved = pickle.dumps(vfar.dataset(URL, "train.jsonl"))
@@ -79,7 +77,7 @@ def test_the_mount_table_holds_no_secret(private, files, program, tmp_path):
         program("umount", "--lazy", mount)
 
 
-def test_a_profile_names_keys_and_endpoint_and_a_public_bucket_needs_no_keys(
+def test_a_profile_supplies_keys_and_endpoint_and_a_public_bucket_needs_no_keys(
     bucket, files, tmp_path, monkeypatch
 ):
     with store(bucket, "--auth-key", "reader,s3cret-key") as endpoint:

@@ -7,14 +7,15 @@ import signal
 import subprocess
 import sys
 import threading
+import warnings
 
 import pytest
-from conftest import HEAR_CTRL_C, jsonl, write_files
+from conftest import ENABLE_CTRL_C, jsonl, write_files
 
 import vfar
 
 
-def test_every_sort_of_contents_is_written_and_appended(tmp_path):
+def test_every_type_of_contents_can_be_written_and_appended(tmp_path):
     path, text = tmp_path / "a.vfa", jsonl(1, 30_000)
     write_files(tmp_path, {"tree/f": b"on disk"})
     with vfar.Writer(path, level=1, index=True) as writer:
@@ -44,7 +45,7 @@ def test_every_sort_of_contents_is_written_and_appended(tmp_path):
 
 
 @pytest.mark.parametrize("append", [False, True])
-def test_an_exception_leaves_no_new_archive_and_an_old_one_as_it_was(tmp_path, corpus, append):
+def test_an_exception_creates_no_archive_and_leaves_an_existing_one_unchanged(tmp_path, corpus, append):
     (tmp_path / "old.vfa").write_bytes(corpus.read_bytes())
     for name in "old.vfa", "new.vfa":
         options = {"append": append, "force": True, "level": 1, "memory": 64 << 20}
@@ -53,11 +54,11 @@ def test_an_exception_leaves_no_new_archive_and_an_old_one_as_it_was(tmp_path, c
             raise KeyError
     assert os.listdir(tmp_path) == ["old.vfa"]
     old, new = corpus.read_bytes(), (tmp_path / "old.vfa").read_bytes()
-    # The header may now state the length.
+    # The 28-byte header may have changed, because an append records the committed length there.
     assert old[28:] == new[28:] and vfar.open(tmp_path / "old.vfa").identity == vfar.open(corpus).identity
 
 
-def test_a_file_that_fails_is_left_out_and_the_writer_goes_on(tmp_path):
+def test_a_file_that_fails_is_left_out_and_the_writer_stays_usable(tmp_path):
     def failing():
         yield jsonl(1, 30_000) * 4
         raise KeyError
@@ -78,7 +79,7 @@ def test_a_file_that_fails_is_left_out_and_the_writer_goes_on(tmp_path):
         vfar.Writer(tmp_path / "a.vfa")
 
 
-def test_threads_take_turns(tmp_path):
+def test_several_threads_can_add_files(tmp_path):
     with vfar.Writer(tmp_path / "a.vfa") as writer:
         threads = [
             threading.Thread(target=writer.add_lines, args=[str(n), [str(n)] * 9999]) for n in range(4)
@@ -91,17 +92,17 @@ def test_threads_take_turns(tmp_path):
     ]
 
 
-def test_a_writer_that_is_never_closed_says_so_and_leaves_nothing(tmp_path):
+def test_a_writer_that_is_never_closed_warns_and_leaves_no_file(tmp_path):
     with pytest.warns(RuntimeWarning, match="never closed"):
         vfar.Writer(tmp_path / "a.vfa").add("a", b"1")
     assert not os.listdir(tmp_path)
 
 
 @pytest.mark.parametrize("last", ["writer.add('b', itertools.repeat(text))", "pass"])
-def test_ctrl_c_ends_feeding_and_training(tmp_path, last):
+def test_ctrl_c_interrupts_adding_and_closing(tmp_path, last):
     script = f"""
 import itertools, os, vfar
-{HEAR_CTRL_C}
+{ENABLE_CTRL_C}
 text = os.urandom(8 << 20).hex(" ", 2).encode()
 with vfar.Writer("a.vfa", level=9) as writer:
     writer.add("a", text)
@@ -118,7 +119,7 @@ with vfar.Writer("a.vfa", level=9) as writer:
     assert not os.listdir(tmp_path)
 
 
-def test_compressed_inputs_are_warned_of_or_decompressed(tmp_path):
+def test_compressed_inputs_give_a_warning_unless_they_are_decompressed(tmp_path):
     write_files(tmp_path, {"t.jsonl.gz": gzip.compress(b"{}\n")})
     with pytest.warns(vfar.PackWarning, match="decompress=True"):
         vfar.pack(tmp_path / "a.vfa", "t.jsonl.gz", directory=tmp_path)
@@ -157,7 +158,7 @@ def test_each_input_that_stays_compressed_is_named(tmp_path):
     with pytest.warns(vfar.PackWarning) as from_pack:
         vfar.pack(tmp_path / "a.vfa", ".", directory=tmp_path / "in", decompress=True)
     with (
-        pytest.warns(vfar.PackWarning) as from_writer,
+        warnings.catch_warnings(record=True, action="always", category=vfar.PackWarning) as from_writer,
         vfar.Writer(tmp_path / "b.vfa", decompress=True) as writer,
     ):
         for name, contents in inputs.items():

@@ -1,4 +1,4 @@
-"""Reading an archive."""
+"""`vfar.open` and the `Archive` class: listing, reading and searching an archive."""
 
 import codecs
 import io
@@ -18,25 +18,25 @@ class Match:
     """A line that `Archive.grep` found."""
 
     name: str
-    """The file that holds it."""
+    """The path of the file that contains the line."""
     number: int | None
-    """Its number from 1, as `grep -n` prints it; None after a damaged part of the file."""
+    """The line number, counting from 1. It is None if an earlier part of the file is damaged."""
     line: bytes
     """The line, without its newline."""
 
 
 @dataclass(frozen=True, slots=True)
 class Stat:
-    """What `Archive.stat` tells of an entry."""
+    """The metadata of an entry, from `Archive.stat`."""
 
     kind: str
-    """One of file, directory, link and other."""
+    """The entry's type: "file", "directory", "link" or "other"."""
     size: int
     mode: int
     """The permission bits."""
     mtime: float
     target: str | None
-    """Where a symbolic link leads."""
+    """The target of a symbolic link, or None for any other entry."""
     hash: str | None
     """A regular file's hash, as `vfar ls --json` shows it."""
 
@@ -58,29 +58,30 @@ def as_list(paths: Path | Iterable[Path]) -> list[str]:
 
 
 class Archive:
-    """An open archive, from `vfar.open`. Threads can share it, and it pickles and survives a fork."""
+    """An open archive, from `vfar.open`. It is thread-safe, can be pickled, and works after a fork."""
 
     def __init__(self, handle: Handle) -> None:
-        self._held: Handle | None = handle
-        self._name, self._identity = handle.get().name, handle.identity
+        self._open_handle: Handle | None = handle
+        self._name = handle.get().name
+        self._identity = handle.identity
 
     @property
     def _handle(self) -> Handle:
-        if self._held is None:
+        if self._open_handle is None:
             raise ValueError(f"{self._name}: the archive is closed")
-        return self._held
+        return self._open_handle
 
     @property
     def identity(self) -> str:
-        """Tells this archive from every other, and from itself after an append."""
+        """A hash that identifies the archive's contents. It changes with each append."""
         return self._identity
 
     def names(self, globs: Path | Iterable[Path] = ()) -> list[str]:
-        """The paths of the regular files, or of those that `globs` choose, in the order of `vfar ls`."""
+        """Lists the regular files, or those that `globs` select, in the order of `vfar ls`."""
         return [name for name, _ in self._handle.get().files(as_list(globs))]
 
     def stat(self, name: Path) -> Stat:
-        """What is known of an entry, which may be a symbolic link."""
+        """Returns an entry's metadata. If the entry is a symbolic link, it is not followed."""
         _, kind, size, mode, mtime, target, digest = self._handle.get().stat(os.fsdecode(name))
         return Stat(kind, size, mode, mtime, os.fsdecode(target) or None, digest.hex() if digest else None)
 
@@ -112,9 +113,10 @@ class Archive:
         errors: str | None = None,
         newline: str | None = None,
     ) -> io.BufferedReader | io.TextIOWrapper:
-        """A seekable file, binary or in mode "r" as text. Symbolic links inside the archive are followed.
+        """Opens a file for reading, in binary mode ("rb") or text mode ("r"). The result is seekable.
 
-        Without an `encoding`, text is UTF-8 unless a byte-order mark says otherwise.
+        Symbolic links inside the archive are followed. The default `encoding` is UTF-8, unless the file
+        starts with the byte-order mark of UTF-16 or UTF-32.
         """
         if mode not in ("rb", "r", "rt"):
             raise ValueError(
@@ -131,14 +133,14 @@ class Archive:
         return io.TextIOWrapper(file, encoding, errors, newline)
 
     def read(self, name: Path, offset: int = 0, length: int | None = None) -> bytes:
-        """At most `length` bytes of a file from `offset` on; by default, all of it."""
+        """Reads up to `length` bytes of a file, starting at `offset`. By default it reads all of it."""
         if offset < 0 or (length is not None and length < 0):
             raise ValueError("the offset and the length cannot be negative")
         file = self._handle.get().file(os.fsdecode(name))
         return file.read(min(offset, file.size), file.size if length is None else min(length, file.size))
 
     def lines(self, name: Path) -> Lines:
-        """A file as a sequence of lines. If it is compressed, binary or UTF-16, a RecordWarning says so."""
+        """Opens a file as a sequence of lines. A compressed, binary or UTF-16 file gives a warning."""
         warn_about_records([self._handle.get().text_warning(os.fsdecode(name))])
         return Lines(self._handle, os.fsdecode(name))
 
@@ -150,11 +152,15 @@ class Archive:
         *,
         separator: str | bytes | None = None,
     ) -> list[bytes]:
-        """The lines of a sorted file that start with `key`, or lie from `key` to `to`, as by `vfar look`."""
+        """Finds the lines of a sorted file that start with `key`, as `vfar look` does.
+
+        With `to`, it returns the lines from `key` to `to`. With `separator`, a line's key is its first field.
+        """
         end = None if separator is None else _encode(separator)
         if end is not None and (len(end) != 1 or end == b"\n"):
-            raise ValueError("separator must be one byte, and no newline")
-        archive, path = self._handle.get(), os.fsdecode(name)
+            raise ValueError("separator must be a single byte other than a newline")
+        archive = self._handle.get()
+        path = os.fsdecode(name)
         found = archive.look(path, _encode(key), None if to is None else _encode(to), end[0] if end else None)
         file = archive.file(path)
         return [line for start, stop in found for line in split(file.read(start, stop - start))]
@@ -171,10 +177,11 @@ class Archive:
         max_count: int | None = None,
         fields: str | Iterable[str] = (),
     ) -> Iterator[Match]:
-        """The lines that match a pattern in ripgrep's syntax, or any of several, as they are found.
+        """Yields the lines that match a pattern, or any of several patterns, in ripgrep's syntax.
 
-        `globs` chooses files and directories, and the other options are grep's -F, -i, -w, -v, -m and
-        --field. A damaged part is passed over, and ArchiveError is raised after the last match.
+        `globs` selects the files and directories to search. The other options correspond to -F, -i, -w, -v,
+        -m and --field of `vfar grep`. Damaged blocks are skipped, and ArchiveError is then raised after the
+        last match.
         """
         if max_count is not None and max_count < 0:
             raise ValueError("max_count cannot be negative")
@@ -192,8 +199,8 @@ class Archive:
         return _matches(_native.Search(self._handle.get(), patterns, options), os.getpid())
 
     def close(self) -> None:
-        """Lets go of the archive. Files and lines that came from it last until they are dropped."""
-        self._held = None
+        """Closes the archive. Files and `Lines` that were opened from it remain usable."""
+        self._open_handle = None
 
     def __enter__(self) -> Self:
         return self
@@ -216,7 +223,7 @@ def _matches(search: _native.Search, process: int) -> Iterator[Match]:
             search.raise_if_incomplete()
             return
         yield from (Match(*hit) for hit in hits)
-    raise RuntimeError("a search cannot go on in a forked process; start it there")
+    raise RuntimeError("a search cannot continue in a forked process; start a new one there")
 
 
 def is_url(place: str) -> bool:
@@ -226,7 +233,7 @@ def is_url(place: str) -> bool:
 def handle_for(source: Path | Seekable) -> Handle:
     if isinstance(source, str) and is_url(source):
         return Handle(source)
-    # Some files also have a path, which may be of a temporary copy, or of nothing.
+    # Some file objects are also path-like, but their path may name a temporary copy or not exist at all.
     if isinstance(source, str | bytes | os.PathLike) and not hasattr(source, "seek"):
         return Handle(absolute(source))
     return Handle(source)  # type: ignore[arg-type]
@@ -235,6 +242,6 @@ def handle_for(source: Path | Seekable) -> Handle:
 def open(source: Path | Seekable) -> Archive:
     """Opens the archive at a path or an http, https or s3 URL, or in a seekable binary file.
 
-    A file must stay open while the archive is used, and is not closed with it.
+    A file object must stay open while the archive is in use. Closing the archive does not close it.
     """
     return Archive(handle_for(source))

@@ -20,12 +20,12 @@ from ._lines import warn_about_records
 from ._sequence import Indexed, Record
 from ._shuffle import BUFFER, Shuffle
 
-# The most archives that a data set keeps open.
-MOST_OPEN = 32
-# Iterating in order reads about so many bytes at a time.
-STEP = 4 << 20
+# A data set keeps at most this many archives open, so that it cannot run out of file descriptors.
+MAX_OPEN_ARCHIVES = 32
+# Iteration reads this many bytes of records at a time.
+BATCH_BYTES = 4 << 20
 
-Unit = Literal["lines", "jsonl", "files", "csv"]
+RecordFormat = Literal["lines", "jsonl", "files", "csv"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,9 +35,9 @@ class Place:
     archive: str
     """The archive's path, or its URL without credentials."""
     name: str
-    """The file in it."""
+    """The path of the file in the archive."""
     line: int | None
-    """The line that the record starts on, from 1; None if it is the whole file."""
+    """The line on which the record starts, counting from 1, or None if the record is a whole file."""
 
 
 @dataclass(frozen=True)
@@ -54,47 +54,53 @@ DEFAULT_OPTIONS = Options()
 
 
 class Dataset(Indexed[Record]):
-    """A sequence of records, from `vfar.dataset`. It is indexed like `Lines`, pickles, and survives forks."""
+    """A sequence of records, from `vfar.dataset`.
+
+    It is indexed like `Lines`. It is thread-safe, can be pickled, and works after a fork.
+    """
 
     def __init__(
         self,
         handles: list[Handle],
         globs: list[str],
-        unit: Unit,
+        record_format: RecordFormat,
         options: Options = DEFAULT_OPTIONS,
         scanned_files: list[list[int]] | None = None,
     ) -> None:
-        self._handles, self._globs, self._unit = handles, globs, unit
+        self._handles = handles
+        self._globs = globs
+        self._format = record_format
         self._options = options
         # For each archive, the JSON Lines files that have blank lines. A pickle carries this list, so that a
         # worker process does not have to scan the other files again.
         self._scanned_files = scanned_files
-        # The numbers of the open archives, the last used last.
+        # The numbers of the open archives, in LRU order.
         self._open: OrderedDict[int, None] = OrderedDict()
         self._counted: tuple[list[_native.Records], list[int]] | None = None
 
     def _archive(self, part: int) -> _native.Archive:
-        # Threads share this without a lock, which a fork could leave held.
+        """Returns an open archive, and closes the least recently used ones if too many are open."""
+        # There is deliberately no lock here, because a fork could leave it held forever.
         self._open.pop(part, None)
         self._open[part] = None
         with suppress(KeyError):
-            while len(self._open) > MOST_OPEN:
+            while len(self._open) > MAX_OPEN_ARCHIVES:
                 self._handles[self._open.popitem(last=False)[0]].opened = None
         return self._handles[part].get()
 
     @property
     def _parts(self) -> tuple[list[_native.Records], list[int]]:
-        """Each archive's records, and how many come before each and after the last."""
+        """The records of each archive, and the number of its first record, followed by the total."""
         if self._counted is None:
             parts = [self._count_records(part) for part in range(len(self._handles))]
-            if self._unit == "jsonl":
+            if self._format == "jsonl":
                 self._scanned_files = [part.scanned_files for part in parts]
             self._counted = parts, [0, *itertools.accumulate(part.count for part in parts)]
         return self._counted
 
     def _count_records(self, part: int) -> _native.Records:
         scanned = None if self._scanned_files is None else self._scanned_files[part]
-        return _native.Records(self._archive(part), self._globs, self._unit, self._options, scanned)
+        return _native.Records(self._archive(part), self._globs, self._format, self._options, scanned)
 
     def __len__(self) -> int:
         return self._parts[1][-1]
@@ -111,24 +117,25 @@ class Dataset(Indexed[Record]):
         _, delimiter, _ = _native.Records.common_columns(self._parts[0])
         return None if delimiter is None else chr(delimiter)
 
-    def _lacks(self, number: int) -> str:
+    def _out_of_range_message(self, number: int) -> str:
         return f"there is no record {number} among {len(self)}"
 
     def _find(self, number: int) -> tuple[int, int]:
+        """Returns the number of the archive that holds a record, and the record's number within it."""
         starts = self._parts[1]
         part = bisect.bisect_right(starts, number) - 1
         return part, number - starts[part]
 
-    def _one(self, number: int) -> Record:
+    def _get_one(self, number: int) -> Record:
         part, within = self._find(number)
         return self._parse(number, self._parts[0][part].get(self._archive(part), within))
 
-    def _many(self, numbers: Sequence[int]) -> list[Record]:
+    def _get_many(self, numbers: Sequence[int]) -> list[Record]:
         return list(self._parse_all(numbers, self._read(numbers)))
 
     def _parse(self, number: int, record: bytes) -> Record:
         """Turns the bytes of a record into what the caller gets: a parsed object for JSON Lines."""
-        if self._unit != "jsonl":
+        if self._format != "jsonl":
             return cast(Record, record)
         try:
             return cast(Record, json.loads(record.decode("utf-8-sig")))
@@ -143,7 +150,7 @@ class Dataset(Indexed[Record]):
 
     def _parse_all(self, numbers: Iterable[int], records: list[bytes]) -> Iterable[Record]:
         """Parses records lazily, since parsed JSON takes several times the memory of its text."""
-        return map(self._parse, numbers, records) if self._unit == "jsonl" else cast(list[Record], records)
+        return map(self._parse, numbers, records) if self._format == "jsonl" else cast(list[Record], records)
 
     def _read(self, numbers: Sequence[int]) -> list[bytes]:
         """Reads the bytes of these records, with one batch for each archive."""
@@ -156,10 +163,10 @@ class Dataset(Indexed[Record]):
             places[part].append(place)
             wanted[part].append(within)
         records = [b""] * len(numbers)
-        # Those that are open come first, so that they need not be opened again.
+        # Archives that are already open come first, so that they are not evicted and opened again.
         order = sorted(wanted, key=lambda part: part not in self._open)
-        for first in range(0, len(order), MOST_OPEN):
-            archives = {part: self._archive(part) for part in order[first : first + MOST_OPEN]}
+        for first in range(0, len(order), MAX_OPEN_ARCHIVES):
+            archives = {part: self._archive(part) for part in order[first : first + MAX_OPEN_ARCHIVES]}
             for part, archive in archives.items():
                 parts[part].prefetch(archive, wanted[part])
             for part, archive in archives.items():
@@ -181,13 +188,13 @@ class Dataset(Indexed[Record]):
             numbers = numbers[end - start :]
 
     def __iter__(self) -> Iterator[Record]:
-        for numbers, _ in self._batches(range(len(self)), STEP):
+        for numbers, _ in self._batches(range(len(self)), BATCH_BYTES):
             part, start = self._find(numbers.start)
             within = list(range(start, start + len(numbers)))
             yield from self._parse_all(numbers, self._parts[0][part].batch(self._archive(part), within))
 
     def locate(self, index: SupportsIndex) -> Place:
-        """The archive, the file and the line that a record comes from."""
+        """Returns the archive, the file and the line that a record comes from."""
         part, within = self._find(self._number(index))
         archive = self._archive(part)
         return Place(archive.name, *self._parts[0][part].locate(archive, within))
@@ -204,33 +211,34 @@ class Dataset(Indexed[Record]):
         buffer: int = BUFFER,
         position: int = 0,
     ) -> Shuffle[Record]:
-        """One worker's share of an epoch, read in shuffled blocks and mixed in a buffer of so many bytes.
+        """Iterates over one worker's share of an epoch, in a random order that needs few reads.
 
-        Over all ranks and workers each record comes exactly once, and the ranks' counts differ by at most 1.
-        To go on after a stop, give the same arguments, and the iterator's `position`.
+        Runs of consecutive records are read in random order, and shuffled in a buffer of `buffer` bytes.
+        Over all ranks and workers each record appears exactly once, and the ranks' counts differ by at
+        most 1. To resume, pass the same arguments and the iterator's `position`.
         """
         if not (0 <= rank < world_size and 0 <= worker < num_workers):
             raise ValueError("rank and worker count from 0, and must be below world_size and num_workers")
         if buffer < 1:
             raise ValueError("buffer must be at least 1")
-        share = _split(_split(range(len(self)), rank, world_size), worker, num_workers)
+        share = _share(_share(range(len(self)), rank, world_size), worker, num_workers)
         if not 0 <= position <= len(share):
             raise ValueError(f"position is {position}, but this worker has {len(share)} records")
         sizes = [(part.count, part.size) for part in self._parts[0]]
         return Shuffle(self, sizes, f"{seed} {epoch}", share, buffer, position)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Dataset, (self._handles, self._globs, self._unit, self._options, self._scanned_files)
+        return Dataset, (self._handles, self._globs, self._format, self._options, self._scanned_files)
 
     def __repr__(self) -> str:
         # Grain and other libraries use this as a cache key, so it covers all that decides the records.
         what = repr(([handle.identity for handle in self._handles], self._globs))
         if self._options != DEFAULT_OPTIONS:
             what += repr(self._options)
-        return f"<vfar.Dataset of {self._unit} in {hashlib.sha256(what.encode()).hexdigest()[:16]}>"
+        return f"<vfar.Dataset of {self._format} in {hashlib.sha256(what.encode()).hexdigest()[:16]}>"
 
 
-def _split(numbers: range, part: int, parts: int) -> range:
+def _share(numbers: range, part: int, parts: int) -> range:
     return numbers[len(numbers) * part // parts : len(numbers) * (part + 1) // parts]
 
 
@@ -250,12 +258,12 @@ def dataset(
 ) -> Dataset[bytes]: ...
 @overload
 def dataset(
-    sources: Sources, globs: Path | Iterable[Path] = (), records: Unit = ..., *, strict: bool = True
+    sources: Sources, globs: Path | Iterable[Path] = (), records: RecordFormat = ..., *, strict: bool = True
 ) -> Dataset[Any]: ...
 def dataset(
     sources: Sources,
     globs: Path | Iterable[Path] = (),
-    records: Unit = "lines",
+    records: RecordFormat = "lines",
     *,
     delimiter: str | bytes | None = None,
     header: bool | None = True,
@@ -282,7 +290,7 @@ def dataset(
     many = [sources] if isinstance(sources, str | bytes | os.PathLike | Archive) else sources
     handles = [handle for source in many for handle in _handles(source)]
     if not handles:
-        raise ValueError("there is no source")
+        raise ValueError("no source was given")
     data: Dataset[Any] = Dataset(handles, as_list(globs), records, options)
     parts = data._parts[0]
     for pattern, message in parts[0].unmatched:

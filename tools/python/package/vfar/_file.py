@@ -1,4 +1,4 @@
-"""A file of an archive as a Python file."""
+"""Presents a file in an archive as a Python file object."""
 
 import io
 import operator
@@ -11,11 +11,13 @@ from ._handle import Handle, Member
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
-# A read costs in proportion to its length, so this is small enough for scattered reads.
+# The time of a read grows with its length, so a small buffer keeps random reads fast.
 BUFFER = 16 << 10
+# `readinto` copies through a temporary bytes object of at most this size.
+MAX_READINTO = 1 << 20
 
 
-class _Raw(io.RawIOBase):
+class _RawFile(io.RawIOBase):
     mode = "rb"
 
     def __init__(self, handle: Handle, name: str) -> None:
@@ -40,20 +42,20 @@ class _Raw(io.RawIOBase):
         self._position = position
         return position
 
-    def _take(self, length: int) -> bytes:
+    def _read_and_advance(self, length: int) -> bytes:
         data = self._file.get().read(self._position, length)
         self._position += len(data)
         return data
 
     def readall(self) -> bytes:
-        return self._take(self._size)
+        return self._read_and_advance(self._size)
 
     def readinto(self, buffer: "WriteableBuffer", /) -> int:
         view = memoryview(buffer).cast("B")
-        data = self._take(min(len(view), 1 << 20))
+        data = self._read_and_advance(min(len(view), MAX_READINTO))
         view[: len(data)] = data
         return len(data)
 
 
 def open_file(handle: Handle, name: str, buffer: int = BUFFER) -> io.BufferedReader:
-    return io.BufferedReader(_Raw(handle, name), buffer)
+    return io.BufferedReader(_RawFile(handle, name), buffer)

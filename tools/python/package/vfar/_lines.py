@@ -1,4 +1,4 @@
-"""A file of an archive as a sequence of lines."""
+"""Presents a file in an archive as a sequence of lines."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,6 +7,9 @@ from . import _native
 from ._file import open_file
 from ._handle import Handle, Member
 from ._sequence import Indexed
+
+# Iteration reads this many bytes at a time.
+ITERATION_BUFFER = 256 << 10
 
 
 class RecordWarning(UserWarning):
@@ -20,7 +23,7 @@ def warn_about_records(messages: Iterable[str | None]) -> None:
 
 
 def split(text: bytes) -> list[bytes]:
-    """Whole lines without their newlines. Unlike splitlines, it takes a carriage return for text."""
+    """Splits text into lines without their newlines. Unlike `splitlines`, it keeps carriage returns."""
     lines = text.split(b"\n")
     if not lines[-1]:
         lines.pop()
@@ -30,8 +33,8 @@ def split(text: bytes) -> list[bytes]:
 class Lines(Indexed[bytes]):
     """The lines of a file, from `Archive.lines`: bytes without their newline, indexed from 0.
 
-    `lines[i]` is one line; `lines[a:b]`, `lines[[i, j, k]]` and `lines[mask]` are lists. Threads can
-    share it, and it pickles and survives a fork, so it serves as a map-style data set.
+    `lines[i]` is one line; `lines[a:b]`, `lines[[i, j, k]]` and `lines[mask]` are lists. It is
+    thread-safe, can be pickled, and works after a fork, so it can be used as a map-style data set.
     """
 
     def __init__(self, handle: Handle, name: str) -> None:
@@ -42,20 +45,20 @@ class Lines(Indexed[bytes]):
     def __len__(self) -> int:
         return self._count
 
-    def _lacks(self, number: int) -> str:
+    def _out_of_range_message(self, number: int) -> str:
         return f"{self._lines.name}: there is no line {number} among {self._count}"
 
-    def _one(self, number: int) -> bytes:
+    def _get_one(self, number: int) -> bytes:
         return self._lines.get().get(number)
 
-    def _many(self, numbers: Sequence[int]) -> list[bytes]:
+    def _get_many(self, numbers: Sequence[int]) -> list[bytes]:
         if not isinstance(numbers, range) or numbers.step != 1 or not numbers:
             return self._lines.get().batch(list(numbers))
         start, stop = self._lines.get().byte_range(numbers.start, numbers.stop)
         return split(self._file.get().read(start, stop - start))
 
     def __iter__(self) -> Iterator[bytes]:
-        with open_file(self._file.handle, self._file.name, 256 << 10) as file:
+        with open_file(self._file.handle, self._file.name, ITERATION_BUFFER) as file:
             while text := file.read1():
                 yield from split(text if text.endswith(b"\n") else text + file.readline())
 

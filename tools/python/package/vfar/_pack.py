@@ -1,4 +1,4 @@
-"""Writing an archive."""
+"""`vfar.pack` and `vfar.index`, and the options that all the ways of writing share."""
 
 import os
 import warnings
@@ -11,12 +11,12 @@ from ._handle import Path
 
 
 class PackWarning(UserWarning):
-    """An input is not in the archive, or not as was meant. The archive holds all the others."""
+    """An input was left out, or was not stored as intended. All the other inputs are in the archive."""
 
 
 @dataclass(frozen=True)
 class Job:
-    """What to pack and how, as the extension reads it."""
+    """The inputs and options of a pack, in the form that the extension reads."""
 
     directory: str = "."
     inputs: list[str] = field(default_factory=list)
@@ -69,8 +69,8 @@ def pack(
     """Packs files and directories into a new archive, as `vfar pack` does with the same options.
 
     `inputs` are relative to `directory`, so `pack(output, ".", directory=d)` packs the contents of
-    `d`. Sizes are in bytes. What is left out, or stored as a mere link or still compressed, gives a
-    PackWarning.
+    `d`. Sizes are in bytes. A PackWarning is issued for an input that is left out or is stored still
+    compressed, and for a symbolic link that points outside the inputs.
     """
     job = Job(
         directory=os.fsdecode(directory),
@@ -90,6 +90,6 @@ def pack(
 
 
 def index(path: Path, *, memory: int | None = None, threads: int | None = None) -> None:
-    """Adds a search index to an archive, or mends the one that it has, as `vfar index` does."""
+    """Adds a search index to an archive, or repairs the existing one, as `vfar index` does."""
     if not _native.index(os.fsdecode(path), Job(memory=memory, threads=threads)):
         warn([f"{os.fsdecode(path)}: some text is damaged, and is left out of the search index"])

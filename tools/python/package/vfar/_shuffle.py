@@ -1,7 +1,15 @@
-"""An order for records that is nearly random, and reads whole blocks.
+"""Shuffles records into a nearly random order while still reading whole blocks.
 
-The records are cut into *regions*, which share a dictionary, and those into *runs* of a few blocks. Regions
-are shuffled and taken a few at a time, their runs are shuffled, and the records of a buffer of runs are.
+The records are divided into *regions* of about 32 MiB, which need few dictionaries, and each region into
+*runs* of about 256 KiB. Shuffling happens at three levels:
+
+1. The regions are shuffled, and taken 16 at a time, so that their dictionaries stay in the cache.
+2. The runs of those regions are shuffled.
+3. Runs are read into a buffer until it is full, and the records in the buffer are shuffled.
+
+This plan is made from the mean size of the records in each archive, so any position in it can be found
+without reading anything. Before a buffer is read, the real sizes of its runs are looked up in the index. If
+they are too large, the buffer is split.
 """
 
 import random
@@ -19,58 +27,63 @@ BUFFER = 64 << 20
 RUN = 256 << 10
 RUNS_IN_REGION = 128
 REGIONS_AT_ONCE = 16
-# A small data set is cut more finely, so that each worker's share differs from epoch to epoch.
-LEAST_RUNS = 1024
-# What Python takes for a record besides its bytes.
+# A small data set gets shorter runs, so that each worker's share still differs from epoch to epoch.
+MIN_RUNS = 1024
+# The memory that Python needs for a record besides its bytes.
 OVERHEAD = 128
 # A buffer is split if its records need this many times the memory that their mean size suggested.
 SIZE_TOLERANCE = 1.25
 # A buffer is filled this many bytes at a time, since records exist twice while they are handed to Python.
 READ_BYTES = 16 << 20
 
-# Records in a row, how many of them make a run, and about how many bytes each takes.
+# Consecutive records, the number of records in each run, and the mean memory of a record.
 Region = tuple[range, int, int]
 # Consecutive records, and the bytes of memory that they need.
 Run = tuple[range, int]
 
 
 def _shuffle(items: Sequence[T], key: str) -> list[T]:
-    """Of all that `random` offers, only this call gives the same in every release of Python."""
+    """Shuffles reproducibly. Unlike `random.shuffle`, `random.random` is stable across Python versions."""
     draw = random.Random(key).random
     return sorted(items, key=lambda _: draw())
 
 
 def _regions(sizes: list[tuple[int, int]]) -> list[Region]:
-    regions, start = [], 0
-    finest = sum(count for count, _ in sizes) // LEAST_RUNS
+    """Divides the records into regions. `sizes` has the number of records and of bytes in each archive."""
+    regions = []
+    start = 0
+    max_run_length = sum(count for count, _ in sizes) // MIN_RUNS
     for count, size in sizes:
-        weight = size // max(count, 1) + 1
-        run = max(1, min(RUN // weight, finest))
-        length = max(run, RUN * RUNS_IN_REGION // weight)
+        record_size = size // max(count, 1) + 1
+        run = max(1, min(RUN // record_size, max_run_length))
+        length = max(run, RUN * RUNS_IN_REGION // record_size)
         records = range(start, start + count)
-        regions += [(records[at : at + length], run, weight + OVERHEAD) for at in range(0, count, length)]
+        regions += [
+            (records[at : at + length], run, record_size + OVERHEAD) for at in range(0, count, length)
+        ]
         start += count
     return regions
 
 
 def _runs(sizes: list[tuple[int, int]], key: str, share: range) -> Iterator[Run]:
-    """The runs that fill the places `share` of an epoch. Their memory is estimated from the mean size."""
-    regions, place = _shuffle(_regions(sizes), key), 0
+    """Yields the runs at the positions `share` of an epoch, with their memory estimated from the mean."""
+    regions = _shuffle(_regions(sizes), key)
+    position = 0
     for first in range(0, len(regions), REGIONS_AT_ONCE):
-        some = regions[first : first + REGIONS_AT_ONCE]
-        count = sum(len(records) for records, _, _ in some)
-        if place + count <= share.start or place >= share.stop:
-            place += count
+        active = regions[first : first + REGIONS_AT_ONCE]
+        count = sum(len(records) for records, _, _ in active)
+        if position + count <= share.start or position >= share.stop:
+            position += count
             continue
         runs = [
-            (records[at : at + run], weight)
-            for records, run, weight in some
+            (records[at : at + run], record_size)
+            for records, run, record_size in active
             for at in range(0, len(records), run)
         ]
-        for records, weight in _shuffle(runs, f"{key} regions {first}"):
-            if own := records[max(share.start - place, 0) : max(share.stop - place, 0)]:
-                yield own, len(own) * weight
-            place += len(records)
+        for records, record_size in _shuffle(runs, f"{key} regions {first}"):
+            if in_share := records[max(share.start - position, 0) : max(share.stop - position, 0)]:
+                yield in_share, len(in_share) * record_size
+            position += len(records)
 
 
 def _groups(runs: Iterable[Run], size: int) -> Iterator[list[Run]]:
@@ -101,7 +114,7 @@ def _numbers(runs: list[Run]) -> list[int]:
 
 
 class Shuffle(Iterator[Record]):
-    """One worker's records for one epoch, from `Dataset.shuffled`. It pickles, with its position."""
+    """One worker's records for one epoch, from `Dataset.shuffled`. A pickle of it keeps its position."""
 
     def __init__(
         self,
@@ -112,16 +125,20 @@ class Shuffle(Iterator[Record]):
         buffer: int,
         position: int,
     ) -> None:
-        self._data, self._sizes, self._key, self._share, self._buffer = data, sizes, key, share, buffer
+        self._data = data
+        self._sizes = sizes
+        self._key = key
+        self._share = share
+        self._buffer = buffer
         self._position = position
         self._records: Iterator[Record] | None = None
 
     @property
     def position(self) -> int:
-        """How many records of the share have been given."""
+        """The number of records of this worker's share that have been yielded."""
         return self._position
 
-    def _rest(self) -> Iterator[Record]:
+    def _remaining(self) -> Iterator[Record]:
         """Yields the records from the current position on. Earlier buffers are skipped without any reads."""
         start = 0
         for planned in _groups(_runs(self._sizes, self._key, self._share), self._buffer):
@@ -155,7 +172,8 @@ class Shuffle(Iterator[Record]):
 
     def __next__(self) -> Record:
         # After an error, the next call tries again from the same position.
-        records, self._records = self._records or self._rest(), None
+        records = self._records or self._remaining()
+        self._records = None
         record = next(records)
         self._records = records
         self._position += 1

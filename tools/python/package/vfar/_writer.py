@@ -1,4 +1,4 @@
-"""Writing an archive from a script."""
+"""`vfar.Writer`: writes an archive one file at a time."""
 
 import os
 import threading
@@ -14,7 +14,8 @@ from ._archive import as_list
 from ._handle import Path, absolute
 from ._pack import Job, source_date_epoch, warn
 
-PIECE = 1 << 20
+# Contents are handed to the writer's thread in buffers of about this size.
+BUFFER_SIZE = 1 << 20
 
 Text = bytes | bytearray | memoryview | str
 Contents = Text | IO[bytes] | IO[str] | os.PathLike[str] | os.PathLike[bytes] | Iterable[Text]
@@ -47,27 +48,28 @@ def _parts(contents: Contents) -> Iterator[Text]:
         with open(contents, "rb") as file:
             yield from _parts(file)
     elif hasattr(contents, "read"):
-        while part := contents.read(PIECE):
+        while part := contents.read(BUFFER_SIZE):
             yield part
         if part is None:
-            raise BlockingIOError("the file has no bytes ready; it must be a blocking one")
+            raise BlockingIOError("the file has no data ready; only files in blocking mode can be added")
     else:
         yield from contents
 
 
-def _pieces(parts: Iterable[Text]) -> Iterator[bytes]:
-    """The same bytes, in pieces that are worth handing to another thread."""
-    held = bytearray()
+def _buffers(parts: Iterable[Text]) -> Iterator[bytes]:
+    """Regroups parts of any size into buffers of about 1 MiB, since each hand-over has a fixed cost."""
+    pending = bytearray()
     for part in map(_as_bytes, parts):
-        for start in range(0, len(part), PIECE):
-            held += part[start : start + PIECE]
-            if len(held) >= PIECE:
-                yield bytes(held)
-                held.clear()
-    yield bytes(held)
+        for start in range(0, len(part), BUFFER_SIZE):
+            pending += part[start : start + BUFFER_SIZE]
+            if len(pending) >= BUFFER_SIZE:
+                yield bytes(pending)
+                pending.clear()
+    yield bytes(pending)
 
 
-def _ended(name: Path, lines: Iterable[Text]) -> Iterator[bytes]:
+def _with_newlines(name: Path, lines: Iterable[Text]) -> Iterator[bytes]:
+    """Yields each line with exactly one newline at its end."""
     for number, given in enumerate(lines, 1):
         line = bytes(_as_bytes(given)).removesuffix(b"\n")
         if b"\n" in line:
@@ -75,17 +77,18 @@ def _ended(name: Path, lines: Iterable[Text]) -> Iterator[bytes]:
         yield line + b"\n"
 
 
-def _give_up(writer: _native.Writer, process: int, output: str) -> None:
+def _abort_unclosed(writer: _native.Writer, process: int, output: str) -> None:
     if os.getpid() == process:
         writer.abort()
         warnings.warn(f"{output}: the writer was never closed, so nothing was written", RuntimeWarning, 1)
 
 
 class Writer:
-    """Writes a new archive, or with `append` adds to one, in bounded memory. The options are `vfar.pack`'s.
+    """Writes a new archive, or adds to an existing one with `append=True`, in bounded memory.
 
-    Nothing counts until `close`. An exception that leaves its `with` leaves no new archive, and an old one
-    as it was. A file whose contents raise is left out, and the writer can go on.
+    The other options are those of `vfar.pack`. Nothing is committed until `close`. If an exception ends the
+    `with` block, no new archive is created and an existing one is unchanged. If reading a file's contents
+    raises an exception, that file is left out and the writer remains usable.
     """
 
     def __init__(
@@ -115,11 +118,14 @@ class Writer:
             index=index,
             decompress=decompress,
         )
-        self._output, self._time, self._process = absolute(output), job.latest_time or 0, os.getpid()
+        self._output = absolute(output)
+        self._time = job.latest_time or 0
+        self._process = os.getpid()
         self._writer = _native.Writer(self._output, job, append)
-        self._lock, self._is_busy = threading.RLock(), False
+        self._lock = threading.RLock()
+        self._is_busy = False
         self._was_interrupted = False
-        self._unclosed = weakref.finalize(self, _give_up, self._writer, self._process, self._output)
+        self._unclosed = weakref.finalize(self, _abort_unclosed, self._writer, self._process, self._output)
         try:
             self._writer.wait()
         except BaseException:
@@ -127,20 +133,24 @@ class Writer:
             raise
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
-        """Threads take turns. A signal that strikes between an order and its answer ends the writer."""
+    def _exclusive(self) -> Iterator[None]:
+        """Gives one thread the use of the writer.
+
+        If a signal interrupts a command before its reply has arrived, the writer's state is unknown, so the
+        writer is aborted.
+        """
         if os.getpid() != self._process:
-            raise RuntimeError("a writer cannot go on in a forked process")
+            raise RuntimeError("a writer cannot be used in a forked process")
         with self._lock:
             if not self._unclosed.alive:
                 raise ValueError(f"{self._output}: the writer is closed")
             if self._is_busy:
-                raise RuntimeError("the contents of one file cannot add another")
+                raise RuntimeError("the writer cannot be used while it is reading the contents of a file")
             self._is_busy = True
             try:
                 yield
             except BaseException as error:
-                if not isinstance(error, Exception) or self._writer.owes_answer:
+                if not isinstance(error, Exception) or self._writer.awaits_reply:
                     self._was_interrupted = True
                     self.abort()
                 raise
@@ -148,16 +158,17 @@ class Writer:
                 self._is_busy = False
 
     def add(self, name: Path, contents: Contents, *, mode: int = 0o644, mtime: float | None = None) -> None:
-        """Adds a file: from bytes, a str in UTF-8, an open file, a `pathlib.Path`, or an iterable of pieces.
+        """Adds a file from bytes, a str, an open file, a `pathlib.Path`, or an iterable of bytes or str.
 
-        Its time is `mtime`, or else SOURCE_DATE_EPOCH or 0, so that the same calls give the same archive.
+        A str is encoded as UTF-8. The modification time defaults to SOURCE_DATE_EPOCH, or to 0 if that is not
+        set, so that the same calls always give the same archive.
         """
         seconds, fraction = divmod(self._time if mtime is None else mtime, 1)
         time = int(seconds), min(round(fraction * 1e9), 10**9 - 1)
-        with self._turn():
+        with self._exclusive():
             self._writer.begin(os.fsdecode(name), mode, (os.getuid(), os.getgid()), time)
             try:
-                all(map(self._writer.write, _pieces(_parts(contents))))
+                all(map(self._writer.write, _buffers(_parts(contents))))
             except Exception:
                 self._writer.end(False)
                 with suppress(OSError):
@@ -169,14 +180,14 @@ class Writer:
     def add_lines(
         self, name: Path, lines: Iterable[Text], *, mode: int = 0o644, mtime: float | None = None
     ) -> None:
-        """Adds a file that has each of `lines`, with a newline unless it ends in one."""
+        """Adds a file that consists of `lines`. A newline is added to each line that lacks one."""
         if isinstance(lines, Text):
-            raise TypeError("lines must be an iterable of lines, not one string; `add` takes that")
-        self.add(name, _ended(name, lines), mode=mode, mtime=mtime)
+            raise TypeError("lines must be an iterable of lines, not one string; use `add` for a string")
+        self.add(name, _with_newlines(name, lines), mode=mode, mtime=mtime)
 
     def add_tree(self, inputs: Path | Iterable[Path], *, directory: Path = ".") -> None:
         """Adds files and directories, which are relative to `directory`, as `vfar.pack` does."""
-        with self._turn():
+        with self._exclusive():
             self._writer.add_tree(os.fsdecode(directory), as_list(inputs))
             warn(self._writer.wait())
 
@@ -187,7 +198,7 @@ class Writer:
         the archive until `vfar compact`. A glob that matches nothing raises FileNotFoundError, but what the
         other globs select is still removed if the writer is then closed.
         """
-        with self._turn():
+        with self._exclusive():
             before = self.changes.removed
             self._writer.remove(as_list(globs))
             warn(self._writer.wait())
@@ -199,11 +210,11 @@ class Writer:
         return Changes(*self._writer.counts)
 
     def close(self) -> None:
-        """Writes what is left and makes the archive durable. A second call does nothing."""
+        """Finishes the archive and flushes it to disk. A second call does nothing."""
         if self._was_interrupted:
             raise ValueError(f"{self._output}: the writer was interrupted, so nothing was written")
         if self._unclosed.alive:
-            with self._turn():
+            with self._exclusive():
                 try:
                     self._writer.finish()
                     messages = self._writer.wait()
@@ -212,7 +223,7 @@ class Writer:
             warn(messages)
 
     def abort(self) -> None:
-        """Gives up all that has been added."""
+        """Discards everything that was added. A new archive is deleted, and an existing one is unchanged."""
         if self._unclosed.detach() is not None and os.getpid() == self._process:
             self._writer.abort()
 

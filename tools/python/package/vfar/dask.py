@@ -1,4 +1,4 @@
-"""Packing and reading on a Dask cluster, whose workers see the same files as the client."""
+"""Packing and reading on a Dask cluster. The workers must see the same files as the client."""
 
 import os
 import tempfile
@@ -20,9 +20,10 @@ from ._pack import Job, source_date_epoch, warn
 
 __all__ = ["pack", "read_lines"]
 
-# Repeats are found only within a part, and a lost part is done again.
+# The limits of a part's size. Small parts compress worse, since repeats are found only within a part. Large
+# parts lose more work when a worker dies.
 _PART_SIZES = (32 << 20, 1 << 30)
-_PARTS_A_THREAD = 2
+_PARTS_PER_THREAD = 2
 
 
 def pack(
@@ -40,13 +41,13 @@ def pack(
     part_size: int | None = None,
     client: distributed.Client | None = None,
 ) -> None:
-    """Does what `vfar.pack` does, on the cluster of `client` or of the current client.
+    """Packs an archive as `vfar.pack` does, on the cluster of `client` or of the current client.
 
-    One worker trains a dictionary, all pack parts of about `part_size` bytes with it, and this
-    process merges them. The parts wait in a temporary directory beside `output`.
+    One worker trains a dictionary. All workers then use it to pack parts of about `part_size` bytes into a
+    temporary directory next to `output`, and this process merges the parts.
     """
     if part_size is not None and part_size < 1:
-        raise ValueError("part_size must be at least 1")
+        raise ValueError("part_size must be at min_size 1")
     cluster: Any = client or distributed.get_client()
     output = absolute(output)
     job = Job(
@@ -61,19 +62,19 @@ def pack(
         force=force,
         index=index,
     )
-    least, most = _PART_SIZES if part_size is None else (part_size, part_size)
+    min_size, max_size = _PART_SIZES if part_size is None else (part_size, part_size)
     threads = sum(cluster.nthreads().values())
-    parts, messages = _native.plan(output, job, least, most, _PARTS_A_THREAD * threads)
-    # A task that runs again replaces what its first run wrote.
+    parts, messages = _native.plan(output, job, min_size, max_size, _PARTS_PER_THREAD * threads)
+    # A task that Dask retries must be able to overwrite its earlier output.
     job = replace(job, force=True)
     with tempfile.TemporaryDirectory(
         ".parts", "vfar.", os.path.dirname(output), ignore_cleanup_errors=True
     ) as scratch:
-        # Those who may write beside the output may write here, as workers can be another user.
+        # Workers may run as another user, so this directory gets the permissions of the output's directory.
         with suppress(OSError):
             os.chmod(scratch, os.stat(os.path.dirname(output)).st_mode & 0o7777)
         paths = [os.path.join(scratch, f"{number}.vfa") for number in range(len(parts))]
-        # The only part gets the dictionary that one machine would give it, or none.
+        # A single part needs no shared dictionary, and is packed exactly as `vfar.pack` would pack it.
         dictionary = cluster.submit(_train, _Opaque(job), scratch, pure=False) if len(parts) > 1 else None
         shared = _Opaque(replace(job, inputs=[], threads=1 if len(parts) > 1 else None))
         tasks = [
@@ -81,7 +82,7 @@ def pack(
             for path, part in zip(paths, parts, strict=True)
         ]
         try:
-            messages += [message for some in cluster.gather(tasks) for message in some]
+            messages += [message for task_messages in cluster.gather(tasks) for message in task_messages]
         finally:
             cluster.cancel(tasks)
         if not _native.merge(output, paths, force):
@@ -90,7 +91,7 @@ def pack(
 
 
 class _Opaque:
-    """Keeps Dask from searching a long list of names for the keys of other tasks."""
+    """Wraps a task argument, so that Dask does not search a long list of paths for keys of other tasks."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -101,7 +102,7 @@ def _train(job: _Opaque, scratch: str) -> str | None:
     try:
         _native.train(path, job.value)
     except ValueError:
-        # The plan has checked the options, so the inputs hold nothing that compresses.
+        # `plan` has already checked the options, so this means that the inputs have nothing to train on.
         return None
     return path
 
@@ -119,43 +120,49 @@ def read_lines(
     partition_size: int = 32 << 20,
     strict: bool = True,
 ) -> dask.bag.Bag:
-    """A bag of the lines of all files, or of those that `globs` choose, in order.
+    """Returns a bag of the lines of all files, or of those that `globs` select, in order.
 
     Lines are bytes without their newline. A partition holds about `partition_size` bytes of text and
-    starts where a block starts, so only a line that runs over its end is decoded twice.
+    starts where a block starts, so only a line that crosses its end is decoded twice.
     Files are selected and checked as by `vfar.dataset`, which also explains `strict`.
     """
     if partition_size < 1:
-        raise ValueError("partition_size must be at least 1")
+        raise ValueError("partition_size must be at min_size 1")
     handle = (source if isinstance(source, Archive) else _archive.open(source))._handle
     files, messages = handle.get().text_files(as_list(globs), strict)
     warn_about_records(messages)
     partitions = _partitions(handle.get(), files, partition_size)
     read = delayed(_read_partition, pure=False)
-    bag: dask.bag.Bag = dask.bag.from_delayed([read(handle, _Opaque(pieces)) for pieces in partitions])
+    bag: dask.bag.Bag = dask.bag.from_delayed([read(handle, _Opaque(ranges)) for ranges in partitions])
     return bag
 
 
 def _partitions(
     archive: _native.Archive, files: list[tuple[str, int]], size: int
 ) -> Iterator[list[tuple[str, int, int]]]:
-    """Each partition, as ranges of files."""
-    pieces: list[tuple[str, int, int]] = []
-    room = size
+    """Yields each partition as a list of (path, start, end) ranges."""
+    ranges: list[tuple[str, int, int]] = []
+    capacity_left = size
     for name, end in files:
         start = 0
-        while end - start > room and (cut := archive.file(name).next_block(start + max(room, 0))) < end:
-            yield pieces + [(name, start, cut)] * (cut > start)
-            pieces, room, start = [], size, cut
-        pieces.append((name, start, end))
-        room -= end - start
-    yield pieces
+        while (
+            end - start > capacity_left
+            and (cut := archive.file(name).next_block(start + max(capacity_left, 0))) < end
+        ):
+            yield ranges + [(name, start, cut)] * (cut > start)
+            ranges, capacity_left, start = [], size, cut
+        ranges.append((name, start, end))
+        capacity_left -= end - start
+    yield ranges
 
 
-def _read_partition(handle: Handle, pieces: _Opaque) -> list[bytes]:
-    """A range owns the line after each of its newlines, and a file's first range its first line."""
+def _read_partition(handle: Handle, ranges: _Opaque) -> list[bytes]:
+    """Reads the lines of a partition.
+
+    A line belongs to the range that holds the newline before it, and a file's first line to its first range.
+    """
     lines = []
-    for name, start, end in pieces.value:
+    for name, start, end in ranges.value:
         with open_file(handle, name, 4096) as file:
             file.seek(start)
             text = file.read(end - start)

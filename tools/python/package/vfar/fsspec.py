@@ -26,11 +26,11 @@ __all__ = ["VfarFileSystem"]
 
 
 class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
-    """The files of the archive `fo`: a path, an fsspec URL, a seekable binary file or an Archive."""
+    """A file system for the archive `fo`: a path, an fsspec URL, a seekable file or an Archive."""
 
     protocol = "vfar"
     root_marker = ""
-    # A cached instance would go on showing an archive that has been packed anew.
+    # fsspec caches instances by their arguments, and would keep serving an archive that has been replaced.
     cachable = False
 
     def __init__(
@@ -47,14 +47,14 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         self._archive = source if isinstance(source, _archive.Archive) else _archive.open(source)
 
     def _source(self, place: str, protocol: str | None, options: dict[str, Any]) -> str | Seekable:
-        """A path or URL where the library can read by itself, and else an fsspec file."""
+        """Returns a path or URL if the library can read it directly, and otherwise an open fsspec file."""
         if protocol == "s3" and "://" not in place:
             place = f"s3://{place}"
-        # Where s3fs is installed, it may have been set up with keys that only it knows.
+        # If s3fs is installed it is preferred, because it may be configured with credentials of its own.
         is_for_s3fs = place.startswith("s3://") and importlib.util.find_spec("s3fs") is not None
         if not options and _archive.is_url(place) and "::" not in place and not is_for_s3fs:
             return place
-        # It is kept, as some file systems close their files when they are dropped.
+        # Keep a reference, because some file systems close their files when they are garbage collected.
         if protocol is None:
             self._outer, path = url_to_fs(place, **options)
         else:
@@ -62,7 +62,7 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
             path = self._outer._strip_protocol(place)
         if isinstance(self._outer, fsspec.get_filesystem_class("file")):
             return str(path)
-        # An object store's default of many megabytes would be fetched for every scattered read.
+        # The default block size for object stores would fetch many megabytes for every random read.
         file: Seekable = self._outer.open(path, "rb", block_size=1 << 20)
         return file
 
@@ -88,7 +88,7 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         details["identity"] = self._archive.identity
         if kind == "link":
             details |= {"islink": True, "destination": os.fsdecode(target)}
-            # A link to a file reads as that file. One to a directory stays a link, so walks cannot loop.
+            # A link to a file appears as that file. A link to a directory stays a link, so walks cannot loop.
             with suppress(FileNotFoundError, ValueError):
                 details |= {"type": "file", "size": self._archive._handle.get().file(path).size}
         return details
@@ -114,14 +114,14 @@ class VfarFileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
 
     def _open(self, path: str, mode: str = "rb", *args: Any, **kwargs: Any) -> io.BufferedReader:
         if mode != "rb":
-            self._refuse(path)
+            self._raise_read_only(path)
         file = self._archive.open(self._strip_protocol(path))
-        # fsspec expects a file to know its size, and it must not outlive the file system.
+        # fsspec expects a `size` attribute, and `fs` keeps the file system alive while the file is open.
         vars(file).update(size=self.size(path), fs=self)
         return file
 
-    def _refuse(self, path: str, *args: Any, **kwargs: Any) -> None:
+    def _raise_read_only(self, path: str, *args: Any, **kwargs: Any) -> None:
         raise OSError(errno.EROFS, "a vfar archive is read-only; vfar.pack writes one", path)
 
-    # Left as they are, some of these would do nothing and report success.
-    mkdir = makedirs = rmdir = rm_file = cp_file = _refuse
+    # Some of fsspec's default implementations would do nothing and report success.
+    mkdir = makedirs = rmdir = rm_file = cp_file = _raise_read_only
