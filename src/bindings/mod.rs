@@ -86,7 +86,7 @@ pub fn resolve(archive: &Archive, path: &Path) -> Result<Entry> {
     archive.resolve(path, true)
 }
 
-/// The first offset in a file, at or after `offset`, at which a block starts. If there is none, the file's size.
+/// The first offset in a file, at or after `offset`, at which a block starts, or else the file's size.
 pub fn next_block(archive: &Archive, file: &Entry, offset: u64) -> Result<u64> {
     let extent = file.node().extent;
     if offset >= extent.len {

@@ -234,22 +234,22 @@ pub fn add_part(writer: &mut Writer, base: &Path, part: &Part) -> Result<()> {
             tree.follow &= matches!(part, Part::Entries(_));
             writer.add_walk(&tree)
         }
-        Part::FileRange(piece) => add_file_range(writer, &base.join(&piece.name), piece),
+        Part::FileRange(part) => add_file_range(writer, &base.join(&part.name), part),
     }
 }
 
 /// Adds a range of a file. Failing to read it is an error and not a warning, because the merged file would
 /// look complete without it.
-fn add_file_range(writer: &mut Writer, path: &Path, piece: &FileRange) -> Result<()> {
+fn add_file_range(writer: &mut Writer, path: &Path, part: &FileRange) -> Result<()> {
     let place = Escaped::path(path);
     let mut file = open_regular(path, true).within(&place)?;
     let found = file.metadata().within(&place)?;
-    writer.add_directories_above(path, piece.name.as_ref(), &found)?;
+    writer.add_directories_above(path, part.name.as_ref(), &found)?;
     let meta = writer.metadata(path, &found)?;
-    file.seek(SeekFrom::Start(piece.range.start)).within(&place)?;
-    let mut contents = (&file).take(piece.range.end.saturating_sub(piece.range.start));
-    writer.add_file(&piece.name, &meta, &mut contents)?;
-    if contents.limit() > 0 || modified(&file.metadata().within(&place)?) != piece.modified {
+    file.seek(SeekFrom::Start(part.range.start)).within(&place)?;
+    let mut contents = (&file).take(part.range.end.saturating_sub(part.range.start));
+    writer.add_file(&part.name, &meta, &mut contents)?;
+    if contents.limit() > 0 || modified(&file.metadata().within(&place)?) != part.modified {
         writer.warn(&changed(path));
     }
     Ok(())

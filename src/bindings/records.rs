@@ -29,7 +29,7 @@ pub fn prefetch_records(archive: &Archive, map: &RecordMap, numbers: &[u64]) -> 
     Ok(())
 }
 
-/// Selects and checks files as [`Archive::records`] does. Returns the path and size of each, and the warnings.
+/// Selects and checks files as [`Archive::records`] does. Returns their paths and sizes, and the warnings.
 pub fn text_files(archive: &Archive, options: &RecordOptions) -> Result<(Vec<PathAndSize>, Vec<Error>)> {
     let records = archive.records(options)?;
     let files =

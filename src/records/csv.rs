@@ -156,7 +156,8 @@ fn guess_delimiter(sample: &[u8], is_whole_file: bool, quoting: bool) -> Guess {
     }
 }
 
-/// The number of fields in each complete, well-quoted row of a sample, or else in as much as it has of one row.
+/// The number of fields in each row of a sample. After the first row, those that are cut off or have an
+/// unclosed quote are left out.
 fn field_counts(sample: &[u8], is_whole_file: bool, syntax: Syntax) -> Vec<u64> {
     let mut splitter = Splitter::new(syntax, 0);
     let mut rows = Vec::new();

@@ -1,7 +1,7 @@
 //! Finds the boundaries of CSV rows, or of lines that are not blank, in a stream of bytes.
 //!
 //! The CSV rules are those of RFC 4180 as Python's `csv` module applies them. CSV crates accept a quote that
-//! is never closed without reporting it, which would silently merge rows, so this module tracks quotes itself.
+//! is never closed without reporting it, which silently merges rows, so this module tracks quotes itself.
 
 use std::ops::Range;
 

@@ -112,7 +112,7 @@ fn known_format(head: &[u8], counts: &ByteCounts) -> Option<Error> {
     SIGNATURES.iter().find(|(signature, _)| head.starts_with(signature)).map(|(_, what)| not_text(what))
 }
 
-/// Recognises UTF-16 and UTF-32 by a byte-order mark, and UTF-16 also by the zero bytes of its ASCII characters.
+/// Recognises UTF-16 and UTF-32 by a byte-order mark, and UTF-16 also by the zeros in ASCII characters.
 fn wide_encoding(head: &[u8]) -> Option<&'static str> {
     match head {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Some("UTF-32"),

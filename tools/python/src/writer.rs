@@ -108,7 +108,7 @@ impl Writer {
         self.send(py, Command::File(name, meta))
     }
 
-    /// Sends more of the current file. Returns `false` if adding it has already failed, so the rest is not needed.
+    /// Sends more of the current file. Returns `false` if adding that file has already failed.
     fn write(&self, py: Python, data: &[u8]) -> PyResult<bool> {
         self.send(py, Command::Data(data.to_vec())).map(|()| self.replies.is_empty())
     }

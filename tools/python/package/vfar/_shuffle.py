@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+# The default size of the shuffle buffer, in bytes.
 BUFFER = 64 << 20
+# The size of a run in bytes. It covers several blocks, so few blocks are read by two runs.
 RUN = 256 << 10
 RUNS_IN_REGION = 128
 REGIONS_AT_ONCE = 16
