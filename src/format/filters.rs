@@ -1,4 +1,4 @@
-//! Where the pages of the search index lie.
+//! Writes the pages of the search index as frames, and the list of them that ends a tier root.
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -10,7 +10,7 @@ use crate::codec::head::MAX_TEXT_LEN;
 use crate::error::{Error, Result};
 use crate::search::index::page::{self, MAX_FILTERS, MAX_UNITS, Page, Shape};
 
-/// A page, as a root lists it.
+/// The location and shape of a page of the search index, as a tier root lists them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FilterRef {
     pub offset: u64,
@@ -18,7 +18,7 @@ pub struct FilterRef {
 }
 
 impl FilterRef {
-    /// Where some of its frames lie.
+    /// Returns where a range of the page's frames lies in the archive.
     pub fn place(&self, frames: Range<usize>) -> Place {
         let before = |frame| self.shape.bytes_before(frame) + frame * HEADER_LEN;
         Place {
@@ -27,6 +27,7 @@ impl FilterRef {
         }
     }
 
+    /// Returns where the whole page lies in the archive.
     pub fn whole(&self) -> Place {
         self.place(0..self.shape.frames())
     }
@@ -40,7 +41,8 @@ pub fn write_page<W: Write>(page: &Page, frames: &mut FrameWriter<W>) -> io::Res
     Ok(FilterRef { offset, shape: page.shape })
 }
 
-/// Appends the list that ends a root.
+/// Appends the list of pages to the payload of a root. `last_end` is the end of the last place in that
+/// payload.
 pub fn write_list(out: &mut Vec<u8>, pages: &[FilterRef], last_end: &mut u64) {
     varint::put(out, pages.len() as u64);
     for page in pages {
@@ -51,12 +53,12 @@ pub fn write_list(out: &mut Vec<u8>, pages: &[FilterRef], last_end: &mut u64) {
     }
 }
 
-/// Reads `count` items of that list, in the root at `offset`.
+/// Reads a list of `count` pages from the root that lies at `offset`.
 pub fn read_list(cursor: &mut Cursor, count: u64, last_end: &mut u64, offset: u64) -> Result<Vec<FilterRef>> {
     let mut pages = Vec::new();
     for _ in 0..count {
-        let (place, start) =
-            (read_place(cursor, last_end, offset)?, cursor.at_most(MAX_TEXT_LEN, "a filter's start")?);
+        let place = read_place(cursor, last_end, offset)?;
+        let start = cursor.at_most(MAX_TEXT_LEN, "a filter's start")?;
         let units = cursor.count(MAX_UNITS, "the units in a page of filters")?;
         let filters = cursor.count(MAX_FILTERS, "the filters in a page")?;
         let page = FilterRef { offset: place.offset, shape: Shape { start, units, filters } };
@@ -68,16 +70,18 @@ pub fn read_list(cursor: &mut Cursor, count: u64, last_end: &mut u64, offset: u6
     Ok(pages)
 }
 
-/// Finds the sound pages among frames that go by, and keeps none of their bytes.
+/// Finds the undamaged pages during a sequential scan of an archive's frames, without keeping their bytes.
 #[derive(Default)]
 pub struct PageFinder {
-    /// The page in hand, and how many of its frames have come.
+    /// The current page, and how many of its frames have been seen.
     open: Option<(FilterRef, usize)>,
-    /// In order, and each as if it started the text.
+    /// The complete pages, by offset. Their frames do not say which text they cover, so each has 0 as its
+    /// start.
     found: Vec<FilterRef>,
 }
 
 impl PageFinder {
+    /// Adds the next filter frame whose checksum is correct.
     pub fn add(&mut self, place: Place, payload: &[u8]) {
         match self.open.take() {
             Some((page, frames)) if page.place(frames..frames + 1) == place => {
@@ -88,7 +92,7 @@ impl PageFinder {
                 }
             }
             _ => {
-                let Ok((_, shape)) = page::read_terms(payload) else { return };
+                let Ok((_, shape)) = page::read_filter_headers(payload) else { return };
                 let page = FilterRef { offset: place.offset, shape };
                 if (1..=MAX_FILTERS).contains(&shape.filters) && page.place(0..1) == place {
                     self.open = Some((page, 1));
@@ -97,13 +101,14 @@ impl PageFinder {
         }
     }
 
+    /// Returns whether all the frames of this page have been seen.
     pub fn has(&self, page: &FilterRef) -> bool {
         let found = self.found.binary_search_by_key(&page.offset, |found| found.offset);
         found.is_ok_and(|index| self.found[index].shape == Shape { start: 0, ..page.shape })
     }
 }
 
-/// Sorts pages by their text. Of two that overlap, the one that was written later stays.
+/// Sorts pages by the text that they cover. If two overlap, the one that was written later is kept.
 pub fn settle(pages: &mut Vec<FilterRef>) {
     pages.sort_by_key(|page| page.shape.start);
     pages.dedup_by(|next, last| {

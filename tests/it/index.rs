@@ -1,4 +1,4 @@
-//! The search index: it never changes what is found, and every change to an archive keeps it up.
+//! The search index never changes the output of a search, and every change to an archive updates it.
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -16,7 +16,8 @@ fn in_cyrillic(text: &[u8]) -> Vec<u8> {
     text.iter().map(letter).collect::<String>().into_bytes()
 }
 
-/// Prose in two scripts, copies, duplicates, long lines, and files that are binary or not UTF-8.
+/// Returns prose in two scripts, repeated passages, duplicates, long lines, and files that are binary or not
+/// UTF-8.
 fn files() -> Vec<(String, Vec<u8>)> {
     let utf16 = String::from_utf8(text(5, 200_000)).unwrap();
     let one_line = text(6, 300_000).into_iter().map(|byte| if byte == b'\n' { b' ' } else { byte }).collect();
@@ -41,7 +42,8 @@ fn files() -> Vec<(String, Vec<u8>)> {
 }
 
 fn tree() -> TempDir {
-    let (directory, files) = (tempfile::tempdir().unwrap(), files());
+    let directory = tempfile::tempdir().unwrap();
+    let files = files();
     write_files(
         &directory.path().join("tree"),
         &files.iter().map(|(name, text)| (&name[..], &text[..])).collect::<Vec<_>>(),
@@ -49,7 +51,7 @@ fn tree() -> TempDir {
     directory
 }
 
-/// How many units of the text have a filter, and how many of them a search for `pattern` reads.
+/// Returns how many units of the text have a filter, and how many of those a search with `options` reads.
 fn units(directory: &Path, archive: &str, options: &[&str]) -> (usize, usize) {
     let log = stderr(&vfar(directory).args(["-v", "grep"]).args(options).arg(archive).output().unwrap());
     let counts = log.lines().filter_map(|line| {
@@ -81,18 +83,22 @@ fn assert_random_searches_agree(
     mut cases: Vec<Vec<String>>,
 ) {
     let given = cases.len();
-    let (archive, mut rng) =
-        (Archive::open(directory.join(indexed)).unwrap(), fastrand::Rng::with_seed(seed));
+    let archive = Archive::open(directory.join(indexed)).unwrap();
+    let mut rng = fastrand::Rng::with_seed(seed);
     let mut stream = Vec::new();
-    let mut seams = vec![0];
+    let mut boundaries = vec![0];
     for block in 0..archive.block_count() {
         stream.extend(archive.read_block(block).unwrap());
-        seams.push(stream.len());
+        boundaries.push(stream.len());
     }
-    seams.extend((UNIT..stream.len()).step_by(UNIT));
+    boundaries.extend((UNIT..stream.len()).step_by(UNIT));
     while cases.len() < rounds {
         let mut literal = || loop {
-            let at = if rng.bool() { seams[rng.usize(..seams.len())] } else { rng.usize(..stream.len()) };
+            let at = if rng.bool() {
+                boundaries[rng.usize(..boundaries.len())]
+            } else {
+                rng.usize(..stream.len())
+            };
             let reach = [6, 30, 700][rng.usize(..3)];
             let around = String::from_utf8_lossy(
                 &stream[at.saturating_sub(rng.usize(..reach))..stream.len().min(at + rng.usize(..reach))],
@@ -104,7 +110,8 @@ fn assert_random_searches_agree(
                 break longest.to_owned();
             }
         };
-        let (first, second) = (literal(), literal());
+        let first = literal();
+        let second = literal();
         let pattern = match cases.len() % 5 {
             0 => vec!["-i".to_owned(), first.to_uppercase().chars().take(40).collect()],
             1 => vec!["-e".to_owned(), first, "-e".to_owned(), second],
@@ -135,15 +142,18 @@ fn assert_random_searches_agree(
 const ABSENT: &[&str] = &["-F", "Sphinx of black quartz, judge my vow! And then some more of it."];
 
 #[test]
-fn it_never_changes_the_output_however_the_archive_came_about() {
+fn the_search_index_never_changes_the_output_whichever_command_built_it() {
     let directory = tree();
     let script = "pack() { vfar pack -q -l 2 --block-size 16k -C tree \"$@\"; }
         pack -o plain.vfa .; pack -o packed.vfa --index .
         cp plain.vfa later.vfa; vfar index later.vfa
-        pack -o appended.vfa --index 0; for more in 1/001 1/004 1/010 1/013 2 1; do pack -o appended.vfa --append $more; done
-        pack -o 0.vfa --index 0; pack -o 1.vfa 1; pack -o 2.vfa --index 2; vfar merge -o merged.vfa 0.vfa 1.vfa 2.vfa
+        pack -o appended.vfa --index 0
+        for more in 1/001 1/004 1/010 1/013 2 1; do pack -o appended.vfa --append $more; done
+        pack -o 0.vfa --index 0; pack -o 1.vfa 1; pack -o 2.vfa --index 2
+        vfar merge -o merged.vfa 0.vfa 1.vfa 2.vfa
         seq 100000 | vfar pack -o compacted.vfa --index --name gone -; pack -o compacted.vfa --append .
-        vfar remove compacted.vfa gone; vfar compact compacted.vfa; vfar recover packed.vfa -o recovered.vfa";
+        vfar remove compacted.vfa gone; vfar compact compacted.vfa
+        vfar recover packed.vfa -o recovered.vfa";
     shell(directory.path(), script, 0);
     let rounds = std::env::var("VFAR_TEST_ROUNDS").map_or(25, |rounds| rounds.parse().unwrap());
     for (name, seed) in
@@ -158,11 +168,12 @@ fn it_never_changes_the_output_however_the_archive_came_about() {
 }
 
 #[test]
-fn it_serves_every_pattern_that_has_a_literal_and_takes_little_room() {
+fn the_search_index_is_small_and_narrows_every_pattern_that_has_a_literal() {
     let directory = tree();
     shell(
         directory.path(),
-        "vfar pack -l 1 -o a.vfa --index -C tree .; vfar pack -j 1 -l 1 -o b.vfa --index -C tree .; cmp a.vfa b.vfa",
+        "vfar pack -l 1 -o a.vfa --index -C tree .
+        vfar pack -j 1 -l 1 -o b.vfa --index -C tree .; cmp a.vfa b.vfa",
         0,
     );
     let info = Archive::open(directory.path().join("a.vfa")).unwrap().info().unwrap();
@@ -181,27 +192,29 @@ fn it_serves_every_pattern_that_has_a_literal_and_takes_little_room() {
 }
 
 #[test]
-fn small_appends_add_up_to_filters_and_a_long_hole_gets_none() {
+fn small_appends_eventually_get_filters_and_a_long_hole_gets_none() {
     let directory = tempfile::tempdir().unwrap();
     std::fs::write(directory.path().join("piece"), text(1, 50_000)).unwrap();
     let script = "vfar pack -o a.vfa --index --name empty - </dev/null
         for n in 1 2 3 4 5 6 7 8; do (echo $n; cat piece) | vfar pack -o a.vfa --append --name $n -; done
-        truncate -s 1T piece; echo needle >>piece; vfar pack -o b.vfa --index piece; cp b.vfa c.vfa; vfar index c.vfa; cmp b.vfa c.vfa";
+        truncate -s 1T piece; echo needle >>piece; vfar pack -o b.vfa --index piece
+        cp b.vfa c.vfa; vfar index c.vfa; cmp b.vfa c.vfa";
     shell(directory.path(), script, 0);
     assert_eq!(units(directory.path(), "a.vfa", ABSENT).0, 3);
     assert!(run(directory.path(), &["grep", "-c", "needle", "b.vfa"], 0).stdout == b"piece:1\n");
 }
 
 #[test]
-fn the_long_groups_of_a_long_text_lose_no_match_either() {
+fn groups_of_several_units_lose_no_match() {
     let directory = tree();
-    let script = "truncate -s 40M tree/0/0; vfar pack -q -l 2 -o plain.vfa -C tree .; cp plain.vfa a.vfa; vfar index a.vfa";
+    let script = "truncate -s 40M tree/0/0; vfar pack -q -l 2 -o plain.vfa -C tree .
+        cp plain.vfa a.vfa; vfar index a.vfa";
     shell(directory.path(), script, 0);
     assert_finds_the_same(directory.path(), "a.vfa", 9, 25);
 }
 
 #[test]
-fn damage_to_it_is_reported_changes_no_result_and_is_mended() {
+fn a_damaged_search_index_is_reported_changes_no_result_and_can_be_repaired() {
     let directory = tempfile::tempdir().unwrap();
     write_files(
         directory.path(),
@@ -230,7 +243,7 @@ fn damage_to_it_is_reported_changes_no_result_and_is_mended() {
 }
 
 #[test]
-fn an_archive_of_version_1_takes_one_and_a_missing_one_is_not_made() {
+fn index_upgrades_an_archive_of_version_1_and_does_not_create_a_missing_archive() {
     let directory = tempfile::tempdir().unwrap();
     std::fs::copy(crate::fixtures::directory().join("good-keys.vfa"), directory.path().join("a.vfa"))
         .unwrap();

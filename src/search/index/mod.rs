@@ -1,4 +1,8 @@
-//! The search index: filters of n-grams for each group of the text. `spec/format-search.md` has its layout.
+//! The data structures of the search index, without any I/O. `spec/format-search.md` describes the format.
+//!
+//! The text is divided into *groups* of 128 KiB *units*. Each group has filters over its n-grams, which can
+//! prove that a string does not start in it. A `builder` turns text into `page`s of filters, and a `query`
+//! tests strings against a page.
 
 pub(crate) mod builder;
 pub(crate) mod duplicates;

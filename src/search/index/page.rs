@@ -1,19 +1,23 @@
-//! The filters of many groups in a row, transposed, so that a question reads a few slices and not them all.
+//! A page holds the filters of consecutive groups. They are stored transposed, so that a query reads a few
+//! short slices instead of every filter.
 
 use std::ops::Range;
 
 use super::grams::{GRAM_LENS, RANKS, UNIT, WIDTH};
-use super::group::{Filter, Terms};
+use super::group::{Filter, FilterHeader};
 use crate::error::{Error, Result};
 
+/// The most filters in a page.
 pub const MAX_FILTERS: usize = 4096;
+/// The most units that a page can cover.
 pub const MAX_UNITS: usize = MAX_FILTERS * u8::MAX as usize;
-/// A frame has as many slices as fit in this.
+/// A frame holds as many slices as fit in this many bytes.
 const FRAME_LEN: usize = 4096;
-const TERMS_LEN: usize = 5;
+/// The stored size of a filter's header.
+const FILTER_HEADER_LEN: usize = 5;
 
-/// Which text a page stands for, and how it is laid out. Frame 0 has the filters' terms. The others have slices:
-/// slice `i` is byte `i` of every filter.
+/// The text that a page covers, and the page's layout. Frame 0 holds the headers of the filters. The other
+/// frames hold slices: slice `i` consists of byte `i` of every filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape {
     pub start: u64,
@@ -26,11 +30,11 @@ impl Shape {
         self.start..self.start + self.units as u64 * UNIT as u64
     }
 
-    /// The terms in the page's first frame.
-    pub fn terms(&self, payload: &[u8]) -> Result<Vec<Terms>> {
-        match read_terms(payload)? {
-            (terms, found) if found == (Shape { start: 0, ..*self }) => Ok(terms),
-            _ => Err(Error::damaged("a page of filters disagrees with the root")),
+    /// Parses the filter headers in the page's first frame, and checks them against this shape.
+    pub fn terms(&self, payload: &[u8]) -> Result<Vec<FilterHeader>> {
+        match read_filter_headers(payload)? {
+            (headers, found) if found == (Shape { start: 0, ..*self }) => Ok(headers),
+            _ => Err(Error::damaged("a page of filters does not match its description in the index")),
         }
     }
 
@@ -42,13 +46,13 @@ impl Shape {
         1 + WIDTH.div_ceil(self.slices_in_frame())
     }
 
-    /// The bytes in the payloads before a frame.
+    /// Returns the total length of the payloads before this frame.
     pub fn bytes_before(&self, frame: usize) -> usize {
         let Some(frames) = frame.checked_sub(1) else { return 0 };
-        (TERMS_LEN + (frames * self.slices_in_frame()).min(WIDTH)) * self.filters
+        (FILTER_HEADER_LEN + (frames * self.slices_in_frame()).min(WIDTH)) * self.filters
     }
 
-    /// The frame that has a slice, and where it is in the payload.
+    /// Returns the frame that holds a slice, and the slice's range in that frame's payload.
     pub fn find_slice(&self, slice: usize) -> (usize, Range<usize>) {
         let start = slice % self.slices_in_frame() * self.filters;
         (1 + slice / self.slices_in_frame(), start..start + self.filters)
@@ -57,22 +61,22 @@ impl Shape {
 
 pub struct Page {
     pub shape: Shape,
-    /// The payloads of its frames, joined.
+    /// The payloads of its frames, concatenated.
     pub bytes: Vec<u8>,
 }
 
 impl Page {
-    /// The filters of the groups that end at `end`.
+    /// Builds a page from the filters of consecutive groups, the last of which ends at `end` in the text.
     pub(super) fn new(end: u64, filters: &[Filter]) -> Page {
-        let mut bytes = Vec::with_capacity((TERMS_LEN + WIDTH) * filters.len());
-        for Filter { terms, .. } in filters {
-            bytes.extend([terms.units, terms.gram_len, terms.signs]);
-            bytes.extend(terms.density.to_le_bytes());
+        let mut bytes = Vec::with_capacity((FILTER_HEADER_LEN + WIDTH) * filters.len());
+        for Filter { header, .. } in filters {
+            bytes.extend([header.units, header.gram_len, header.signs]);
+            bytes.extend(header.density.to_le_bytes());
         }
         for slice in 0..WIDTH {
             bytes.extend(filters.iter().map(|filter| filter.bits[slice]));
         }
-        let units = units(filters.iter().map(|filter| &filter.terms));
+        let units = units(filters.iter().map(|filter| &filter.header));
         Page { shape: Shape { start: end - (units * UNIT) as u64, units, filters: filters.len() }, bytes }
     }
 
@@ -81,23 +85,23 @@ impl Page {
     }
 }
 
-fn units<'a>(terms: impl IntoIterator<Item = &'a Terms>) -> usize {
-    terms.into_iter().map(|terms| usize::from(terms.units)).sum()
+fn units<'a>(headers: impl IntoIterator<Item = &'a FilterHeader>) -> usize {
+    headers.into_iter().map(|header| usize::from(header.units)).sum()
 }
 
-/// Reads a page's first frame, and tells the page's shape but for its start.
-pub fn read_terms(payload: &[u8]) -> Result<(Vec<Terms>, Shape)> {
-    let mut all = Vec::<Terms>::new();
-    for &[units, gram_len, signs, low, high] in payload.as_chunks::<TERMS_LEN>().0 {
+/// Parses a page's first frame. Returns the filter headers and the page's shape, with 0 as its start.
+pub fn read_filter_headers(payload: &[u8]) -> Result<(Vec<FilterHeader>, Shape)> {
+    let mut all = Vec::<FilterHeader>::new();
+    for &[units, gram_len, signs, low, high] in payload.as_chunks::<FILTER_HEADER_LEN>().0 {
         let density = u16::from_le_bytes([low, high]);
-        let goes_on =
-            |last: &Terms| (last.gram_len, last.signs) == (gram_len, signs) && last.density <= density;
+        let continues_group =
+            |last: &FilterHeader| (last.gram_len, last.signs) == (gram_len, signs) && last.density <= density;
         if !GRAM_LENS.contains(&gram_len) || density > 2 * RANKS {
-            return Err(Error::damaged("a filter's grams or density are out of range"));
-        } else if units == 0 && !all.last().is_some_and(goes_on) {
-            return Err(Error::damaged("a filter does not go on from the one before"));
+            return Err(Error::damaged("a filter's n-gram length or density is out of range"));
+        } else if units == 0 && !all.last().is_some_and(continues_group) {
+            return Err(Error::damaged("the filters of a group are not contiguous"));
         }
-        all.push(Terms { units, gram_len, signs, density });
+        all.push(FilterHeader { units, gram_len, signs, density });
     }
     let shape = Shape { start: 0, units: units(&all), filters: all.len() };
     Ok((all, shape))

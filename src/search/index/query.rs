@@ -1,55 +1,58 @@
-//! Asks the filters of a page which groups may hold some strings.
+//! Tests strings against the filters of a page, to find the groups in which a match may start.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::grams::{self, Equation, GRAM_LENS, KEYS, REACH};
-use super::group::Terms;
+use super::group::FilterHeader;
 
-/// Each halves what passes, so more than this many for a string are not worth reading.
-const MOST_EQUATIONS: usize = 20;
-/// The slices that the 64 bits of an equation can lie in.
-const SPAN: usize = 9;
+/// The most equations that are tested for one alternative. Each halves the false positives, so more are not
+/// worth reading.
+const MAX_EQUATIONS: usize = 20;
+/// An equation's 64 bits need not be aligned, so they can lie in this many slices.
+const SLICES_PER_EQUATION: usize = 9;
 
-/// Strings that stand together, all within [`REACH`] bytes.
-pub type Phrase = Vec<Vec<u8>>;
+/// One way for a pattern to match: strings that must all occur, within [`REACH`] bytes.
+pub type Alternative = Vec<Vec<u8>>;
 
-/// A group is wanted if one of the phrases may start in it, or if it has one of the signs.
+/// What a search asks of the search index. A group has to be read if any of the alternatives in `phrases` may
+/// start in it, or if it has any of the flags in `signs`.
 #[derive(Debug, Default)]
 pub struct IndexQuery {
-    pub phrases: Vec<Phrase>,
+    pub phrases: Vec<Alternative>,
     pub signs: u8,
 }
 
 impl IndexQuery {
-    /// Adds a string, of which only the start counts if it is long.
+    /// Adds a string as an alternative. Only its first 512 bytes are used.
     pub fn add(&mut self, string: &[u8]) {
         self.phrases.push(vec![string[..string.len().min(REACH)].to_vec()]);
     }
 
-    /// Whether some filter could rule a group out.
+    /// Returns whether a filter could rule out any group: whether every alternative has at least 4 bytes.
     pub fn is_selective(&self) -> bool {
         let has_gram = |string: &Vec<u8>| string.len() >= usize::from(*GRAM_LENS.start());
-        self.phrases.iter().all(|phrase| phrase.iter().any(has_gram))
+        self.phrases.iter().all(|alternative| alternative.iter().any(has_gram))
     }
 
-    pub fn put_to<'a>(&self, terms: &'a [Terms]) -> Inquiry<'a> {
+    /// Translates the query into the equations to test against a page that has these filter headers.
+    pub fn put_to<'a>(&self, headers: &'a [FilterHeader]) -> PageQuery<'a> {
         let mut densest = BTreeMap::new();
-        for terms in terms {
-            let most = densest.entry(terms.gram_len).or_insert(0);
-            *most = terms.density.max(*most);
+        for header in headers {
+            let most = densest.entry(header.gram_len).or_insert(0);
+            *most = header.density.max(*most);
         }
-        let equations = |phrase: &Phrase| {
+        let equations = |alternative: &Alternative| {
             let mut all = Vec::new();
             for (&gram_len, &density) in &densest {
                 let mut numbers = BTreeSet::new();
-                for string in phrase {
-                    grams::each_stretch(string, gram_len, |keys| {
+                for string in alternative {
+                    grams::for_each_batch(string, gram_len, |keys| {
                         numbers.extend(keys.as_slice().iter().flat_map(|key| [*key, key + KEYS]))
                     });
                 }
                 let held = numbers.into_iter().take_while(|&number| grams::rank(number) < density);
-                all.extend(held.take(MOST_EQUATIONS).map(|number| Test {
+                all.extend(held.take(MAX_EQUATIONS).map(|number| Test {
                     gram_len,
                     rank: grams::rank(number),
                     equation: Equation::numbered(number),
@@ -57,57 +60,64 @@ impl IndexQuery {
             }
             all
         };
-        Inquiry { terms, signs: self.signs, phrases: self.phrases.iter().map(equations).collect() }
+        PageQuery { headers, signs: self.signs, alternatives: self.phrases.iter().map(equations).collect() }
     }
 }
 
-/// An equation, and which filters hold it.
+/// An equation. It applies to the filters that have this n-gram length and cover this rank.
 struct Test {
     gram_len: u8,
     rank: u16,
     equation: Equation,
 }
 
-/// A question, as the equations that one page's filters hold.
-pub struct Inquiry<'a> {
-    terms: &'a [Terms],
+/// An [`IndexQuery`], translated into equations for the filters of one page.
+pub struct PageQuery<'a> {
+    headers: &'a [FilterHeader],
     signs: u8,
-    phrases: Vec<Vec<Test>>,
+    alternatives: Vec<Vec<Test>>,
 }
 
-impl Inquiry<'_> {
-    /// The slices that the answer needs.
+impl PageQuery<'_> {
+    /// Returns the numbers of the slices that [`PageQuery::answer`] reads.
     pub fn slices(&self) -> BTreeSet<usize> {
-        self.phrases.iter().flatten().flat_map(|test| (test.equation.start / 8..).take(SPAN)).collect()
+        self.alternatives
+            .iter()
+            .flatten()
+            .flat_map(|test| (test.equation.start / 8..).take(SLICES_PER_EQUATION))
+            .collect()
     }
 
-    /// For each unit, the signs of its group, and whether that is wanted.
+    /// Evaluates the query. Returns, for each unit, its group's flags and whether the group has to be read.
     pub fn answer<'s>(&self, slice: impl Fn(usize) -> &'s [u8]) -> Vec<(u8, bool)> {
         let mut groups = Vec::new();
         let mut ranks = Vec::<Range<u16>>::new();
-        for (filter, terms) in self.terms.iter().enumerate() {
-            if terms.units > 0 {
-                groups.push((filter..filter, terms.signs & self.signs != 0));
+        for (filter, header) in self.headers.iter().enumerate() {
+            if header.units > 0 {
+                groups.push((filter..filter, header.signs & self.signs != 0));
             }
             let (filters, _) = groups.last_mut().expect("a page starts with a group");
             filters.end += 1;
-            ranks.push(if terms.units > 0 { 0 } else { ranks[filter - 1].end }..terms.density);
+            ranks.push(if header.units > 0 { 0 } else { ranks[filter - 1].end }..header.density);
         }
-        let (mut fails, mut sums) = (vec![false; ranks.len()], vec![0u8; ranks.len()]);
-        for tests in &self.phrases {
+        let mut fails = vec![false; ranks.len()];
+        let mut sums = vec![0u8; ranks.len()];
+        for tests in &self.alternatives {
             fails.fill(false);
             for &Test { gram_len, rank, equation: Equation { start, bits } } in tests {
                 sums.fill(0);
-                for (number, mask) in
-                    (start / 8..).zip((u128::from(bits) << (start % 8)).to_le_bytes()).take(SPAN)
+                for (number, mask) in (start / 8..)
+                    .zip((u128::from(bits) << (start % 8)).to_le_bytes())
+                    .take(SLICES_PER_EQUATION)
                 {
                     for (sum, byte) in sums.iter_mut().zip(slice(number)) {
                         *sum ^= byte & mask;
                     }
                 }
-                for (((fails, sum), terms), ranks) in fails.iter_mut().zip(&sums).zip(self.terms).zip(&ranks)
+                for (((fails, sum), header), ranks) in
+                    fails.iter_mut().zip(&sums).zip(self.headers).zip(&ranks)
                 {
-                    let is_held = (terms.gram_len == gram_len) & (ranks.start <= rank) & (rank < ranks.end);
+                    let is_held = (header.gram_len == gram_len) & (ranks.start <= rank) & (rank < ranks.end);
                     *fails |= is_held & (sum.count_ones() % 2 == 1);
                 }
             }
@@ -116,7 +126,7 @@ impl Inquiry<'_> {
             }
         }
         let in_units = |(filters, is_wanted): (Range<usize>, bool)| {
-            let Terms { units, signs, .. } = self.terms[filters.start];
+            let FilterHeader { units, signs, .. } = self.headers[filters.start];
             std::iter::repeat_n((signs, is_wanted), units.into())
         };
         groups.into_iter().flat_map(in_units).collect()

@@ -1,7 +1,8 @@
-//! A homogeneous ribbon filter (Dillinger and Walzer, 2021) of one bit.
+//! A homogeneous ribbon filter (Dillinger and Walzer, 2021) with one result bit.
 //!
-//! The bits satisfy the given equations, and are otherwise random. So any other equation fails with one chance in two, at
-//! little more than a bit for each that holds. A Bloom filter would take 1.44.
+//! The filter's bits are a random solution of the given parity equations. Any other equation therefore fails
+//! with probability 1/2. This takes little more than one bit per equation, where a Bloom filter would take
+//! 1.44.
 
 use std::hint::select_unpredictable;
 
@@ -9,12 +10,14 @@ use super::grams::{Equation, STARTS, WIDTH};
 use crate::codec::bits::cpu::fastest;
 use crate::codec::bits::mix::random_word;
 
-/// With more equations, stretches of a filter have no free bits left, and pass everything.
+/// The most equations in a filter, 94% of its bits. With more, parts of the filter have no free bits left and
+/// satisfy every equation.
 pub const CAPACITY: usize = STARTS / 100 * 94;
-/// So many equations are worked on in turns.
+/// The number of equations that are eliminated together, interleaved.
 const BATCH: usize = 1024;
 
-/// The bits that satisfy the equations with these numbers, in whatever order those come. `seed` chooses the free bits.
+/// Returns a filter that satisfies the equations with these numbers. The result does not depend on their
+/// order. `seed` determines the free bits.
 pub fn solve(numbers: &[u32], seed: u64) -> [u8; WIDTH] {
     fastest(
         #[inline(always)]
@@ -22,9 +25,11 @@ pub fn solve(numbers: &[u32], seed: u64) -> [u8; WIDTH] {
     )
 }
 
+/// Solves the eliminated system by back substitution.
 #[inline(always)]
 fn substitute(rows: &[u64], seed: u64) -> [u8; WIDTH] {
-    let (mut bits, mut later) = ([0; WIDTH], 0u64);
+    let mut bits = [0; WIDTH];
+    let mut later = 0u64;
     for (word, rows) in rows.chunks(64).enumerate().rev() {
         let free = random_word(seed.wrapping_mul(WIDTH as u64).wrapping_add(word as u64));
         for (bit, &row) in rows.iter().enumerate().rev() {
@@ -36,11 +41,12 @@ fn substitute(rows: &[u64], seed: u64) -> [u8; WIDTH] {
     bits
 }
 
-/// Brings the equations into a form where each row's first bit is its own. Each takes one step a turn, so that no branch
-/// depends on when it is done.
+/// Gaussian elimination: afterwards, row `i` is either zero or an equation whose first bit is bit `i`. Every
+/// open equation is reduced once per round, so that no branch depends on when an equation is finished.
 #[inline(always)]
 fn eliminate(mut numbers: &[u32]) -> Vec<u64> {
-    let (mut rows, mut open) = (vec![0; WIDTH * 8], Vec::with_capacity(BATCH));
+    let mut rows = vec![0; WIDTH * 8];
+    let mut open = Vec::with_capacity(BATCH);
     while !(numbers.is_empty() && open.is_empty()) {
         let next;
         (next, numbers) = numbers.split_at(numbers.len().min(BATCH - open.len()));
@@ -49,9 +55,11 @@ fn eliminate(mut numbers: &[u32]) -> Vec<u64> {
             rows[*start] = select_unpredictable(rows[*start] == 0, *bits, rows[*start]);
             let rest = *bits ^ rows[*start];
             let zeros = rest.trailing_zeros();
-            (*start, *bits) = (*start + zeros as usize, rest.wrapping_shr(zeros));
+            *start += zeros as usize;
+            *bits = rest.wrapping_shr(zeros);
         }
-        let (equations, mut kept) = (&mut open[..], 0);
+        let equations = &mut open[..];
+        let mut kept = 0;
         for index in 0..equations.len() {
             equations[kept] = equations[index];
             kept += usize::from(equations[index].bits != 0);

@@ -1,41 +1,45 @@
-//! What else a search must know of a group than its n-grams, as one bit each.
+//! Flags for text that a search does not match byte for byte, so that n-grams alone cannot rule a group out.
 
 use memchr::{memchr, memmem};
 
-/// A NUL, which makes a file binary.
+/// The group contains a NUL, which makes a file count as binary.
 pub const NUL: u8 = 1;
-/// The bytes of a UTF-16 byte-order mark.
+/// The group contains the bytes of a UTF-16 byte-order mark.
 pub const UTF16: u8 = 2;
-/// A letter for which [`is_rare_case`] holds, as it is or escaped.
+/// The group contains a letter for which [`is_rare_case`] is true, either in UTF-8 or as a JSON escape.
 pub const RARE_CASE: u8 = 4;
-/// JSON strings here may be spelt in neither of the two usual ways: all letters as they are, or all but ASCII escaped.
+/// The group's JSON strings may follow neither usual convention, which are to escape no letters and to escape
+/// all non-ASCII ones.
 pub const ODD_ESCAPES: u8 = 8;
 
-/// Letters that match a common one when case is ignored, such as the Kelvin sign.
+/// Returns whether this is an unusual letter that matches a common one when case is ignored, such as the
+/// Kelvin sign.
 pub fn is_rare_case(letter: char) -> bool {
     matches!(letter, '\u{17f}' | '\u{1c80}'..='\u{1c88}' | '\u{2126}' | '\u{212a}' | '\u{212b}')
 }
 
-/// Characters that writers of JSON escape or not as they please.
+/// Returns whether JSON encoders differ in whether they escape this character.
 pub fn is_freely_escaped(letter: char) -> bool {
     letter.is_control()
         || "\"\\/<>&'=+`\u{a0}\u{2028}\u{2029}\u{feff}\u{fffd}".contains(letter)
         || letter > '\u{ffff}'
 }
 
-/// The number in the four hex digits that `text` starts with.
+/// Parses the four hex digits at the start of `text`.
 pub fn code_unit(text: &[u8]) -> Option<u32> {
     text.get(..4)?.iter().try_fold(0, |unit, &digit| Some(unit << 4 | char::from(digit).to_digit(16)?))
 }
 
-pub struct Survey {
+/// The flags and statistics of a group's text.
+pub struct TextStats {
     pub signs: u8,
-    /// The characters in the text, where a JSON escape is one, and how many are digits.
+    /// The number of characters, at least 1. A JSON escape counts as one.
     pub characters: usize,
+    /// The number of ASCII digits.
     pub digits: usize,
 }
 
-/// Sums of bytes are what a compiler turns into vector code.
+/// Counts the bytes for which `holds` is true. The partial sums are bytes, so that the loop is vectorised.
 #[inline(always)]
 fn count(text: &[u8], holds: impl Fn(u8) -> bool) -> usize {
     let mut total = 0;
@@ -46,11 +50,13 @@ fn count(text: &[u8], holds: impl Fn(u8) -> bool) -> usize {
 }
 
 #[inline(always)]
-pub fn survey(text: &[u8]) -> Survey {
-    let (continuations, digits) =
-        (count(text, |byte| byte & 0xc0 == 0x80), count(text, |byte| byte.is_ascii_digit()));
+pub fn text_stats(text: &[u8]) -> TextStats {
+    let continuations = count(text, |byte| byte & 0xc0 == 0x80);
+    let digits = count(text, |byte| byte.is_ascii_digit());
     let has = |bytes: &[u8]| memmem::find(text, bytes).is_some();
-    let (mut signs, mut escapes, is_ascii) = (0, 0, text.is_ascii());
+    let is_ascii = text.is_ascii();
+    let mut signs = 0;
+    let mut escapes = 0;
     if memchr(0, text).is_some() {
         signs |= NUL;
     }
@@ -71,5 +77,6 @@ pub fn survey(text: &[u8]) -> Survey {
             signs |= ODD_ESCAPES;
         }
     }
-    Survey { signs, characters: (text.len() - continuations).saturating_sub(5 * escapes).max(1), digits }
+    // An escape takes six bytes, five more than it counts for.
+    TextStats { signs, characters: (text.len() - continuations).saturating_sub(5 * escapes).max(1), digits }
 }

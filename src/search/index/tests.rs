@@ -5,16 +5,18 @@ use super::query::IndexQuery;
 use super::signs;
 
 fn text(letters: &str, words: usize, len: usize) -> Vec<u8> {
-    let (mut rng, letters) = (fastrand::Rng::with_seed(1), letters.chars().collect::<Vec<_>>());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let letters: Vec<char> = letters.chars().collect();
     let mut word = || (0..rng.usize(2..9)).map(|_| letters[rng.usize(..letters.len())]).collect::<String>();
-    let (words, mut text) = ((0..words).map(|_| word()).collect::<Vec<_>>(), Vec::new());
+    let words: Vec<String> = (0..words).map(|_| word()).collect();
+    let mut text = Vec::new();
     while text.len() < len {
         text.extend(words[rng.usize(..words.len())].bytes().chain(*b" "));
     }
     text
 }
 
-/// Far into an archive's text, groups are as long as they get.
+/// An offset in the text at which groups have their greatest length, 8 units.
 const FAR: u64 = 1 << 30;
 
 fn pages(start: u64, text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
@@ -27,11 +29,12 @@ fn pages(start: u64, text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
 }
 
 fn wanted(page: &Page, string: &[u8]) -> Vec<bool> {
-    let (mut question, terms) = (IndexQuery::default(), page.shape.terms(page.payload(0)).unwrap());
-    question.add(string);
-    let inquiry = question.put_to(&terms);
-    let slices = inquiry.slices();
-    let units = inquiry.answer(|slice| {
+    let headers = page.shape.terms(page.payload(0)).unwrap();
+    let mut query = IndexQuery::default();
+    query.add(string);
+    let page_query = query.put_to(&headers);
+    let slices = page_query.slices();
+    let units = page_query.answer(|slice| {
         assert!(slices.contains(&slice));
         let (frame, bytes) = page.shape.find_slice(slice);
         &page.payload(frame)[bytes]
@@ -40,7 +43,7 @@ fn wanted(page: &Page, string: &[u8]) -> Vec<bool> {
 }
 
 #[test]
-fn the_group_in_which_a_string_starts_always_passes_and_few_others_do() {
+fn a_query_has_no_false_negatives_and_few_false_positives() {
     for (letters, words) in [
         ("etaoinshrdlu", 5000),
         ("ab", 9),
@@ -49,9 +52,8 @@ fn the_group_in_which_a_string_starts_always_passes_and_few_others_do() {
         ("あいうえお日本語", 5000),
     ] {
         let text = text(letters, words, 20 * UNIT + REACH);
-        let ([page], mut rng) = (&pages(0, &text, 2, 50_000)[..], fastrand::Rng::with_seed(2)) else {
-            panic!()
-        };
+        let [page] = &pages(0, &text, 2, 50_000)[..] else { panic!() };
+        let mut rng = fastrand::Rng::with_seed(2);
         let mut passed = 0;
         for round in 0..300 {
             let start = if round < 20 { (round + 1) * UNIT - 1 } else { rng.usize(..20 * UNIT) };
@@ -65,22 +67,24 @@ fn the_group_in_which_a_string_starts_always_passes_and_few_others_do() {
 }
 
 #[test]
-fn pages_do_not_depend_on_the_threads_or_on_how_the_text_comes() {
+fn pages_do_not_depend_on_the_number_of_threads_or_the_size_of_writes() {
     let text = text("etaoinshrdlu", 300, 40 * UNIT);
     for start in [0, (16 << 20) - 5 * UNIT as u64, FAR] {
-        let (one, other) = (pages(start, &text, 1, 999), pages(start, &text, 3, 1 << 22));
+        let one = pages(start, &text, 1, 999);
+        let other = pages(start, &text, 3, 1 << 22);
         assert_eq!((one.len(), one[0].shape.start, one[0].shape.units), (1, start, 39));
         assert!(one[0].bytes == other[0].bytes);
     }
 }
 
 #[test]
-fn varied_text_gets_the_filters_that_repetitive_text_has_left() {
-    let (dull, varied) = (text("ab", 9, 32 * UNIT), text("etaoinshrdlucmfwyp", 50_000, 8 * UNIT + REACH));
-    let text = [&dull[..32 * UNIT], &varied].concat();
+fn varied_text_gets_the_filters_that_repetitive_text_did_not_need() {
+    let repetitive = text("ab", 9, 32 * UNIT);
+    let varied = text("etaoinshrdlucmfwyp", 50_000, 8 * UNIT + REACH);
+    let text = [&repetitive[..32 * UNIT], &varied].concat();
     let [page] = &pages(FAR, &text, 2, 50_000)[..] else { panic!() };
-    let terms = page.shape.terms(page.payload(0)).unwrap();
-    let units: Vec<u8> = terms.iter().map(|terms| terms.units).collect();
+    let headers = page.shape.terms(page.payload(0)).unwrap();
+    let units: Vec<u8> = headers.iter().map(|header| header.units).collect();
     assert!(units[..5] == [8; 5] && (13..=40).contains(&units.len()), "{units:?}");
     let mut passed = 0;
     for start in (32 * UNIT..40 * UNIT).step_by(5003) {
@@ -93,7 +97,7 @@ fn varied_text_gets_the_filters_that_repetitive_text_has_left() {
 }
 
 #[test]
-fn signs_tell_of_what_grams_cannot() {
+fn flags_mark_nuls_byte_order_marks_rare_letters_and_unusual_escapes() {
     for (text, expected) in [
         (&br#"plain \u003c \ud83d\ude00 \uXYZ \u00e9"#[..], 0),
         (b"a\0", signs::NUL),
@@ -104,6 +108,6 @@ fn signs_tell_of_what_grams_cannot() {
         (r"é \u00e8".as_bytes(), signs::ODD_ESCAPES),
         (r"é \u2028".as_bytes(), 0),
     ] {
-        assert_eq!(signs::survey(text).signs, expected, "{}", text.escape_ascii());
+        assert_eq!(signs::text_stats(text).signs, expected, "{}", text.escape_ascii());
     }
 }

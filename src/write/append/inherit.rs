@@ -1,4 +1,8 @@
-//! Brings an archive's entries into a catalog as an append touches them. That catalog is the new tier.
+//! Builds the tier of the index that an append adds.
+//!
+//! The writer's catalog starts with only the root. An old entry is imported into it when the append touches
+//! its path. At the end, small tiers at the top of the index are merged into the catalog, which is then
+//! written as the new tier.
 
 use std::collections::BTreeSet;
 
@@ -15,31 +19,40 @@ use crate::read::Archive;
 use crate::read::entry::Entry;
 use crate::read::index::Tier;
 
-/// A new tier takes the place of one that is at most this many times its size. So there are few tiers,
-/// and each entry is written a few times in all.
+/// A new tier absorbs the tier below it if that is at most this many times as large. As in a log-structured
+/// merge tree, the number of tiers and the number of times that an entry is rewritten are then logarithmic.
 const GROWTH: u64 = 4;
-/// So many blocks take as much of the index as one entry.
+/// This many blocks take about as much space in the index as one entry.
 const BLOCKS_PER_ENTRY: u64 = 4;
+/// The most bytes of roots that a new tier absorbs, which keeps its own root well within the format's limit.
+const MAX_ABSORBED_ROOTS: usize = MAX_ROOT / 8;
 
+/// Imports the entries of the archive being appended to into the writer's catalog, on demand.
 pub struct Inheritance {
     pub archive: Archive,
-    /// Of the entries that have been brought in.
-    taken: Tally,
-    /// The archive's id for each of those that is a directory, by its number in the catalog.
+    /// The totals of the imported entries.
+    imported: Tally,
+    /// Maps the catalog's number for each imported directory to its id in the archive.
     directories: HashMap<u32, u64>,
-    /// The catalog's inode for each of those that has hard links, by the archive's.
+    /// Maps the archive's inode for each imported file that has hard links to its inode in the catalog.
     linked: HashMap<u64, u32>,
 }
 
 impl Inheritance {
     pub fn new(archive: Archive, catalog: &mut Catalog) -> Result<Inheritance> {
-        let (root, (taken, directories, linked)) = (archive.entry(0)?, Default::default());
-        let mut inheritance = Inheritance { archive, taken, directories, linked };
-        inheritance.take(catalog, None, &root)?;
+        let root = archive.entry(0)?;
+        let mut inheritance = Inheritance {
+            archive,
+            imported: Tally::default(),
+            directories: HashMap::new(),
+            linked: HashMap::new(),
+        };
+        inheritance.import(catalog, None, &root)?;
         Ok(inheritance)
     }
 
-    /// Brings in the entry at `path` and the directories on the way there. Returns its number in the catalog.
+    /// Imports the entry at `path` and the directories above it. Returns its number in the catalog, if it
+    /// exists.
     pub fn fetch(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<Option<u32>> {
         let mut id = Some(0);
         for name in components(path) {
@@ -49,13 +62,14 @@ impl Inheritance {
                 && let Some(&old) = self.directories.get(&directory)
                 && let Some(child) = self.archive.child(&self.archive.entry(old)?, name)?
             {
-                id = Some(self.take(catalog, Some(directory), &child)?);
+                id = Some(self.import(catalog, Some(directory), &child)?);
             }
         }
         Ok(id)
     }
 
-    /// The same with all that lies below it, which has to be counted before it goes.
+    /// Imports the entry at `path` and everything below it. That is needed before a directory is removed or
+    /// replaced, so that its contents can be subtracted from the archive's totals.
     pub fn fetch_all(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<()> {
         let mut waiting = Vec::from_iter(self.fetch(catalog, path)?);
         while let Some(directory) = waiting.pop() {
@@ -64,7 +78,7 @@ impl Inheritance {
                 let child = child?;
                 let id = match catalog.name_in(directory, &child.node().name)? {
                     Some(id) => id,
-                    None => self.take(catalog, Some(directory), &child)?,
+                    None => self.import(catalog, Some(directory), &child)?,
                 };
                 waiting.extend((child.kind() == Kind::Directory).then_some(id));
             }
@@ -72,11 +86,12 @@ impl Inheritance {
         Ok(())
     }
 
-    fn take(&mut self, catalog: &mut Catalog, directory: Option<u32>, entry: &Entry) -> Result<u32> {
+    /// Imports one entry into a directory of the catalog, or as its root, and returns its number there.
+    fn import(&mut self, catalog: &mut Catalog, directory: Option<u32>, entry: &Entry) -> Result<u32> {
         let node = entry.node();
         let link = self.linked.get(&node.inode).copied();
         let id = catalog.inherit(directory, node, link)?;
-        self.taken.add(node, link.is_none());
+        self.imported.add(node, link.is_none());
         if entry.kind() == Kind::Directory {
             let has_contents = self.archive.children(entry, None).next().transpose()?.is_some();
             catalog.below.insert(id, Below { place: self.place_of(entry), links: node.links, has_contents });
@@ -87,17 +102,21 @@ impl Inheritance {
         Ok(id)
     }
 
+    /// Returns the tier that lists an entry, and the entry's number in that tier.
     fn place_of(&self, entry: &Entry) -> (u32, u32) {
-        let (index, tier) = (self.archive.index(), self.archive.index().tier_of(entry.id));
+        let index = self.archive.index();
+        let tier = index.tier_of(entry.id);
         (tier as u32, (entry.id - index.tiers[tier].first_id) as u32)
     }
 
-    /// Completes the catalog as a tier that also has so many new `blocks`, and returns what it lies over.
+    /// Completes the catalog as the new tier, which also lists `blocks` new blocks. Returns a description of
+    /// the tiers that stay below it, and the contents of those that it absorbs.
     pub fn finish(mut self, catalog: &mut Catalog, blocks: u64) -> Result<Footing> {
         self.fetch_other_links(catalog)?;
         let kept = self.tiers_to_keep(catalog.names() + blocks / BLOCKS_PER_ENTRY);
         self.absorb_entries(catalog, kept)?;
-        let (index, mut absorbed) = (self.archive.index(), Layout::default());
+        let index = self.archive.index();
+        let mut absorbed = Layout::default();
         let mut dictionaries = index.contents.dictionaries.len();
         if let Some(first) = index.tiers.get(kept) {
             for block in index.blocks(first.blocks_before) {
@@ -110,9 +129,9 @@ impl Inheritance {
             dictionaries = first.dictionaries_before;
         }
         let tally = Tally {
-            entries: index.tally.entries.saturating_sub(self.taken.entries),
-            files: index.tally.files.saturating_sub(self.taken.files),
-            input_bytes: index.tally.input_bytes.saturating_sub(self.taken.input_bytes),
+            entries: index.tally.entries.saturating_sub(self.imported.entries),
+            files: index.tally.files.saturating_sub(self.imported.files),
+            input_bytes: index.tally.input_bytes.saturating_sub(self.imported.input_bytes),
         };
         Ok(Footing {
             roots: index.tiers[..kept].iter().map(|tier| tier.root).collect(),
@@ -122,8 +141,8 @@ impl Inheritance {
         })
     }
 
-    /// All names of a file lie in one tier, so that they agree on their count. Finding them takes a
-    /// pass over their tier.
+    /// Imports the other hard links of every imported file. All names of a file must lie in one tier, so that
+    /// they agree on its link count. Finding them takes a pass over that tier.
     fn fetch_other_links(&mut self, catalog: &mut Catalog) -> Result<()> {
         let archive = self.archive.clone();
         let tiers: BTreeSet<usize> =
@@ -139,25 +158,31 @@ impl Inheritance {
         Ok(())
     }
 
+    /// Returns how many of the lowest tiers are not absorbed by a new tier of `size` entries.
     fn tiers_to_keep(&self, mut size: u64) -> usize {
         let index = self.archive.index();
-        // A sum that has stopped at its limit cannot be brought up to date.
+        // Nothing can be subtracted from a total that has saturated, so all entries must be counted again.
         if index.tally.input_bytes == u64::MAX {
             return 0;
         }
-        let (mut kept, mut blocks, mut root_bytes) = (index.tiers.len(), self.archive.block_count(), 0);
+        let mut kept = index.tiers.len();
+        let mut blocks = self.archive.block_count();
+        let mut root_bytes = 0;
         while let Some(Tier { entries, blocks_before, root, .. }) = index.tiers[..kept].last() {
-            let own = entries.entries() + (blocks - blocks_before) / BLOCKS_PER_ENTRY;
+            let tier_size = entries.entries() + (blocks - blocks_before) / BLOCKS_PER_ENTRY;
             root_bytes += root.len as usize;
-            if kept < MAX_TIERS && (own > GROWTH * size || root_bytes > MAX_ROOT / 8) {
+            if kept < MAX_TIERS && (tier_size > GROWTH * size || root_bytes > MAX_ABSORBED_ROOTS) {
                 break;
             }
-            (kept, blocks, size) = (kept - 1, *blocks_before, size + own);
+            kept -= 1;
+            blocks = *blocks_before;
+            size += tier_size;
         }
         kept
     }
 
-    /// Brings in all that shows of the tiers from `kept` up, and makes each directory go on below them.
+    /// Imports the visible entries and the deletion markers of all but the lowest `kept` tiers, and links
+    /// each imported directory to its continuation in the tiers that stay.
     fn absorb_entries(&mut self, catalog: &mut Catalog, kept: usize) -> Result<()> {
         let archive = self.archive.clone();
         let mut waiting: Vec<(u32, u64)> = self.directories.iter().map(|(&id, &old)| (id, old)).collect();
@@ -174,8 +199,8 @@ impl Inheritance {
                     catalog.inherit(Some(directory), &Node { links: 0, ..listed.node().clone() }, None)?;
                     continue;
                 };
-                let taken = self.take(catalog, Some(directory), &child)?;
-                waiting.extend((child.kind() == Kind::Directory).then_some((taken, child.id)));
+                let imported = self.import(catalog, Some(directory), &child)?;
+                waiting.extend((child.kind() == Kind::Directory).then_some((imported, child.id)));
             }
             match (staying.first(), catalog.below.get_mut(&directory)) {
                 (Some(part), Some(below)) => below.place = self.place_of(part),

@@ -1,4 +1,7 @@
-//! Going on from an archive, at a cost in proportion to what is added.
+//! Appends to an existing archive, at a cost in proportion to what is added.
+//!
+//! `inherit` builds the new tier of the index. `earlier` finds whole files that the archive already holds,
+//! and `matcher` finds long parts of files.
 
 mod anchors;
 mod earlier;
@@ -19,10 +22,11 @@ use crate::format::sink::Sink;
 use crate::read::Archive;
 use crate::util::progress::Progress;
 
-/// A sink that writes to `out` what is to follow `archive`.
+/// Returns a sink that continues `archive`, and writes the new frames to `out`.
 pub fn resume<W: Write>(archive: &Archive, out: W, progress: &Progress) -> Result<Sink<W>> {
     let mut frames = FrameWriter::new(out, archive.len());
-    // The old digest stands for all before it. Version 1 has none, so all of it is read, this once.
+    // The new digest covers the old end frame, whose digest covers everything before it. An archive of
+    // version 1 has no digest, so all of it has to be hashed.
     let start =
         if archive.index().digest.is_some() { archive.len() - END_LEN as u64 } else { HEADER_LEN as u64 };
     let mut buffer = vec![0; (archive.len() - start).min(1 << 20) as usize];
@@ -35,7 +39,7 @@ pub fn resume<W: Write>(archive: &Archive, out: W, progress: &Progress) -> Resul
     Ok(Sink::resume(frames, Layout::after(archive.text_len(), archive.contents().dictionaries.clone())))
 }
 
-/// What to say once an archive has been written to, if that raises its version.
+/// Returns the notice to give after writing to `archive`, if that upgrades its format version.
 pub fn raising(archive: &Archive) -> Option<Error> {
     let old = archive.index().version();
     let cause = format!("raised from format version {old} to {VERSION}, which older releases cannot read");

@@ -1,7 +1,7 @@
 //! Groups the live blocks of an archive into batches, and encodes again those blocks that cannot be copied.
 //!
-//! A block is never split, and literal text stays literal text, so every back-reference that is kept still has
-//! a valid target. Neighbouring blocks that have shrunk are joined.
+//! A block is never split, and literal text stays literal text, so every back-reference that is kept still
+//! has a valid target. Neighbouring blocks that have shrunk are joined.
 
 use std::ops::Range;
 
@@ -19,7 +19,8 @@ use crate::write::transfer::live::{Live, trim};
 
 /// About the memory that a batch takes for each of its blocks, besides their text.
 const BLOCK_OVERHEAD: u64 = 256;
-/// Without a base, text is parsed into about four times as many symbols, so a batch must be that much shorter.
+/// Without a base, text is parsed into about four times as many symbols, so a batch must be that much
+/// shorter.
 const SYMBOLS_WITHOUT_BASE: u64 = 4;
 
 /// What happens to the blocks that use one dictionary.

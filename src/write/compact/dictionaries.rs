@@ -2,7 +2,8 @@
 //!
 //! A layer whose blocks have lost more than an eighth of their bytes is rebuilt. Any other dictionary that is
 //! large beside its surviving blocks gets a trial: its text is encoded with and without it, and the smaller
-//! result wins. The remaining dictionaries stay, so compacting an archive that has lost little mostly copies it.
+//! result wins. The remaining dictionaries stay, so compacting an archive that has lost little mostly copies
+//! it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -16,7 +17,8 @@ use crate::read::BlockRef;
 const LARGE_LOSS: u64 = 8;
 /// A dictionary gets a trial if its surviving blocks take at most this many times its size.
 const TRIAL_RATIO: u64 = 2;
-/// The limit for a base whose blocks have lost much. Beyond it, a trial is slow and could save at most a fifth.
+/// The limit for a base whose blocks have lost much. Beyond it, a trial is slow and could save at most a
+/// fifth.
 const TRIAL_RATIO_AFTER_LOSS: u64 = 4;
 /// A dictionary is dropped only if that saves one byte in this many, so that a tie changes nothing.
 const MIN_SAVING: u64 = 32;

@@ -1,4 +1,7 @@
-//! Rewrites an archive without the text that no entry has any more.
+//! Rewrites an archive without the text that no file uses any more.
+//!
+//! `dictionaries` decides which dictionaries stay, `batch` encodes the blocks that have changed, `files`
+//! lists the entries in storage order, and `blocks` writes the new archive.
 
 mod batch;
 mod blocks;
@@ -18,11 +21,12 @@ use super::transfer::entries::Retelling;
 use super::writer::PackSummary;
 use crate::error::{Error, Escaped, Result, Within};
 
-/// Rewrites an archive without what was removed or replaced, and puts the result in its place. Until
-/// that is whole and on disk, the archive stays as it was. Any damage to what is kept is an error.
+/// Rewrites an archive without the files that were removed or replaced, and renames the result over it. The
+/// archive is unchanged until the result is complete and on disk. Damage to text that is kept is an error.
 ///
-/// Blocks that have lost nothing are copied as they are. Of `options`, the level, threads, memory and
-/// progress count, for the blocks that are coded again. A search index is made anew.
+/// Blocks that have lost nothing are copied, unless their dictionary costs more than it saves and is dropped.
+/// The level, threads and memory in `options` apply to the blocks that are compressed again. A search index
+/// is rebuilt, or added if [`PackOptions::index`] is set.
 ///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, Writer};
@@ -47,14 +51,16 @@ pub fn compact(path: impl AsRef<Path>, options: &PackOptions) -> Result<PackSumm
     )
 }
 
-/// The same, where `create` makes the file that takes the archive's place.
+/// Compacts an archive as [`compact`] does. `create` opens the file that will replace it, and `report`
+/// receives warnings and notices.
 pub(crate) fn compact_through<'a>(
     path: &Path,
     options: &PackOptions,
     create: impl FnOnce(&Path) -> Result<Output<'a>>,
-    mut tell: impl FnMut(&Error),
+    mut report: impl FnMut(&Error),
 ) -> Result<PackSummary> {
-    let (settings, name) = (Settings::new(options)?, Escaped::path(path).to_string());
+    let settings = Settings::new(options)?;
+    let name = Escaped::path(path).to_string();
     let (lock, archive) = Appending::open(path, &name)?;
     if !lock.meta.is_file() {
         return Err(Error::invalid("only a regular file can be compacted").within(name));
@@ -69,10 +75,10 @@ pub(crate) fn compact_through<'a>(
     let mut warnings = Vec::from_iter(output.warning.clone());
     output.commit(archive_bytes)?;
     if lock.meta.nlink() > 1 {
-        warnings.push(Error::invalid("its other hard links still have the old archive").within(&name));
+        warnings.push(Error::invalid("its other hard links still refer to the old archive").within(&name));
     }
-    for told in warnings.iter().chain(&append::raising(&archive)) {
-        tell(told);
+    for message in warnings.iter().chain(&append::raising(&archive)) {
+        report(message);
     }
     Ok(PackSummary {
         files: tally.files,

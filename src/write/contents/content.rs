@@ -1,31 +1,32 @@
-//! The bytes of one file being packed.
+//! Reads the contents of a file that is being packed, in pieces of 64 KiB, and detects its holes.
 
 use std::io::{self, Read};
 
 use crate::error::Result;
 
-/// Files are read, and holes are found, in aligned pieces of this size.
+/// Files are read in aligned pieces of this size. A whole piece of zeros is stored as a hole.
 pub const PIECE: usize = 1 << 16;
 
-/// A reader that may know more about its bytes.
+/// A reader of a file's contents that may also be able to skip holes and to rewind.
 pub trait Content: Read {
-    /// Passes over the whole pieces from here on that are known to be zeros, without reading
-    /// them, and returns how many bytes that was. It is called only between pieces.
+    /// Skips the whole pieces at the current position that are known to be zeros, without reading them, and
+    /// returns their length in bytes. It is called only at the boundary of a piece.
     fn skip_zeros(&mut self) -> io::Result<u64> {
         Ok(0)
     }
 
-    /// The length, if the bytes can be read again from the start with [`Content::rewind`].
+    /// Returns the file's length, if [`Content::rewind`] is supported.
     fn rereadable_len(&self) -> Option<u64> {
         None
     }
 
+    /// Goes back to the start of the file.
     fn rewind(&mut self) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
 }
 
-/// A reader that knows nothing more.
+/// Adapts any reader to [`Content`]. It can neither skip holes nor rewind.
 pub struct Plain<R>(pub R);
 
 impl<R: Read> Read for Plain<R> {
@@ -36,7 +37,8 @@ impl<R: Read> Read for Plain<R> {
 
 impl<R: Read> Content for Plain<R> {}
 
-/// Reads until `buffer` is full or the bytes end, so that no result depends on how reads are split.
+/// Reads until `buffer` is full or the input ends, so that the archive does not depend on short reads.
+/// Returns the number of bytes read.
 pub fn fill(reader: &mut (impl Read + ?Sized), buffer: &mut [u8]) -> io::Result<usize> {
     let mut filled = 0;
     while filled < buffer.len() {
@@ -50,11 +52,12 @@ pub fn fill(reader: &mut (impl Read + ?Sized), buffer: &mut [u8]) -> io::Result<
     Ok(filled)
 }
 
+/// Returns whether all the bytes are zero. It tests 64 at a time, so that the loop is vectorised.
 pub fn is_zeros(bytes: &[u8]) -> bool {
     bytes.chunks(64).all(|chunk| chunk.iter().fold(0, |any, byte| any | byte) == 0)
 }
 
-/// Some of a file. It is never empty.
+/// A non-empty part of a file's contents: a hole of some length, or up to 64 KiB of data.
 #[derive(Clone, Copy)]
 pub enum Piece<'a> {
     Zeros(u64),
@@ -70,7 +73,7 @@ impl Piece<'_> {
     }
 }
 
-/// The pieces of bytes that start where a piece does.
+/// Splits `bytes` into pieces. They must start at a multiple of 64 KiB in their file.
 pub fn pieces(bytes: &[u8]) -> impl Iterator<Item = Piece<'_>> {
     let is_hole = |piece: &[u8]| piece.len() == PIECE && is_zeros(piece);
     bytes
@@ -78,7 +81,7 @@ pub fn pieces(bytes: &[u8]) -> impl Iterator<Item = Piece<'_>> {
         .map(move |piece| if is_hole(piece) { Piece::Zeros(PIECE as u64) } else { Piece::Data(piece) })
 }
 
-/// Gives all that is left of `content` to `each`.
+/// Reads the rest of `content`, and calls `each` with every piece.
 pub fn read_pieces(content: &mut dyn Content, mut each: impl FnMut(Piece) -> Result<()>) -> Result<()> {
     let mut buffer = vec![0; PIECE];
     loop {

@@ -1,16 +1,17 @@
-//! The hash of a file's contents.
+//! Computes the hash of a file's contents, as `spec/format.md` defines it.
 
 use super::content::{Content, PIECE, Piece, pieces, read_pieces};
 use crate::error::Result;
 use crate::format::hashes::{self, Fingerprint, MIN_WITH_START, START_LEN};
 
-/// A run of whole pieces of zeros that is this long counts by its length, so a hole of any size is quick.
+/// For a run of zero pieces of at least this length, only its position and length are hashed. A hole of any
+/// size is therefore quick to hash.
 const LONG_RUN: u64 = 16 << 20;
-/// Keeps the hash of such a file apart from that of any other.
+/// The BLAKE3 key for files with such runs, so that their hashes cannot collide with plain ones.
 const RUNS_KEY: &[u8; 32] = b"vfar: a file with runs of zeros.";
 static ZEROS: [u8; PIECE] = [0; PIECE];
 
-/// A file's length, 192 bits of its hash, and the key of its start.
+/// A file's length, the first 192 bits of its hash, and its start key.
 #[derive(Clone, Copy)]
 pub struct Digest {
     pub len: u64,
@@ -19,8 +20,9 @@ pub struct Digest {
 }
 
 impl Digest {
+    /// Returns the part of the digest that the index stores.
     pub fn fingerprint(&self) -> Fingerprint {
-        let hash = *self.hash.first_chunk().expect("the index keeps less");
+        let hash = *self.hash.first_chunk().expect("the index stores a shorter hash");
         Fingerprint { hash, start: if self.len >= MIN_WITH_START { self.start } else { 0 } }
     }
 }
@@ -29,14 +31,16 @@ impl Digest {
 #[derive(Default)]
 pub struct Digester {
     data: blake3::Hasher,
+    /// Hashes the positions and lengths of the long runs of zeros, once there is one.
     runs: Option<Box<blake3::Hasher>>,
+    /// The length of the current run of zeros, which has not been hashed yet.
     zeros: u64,
     len: u64,
     start: u32,
 }
 
 impl Digester {
-    /// One that has taken the start of a file.
+    /// Creates a digester that has already hashed `bytes`, the start of a file.
     pub fn of_bytes(bytes: &[u8]) -> Digester {
         let mut digester = Digester::default();
         for piece in pieces(bytes) {
@@ -79,7 +83,7 @@ impl Digester {
         Digest { len: self.len, hash: *hash.as_bytes().first_chunk().expect("32 bytes"), start: self.start }
     }
 
-    /// The digest of all that is left in `content`.
+    /// Reads the rest of `content`, and returns its digest.
     pub fn of(content: &mut dyn Content) -> Result<Digest> {
         let mut digester = Digester::default();
         read_pieces(content, |piece| {

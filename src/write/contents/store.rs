@@ -1,4 +1,5 @@
-//! Stores the contents of one file, unless the archive has them already.
+//! Stores the contents of one file. A duplicate shares the extent of the earlier file, and long ranges that
+//! the archive being appended to already holds become back-references.
 
 use super::content::{Content, PIECE, Piece, fill, pieces, read_pieces};
 use super::digest::{Digest, Digester};
@@ -10,26 +11,26 @@ use crate::write::append::{FileMatcher, MIN_MATCH, Run};
 use crate::write::pipeline::Item;
 use crate::write::writer::Writer;
 
-/// What watches a file as it is written.
-struct Watchers {
+/// The state that is updated with each piece of the file being stored.
+struct FileState {
     keys: Option<KeyIndexBuilder>,
     matcher: Option<FileMatcher>,
 }
 
 impl Writer<'_> {
-    /// One that fits the buffer, or can be read twice, is stored only if it is no duplicate.
+    /// Reads a file and stores it. It is deduplicated if it fits in the buffer or can be read twice.
     pub(crate) fn read_and_store(
         &mut self,
         record: Record,
         content: &mut dyn Content,
     ) -> Result<(Digest, Extent)> {
         let mut buffer = std::mem::take(&mut self.buffer);
-        let stored = self.place(record, content, &mut buffer);
+        let stored = self.read_and_store_with(record, content, &mut buffer);
         self.buffer = buffer;
         stored
     }
 
-    /// Stores all of a file, unless it is a duplicate.
+    /// Stores a file whose whole contents are in `bytes`, unless it is a duplicate.
     pub(crate) fn store_whole(
         &mut self,
         record: Record,
@@ -48,7 +49,7 @@ impl Writer<'_> {
         self.encode(|_| inserted).map(|()| (digest, extent))
     }
 
-    fn place(
+    fn read_and_store_with(
         &mut self,
         record: Record,
         content: &mut dyn Content,
@@ -56,7 +57,7 @@ impl Writer<'_> {
     ) -> Result<(Digest, Extent)> {
         let (mut len, mut has_more) = self.read_head(content, buffer)?;
         if let Some(whole_len) = content.rereadable_len().filter(|_| has_more) {
-            let may_be_known = self.duplicates.has_long(whole_len, &buffer[..len]);
+            let may_be_known = self.duplicates.may_have_long_file(whole_len, &buffer[..len]);
             if self.encode(|_| may_be_known)? {
                 content.rewind()?;
                 let digest = Digester::of(content)?;
@@ -67,7 +68,8 @@ impl Writer<'_> {
                 (len, has_more) = self.read_head(content, buffer)?;
             }
         }
-        let (head, mut digester) = (&buffer[..len], Digester::of_bytes(&buffer[..len]));
+        let head = &buffer[..len];
+        let mut digester = Digester::of_bytes(head);
         if !has_more {
             return self.store_whole(record, head, digester.finish());
         }
@@ -75,13 +77,15 @@ impl Writer<'_> {
         self.remember(digester.finish(), extent)
     }
 
-    /// Returns how much of the file is in the buffer, and whether more may follow.
+    /// Reads the start of a file into `buffer`. Returns its length there, and whether more may follow.
     fn read_head(&self, content: &mut dyn Content, buffer: &mut Vec<u8>) -> Result<(usize, bool)> {
-        let (mut len, mut has_more) = (0, true);
+        let mut len = 0;
+        let mut has_more = true;
         while has_more && len < self.settings.hash_ahead {
             buffer.resize(buffer.len().max(len + PIECE), 0);
             let read = fill(content, &mut buffer[len..len + PIECE])?;
-            (len, has_more) = (len + read, read == PIECE);
+            len += read;
+            has_more = read == PIECE;
         }
         Ok((len, has_more))
     }
@@ -91,7 +95,7 @@ impl Writer<'_> {
         self.event(Event::Entry(Record { extent, ..record.clone() })).map(|()| Some(extent))
     }
 
-    /// Stores `head` and then the `rest`, which goes to its digester too.
+    /// Stores a file that consists of `head` followed by `rest`. The digester is updated with `rest` only.
     fn store(
         &mut self,
         record: Record,
@@ -102,17 +106,17 @@ impl Writer<'_> {
         self.encode(|encoder| encoder.begin_file(head))?;
         let keys = (head.len() >= MIN_INDEXED).then(KeyIndexBuilder::new);
         let len = rest.as_ref().map_or(Some(head.len() as u64), |(content, _)| content.rereadable_len());
-        let mut watchers = Watchers { keys, matcher: self.matcher(&record.path, head, len) };
+        let mut state = FileState { keys, matcher: self.matcher(&record.path, head, len) };
         let start = self.encoder.position();
         self.event(Event::Open(Record { extent: Extent { start, len: 0 }, ..record }))?;
         for piece in pieces(head) {
-            self.write(piece, &mut watchers)?;
+            self.write(piece, &mut state)?;
         }
         if let Some((content, digester)) = rest {
             let read = read_pieces(content, |piece| {
                 digester.update(piece);
                 self.meter.text_given(piece.len());
-                self.write(piece, &mut watchers)
+                self.write(piece, &mut state)
             });
             if let Err(error) = read {
                 self.event(Event::Abandon)?;
@@ -121,7 +125,7 @@ impl Writer<'_> {
         }
         let extent = Extent { start, len: self.encoder.position() - start };
         self.event(Event::Close(extent))?;
-        if let Some((sorted, keys)) = watchers.keys.and_then(KeyIndexBuilder::finish) {
+        if let Some((sorted, keys)) = state.keys.and_then(KeyIndexBuilder::finish) {
             self.encode(|encoder| encoder.push(Item::Keys(extent.part(sorted), keys)))?;
         }
         Ok(extent)
@@ -135,7 +139,7 @@ impl Writer<'_> {
         FileMatcher::new(earlier, path, head, len, &self.meter.progress)
     }
 
-    fn write(&mut self, piece: Piece, Watchers { keys, matcher }: &mut Watchers) -> Result<()> {
+    fn write(&mut self, piece: Piece, FileState { keys, matcher }: &mut FileState) -> Result<()> {
         let mut bytes = match piece {
             Piece::Data(bytes) => bytes,
             Piece::Zeros(len) => {

@@ -1,4 +1,4 @@
-//! Gives a search index to text that is in an archive already.
+//! Adds a search index to an existing archive, or repairs the one that it has.
 
 use std::path::Path;
 
@@ -8,10 +8,12 @@ use crate::write::config::options::PackOptions;
 use crate::write::output::lock::Appending;
 use crate::write::writer::{PackSummary, Writer};
 
-/// Adds a search index to an archive, or mends the one that it has, as safely as an append. From then on
-/// [`Archive::grep`](crate::Archive::grep) reads only the blocks that may match, and every change keeps the index up.
+/// Adds a search index to an archive, or repairs the one that it has. This is an append, and is just as safe.
+/// From then on, [`Archive::grep`](crate::Archive::grep) reads only the blocks that may match, and every
+/// change to the archive updates the search index.
 ///
-/// Of `options`, the threads, memory and progress count. To index while packing, see [`PackOptions::index`].
+/// Only the threads, memory and progress in `options` are used. To build the search index while packing, see
+/// [`PackOptions::index`].
 ///
 /// ```
 /// # let directory = tempfile::tempdir()?;
@@ -25,28 +27,29 @@ pub fn index(path: impl AsRef<Path>, options: &PackOptions) -> Result<PackSummar
     index_through(path.as_ref(), options, |warning| log::warn!("{warning}"))
 }
 
-/// The same, where `tell` hears of text that is damaged, and of a raised version.
+/// Adds a search index as [`index`] does. `report` receives the warning about damaged text, and the notice
+/// about an upgraded format version.
 pub(crate) fn index_through(
     path: &Path,
     options: &PackOptions,
-    tell: impl FnMut(&Error) + Clone,
+    report: impl FnMut(&Error) + Clone,
 ) -> Result<PackSummary> {
     let (appending, archive) = Appending::open(path, &Escaped::path(path).to_string())?;
-    let mut sound = Vec::new();
+    let mut intact = Vec::new();
     for page in archive.filters() {
         options.progress.check_cancelled()?;
         if tolerate(archive.filter_page(page)).within(archive.name())?.is_ok() {
-            sound.push(*page);
+            intact.push(*page);
         }
     }
-    let gaps = gaps::uncovered(&archive, &sound)?;
-    // With nothing to add, the archive keeps its bytes and its identity.
+    let gaps = gaps::uncovered(&archive, &intact)?;
+    // If there is nothing to add, the archive is not written to, so its identity does not change.
     if archive.is_indexed() && !gaps::needs_filter(&archive, &gaps, &options.progress)? {
         return Ok(PackSummary { archive_bytes: archive.len(), ..PackSummary::default() });
     }
     let options = PackOptions { dictionary: None, ..options.clone() };
     let mut writer = Writer::go_on_from(archive, appending, path, Some(gaps), &options)?;
-    writer.on_warning(tell.clone());
-    writer.on_notice(tell);
+    writer.on_warning(report.clone());
+    writer.on_notice(report);
     writer.finish()
 }

@@ -65,8 +65,8 @@ impl Indexer {
         self.read_where(archive, range, start, sink, |block| Ok(!gaps::is_duplicate(archive, block)?))
     }
 
-    /// Indexes a range of an archive's text that lies at `start` in the sink's text. Only the blocks for which
-    /// `needs_filter` returns true count as new text.
+    /// Indexes a range of an archive's text that lies at `start` in the sink's text. Only the blocks for
+    /// which `needs_filter` returns true count as new text.
     pub fn read_where<W: Write>(
         &mut self,
         archive: &Archive,
@@ -132,8 +132,8 @@ impl Indexer {
         Ok(())
     }
 
-    /// Indexes all of an archive whose text lies at `base` in the sink's text. Its undamaged pages are copied,
-    /// and only the text between them is read.
+    /// Indexes all of an archive whose text lies at `base` in the sink's text. Its undamaged pages are
+    /// copied, and only the text between them is read.
     pub fn carry<W: Write>(&mut self, archive: &Archive, base: u64, sink: &mut Sink<W>) -> Result<()> {
         let archive = &archive.clone().for_one_pass();
         let mut at = 0;

@@ -1,4 +1,4 @@
-//! Carries dictionaries from one archive into another, as its blocks need them.
+//! Copies dictionaries from one archive into another, each when the first block needs it.
 
 use hashbrown::HashMap;
 
@@ -9,28 +9,33 @@ use crate::format::sink::Sink;
 use crate::read::Archive;
 use crate::write::output::file::Output;
 
+/// Maps the dictionary numbers of a source archive to those of the archive being written.
+///
+/// Bases are deduplicated by hash, across source archives. Layers never are: the same bytes mean different
+/// phrases over a different base.
 #[derive(Default)]
 pub struct CopiedDictionaries {
-    /// The new number of each base, by its hash and by its number in the archive in hand.
+    /// The new number of each base, by its hash.
     by_hash: HashMap<[u8; 32], u32>,
+    /// The new number of each base, by its number in the current source archive.
     by_number: HashMap<u32, u32>,
-    /// The old and the new number of the last layer. Blocks can use no earlier one.
+    /// The old and the new number of the last layer written. The format lets a block use no earlier layer.
     layer: Option<(u32, u32)>,
 }
 
 impl CopiedDictionaries {
-    /// Says that the blocks to come are another archive's.
+    /// Starts a new source archive, whose dictionary numbers are unrelated to those of the last one.
     pub fn begin_archive(&mut self) {
         self.by_number.clear();
         self.layer = None;
     }
 
-    /// Says that another layer has been written.
+    /// Records that the caller has written a layer of its own, so the last copied one can no longer be used.
     pub fn forget_layer(&mut self) {
         self.layer = None;
     }
 
-    /// The new number of a dictionary of `archive`, which is written to `sink` unless it is there.
+    /// Returns the new number of a dictionary of `archive`. It is first written to `sink` if necessary.
     pub fn number(&mut self, archive: &Archive, number: u32, sink: &mut Sink<Output>) -> Result<u32> {
         let last_layer = self.layer.filter(|layer| layer.0 == number).map(|layer| layer.1);
         if let Some(known) =

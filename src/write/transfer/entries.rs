@@ -1,4 +1,4 @@
-//! Tells an archive's entries anew, from its index, as the events of another's journal.
+//! Copies entries from the index of one archive into the journal and the catalog of another.
 
 use crate::error::Result;
 use crate::format::catalog::{Catalog, MEMORY};
@@ -10,16 +10,17 @@ use crate::read::Archive;
 use crate::read::worklist::Item;
 use crate::write::output::file::Output;
 
-/// An archive being written from the frames of others.
+/// A new archive that is being written from the entries and blocks of existing ones.
 pub struct Retelling<'a> {
     pub catalog: Catalog,
     pub sink: Sink<Output<'a>>,
 }
 
-/// The entry with this id, as the journal would state it.
+/// Returns the entry with this id as a journal record, with the hashes of its contents.
 pub fn record(archive: &Archive, id: u32) -> Result<(Record, Option<Fingerprint>)> {
     let entry = archive.entry(id.into())?;
-    let (path, node) = (if id == 0 { Vec::new() } else { archive.path_of(&entry) }, entry.node());
+    let path = if id == 0 { Vec::new() } else { archive.path_of(&entry) };
+    let node = entry.node();
     Ok((Record { path, meta: node.meta.clone(), extent: node.extent }, node.fingerprint))
 }
 
@@ -28,18 +29,19 @@ impl<'a> Retelling<'a> {
         Ok(Retelling { catalog: Catalog::new(MEMORY)?, sink: Sink::new(output)? })
     }
 
+    /// Applies an event to the catalog, and writes it to the journal.
     pub fn event(&mut self, event: Event) -> Result<()> {
         let weight = self.catalog.apply(&event)?;
         self.sink.event(event, weight)
     }
 
-    /// Tells the root, unless nothing has described it, and these directories.
+    /// Copies the root, unless it has the default metadata, and then the directories with these ids.
     pub fn directories(&mut self, archive: &Archive, ids: &[u32]) -> Result<()> {
         let root = (!archive.entry(0)?.metadata().is_blank_directory()).then_some(&0);
         root.into_iter().chain(ids).try_for_each(|&id| self.event(Event::Entry(record(archive, id)?.0)))
     }
 
-    /// Tells all the names of a file whose text now starts at `start`.
+    /// Copies all the names of one file, whose contents lie at `start` in the new text.
     pub fn file(&mut self, archive: &Archive, names: &[Item], start: u64) -> Result<()> {
         let mut first = None;
         for item in names {
@@ -53,7 +55,8 @@ impl<'a> Retelling<'a> {
         Ok(())
     }
 
-    /// Tells one name of a file. `first` is the path of its first, once that has been told.
+    /// Writes one name of a file. `first` must be `None` for the file's first name, and is then set to its
+    /// path. Later names become hard links to it.
     pub fn name(
         &mut self,
         record: Record,
@@ -63,7 +66,8 @@ impl<'a> Retelling<'a> {
         if let Some(target) = first.clone() {
             return self.event(Event::Link { record, target });
         }
-        let (path, extent) = (first.insert(record.path.clone()), record.extent);
+        let path = first.insert(record.path.clone());
+        let extent = record.extent;
         self.event(Event::Entry(record))?;
         fingerprint.map_or(Ok(()), |fingerprint| self.catalog.set_fingerprint(path, extent, fingerprint))
     }

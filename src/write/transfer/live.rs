@@ -1,7 +1,7 @@
-//! The text that has to stay, and where it comes to lie.
+//! Finds the *live* text of an archive, and where it would lie if all other text were removed.
 //!
-//! That is the files' extents and what their copies come from. So a log that was appended again and
-//! again keeps its blocks, though the versions that first brought them are gone.
+//! The live text is the extents of the files and the targets of their back-references. A log that was
+//! appended many times therefore keeps the blocks of its older versions, although those are no longer files.
 
 use std::ops::Range;
 
@@ -12,24 +12,30 @@ use crate::read::Archive;
 use crate::util::progress::{Progress, Stage};
 use crate::util::spill::{Sorter, Table};
 
+/// The memory budget of each list of ranges. The rest goes to a temporary file.
 const MEMORY: usize = 8 << 20;
 
-/// Ranges in order and apart: the start and the end of each, and the live bytes before it.
+/// The live text, as sorted and disjoint ranges. Each row is a start, an end, and the number of live bytes
+/// before that range.
 pub struct Live(Table<[u64; 3], 3>);
 
-/// What is left of a copy, in the block at `start`, within a range of the text. Its place stays.
-pub fn trim(copy: &Copy, start: u64, range: &Range<u64>) -> Option<Copy> {
-    let at = start + copy.at as u64;
-    let (from, to) = (at.max(range.start), range.end.min(at + copy.len as u64));
+/// Clips a back-reference in the block at `start` to a range of the text. Returns `None` if what is left is
+/// shorter than the format allows. The position in the result is still relative to `start`.
+pub fn trim(reference: &Copy, start: u64, range: &Range<u64>) -> Option<Copy> {
+    let at = start + reference.at as u64;
+    let from = at.max(range.start);
+    let to = range.end.min(at + reference.len as u64);
     (to >= from + MIN_COPY_LEN as u64).then(|| Copy {
         at: (from - start) as usize,
         len: (to - from) as usize,
-        source: copy.source + (from - at),
+        source: reference.source + (from - at),
         own_before: 0,
     })
 }
 
 impl Live {
+    /// Finds the live text. Unless the files cover all of the text, this reads the frames of all their
+    /// blocks.
     pub fn of(archive: &Archive, progress: &Progress) -> Result<Live> {
         let mut extents = Sorter::new(MEMORY);
         for found in archive.nodes() {
@@ -57,8 +63,10 @@ impl Live {
             Head::read(&mut cursor)?;
             outline.read(&payload, &mut cursor, &head)?;
             for part in parts {
-                for copy in outline.copies.iter().filter_map(|copy| trim(copy, head.start, &part)) {
-                    needed.push_words([copy.source, copy.source + copy.len as u64])?;
+                for reference in
+                    outline.copies.iter().filter_map(|reference| trim(reference, head.start, &part))
+                {
+                    needed.push_words([reference.source, reference.source + reference.len as u64])?;
                 }
             }
         }
@@ -69,8 +77,11 @@ impl Live {
         Live::joined(needed)
     }
 
+    /// Merges ranges that may overlap.
     fn joined(ranges: Sorter) -> Result<Live> {
-        let (mut ranges, mut table, mut last) = (ranges.finish()?, Table::new(MEMORY), [0; 3]);
+        let mut ranges = ranges.finish()?;
+        let mut table = Table::new(MEMORY);
+        let mut last = [0; 3];
         while let Some([start, end]) = ranges.next_words()? {
             if start > last[1] {
                 table.push(&last)?;
@@ -82,13 +93,13 @@ impl Live {
         Ok(Live(table))
     }
 
-    /// The live bytes before an offset, which is where a live byte there comes to lie.
+    /// Returns the number of live bytes before `offset`, which is the new offset of a live byte there.
     pub fn moved(&self, offset: u64) -> Result<u64> {
         let [start, end, before] = self.0.get(self.0.partition_point(|range| range[0] <= offset)? - 1)?;
         Ok(before + (offset.min(end) - start))
     }
 
-    /// The live parts of a range.
+    /// Returns the live parts of a range, in order.
     pub fn within(&self, range: Range<u64>) -> Result<Vec<Range<u64>>> {
         let mut parts = Vec::new();
         for index in self.0.partition_point(|live| live[1] <= range.start)?..self.0.len() {

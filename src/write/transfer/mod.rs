@@ -1,4 +1,5 @@
-//! Copies dictionaries and entries from one archive to another, for `merge`, `compact` and `recover`.
+//! The parts that `merge`, `compact` and `recover` share to copy one archive into another: its dictionaries,
+//! its entries, and the ranges of its text that are still in use.
 
 pub(crate) mod dictionaries;
 pub(crate) mod entries;

@@ -1,4 +1,4 @@
-//! `remove` and `compact`, also when they are cut off.
+//! `remove` and `compact`, including runs that are killed or fail.
 
 use std::fs;
 
@@ -11,14 +11,15 @@ use crate::damage::{BLOCK, blocks_of, frames};
 use crate::guarantees::files_of;
 use crate::trees::{describe_archive, names, odd_tree};
 
-fn holds(bytes: &[u8], part: &[u8]) -> bool {
+fn contains(bytes: &[u8], part: &[u8]) -> bool {
     memchr::memmem::find(bytes, part).is_some()
 }
 
 #[test]
-fn remove_takes_what_its_globs_choose_and_names_those_that_choose_nothing() {
+fn remove_deletes_what_its_globs_match_and_reports_globs_that_match_nothing() {
     let directory = tempdir().unwrap();
-    let (at, path) = (directory.path(), directory.path().join("a.vfa"));
+    let at = directory.path();
+    let path = directory.path().join("a.vfa");
     write_files(at, &[("in/d/x", b"x"), ("in/a.tmp", b"a"), ("in/[k]", b"name"), ("in/k", b"k")]);
     run(at, &["pack", "-o", "a.vfa", "-C", "in", "."], 0);
     let original = fs::read(&path).unwrap();
@@ -33,10 +34,12 @@ fn remove_takes_what_its_globs_choose_and_names_those_that_choose_nothing() {
 }
 
 #[test]
-fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_as_it_was() {
+fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_unchanged() {
     let directory = tempdir().unwrap();
-    let (path, options) = (directory.path().join("a.vfa"), PackOptions::default());
-    let (log, secret) = (text(1, 600_000), b"the secret is 0451\n");
+    let path = directory.path().join("a.vfa");
+    let options = PackOptions::default();
+    let log = text(1, 600_000);
+    let secret = b"the secret is 0451\n";
     let tainted = [&log[..300_000], secret, &log[300_000..]].concat();
     append(
         &path,
@@ -58,7 +61,7 @@ fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_as_it_w
         (0..archive.block_count()).flat_map(|block| archive.read_block(block).unwrap()).collect();
     // The targets of those back-references stay.
     assert!(all.len() <= 5 + 2 * log.len());
-    assert!(!holds(&all, secret) && !holds(&fs::read(&path).unwrap(), b"small"));
+    assert!(!contains(&all, secret) && !contains(&fs::read(&path).unwrap(), b"small"));
     assert_eq!(describe_archive(&path), before);
     Restore::open(&path).unwrap().verify().unwrap();
 }
@@ -66,13 +69,14 @@ fn after_compact_no_block_holds_removed_or_replaced_text_and_the_rest_is_as_it_w
 #[test]
 fn compact_copies_the_blocks_that_have_lost_nothing() {
     let directory = tempdir().unwrap();
-    let (path, all) = (directory.path().join("a.vfa"), text(1, 400_000));
+    let path = directory.path().join("a.vfa");
+    let all = text(1, 400_000);
     append(&path, &[("drop", &all[..10_000]), ("keep", &all[10_000..])], &blocks_of(8192));
     run(directory.path(), &["remove", "a.vfa", "drop"], 0);
     let old = fs::read(&path).unwrap();
     run(directory.path(), &["compact", "a.vfa"], 0);
     let new = fs::read(&path).unwrap();
-    let is_copied = |frame: &std::ops::Range<usize>| holds(&new, &old[frame.start + 30..frame.end]);
+    let is_copied = |frame: &std::ops::Range<usize>| contains(&new, &old[frame.start + 30..frame.end]);
     assert_eq!(frames(&old, BLOCK).iter().filter(|frame| !is_copied(frame)).count(), 2);
 }
 
@@ -88,13 +92,16 @@ fn compact_keeps_all_metadata_and_the_archives_own_mode() {
 }
 
 #[test]
-fn a_kill_or_a_full_disk_at_any_point_leaves_the_archive_as_it_was() {
+fn a_kill_or_a_full_disk_at_any_point_leaves_the_archive_unchanged() {
     let directory = tempdir().unwrap();
-    let (at, path) = (directory.path(), directory.path().join("a.vfa"));
+    let at = directory.path();
+    let path = directory.path().join("a.vfa");
     append(&path, &[("drop", &noise(1, 3000)), ("keep", &noise(2, 5000))], &blocks_of(1024));
-    let (original, both) = (fs::read(&path).unwrap(), files_of(&path));
-    // A limit on the size of files kills a writer at that very byte, or fails it as a full disk does.
-    for (command, least) in [("remove a.vfa drop", original.len() / 512), ("compact a.vfa", 0)] {
+    let original = fs::read(&path).unwrap();
+    let both = files_of(&path);
+    // A file size limit kills the writer at exactly that byte. With the signal ignored, it acts as a full
+    // disk.
+    for (command, first_limit) in [("remove a.vfa drop", original.len() / 512), ("compact a.vfa", 0)] {
         for trap in ["", "trap '' XFSZ;"] {
             fs::write(&path, &original).unwrap();
             let fails = |limit: &usize| {
@@ -106,14 +113,14 @@ fn a_kill_or_a_full_disk_at_any_point_leaves_the_archive_as_it_was() {
                 run(at, &["verify", "a.vfa"], 0);
                 has_failed
             };
-            assert!((least..).take_while(fails).count() > 5);
+            assert!((first_limit..).take_while(fails).count() > 5);
             assert!(files_of(&path)["keep"] == both["keep"]);
         }
     }
 }
 
 #[test]
-fn damage_to_what_is_kept_stops_compact() {
+fn compact_fails_if_live_text_is_damaged() {
     let directory = tempdir().unwrap();
     let path = directory.path().join("a.vfa");
     append(&path, &[("keep", &noise(1, 9000))], &blocks_of(1024));

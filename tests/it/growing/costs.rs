@@ -13,16 +13,17 @@ use crate::fixtures;
 use crate::guarantees::files_of;
 use crate::trees::describe_archive;
 
-/// The bytes that this thread has read from files so far.
+/// Returns how many bytes this thread has read from files so far.
 fn bytes_read() -> u64 {
     let counts = fs::read_to_string("/proc/thread-self/io").unwrap();
     counts.lines().find_map(|line| line.strip_prefix("rchar: ")?.parse().ok()).unwrap()
 }
 
 #[test]
-fn a_line_costs_little_however_many_files_and_appends_came_before() {
+fn appending_a_line_costs_little_after_many_files_and_appends() {
     let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
-    let (path, options) = (directory.path().join("a.vfa"), blocks_of(1 << 16));
+    let path = directory.path().join("a.vfa");
+    let options = blocks_of(1 << 16);
     let names = append_many(&path, 20_000, &options);
     for n in 0..200 {
         let growth = append(&path, &[(&format!("{}/new{n}", n % 40), b"a line\n")], &options);
@@ -40,7 +41,9 @@ fn a_line_costs_little_however_many_files_and_appends_came_before() {
 #[test]
 fn a_log_that_has_grown_or_been_rotated_costs_its_new_part() {
     let directory = tempdir().unwrap();
-    let (path, log, options) = (directory.path().join("a.vfa"), text(1, 2_040_000), PackOptions::default());
+    let path = directory.path().join("a.vfa");
+    let log = text(1, 2_040_000);
+    let options = PackOptions::default();
     let whole = append(&path, &[("log", &log[..2_000_000])], &options);
     let grown = append(&path, &[("log", &log[..2_020_000])], &options);
     let rotated = append(&path, &[("log", b"fresh\n"), ("log.1", &log)], &options);
@@ -55,7 +58,7 @@ fn a_log_that_has_grown_or_been_rotated_costs_its_new_part() {
 }
 
 #[test]
-fn what_the_archive_holds_is_not_stored_again_from_a_tar_or_a_pipe() {
+fn files_from_a_tar_or_a_pipe_are_deduplicated_against_the_archive() {
     let directory = tempdir().unwrap();
     let at = directory.path();
     write_files(at, &[("long", &noise(1, 9 << 20)), ("short", &noise(2, 50_000))]);
@@ -68,9 +71,10 @@ fn what_the_archive_holds_is_not_stored_again_from_a_tar_or_a_pipe() {
 }
 
 #[test]
-fn a_new_shard_does_not_read_the_old_ones_of_its_size() {
+fn appending_a_file_does_not_read_old_files_of_the_same_size() {
     let directory = tempdir().unwrap();
-    let (path, options) = (directory.path().join("a.vfa"), blocks_of(1 << 16));
+    let path = directory.path().join("a.vfa");
+    let options = blocks_of(1 << 16);
     let shards: Vec<_> = (0..20).map(|n| (n.to_string(), noise(n, 100_000))).collect();
     append(&path, &shards.iter().map(|(name, bytes)| (&name[..], &bytes[..])).collect::<Vec<_>>(), &options);
     let before = bytes_read();
@@ -79,9 +83,10 @@ fn a_new_shard_does_not_read_the_old_ones_of_its_size() {
 }
 
 #[test]
-fn a_listing_has_the_hash_of_each_file_and_info_an_identity_that_follows_every_change() {
+fn ls_shows_content_hashes_and_the_identity_changes_with_every_append() {
     let directory = tempdir().unwrap();
-    let (at, contents) = (directory.path(), text(1, 200_000));
+    let at = directory.path();
+    let contents = text(1, 200_000);
     let json = |args: &[&str]| serde_json::from_slice::<serde_json::Value>(&run(at, args, 0).stdout).unwrap();
     write_files(at, &[("a", &contents), ("b", b"")]);
     let identities = ["pack -o a.vfa a", "pack -o a.vfa --append b", "remove a.vfa b"].map(|command| {
@@ -93,9 +98,10 @@ fn a_listing_has_the_hash_of_each_file_and_info_an_identity_that_follows_every_c
 }
 
 #[test]
-fn every_archive_of_version_1_takes_an_append_which_says_that_it_raises_the_version() {
+fn appending_to_version_1_works_and_reports_the_new_format_version() {
     let directory = tempdir().unwrap();
-    let (at, path) = (directory.path(), directory.path().join("a.vfa"));
+    let at = directory.path();
+    let path = directory.path().join("a.vfa");
     write_files(at, &[("added", b"added\n")]);
     let is_old = |path: &PathBuf| Archive::open(path).unwrap().info().unwrap().format_version == 1;
     let old: Vec<_> = fixtures::good().into_iter().filter(is_old).collect();
@@ -103,8 +109,8 @@ fn every_archive_of_version_1_takes_an_append_which_says_that_it_raises_the_vers
     for original in old {
         fs::write(&path, fs::read(&original).unwrap()).unwrap();
         let mut wanted = describe_archive(&path);
-        let said = stderr(&run(at, &["pack", "-o", "a.vfa", "--append", "added"], 0));
-        assert!(said.contains("a.vfa: raised from format version 1 to 2"), "{said}");
+        let message = stderr(&run(at, &["pack", "-o", "a.vfa", "--append", "added"], 0));
+        assert!(message.contains("a.vfa: raised from format version 1 to 2"), "{message}");
         wanted.insert("added".into(), describe_archive(&path)[Path::new("added")].clone());
         for command in ["verify a.vfa", "compact a.vfa", "verify - <a.vfa"] {
             assert!(!shell(at, &format!("vfar {command}"), 0).contains("raised"));
@@ -114,9 +120,10 @@ fn every_archive_of_version_1_takes_an_append_which_says_that_it_raises_the_vers
 }
 
 #[test]
-fn more_files_than_the_memory_holds_are_packed_all_the_same() {
+fn a_file_list_larger_than_the_memory_bound_can_be_packed() {
     let directory = tempdir().unwrap();
-    let (path, mut options) = (directory.path().join("a.vfa"), blocks_of(1 << 16));
+    let path = directory.path().join("a.vfa");
+    let mut options = blocks_of(1 << 16);
     options.memory = Some(64 << 20);
     let names = append_many(&path, 120_000, &options);
     let archive = Archive::open(&path).unwrap();
@@ -128,9 +135,9 @@ fn more_files_than_the_memory_holds_are_packed_all_the_same() {
 #[test]
 fn more_text_than_one_run_can_index_is_refused_before_any_is_packed() {
     let directory = tempdir().unwrap();
-    let said =
+    let message =
         shell(directory.path(), "yes | head -c 1100M >f || true; vfar pack -o a.vfa --block-size 1 f", 2);
-    assert!(said.contains("more text than one run can index"), "{said}");
+    assert!(message.contains("more text than one run can index"), "{message}");
     assert!(!directory.path().join("a.vfa").exists());
 }
 

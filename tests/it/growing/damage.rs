@@ -1,4 +1,4 @@
-//! What spec/damage.md promises, for tiers, layers and the digest.
+//! The guarantees of spec/damage.md, for archives with several tiers, with layers, and for the digest.
 
 use std::fs;
 
@@ -9,11 +9,13 @@ use super::append;
 use crate::common::{noise, pack_bytes, text};
 use crate::damage::{BLOCK, Patient, Tree, WAYS, assert_same, blocks_of, expected, frames, text_lost};
 
-/// Three runs, of which the first has a layer and the last removes an empty file.
+/// Returns the files and the bytes of an archive that was written in three runs. The first run writes a
+/// layer, and the last removes an empty file.
 fn grown_archive() -> (Tree, Vec<u8>) {
     let directory = tempdir().unwrap();
-    let (path, base, mut options) =
-        (directory.path().join("a.vfa"), directory.path().join("b.vfa"), blocks_of(4096));
+    let path = directory.path().join("a.vfa");
+    let base = directory.path().join("b.vfa");
+    let mut options = blocks_of(4096);
     append(&base, &[("other", &text(9, 70_000))], &options);
     options.dictionary = Some(base);
     let all = text(2, 200_000);
@@ -31,7 +33,7 @@ fn grown_archive() -> (Tree, Vec<u8>) {
 }
 
 #[test]
-fn a_stretch_overwritten_anywhere_in_a_grown_archive_loses_only_the_blocks_that_it_touches() {
+fn overwriting_any_4_kib_of_an_appended_archive_loses_only_the_blocks_there() {
     let (files, sound) = grown_archive();
     let blocks = frames(&sound, BLOCK);
     // The middle is only blocks, which other tests cover.
@@ -41,7 +43,8 @@ fn a_stretch_overwritten_anywhere_in_a_grown_archive_loses_only_the_blocks_that_
         for (byte, new) in damaged[at..].iter_mut().zip(noise(at as u64, 4096)) {
             *byte = new;
         }
-        let (patient, expected) = (Patient::new(&damaged), expected(&files, &text_lost(&sound, &damaged)));
+        let patient = Patient::new(&damaged);
+        let expected = expected(&files, &text_lost(&sound, &damaged));
         patient.refusals();
         for way in WAYS {
             assert_same(&patient.save(way).0, &expected, (at, way));
@@ -51,16 +54,17 @@ fn a_stretch_overwritten_anywhere_in_a_grown_archive_loses_only_the_blocks_that_
 
 #[test]
 fn two_archives_spliced_at_any_frame_fail_verify() {
-    // Without newlines, which frames count, the two have blocks of the same sizes.
+    // A block stores its number of newlines. Without any, the frames of both archives have the same sizes.
     let bytes = |seed| noise(seed, 9000).into_iter().map(|byte| if byte == b'\n' { 0 } else { byte });
     let pack = |seed| pack_bytes(&[("f", &bytes(seed).collect::<Vec<_>>())], &blocks_of(2048));
-    let (first, second) = (pack(1), pack(2));
+    let first = pack(1);
+    let second = pack(2);
     let blocks = frames(&first, BLOCK);
     assert_eq!(blocks, frames(&second, BLOCK));
     for block in blocks {
         let spliced = [&first[..block.end], &second[block.end..]].concat();
-        for said in Patient::new(&spliced).refusals() {
-            assert!(said.contains("digest"), "{said}");
+        for message in Patient::new(&spliced).refusals() {
+            assert!(message.contains("digest"), "{message}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Archives that change over years: appends, `remove` and `compact`.
+//! Tests of archives that change over time through appends, `remove` and `compact`.
 
 mod compact;
 mod costs;

@@ -1,4 +1,4 @@
-//! Random appends, removals and compactions, against a model of the tree that they leave.
+//! Random appends, removals and compactions, checked against an in-memory model of the resulting tree.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -14,7 +14,7 @@ use crate::guarantees::files_of;
 #[derive(Clone, Debug, PartialEq)]
 enum Node {
     Directory,
-    /// Hard links to one file have one number.
+    /// A file number, which hard links share, and the contents.
     File(u32, Vec<u8>),
 }
 
@@ -22,7 +22,8 @@ enum Node {
 struct Model {
     nodes: BTreeMap<String, Node>,
     files_made: u32,
-    story: Vec<String>,
+    /// The operations so far, for the message of a failed assertion.
+    history: Vec<String>,
 }
 
 fn random_path(rng: &mut Rng) -> String {
@@ -35,7 +36,7 @@ fn directories_above(path: &str) -> impl Iterator<Item = &str> {
 }
 
 impl Model {
-    /// Whether a file can go here without a clash, which other tests are about.
+    /// Returns whether a file can be added here without a name conflict. Other tests cover conflicts.
     fn takes_file(&self, path: &str) -> bool {
         self.nodes.get(path) != Some(&Node::Directory)
             && directories_above(path).all(|above| !matches!(self.nodes.get(above), Some(Node::File(..))))
@@ -55,28 +56,29 @@ impl Model {
     fn change(&mut self, writer: &mut Writer, rng: &mut Rng) {
         let path = random_path(rng);
         if rng.u8(..3) == 0 && self.nodes.contains_key(&path) {
-            self.story.push(format!("remove {path}"));
+            self.history.push(format!("remove {path}"));
             writer.remove(&[&path]).unwrap();
             self.nodes.retain(|name, _| *name != path && !directories_above(name).any(|above| above == path));
         }
-        // A large tier stays below the later ones, which absorb one another.
+        // Many files make a large tier, which stays in place while later, smaller tiers are merged.
         if rng.u8(..6) == 0 && self.takes_file(&format!("{path}/0")) {
-            self.story.push(format!("fill {path}"));
+            self.history.push(format!("fill {path}"));
             for n in 0..rng.usize(..150) {
                 self.add_file(writer, &format!("{path}/{n}"), vec![n as u8]);
             }
         }
         for _ in 0..rng.usize(..4) {
-            let (path, target) = (random_path(rng), random_path(rng));
+            let path = random_path(rng);
+            let target = random_path(rng);
             match self.nodes.get(&target).cloned() {
                 _ if !self.takes_file(&path) => {}
                 Some(file @ Node::File(..)) if path != target => {
-                    self.story.push(format!("link {path} to {target}"));
+                    self.history.push(format!("link {path} to {target}"));
                     writer.add_hard_link(&path, &target).unwrap();
                     self.put(&path, file);
                 }
                 _ => {
-                    self.story.push(format!("add {path}"));
+                    self.history.push(format!("add {path}"));
                     self.add_file(
                         writer,
                         &path,
@@ -96,44 +98,48 @@ impl Model {
     }
 
     fn check(&self, path: &Path) {
-        let (archive, story) = (Archive::open(path).unwrap(), &self.story);
+        let archive = Archive::open(path).unwrap();
+        let history = &self.history;
         let mut walked: Vec<String> =
             archive.walk().map(|found| found.unwrap().0.display().to_string()).collect();
         walked.sort();
-        assert!(walked.iter().eq(self.nodes.keys()), "{story:?}");
+        assert!(walked.iter().eq(self.nodes.keys()), "{history:?}");
         let mut inodes = BTreeMap::new();
         for (name, node) in &self.nodes {
             let Node::File(number, bytes) = node else { continue };
-            let (entry, links) =
-                (archive.stat(name).unwrap(), self.nodes.values().filter(|other| *other == node));
+            let entry = archive.stat(name).unwrap();
+            let links = self.nodes.values().filter(|other| *other == node);
             assert_eq!(
                 (&read(&archive, name), entry.links()),
                 (bytes, links.count() as u64),
-                "{name}: {story:?}"
+                "{name}: {history:?}"
             );
-            assert_eq!(inodes.entry(entry.inode()).or_insert(number), &number, "{name}: {story:?}");
+            assert_eq!(inodes.entry(entry.inode()).or_insert(number), &number, "{name}: {history:?}");
         }
-        assert_eq!(archive.info().unwrap().entries, self.nodes.len() as u64, "{story:?}");
+        assert_eq!(archive.info().unwrap().entries, self.nodes.len() as u64, "{history:?}");
         let verified = Restore::open(path).unwrap().threads(1).verify();
-        assert!(verified.is_ok(), "{verified:?}: {story:?}");
+        assert!(verified.is_ok(), "{verified:?}: {history:?}");
     }
 }
 
 #[test]
-fn any_run_of_changes_leaves_the_tree_that_it_should() {
+fn random_appends_removals_and_compactions_match_the_model() {
     let seeds = std::env::var("VFAR_MODEL_SEEDS").map_or(500, |seeds| seeds.parse().unwrap()) / 10;
     for seed in 0..seeds {
         let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let (at, options) = (|name: &str| directory.path().join(name), blocks_of(256));
-        let (mut rng, mut model, path) = (Rng::with_seed(seed), Model::default(), at("a.vfa"));
+        let at = |name: &str| directory.path().join(name);
+        let options = blocks_of(256);
+        let path = at("a.vfa");
+        let mut rng = Rng::with_seed(seed);
+        let mut model = Model::default();
         for _ in 0..20 {
-            model.story.push(format!("append (seed {seed})"));
+            model.history.push(format!("append (seed {seed})"));
             let mut writer = Writer::append(&path, &options).unwrap();
             model.change(&mut writer, &mut rng);
             writer.finish().unwrap();
             model.check(&path);
             if rng.u8(..15) == 0 {
-                model.story.push("compact".into());
+                model.history.push("compact".into());
                 vfar::compact(&path, &options).unwrap();
                 model.check(&path);
             }
@@ -142,7 +148,7 @@ fn any_run_of_changes_leaves_the_tree_that_it_should() {
         Restore::from_stream(&fs::read(&path).unwrap()[..], "a.vfa").extract(at("by pipe")).unwrap();
         Restore::open(&path).unwrap().recover(at("recovered")).unwrap();
         for found in [contents(&at("by index")), contents(&at("by pipe")), files_of(&at("recovered"))] {
-            assert!(found == model.files(), "{:?}", model.story);
+            assert!(found == model.files(), "{:?}", model.history);
         }
         vfar::merge(at("merged"), &[&path], &Default::default()).unwrap();
         model.check(&at("merged"));
