@@ -76,8 +76,8 @@ impl<'a> Restore<'a> {
         Restore::from_file(File::open(path).within(&name)?, name)
     }
 
-    /// Opens the archive at a URL, as [`Archive::open_url`] does. [`Restore::verify`] and [`Restore::recover`]
-    /// always read the server's bytes, never those in the disk cache.
+    /// Opens the archive at a URL, as [`Archive::open_url`] does. [`Restore::verify`] and
+    /// [`Restore::recover`] always read the server's bytes, never those in the disk cache.
     #[cfg(feature = "http")]
     pub fn open_url(url: &str) -> Result<Restore<'a>> {
         let (source, name) = crate::source::http::open(url)?;

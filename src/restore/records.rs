@@ -1,8 +1,8 @@
 //! Looks up the path and metadata of entries in any order.
 //!
-//! Extraction and recovery visit files in storage order, but the index is in name order, and each lookup there
-//! decodes a page of up to 1,024 entries. If the two orders differ, nearly every lookup misses the page cache. So
-//! the entries are first copied, in one walk, to a store in which each can be read by itself.
+//! Extraction and recovery visit files in storage order, but the index is in name order, and each lookup
+//! there decodes a page of up to 1,024 entries. If the two orders differ, nearly every lookup misses the page
+//! cache. So the entries are first copied, in one walk, to a store in which each can be read by itself.
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Mutex;
@@ -21,8 +21,8 @@ use crate::write::transfer::entries;
 /// The memory for the encoded records and for their locations. Any more goes to temporary files.
 const RECORD_MEMORY: usize = 12 << 20;
 const LOCATION_MEMORY: usize = 4 << 20;
-/// An entry whose path and metadata are longer than this is looked up in the index. The index shares and compresses
-/// paths, so without a limit a small archive could fill the disk.
+/// An entry whose path and metadata are longer than this is looked up in the index. The index shares and
+/// compresses paths, so without a limit a small archive could fill the disk.
 const MAX_STORED_LEN: usize = 1024;
 
 /// The entries of one archive by id. It can be shared among threads.
@@ -38,8 +38,8 @@ struct Stored {
 }
 
 impl RecordStore {
-    /// Copies the entries that `is_wanted` accepts, given their path and kind. The others remain available, but
-    /// are looked up in the index.
+    /// Copies the entries that `is_wanted` accepts, given their path and kind. The others remain available,
+    /// but are looked up in the index.
     pub fn of(archive: &Archive, is_wanted: impl Fn(&[u8], Kind) -> bool) -> Result<RecordStore> {
         let store = RecordStore::empty(archive);
         let mut stored = lock(&store.stored);

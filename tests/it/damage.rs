@@ -32,7 +32,9 @@ pub fn contents(root: &Path) -> Tree {
 /// Options for packing quickly, with blocks of `len` bytes.
 pub fn blocks_of(len: u64) -> PackOptions {
     let mut options = PackOptions::default();
-    (options.block_size, options.level, options.threads) = (Some(len), 2, 1);
+    options.block_size = Some(len);
+    options.level = 2;
+    options.threads = 1;
     options
 }
 

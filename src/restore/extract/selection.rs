@@ -16,8 +16,8 @@ use crate::restore::salvage::report::Report;
 use crate::util::list::List;
 use crate::write::names::{Claim, Names, Origin};
 
-/// A lookup in the index decodes a page of usually at most this many entries. If fewer than one entry in this many
-/// is selected, the lookups cost less than a second walk of the tree.
+/// A lookup in the index decodes a page of usually at most this many entries. If fewer than one entry in this
+/// many is selected, the lookups cost less than a second walk of the tree.
 const ENTRIES_PER_LOOKUP: u64 = 256;
 
 /// The caller's options for selecting and renaming entries.

@@ -1,4 +1,5 @@
-//! Assembles and checks the dictionaries that a scan passes, and for a pipe keeps them for the blocks that follow.
+//! Assembles and checks the dictionaries that a scan passes, and for a pipe keeps them for the blocks that
+//! follow.
 
 use std::sync::Arc;
 
@@ -17,7 +18,8 @@ use crate::source::views::RetainedFrames;
 
 /// The dictionaries of one scan. They are identified by number, because a scan accepts each number only once.
 ///
-/// In its methods, `listed` holds the dictionaries found so far, and `retained` is set if the input is a pipe.
+/// In its methods, `listed` holds the dictionaries found so far, and `retained` is set if the input is a
+/// pipe.
 #[derive(Default)]
 pub struct DictionaryLoader {
     run: Option<ShardRun>,
@@ -74,8 +76,8 @@ impl DictionaryLoader {
         Ok(())
     }
 
-    /// Ends the current run, if there is one, and adds its dictionary to `listed`. A dictionary that is missing or
-    /// cannot be loaded is listed with a place of length 0.
+    /// Ends the current run, if there is one, and adds its dictionary to `listed`. A dictionary that is
+    /// missing or cannot be loaded is listed with a place of length 0.
     pub fn finish(
         &mut self,
         listed: &mut Vec<DictionaryRef>,
@@ -100,7 +102,8 @@ impl DictionaryLoader {
         Some(FinishedDictionary { number, result, lacks_shards })
     }
 
-    /// Whether the next block may use dictionary `number`. That is any intact base, but only the most recent layer.
+    /// Whether the next block may use dictionary `number`. That is any intact base, but only the most recent
+    /// layer.
     pub fn is_available(&self, number: u32, listed: &[DictionaryRef]) -> bool {
         let Some(index) = number.checked_sub(1) else { return true };
         listed.get(index as usize).is_some_and(|dictionary| match dictionary.preface.base {

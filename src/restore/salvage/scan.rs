@@ -344,8 +344,8 @@ impl<'a, R: Read> Scan<'a, R> {
         self.dictionaries.add_shard(&shard, place, &self.found.dictionaries)
     }
 
-    /// Loads the dictionary whose shards have just ended, if there is one, and reports its damage. If the input ends
-    /// here, a failure is probably explained by a truncation that has been reported.
+    /// Loads the dictionary whose shards have just ended, if there is one, and reports its damage. If the
+    /// input ends here, a failure is probably explained by a truncation that has been reported.
     fn finish_dictionary(&mut self, is_end_of_input: bool) -> Result<()> {
         let Some(finished) = self.dictionaries.finish(&mut self.found.dictionaries, self.kept.as_mut())
         else {

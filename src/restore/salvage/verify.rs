@@ -205,7 +205,8 @@ fn hash_long_metadata(meta: &mut Metadata) {
         for bytes in meta.xattrs.iter().flat_map(|(name, value)| [name, value]).chain([&meta.target]) {
             hasher.update(&bytes.len().to_le_bytes()).update(bytes);
         }
-        (meta.target, meta.xattrs) = (Vec::new(), vec![(Vec::new(), hasher.finalize().as_bytes().to_vec())]);
+        meta.target = Vec::new();
+        meta.xattrs = vec![(Vec::new(), hasher.finalize().as_bytes().to_vec())];
     }
 }
 
@@ -222,7 +223,8 @@ fn check_journal(archive: &Archive, source: &dyn Source, found: &Findings, repor
         let (id, mut node) = listed?;
         let Some(wanted) = expected.next().transpose()? else { return Err(disagreement("journal")) };
         hash_long_metadata(&mut node.meta);
-        (node.fingerprint, node.below) = (None, None);
+        node.fingerprint = None;
+        node.below = None;
         if !has_one_tier {
             while directories.pop_front_if(|directory| directory.0 != node.parent).is_some() {}
             node.parent = directories.front().map_or(u64::MAX, |directory| directory.1);

@@ -65,8 +65,9 @@ impl Client {
         })
     }
 
-    /// Identifies the file by how it is requested, where it is served from, and its `ETag` or `Last-Modified`.
-    /// `None` if the server sends neither header. The result contains secrets, so it must only be hashed.
+    /// Identifies the file by how it is requested, where it is served from, and its `ETag` or
+    /// `Last-Modified`. `None` if the server sends neither header. The result contains secrets, so it must
+    /// only be hashed.
     pub fn file_identity(&self) -> Option<String> {
         let all = lock(&self.validators);
         let (mirror, validators) = all.iter().next()?;

@@ -115,10 +115,11 @@ impl DiskCache {
         Ok(bytes)
     }
 
-    /// Removes all of this archive's chunks, and stops using the cache for it. Returns false if that had been done.
+    /// Removes all of this archive's chunks, and stops using the cache for it. Returns false if that had been
+    /// done.
     ///
-    /// Chunks are stored before their frames are checked, and many are never checked. A server that has sent one
-    /// wrong byte may have sent others, so removing only the chunk that failed would not be enough.
+    /// Chunks are stored before their frames are checked, and many are never checked. A server that has sent
+    /// one wrong byte may have sent others, so removing only the chunk that failed would not be enough.
     pub fn purge(&self) -> bool {
         let _no_writes = lock(&self.allowance);
         self.stop_reading();

@@ -82,7 +82,8 @@ fn assert_holds(tar: &[u8], files: &Tree) {
     assert!(expected.next().is_none());
 }
 
-/// Runs `extract --tar` with a `$TMPDIR` that does not exist. Returns the tar, and whether it wanted a temporary file.
+/// Runs `extract --tar` with a `$TMPDIR` that does not exist. Returns the tar, and whether it wanted a
+/// temporary file.
 fn write_tar_without_temporary_space(archive: &[u8]) -> (Vec<u8>, bool) {
     let directory = tempdir().unwrap();
     std::fs::write(directory.path().join("a.vfa"), archive).unwrap();
@@ -149,7 +150,7 @@ fn only_the_damaged_file_is_left_out_when_names_are_out_of_order() {
 
 #[test]
 fn holes_links_and_large_files_give_the_same_tar_in_any_storage_order() {
-    let sparse = [noise(1, 4096), vec![0; 64 << 10], noise(2, 4096)].concat();
+    let sparse = [noise(1, 4096), vec![0; 1 << 20], noise(2, 4096)].concat();
     let large = noise(3, 5 << 20);
     let files = [("a", &sparse[..]), ("b", &large), ("c", &noise(4, 8192)), ("d", &sparse), ("e", &[])];
     let tars = [[0, 1, 2, 3, 4], [4, 2, 1, 3, 0], [1, 0, 3, 4, 2]].map(|order| {
@@ -162,11 +163,12 @@ fn holes_links_and_large_files_give_the_same_tar_in_any_storage_order() {
         writer.finish().unwrap();
         write_tar(&archive).0
     });
-    assert!(tars[0].len() < large.len() + sparse.len(), "the holes are not stored");
+    assert!(tars[0].len() < large.len() + sparse.len(), "the tar must omit the holes");
     assert!(tars[1] == tars[0] && tars[2] == tars[0]);
 }
 
-/// The bytes that a shell script's commands read, from the count that Linux adds to the parent of each process.
+/// The bytes that a shell script's commands read, from the count that Linux adds to the parent of each
+/// process.
 fn bytes_read_by(directory: &std::path::Path, script: &str) -> usize {
     let counts = crate::common::shell(directory, &format!("{script}; cat /proc/$$/io >&2; true"), 0);
     counts.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()

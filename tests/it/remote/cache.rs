@@ -126,7 +126,8 @@ fn wrong_bytes_that_were_cached_unchecked_are_fetched_again() {
     }
 }
 
-/// Flips a bit at an offset of the cached archive and corrects the chunk's checksum, as if the server had sent it.
+/// Flips a bit at an offset of the cached archive and corrects the chunk's checksum, as if the server had
+/// sent it.
 fn replace_cached_byte(directory: &Path, offset: usize) {
     const CHUNK: usize = 64 << 10;
     let suffix = format!("-{:x}.vfar-chunk", offset / CHUNK);

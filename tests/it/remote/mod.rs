@@ -274,7 +274,8 @@ fn bytes_corrupted_in_transit_are_never_returned() {
 #[test]
 fn an_indexed_search_fetches_little_of_the_archive() {
     let mut options = PackOptions::default();
-    (options.level, options.index) = (1, true);
+    options.level = 1;
+    options.index = true;
     let line = "Sphinx of black quartz, judge my vow! And then some more of it.";
     let body = [
         text(1, 12 << 20),

@@ -1,20 +1,20 @@
 //! Reads files in storage order for a tar, which lists them in name order.
 //!
-//! A jump to another part of the text costs a block and usually two dictionaries, which is as much work as decoding
-//! a few megabytes. So the tar writer reads a file directly only if it is larger than 4 MiB, or if it lies after all
-//! the text read so far. Any other file is *out of order*. That includes every duplicate.
+//! A jump to another part of the text costs a block and usually two dictionaries, which is as much work as
+//! decoding a few megabytes. So the tar writer reads a file directly only if it is larger than 4 MiB, or if
+//! it lies after all the text read so far. Any other file is *out of order*. That includes every duplicate.
 //!
-//! At the first out-of-order file, a second walk of the tree runs ahead of the writer and collects the out-of-order
-//! files that follow into a *batch*. The batch is sorted by offset and decoded in one pass into a [`Spool`], from
-//! which the writer then takes its files. An archive in name order never gets that far.
+//! At the first out-of-order file, a second walk of the tree runs ahead of the writer and collects the
+//! out-of-order files that follow into a *batch*. The batch is sorted by offset and decoded in one pass into
+//! a [`Spool`], from which the writer then takes its files. An archive in name order never gets that far.
 //!
-//! A batch ends when it fills 24 MiB of memory, if reading it is cheap compared to the part of the tar that it
-//! covers. That is so when the disorder is local, or when the names run backwards. Otherwise the batch continues
-//! into a temporary file, until it has become cheap or has reached the limit of that file. Names in random order
-//! make one batch of the whole archive.
+//! A batch ends when it fills 24 MiB of memory, if reading it is cheap compared to the part of the tar that
+//! it covers. That is so when the disorder is local, or when the names run backwards. Otherwise the batch
+//! continues into a temporary file, until it has become cheap or has reached the limit of that file. Names in
+//! random order make one batch of the whole archive.
 //!
-//! The spool only saves time. The writer reads any file that is missing from it directly, so a damaged file gets the
-//! same error in any order.
+//! The spool only saves time. The writer reads any file that is missing from it directly, so a damaged file
+//! gets the same error in any order.
 
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -66,7 +66,8 @@ pub struct SpooledFile {
     position: u64,
     extent: Extent,
     spool_offset: u64,
-    /// Whether any of the file's blocks is a hole. Knowing that none is saves the writer a random index lookup.
+    /// Whether any of the file's blocks is a hole. Knowing that none is saves the writer a random index
+    /// lookup.
     pub has_hole: bool,
 }
 
@@ -94,8 +95,8 @@ impl<'a> Reorderer<'a> {
         }
     }
 
-    /// Replaces `contents` with those of the file at `position` in the walk, if it is out of order and intact.
-    /// Otherwise returns `None`, and the caller reads the file itself. Call it for each file in turn.
+    /// Replaces `contents` with those of the file at `position` in the walk, if it is out of order and
+    /// intact. Otherwise returns `None`, and the caller reads the file itself. Call it for each file in turn.
     pub fn take(
         &mut self,
         position: u64,
@@ -126,11 +127,13 @@ impl<'a> Reorderer<'a> {
         Ok(found)
     }
 
-    /// Decodes a batch into the spool, and returns its files in tar order. Text that files share is spooled once.
+    /// Decodes a batch into the spool, and returns its files in tar order. Text that files share is spooled
+    /// once.
     fn decode(&mut self, mut batch: Sorted) -> Result<Sorted> {
         let archive = &self.selected.archive;
         let mut spooled = Sorter::new(SORT_MEMORY);
-        // The spool ends with the text up to this offset, and holds all of it since the start of the last file.
+        // The spool ends with the text up to this offset, and holds all of it since the start of the last
+        // file.
         let mut spooled_until = 0;
         while let Some([start, len, position]) = batch.next_words()? {
             self.progress.check_cancelled()?;
@@ -216,7 +219,8 @@ impl Lookahead {
         let mut blocks = Coverage::new(archive.text_len(), archive.block_count());
         let mut dictionaries =
             Coverage::new(archive.text_len(), archive.contents().dictionaries.len() as u64);
-        // Scales bytes of the tar to bytes of text, so that duplicates do not pay for decoding the same text again.
+        // Scales bytes of the tar to bytes of text, so that duplicates do not pay for decoding the same text
+        // again.
         let unique_share = (archive.text_len() as f64 / archive.tally().input_bytes as f64).min(1.0);
         let mut batch_bytes = 0u64;
         let mut tar_bytes = 0u64;
@@ -235,8 +239,8 @@ impl Lookahead {
             if spool_bound <= BATCH_MEMORY {
                 continue;
             }
-            // A batch is cheap if, beyond decoding its own files, it adds at most half to the cost of its part of
-            // the tar. All cheap batches together therefore cost at most 1.5 passes over the text.
+            // A batch is cheap if, beyond decoding its own files, it adds at most half to the cost of its
+            // part of the tar. All cheap batches together therefore cost at most 1.5 passes over the text.
             let cost = blocks.bytes() as f64 + (dictionaries.count * DICTIONARY_COST) as f64;
             let is_cheap = cost <= (batch_bytes as f64 + tar_bytes as f64 / 2.0) * unique_share;
             // A short remainder would probably need the same blocks again, so a batch on disk includes it.
@@ -270,8 +274,9 @@ impl Lookahead {
     }
 }
 
-/// Estimates how many blocks or dictionaries a batch needs, by dividing the text into that many equal cells and
-/// counting the cells that the batch touches. Exact lookups in name order would thrash the cache of index pages.
+/// Estimates how many blocks or dictionaries a batch needs, by dividing the text into that many equal cells
+/// and counting the cells that the batch touches. Exact lookups in name order would thrash the cache of index
+/// pages.
 struct Coverage {
     cell_len: u64,
     bitmap: Vec<u64>,

@@ -6,7 +6,8 @@ use std::os::unix::fs::FileExt;
 
 use crate::error::{Escaped, Result, Within};
 
-/// The spool may fill at most this fraction of the free space, because the tar may be written to the same disk.
+/// The spool may fill at most this fraction of the free space, because the tar may be written to the same
+/// disk.
 const FREE_SPACE_DIVISOR: u64 = 4;
 
 /// Holds file contents until the tar needs them.
@@ -48,14 +49,14 @@ impl Spool {
         match opened {
             Ok(disk) => disk.f_bavail.saturating_mul(disk.f_frsize) / FREE_SPACE_DIVISOR,
             Err(error) => {
-                self.give_up_file(&error.kind().into());
+                self.give_up_file(&error);
                 0
             }
         }
     }
 
-    /// Appends `len` bytes that `fill` provides. Returns false, without calling `fill`, if they do not fit. If
-    /// `fill` fails, nothing is appended.
+    /// Appends `len` bytes that `fill` provides. Returns false, without calling `fill`, if they do not fit.
+    /// If `fill` fails, nothing is appended.
     pub fn append(&mut self, len: usize, fill: impl FnOnce(&mut [u8]) -> Result<()>) -> Result<bool> {
         if self.tail.len() + len > self.memory_limit && !self.flush() {
             return Ok(false);

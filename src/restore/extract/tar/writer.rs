@@ -157,8 +157,9 @@ impl<W: Write> TarWriter<'_, W> {
         Ok(())
     }
 
-    /// Finds any damage to a file before its header is written, because a header cannot be taken back. A file of
-    /// up to 4 MiB is decoded into the buffer. For a larger one, only the checksums of its blocks are tested.
+    /// Finds any damage to a file before its header is written, because a header cannot be taken back. A file
+    /// of up to 4 MiB is decoded into the buffer. For a larger one, only the checksums of its blocks are
+    /// tested.
     fn read_or_check(&mut self, extent: Extent) -> Result<()> {
         let archive = self.archive;
         if extent.len <= MAX_SMALL_FILE {
@@ -300,7 +301,8 @@ impl<W: Write> TarWriter<'_, W> {
     }
 }
 
-/// The ranges of a file that are not holes, as offsets in the file. The last one is empty if the file ends in a hole.
+/// The ranges of a file that are not holes, as offsets in the file. The last one is empty if the file ends in
+/// a hole.
 fn data_ranges(archive: &Archive, extent: Extent) -> Result<Vec<Range<u64>>> {
     let mut ranges = Vec::new();
     let mut data_start = 0;
