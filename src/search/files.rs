@@ -19,7 +19,10 @@ pub fn chosen<'a>(archive: &'a Archive, selection: &'a Selection) -> Files<'a> {
     let mut names: Vec<&Path> = selection.names().map(|name| Path::new(OsStr::from_bytes(name))).collect();
     names.sort_unstable();
     names.dedup();
-    let is_stored = |name: &&Path| matches!(archive.find(name.as_os_str().as_bytes()), Ok(Some(entry)) if entry.kind() != Kind::Symlink);
+    let is_stored = |name: &&Path| {
+        let found = archive.find(name.as_os_str().as_bytes());
+        matches!(found, Ok(Some(entry)) if entry.kind() != Kind::Symlink)
+    };
     let (mut stored, others): (Vec<_>, Vec<_>) = names.into_iter().partition(is_stored);
     if selection.is_everything() || selection.as_names().is_none() {
         stored = vec![Path::new("")];

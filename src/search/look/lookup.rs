@@ -206,12 +206,13 @@ impl Lookup<'_, '_> {
         })?;
         let is_long = lines.end - lines.start >= MIN_INDEXED as u64;
         let cause = bad_index.or(match first_inversion {
-            Some(line) if is_long || inversions[0] > MARGIN => {
-                Some(Error::invalid(format_args!("scanning the whole file, because line {line} is out of bytewise order")))
-            }
+            Some(line) if is_long || inversions[0] > MARGIN => Some(Error::invalid(format_args!(
+                "scanning the whole file, because line {line} is out of bytewise order"
+            ))),
             _ => is_long.then(|| {
                 Error::invalid(
-                    "scanning the whole file, because it has no key index; if it is sorted, packing it again adds one",
+                    "scanning the whole file, because it has no key index; if it is sorted, \
+                     packing it again adds one",
                 )
             }),
         });
