@@ -6,7 +6,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::error::{Error, Result, tolerate};
-use crate::read::reader::with_reader;
 use crate::records::file_reader::FileReader;
 use crate::records::map::RecordMap;
 use crate::records::text_check::{self, Verdict};
@@ -41,7 +40,8 @@ pub fn text_files(archive: &Archive, options: &RecordOptions) -> Result<(Vec<Pat
 pub fn text_warning(archive: &Archive, path: &Path) -> Result<Option<Error>> {
     let entry = archive.regular_file(path)?;
     let extent = entry.node().extent;
-    let verdict = with_reader(|reader| text_check::check(&mut FileReader { archive, reader, extent }));
+    let verdict =
+        archive.with_range_reader(|reader| text_check::check(&mut FileReader { archive, reader, extent }));
     Ok(match tolerate(verdict).map_err(|error| archive.blame(&entry, error))? {
         Ok(Verdict::Doubtful(warning) | Verdict::NotText(warning)) => Some(archive.blame(&entry, warning)),
         Ok(Verdict::Text) | Err(_) => None,

@@ -1,3 +1,5 @@
+//! `vfar cat`: prints files, or parts of them.
+
 use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -5,13 +7,17 @@ use std::path::{Path, PathBuf};
 use super::common::{self, Status, Stdout, size};
 use crate::Archive;
 use crate::codec::bits::huge;
-use crate::error::{Error, Result, Within};
-use crate::read::reader::Reader;
+use crate::error::{Error, ErrorKind, Escaped, Result, Within};
+use crate::read::cursor::Cursor;
+use crate::read::entry::Entry;
+use crate::read::select::Selection;
+use crate::search::files;
 use crate::search::text::Bom;
 
-const PIECE: u64 = 1 << 20;
+/// The most bytes in one write.
+const BUFFER_LEN: u64 = 1 << 20;
 
-/// Print a file, a range of its bytes or lines, or a block
+/// Print files, a range of their bytes or lines, or a block
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  vfar cat corpus.vfa books/ulysses.txt --offset 1M --length 4k\n  vfar cat corpus.vfa train.jsonl --lines 1000:1009"
@@ -19,7 +25,7 @@ const PIECE: u64 = 1 << 20;
 pub struct Args {
     /// The archive
     archive: PathBuf,
-    /// The files to print
+    /// The files to print. A glob prints the files that it matches, in name order
     #[arg(value_name = "PATH", required_unless_present = "block")]
     paths: Vec<PathBuf>,
     /// Start at this byte, counting from 0
@@ -28,7 +34,7 @@ pub struct Args {
     /// Print at most this many bytes
     #[arg(long, value_name = "N", value_parser = size)]
     length: Option<u64>,
-    /// Print these lines, counting from 1, both included; FIRST: and :LAST run to an end
+    /// Print these lines, counting from 1, both included; FIRST: runs to the end, and :LAST from the start
     #[arg(long, value_name = "FIRST:LAST", value_parser = lines, conflicts_with_all = ["offset", "length"])]
     lines: Option<(u64, Option<u64>)>,
     /// Print the text of this block, counting from 0
@@ -52,30 +58,59 @@ fn lines(text: &str) -> Result<(u64, Option<u64>), String> {
 
 pub fn run(args: Args) -> Result<Status> {
     let _heap = huge::prepare_heap();
-    let archive = Archive::open_any(&args.archive)?.for_one_pass();
-    let mut out = Stdout::new()?;
-    let chosen = |len: u64| {
+    let archive = common::open_archive(&args.archive)?.with_bulk_limits();
+    let mut printer =
+        Printer { archive: &archive, cursor: Cursor::default(), buffer: Vec::new(), out: Stdout::new()? };
+    let byte_range = |len: u64| {
         let start = args.offset.unwrap_or(0).min(len);
         start..start + args.length.unwrap_or(len).min(len - start)
     };
     if let Some(number) = args.block {
         let head = archive.locate_block(number)?.row.head;
-        copy(&archive, head.start, chosen(head.len), &mut out)?.within(archive.name())?;
+        printer.print(head.start, byte_range(head.len))?.within(archive.name())?;
     }
-    for path in &args.paths {
-        let entry = archive.regular_file(path)?;
-        let range = match args.lines {
-            Some(lines) => line_range(&archive, path, lines)?,
-            None => chosen(entry.size()),
-        };
-        copy(&archive, entry.node().extent.start, range, &mut out)?
-            .map_err(|error| archive.blame(&entry, error))?;
+    for argument in &args.paths {
+        for_each_file(&archive, argument, |path, file| {
+            let range = match args.lines {
+                Some(lines) => line_range(&archive, path, lines)?,
+                None => byte_range(file.size()),
+            };
+            printer.print(file.node().extent.start, range)?.map_err(|error| archive.blame(file, error))
+        })?;
     }
     Ok(Status::Done)
 }
 
+/// Visits the file that `argument` names. If there is none, it visits the files that match it as a glob.
+fn for_each_file(
+    archive: &Archive,
+    argument: &Path,
+    mut visit: impl FnMut(&Path, &Entry) -> Result<()>,
+) -> Result<()> {
+    let not_found = match archive.regular_file(argument) {
+        Err(error) if error.kind() == ErrorKind::NotFound => error,
+        found => return visit(argument, &found?),
+    };
+    let selection = Selection::among(archive, &[argument])?;
+    if selection.as_names().is_some() {
+        return Err(not_found);
+    }
+    let mut has_matched = false;
+    for found in files::chosen(archive, &selection) {
+        let (path, file) = found?;
+        visit(&path, &file)?;
+        has_matched = true;
+    }
+    if !has_matched {
+        let error = Error::new(ErrorKind::NotFound, "no file has this name or matches it as a glob");
+        return Err(error.within(Escaped::path(argument)).within(archive.name()));
+    }
+    Ok(())
+}
+
 fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>)) -> Result<Range<u64>> {
-    let (lines, file) = (archive.lines(path)?, archive.regular_file(path)?);
+    let lines = archive.lines(path)?;
+    let file = archive.regular_file(path)?;
     let start = common::start_of(archive, &file);
     if Bom::of(&start) == Bom::Utf16 {
         let cause = "it is UTF-16, where a newline byte may be half of any character; `vfar grep -n ''` prints its lines";
@@ -90,24 +125,30 @@ fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>))
     lines.byte_range(first - 1..last.unwrap_or(lines.len()))
 }
 
-/// Prints `range` of the text from `base` on, block by block, so that all before any damage comes
-/// out. The outer error is the output's and the inner one the archive's.
-fn copy(archive: &Archive, base: u64, range: Range<u64>, out: &mut Stdout) -> Result<Result<()>> {
-    let (mut reader, mut buffer, mut at) = (Reader::default(), Vec::new(), base + range.start);
-    // The source sees for itself that a longer range is read in order.
-    if range.end - range.start <= PIECE {
-        archive.prefetch_text(std::iter::once(at..base + range.end));
-    }
-    while at < base + range.end {
-        let read = archive.block_at(at).and_then(|located| {
-            buffer.resize((located.row.head.end().min(base + range.end) - at).min(PIECE) as usize, 0);
-            reader.read_in(archive, &located, at - located.row.head.start, &mut buffer)
-        });
-        if read.is_err() {
-            return Ok(read);
+struct Printer<'a> {
+    archive: &'a Archive,
+    cursor: Cursor,
+    buffer: Vec<u8>,
+    out: Stdout,
+}
+
+impl Printer<'_> {
+    /// Prints `range`, which counts from offset `base` of the text. Everything before any damage is printed. The
+    /// outer error is the output's, and the inner one is the archive's.
+    fn print(&mut self, base: u64, range: Range<u64>) -> Result<Result<()>> {
+        let Range { start: mut at, end } = base + range.start..base + range.end;
+        self.cursor.plan(at..end);
+        while at < end {
+            let wanted = (end - at).min(BUFFER_LEN) as usize;
+            self.buffer.resize(self.buffer.len().max(wanted), 0);
+            match self.cursor.read_some(self.archive, at, &mut self.buffer[..wanted]) {
+                Ok(len) => {
+                    self.out.write_all(&self.buffer[..len])?;
+                    at += len as u64;
+                }
+                Err(error) => return Ok(Err(error)),
+            }
         }
-        out.write_all(&buffer)?;
-        at += buffer.len() as u64;
+        Ok(Ok(()))
     }
-    Ok(Ok(()))
 }

@@ -88,7 +88,7 @@ impl Invocation<'_> {
                     output.report(&error)?;
                     continue;
                 }
-                opened => opened?.for_one_pass(),
+                opened => opened?.with_bulk_limits(),
             };
             if self.args.archives {
                 output.prefix = format!("{}/", archive.name()).into_bytes();

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::common::{Status, Stdout, hex, open_archive};
 use crate::error::{Result, Within};
-use crate::read::reader::Slot;
+use crate::read::open_block::OpenBlock;
 use crate::{Archive, Info};
 
 /// Show an archive's sizes, counts and compression methods
@@ -45,8 +45,8 @@ pub fn run(args: Args) -> Result<Status> {
     let archive = open_archive(&args.archive)?;
     let info = archive.info()?;
     let mut out = Stdout::buffered()?;
-    let mut slot = Slot::default();
-    let blocks = (0..info.blocks).map(|number| describe(&archive, &mut slot, number));
+    let mut open = OpenBlock::default();
+    let blocks = (0..info.blocks).map(|number| describe(&archive, &mut open, number));
     if args.json {
         let mut object = json!({
             "format_version": info.format_version, "identity": info.identity.map(|digest| hex(&digest)), "input_bytes": info.input_bytes, "archive_bytes": info.archive_bytes,
@@ -129,18 +129,18 @@ fn coding_label(key: &str) -> &str {
 }
 
 /// Returns the values of [`COLUMNS`] for one block.
-fn describe(archive: &Archive, slot: &mut Slot, number: u64) -> Result<[Value; 12]> {
+fn describe(archive: &Archive, open: &mut OpenBlock, number: u64) -> Result<[Value; 12]> {
     let located = archive.locate_block(number)?;
-    slot.load(archive, &located).within(archive.name())?;
+    open.load(archive, &located).within(archive.name())?;
     let row = located.row;
-    let counts = slot.block.counts();
+    let counts = open.block.counts();
     Ok([
         number.into(),
         row.place.offset.into(),
         row.place.len.into(),
         row.head.start.into(),
         row.head.len.into(),
-        slot.block.outline.copies.iter().map(|copy| copy.len).sum::<usize>().into(),
+        open.block.outline.copies.iter().map(|copy| copy.len).sum::<usize>().into(),
         archive.coding_name(&row.head).into(),
         row.head.dictionary.into(),
         counts.map(|counts| counts.imports).into(),

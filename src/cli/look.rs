@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::common::{self, Status, Stdout};
 use crate::error::{Error, Result};
-use crate::read::reader::Reader;
+use crate::read::cursor::Cursor;
 use crate::search::look::lookup::LookEvent;
 use crate::search::look::order::KeyQuery;
 use crate::search::text::{Bom, TextReader, Unreadable};
@@ -53,9 +53,9 @@ pub fn run(args: Args) -> Result<Status> {
     let mut matched = false;
     let to = args.to.as_deref().map(OsStrExt::as_bytes);
     let query = KeyQuery { key: args.key.as_bytes(), to, separator: args.separator };
-    let mut reader = Reader::default();
+    let mut cursor = Cursor::default();
     let mut out = Stdout::buffered()?;
-    let mut text = TextReader::new(&archive, &mut reader);
+    let mut text = TextReader::new(&archive, &mut cursor);
     let looked = archive.look_in(&file, &query, &mut |event| match event {
         LookEvent::FullScan(cause) => {
             let status = common::report(&cause);

@@ -247,19 +247,27 @@ impl Outline {
         Ok(())
     }
 
-    /// Where the text at offset `at` of the block comes from, and how many bytes follow it there.
+    /// Where the text at offset `at` of the block is stored, and the length of the run that continues there.
     #[inline]
     pub fn origin(&self, at: usize) -> (Origin, usize) {
-        let next = self.copies.partition_point(|copy| copy.at + copy.len <= at);
-        match self.copies.get(next) {
-            Some(copy) if copy.at <= at => {
-                (Origin::Copied(copy.source + (at - copy.at) as u64), copy.at + copy.len - at)
-            }
-            Some(copy) => (Origin::Own(copy.own_before - (copy.at - at)), copy.at - at),
-            None => {
-                let own = self.copies.last().map_or(at, |last| last.own_before + at - (last.at + last.len));
-                (Origin::Own(own), self.own_len - own)
-            }
+        origin(&self.copies, self.own_len, at)
+    }
+}
+
+/// Where the text at offset `at` is stored, in a block with these back-references and this much literal text.
+/// Also returns the length of the run that continues there.
+#[inline]
+pub fn origin(references: &[Copy], literal_len: usize, at: usize) -> (Origin, usize) {
+    let next = references.partition_point(|reference| reference.at + reference.len <= at);
+    match references.get(next) {
+        Some(reference) if reference.at <= at => {
+            let skipped = at - reference.at;
+            (Origin::Copied(reference.source + skipped as u64), reference.len - skipped)
+        }
+        Some(reference) => (Origin::Own(reference.own_before - (reference.at - at)), reference.at - at),
+        None => {
+            let literal = references.last().map_or(at, |last| last.own_before + at - (last.at + last.len));
+            (Origin::Own(literal), literal_len - literal)
         }
     }
 }

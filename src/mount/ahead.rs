@@ -1,51 +1,55 @@
-//! Decodes blocks ahead of readers that go in order.
+//! Detects sequential readers of the mount, and decodes blocks ahead of them into the archive's cache.
 //!
-//! Order is judged in the archive's text, not in a file, so a walk over many small files counts too.
-//! The kernel's own read-ahead stops at each file's end, and at 128 KiB.
+//! This is the only place that has to detect sequential access, because FUSE requests do not say how a
+//! program will read. Order is judged by offsets in the archive's text and not in a file, so a walk over many
+//! small files counts too. The kernel's own read-ahead stops at the end of each file, and at 128 KiB.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock};
+use std::ops::Range;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use crate::codec::head::Coding;
 use crate::error::Result;
-use crate::read::reader::with_reader;
+use crate::read::cache::{Cached, Key};
+use crate::read::cursor::Cursor;
+use crate::read::prefetch::{LEAD_FACTOR, Prefetcher};
 use crate::read::{Archive, BlockRef};
 use crate::util::parallel::lock;
 
-/// How many readers are followed at once.
+/// How many sequential readers are tracked at once.
 const STREAMS: usize = 8;
-/// A read this close to a stream's end continues it: requests overtake each other, and files are skipped.
-const NEAR: u64 = 256 << 10;
-/// A stream is in order once it has read this much. It is then led by as much as it has read.
-const IN_ORDER: u64 = 256 << 10;
+/// A read this close to the end of a stream continues it, since requests overtake each other and programs
+/// skip files.
+const MAX_GAP: u64 = 256 << 10;
+/// A stream counts as sequential once it has read this much.
+const SEQUENTIAL_AFTER: u64 = 256 << 10;
+/// Blocks are decoded as far ahead as the stream has read, up to this.
 const MAX_LEAD: u64 = 1 << 20;
-/// The most text that is held.
-const ROOM: u64 = 16 << 20;
-/// Larger blocks are read in ranges.
-const MAX_BLOCK: u64 = ROOM / 8;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 struct Stream {
+    /// The furthest offset that it has read to.
     end: u64,
-    read: u64,
-    /// The text before this has been asked for.
-    asked: u64,
+    bytes_read: u64,
+    /// The workers have been asked for the text before this offset.
+    queued_to: u64,
+    prefetcher: Arc<Mutex<Prefetcher>>,
 }
 
-/// A block that is decoded by whoever needs it first.
-struct Held {
-    located: BlockRef,
-    text: OnceLock<Option<Vec<u8>>>,
+/// Work for a background thread.
+struct Job {
+    decode: Range<u64>,
+    /// The offset of the text that the source should prefetch up to.
+    prefetch_to: u64,
+    prefetcher: Arc<Mutex<Prefetcher>>,
 }
 
-impl Held {
-    /// `None` if any of it is unreadable. A read of just the range wanted then says why, or succeeds.
-    fn text(&self, archive: &Archive) -> Option<&[u8]> {
-        let decode = || {
-            let mut text = vec![0; self.located.row.head.len as usize];
-            with_reader(|reader| reader.read_in(archive, &self.located, 0, &mut text)).ok().map(|()| text)
-        };
-        self.text.get_or_init(decode).as_deref()
+/// All the text of a block.
+struct DecodedBlock(Vec<u8>);
+
+impl Cached for DecodedBlock {
+    fn memory(&self) -> usize {
+        self.0.len()
     }
 }
 
@@ -53,21 +57,21 @@ impl Held {
 struct State {
     /// The most recently used first.
     streams: [Stream; STREAMS],
-    /// The oldest first.
-    held: VecDeque<Arc<Held>>,
-    /// Ranges of text for the workers.
-    wanted: VecDeque<(u64, u64)>,
+    jobs: VecDeque<Job>,
 }
 
 pub struct Ahead {
     archive: Archive,
+    /// Each stream's share of the cache's budget for blocks. It bounds the lead, and the size of a cached block.
+    stream_budget: u64,
     state: Mutex<State>,
-    work: Condvar,
+    job_added: Condvar,
 }
 
 impl Ahead {
     pub fn new(archive: Archive) -> Ahead {
-        Ahead { archive, state: Mutex::default(), work: Condvar::new() }
+        let stream_budget = archive.cache().block_budget() / STREAMS as u64;
+        Ahead { archive, stream_budget, state: Mutex::default(), job_added: Condvar::new() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -76,88 +80,109 @@ impl Ahead {
 
     /// Fills `out` with the text from `offset` on.
     pub fn read(&self, mut offset: u64, mut out: &mut [u8]) -> Result<()> {
-        let in_order = self.follow(offset, out.len() as u64);
-        while !out.is_empty() {
-            let located = self.archive.block_at(offset)?;
-            let (at, piece) = (offset - located.row.head.start, located.row.head.end() - offset);
-            let (piece, rest) = out.split_at_mut(piece.min(out.len() as u64) as usize);
-            let held = if in_order { self.hold(located) } else { None };
-            match held.as_ref().and_then(|held| held.text(&self.archive)) {
-                Some(text) => piece.copy_from_slice(&text[at as usize..][..piece.len()]),
-                None => with_reader(|reader| reader.read_in(&self.archive, &located, at, piece))?,
+        let archive = &self.archive;
+        let is_sequential = self.track(offset..offset + out.len() as u64);
+        archive.with_range_reader(move |reader| {
+            if !is_sequential {
+                return reader.read(archive, offset, out);
             }
-            offset += piece.len() as u64;
-            out = rest;
-        }
-        Ok(())
+            while !out.is_empty() {
+                let block = archive.block_at(offset)?;
+                let at = offset - block.row.head.start;
+                let part;
+                (part, out) = out.split_at_mut((block.row.head.len - at).min(out.len() as u64) as usize);
+                // If some of the block is damaged, the range that is wanted may still be intact.
+                match self.decoded(&block, |text| reader.read_in(archive, &block, 0, text)) {
+                    Ok(Some(decoded)) => part.copy_from_slice(&decoded.0[at as usize..][..part.len()]),
+                    Ok(None) | Err(_) => reader.read_in(archive, &block, at, part)?,
+                }
+                offset += part.len() as u64;
+            }
+            Ok(())
+        })
     }
 
-    /// Notes a read, and says whether it is one of a run in order.
-    fn follow(&self, offset: u64, len: u64) -> bool {
+    /// Records a read, and returns whether it belongs to a sequential stream.
+    fn track(&self, read: Range<u64>) -> bool {
         let mut state = self.state();
-        let found = state.streams.iter().position(|stream| stream.end.abs_diff(offset) <= NEAR);
+        let found = state.streams.iter().position(|stream| stream.end.abs_diff(read.start) <= MAX_GAP);
         state.streams[..=found.unwrap_or(STREAMS - 1)].rotate_right(1);
         let stream = &mut state.streams[0];
         if found.is_none() {
-            *stream = Stream::default();
+            (stream.end, stream.bytes_read, stream.queued_to) = (0, 0, 0);
         }
-        // Only headway counts, so reads that merely stay in one place never start the workers.
-        stream.read += (offset + len).saturating_sub(stream.end).min(len);
-        stream.end = stream.end.max(offset + len);
-        if stream.read < IN_ORDER {
+        // Only progress counts, so that reads which stay in one place never start the workers.
+        stream.bytes_read += read.end.saturating_sub(stream.end.max(read.start));
+        stream.end = stream.end.max(read.end);
+        if stream.bytes_read < SEQUENTIAL_AFTER {
             return false;
         }
-        let lead = stream.read.min(MAX_LEAD);
-        // Asking for half the lead at a time spares wake-ups.
-        if stream.asked < stream.end + lead / 2 {
-            let range = (stream.asked.max(stream.end), stream.end + lead);
-            stream.asked = range.1;
-            if state.wanted.len() == STREAMS {
-                state.wanted.pop_front();
+        let lead = stream.bytes_read.min(MAX_LEAD).min(self.stream_budget);
+        // Queueing half of the lead at a time saves wake-ups.
+        if stream.queued_to < stream.end + lead / 2 {
+            let job = Job {
+                decode: stream.queued_to.max(stream.end)..stream.end + lead,
+                prefetch_to: stream.end.saturating_add(stream.bytes_read.saturating_mul(LEAD_FACTOR)),
+                prefetcher: Arc::clone(&stream.prefetcher),
+            };
+            stream.queued_to = job.decode.end;
+            if state.jobs.len() == STREAMS {
+                state.jobs.pop_front();
             }
-            state.wanted.push_back(range);
+            state.jobs.push_back(job);
             drop(state);
-            self.work.notify_one();
+            self.job_added.notify_one();
         }
         true
     }
 
-    /// The place for a block's text, made at the cost of the oldest.
-    fn hold(&self, located: BlockRef) -> Option<Arc<Held>> {
-        if located.row.head.coding == Coding::Hole || located.row.head.len > MAX_BLOCK {
-            return None;
+    /// A block's text from the cache, where `decode` puts it if it is missing. Holes and large blocks are not
+    /// cached, and give `None`.
+    fn decoded(
+        &self,
+        block: &BlockRef,
+        decode: impl FnOnce(&mut [u8]) -> Result<()>,
+    ) -> Result<Option<Arc<DecodedBlock>>> {
+        if block.row.head.coding == Coding::Hole || block.row.head.len > self.stream_budget {
+            return Ok(None);
         }
-        let held = &mut self.state().held;
-        if let Some(found) = held.iter().rfind(|held| held.located.number == located.number) {
-            return Some(Arc::clone(found));
-        }
-        held.push_back(Arc::new(Held { located, text: OnceLock::new() }));
-        // Tiny blocks are weighed up, to keep the list short.
-        let weight = |held: &Arc<Held>| held.located.row.head.len.max(ROOM / 512);
-        while held.iter().map(weight).sum::<u64>() > ROOM {
-            held.pop_front();
-        }
-        held.back().cloned()
+        let load = || {
+            let mut text = vec![0; block.row.head.len as usize];
+            decode(&mut text).map(|()| DecodedBlock(text))
+        };
+        self.archive.cache().get_or_load(self.key(block.number), load).map(Some)
     }
 
-    /// Decodes what is wanted, for as long as the process lives.
+    fn key(&self, block: u64) -> Key {
+        Key::BlockText { archive: self.archive.id(), block }
+    }
+
+    /// Runs jobs for as long as the process lives.
     pub fn work(&self) -> ! {
+        let mut cursor = Cursor::default();
         loop {
-            drop(self.work.wait_while(self.state(), |state| state.wanted.is_empty()));
-            self.decode_wanted();
+            drop(self.job_added.wait_while(self.state(), |state| state.jobs.is_empty()));
+            self.run_job(&mut cursor);
         }
     }
 
-    fn decode_wanted(&self) {
-        let Some((mut offset, end)) = self.state().wanted.pop_front() else { return };
-        // The end of the text stops this as damage does: the reader will meet that for itself.
-        while offset < end
-            && let Ok(located) = self.archive.block_at(offset)
+    fn run_job(&self, cursor: &mut Cursor) {
+        let Some(Job { decode, prefetch_to, prefetcher }) = self.state().jobs.pop_front() else { return };
+        let archive = &self.archive;
+        let mut offset = decode.start;
+        // The first block may start before the range.
+        cursor.plan(decode.start.saturating_sub(self.stream_budget)..decode.end);
+        // Damage and the end of the text both stop the job. The reader reports damage when it gets there.
+        while offset < decode.end
+            && let Ok(block) = archive.block_at(offset)
         {
-            if self.hold(located).is_some_and(|held| held.text(&self.archive).is_none()) {
+            if offset == decode.start {
+                lock(&prefetcher).advance(archive, &block, prefetch_to);
+            }
+            if self.decoded(&block, |text| cursor.read(archive, block.row.head.start, text)).is_err() {
                 break;
             }
-            offset = located.row.head.end();
+            offset = block.row.head.end();
         }
     }
 }
@@ -170,29 +195,29 @@ mod tests {
     const BLOCK: usize = 128 << 10;
 
     #[test]
-    fn only_reads_in_order_are_led_and_what_is_held_is_bounded() {
-        let mut text = vec![0; ROOM as usize + 10 * BLOCK];
+    fn blocks_are_decoded_ahead_only_of_sequential_reads_and_within_the_budget() {
+        let mut text = vec![0; 20 << 20];
         fastrand::Rng::with_seed(1).fill(&mut text);
         let add = |writer: &mut crate::Writer| writer.add_file("f", &Metadata::new(Kind::File), &text[..]);
         let ahead = Ahead::new(crate::mount::tests::archive(BLOCK as u64, add));
-        let read = |start: usize, len: usize| {
+        let cache = ahead.archive.cache();
+        let mut cursor = Cursor::default();
+        let mut read = |start: usize, len: usize| {
             let mut bytes = vec![0; len.min(text.len() - start)];
             ahead.read(start as u64, &mut bytes).unwrap();
             assert!(bytes == text[start..][..bytes.len()]);
-            ahead.decode_wanted();
+            ahead.run_job(&mut cursor);
         };
         let mut rng = fastrand::Rng::with_seed(2);
         (0..300).for_each(|_| read(rng.usize(..text.len()), 4096));
-        assert!(ahead.state().held.is_empty());
+        assert_eq!(cache.weight(), 0);
 
         for start in (0..text.len()).step_by(50_000) {
-            let ready =
-                |held: &Arc<Held>| held.located.number == (start / BLOCK) as u64 && held.text.get().is_some();
-            assert!(start < 1 << 20 || ahead.state().held.iter().any(ready), "{start}");
+            assert!(start < 1 << 20 || cache.contains(ahead.key((start / BLOCK) as u64)), "{start}");
             read(start, 50_000);
-            // Another reader in between does not break the run.
+            // Another reader in between does not interrupt the stream.
             read(rng.usize(..text.len()), 1);
-            assert!(ahead.state().held.len() * BLOCK <= ROOM as usize);
+            assert!(cache.weight() <= cache.block_budget());
         }
     }
 }

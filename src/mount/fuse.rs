@@ -32,6 +32,10 @@ const FOR_GOOD: Duration = Duration::from_secs(u32::MAX as u64);
 const BEST_READ: u32 = 4096;
 /// Requests to a server overlap, and some threads must be free while others wait for it.
 const REMOTE_THREADS: usize = 16;
+/// One thread decodes ahead for every this many that answer requests.
+const THREADS_PER_WORKER: usize = 4;
+/// Each of those holds an expanded layer outside the cache's budget, so their number is bounded.
+const MAX_WORKERS: usize = 4;
 
 /// A mounted archive. Requests wait until [`Mount::serve`]; dropping it unmounts.
 pub struct Mount {
@@ -70,7 +74,7 @@ impl Mount {
 
     /// Answers the kernel until the archive is unmounted. Threads remain: the process should then end.
     pub fn serve(self) -> Result<()> {
-        for worker in 0..(threads(&self.volume.options) / 4).max(1) {
+        for worker in 0..(threads(&self.volume.options) / THREADS_PER_WORKER).clamp(1, MAX_WORKERS) {
             let volume = Arc::clone(&self.volume);
             std::thread::Builder::new().name("ahead".into()).spawn(move || {
                 if worker == 0 {

@@ -1,16 +1,17 @@
-//! An archive's index and dictionaries, read when first needed and shared by all threads.
+//! The [`Archive`] type: an index and caches that all threads share, and the look-ups that readers build on.
+//!
+//! Its other public methods are beside the types that they return or use: `read_at` in `range_reader`,
+//! `open_file` in `file`, `stat` and `walk` in `paths`, and so on.
 
-use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
-
-use super::cache;
-use super::dictionaries::{Dictionaries, DictionaryCache};
+use super::cache::Cache;
+use super::dictionaries::{Dictionaries, Expand};
 use super::index::{BlockPage, BlockRef, Index};
+use super::index_pages::{IndexPages, PageLimits};
+use super::pool::Pool;
 use crate::codec::decode::block::summarize;
 use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
 use crate::codec::dictionary::phrasebook::Phrasebook;
@@ -18,43 +19,49 @@ use crate::codec::head::Head;
 use crate::error::{Error, Result, Within};
 use crate::format::frame::FrameKind;
 use crate::format::index::{self, Contents, Tally, Totals};
-use crate::format::pages::{Node, Row};
-use crate::format::record::{self, Extent};
+use crate::format::pages::Node;
+use crate::format::record::Extent;
 use crate::source::bytes::Source;
 
-/// What an archive's caches may hold.
-#[derive(Clone, Copy)]
-struct CacheLimits {
-    dictionaries: u64,
-    /// The first pages of rows to be read stay for good, and need no lock. Others share some bytes.
-    pinned_pages: usize,
-    rows: u64,
-    nodes: u64,
+/// The memory that an archive's caches may take.
+#[derive(Clone, Copy, Debug)]
+pub struct CacheLimits {
+    /// The budget for dictionaries, their expansions and decoded blocks.
+    pub cache_bytes: u64,
+    pages: PageLimits,
 }
 
-/// The pinned pages list some 16 GB of text, in 18 MiB.
-const AT_RANDOM: CacheLimits =
-    CacheLimits { dictionaries: 96 << 20, pinned_pages: 256, rows: 8 << 20, nodes: 24 << 20 };
-/// A reader that goes through the text in order seldom comes back, and then not far.
-const IN_ORDER: CacheLimits =
-    CacheLimits { dictionaries: 12 << 20, pinned_pages: 4, rows: 1 << 20, nodes: 6 << 20 };
+impl CacheLimits {
+    /// For random reads. The pinned pages take 18 MiB and cover some 16 GB of text.
+    pub const DEFAULT: CacheLimits = CacheLimits {
+        cache_bytes: 96 << 20,
+        pages: PageLimits { pinned_block_pages: 256, block_page_bytes: 8 << 20, entry_page_bytes: 24 << 20 },
+    };
+    /// For commands that work in storage order and must stay within 128 MiB. Only back-references return to
+    /// earlier dictionaries.
+    const BULK: CacheLimits = CacheLimits {
+        cache_bytes: 28 << 20,
+        pages: PageLimits { pinned_block_pages: 4, block_page_bytes: 1 << 20, entry_page_bytes: 6 << 20 },
+    };
+}
 
-/// Weighs what the caches hold, in bytes.
+/// A cache, and idle readers, that several archives can use in place of their own.
 #[derive(Clone)]
-struct Bytes;
-
-impl Weighter<usize, Arc<Vec<Node>>> for Bytes {
-    fn weight(&self, _: &usize, nodes: &Arc<Vec<Node>>) -> u64 {
-        nodes
-            .iter()
-            .map(|node| size_of::<Node>() + 16 + node.name.len() + record::weight(&node.meta))
-            .sum::<usize>() as u64
-    }
+pub struct DictionaryCache {
+    cache: Arc<Cache>,
+    idle: Arc<IdleReaders>,
 }
 
-impl Weighter<usize, Arc<BlockPage>> for Bytes {
-    fn weight(&self, _: &usize, page: &Arc<BlockPage>) -> u64 {
-        (size_of::<BlockPage>() + page.rows.len() * (size_of::<Row>() + 16)) as u64
+#[derive(Default)]
+pub(super) struct IdleReaders {
+    pub range_readers: Pool,
+    pub cursors: Pool,
+}
+
+impl DictionaryCache {
+    /// A cache with a budget of this many bytes.
+    pub fn new(bytes: u64) -> DictionaryCache {
+        DictionaryCache { cache: Arc::new(Cache::new(bytes)), idle: Arc::default() }
     }
 }
 
@@ -68,7 +75,7 @@ impl Weighter<usize, Arc<BlockPage>> for Bytes {
 /// # let mut writer = vfar::Writer::new(&mut bytes, &Default::default())?;
 /// # writer.add_file("poems/tiger.txt", &vfar::Metadata::new(vfar::Kind::File), &b"burning bright"[..])?;
 /// # writer.finish()?;
-/// let archive = vfar::Archive::from_reader(std::io::Cursor::new(bytes), "poems.vfa")?;
+/// let archive = vfar::Archive::from_bytes(bytes, "poems.vfa")?;
 /// let entry = archive.stat("poems/tiger.txt")?;
 /// let mut word = [0; 6];
 /// archive.read_at(&entry, &mut word, 8)?;
@@ -82,15 +89,22 @@ pub struct Archive {
 }
 
 struct Store {
+    /// Tells this index from every other that the process has read. Entries and cached blocks carry it.
     id: u64,
     name: String,
     index: Index,
-    room: CacheLimits,
-    pinned_rows: Vec<OnceLock<Arc<BlockPage>>>,
-    pinned: AtomicUsize,
-    other_rows: Cache<usize, Arc<BlockPage>, Bytes>,
-    nodes: Cache<usize, Arc<Vec<Node>>, Bytes>,
+    limits: CacheLimits,
+    pages: IndexPages,
+    memory: DictionaryCache,
     dictionaries: Dictionaries,
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        // The pools may be shared and live on, and their readers may hold large blocks of this archive.
+        self.memory.idle.range_readers.clear();
+        self.memory.idle.cursors.clear();
+    }
 }
 
 impl std::fmt::Debug for Archive {
@@ -99,67 +113,79 @@ impl std::fmt::Debug for Archive {
     }
 }
 
-// The errors of these operations do not name the archive: their callers add that, with the file.
 impl Archive {
-    pub(super) fn new(index: Index, name: &str) -> Archive {
-        Archive::with_room(index, name, AT_RANDOM)
+    /// Returns a handle to the same archive with a cache of `bytes` bytes, in place of the default 96 MiB.
+    /// An [`Entry`](crate::Entry) from either handle works with the other.
+    ///
+    /// The cache holds dictionaries and decoded blocks. The default serves random reads over some 1.5 GB of
+    /// text. Beyond that, a read may first have to load a dictionary, which takes about a millisecond.
+    pub fn with_dictionary_memory(&self, bytes: u64) -> Archive {
+        self.with_caches(CacheLimits { cache_bytes: bytes, ..self.store.limits }, None)
     }
 
-    fn with_room(index: Index, name: &str, room: CacheLimits) -> Archive {
-        Archive::with_dictionaries(index, name, room, Dictionaries::new(room.dictionaries))
+    /// The number of blocks. In order, they hold the deduplicated contents of all files.
+    pub fn block_count(&self) -> u64 {
+        self.contents().totals().blocks
     }
+}
 
-    fn with_dictionaries(index: Index, name: &str, room: CacheLimits, dictionaries: Dictionaries) -> Archive {
+// The errors of these methods do not name the archive. Their callers add its name, and the file's.
+impl Archive {
+    pub(super) fn new(index: Index, name: &str, limits: CacheLimits) -> Archive {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        Archive::build(NEXT_ID.fetch_add(1, Ordering::Relaxed), index, name, limits, None)
+    }
+
+    fn build(
+        id: u64,
+        index: Index,
+        name: &str,
+        limits: CacheLimits,
+        shared: Option<&DictionaryCache>,
+    ) -> Archive {
+        let memory = shared.cloned().unwrap_or_else(|| DictionaryCache::new(limits.cache_bytes));
         let store = Store {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            id,
             name: name.to_owned(),
-            pinned_rows: index.contents.block_pages.iter().map(|_| OnceLock::new()).collect(),
-            pinned: AtomicUsize::new(0),
-            other_rows: cache::new(128, room.rows, Bytes),
-            nodes: cache::new(512, room.nodes, Bytes),
-            dictionaries,
-            room,
+            pages: IndexPages::new(&index, limits.pages),
+            dictionaries: Dictionaries::new(Arc::clone(&memory.cache), shared.is_some()),
+            memory,
+            limits,
             index,
         };
         Archive { store: Arc::new(store) }
     }
 
-    /// The same archive, without the memory that this one's caches hold.
+    fn with_caches(&self, limits: CacheLimits, shared: Option<&DictionaryCache>) -> Archive {
+        Archive::build(self.id(), self.store.index.clone(), self.name(), limits, shared)
+    }
+
+    /// Replaces the caches with empty ones, to free their memory.
     pub(crate) fn emptied(self) -> Archive {
-        self.reopened(self.store.room)
+        self.with_caches(self.store.limits, None)
     }
 
-    /// The same archive, for a reader that goes through it in order.
-    pub(crate) fn for_one_pass(self) -> Archive {
+    /// Applies the memory limits of bulk commands. A remote source keeps its downloads on disk instead.
+    pub(crate) fn with_bulk_limits(self) -> Archive {
         self.source().expect_one_pass();
-        self.reopened(IN_ORDER)
+        self.with_caches(CacheLimits::BULK, None)
     }
 
-    /// The same archive, with its dictionaries among those of others.
+    /// Returns a handle to the same archive that uses a cache which other archives share.
     pub(crate) fn with_shared_cache(&self, cache: &DictionaryCache) -> Archive {
-        Archive::with_dictionaries(
-            self.store.index.clone(),
-            self.name(),
-            self.store.room,
-            Dictionaries::on(cache),
-        )
+        self.with_caches(self.store.limits, Some(cache))
     }
 
-    /// The same archive, with this many bytes for the dictionaries that it keeps loaded, in place of
-    /// 96 MiB. That much serves random reads over some 1.5 GB of text. Beyond it, a read may first have
-    /// to load a dictionary, which takes about a millisecond.
-    pub fn with_dictionary_memory(&self, bytes: u64) -> Archive {
-        self.reopened(CacheLimits { dictionaries: bytes, ..self.store.room })
-    }
-
-    fn reopened(&self, room: CacheLimits) -> Archive {
-        Archive::with_room(self.store.index.clone(), self.name(), room)
-    }
-
-    /// Tells this archive from every other that the process has opened.
-    pub(super) fn id(&self) -> u64 {
+    pub(crate) fn id(&self) -> u64 {
         self.store.id
+    }
+
+    pub(crate) fn cache(&self) -> &Cache {
+        &self.store.memory.cache
+    }
+
+    pub(super) fn idle_readers(&self) -> &IdleReaders {
+        &self.store.memory.idle
     }
 
     pub(crate) fn index(&self) -> &Index {
@@ -170,7 +196,7 @@ impl Archive {
         &*self.store.index.source
     }
 
-    /// What errors call the archive.
+    /// The name that errors give the archive.
     pub(crate) fn name(&self) -> &str {
         &self.store.name
     }
@@ -192,26 +218,13 @@ impl Archive {
         self.contents().totals().bytes
     }
 
-    /// Every block, read past the caches.
+    /// Every block in order. The pages of the index that this reads are not cached.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = Result<BlockRef>> {
         self.store.index.blocks(0)
     }
 
-    fn block_page(&self, page: usize) -> Result<Cow<'_, Arc<BlockPage>>> {
-        let store = &*self.store;
-        if let Some(rows) = store.pinned_rows[page].get() {
-            return Ok(Cow::Borrowed(rows));
-        }
-        let read = || store.index.block_page(page).map(Arc::new);
-        if store.pinned.load(Ordering::Relaxed) >= store.room.pinned_pages {
-            return store.other_rows.get_or_insert_with(&page, read).map(Cow::Owned);
-        }
-        let rows = read()?;
-        store.pinned.fetch_add(1, Ordering::Relaxed);
-        Ok(Cow::Borrowed(store.pinned_rows[page].get_or_init(|| rows)))
-    }
-
-    /// Finds the first page for which `before` is false, and the row in it that `find` picks.
+    /// Finds the first page whose running totals are not `before` the wanted block, and in it the row that
+    /// `find` picks.
     fn locate(
         &self,
         before: impl Fn(&Totals) -> bool,
@@ -221,7 +234,7 @@ impl Archive {
         if page == self.contents().block_pages.len() {
             return Err(Error::damaged("something points past the last block"));
         }
-        let page = self.block_page(page)?;
+        let page = self.store.pages.block_page(self.index(), page)?;
         Ok(page.block(find(&page)))
     }
 
@@ -242,17 +255,19 @@ impl Archive {
         )
     }
 
-    /// The text that cannot be found if [`Archive::block_at`] fails for this offset.
+    /// The range of the text that one page of the index covers. If [`Archive::block_at`] fails for `offset`,
+    /// it fails for all of this range.
     pub(crate) fn page_range(&self, offset: u64) -> Range<u64> {
         let pages = &self.contents().block_pages;
         let page = pages.partition_point(|page| page.1.bytes <= offset);
         self.store.index.totals_before(page).bytes..pages.get(page).map_or(u64::MAX, |page| page.1.bytes)
     }
 
-    /// A block's payload for another archive, where it has this `head`.
+    /// A block's payload with `head` in place of its own, for use in another archive.
     pub(crate) fn moved_block(&self, block: &BlockRef, head: Head) -> Result<Vec<u8>> {
         let moved = self.source().read_frame(block.row.place, FrameKind::Block, |payload| {
-            // This also checks that no copy reaches before the text, where another's may come to lie.
+            // This also checks that no back-reference points before the start of the text, where it would
+            // find another archive's text after a merge.
             if summarize(payload)?.0 != block.row.head {
                 return Err(Error::damaged("the block disagrees with the index"));
             }
@@ -261,60 +276,65 @@ impl Archive {
         moved.within(format_args!("block {}", block.number))
     }
 
-    /// The page that holds entry `id`, and the entry's place in it.
-    pub(super) fn node(&self, id: u64) -> Result<(Arc<Vec<Node>>, usize)> {
-        let index = &self.store.index;
-        let tier = &index.tiers[index.tier_of(id)];
-        let (number, page) = (id - tier.first_id, tier.entries.page_of(id - tier.first_id));
-        if number >= tier.entries.entries() {
-            return Err(Error::invalid(format_args!("there is no entry {id}")));
+    /// Finds a block by a number that a user gave. The error names the archive.
+    pub(crate) fn locate_block(&self, number: u64) -> Result<BlockRef> {
+        let count = self.block_count();
+        if number >= count {
+            let cause = format_args!("there is no block {number}: the archive has {count}, numbered from 0");
+            return Err(Error::invalid(cause).within(self.name()));
         }
-        let within = number - tier.entries.ids(page).start;
-        let read = || tier.entry_page(self.source(), page, self.text_len()).map(Arc::new);
-        Ok((self.store.nodes.get_or_insert_with(&((id - within) as usize), read)?, within as usize))
+        self.block(number).within(self.name())
     }
 
-    /// The bytes of dictionary `number`, which counts from 1 and which the root must list.
+    /// The page that holds entry `id`, and the entry's position in it.
+    pub(super) fn node(&self, id: u64) -> Result<(Arc<Vec<Node>>, usize)> {
+        self.store.pages.entry_page(self.index(), id)
+    }
+
+    /// The stored bytes of dictionary `number`, which counts from 1. Damage that its parity repairs is logged.
     pub(crate) fn stored_dictionary(&self, number: u32) -> Result<Vec<u8>> {
         self.store.index.stored_dictionary(number)
     }
 
-    /// The same, where `on_gap` hears of the damage that its parity makes up for.
+    /// The stored bytes of dictionary `number`, which counts from 1. Each damaged range goes to `on_gap`.
     pub(crate) fn read_dictionary(&self, number: u32, on_gap: impl FnMut(Error)) -> Result<Vec<u8>> {
         self.store.index.read_dictionary(number, on_gap)
     }
 
-    /// The preface of dictionary `number`, which may be 0.
+    /// The header of dictionary `number`, which may be 0.
     pub(crate) fn preface(&self, number: u32) -> DictionaryHeader {
         self.store.index.preface(number)
     }
 
     /// Base dictionary `number`, which may be 0.
     pub(crate) fn base(&self, number: u32) -> Result<Arc<Dictionary>> {
-        self.store.dictionaries.base(&self.store.index, number)
+        self.store.dictionaries.base(self.index(), number)
     }
 
     /// The phrases for blocks that name dictionary `number`, which may be 0.
-    pub(crate) fn phrasebook(&self, number: u32) -> Result<Phrasebook> {
-        self.store.dictionaries.phrasebook(&self.store.index, number)
+    pub(super) fn phrasebook(&self, number: u32, expand: Expand) -> Result<Phrasebook> {
+        self.store.dictionaries.phrasebook(self.index(), number, expand)
     }
 
-    /// Loads as many dictionaries as stay in memory; from a server, only the first.
+    /// The phrases of dictionary `number`, with every rule of it and of its base expanded and checked. Readers
+    /// use the expansion for as long as the caller holds the result.
+    pub(crate) fn expanded_phrasebook(&self, number: u32) -> Result<Phrasebook> {
+        let phrasebook = self.phrasebook(number, Expand::Always)?;
+        phrasebook.expand().map(|()| phrasebook)
+    }
+
+    /// Loads as many dictionaries as fit the cache. From a server, it loads only the first.
     #[cfg(feature = "mount")]
     pub(crate) fn preload_dictionaries(&self) -> Result<()> {
-        let most = if self.source().is_remote() { 1 } else { usize::MAX };
-        self.store.dictionaries.preload(&self.store.index, most)
+        let count = if self.source().is_remote() { 1 } else { self.contents().dictionaries.len() };
+        self.store.dictionaries.preload(self.index(), count)
     }
 
-    pub(super) fn has_loaded(&self, dictionary: u32) -> bool {
-        self.store.dictionaries.has(&self.store.index, dictionary)
+    pub(crate) fn has_loaded(&self, dictionary: u32) -> bool {
+        self.store.dictionaries.is_loaded(self.index(), dictionary)
     }
 
-    pub(super) fn forget_layer(&self, number: u32) {
-        self.store.dictionaries.forget(&self.store.index, number);
-    }
-
-    /// The part of a file that has a key index. It is most of the file.
+    /// The extent that has a key index and covers more than half of `file`, if there is one.
     pub(crate) fn sorted_part(&self, file: Extent) -> Option<Extent> {
         let listed = &self.contents().keys;
         let first = listed.get(listed.partition_point(|keys| keys.1.start < file.start))?.1;

@@ -1,221 +1,249 @@
-//! An archive's dictionaries, loaded when first needed and kept within a bound on memory.
+//! Loads an archive's dictionaries into the cache, and decides when a layer is expanded.
+//!
+//! A layer can be used as it is stored, by expanding on demand the rules that a read needs. Expanding all
+//! its rules at once takes milliseconds and eight times the memory, and makes later reads faster.
+//!
+//! - A cursor that has a long way to go expands the layer at once, and holds the expansion itself.
+//! - For other reads, the cache expands a layer once on-demand expansion has cost about half of what that
+//!   would. It does so only at the expense of entries that went unused in that time. So reads that are
+//!   spread over more layers than fit do not keep evicting each other's expansions.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use hashbrown::HashMap;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 
+use super::cache::{Cache, Cached, Key, Work};
 use super::frames::read_dictionary;
 use super::index::Index;
-use crate::codec::bits::huge;
 use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::phrasebook::Phrasebook;
+use crate::codec::dictionary::phrases::Phrases;
 use crate::error::{Error, Result, Within};
 use crate::util::parallel::lock;
 
-/// One dictionary is given at most this part of the memory.
-const LARGEST_SHARE: u64 = 3;
-/// Freed memory is given back after so many layers, as taking it again is slow.
-const TIDY_EVERY: u32 = 4;
+/// The cache expands a layer once reads have expanded this fraction of its rules on demand. One rule on
+/// demand takes about as long as four in bulk.
+const ON_DEMAND_FRACTION: usize = 8;
+/// The typical size of an expanded rule: its text and its offset.
+const EXPANDED_RULE_BYTES: u64 = 48;
 
-#[derive(Clone)]
-enum Loaded {
-    Base(Arc<Dictionary>),
-    Layer(Arc<Layer>),
+/// Whether a caller wants a layer's rules to be expanded in bulk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expand {
+    /// The cache decides, and keeps the expansion.
+    IfWorthwhile,
+    /// The caller keeps the expansion. If another thread is making it, the caller goes without for now.
+    UnlessBusy,
+    /// The caller keeps the expansion, and waits for it. This checks every rule.
+    Always,
 }
 
-impl Loaded {
-    fn preface(&self) -> DictionaryHeader {
-        match self {
-            Loaded::Base(base) => base.preface,
-            Loaded::Layer(layer) => layer.preface,
-        }
-    }
+struct CachedLayer {
+    layer: Arc<Layer>,
+    /// The expansion, if the cache keeps it.
+    retained: OnceLock<Arc<Phrases>>,
+    /// The expansion, for as long as any reader holds it.
+    shared: Mutex<Weak<Phrases>>,
+    /// Held while the layer is being expanded.
+    expanding: Mutex<()>,
+    /// The cache's time when the layer's count of on-demand work was last zero.
+    counting_since: AtomicU64,
+}
 
+impl Cached for Dictionary {
     fn memory(&self) -> usize {
-        match self {
-            Loaded::Base(base) => base.memory(),
-            Loaded::Layer(layer) => layer.memory(),
-        }
+        Dictionary::memory(self)
     }
 }
 
-/// A dictionary, and the memory that it held when it was put in the cache.
-type Cached = (Loaded, usize);
-
-/// Even the largest must stay, or each block would load it again. So none weighs more than this.
-#[derive(Clone)]
-struct Bytes(u64);
-
-impl Weighter<u128, Cached> for Bytes {
-    fn weight(&self, _: &u128, cached: &Cached) -> u64 {
-        (cached.1 as u64 + 256).min(self.0)
+impl Cached for CachedLayer {
+    fn memory(&self) -> usize {
+        self.layer.rules.memory() + self.retained.get().map_or(0, |phrases| phrases.memory())
     }
 }
 
-/// Loaded dictionaries. Several archives may share one, and then know them by their hashes.
-#[derive(Clone)]
-pub struct DictionaryCache {
-    cache: Arc<Cache<u128, Cached, Bytes>>,
-    memory: u64,
-}
-
-impl DictionaryCache {
-    /// For so many bytes.
-    pub fn new(memory: u64) -> DictionaryCache {
-        let memory = memory.max(1 << 10);
-        DictionaryCache {
-            cache: super::cache::new(256, memory, Bytes(memory / LARGEST_SHARE)).into(),
-            memory,
-        }
+impl CachedLayer {
+    fn expansion(&self) -> Option<Arc<Phrases>> {
+        self.retained.get().cloned().or_else(|| lock(&self.shared).upgrade())
     }
 }
 
+/// One archive's access to the dictionaries in a cache.
 pub struct Dictionaries {
-    cache: DictionaryCache,
+    cache: Arc<Cache>,
+    /// Other archives use the cache too, so dictionaries are known by their hashes and not their numbers.
     is_shared: bool,
-    /// Why each dictionary is damaged, once that is known: its blocks then fail without another try.
+    /// The error of each dictionary that is known to be damaged, so that it is not read again.
     faults: Mutex<HashMap<u32, Error>>,
-    forgotten: AtomicU32,
 }
 
 impl Dictionaries {
-    pub fn new(memory: u64) -> Dictionaries {
-        Dictionaries { is_shared: false, ..Dictionaries::on(&DictionaryCache::new(memory)) }
+    pub fn new(cache: Arc<Cache>, is_shared: bool) -> Dictionaries {
+        Dictionaries { cache, is_shared, faults: Mutex::default() }
     }
 
-    pub fn on(cache: &DictionaryCache) -> Dictionaries {
-        Dictionaries {
-            cache: cache.clone(),
-            is_shared: true,
-            faults: Mutex::default(),
-            forgotten: AtomicU32::new(0),
-        }
-    }
-
-    /// A cached layer holds its expansion, which depends on its base, so its key covers both.
-    fn key(&self, index: &Index, number: u32) -> u128 {
-        if !self.is_shared {
-            return number.into();
-        }
-        let hash = |number: u32| match number.checked_sub(1) {
+    fn key(&self, index: &Index, number: u32) -> Key {
+        let id = |number: u32| match number.checked_sub(1).filter(|_| self.is_shared) {
             Some(at) => u128::from_le_bytes(index.contents.dictionaries[at as usize].hash.as_chunks().0[0]),
-            None => 0,
+            None => number.into(),
         };
-        hash(number) ^ hash(index.preface(number).base.unwrap_or(0)).rotate_left(1)
-    }
-
-    /// The phrases of dictionary `number`, which is 0 or which the root must list.
-    pub fn phrasebook(&self, index: &Index, number: u32) -> Result<Phrasebook> {
-        let layer = match self.get(index, number)? {
-            Loaded::Base(base) => return Ok(Phrasebook::plain(base)),
-            Loaded::Layer(layer) => layer,
-        };
-        let base = self.base(index, layer.preface.base.unwrap_or(0))?;
-        let within = |error: Error| error.within(format_args!("dictionary {number}"));
-        layer.check_base(&base.preface).map_err(within)?;
-        if layer.is_hot() {
-            // A quarter stays free for layers as they are stored, which serve far more text.
-            let room = (self.cache.memory / 4 * 3).saturating_sub(self.cache.cache.weight());
-            let room = room.min(self.cache.memory / LARGEST_SHARE);
-            base.phrases().and_then(|base| layer.settle(base, room as usize)).map_err(within)?;
+        match index.preface(number).base {
+            None => Key::Base(id(number)),
+            Some(base) => Key::Layer { layer: id(number), base: id(base) },
         }
-        Phrasebook::new(base, Some(layer))
     }
 
+    pub fn is_loaded(&self, index: &Index, number: u32) -> bool {
+        number == 0 || self.cache.contains(self.key(index, number))
+    }
+
+    /// Base dictionary `number`, which is 0 or a number that the index lists.
     pub fn base(&self, index: &Index, number: u32) -> Result<Arc<Dictionary>> {
-        match self.get(index, number)? {
-            Loaded::Base(base) => Ok(base),
-            Loaded::Layer(_) => {
-                Err(Error::damaged(format_args!("dictionary {number} is a layer, and no base")))
-            }
+        if number == 0 {
+            return Ok(Dictionary::single_bytes());
+        } else if index.preface(number).base.is_some() {
+            return Err(Error::damaged(format_args!("dictionary {number} is a layer, not a base")));
         }
+        let base = self.load(index, number, Work::LoadBase, |stored| Dictionary::load(&stored))?;
+        check_header(index, number, base.preface).map(|()| base)
     }
 
-    /// Loads the first `most` dictionaries and expands the bases, until the memory is nearly full.
+    /// The phrases of dictionary `number`, which is 0 or a number that the index lists.
+    pub fn phrasebook(&self, index: &Index, number: u32, expand: Expand) -> Result<Phrasebook> {
+        let Some(base) = index.preface(number).base else {
+            return self.base(index, number).map(Phrasebook::plain);
+        };
+        let cached = self.load(index, number, Work::LoadLayer, |stored| {
+            Ok(CachedLayer {
+                layer: Layer::load(stored)?.into(),
+                retained: OnceLock::new(),
+                shared: Mutex::default(),
+                expanding: Mutex::default(),
+                counting_since: AtomicU64::new(0),
+            })
+        })?;
+        check_header(index, number, cached.layer.preface)?;
+        let place = format_args!("dictionary {number}");
+        let book = Phrasebook::new(self.base(index, base)?, Some(Arc::clone(&cached.layer))).within(place)?;
+        let expansion = match (cached.expansion(), expand) {
+            (Some(expansion), _) => Ok(Some(expansion)),
+            (None, Expand::IfWorthwhile) => {
+                self.expand_if_worthwhile(self.key(index, number), &cached, &book)
+            }
+            (None, expand) => self.expand(&cached, &book, expand),
+        };
+        Ok(book.with_expansion(expansion.within(place)?))
+    }
+
+    fn expand(
+        &self,
+        cached: &CachedLayer,
+        book: &Phrasebook,
+        expand: Expand,
+    ) -> Result<Option<Arc<Phrases>>> {
+        let _expanding = match cached.expanding.try_lock() {
+            Ok(guard) => guard,
+            Err(_) if expand == Expand::Always => lock(&cached.expanding),
+            Err(_) => return Ok(None),
+        };
+        if let Some(expansion) = cached.expansion() {
+            return Ok(Some(expansion));
+        }
+        self.cache.record(Work::ExpandLayer);
+        let expansion = Arc::new(cached.layer.rules.expand(book.base.phrases()?)?);
+        *lock(&cached.shared) = Arc::downgrade(&expansion);
+        Ok(Some(expansion))
+    }
+
+    fn expand_if_worthwhile(
+        &self,
+        key: Key,
+        cached: &Arc<CachedLayer>,
+        book: &Phrasebook,
+    ) -> Result<Option<Arc<Phrases>>> {
+        let layer = &cached.layer;
+        let work = layer.on_demand_work();
+        if work == 0 {
+            cached.counting_since.store(self.cache.now(), Relaxed);
+        }
+        if work <= layer.rules.len / ON_DEMAND_FRACTION {
+            return Ok(None);
+        }
+        layer.reset_on_demand_work();
+        let since = cached.counting_since.swap(self.cache.now(), Relaxed);
+        let bytes = layer.rules.len as u64 * EXPANDED_RULE_BYTES;
+        // The cache would undercount a larger expansion, and so exceed its budget.
+        if bytes > self.cache.max_weight() || !self.cache.make_room(bytes, since) {
+            return Ok(None);
+        }
+        let expansion = self.expand(cached, book, Expand::UnlessBusy)?;
+        if let Some(expansion) = &expansion {
+            cached.retained.get_or_init(|| Arc::clone(expansion));
+            self.cache.insert(key, Arc::clone(cached) as Arc<dyn Cached>);
+        }
+        Ok(expansion)
+    }
+
+    /// Loads the first `count` dictionaries and expands the bases, until the cache is nearly full.
     #[cfg(feature = "mount")]
-    pub fn preload(&self, index: &Index, most: usize) -> Result<()> {
-        for number in 1..=index.contents.dictionaries.len().min(most) as u32 {
-            if self.cache.cache.weight() > self.cache.memory / 8 * 7 {
+    pub fn preload(&self, index: &Index, count: usize) -> Result<()> {
+        for number in 1..=index.contents.dictionaries.len().min(count) as u32 {
+            if self.cache.weight() > self.cache.budget() - self.cache.block_budget() {
                 break;
             }
-            if let Loaded::Base(base) = self.get(index, number)? {
-                base.phrases()?;
-                // This tells the cache how much it has grown.
-                self.get(index, number)?;
-            }
+            self.phrasebook(index, number, Expand::IfWorthwhile)?.base.phrases()?;
         }
         Ok(())
     }
 
-    pub fn has(&self, index: &Index, number: u32) -> bool {
-        self.cache.cache.contains_key(&self.key(index, number))
-    }
-
-    /// Frees a layer that a reader has gone through in order, and so will hardly need again.
-    pub fn forget(&self, index: &Index, number: u32) {
-        // Tables of all sizes leave gaps in the heap, which would add up over a long text.
-        if self.cache.cache.remove(&self.key(index, number)).is_some()
-            && self.forgotten.fetch_add(1, Relaxed) % TIDY_EVERY == TIDY_EVERY - 1
-        {
-            huge::release_freed();
-        }
-    }
-
-    fn get(&self, index: &Index, number: u32) -> Result<Loaded> {
-        if number == 0 {
-            return Ok(Loaded::Base(Dictionary::single_bytes()));
-        }
-        let key = self.key(index, number);
-        let (loaded, memory) = self.cache.cache.get_or_insert_with(&key, || {
+    fn load<T: Cached>(
+        &self,
+        index: &Index,
+        number: u32,
+        work: Work,
+        parse: impl FnOnce(Vec<u8>) -> Result<T>,
+    ) -> Result<Arc<T>> {
+        let read = || {
+            self.cache.record(work);
+            let stored = index.stored_dictionary(number)?;
+            // Other archives will rely on the hash in the key.
+            if self.is_shared
+                && blake3::hash(&stored) != index.contents.dictionaries[number as usize - 1].hash
+            {
+                return Err(Error::damaged(format_args!("dictionary {number} fails its hash")));
+            }
+            parse(stored).within(format_args!("dictionary {number}"))
+        };
+        self.cache.get_or_load(self.key(index, number), || {
             if let Some(fault) = lock(&self.faults).get(&number) {
                 return Err(fault.clone());
             }
-            let loaded = load(index, number, self.is_shared).inspect_err(|error| {
+            read().inspect_err(|error| {
                 if error.is_bad_archive() {
                     lock(&self.faults).insert(number, error.clone());
                 }
-            })?;
-            let memory = loaded.memory();
-            Ok((loaded, memory))
-        })?;
-        if loaded.preface() != index.preface(number) {
-            return Err(Error::damaged(format_args!("dictionary {number} disagrees with the index")));
-        }
-        // It grows when its rules are expanded.
-        if loaded.memory() != memory {
-            self.cache.cache.insert(key, (loaded.clone(), loaded.memory()));
-        }
-        Ok(loaded)
+            })
+        })
     }
 }
 
-fn load(index: &Index, number: u32, is_shared: bool) -> Result<Loaded> {
-    let (stored, listed) =
-        (index.stored_dictionary(number)?, &index.contents.dictionaries[number as usize - 1]);
-    // Other archives will take it for what its hash says.
-    if is_shared && blake3::hash(&stored) != listed.hash {
-        return Err(Error::damaged(format_args!("dictionary {number} fails its hash")));
+fn check_header(index: &Index, number: u32, header: DictionaryHeader) -> Result<()> {
+    if header != index.preface(number) {
+        return Err(Error::damaged(format_args!("dictionary {number} disagrees with the index")));
     }
-    let loaded = match listed.preface.base {
-        None => Dictionary::load(&stored).map(|base| Loaded::Base(base.into())),
-        Some(_) => Layer::load(stored).map(|layer| Loaded::Layer(layer.into())),
-    };
-    loaded.within(format_args!("dictionary {number}"))
+    Ok(())
 }
 
 impl Index {
-    /// The preface of dictionary `number`, which may be 0.
+    /// The header of dictionary `number`, which is 0 or a number that the index lists.
     pub fn preface(&self, number: u32) -> DictionaryHeader {
-        number.checked_sub(1).map_or(DictionaryHeader::SINGLE_BYTES, |index| {
-            self.contents.dictionaries[index as usize].preface
-        })
+        let listed = number.checked_sub(1).map(|at| &self.contents.dictionaries[at as usize]);
+        listed.map_or(DictionaryHeader::SINGLE_BYTES, |listed| listed.preface)
     }
 
-    /// The bytes of dictionary `number`, which counts from 1 and which the root must list.
+    /// The stored bytes of dictionary `number`, which counts from 1. Damage that its parity repairs is logged.
     pub fn stored_dictionary(&self, number: u32) -> Result<Vec<u8>> {
         let mut damaged = false;
         let stored = self.read_dictionary(number, |_| damaged = true)?;
@@ -225,7 +253,7 @@ impl Index {
         Ok(stored)
     }
 
-    /// The same, where `on_gap` hears of the damage that its parity makes up for.
+    /// The stored bytes of dictionary `number`, which counts from 1. Each damaged range goes to `on_gap`.
     pub fn read_dictionary(&self, number: u32, on_gap: impl FnMut(Error)) -> Result<Vec<u8>> {
         let run = self.contents.dictionaries[number as usize - 1].place;
         read_dictionary(&*self.source, run, number, on_gap).within(format_args!("dictionary {number}"))

@@ -7,14 +7,15 @@ use crate::error::{Error, ErrorKind, Result, tolerate};
 use crate::format::frame::{self, FrameHeader, FrameKind, Place};
 use crate::format::header::{self, Header};
 use crate::format::shards::{self, Assembler, Shard};
-use crate::source::bytes::Source;
+use crate::source::bytes::{ReadAhead, Source};
 
+/// How much is read from the input at a time.
 const CHUNK: usize = 1 << 20;
 
 pub enum Step {
-    /// A frame whose checksums hold; [`Frames::bytes`] has it.
+    /// A frame with valid checksums. [`Frames::bytes`] returns it.
     Frame(FrameKind, Place),
-    /// Damage, with the kind of frame that it took if that is known.
+    /// Damaged bytes, and the kind of the frame that was lost if that is known.
     Gap(Error, Option<FrameKind>),
     /// The input ends. What is left of it, if anything, is the start of a frame.
     End,
@@ -25,7 +26,7 @@ pub struct Frames<R> {
     /// Tells the input that the bytes at a place failed a checksum. Returns true if it will supply them again.
     reject: fn(&mut R, Place) -> bool,
     buffer: Vec<u8>,
-    /// `buffer[at..filled]` has been read and not yet passed.
+    /// `buffer[at..filled]` has been read from the input and not yet consumed.
     at: usize,
     filled: usize,
     ended: bool,
@@ -33,21 +34,25 @@ pub struct Frames<R> {
     pub offset: u64,
     /// Where the archive ends, if its header says so.
     pub committed: Option<u64>,
-    /// What an intact header says.
+    /// The version of the format, if the header is intact.
     pub version: Option<u32>,
 }
 
-/// A stretch of a source, read in order.
+/// A range of a source, read in order.
 pub struct Stretch<'a> {
     source: &'a dyn Source,
     rest: Range<u64>,
     /// One rewind is enough, because the disk cache is not read after the first failed checksum.
     has_rewound: bool,
+    read_ahead: ReadAhead,
 }
 
 impl Read for Stretch<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.rest.end.saturating_sub(self.rest.start).min(buffer.len() as u64) as usize;
+        if (len as u64) < self.rest.end.saturating_sub(self.rest.start) {
+            self.read_ahead.advance(self.source, self.rest.clone());
+        }
         if len > 0 {
             self.source.read_at(&mut buffer[..len], self.rest.start)?;
         }
@@ -70,9 +75,10 @@ impl Stretch<'_> {
 impl<'a> Frames<Stretch<'a>> {
     /// The frames in a range of an archive.
     pub fn within(source: &'a dyn Source, range: Range<u64>) -> Self {
-        // The spare byte lets the end show before the buffer is grown.
+        // With one spare byte, the end of the input is seen before the buffer would be grown.
         let room = range.end.saturating_sub(range.start).min(CHUNK as u64) as usize + 1;
-        let input = Stretch { source, rest: range.clone(), has_rewound: false };
+        let input =
+            Stretch { source, rest: range.clone(), has_rewound: false, read_ahead: ReadAhead::default() };
         Frames { reject: Stretch::reject, ..Frames::with_buffer(input, range.start, vec![0; room]) }
     }
 }
@@ -105,7 +111,7 @@ impl<R: Read> Frames<R> {
             if self.filled == self.buffer.len() {
                 self.buffer.copy_within(self.at.., 0);
                 (self.at, self.filled) = (0, self.filled - self.at);
-                // It grows only as bytes arrive, since a length may lie.
+                // The buffer grows only as bytes arrive, because a frame's stated length may be false.
                 self.buffer.resize(self.buffer.len().max(self.filled + CHUNK / 2), 0);
             }
             match self.input.read(&mut self.buffer[self.filled..]) {
@@ -134,8 +140,8 @@ impl<R: Read> Frames<R> {
         self.offset += len as u64;
     }
 
-    /// Reads the header, and returns the damage if there is some. A file that does not start as an
-    /// archive is one all the same if a frame starts within `reach`.
+    /// Reads the archive's header, and returns a gap if it is damaged. A file with the wrong magic number still
+    /// counts as an archive if a valid frame starts within its first `reach` bytes.
     pub fn header(&mut self, reach: u64) -> Result<Option<Step>> {
         let bytes = self.ahead(header::HEADER_LEN)?;
         let error = match tolerate(header::read_header(bytes))? {
@@ -160,7 +166,7 @@ impl<R: Read> Frames<R> {
         }))
     }
 
-    /// Goes to the next frame header that holds, or else to the end or past `reach`.
+    /// Advances to the next valid frame header. Returns false at the end of the input, or beyond `reach`.
     fn find_frame(&mut self, reach: u64) -> io::Result<bool> {
         while self.offset <= reach {
             let offset = self.offset;
@@ -224,13 +230,13 @@ impl<R: Read> Frames<R> {
         self.offset + (self.filled - self.at) as u64
     }
 
-    /// Reads to the input's end, so that its writer is not cut off, and returns its length.
+    /// Reads to the input's end, so that the writer of a pipe gets no error, and returns its length.
     pub fn drain(&mut self) -> io::Result<u64> {
         Ok(self.taken() + if self.ended { 0 } else { io::copy(&mut self.input, &mut io::sink())? })
     }
 }
 
-/// The stored dictionary `number` from its run of shards. `on_gap` hears of each damaged stretch.
+/// Reads stored dictionary `number` from its run of shards. Each damaged range goes to `on_gap`.
 pub fn read_dictionary(
     source: &dyn Source,
     run: Place,
@@ -272,7 +278,7 @@ mod tests {
     use crate::source::bytes::Seeker;
 
     #[test]
-    fn any_one_stretch_of_damage_to_a_dictionary_is_restored() {
+    fn any_one_run_of_damage_to_a_dictionary_is_repaired() {
         let mut rng = fastrand::Rng::with_seed(6);
         for len in [1, 511, 513, 9000, 70_000] {
             let stored: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();

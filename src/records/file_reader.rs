@@ -6,18 +6,16 @@ use crate::error::{Error, Result};
 use crate::format::record::Extent;
 use crate::read::Archive;
 use crate::read::lines::Span;
-use crate::read::reader::Reader;
+use crate::read::range_reader::RangeReader;
 use crate::util::progress::Progress;
 
 /// A scan decodes this many bytes at a time.
 const SCAN_BUFFER: u64 = 64 << 10;
-/// A long scan prefetches the blocks of this much text at a time, so that a server is asked for many at once.
-const PREFETCH_WINDOW: u64 = 16 << 20;
 
 /// One file's contents, and the reader that decodes them.
 pub struct FileReader<'a> {
     pub archive: &'a Archive,
-    pub reader: &'a mut Reader,
+    pub reader: &'a mut RangeReader,
     pub extent: Extent,
 }
 
@@ -43,18 +41,18 @@ impl FileReader<'_> {
         progress: &Progress,
         mut each: impl FnMut(&mut Self, &[u8], u64) -> Result<()>,
     ) -> Result<()> {
+        let archive = self.archive;
         let mut buffer = Vec::new();
-        for offset in range.clone().step_by(SCAN_BUFFER as usize) {
-            progress.check_cancelled()?;
-            let remaining = range.end - offset;
-            if remaining > SCAN_BUFFER && (offset - range.start).is_multiple_of(PREFETCH_WINDOW) {
-                self.archive.prefetch_text(std::iter::once(offset..offset + remaining.min(PREFETCH_WINDOW)));
+        archive.with_cursor(|cursor| {
+            cursor.plan(range.clone());
+            for offset in range.clone().step_by(SCAN_BUFFER as usize) {
+                progress.check_cancelled()?;
+                buffer.resize((range.end - offset).min(SCAN_BUFFER) as usize, 0);
+                cursor.read(archive, offset, &mut buffer)?;
+                each(self, &buffer, offset)?;
             }
-            buffer.resize(remaining.min(SCAN_BUFFER) as usize, 0);
-            self.reader.read(self.archive, offset, &mut buffer)?;
-            each(self, &buffer, offset)?;
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Finds where the file lies among the archive's lines.

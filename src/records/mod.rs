@@ -24,7 +24,7 @@ use self::map::RecordMap;
 use self::options::RecordOptions;
 use self::rows::GroupCache;
 use crate::error::{Error, Result};
-use crate::read::reader::{Reader, with_reader};
+use crate::read::range_reader::RangeReader;
 use crate::read::{Archive, batch};
 
 /// [`Records::iter`] reads this many bytes of records at a time.
@@ -63,7 +63,7 @@ impl Archive {
     /// # writer.add_file("a.csv", &meta, &b"city,note\nOslo,\"cold,\ndark\"\n"[..])?;
     /// # writer.add_file("b.csv", &meta, &b"city,note\nLima,dry\n"[..])?;
     /// # writer.finish()?;
-    /// # let archive = vfar::Archive::from_reader(std::io::Cursor::new(bytes), "cities.vfa")?;
+    /// # let archive = vfar::Archive::from_bytes(bytes, "cities.vfa")?;
     ///
     /// let mut options = RecordOptions::default();
     /// options.globs = vec!["*.csv".into()];
@@ -101,7 +101,7 @@ impl Records {
 
     /// Reads one record.
     pub fn get(&self, number: u64) -> Result<Vec<u8>> {
-        with_reader(|reader| self.read(reader, number, &mut GroupCache::default()))
+        self.archive.with_range_reader(|reader| self.read(reader, number, &mut GroupCache::default()))
     }
 
     /// Reads the records with these numbers, and returns them in the same order. This is faster than calling
@@ -136,7 +136,7 @@ impl Records {
         let archive = &self.archive;
         let (_, file, within) = self.map.find(number)?;
         let extent = file.shard.extent;
-        let line = with_reader(|reader| {
+        let line = archive.with_range_reader(|reader| {
             file.layout.line_number(&mut FileReader { archive, reader, extent }, within)
         });
         Ok(RecordLocation {
@@ -161,7 +161,7 @@ impl Records {
         &self.map.warnings
     }
 
-    fn read(&self, reader: &mut Reader, number: u64, cache: &mut GroupCache) -> Result<Vec<u8>> {
+    fn read(&self, reader: &mut RangeReader, number: u64, cache: &mut GroupCache) -> Result<Vec<u8>> {
         let archive = &self.archive;
         let (file_number, file, within) = self.map.find(number)?;
         let mut contents = FileReader { archive, reader, extent: file.shard.extent };

@@ -7,7 +7,7 @@ use memchr::{memchr_iter, memrchr_iter};
 
 use crate::codec::head::{Coding, Origin};
 use crate::error::Error;
-use crate::read::reader::Reader;
+use crate::read::cursor::Cursor;
 use crate::read::{Archive, BlockRef};
 
 /// The size of a page. It is at most the distance between checkpoints, so reading a page is one short decode.
@@ -52,15 +52,35 @@ struct Page {
 
 pub struct TextReader<'a> {
     pub archive: &'a Archive,
-    pub reader: &'a mut Reader,
+    pub cursor: &'a mut Cursor,
+    /// The text that is read with the cursor. All other text is read in ranges.
+    in_order: Range<u64>,
     /// An LRU cache, with the most recently used page first. Finding both ends of a line and then reading it
     /// uses the same pages.
     pages: [Page; 3],
 }
 
 impl<'a> TextReader<'a> {
-    pub fn new(archive: &'a Archive, reader: &'a mut Reader) -> TextReader<'a> {
-        TextReader { archive, reader, pages: Default::default() }
+    pub fn new(archive: &'a Archive, cursor: &'a mut Cursor) -> TextReader<'a> {
+        TextReader { archive, cursor, in_order: 0..0, pages: Default::default() }
+    }
+
+    /// Declares that all of `range` is about to be read in order, as part of a run that ends at `run_end`. This
+    /// replaces any earlier declaration.
+    pub fn plan(&mut self, range: Range<u64>, run_end: u64) {
+        self.cursor.plan(range.start..run_end.max(range.end));
+        self.in_order = range;
+    }
+
+    /// Fills `out` with the text from `offset` on.
+    pub fn fill(&mut self, offset: u64, out: &mut [u8]) -> Result<(), Error> {
+        let last = offset + (out.len() as u64).saturating_sub(1);
+        let is_decoded = self.cursor.has_decoded(offset) && self.cursor.has_decoded(last);
+        if is_decoded || self.in_order.contains(&offset) {
+            self.cursor.read(self.archive, offset, out)
+        } else {
+            self.cursor.ranges.read(self.archive, offset, out)
+        }
     }
 
     /// The block that holds `at`.
@@ -90,10 +110,14 @@ impl<'a> TextReader<'a> {
         };
         let at = at - head.start;
         let mut run = 0..head.len;
-        self.reader.current.load(self.archive, &block_ref).map_err(|error| unreadable(&run, error))?;
+        self.cursor
+            .ranges
+            .current
+            .load_outline(self.archive, &block_ref)
+            .map_err(|error| unreadable(&run, error))?;
         let mut stored_at = at;
         if head.coding != Coding::Hole {
-            let outline = &self.reader.current.block.outline;
+            let outline = &self.cursor.ranges.current.block.outline;
             let (origin, ahead) = outline.origin(at as usize);
             let last = outline.copies[..outline.copies.partition_point(|copy| copy.at as u64 <= at)].last();
             let start;
@@ -105,9 +129,7 @@ impl<'a> TextReader<'a> {
         }
         let start = at.saturating_sub(stored_at % PAGE_LEN).max(run.start);
         bytes.resize((run.end.min(at + PAGE_LEN - stored_at % PAGE_LEN) - start) as usize, 0);
-        self.reader
-            .read_in(self.archive, &block_ref, start, bytes)
-            .map_err(|error| unreadable(&run, error))?;
+        self.fill(head.start + start, bytes).map_err(|error| unreadable(&run, error))?;
         Ok(head.start + start)
     }
 
@@ -119,11 +141,7 @@ impl<'a> TextReader<'a> {
             let head = block_ref.row.head;
             let len = (range.end.min(head.end()) - range.start).min(MAX_APPEND_LEN);
             out.resize(known + len as usize, 0);
-            if self
-                .reader
-                .read_in(self.archive, &block_ref, range.start - head.start, &mut out[known..])
-                .is_ok()
-            {
+            if self.fill(range.start, &mut out[known..]).is_ok() {
                 range.start += len;
                 return Ok(());
             }

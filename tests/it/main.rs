@@ -23,6 +23,7 @@ mod merge;
 mod mount;
 mod pack;
 mod progress;
+mod reading;
 mod records;
 mod regions;
 #[cfg(feature = "http")]

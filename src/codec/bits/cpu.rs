@@ -1,50 +1,88 @@
-//! Code that is compiled twice, and chosen by what the processor has.
+//! Kernels that are compiled twice, for AVX2 and for any processor, and the primitives that they use.
 
-/// Readable or writable bytes that [`wide_copy`] needs after its source and its target.
+/// The bytes that [`wide_copy`] may read after its source and write after its destination.
 pub const SLACK: usize = 64;
 
-/// What the code in hand was compiled for. Only [`fastest`] makes one.
+/// Says which instructions the running code was compiled for. [`kernel!`] passes one to its body.
 #[derive(Clone, Copy)]
 pub struct Cpu {
     is_wide: bool,
 }
 
-/// Runs `job` compiled for AVX2 and BMI2 where the processor has them. The closure and what it
-/// calls must be `#[inline(always)]` to benefit.
+/// `kernel!(name, |cpu| body)` evaluates `body`, compiled for AVX2 and BMI2 if the processor has them.
+///
+/// A profiler shows that version as `name`. Only what is inlined into the body is compiled for those
+/// instructions, so the functions that it calls must be `#[inline(always)]`.
+macro_rules! kernel {
+    ($name:ident, |$cpu:pat_param| $body:expr) => {{
+        use $crate::codec::bits::cpu::Cpu;
+
+        #[inline(always)]
+        fn dispatch<R>(body: impl FnOnce(Cpu) -> R) -> R {
+            #[cfg(target_arch = "x86_64")]
+            {
+                #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+                fn $name<R>(body: impl FnOnce(Cpu) -> R) -> R {
+                    body(Cpu::wide())
+                }
+                if Cpu::has_wide_features() {
+                    // SAFETY: the processor has every feature that the function is compiled for.
+                    return unsafe { $name(body) };
+                }
+            }
+            body(Cpu::PORTABLE)
+        }
+        dispatch(
+            #[inline(always)]
+            |$cpu| $body,
+        )
+    }};
+}
+pub(crate) use kernel;
+
+/// Runs `job` as a kernel without a name of its own.
 #[inline(always)]
 pub fn fastest<R>(job: impl FnOnce(Cpu) -> R) -> R {
-    #[cfg(target_arch = "x86_64")]
-    {
-        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
-        fn wide<R>(job: impl FnOnce(Cpu) -> R) -> R {
-            job(Cpu { is_wide: true })
-        }
-        use std::arch::is_x86_feature_detected as has;
-        let is_wide = has!("avx2") && has!("bmi1") && has!("bmi2") && has!("lzcnt") && has!("popcnt");
-        #[cfg(any(test, fuzzing))]
-        let is_wide = is_wide && !PORTABLE.get();
-        if is_wide {
-            // SAFETY: the processor has every feature that `wide` is compiled for.
-            return unsafe { wide(job) };
-        }
-    }
-    job(Cpu { is_wide: false })
+    kernel!(wide, |cpu| job(cpu))
 }
 
 #[cfg(any(test, fuzzing))]
 thread_local! {
-    /// Lets a test compare the two paths.
+    /// Makes this thread run the portable kernels, so that a test can compare the two versions.
     pub static PORTABLE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }
 
 impl Cpu {
+    pub const PORTABLE: Cpu = Cpu { is_wide: false };
+
+    /// Safe code can call this only where it is itself compiled for these features.
+    #[cfg(target_arch = "x86_64")]
+    #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+    #[inline]
+    pub fn wide() -> Cpu {
+        Cpu { is_wide: true }
+    }
+
+    /// Whether the processor has the features that [`Cpu::wide`] needs.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    pub fn has_wide_features() -> bool {
+        use std::arch::is_x86_feature_detected as has;
+        #[cfg(any(test, fuzzing))]
+        if PORTABLE.get() {
+            return false;
+        }
+        has!("avx2") && has!("bmi1") && has!("bmi2") && has!("lzcnt") && has!("popcnt")
+    }
+
     /// Whether the processor has AVX2 and BMI2.
     #[inline(always)]
     pub fn is_wide(self) -> bool {
         self.is_wide
     }
 
-    /// The place of the one bit that has `rank` others below it, or 64. `rank` must be below 64.
+    /// The position of the set bit that has `rank` set bits below it, or 64 if there is none.
+    /// `rank` must be below 64.
     #[inline(always)]
     pub fn select(self, word: u64, rank: u32) -> u32 {
         #[cfg(target_arch = "x86_64")]
@@ -55,7 +93,7 @@ impl Cpu {
         (0..rank).fold(word, |word, _| word & word.wrapping_sub(1)).trailing_zeros()
     }
 
-    /// The top bits of the values, that of the first lowest.
+    /// The top bit of each value, with the first value's in bit 0.
     #[inline(always)]
     pub fn top_bits(self, values: &[u32; 8]) -> u8 {
         #[cfg(target_arch = "x86_64")]
@@ -67,7 +105,7 @@ impl Cpu {
         values.iter().rev().fold(0, |bits, value| bits << 1 | (value >> 31) as u8)
     }
 
-    /// The values whose bits are set in `wanted`, in order, and then any others.
+    /// Moves the values whose bits are set in `wanted` to the front, in order. The other lanes are arbitrary.
     #[inline(always)]
     pub fn pick(self, values: &[u32; 8], wanted: u8) -> [u32; 8] {
         let places = &PLACES_OF_ONES[usize::from(wanted)];
@@ -85,7 +123,7 @@ impl Cpu {
     }
 }
 
-/// For each byte, where its one bits are.
+/// For each byte, the positions of its set bits.
 static PLACES_OF_ONES: [[u8; 8]; 256] = {
     let (mut table, mut at) = ([[0; 8]; 256], 0);
     while at < 256 * 8 {
@@ -98,25 +136,25 @@ static PLACES_OF_ONES: [[u8; 8]; 256] = {
     table
 };
 
-/// Copies `len` bytes in steps of 32, and so writes up to [`SLACK`] bytes too many.
+/// Copies `len` bytes, 32 at a time, and so writes up to [`SLACK`] bytes too many.
 ///
 /// # Safety
 /// `len + SLACK` bytes must be readable at `from` and writable at `to`. If they are in one buffer,
 /// `from + len` must not be past `to`.
 #[inline(always)]
 pub unsafe fn wide_copy(from: *const u8, to: *mut u8, len: usize) {
-    const STEP: usize = SLACK / 2;
-    // The slack need not have been written.
-    type Step = [std::mem::MaybeUninit<u8>; STEP];
-    // SAFETY: every step starts below `max(len, 1) + STEP`, so it ends within the slack.
-    let step = |at: usize| unsafe {
-        to.add(at).cast::<Step>().write(from.add(at).cast::<Step>().read());
+    const WIDTH: usize = SLACK / 2;
+    // The slack may be uninitialized.
+    type Vector = [std::mem::MaybeUninit<u8>; WIDTH];
+    // SAFETY: every copy starts below `max(len, 1) + WIDTH`, so it ends within the slack.
+    let copy = |at: usize| unsafe {
+        to.add(at).cast::<Vector>().write(from.add(at).cast::<Vector>().read());
     };
-    step(0);
-    let mut at = STEP;
+    copy(0);
+    let mut at = WIDTH;
     while at < len {
-        step(at);
-        step(at + STEP);
-        at += 2 * STEP;
+        copy(at);
+        copy(at + WIDTH);
+        at += 2 * WIDTH;
     }
 }

@@ -1,23 +1,30 @@
-//! A block in memory, from which any range of its own text can be read.
+//! Decodes the literal text of a block of any coding: all of it, or any range.
 
 use std::ops::Range;
 
+use super::papers::{self, PaperView};
 use super::vf::{self, Scratch, View};
 use crate::codec::bits::varint::Cursor;
 use crate::codec::bits::zstd;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::head::{Coding, Head, Outline};
 use crate::codec::numbers::{MAX_DIGITS, WINDOW};
-use crate::codec::papers::multi;
-use crate::codec::papers::outer;
 use crate::error::{Error, Result};
 
-/// Beyond this, a block is decoded whole only when all of it is asked for.
-const LARGE: usize = 4 << 20;
-/// The work that a read may spend outside its range. A packer's checkpoints keep it far below this.
-const DETOUR: usize = 256 << 10;
+/// A block with more text than this is decoded whole only when all of it is wanted.
+pub const MAX_WHOLE_LEN: usize = 4 << 20;
+/// Besides its own bytes, a range costs about as much as this many, for the way from its checkpoint.
+pub const RANGE_OVERHEAD: usize = 1024;
+/// The bytes that a range may decode outside itself. The checkpoints that `pack` writes keep it far below this.
+const MAX_DETOUR: usize = 256 << 10;
 
-/// Keeps its buffers from one block to the next, so that reading allocates nothing.
+/// Whether to decode all `len` bytes of a block, when ranges of `wanted` bytes in all are needed. Decoding
+/// whole is about twice as fast for each byte, and also serves the next read of the same block.
+pub fn is_worth_decoding_whole(wanted: usize, len: usize) -> bool {
+    wanted >= len || (wanted >= len / 4 && len <= MAX_WHOLE_LEN)
+}
+
+/// Holds one block at a time. It keeps its buffers for the next, so that reading allocates nothing.
 #[derive(Default)]
 pub struct BlockDecoder {
     buffer: Vec<u8>,
@@ -26,21 +33,17 @@ pub struct BlockDecoder {
     pub head: Head,
     pub outline: Outline,
     view: View,
-    multi: multi::View,
-    outer: outer::View,
+    papers: PaperView,
     scratch: Scratch,
-    /// Where all the own text stands in the scratch, once decoded.
+    /// Where the literal text is in the scratch buffer, once it has been decoded whole.
     decoded: Option<Range<usize>>,
-    /// How much has been expanded in ranges. Past a point, decoding the rest is cheaper.
-    expanded: usize,
-    /// What reads have spent beyond [`DETOUR`] each. Without checkpoints, it would grow quadratically.
+    /// What ranges have decoded beyond [`MAX_DETOUR`] each. In a block without checkpoints, reading all the
+    /// ranges would take quadratic time, so the block is decoded whole once this reaches twice its length.
     wasted: usize,
-    /// Its blocks are read here and there, so a few ranges do not mean that the rest will follow.
-    pub is_sampled: bool,
 }
 
 impl BlockDecoder {
-    /// Room for `len` bytes, which the caller fills before calling [`BlockDecoder::open`].
+    /// A buffer of `len` bytes, which the caller fills before calling [`BlockDecoder::open`].
     pub fn buffer(&mut self, len: usize) -> &mut [u8] {
         // The spare bytes keep bit reads near the end on their fast path.
         if self.buffer.len() < len + 8 {
@@ -51,12 +54,14 @@ impl BlockDecoder {
 
     /// Opens the block whose payload is this range of the buffer.
     pub fn open(&mut self, range: Range<usize>) -> Result<()> {
-        (self.decoded, self.expanded, self.wasted) = (None, 0, 0);
+        self.decoded = None;
+        self.wasted = 0;
         let payload = &self.buffer[range.clone()];
         let mut cursor = Cursor::new(payload);
         self.head = Head::read(&mut cursor)?;
         self.outline.read(payload, &mut cursor, &self.head)?;
-        let (body, len) = (cursor.rest(), self.outline.own_len);
+        let body = cursor.rest();
+        let len = self.outline.own_len;
         self.body = range.start + cursor.position()..range.end;
         self.payload = range;
         match self.head.coding {
@@ -64,8 +69,7 @@ impl BlockDecoder {
                 Err(Error::damaged(format_args!("a stored block holds {} bytes, not {len}", body.len())))
             }
             Coding::Hole | Coding::Stored | Coding::Zstd => Ok(()),
-            Coding::MultiTree => self.multi.open(body, len),
-            Coding::Range => self.outer.open(body, len),
+            Coding::MultiTree | Coding::Range => self.papers.open(self.head.coding, body, len),
             Coding::Imports | Coding::Direct | Coding::Compact => self.view.open(body, len, self.head.coding),
         }
     }
@@ -85,74 +89,60 @@ impl BlockDecoder {
         self.head.coding.is_codewords().then_some(self.view.counts)
     }
 
-    /// The view and the body, if the block is plain codewords. They spell its text but for any steps.
+    /// The view and the body, if the block is plain codewords. They expand to its literal text, except that any
+    /// delta-coded numbers are still deltas.
     pub fn codewords(&self) -> Option<(&View, &[u8])> {
         self.head.coding.is_codewords().then(|| (&self.view, &self.buffer[self.body.clone()]))
     }
 
-    /// Says that most of the block is about to be read, so that the next read decodes it whole.
-    pub fn expect_all(&mut self) {
-        self.expanded = self.outline.own_len;
+    /// Decodes all the literal text. Until another block is opened, any range is then a slice of it.
+    pub fn decode_whole(&mut self, phrases: &Phrasebook) -> Result<()> {
+        self.own_text(phrases, 0..self.outline.own_len).map(drop)
     }
 
-    /// Whether the block has been, or is about to be, decoded whole.
-    pub fn is_wanted_whole(&self) -> bool {
-        self.expanded >= self.outline.own_len / if self.is_sampled { 2 } else { 6 }
-    }
-
-    /// This range of the block's own text. A hole has none.
+    /// This range of the block's literal text. A hole has none.
     pub fn own_text(&mut self, phrases: &Phrasebook, range: Range<usize>) -> Result<&[u8]> {
-        let (body, len) = (&self.buffer[self.body.clone()], self.outline.own_len);
-        if self.decoded.is_none() {
-            let dictionary = &phrases.base;
-            if phrases.layer.is_some()
-                && self.head.coding.uses_phrases()
-                && self.head.coding != Coding::Compact
-            {
-                return Err(Error::damaged("a block's coding cannot use a layer"));
-            }
-            self.decoded = Some(match self.head.coding {
-                Coding::Hole | Coding::Stored => return Ok(&body[range]),
-                Coding::MultiTree => {
-                    let tree = dictionary.multi_tree().ok_or_else(|| lacks("a virtual tree"))?;
-                    return self.multi.text(body, tree, dictionary.phrases()?, range);
-                }
-                Coding::Range => {
-                    let model = dictionary.outer.as_ref().ok_or_else(|| lacks("an outer model"))?;
-                    return self.outer.text(body, model, dictionary.phrases()?, range);
-                }
-                Coding::Zstd => {
-                    self.scratch.text.resize(len.max(self.scratch.text.len()), 0);
-                    zstd::decompress(body, &mut self.scratch.text[..len])?;
-                    0..len
-                }
-                Coding::Imports | Coding::Direct | Coding::Compact => {
-                    let steps = self.view.counts.steps;
-                    // Each expansion also pays for the way from its checkpoint.
-                    self.expanded += range.len() + 1024;
-                    let pays = (!self.is_wanted_whole() || len > LARGE) && self.wasted < 2 * len;
-                    if range.len() < len && !range.is_empty() && pays {
-                        let mut wider = range.clone();
-                        if !steps.is_empty() {
-                            wider = range.start / WINDOW * WINDOW..len.min(range.end + MAX_DIGITS + 1);
-                        }
-                        let found = self.view.expand(body, phrases, wider.clone(), &mut self.scratch)?;
-                        self.wasted += (found.start + self.view.counts.spans).saturating_sub(DETOUR);
-                        let text = &mut self.scratch.text[found];
-                        steps.restore(text);
-                        return Ok(&text[range.start - wider.start..][..range.len()]);
-                    }
-                    let found = self.view.decode(body, phrases, &mut self.scratch)?;
-                    steps.restore(&mut self.scratch.text[found.clone()]);
-                    found
-                }
-            });
+        if let Some(decoded) = self.decoded.clone() {
+            return Ok(&self.scratch.text[decoded][range]);
         }
-        let decoded = self.decoded.clone().unwrap_or_default();
+        let coding = self.head.coding;
+        if phrases.layer.is_some() && coding.uses_phrases() && coding != Coding::Compact {
+            return Err(Error::damaged("a block's coding cannot use a layer"));
+        }
+        let body = &self.buffer[self.body.clone()];
+        let len = self.outline.own_len;
+        let decoded = match coding {
+            Coding::Hole | Coding::Stored => return Ok(&body[range]),
+            Coding::MultiTree | Coding::Range => return self.papers.text(body, &phrases.base, range),
+            Coding::Zstd => {
+                self.scratch.text.resize(len.max(self.scratch.text.len()), 0);
+                zstd::decompress(body, &mut self.scratch.text[..len])?;
+                0..len
+            }
+            Coding::Imports | Coding::Direct | Coding::Compact => {
+                let deltas = self.view.counts.steps;
+                if !range.is_empty() && !is_worth_decoding_whole(range.len(), len) && self.wasted < 2 * len {
+                    // Undoing deltas needs the start of their window, and the end of the last number.
+                    let mut wider = range.clone();
+                    if !deltas.is_empty() {
+                        wider = range.start / WINDOW * WINDOW..len.min(range.end + MAX_DIGITS + 1);
+                    }
+                    let found = self.view.expand(body, phrases, wider.clone(), &mut self.scratch)?;
+                    self.wasted += (found.start + self.view.counts.spans).saturating_sub(MAX_DETOUR);
+                    let text = &mut self.scratch.text[found];
+                    deltas.restore(text);
+                    return Ok(&text[range.start - wider.start..][..range.len()]);
+                }
+                let found = self.view.decode(body, phrases, &mut self.scratch)?;
+                deltas.restore(&mut self.scratch.text[found.clone()]);
+                found
+            }
+        };
+        self.decoded = Some(decoded.clone());
         Ok(&self.scratch.text[decoded][range])
     }
 
-    /// Fills `out` with the own text from `at` on. A whole block is decoded in place.
+    /// Fills `out` with the literal text from `at` on. If that is all of it, it is decoded straight into `out`.
     pub fn read_own(&mut self, phrases: &Phrasebook, at: usize, out: &mut [u8]) -> Result<()> {
         if out.len() == self.outline.own_len
             && self.decoded.is_none()
@@ -165,12 +155,12 @@ impl BlockDecoder {
         Ok(())
     }
 
-    /// The newlines before the line mark that is at or before `at`, and where that mark is.
+    /// Finds the last line mark at or before offset `at`. Returns the newlines before the mark, and its offset.
     pub fn mark_at(&self, at: usize) -> (u32, usize) {
         self.mark((at >> self.outline.line_shift).min(self.outline.line_marks.len()))
     }
 
-    /// The same for the last mark that has fewer than `newlines` before it.
+    /// Finds the last line mark with fewer than `newlines` before it. Returns that count, and its offset.
     pub fn mark_before(&self, newlines: u32) -> (u32, usize) {
         self.mark(self.outline.line_marks.rank(self.payload(), newlines))
     }
@@ -181,7 +171,7 @@ impl BlockDecoder {
         (before, number << self.outline.line_shift)
     }
 
-    /// Checks the newline counts and the text's checksum against all the `text`, copies included.
+    /// Checks the newline counts and the text's checksum against `text`, with its back-references resolved.
     pub fn check_text(&self, text: &[u8]) -> Result<()> {
         let mut newlines = 0;
         for (number, piece) in text.chunks(1 << self.outline.line_shift).enumerate() {
@@ -197,15 +187,10 @@ impl BlockDecoder {
             )));
         }
         if !self.outline.copies.is_empty() && crc32fast::hash(text) != self.outline.text_crc {
-            return Err(Error::damaged("a block's copies fail their checksum"));
+            return Err(Error::damaged("a block's back-references fail their checksum"));
         }
         Ok(())
     }
-}
-
-#[cold]
-fn lacks(what: &str) -> Error {
-    Error::damaged(format_args!("a block needs a dictionary with {what}, and its own has none"))
 }
 
 /// What the index keeps about a block: its head, and its number of local rules.
@@ -218,7 +203,7 @@ pub fn summarize(payload: &[u8]) -> Result<(Head, u32)> {
         Coding::Imports | Coding::Compact => {
             vf::Counts::read(&mut cursor, outline.own_len, head.coding)?.spans
         }
-        Coding::Range => outer::read_counts(&mut cursor, outline.own_len)?.1,
+        Coding::Range => papers::local_rules(&mut cursor, outline.own_len)?,
         _ => 0,
     };
     Ok((head, rules as u32))

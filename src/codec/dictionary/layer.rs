@@ -1,24 +1,18 @@
-//! A stored layer, and what its readers share.
+//! A layer: a dictionary that adds the rules of one region to a base dictionary.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use super::base::{Codec, DictionaryHeader};
 use super::layer_rules::{Sequences, StoredRules};
-use super::phrases::{MAX_PHRASES, Phrases};
+use super::phrases::MAX_PHRASES;
 use crate::codec::bits::varint::{self, Cursor};
 use crate::error::{Error, Result};
-use crate::util::parallel::lock;
 
 pub struct Layer {
     pub preface: DictionaryHeader,
     pub rules: StoredRules,
-    /// The rules' texts, for as long as some reader holds them.
-    expanded: Mutex<Weak<Phrases>>,
-    /// The same, kept with the layer.
-    pinned: OnceLock<Arc<Phrases>>,
-    /// The rules that reads have followed since that was last considered.
-    followed: AtomicUsize,
+    /// How many rules have been expanded on demand. The cache uses it to decide when to expand them all.
+    on_demand_work: AtomicUsize,
 }
 
 impl Layer {
@@ -32,9 +26,10 @@ impl Layer {
         stored
     }
 
-    /// A stored layer for another archive, where its base has the number `base`.
+    /// Rewrites a stored layer for another archive, in which its base has the number `base`.
     pub fn moved(stored: &[u8], base: u32) -> Result<Vec<u8>> {
-        let (mut cursor, mut moved) = (Cursor::new(stored), Vec::with_capacity(stored.len() + 4));
+        let mut cursor = Cursor::new(stored);
+        let mut moved = Vec::with_capacity(stored.len() + 4);
         DictionaryHeader { base: Some(base), ..DictionaryHeader::read(&mut cursor)? }.write(&mut moved);
         moved.extend_from_slice(cursor.rest());
         Ok(moved)
@@ -44,21 +39,15 @@ impl Layer {
         let mut cursor = Cursor::new(&stored);
         let preface = DictionaryHeader::read(&mut cursor)?;
         if preface.base.is_none() {
-            return Err(Error::damaged("a base dictionary stands where a layer should"));
+            return Err(Error::damaged("a base dictionary is stored where a layer is expected"));
         }
-        let (base_len, start) =
-            (cursor.count(MAX_PHRASES, "the phrases of a layer's base")?, cursor.position());
+        let base_len = cursor.count(MAX_PHRASES, "the phrases of a layer's base")?;
+        let start = cursor.position();
         let rules = StoredRules::new(stored, start, base_len, preface.phrases as usize)?;
-        Ok(Layer {
-            preface,
-            rules,
-            expanded: Mutex::default(),
-            pinned: OnceLock::new(),
-            followed: AtomicUsize::new(0),
-        })
+        Ok(Layer { preface, rules, on_demand_work: AtomicUsize::new(0) })
     }
 
-    /// Fails unless the layer can lie over a dictionary with this preface.
+    /// Fails unless a dictionary with this header can be the base of this layer.
     pub fn check_base(&self, base: &DictionaryHeader) -> Result<()> {
         if !base.takes_layers() || base.phrases as usize != self.rules.base_len {
             return Err(Error::damaged("a layer does not fit its base"));
@@ -66,47 +55,16 @@ impl Layer {
         Ok(())
     }
 
-    /// The rules' texts, if they are at hand.
-    pub(super) fn expanded(&self) -> Option<Arc<Phrases>> {
-        self.pinned.get().cloned().or_else(|| self.expanded.try_lock().ok()?.upgrade())
+    /// The number of rules that reads have expanded on demand since the last reset.
+    pub fn on_demand_work(&self) -> usize {
+        self.on_demand_work.load(Relaxed)
     }
 
-    pub(super) fn expand(&self, base: &Phrases) -> Result<Arc<Phrases>> {
-        let mut shared = lock(&self.expanded);
-        let phrases = shared.upgrade().map_or_else(|| self.rules.expand(base).map(Arc::new), Ok)?;
-        *shared = Arc::downgrade(&phrases);
-        Ok(phrases)
+    pub fn reset_on_demand_work(&self) {
+        self.on_demand_work.store(0, Relaxed);
     }
 
-    /// Whether another thread is expanding the layer.
-    pub(super) fn is_busy(&self) -> bool {
-        self.expanded.try_lock().is_err()
-    }
-
-    pub(super) fn count_followed(&self, rules: usize) {
-        self.followed.fetch_add(rules, Relaxed);
-    }
-
-    /// Whether following its rules has cost about as much as expanding them would.
-    pub fn is_hot(&self) -> bool {
-        // Following one rule takes about as long as expanding four.
-        self.followed.load(Relaxed) > self.rules.len / 4
-    }
-
-    /// Starts that count again, and keeps the rules' texts if there is `room` for them.
-    pub fn settle(&self, base: &Phrases, room: usize) -> Result<()> {
-        /// Typical of the text and the offset of one rule.
-        const RULE_BYTES: usize = 48;
-        self.followed.store(0, Relaxed);
-        if self.rules.len * RULE_BYTES <= room {
-            let phrases = self.expand(base)?;
-            self.pinned.get_or_init(|| phrases);
-        }
-        Ok(())
-    }
-
-    /// The bytes of memory held.
-    pub fn memory(&self) -> usize {
-        self.rules.memory() + self.pinned.get().map_or(0, |phrases| phrases.memory())
+    pub(super) fn add_on_demand_work(&self, rules: usize) {
+        self.on_demand_work.fetch_add(rules, Relaxed);
     }
 }

@@ -1,24 +1,28 @@
-//! A layer: the rules of one region of the text, over the phrases of a base dictionary.
+//! The stored form of a layer's rules, and their expansion.
 //!
-//! An archive has many, and a read needs a few rules of any one. So they are stored in a form that is
-//! followed as it is: loading a layer only notes where each chunk of 32 rules starts.
+//! An archive has many layers, and a random read needs only a few rules of one. So the rules are stored in
+//! chunks of 32 that can be read in place, and loading a layer only notes where each chunk starts.
 
 use std::hint::select_unpredictable;
 
 use super::phrases::{MAX_PHRASE_BYTES, MAX_PHRASE_LEN, MAX_PHRASES, Phrases};
-use crate::codec::bits::cpu::{Cpu, SLACK, fastest, wide_copy};
+use crate::codec::bits::cpu::{Cpu, SLACK, kernel, wide_copy};
 use crate::codec::bits::huge::{self, prefetch, prefetch_at};
 use crate::codec::bits::packed::{BitWriter, peek};
 use crate::error::{Error, Result};
 
 /// Marks the last part of a rule.
 pub const LAST: u32 = 1 << 31;
+/// Marks the first part of a rule while a chunk is unpacked.
 const FIRST: u32 = 1 << 30;
-/// The texts of so many parts are fetched before they are copied.
+/// The texts of this many parts are prefetched before they are copied.
 const BATCH: usize = 192;
+/// The rules in a chunk.
 const CHUNK: usize = 32;
 /// The bits that state a chunk's three widths.
 const WIDTH_BITS: [u32; 3] = [5, 4, 5];
+/// The most parts in all the rules of a layer.
+const MAX_PARTS: usize = MAX_PHRASE_BYTES / 8;
 const MAX_WIDTH: u8 = MAX_PHRASES.ilog2() as u8;
 
 /// Rules of two or more parts each. A part is a phrase of the base, or an earlier rule.
@@ -59,7 +63,8 @@ impl Sequences {
 
     /// Appends the stored form. It is shortest where first parts ascend, and the other parts are small.
     pub fn write(&self, base_len: usize, out: &mut Vec<u8>) {
-        let (mut bits, mut before) = (BitWriter::default(), 0);
+        let mut bits = BitWriter::default();
+        let mut before = 0;
         let mask = first_mask(base_len + self.len());
         for start in (0..self.len()).step_by(CHUNK) {
             let rules = (start..self.len().min(start + CHUNK)).map(|rule| self.get(rule));
@@ -102,8 +107,9 @@ fn first_mask(phrases: usize) -> u32 {
     phrases.next_power_of_two() as u32 - 1
 }
 
+/// Where a chunk is. It has two Elias-Fano lists, of first parts and of counts of parts, and then the other parts.
 #[derive(Clone, Copy)]
-struct Chunk {
+struct RuleChunk {
     /// Where its first high part starts, in bits.
     start: u32,
     /// The first part of the rule before it.
@@ -128,9 +134,10 @@ pub struct Rule {
 /// A layer's rules as they are stored. Their parts are not checked until they are used.
 pub struct StoredRules {
     bytes: Vec<u8>,
-    chunks: Vec<Chunk>,
-    /// The phrases of the base, and the rules.
+    chunks: Vec<RuleChunk>,
+    /// The number of phrases in the base.
     pub base_len: usize,
+    /// The number of rules.
     pub len: usize,
     mask: u32,
 }
@@ -154,12 +161,10 @@ impl StoredRules {
         } else if base_len + len > MAX_PHRASES || len > bytes.len() * 4 {
             return Err(Error::damaged("a layer has too many rules"));
         }
-        let (chunks, mask) = (Vec::with_capacity(len.div_ceil(CHUNK)), first_mask(base_len + len));
+        let chunks = Vec::with_capacity(len.div_ceil(CHUNK));
+        let mask = first_mask(base_len + len);
         let mut rules = StoredRules { bytes, chunks, base_len, len, mask };
-        let end = fastest(
-            #[inline(always)]
-            |cpu| rules.find_chunks(cpu, start * 8),
-        );
+        let end = kernel!(load_layer, |cpu| rules.find_chunks(cpu, start * 8));
         match end {
             Some(end) if end.div_ceil(8) == rules.bytes.len() => Ok(rules),
             _ => Err(Error::damaged("a layer's rules do not fill it")),
@@ -185,7 +190,8 @@ impl StoredRules {
             {
                 return None;
             }
-            let chunk = Chunk { start: at as u32, before, highs: [first_high, extra_high], widths, rules };
+            let chunk =
+                RuleChunk { start: at as u32, before, highs: [first_high, extra_high], widths, rules };
             let (last, extras) = self.find(cpu, &chunk, u32::from(rules) - 1);
             let others = (u32::from(rules) + extras) as usize;
             (before, at) = (last.first, chunk.others_start() + others * usize::from(widths[2]));
@@ -197,10 +203,11 @@ impl StoredRules {
         Some(at)
     }
 
-    /// A rule of a chunk, and the parts beyond two that the chunk's rules have up to its end.
+    /// Rule `index` of a chunk, and how many parts beyond two each the chunk's rules have, up to and including it.
     #[inline(always)]
-    fn find(&self, cpu: Cpu, chunk: &Chunk, index: u32) -> (Rule, u32) {
-        let (bytes, start) = (&self.bytes[..], chunk.start as usize);
+    fn find(&self, cpu: Cpu, chunk: &RuleChunk, index: u32) -> (Rule, u32) {
+        let bytes = &self.bytes[..];
+        let start = chunk.start as usize;
         let (first_width, extra_width, width) =
             (u32::from(chunk.widths[0]), u32::from(chunk.widths[1]), u32::from(chunk.widths[2]));
         let first_lows = start + usize::from(chunk.highs[0]) + usize::from(chunk.highs[1]);
@@ -213,7 +220,7 @@ impl StoredRules {
         let extras = value(highs, extra_lows, extra_width, index);
         let before = value(highs, extra_lows, extra_width, index.saturating_sub(1)) * u32::from(index > 0);
         let start = (chunk.others_start() as u32).wrapping_add((index + before) * width);
-        // In a crafted layer the counts may fall.
+        // In a crafted layer, the running count may decrease.
         (Rule { first: first & self.mask, start, width, others: 1 + extras.saturating_sub(before) }, extras)
     }
 
@@ -223,7 +230,7 @@ impl StoredRules {
         self.find(cpu, &self.chunks[rule / CHUNK], (rule % CHUNK) as u32).0
     }
 
-    /// One of a rule's parts after the first. Past the last, it is some number.
+    /// One of a rule's parts after the first. Beyond its last part, the result is arbitrary.
     #[inline(always)]
     fn other_part(&self, rule: &Rule, index: u32) -> u32 {
         field(&self.bytes, rule.start as usize + (index * rule.width) as usize, rule.width)
@@ -237,25 +244,29 @@ impl StoredRules {
     #[inline(always)]
     pub fn prefetch_rule(&self, rule: usize) {
         let start = self.chunks[rule / CHUNK].start as usize / 8;
+        // Typically the lists take 48 bytes, and each rule 3.5 more.
         for ahead in [0, 48, 48 + rule % CHUNK * 7 / 2] {
             prefetch(&self.bytes, start + ahead);
         }
     }
 
-    /// The parts of all the rules in a row, the last of each marked [`LAST`]. They are not checked.
+    /// The parts of all the rules in order, with the last of each rule marked [`LAST`]. They are not checked.
     pub fn parts(&self) -> Result<Vec<u32>> {
+        // Rules have about three parts on average.
         let mut parts = huge::with_capacity(self.len * 3 + self.len / 2);
-        fastest(
-            #[inline(always)]
-            |_| self.chunks.iter().try_for_each(|chunk| self.append_chunk(chunk, &mut parts)),
-        )?;
+        kernel!(unpack_layer, |_| self
+            .chunks
+            .iter()
+            .try_for_each(|chunk| self.append_chunk(chunk, &mut parts)))?;
         Ok(parts)
     }
 
-    /// Going through a chunk in order needs no search, and no branch on the length of a rule.
+    /// Appends the parts of a whole chunk. In order, that needs no select and no branch on the length of a rule.
     #[inline(always)]
-    fn append_chunk(&self, chunk: &Chunk, parts: &mut Vec<u32>) -> Result<()> {
-        let (bytes, start, rules) = (&self.bytes[..], chunk.start as usize, usize::from(chunk.rules));
+    fn append_chunk(&self, chunk: &RuleChunk, parts: &mut Vec<u32>) -> Result<()> {
+        let bytes = &self.bytes[..];
+        let start = chunk.start as usize;
+        let rules = usize::from(chunk.rules);
         let values = |highs: usize, lows: usize, width: u8| {
             let (mut highs, mut values) = (word(bytes, highs), [0; CHUNK]);
             for (index, value) in values.iter_mut().enumerate().take(rules) {
@@ -271,8 +282,8 @@ impl StoredRules {
         let extras = values(start + usize::from(chunk.highs[0]), extra_lows, chunk.widths[1]);
         let (old, len) = (parts.len(), 2 * rules + extras[rules - 1] as usize);
         if !extras[..rules].is_sorted() {
-            return Err(Error::damaged("a layer's counts of parts fall"));
-        } else if old + len > MAX_PHRASE_BYTES / 8 {
+            return Err(Error::damaged("a layer's running count of parts decreases"));
+        } else if old + len > MAX_PARTS {
             return Err(too_long());
         }
         parts.resize(old + len, 0);
@@ -320,7 +331,7 @@ impl StoredRules {
     }
 }
 
-impl Chunk {
+impl RuleChunk {
     #[inline(always)]
     fn others_start(&self) -> usize {
         let lows = usize::from(self.rules) * usize::from(self.widths[0] + self.widths[1]);
@@ -337,15 +348,18 @@ fn too_long() -> Error {
 
 /// The texts of the rules that have these parts.
 fn expand(base: &Phrases, parts: &[u32]) -> Result<Phrases> {
-    let ((base_offsets, base_bytes), rules) =
-        (base.raw(), parts.iter().filter(|&&part| part >= LAST).count());
+    assert!(parts.last().is_none_or(|&part| part >= LAST));
+    let (base_offsets, base_bytes) = base.raw();
+    let rules = parts.iter().filter(|&&part| part >= LAST).count();
     let base_end = base_offsets[base.len()];
     // The offsets of both as if their bytes were joined, so that one table serves all parts.
     let mut offsets = Vec::with_capacity(base.len() + rules + 2);
     offsets.extend_from_slice(base_offsets);
     offsets.resize(base.len() + rules + 2, 0);
     // One loop over all parts has no branch at the end of each rule.
-    let (mut phrase, mut end, mut is_sound) = (base.len(), u64::from(base_end), true);
+    let mut phrase = base.len();
+    let mut end = u64::from(base_end);
+    let mut is_sound = true;
     for &marked in parts {
         let part = (marked & !LAST) as usize;
         is_sound &= part < phrase;
@@ -366,26 +380,24 @@ fn expand(base: &Phrases, parts: &[u32]) -> Result<Phrases> {
     let mut bytes = huge::with_capacity::<u8>(len + SLACK);
     let text = bytes.as_mut_ptr();
     let tables = [base_bytes.as_ptr(), text.cast_const().wrapping_sub(base_end as usize)];
-    fastest(
-        #[inline(always)]
-        |_| {
-            let (mut at, mut sources) = (0, [(std::ptr::null(), 0); BATCH]);
-            for parts in parts.chunks(sources.len()) {
-                for (&marked, source) in parts.iter().zip(&mut sources) {
-                    let part = (marked & !LAST) as usize;
-                    let (from, to) = (offsets[part] as usize, offsets[part + 1] as usize);
-                    *source = (tables[usize::from(part >= base.len())].wrapping_add(from), to - from);
-                    prefetch_at(source.0);
-                }
-                for &(source, len) in &sources[..parts.len()] {
-                    // SAFETY: the source is a phrase of the base or an earlier rule, which ends at or
-                    // before `at`. The lengths are those that were added up, and slack follows both tables.
-                    unsafe { wide_copy(source, text.add(at), len) };
-                    at += len;
-                }
+    kernel!(expand_layer, |_| {
+        let mut at = 0;
+        let mut sources = [(std::ptr::null(), 0); BATCH];
+        for parts in parts.chunks(sources.len()) {
+            for (&marked, source) in parts.iter().zip(&mut sources) {
+                let part = (marked & !LAST) as usize;
+                let (from, to) = (offsets[part] as usize, offsets[part + 1] as usize);
+                *source = (tables[usize::from(part >= base.len())].wrapping_add(from), to - from);
+                prefetch_at(source.0);
             }
-        },
-    );
+            for &(source, len) in &sources[..parts.len()] {
+                // SAFETY: the source is a phrase of the base or an earlier rule, which ends at or
+                // before `at`. The lengths are those that were added up, and slack follows both tables.
+                unsafe { wide_copy(source, text.add(at), len) };
+                at += len;
+            }
+        }
+    });
     // SAFETY: the parts have filled that many bytes.
     unsafe { bytes.set_len(len) };
     Ok(Phrases::from_parts(own.iter().map(|offset| offset - base_end).collect(), bytes))

@@ -1,6 +1,7 @@
 //! Extracts a seekable archive to a directory in storage order. Each block is decoded once, and its text is
 //! written to every file that contains part of it.
 
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 
@@ -9,6 +10,7 @@ use super::files::TemporaryFile;
 use crate::codec::head::Head;
 use crate::error::{Result, Within};
 use crate::read::assemble::BlockText;
+use crate::read::prefetch::TaskPrefetcher;
 use crate::read::worklist::{Item, Worklist};
 use crate::read::{Archive, BlockRef};
 use crate::restore::salvage::decode::{Buffers, LossCause, SalvageDecoder};
@@ -17,10 +19,9 @@ use crate::restore::salvage::loss::Loss;
 use crate::restore::salvage::ranges::RangeSet;
 use crate::util::parallel::lock;
 use crate::util::progress::Stage;
+use crate::util::ranges;
 
-/// A thread takes blocks in batches of about this many bytes or files, so that threads rarely contend for the
-/// same directory or file.
-const BATCH_BYTES: u64 = 2 << 20;
+/// A thread takes many files at a time, so that threads seldom meet in one directory.
 const BATCH_FILES: usize = 512;
 /// The most files in one task. A block in which more files start is split into several tasks, to bound
 /// memory.
@@ -54,6 +55,13 @@ struct Scheduler<'a> {
     spanning: Vec<(u64, Arc<Mutex<FileAssembly<'a>>>)>,
     /// The end of the last block that was scheduled.
     position: u64,
+    prefetcher: TaskPrefetcher,
+}
+
+impl BlockTask<'_> {
+    fn text(&self) -> Option<Range<u64>> {
+        self.block.map(|block| block.row.head.range())
+    }
 }
 
 impl<'a> Scheduler<'a> {
@@ -101,7 +109,7 @@ impl<'a> Scheduler<'a> {
         let mut bytes = 0;
         let mut files = 0;
         let mut cost = 0;
-        while bytes < BATCH_BYTES && files < BATCH_FILES {
+        while bytes < jobs::JOB_BYTES && files < BATCH_FILES {
             let Some(task) = self.next()? else { break };
             let head = task.block.map(|block| block.row.head).unwrap_or_default();
             bytes += head.len;
@@ -109,6 +117,7 @@ impl<'a> Scheduler<'a> {
             files += task.files.len() + task.spanning.len();
             batch.push(task);
         }
+        self.prefetcher.add_task(self.archive, batch.iter().filter_map(BlockTask::text).collect());
         Ok((!batch.is_empty()).then_some((batch, cost)))
     }
 }
@@ -169,9 +178,22 @@ pub fn run<'a>(
     threads: usize,
 ) -> Result<()> {
     destination.report.begin(Stage::Extracting, Some(list.bytes));
-    let mut scheduler = Scheduler { archive: destination.archive, list, spanning: Vec::new(), position: 0 };
+    let mut scheduler = Scheduler {
+        archive: destination.archive,
+        list,
+        spanning: Vec::new(),
+        position: 0,
+        prefetcher: TaskPrefetcher::default(),
+    };
     let work = |(cursor, buffers): &mut (DirectoryCursor<'a>, Buffers), batch: Vec<BlockTask<'a>>| {
-        batch.into_iter().try_for_each(|task| run_task(cursor, decoder, buffers, task))
+        let mut runs: Vec<_> = batch.iter().filter_map(BlockTask::text).collect();
+        ranges::join(&mut runs, 0);
+        batch.into_iter().try_for_each(|task| {
+            if let Some(text) = task.text() {
+                buffers.cursor.plan(runs[runs.partition_point(|run| run.end <= text.start)].clone());
+            }
+            run_task(cursor, decoder, buffers, task)
+        })
     };
     jobs::run_parallel(
         threads,

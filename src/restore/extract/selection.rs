@@ -152,5 +152,5 @@ fn stripped(selected: &SelectedEntries, count: usize, report: &Report) -> Result
     if too_short > 0 {
         log::warn!("{}: entries not extracted, as nothing is left of their paths: {too_short}", report.name);
     }
-    selected.archive.with_entries(&names.finish()?).map(Archive::for_one_pass).within(&report.name)
+    selected.archive.with_entries(&names.finish()?).map(Archive::with_bulk_limits).within(&report.name)
 }

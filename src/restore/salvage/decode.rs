@@ -8,7 +8,7 @@ use super::report::Report;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::read::assemble::BlockText;
-use crate::read::reader::Reader;
+use crate::read::cursor::Cursor;
 use crate::read::{Archive, BlockRef};
 use crate::util::parallel::lock;
 
@@ -37,7 +37,7 @@ pub enum LossCause {
 /// One thread's reusable buffers for decoding.
 #[derive(Default)]
 pub struct Buffers {
-    reader: Reader,
+    pub cursor: Cursor,
     /// The dictionary that this thread checked last. Holding it keeps its rules expanded.
     phrases: Option<Phrasebook>,
     pub text: BlockText,
@@ -64,7 +64,7 @@ impl<'a> SalvageDecoder<'a> {
         if row.place.len > 0
             && self.is_usable(row.head.dictionary, &mut buffers.phrases).within(archive.name())?
         {
-            match tolerate(buffers.reader.read_whole(archive, block, &mut buffers.text))
+            match tolerate(buffers.cursor.read_checked(archive, block, &mut buffers.text))
                 .within(archive.name())?
             {
                 Ok(failure) => return Ok(failure.map(LossCause::BackReference)),
@@ -86,8 +86,9 @@ impl<'a> SalvageDecoder<'a> {
         if let Some(&known) = lock(&self.usable).get(&number) {
             return Ok(known);
         }
-        let expand = |phrases: Phrasebook| held.insert(phrases).expand();
-        let loaded = tolerate(self.archive.phrasebook(number).and_then(expand))?;
+        // The last expansion is freed first, so that the next can reuse its memory.
+        *held = None;
+        let loaded = tolerate(self.archive.expanded_phrasebook(number))?.map(|phrases| *held = Some(phrases));
         let is_usable = loaded.is_ok();
         if lock(&self.usable).insert(number, is_usable).is_some() {
             return Ok(is_usable);

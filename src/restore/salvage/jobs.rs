@@ -10,8 +10,10 @@ use crate::util::parallel::{self, lock};
 const BLOCK_MEMORY: u64 = 64 << 20;
 /// Decoding a block takes up to this many times its length.
 const DECODING_FACTOR: u64 = 4;
-/// The blocks that a reader keeps open for back-references take this many times the length of one.
-const TARGET_FACTOR: u64 = 10;
+/// The block that a reader keeps open for back-references takes this many times its length.
+const TARGET_FACTOR: u64 = 4;
+/// A job has blocks with about this much text. The cursor resolves all their back-references together.
+pub const JOB_BYTES: u64 = 4 << 20;
 
 /// An estimate of the memory that a thread needs for blocks of this size, including the targets of their
 /// back-references.

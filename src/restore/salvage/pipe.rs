@@ -150,7 +150,7 @@ fn decode(job: &mut BlockJob, block: &mut BlockDecoder, text: &mut BlockText) ->
     let place = job.place();
     block.open_copy(&std::mem::take(&mut job.payload)).within(&place)?;
     if block.outline.copies.is_empty() {
-        return text.assemble((block, &job.dictionary), place, |_, _, _| Ok(false));
+        return text.assemble((block, &job.dictionary), place, |_, _| Ok(false));
     }
     block.own_text(&job.dictionary, 0..block.outline.own_len).within(place)?;
     Ok(())
@@ -191,7 +191,7 @@ impl Sequencer<'_> {
             text.lost = lost;
             return Ok(());
         };
-        text.assemble((block, &job.dictionary), job.place(), |_, source, piece| {
+        text.assemble((block, &job.dictionary), job.place(), |source, piece| {
             if self.lost.overlaps(source..source + piece.len() as u64) {
                 return Ok(false);
             }

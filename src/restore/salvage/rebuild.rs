@@ -64,7 +64,7 @@ pub fn best_index(
 }
 
 fn by_own_index(source: &Arc<dyn Source>, len: u64, report: &Report) -> Result<Archive> {
-    let archive = Archive::ending_at(len, Arc::clone(source), &report.name)?.for_one_pass();
+    let archive = Archive::ending_at(len, Arc::clone(source), &report.name)?.with_bulk_limits();
     archive.prefetch_index();
     archive.check_index()?;
     Ok(archive)
@@ -86,7 +86,7 @@ fn rebuild(source: &Arc<dyn Source>, found: &Findings, purpose: Purpose, report:
     }
     mark_lost_until(text_len, &mut layout)?;
     Archive::with_new_index(Arc::clone(source), found.len, &layout, &replay.catalog, &report.name)
-        .map(Archive::for_one_pass)
+        .map(Archive::with_bulk_limits)
 }
 
 /// Adds a lost block for the text between the end of `layout` and `end`.

@@ -17,6 +17,7 @@ use crate::codec::head::{Copy, Head, Outline};
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::record::{self, Extent};
 use crate::meta::Kind;
+use crate::read::prefetch::Prefetcher;
 use crate::read::worklist::{Item, Worklist};
 use crate::read::{Archive, BlockRef};
 use crate::restore::records::RecordStore;
@@ -61,8 +62,10 @@ pub fn run(checked: &CheckedArchive, output: Output, report: &Report) -> Result<
     recovery.out.directories(archive, &files.directories)?;
     let mut indexer =
         archive.is_indexed().then(|| Indexer::new(Builder::new(parallel::threads(0)), &report.progress));
+    let mut prefetcher = Prefetcher::default();
     for block in archive.blocks() {
         let block = block.within(&report.name)?;
+        prefetcher.advance(archive, &block, archive.text_len());
         while let Some(names) = files.next_if(|extent| extent.start < block.row.head.end())? {
             recovery.file(&names)?;
         }
@@ -82,9 +85,7 @@ pub fn run(checked: &CheckedArchive, output: Output, report: &Report) -> Result<
     // Keep bases that no block uses, because an archive from `vfar train` holds nothing else.
     for number in 1..=archive.contents().dictionaries.len() as u32 {
         if archive.preface(number).base.is_none()
-            && tolerate(archive.phrasebook(number).and_then(|phrases| phrases.expand()))
-                .within(archive.name())?
-                .is_ok()
+            && tolerate(archive.expanded_phrasebook(number)).within(archive.name())?.is_ok()
         {
             recovery.dictionaries.number(archive, number, &mut recovery.out.sink)?;
         }

@@ -28,12 +28,14 @@ use crate::util::progress::Stage;
 /// With at most this many entries, the journal is replayed while blocks are being decoded, because both fit
 /// in memory.
 const SMALL_TREE: u64 = 200_000;
+/// A block counts as at least this much text towards a job, which bounds the number of blocks in one.
+const MIN_BLOCK_BYTES: u64 = 4096;
 /// Attributes and link targets up to this size take no more memory than their hash would.
 const MAX_UNHASHED_METADATA: usize = 64;
 
 /// A unit of work for one thread.
 enum Check {
-    Block(Row),
+    Blocks(Vec<Row>),
     /// See [`check_journal_early`].
     Journal,
 }
@@ -112,11 +114,23 @@ impl CheckedArchive {
             if std::mem::take(&mut is_early) {
                 return Ok(Some((Check::Journal, 0)));
             }
-            Ok(scan.next_block()?.map(|row| (Check::Block(row), jobs::memory_cost(&row.head))))
+            let mut rows = Vec::<Row>::new();
+            let mut bytes = 0u64;
+            while bytes < jobs::JOB_BYTES
+                && let Some(row) = scan.next_block()?
+            {
+                bytes = bytes.saturating_add(row.head.len.max(MIN_BLOCK_BYTES));
+                rows.push(row);
+            }
+            let cost = rows.iter().map(|row| jobs::memory_cost(&row.head)).max();
+            Ok(cost.map(|cost| (Check::Blocks(rows), cost)))
         };
         let agreed = OnceLock::new();
         jobs::run_parallel(threads, next, Buffers::default, |buffers, check| match check {
-            Check::Block(row) => check_block(buffers, row),
+            Check::Blocks(rows) => {
+                buffers.cursor.plan(rows[0].head.start..rows[rows.len() - 1].head.end());
+                rows.into_iter().try_for_each(|row| check_block(buffers, row))
+            }
             Check::Journal => {
                 agreed.get_or_init(|| check_journal_early(&archive, &*source));
                 Ok(())

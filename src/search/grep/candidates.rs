@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::error::{Result, Within};
 use crate::read::Archive;
-use crate::read::reader::Reader;
+use crate::read::cursor::Cursor;
 use crate::search::index::grams::UNIT;
 use crate::search::index::query::IndexQuery;
 use crate::search::index::signs;
@@ -32,7 +32,7 @@ pub struct Candidates<'a> {
     is_sparse: bool,
     is_silent: bool,
     has_warned: bool,
-    reader: Reader,
+    cursor: Cursor,
 }
 
 impl<'a> Candidates<'a> {
@@ -46,7 +46,7 @@ impl<'a> Candidates<'a> {
             is_sparse: false,
             is_silent,
             has_warned: false,
-            reader: Reader::default(),
+            cursor: Cursor::default(),
         }
     }
 
@@ -60,7 +60,7 @@ impl<'a> Candidates<'a> {
     pub fn of(&mut self, file: &Range<u64>) -> Result<Vec<Range<u64>>> {
         let (ranges, may_be_utf16) = self.look_up(file)?;
         // The filters were built from the stored bytes, and say nothing about the transcoded text.
-        if may_be_utf16 && TextReader::new(self.archive, &mut self.reader).bom(file) == Bom::Utf16 {
+        if may_be_utf16 && TextReader::new(self.archive, &mut self.cursor).bom(file) == Bom::Utf16 {
             return Ok(vec![file.clone()]);
         }
         Ok(ranges)

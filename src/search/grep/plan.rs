@@ -9,6 +9,7 @@ use super::query::Search;
 use super::schedule::{Listing, Placement, Schedule};
 use crate::error::{Error, Result};
 use crate::read::Archive;
+use crate::read::prefetch::TaskPrefetcher;
 use crate::search::files::Files;
 use crate::util::ranges;
 
@@ -61,7 +62,7 @@ pub enum Coverage {
     /// At most 4 MiB so far. Blocks are decoded.
     #[default]
     Small,
-    /// The search index leaves only scattered parts. Blocks are decoded, without expanding their layers.
+    /// The search index leaves only scattered parts. Blocks are decoded.
     Sparse,
     /// Enough to repay computing the effects of each dictionary. Codewords are scanned.
     Dense,
@@ -99,27 +100,24 @@ pub struct Plan<'a> {
     rest: Option<Segment>,
     /// The number of bytes in the tasks so far.
     planned: u64,
+    prefetcher: TaskPrefetcher,
 }
 
 /// Decides which files, and which parts of them, have to be read.
 struct FileFilter<'a> {
     search: &'a Search,
     index: Option<Candidates<'a>>,
-    /// The search index has ruled out some text.
-    has_skipped: bool,
 }
 
 impl FileFilter<'_> {
     /// Whether a file has to be scheduled. This reads no text, so it can be called in any order.
     fn keeps(&mut self, file: &Range<u64>) -> Result<bool> {
-        let may_match = match &mut self.index {
-            _ if self.search.options.ripgrep_flags.all_files => return Ok(true),
-            _ if file.is_empty() => return Ok(false),
-            Some(index) => index.may_match(file)?,
-            None => true,
-        };
-        self.has_skipped |= !may_match;
-        Ok(may_match)
+        match &mut self.index {
+            _ if self.search.options.ripgrep_flags.all_files => Ok(true),
+            _ if file.is_empty() => Ok(false),
+            Some(index) => index.may_match(file),
+            None => Ok(true),
+        }
     }
 
     /// The parts of a file that have to be read.
@@ -131,7 +129,6 @@ impl FileFilter<'_> {
         if self.search.is_sequential() && !candidates.is_empty() {
             candidates = vec![file.clone()];
         }
-        self.has_skipped |= candidates.first() != Some(file);
         Ok(candidates)
     }
 }
@@ -140,9 +137,17 @@ impl<'a> Plan<'a> {
     pub fn new(search: &'a Search, archive: &'a Archive, files: Files<'a>) -> Plan<'a> {
         let index =
             search.index_query_for(archive).map(|query| Candidates::new(archive, query, search.is_auxiliary));
-        let filter = FileFilter { search, index, has_skipped: false };
+        let filter = FileFilter { search, index };
         let schedule = Schedule::new(files, search.large_file_len);
-        Plan { search, archive, schedule, filter, rest: None, planned: 0 }
+        Plan {
+            search,
+            archive,
+            schedule,
+            filter,
+            rest: None,
+            planned: 0,
+            prefetcher: TaskPrefetcher::default(),
+        }
     }
 
     /// Sorts the files that are left by their position, if there are any, and returns their list in name
@@ -209,12 +214,10 @@ impl Iterator for Plan<'_> {
             ..=MIN_SCANNED_TEXT => Coverage::Small,
             _ => Coverage::Dense,
         };
-        // A remote source reads ahead by itself when the text is read without gaps.
-        if self.filter.has_skipped && self.archive.source().is_remote() {
-            let short = task.covered().into_iter().filter(|range| range.end - range.start <= 2 * task_len);
+        if self.archive.source().is_remote() {
             // The lines at the edges of a range are read too, and may lie in the neighbouring blocks.
-            let widened = short.map(|range| range.start.saturating_sub(MAX_GAP)..range.end + MAX_GAP);
-            self.archive.prefetch_text(widened);
+            let widen = |range: Range<u64>| range.start.saturating_sub(MAX_GAP)..range.end + MAX_GAP;
+            self.prefetcher.add_task(self.archive, task.covered().into_iter().map(widen).collect());
         }
         (!task.segments.is_empty() || task.failure.is_some()).then_some(task)
     }

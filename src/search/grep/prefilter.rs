@@ -97,11 +97,11 @@ impl Prefilter<'_> {
     /// Whether a literal may cross the start of a block. Its first codeword is usually enough to rule that
     /// out.
     pub fn enters(&mut self, text: &mut TextReader, block_ref: &BlockRef) -> bool {
-        let slot = &mut text.reader.current;
+        let open = &mut text.cursor.ranges.current;
         let starts_own = self.unscanned == 0
-            && slot.load(text.archive, block_ref).is_ok()
-            && slot.block.outline.copies.first().is_none_or(|copy| copy.at > 0);
-        (!starts_own || self.scanner.may_enter(slot))
+            && open.load(text.archive, block_ref).is_ok()
+            && open.block.outline.copies.first().is_none_or(|copy| copy.at > 0);
+        (!starts_own || self.scanner.may_enter(open))
             && self.crosses(text, block_ref.row.head.start, Side::After)
     }
 
@@ -118,8 +118,7 @@ impl Prefilter<'_> {
             sides.reverse();
         }
         for (side, at, bytes) in sides {
-            text.reader.skip_blocks();
-            if text.reader.read(text.archive, at, bytes).is_err() {
+            if text.fill(at, bytes).is_err() {
                 return true;
             }
             if !self.scanner.may_cross(side, bytes) {
@@ -134,6 +133,11 @@ impl Prefilter<'_> {
             self.unscanned -= 1;
             return None;
         }
+        if !self.shared.forced
+            && (text.cursor.has_decoded(block_ref.row.head.start) || has_scattered_targets(text, block_ref))
+        {
+            return None;
+        }
         let own = self.hits(text, block_ref);
         if !self.shared.forced && block_ref.row.head.coding.uses_phrases() {
             self.crowded = if own.is_some() { 0 } else { self.crowded + 1 };
@@ -141,8 +145,8 @@ impl Prefilter<'_> {
         }
         let head = block_ref.row.head;
         let mut marks: Vec<_> = own?.iter().map(|hit| u64::from(hit.start)..hit.end.into()).collect();
-        text.reader.current.load(text.archive, block_ref).ok()?;
-        let copies = text.reader.current.block.outline.copies.clone();
+        text.cursor.ranges.current.load(text.archive, block_ref).ok()?;
+        let copies = text.cursor.ranges.current.block.outline.copies.clone();
         for copy in &copies {
             for (boundary, own) in
                 [(copy.at as u64, Side::Before), ((copy.at + copy.len) as u64, Side::After)]
@@ -199,18 +203,33 @@ impl Prefilter<'_> {
             return None;
         }
         let scan = || {
-            let slot = &mut text.reader.current;
-            let hits = slot.load(text.archive, block_ref).ok().and_then(|()| {
+            let open = &mut text.cursor.ranges.current;
+            let hits = open.load(text.archive, block_ref).ok().and_then(|()| {
                 let spacing = if self.shared.forced { 8 } else { BYTES_PER_HIT };
-                self.scanner.scan(slot, FREE_HITS + slot.block.outline.own_len / spacing)
+                self.scanner.scan(open, FREE_HITS + open.block.outline.own_len / spacing)
             });
             Ok::<_, std::convert::Infallible>(
-                hits.map(|hits| to_block_offsets(hits, &slot.block.outline.copies)),
+                hits.map(|hits| to_block_offsets(hits, &open.block.outline.copies)),
             )
         };
         let Ok(cache) = self.shared.cache.get_or_insert_with(&block_ref.number, scan);
         cache
     }
+}
+
+/// Whether a block's back-references need several dictionaries that are not loaded. Checking their edges one by
+/// one could then load a dictionary for each, whereas the cursor resolves many blocks' worth in storage order.
+fn has_scattered_targets(text: &mut TextReader, block_ref: &BlockRef) -> bool {
+    let archive = text.archive;
+    let open = &mut text.cursor.ranges.current;
+    if open.load_outline(archive, block_ref).is_err() {
+        return false;
+    }
+    let targets =
+        open.block.outline.copies.iter().filter_map(|reference| archive.block_at(reference.source).ok());
+    let mut missing =
+        targets.map(|target| target.row.head.dictionary).filter(|&number| !archive.has_loaded(number));
+    missing.next().is_some_and(|first| missing.any(|other| other != first))
 }
 
 /// Converts hits from offsets in the literal text to offsets in the block.

@@ -18,7 +18,7 @@ use super::segment::{Refusal, Worker};
 use super::sink::{Event, Limit, RawLine};
 use crate::error::{ErrorKind, Result};
 use crate::read::Archive;
-use crate::read::reader::Reader;
+use crate::read::cursor::Cursor;
 use crate::search::files::Files;
 use crate::search::text::TextReader;
 
@@ -37,8 +37,8 @@ impl Search {
         let _heap = self.prepare_thread(archive);
         let mut plan = Plan::new(self, archive, files);
         let hits = self.hits();
-        let mut reader = Reader::default();
-        let mut worker = Worker::new(self, hits.as_ref(), TextReader::new(archive, &mut reader), MAX_LINE);
+        let mut cursor = Cursor::default();
+        let mut worker = Worker::new(self, hits.as_ref(), TextReader::new(archive, &mut cursor), MAX_LINE);
         let mut collector = Collector::new(&self.options, archive, report);
         let stop = AtomicBool::new(false);
         thread::scope(|scope| {
@@ -79,8 +79,8 @@ impl Search {
     /// The loop of one worker thread.
     fn work(&self, archive: &Archive, hits: Option<&SharedHits>, queue: Receiver<Job>, stop: &AtomicBool) {
         let _heap = self.prepare_thread(archive);
-        let mut reader = Reader::default();
-        let mut worker = Worker::new(self, hits, TextReader::new(archive, &mut reader), 2 * self.task_len);
+        let mut cursor = Cursor::default();
+        let mut worker = Worker::new(self, hits, TextReader::new(archive, &mut cursor), 2 * self.task_len);
         for (task, reply) in queue {
             worker.covered = task.covered();
             worker.coverage = task.coverage;

@@ -17,7 +17,7 @@ use crate::codec::decode::vf::View;
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::layer_rules::LAST;
 use crate::codec::head::Coding;
-use crate::read::reader::Slot;
+use crate::read::open_block::OpenBlock;
 use crate::util::parallel::lock;
 
 /// How many bases and how many layers have their tables cached. Blocks are searched in storage order, so the
@@ -46,10 +46,10 @@ pub trait Engine: Send + Sync {
 pub trait Scanner {
     /// The hits of the loaded block. `None` if there are more than `most`, or if the block does not consist
     /// of valid codewords. The caller then decodes the block, which gives its text or an error.
-    fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits>;
+    fn scan(&mut self, open: &OpenBlock, most: usize) -> Option<Hits>;
 
     /// Returns false only if no literal can start before the loaded block and continue into it.
-    fn may_enter(&mut self, slot: &Slot) -> bool;
+    fn may_enter(&mut self, open: &OpenBlock) -> bool;
 
     /// Whether a literal is in this text.
     fn is_in(&self, text: &[u8]) -> bool;
@@ -126,10 +126,10 @@ struct AutomatonEngine<A: Automaton> {
 }
 
 impl<A: Automaton> AutomatonEngine<A> {
-    fn base(&self, slot: &Slot) -> Option<Arc<EffectTable<A::Effect>>> {
-        let phrases = slot.phrases();
+    fn base(&self, open: &OpenBlock) -> Option<Arc<EffectTable<A::Effect>>> {
+        let phrases = open.phrases();
         let number = phrases.layer.as_ref().and_then(|layer| layer.preface.base);
-        self.bases.get(number.unwrap_or(slot.block.head.dictionary), CACHED_BASES, || {
+        self.bases.get(number.unwrap_or(open.block.head.dictionary), CACHED_BASES, || {
             let effects = phrases.base.phrases().ok()?.iter().map(|phrase| self.automaton.effect(phrase));
             Some(EffectTable::new(effects.collect(), A::is_idle))
         })
@@ -154,10 +154,10 @@ impl<A: Automaton> AutomatonEngine<A> {
         Some(EffectTable::new(effects, A::is_idle))
     }
 
-    fn table(&self, slot: &Slot) -> Option<Arc<EffectTable<A::Effect>>> {
-        let Some(layer) = &slot.phrases().layer else { return self.base(slot) };
+    fn table(&self, open: &OpenBlock) -> Option<Arc<EffectTable<A::Effect>>> {
+        let Some(layer) = &open.phrases().layer else { return self.base(open) };
         self.layers
-            .get(slot.block.head.dictionary, CACHED_LAYERS, || self.layer(layer, &self.base(slot)?.all))
+            .get(open.block.head.dictionary, CACHED_LAYERS, || self.layer(layer, &self.base(open)?.all))
     }
 }
 
@@ -184,15 +184,15 @@ struct AutomatonScanner<'a, A: Automaton> {
 }
 
 impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
-    fn scan(&mut self, slot: &Slot, most: usize) -> Option<Hits> {
-        let (view, body) = slot.block.codewords()?;
-        let len = slot.block.outline.own_len;
-        let table = self.table_for(slot)?;
+    fn scan(&mut self, open: &OpenBlock, most: usize) -> Option<Hits> {
+        let (view, body) = open.block.codewords()?;
+        let len = open.block.outline.own_len;
+        let table = self.table_for(open)?;
         let automaton = &self.shared.automaton;
-        let hits = fastest(
+        fastest(
             #[inline(always)]
             |_| {
-                if slot.block.head.coding == Coding::Direct {
+                if open.block.head.coding == Coding::Direct {
                     unpack(view, body, &mut self.codewords);
                     return run(automaton, &table.all, &self.codewords, len, most);
                 }
@@ -206,14 +206,13 @@ impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
                 self.join_spans(view, len)?;
                 run(automaton, &self.effects, &self.codewords, len, most)
             },
-        );
-        hits.inspect(|_| slot.phrases().skip_block())
+        )
     }
 
-    fn may_enter(&mut self, slot: &Slot) -> bool {
+    fn may_enter(&mut self, open: &OpenBlock) -> bool {
         let mut first_effect = || {
-            let (view, body) = slot.block.codewords()?;
-            let table = self.table_for(slot)?;
+            let (view, body) = open.block.codewords()?;
+            let table = self.table_for(open)?;
             table.all.get(view.first_phrase(body)? as usize).copied()
         };
         first_effect().is_none_or(|effect| self.shared.automaton.may_continue(&effect))
@@ -236,16 +235,16 @@ impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
 
 impl<A: Automaton> AutomatonScanner<'_, A> {
     /// The table for the loaded block, if its codewords can be scanned.
-    fn table_for(&mut self, slot: &Slot) -> Option<Arc<EffectTable<A::Effect>>> {
-        let head = slot.block.head;
-        if (slot.phrases().layer.is_some() && head.coding != Coding::Compact)
-            || (self.shared.has_digits && !slot.block.counts()?.steps.is_empty())
+    fn table_for(&mut self, open: &OpenBlock) -> Option<Arc<EffectTable<A::Effect>>> {
+        let head = open.block.head;
+        if (open.phrases().layer.is_some() && head.coding != Coding::Compact)
+            || (self.shared.has_digits && !open.block.counts()?.steps.is_empty())
         {
             return None;
         }
         let table = match self.table.take().filter(|last| last.0 == head.dictionary) {
             Some(last) => last.1,
-            None => self.shared.table(slot)?,
+            None => self.shared.table(open)?,
         };
         self.table = Some((head.dictionary, Arc::clone(&table)));
         Some(table)

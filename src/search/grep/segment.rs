@@ -141,6 +141,7 @@ impl<'a> Worker<'a> {
     /// Reports the file's lines that start at `from` or later, reading all of it in order.
     pub fn sequential(&mut self, segment: &Segment, from: u64, emit: Emit) {
         self.bytes = Vec::new();
+        self.text.plan(segment.file.range.clone(), 0);
         sequential::search(self.search, &mut self.text, &segment.file.range, from, emit);
     }
 
@@ -205,7 +206,9 @@ impl<'a> Worker<'a> {
         let overlaps = near.iter().take_while(|range| range.start < head.end());
         let wanted: u64 = overlaps.map(|range| range.end.min(head.end()) - range.start.max(head.start)).sum();
         let needs_whole_block = wanted >= (head.len / WHOLE_BLOCK_DIVISOR).min(WHOLE_BLOCK_BYTES);
+        let run_end = near.first().map_or(0, |range| range.end);
         let mut found = Vec::new();
+        self.text.plan(0..0, 0);
         match &mut self.prefilter {
             Some(prefilter)
                 if prefilter.is_forced() || (needs_whole_block && self.coverage == Coverage::Dense) =>
@@ -223,11 +226,8 @@ impl<'a> Worker<'a> {
             }
             _ => found.push(part),
         }
-        if needs_whole_block && self.text.reader.current.load(self.text.archive, block_ref).is_ok() {
-            self.text.reader.current.block.expect_all();
-            if self.coverage == Coverage::Sparse {
-                self.text.reader.current.phrases().skip_block();
-            }
+        if needs_whole_block {
+            self.text.plan(head.range(), run_end);
         }
         found
     }
@@ -291,8 +291,8 @@ impl<'a> Worker<'a> {
     }
 
     fn newlines_before(&mut self, at: u64) -> Option<u64> {
-        let TextReader { archive, reader, .. } = &mut self.text;
-        if self.search.options.line_numbers { reader.newlines_before(archive, at).ok() } else { None }
+        let TextReader { archive, cursor, .. } = &mut self.text;
+        if self.search.options.line_numbers { cursor.ranges.newlines_before(archive, at).ok() } else { None }
     }
 
     /// Searches the windows, and reports the lines that start in `own`. Returns whether more lines are
@@ -353,8 +353,8 @@ impl<'a> Worker<'a> {
 
     /// The number of the line of `file` that starts at `offset` of the text, unless damage hides it.
     fn line_number(&mut self, file: &Range<u64>, offset: u64) -> Option<u64> {
-        let TextReader { archive, reader, .. } = &mut self.text;
-        let before_file = reader.newlines_before(archive, file.start).ok()?;
-        (reader.newlines_before(archive, offset).ok()? + 1).checked_sub(before_file)
+        let TextReader { archive, cursor, .. } = &mut self.text;
+        let before_file = cursor.ranges.newlines_before(archive, file.start).ok()?;
+        (cursor.ranges.newlines_before(archive, offset).ok()? + 1).checked_sub(before_file)
     }
 }

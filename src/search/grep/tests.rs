@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::api::{Each, Found};
 use super::options::GrepOptions;
 use super::query::{Route, Search};
-use crate::read::reader::Slot;
+use crate::read::open_block::OpenBlock;
 use crate::read::select::Selection;
 use crate::search::text;
 use crate::{Archive, Error, Kind, Metadata, PackOptions, Writer};
@@ -159,12 +159,12 @@ fn assert_same(found: &[Line], expected: &[Line], case: impl std::fmt::Debug) {
 /// back-references.
 fn boundaries(archive: &Archive) -> (Vec<u64>, usize) {
     let mut boundaries = Vec::new();
-    let mut slot = Slot::default();
+    let mut open = OpenBlock::default();
     let mut copies = 0;
     for number in 0..archive.block_count() {
-        slot.load(archive, &archive.block(number).unwrap()).unwrap();
-        let head = slot.block.head;
-        let outline = &slot.block.outline;
+        open.load(archive, &archive.block(number).unwrap()).unwrap();
+        let head = open.block.head;
+        let outline = &open.block.outline;
         let ends = outline.copies.iter().flat_map(|copy| [copy.at, copy.at + copy.len]);
         boundaries.extend(ends.map(|at| head.start + at as u64).chain([head.end()]));
         copies += outline.copies.len();

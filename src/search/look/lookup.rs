@@ -10,7 +10,6 @@ use crate::error::{Error, Result};
 use crate::format::record::Extent;
 use crate::read::Archive;
 use crate::read::entry::Entry;
-use crate::read::reader::with_reader;
 use crate::search::text::{Bom, TextReader, Unreadable};
 
 /// A file counts as being in an order if at most two lines, plus one in this many, break it.
@@ -113,8 +112,8 @@ impl Archive {
         if query.key.len().max(query.to.map_or(0, <[u8]>::len)) >= ORDERED_BYTES {
             return Err(Error::invalid(format_args!("a key must be shorter than {ORDERED_BYTES} bytes")));
         }
-        with_reader(|reader| {
-            let mut text = TextReader::new(self, reader);
+        self.with_cursor(|cursor| {
+            let mut text = TextReader::new(self, cursor);
             let mut lines = file.node().extent.range();
             match text.bom(&lines) {
                 Bom::Utf16 => {

@@ -1,23 +1,23 @@
-//! Reads a remote file through its pieces, and fetches those that lie ahead on threads of their own.
+//! Reads a remote file through its cached responses, and fetches prefetched ranges on background threads.
 
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
-use super::pieces::{Piece, Pieces};
+use super::pieces::{Response, Responses};
 use crate::error::Result;
 use crate::util::parallel::lock;
 
-/// The most requests that are under way in the background.
+/// The most background requests that are in flight at once.
 pub const MAX_FETCHERS: usize = 32;
 
 /// Returns exactly the bytes of a range.
 type Fetch = Box<dyn Fn(Range<u64>) -> Result<Vec<u8>> + Send + Sync>;
 
 struct State {
-    pieces: Pieces,
+    responses: Responses,
     fetchers: usize,
-    /// The process whose threads those are.
+    /// The process that started those threads.
     process: u32,
 }
 
@@ -30,7 +30,7 @@ pub struct Fetchers {
 
 impl State {
     fn new(head: &[u8], len: u64) -> State {
-        State { pieces: Pieces::new(head, len), fetchers: 0, process: std::process::id() }
+        State { responses: Responses::new(head, len), fetchers: 0, process: std::process::id() }
     }
 }
 
@@ -42,21 +42,21 @@ impl Fetchers {
 
     fn state(&self) -> MutexGuard<'_, State> {
         let mut state = lock(&self.state);
-        // What was under way at a fork never arrives in the child.
+        // A request that was in flight at a `fork` never completes in the child.
         if state.process != std::process::id() {
             *state = State::new(&self.head, self.len);
         }
         state
     }
 
-    /// Changes the pieces, and starts threads for those that are then to be fetched.
-    fn plan<T>(self: &Arc<Self>, change: impl FnOnce(&mut Pieces) -> T) -> T {
+    /// Runs `change` on the responses, and starts a thread for each that it has queued.
+    fn plan<T>(self: &Arc<Self>, change: impl FnOnce(&mut Responses) -> T) -> T {
         let mut state = self.state();
-        let waiting = state.pieces.to_fetch.len();
-        let changed = change(&mut state.pieces);
-        for _ in 0..(state.pieces.to_fetch.len() - waiting).min(MAX_FETCHERS - state.fetchers) {
+        let waiting = state.responses.to_fetch.len();
+        let changed = change(&mut state.responses);
+        for _ in 0..(state.responses.to_fetch.len() - waiting).min(MAX_FETCHERS - state.fetchers) {
             let fetchers = Arc::downgrade(self);
-            // Without a thread, readers fetch for themselves.
+            // If no thread can be started, the reader that needs the bytes fetches them.
             let started =
                 std::thread::Builder::new().name("vfar-fetch".into()).spawn(move || work(&fetchers));
             state.fetchers += usize::from(started.is_ok());
@@ -65,21 +65,21 @@ impl Fetchers {
     }
 
     pub fn prefetch(self: &Arc<Self>, ranges: impl Iterator<Item = Range<u64>>) {
-        self.plan(|pieces| pieces.prefetch(ranges));
+        self.plan(|responses| responses.prefetch(ranges));
     }
 
     /// Drops what is held in memory of `range`.
     pub fn forget(&self, range: Range<u64>) {
-        self.state().pieces.forget(range);
+        self.state().responses.forget(range);
     }
 
     pub fn read_at(self: &Arc<Self>, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
         let end = offset.checked_add(buffer.len() as u64).filter(|&end| end <= self.len);
         let end = end.ok_or(io::ErrorKind::UnexpectedEof)?;
         while offset < end {
-            let piece = self.plan(|pieces| pieces.covering(offset..end));
-            let bytes = self.bytes(&piece)?;
-            let bytes = &bytes[(offset - piece.range.start) as usize..];
+            let response = self.plan(|responses| responses.covering(offset..end));
+            let bytes = self.bytes(&response)?;
+            let bytes = &bytes[(offset - response.range.start) as usize..];
             let filled;
             (filled, buffer) = buffer.split_at_mut(bytes.len().min(buffer.len()));
             filled.copy_from_slice(&bytes[..filled.len()]);
@@ -88,10 +88,10 @@ impl Fetchers {
         Ok(())
     }
 
-    fn bytes<'p>(&self, piece: &'p Arc<Piece>) -> Result<&'p [u8]> {
-        piece.bytes.get_or_init(|| (self.fetch)(piece.range.clone())).as_deref().map_err(|error| {
+    fn bytes<'p>(&self, response: &'p Arc<Response>) -> Result<&'p [u8]> {
+        response.bytes.get_or_init(|| (self.fetch)(response.range.clone())).as_deref().map_err(|error| {
             // A later read tries again.
-            self.state().pieces.remove(piece);
+            self.state().responses.remove(response);
             error.clone()
         })
     }
@@ -101,14 +101,14 @@ impl Fetchers {
 fn work(fetchers: &Weak<Fetchers>) {
     while let Some(fetchers) = fetchers.upgrade() {
         let mut state = fetchers.state();
-        let Some(next) = state.pieces.to_fetch.pop_front() else {
+        let Some(next) = state.responses.to_fetch.pop_front() else {
             state.fetchers -= 1;
             return;
         };
         drop(state);
-        if let Some(piece) = next.upgrade() {
+        if let Some(response) = next.upgrade() {
             // The reader that needs it reports the failure.
-            let _ = fetchers.bytes(&piece);
+            let _ = fetchers.bytes(&response);
         }
     }
 }
@@ -128,36 +128,37 @@ mod tests {
         Ok(vec![0; (range.end - range.start) as usize])
     }
 
-    /// Reads 16 KiB at each offset of a file of zeros, and returns the size of each request.
-    fn requests(offsets: impl Iterator<Item = u64>) -> Vec<u64> {
+    /// Runs `job` on a file of zeros, and returns the size of each request.
+    fn requests(job: impl FnOnce(&Arc<Fetchers>)) -> Vec<u64> {
         let sizes = Arc::new(Mutex::new(Vec::new()));
         let seen = Arc::clone(&sizes);
         let fetch = move |range: Range<u64>| {
             lock(&seen).push(range.end - range.start);
             zeros(range)
         };
-        let fetchers = Fetchers::new(vec![0; 28], LEN, Box::new(fetch));
-        for offset in offsets {
-            fetchers.read_at(&mut [0; 16384], offset).unwrap();
-            assert!(fetchers.state().pieces.weight <= CAPACITY);
-        }
+        job(&Fetchers::new(vec![0; 28], LEN, Box::new(fetch)));
         lock(&sizes).clone()
     }
 
     #[test]
-    fn reads_in_order_grow_into_large_requests_and_random_ones_stay_small() {
-        let sizes = requests((0..LEN).step_by(16384));
-        assert_eq!(sizes.iter().sum::<u64>(), LEN - 28);
-        assert!(sizes.len() < 130, "{sizes:?}");
-        let mut rng = fastrand::Rng::with_seed(1);
-        let sizes = requests((0..2000).map(|_| rng.u64(..LEN - 16384)));
-        assert!(sizes.iter().sum::<u64>() < 2000 * 2 * MIN_REQUEST);
-        let sizes = requests((0..8 << 20).step_by(16384).chain((8 << 20..LEN).step_by(1 << 20)));
-        assert!(sizes.iter().sum::<u64>() < LEN / 3, "a sample in order is not led: {sizes:?}");
+    fn only_prefetching_makes_large_requests_and_memory_stays_bounded() {
+        let read_in_order = |fetchers: &Arc<Fetchers>, prefetches: bool| {
+            for offset in (0..LEN / 2).step_by(16384) {
+                if prefetches && offset % (4 << 20) == 0 {
+                    fetchers.prefetch(std::iter::once(offset..(offset + (16 << 20)).min(LEN / 2)));
+                }
+                fetchers.read_at(&mut [0; 16384], offset).unwrap();
+                assert!(fetchers.state().responses.weight <= CAPACITY);
+            }
+        };
+        let sizes = requests(|fetchers| read_in_order(fetchers, true));
+        assert_eq!((sizes.iter().sum::<u64>(), sizes.len()), (LEN / 2 - 28, 50));
+        let sizes = requests(|fetchers| read_in_order(fetchers, false));
+        assert!(sizes.iter().all(|&size| size == MIN_REQUEST), "{sizes:?}");
     }
 
     #[test]
-    fn expected_ranges_are_fetched_side_by_side() {
+    fn prefetched_ranges_are_fetched_concurrently() {
         let all_under_way = Barrier::new(MAX_FETCHERS);
         let fetch = move |range| {
             all_under_way.wait();

@@ -13,7 +13,6 @@ use crate::codec::head::Coding;
 use crate::format::hashes::{self, Fingerprint, MIN_WITH_START};
 use crate::format::record::Extent;
 use crate::read::Archive;
-use crate::read::reader::with_reader;
 use crate::util::progress::Progress;
 use crate::write::contents::content::{Content, PIECE};
 use crate::write::contents::digest::{Digest, Digester};
@@ -184,7 +183,10 @@ impl Earlier {
             let mut buffer = vec![0; PIECE];
             let classify = |extent: Extent| {
                 let old = &mut buffer[..(extent.len - offset).min(PIECE as u64) as usize];
-                with_reader(|reader| reader.read(&earlier.archive, extent.start + offset, old)).ok()?;
+                earlier
+                    .archive
+                    .with_cursor(|cursor| cursor.read(&earlier.archive, extent.start + offset, old))
+                    .ok()?;
                 Some((id_of(old), extent))
             };
             extents
@@ -237,7 +239,7 @@ struct StoredFile<'a> {
 impl Read for StoredFile<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = (self.rest.end - self.rest.start).min(buffer.len() as u64) as usize;
-        with_reader(|reader| reader.read(self.archive, self.rest.start, &mut buffer[..len]))?;
+        self.archive.with_cursor(|cursor| cursor.read(self.archive, self.rest.start, &mut buffer[..len]))?;
         self.rest.start += len as u64;
         Ok(len)
     }

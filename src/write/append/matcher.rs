@@ -18,7 +18,7 @@ use super::earlier::{Candidates, Earlier};
 use crate::codec::head::Coding;
 use crate::format::record::Extent;
 use crate::read::Archive;
-use crate::read::reader::Reader;
+use crate::read::cursor::Cursor;
 use crate::util::progress::Progress;
 use crate::write::contents::content::PIECE;
 use crate::write::pipeline::Source;
@@ -78,7 +78,7 @@ impl FileMatcher {
         let previous_version = previous_version.filter(|extent| extent.len >= MIN_MATCH as u64);
         let searched_len = len.map_or(u64::MAX, |len| len.saturating_mul(SEARCH_FACTOR));
         (same_start.is_some() || previous_version.is_some()).then(|| FileMatcher {
-            text: OldText { archive: earlier.archive.clone(), reader: Reader::default(), buffer: Vec::new() },
+            text: OldText { archive: earlier.archive.clone(), cursor: Cursor::default(), buffer: Vec::new() },
             progress: progress.clone(),
             offset: 0,
             current: 0..0,
@@ -118,8 +118,9 @@ impl FileMatcher {
     fn extend_match(&mut self, bytes: &[u8], runs: &mut Vec<Run>) -> usize {
         let mut done = 0;
         while done < bytes.len() && !self.current.is_empty() {
-            let OldText { archive, reader, .. } = &mut self.text;
-            let (target, available) = reader.source_of(archive, self.current.start).unwrap_or((None, 0));
+            let OldText { archive, cursor, .. } = &mut self.text;
+            let (target, available) =
+                cursor.ranges.source_of(archive, self.current.start).unwrap_or((None, 0));
             let available = available.min(self.current.end - self.current.start);
             let wanted = available.min((bytes.len() - done) as u64) as usize;
             let len = self.text.common_prefix(self.current.start, &bytes[done..][..wanted]);
@@ -190,14 +191,14 @@ impl FileMatcher {
 /// Reads the text of the archive being appended to, and compares it with new bytes.
 struct OldText {
     archive: Archive,
-    reader: Reader,
+    cursor: Cursor,
     buffer: Vec<u8>,
 }
 
 impl OldText {
     fn read(&mut self, start: u64, len: usize) -> Option<&[u8]> {
         self.buffer.resize(len, 0);
-        self.reader.read(&self.archive, start, &mut self.buffer).ok()?;
+        self.cursor.read(&self.archive, start, &mut self.buffer).ok()?;
         Some(&self.buffer)
     }
 

@@ -11,7 +11,7 @@ use crate::codec::encode::region::RegionPlan;
 use crate::codec::encode::region_coder::{Coded, Job};
 use crate::codec::head::{Coding, Copy, MAX_SOURCE_LEN};
 use crate::error::{Result, Within};
-use crate::read::reader::Reader;
+use crate::read::range_reader::RangeReader;
 use crate::read::{Archive, BlockRef};
 use crate::util::progress::Progress;
 use crate::write::config::settings::Settings;
@@ -147,17 +147,15 @@ impl Recoder<'_> {
     /// Encodes the blocks of a batch that cannot be copied. `number` is what they are to call
     /// [`Batch::dictionary`].
     pub fn encode(&self, batch: &Batch, number: u32) -> Result<Vec<Coded>> {
-        let mut reader = Reader::default();
-        let recoded = batch.blocks.iter().filter(|block| block.is_recoded);
-        let drafts = recoded.map(|block| self.draft(block, &mut reader)).collect::<Result<Vec<_>>>()?;
-        if drafts.is_empty() {
+        let mut recoded = batch.blocks.iter().filter(|block| block.is_recoded).peekable();
+        if recoded.peek().is_none() {
             return Ok(Vec::new());
         }
-        let coder = self
-            .archive
-            .phrasebook(batch.dictionary())
-            .and_then(|phrases| Coder::over(number, &phrases))
-            .within(self.archive.name())?;
+        // This comes first, so that reading the blocks uses the expanded layer too.
+        let phrases = self.archive.expanded_phrasebook(batch.dictionary()).within(self.archive.name())?;
+        let mut reader = RangeReader::default();
+        let drafts = recoded.map(|block| self.draft(block, &mut reader)).collect::<Result<Vec<_>>>()?;
+        let coder = Coder::over(number, &phrases).within(self.archive.name())?;
         let outer = coder.dictionary.outer.is_some();
         let takes_layer = matches!(batch.treatment, Treatment::Replace { .. });
         let region = self.settings.recipe.region.filter(|_| !outer);
@@ -171,7 +169,7 @@ impl Recoder<'_> {
 
     /// Reads the text of a new block. A back-reference is kept if all of its target is live and lies in an
     /// earlier block; otherwise its bytes become literal text.
-    fn draft(&self, new: &NewBlock, reader: &mut Reader) -> Result<Draft> {
+    fn draft(&self, new: &NewBlock, reader: &mut RangeReader) -> Result<Draft> {
         self.progress.check_cancelled()?;
         let start = self.live.moved(new.old[0].parts[0].start)?;
         let mut draft = Draft { start, text: Vec::with_capacity(new.len as usize), copies: Vec::new() };

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use crate::error::{Error, Result, Within};
 use crate::format::header::{Header, VERSION};
 use crate::read::Archive;
+use crate::read::open::OpenOptions;
 use crate::util::disk::identity;
 use crate::write::url;
 
@@ -86,7 +87,7 @@ impl Appending {
     pub fn open(path: &Path, name: &str) -> Result<(Appending, Archive)> {
         url::refuse_output(path)?;
         let lock = Lock::acquire(path, File::options().read(true).write(true)).within(name)?;
-        let archive = Archive::from_source(Arc::new(lock.0.try_clone().within(name)?), name)?;
+        let archive = OpenOptions::new().open_with(Arc::new(lock.0.try_clone().within(name)?), name)?;
         let appending = Appending {
             meta: lock.0.metadata().within(name)?,
             lock,

@@ -7,7 +7,7 @@ use super::gaps::{self, MIN_FILTERED};
 use crate::codec::head::Coding;
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::sink::Sink;
-use crate::read::reader::Reader;
+use crate::read::cursor::Cursor;
 use crate::read::{Archive, BlockRef};
 use crate::search::index::builder::Builder;
 use crate::search::index::grams::REACH;
@@ -28,14 +28,14 @@ pub fn tail(archive: &Archive) -> Range<u64> {
     let end = archive.text_len();
     let covered = archive.filters().last().map_or(0, |page| page.shape.text().end);
     let start = covered.max(end.saturating_sub(MIN_FILTERED));
-    let is_readable = Reader::default().read(archive, start, &mut vec![0; (end - start) as usize]).is_ok();
+    let is_readable = Cursor::default().read(archive, start, &mut vec![0; (end - start) as usize]).is_ok();
     if is_readable { start..end } else { end..end }
 }
 
 /// Passes the text of archives to a [`Builder`], and the pages that it completes to a [`Sink`].
 pub struct Indexer {
     pub builder: Builder,
-    reader: Reader,
+    cursor: Cursor,
     buffer: Vec<u8>,
     progress: Progress,
     /// The first damage that was skipped. Text that cannot be read gets no filter.
@@ -46,7 +46,7 @@ impl Indexer {
     pub fn new(builder: Builder, progress: &Progress) -> Indexer {
         Indexer {
             builder,
-            reader: Reader::default(),
+            cursor: Cursor::default(),
             buffer: Vec::new(),
             progress: progress.clone(),
             damage: None,
@@ -76,6 +76,7 @@ impl Indexer {
         needs_filter: impl Fn(&BlockRef) -> Result<bool>,
     ) -> Result<()> {
         let mut at = range.start;
+        self.cursor.plan(range.clone());
         while at < range.end {
             self.progress.check_cancelled()?;
             let block = archive.block_at(at).within(archive.name())?;
@@ -90,7 +91,7 @@ impl Indexer {
             } else if is_new || self.builder.is_open_at(destination) {
                 len = len.min(READ_LEN);
                 self.buffer.resize(len as usize, 0);
-                let read = self.reader.read_in(archive, &block, at - head.start, &mut self.buffer);
+                let read = self.cursor.read(archive, at, &mut self.buffer);
                 match tolerate(read.within(archive.name()))? {
                     Ok(()) if is_new => self.builder.write(destination, &self.buffer),
                     Ok(()) => self.builder.write_padding(destination, &self.buffer),
@@ -111,7 +112,7 @@ impl Indexer {
         gaps: &[Range<u64>],
         sink: &mut Sink<W>,
     ) -> Result<()> {
-        let archive = &archive.clone().for_one_pass();
+        let archive = &archive.clone().with_bulk_limits();
         let dead = gaps::dead_runs(archive, gaps, &self.progress)?;
         let total = gaps.iter().map(|gap| gap.end - gap.start).sum();
         let mut done = 0;
@@ -135,7 +136,7 @@ impl Indexer {
     /// Indexes all of an archive whose text lies at `base` in the sink's text. Its undamaged pages are
     /// copied, and only the text between them is read.
     pub fn carry<W: Write>(&mut self, archive: &Archive, base: u64, sink: &mut Sink<W>) -> Result<()> {
-        let archive = &archive.clone().for_one_pass();
+        let archive = &archive.clone().with_bulk_limits();
         let mut at = 0;
         for listed in archive.filters() {
             let Ok(mut page) = tolerate(archive.filter_page(listed)).within(archive.name())? else {

@@ -1,13 +1,13 @@
 //! Expands one range of a block, from a codeword shortly before it.
 //!
-//! The walk through the spans needs no lengths, so it runs ahead to where the range should end, and lists *pieces*: phrases,
-//! and repeats of spans that this read has already expanded. Short loops then look the phrases up,
-//! so that the dictionary's cache misses overlap, and copy them.
+//! A first pass walks through the nested spans, which needs no lengths, up to the codeword where the range is
+//! estimated to end. It lists *pieces*: phrases, and repeats of spans that this read has already expanded.
+//! Short loops then look the phrases up, so that their cache misses overlap, and copy them.
 
 use std::ops::Range;
 
 use super::view::{Return, Scratch, View, Walk, bad_codeword, bad_length};
-use crate::codec::bits::cpu::{Cpu, SLACK, fastest, wide_copy};
+use crate::codec::bits::cpu::{Cpu, SLACK, kernel, wide_copy};
 use crate::codec::bits::huge::prefetch_at;
 use crate::codec::bits::radix::GROUPS;
 use crate::codec::dictionary::phrasebook::Phrasebook;
@@ -15,20 +15,24 @@ use crate::error::Result;
 
 /// A batch ends at the first codeword that brings it to this many pieces.
 const BATCH: usize = 2048;
-/// The codewords that each batch takes beyond those that it is thought to need.
+/// A range takes this many more codewords at each end than it is estimated to need.
 const MARGIN: usize = 6;
+/// An estimate is less exact where checkpoints are far apart, so the margins also grow by these fractions of
+/// the codewords between two. The first is the larger, because starting too late means starting again.
+const START_MARGIN_FRACTION: usize = 12;
+const END_MARGIN_FRACTION: usize = 16;
 
 /// Where an expansion starts.
 struct Start {
     codeword: usize,
-    /// Its text starts here or later.
+    /// A lower bound on the offset of that codeword's text.
     not_before: usize,
-    /// It or a later codeword, and where the text of that starts.
+    /// A checkpoint at or after that codeword, which gives the exact offset: its codeword and its offset.
     anchor: (usize, usize),
 }
 
 impl View {
-    /// Expands the non-empty `range` of the text, and returns where it stands in `scratch.text`.
+    /// Expands the non-empty `range` of the text, and returns its range in `scratch.text`.
     pub fn expand(
         &self,
         body: &[u8],
@@ -42,14 +46,11 @@ impl View {
             scratch.text = vec![0; 2 * (range.end - start) + SLACK];
         }
         let mut expand = |from: Start| {
-            fastest(
-                #[inline(always)]
-                |cpu| self.expand_from(cpu, body, phrases, from, range.clone(), scratch),
-            )
+            kernel!(expand_range, |cpu| self.expand_from(cpu, body, phrases, from, range.clone(), scratch))
         };
-        // A checkpoint inside the range places the text too, so the work can start close to the range.
+        // A checkpoint inside the range fixes the offsets as well as one before it, and lets the work start later.
         let (guess, nearby) = self.guess_codeword(range.start);
-        let early = guess.saturating_sub(MARGIN + nearby / 12);
+        let early = guess.saturating_sub(MARGIN + nearby / START_MARGIN_FRACTION);
         let mut found = None;
         if early > codeword + 2 * MARGIN && (number + 1) << self.counts.shift < range.end {
             let anchor = self.checkpoint(number + 1)?;
@@ -61,7 +62,7 @@ impl View {
         found.map(|start| range.start - start..range.end - start).ok_or_else(bad_length)
     }
 
-    /// Returns the offset that the text in `scratch` starts at, or `None` if that is inside the range.
+    /// Returns the offset at which the text in `scratch` starts, or `None` if the start was too late.
     #[inline(always)]
     fn expand_from(
         &self,
@@ -76,9 +77,11 @@ impl View {
         walk.expanded.clear();
         walk.expanded.resize(self.counts.spans, [0; 2]);
         walk.done = 0;
-        let ((last, nearby), mut at) = (self.guess_codeword(range.end), 0);
+        let (last, nearby) = self.guess_codeword(range.end);
+        let mut at = 0;
         while at < range.end - start {
-            let (is_first, len) = (at == 0, range.end - start);
+            let is_first = at == 0;
+            let len = range.end - start;
             scratch.lookup.ids.clear();
             scratch.walk.repeats.clear();
             next = self.list_pieces(body, next..anchor.0, len - at, scratch)?;
@@ -86,7 +89,12 @@ impl View {
             if is_first && next != anchor.0 {
                 return Ok(None);
             }
-            next = self.list_pieces(body, next..last.max(next) + MARGIN + nearby / 16, len - at, scratch)?;
+            next = self.list_pieces(
+                body,
+                next..last.max(next) + MARGIN + nearby / END_MARGIN_FRACTION,
+                len - at,
+                scratch,
+            )?;
             at = self.copy_batch(cpu, phrases, at, len, scratch)?;
             if is_first {
                 match anchor.1.checked_sub(scratch.places[before_anchor] as usize) {
@@ -107,10 +115,14 @@ impl View {
         wanted: usize,
         scratch: &mut Scratch,
     ) -> Result<usize> {
-        let (walk, pieces) = (&mut scratch.walk, &mut scratch.lookup.ids);
+        let walk = &mut scratch.walk;
+        let pieces = &mut scratch.lookup.ids;
         let first_span = if self.direct { u32::MAX } else { self.counts.imports as u32 };
-        let (mut next, stop) = (codewords.start, codewords.end.min(self.counts.codewords));
-        let (mut unpacked, mut first) = ([0; GROUPS], usize::MAX);
+        let mut next = codewords.start;
+        let stop = codewords.end.min(self.counts.codewords);
+        let mut unpacked = [0; GROUPS];
+        // The first codeword in `unpacked`; no codeword has this number.
+        let mut first = usize::MAX;
         while pieces.len() < BATCH.min(wanted) && next < stop {
             if first != next / GROUPS * GROUPS {
                 first = next / GROUPS * GROUPS;
@@ -119,7 +131,7 @@ impl View {
             let ahead = &unpacked[next - first..GROUPS.min(stop - first)];
             let run = ahead.iter().take_while(|&&symbol| symbol < first_span).count();
             match ahead.first_chunk::<8>().filter(|_| run <= 8) {
-                // A fixed length needs no call.
+                // A copy of fixed length compiles to one instruction, and not to a call of `memcpy`.
                 Some(eight) => {
                     pieces.extend_from_slice(eight);
                     pieces.truncate(pieces.len() - 8 + run);
@@ -135,8 +147,8 @@ impl View {
         Ok(next)
     }
 
-    /// Lists the pieces of the span that codeword `index` names, or as many as make `wanted` bytes
-    /// for certain. A span's codewords precede its use, so this ends.
+    /// Lists the pieces of the span that codeword `index` names. It stops at `wanted` pieces, which are at least
+    /// that many bytes. A span's codewords must precede its use, so the walk terminates.
     #[inline(always)]
     fn walk(
         &self,
@@ -147,7 +159,8 @@ impl View {
         index: usize,
         wanted: usize,
     ) -> Result<()> {
-        let (code, imports) = (self.code(body), self.counts.imports as u32);
+        let code = self.code(body);
+        let imports = self.counts.imports as u32;
         let (mut next, mut end) = (index + 1, 0);
         walk.stack.clear();
         loop {
@@ -210,27 +223,31 @@ impl View {
                 *number += *self.imports.get(*number as usize).ok_or_else(bad_codeword)?;
             }
         }
-        let (sources, pieces) = (phrases.look_up(cpu, lookup)?, &lookup.pieces[..count]);
-        for piece in pieces {
-            prefetch_at(sources.start(piece.place));
+        let (tables, pieces) = lookup.find(cpu, phrases)?.into_parts(0);
+        for piece in &*pieces {
+            prefetch_at(tables.address(piece.start));
         }
         // `places[i]` is where piece `i` starts.
         places.resize(places.len().max(walk.done + count + 1), 0);
         places[walk.done] = at as u32;
-        let (text, mut piece) = (text[..len + SLACK].as_mut_ptr(), 0);
+        assert!(at <= len);
+        let text = text[..len + SLACK].as_mut_ptr();
+        let mut piece = 0;
         for &(repeat, [first, end]) in walk.repeats.iter().chain([&(count as u32, [0; 2])]) {
             let run = piece..repeat as usize;
             for (source, place) in pieces[run.clone()].iter().zip(&mut places[walk.done + 1..][run]) {
                 let size = (source.len as usize).min(len - at);
-                // SAFETY: the source is a phrase and the target ends at or before `len`; slack follows both.
-                unsafe { wide_copy(sources.start(source.place), text.add(at), size) };
+                // SAFETY: the look-up guarantees slack after each phrase. The destination ends at or before
+                // `len`, and `text` has slack after that.
+                unsafe { wide_copy(tables.address(source.start), text.add(at), size) };
                 at += size;
                 *place = at as u32;
             }
             if end > 0 {
                 let from = places[first as usize] as usize;
                 let size = (places[end as usize] as usize - from).min(len - at);
-                // SAFETY: the source is earlier pieces, which end at or before `at`; the target is as above.
+                // SAFETY: a span is recorded only once all its pieces are listed, so the source is earlier output
+                // and ends at or before `at`. The destination ends at or before `len`, with slack after it.
                 unsafe { wide_copy(text.add(from), text.add(at), size) };
                 at += size;
                 piece = repeat as usize + 1;

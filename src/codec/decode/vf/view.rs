@@ -1,12 +1,12 @@
-//! A VF body, opened: its counts and lists.
+//! Parses the counts and the lists at the start of a block of codewords.
 
 use std::ops::Range;
 
-use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::cpu::kernel;
 use crate::codec::bits::list::{self, Form};
 use crate::codec::bits::radix::Radix;
 use crate::codec::bits::varint::Cursor;
-use crate::codec::dictionary::phrasebook::Lookup;
+use crate::codec::dictionary::lookup::Lookup;
 use crate::codec::head::{Coding, MAX_SHIFT, checkpoints};
 use crate::codec::numbers::Fields;
 use crate::error::{Error, Result};
@@ -21,8 +21,9 @@ pub struct Counts {
     pub imports: usize,
     pub spans: usize,
     pub packing: Radix,
+    /// Checkpoints are 2^`shift` bytes of text apart.
     pub(super) shift: u32,
-    /// The fields whose numbers stand as steps.
+    /// The fields whose numbers are delta-coded.
     pub steps: Fields,
 }
 
@@ -55,10 +56,10 @@ pub struct View {
     pub counts: Counts,
     pub(super) direct: bool,
     pub(super) text_len: usize,
-    /// Phrase numbers less their index.
+    /// The number of each imported phrase, minus its position in this list.
     pub(super) imports: Vec<u32>,
     pub(super) span_starts: Vec<u32>,
-    /// The running sum of the spans' lengths less two each.
+    /// The running sum of each span's length minus two.
     pub(super) span_extras: Vec<u32>,
     /// The codeword that holds each checkpoint's byte.
     pub(super) check_codewords: Vec<u32>,
@@ -74,12 +75,13 @@ pub struct Scratch {
     /// Where decoded text goes; the decoders return ranges of it.
     pub text: Vec<u8>,
     pub(super) spans: [Vec<u32>; 2],
+    /// The offset in the text at which each codeword, or each piece of a range, starts.
     pub(super) places: Vec<u32>,
     pub(super) lookup: Lookup,
     pub(super) walk: Walk,
 }
 
-/// Where to go on once a span is expanded.
+/// A stack frame: where the walk resumes once a span is expanded.
 #[derive(Clone, Copy)]
 pub struct Return {
     pub(super) next: u32,
@@ -88,12 +90,12 @@ pub struct Return {
     pub(super) first_piece: u32,
 }
 
-/// The working memory of the walk.
+/// The working memory of the walk through nested spans, in which a range is listed as pieces.
 #[derive(Default)]
 pub struct Walk {
     /// The batch's repeats: where each is in the batch, and the pieces that it repeats.
     pub(super) repeats: Vec<(u32, [u32; 2])>,
-    /// The pieces in earlier batches.
+    /// The number of pieces in earlier batches.
     pub(super) done: usize,
     /// The pieces of each span that this read has expanded, and zeros for the others.
     pub(super) expanded: Vec<[u32; 2]>,
@@ -112,23 +114,22 @@ impl View {
             (&mut self.check_codewords, checkpoints),
             (&mut self.check_skips, checkpoints),
         ];
-        fastest(
-            #[inline(always)]
-            |cpu| {
-                for (values, len) in lists {
-                    // Each form gets a loop of its own.
-                    if coding == Coding::Compact {
-                        list::read(cpu, body, &mut cursor, Form::Gaps, len, &mut self.zeros, values)?;
-                    } else {
-                        list::read(cpu, body, &mut cursor, Form::EliasFano, len, &mut self.zeros, values)?;
-                    }
+        kernel!(read_lists, |cpu| {
+            for (values, len) in lists {
+                // A constant form lets the compiler specialize the loop.
+                if coding == Coding::Compact {
+                    list::read(cpu, body, &mut cursor, Form::Gaps, len, &mut self.zeros, values)?;
+                } else {
+                    list::read(cpu, body, &mut cursor, Form::EliasFano, len, &mut self.zeros, values)?;
                 }
-                Ok::<_, Error>(())
-            },
-        )?;
+            }
+            Ok::<_, Error>(())
+        })?;
         self.code = cursor.position()..body.len();
         cursor.take(counts.packing.size(counts.codewords))?;
-        (self.counts, self.direct, self.text_len) = (counts, coding == Coding::Direct, text_len);
+        self.counts = counts;
+        self.direct = coding == Coding::Direct;
+        self.text_len = text_len;
         cursor.end()
     }
 
@@ -176,18 +177,17 @@ impl View {
         Ok((self.check_codewords[index] as usize, start))
     }
 
-    /// A guess at the codeword that holds the byte at `offset`, and the codewords between the
-    /// checkpoints around it.
+    /// Estimates by interpolation which codeword holds the byte at `offset`. Also returns the number of
+    /// codewords between the two checkpoints around it.
     #[inline(always)]
     pub(super) fn guess_codeword(&self, offset: usize) -> (usize, usize) {
-        let (number, shift) = (offset >> self.counts.shift, self.counts.shift);
+        let shift = self.counts.shift;
+        let number = offset >> shift;
         let codeword =
             |index: usize| self.check_codewords.get(index).map_or(self.counts.codewords, |&at| at as usize);
         let first = number.checked_sub(1).map_or(0, codeword);
-        let (codewords, bytes) = (
-            codeword(number).saturating_sub(first),
-            (self.text_len - (number << shift)).clamp(1, 1 << shift),
-        );
+        let codewords = codeword(number).saturating_sub(first);
+        let bytes = (self.text_len - (number << shift)).clamp(1, 1 << shift);
         (first + codewords * (offset - (number << shift)) / bytes, codewords)
     }
 }
@@ -204,5 +204,5 @@ pub fn bad_codeword() -> Error {
 
 #[cold]
 pub fn bad_length() -> Error {
-    Error::damaged("the codewords do not spell the stated length")
+    Error::damaged("the codewords do not expand to the stated length")
 }

@@ -26,8 +26,8 @@ use crate::codec::head::Coding;
 use crate::error::{Result, Within};
 use crate::format::record::Extent;
 use crate::read::Archive;
+use crate::read::cursor::Cursor;
 use crate::read::paths::Walk;
-use crate::read::reader::Reader;
 use crate::restore::extract::selection::SelectedEntries;
 use crate::util::progress::Progress;
 use crate::util::spill::{Sorted, Sorter};
@@ -51,7 +51,7 @@ pub struct Reorderer<'a> {
     frontier: Frontier,
     /// Created at the first out-of-order file.
     lookahead: Option<Lookahead>,
-    reader: Reader,
+    cursor: Cursor,
     spool: Spool,
     /// The spooled files of the current batch in tar order, each as the words of a [`SpooledFile`].
     spooled: Option<Sorted>,
@@ -88,7 +88,7 @@ impl<'a> Reorderer<'a> {
             progress,
             frontier: Frontier::default(),
             lookahead: None,
-            reader: Reader::default(),
+            cursor: Cursor::default(),
             spool: Spool::new((BATCH_MEMORY + MAX_SMALL_FILE) as usize),
             spooled: None,
             current: None,
@@ -141,7 +141,7 @@ impl<'a> Reorderer<'a> {
             let missing = spooled_until.max(start)..spooled_until.max(extent.end());
             let spool_offset = self.spool.len() - (missing.start - start);
             let appended = has_hole(archive, extent).and_then(|has_hole| {
-                let read = |out: &mut [u8]| self.reader.read(archive, missing.start, out);
+                let read = |out: &mut [u8]| self.cursor.read(archive, missing.start, out);
                 Ok(self.spool.append((missing.end - missing.start) as usize, read)?.then_some(has_hole))
             });
             match appended {

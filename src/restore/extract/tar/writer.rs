@@ -1,5 +1,6 @@
 //! Writes an archive's entries as a PAX tar.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -13,8 +14,9 @@ use crate::error::{Error, Result};
 use crate::format::record::Extent;
 use crate::meta::{Kind, Metadata, Timestamp};
 use crate::read::Archive;
+use crate::read::cursor::Cursor;
 use crate::read::entry::Entry;
-use crate::read::reader::{Reader, Slot};
+use crate::read::prefetch::Prefetcher;
 use crate::restore::extract::selection::SelectedEntries;
 use crate::restore::salvage::report::Report;
 use crate::util::acl::{self, Acl};
@@ -28,6 +30,8 @@ const RECORD: u64 = 20 * BLOCK;
 /// The largest numbers that fit in the 8-byte and the 12-byte octal fields of a header.
 const MAX_SHORT_FIELD: u64 = (1 << 21) - 1;
 const MAX_LONG_FIELD: u64 = (1 << 33) - 1;
+/// The most blocks that wait to be checked as targets of back-references.
+const MAX_TARGETS: usize = 1 << 18;
 
 impl Archive {
     /// Writes all entries as a PAX tar in the order of [`Archive::walk`], with their metadata, hard links and
@@ -56,7 +60,7 @@ pub fn write(selected: &SelectedEntries, out: impl Write, report: &Report) -> Re
         archive,
         out,
         written: 0,
-        reader: Reader::default(),
+        cursor: Cursor::default(),
         reorderer: Reorderer::new(selected, &report.progress),
         buffer: Vec::new(),
         first_links: HashMap::new(),
@@ -85,7 +89,7 @@ struct TarWriter<'a, W> {
     archive: &'a Archive,
     out: W,
     written: u64,
-    reader: Reader,
+    cursor: Cursor,
     reorderer: Reorderer<'a>,
     /// The contents of the current file, or a part of them if it is larger than 4 MiB.
     buffer: Vec<u8>,
@@ -164,24 +168,33 @@ impl<W: Write> TarWriter<'_, W> {
         let archive = self.archive;
         if extent.len <= MAX_SMALL_FILE {
             self.buffer.resize(extent.len as usize, 0);
-            return self.reader.read(archive, extent.start, &mut self.buffer);
+            return self.cursor.read(archive, extent.start, &mut self.buffer);
         }
-        let mut slot = Slot::default();
-        let mut source = Slot::default();
+        let open = &mut self.cursor.ranges.current;
+        let mut prefetcher = Prefetcher::default();
+        // The blocks that back-references point to are checked afterwards, once each and in storage order.
+        let mut targets = BTreeSet::new();
         let mut at = extent.start;
         while at < extent.end() {
             let block = archive.block_at(at)?;
             let head = block.row.head;
             let end = head.end().min(extent.end());
-            slot.load(archive, &block)?;
-            for copy in &slot.block.outline.copies {
-                let start = head.start + copy.at as u64;
-                if copy.source < extent.start && start < end && at < start + copy.len as u64 {
-                    source.load(archive, &archive.block_at(copy.source)?)?;
+            prefetcher.advance(archive, &block, extent.end());
+            open.load(archive, &block)?;
+            for reference in &open.block.outline.copies {
+                let start = head.start + reference.at as u64;
+                if reference.source < extent.start && start < end && at < start + reference.len as u64 {
+                    targets.insert(archive.block_at(reference.source)?.number);
                 }
             }
             at = end;
+            if at == extent.end() || targets.len() >= MAX_TARGETS {
+                for number in std::mem::take(&mut targets) {
+                    open.load(archive, &archive.block(number)?)?;
+                }
+            }
         }
+        self.cursor.plan(extent.range());
         Ok(())
     }
 
@@ -217,7 +230,7 @@ impl<W: Write> TarWriter<'_, W> {
             }
             for at in range.clone().step_by(MAX_SMALL_FILE as usize) {
                 buffer.resize((range.end - at).min(MAX_SMALL_FILE) as usize, 0);
-                let read = self.reader.read(self.archive, extent.start + at, &mut buffer);
+                let read = self.cursor.read(self.archive, extent.start + at, &mut buffer);
                 read.map_err(|error| self.archive.blame(entry, error))?;
                 self.put(&buffer)?;
                 self.report.advance(buffer.len() as u64);
