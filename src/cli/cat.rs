@@ -1,18 +1,23 @@
 //! `vfar cat`: prints files, or parts of them.
 
+use std::cell::OnceCell;
 use std::io::Write;
+use std::iter;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use super::allocator;
 use super::common::{self, Status, Stdout, size};
 use crate::Archive;
-use crate::codec::bits::huge;
 use crate::error::{Error, ErrorKind, Escaped, Result, Within};
+use crate::format::record::Extent;
 use crate::read::cursor::Cursor;
 use crate::read::entry::Entry;
+use crate::read::reorder::Reorderer;
 use crate::read::select::Selection;
-use crate::search::files;
+use crate::search::files::{self, Files};
 use crate::search::text::Bom;
+use crate::util::progress::Progress;
 
 /// The most bytes in one write.
 const BUFFER_LEN: u64 = 1 << 20;
@@ -57,55 +62,78 @@ fn lines(text: &str) -> Result<(u64, Option<u64>), String> {
 }
 
 pub fn run(args: Args) -> Result<Status> {
-    let _heap = huge::prepare_heap();
-    let archive = common::open_archive(&args.archive)?.with_bulk_limits();
-    let mut printer =
-        Printer { archive: &archive, cursor: Cursor::default(), buffer: Vec::new(), out: Stdout::new()? };
-    let byte_range = |len: u64| {
-        let start = args.offset.unwrap_or(0).min(len);
-        start..start + args.length.unwrap_or(len).min(len - start)
-    };
+    let _heap = allocator::prepare_heap();
+    let archive = &common::open_archive(&args.archive)?.with_bulk_limits();
+    let mut printer = Printer { archive, cursor: Cursor::default(), buffer: Vec::new(), out: Stdout::new()? };
     if let Some(number) = args.block {
         let head = archive.locate_block(number)?.row.head;
-        printer.print(head.start, byte_range(head.len))?.within(archive.name())?;
+        printer.print(part_of(head.start, args.byte_range(head.len)))?.within(archive.name())?;
     }
-    for argument in &args.paths {
-        for_each_file(&archive, argument, |path, file| {
-            let range = match args.lines {
-                Some(lines) => line_range(&archive, path, lines)?,
-                None => byte_range(file.size()),
-            };
-            printer.print(file.node().extent.start, range)?.map_err(|error| archive.blame(file, error))
-        })?;
+    // A glob is compiled only if it is needed, and then once for both lists of the files.
+    let globs: Vec<_> = args.paths.iter().map(|_| OnceCell::new()).collect();
+    let requests = || {
+        let files = args.paths.iter().zip(&globs).flat_map(|(path, glob)| files_named(archive, path, glob));
+        (0..).zip(
+            files.map(|found| found.and_then(|(path, file)| Ok((args.wanted(archive, &path, &file)?, file)))),
+        )
+    };
+    let upcoming = requests().map_while(|(position, request)| Some((position, request.ok()?.0)));
+    let progress = Progress::default();
+    let mut reorderer = Reorderer::new(archive, Box::new(upcoming), &progress);
+    for (position, request) in requests() {
+        let (wanted, file) = request?;
+        match reorderer.take(position, wanted, &mut printer.buffer)? {
+            Some(_) => printer.out.write_all(&printer.buffer)?,
+            None => printer.print(wanted)?.map_err(|error| archive.blame(&file, error))?,
+        }
     }
     Ok(Status::Done)
 }
 
-/// Visits the file that `argument` names. If there is none, it visits the files that match it as a glob.
-fn for_each_file(
-    archive: &Archive,
+impl Args {
+    /// The range that `--offset` and `--length` choose of `len` bytes.
+    fn byte_range(&self, len: u64) -> Range<u64> {
+        let start = self.offset.unwrap_or(0).min(len);
+        start..start + self.length.unwrap_or(len).min(len - start)
+    }
+
+    /// The part of the archive's text that is to be printed for a file.
+    fn wanted(&self, archive: &Archive, path: &Path, file: &Entry) -> Result<Extent> {
+        let range = match self.lines {
+            Some(lines) => line_range(archive, path, lines)?,
+            None => self.byte_range(file.size()),
+        };
+        Ok(part_of(file.node().extent.start, range))
+    }
+}
+
+fn part_of(start: u64, range: Range<u64>) -> Extent {
+    Extent { start: start + range.start, len: range.end - range.start }
+}
+
+/// The file that `argument` names. If there is none, the files that match it as a glob, which is kept in `glob`.
+fn files_named<'a>(
+    archive: &'a Archive,
     argument: &Path,
-    mut visit: impl FnMut(&Path, &Entry) -> Result<()>,
-) -> Result<()> {
+    glob: &'a OnceCell<Result<Selection>>,
+) -> Files<'a> {
+    let only = |found: Result<Entry>| -> Files {
+        Box::new(iter::once(found.map(|file| (argument.to_owned(), file))))
+    };
     let not_found = match archive.regular_file(argument) {
         Err(error) if error.kind() == ErrorKind::NotFound => error,
-        found => return visit(argument, &found?),
+        found => return only(found),
     };
-    let selection = Selection::among(archive, &[argument])?;
-    if selection.as_names().is_some() {
-        return Err(not_found);
-    }
-    let mut has_matched = false;
-    for found in files::chosen(archive, &selection) {
-        let (path, file) = found?;
-        visit(&path, &file)?;
-        has_matched = true;
-    }
-    if !has_matched {
+    let mut matches = match glob.get_or_init(|| Selection::among(archive, &[argument])) {
+        Ok(selection) if selection.as_names().is_none() => files::chosen(archive, selection).peekable(),
+        Ok(_) => return only(Err(not_found)),
+        Err(error) => return only(Err(error.clone())),
+    };
+    if matches.peek().is_none() {
         let error = Error::new(ErrorKind::NotFound, "no file has this name or matches it as a glob");
-        return Err(error.within(Escaped::path(argument)).within(archive.name()));
+        return only(Err(error.within(Escaped::path(argument)).within(archive.name())));
     }
-    Ok(())
+    Box::new(matches)
 }
 
 fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>)) -> Result<Range<u64>> {
@@ -133,10 +161,10 @@ struct Printer<'a> {
 }
 
 impl Printer<'_> {
-    /// Prints `range`, which counts from offset `base` of the text. Everything before any damage is printed. The
-    /// outer error is the output's, and the inner one is the archive's.
-    fn print(&mut self, base: u64, range: Range<u64>) -> Result<Result<()>> {
-        let Range { start: mut at, end } = base + range.start..base + range.end;
+    /// Prints a part of the archive's text, as far as the first damage. The outer error is the output's, and the
+    /// inner one is the archive's.
+    fn print(&mut self, part: Extent) -> Result<Result<()>> {
+        let Range { start: mut at, end } = part.range();
         self.cursor.plan(at..end);
         while at < end {
             let wanted = (end - at).min(BUFFER_LEN) as usize;

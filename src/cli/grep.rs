@@ -12,8 +12,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use super::allocator;
 use super::common::{self, Status, Stdout, say};
-use crate::codec::bits::huge;
 use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::read::Archive;
 use crate::read::select::Selection;
@@ -56,7 +56,7 @@ pub fn run(args: Args) -> Result<Status> {
     let patterns: Vec<&[u8]> = given.chain(lists.iter().flat_map(PatternFile::patterns)).collect();
     let options = args.options();
     let mut search = Search::new(&patterns, &options)?;
-    search.prepare_heap = Some(huge::prepare_heap);
+    search.prepare_heap = Some(allocator::prepare_heap);
     let may_be_escaped =
         options.fields.is_empty() && !options.invert && !patterns.iter().all(|pattern| pattern.is_ascii());
     drop(patterns);

@@ -1,6 +1,7 @@
 //! The `vfar` program. Each subcommand has a file of its own, which defines its arguments, calls the library
 //! and prints the result.
 
+mod allocator;
 mod bar;
 mod cat;
 mod common;

@@ -9,10 +9,10 @@ use std::time::Instant;
 use indicatif::HumanBytes;
 use rustix::fs::OFlags;
 
+use super::allocator;
 use super::bar::Bar;
 use super::common::{self, Status, Stdout, is_dash, size};
 use super::signals;
-use crate::codec::bits::huge;
 use crate::error::{Error, Escaped, Result};
 use crate::write::output::file::Output;
 use crate::write::writer::Changes;
@@ -37,7 +37,7 @@ impl ResourceFlags {
     /// limit, this also tunes the allocator.
     pub fn options(&self, bar: &Bar) -> PackOptions {
         if self.memory.is_some_and(|bytes| bytes < TIGHT_MEMORY) {
-            huge::keep_no_freed_tables();
+            allocator::unmap_large_blocks_when_freed();
         }
         PackOptions {
             threads: self.threads.unwrap_or(0),

@@ -27,6 +27,7 @@ pub(crate) mod paths;
 mod pool;
 pub(crate) mod prefetch;
 pub(crate) mod range_reader;
+pub(crate) mod reorder;
 pub(crate) mod select;
 #[cfg(test)]
 mod tests;

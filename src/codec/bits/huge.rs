@@ -1,18 +1,16 @@
-//! Large tables that are read at random.
+//! Helps the processor with large tables that are read at random: huge pages, and cache prefetching.
 
-use std::hint::black_box;
-
-const HUGE: usize = 2 << 20;
+pub const HUGE_PAGE: usize = 2 << 20;
 
 /// A table of `len` copies of `value`, on huge pages where the system offers them.
-/// That spares most TLB misses, which otherwise cost as much as the cache misses.
+/// That avoids most TLB misses, which otherwise cost as much as the cache misses.
 pub fn table<T: Clone>(value: T, len: usize) -> Vec<T> {
     let mut table = with_capacity(len);
     table.resize(len, value);
     table
 }
 
-/// An empty table with room for `len` items.
+/// An empty table with a capacity of `len` items, on huge pages where the system offers them.
 pub fn with_capacity<T>(len: usize) -> Vec<T> {
     let mut table = Vec::with_capacity(len);
     advise(table.spare_capacity_mut());
@@ -22,8 +20,8 @@ pub fn with_capacity<T>(len: usize) -> Vec<T> {
 #[cfg(target_os = "linux")]
 fn advise<T>(memory: &mut [T]) {
     let start = memory.as_mut_ptr().cast::<u8>();
-    let skip = start.align_offset(HUGE);
-    let len = size_of_val(memory).saturating_sub(skip) / HUGE * HUGE;
+    let skip = start.align_offset(HUGE_PAGE);
+    let len = size_of_val(memory).saturating_sub(skip) / HUGE_PAGE * HUGE_PAGE;
     if len > 0 {
         // SAFETY: the range lies inside `memory`, and this advice changes no contents.
         let _ =
@@ -34,38 +32,7 @@ fn advise<T>(memory: &mut [T]) {
 #[cfg(not(target_os = "linux"))]
 fn advise<T>(_: &mut [T]) {}
 
-/// Puts this thread's next allocations on huge pages too, under glibc. Work of some milliseconds would otherwise spend a
-/// fifth of them on page faults. The result holds the small pages that would come first, and is kept untouched meanwhile.
-#[must_use]
-pub fn prepare_heap() -> Vec<u8> {
-    const LEN: usize = 8 * HUGE;
-    // Once a block has been unmapped, smaller ones come from the heap, and go back to it.
-    drop(black_box(Vec::<u8>::with_capacity(LEN + HUGE)));
-    let mut room = black_box(with_capacity::<u8>(LEN));
-    room.shrink_to(room.as_ptr().align_offset(HUGE));
-    room
-}
-
-/// Gives freed memory back to the system. glibc would keep it, each thread's apart from the others'.
-pub fn release_freed() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: this touches only memory that nothing owns.
-    unsafe {
-        libc::malloc_trim(0);
-    }
-}
-
-/// Makes glibc give each large table back as it is freed, in the whole process. That costs page faults.
-#[cfg(feature = "cli")]
-pub fn keep_no_freed_tables() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: this only sets where later allocations come from.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
-    }
-}
-
-/// Asks for the cache line of `table[index]`. Any index is harmless.
+/// Prefetches the cache line of `table[index]`. Any index is harmless.
 #[inline(always)]
 pub fn prefetch<T>(table: &[T], index: usize) {
     prefetch_at(table.as_ptr().wrapping_add(index));

@@ -5,10 +5,9 @@ use std::io::Write;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use tar::{EntryType, Header};
 
-use super::reorder::{MAX_SMALL_FILE, Reorderer};
 use crate::codec::head::Coding;
 use crate::error::{Error, Result};
 use crate::format::record::Extent;
@@ -17,6 +16,7 @@ use crate::read::Archive;
 use crate::read::cursor::Cursor;
 use crate::read::entry::Entry;
 use crate::read::prefetch::Prefetcher;
+use crate::read::reorder::{MAX_SMALL_FILE, Reorderer, Upcoming};
 use crate::restore::extract::selection::SelectedEntries;
 use crate::restore::salvage::report::Report;
 use crate::util::acl::{self, Acl};
@@ -61,7 +61,7 @@ pub fn write(selected: &SelectedEntries, out: impl Write, report: &Report) -> Re
         out,
         written: 0,
         cursor: Cursor::default(),
-        reorderer: Reorderer::new(selected, &report.progress),
+        reorderer: Reorderer::new(archive, upcoming(selected), &report.progress),
         buffer: Vec::new(),
         first_links: HashMap::new(),
         report,
@@ -83,6 +83,19 @@ pub fn write(selected: &SelectedEntries, out: impl Write, report: &Report) -> Re
     tar.put(&[0; 2 * BLOCK as usize])?;
     tar.pad(RECORD)?;
     Ok(tar.out.flush()?)
+}
+
+/// The entries whose contents go into the tar. Damage is skipped, and left for the writer to report.
+fn upcoming(selected: &SelectedEntries) -> Upcoming<'_> {
+    // Only the first name of a hard-linked file has contents in the tar.
+    let mut linked_inodes = HashSet::new();
+    Box::new((0..).zip(selected.archive.walk()).filter_map(move |(position, found)| {
+        let (path, entry) = found.ok()?;
+        let has_contents = entry.node().extent.len > 0
+            && selected.contains(path.as_os_str().as_bytes(), entry.kind())
+            && (entry.links() == 1 || linked_inodes.insert(entry.inode()));
+        has_contents.then(|| (position, entry.node().extent))
+    }))
 }
 
 struct TarWriter<'a, W> {

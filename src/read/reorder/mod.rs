@@ -1,34 +1,31 @@
-//! Reads files in storage order for a tar, which lists them in name order.
+//! Reads files in storage order for an output that has them in another order, such as a tar or `cat`.
 //!
-//! A jump to another part of the text costs a block and usually two dictionaries, which is as much work as
-//! decoding a few megabytes. So the tar writer reads a file directly only if it is larger than 4 MiB, or if
-//! it lies after all the text read so far. Any other file is *out of order*. That includes every duplicate.
+//! A jump to another part of the text costs a block and usually two dictionaries, which is as much work as decoding
+//! a few megabytes. So the caller reads a file directly only if it is larger than 4 MiB, or if it lies after all
+//! the text read so far. Any other file is *out of order*. That includes every duplicate.
 //!
-//! At the first out-of-order file, a second walk of the tree runs ahead of the writer and collects the
-//! out-of-order files that follow into a *batch*. The batch is sorted by offset and decoded in one pass into
-//! a [`Spool`], from which the writer then takes its files. An archive in name order never gets that far.
+//! At the first out-of-order file, a second list of the files runs ahead of the caller and collects the out-of-order
+//! files that follow into a *batch*. The batch is sorted by offset and decoded in one pass into a [`Spool`], from
+//! which the caller then takes its files. Output that is in storage order never gets that far.
 //!
-//! A batch ends when it fills 24 MiB of memory, if reading it is cheap compared to the part of the tar that
-//! it covers. That is so when the disorder is local, or when the names run backwards. Otherwise the batch
-//! continues into a temporary file, until it has become cheap or has reached the limit of that file. Names in
-//! random order make one batch of the whole archive.
+//! A batch ends when it fills 24 MiB of memory, if reading it is cheap compared to the part of the output that it
+//! covers. That is so when the disorder is local, or when the names run backwards. Otherwise the batch continues
+//! into a temporary file, until it has become cheap or has reached the limit of that file. Names in random order
+//! make one batch of the whole archive.
 //!
-//! The spool only saves time. The writer reads any file that is missing from it directly, so a damaged file
-//! gets the same error in any order.
+//! The spool only saves time. The caller reads any file that is missing from it directly, so a damaged file gets the
+//! same error in any order.
+
+mod spool;
 
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 
-use hashbrown::HashSet;
-
-use super::spool::Spool;
+use self::spool::Spool;
 use crate::codec::head::Coding;
 use crate::error::{Result, Within};
 use crate::format::record::Extent;
-use crate::read::Archive;
+use crate::read::archive::Archive;
 use crate::read::cursor::Cursor;
-use crate::read::paths::Walk;
-use crate::restore::extract::selection::SelectedEntries;
 use crate::util::progress::Progress;
 use crate::util::spill::{Sorted, Sorter};
 
@@ -43,17 +40,19 @@ const DICTIONARY_COST: u64 = 1 << 20;
 /// Limits the bitmap of a [`Coverage`] to 512 KiB.
 const MAX_CELLS: u64 = 1 << 22;
 
-/// Supplies the out-of-order files of one tar.
+/// The files of the output in order, each with a position that is higher than the last one's.
+pub type Upcoming<'a> = Box<dyn Iterator<Item = (u64, Extent)> + 'a>;
+
+/// Supplies the out-of-order files of one output.
 pub struct Reorderer<'a> {
-    selected: &'a SelectedEntries,
+    archive: &'a Archive,
     progress: &'a Progress,
-    /// How far the writer has read.
+    /// How far the caller has read.
     frontier: Frontier,
-    /// Created at the first out-of-order file.
-    lookahead: Option<Lookahead>,
+    lookahead: Lookahead<'a>,
     cursor: Cursor,
     spool: Spool,
-    /// The spooled files of the current batch in tar order, each as the words of a [`SpooledFile`].
+    /// The spooled files of the current batch in output order, each as the words of a [`SpooledFile`].
     spooled: Option<Sorted>,
     /// The last file taken from `spooled`.
     current: Option<SpooledFile>,
@@ -62,12 +61,11 @@ pub struct Reorderer<'a> {
 /// Where a file is in the spool.
 #[derive(Clone, Copy)]
 pub struct SpooledFile {
-    /// The number of the entry in a walk of the tree.
+    /// The position of the file in the output.
     position: u64,
     extent: Extent,
     spool_offset: u64,
-    /// Whether any of the file's blocks is a hole. Knowing that none is saves the writer a random index
-    /// lookup.
+    /// Whether any of the file's blocks is a hole. Knowing that none is saves the caller a random index lookup.
     pub has_hole: bool,
 }
 
@@ -82,12 +80,18 @@ impl SpooledFile {
 }
 
 impl<'a> Reorderer<'a> {
-    pub fn new(selected: &'a SelectedEntries, progress: &'a Progress) -> Reorderer<'a> {
+    /// `upcoming` is advanced only once a file is out of order.
+    pub fn new(archive: &'a Archive, upcoming: Upcoming<'a>, progress: &'a Progress) -> Reorderer<'a> {
         Reorderer {
-            selected,
+            archive,
             progress,
             frontier: Frontier::default(),
-            lookahead: None,
+            lookahead: Lookahead {
+                upcoming,
+                position: 0,
+                frontier: Frontier::default(),
+                remaining_bytes: archive.tally().input_bytes,
+            },
             cursor: Cursor::default(),
             spool: Spool::new((BATCH_MEMORY + MAX_SMALL_FILE) as usize),
             spooled: None,
@@ -95,8 +99,8 @@ impl<'a> Reorderer<'a> {
         }
     }
 
-    /// Replaces `contents` with those of the file at `position` in the walk, if it is out of order and
-    /// intact. Otherwise returns `None`, and the caller reads the file itself. Call it for each file in turn.
+    /// Replaces `contents` with those of the file at `position` in the output, if it is out of order and intact.
+    /// Otherwise returns `None`, and the caller reads the file itself. Call it for each file in turn.
     pub fn take(
         &mut self,
         position: u64,
@@ -106,12 +110,10 @@ impl<'a> Reorderer<'a> {
         if !self.frontier.is_out_of_order(extent) {
             return Ok(None);
         }
-        let archive = &self.selected.archive;
-        let lookahead = self.lookahead.get_or_insert_with(|| Lookahead::new(archive));
-        if lookahead.position <= position {
+        if self.lookahead.position <= position {
             self.spooled = None;
             self.spool.clear();
-            let batch = lookahead.next_batch(self.selected, &mut self.spool, self.progress)?;
+            let batch = self.lookahead.next_batch(self.archive, &mut self.spool, self.progress)?;
             self.spooled = Some(self.decode(batch)?);
         }
         while self.current.is_none_or(|file| file.position < position)
@@ -127,10 +129,9 @@ impl<'a> Reorderer<'a> {
         Ok(found)
     }
 
-    /// Decodes a batch into the spool, and returns its files in tar order. Text that files share is spooled
-    /// once.
+    /// Decodes a batch into the spool, and returns its files in output order. Text that files share is spooled once.
     fn decode(&mut self, mut batch: Sorted) -> Result<Sorted> {
-        let archive = &self.selected.archive;
+        let archive = self.archive;
         let mut spooled = Sorter::new(SORT_MEMORY);
         // The spool ends with the text up to this offset, and holds all of it since the start of the last
         // file.
@@ -176,7 +177,7 @@ fn has_hole(archive: &Archive, extent: Extent) -> Result<bool> {
 struct Frontier(u64);
 
 impl Frontier {
-    /// Advances past the next file of the tar, and returns whether it is out of order.
+    /// Advances past the next file of the output, and returns whether it is out of order.
     fn is_out_of_order(&mut self, extent: Extent) -> bool {
         let is_behind = extent.start < self.0;
         self.0 = self.0.max(extent.end());
@@ -184,49 +185,31 @@ impl Frontier {
     }
 }
 
-/// The walk of the tree that runs ahead of the tar writer and divides the out-of-order files into batches.
-struct Lookahead {
-    walk: Walk,
-    /// The number of entries taken from `walk`.
+/// Runs ahead of the caller, and divides the out-of-order files into batches.
+struct Lookahead<'a> {
+    upcoming: Upcoming<'a>,
+    /// The position after that of the last file taken from `upcoming`.
     position: u64,
     frontier: Frontier,
-    /// The hard-linked files seen so far. Only the first name of each has contents in the tar.
-    linked_inodes: HashSet<u64>,
-    /// An upper bound on the bytes of contents that the rest of the tar holds.
+    /// An upper bound on the bytes of contents that the rest of the output holds.
     remaining_bytes: u64,
 }
 
-impl Lookahead {
-    fn new(archive: &Archive) -> Lookahead {
-        Lookahead {
-            walk: archive.walk(),
-            position: 0,
-            frontier: Frontier::default(),
-            linked_inodes: HashSet::new(),
-            remaining_bytes: archive.tally().input_bytes,
-        }
-    }
-
+impl Lookahead<'_> {
     /// Returns the next batch in storage order, each file as the words `[start, len, position]`.
-    fn next_batch(
-        &mut self,
-        selected: &SelectedEntries,
-        spool: &mut Spool,
-        progress: &Progress,
-    ) -> Result<Sorted> {
-        let archive = &selected.archive;
+    fn next_batch(&mut self, archive: &Archive, spool: &mut Spool, progress: &Progress) -> Result<Sorted> {
         let mut batch = Sorter::new(SORT_MEMORY);
         let mut blocks = Coverage::new(archive.text_len(), archive.block_count());
         let mut dictionaries =
             Coverage::new(archive.text_len(), archive.contents().dictionaries.len() as u64);
-        // Scales bytes of the tar to bytes of text, so that duplicates do not pay for decoding the same text
-        // again.
+        // Scales bytes of the output to bytes of text, so that duplicates do not pay for decoding the same text again.
         let unique_share = (archive.text_len() as f64 / archive.tally().input_bytes as f64).min(1.0);
         let mut batch_bytes = 0u64;
-        let mut tar_bytes = 0u64;
+        let mut output_bytes = 0u64;
         let mut disk_limit = None;
-        while let Some(extent) = self.next_file(selected, progress)? {
-            tar_bytes = tar_bytes.saturating_add(extent.len);
+        while let Some(extent) = self.next_file() {
+            progress.check_cancelled()?;
+            output_bytes = output_bytes.saturating_add(extent.len);
             self.remaining_bytes = self.remaining_bytes.saturating_sub(extent.len);
             if !self.frontier.is_out_of_order(extent) {
                 continue;
@@ -239,10 +222,10 @@ impl Lookahead {
             if spool_bound <= BATCH_MEMORY {
                 continue;
             }
-            // A batch is cheap if, beyond decoding its own files, it adds at most half to the cost of its
-            // part of the tar. All cheap batches together therefore cost at most 1.5 passes over the text.
+            // A batch is cheap if, beyond decoding its own files, it adds at most half to the cost of its part of
+            // the output. All cheap batches together therefore cost at most 1.5 passes over the text.
             let cost = blocks.bytes() as f64 + (dictionaries.count * DICTIONARY_COST) as f64;
-            let is_cheap = cost <= (batch_bytes as f64 + tar_bytes as f64 / 2.0) * unique_share;
+            let is_cheap = cost <= (batch_bytes as f64 + output_bytes as f64 / 2.0) * unique_share;
             // A short remainder would probably need the same blocks again, so a batch on disk includes it.
             let includes_rest = disk_limit.is_some() && self.remaining_bytes as f64 * unique_share < cost;
             if is_cheap && !includes_rest {
@@ -256,21 +239,10 @@ impl Lookahead {
         batch.finish()
     }
 
-    /// The extent of the next entry whose contents go into the tar. Damage is left for the writer to report.
-    fn next_file(&mut self, selected: &SelectedEntries, progress: &Progress) -> Result<Option<Extent>> {
-        for found in &mut self.walk {
-            progress.check_cancelled()?;
-            self.position += 1;
-            if let Ok((path, entry)) = found
-                && entry.node().extent.len > 0
-                && selected.contains(path.as_os_str().as_bytes(), entry.kind())
-                && (entry.links() == 1 || self.linked_inodes.insert(entry.inode()))
-            {
-                return Ok(Some(entry.node().extent));
-            }
-        }
-        self.position = u64::MAX;
-        Ok(None)
+    fn next_file(&mut self) -> Option<Extent> {
+        let next = self.upcoming.next();
+        self.position = next.map_or(u64::MAX, |(position, _)| position + 1);
+        next.map(|(_, extent)| extent)
     }
 }
 

@@ -6,11 +6,10 @@ use std::os::unix::fs::FileExt;
 
 use crate::error::{Escaped, Result, Within};
 
-/// The spool may fill at most this fraction of the free space, because the tar may be written to the same
-/// disk.
+/// The spool may fill at most this fraction of the free space, because the output may be written to the same disk.
 const FREE_SPACE_DIVISOR: u64 = 4;
 
-/// Holds file contents until the tar needs them.
+/// Holds file contents until their turn in the output.
 ///
 /// Unlike `spill::Bytes`, which caches small pages, it reads a range of any length with one system call.
 pub struct Spool {
@@ -94,7 +93,7 @@ impl Spool {
     fn give_up_file(&mut self, error: &io::Error) {
         self.has_failed = true;
         log::warn!(
-            "cannot write a temporary file in {}, so writing the tar will be slower: {error}",
+            "cannot write a temporary file in {}, so this will be slower: {error}",
             Escaped::path(&std::env::temp_dir())
         );
     }
