@@ -28,7 +28,7 @@ pub enum ErrorKind {
     Cancelled,
 }
 
-/// An option that would have avoided an error. Each front end has its own name for it.
+/// An option that would have avoided an error. The command line and Python each have their own name for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Remedy {
     /// Replacing what exists.
@@ -143,7 +143,7 @@ impl Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        // One of ours that travelled through `Read` or `Write` keeps its kind.
+        // An `Error` that was wrapped to pass through `Read` or `Write` is unwrapped, and keeps its kind.
         error.downcast::<Error>().unwrap_or_else(|error| {
             let mut ours = Error::new(ErrorKind::Io, &error);
             ours.0.io = Some(error.kind());
@@ -165,7 +165,8 @@ impl From<Error> for io::Error {
     }
 }
 
-/// Tells damage, which work can go on after, from an error that must stop it.
+/// Separates damage, which is the inner error and which work can continue after, from errors that must stop
+/// it.
 pub(crate) fn tolerate<T>(result: Result<T>) -> Result<Result<T>> {
     match result {
         Err(error) if !error.is_bad_archive() || error.kind() == ErrorKind::Unsupported => Err(error),

@@ -111,7 +111,8 @@ fn part_of(start: u64, range: Range<u64>) -> Extent {
     Extent { start: start + range.start, len: range.end - range.start }
 }
 
-/// The file that `argument` names. If there is none, the files that match it as a glob, which is kept in `glob`.
+/// The file that `argument` names. If there is none, the files that match it as a glob, which is kept in
+/// `glob`.
 fn files_named<'a>(
     archive: &'a Archive,
     argument: &Path,
@@ -161,8 +162,8 @@ struct Printer<'a> {
 }
 
 impl Printer<'_> {
-    /// Prints a part of the archive's text, as far as the first damage. The outer error is the output's, and the
-    /// inner one is the archive's.
+    /// Prints a part of the archive's text, as far as the first damage. The outer error is the output's, and
+    /// the inner one is the archive's.
     fn print(&mut self, part: Extent) -> Result<Result<()>> {
         let Range { start: mut at, end } = part.range();
         self.cursor.plan(at..end);

@@ -1,22 +1,23 @@
-//! The fields of a block that do not depend on its coding.
+//! The fields of a block that do not depend on its coding: its head, its line marks and its back-references.
 
 use super::bits::list::{self, Form};
 use super::bits::monotone::Monotone;
 use super::bits::varint::{self, Cursor};
 use crate::error::{Error, Result};
 
-/// The most text in a block, holes aside.
+/// The most text in a block that is not a hole.
 pub const MAX_BLOCK_LEN: usize = 128 << 20;
 /// The most text in an archive, so that any offset also fits a signed 64-bit number.
 pub const MAX_TEXT_LEN: u64 = i64::MAX as u64;
-/// Each copy costs a reader one more block. These three limits bound that work for each byte.
+/// The shortest back-reference. Each can make a reader open one more block, and this limit and the next two
+/// bound that work for each byte of text.
 pub const MIN_COPY_LEN: usize = 256;
-/// The most text in a block that copies are taken from.
+/// The most text in a block that back-references point into.
 pub const MAX_SOURCE_LEN: usize = 1 << 20;
-/// The longest frame of such a block.
+/// The longest frame of a block that back-references point into.
 pub const MAX_SOURCE_FRAME: u32 = 4 << 20;
 
-/// Checkpoints and line marks are at most 2^this bytes apart.
+/// Checkpoints and line marks are at most `1 << MAX_SHIFT` bytes apart.
 pub const MAX_SHIFT: u32 = 30;
 
 /// How many checkpoints a text has: one for each multiple of the interval inside it.
@@ -24,7 +25,7 @@ pub fn checkpoints(text_len: usize, shift: u32) -> usize {
     text_len.saturating_sub(1) >> shift
 }
 
-/// How a block's own text is stored.
+/// How a block's literal text is stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Coding {
     /// Zero bytes, with no body.
@@ -40,7 +41,7 @@ pub enum Coding {
     MultiTree = 5,
     /// Phrases and spans under the range coder.
     Range = 6,
-    /// As `Imports`, with shorter lists, and perhaps with steps in place of numbers.
+    /// Like `Imports`, with shorter lists, and optionally with delta-coded numbers.
     Compact = 7,
 }
 
@@ -66,13 +67,13 @@ impl Coding {
         matches!(self, Coding::Imports | Coding::Direct | Coding::Compact)
     }
 
-    /// Whether blocks of this coding spell their text with a dictionary's phrases.
+    /// Whether blocks of this coding need a dictionary.
     pub fn uses_phrases(self) -> bool {
         !matches!(self, Coding::Hole | Coding::Stored | Coding::Zstd)
     }
 }
 
-/// The fields that start a block. All else in it holds wherever the block is moved.
+/// The fields that start a block. The rest of the block does not depend on where it is in the archive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Head {
     /// Where the block's text starts in the text of the whole archive.
@@ -107,14 +108,15 @@ impl Head {
 
     /// A block's `payload` with this head in place of its own.
     pub fn replace_in(&self, payload: &[u8]) -> Result<Vec<u8>> {
-        let (mut cursor, mut moved) = (Cursor::new(payload), Vec::with_capacity(payload.len() + 16));
+        let mut cursor = Cursor::new(payload);
+        let mut moved = Vec::with_capacity(payload.len() + 16);
         Head::read(&mut cursor)?;
         self.write(&mut moved);
         moved.extend_from_slice(cursor.rest());
         Ok(moved)
     }
 
-    /// All fields but the start, which the index implies.
+    /// Writes all the fields except the start, which the index implies.
     pub fn write_unplaced(&self, out: &mut Vec<u8>) {
         for field in [self.coding as u64, self.len, self.newlines.into(), self.dictionary.into()] {
             varint::put(out, field);
@@ -142,7 +144,7 @@ impl Head {
     }
 }
 
-/// A stretch of a block whose bytes stand in the own text of an earlier block.
+/// A range of a block whose bytes are stored as a reference to the literal text of an earlier block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Copy {
     /// Where it starts in the block.
@@ -150,22 +152,23 @@ pub struct Copy {
     pub len: usize,
     /// Where its bytes start in the text of the whole archive.
     pub source: u64,
-    /// The block's own bytes before it.
+    /// The literal bytes of the block that precede it.
     pub own_before: usize,
 }
 
-/// What lies between a block's head and its body.
+/// The fields between a block's head and its body.
 #[derive(Default)]
 pub struct Outline {
     /// The newlines before each multiple of 2^`line_shift` bytes.
     pub line_marks: Monotone,
     pub line_shift: u32,
     pub copies: Vec<Copy>,
-    /// With copies: the CRC-32 of all the block's text, for readers that take them from elsewhere.
+    /// The CRC-32 of the block's text with its back-references resolved. Only a block with back-references
+    /// has one.
     pub text_crc: u32,
-    /// The bytes that the body holds: the block's text less its copies.
+    /// The length of the literal text, which is what the body holds.
     pub own_len: usize,
-    /// Where the copies' fields start in the payload.
+    /// Where the back-references start in the payload.
     copies_start: usize,
 }
 
@@ -196,14 +199,18 @@ impl Outline {
         }
     }
 
-    /// A block's `payload` with another head, and with each copy's source where `moved` says it now is.
+    /// Rewrites a block's `payload` with another head, and with the target of each back-reference mapped by
+    /// `moved`.
     pub fn move_sources(
         payload: &[u8],
         head: Head,
         mut moved: impl FnMut(u64) -> Result<u64>,
     ) -> Result<Vec<u8>> {
-        let (mut cursor, mut outline, mut out) = (Cursor::new(payload), Outline::default(), Vec::new());
-        let (old, start) = (Head::read(&mut cursor)?, cursor.position());
+        let mut cursor = Cursor::new(payload);
+        let old = Head::read(&mut cursor)?;
+        let start = cursor.position();
+        let mut outline = Outline::default();
+        let mut out = Vec::new();
         outline.read(payload, &mut cursor, &old)?;
         for copy in &mut outline.copies {
             copy.source = moved(copy.source)?;
@@ -215,10 +222,11 @@ impl Outline {
         Ok(out)
     }
 
-    /// Reads the outline at the cursor, which runs over `payload` and has passed `head`.
+    /// Reads the outline at the cursor, which is in `payload` just after `head`.
     pub fn read(&mut self, payload: &[u8], cursor: &mut Cursor, head: &Head) -> Result<()> {
         self.copies.clear();
-        (self.own_len, self.copies_start) = (0, cursor.position());
+        self.own_len = 0;
+        self.copies_start = cursor.position();
         if head.coding == Coding::Hole {
             self.line_marks.open(payload, cursor, 0)?;
             return cursor.end();
@@ -226,19 +234,21 @@ impl Outline {
         let len = head.len as usize;
         self.line_shift = cursor.at_most(MAX_SHIFT.into(), "the line shift")? as u32;
         self.line_marks.open(payload, cursor, checkpoints(len, self.line_shift))?;
-        let copies = cursor.count(len / MIN_COPY_LEN, "the number of copies")?;
+        let copies = cursor.count(len / MIN_COPY_LEN, "the number of back-references")?;
         if copies > 0 {
             self.text_crc = u32::from_le_bytes(cursor.array()?);
         }
         self.copies_start = cursor.position();
         let (mut end, mut source_end, mut copied) = (0, head.start, 0);
         for _ in 0..copies {
-            let at = end + cursor.count(len - end, "the gap before a copy")?;
-            let copy_len = cursor.count(len - at, "a copy's length")?;
+            let at = end + cursor.count(len - end, "the gap before a back-reference")?;
+            let copy_len = cursor.count(len - at, "a back-reference's length")?;
             let source = source_end.wrapping_add_signed(cursor.signed()?);
             source_end = source.saturating_add(copy_len as u64);
             if copy_len < MIN_COPY_LEN || source_end > head.start {
-                return Err(Error::damaged("a copy is too short, or is not from an earlier block"));
+                return Err(Error::damaged(
+                    "a back-reference is too short, or does not point to an earlier block",
+                ));
             }
             self.copies.push(Copy { at, len: copy_len, source, own_before: at - copied });
             (end, copied) = (at + copy_len, copied + copy_len);
@@ -272,9 +282,9 @@ pub fn origin(references: &[Copy], literal_len: usize, at: usize) -> (Origin, us
     }
 }
 
-/// Where some of a block's text is kept.
+/// Where some of a block's text is stored.
 pub enum Origin {
-    /// At this offset of the block's own text.
+    /// At this offset of the block's literal text.
     Own(usize),
     /// At this offset of the whole archive's text.
     Copied(u64),

@@ -1,20 +1,23 @@
-//! Times and counters, written as their steps.
+//! Delta coding of the time stamps and counters in a text.
 //!
-//! A grammar cannot learn a number that never comes again, but the step from the one before it often
-//! repeats. Numbers are sorted into *fields* by what precedes them, and in chosen fields each is
-//! replaced by its step, in as many digits. So no other byte moves.
+//! A grammar cannot learn a number that occurs only once, but its difference from the previous number often
+//! repeats. Numbers are grouped into *fields* by the bytes that precede them. In the chosen fields, each
+//! number is replaced by that delta, written with the same number of digits, so that no other byte moves.
 
 use super::bits::zstd;
 
-/// Steps start anew at each multiple of this, so that a read need not start further back.
+/// Deltas restart at each multiple of this offset, so that a read need not start further back.
 pub const WINDOW: usize = 4096;
 /// Longer runs of digits are left as they are.
 pub const MAX_DIGITS: usize = 18;
-/// Fields are chosen on so many stretches of this length.
+/// Fields are chosen from this many samples of [`PROBE_LEN`] bytes.
 const PROBES: usize = 4;
 const PROBE_LEN: usize = 32 << 10;
-/// A block with more bytes than this for each step is left as it is.
+/// A block with less than one delta in this many bytes is left unchanged.
 const MAX_SPACING: usize = 512;
+
+/// Delta coding must save this fraction of the compressed sample.
+const MIN_GAIN_FRACTION: usize = 8;
 
 /// A set of the 256 fields.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -52,8 +55,8 @@ impl Number {
         }
     }
 
-    /// The last digits of what, added to `before`, ends in `value`.
-    fn step(&self, before: u64, value: u64) -> u64 {
+    /// `value - before`, modulo the power of ten that fits this number's digits.
+    fn delta(&self, before: u64, value: u64) -> u64 {
         (value + 10u64.pow(MAX_DIGITS as u32) - before) % self.modulus()
     }
 }
@@ -88,7 +91,7 @@ fn each_number(window: &mut [u8], mut each: impl FnMut(&mut [u8], Number)) {
 #[inline(always)]
 fn digit_marks(bytes: u64) -> u64 {
     const ONES: u64 = u64::MAX / 255;
-    // A byte is below 10 if neither it nor its sum with 118 has the top bit.
+    // A byte is below 10 if the top bit is clear both in it and in its sum with 118.
     let values = bytes ^ (ONES * 0x30);
     !(values | ((values & (ONES * 0x7f)) + ONES * 118)) & (ONES * 0x80)
 }
@@ -127,7 +130,8 @@ impl Fields {
         self.0[usize::from(field / 64)] >> (field % 64) & 1 == 1
     }
 
-    /// The fields whose steps vary less than their values, if that makes these texts clearly smaller.
+    /// Chooses the fields that have at most half as many distinct deltas as distinct values. It chooses none
+    /// unless delta coding makes a sample of `texts` an eighth smaller under zstd.
     pub fn choose(texts: &[&[u8]]) -> Fields {
         let probes = texts.iter().step_by(texts.len().div_ceil(PROBES).max(1));
         let mut probe: Vec<u8> =
@@ -136,10 +140,10 @@ impl Fields {
         for window in probe.chunks_mut(WINDOW) {
             let mut last = [None; 256];
             each_number(window, |window, number| {
-                let (value, (values, steps)) = (number.get(window), &mut seen[usize::from(number.field)]);
+                let (value, (values, deltas)) = (number.get(window), &mut seen[usize::from(number.field)]);
                 if let Some(before) = last[usize::from(number.field)].replace(value) {
                     values.push(value);
-                    steps.push(number.step(before, value));
+                    deltas.push(number.delta(before, value));
                 }
             });
         }
@@ -148,17 +152,17 @@ impl Fields {
             numbers.chunk_by(|a, b| a == b).count()
         };
         let mut pays = |field: &u8| {
-            let (values, steps) = &mut seen[usize::from(*field)];
-            values.len() * MAX_SPACING * 2 >= probe.len().max(1) && 2 * distinct(steps) <= distinct(values)
+            let (values, deltas) = &mut seen[usize::from(*field)];
+            values.len() * MAX_SPACING * 2 >= probe.len().max(1) && 2 * distinct(deltas) <= distinct(values)
         };
         let fields = Fields::from_list(&(0..=255).filter(&mut pays).collect::<Vec<_>>());
-        let Some(stepped) = fields.to_steps(&probe) else { return Fields::default() };
-        // Reading steps back takes time, so a small gain is not worth having.
-        let [plain, stepped] = [probe, stepped].map(|text| zstd::compress(&text, 1).len());
-        if stepped * 8 < plain * 7 { fields } else { Fields::default() }
+        let Some(coded) = fields.to_steps(&probe) else { return Fields::default() };
+        // Undoing deltas slows every read, so a small gain is not worth having.
+        let [plain, coded] = [probe, coded].map(|text| zstd::compress(&text, 1).len());
+        if coded < plain - plain / MIN_GAIN_FRACTION { fields } else { Fields::default() }
     }
 
-    /// The text with steps in these fields, unless it has few such numbers.
+    /// Returns the text with the numbers of these fields delta-coded, or `None` if it has too few of them.
     pub fn to_steps(self, text: &[u8]) -> Option<Vec<u8>> {
         if self.is_empty() {
             return None;
@@ -171,7 +175,7 @@ impl Fields {
                     let value = number.get(window);
                     number.set(
                         window,
-                        number.step(std::mem::replace(&mut last[usize::from(number.field)], value), value),
+                        number.delta(std::mem::replace(&mut last[usize::from(number.field)], value), value),
                     );
                     count += 1;
                 }
@@ -180,8 +184,8 @@ impl Fields {
         (count * MAX_SPACING > text.len()).then_some(text)
     }
 
-    /// Turns steps back into numbers. `text` starts where a window does. If it ends inside one, its
-    /// last [`MAX_DIGITS`] and one more bytes may come out wrong.
+    /// Turns deltas back into numbers. `text` must start where a window does. If it ends inside a window, its
+    /// last `MAX_DIGITS + 1` bytes may be wrong.
     pub fn restore(&self, text: &mut [u8]) {
         if self.is_empty() {
             return;
@@ -207,13 +211,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn counters_become_steps_and_any_digits_come_back() {
+    fn counters_are_delta_coded_and_any_digits_are_restored() {
         let mut rng = fastrand::Rng::with_seed(14);
         let log: String =
             (0..3000).map(|line| format!("id={} from {}\n", 99_000 + 7 * line, rng.u8(..))).collect();
         let fields = Fields::choose(&[log.as_bytes()]);
-        let stepped = String::from_utf8(fields.to_steps(log.as_bytes()).unwrap()).unwrap();
-        assert!(stepped.matches("00007 from").count() > 2900);
+        let coded = String::from_utf8(fields.to_steps(log.as_bytes()).unwrap()).unwrap();
+        assert!(coded.matches("00007 from").count() > 2900);
 
         let text: Vec<u8> =
             (0..20_000).map(|at| b"09185/:\xb5"[rng.usize(..if at % 900 < 40 { 5 } else { 8 })]).collect();

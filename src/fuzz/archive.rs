@@ -1,4 +1,4 @@
-//! Whole archives, through every way of reading one.
+//! The fuzz target for whole archives, which reads them in every way.
 
 use std::io::Cursor;
 use std::ops::ControlFlow;
@@ -11,10 +11,11 @@ use crate::source::bytes::Seeker;
 use crate::write::output::file::Output;
 use crate::{Archive, Error, ErrorKind, Found, GrepOptions, Kind, Restore, Result};
 
-/// The most text that a target decodes. Longer is legal, but only slows the search.
+/// The most text that a target decodes. More is valid, but only slows the fuzzer down.
 pub const MAX_TEXT: usize = 1 << 20;
 
-/// An archive, whose checksums and digests are mended first.
+/// The input is an archive. Its checksums and digests are corrected first, so that mutations reach the
+/// parsers.
 pub fn archive(data: &[u8]) {
     let mut bytes = data.to_vec();
     let (text, copies) = seal(&mut bytes);
@@ -23,7 +24,8 @@ pub fn archive(data: &[u8]) {
     }
     let verified = restore(&bytes).verify();
     let piped = Restore::from_stream(&bytes[..], "pipe").threads(1).verify();
-    // A pipe has let go of the text that copies come from, so it can miss a lie about that.
+    // A reader of a pipe no longer has the text that back-references point to, so it can miss a wrong
+    // checksum of it.
     let agree = verified.is_ok() == piped.is_ok() || (copies && piped.is_ok());
     assert!(agree, "{verified:?} from a file, {piped:?} from a pipe");
     let read =
@@ -43,8 +45,8 @@ fn restore(bytes: &[u8]) -> Restore<'static> {
     .threads(1)
 }
 
-/// Mends every frame that starts with its sync bytes. One that does not stays damaged.
-/// Returns the bytes of text that the blocks claim, less holes, and whether any has copies.
+/// Corrects the checksums of every frame that starts with the sync bytes. Returns the length of the text that
+/// the blocks state, without holes, and whether any block has back-references.
 fn seal(bytes: &mut [u8]) -> (u64, bool) {
     let Some(head) = bytes.first_chunk_mut::<{ header::HEADER_LEN }>() else { return (0, false) };
     let crc = crc32fast::hash(&head[..24]);
@@ -78,7 +80,7 @@ fn seal(bytes: &mut [u8]) -> (u64, bool) {
     (text, copies)
 }
 
-/// Reads through the index, going on after errors, and returns the first.
+/// Reads everything through the index, continues after errors, and returns the first error.
 pub(super) fn read_all(archive: &Archive) -> Result<()> {
     let mut results = vec![archive.info().map(drop)];
     if archive.text_len() <= MAX_TEXT as u64 {
@@ -119,6 +121,9 @@ pub(super) fn read_all(archive: &Archive) -> Result<()> {
             let mut whole = vec![0; size as usize];
             archive.read_at(&entry, &mut whole, 0)?;
             assert!(whole[size as usize / 2..].starts_with(&piece[..len]));
+            let mut in_order = Vec::new();
+            std::io::copy(&mut archive.open_file(&path)?, &mut in_order)?;
+            assert!(in_order == whole);
             let numbers = [0, lines.len() / 2, lines.len().saturating_sub(1)];
             lines.batch(if lines.is_empty() { &[] } else { &numbers }).map(drop)
         }));

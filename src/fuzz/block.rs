@@ -1,4 +1,4 @@
-//! Blocks of every coding, and dictionaries of every kind.
+//! Fuzz targets for blocks of every coding, and for dictionaries of every kind.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -17,12 +17,12 @@ use crate::codec::head::{Coding, Origin};
 use crate::write::config::options::PackOptions;
 use crate::write::config::settings::Settings;
 
-/// A stored dictionary as `bytes`, empty for number 0, and then a block's payload. If the
-/// dictionary is a layer, its base lies between the two, in the same way.
+/// The input is a stored dictionary with its length before it, which is 0 for dictionary 0, and then a
+/// block's payload. If the dictionary is a layer, its base comes between the two, also with its length.
 pub fn block(data: &[u8]) {
     let mut cursor = Cursor::new(data);
     let Some(dictionary) = phrasebook(&mut cursor) else { return };
-    // Rules that are followed must give what they give once expanded.
+    // Expanding rules on demand must give the same text as expanding them all.
     let expanded = phrasebook(&mut Cursor::new(data)).filter(|phrases| phrases.expand().is_ok());
     let payload = cursor.rest();
     let summary = summarize(payload);
@@ -49,7 +49,7 @@ pub fn block(data: &[u8]) {
         assert!(run > 0 && at + run <= own_len);
     }
 
-    // The same buffers again and the other vector path, as stale state must not show.
+    // Decode again with the used buffers and the portable kernels. Neither may change the result.
     PORTABLE.set(true);
     whole.open_copy(payload).unwrap();
     let mut exact = vec![0; own_len];
@@ -87,7 +87,7 @@ fn phrasebook(cursor: &mut Cursor) -> Option<Phrasebook> {
     Phrasebook::new(load(cursor.bytes(usize::MAX, "a base").ok()?)?, Some(layer.into())).ok()
 }
 
-/// Most changes leave the dictionary alone, so the last one is kept.
+/// Loads a base dictionary. Most mutations leave it unchanged, so the last one is cached.
 fn load(stored: &[u8]) -> Option<Arc<Dictionary>> {
     thread_local! {
         static LAST: RefCell<(Vec<u8>, Option<Arc<Dictionary>>)> =
@@ -102,7 +102,8 @@ fn load(stored: &[u8]) -> Option<Arc<Dictionary>> {
     })
 }
 
-/// A stored dictionary. `pack --dict` and `--append` also code with one, which must read back.
+/// The input is a stored dictionary. `pack --dict` and `--append` encode with such a one, so what it encodes
+/// must decode again.
 pub fn dictionary(data: &[u8]) {
     if let Ok(layer) = Layer::load(data.to_vec()) {
         let base = Phrases::new((0..layer.rules.base_len.min(MAX_TEXT)).map(|id| [id as u8]));

@@ -1,4 +1,4 @@
-//! What `pack` parses: tars and lists of files.
+//! The fuzz target for what `pack` parses: tars and lists of files.
 
 use std::io::Cursor;
 
@@ -7,7 +7,7 @@ use crate::{Archive, PackOptions, Restore, Writer};
 
 const BLOCK: usize = 512;
 
-/// A tar, or else a list of files.
+/// The input is a tar. If it is shorter than a tar block, it is also tried as a list of files.
 pub fn input(data: &[u8]) {
     if data.len() < BLOCK {
         list(data);
@@ -26,7 +26,7 @@ pub fn input(data: &[u8]) {
     }
 }
 
-/// Mends the checksum of a block that ends that field as a header does.
+/// Corrects the checksum of a block that looks like a tar header.
 fn seal(block: &mut [u8; BLOCK]) {
     if block[154..156] == *b"\0 " {
         block[148..156].fill(b' ');

@@ -1,4 +1,4 @@
-//! The payloads that describe an archive, without the frames around them.
+//! The fuzz target for the payloads of the journal and the index, without the frames around them.
 
 use crate::codec::bits::varint::Cursor;
 use crate::error::Result;
@@ -10,10 +10,10 @@ use crate::format::shards::{Assembler, Shard};
 use crate::format::{hashes, journal, record};
 use crate::search::look::alphabetic::keys::KeyIndex;
 
-/// Where each frame is taken to stand, and the length of the text.
+/// The offset that each frame is assumed to have, and the assumed length of the text.
 const FAR: u64 = 1 << 40;
 
-/// A frame kind, two varints for a page's first number and length, and the payload.
+/// The input is a frame kind, two varints for a page's first number and length, and the payload.
 pub fn metadata(data: &[u8]) {
     let _ = parse(&mut Cursor::new(data));
 }

@@ -1,6 +1,8 @@
-//! What the targets in tools/fuzz run. It is here to reach the parsers, and only `cargo fuzz` exports it.
+//! The bodies of the fuzz targets in tools/fuzz. They are in the crate to reach its private parsers, and are
+//! exported only under `cargo fuzz`.
 //!
-//! Each function takes any bytes, and panics if a promise is broken. spec/testing.md gives their forms.
+//! Each function takes any bytes, and panics if a guarantee is broken. spec/testing.md gives the format of
+//! each one's input.
 
 mod archive;
 mod block;

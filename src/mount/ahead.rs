@@ -62,7 +62,8 @@ struct State {
 
 pub struct Ahead {
     archive: Archive,
-    /// Each stream's share of the cache's budget for blocks. It bounds the lead, and the size of a cached block.
+    /// Each stream's share of the cache's budget for blocks. It bounds the lead, and the size of a cached
+    /// block.
     stream_budget: u64,
     state: Mutex<State>,
     job_added: Condvar,

@@ -26,10 +26,11 @@ use crate::error::{Error, Escaped, Result, Within};
 use crate::meta::{Kind, Timestamp};
 use crate::read::Archive;
 
-/// Nothing changes under a mount, so the kernel may keep all that it is told.
-const FOR_GOOD: Duration = Duration::from_secs(u32::MAX as u64);
-/// Programs size their buffers by this, so a larger one would make every short read expand that much text.
-const BEST_READ: u32 = 4096;
+/// Nothing changes in a mount, so the kernel may cache every answer indefinitely.
+const FOREVER: Duration = Duration::from_secs(u32::MAX as u64);
+/// The block size that `stat` reports. Programs size their buffers by it, so a larger one would make every
+/// short read decode that much text.
+const BLOCK_SIZE: u32 = 4096;
 /// Requests to a server overlap, and some threads must be free while others wait for it.
 const REMOTE_THREADS: usize = 16;
 /// One thread decodes ahead for every this many that answer requests.
@@ -72,7 +73,8 @@ impl Mount {
         Ok(Mount { session, volume, interrupts, point, _guardian })
     }
 
-    /// Answers the kernel until the archive is unmounted. Threads remain: the process should then end.
+    /// Serves requests until the archive is unmounted. Background threads keep running, so the process should
+    /// then exit.
     pub fn serve(self) -> Result<()> {
         for worker in 0..(threads(&self.volume.options) / THREADS_PER_WORKER).clamp(1, MAX_WORKERS) {
             let volume = Arc::clone(&self.volume);
@@ -90,7 +92,8 @@ impl Mount {
     }
 }
 
-/// A few even on one core, as a read may wait for a disk or a network; and few enough to bound memory.
+/// The number of threads that serve requests. The default is at least 4 even on one core, since a read may
+/// wait for a disk or a network, and at most 8, to bound memory.
 fn threads(options: &Options) -> usize {
     options.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).clamp(4, 8))
 }
@@ -116,7 +119,7 @@ fn config(source: &str, options: &Options) -> Config {
     config
 }
 
-/// Says what to do about a failure to mount. The directory and the device are known to exist.
+/// Adds advice to the error of a failed mount. The directory and the device are known to exist.
 fn explain(error: io::Error) -> Error {
     let said = error.to_string().trim().replace('\n', "; ");
     let cause = match error.kind() {
@@ -168,12 +171,12 @@ fn attr(stat: &Stat) -> FileAttr {
         uid: stat.uid,
         gid: stat.gid,
         rdev: rustix::fs::makedev(stat.device.0, stat.device.1) as u32,
-        blksize: BEST_READ,
+        blksize: BLOCK_SIZE,
         flags: 0,
     }
 }
 
-/// A `size` of 0 asks how much room the answer needs.
+/// Replies with an attribute or a list of names. A `size` of 0 asks only for the length of the answer.
 fn reply_xattr(answer: Answer<Vec<u8>>, size: u32, reply: ReplyXattr) {
     match answer {
         Ok(bytes) if size == 0 => reply.size(bytes.len() as u32),
@@ -184,7 +187,8 @@ fn reply_xattr(answer: Answer<Vec<u8>>, size: u32, reply: ReplyXattr) {
 }
 
 impl Adapter {
-    /// Does `work`, and returns the reply unless a signal has made `give_up` use it.
+    /// Runs `work`, and returns its result with the reply. If the requesting program gets a signal meanwhile,
+    /// `give_up` sends the reply instead, and the result is `None`.
     fn interruptible<R: Send + 'static, T>(
         &self,
         request: &Request,
@@ -198,10 +202,11 @@ impl Adapter {
         }
     }
 
-    /// Opening needs no state. A kernel that can do without asking is told never to ask again, unless
-    /// it lets in other users than we do: it would serve them from its cache.
-    fn opened(&self, unasked: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
-        if self.offered.contains(unasked) && !self.volume.options.allow_root {
+    /// Replies to an open request. Opening needs no state, so a kernel that supports it is told to stop
+    /// sending them. The exception is `allow_root`: the kernel then admits all users and relies on us to
+    /// refuse them, so without open requests it would serve them from its cache.
+    fn opened(&self, skips_open: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
+        if self.offered.contains(skips_open) && !self.volume.options.allow_root {
             reply.error(Errno::ENOSYS);
         } else {
             reply.opened(FileHandle(0), flags);
@@ -214,7 +219,7 @@ impl Filesystem for Adapter {
         self.offered = config.capabilities();
         let mut wanted =
             InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_CACHE_SYMLINKS;
-        // Checking access lists costs a request for each file, and matters only once others get in.
+        // Checking access lists costs a request for each file, and matters only if other users have access.
         wanted.set(InitFlags::FUSE_POSIX_ACL, self.volume.options.allow_other);
         let refused = |flags| io::Error::other(format!("the kernel refuses {flags:?}"));
         config.add_capabilities(wanted & self.offered).map_err(refused)
@@ -226,7 +231,7 @@ impl Filesystem for Adapter {
         let absent = || Ok(Stat { inode: 0, ..self.volume.stat(parent.0)? });
         let find = || self.volume.lookup(parent.0, name.as_bytes())?.map_or_else(absent, Ok);
         match self.interruptible(request, reply, |reply| reply.error(Errno::EINTR), find) {
-            Some((reply, Ok(stat))) => reply.entry(&FOR_GOOD, &attr(&stat), Generation(0)),
+            Some((reply, Ok(stat))) => reply.entry(&FOREVER, &attr(&stat), Generation(0)),
             Some((reply, Err(error))) => reply.error(errno(error)),
             None => {}
         }
@@ -235,7 +240,7 @@ impl Filesystem for Adapter {
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _serving = self.standby.serve();
         match self.volume.stat(inode.0) {
-            Ok(stat) => reply.attr(&FOR_GOOD, &attr(&stat)),
+            Ok(stat) => reply.attr(&FOREVER, &attr(&stat)),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -305,7 +310,7 @@ impl Filesystem for Adapter {
     ) {
         let _serving = self.standby.serve();
         let add = |name: &OsStr, stat: &Stat, next| {
-            reply.add(INodeNo(stat.inode), next, name, &FOR_GOOD, &attr(stat), Generation(0))
+            reply.add(INodeNo(stat.inode), next, name, &FOREVER, &attr(stat), Generation(0))
         };
         match self.volume.list(inode.0, from, add) {
             Ok(()) => reply.ok(),

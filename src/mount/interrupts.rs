@@ -1,17 +1,18 @@
-//! Lets a signal end the wait of a program whose request is held up by a server.
+//! Lets a signal interrupt a program whose request is waiting for a server.
 //!
-//! fuser does not pass on the kernel's notice of an interrupt, and until it has an answer the program cannot even
-//! be killed. So the signals that it has pending are looked up.
+//! fuser does not pass on the kernel's interrupt requests, and until its request is answered, the program
+//! cannot even be killed. So a thread polls `/proc` for the program's pending signals.
 
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::util::parallel::lock;
 
-/// A request that is only slow is left alone, since a program that has mapped the file would get SIGBUS.
+/// A request is interrupted only after this long, because a program that has mapped the file would get
+/// SIGBUS.
 const STALLED: Duration = Duration::from_millis(500);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
-/// Signals that ask no program to stop waiting.
+/// Signals that do not interrupt a request.
 const ROUTINE: [i32; 10] = [
     libc::SIGCHLD,
     libc::SIGCONT,
@@ -34,13 +35,14 @@ struct Waiting {
 
 #[derive(Default)]
 pub struct Interrupts {
-    /// The requests in hand, and how many there have been.
+    /// The requests in progress, and the number of requests so far.
     waiting: Mutex<(Vec<Waiting>, u64)>,
     has_some: Condvar,
 }
 
 impl Interrupts {
-    /// Does `work` for a thread of some program. The reply comes back unless `give_up` has had it meanwhile.
+    /// Runs `work` for the thread with this id, and returns its result with the reply. If the thread gets a
+    /// signal meanwhile, the reply goes to `give_up`, and the result is `None`.
     pub fn guard<R: Send + 'static, T>(
         &self,
         thread: u32,
@@ -63,7 +65,7 @@ impl Interrupts {
         lock(&reply).take().map(|reply| (reply, result))
     }
 
-    /// Gives up the requests that have been interrupted, for as long as the process lives.
+    /// Fails the requests whose threads have a signal pending, for as long as the process lives.
     pub fn watch(&self) -> ! {
         loop {
             drop(self.has_some.wait_while(lock(&self.waiting), |waiting| waiting.0.is_empty()));

@@ -6,8 +6,8 @@ use crate::error::{Error, Result};
 
 const MAX_THREADS: u32 = 64;
 
-/// These speak to mount(8) or systemd, or ask for what always holds or cannot matter when nothing
-/// is written. mount(8) says `rw` whenever the user did not say `ro`.
+/// Options that are accepted and ignored. They are meant for mount(8) or systemd, or are always in effect, or
+/// cannot matter on a read-only file system. mount(8) says `rw` whenever the user did not say `ro`.
 const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users owner group comment ro rw \
     default_permissions atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime \
     lazytime nolazytime sync async dirsync iversion noiversion silent loud nonempty";
@@ -28,12 +28,12 @@ pub struct Options {
     /// What the mount table calls the source.
     pub fsname: Option<String>,
     pub threads: Option<usize>,
-    /// The bytes of memory for dictionaries.
+    /// The budget of the archive's cache, in bytes.
     pub dictionary_memory: Option<u64>,
 }
 
 impl Options {
-    /// Reads a list with commas between; a later option overrides an earlier one.
+    /// Parses a comma-separated list. A later option overrides an earlier one.
     pub fn parse(list: &str) -> Result<Options> {
         let mut options = Options::default();
         for option in list.split(',').map(str::trim).filter(|option| !option.is_empty()) {
@@ -51,7 +51,7 @@ impl Options {
                 ("suid" | "nosuid", "") => options.suid = name == "suid",
                 ("dev" | "nodev", "") => options.dev = name == "dev",
                 ("exec" | "noexec", "") => options.noexec = name == "noexec",
-                // To the kernel, the last number means nobody.
+                // The kernel reserves the highest number to mean "no id".
                 ("uid", _) => options.uid = Some(number(0, u32::MAX - 1)?),
                 ("gid", _) => options.gid = Some(number(0, u32::MAX - 1)?),
                 ("threads", _) => options.threads = Some(number(1, MAX_THREADS)? as usize),

@@ -1,8 +1,9 @@
-//! Which threads wait for the kernel's next request.
+//! Controls how many threads wait for the kernel's next request.
 //!
-//! The kernel hands requests to waiting threads in rotation, so a lone reader would meet a sleeping
-//! thread with cold caches each time; that costs more than the read. So while one thread keeps up,
-//! the others stand by, and it looks out for the next request for a moment before it sleeps.
+//! The kernel hands requests to waiting threads in rotation. A single reader would therefore always be served
+//! by a thread that was asleep and has cold caches, which costs more than the read itself. So while one
+//! thread keeps up, the others stand by outside the kernel, and that thread polls for the next request
+//! briefly before it sleeps.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -10,17 +11,17 @@ use std::time::{Duration, Instant};
 
 use crate::util::parallel::lock;
 
-/// If no request starts for this long, the threads that stand by go back to the kernel: either all
-/// is quiet, or the thread on duty is held up.
-const PATIENCE: Duration = Duration::from_millis(10);
+/// If no request starts for this long, the threads that stand by go back to the kernel: either the mount is
+/// idle, or the active thread is blocked.
+const IDLE_TIMEOUT: Duration = Duration::from_millis(10);
 /// A request that takes longer is waiting for a disk or a network, where threads should overlap.
 const QUICK: Duration = Duration::from_millis(1);
 /// Threads stand by only after this many quick requests in a row.
-const CALM: u64 = 16;
-/// How long a thread looks out: enough for a reader to wake up and ask again.
-const LOOK_OUT: Duration = Duration::from_micros(100);
-/// The most requests that go without a look-out, when look-outs keep finding nothing.
-const MAX_REST: u32 = 256;
+const QUICK_STREAK: u64 = 16;
+/// How long a thread polls: enough for a reader to wake up and ask again.
+const POLL_TIME: Duration = Duration::from_micros(100);
+/// When polling keeps finding nothing, it backs off exponentially, to once in this many requests.
+const MAX_BACKOFF: u32 = 256;
 
 #[derive(Default)]
 struct State {
@@ -31,9 +32,9 @@ struct State {
     called: usize,
     requests: u64,
     quick_in_a_row: u64,
-    /// The requests until the next look-out, and what that was last set to.
-    rest: u32,
-    last_rest: u32,
+    /// The number of requests until the next poll, and the value that it was last set to.
+    backoff: u32,
+    last_backoff: u32,
 }
 
 pub struct Standby {
@@ -41,11 +42,12 @@ pub struct Standby {
     pub device: OnceLock<OwnedFd>,
     state: Mutex<State>,
     call: Condvar,
-    /// With one core, looking out would only keep the reader from running.
+    /// With one core, polling would only keep the reader from running.
     spare_core: bool,
 }
 
-/// One request's time on a thread. Drop it after the reply: that may block.
+/// A guard for the time in which a thread serves one request. Dropping it may block, so do that after the
+/// reply.
 pub struct Serving<'a> {
     standby: &'a Standby,
     start: Instant,
@@ -89,7 +91,7 @@ impl Standby {
         state.standing_by += 1;
         loop {
             let seen = state.requests;
-            let waited = self.call.wait_timeout_while(state, PATIENCE, |state| state.called == 0);
+            let waited = self.call.wait_timeout_while(state, IDLE_TIMEOUT, |state| state.called == 0);
             state = waited.unwrap_or_else(PoisonError::into_inner).0;
             if state.called > 0 || state.requests == seen {
                 break;
@@ -100,34 +102,36 @@ impl Standby {
         state.listening += 1;
     }
 
-    fn look_out(&self) {
+    fn poll_briefly(&self) {
         let start = Instant::now();
         let mut found = false;
-        while !found && start.elapsed() < LOOK_OUT {
+        while !found && start.elapsed() < POLL_TIME {
             found = self.request_waits();
         }
         let mut state = self.state();
-        // On a busy machine, or with a slow reader, looking only wastes the core.
-        state.last_rest = if found { state.last_rest / 2 } else { (2 * state.last_rest + 1).min(MAX_REST) };
-        state.rest = if found { 0 } else { state.last_rest };
+        // On a busy machine, or with a slow reader, polling only wastes the core.
+        state.last_backoff =
+            if found { state.last_backoff / 2 } else { (2 * state.last_backoff + 1).min(MAX_BACKOFF) };
+        state.backoff = if found { 0 } else { state.last_backoff };
     }
 }
 
 impl Drop for Serving<'_> {
     fn drop(&mut self) {
-        let (standby, quick) = (self.standby, self.start.elapsed() < QUICK);
+        let standby = self.standby;
+        let quick = self.start.elapsed() < QUICK;
         let mut state = standby.state();
         state.quick_in_a_row = if quick { state.quick_in_a_row + 1 } else { 0 };
-        let calm = state.quick_in_a_row >= CALM;
-        if calm && state.listening > 0 {
+        let keeps_up = state.quick_in_a_row >= QUICK_STREAK;
+        if keeps_up && state.listening > 0 {
             return standby.stand_by(state);
         }
         state.listening += 1;
-        if state.rest > 0 {
-            state.rest -= 1;
-        } else if calm && standby.spare_core {
+        if state.backoff > 0 {
+            state.backoff -= 1;
+        } else if keeps_up && standby.spare_core {
             drop(state);
-            standby.look_out();
+            standby.poll_briefly();
         }
     }
 }
@@ -139,9 +143,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_thread_that_stands_by_returns_while_the_one_on_duty_is_held_up() {
+    fn a_thread_that_stands_by_returns_while_the_active_one_is_blocked() {
         let standby = Standby::new(2);
-        let (first, _held_up) = (standby.serve(), standby.serve());
+        let (first, _blocked) = (standby.serve(), standby.serve());
         std::mem::forget(first);
         standby.stand_by(standby.state());
         let state = standby.state();

@@ -58,7 +58,7 @@ fn find(table: &[u8], directory: &Path) -> Option<Mounted> {
     })
 }
 
-/// A directory, and what was mounted on it when it was looked at.
+/// A mount point: a directory, and what was mounted on it when this value was made.
 #[derive(Clone, Debug)]
 pub struct Point {
     pub path: PathBuf,
@@ -66,7 +66,8 @@ pub struct Point {
 }
 
 impl Point {
-    /// Asks nothing of the file system that is mounted there, as its daemon may be gone.
+    /// Looks a directory up in the mount table. It sends no request to a file system that is mounted there,
+    /// whose daemon may be gone.
     pub fn new(directory: &Path) -> Result<Point> {
         let look = || -> Result<Point> {
             let directory: PathBuf = directory.components().collect();
@@ -83,7 +84,8 @@ impl Point {
         Error::invalid(cause).within(Escaped::path(&self.path))
     }
 
-    /// The kernel answers `stat` from its cache, but always passes `statfs` on.
+    /// Whether the mount's daemon is gone. This uses `statfs`, because the kernel answers `stat` from its
+    /// cache.
     pub fn is_stale(&self) -> bool {
         matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
@@ -104,16 +106,17 @@ impl Point {
         }
     }
 
-    /// Whether the mount that was here still is. The user may have detached it and mounted another.
+    /// Whether the same mount is still here. The user may have detached it and mounted another.
     pub fn is_unchanged(&self) -> bool {
         Point::new(&self.path).is_ok_and(|now| now.mounted == self.mounted)
     }
 
-    /// Starts a process that clears this mount if it is stale once the result is dropped, or this process is killed.
-    /// The helper's own way to do that works only for mounts that let other users in.
+    /// Starts a process that waits until the result is dropped or this process dies, and then clears the
+    /// mount if it is stale. fusermount's own `auto_unmount` works only with `allow_other` or `allow_root`.
     pub fn guard(&self) -> Result<Child> {
         let mut shell = Command::new("/bin/sh");
-        // They are not arguments, so that whoever kills the daemon by its command line spares this.
+        // These are passed in the environment, so that killing the daemon by its command line does not kill
+        // this too.
         shell.env("PROGRAM", std::env::current_exe()?).env("DIRECTORY", &self.path);
         shell
             .args(["-c", r#"read -r line; exec "$PROGRAM" umount --stale "$DIRECTORY""#])
@@ -139,7 +142,7 @@ impl Point {
                 result => result.map_err(io::Error::from).within(Escaped::path(&self.path)),
             }
         };
-        // Whoever still holds a stale mount has nothing left to lose.
+        // A stale mount is detached even if it is in use, since its open files have already stopped working.
         detach(lazy).or_else(|error| if !lazy && self.is_stale() { detach(true) } else { Err(error) })
     }
 

@@ -1,4 +1,4 @@
-//! The file system's logic, unmounted.
+//! Tests of the file system's logic that need no mount.
 
 use std::io::Cursor;
 
@@ -54,7 +54,7 @@ fn a_listing_resumes_at_any_position_and_leaves_out_names_that_the_kernel_refuse
 }
 
 #[test]
-fn hard_links_are_one_inode_and_copies_are_two() {
+fn hard_links_share_an_inode_and_duplicates_do_not() {
     let volume = volume(|writer| {
         writer.add_file("b", &Metadata::new(Kind::File), &b"same"[..])?;
         writer.add_file("copy", &Metadata::new(Kind::File), &b"same"[..])?;

@@ -1,4 +1,4 @@
-//! What the file system answers. Nothing here knows FUSE.
+//! The logic of the file system, independent of FUSE.
 
 use std::ffi::OsStr;
 use std::sync::Mutex;
@@ -19,11 +19,13 @@ pub type Answer<T> = Result<T, Errno>;
 
 /// The unit of `statfs`.
 pub const UNIT: u32 = 4096;
-/// One longer name makes many kernels refuse a directory's whole listing.
+/// The longest name that is listed. A single longer one makes many kernels refuse the directory's whole
+/// listing.
 pub const MAX_NAME: usize = 1024;
-/// Linux takes no longer target of a symbolic link.
+/// The longest target of a symbolic link that Linux accepts.
 const MAX_TARGET: usize = 4095;
-/// `stat` must be quick, so it looks for holes only in files of this size, and in so many blocks.
+/// `stat` must be quick, so it looks for holes only in files of at least this size, and only in their first
+/// [`MAX_BLOCKS_SEEN`] blocks.
 const MIN_SPARSE: u64 = 64 << 10;
 const MAX_BLOCKS_SEEN: usize = 1 << 14;
 
@@ -53,7 +55,8 @@ pub struct Volume {
 
 impl Volume {
     pub fn new(archive: Archive, options: Options) -> crate::Result<Volume> {
-        // Without its root the mount could answer nothing, so the caller should hear now.
+        // Without its root directory the mount could answer nothing, so that error is reported before
+        // mounting.
         let top = archive.resolve(&options.subdir, true)?;
         archive.read_dir(&top)?;
         Ok(Volume {
@@ -65,7 +68,7 @@ impl Volume {
         })
     }
 
-    /// Loads what the first reads would otherwise wait for. They report any error.
+    /// Loads what the first reads would otherwise wait for. Errors are left for those reads to report.
     pub fn warm(&self) {
         let _ = self.archive.block(0);
         let _ = self.archive.preload_dictionaries();
@@ -113,8 +116,8 @@ impl Volume {
         })
     }
 
-    /// The runs of `extent` from `from` on, a block each: start, end, and whether it is a hole.
-    /// What the index cannot tell counts as data, which a read then reports.
+    /// For each block of `extent` from offset `from` on: its start, its end, and whether it is a hole. Where
+    /// the index is damaged, the rest counts as data, so that a read reports the damage.
     fn runs(&self, extent: Extent, mut from: u64) -> impl Iterator<Item = (u64, u64, bool)> {
         std::iter::from_fn(move || {
             if from >= extent.len {
@@ -142,8 +145,8 @@ impl Volume {
         child.map(|child| self.describe(&child)).transpose()
     }
 
-    /// Offers a directory's entries from position `from` on, each with the position after it, until
-    /// `full` says that one did not fit. `.` and `..` come first.
+    /// Passes a directory's entries from position `from` on to `full`, each with the position after it, until
+    /// `full` returns true because one did not fit. `.` and `..` come first.
     pub fn list(
         &self,
         inode: u64,
@@ -161,8 +164,9 @@ impl Volume {
                 return Ok(());
             }
         }
-        // Past those two, a position stands for the entry before it.
-        let (mut offered, after) = (from < 2, (from > 2).then(|| self.archive.entry(from - 2)).transpose());
+        // Beyond those two, a position is the id of the last entry that was listed, plus 2.
+        let after = (from > 2).then(|| self.archive.entry(from - 2)).transpose();
+        let mut offered = from < 2;
         let after = match after {
             Err(error) if error.kind() == ErrorKind::InvalidInput => return Ok(()),
             after => after.map_err(|error| self.fail(error))?,
@@ -180,7 +184,7 @@ impl Volume {
                 }
                 Ok((stat, child)) if full(child.name(), &stat, child.id + 2) => break,
                 Ok(_) => offered = true,
-                // What came before the damage is delivered; the next call starts at it, and fails.
+                // The entries before the damage are delivered. The next call starts at the damage, and fails.
                 Err(_) if offered => break,
                 Err(errno) => return Err(errno),
             }
@@ -208,7 +212,7 @@ impl Volume {
         }
     }
 
-    /// Where the next hole, or the next data, starts. A file ends in a hole, as POSIX has it.
+    /// Where the next hole, or the next data, starts. As in POSIX, the end of a file counts as a hole.
     pub fn seek(&self, inode: u64, from: u64, hole: bool) -> Answer<u64> {
         let extent = self.entry(inode)?.node().extent;
         let found = self.runs(extent, from).find(|run| run.2 == hole).map(|run| run.0);
@@ -221,7 +225,8 @@ impl Volume {
         found.map(|xattr| xattr.1.clone()).ok_or(Errno::NODATA)
     }
 
-    /// The names, each ended by a NUL. As on other file systems, only root sees the trusted ones.
+    /// The names of the extended attributes, each ended by a NUL. As on other file systems, only root sees
+    /// the trusted ones.
     pub fn xattr_names(&self, inode: u64, root: bool) -> Answer<Vec<u8>> {
         let entry = self.entry(inode)?;
         let shown = entry.metadata().xattrs.iter().filter(|xattr| root || !xattr.0.starts_with(b"trusted."));

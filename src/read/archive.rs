@@ -291,7 +291,8 @@ impl Archive {
         self.store.pages.entry_page(self.index(), id)
     }
 
-    /// The stored bytes of dictionary `number`, which counts from 1. Damage that its parity repairs is logged.
+    /// The stored bytes of dictionary `number`, which counts from 1. Damage that its parity repairs is
+    /// logged.
     pub(crate) fn stored_dictionary(&self, number: u32) -> Result<Vec<u8>> {
         self.store.index.stored_dictionary(number)
     }
@@ -316,8 +317,8 @@ impl Archive {
         self.store.dictionaries.phrasebook(self.index(), number, expand)
     }
 
-    /// The phrases of dictionary `number`, with every rule of it and of its base expanded and checked. Readers
-    /// use the expansion for as long as the caller holds the result.
+    /// The phrases of dictionary `number`, with every rule of it and of its base expanded and checked.
+    /// Readers use the expansion for as long as the caller holds the result.
     pub(crate) fn expanded_phrasebook(&self, number: u32) -> Result<Phrasebook> {
         let phrasebook = self.phrasebook(number, Expand::Always)?;
         phrasebook.expand().map(|()| phrasebook)

@@ -1,4 +1,4 @@
-//! The rules of an index that span its pages.
+//! Checks the rules of the index that no single page can show to be broken.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,16 +11,16 @@ use crate::format::index::Tally;
 use crate::format::pages::Node;
 use crate::format::record::{MAX_DEPTH, MAX_PATH, bad_entry};
 
-/// A directory whose children are still to come.
+/// A directory whose children have not all been seen yet.
 struct Directory {
     id: u64,
     children: Range<u64>,
     depth: u32,
-    /// The length of its path and slash.
+    /// The length of its path, including the final slash.
     prefix: u32,
 }
 
-/// Stands for a set of keys and entry numbers, in any order.
+/// A hash of a set of keys and entry numbers that does not depend on their order.
 #[derive(Default, PartialEq)]
 struct KeySum(u64);
 
@@ -37,7 +37,8 @@ impl Archive {
         for block in self.blocks() {
             block?;
         }
-        let (tiers, mut tally) = (&self.index().tiers, Tally::default());
+        let tiers = &self.index().tiers;
+        let mut tally = Tally::default();
         for tier in tiers {
             tally = self.check_tier(tier)?;
         }
@@ -54,14 +55,18 @@ impl Archive {
         Ok(())
     }
 
-    /// Checks that a tier's entries form a tree, and that its bounds and hashes find them.
+    /// Checks that a tier's entries form a tree, and that its page bounds and hash pages agree with them.
     fn check_tier(&self, tier: &Tier) -> Result<Tally> {
-        let (mut waiting, mut previous) = (VecDeque::<Directory>::new(), None::<Node>);
-        let (mut tally, mut keys, mut page) = (Tally::default(), KeySum::default(), 0);
+        let mut waiting = VecDeque::<Directory>::new();
+        let mut previous = None::<Node>;
+        let mut tally = Tally::default();
+        let mut keys = KeySum::default();
+        let mut page = 0;
         for found in tier.nodes(self.source(), self.text_len()) {
             let (id, node) = found?;
             let refuse = |fault| Err(bad_entry(&node.name, fault).within("index"));
-            let (mut depth, mut prefix, number) = (0, 0, id - tier.first_id);
+            let number = id - tier.first_id;
+            let (mut depth, mut prefix) = (0, 0);
             if number > 0 {
                 let holds = |directory: &&mut Directory| {
                     (directory.id, directory.children.start) == (node.parent, id)
@@ -89,7 +94,7 @@ impl Archive {
                 && node.links == 0
                 && tier.first_id == self.index().tiers[0].first_id
             {
-                return refuse("it hides nothing, as its tier is the lowest");
+                return refuse("it marks a removal, but its tier is the oldest");
             } else if node.inode != id {
                 let (page, index) = self.node(node.inode)?;
                 let first = &page[index];
@@ -117,7 +122,8 @@ impl Archive {
     }
 
     fn listed_keys(&self, tier: &Tier) -> Result<KeySum> {
-        let (mut sum, mut last) = (KeySum::default(), (0, 0));
+        let mut sum = KeySum::default();
+        let mut last = (0, 0);
         for page in 0..tier.entries.hash_pages.len() {
             for row in tier.hash_page(self.source(), page)? {
                 if row < std::mem::replace(&mut last, row) {

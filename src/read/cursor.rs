@@ -133,8 +133,8 @@ impl Cursor {
         Ok(())
     }
 
-    /// Fills the start of `out`, which is not empty, with the text from `offset` on. Returns how many bytes that
-    /// is: at least one, and none beyond a damaged block.
+    /// Fills the start of `out`, which is not empty, with the text from `offset` on. Returns how many bytes
+    /// that is: at least one, and none beyond a damaged block.
     pub fn read_some(&mut self, archive: &Archive, offset: u64, out: &mut [u8]) -> Result<usize> {
         self.move_to(archive, offset);
         if !self.has_decoded(offset) {

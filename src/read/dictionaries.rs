@@ -243,7 +243,8 @@ impl Index {
         listed.map_or(DictionaryHeader::SINGLE_BYTES, |listed| listed.preface)
     }
 
-    /// The stored bytes of dictionary `number`, which counts from 1. Damage that its parity repairs is logged.
+    /// The stored bytes of dictionary `number`, which counts from 1. Damage that its parity repairs is
+    /// logged.
     pub fn stored_dictionary(&self, number: u32) -> Result<Vec<u8>> {
         let mut damaged = false;
         let stored = self.read_dictionary(number, |_| damaged = true)?;

@@ -1,5 +1,5 @@
-//! A directory's entries. In an archive that has been appended to, they lie in several tiers of the
-//! index, and of those with one name the highest counts.
+//! Lists a directory, and finds a name in it. After appends, a directory's entries are spread over several
+//! tiers of the index. Where several tiers have the same name, the newest hides the others.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,18 +11,18 @@ use crate::format::pages::Node;
 use crate::format::record::{MAX_DEPTH, bad_entry};
 use crate::meta::Kind;
 
-/// What one tier has in a directory.
+/// The position in one tier's part of a directory.
 #[derive(Debug)]
 struct TierListing {
     directory: u64,
     rest: Range<u64>,
-    /// The entry before those, and whether it is still to be given out.
+    /// The entry that was read last. `is_pending` says that it has not been returned yet.
     last: Option<Entry>,
     is_pending: bool,
 }
 
 impl Archive {
-    /// The directory and those that it goes on in, from the top tier down.
+    /// The directory's node in each tier that has a part of it, the newest first.
     pub(crate) fn directory_chain(&self, directory: &Entry) -> Result<Vec<Entry>> {
         let mut chain = vec![directory.clone()];
         while let Some(last) = chain.last()
@@ -36,24 +36,25 @@ impl Archive {
     /// The entry called `name` in `directory`.
     pub(crate) fn child(&self, directory: &Entry, name: &[u8]) -> Result<Option<Entry>> {
         if directory.node().below.is_none() {
-            return self.settle(self.search(directory, name)?.ok().into_iter().map(Ok));
+            return self.visible(self.search(directory, name)?.ok().into_iter().map(Ok));
         }
         let chain = self.directory_chain(directory)?;
-        self.settle(
+        self.visible(
             chain.iter().filter_map(|directory| self.search(directory, name).map(Result::ok).transpose()),
         )
     }
 
-    /// The entry that shows of those with one name, from the top tier down. Each directory among them
-    /// can go on only in the next, so no two share what lies below them.
-    fn settle(&self, mut namesakes: impl Iterator<Item = Result<Entry>>) -> Result<Option<Entry>> {
-        let Some(top) = namesakes.next().transpose()? else { return Ok(None) };
+    /// Returns the visible one of the entries with one name, which come newest first. It checks that each
+    /// directory among them continues only the next, so that no two directories can share their contents.
+    fn visible(&self, mut same_name: impl Iterator<Item = Result<Entry>>) -> Result<Option<Entry>> {
+        let Some(top) = same_name.next().transpose()? else { return Ok(None) };
         let mut below = self.index().id_below(top.id, top.node()).within(self.name())?;
         while let Some(id) = below {
             let next =
-                namesakes.next().transpose()?.filter(|next| next.id == id && next.kind() == Kind::Directory);
+                same_name.next().transpose()?.filter(|next| next.id == id && next.kind() == Kind::Directory);
             let next = next.ok_or_else(|| {
-                bad_entry(&top.node().name, "the directory goes on in another").within(self.name())
+                bad_entry(&top.node().name, "the directory continues one with another name")
+                    .within(self.name())
             })?;
             below = self.index().id_below(next.id, next.node()).within(self.name())?;
         }
@@ -62,8 +63,8 @@ impl Archive {
 
     /// The entry called `name` in one tier's part of a directory, or else the id that it would have.
     fn search(&self, directory: &Entry, name: &[u8]) -> Result<Result<Entry, u64>> {
-        let (Range { mut start, mut end }, mut last) =
-            (self.page_for(directory.node().children.clone(), name), None);
+        let Range { mut start, mut end } = self.page_for(directory.node().children.clone(), name);
+        let mut last = None;
         while start < end {
             let entry = self.entry_near(last.as_ref(), start + (end - start) / 2)?;
             self.check_parent(directory.id, &entry)?;
@@ -77,7 +78,8 @@ impl Archive {
         Ok(Err(start))
     }
 
-    /// Narrows a directory's children to those of the one page that can have `name`, if the root tells that.
+    /// Narrows a directory's children to the one page that can have `name`. Format 1 lacks the bounds for
+    /// that.
     fn page_for(&self, children: Range<u64>, name: &[u8]) -> Range<u64> {
         let tier = &self.index().tiers[self.index().tier_of(children.start)];
         if children.is_empty() || tier.version == 1 {
@@ -97,7 +99,8 @@ impl Archive {
         children.start.max(tier.first_id + ids.start)..children.end.min(tier.first_id + ids.end)
     }
 
-    /// With one parent each, and that an earlier entry, the directories cannot but form a tree.
+    /// Checks an entry's parent. If each entry has one parent, which precedes it, the directories form a
+    /// tree.
     fn check_parent(&self, directory: u64, entry: &Entry) -> Result<()> {
         if entry.node().parent != directory {
             return Err(bad_entry(&entry.node().name, "two directories hold it").within(self.name()));
@@ -107,8 +110,10 @@ impl Archive {
 
     /// The directory that holds an entry; the root holds itself.
     pub(crate) fn parent(&self, entry: &Entry) -> Result<Entry> {
-        // An entry names the directory in its own tier, which a higher tier may have changed since.
-        let (mut directory, mut names) = (self.entry(entry.node().parent)?, Vec::new());
+        // An entry points to its parent's node in its own tier, but a newer tier may have replaced that node.
+        // So the parent's path is looked up again from the root.
+        let mut directory = self.entry(entry.node().parent)?;
+        let mut names = Vec::new();
         while self.index().tier_of(directory.id) + 1 < self.index().tiers.len() && names.len() < MAX_DEPTH {
             if directory.id == directory.node().parent {
                 directory = self.entry(0)?;
@@ -142,13 +147,15 @@ impl Archive {
         }
     }
 
-    /// Every entry with its id, breadth first from the root. Each names the directory that shows as its parent.
+    /// Every entry with its id, breadth first from the root. Each node's parent is the id of the visible
+    /// directory.
     pub(crate) fn nodes(&self) -> Box<dyn Iterator<Item = Result<(u64, Node)>> + '_> {
         if let [tier] = &self.index().tiers[..] {
-            // Read past the cache.
+            // A single tier is already in this order, and reading it directly leaves the cache alone.
             return Box::new(tier.nodes(self.source(), self.text_len()));
         }
-        let (mut directories, mut listing) = (VecDeque::from([0]), None::<(u64, ReadDir)>);
+        let mut directories = VecDeque::from([0]);
+        let mut listing = None::<(u64, ReadDir)>;
         let mut next = move || loop {
             if let Some((parent, children)) = &mut listing
                 && let Some(child) = children.next().transpose()?
@@ -169,12 +176,12 @@ impl Archive {
 pub struct ReadDir {
     pub(super) archive: Archive,
     failed: Option<Error>,
-    /// From the top tier down.
+    /// The newest tier first.
     listings: Vec<TierListing>,
 }
 
 impl TierListing {
-    /// Makes the next entry pending, if there is one and none is.
+    /// Reads the next entry, unless one is pending or none is left.
     fn fill(&mut self, archive: &Archive) -> Result<()> {
         if !self.is_pending
             && let Some(id) = self.rest.next()
@@ -202,7 +209,7 @@ impl ReadDir {
             listing.fill(&self.archive)?;
             let Some(entry) = listing.pending().cloned() else { return Ok(None) };
             listing.is_pending = false;
-            if let Some(shown) = self.archive.settle([Ok(entry)].into_iter())? {
+            if let Some(shown) = self.archive.visible([Ok(entry)].into_iter())? {
                 return Ok(Some(shown));
             }
         }
@@ -212,11 +219,12 @@ impl ReadDir {
             let Some(least) = pending.min_by_key(|entry| &entry.node().name).cloned() else {
                 return Ok(None);
             };
-            let is_namesake = |entry: &&Entry| entry.id == least.id || entry.node().name == least.node().name;
-            let namesakes = self.listings.iter().filter_map(TierListing::pending).filter(is_namesake);
-            let shown = self.archive.settle(namesakes.cloned().map(Ok))?;
+            let has_that_name =
+                |entry: &&Entry| entry.id == least.id || entry.node().name == least.node().name;
+            let same_name = self.listings.iter().filter_map(TierListing::pending).filter(has_that_name);
+            let shown = self.archive.visible(same_name.cloned().map(Ok))?;
             for listing in &mut self.listings {
-                listing.is_pending &= listing.last.as_ref().filter(is_namesake).is_none();
+                listing.is_pending &= listing.last.as_ref().filter(has_that_name).is_none();
             }
             if shown.is_some() {
                 return Ok(shown);

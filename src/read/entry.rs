@@ -15,7 +15,7 @@ pub struct Entry {
     page: Arc<Vec<Node>>,
     index: usize,
     pub(crate) id: u64,
-    /// The archive that it came from.
+    /// The id of the archive that it came from.
     pub(super) archive: u64,
 }
 
@@ -29,7 +29,7 @@ impl Entry {
         OsStr::from_bytes(&self.node().name)
     }
 
-    /// Its type.
+    /// Whether it is a file, a directory, a link, or a special file.
     pub fn kind(&self) -> Kind {
         self.node().meta.kind
     }
@@ -50,7 +50,8 @@ impl Entry {
     }
 
     /// The first 16 bytes of the BLAKE3 hash of a regular file's contents. Runs of 16 MiB of zeros or
-    /// more are hashed by their lengths. A file has none if it was packed by version 1, or joined from pieces.
+    /// more are hashed by their lengths. A file has none if it was packed by version 1, or joined from
+    /// pieces.
     pub fn hash(&self) -> Option<[u8; 16]> {
         let node = self.node();
         let is_empty = node.meta.kind == Kind::File && node.extent.len == 0;
@@ -82,7 +83,7 @@ impl Archive {
         Ok(Entry { page, index, id, archive: self.id() })
     }
 
-    /// The same, without a look-up if it shares a page with `near`.
+    /// The entry with this id. It takes no look-up if it is on the same page of the index as `near`.
     pub(super) fn entry_near(&self, near: Option<&Entry>, id: u64) -> Result<Entry> {
         let same_page = near.and_then(|near| {
             let index = (near.index as u64 + id)

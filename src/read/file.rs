@@ -18,7 +18,8 @@ const GROWTH: u64 = 1 << 20;
 /// An open file of an archive; see [`Archive::open_file`].
 ///
 /// It implements [`Read`], [`BufRead`] and [`Seek`], and needs no `BufReader`. It is made for reading in
-/// order: it decodes whole blocks and prefetches. For reads at random, [`Archive::read_at`] needs no open file.
+/// order: it decodes whole blocks and prefetches. For reads at random, [`Archive::read_at`] needs no open
+/// file.
 pub struct File {
     archive: Archive,
     entry: Entry,

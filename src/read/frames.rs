@@ -23,7 +23,8 @@ pub enum Step {
 
 pub struct Frames<R> {
     input: R,
-    /// Tells the input that the bytes at a place failed a checksum. Returns true if it will supply them again.
+    /// Tells the input that the bytes at a place failed a checksum. Returns true if it will supply them
+    /// again.
     reject: fn(&mut R, Place) -> bool,
     buffer: Vec<u8>,
     /// `buffer[at..filled]` has been read from the input and not yet consumed.
@@ -140,8 +141,8 @@ impl<R: Read> Frames<R> {
         self.offset += len as u64;
     }
 
-    /// Reads the archive's header, and returns a gap if it is damaged. A file with the wrong magic number still
-    /// counts as an archive if a valid frame starts within its first `reach` bytes.
+    /// Reads the archive's header, and returns a gap if it is damaged. A file with the wrong magic number
+    /// still counts as an archive if a valid frame starts within its first `reach` bytes.
     pub fn header(&mut self, reach: u64) -> Result<Option<Step>> {
         let bytes = self.ahead(header::HEADER_LEN)?;
         let error = match tolerate(header::read_header(bytes))? {

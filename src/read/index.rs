@@ -1,6 +1,7 @@
 //! Reads an archive's index a page at a time.
 //!
-//! An entry's *id* counts through the tiers from the top, so the root directory's is 0.
+//! Each tier numbers its entries from 0. An entry's *id* is unique in the archive: ids run through the tiers
+//! from the newest to the oldest, so the root directory has id 0.
 
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use crate::format::pages::{self, Node, Row};
 use crate::format::record::bad_entry;
 use crate::source::bytes::Source;
 
-/// A block as the index has it.
+/// A block's number and its row in the index, which is enough to read it.
 #[derive(Clone, Copy, Debug)]
 pub struct BlockRef {
     pub number: u64,
@@ -23,7 +24,7 @@ pub struct BlockRef {
     pub newlines_before: u64,
 }
 
-/// A page of rows, with the keys that are searched kept dense.
+/// A page of block rows. The two keys for binary searches have arrays of their own, to save cache misses.
 pub struct BlockPage {
     /// The number of its first block.
     pub first: u64,
@@ -47,9 +48,9 @@ pub struct Index {
     pub len: u64,
     pub digest: Option<[u8; 32]>,
     pub tally: Tally,
-    /// Of all tiers.
+    /// The blocks, dictionaries and other frames of all tiers together.
     pub contents: Contents,
-    /// From the lowest.
+    /// The oldest first.
     pub tiers: Vec<Tier>,
 }
 
@@ -60,13 +61,14 @@ pub struct Tier {
     /// The id of its entry 0.
     pub first_id: u64,
     pub entries: EntryPages,
-    /// The dictionaries and the blocks of the tiers below.
+    /// The number of dictionaries, and of blocks, in the older tiers.
     pub dictionaries_before: usize,
     pub blocks_before: u64,
 }
 
 impl Tier {
-    /// The tier whose root frame is here, by itself, and the rest of that root.
+    /// Reads the root frame at `place`. Returns its tier, numbered as if it were the only one, and its other
+    /// fields.
     pub fn read(source: &dyn Source, place: Place) -> Result<(Tier, Root)> {
         if place.len as usize > frame::HEADER_LEN + MAX_ROOT {
             return Err(Error::damaged("the end frame does not point to a root"));
@@ -82,7 +84,7 @@ impl Tier {
         ))
     }
 
-    /// The nodes of a page, with their numbers made ids.
+    /// The nodes of a page, with their entry numbers converted to ids.
     pub fn entry_page(&self, source: &dyn Source, page: usize, text_len: u64) -> Result<Vec<Node>> {
         let entries = &self.entries;
         let parse = |payload: &[u8]| {
@@ -97,7 +99,7 @@ impl Tier {
         Ok(nodes)
     }
 
-    /// Every node with its id, also those that a higher tier hides.
+    /// Every node with its id, including those that a newer tier hides.
     pub fn nodes(&self, source: &dyn Source, text_len: u64) -> impl Iterator<Item = Result<(u64, Node)>> {
         (0..self.entries.pages.len()).flat_map(move |page| match self.entry_page(source, page, text_len) {
             Ok(nodes) => {
@@ -141,8 +143,10 @@ impl Index {
         if top.0.version != end.version() {
             return Err(Error::damaged("the end frame does not point to a root"));
         }
-        let (below, tally) = (top.1.below.clone(), top.1.tally);
-        let (mut contents, mut tiers) = (Contents::default(), Vec::<Tier>::new());
+        let below = top.1.below.clone();
+        let tally = top.1.tally;
+        let mut contents = Contents::default();
+        let mut tiers = Vec::<Tier>::new();
         for read in below.iter().map(|&place| Tier::read(&*source, place).within("index")).chain([Ok(top)]) {
             let (tier, root) = read?;
             if root.below != below[..tiers.len()] {
@@ -169,22 +173,23 @@ impl Index {
         self.tiers[self.tiers.len() - 1].version
     }
 
-    /// Which tier has this id, from the lowest.
+    /// The position in `tiers` of the tier that has this id.
     pub fn tier_of(&self, id: u64) -> usize {
         self.tiers.partition_point(|tier| tier.first_id > id)
     }
 
-    /// The id of the directory that a directory goes on in, if it does.
+    /// The id of the same directory in an older tier, if this node continues one.
     pub fn id_below(&self, id: u64, node: &Node) -> Result<Option<u64>> {
         let Some((tier, number)) = node.below else { return Ok(None) };
-        let (own, number) = (self.tier_of(id), u64::from(number));
+        let own = self.tier_of(id);
+        let number = u64::from(number);
         match self.tiers[..own].get(tier as usize) {
             Some(tier)
                 if number < tier.entries.entries() && (number == 0) == (id == self.tiers[own].first_id) =>
             {
                 Ok(Some(tier.first_id + number))
             }
-            _ => Err(bad_entry(&node.name, "the directory goes on in no lower tier")),
+            _ => Err(bad_entry(&node.name, "the directory continues one that no older tier has")),
         }
     }
 
@@ -193,12 +198,14 @@ impl Index {
     }
 
     pub fn block_page(&self, page: usize) -> Result<BlockPage> {
-        let (before, (place, after)) = (self.totals_before(page), self.contents.block_pages[page]);
+        let before = self.totals_before(page);
+        let (place, after) = self.contents.block_pages[page];
         let count = (after.blocks - before.blocks) as usize;
         let parse = |payload: &[u8]| pages::read_rows(payload, place.offset, count, before.bytes);
         let rows = self.source.read_frame(place, FrameKind::BlockPage, parse).within("index")?;
         let ends: Vec<u64> = rows.iter().map(|row| row.head.end()).collect();
-        let (mut newlines, mut newlines_at_ends) = (before.newlines, Vec::with_capacity(count));
+        let mut newlines = before.newlines;
+        let mut newlines_at_ends = Vec::with_capacity(count);
         for row in &rows {
             newlines += u64::from(row.head.newlines);
             newlines_at_ends.push(newlines);

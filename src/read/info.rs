@@ -18,21 +18,21 @@ pub struct Info {
     pub input_bytes: u64,
     /// The archive's size.
     pub archive_bytes: u64,
-    /// The regular files.
+    /// The number of regular files.
     pub files: u64,
-    /// The entries of every kind, less the root.
+    /// The number of entries of every kind, not counting the root.
     pub entries: u64,
-    /// The blocks.
+    /// The number of blocks.
     pub blocks: u64,
-    /// The shared dictionaries, less the layers.
+    /// The number of base dictionaries.
     pub dictionaries: u64,
-    /// The rules in all shared dictionaries.
+    /// The number of rules in all base dictionaries.
     pub shared_rules: u64,
-    /// The layers: dictionaries that add the rules of one region to a shared one.
+    /// The number of layers, which are dictionaries that add the rules of one region to a base.
     pub layers: u64,
-    /// The rules in all layers.
+    /// The number of rules in all layers.
     pub layer_rules: u64,
-    /// The rules in all blocks' own dictionaries.
+    /// The number of rules that are local to a block, in all blocks.
     pub local_rules: u64,
     /// The size of the search index, if the archive has one.
     pub index_bytes: Option<u64>,
@@ -43,7 +43,8 @@ pub struct Info {
 impl Archive {
     /// Sizes and counts. This reads the whole index, and no block.
     pub fn info(&self) -> Result<Info> {
-        let (contents, tally) = (self.contents(), self.tally());
+        let contents = self.contents();
+        let tally = self.tally();
         let mut info = Info {
             format_version: self.index().version(),
             identity: self.index().digest,
@@ -65,7 +66,8 @@ impl Archive {
             };
             (*count, *rules) = (*count + 1, *rules + preface.rules());
         }
-        // For each coding, its runs of text, each with the coding's bytes before it.
+        // For each coding, its ranges of the text: the start, the end, and the total length of its earlier
+        // ranges.
         let mut runs: BTreeMap<&str, Vec<(u64, u64, u64)>> = BTreeMap::new();
         for block in self.blocks() {
             let row = block.within(self.name())?.row;

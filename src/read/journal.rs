@@ -14,10 +14,11 @@ pub fn read_events(source: &dyn Source, place: Place) -> Result<Vec<Event>> {
 }
 
 impl Archive {
-    /// Each journal frame, with the length of the text before it. They lie between the blocks, so
-    /// no block is read.
+    /// Finds each journal frame, and the length of the text before it. It scans only the gaps between the
+    /// blocks.
     pub(crate) fn journal_frames(&self) -> Result<Vec<(Place, u64)>> {
-        let (mut found, mut offset) = (Vec::new(), HEADER_LEN as u64);
+        let mut found = Vec::new();
+        let mut offset = HEADER_LEN as u64;
         let blocks = self.blocks().map(|block| block.map(|block| (block.row.place, block.row.head.start)));
         for next in blocks.chain([Ok((Place { offset: self.len(), len: 0 }, self.text_len()))]) {
             let (block, text_len) = next?;

@@ -98,7 +98,8 @@ impl Lines {
         lines.map_err(|error| archive.blame(&self.entry, error))
     }
 
-    /// All the lines, in order. Skipping lines with [`Iterator::nth`] or [`Iterator::skip`] does not read them.
+    /// All the lines, in order. Skipping lines with [`Iterator::nth`] or [`Iterator::skip`] does not read
+    /// them.
     pub fn iter(&self) -> LineIter {
         LineIter { lines: self.clone(), next: 0, file: None }
     }
@@ -251,7 +252,8 @@ impl Span {
             let head = archive.block_at(at)?.row.head;
             let rest = end.min(head.end()) - at;
             let more = rest.min(known.clamp(SCAN_LEN / 2, 1 << 20) as u64);
-            // A hole has no newline, so all of it is in this line. A huge one fails here, before it fills memory.
+            // A hole has no newline, so all of it is in this line. A huge one fails here, before it fills
+            // memory.
             line.try_reserve(if head.coding == Coding::Hole { rest } else { more } as usize)
                 .map_err(|_| too_long(number))?;
             line.resize(known + more as usize, 0);

@@ -43,8 +43,8 @@ impl OpenOptions {
         OpenOptions::default()
     }
 
-    /// Sets the bytes of memory for cached dictionaries and decoded blocks. The default is 96 MiB, which serves
-    /// random reads over some 1.5 GB of text.
+    /// Sets the bytes of memory for cached dictionaries and decoded blocks. The default is 96 MiB, which
+    /// serves random reads over some 1.5 GB of text.
     pub fn cache_size(&mut self, bytes: u64) -> &mut OpenOptions {
         self.limits.cache_bytes = bytes;
         self

@@ -11,7 +11,7 @@ use crate::error::{Error, ErrorKind, Escaped, Result};
 use crate::format::record::{MAX_DEPTH, MAX_PATH, bad_entry, components};
 use crate::meta::Kind;
 
-/// As on Linux.
+/// The most symbolic links that one path may pass through, as on Linux.
 const MAX_SYMLINKS: usize = 40;
 
 impl Archive {
@@ -20,17 +20,17 @@ impl Archive {
         self.resolve(path.as_ref(), false)
     }
 
-    /// Whether the index shows an entry whose stored path is exactly this.
+    /// Whether an entry has exactly this path, without following links.
     pub(super) fn holds(&self, path: &[u8]) -> bool {
         matches!(self.find(path), Ok(Some(_)))
     }
 
-    /// The entry whose stored path is exactly this.
+    /// The entry that has exactly this path, without following links.
     pub(crate) fn find(&self, path: &[u8]) -> Result<Option<Entry>> {
-        let step = |directory: Option<Entry>, name| {
+        let descend = |directory: Option<Entry>, name| {
             directory.map_or(Ok(None), |directory| self.child(&directory, name))
         };
-        components(path).try_fold(Some(self.entry(0)?), step)
+        components(path).try_fold(Some(self.entry(0)?), descend)
     }
 
     /// The regular file at `path`, following symbolic links inside the archive.
@@ -59,6 +59,8 @@ impl Archive {
         Ok(())
     }
 
+    /// The entry at `path`, following symbolic links on the way. `follow_last` also follows one at its
+    /// end.
     pub(crate) fn resolve(&self, path: &Path, follow_last: bool) -> Result<Entry> {
         let fail = |cause: &str| {
             Error::new(ErrorKind::NotFound, cause).within(Escaped::path(path)).within(self.name())
@@ -69,7 +71,9 @@ impl Archive {
                 .map(<[u8]>::to_vec)
                 .collect()
         };
-        let (mut entry, mut rest, mut followed) = (self.entry(0)?, reversed(path.as_os_str().as_bytes()), 0);
+        let mut entry = self.entry(0)?;
+        let mut rest = reversed(path.as_os_str().as_bytes());
+        let mut followed = 0;
         while let Some(name) = rest.pop() {
             let child = match (entry.kind(), &name[..]) {
                 (Kind::Directory, b"..") if entry.id == 0 && followed > 0 => {
@@ -113,7 +117,8 @@ impl Archive {
         }
     }
 
-    /// What `path` leads to, and all below it, under that path.
+    /// The entry that `path` resolves to, and everything below it. Their paths start with `path` as it was
+    /// given.
     pub(crate) fn walk_from(&self, path: &Path) -> impl Iterator<Item = Result<(PathBuf, Entry)>> + use<> {
         let found = self.resolve(path, true);
         let prefix = path.join("").into_os_string().into_encoded_bytes();
@@ -129,7 +134,7 @@ impl Archive {
         })
     }
 
-    /// The path of an entry, as far as the index can tell it.
+    /// The path of an entry. If the index is damaged, its first components may be missing.
     pub(crate) fn path_of(&self, entry: &Entry) -> Vec<u8> {
         let up = |entry: &Entry| self.entry(entry.node().parent).ok();
         let chain = std::iter::successors(Some(entry.clone()), up)
@@ -151,7 +156,8 @@ impl Archive {
 #[derive(Debug)]
 pub struct Walk {
     failed: Option<Error>,
-    /// Each open directory, with the length of its path and slash.
+    /// The directories being listed, outermost first, each with the length of its path including the final
+    /// slash.
     directories: Vec<(ReadDir, usize)>,
     path: Vec<u8>,
 }

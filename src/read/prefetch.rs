@@ -94,8 +94,8 @@ pub struct TaskPrefetcher {
 }
 
 impl TaskPrefetcher {
-    /// Prefetches the sorted `ranges` of a new task. Only a few tasks are queued at a time, which is too few to
-    /// hide the latency of a server, so it also prefetches beyond a run that spans several tasks.
+    /// Prefetches the sorted `ranges` of a new task. Only a few tasks are queued at a time, which is too few
+    /// to hide the latency of a server, so it also prefetches beyond a run that spans several tasks.
     pub fn add_task(&mut self, archive: &Archive, ranges: Vec<Range<u64>>) {
         if !archive.source().is_remote() || ranges.is_empty() {
             return;

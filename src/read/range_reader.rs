@@ -131,8 +131,8 @@ impl RangeReader {
         Ok(())
     }
 
-    /// Decodes all the literal text of a block, for a caller that is about to read many ranges of it. They are
-    /// then copied from that text, until another block is read.
+    /// Decodes all the literal text of a block, for a caller that is about to read many ranges of it. They
+    /// are then copied from that text, until another block is read.
     pub fn decode_whole(&mut self, archive: &Archive, block: &BlockRef) -> Result<()> {
         self.current.load(archive, block)?;
         let (decoder, phrases) = self.current.parts();
@@ -140,7 +140,8 @@ impl RangeReader {
     }
 
     /// Where a new back-reference to the text at `offset` must point: the target and the number of its block,
-    /// or `None` if that text cannot be a target. Also returns how many bytes from `offset` on this holds for.
+    /// or `None` if that text cannot be a target. Also returns how many bytes from `offset` on this holds
+    /// for.
     pub fn source_of(&mut self, archive: &Archive, offset: u64) -> Result<(Option<(u64, u64)>, u64)> {
         let block = archive.block_at(offset)?;
         if !can_be_target(&block) {

@@ -1,4 +1,4 @@
-//! Choosing entries by name or glob, the same way for every command.
+//! Selects entries by name or by glob, in the same way for every command.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -16,11 +16,11 @@ use crate::meta::Kind;
 struct Pattern {
     /// Without empty components and `.`.
     text: Vec<u8>,
-    /// It matches only from the root, and not from any directory down.
+    /// Whether it matches only from the root. Otherwise it matches at any depth.
     anchored: bool,
-    /// It ended in a slash.
+    /// Whether it ended in a slash.
     directories_only: bool,
-    /// An entry has this very name, so it is no glob.
+    /// Whether an entry has exactly this name. It is then taken literally, and not as a glob.
     is_name: AtomicBool,
     used: AtomicBool,
     used_as_glob: AtomicBool,
@@ -29,7 +29,8 @@ struct Pattern {
 impl Pattern {
     fn new(given: &[u8], anchored: bool) -> Pattern {
         let parts = given.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
-        // An input's name is stored without a leading `..`, and an exclusion is spelt as the input is.
+        // An input is stored without its leading `..`, but users write an exclusion the way they wrote the
+        // input.
         let mut parts: Vec<&[u8]> = parts.collect();
         if !anchored && let Some(first) = parts.iter().position(|&part| part != b"..") {
             parts.drain(..first);
@@ -58,7 +59,7 @@ impl Pattern {
     }
 }
 
-/// A set of patterns. A path is chosen if it or one of its directories matches one. As in tar, `*` also
+/// A set of patterns. A path is selected if a pattern matches it or one of its ancestors. As in tar, `*` also
 /// matches `/`. A pattern that is the name of an entry means only that name.
 #[derive(Default)]
 pub struct Selection {
@@ -68,7 +69,7 @@ pub struct Selection {
     /// The most components in a pattern that is not anchored.
     reach: usize,
     globs: GlobSet,
-    /// The pattern behind each glob.
+    /// For each glob, the number of its pattern.
     owners: Vec<usize>,
 }
 
@@ -77,7 +78,7 @@ impl Selection {
         Selection { everything: true, ..Selection::default() }
     }
 
-    /// Patterns that match from the root of `archive`. None at all choose everything.
+    /// Patterns that match from the root of `archive`. An empty list selects everything.
     pub fn among(archive: &Archive, given: &[impl AsRef<OsStr>]) -> Result<Selection> {
         if given.is_empty() {
             return Ok(Selection::everything());
@@ -90,8 +91,8 @@ impl Selection {
         Selection::new(patterns)
     }
 
-    /// Patterns that also match from any directory down, as those of tar's `--exclude` do, unless they
-    /// start with `./`, `../` or `/`. One is known to be a name once that has been offered to
+    /// Patterns that match at any depth, like those of tar's `--exclude`, unless they start with `./`, `../`
+    /// or `/`. A pattern stops being a glob once a path with exactly that name is passed to
     /// [`Selection::contains`].
     pub fn anywhere(given: &[impl AsRef<OsStr>]) -> Result<Selection> {
         let given = given.iter().map(|given| given.as_ref().as_bytes()).filter(|given| !given.is_empty());
@@ -99,7 +100,8 @@ impl Selection {
     }
 
     fn new(patterns: Vec<Pattern>) -> Result<Selection> {
-        let (mut selection, mut globs) = (Selection::default(), GlobSetBuilder::new());
+        let mut selection = Selection::default();
+        let mut globs = GlobSetBuilder::new();
         for (number, pattern) in patterns.iter().enumerate() {
             selection.by_text.entry(pattern.text.clone()).or_default().push(number);
             if !pattern.anchored {
@@ -117,7 +119,8 @@ impl Selection {
         Ok(Selection { patterns, globs: globs.build().map_err(Error::invalid)?, ..selection })
     }
 
-    /// Patterns as for [`Selection::anywhere`], where those that name an entry of `archive` are known to.
+    /// Patterns that match at any depth, as in [`Selection::anywhere`]. Those that are exactly the name of an
+    /// entry of `archive` are taken literally from the start.
     pub fn anywhere_in(archive: &Archive, given: &[impl AsRef<OsStr>]) -> Result<Selection> {
         let selection = Selection::anywhere(given)?;
         if selection.patterns.iter().any(|pattern| pattern.glob().is_some()) {
@@ -133,7 +136,7 @@ impl Selection {
         self.patterns.iter().map(|pattern| pattern.glob().is_none().then_some(&pattern.text[..])).collect()
     }
 
-    /// The patterns that are no globs.
+    /// The patterns that are not globs.
     pub fn names(&self) -> impl Iterator<Item = &[u8]> {
         self.patterns.iter().filter(|pattern| pattern.glob().is_none()).map(|pattern| &pattern.text[..])
     }
@@ -153,13 +156,13 @@ impl Selection {
         self.last_matches(path, is_directory).count() > 0
     }
 
-    /// For the path and each of its directories that some pattern matches: the number of the last that does.
+    /// For the path and each of its ancestors, the number of the last pattern that matches it, if any does.
     pub fn last_matches(&self, path: &[u8], is_directory: bool) -> impl Iterator<Item = usize> {
         let ends = [0].into_iter().chain(memchr_iter(b'/', path)).chain([path.len()]);
         ends.filter_map(move |end| self.matches(&path[..end], is_directory || end < path.len()))
     }
 
-    /// Notes the patterns that are this path or its end, and returns the last.
+    /// Marks as names the patterns that equal this path or its last components, and returns the last of them.
     fn note_names(&self, path: &[u8], is_directory: bool) -> Option<usize> {
         let mut matched = None;
         for start in memrchr_iter(b'/', path).take(self.reach).map(|slash| slash + 1).chain([0]) {
@@ -202,12 +205,12 @@ impl Selection {
         self.patterns[pattern].used.load(Relaxed)
     }
 
-    /// An error for each pattern that has chosen nothing so far in `archive`.
+    /// An error for each pattern that has matched nothing so far. `archive` is the name for the message.
     pub fn unused(&self, archive: &str) -> impl Iterator<Item = Error> {
         self.patterns.iter().filter_map(move |pattern| pattern.unused(archive))
     }
 
-    /// The same for those that are globs.
+    /// An error for each glob that has matched nothing so far. `archive` is the name for the message.
     pub fn unused_globs(&self, archive: &str) -> impl Iterator<Item = Error> {
         self.patterns
             .iter()
@@ -226,7 +229,7 @@ mod tests {
     }
 
     #[test]
-    fn a_pattern_matches_whole_components_from_where_it_says() {
+    fn a_pattern_matches_whole_components_at_any_depth_unless_it_is_anchored() {
         let files = ["build", "a/build/x", "a/builds", "b/a/build"];
         assert_eq!(chosen(&["build"], &files), ["build", "a/build/x", "b/a/build"]);
         assert_eq!(chosen(&["a/build"], &files), ["a/build/x", "b/a/build"]);

@@ -1,4 +1,5 @@
-//! Chosen entries in the order of their text, so that each block is read once.
+//! A list of entries in storage order, so that a bulk command reads each block once. A long list spills to
+//! disk.
 
 use std::os::unix::ffi::OsStrExt;
 
@@ -20,11 +21,11 @@ pub struct Item {
 }
 
 pub struct Worklist {
-    /// Each after the directory that holds it. The root is left out.
+    /// The ids of the directories, each after its parent. The root is left out.
     pub directories: Vec<u32>,
-    /// The files' sizes together.
+    /// The total size of the files, with hard links counted once.
     pub bytes: u64,
-    /// In the order of the text, after those that have none. Hard links to one file are neighbours.
+    /// Entries without text first, and then the others in storage order. Hard links to one file are adjacent.
     items: Sorted,
     next: Option<Item>,
 }
@@ -45,10 +46,12 @@ impl Worklist {
         list.finish()
     }
 
-    /// What `choose` accepts, and the directories on the way there.
+    /// The entries that `choose` accepts, and their ancestors.
     pub fn some(archive: &Archive, choose: impl Fn(&[u8], Kind) -> bool) -> Result<Worklist> {
-        // The directories above the entry in hand, and how many of them are in the list.
-        let (mut list, mut above, mut listed) = (Gatherer::new(), Vec::new(), 0);
+        // The ancestors of the current entry, and how many of them are in the list.
+        let mut above = Vec::new();
+        let mut listed = 0;
+        let mut list = Gatherer::new();
         let mut linked = hashbrown::HashSet::new();
         for found in archive.walk() {
             let (path, entry) = found?;
@@ -106,7 +109,7 @@ impl Gatherer {
         self.push_as(id, node, node.inode == id)
     }
 
-    /// `is_first` says that no other name of the file has come.
+    /// Adds an entry. `is_first` is false for the second and later hard links to a file.
     fn push_as(&mut self, id: u64, node: &Node, is_first: bool) -> Result<()> {
         if node.meta.kind == Kind::Directory {
             self.directories.push(id as u32);

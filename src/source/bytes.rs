@@ -61,7 +61,8 @@ pub trait Source: Send + Sync {
     /// Fills `buffer` from `offset`, or fails with `UnexpectedEof`.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
 
-    /// Whether each read may wait for a network, so that prefetching matters and speculative reads are costly.
+    /// Whether each read may wait for a network, so that prefetching matters and speculative reads are
+    /// costly.
     fn is_remote(&self) -> bool {
         false
     }
@@ -81,8 +82,9 @@ pub trait Source: Send + Sync {
     /// Makes every read come from the server instead of the disk cache. Call it before the first read.
     fn bypass_cache(&self) {}
 
-    /// Reports that the bytes at `place` failed a check, so that no cache keeps them. Returns true if they may
-    /// have come from the disk cache: the server's bytes may then be intact, and a second read is worthwhile.
+    /// Reports that the bytes at `place` failed a check, so that no cache keeps them. Returns true if they
+    /// may have come from the disk cache: the server's bytes may then be intact, and a second read is
+    /// worthwhile.
     fn distrust(&self, _place: Place) -> bool {
         false
     }
@@ -129,8 +131,8 @@ impl dyn Source + '_ {
         })
     }
 
-    /// Runs `read`, which reads and checks the bytes at `place`. If it finds damage, the caches are purged, and
-    /// it runs once more in case only the disk cache's copy was wrong.
+    /// Runs `read`, which reads and checks the bytes at `place`. If it finds damage, the caches are purged,
+    /// and it runs once more in case only the disk cache's copy was wrong.
     pub(crate) fn retry_uncached<T>(&self, place: Place, mut read: impl FnMut() -> Result<T>) -> Result<T> {
         match read() {
             Err(error) if error.is_bad_archive() && self.distrust(place) => read(),
@@ -198,7 +200,8 @@ impl Source for File {
     }
 
     fn prefetch(&self, places: &[Place]) {
-        // Advice takes a system call for each place, which is wasted on a warm page cache. So a few are probed.
+        // Advice takes a system call for each place, which is wasted on a warm page cache. So a few are
+        // probed.
         let is_in_memory = |place: &Place| {
             let mut byte = [0];
             rustix::io::preadv2(

@@ -15,7 +15,8 @@ use crate::error::{Error, Result};
 pub const MAX_WHOLE_LEN: usize = 4 << 20;
 /// Besides its own bytes, a range costs about as much as this many, for the way from its checkpoint.
 pub const RANGE_OVERHEAD: usize = 1024;
-/// The bytes that a range may decode outside itself. The checkpoints that `pack` writes keep it far below this.
+/// The bytes that a range may decode outside itself. The checkpoints that `pack` writes keep it far below
+/// this.
 const MAX_DETOUR: usize = 256 << 10;
 
 /// Whether to decode all `len` bytes of a block, when ranges of `wanted` bytes in all are needed. Decoding
@@ -89,8 +90,8 @@ impl BlockDecoder {
         self.head.coding.is_codewords().then_some(self.view.counts)
     }
 
-    /// The view and the body, if the block is plain codewords. They expand to its literal text, except that any
-    /// delta-coded numbers are still deltas.
+    /// The view and the body, if the block is plain codewords. They expand to its literal text, except that
+    /// any delta-coded numbers are still deltas.
     pub fn codewords(&self) -> Option<(&View, &[u8])> {
         self.head.coding.is_codewords().then(|| (&self.view, &self.buffer[self.body.clone()]))
     }
@@ -142,7 +143,8 @@ impl BlockDecoder {
         Ok(&self.scratch.text[decoded][range])
     }
 
-    /// Fills `out` with the literal text from `at` on. If that is all of it, it is decoded straight into `out`.
+    /// Fills `out` with the literal text from `at` on. If that is all of it, it is decoded straight into
+    /// `out`.
     pub fn read_own(&mut self, phrases: &Phrasebook, at: usize, out: &mut [u8]) -> Result<()> {
         if out.len() == self.outline.own_len
             && self.decoded.is_none()
@@ -155,7 +157,8 @@ impl BlockDecoder {
         Ok(())
     }
 
-    /// Finds the last line mark at or before offset `at`. Returns the newlines before the mark, and its offset.
+    /// Finds the last line mark at or before offset `at`. Returns the newlines before the mark, and its
+    /// offset.
     pub fn mark_at(&self, at: usize) -> (u32, usize) {
         self.mark((at >> self.outline.line_shift).min(self.outline.line_marks.len()))
     }

@@ -107,7 +107,8 @@ fn first_mask(phrases: usize) -> u32 {
     phrases.next_power_of_two() as u32 - 1
 }
 
-/// Where a chunk is. It has two Elias-Fano lists, of first parts and of counts of parts, and then the other parts.
+/// Where a chunk is. It has two Elias-Fano lists, of first parts and of counts of parts, and then the other
+/// parts.
 #[derive(Clone, Copy)]
 struct RuleChunk {
     /// Where its first high part starts, in bits.
@@ -203,7 +204,8 @@ impl StoredRules {
         Some(at)
     }
 
-    /// Rule `index` of a chunk, and how many parts beyond two each the chunk's rules have, up to and including it.
+    /// Rule `index` of a chunk, and how many parts beyond two each the chunk's rules have, up to and
+    /// including it.
     #[inline(always)]
     fn find(&self, cpu: Cpu, chunk: &RuleChunk, index: u32) -> (Rule, u32) {
         let bytes = &self.bytes[..];
@@ -261,7 +263,8 @@ impl StoredRules {
         Ok(parts)
     }
 
-    /// Appends the parts of a whole chunk. In order, that needs no select and no branch on the length of a rule.
+    /// Appends the parts of a whole chunk. In order, that needs no select and no branch on the length of a
+    /// rule.
     #[inline(always)]
     fn append_chunk(&self, chunk: &RuleChunk, parts: &mut Vec<u32>) -> Result<()> {
         let bytes = &self.bytes[..];

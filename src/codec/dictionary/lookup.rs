@@ -4,7 +4,8 @@
 //! need are expanded on demand into a scratch table, one level of the grammar at a time.
 //!
 //! The decoders copy phrases with unchecked, fixed-width loads. This file upholds the invariant that makes
-//! that sound: every [`Location`] that it hands out lies inside its table, with [`SLACK`] readable bytes after it.
+//! that sound: every [`Location`] that it hands out lies inside its table, with [`SLACK`] readable bytes
+//! after it.
 
 use std::hint::select_unpredictable;
 use std::marker::PhantomData;
@@ -40,7 +41,8 @@ pub struct Location {
     pub len: u32,
 }
 
-/// The addresses of the four tables, each less its tag, so that finding a location needs no mask and no branch.
+/// The addresses of the four tables, each less its tag, so that finding a location needs no mask and no
+/// branch.
 #[derive(Clone, Copy)]
 pub struct Tables<'a>([*const u8; 4], PhantomData<&'a [u8]>);
 
@@ -72,7 +74,8 @@ impl<'a> Tables<'a> {
     }
 }
 
-/// The result of a look-up. It borrows the dictionaries and the scratch table, so they cannot change under it.
+/// The result of a look-up. It borrows the dictionaries and the scratch table, so they cannot change under
+/// it.
 pub struct Found<'a> {
     tables: Tables<'a>,
     locations: &'a mut Vec<Location>,
@@ -80,9 +83,9 @@ pub struct Found<'a> {
 }
 
 impl<'a> Found<'a> {
-    /// The tables, and the location of each phrase that was asked for. Each of those locations lies inside its
-    /// table, with [`SLACK`] readable bytes after it. After them come `spare` arbitrary ones, for the caller
-    /// to overwrite.
+    /// The tables, and the location of each phrase that was asked for. Each of those locations lies inside
+    /// its table, with [`SLACK`] readable bytes after it. After them come `spare` arbitrary ones, for the
+    /// caller to overwrite.
     #[inline(always)]
     pub fn into_parts(self, spare: usize) -> (Tables<'a>, &'a mut [Location]) {
         let len = self.count + spare;
@@ -236,8 +239,9 @@ impl Lookup {
         Some(())
     }
 
-    /// Copies the text of each level to the scratch table in order, from the deepest level up. A rule's text is
-    /// then the range that its parts were copied to. The first `len` bytes of the scratch table are in use.
+    /// Copies the text of each level to the scratch table in order, from the deepest level up. A rule's text
+    /// is then the range that its parts were copied to. The first `len` bytes of the scratch table are in
+    /// use.
     #[inline(always)]
     fn join_parts(&mut self, base: &[u8], mut len: usize) -> Option<()> {
         let Lookup { ids, locations, rules, first_parts, levels, copied_to, scratch } = self;
@@ -257,8 +261,8 @@ impl Lookup {
             for (location, copied_to) in level.iter().zip(&mut copied_to[start..end]) {
                 *copied_to = len as u32;
                 // SAFETY: the source is a phrase of `base`, which slack follows, or text in the scratch table
-                // that ends at or before the start of this level. The level ends at `total`, and the table was
-                // just grown to have slack after that.
+                // that ends at or before the start of this level. The level ends at `total`, and the table
+                // was just grown to have slack after that.
                 unsafe {
                     wide_copy(
                         tables.address(location.start),

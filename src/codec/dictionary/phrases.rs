@@ -1,4 +1,4 @@
-//! A shared dictionary as readers use it: a flat table of byte strings.
+//! An expanded dictionary: a flat table of byte strings.
 
 use crate::codec::bits::cpu::SLACK;
 use crate::codec::bits::huge;
@@ -19,12 +19,12 @@ pub struct Phrases {
 }
 
 impl Phrases {
-    /// The 256 single bytes: what a block without a shared dictionary imports from.
+    /// The 256 single bytes, which are the dictionary of a block that names no other.
     pub fn single_bytes() -> Phrases {
         Phrases::new((0..=255u8).map(|byte| [byte]))
     }
 
-    /// A table of these phrases. The caller keeps to this module's limits.
+    /// A table of these phrases. The caller must keep within this module's limits.
     pub fn new(phrases: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Phrases {
         let (mut offsets, mut bytes) = (vec![0], Vec::new());
         for phrase in phrases {
@@ -49,7 +49,7 @@ impl Phrases {
         Phrases { offsets, bytes }
     }
 
-    /// Takes phrases that lie end to end in `bytes`, each up to the next of the `offsets`.
+    /// A table in which phrase `i` is `bytes[offsets[i]..offsets[i + 1]]`.
     pub fn from_parts(offsets: Vec<u32>, mut bytes: Vec<u8>) -> Phrases {
         assert!(offsets.is_sorted() && offsets.first() == Some(&0));
         bytes.resize(offsets[offsets.len() - 1] as usize + SLACK, 0);
@@ -70,7 +70,7 @@ impl Phrases {
         (0..self.len() as u32).map(|id| self.get(id))
     }
 
-    /// The offsets and the padded bytes.
+    /// The offsets, which ascend, and the bytes, which have [`SLACK`] more after the last offset.
     #[inline]
     pub fn raw(&self) -> (&[u32], &[u8]) {
         (&self.offsets, &self.bytes)

@@ -1,4 +1,4 @@
-//! A shared Re-Pair grammar and its stored form.
+//! The Re-Pair grammar of a base dictionary, and its stored form.
 
 use super::phrases::{MAX_PHRASE_BYTES, MAX_PHRASE_LEN, MAX_PHRASES, Phrases};
 use crate::codec::bits::huge::prefetch;
@@ -8,12 +8,12 @@ use crate::error::{Error, Result};
 
 /// Symbols 0 to 255 are the bytes, and symbol `256 + i` is the two earlier symbols `pairs[i]`.
 ///
-/// Blocks name *phrases*: the symbols sorted by class. Symbols are thus in the order that stores
-/// the grammar best, and phrases in the order that stores import sets best.
+/// Blocks name *phrases*: the symbols sorted by class. There are two orders because the grammar compresses
+/// best in one, and the blocks' import lists in the other.
 #[derive(Clone)]
 pub struct Rules {
     pub pairs: Vec<[u32; 2]>,
-    /// One for each symbol.
+    /// The class of each symbol.
     pub classes: Vec<u8>,
 }
 
@@ -24,10 +24,11 @@ impl Rules {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let (mut steps, mut planes) = (Vec::new(), [const { Vec::new() }; 6]);
+        let mut deltas = Vec::new();
+        let mut planes = [const { Vec::new() }; 6];
         let mut previous = [0, 0];
         for &[left, right] in &self.pairs {
-            varint::put_signed(&mut steps, i64::from(left) - i64::from(previous[0]));
+            varint::put_signed(&mut deltas, i64::from(left) - i64::from(previous[0]));
             let (planes, value) = match left == previous[0] {
                 true => (&mut planes[3..], right.wrapping_sub(previous[1])),
                 false => (&mut planes[..3], right),
@@ -36,7 +37,7 @@ impl Rules {
             previous = [left, right];
         }
         let mut out = Vec::new();
-        for bytes in [&self.classes, &steps].into_iter().chain(&planes) {
+        for bytes in [&self.classes, &deltas].into_iter().chain(&planes) {
             put_column(&mut out, bytes, 1);
         }
         out
@@ -46,28 +47,29 @@ impl Rules {
         let classes = column(cursor, MAX_PHRASES)?;
         let count =
             classes.len().checked_sub(256).ok_or_else(|| Error::damaged("a dictionary lacks some bytes"))?;
-        let steps = column(cursor, 4 * count)?;
+        let deltas = column(cursor, 4 * count)?;
         let planes: Vec<Vec<u8>> = (0..6).map(|_| column(cursor, count)).collect::<Result<_>>()?;
         if planes[0].len() + planes[3].len() != count
             || (0..6).any(|i| planes[i].len() != planes[i / 3 * 3].len())
         {
             return Err(Error::damaged("a dictionary's columns differ in length"));
         }
-        // Both sorts of value go in one list, so that choosing between them needs no branch.
+        // Absolute and relative values go in one list, so that choosing between them needs no branch.
         let mut values = Vec::with_capacity(count);
         for planes in planes.chunks(3) {
             let bytes = planes[0].iter().zip(&planes[1]).zip(&planes[2]);
             values.extend(bytes.map(|((&a, &b), &c)| u32::from_le_bytes([a, b, c, 0])));
         }
         let (mut whole, mut relative) = (0, planes[0].len());
-        let (mut steps, mut pairs) = (Cursor::new(&steps), Vec::with_capacity(count));
+        let mut deltas = Cursor::new(&deltas);
+        let mut pairs = Vec::with_capacity(count);
         let (mut left, mut right) = (0i64, 0u32);
         for symbol in 256..classes.len() as u32 {
-            let step = steps.signed()?;
-            let same = step == 0;
+            let delta = deltas.signed()?;
+            let same = delta == 0;
             let value = values.get(if same { relative } else { whole }).copied().unwrap_or(0);
             (whole, relative) = (whole + usize::from(!same), relative + usize::from(same));
-            (left, right) = (left.wrapping_add(step), (value + right * u32::from(same)) & 0xff_ffff);
+            (left, right) = (left.wrapping_add(delta), (value + right * u32::from(same)) & 0xff_ffff);
             if left as u64 >= symbol.into() || right >= symbol {
                 return Err(Error::damaged(format_args!(
                     "rule {symbol} refers to itself or to a later rule"
@@ -75,7 +77,7 @@ impl Rules {
             }
             pairs.push([left as u32, right]);
         }
-        steps.end()?;
+        deltas.end()?;
         if whole != planes[0].len() {
             return Err(Error::damaged("a dictionary's columns disagree"));
         }
@@ -144,7 +146,8 @@ impl Rules {
             by_phrase[numbers[256 + i] as usize] = len as u16;
         }
         Ok(Phrases::with_lengths(&by_phrase, |offsets, bytes| {
-            let (mut starts, mut class_ends) = (numbers, [0; 256]);
+            let mut starts = numbers;
+            let mut class_ends = [0; 256];
             for (start, &class) in starts.iter_mut().zip(&self.classes) {
                 class_ends[usize::from(class)] = offsets[*start as usize + 1] as usize;
                 *start = offsets[*start as usize];
@@ -158,8 +161,8 @@ impl Rules {
                     (starts[256 + i] as usize, class_ends[usize::from(self.classes[256 + i])]);
                 for half in pair.map(|half| half as usize) {
                     let (from, len) = (starts[half] as usize, usize::from(lengths[half]));
-                    // A class is written in order, so up to its end a copy may be too long; a
-                    // fixed length needs no call.
+                    // A class is written in order, so a copy may overshoot up to the end of the class. A copy
+                    // of fixed length is much faster than a call of `memmove`.
                     if len <= 32 && to + 32 <= end {
                         bytes.copy_within(from..from + 32, to);
                     } else {
@@ -172,7 +175,8 @@ impl Rules {
     }
 }
 
-/// The phrases of `base`, and then those of rules over them, which must keep to the limits.
+/// The phrases of `base`, followed by the expansions of `pairs`. The caller must keep within the limits of a
+/// table.
 pub fn expand_over(base: &Phrases, pairs: &[[u32; 2]]) -> Phrases {
     let mut offsets = base.raw().0.to_vec();
     let mut bytes = base.raw().1[..offsets[base.len()] as usize].to_vec();

@@ -1,20 +1,21 @@
 //! Reads files in storage order for an output that has them in another order, such as a tar or `cat`.
 //!
-//! A jump to another part of the text costs a block and usually two dictionaries, which is as much work as decoding
-//! a few megabytes. So the caller reads a file directly only if it is larger than 4 MiB, or if it lies after all
-//! the text read so far. Any other file is *out of order*. That includes every duplicate.
+//! A jump to another part of the text costs a block and usually two dictionaries, which is as much work as
+//! decoding a few megabytes. So the caller reads a file directly only if it is larger than 4 MiB, or if it
+//! lies after all the text read so far. Any other file is *out of order*. That includes every duplicate.
 //!
-//! At the first out-of-order file, a second list of the files runs ahead of the caller and collects the out-of-order
-//! files that follow into a *batch*. The batch is sorted by offset and decoded in one pass into a [`Spool`], from
-//! which the caller then takes its files. Output that is in storage order never gets that far.
+//! At the first out-of-order file, a second list of the files runs ahead of the caller and collects the
+//! out-of-order files that follow into a *batch*. The batch is sorted by offset and decoded in one pass into
+//! a [`Spool`], from which the caller then takes its files. Output that is in storage order never gets that
+//! far.
 //!
-//! A batch ends when it fills 24 MiB of memory, if reading it is cheap compared to the part of the output that it
-//! covers. That is so when the disorder is local, or when the names run backwards. Otherwise the batch continues
-//! into a temporary file, until it has become cheap or has reached the limit of that file. Names in random order
-//! make one batch of the whole archive.
+//! A batch ends when it fills 24 MiB of memory, if reading it is cheap compared to the part of the output
+//! that it covers. That is so when the disorder is local, or when the names run backwards. Otherwise the
+//! batch continues into a temporary file, until it has become cheap or has reached the limit of that file.
+//! Names in random order make one batch of the whole archive.
 //!
-//! The spool only saves time. The caller reads any file that is missing from it directly, so a damaged file gets the
-//! same error in any order.
+//! The spool only saves time. The caller reads any file that is missing from it directly, so a damaged file
+//! gets the same error in any order.
 
 mod spool;
 
@@ -65,7 +66,8 @@ pub struct SpooledFile {
     position: u64,
     extent: Extent,
     spool_offset: u64,
-    /// Whether any of the file's blocks is a hole. Knowing that none is saves the caller a random index lookup.
+    /// Whether any of the file's blocks is a hole. Knowing that none is saves the caller a random index
+    /// lookup.
     pub has_hole: bool,
 }
 
@@ -99,8 +101,8 @@ impl<'a> Reorderer<'a> {
         }
     }
 
-    /// Replaces `contents` with those of the file at `position` in the output, if it is out of order and intact.
-    /// Otherwise returns `None`, and the caller reads the file itself. Call it for each file in turn.
+    /// Replaces `contents` with those of the file at `position` in the output, if it is out of order and
+    /// intact. Otherwise returns `None`, and the caller reads the file itself. Call it for each file in turn.
     pub fn take(
         &mut self,
         position: u64,
@@ -129,7 +131,8 @@ impl<'a> Reorderer<'a> {
         Ok(found)
     }
 
-    /// Decodes a batch into the spool, and returns its files in output order. Text that files share is spooled once.
+    /// Decodes a batch into the spool, and returns its files in output order. Text that files share is
+    /// spooled once.
     fn decode(&mut self, mut batch: Sorted) -> Result<Sorted> {
         let archive = self.archive;
         let mut spooled = Sorter::new(SORT_MEMORY);
@@ -202,7 +205,8 @@ impl Lookahead<'_> {
         let mut blocks = Coverage::new(archive.text_len(), archive.block_count());
         let mut dictionaries =
             Coverage::new(archive.text_len(), archive.contents().dictionaries.len() as u64);
-        // Scales bytes of the output to bytes of text, so that duplicates do not pay for decoding the same text again.
+        // Scales bytes of the output to bytes of text, so that duplicates do not pay for decoding the same
+        // text again.
         let unique_share = (archive.text_len() as f64 / archive.tally().input_bytes as f64).min(1.0);
         let mut batch_bytes = 0u64;
         let mut output_bytes = 0u64;
@@ -222,8 +226,8 @@ impl Lookahead<'_> {
             if spool_bound <= BATCH_MEMORY {
                 continue;
             }
-            // A batch is cheap if, beyond decoding its own files, it adds at most half to the cost of its part of
-            // the output. All cheap batches together therefore cost at most 1.5 passes over the text.
+            // A batch is cheap if, beyond decoding its own files, it adds at most half to the cost of its
+            // part of the output. All cheap batches together therefore cost at most 1.5 passes over the text.
             let cost = blocks.bytes() as f64 + (dictionaries.count * DICTIONARY_COST) as f64;
             let is_cheap = cost <= (batch_bytes as f64 + output_bytes as f64 / 2.0) * unique_share;
             // A short remainder would probably need the same blocks again, so a batch on disk includes it.

@@ -6,7 +6,8 @@ use std::os::unix::fs::FileExt;
 
 use crate::error::{Escaped, Result, Within};
 
-/// The spool may fill at most this fraction of the free space, because the output may be written to the same disk.
+/// The spool may fill at most this fraction of the free space, because the output may be written to the same
+/// disk.
 const FREE_SPACE_DIVISOR: u64 = 4;
 
 /// Holds file contents until their turn in the output.

@@ -22,7 +22,8 @@ const MAX_GAP: u64 = 16 << 10;
 pub const CAPACITY: u64 = 40 << 20;
 /// No response counts for less than this, which bounds their number.
 const MIN_WEIGHT: u64 = 16 << 10;
-/// Once all the archives of a process keep this much, each evicts what has been read, down to [`MIN_CAPACITY`].
+/// Once all the archives of a process keep this much, each evicts what has been read, down to
+/// [`MIN_CAPACITY`].
 const PROCESS_CAPACITY: u64 = 128 << 20;
 const MIN_CAPACITY: u64 = 4 << 20;
 static PROCESS_WEIGHT: AtomicU64 = AtomicU64::new(0);

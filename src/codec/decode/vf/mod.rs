@@ -1,4 +1,4 @@
-//! Text as fixed-length codewords: the VF block codings.
+//! Decodes the block codings that store text as fixed-length (VF) codewords.
 //!
 //! With *imports*, a codeword names one of the block's imported phrases or one of its spans. In
 //! the *direct* layout it is a phrase's own number.

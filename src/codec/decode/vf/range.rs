@@ -48,7 +48,8 @@ impl View {
         let mut expand = |from: Start| {
             kernel!(expand_range, |cpu| self.expand_from(cpu, body, phrases, from, range.clone(), scratch))
         };
-        // A checkpoint inside the range fixes the offsets as well as one before it, and lets the work start later.
+        // A checkpoint inside the range fixes the offsets as well as one before it, and lets the work start
+        // later.
         let (guess, nearby) = self.guess_codeword(range.start);
         let early = guess.saturating_sub(MARGIN + nearby / START_MARGIN_FRACTION);
         let mut found = None;
@@ -147,8 +148,8 @@ impl View {
         Ok(next)
     }
 
-    /// Lists the pieces of the span that codeword `index` names. It stops at `wanted` pieces, which are at least
-    /// that many bytes. A span's codewords must precede its use, so the walk terminates.
+    /// Lists the pieces of the span that codeword `index` names. It stops at `wanted` pieces, which are at
+    /// least that many bytes. A span's codewords must precede its use, so the walk terminates.
     #[inline(always)]
     fn walk(
         &self,
@@ -246,8 +247,9 @@ impl View {
             if end > 0 {
                 let from = places[first as usize] as usize;
                 let size = (places[end as usize] as usize - from).min(len - at);
-                // SAFETY: a span is recorded only once all its pieces are listed, so the source is earlier output
-                // and ends at or before `at`. The destination ends at or before `len`, with slack after it.
+                // SAFETY: a span is recorded only once all its pieces are listed, so the source is earlier
+                // output and ends at or before `at`. The destination ends at or before `len`, with slack
+                // after it.
                 unsafe { wide_copy(text.add(from), text.add(at), size) };
                 at += size;
                 piece = repeat as usize + 1;

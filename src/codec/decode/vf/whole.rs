@@ -87,7 +87,8 @@ impl View {
                     return Err(bad_length());
                 }
                 let len = ((to - from) as usize).min(self.text_len - at);
-                // SAFETY: `Phrases` guarantees slack after every phrase, and `at + len <= text_len <= capacity`.
+                // SAFETY: `Phrases` guarantees slack after every phrase, and `at + len <= text_len <=
+                // capacity`.
                 unsafe {
                     copy(bytes.as_ptr().add(from as usize), text.add(at), len, at + len + SLACK <= capacity)
                 };
@@ -167,8 +168,8 @@ impl View {
             }
             let has_slack = at + SLACK <= capacity;
             for (&source, index) in sources.iter().zip(first + 1..) {
-                // SAFETY: the places ascend to `at <= text_len <= capacity`. A source is either a phrase, which
-                // the look-up guarantees slack after, or output that ends at or before its destination.
+                // SAFETY: the places ascend to `at <= text_len <= capacity`. A source is either a phrase,
+                // which the look-up guarantees slack after, or output that ends at or before its destination.
                 unsafe {
                     let next = *places.add(index) as usize;
                     copy(source, text.add(to), next - to, has_slack);
