@@ -1,7 +1,11 @@
 //! The one error type of the library.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// The result of every fallible call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -57,9 +61,11 @@ pub enum Remedy {
 /// let error = vfar::Archive::open("missing.vfa").unwrap_err();
 /// assert_eq!(error.kind(), vfar::ErrorKind::Io);
 /// assert!(error.to_string().starts_with("missing.vfa: "));
+/// assert_eq!(error.path(), Some("missing.vfa".as_ref()));
+/// let cause = std::error::Error::source(&error).unwrap();
+/// assert_eq!(cause.downcast_ref::<std::io::Error>().unwrap().kind(), std::io::ErrorKind::NotFound);
 /// ```
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{}", .0.message)]
+#[derive(Clone, Debug)]
 pub struct Error(Box<Inner>);
 
 // Boxed, so that a `Result` on the read path stays two words wide.
@@ -67,8 +73,22 @@ pub struct Error(Box<Inner>);
 struct Inner {
     kind: ErrorKind,
     message: String,
-    io: Option<io::ErrorKind>,
+    path: Option<PathBuf>,
+    io: Option<Arc<io::Error>>,
     remedy: Option<Remedy>,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}
+
+impl std::error::Error for Error {
+    /// The [`io::Error`] behind an error of kind [`ErrorKind::Io`]. The message already includes its text.
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(self.0.io.as_deref()?)
+    }
 }
 
 impl Error {
@@ -79,13 +99,19 @@ impl Error {
 
     /// The operating system's class of error, when the kind is [`ErrorKind::Io`].
     pub fn io_kind(&self) -> Option<io::ErrorKind> {
-        self.0.io
+        self.0.io.as_deref().map(io::Error::kind)
+    }
+
+    /// The file that the error concerns, if any. That is the innermost one that the message names: the path of an
+    /// entry if one was being read or written, and otherwise an input, or the archive itself.
+    pub fn path(&self) -> Option<&Path> {
+        self.0.path.as_deref()
     }
 
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Error {
         let message = message.to_string();
-        Error(Box::new(Inner { kind, message, io: None, remedy: None }))
+        Error(Box::new(Inner { kind, message, path: None, io: None, remedy: None }))
     }
 
     #[cold]
@@ -135,7 +161,8 @@ impl Error {
 
     /// Puts the name of a file, or of a part of one, before the message.
     #[cold]
-    pub(crate) fn within(mut self, place: impl fmt::Display) -> Error {
+    pub(crate) fn within(mut self, place: impl Context) -> Error {
+        self.0.path = self.0.path.or_else(|| place.path().map(Path::to_owned));
         self.0.message = format!("{place}: {}", self.0.message);
         self
     }
@@ -146,7 +173,7 @@ impl From<io::Error> for Error {
         // An `Error` that was wrapped to pass through `Read` or `Write` is unwrapped, and keeps its kind.
         error.downcast::<Error>().unwrap_or_else(|error| {
             let mut ours = Error::new(ErrorKind::Io, &error);
-            ours.0.io = Some(error.kind());
+            ours.0.io = Some(error.into());
             ours
         })
     }
@@ -174,13 +201,31 @@ pub(crate) fn tolerate<T>(result: Result<T>) -> Result<Result<T>> {
     }
 }
 
+/// Says where an error happened. A file must be given as an [`Escaped`] or a [`FileName`], so that the error can
+/// also return its path.
+pub(crate) trait Context: fmt::Display {
+    fn path(&self) -> Option<&Path> {
+        None
+    }
+}
+
+impl Context for &'static str {}
+
+impl Context for fmt::Arguments<'_> {}
+
+impl Context for Escaped<'_> {
+    fn path(&self) -> Option<&Path> {
+        Some(Path::new(OsStr::from_bytes(self.0)))
+    }
+}
+
 /// Adds a place to the error of any result.
 pub(crate) trait Within<T> {
-    fn within(self, place: impl fmt::Display) -> Result<T>;
+    fn within(self, place: impl Context) -> Result<T>;
 }
 
 impl<T, E: Into<Error>> Within<T> for Result<T, E> {
-    fn within(self, place: impl fmt::Display) -> Result<T> {
+    fn within(self, place: impl Context) -> Result<T> {
         self.map_err(|error| error.into().within(place))
     }
 }

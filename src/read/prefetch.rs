@@ -66,21 +66,26 @@ impl Archive {
 
 /// Keeps the source ahead of a reader that goes through the text in order.
 #[derive(Default)]
-pub struct Prefetcher(ReadAhead);
+pub struct Prefetcher {
+    read_ahead: ReadAhead,
+    /// The dictionary of the last block.
+    dictionary: u32,
+}
 
 impl Prefetcher {
     /// Says that the reader has reached `block`, and is expected to read up to offset `end` of the text.
     pub fn advance(&mut self, archive: &Archive, block: &BlockRef, end: u64) {
         let head = &block.row.head;
         let end = end.min(archive.text_len());
-        // Later dictionaries lie between the blocks, and are prefetched with them.
-        if archive.source().is_remote() && !archive.has_loaded(head.dictionary) {
-            archive.prefetch_text([head.range()]);
+        // The first dictionary lies before the run. Later ones lie between its blocks, and come with them.
+        let is_new = std::mem::replace(&mut self.dictionary, head.dictionary) != head.dictionary;
+        if is_new && archive.source().is_remote() && !archive.has_loaded(head.dictionary) {
+            archive.prefetch_text(std::iter::once(head.start..end));
         }
         if end > head.end()
             && let Ok(last) = archive.block_at(end - 1)
         {
-            self.0.advance(archive.source(), block.row.place.offset..last.row.place.end());
+            self.read_ahead.advance(archive.source(), block.row.place.offset..last.row.place.end());
         }
     }
 }

@@ -70,7 +70,7 @@ impl RangeReader {
             let block = archive.block_at(offset)?;
             let head = block.row.head;
             if offset == range.start && range.end > head.end() && archive.source().is_remote() {
-                archive.prefetch_text([range.clone()]);
+                archive.prefetch_text(std::iter::once(range.clone()));
             }
             let part;
             (part, out) = out.split_at_mut((head.end() - offset).min(out.len() as u64) as usize);
