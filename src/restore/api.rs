@@ -215,7 +215,7 @@ impl<'a> Restore<'a> {
     /// archive. Damage is an error only if no entry is left. Otherwise, [`RestoreSummary::damaged`] reports
     /// it.
     pub fn recover(self, path: impl AsRef<Path>) -> Result<RestoreSummary> {
-        let output = Output::create(path.as_ref(), self.overwrite)?;
+        let output = Output::lock_and_create(path.as_ref(), self.overwrite)?;
         Ok(self.run_recover(output)?.summary)
     }
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use vfar::{Kind, MergeOptions, Metadata, PackOptions, Progress, Writer};
+use vfar::{Kind, MergeOptions, Metadata, PackOptions, Progress, Restore, Writer};
 
 use super::{assert_says, directory_after, packed};
 use crate::common::shell;
@@ -47,6 +47,8 @@ fn nothing_replaces_an_archive_during_an_append() {
         &vfar::merge(&path, &[at.join("b.vfa")], &overwriting_merge()).unwrap_err().to_string(),
         BUSY,
     );
+    let recovering = Restore::open(at.join("b.vfa")).unwrap().overwrite(true);
+    assert_says(&recovering.recover(&path).unwrap_err().to_string(), BUSY);
     appending.add_file("new", &Metadata::new(Kind::File), &b"3"[..]).unwrap();
     appending.finish().unwrap();
     assert_eq!(packed(at), "a=1 new=3");
