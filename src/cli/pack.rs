@@ -95,12 +95,11 @@ pub fn run(args: Args) -> Result<Status> {
         meta.gid = rustix::process::getgid().as_raw();
         writer.add_stream(name, &meta, std::io::stdin().lock())?;
     }
-    let changes = writer.changes;
     let summary = writer.finish()?;
     drop(bar);
     if !args.quiet {
         say(if args.append {
-            writing::describe_append(changes, &summary, started)
+            writing::describe_append(&summary, started)
         } else {
             writing::describe("packed", &summary, started)
         });

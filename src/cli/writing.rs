@@ -15,7 +15,6 @@ use super::common::{self, Status, Stdout, is_dash, size};
 use super::signals;
 use crate::error::{Error, Escaped, Result};
 use crate::write::output::file::Output;
-use crate::write::writer::Changes;
 use crate::{Codec, Outer, PackOptions, PackSummary, Writer};
 
 /// Below this `--memory` limit, the freed memory that the allocator keeps for each thread could exceed it.
@@ -217,12 +216,12 @@ pub fn describe(verb: &str, summary: &PackSummary, started: Instant) -> String {
 }
 
 /// Formats the line that ends an append.
-pub fn describe_append(changes: Changes, summary: &PackSummary, started: Instant) -> String {
+pub fn describe_append(summary: &PackSummary, started: Instant) -> String {
     format!(
         "added {}, replaced {} and found {} unchanged; read {} in {:.2} s; the archive is now {}",
-        common::files(changes.added),
-        changes.replaced,
-        changes.unchanged,
+        common::files(summary.added),
+        summary.replaced,
+        summary.unchanged,
         HumanBytes(summary.input_bytes),
         started.elapsed().as_secs_f64(),
         HumanBytes(summary.archive_bytes),

@@ -179,7 +179,7 @@ impl Writer<'_> {
     ) {
         let is_file = u64::from(meta.kind == Kind::File);
         let Some(old) = old.filter(|old| old.meta.kind != Kind::Directory) else {
-            self.changes.added += is_file;
+            self.summary.added += is_file;
             return;
         };
         // Equal contents usually share an extent, but a merged archive can hold them twice.
@@ -187,9 +187,9 @@ impl Writer<'_> {
         let has_same_bytes =
             old.extent == extent || (old.extent.len == extent.len && digest.is_some_and(has_same_hash));
         if has_same_bytes && is_same_type_and_target(&old.meta, meta) {
-            self.changes.unchanged += is_file;
+            self.summary.unchanged += is_file;
         } else {
-            self.changes.replaced += 1;
+            self.summary.replaced += 1;
         }
     }
 

@@ -137,7 +137,13 @@ pub(crate) fn merge_into(
         log::warn!("{warning}");
     }
     let warnings = warning.is_some().into();
-    Ok(PackSummary { files: tally.files, input_bytes: tally.input_bytes, archive_bytes, warnings })
+    Ok(PackSummary {
+        files: tally.files,
+        input_bytes: tally.input_bytes,
+        archive_bytes,
+        warnings,
+        ..PackSummary::default()
+    })
 }
 
 /// Whether nothing at all was added to a part, not even the root directory or a dictionary.

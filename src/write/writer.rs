@@ -48,13 +48,12 @@ pub struct PackSummary {
     /// The number of warnings. If it is 0, every byte of every input is in the archive under its expected
     /// name.
     pub warnings: u64,
-}
-
-/// How the files that a writer was given compare with what the archive held at their paths.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Changes {
+    /// The number of regular files that were added at a path that had no file. This count and the next two are
+    /// 0 for a merge or a compaction.
     pub added: u64,
+    /// The number of files, including symbolic links and special files, that were replaced by different ones.
     pub replaced: u64,
+    /// The number of regular files whose path already had the same contents. Their metadata is still updated.
     pub unchanged: u64,
 }
 
@@ -98,7 +97,6 @@ pub struct Writer<'a> {
     /// The options that notices have already recommended.
     advised: Vec<Remedy>,
     pub(super) summary: PackSummary,
-    pub(crate) changes: Changes,
     /// Whether an empty list of inputs, or a tar without members, has been added.
     pub(super) had_empty_list: bool,
     /// Whether any entry has been written.
@@ -223,7 +221,6 @@ impl<'a> Writer<'a> {
             on_notice: Box::new(|notice| log::warn!("{notice}")),
             advised: Vec::new(),
             summary: PackSummary::default(),
-            changes: Changes::default(),
             had_empty_list: false,
             has_entries: false,
             unindexed: None,

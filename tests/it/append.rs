@@ -6,7 +6,7 @@ use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 
-use vfar::{Archive, Writer};
+use vfar::{Archive, Kind, Metadata, Writer};
 
 use crate::common::{noise, read, run, shell, stderr, text, vfar, write_files};
 use crate::trees::{describe_archive, describe_tree, names, odd_tree};
@@ -149,6 +149,14 @@ fn an_append_reports_how_many_files_it_added_replaced_and_found_unchanged() {
     let script = "echo 2 >twin; vfar pack -qo b.vfa twin; vfar merge -qf -o a.vfa a.vfa b.vfa
                   vfar pack --append -o a.vfa twin d/b";
     assert!(shell(directory.path(), script, 0).contains("replaced 0 and found 2 unchanged"));
+
+    let mut writer = Writer::append(directory.path().join("a.vfa"), &Default::default()).unwrap();
+    for (path, contents) in [("x", "1"), ("y", "1"), ("z", "1"), ("d/a", "4"), ("d/b", "4"), ("twin", "2\n")]
+    {
+        writer.add_file(path, &Metadata::new(Kind::File), contents.as_bytes()).unwrap();
+    }
+    let summary = writer.finish().unwrap();
+    assert_eq!((summary.files, summary.added, summary.replaced, summary.unchanged), (6, 3, 2, 1));
 }
 
 #[test]

@@ -85,5 +85,6 @@ pub(crate) fn compact_through<'a>(
         input_bytes: tally.input_bytes,
         archive_bytes,
         warnings: warnings.len() as u64,
+        ..PackSummary::default()
     })
 }
