@@ -104,6 +104,7 @@ pub use write::compact::compact;
 pub use write::config::options::PackOptions;
 pub use write::merge::{MergeOptions, merge};
 pub use write::search_index::add::index;
+pub use write::send::{EntryWriter, SendWriter};
 pub use write::writer::{PackSummary, Writer};
 
 #[cfg(doctest)]

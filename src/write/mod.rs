@@ -16,6 +16,7 @@ pub(crate) mod output;
 pub(crate) mod pipeline;
 mod remove;
 pub(crate) mod search_index;
+pub(crate) mod send;
 pub(crate) mod transfer;
 pub(crate) mod url;
 pub(crate) mod writer;

@@ -67,6 +67,8 @@ pub struct PackSummary {
 /// warning: an entry of a tree or a tar is left out, and an entry that is added individually replaces the
 /// first.
 ///
+/// This type is not `Send`. [`SendWriter`](crate::SendWriter) is, and also accepts a file through `io::Write`.
+///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
 /// # let directory = tempfile::tempdir()?;

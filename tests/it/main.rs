@@ -29,5 +29,6 @@ mod regions;
 #[cfg(feature = "http")]
 mod remote;
 mod roundtrip;
+mod send_writer;
 mod tar;
 mod trees;
