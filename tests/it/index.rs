@@ -7,6 +7,7 @@ use tempfile::TempDir;
 use vfar::Archive;
 
 use crate::common::{noise, run, shell, stderr, text, vfar, write_files};
+use crate::damage::{BLOCK, frames};
 
 const UNIT: usize = 128 << 10;
 
@@ -281,5 +282,76 @@ fn index_and_compact_make_no_filters_for_repeated_or_removed_text() {
         assert!((fresh..fresh + fresh / 8).contains(&size), "{name}: {size} bytes against {fresh}");
         run(at, &["verify", name], 0);
         assert_random_searches_agree(at, name, seed, 12, Vec::new());
+    }
+}
+
+#[test]
+fn an_append_makes_filters_only_for_new_text() {
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
+    let path = at.join("a.vfa");
+    let history = text(1, 5_000_000);
+    write_files(at, &[("log", &history[..3_000_000])]);
+    run(at, &["pack", "-l", "1", "--index", "-o", "a.vfa", "log"], 0);
+    // A filter for one unit takes just under 2,000 bytes.
+    for (window, most_filters) in [
+        (0..3_000_010, 1),
+        (0..3_000_020, 0),
+        (500_000..3_000_030, 0),
+        (600_000..4_000_000, 8),
+        (700_000..4_000_010, 1),
+    ] {
+        let before = index_bytes(&path);
+        write_files(at, &[("log", &history[window.clone()])]);
+        run(at, &["pack", "-o", "a.vfa", "--append", "log"], 0);
+        let growth = index_bytes(&path) - before;
+        assert!(growth <= most_filters * 2000, "{window:?}: {growth} bytes");
+    }
+    // The search would fail if it read this block, so it must be using the filters of the first version.
+    let mut bytes = std::fs::read(&path).unwrap();
+    let block = frames(&bytes, BLOCK).remove(15);
+    bytes[block.end - 1] ^= 1;
+    std::fs::write(&path, bytes).unwrap();
+    run(at, &["cat", "a.vfa", "log"], 3);
+    run(at, &["grep", ABSENT[0], ABSENT[1], "a.vfa"], 1);
+}
+
+#[test]
+fn a_search_misses_no_match_in_or_between_the_appended_parts_of_a_log() {
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
+    let utf16 = |text: &[u8]| -> Vec<u8> {
+        b"\xff\xfe".iter().copied().chain(text.iter().flat_map(|&byte| [byte, 0])).collect()
+    };
+    let history = text(1, 2_400_000);
+    let wide = text(2, 700_000);
+    let binary = [text(3, 300_000), vec![0], text(4, 900_000)].concat();
+    let ends = [600_000, 600_007, 900_000, 903_000, 1_500_000, 1_520_000, 2_400_000];
+    for (round, end) in ends.into_iter().enumerate() {
+        let log = &history[round * 50_001..end];
+        let files =
+            [("log", log), ("wide", &utf16(&wide[..(round + 1) * 100_000])), ("binary", &binary[..end / 2])];
+        write_files(&at.join("in"), &files);
+        run(at, &["pack", "-l", "1", "--index", "--append", "-o", "grown.vfa", "-C", "in", "."], 0);
+    }
+    shell(
+        at,
+        "vfar pack -l 1 -o plain.vfa -C in .; cp grown.vfa compacted.vfa; vfar compact compacted.vfa",
+        0,
+    );
+    let line_around = |text: &[u8], offset: usize| {
+        let start = memchr::memrchr(b'\n', &text[..offset - 1]).unwrap() + 1;
+        let end = offset + 1 + memchr::memchr(b'\n', &text[offset + 1..]).unwrap();
+        let lines = String::from_utf8(text[start..end].to_vec()).unwrap();
+        let longest = lines.lines().max_by_key(|line| line.len()).unwrap();
+        vec!["-nbF".to_owned(), longest.to_owned()]
+    };
+    let mut cases: Vec<_> = ends[..6].iter().map(|&end| line_around(&history, end)).collect();
+    cases.extend([300_200, 1_300_000].map(|offset| line_around(&history, offset)));
+    cases.extend([1000, 350_000, 690_000].map(|offset| line_around(&wide, offset)));
+    cases.extend([1000, 500_000, 1_190_000].map(|offset| line_around(&binary, offset)));
+    for (name, seed) in [("grown.vfa", 1), ("compacted.vfa", 2)] {
+        run(at, &["verify", name], 0);
+        assert_random_searches_agree(at, name, seed, 40, cases.clone());
     }
 }

@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
+use super::repeats;
 use crate::error::{Result, Within};
 use crate::read::Archive;
 use crate::read::cursor::Cursor;
+use crate::search::index::duplicates::Repeat;
 use crate::search::index::grams::UNIT;
 use crate::search::index::query::IndexQuery;
 use crate::search::index::signs;
@@ -33,6 +35,23 @@ pub struct Candidates<'a> {
     is_silent: bool,
     has_warned: bool,
     cursor: Cursor,
+}
+
+/// What the search index says about one file.
+#[derive(Default)]
+struct Findings {
+    /// The ranges that may hold a match or a NUL.
+    ranges: Vec<Range<u64>>,
+    may_match: bool,
+    /// The starts of those queried ranges that may begin with a UTF-16 byte-order mark.
+    byte_order_marks: Vec<u64>,
+}
+
+impl Findings {
+    fn add_unfiltered(&mut self, range: Range<u64>) {
+        self.may_match = true;
+        self.ranges.push(range);
+    }
 }
 
 impl<'a> Candidates<'a> {
@@ -71,37 +90,61 @@ impl<'a> Candidates<'a> {
         if self.ruled_out.start <= file.start && file.end <= self.ruled_out.end {
             return Ok((Vec::new(), false));
         }
+        let mut found = Findings::default();
+        for gap in self.query_filters(file.clone(), file.start, &mut found)? {
+            let repeats = repeats::find(self.archive, gap.clone(), file.end);
+            for unfiltered in ranges::gaps(repeats.iter().map(|repeat| repeat.text.clone()), gap) {
+                found.add_unfiltered(unfiltered);
+            }
+            for Repeat { text, target } in repeats {
+                let target = target..target + (text.end - text.start);
+                for unfiltered in self.query_filters(target, text.start, &mut found)? {
+                    found.add_unfiltered(unfiltered);
+                }
+            }
+        }
+        if !found.may_match {
+            found.ranges.clear();
+        }
+        ranges::join(&mut found.ranges, 0);
+        Ok((found.ranges, found.byte_order_marks.contains(&file.start)))
+    }
+
+    /// Queries the filters that cover `range`, and returns the parts of it that none covers. All results are
+    /// shifted as if `range` started at `position`, which is later if it is the target of a back-reference.
+    fn query_filters(
+        &mut self,
+        range: Range<u64>,
+        position: u64,
+        found: &mut Findings,
+    ) -> Result<Vec<Range<u64>>> {
+        let shift = position - range.start;
+        let shifted = |part: Range<u64>| part.start + shift..part.end + shift;
         let pages = self.archive.filters();
-        let pages = pages.partition_point(|page| page.shape.text().end <= file.start)
-            ..pages.partition_point(|page| page.shape.start < file.end);
-        let mut ranges = ranges::gaps(
-            self.archive.filters()[pages.clone()].iter().map(|page| page.shape.text()),
-            file.clone(),
-        );
-        let mut may_match = !ranges.is_empty();
-        let mut may_be_utf16 = false;
-        for page in pages {
-            let text = self.archive.filters()[page].shape.text();
-            let first = (file.start.saturating_sub(text.start) / UNIT as u64) as usize;
+        let overlapping = pages.partition_point(|page| page.shape.text().end <= range.start)
+            ..pages.partition_point(|page| page.shape.start < range.end);
+        for page in overlapping.clone() {
+            let text = pages[page].shape.text();
+            let first = (range.start.saturating_sub(text.start) / UNIT as u64) as usize;
             let start_of = |unit: usize| text.start + unit as u64 * UNIT as u64;
-            let starts = (start_of(first)..text.end.min(file.end)).step_by(UNIT);
+            let starts = (start_of(first)..text.end.min(range.end)).step_by(UNIT);
             let units = &self.answer(page)?[first..];
             for (start, &signs) in starts.zip(units) {
-                may_match |= signs & WANTED != 0;
-                may_be_utf16 |= start <= file.start && signs & signs::UTF16 != 0;
+                let part = shifted(start.max(range.start)..range.end.min(start + UNIT as u64));
+                found.may_match |= signs & WANTED != 0;
+                if start <= range.start && signs & signs::UTF16 != 0 {
+                    found.byte_order_marks.push(position);
+                }
                 if signs & (WANTED | signs::NUL) != 0 {
-                    ranges.push(start.max(file.start)..file.end.min(start + UNIT as u64));
+                    found.ranges.push(part);
                 }
             }
             let idle =
                 units.iter().take(LOOKAHEAD_UNITS).take_while(|&signs| signs & (WANTED | signs::UTF16) == 0);
             self.ruled_out = start_of(first)..start_of(first + idle.count());
         }
-        if !may_match {
-            ranges.clear();
-        }
-        ranges::join(&mut ranges, 0);
-        Ok((ranges, may_be_utf16))
+        let covered = pages[overlapping].iter().map(|page| page.shape.text());
+        Ok(ranges::gaps(covered, range.clone()).into_iter().map(shifted).collect())
     }
 
     /// Whether so little is left to read that decoding it is faster than computing the effects of

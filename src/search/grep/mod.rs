@@ -22,6 +22,7 @@ pub(crate) mod prefilter;
 pub(crate) mod query;
 pub(crate) mod records;
 pub(crate) mod reorder;
+mod repeats;
 pub(crate) mod report;
 pub(crate) mod run;
 pub(crate) mod scan;

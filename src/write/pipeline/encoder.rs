@@ -159,6 +159,8 @@ impl<'a> Encoder<'a> {
         self.start = end;
         if let Some(index) = &mut self.index {
             match self.zeros {
+                // The filters of their targets already cover these back-references.
+                0 if !self.known.is_empty() => index.write_padding(start, &self.text),
                 0 => index.write(start, &self.text),
                 len => index.write_zeros(start, len),
             }
