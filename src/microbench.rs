@@ -76,7 +76,11 @@ pub fn run(path: &Path, out: &mut dyn Write) -> Result<()> {
         let stored = archive.stored_dictionary(number)?;
         row("load_layer", time(1, |_| Layer::load(stored.clone()))?, None)?;
         row("unpack_layer", time(1, |_| layer.rules.parts())?, None)?;
-        row("unpack_layer and expand_layer", time(1, |_| layer.rules.expand(expanded.base.phrases()?))?, None)?;
+        row(
+            "unpack_layer and expand_layer",
+            time(1, |_| layer.rules.expand(expanded.base.phrases()?))?,
+            None,
+        )?;
     }
     Ok(())
 }

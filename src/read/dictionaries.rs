@@ -212,6 +212,7 @@ impl Dictionaries {
             if self.is_shared
                 && blake3::hash(&stored) != index.contents.dictionaries[number as usize - 1].hash
             {
+                index.source.distrust(index.contents.dictionaries[number as usize - 1].place);
                 return Err(Error::damaged(format_args!("dictionary {number} fails its hash")));
             }
             parse(stored).within(format_args!("dictionary {number}"))

@@ -27,12 +27,14 @@ impl Archive {
         Ok(page)
     }
 
-    /// Each unit's signs, and whether the question wants it. Only the slices that bear on that are read.
-    pub(crate) fn ask_filters(&self, listed: &FilterRef, question: &IndexQuery) -> Result<Vec<(u8, bool)>> {
+    /// For each unit of a page, its flags and whether it may match `query`. Only the slices of the page that
+    /// the query needs are read.
+    pub(crate) fn ask_filters(&self, listed: &FilterRef, query: &IndexQuery) -> Result<Vec<(u8, bool)>> {
         let terms = listed.shape.terms(&self.filter_frames(listed, 0..1)?[0])?;
-        let (inquiry, shape) = (question.put_to(&terms), listed.shape);
+        let shape = listed.shape;
+        let probe = query.put_to(&terms);
         let mut runs = Vec::<Range<usize>>::new();
-        for frame in inquiry.slices().into_iter().map(|slice| shape.find_slice(slice).0) {
+        for frame in probe.slices().into_iter().map(|slice| shape.find_slice(slice).0) {
             match runs.last_mut() {
                 Some(run) if frame <= run.end => run.end = frame + 1,
                 _ => runs.push(frame..frame + 1),
@@ -43,7 +45,7 @@ impl Archive {
         for run in runs {
             payloads.splice(run.clone(), self.filter_frames(listed, run)?);
         }
-        Ok(inquiry.answer(|slice| {
+        Ok(probe.answer(|slice| {
             let (frame, bytes) = shape.find_slice(slice);
             &payloads[frame][bytes]
         }))
@@ -51,12 +53,14 @@ impl Archive {
 
     fn filter_frames(&self, listed: &FilterRef, frames: Range<usize>) -> Result<Vec<Vec<u8>>> {
         let run = listed.place(frames.clone());
-        let bytes = self.source().read_place(run)?;
-        let payload = |frame: usize| {
-            let Place { offset, len } = listed.place(frame..frame + 1);
-            let bytes = &bytes[(offset - run.offset) as usize..][..len as usize];
-            self.source().check_frame(bytes, offset, FrameKind::Filter).map(<[u8]>::to_vec)
-        };
-        frames.map(payload).collect()
+        self.source().retry_uncached(run, || {
+            let bytes = self.source().read_place(run)?;
+            let payload = |frame: usize| {
+                let Place { offset, len } = listed.place(frame..frame + 1);
+                let bytes = &bytes[(offset - run.offset) as usize..][..len as usize];
+                self.source().check_frame(bytes, offset, FrameKind::Filter).map(<[u8]>::to_vec)
+            };
+            frames.clone().map(payload).collect()
+        })
     }
 }

@@ -2,7 +2,9 @@
 
 use std::ffi::OsString;
 use std::hint::black_box;
+use std::io::{Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use pyo3::exceptions::{PyIsADirectoryError, PyMemoryError};
 use pyo3::prelude::*;
@@ -166,7 +168,12 @@ impl Archive {
 
     fn file(&self, py: Python, name: PathBuf) -> PyResult<File> {
         let file = self.with_file(py, &name, |archive| archive.open_file(&name))?;
-        Ok(File { archive: self.0.clone(), entry: file.entry().clone() })
+        Ok(File {
+            archive: self.0.clone(),
+            entry: file.entry().clone(),
+            in_order: Mutex::new(file.clone()),
+            unread: file,
+        })
     }
 
     fn lines(&self, py: Python, name: PathBuf) -> PyResult<Lines> {
@@ -178,16 +185,21 @@ impl Archive {
 pub struct File {
     archive: vfar::Archive,
     entry: Entry,
+    /// The reader for [`File::read_in_order`].
+    in_order: Mutex<vfar::File>,
+    /// Cloned by a thread that finds that reader in use, since its holder may not have survived a `fork`.
+    unread: vfar::File,
 }
 
-#[pymethods]
 impl File {
-    #[getter]
-    fn size(&self) -> u64 {
-        self.entry.size()
-    }
-
-    fn read<'py>(&self, py: Python<'py>, offset: u64, len: u64) -> PyResult<Bound<'py, PyBytes>> {
+    /// Makes a `bytes` object for a range of the file, and calls `fill` for each part of it with its offset.
+    fn read_with<'py>(
+        &self,
+        py: Python<'py>,
+        offset: u64,
+        len: u64,
+        mut fill: impl FnMut(&mut [u8], u64) -> vfar::Result<()> + Send,
+    ) -> PyResult<Bound<'py, PyBytes>> {
         let len = len.min(self.size().saturating_sub(offset));
         // Python would report a size near its limit as an OverflowError or a SystemError.
         if len > isize::MAX as u64 / 2 {
@@ -197,10 +209,37 @@ impl File {
         PyBytes::new_with(py, len as usize, |buffer| {
             buffer.chunks_mut(SIGNAL_CHECK_BYTES).zip((offset..).step_by(SIGNAL_CHECK_BYTES)).try_for_each(
                 |(slice, offset)| {
-                    call(py, || self.archive.read_at(&self.entry, slice, offset))?;
+                    call(py, || fill(slice, offset))?;
                     py.check_signals()
                 },
             )
+        })
+    }
+}
+
+#[pymethods]
+impl File {
+    #[getter]
+    fn size(&self) -> u64 {
+        self.entry.size()
+    }
+
+    /// Reads a range that has nothing to do with earlier reads.
+    fn read<'py>(&self, py: Python<'py>, offset: u64, len: u64) -> PyResult<Bound<'py, PyBytes>> {
+        if len.min(self.size()) > SIGNAL_CHECK_BYTES as u64 {
+            let mut file = self.unread.clone();
+            return self.read_with(py, offset, len, |slice, offset| read_exact_at(&mut file, slice, offset));
+        }
+        self.read_with(py, offset, len, |slice, offset| {
+            self.archive.read_at(&self.entry, slice, offset).map(drop)
+        })
+    }
+
+    /// Reads a range that usually follows the last one, so whole blocks are decoded and later ones prefetched.
+    fn read_in_order<'py>(&self, py: Python<'py>, offset: u64, len: u64) -> PyResult<Bound<'py, PyBytes>> {
+        self.read_with(py, offset, len, |slice, offset| match self.in_order.try_lock() {
+            Ok(mut file) => read_exact_at(&mut file, slice, offset),
+            Err(_) => read_exact_at(&mut self.unread.clone(), slice, offset),
         })
     }
 
@@ -208,6 +247,11 @@ impl File {
     fn next_block(&self, py: Python, offset: u64) -> PyResult<u64> {
         call(py, || bindings::next_block(&self.archive, &self.entry, offset))
     }
+}
+
+fn read_exact_at(file: &mut vfar::File, buffer: &mut [u8], offset: u64) -> vfar::Result<()> {
+    file.seek(SeekFrom::Start(offset))?;
+    Ok(file.read_exact(buffer)?)
 }
 
 #[pyclass(frozen, module = "vfar._native")]

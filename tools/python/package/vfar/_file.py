@@ -43,7 +43,7 @@ class _RawFile(io.RawIOBase):
         return position
 
     def _read_and_advance(self, length: int) -> bytes:
-        data = self._file.get().read(self._position, length)
+        data = self._file.get().read_in_order(self._position, length)
         self._position += len(data)
         return data
 

@@ -55,7 +55,7 @@ class Lines(Indexed[bytes]):
         if not isinstance(numbers, range) or numbers.step != 1 or not numbers:
             return self._lines.get().batch(list(numbers))
         start, stop = self._lines.get().byte_range(numbers.start, numbers.stop)
-        return split(self._file.get().read(start, stop - start))
+        return split(self._file.get().read_in_order(start, stop - start))
 
     def __iter__(self) -> Iterator[bytes]:
         with open_file(self._file.handle, self._file.name, ITERATION_BUFFER) as file:
