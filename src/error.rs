@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fmt;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -78,6 +79,10 @@ struct Inner {
     remedy: Option<Remedy>,
 }
 
+// An `io::Error` is neither, but the one in here is never changed.
+impl UnwindSafe for Error {}
+impl RefUnwindSafe for Error {}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)
@@ -103,7 +108,8 @@ impl Error {
     }
 
     /// The file that the error concerns, if any. That is the innermost one that the message names: the path of an
-    /// entry if one was being read or written, and otherwise an input, or the archive itself.
+    /// entry if one was being read or written, and otherwise an input, or the archive itself. For a URL or a stream, it is
+    /// the name that the message uses.
     pub fn path(&self) -> Option<&Path> {
         self.0.path.as_deref()
     }
@@ -159,10 +165,16 @@ impl Error {
         matches!(self.kind(), Damaged | NotAnArchive | Truncated | Unsupported)
     }
 
-    /// Puts the name of a file, or of a part of one, before the message.
+    /// Puts the name of a file before the message, and records it as the path unless there is one already.
     #[cold]
-    pub(crate) fn within(mut self, place: impl Context) -> Error {
-        self.0.path = self.0.path.or_else(|| place.path().map(Path::to_owned));
+    pub(crate) fn within(mut self, file: impl FileName) -> Error {
+        self.0.path.get_or_insert_with(|| file.as_path().to_owned());
+        self.in_part(file)
+    }
+
+    /// Puts a place that is not a file before the message, such as "block 7" or "index".
+    #[cold]
+    pub(crate) fn in_part(mut self, place: impl fmt::Display) -> Error {
         self.0.message = format!("{place}: {}", self.0.message);
         self
     }
@@ -201,32 +213,48 @@ pub(crate) fn tolerate<T>(result: Result<T>) -> Result<Result<T>> {
     }
 }
 
-/// Says where an error happened. A file must be given as an [`Escaped`] or a [`FileName`], so that the error can
-/// also return its path.
-pub(crate) trait Context: fmt::Display {
-    fn path(&self) -> Option<&Path> {
-        None
+/// The name of a file, an entry or a stream, as messages show it.
+pub(crate) trait FileName: fmt::Display {
+    fn as_path(&self) -> &Path;
+}
+
+impl FileName for str {
+    fn as_path(&self) -> &Path {
+        self.as_ref()
     }
 }
 
-impl Context for &'static str {}
-
-impl Context for fmt::Arguments<'_> {}
-
-impl Context for Escaped<'_> {
-    fn path(&self) -> Option<&Path> {
-        Some(Path::new(OsStr::from_bytes(self.0)))
+impl FileName for String {
+    fn as_path(&self) -> &Path {
+        self.as_ref()
     }
 }
 
-/// Adds a place to the error of any result.
+impl FileName for Escaped<'_> {
+    fn as_path(&self) -> &Path {
+        OsStr::from_bytes(self.0).as_ref()
+    }
+}
+
+impl<T: FileName + ?Sized> FileName for &T {
+    fn as_path(&self) -> &Path {
+        T::as_path(self)
+    }
+}
+
+/// Applies [`Error::within`] or [`Error::in_part`] to the error of any result.
 pub(crate) trait Within<T> {
-    fn within(self, place: impl Context) -> Result<T>;
+    fn within(self, file: impl FileName) -> Result<T>;
+    fn in_part(self, place: impl fmt::Display) -> Result<T>;
 }
 
 impl<T, E: Into<Error>> Within<T> for Result<T, E> {
-    fn within(self, place: impl Context) -> Result<T> {
-        self.map_err(|error| error.into().within(place))
+    fn within(self, file: impl FileName) -> Result<T> {
+        self.map_err(|error| error.into().within(file))
+    }
+
+    fn in_part(self, place: impl fmt::Display) -> Result<T> {
+        self.map_err(|error| error.into().in_part(place))
     }
 }
 

@@ -242,14 +242,14 @@ pub fn add_part(writer: &mut Writer, base: &Path, part: &Part) -> Result<()> {
 /// look complete without it.
 fn add_file_range(writer: &mut Writer, path: &Path, part: &FileRange) -> Result<()> {
     let place = Escaped::path(path);
-    let mut file = open_regular(path, true).within(&place)?;
-    let found = file.metadata().within(&place)?;
+    let mut file = open_regular(path, true).in_part(&place)?;
+    let found = file.metadata().in_part(&place)?;
     writer.add_directories_above(path, part.name.as_ref(), &found)?;
     let meta = writer.metadata(path, &found)?;
-    file.seek(SeekFrom::Start(part.range.start)).within(&place)?;
+    file.seek(SeekFrom::Start(part.range.start)).in_part(&place)?;
     let mut contents = (&file).take(part.range.end.saturating_sub(part.range.start));
     writer.add_file(&part.name, &meta, &mut contents)?;
-    if contents.limit() > 0 || modified(&file.metadata().within(&place)?) != part.modified {
+    if contents.limit() > 0 || modified(&file.metadata().in_part(&place)?) != part.modified {
         writer.warn(&changed(path));
     }
     Ok(())

@@ -145,7 +145,7 @@ pub struct Stdout(File);
 
 impl Stdout {
     pub fn new() -> Result<Stdout> {
-        Ok(Stdout(io::stdout().as_fd().try_clone_to_owned().within("standard output")?.into()))
+        Ok(Stdout(io::stdout().as_fd().try_clone_to_owned().in_part("standard output")?.into()))
     }
 
     /// Returns standard output with a 64 KiB buffer. The caller must flush it, or the last write error is
@@ -161,7 +161,7 @@ impl Stdout {
 
 impl Write for Stdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        Ok(self.0.write(bytes).within("standard output")?)
+        Ok(self.0.write(bytes).in_part("standard output")?)
     }
 
     fn flush(&mut self) -> io::Result<()> {

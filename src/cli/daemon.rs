@@ -22,7 +22,7 @@ pub unsafe fn fork() -> Result<Parent> {
     let (mut reader, writer) = io::pipe()?;
     // SAFETY: the caller guarantees that the process has only one thread.
     let child = match unsafe { libc::fork() } {
-        -1 => return Err(io::Error::last_os_error()).within("cannot start the daemon"),
+        -1 => return Err(io::Error::last_os_error()).in_part("cannot start the daemon"),
         0 => return Ok(Parent(writer)),
         child => Pid::from_raw(child),
     };

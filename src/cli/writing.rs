@@ -171,7 +171,7 @@ pub fn archive_output(path: &Path, force: bool) -> Result<Output<'static>> {
     let appends = rustix::fs::fcntl_getfl(io::stdout()).is_ok_and(|flags| flags.contains(OFlags::APPEND));
     if is_dash(path) && appends && rustix::fs::fstat(io::stdout()).is_ok_and(|file| file.st_size > 0) {
         let cause = "the file is not empty, and an archive must start at the start of its file; `vfar pack --append` adds to one";
-        return Err(Error::invalid(cause).within("standard output"));
+        return Err(Error::invalid(cause).in_part("standard output"));
     }
     output(path, force)
 }

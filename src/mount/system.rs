@@ -73,8 +73,9 @@ impl Point {
             let directory: PathBuf = directory.components().collect();
             let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
             let opened = rustix::fs::open(&directory, flags, Mode::empty()).map_err(io::Error::from)?;
-            let path = std::fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).within("/proc")?;
-            let table = std::fs::read("/proc/self/mountinfo").within("/proc")?;
+            let path =
+                std::fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).in_part("/proc")?;
+            let table = std::fs::read("/proc/self/mountinfo").in_part("/proc")?;
             Ok(Point { mounted: find(&table, &path), path })
         };
         look().within(Escaped::path(directory))
@@ -122,7 +123,12 @@ impl Point {
             .args(["-c", r#"read -r line; exec "$PROGRAM" umount --stale "$DIRECTORY""#])
             .current_dir("/")
             .process_group(0);
-        shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().within("auto_unmount")
+        shell
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .in_part("auto_unmount")
     }
 
     /// With `lazy`, a mount that is in use leaves the tree at once and ends with its last user.

@@ -273,7 +273,7 @@ impl Archive {
             }
             head.replace_in(payload)
         });
-        moved.within(format_args!("block {}", block.number))
+        moved.in_part(format_args!("block {}", block.number))
     }
 
     /// Finds a block by a number that a user gave. The error names the archive.

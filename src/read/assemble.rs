@@ -32,7 +32,7 @@ impl BlockText {
             return Ok(());
         }
         if !block.outline.copies.is_empty() {
-            block.decode_whole(dictionary).within(&place)?;
+            block.decode_whole(dictionary).in_part(&place)?;
         }
         self.bytes.resize(block.head.len as usize, 0);
         let mut at = 0;
@@ -40,7 +40,7 @@ impl BlockText {
             let (origin, len) = block.outline.origin(at);
             let run = &mut self.bytes[at..at + len];
             match origin {
-                Origin::Own(from) => block.read_own(dictionary, from, run).within(&place)?,
+                Origin::Own(from) => block.read_own(dictionary, from, run).in_part(&place)?,
                 Origin::Copied(target) if fetch(target, run)? => {}
                 Origin::Copied(_) => {
                     let start = block.head.start + at as u64;
@@ -50,7 +50,7 @@ impl BlockText {
             }
             at += len;
         }
-        if self.lost.is_empty() { block.check_text(&self.bytes).within(&place) } else { Ok(()) }
+        if self.lost.is_empty() { block.check_text(&self.bytes).in_part(&place) } else { Ok(()) }
     }
 
     pub fn lose_all(&mut self, head: &Head) {

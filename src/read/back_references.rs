@@ -105,7 +105,7 @@ impl Resolver {
         }
         let decode = || {
             let mut bytes = vec![0; decoder.outline.own_len];
-            decoder.read_own(phrases, 0, &mut bytes).within(format_args!("block {}", block.number))?;
+            decoder.read_own(phrases, 0, &mut bytes).in_part(format_args!("block {}", block.number))?;
             Ok(LiteralText { back_references: decoder.outline.copies.clone(), bytes })
         };
         archive.cache().get_or_load(key, decode).map(Some)
@@ -131,7 +131,7 @@ impl Resolver {
             Some(text) => &text.bytes[range],
             None => {
                 let (decoder, phrases) = self.target.parts();
-                decoder.own_text(phrases, range).within(format_args!("block {}", block.number))?
+                decoder.own_text(phrases, range).in_part(format_args!("block {}", block.number))?
             }
         });
         Ok(())

@@ -50,7 +50,7 @@ impl Archive {
             }
         }
         if tally != self.tally() {
-            return Err(Error::damaged("the root miscounts the files").within("index"));
+            return Err(Error::damaged("the root miscounts the files").in_part("index"));
         }
         Ok(())
     }
@@ -64,7 +64,7 @@ impl Archive {
         let mut page = 0;
         for found in tier.nodes(self.source(), self.text_len()) {
             let (id, node) = found?;
-            let refuse = |fault| Err(bad_entry(&node.name, fault).within("index"));
+            let refuse = |fault| Err(bad_entry(&node.name, fault).in_part("index"));
             let number = id - tier.first_id;
             let (mut depth, mut prefix) = (0, 0);
             if number > 0 {
@@ -114,9 +114,9 @@ impl Archive {
             previous = Some(node);
         }
         if !waiting.is_empty() {
-            return Err(Error::damaged("a directory holds the entries of another").within("index"));
+            return Err(Error::damaged("a directory holds the entries of another").in_part("index"));
         } else if self.listed_keys(tier)? != keys {
-            return Err(Error::damaged("the pages of hashes disagree with the entries").within("index"));
+            return Err(Error::damaged("the pages of hashes disagree with the entries").in_part("index"));
         }
         Ok(tally)
     }
@@ -127,7 +127,7 @@ impl Archive {
         for page in 0..tier.entries.hash_pages.len() {
             for row in tier.hash_page(self.source(), page)? {
                 if row < std::mem::replace(&mut last, row) {
-                    return Err(Error::damaged("the pages of hashes are out of order").within("index"));
+                    return Err(Error::damaged("the pages of hashes are out of order").in_part("index"));
                 }
                 sum.add(row.0, row.1.into());
             }

@@ -194,7 +194,7 @@ impl Cursor {
             for (lost, error) in self.window.failures_in(head.range()) {
                 text.bytes[(lost.start - head.start) as usize..(lost.end - head.start) as usize].fill(0);
                 text.lost.push(lost.clone());
-                failure.get_or_insert_with(|| error.clone().within(place));
+                failure.get_or_insert_with(|| error.clone().in_part(place));
             }
         } else {
             text.bytes.resize(if head.coding == Coding::Hole { 0 } else { head.len as usize }, 0);
@@ -204,7 +204,7 @@ impl Cursor {
         self.run += text.bytes.len() as u64;
         if failure.is_none() && head.coding != Coding::Hole {
             self.ranges.current.load_outline(archive, block)?;
-            self.ranges.current.block.check_text(&text.bytes).within(place)?;
+            self.ranges.current.block.check_text(&text.bytes).in_part(place)?;
         }
         Ok(failure)
     }

@@ -126,7 +126,8 @@ impl Dictionaries {
         })?;
         check_header(index, number, cached.layer.preface)?;
         let place = format_args!("dictionary {number}");
-        let book = Phrasebook::new(self.base(index, base)?, Some(Arc::clone(&cached.layer))).within(place)?;
+        let book =
+            Phrasebook::new(self.base(index, base)?, Some(Arc::clone(&cached.layer))).in_part(place)?;
         let expansion = match (cached.expansion(), expand) {
             (Some(expansion), _) => Ok(Some(expansion)),
             (None, Expand::IfWorthwhile) => {
@@ -134,7 +135,7 @@ impl Dictionaries {
             }
             (None, expand) => self.expand(&cached, &book, expand),
         };
-        Ok(book.with_expansion(expansion.within(place)?))
+        Ok(book.with_expansion(expansion.in_part(place)?))
     }
 
     fn expand(
@@ -215,7 +216,7 @@ impl Dictionaries {
                 index.source.distrust(index.contents.dictionaries[number as usize - 1].place);
                 return Err(Error::damaged(format_args!("dictionary {number} fails its hash")));
             }
-            parse(stored).within(format_args!("dictionary {number}"))
+            parse(stored).in_part(format_args!("dictionary {number}"))
         };
         self.cache.get_or_load(self.key(index, number), || {
             if let Some(fault) = lock(&self.faults).get(&number) {
@@ -258,6 +259,6 @@ impl Index {
     /// The stored bytes of dictionary `number`, which counts from 1. Each damaged range goes to `on_gap`.
     pub fn read_dictionary(&self, number: u32, on_gap: impl FnMut(Error)) -> Result<Vec<u8>> {
         let run = self.contents.dictionaries[number as usize - 1].place;
-        read_dictionary(&*self.source, run, number, on_gap).within(format_args!("dictionary {number}"))
+        read_dictionary(&*self.source, run, number, on_gap).in_part(format_args!("dictionary {number}"))
     }
 }

@@ -22,8 +22,8 @@ impl Archive {
     /// Reads and checks a whole page.
     pub(crate) fn filter_page(&self, listed: &FilterRef) -> Result<Page> {
         let read = self.filter_frames(listed, 0..listed.shape.frames());
-        let page = Page { shape: listed.shape, bytes: read.within("search index")?.concat() };
-        listed.shape.terms(page.payload(0)).within("search index")?;
+        let page = Page { shape: listed.shape, bytes: read.in_part("search index")?.concat() };
+        listed.shape.terms(page.payload(0)).in_part("search index")?;
         Ok(page)
     }
 

@@ -91,7 +91,7 @@ impl Tier {
             pages::read_nodes(payload, self.version, entries.ids(page), entries.entries(), text_len)
         };
         let mut nodes =
-            source.read_frame(entries.pages[page].0, FrameKind::EntryPage, parse).within("index")?;
+            source.read_frame(entries.pages[page].0, FrameKind::EntryPage, parse).in_part("index")?;
         for node in &mut nodes {
             (node.parent, node.inode) = (node.parent + self.first_id, node.inode + self.first_id);
             node.children = node.children.start + self.first_id..node.children.end + self.first_id;
@@ -114,7 +114,7 @@ impl Tier {
         let (place, count, first) = self.entries.hash_pages[page];
         let parse =
             |payload: &[u8]| hashes::read_page(payload, first, count as usize, self.entries.entries());
-        source.read_frame(place, FrameKind::HashPage, parse).within("index")
+        source.read_frame(place, FrameKind::HashPage, parse).in_part("index")
     }
 }
 
@@ -147,7 +147,7 @@ impl Index {
         let tally = top.1.tally;
         let mut contents = Contents::default();
         let mut tiers = Vec::<Tier>::new();
-        for read in below.iter().map(|&place| Tier::read(&*source, place).within("index")).chain([Ok(top)]) {
+        for read in below.iter().map(|&place| Tier::read(&*source, place).in_part("index")).chain([Ok(top)]) {
             let (tier, root) = read?;
             if root.below != below[..tiers.len()] {
                 return Err(Error::damaged("the tiers of the index disagree"));
@@ -202,7 +202,7 @@ impl Index {
         let (place, after) = self.contents.block_pages[page];
         let count = (after.blocks - before.blocks) as usize;
         let parse = |payload: &[u8]| pages::read_rows(payload, place.offset, count, before.bytes);
-        let rows = self.source.read_frame(place, FrameKind::BlockPage, parse).within("index")?;
+        let rows = self.source.read_frame(place, FrameKind::BlockPage, parse).in_part("index")?;
         let ends: Vec<u64> = rows.iter().map(|row| row.head.end()).collect();
         let mut newlines = before.newlines;
         let mut newlines_at_ends = Vec::with_capacity(count);

@@ -10,7 +10,7 @@ use crate::source::bytes::Source;
 
 pub fn read_events(source: &dyn Source, place: Place) -> Result<Vec<Event>> {
     let events = source.read_frame(place, FrameKind::Journal, journal::read);
-    events.within(format_args!("the journal at byte {}", place.offset))
+    events.in_part(format_args!("the journal at byte {}", place.offset))
 }
 
 impl Archive {

@@ -53,7 +53,7 @@ impl OpenOptions {
     /// Opens the archive in a file.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Archive> {
         let name = Escaped::path(path.as_ref()).to_string();
-        self.open_with(Arc::new(File::open(path).within(&name)?), &name)
+        self.open_with(Arc::new(File::open(&path).within(Escaped::path(path.as_ref()))?), &name)
     }
 
     /// Opens the archive at a URL; see [`Archive::open_url`].

@@ -40,7 +40,7 @@ impl OpenBlock {
     /// Opens a block and gets its dictionary. Neither is done again for the block that is already open.
     pub fn load(&mut self, archive: &Archive, block: &BlockRef) -> Result<()> {
         let place = format_args!("block {}", block.number);
-        let is_new = self.read(archive, block).within(place)?;
+        let is_new = self.read(archive, block).in_part(place)?;
         let head = &block.row.head;
         let keeps_dictionary = match &self.dictionary {
             None => false,
@@ -54,14 +54,14 @@ impl OpenBlock {
         if !keeps_dictionary {
             self.dictionary = None;
             let held = HeldDictionary::load(archive, head.dictionary, Expand::IfWorthwhile);
-            self.dictionary = Some(held.within(place)?);
+            self.dictionary = Some(held.in_part(place)?);
         }
         Ok(())
     }
 
     /// Opens a block without its dictionary, which is enough for its outline.
     pub fn load_outline(&mut self, archive: &Archive, block: &BlockRef) -> Result<()> {
-        self.read(archive, block).map(drop).within(format_args!("block {}", block.number))
+        self.read(archive, block).map(drop).in_part(format_args!("block {}", block.number))
     }
 
     /// Returns false if the block was already open.

@@ -116,14 +116,16 @@ impl RangeReader {
         if !decoder.outline.copies.is_empty()
             && is_worth_decoding_whole(out.len(), block.row.head.len as usize)
         {
-            decoder.decode_whole(phrases).within(place)?;
+            decoder.decode_whole(phrases).in_part(place)?;
         }
         let mut at = 0;
         while at < out.len() {
             let (origin, run) = decoder.outline.origin(start as usize + at);
             let len = run.min(out.len() - at);
             match origin {
-                Origin::Own(from) => decoder.read_own(phrases, from, &mut out[at..at + len]).within(place)?,
+                Origin::Own(from) => {
+                    decoder.read_own(phrases, from, &mut out[at..at + len]).in_part(place)?
+                }
                 Origin::Copied(target) => unresolved.push(Unresolved { target, at, len }),
             }
             at += len;
@@ -136,7 +138,7 @@ impl RangeReader {
     pub fn decode_whole(&mut self, archive: &Archive, block: &BlockRef) -> Result<()> {
         self.current.load(archive, block)?;
         let (decoder, phrases) = self.current.parts();
-        decoder.decode_whole(phrases).within(format_args!("block {}", block.number))
+        decoder.decode_whole(phrases).in_part(format_args!("block {}", block.number))
     }
 
     /// Where a new back-reference to the text at `offset` must point: the target and the number of its block,

@@ -372,12 +372,12 @@ impl Input<'_> {
         let place = format!("{name}: copying it to {}", Escaped::path(&directory));
         let mut spool = tempfile::tempfile_in(&directory)
             .map_err(|error| io::Error::from(error.kind()))
-            .within(&place)?;
+            .in_part(&place)?;
         // Check the start before copying the rest, because a stream that is not an archive may be endless.
-        let start = io::copy(&mut pipe.by_ref().take(FRAME_SEARCH_LIMIT), &mut spool).within(&place)?;
+        let start = io::copy(&mut pipe.by_ref().take(FRAME_SEARCH_LIMIT), &mut spool).in_part(&place)?;
         pipe.progress.check_cancelled()?;
         Frames::within(&spool, 0..start).header(FRAME_SEARCH_LIMIT).within(name)?;
-        io::copy(&mut pipe, &mut spool).within(&place)?;
+        io::copy(&mut pipe, &mut spool).in_part(&place)?;
         pipe.progress.check_cancelled()?;
         Ok(Arc::new(BadSectorsAsZeros(Arc::new(spool))))
     }

@@ -177,7 +177,7 @@ impl<'a> Writer<'a> {
         }
         let names = Names::after(archive.clone(), settings.catalog_memory)?;
         let mut writer = Writer::start(sink, names, builder, settings, options)?;
-        writer.unindexed = damage.map(|damage| damage.within("some text is left out of the search index"));
+        writer.unindexed = damage.map(|damage| damage.in_part("some text is left out of the search index"));
         writer.encoder.dictionaries().resume_from(&archive).within(archive.name())?;
         writer.duplicates.earlier = Some(Earlier::new(archive));
         Ok(writer)

@@ -72,7 +72,7 @@ impl Spool {
         let len_in_file = self.file_len.saturating_sub(offset).min(out.len() as u64);
         let (from_file, from_memory) = out.split_at_mut(len_in_file as usize);
         if let Some(file) = &self.file {
-            file.read_exact_at(from_file, offset).within("a temporary file")?;
+            file.read_exact_at(from_file, offset).in_part("a temporary file")?;
         }
         let start = offset.saturating_sub(self.file_len) as usize;
         from_memory.copy_from_slice(&self.tail[start..][..from_memory.len()]);

@@ -149,7 +149,7 @@ impl DictionaryLoader {
         if let Some(retained) = retained {
             // The assembled dictionary is retained at the offset of its shards. It fits, because the shards
             // include parity.
-            retained.keep(place.offset, stored).within("a temporary file")?;
+            retained.keep(place.offset, stored).in_part("a temporary file")?;
             self.retained_bases.insert(number, (place.offset, stored.len()));
             self.base = Some((number, Arc::new(base)));
         }

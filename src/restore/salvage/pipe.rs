@@ -148,11 +148,11 @@ impl BlockJob {
 /// order.
 fn decode(job: &mut BlockJob, block: &mut BlockDecoder, text: &mut BlockText) -> Result<()> {
     let place = job.place();
-    block.open_copy(&std::mem::take(&mut job.payload)).within(&place)?;
+    block.open_copy(&std::mem::take(&mut job.payload)).in_part(&place)?;
     if block.outline.copies.is_empty() {
         return text.assemble((block, &job.dictionary), place, |_, _| Ok(false));
     }
-    block.own_text(&job.dictionary, 0..block.outline.own_len).within(place)?;
+    block.own_text(&job.dictionary, 0..block.outline.own_len).in_part(place)?;
     Ok(())
 }
 
@@ -183,7 +183,7 @@ impl Sequencer<'_> {
                 return Err(Error::damaged(
                     "a back-reference does not point to the literal text of one block",
                 )
-                .within(job.place()));
+                .in_part(job.place()));
             }
         }
         // Without a store the earlier text is gone, so only the positions of the targets can be checked.

@@ -94,7 +94,7 @@ impl Replay {
                     continue;
                 }
                 if let Err(error) = tolerate(replay.apply(event, text_len))? {
-                    report.damage_if_first(error.within("journal"));
+                    report.damage_if_first(error.in_part("journal"));
                 }
                 if replay.catalog.weight() > max_weight {
                     return Err(Error::damaged("the journal expands out of all proportion to the archive"));

@@ -190,7 +190,7 @@ impl<'a, R: Read> Scan<'a, R> {
                 let read = tolerate(self.frame(kind, place))?;
                 self.in_gap = false;
                 return Ok(read.unwrap_or_else(|error| {
-                    self.gap(error.within(format_args!("the frame at byte {offset}")), Some(kind));
+                    self.gap(error.in_part(format_args!("the frame at byte {offset}")), Some(kind));
                     None
                 }));
             }
@@ -244,7 +244,7 @@ impl<'a, R: Read> Scan<'a, R> {
         let payload = &bytes[frame::HEADER_LEN..];
         let unused = matches!(kind, Block | Keys | Filter | Skippable | Shard);
         if !unused && let Some(kept) = &mut self.kept {
-            kept.keep(place.offset, bytes).within("a temporary file")?;
+            kept.keep(place.offset, bytes).in_part("a temporary file")?;
         }
         if let Some(hasher) = self.hasher.as_mut().filter(|_| kind != FrameKind::End) {
             hasher.update(bytes);
@@ -352,7 +352,7 @@ impl<'a, R: Read> Scan<'a, R> {
             return Ok(());
         };
         let number = finished.number;
-        match tolerate(finished.result.within(format_args!("dictionary {number}")))? {
+        match tolerate(finished.result.in_part(format_args!("dictionary {number}")))? {
             Ok(()) => {}
             Err(error) if is_end_of_input => self.report.damage_if_first(error),
             Err(error) => self.report_damage(error),

@@ -159,7 +159,7 @@ impl<'a> Candidates<'a> {
         if self.answers[page].is_none() {
             let answer = match archive
                 .ask_filters(listed, self.index_query)
-                .within("search index")
+                .in_part("search index")
                 .within(archive.name())
             {
                 Ok(units) => {

@@ -338,7 +338,7 @@ impl<'a> Worker<'a> {
                 Window { offset: start.saturating_sub(origin), number, wanted, limit, emit, more: true };
             let searched = Haystack::Slice(bytes)
                 .search(&mut self.searcher, &self.search.pattern, &on_line, &mut window)
-                .within("search");
+                .in_part("search");
             if !window.more || searched.is_err_and(|error| !emit(Event::Failed(error))) {
                 wants_more = false;
                 break;

@@ -70,7 +70,7 @@ impl<'a> FieldWarnings<'a> {
                 1 => "this line is not JSON, so it cannot match".to_owned(),
                 count => format!("this is the first of {count} lines that are not JSON, and so cannot match"),
             };
-            warnings.push(Error::invalid(cause).within(location));
+            warnings.push(Error::invalid(cause).in_part(location));
         }
         for field in self.missing {
             let mut cause =
@@ -81,7 +81,7 @@ impl<'a> FieldWarnings<'a> {
             warnings.push(match &self.first_record {
                 Some((location, keys)) => {
                     Error::new(ErrorKind::NotFound, format_args!("{cause}; the first record has {keys}"))
-                        .within(location)
+                        .in_part(location)
                 }
                 None => Error::new(ErrorKind::NotFound, format_args!("{cause}; no JSON record was found")),
             });

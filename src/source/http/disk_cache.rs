@@ -39,7 +39,7 @@ impl Settings {
             return Ok(None);
         };
         let limit = variable("VFAR_CACHE_SIZE").map_or(Ok(DEFAULT_LIMIT), |text| size::parse(&text));
-        let limit = limit.map_err(|cause| Error::invalid(cause).within("VFAR_CACHE_SIZE"))?;
+        let limit = limit.map_err(|cause| Error::invalid(cause).in_part("VFAR_CACHE_SIZE"))?;
         // The path must be absolute, because a mount changes its working directory when it becomes a daemon.
         Ok(Some(Settings { path: std::path::absolute(path)?, limit }))
     }

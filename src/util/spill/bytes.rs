@@ -41,7 +41,7 @@ fn temporary_file() -> Result<File> {
 
 #[cold]
 fn failed(error: io::Error) -> Error {
-    Error::from(error).within(format_args!("a temporary file in {}", Escaped::path(&std::env::temp_dir())))
+    Error::from(error).in_part(format_args!("a temporary file in {}", Escaped::path(&std::env::temp_dir())))
 }
 
 impl Bytes {

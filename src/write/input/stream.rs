@@ -86,10 +86,10 @@ impl Writer<'_> {
         input: impl Read,
     ) -> Result<()> {
         let place = Escaped::path(entry.display_path);
-        let mut decoder = format.decoder(input, self.settings.window).within(&place)?;
+        let mut decoder = format.decoder(input, self.settings.window).in_part(&place)?;
         self.put(entry, meta, EntryContents::Content(&mut Plain(&mut decoder)))?;
         if let Some(stray) = decoder.stray() {
-            self.warn(&stray.within(place));
+            self.warn(&stray.in_part(place));
         }
         Ok(())
     }

@@ -159,8 +159,8 @@ impl Writer<'_> {
     fn add_regular(&mut self, found: &Found, entry: NewEntry, format: Option<Compression>) -> Result<()> {
         let path = &found.path;
         let place = Escaped::path(path);
-        let file = found.open().within(&place)?;
-        let before = file.metadata().within(&place)?;
+        let file = found.open().in_part(&place)?;
+        let before = file.metadata().in_part(&place)?;
         let meta = self.metadata(path, &before)?;
         let mut content = FileContent::new(&file, before.len(), self.meter.clone());
         match format {
@@ -178,7 +178,7 @@ impl Writer<'_> {
     /// Reads an entry's metadata. If its extended attributes cannot be read, warns and leaves them out.
     pub(crate) fn metadata(&mut self, path: &Path, meta: &fs::Metadata) -> Result<Metadata> {
         let mut stored = file::metadata(path, meta).within(Escaped::path(path))?;
-        match disk::xattrs(path, !meta.is_symlink()).within("extended attributes") {
+        match disk::xattrs(path, !meta.is_symlink()).in_part("extended attributes") {
             Ok(xattrs) => stored.xattrs = xattrs,
             Err(error) => self.warn(&error.within(Escaped::path(path))),
         }

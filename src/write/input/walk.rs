@@ -178,7 +178,7 @@ impl Tree {
             .map_or_else(|| Error::io("it points to a directory that contains it"), Error::from);
         match path.symlink_metadata() {
             Ok(meta) if meta.is_symlink() && is_lost => {
-                let unfollowed = Some(cause.within("stored as a link").within(Escaped::path(&path)));
+                let unfollowed = Some(cause.in_part("stored as a link").within(Escaped::path(&path)));
                 let is_wanted = !self.excludes(input, &path, depth, false);
                 is_wanted.then(|| Ok(Found { unfollowed, ..self.describe(input, path, depth, meta) }))
             }

@@ -104,21 +104,21 @@ impl<R: Input> Reader<R> {
             if !b"xXgLKV".contains(&flag) {
                 extensions.path = extensions.path.or(long_path);
                 extensions.link = extensions.link.or(long_link);
-                return self.member(&header, extensions).map(Some).within(place);
+                return self.member(&header, extensions).map(Some).in_part(place);
             }
             let limit = if b"LK".contains(&flag) { MAX_PATH as u64 + 1 } else { MAX_PAX };
-            let data = self.extension(&header, limit).within(place)?;
+            let data = self.extension(&header, limit).in_part(place)?;
             match flag {
                 b'L' => long_path = Some(until_nul(&data).to_vec()),
                 b'K' => long_link = Some(until_nul(&data).to_vec()),
                 b'g' => {
-                    self.globals.read(&data).within(place)?;
+                    self.globals.read(&data).in_part(place)?;
                     self.globals = self.globals.inherited();
                     extensions = self.globals.inherited();
                 }
                 // A volume label is not a member.
                 b'V' => (extensions, long_path) = (self.globals.inherited(), None),
-                _ => extensions.read(&data).within(place)?,
+                _ => extensions.read(&data).in_part(place)?,
             }
             pending = !b"gV".contains(&flag);
         }
