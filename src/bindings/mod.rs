@@ -7,7 +7,6 @@ mod records;
 
 use std::ffi::OsString;
 use std::io::Read;
-use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -16,7 +15,7 @@ use crate::error::{Error, Result, Within};
 pub use crate::read::DictionaryCache;
 use crate::read::select::Selection;
 pub use crate::records::map::RecordMap;
-use crate::{Archive, Entry, Found, GrepOptions, Kind, Metadata, Writer};
+use crate::{Archive, Entry, Kind, Metadata, Writer};
 pub use identity::{fingerprint, root_fingerprint};
 pub use parts::{FileRange, Part, add_part, plan};
 pub use records::{PathAndSize, prefetch_records, records, text_files, text_warning};
@@ -45,16 +44,6 @@ pub fn as_of(archive: &Archive, len: u64) -> Result<Archive> {
 /// Whether the archive is read from a server.
 pub fn is_remote(archive: &Archive) -> bool {
     archive.source().is_remote()
-}
-
-/// [`Archive::grep`], which returns its warnings as one error instead of passing them to `each`.
-pub fn grep(
-    archive: &Archive,
-    patterns: &[Vec<u8>],
-    options: &GrepOptions,
-    each: impl FnMut(Found<'_>) -> ControlFlow<()>,
-) -> Result<Option<Error>> {
-    archive.grep_or_warn(patterns, options, each)
 }
 
 /// Adds a file like [`Writer::add_file`], but decompresses or reports compressed contents as `add_tree` does.

@@ -113,24 +113,6 @@ impl Archive {
         }
         Ok(())
     }
-
-    /// Runs [`Archive::grep`], and returns its warnings joined into one.
-    pub(crate) fn grep_or_warn(
-        &self,
-        patterns: &[impl AsRef<[u8]>],
-        options: &GrepOptions,
-        mut each: impl FnMut(Found<'_>) -> ControlFlow<()>,
-    ) -> Result<Option<Error>> {
-        let mut warnings = Vec::new();
-        self.grep(patterns, options, |found| match found {
-            Found::Warning(warning) => {
-                warnings.push(warning.to_string());
-                ControlFlow::Continue(())
-            }
-            found => each(found),
-        })?;
-        Ok((!warnings.is_empty()).then(|| Error::invalid(warnings.join("; "))))
-    }
 }
 
 /// Adapts the callback of [`Archive::grep`] to [`Report`].

@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use std::thread::JoinHandle;
 
 use pyo3::prelude::*;
-use vfar::{Found, GrepOptions, bindings};
+use vfar::{Found, GrepOptions};
 
 use crate::archive::Archive;
 use crate::calls::{Busy, SIGNAL_CHECK_INTERVAL, call, message};
@@ -70,7 +70,7 @@ impl Search {
         let thread = std::thread::Builder::new().spawn(move || {
             let _busy = busy;
             let mut ending = Ending::default();
-            let warning = bindings::grep(&archive, &patterns, &options, |found| {
+            archive.grep(&patterns, &options, |found| {
                 match found {
                     Found::Line { path, number, text, .. } => {
                         let hit = (path.into(), number, text.to_vec());
@@ -79,11 +79,11 @@ impl Search {
                         }
                     }
                     Found::Skipped(error) => drop(ending.skipped.get_or_insert(error)),
+                    Found::Warning(warning) => ending.warnings.push(warning),
                     _ => {}
                 }
                 ControlFlow::Continue(())
             })?;
-            ending.warnings.extend(warning);
             Ok(ending)
         })?;
         Ok(Search(Mutex::new(Running { hits, thread: Some(thread), ending: Ending::default() })))
