@@ -5,6 +5,8 @@
 
 use super::file_reader::FileReader;
 use crate::error::{Error, Remedy, Result};
+use crate::write::input::compressed::Compression;
+use crate::write::input::formats::{self, Finding};
 
 /// The number of bytes that are examined at the start of a file.
 const HEAD_LEN: u64 = 4096;
@@ -15,34 +17,8 @@ const BYTES_PER_CONTROL: usize = 32;
 /// Fewer control characters than this could be strays in a short text.
 const MIN_CONTROLS: usize = 4;
 
-/// The signatures of the formats that `pack` can decompress.
-const DECOMPRESSIBLE: [(&[u8], &str); 5] = [
-    (b"\x1f\x8b", "gzip"),
-    (b"\x28\xb5\x2f\xfd", "zstd"),
-    (b"\x50\x2a\x4d\x18", "zstd"),
-    (b"\xfd7zXZ\0", "xz"),
-    (b"BZh", "bzip2"),
-];
-/// The signatures of other common formats.
-const SIGNATURES: [(&[u8], &str); 17] = [
-    (b"\x04\x22\x4d\x18", "compressed with lz4"),
-    (b"\x02\x21\x4c\x18", "compressed with lz4"),
-    (b"\x1f\x9d", "compressed with compress"),
-    (b"\x5d\0\0", "compressed with lzma"),
-    (b"LZIP\x01", "compressed with lzip"),
-    (b"\x89LZO", "compressed with lzop"),
-    (b"\xff\x06\0\0sNaPpY", "compressed with Snappy"),
-    (b"\x78\x01", "compressed with zlib"),
-    (b"\x78\x9c", "compressed with zlib"),
-    (b"\x78\xda", "compressed with zlib"),
-    (b"PK\x03\x04", "a zip archive or an Office document"),
-    (b"7z\xbc\xaf", "a 7z archive"),
-    (b"Rar!\x1a", "a RAR archive"),
-    (b"PAR1\x15", "a Parquet file"),
-    (b"ARROW1\0", "an Arrow file"),
-    (b"Obj\x01", "an Avro file"),
-    (b"%PDF-", "a PDF document"),
-];
+/// The usual first two bytes of zlib data, which has no longer signature.
+const ZLIB_HEADERS: [&[u8]; 3] = [b"\x78\x01", b"\x78\x9c", b"\x78\xda"];
 
 /// What a file's contents look like.
 pub enum Verdict {
@@ -96,20 +72,22 @@ fn maybe_binary(place: &str) -> Verdict {
 
 /// The error for a file whose first bytes identify its format.
 fn known_format(head: &[u8], counts: &ByteCounts) -> Option<Error> {
+    if let Some(format) = Compression::of(head) {
+        return Some(not_text(format_args!("compressed with {}", format.name())).or_use(Remedy::Decompress));
+    }
     if let Some(encoding) = wide_encoding(head) {
         return Some(Error::invalid(format_args!("the file is {encoding}; save it as UTF-8")));
     }
-    if head.starts_with(b"version https://git-lfs.github.com/spec/") {
-        return Some(Error::invalid("the file is a Git LFS pointer, not the data; run `git lfs pull` first"));
+    // Text may happen to start with a short signature, such as "ORC", so that alone is not enough.
+    let has_binary_bytes = counts.is_suspicious();
+    match formats::inspect(b"", head) {
+        Some(Finding::Impostor(cause)) => Some(Error::invalid(cause)),
+        Some(Finding::Unconverted(what)) if has_binary_bytes => Some(not_text(what)),
+        _ if counts.is_invalid_utf8 && ZLIB_HEADERS.iter().any(|header| head.starts_with(header)) => {
+            Some(not_text("zlib data"))
+        }
+        _ => None,
     }
-    // Text may happen to start with one of the shorter signatures.
-    if !counts.has_nul && !counts.is_invalid_utf8 {
-        return None;
-    }
-    if let Some((_, name)) = DECOMPRESSIBLE.iter().find(|(signature, _)| head.starts_with(signature)) {
-        return Some(not_text(format_args!("compressed with {name}")).or_use(Remedy::Decompress));
-    }
-    SIGNATURES.iter().find(|(signature, _)| head.starts_with(signature)).map(|(_, what)| not_text(what))
 }
 
 /// Recognises UTF-16 and UTF-32 by a byte-order mark, and UTF-16 also by the zeros in ASCII characters.

@@ -1,9 +1,9 @@
 //! The inputs of a writer: directory trees, tars and streams, any of which may be compressed. Each module
 //! turns its input into entries and adds them with `Writer::put`.
 
-mod compressed;
+pub(crate) mod compressed;
 pub(crate) mod file;
-pub(super) mod formats;
+pub(crate) mod formats;
 mod read_ahead;
 mod sample;
 mod stream;

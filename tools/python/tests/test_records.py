@@ -33,8 +33,8 @@ NOT_TEXT = {
     "tiny gzip": (gzip.compress(b""), "compressed with gzip"),
     "bzip2": (bz2.compress(TEXT), "compressed with bzip2"),
     "xz": (lzma.compress(TEXT), "compressed with xz"),
-    "lzma": (lzma.compress(TEXT, lzma.FORMAT_ALONE), "compressed with lzma"),
-    "zlib": (zlib.compress(TEXT), "compressed with zlib"),
+    "lzma": (lzma.compress(TEXT, lzma.FORMAT_ALONE), "lzma data"),
+    "zlib": (zlib.compress(TEXT), "zlib data"),
     "deflate": (zlib.compress(TEXT, wbits=-15), "binary data"),
     "zstd": (b"\x28\xb5\x2f\xfd\x00\x58\x19\x00\x00{}\n", "compressed with zstd"),
     "zip": (zipped(TEXT), "a zip archive"),
@@ -50,7 +50,7 @@ NOT_TEXT = {
 def test_a_file_that_is_not_text_is_named(tmp_path, kind):
     contents, cause = NOT_TEXT[kind]
     path = write_archive(tmp_path / "a.vfa", {"good.jsonl": TEXT, "bad.jsonl": contents})
-    message = f"a.vfa: bad.jsonl: the file is {cause}"
+    message = f"a.vfa: bad.jsonl: (the file|it) is {cause}"
     for unit in "lines", "jsonl", "csv":
         with pytest.raises(ValueError, match=message):
             vfar.dataset(path, records=unit)
@@ -88,12 +88,13 @@ def test_unusual_text_gives_no_warning(tmp_path):
         "latin-1": "déjà vu\n".encode("latin-1") * 1000,
         "gbk": "汉字文本\n".encode("gbk") * 1000,
         "utf-8": "日本語\n".encode() * 1001,
+        "like orc": "ORCID,café\n".encode("latin-1"),
         "colours": b"\x1b[31mred\x1b[0m\n",
         "hive": b"x\x01a\x02b\x03c\n",
         "like bzip2": b"BZh9 is a signature\n",
         "not compressed.gz": b"crlf\r\n",
     }
-    assert len(vfar.dataset(write_archive(tmp_path / "a.vfa", files))) == 3005
+    assert len(vfar.dataset(write_archive(tmp_path / "a.vfa", files))) == 3006
 
 
 def test_text_mode_decodes_utf_32_by_its_mark(tmp_path):
