@@ -87,7 +87,7 @@ pub fn next_block(archive: &Archive, file: &Entry, offset: u64) -> Result<u64> {
 
 /// How many files a writer has added, replaced and found unchanged so far.
 pub fn changes(writer: &Writer) -> (u64, u64, u64) {
-    (writer.changes.added, writer.changes.replaced, writer.changes.unchanged)
+    (writer.summary.added, writer.summary.replaced, writer.summary.unchanged)
 }
 
 /// Removes entries like [`Writer::remove`], but returns their number even if some glob matches nothing,

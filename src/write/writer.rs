@@ -98,7 +98,7 @@ pub struct Writer<'a> {
     on_notice: Box<dyn FnMut(&Error) + 'a>,
     /// The options that notices have already recommended.
     advised: Vec<Remedy>,
-    pub(super) summary: PackSummary,
+    pub(crate) summary: PackSummary,
     /// Whether an empty list of inputs, or a tar without members, has been added.
     pub(super) had_empty_list: bool,
     /// Whether any entry has been written.
