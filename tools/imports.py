@@ -15,7 +15,7 @@ def modules() -> dict[Module, str]:
     found = {}
     for file in (ROOT / "src").rglob("*.rs"):
         parts = file.relative_to(ROOT / "src").with_suffix("").parts
-        if parts[0] not in ("lib", "main", "fuzz") and parts[-1] != "tests":
+        if parts[0] not in ("lib", "main", "fuzz", "microbench") and parts[-1] != "tests":
             code = file.read_text().split("#[cfg(test)]\nmod tests {")[0]
             found[parts[:-1] if parts[-1] == "mod" else parts] = re.sub(r"//.*", "", code)
     return found
@@ -65,6 +65,8 @@ def layers() -> dict[Module, int]:
 
 def layer_of(module: Module, rows: dict[Module, int]) -> int:
     """Returns the row number of the module or, if it is not in the table, of its nearest ancestor."""
+    if not module:
+        sys.exit("a module of src/ is missing from the table in spec/architecture.md")
     return rows[module] if module in rows else layer_of(module[:-1], rows)
 
 
