@@ -18,7 +18,7 @@ clean_up() {
 trap clean_up EXIT
 trap 'exit 2' HUP INT TERM
 
-# Installs below the folder named first, and uses the result.
+# Installs below the directory named first, and uses the result.
 check() {
     way=$1
     shift
@@ -32,9 +32,9 @@ check() {
 }
 
 cd "$work"
-mkdir -p corpus/folder mount
-seq 200000 > corpus/folder/numbers.txt
-ln -s folder/numbers.txt corpus/link
+mkdir -p corpus/directory mount
+seq 200000 > corpus/directory/numbers.txt
+ln -s directory/numbers.txt corpus/link
 
 check git --git "file://$checkout" --rev "$(git -C "$checkout" rev-parse HEAD)" vfar "$@"
 
