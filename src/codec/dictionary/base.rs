@@ -6,9 +6,8 @@ use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 use super::phrases::{MAX_PHRASE_LEN, Phrases};
 use super::rules::Rules;
 use crate::codec::bits::varint::{self, Cursor};
-use crate::codec::papers::outer::Model;
-use crate::codec::papers::trees::multi::MultiTree;
-use crate::codec::papers::trees::{Method, Tree};
+use crate::codec::papers::tables::PaperTables;
+use crate::codec::papers::trees::TreeKind;
 use crate::error::{Error, Result};
 use crate::util::parallel::lock;
 
@@ -70,14 +69,14 @@ impl Codec {
     }
 
     /// How the codec grows its parse tree, if it has one.
-    pub(crate) fn method(self) -> Option<Method> {
+    pub(crate) fn tree_kind(self) -> Option<TreeKind> {
         match self {
             Codec::Repair => None,
-            Codec::Tunstall => Some(Method::Tunstall),
-            Codec::Stvf => Some(Method::Stvf),
-            Codec::StvfAi => Some(Method::StvfAi),
-            Codec::Aivf => Some(Method::Aivf),
-            Codec::AivfMulti => Some(Method::AivfMulti),
+            Codec::Tunstall => Some(TreeKind::Tunstall),
+            Codec::Stvf => Some(TreeKind::Stvf),
+            Codec::StvfAi => Some(TreeKind::StvfAi),
+            Codec::Aivf => Some(TreeKind::Aivf),
+            Codec::AivfMulti => Some(TreeKind::AivfMulti),
         }
     }
 
@@ -158,9 +157,8 @@ impl DictionaryHeader {
 /// much as expanding them all, so a first read need not wait.
 pub struct Dictionary {
     pub preface: DictionaryHeader,
-    pub shape: Shape,
-    /// What range-coded blocks need.
-    pub outer: Option<Model>,
+    /// What the papers' codecs need besides the phrases. It is empty on the main path.
+    pub papers: PaperTables,
     /// Dropped once the phrases are expanded.
     rules: Mutex<Option<Arc<Unexpanded>>>,
     followed: AtomicUsize,
@@ -178,13 +176,6 @@ struct Unexpanded {
     symbols: OnceLock<Vec<u32>>,
 }
 
-/// What a dictionary is, beyond its phrases.
-pub enum Shape {
-    Rules,
-    Tree { width: u32 },
-    MultiTree(Box<MultiTree>),
-}
-
 impl Dictionary {
     /// Dictionary number 0.
     pub fn single_bytes() -> Arc<Dictionary> {
@@ -195,24 +186,17 @@ impl Dictionary {
 
     pub(crate) fn of_phrases(phrases: Phrases) -> Dictionary {
         let preface = DictionaryHeader { phrases: phrases.len() as u32, ..DictionaryHeader::SINGLE_BYTES };
-        Dictionary::new(preface, Shape::Rules, Contents::Phrases(phrases))
+        Dictionary::new(preface, PaperTables::default(), Contents::Phrases(phrases))
     }
 
-    fn new(preface: DictionaryHeader, shape: Shape, contents: Contents) -> Dictionary {
+    fn new(preface: DictionaryHeader, papers: PaperTables, contents: Contents) -> Dictionary {
         let (phrases, rules) = match contents {
             Contents::Phrases(phrases) => (OnceLock::from(Ok(phrases)), None),
             Contents::Rules(rules) => {
                 (OnceLock::new(), Some(Arc::new(Unexpanded { rules, symbols: OnceLock::new() })))
             }
         };
-        Dictionary {
-            preface,
-            shape,
-            outer: None,
-            rules: Mutex::new(rules),
-            followed: AtomicUsize::new(0),
-            phrases,
-        }
+        Dictionary { preface, papers, rules: Mutex::new(rules), followed: AtomicUsize::new(0), phrases }
     }
 
     pub fn load(stored: &[u8]) -> Result<Dictionary> {
@@ -223,7 +207,9 @@ impl Dictionary {
         }
         let mut dictionary = Dictionary::read_body(preface.codec, &mut cursor)?;
         if !cursor.rest().is_empty() {
-            dictionary.outer = Some(Model::load(&mut cursor, dictionary.phrases()?)?);
+            let mut papers = std::mem::take(&mut dictionary.papers);
+            papers.load_outer(&mut cursor, dictionary.phrases()?)?;
+            dictionary.papers = papers;
         }
         cursor.end()?;
         let found = std::mem::replace(&mut dictionary.preface, preface).phrases;
@@ -235,18 +221,18 @@ impl Dictionary {
 
     /// Reads what follows the preface, up to any outer model.
     pub(crate) fn read_body(codec: Codec, cursor: &mut Cursor) -> Result<Dictionary> {
-        let (shape, contents) = match codec.method() {
-            None => (Shape::Rules, Contents::Rules(Rules::decode(cursor)?)),
-            Some(Method::AivfMulti) => MultiTree::load(cursor)
-                .map(|(tree, phrases)| (Shape::MultiTree(tree.into()), Contents::Phrases(phrases)))?,
-            Some(_) => Tree::load(cursor)
-                .map(|(width, phrases)| (Shape::Tree { width }, Contents::Phrases(phrases)))?,
+        let (papers, contents) = match codec.tree_kind() {
+            None => (PaperTables::default(), Contents::Rules(Rules::decode(cursor)?)),
+            Some(kind) => {
+                let (papers, phrases) = PaperTables::load_tree(kind, cursor)?;
+                (papers, Contents::Phrases(phrases))
+            }
         };
         let phrases = match &contents {
             Contents::Phrases(phrases) => phrases.len() as u32,
             Contents::Rules(rules) => rules.classes.len() as u32,
         };
-        Ok(Dictionary::new(DictionaryHeader { codec, phrases, fit: 0, base: None }, shape, contents))
+        Ok(Dictionary::new(DictionaryHeader { codec, phrases, fit: 0, base: None }, papers, contents))
     }
 
     /// All the phrases, which are expanded and checked at the first call.
@@ -289,23 +275,8 @@ impl Dictionary {
         Some(())
     }
 
-    pub(crate) fn multi_tree(&self) -> Option<&MultiTree> {
-        if let Shape::MultiTree(tree) = &self.shape { Some(tree) } else { None }
-    }
-
-    /// The bits in each codeword of a parse tree.
-    pub fn width(&self) -> Option<u32> {
-        match &self.shape {
-            Shape::Rules => None,
-            Shape::Tree { width } => Some(*width),
-            Shape::MultiTree(tree) => Some(tree.width()),
-        }
-    }
-
     /// The bytes of memory held.
     pub fn memory(&self) -> usize {
-        self.expanded().map_or(13 * self.preface.phrases as usize, Phrases::memory)
-            + self.multi_tree().map_or(0, MultiTree::memory)
-            + self.outer.as_ref().map_or(0, Model::memory)
+        self.expanded().map_or(13 * self.preface.phrases as usize, Phrases::memory) + self.papers.memory()
     }
 }

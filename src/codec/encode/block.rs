@@ -59,7 +59,7 @@ impl Draft {
         if self.copies.is_empty() {
             return Cow::Borrowed(&self.text);
         }
-        let mut literal = Vec::with_capacity(self.text.len() - self.referenced_len());
+        let mut literal = Vec::with_capacity(self.literal_len());
         let mut end = 0;
         for reference in &self.copies {
             literal.extend_from_slice(&self.text[end..reference.at]);
@@ -67,6 +67,11 @@ impl Draft {
         }
         literal.extend_from_slice(&self.text[end..]);
         Cow::Owned(literal)
+    }
+
+    /// The length of the literal text.
+    pub fn literal_len(&self) -> usize {
+        self.text.len() - self.referenced_len()
     }
 
     fn referenced_len(&self) -> usize {

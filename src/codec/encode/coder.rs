@@ -1,72 +1,66 @@
-//! Turns text into block payloads with one dictionary.
+//! A base dictionary together with the tables that parsing with it needs, and how one is trained.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use super::block::Block;
 pub use super::block::Draft;
-use super::local::Speller;
-use super::matcher::Matcher;
-use super::parser::{PROBE_LEN, Parser, phrases_of};
-use super::recipe::Recipe;
-use super::sampler::Sampler;
+use super::matcher::{MAX_MATCHED, Matcher};
+use super::quick::QuickParser;
+use super::recipe::{Method, Recipe};
+use super::sampler::{Sampler, TRAINING_PIECE_LEN};
 use super::table::Table;
 use super::train;
 use crate::codec::bits::varint::Cursor;
-use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::base::{Codec, Dictionary, FIT_BYTES};
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::numbers::Fields;
-use crate::codec::papers::outer::Model;
+use crate::codec::papers::encode::PaperEncoder;
 use crate::error::{Error, Result};
 use crate::util::progress::Progress;
 
-/// A sample's numbers are judged in stretches of this length.
-const SAMPLE_STRETCH: usize = 4 << 20;
+/// The numeric fields to delta-code are chosen separately for each part of a sample of this length.
+const DELTA_PART_LEN: usize = 4 << 20;
 
-/// One thread's working memory.
-#[derive(Default)]
-pub struct Workspace {
-    speller: Speller,
-    opened: BlockDecoder,
-}
-
-/// A dictionary made ready for coding. Threads share it.
+/// A dictionary that is ready for encoding. Threads share it, and its tables are built on first use.
 pub struct Coder {
     /// The dictionary's number in the archive.
     pub number: u32,
+    /// Its phrases have been expanded.
     pub dictionary: Arc<Dictionary>,
-    parser: Parser,
+    matcher: OnceLock<Matcher>,
+    papers: OnceLock<PaperEncoder>,
 }
 
 impl Coder {
-    /// The coder of dictionary 0.
+    /// The coder of dictionary 0, whose phrases are the 256 single bytes.
     pub fn single_bytes() -> Coder {
         Coder::new(0, Dictionary::single_bytes())
     }
 
     fn new(number: u32, dictionary: Arc<Dictionary>) -> Coder {
-        Coder { number, parser: Parser::new(&dictionary), dictionary }
+        Coder { number, dictionary, matcher: OnceLock::new(), papers: OnceLock::new() }
     }
 
-    /// A coder for a dictionary from an archive, which a reader may accept and a parser cannot.
+    /// A coder for a dictionary from an archive. Fails if it is a Re-Pair dictionary that lacks a single
+    /// byte: readers accept that, but the parsers need every byte.
     pub fn load(number: u32, dictionary: Arc<Dictionary>) -> Result<Coder> {
-        let mut single = [false; 256];
+        let mut has_byte = [false; 256];
         for phrase in dictionary.phrases()?.iter().filter(|phrase| phrase.len() == 1) {
-            single[usize::from(phrase[0])] = true;
+            has_byte[usize::from(phrase[0])] = true;
         }
-        if dictionary.preface.codec == Codec::Repair && single.contains(&false) {
-            return Err(Error::invalid("the dictionary cannot spell every byte"));
+        if dictionary.preface.codec == Codec::Repair && has_byte.contains(&false) {
+            return Err(Error::invalid("the dictionary does not have a phrase for every byte"));
         }
         Ok(Coder::new(number, dictionary))
     }
 
-    /// A coder for blocks of the dictionary `number` of an archive, which may be a layer.
+    /// A coder for dictionary `number` of an archive, which may be a layer. A layer's phrases are joined to
+    /// those of its base.
     pub fn over(number: u32, phrases: &Phrasebook) -> Result<Coder> {
         Coder::load(number, phrases.joined()?)
     }
 
-    /// Trains on `sample`, and returns the coder with its dictionary as it is stored.
+    /// Trains a dictionary on `sample`. Returns its coder and its bytes as they are stored.
     pub fn train(
         number: u32,
         sample: Vec<u8>,
@@ -74,79 +68,66 @@ impl Coder {
         progress: &Progress,
     ) -> Result<(Coder, Vec<u8>)> {
         let mut sample = Table::from(sample);
-        for segment in sample.chunks_mut(SAMPLE_STRETCH) {
-            take_steps(segment, recipe);
-        }
-        let sample = &sample[..];
-        let body = match recipe.tree {
-            Some(tree) => tree.train(sample)?,
-            None => train::train(sample, recipe.plan, progress)?.encode(),
+        let body = match recipe.method {
+            Method::Regions(_) => {
+                sample.chunks_mut(DELTA_PART_LEN).for_each(delta_code);
+                train::train(&sample, recipe.training, progress)?.encode()
+            }
+            Method::Papers(plan) => plan.train(&sample, recipe.training, progress)?,
         };
-        // Coding with what a reader will load means that the two cannot disagree.
-        let dictionary = Dictionary::read_body(recipe.codec, &mut Cursor::new(&body))?;
+        // Encoding with the dictionary as a reader will load it means that the two cannot disagree.
+        let dictionary = Dictionary::read_body(recipe.codec(), &mut Cursor::new(&body))?;
         dictionary.phrases()?;
         let mut coder = Coder::new(number, Arc::new(dictionary));
-        let fit = coder.fit_of(&probe(sample)).min(FIT_BYTES as u32);
-        let model = recipe.outer.then(|| coder.parser.outer_model(&coder.dictionary, sample, recipe));
-        let dictionary = Arc::get_mut(&mut coder.dictionary).expect("not yet shared");
+        let mut header = coder.dictionary.preface;
+        header.fit = coder.fit(&sample);
         let mut stored = Vec::new();
-        dictionary.preface.fit = fit;
-        dictionary.preface.write(&mut stored);
+        header.write(&mut stored);
         stored.extend(body);
-        if let Some(model) = model {
-            dictionary.outer = Some(Model::load(&mut Cursor::new(&model), dictionary.phrases()?)?);
-            stored.extend(model);
+        if let Method::Papers(plan) = recipe.method
+            && plan.outer
+        {
+            stored.extend(coder.papers().train_outer_model(&coder.dictionary, &sample, recipe));
+            coder.dictionary = Arc::new(Dictionary::load(&stored)?);
         }
         Ok((coder, stored))
     }
 
-    /// The phrases that [`FIT_BYTES`] bytes of this text take, judged on pieces from all over it.
-    pub fn fit(&self, text: &[u8], recipe: &Recipe) -> u32 {
-        let mut probe = probe(text);
-        take_steps(&mut probe, recipe);
-        self.fit_of(&probe)
-    }
-
-    fn fit_of(&self, probe: &[u8]) -> u32 {
-        (self.parser.count(&self.dictionary, probe) * FIT_BYTES / probe.len().max(1)) as u32
+    /// The *fit* that a dictionary's header records: how many phrases [`FIT_BYTES`] bytes of `text` take.
+    fn fit(&self, text: &[u8]) -> u32 {
+        let sample = Sampler::one_in(text.len() / FIT_BYTES + 1, TRAINING_PIECE_LEN).collect([text]);
+        let phrases = match self.matcher() {
+            Some(matcher) => {
+                let mut symbols = Vec::new();
+                QuickParser::default().parse(matcher, &sample, 2, &mut symbols);
+                symbols.len()
+            }
+            None => self.papers().count_phrases(&self.dictionary, &sample),
+        };
+        (phrases * FIT_BYTES / sample.len().max(1)).min(FIT_BYTES) as u32
     }
 
     pub(super) fn phrases(&self) -> &Phrases {
-        phrases_of(&self.dictionary)
+        self.dictionary.expanded().expect("a coder's dictionary has been expanded")
     }
 
+    /// The quick parser's table, unless the dictionary is a parse tree or has too many phrases for one.
     pub(super) fn matcher(&self) -> Option<&Matcher> {
-        self.parser.matcher(&self.dictionary)
+        let phrases = self.phrases();
+        (self.dictionary.preface.codec == Codec::Repair && phrases.len() <= MAX_MATCHED)
+            .then(|| self.matcher.get_or_init(|| Matcher::new(phrases)))
     }
 
-    /// The payload of a block that is coded by itself.
-    pub fn encode(&self, draft: &Draft, recipe: &Recipe, workspace: &mut Workspace) -> Vec<u8> {
-        let block = Block::prepare(draft, Fields::default(), recipe.zstd_level);
-        let parse = |text| self.parser.body(&self.dictionary, text, recipe, &mut workspace.speller);
-        let body = block.text.as_deref().and_then(parse);
-        let phrases = Phrasebook::plain(Arc::clone(&self.dictionary));
-        block.finish(body, recipe.shift, (self.number, &phrases), &mut workspace.opened).unwrap_or_else(
-            || {
-                debug_assert!(false, "a block does not decode to its text");
-                log::warn!(
-                    "the block at byte {} failed its check, so it is stored uncompressed",
-                    draft.start
-                );
-                draft.uncompressed()
-            },
-        )
+    /// The encoder for single blocks, which works with every dictionary.
+    pub(super) fn papers(&self) -> &PaperEncoder {
+        self.papers.get_or_init(|| PaperEncoder::new(&self.dictionary))
     }
 }
 
-fn probe(text: &[u8]) -> Vec<u8> {
-    Sampler::one_in(text.len() / FIT_BYTES + 1, PROBE_LEN).collect([text])
-}
-
-/// Makes a sample look as its text will when it is parsed.
-fn take_steps(sample: &mut [u8], recipe: &Recipe) {
-    if recipe.region.is_some()
-        && let Some(stepped) = Fields::choose(&sample.chunks(FIT_BYTES).collect::<Vec<_>>()).to_steps(sample)
-    {
-        sample.copy_from_slice(&stepped);
+/// Delta-codes the numbers in a sample, so that it looks as the text will when it is parsed.
+fn delta_code(sample: &mut [u8]) {
+    let fields = Fields::choose(&sample.chunks(FIT_BYTES).collect::<Vec<_>>());
+    if let Some(delta_coded) = fields.to_steps(sample) {
+        sample.copy_from_slice(&delta_coded);
     }
 }

@@ -1,7 +1,8 @@
 //! A block's own grammar: the shared phrases that it imports, and local Re-Pair rules.
 
 use super::exact::{Costs, ExactParser, Lattice, MAX_MATCH, MAX_TEXT, new_costs};
-use super::repair::{Limits, RePair};
+use super::level::Level;
+use super::repair::{Limits, NO_LIMIT, RePair};
 use super::spans::Grammar;
 pub use super::spans::ParsedBlock;
 use crate::codec::dictionary::phrases::{MAX_PHRASES, Phrases};
@@ -13,6 +14,8 @@ const MAX_COST: f32 = 127.0;
 
 /// Roughly what a span costs to define.
 const SPAN_BITS: f32 = 10.0;
+/// A local rule may be as long as the distance between checkpoints, or 2 KiB if that is more.
+const MIN_RULE_LEN_LIMIT: u32 = 2048;
 
 /// How hard to work on a block.
 #[derive(Clone, Copy)]
@@ -31,6 +34,21 @@ pub struct Effort {
     pub min_saving: u32,
     /// See [`Limits`].
     pub lead: u32,
+}
+
+impl Effort {
+    /// The effort of the main path at this level.
+    pub fn at(level: &Level) -> Effort {
+        Effort {
+            reparses: level.reparses(),
+            local_parses: level.reparses(),
+            max_rules: NO_LIMIT,
+            max_symbols: NO_LIMIT,
+            max_rule_len: MIN_RULE_LEN_LIMIT.max(1 << level.shift),
+            min_saving: 1,
+            lead: level.lead,
+        }
+    }
 }
 
 /// A dictionary made ready for spelling.
@@ -111,11 +129,7 @@ impl Speller {
         let mut grammar = self.import(parse, Vec::new(), phrases);
         self.factor(&mut grammar, effort);
         for _ in 0..effort.local_parses {
-            // A fixed width leaves no room for the imports that a new parse may add.
-            if priced
-                && effort.max_symbols == usize::MAX
-                && phrases.len() + 256 + grammar.rules.len() <= MAX_PHRASES
-            {
+            if priced && phrases.len() + 256 + grammar.rules.len() <= MAX_PHRASES {
                 grammar = self.parse_again(text, &grammar, phrases, vocabulary);
                 self.factor(&mut grammar, effort);
             }

@@ -5,17 +5,20 @@
 //! of the text, and text such as base64 has several times more symbols for each byte than prose. So blocks
 //! are parsed only until their symbols fill the region's memory budget, and each such *part* of the region
 //! is factored by itself and gets its own layer. Ordinary text fits in one part.
+//!
+//! With the papers' options, the middle stages are replaced by `codec::papers`, one block at a time.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::block::{Block, Body, Draft};
-use super::coder::{Coder, Workspace};
-use super::local::ParsedBlock;
+use super::coder::Coder;
+use super::level::{Layering, Level};
+use super::local::{ParsedBlock, Speller};
 use super::matcher::Matcher;
 use super::quick::QuickParser;
 use super::recipe::Recipe;
-use super::region::{Region, RegionInput, RegionPlan, RegionRules, preview};
+use super::region::{Region, RegionRules, preview};
 use crate::codec::bits::varint::Cursor;
 use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::layer::Layer;
@@ -50,7 +53,8 @@ impl Coded {
         self.payloads.into_iter().map(move |payload| (self.layer.take(), payload))
     }
 
-    fn memory(&self) -> usize {
+    /// The bytes of the layer and the payloads together.
+    pub fn stored_len(&self) -> usize {
         self.layer.iter().chain(&self.payloads).map(Vec::len).sum()
     }
 }
@@ -63,6 +67,13 @@ pub fn with_dictionary(payload: Vec<u8>, placeholder: u32, number: u32) -> Resul
     } else {
         Ok(payload)
     }
+}
+
+/// One thread's working memory, which it keeps from one block to the next.
+#[derive(Default)]
+pub struct Workspace {
+    speller: Speller,
+    decoder: BlockDecoder,
 }
 
 /// Everything that encoding a region needs besides its text.
@@ -124,87 +135,102 @@ impl<'a> Backlog<'a> {
 impl Job<'_> {
     /// Encodes `drafts` as one region, and returns its parts in order.
     pub fn encode(&self, drafts: &[Draft], workspace: &mut Workspace) -> Result<Vec<Coded>> {
-        let Some((plan, matcher)) = self.recipe.region.and_then(|plan| Some((plan, self.coder.matcher()?)))
-        else {
-            let payloads = drafts.iter().map(|draft| self.coder.encode(draft, self.recipe, workspace));
-            return Ok(vec![Coded { layer: None, payloads: payloads.collect() }]);
-        };
+        if let Some(level) = self.recipe.regions()
+            && let Some(matcher) = self.coder.matcher()
+        {
+            return self.encode_region(drafts, level, matcher);
+        }
+        let payloads = drafts.iter().map(|draft| self.encode_alone(draft, workspace)).collect();
+        Ok(vec![Coded { layer: None, payloads }])
+    }
+
+    fn encode_region(&self, drafts: &[Draft], level: Level, matcher: &Matcher) -> Result<Vec<Coded>> {
         let fields = Fields::choose(&drafts.iter().map(|draft| &draft.text[..]).collect::<Vec<_>>());
         let blocks = parallel::map((self.threads)(), drafts.iter(), |(), draft| {
             Block::prepare(draft, fields, self.recipe.zstd_level)
         });
-        // What the text and the finished parts do not take of the budget is left for symbols.
+        // Symbols get what the text and the finished parts leave of the budget. Only blocks that are longer
+        // than a region can use it up, and the lower limit keeps their parts from becoming tiny.
         let mut memory_used = blocks.iter().map(Block::memory).sum::<usize>();
-        let symbol_limit = |used: usize| plan.memory.saturating_sub(used).max(plan.len) / BYTES_PER_SYMBOL;
+        let symbol_limit =
+            |used: usize| level.region_memory().saturating_sub(used).max(level.region_len) / BYTES_PER_SYMBOL;
 
         let base = self.coder.phrases();
-        let mut pairs = RegionRules::over(base);
-        let mut previewed = (plan.preview && plan.overhead.is_some() && drafts.len() >= MIN_PREVIEWED_BLOCKS)
-            .then(|| {
-                let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
-                preview(&mut pairs, (base, matcher), &texts, symbol_limit(memory_used), (self.threads)())
-            });
+        let mut rules = RegionRules::over(base);
+        let mut previewed = None;
+        if level.preview && level.layering != Layering::Off && blocks.len() >= MIN_PREVIEWED_BLOCKS {
+            let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
+            let max_symbols = symbol_limit(memory_used);
+            previewed = Some(preview(&mut rules, (base, matcher), &texts, max_symbols, (self.threads)()));
+        }
         let mut backlog = Backlog { blocks: blocks.into(), parses: VecDeque::new() };
         let mut parts = Vec::new();
         while !backlog.blocks.is_empty() {
             let max_symbols = symbol_limit(memory_used);
-            backlog.parse(max_symbols, previewed.as_ref().unwrap_or(matcher), plan.choices, self.threads);
+            backlog.parse(max_symbols, previewed.as_ref().unwrap_or(matcher), level.choices, self.threads);
             if backlog.parses.len() == backlog.blocks.len() {
+                // Nothing is left to parse, so Re-Pair can have the memory of the preview's matcher.
                 previewed = None;
             }
             self.progress.check_cancelled()?;
             let (blocks, parses) = backlog.take_part(max_symbols);
+            let symbols = parses.iter().map(Vec::len).sum::<usize>();
             log::debug!(
-                "a part has {} blocks and {} symbols, of at most {max_symbols}",
-                blocks.len(),
-                parses.iter().map(Vec::len).sum::<usize>()
+                "a part has {} blocks and {symbols} symbols; the limit is {max_symbols}",
+                blocks.len()
             );
-            let part = self.encode_part(blocks, parses, pairs.clone(), plan)?;
-            memory_used += part.memory();
+            let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
+            let region = Region { base, texts: &texts, effort: self.recipe.effort, threads: self.threads };
+            let (layer, parsed_blocks) = region.factor(level.layering, rules.clone(), parses);
+            self.progress.check_cancelled()?;
+            let stored = (layer.len() > 0).then(|| Layer::store(&layer, self.coder.number, base.len()));
+            drop(layer);
+            let part = self.finish_part(stored, blocks, parsed_blocks)?;
+            memory_used += part.stored_len();
             parts.push(part);
         }
         Ok(parts)
     }
 
-    /// Factors parsed blocks into a layer and local rules, and finishes them.
-    fn encode_part(
+    /// Lays out the blocks of a part, and verifies them against its stored layer as a reader will load it.
+    fn finish_part(
         &self,
+        layer: Option<Vec<u8>>,
         blocks: Vec<Block>,
-        parses: Vec<Vec<u32>>,
-        pairs: RegionRules,
-        plan: RegionPlan,
+        parsed_blocks: Vec<ParsedBlock>,
     ) -> Result<Coded> {
-        let base = self.coder.phrases();
-        let recipe = self.recipe;
-        let texts: Vec<&[u8]> = blocks.iter().map(Block::text).collect();
-        let Region { layer, parsed_blocks } = Region::new(
-            &RegionInput { base, texts: &texts, plan, effort: recipe.effort },
-            pairs,
-            parses,
-            self.threads,
-        );
-        self.progress.check_cancelled()?;
-        let stored = (layer.len() > 0).then(|| Layer::store(&layer, self.coder.number, base.len()));
-        drop(layer);
-        // The blocks are verified against the layer as a reader will load it.
-        let loaded = stored.clone().map(Layer::load).transpose()?;
+        let loaded = layer.clone().map(Layer::load).transpose()?;
         let phrases = Phrasebook::new(Arc::clone(&self.coder.dictionary), loaded.map(Arc::new))?;
         phrases.expand()?;
-        let number = if stored.is_some() { LAYER_TO_COME } else { self.coder.number };
+        let number = if layer.is_some() { LAYER_TO_COME } else { self.coder.number };
         let finish = |decoder: &mut BlockDecoder, (block, parsed): (Block, ParsedBlock)| {
             let draft = block.draft;
             let body = block.text.as_ref().map(|text| {
-                let (checkpoint_shift, shift) = recipe.shifts_for(text.len(), parsed.code.len());
+                let (checkpoint_shift, shift) = self.recipe.shifts_for(text.len(), parsed.code.len());
                 let bytes = vf::write_imports(&parsed, block.deltas, text.len(), checkpoint_shift);
                 Body { coding: Coding::Compact, bytes, shift }
             });
-            block.finish(body, recipe.shift, (number, &phrases), decoder).unwrap_or_else(|| {
+            block.finish(body, self.recipe.shift, (number, &phrases), decoder).unwrap_or_else(|| {
                 // The matcher identifies phrases by their hashes, and is wrong about once in some gigabytes.
                 log::debug!("the block at byte {} is parsed again with the exact parser", draft.start);
-                self.coder.encode(draft, recipe, &mut Workspace::default())
+                self.encode_alone(draft, &mut Workspace::default())
             })
         };
         let payloads = parallel::map((self.threads)(), blocks.into_iter().zip(parsed_blocks), finish);
-        Ok(Coded { layer: stored, payloads })
+        Ok(Coded { layer, payloads })
+    }
+
+    /// The payload of a block that is parsed by itself, without hashing and without a layer.
+    fn encode_alone(&self, draft: &Draft, Workspace { speller, decoder }: &mut Workspace) -> Vec<u8> {
+        let Job { coder, recipe, .. } = *self;
+        let block = Block::prepare(draft, Fields::default(), recipe.zstd_level);
+        let parse = |text| coder.papers().body(&coder.dictionary, text, recipe, speller);
+        let body = block.text.as_deref().and_then(parse);
+        let phrases = Phrasebook::plain(Arc::clone(&coder.dictionary));
+        block.finish(body, recipe.shift, (coder.number, &phrases), decoder).unwrap_or_else(|| {
+            debug_assert!(false, "a block does not decode to its text");
+            log::warn!("the block at byte {} failed its check, so it is stored uncompressed", draft.start);
+            draft.uncompressed()
+        })
     }
 }

@@ -33,6 +33,9 @@ const CACHED_SLOTS: usize = 1 << 14;
 /// The low bits of a rank settle ties, in the same way wherever two pairs meet.
 const TIE_BITS: u32 = 14;
 
+/// A number of rules or symbols that is never reached.
+pub const NO_LIMIT: usize = usize::MAX;
+
 /// Which rules to make.
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -398,7 +401,7 @@ mod tests {
             let alphabet = rng.u32(1..=4);
             let input: Vec<u32> = (0..len).map(|_| rng.u32(..alphabet)).collect();
             let mut sequence = input.clone();
-            let limits = Limits { max_rules: usize::MAX, min_count: 2, max_len: 1000, lead: CLEAR_LEAD };
+            let limits = Limits { max_rules: NO_LIMIT, min_count: 2, max_len: 1000, lead: CLEAR_LEAD };
             let rules = repair.run(&mut sequence, &mut vec![1; 4], limits);
             let mut derived = Vec::new();
             let mut again = input.clone();

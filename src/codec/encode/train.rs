@@ -8,6 +8,7 @@
 use hashbrown::HashMap;
 
 use super::exact::{ExactParser, Lattice};
+use super::level::{Level, Training};
 use super::matcher::{MAX_MATCHED, Matcher};
 use super::quick::QuickParser;
 use super::repair::{CLEAR_LEAD, Limits, RePair};
@@ -28,41 +29,77 @@ const BATCH: usize = 64;
 /// A phrase's class says in how many parts of batches it is used; a part is about 32 KiB.
 const PARTS: usize = 8;
 
-/// How much dictionary to make, and how hard to try.
+/// The sample must have this many bytes for each symbol of the dictionary, for each byte of its phrases, and
+/// for each symbol that Re-Pair runs on. The last two limits bound the parsers' and Re-Pair's memory.
+const SAMPLE_BYTES_PER_SYMBOL: usize = 48;
+const SAMPLE_BYTES_PER_PHRASE_BYTE: usize = 4;
+const SAMPLE_BYTES_PER_SEQUENCE_SYMBOL: usize = 5;
+/// There are up to five stages. Each has four times the text of the one before, and at least 128 KiB.
+const MAX_STAGES: u32 = 5;
+const MIN_STAGE_LEN: usize = 128 << 10;
+/// Even the first stage may make this many rules.
+const MIN_STAGE_RULES: usize = 2048;
+/// Comparing more phrases than this at each position does not give a better dictionary.
+const MAX_CHOICES: usize = 3;
+
+/// When to train a base dictionary, how large it may be, and how hard to try.
 #[derive(Clone, Copy)]
 pub struct TrainPlan {
-    /// The most symbols, the 256 bytes included.
+    /// The most text that a dictionary is trained on.
+    pub sample_len: usize,
+    /// Less text than this gets no dictionary. With `None`, no text gets one.
+    pub min_sample: Option<usize>,
+    /// Text gets a new dictionary if it has drifted by more than this percentage.
+    pub max_drift: usize,
+    /// The most symbols, the 256 single bytes included.
     pub max_symbols: usize,
-    /// The most bytes in all phrases; the matcher's memory grows with it.
-    pub max_bytes: usize,
-    /// The most symbols that Re-Pair runs on; it takes some 25 bytes for each.
-    pub max_sequence: usize,
-    /// No more of the sample is taken than comes to about this many symbols.
-    pub wanted_sequence: usize,
+    pub training: Training,
     /// How often a rule must occur in the sample.
     pub min_count: u32,
-    /// Further rounds that swap little-used rules for pairs that the parse left.
+    /// The number of further rounds, which replace little-used rules by pairs that the parse left.
     pub refine: u32,
-    /// Whether the sample is parsed once more, to see which rules are used. Otherwise Re-Pair's word is taken.
-    pub last_parse: bool,
-    /// The phrases that the quick parse weighs at each place; `None` parses exactly.
+    /// How many phrases the quick parser compares at each position. With `None`, the exact parser is used.
     pub choices: Option<usize>,
     pub threads: usize,
 }
 
+impl TrainPlan {
+    /// The plan of the main path at this level, for blocks of `block_len` bytes.
+    pub fn at(level: &Level, block_len: usize, threads: usize) -> TrainPlan {
+        TrainPlan {
+            sample_len: level.sample_len,
+            // Text that fits in one block has nothing to share.
+            min_sample: Some((block_len + 1).clamp(64 << 10, 1 << 20)),
+            max_drift: level.max_drift,
+            max_symbols: 1 << level.symbol_bits,
+            training: level.training,
+            // The exact parser makes use of rarer rules than the quick one does.
+            min_count: if level.reparses() > 0 { 3 } else { 4 },
+            refine: 0,
+            choices: Some(level.choices.min(MAX_CHOICES)),
+            threads,
+        }
+    }
+}
+
+/// Trains the rules of a base dictionary on `sample`.
 pub fn train(sample: &[u8], plan: TrainPlan, progress: &Progress) -> Result<Rules> {
     let mut trainer = Trainer { sample, plan, pairs: Vec::new(), phrases: Phrases::single_bytes() };
-    let rules = plan.max_symbols.saturating_sub(256);
-    let stages = (0..5).rev().filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= 128 << 10);
-    let (mut sequence, mut len) = (Table::default(), sample.len());
-    for stage in stages {
+    let rules = plan.max_symbols.min(plan.sample_len / SAMPLE_BYTES_PER_SYMBOL).saturating_sub(256);
+    let mut sequence = Table::default();
+    let mut len = sample.len();
+    // The stages count down to 0, which takes all `len` bytes.
+    let stages = (0..MAX_STAGES).rev();
+    for stage in stages.filter(|&stage| stage == 0 || sample.len() >> (2 * stage) >= MIN_STAGE_LEN) {
         // A quarter of the text gets about a third of the rules, and only those that are clearly common.
-        let share = (rules >> (stage * 3 / 2)).max(rules.min(2048));
-        let taken = len >> (2 * stage);
+        let stage_rules = (rules >> (stage * 3 / 2)).max(rules.min(MIN_STAGE_RULES));
+        let stage_len = len >> (2 * stage);
         drop(sequence);
-        sequence = trainer.grow(taken, share, plan.min_count.max(3 + u32::from(stage > 0)));
-        // The work goes by symbols, so text that takes few of them gets a longer sample.
-        len = sample.len().min(taken.saturating_mul(plan.wanted_sequence) / sequence.len().max(1));
+        sequence = trainer.grow(stage_len, stage_rules, plan.min_count.max(3 + u32::from(stage > 0)));
+        if let Training::Symbols(wanted) = plan.training {
+            // The work is proportional to the symbols, so text that has few of them gets a longer sample.
+            len = sample.len().min(stage_len.saturating_mul(wanted) / sequence.len().max(1));
+        }
         progress.check_cancelled()?;
     }
     for _ in 0..plan.refine {
@@ -70,14 +107,13 @@ pub fn train(sample: &[u8], plan: TrainPlan, progress: &Progress) -> Result<Rule
         sequence = trainer.grow(len, rules, plan.min_count);
         progress.check_cancelled()?;
     }
-    if plan.last_parse {
+    if plan.training == Training::Whole {
         drop(sequence);
         let batches = trainer.parse(sample.len());
-        Ok(trainer.finish(&batches))
-    } else {
-        let batches = len.div_ceil(PIECE_LEN * BATCH).max(1);
-        Ok(trainer.finish(&sequence.chunks(sequence.len().div_ceil(batches).max(1)).collect::<Vec<_>>()))
+        return Ok(trainer.finish(&batches));
     }
+    let batches = len.div_ceil(PIECE_LEN * BATCH).max(1);
+    Ok(trainer.finish(&sequence.chunks(sequence.len().div_ceil(batches).max(1)).collect::<Vec<_>>()))
 }
 
 struct Trainer<'a> {
@@ -136,7 +172,7 @@ impl Trainer<'_> {
     /// shrinks is thinned, to keep within the memory bound.
     fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Table<u32> {
         let total = batches.iter().map(Vec::len).sum::<usize>();
-        let wanted = total.min(self.plan.max_sequence);
+        let wanted = total.min(self.plan.sample_len / SAMPLE_BYTES_PER_SEQUENCE_SYMBOL);
         let (mut sequence, mut stack) = (Table::with_capacity(wanted / 8 * 9), Vec::new());
         for batch in batches {
             for &symbol in &batch[..batch.len() * wanted / total] {
@@ -171,7 +207,8 @@ impl Trainer<'_> {
 
         let old_bytes: usize =
             lengths.iter().zip(&keep).filter(|&(_, &keep)| keep).map(|(&l, _)| l as usize).sum();
-        let mut budget = self.plan.max_bytes.min(MAX_PHRASE_BYTES).saturating_sub(old_bytes);
+        let max_bytes = MAX_PHRASE_BYTES.min(self.plan.sample_len / SAMPLE_BYTES_PER_PHRASE_BYTE);
+        let mut budget = max_bytes.saturating_sub(old_bytes);
         let fits =
             |&(_, &len): &(_, &u32)| budget.checked_sub(len as usize).map(|left| budget = left).is_some();
         self.pairs.extend(new.into_iter().zip(&lengths[keep.len()..]).take_while(fits).map(|(pair, _)| pair));
@@ -304,19 +341,16 @@ mod tests {
             (0..200_000).flat_map(|_| words[(rng.f64().powi(3) * 3000.0) as usize].bytes()).collect();
         let plan = TrainPlan {
             max_symbols: 6000,
-            max_bytes: 1 << 20,
-            max_sequence: 1 << 30,
-            wanted_sequence: 1 << 30,
+            sample_len: 8 << 20,
+            training: Training::Whole,
             min_count: 3,
-            refine: 0,
-            last_parse: true,
             choices: None,
-            threads: 2,
+            ..TrainPlan::at(&crate::codec::encode::level::LEVELS[4], 1, 2)
         };
         let limits = Limits { max_rules: 6000 - 256, min_count: 3, max_len: MAX_RULE_LEN, lead: CLEAR_LEAD };
         let mut sequence = text.iter().map(|&byte| byte.into()).collect();
         let plain = Rules::unclassed(RePair::default().run(&mut sequence, &mut vec![1; 256], limits));
-        let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap(), usize::MAX).count(&text);
+        let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap(), 6000).count(&text);
         let staged = train(&text, plan, &Progress::default()).unwrap();
         assert!(staged.classes.len() <= 6000);
         assert!(count(&staged) <= count(&plain) * 101 / 100, "{} against {}", count(&staged), count(&plain));

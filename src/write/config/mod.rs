@@ -1,6 +1,6 @@
 //! The caller's options, and the settings for each stage of packing that follow from them.
 
-pub(crate) mod codecs;
-pub(crate) mod levels;
+mod memory;
 pub(crate) mod options;
+mod papers;
 pub(crate) mod settings;

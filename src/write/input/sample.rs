@@ -40,11 +40,11 @@ pub struct Sampler {
 impl Sampler {
     /// For files of `total` bytes together.
     pub fn new(total: u64, settings: &Settings) -> Sampler {
-        let piece_len =
-            if total <= settings.sample_len as u64 { WHOLE_PIECE_LEN } else { TRAINING_PIECE_LEN };
-        let positions = sampler::Sampler::new(total, settings.sample_len, piece_len);
-        let finder = RepeatFinder::new(settings.chunks.min(settings.sample_len / 256), settings.min_share);
-        Sampler { sample: Vec::with_capacity(settings.sample_len), total, start: 0, positions, finder }
+        let sample_len = settings.recipe.training.sample_len;
+        let piece_len = if total <= sample_len as u64 { WHOLE_PIECE_LEN } else { TRAINING_PIECE_LEN };
+        let positions = sampler::Sampler::new(total, sample_len, piece_len);
+        let finder = RepeatFinder::new(settings.chunks.min(sample_len / 256), settings.min_reference_share);
+        Sampler { sample: Vec::with_capacity(sample_len), total, start: 0, positions, finder }
     }
 
     pub fn finish(self) -> Vec<u8> {

@@ -9,6 +9,10 @@ use crate::error::{Error, Escaped, Result, Within};
 use crate::write::contents::content::fill;
 use crate::write::writer::Writer;
 
+/// A sample with less than 1/8 of the planned length means that most of the input is not text. The little text
+/// there is will then be trained on whole as it is added.
+const MIN_SAMPLE_DIVISOR: usize = 8;
+
 impl Writer<'_> {
     /// Trains a dictionary on a sample of `inputs`, which are found as by [`Writer::add_tree`], and
     /// adds none of them. Finished at once, the archive is a dictionary file for
@@ -53,7 +57,7 @@ impl Writer<'_> {
         let (head, input) = peek(input, MAGIC_LEN).within(name)?;
         let format = if self.options.decompress { Compression::of(&head) } else { None };
         let mut input = Unwrapped::new(input, format, self.settings.window).within(name)?;
-        let total = self.settings.sample_len as u64;
+        let total = self.settings.recipe.training.sample_len as u64;
         let (mut sampler, mut failure) = (Sampler::new(total, &self.settings), None);
         sampler.file(total, |piece, _| {
             Ok(fill(&mut input, piece).unwrap_or_else(|error| {
@@ -77,15 +81,16 @@ impl Writer<'_> {
         take: impl FnOnce(&mut Sampler),
         add: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
-        self.encoder.dictionaries().expect(total);
-        if self.settings.recipe.region.is_none()
-            && self.wants_sample()
-            && total > self.settings.sample_len as u64
-        {
+        self.encoder.dictionaries().plan_regions(total);
+        let plan = self.settings.recipe.training;
+        if self.settings.recipe.regions().is_none() && self.wants_sample() && total > plan.sample_len as u64 {
             let mut sampler = Sampler::new(total, &self.settings);
             take(&mut sampler);
             let sample = sampler.finish();
-            if sample.len() >= self.settings.min_sample.max(self.settings.sample_len / 8) {
+            if plan
+                .min_sample
+                .is_some_and(|least| sample.len() >= least.max(plan.sample_len / MIN_SAMPLE_DIVISOR))
+            {
                 self.train_on_sample(sample)?;
                 self.settle_dictionary(fair);
                 let added = add(self);
@@ -97,7 +102,7 @@ impl Writer<'_> {
     }
 
     fn train_on_sample(&mut self, sample: Vec<u8>) -> Result<()> {
-        if self.settings.min_sample == usize::MAX {
+        if self.settings.recipe.training.min_sample.is_none() {
             return Err(Error::invalid("these settings leave no codewords for a shared dictionary"));
         } else if sample.is_empty() {
             return Err(Error::invalid("the inputs hold no text to train on"));

@@ -1,9 +1,9 @@
-//! Cuts the blocks into regions, and decides which base dictionary codes each.
+//! Groups blocks into regions, and decides which base dictionary encodes each region.
 //!
-//! Text that cannot be sampled beforehand is held back until there is enough to train on. After
-//! that it passes a region at a time, and a region that has drifted from the dictionary's sample starts
-//! a new one. Where the new dictionary has little text to repay it, it takes over only if it saves more
-//! than it costs. No decision depends on the number of threads.
+//! Blocks wait here until there is enough text to train the first base. After that they are passed on one
+//! region at a time, and a region that has drifted from the current base's text gets a new base. If there is
+//! little text to repay the new base, some blocks are encoded with both, and the new one is used only if it
+//! saves more than it costs to store. No decision depends on the number of threads.
 
 use std::sync::Arc;
 
@@ -13,10 +13,10 @@ use super::drift::Sketch;
 use super::pending::PendingItems;
 use super::sample::Sample;
 use super::workers::{Item, Workers};
-use crate::codec::encode::coder::{Coder, Workspace};
+use crate::codec::encode::coder::Coder;
+use crate::codec::encode::level::Training;
 use crate::codec::encode::recipe::Recipe;
-use crate::codec::encode::region::RegionPlan;
-use crate::codec::encode::region_coder::{BASE_TO_COME, Job};
+use crate::codec::encode::region_coder::{BASE_TO_COME, Job, Workspace};
 use crate::codec::encode::sampler::Sampler;
 use crate::error::{Error, Result, Within};
 use crate::format::sink::Sink;
@@ -26,33 +26,47 @@ use crate::util::progress::Stage;
 use crate::write::config::settings::Settings;
 use crate::write::output::file::Output;
 
-/// The least text that is tried against the dictionary at once.
-const WINDOW: usize = 2 << 20;
-/// The blocks on which two dictionaries are compared.
-const TRIALS: usize = 12;
-/// The most threads for training that goes on beside other work.
-const TRAINING_THREADS: usize = 8;
+/// Until the input ends, the drift test waits for at least this much text.
+const MIN_DRIFT_TEST_LEN: usize = 2 << 20;
+/// A new base for at most this much text has to show in a trial that it pays.
+const MAX_TRIAL_TEXT_LEN: usize = 4 << 20;
+/// How many blocks a trial encodes with both dictionaries.
+const TRIAL_BLOCKS: usize = 12;
+/// About what a dictionary's parity and frames add to its stored length.
+const DICTIONARY_OVERHEAD: i64 = 8192;
+/// The most threads for training that runs beside other work.
+const MAX_BACKGROUND_THREADS: usize = 8;
+/// If the last base served only one region, the next is likely to do so too, and gets 5/8 of the training.
+const SHORT_LIVED_TRAINING_EIGHTHS: usize = 5;
+/// The stride of a sample is a whole number. It is chosen for 7/8 of the text, so that text just over a
+/// multiple of the sample length gives a slightly long sample instead of a much shorter one.
+const STRIDE_TEXT_EIGHTHS: usize = 7;
+/// Entries count towards a region's length too. They are estimated at 1/16 of the text, because a last region
+/// that is a little short costs less than an extra one.
+const ENTRY_OVERHEAD_DIVISOR: u64 = 16;
 
-/// What tells that text has drifted.
-enum DriftMetric {
-    /// Its fit is above this. That needs the dictionary.
-    Fit(u32),
+/// The text that the current base is known to suit, which the drift test compares new text with.
+enum Baseline {
     Sketch(Sketch),
+    /// The archive that is being appended to. It is read only if enough new text comes for a test.
+    Archive(Archive),
 }
 
+/// The stage of the pipeline between the block cutter and the workers.
 pub struct DictionaryChoice<'a> {
     workers: Workers<'a>,
     settings: Settings,
     base: Arc<Base>,
-    yardstick: DriftMetric,
-    /// How many regions the base has coded.
+    /// `None` if no base has been chosen yet, or if the options name the dictionary.
+    baseline: Option<Baseline>,
+    /// How many regions the current base has encoded.
     regions_served: usize,
-    /// The dictionary is known to suit what comes, so it is not tried.
+    /// Whether the current base is known to suit the coming text, which turns the drift test off.
     pub settled: bool,
-    /// Text is being held for training.
+    /// Whether text is being collected to train a base on.
     sampling: bool,
     pending: PendingItems,
-    /// The weight of the items in a region.
+    /// The total weight of the items in a region.
     region_len: usize,
 }
 
@@ -62,26 +76,26 @@ impl<'a> DictionaryChoice<'a> {
             workers,
             settings,
             base: Base::ready(Coder::single_bytes(), Vec::new()),
-            yardstick: DriftMetric::Fit(0),
+            baseline: None,
             regions_served: 0,
-            settled: settings.min_sample == usize::MAX,
+            settled: settings.recipe.training.min_sample.is_none(),
             sampling: true,
-            pending: PendingItems::new(RepeatFinder::new(settings.chunks, settings.min_share)),
+            pending: PendingItems::new(RepeatFinder::new(settings.chunks, settings.min_reference_share)),
             region_len: settings.region_len(),
         }
     }
 
-    /// Whether a sample of the text to come would be trained on.
+    /// Whether there is no base yet, so that a sample of the coming text would be trained on.
     pub fn wants_sample(&self) -> bool {
         !self.settled && self.base.number == 0
     }
 
-    /// Makes the regions of the `len` bytes to come about equally long.
-    pub fn expect(&mut self, len: u64) {
-        let most = self.settings.region_len() as u64;
-        // Entries weigh too, and a last region that is a little short costs less than one more.
-        let len = len.saturating_add(len / 16 + self.pending.bytes as u64);
-        self.region_len = len.div_ceil(len.div_ceil(most).max(1)).clamp(most / 2, most) as usize;
+    /// Announces that `len` more bytes will come, so that their regions can be made about equally long.
+    pub fn plan_regions(&mut self, len: u64) {
+        let longest = self.settings.region_len() as u64;
+        let len = len.saturating_add(len / ENTRY_OVERHEAD_DIVISOR + self.pending.bytes as u64);
+        let regions = len.div_ceil(longest).max(1);
+        self.region_len = len.div_ceil(regions).clamp(longest / 2, longest) as usize;
     }
 
     /// Continues with the last base dictionary of the archive being appended to, if it suits the options
@@ -99,7 +113,7 @@ impl<'a> DictionaryChoice<'a> {
             // The dictionary that the options name is in the archive already. Store it again if damaged.
             if load(self.base.number)?.is_none() {
                 let coder = Coder::load(BASE_TO_COME, Arc::clone(&self.base.coder()?.dictionary))?;
-                self.go_on_with(Base::ready(coder, self.base.stored()?.to_vec()), None)?;
+                self.switch_to(Base::ready(coder, self.base.stored()?.to_vec()), None);
             }
             return Ok(());
         }
@@ -107,198 +121,197 @@ impl<'a> DictionaryChoice<'a> {
             .contents()
             .dictionaries
             .iter()
-            .rposition(|old| old.preface.codec == recipe.codec && old.preface.base.is_none());
+            .rposition(|old| old.preface.codec == recipe.codec() && old.preface.base.is_none());
         if self.wants_sample()
             && let Some(index) = last
             && let Some(coder) = load(index as u32 + 1)?
-            && recipe.misfit(&coder.dictionary).is_none()
+            && recipe.mismatch(&coder.dictionary).is_none()
         {
-            self.go_on_with(Base::ready(coder, Vec::new()), None)?;
+            self.switch_to(Base::ready(coder, Vec::new()), Some(Baseline::Archive(archive.clone())));
         }
         Ok(())
     }
 
-    /// Trains a dictionary, and goes on with it.
-    pub fn train(&mut self, sample: Vec<u8>) -> Result<()> {
-        let base = self.train_now(sample, self.settings.recipe)?;
-        self.go_on_with(base, None)
+    /// Encodes all text with the last base dictionary of another archive.
+    pub fn adopt(&mut self, other: &Archive) -> Result<()> {
+        let name = other.name();
+        let dictionaries = &other.contents().dictionaries;
+        let Some(index) = dictionaries.iter().rposition(|old| old.preface.base.is_none()) else {
+            return Err(Error::invalid("it holds no dictionary; `vfar train` makes one").within(name));
+        };
+        let number = index as u32 + 1;
+        let mut coder = other.base(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
+        if let Some(reason) = self.settings.recipe.mismatch(&coder.dictionary) {
+            return Err(Error::invalid(reason).within(name));
+        }
+        let written = &self.workers.sink.layout().dictionaries;
+        let known = written.iter().rposition(|own| own.hash == dictionaries[index].hash);
+        coder.number = known.map_or(BASE_TO_COME, |index| index as u32 + 1);
+        self.settled = true;
+        self.switch_to(Base::ready(coder, other.stored_dictionary(number).within(name)?), None);
+        Ok(())
     }
 
-    fn train_now(&mut self, sample: Vec<u8>, recipe: Recipe) -> Result<Arc<Base>> {
-        // Training takes the memory that coding was using.
+    /// Trains a base on `sample`, and encodes the coming text with it.
+    pub fn train(&mut self, sample: Vec<u8>) -> Result<()> {
+        let sketch = Sketch::of([&sample[..]].into_iter());
+        let base = self.train_now(Sample(vec![sample]), self.settings.recipe)?;
+        self.switch_to(base, Some(Baseline::Sketch(sketch)));
+        Ok(())
+    }
+
+    /// Trains a base on this thread, once the workers have finished and freed the memory that it needs.
+    fn train_now(&mut self, sample: Sample, recipe: Recipe) -> Result<Arc<Base>> {
         self.workers.drain()?;
         self.workers.meter.show(Stage::Training);
-        let base = Base::untrained(Sample(vec![sample]), recipe, &self.workers.meter.progress);
+        let base = Base::untrained(sample, recipe, &self.workers.meter.progress);
         base.coder()?;
         Ok(base)
     }
 
-    /// Turns to a dictionary, and adds it to the archive unless it is there. Without a `sketch` of its
-    /// sample, it must have been trained.
-    fn go_on_with(&mut self, base: Arc<Base>, sketch: Option<Sketch>) -> Result<()> {
-        // Text that was not in the sample always fits somewhat worse. A small base is soon paid for.
-        let tenths = if self.settings.recipe.region.is_some() { 13 } else { 15 };
-        self.yardstick = match sketch {
-            Some(sketch) => DriftMetric::Sketch(sketch),
-            None => DriftMetric::Fit(base.coder()?.dictionary.preface.fit / 10 * tenths),
-        };
-        (self.base, self.sampling, self.regions_served) = (base, false, 0);
-        if self.base.number == BASE_TO_COME {
-            // It is written with its first region, by when a worker has trained it.
-            self.pending.insert_base(&self.base);
+    /// Makes `base` the current one, and queues it to be written unless the archive has it already.
+    fn switch_to(&mut self, base: Arc<Base>, baseline: Option<Baseline>) {
+        if base.number == BASE_TO_COME {
+            // It is written with its first region, and by then a worker has trained it.
+            self.pending.insert_base(&base);
         }
-        Ok(())
+        self.base = base;
+        self.baseline = baseline;
+        self.sampling = false;
+        self.regions_served = 0;
     }
 
-    /// Codes everything with the last base dictionary of another archive.
-    pub fn adopt(&mut self, other: &Archive) -> Result<()> {
-        let name = other.name();
-        let Some(index) = other.contents().dictionaries.iter().rposition(|old| old.preface.base.is_none())
-        else {
-            return Err(Error::invalid("it holds no dictionary; `vfar train` makes one").within(name));
-        };
-        let (number, wanted) = (index as u32 + 1, &other.contents().dictionaries[index]);
-        let mut coder = other.base(number).and_then(|dictionary| Coder::load(0, dictionary)).within(name)?;
-        if let Some(misfit) = self.settings.recipe.misfit(&coder.dictionary) {
-            return Err(Error::invalid(misfit).within(name));
-        }
-        self.settled = true;
-        let known = self.workers.sink.layout().dictionaries.iter().rposition(|own| own.hash == wanted.hash);
-        coder.number = known.map_or(BASE_TO_COME, |index| index as u32 + 1);
-        self.go_on_with(Base::ready(coder, other.stored_dictionary(number).within(name)?), None)
-    }
-
+    /// Adds an item, and passes regions on to the workers as they become complete.
     pub fn push(&mut self, item: Item) -> Result<()> {
         let is_text = matches!(item, Item::Text(_));
         self.pending.push(item);
+        let sample_len = self.settings.recipe.training.sample_len;
         let wanted = match (self.settled, self.sampling) {
             (true, _) => self.region_len,
-            (_, true) => self.settings.sample_len.max(self.region_len),
-            _ => self.region_len.max(WINDOW),
+            (_, true) => self.region_len.max(sample_len),
+            _ => self.region_len.max(MIN_DRIFT_TEST_LEN),
         };
         if self.pending.bytes < wanted {
             return if is_text { self.workers.poll() } else { Ok(()) };
         }
         self.pending.find_back_references(self.settings.threads);
-        if self.settled {
-            return self.release(false);
-        }
-        if !self.sampling && self.has_drifted()? {
-            self.sampling = true;
-            if self.pending.bytes < self.settings.sample_len {
+        if !self.settled {
+            self.sampling = self.sampling || self.has_drifted()?;
+            if self.sampling && self.pending.bytes < sample_len {
                 return Ok(());
             }
+            self.choose_base(false)?;
         }
-        self.decide(false)
+        self.dispatch(false)
     }
 
-    /// Codes all that is held.
+    /// Encodes all pending text, and returns the sink once everything has reached it.
     pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
         self.pending.find_back_references(self.settings.threads);
-        if self.settled {
-            self.release(true)?;
-        } else {
+        if !self.settled {
             self.sampling = self.sampling || self.has_drifted()?;
-            self.decide(true)?;
+            self.choose_base(true)?;
         }
+        self.dispatch(true)?;
         self.workers.drain()?;
         Ok(self.workers.sink)
     }
 
-    /// About `len` bytes of the held text.
-    fn sample(&self, len: usize) -> Sample {
-        Sample::of(
-            &self.pending.drafts(),
-            (self.pending.bytes * 7 / 8).div_ceil(len).max(1),
-            self.settings.threads,
-        )
+    fn is_enough_to_train_on(&self, len: usize) -> bool {
+        self.settings.recipe.training.min_sample.is_some_and(|least| len >= least)
     }
 
-    fn has_drifted(&self) -> Result<bool> {
-        Ok(match &self.yardstick {
-            DriftMetric::Fit(tolerance) => {
-                let sample = self.sample(WINDOW).joined();
-                sample.len() >= self.settings.min_sample
-                    && self.base.coder()?.fit(&sample, &self.settings.recipe) > *tolerance
-            }
-            DriftMetric::Sketch(sketch) => sketch.drift(&self.pending.drafts()) > self.settings.max_drift,
-        })
+    fn sketch_pending(&self) -> Sketch {
+        Sketch::of(self.pending.drafts().iter().map(|draft| &draft.text[..]))
     }
 
-    /// `is_last` says that no more text is expected.
-    fn decide(&mut self, is_last: bool) -> Result<()> {
-        let sample = if self.sampling { self.sample(self.settings.sample_len) } else { Sample::default() };
-        let mut recipe = self.settings.recipe;
-        if self.sampling
-            && let Some(tree) = &mut recipe.tree
-        {
-            tree.sample_is_whole = is_last && self.pending.bytes < self.settings.sample_len;
-            match tree.check_alphabet(self.pending.drafts().into_iter().map(|draft| &draft.text[..])) {
-                // Only the first dictionary can be refused. Later text that outgrows the width goes to zstd.
-                Err(_) if self.base.number > 0 => {
-                    self.sampling = false;
-                    return self.release(is_last);
-                }
-                checked => checked?,
-            }
+    /// Whether the pending text differs enough from the baseline to need a new base.
+    fn has_drifted(&mut self) -> Result<bool> {
+        if !self.is_enough_to_train_on(self.pending.drafts().iter().map(|draft| draft.literal_len()).sum()) {
+            return Ok(false);
         }
-        if sample.len() >= self.settings.min_sample {
-            self.replace_base(sample, recipe)?;
+        if let Some(Baseline::Archive(archive)) = &self.baseline {
+            self.baseline = Some(Baseline::Sketch(Sketch::of_archive(archive).within(archive.name())?));
+        }
+        let Some(Baseline::Sketch(earlier)) = &self.baseline else { return Ok(false) };
+        let drift = self.sketch_pending().drift_from(earlier);
+        log::debug!("{} bytes of text have drifted by {drift}%", self.pending.bytes);
+        Ok(drift
+            > std::env::var("TOL").map_or(self.settings.recipe.training.max_drift, |v| v.parse().unwrap()))
+    }
+
+    /// Makes a new base for the pending text if one is wanted. `is_last` says that no more text will come.
+    fn choose_base(&mut self, is_last: bool) -> Result<()> {
+        if !self.sampling {
+            return Ok(());
+        }
+        let drafts = self.pending.drafts();
+        let sample_len = self.settings.recipe.training.sample_len;
+        match self.settings.recipe.for_text(&drafts, is_last && self.pending.bytes < sample_len) {
+            Ok(recipe) => {
+                let stride = (self.pending.bytes * STRIDE_TEXT_EIGHTHS / 8).div_ceil(sample_len);
+                let sample = Sample::of(&drafts, stride, self.settings.threads);
+                if self.is_enough_to_train_on(sample.len()) {
+                    self.replace_base(sample, recipe)?;
+                }
+            }
+            // Only the first base can be refused. Later text that no base can encode is stored with zstd.
+            Err(_) if self.base.number > 0 => {}
+            Err(error) => return Err(error),
         }
         self.sampling = self.base.number == 0;
-        self.release(is_last)
-    }
-
-    fn replace_base(&mut self, sample: Sample, mut recipe: Recipe) -> Result<()> {
-        let sketch = recipe.region.map(|_| Sketch::of(&self.pending.drafts()));
-        let is_contested = self.base.number != 0 && (sketch.is_none() || self.pending.bytes <= 2 * WINDOW);
-        if sketch.is_some() && !is_contested {
-            // Where text keeps changing, a dictionary has less of it to repay its training.
-            if self.regions_served == 1 {
-                recipe.plan.wanted_sequence = recipe.plan.wanted_sequence / 8 * 5;
-            }
-            recipe.plan.threads = recipe.plan.threads.min(TRAINING_THREADS);
-            return self.go_on_with(Base::untrained(sample, recipe, &self.workers.meter.progress), sketch);
-        }
-        // Training uses the sample up, so the fit of a dictionary that may stay is taken first.
-        let sample = sample.joined();
-        let old_fit = if is_contested { self.base.coder()?.fit(&sample, &recipe) } else { 0 };
-        let rival = self.train_now(sample, recipe)?;
-        if !is_contested || self.saving(rival.coder()?)? > rival.stored()?.len() as i64 + 8192 {
-            return self.go_on_with(rival, sketch);
-        }
-        let tolerance = if let DriftMetric::Fit(tolerance) = self.yardstick { tolerance } else { 0 };
-        self.yardstick = sketch.map_or(DriftMetric::Fit(old_fit.max(tolerance) / 4 * 5), DriftMetric::Sketch);
         Ok(())
     }
 
-    /// The bytes that `rival` would save on the held text, judged on some of its blocks.
-    fn saving(&self, rival: &Coder) -> Result<i64> {
-        let drafts = self.pending.drafts();
-        let trials: Vec<_> =
-            Sampler::one_in(drafts.len().div_ceil(TRIALS), 1).pieces(&drafts).flatten().collect();
-        let region = self.settings.recipe.region.map(|plan| RegionPlan { overhead: None, ..plan });
-        let (recipe, progress) = (&Recipe { region, ..self.settings.recipe }, &self.workers.meter.progress);
-        let current = self.base.coder()?;
-        let savings =
-            parallel::map(self.settings.threads, trials.into_iter(), |space: &mut Workspace, &draft| {
-                let mut size = |coder| -> Result<i64> {
-                    let job = Job { coder, recipe, progress, threads: &|| 1 };
-                    let coded = job.encode(std::slice::from_ref(draft), space)?;
-                    Ok(coded
-                        .iter()
-                        .flat_map(|coded| &coded.payloads)
-                        .map(|payload| payload.len() as i64)
-                        .sum())
-                };
-                Ok(size(current)? - size(rival)?)
-            });
-        let trials = savings.len() as i64;
-        Ok(savings.into_iter().sum::<Result<i64>>()? * drafts.len() as i64 / trials)
+    fn replace_base(&mut self, sample: Sample, mut recipe: Recipe) -> Result<()> {
+        let baseline = Some(Baseline::Sketch(self.sketch_pending()));
+        // Without regions, a base is too large to train beside other work, or to store without a trial.
+        let has_regions = recipe.regions().is_some();
+        let needs_trial = self.base.number != 0 && (!has_regions || self.pending.bytes <= MAX_TRIAL_TEXT_LEN);
+        if has_regions && !needs_trial {
+            if let Training::Symbols(symbols) = &mut recipe.training.training
+                && self.regions_served == 1
+            {
+                *symbols = *symbols / 8 * SHORT_LIVED_TRAINING_EIGHTHS;
+            }
+            recipe.training.threads = recipe.training.threads.min(MAX_BACKGROUND_THREADS);
+            self.switch_to(Base::untrained(sample, recipe, &self.workers.meter.progress), baseline);
+            return Ok(());
+        }
+        let candidate = self.train_now(sample, recipe)?;
+        let cost = candidate.stored()?.len() as i64 + DICTIONARY_OVERHEAD;
+        if !needs_trial || self.estimate_saving(candidate.coder()?)? > cost {
+            self.switch_to(candidate, baseline);
+        } else {
+            // The current base has proved good enough for this text, so more of it needs no further trial.
+            self.baseline = baseline;
+        }
+        Ok(())
     }
 
-    /// Passes on the whole regions that are held, and at the end all, in regions of about one length.
-    fn release(&mut self, is_last: bool) -> Result<()> {
+    /// The bytes that `candidate` would save on the pending text, estimated by encoding some blocks twice.
+    fn estimate_saving(&self, candidate: &Coder) -> Result<i64> {
+        let drafts = self.pending.drafts();
+        let sampler = Sampler::one_in(drafts.len().div_ceil(TRIAL_BLOCKS), 1);
+        let trials: Vec<_> = sampler.pieces(&drafts).flatten().collect();
+        let recipe = &self.settings.recipe.without_layer();
+        let progress = &self.workers.meter.progress;
+        let current = self.base.coder()?;
+        let savings =
+            parallel::map(self.settings.threads, trials.iter(), |workspace: &mut Workspace, draft| {
+                let mut size = |coder| -> Result<i64> {
+                    let job = Job { coder, recipe, progress, threads: &|| 1 };
+                    let parts = job.encode(std::slice::from_ref(draft), workspace)?;
+                    Ok(parts.iter().map(|part| part.stored_len() as i64).sum())
+                };
+                Ok(size(current)? - size(candidate)?)
+            });
+        Ok(savings.into_iter().sum::<Result<i64>>()? * drafts.len() as i64 / trials.len() as i64)
+    }
+
+    /// Passes the complete regions on to the workers. If `is_last`, it passes everything on, in regions of
+    /// about equal length.
+    fn dispatch(&mut self, is_last: bool) -> Result<()> {
         let regions = self.pending.bytes.div_ceil(self.settings.region_len()).max(1);
         let len = if is_last { self.pending.bytes / regions + 1 } else { self.region_len };
         while self.pending.bytes >= if is_last { 1 } else { len } {

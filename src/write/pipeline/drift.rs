@@ -1,66 +1,107 @@
-//! Tells whether text has drifted from a dictionary's sample, before that dictionary has been trained.
+//! The drift test: tells whether new text differs so much from earlier text that it needs a new base.
+//!
+//! It compares the 8-byte strings of two samples and does not need the dictionary. So the input can be read on
+//! while a base is still being trained, and several bases can be in training at once.
 
-use crate::codec::encode::coder::Draft;
+use crate::codec::encode::sampler::Sampler;
+use crate::error::Result;
+use crate::read::Archive;
+use crate::read::range_reader::RangeReader;
 
-/// The strings that are compared are this long, which is about a phrase.
-const GRAM: usize = 8;
-/// A sketch is taken from so many pieces of this length, and is tried on a third as many.
-const PIECES: usize = 384;
-const PIECE: usize = 512;
-const BITS: u32 = 22;
+/// The length of the strings that are compared, which is about that of a phrase.
+const GRAM_LEN: usize = 8;
+/// A sample is 512 pieces of 512 bytes. Every fourth piece is left out of the sketch, to test sketches on.
+const PIECE_LEN: usize = 512;
+const SAMPLE_LEN: usize = 512 * PIECE_LEN;
+const TEST_PIECE_STRIDE: usize = 4;
+/// A sketch has 2^22 bits, of which a sample sets at most 5%.
+const HASH_BITS: u32 = 22;
+/// Where a sketch holds nearly all strings, the few others hardly matter. So each hit also counts as 1/8 of a
+/// miss, which limits the odds to 8.
+const MAX_ODDS: f64 = 8.0;
+/// An archive is represented by this much of the end of its text, which is usually within one layer.
+const ARCHIVE_TAIL_LEN: u64 = 4 << 20;
 
-/// Which strings some pieces of a text hold, as a bitmap of their hashes.
-pub struct Sketch(Vec<u64>);
-
-/// Every fourth piece is held back from the sketch, to try it on.
-fn grams<'a>(drafts: &'a [&Draft], held_back: bool) -> impl Iterator<Item = usize> + 'a {
-    let count = if drafts.is_empty() { 0 } else { PIECES / 3 * 4 };
-    let pieces = (0..count).filter(move |number| (number % 4 == 3) == held_back).map(move |number| {
-        let (place, part) = (number * drafts.len() / count, number * drafts.len() % count);
-        let text = &drafts[place].text[drafts[place].text.len() * part / count..];
-        &text[..text.len().min(PIECE)]
-    });
-    let hash =
-        |gram: &[u8; GRAM]| u64::from_le_bytes(*gram).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - BITS);
-    pieces.flat_map(<[u8]>::array_windows).map(move |gram| hash(gram) as usize)
+/// A summary of a text: a bitmap of the hashes of its strings, and other strings of it to test bitmaps with.
+pub struct Sketch {
+    bits: Vec<u64>,
+    test_hashes: Vec<u32>,
 }
 
 impl Sketch {
-    pub fn of(drafts: &[&Draft]) -> Sketch {
-        let mut bits = vec![0; 1 << BITS >> 6];
-        grams(drafts, false).for_each(|gram| bits[gram / 64] |= 1 << (gram % 64));
-        Sketch(bits)
+    /// The sketch of the text that consists of these parts.
+    pub fn of<'a>(parts: impl Iterator<Item = &'a [u8]> + Clone) -> Sketch {
+        let len = parts.clone().map(|part| part.len() as u64).sum();
+        Sketch::of_sample(&Sampler::new(len, SAMPLE_LEN, PIECE_LEN).collect(parts))
     }
 
-    /// How much better the odds are, in percent, that the text's own sketch holds one of its strings.
-    pub fn drift(&self, drafts: &[&Draft]) -> usize {
-        let odds = |Sketch(bits): &Sketch| {
-            let (mut counts, held) = ([0.0; 2], |gram: usize| (bits[gram / 64] >> (gram % 64) & 1) as usize);
-            grams(drafts, true).for_each(|gram| counts[held(gram)] += 1.0);
-            // Where nearly all strings are held, the few others hardly matter.
-            (counts[1] + 1.0) / (counts[0] + counts[1] / 8.0 + 1.0)
-        };
-        (100.0 * (odds(&Sketch::of(drafts)) / odds(self) - 1.0f64)) as usize
+    /// The sketch of the last 4 MiB of an archive's text. Pieces that are damaged are left out.
+    pub fn of_archive(archive: &Archive) -> Result<Sketch> {
+        let len =
+            archive.text_len().min(std::env::var("TAIL").map_or(ARCHIVE_TAIL_LEN, |v| v.parse().unwrap()));
+        let start = archive.text_len() - len;
+        let mut reader = RangeReader::default();
+        let mut sample = Vec::new();
+        let mut buffer = [0; PIECE_LEN];
+        for range in Sampler::new(len, SAMPLE_LEN, PIECE_LEN).ranges(0..len) {
+            let piece = &mut buffer[..(range.end - range.start) as usize];
+            match reader.read(archive, start + range.start, piece) {
+                Ok(()) => sample.extend_from_slice(piece),
+                Err(error) if error.is_bad_archive() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Sketch::of_sample(&sample))
     }
+
+    fn of_sample(sample: &[u8]) -> Sketch {
+        let mut sketch = Sketch { bits: vec![0; (1 << HASH_BITS) / 64], test_hashes: Vec::new() };
+        for (piece, number) in sample.chunks(PIECE_LEN).zip(1..) {
+            let hashes = piece.array_windows().map(hash);
+            if number % TEST_PIECE_STRIDE == 0 {
+                sketch.test_hashes.extend(hashes);
+            } else {
+                hashes.for_each(|hash| sketch.bits[hash as usize / 64] |= 1 << (hash % 64));
+            }
+        }
+        sketch
+    }
+
+    /// How far this text has drifted from an `earlier` one: by what percentage the odds of finding one of its
+    /// strings are better in its own sketch than in the earlier text's.
+    pub fn drift_from(&self, earlier: &Sketch) -> usize {
+        let odds = |sketch: &Sketch| {
+            let is_hit = |&&hash: &&u32| sketch.bits[hash as usize / 64] >> (hash % 64) & 1 == 1;
+            let hits = self.test_hashes.iter().filter(is_hit).count() as f64;
+            let misses = self.test_hashes.len() as f64 - hits;
+            (hits + 1.0) / (misses + hits / MAX_ODDS + 1.0)
+        };
+        (100.0 * (odds(self) / odds(earlier) - 1.0)) as usize
+    }
+}
+
+fn hash(gram: &[u8; GRAM_LEN]) -> u32 {
+    (u64::from_le_bytes(*gram).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - HASH_BITS)) as u32
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn text(vocabulary: u64, seed: u64) -> Draft {
+    /// The sketch of words from one `vocabulary`, in an order that the `seed` chooses.
+    fn sketch(vocabulary: u64, seed: u64) -> Sketch {
         let mut rng = fastrand::Rng::with_seed(vocabulary);
         let words: Vec<String> = (0..500).map(|_| (0..12).map(|_| rng.lowercase()).collect()).collect();
         rng.seed(seed);
-        let text = (0..40_000).flat_map(|_| words[rng.usize(..500)].bytes()).collect();
-        Draft { start: 0, text, copies: Vec::new() }
+        let text: Vec<u8> = (0..40_000).flat_map(|_| words[rng.usize(..500)].bytes()).collect();
+        Sketch::of(text.chunks(70_000))
     }
 
     #[test]
-    fn other_words_are_drift_and_another_order_is_not() {
-        let sketch = Sketch::of(&[&text(1, 1)]);
-        assert!(sketch.drift(&[&text(1, 2)]) < 10);
-        assert!(sketch.drift(&[&text(2, 2)]) > 200);
-        assert_eq!(sketch.drift(&[]), 0);
+    fn different_words_count_as_drift_but_a_different_order_does_not() {
+        let earlier = sketch(1, 1);
+        assert!(sketch(1, 2).drift_from(&earlier) < 10);
+        assert!(sketch(2, 2).drift_from(&earlier) > 200);
+        assert_eq!(Sketch::of(std::iter::empty()).drift_from(&earlier), 0);
     }
 }

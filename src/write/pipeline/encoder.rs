@@ -30,7 +30,7 @@ pub struct Encoder<'a> {
     choice: DictionaryChoice<'a>,
     index: Option<Builder>,
     block_len: usize,
-    min_block_len: usize,
+    early_end_len: Option<usize>,
     start: u64,
     /// What has not been passed on: text, or else zeros.
     text: Vec<u8>,
@@ -52,7 +52,7 @@ impl<'a> Encoder<'a> {
             choice: DictionaryChoice::new(Workers::new(sink, settings, meter), settings),
             index,
             block_len: settings.block_len,
-            min_block_len: settings.min_block_len,
+            early_end_len: settings.early_end_len,
             text: Vec::new(),
             zeros: 0,
             is_text: true,
@@ -77,7 +77,9 @@ impl<'a> Encoder<'a> {
     /// Prepares for a file that starts with `head`.
     pub fn begin_file(&mut self, head: &[u8]) -> Result<()> {
         // A file that lies in fewer blocks imports its words fewer times.
-        if self.text.len() >= self.min_block_len && self.text.len() + head.len() > self.block_len {
+        if self.early_end_len.is_some_and(|len| self.text.len() >= len)
+            && self.text.len() + head.len() > self.block_len
+        {
             self.cut()?;
         }
         if head.len() >= CLASSIFIED_LEN {

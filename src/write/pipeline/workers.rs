@@ -13,8 +13,10 @@ use super::meter::Meter;
 use crate::codec::bits::varint::Cursor;
 use crate::codec::dictionary::base::DictionaryHeader;
 use crate::codec::dictionary::layer::Layer;
-use crate::codec::encode::coder::{Draft, Workspace};
-use crate::codec::encode::region_coder::{BASE_TO_COME, Coded, Job, LAYER_TO_COME, with_dictionary};
+use crate::codec::encode::coder::Draft;
+use crate::codec::encode::region_coder::{
+    BASE_TO_COME, Coded, Job, LAYER_TO_COME, Workspace, with_dictionary,
+};
 use crate::codec::head::Head;
 use crate::error::{Error, Result};
 use crate::format::journal::Event;
@@ -157,28 +159,31 @@ impl<'a> Workers<'a> {
             tasks.send((drafts, Arc::clone(base), result)).map_err(|_| stopped())?;
         }
         self.queue.push_back(Batch { items, has_text, coded });
-        self.advance(self.settings.queue_len)
+        self.advance(Some(self.settings.queue_len))
     }
 
     /// Waits for every block, and frees the threads' memory.
     pub fn drain(&mut self) -> Result<()> {
-        self.advance(0)?;
+        self.advance(Some(0))?;
         (self.threads, self.workspace) = (None, None);
         Ok(())
     }
 
     /// Passes on what is finished.
     pub fn poll(&mut self) -> Result<()> {
-        self.advance(usize::MAX)
+        self.advance(None)
     }
 
-    /// Passes on what is finished, and waits for more while over `most` batches are not.
-    fn advance(&mut self, most: usize) -> Result<()> {
+    /// Writes the finished batches at the front of the queue. With a `limit`, it also waits until at most that
+    /// many batches with text are left, and twice as many in all.
+    fn advance(&mut self, limit: Option<usize>) -> Result<()> {
         loop {
             self.meter.progress.check_cancelled()?;
-            let must = self.queue.iter().filter(|batch| batch.has_text).count() > most
-                || self.queue.len() > most.saturating_mul(2);
-            let Some(batch) = self.queue.pop_front_if(|batch| must || !batch.coded.is_empty()) else {
+            let must_wait = limit.is_some_and(|limit| {
+                self.queue.iter().filter(|batch| batch.has_text).count() > limit
+                    || self.queue.len() > 2 * limit
+            });
+            let Some(batch) = self.queue.pop_front_if(|batch| must_wait || !batch.coded.is_empty()) else {
                 return Ok(());
             };
             let coded = batch.coded.recv().map_err(|_| stopped())??;

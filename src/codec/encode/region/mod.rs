@@ -9,6 +9,6 @@ mod factor;
 mod preview;
 mod scope;
 
-pub use factor::{Region, RegionInput, RegionPlan};
+pub use factor::Region;
 pub use preview::preview;
 pub use scope::RegionRules;

@@ -17,6 +17,8 @@ const SPAN: f32 = 11.0;
 const WIDENING: f32 = 4.0;
 /// Text is bursty, so a block has a symbol more often than its count suggests.
 const BURSTINESS: f32 = 0.8;
+/// What any layer costs beyond its rules, mostly for its parity: 8 KiB.
+const LAYER_OVERHEAD: f64 = 65_536.0;
 
 /// How many items ahead the demands are fetched.
 const PREFETCH_DISTANCE: usize = 24;
@@ -63,9 +65,8 @@ struct Demand {
     imports: f32,
 }
 
-/// Whether each rule goes into the layer. `blocks` holds the symbols of each block, and `overhead`
-/// is the bytes that any layer costs.
-pub fn choose(pairs: &RegionRules, blocks: &[&[u32]], overhead: usize) -> Vec<bool> {
+/// Returns whether each rule goes into the layer. `blocks` holds the symbols of each block.
+pub fn choose(pairs: &RegionRules, blocks: &[&[u32]]) -> Vec<bool> {
     let (mut demands, mut mentions) =
         (Table::filled(Demand::default(), pairs.halves.len()), vec![0u16; pairs.lengths.len()]);
     let mut rules = Vec::new();
@@ -137,7 +138,7 @@ pub fn choose(pairs: &RegionRules, blocks: &[&[u32]], overhead: usize) -> Vec<bo
             }
         }
     }
-    if total < 8.0 * overhead as f64 || bytes > MAX_PHRASE_BYTES || rules > MAX_PHRASES {
+    if total < LAYER_OVERHEAD || bytes > MAX_PHRASE_BYTES || rules > MAX_PHRASES {
         is_kept.fill(false);
     }
     is_kept
