@@ -1,4 +1,4 @@
-//! A base dictionary: its stored bytes, and the table that readers make of them.
+//! Base dictionaries: the codecs that make them, their stored header, and the form in which they are loaded.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, OnceLock};
@@ -13,10 +13,10 @@ use crate::util::parallel::lock;
 
 /// The most bytes in a stored dictionary.
 pub const MAX_DICTIONARY_LEN: usize = 64 << 20;
-/// A fit is the phrases that it takes to spell this many bytes.
+/// A dictionary's *fit* is the number of phrases that this many bytes of its sample parse into.
 pub const FIT_BYTES: usize = 1 << 16;
 
-/// The kind of a stored dictionary that is a layer; the others are numbered as their codecs are.
+/// The first byte of a stored layer. That of a base is the number of its codec.
 const LAYER: u8 = 7;
 
 /// The way in which a dictionary is made and text is parsed with it.
@@ -30,15 +30,17 @@ pub enum Codec {
     Tunstall = 2,
     /// The suffix tree of the text, pruned by frequency, with codewords on its leaves.
     Stvf = 3,
-    /// The same, with codewords on inner nodes too.
+    /// Like [`Codec::Stvf`], with codewords on inner nodes too.
     StvfAi = 4,
     /// Tunstall's code, improved by codewords on inner nodes.
     Aivf = 5,
-    /// The same, with one tree for each thing that the last phrase reveals about the next byte.
+    /// Like [`Codec::Aivf`], with several trees. What the last phrase reveals about the next byte selects the
+    /// tree.
     AivfMulti = 6,
 }
 
-/// A second code over the codewords. It makes an archive smaller, and a read must then decode a block.
+/// An entropy coder that is applied to the codewords. It makes an archive smaller, but a read must then
+/// decode its block from the start.
 ///
 /// ```
 /// let mut options = vfar::PackOptions::default();
@@ -68,7 +70,7 @@ impl Codec {
         }
     }
 
-    /// How the codec grows its parse tree, if it has one.
+    /// The kind of parse tree that the codec grows, or `None` for Re-Pair.
     pub(crate) fn tree_kind(self) -> Option<TreeKind> {
         match self {
             Codec::Repair => None,
@@ -103,16 +105,17 @@ impl std::str::FromStr for Codec {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DictionaryHeader {
     pub codec: Codec,
-    /// In a layer, those that it adds to its base's.
+    /// The number of phrases. For a layer, only those that it adds to its base are counted.
     pub phrases: u32,
-    /// How well the dictionary fitted its sample; text that fits much worse has drifted.
+    /// The number of phrases that [`FIT_BYTES`] bytes of the training sample parsed into. It is 0 for a
+    /// layer.
     pub fit: u32,
     /// In a layer, the number of its base.
     pub base: Option<u32>,
 }
 
 impl DictionaryHeader {
-    /// That of dictionary number 0.
+    /// The header of dictionary 0, whose phrases are the 256 single bytes.
     pub const SINGLE_BYTES: DictionaryHeader =
         DictionaryHeader { codec: Codec::Repair, phrases: 256, fit: FIT_BYTES as u32, base: None };
 
@@ -139,7 +142,7 @@ impl DictionaryHeader {
         })
     }
 
-    /// The rules of Re-Pair, or the phrases of a parse tree.
+    /// The number of Re-Pair rules, or the number of phrases of a parse tree.
     pub fn rules(&self) -> u64 {
         match (self.codec, self.base) {
             (Codec::Repair, None) => self.phrases.saturating_sub(256).into(),
@@ -153,14 +156,17 @@ impl DictionaryHeader {
     }
 }
 
-/// A loaded base dictionary. Re-Pair's rules are followed as they are until that has cost about as
-/// much as expanding them all, so a first read need not wait.
+/// A loaded base dictionary.
+///
+/// Re-Pair's rules are expanded on demand at first, so that a first read does not wait for all of them. Once
+/// that has cost about as much as expanding them all would, they are expanded into a flat table.
 pub struct Dictionary {
     pub preface: DictionaryHeader,
     /// What the papers' codecs need besides the phrases. It is empty on the main path.
     pub papers: PaperTables,
-    /// Dropped once the phrases are expanded.
+    /// The rules as they are stored. They are dropped once the phrases have been expanded.
     rules: Mutex<Option<Arc<Unexpanded>>>,
+    /// How many phrases have been expanded on demand.
     followed: AtomicUsize,
     phrases: OnceLock<Result<Phrases>>,
 }
@@ -177,7 +183,7 @@ struct Unexpanded {
 }
 
 impl Dictionary {
-    /// Dictionary number 0.
+    /// Dictionary 0, whose phrases are the 256 single bytes.
     pub fn single_bytes() -> Arc<Dictionary> {
         static BYTES: LazyLock<Arc<Dictionary>> =
             LazyLock::new(|| Arc::new(Dictionary::of_phrases(Phrases::single_bytes())));
@@ -199,6 +205,7 @@ impl Dictionary {
         Dictionary { preface, papers, rules: Mutex::new(rules), followed: AtomicUsize::new(0), phrases }
     }
 
+    /// Loads and validates a base dictionary from its stored bytes.
     pub fn load(stored: &[u8]) -> Result<Dictionary> {
         let mut cursor = Cursor::new(stored);
         let preface = DictionaryHeader::read(&mut cursor)?;
@@ -219,7 +226,7 @@ impl Dictionary {
         Ok(dictionary)
     }
 
-    /// Reads what follows the preface, up to any outer model.
+    /// Reads what follows the header, up to the outer model if there is one.
     pub(crate) fn read_body(codec: Codec, cursor: &mut Cursor) -> Result<Dictionary> {
         let (papers, contents) = match codec.tree_kind() {
             None => (PaperTables::default(), Contents::Rules(Rules::decode(cursor)?)),
@@ -235,7 +242,7 @@ impl Dictionary {
         Ok(Dictionary::new(DictionaryHeader { codec, phrases, fit: 0, base: None }, papers, contents))
     }
 
-    /// All the phrases, which are expanded and checked at the first call.
+    /// The table of all phrases. The first call expands and validates them.
     pub fn phrases(&self) -> Result<&Phrases> {
         let expand = || {
             let unexpanded = lock(&self.rules).take();
@@ -250,15 +257,15 @@ impl Dictionary {
         self.phrases.get()?.as_ref().ok()
     }
 
-    /// Appends the text of some phrases to `text`, and tells `place` where each lies. `None` means that
-    /// all the phrases had better be expanded.
+    /// Expands some phrases on demand: appends their text to `text`, and calls `place` with the range of
+    /// each. `None` means that the caller should use [`Dictionary::phrases`] instead.
     pub(super) fn spell(
         &self,
         ids: impl ExactSizeIterator<Item = u32>,
         text: &mut Vec<u8>,
         mut place: impl FnMut(std::ops::Range<usize>),
     ) -> Option<()> {
-        // Following one phrase takes about as long as expanding eight.
+        // Expanding one phrase on demand takes about as long as expanding eight into the table.
         let budget = self.preface.phrases as usize / 8;
         if self.followed.fetch_add(ids.len(), Relaxed) + ids.len() > budget {
             return None;
@@ -275,7 +282,7 @@ impl Dictionary {
         Some(())
     }
 
-    /// The bytes of memory held.
+    /// The bytes of memory that the dictionary holds.
     pub fn memory(&self) -> usize {
         self.expanded().map_or(13 * self.preface.phrases as usize, Phrases::memory) + self.papers.memory()
     }

@@ -1,7 +1,7 @@
 //! Finds, at every position of a text, the longest phrase that ends there.
 //!
-//! This is Aho-Corasick on a double array. The array is far larger than the processor's nearer
-//! caches, so many stretches of the text are scanned at once to overlap their misses.
+//! This is an Aho-Corasick automaton in a double array. The array is far larger than the processor's caches,
+//! so many segments of the text are scanned at once, to overlap their cache misses.
 
 use std::hint::select_unpredictable;
 
@@ -9,7 +9,7 @@ use super::table::Table;
 use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::Phrases;
 
-/// Stands where no phrase ends.
+/// Marks a node or position at which no phrase ends.
 pub const NO_PHRASE: u32 = u32::MAX;
 const ROOT: u32 = 0;
 const FREE: u32 = u32::MAX;
@@ -18,7 +18,7 @@ const SEGMENT_LEN: usize = 2048;
 
 #[derive(Clone, Copy)]
 struct Node {
-    /// The child for byte `c` is at `base + c`, if its `parent` says so.
+    /// The child for byte `c` is at index `base + c`, if the node there has this one as its `parent`.
     base: u32,
     parent: u32,
     /// The longest proper suffix that is also a node.
@@ -35,7 +35,7 @@ pub struct Automaton {
     pub shorter: Vec<u32>,
 }
 
-/// Hands out slots of the double array.
+/// Allocates slots of the double array.
 struct Slots {
     used: Vec<u64>,
     first_free: usize,
@@ -49,10 +49,11 @@ impl Slots {
         ((word(at / 64) | word(at / 64 + 1) << 64) >> (at % 64)) as u64
     }
 
-    /// Takes a slot for each of the ascending `labels`, and returns their base.
+    /// Allocates a slot for each of the ascending `labels`, and returns their base.
     fn take(&mut self, labels: &[u8]) -> usize {
         let first = usize::from(labels[0]);
-        // A lone child fills the first hole; a larger family looks near the end, where it may fit.
+        // A single child fills the first gap. Several children are placed near the end, where they are likely
+        // to fit.
         let from = if labels.len() == 1 {
             self.first_free
         } else {
@@ -79,7 +80,7 @@ impl Slots {
 }
 
 impl Automaton {
-    /// Matches the phrases of at most `max_len` bytes. Of equal phrases, the first counts.
+    /// Builds the automaton for the phrases of at most `max_len` bytes. Of equal phrases, the first is found.
     pub fn new(phrases: &Phrases, max_len: usize) -> Automaton {
         let mut automaton = Automaton { nodes: Table::default(), shorter: vec![NO_PHRASE; phrases.len()] };
         let levels = automaton.build_trie(phrases, max_len);
@@ -89,7 +90,7 @@ impl Automaton {
         automaton
     }
 
-    /// Returns the nodes by depth.
+    /// Builds the trie, and returns the indexes of its nodes grouped by depth.
     fn build_trie(&mut self, phrases: &Phrases, max_len: usize) -> Vec<Vec<u32>> {
         let sorted = sort(phrases, max_len);
         let text = Phrases::new(sorted.iter().map(|&id| phrases.get(id)));
@@ -178,7 +179,7 @@ impl Automaton {
         let mut lanes: Vec<_> = waiting.by_ref().take(LANES).collect();
         let mut last_states = vec![ROOT; text.len().div_ceil(SEGMENT_LEN)];
         while !lanes.is_empty() {
-            // A step takes at most one byte, so no lane runs out in this many.
+            // A step consumes at most one byte, so no lane reaches its end in fewer steps than this.
             let steps = lanes.iter().map(|&(_, at, end)| end - at).min().unwrap_or(0);
             for _ in 0..steps {
                 for (state, at, _) in &mut lanes {
@@ -200,7 +201,8 @@ impl Automaton {
                 waiting.next().map(|next| *lane = next).is_some()
             });
         }
-        // Each stretch began at the root: redo its start, until that makes no difference.
+        // Each segment was scanned from the root. Scan its start again from the true state, until the two
+        // states agree.
         for (start, mut state) in (SEGMENT_LEN..text.len()).step_by(SEGMENT_LEN).zip(last_states) {
             let mut fresh = ROOT;
             for at in start..text.len().min(start + SEGMENT_LEN) {
@@ -214,7 +216,7 @@ impl Automaton {
     }
 }
 
-/// The numbers of the phrases of at most `max_len` bytes, in the order of their bytes.
+/// The numbers of the phrases of at most `max_len` bytes, sorted by their bytes.
 fn sort(phrases: &Phrases, max_len: usize) -> Vec<u32> {
     let head =
         |phrase: &[u8]| (0..8).fold(0u64, |head, i| head << 8 | phrase.get(i).map_or(0, |&b| b.into()));

@@ -1,8 +1,8 @@
-//! Tells text from binary data, and both from what nothing will compress.
+//! Classifies bytes as text, binary data or incompressible data, from a sample of at most 8 KiB.
 
 use super::sampler::Sampler;
 
-/// What some bytes look like.
+/// The kind of data in a block or a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
     /// Text in any encoding.
@@ -12,7 +12,7 @@ pub enum Content {
     Incompressible,
 }
 
-/// At most 64 evenly spread stretches of `bytes`.
+/// The evenly spaced segments of `bytes` that are examined.
 fn segments(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     Sampler::one_in(bytes.len().div_ceil(64 * 128), 128).pieces(bytes)
 }
@@ -28,7 +28,8 @@ pub fn classify(bytes: &[u8]) -> Content {
 }
 
 fn is_incompressible(bytes: &[u8]) -> bool {
-    // With one table, each count in a run of one byte would wait for the last.
+    // There are four tables, because with one, each increment in a run of equal bytes would wait for the
+    // last.
     let (mut tables, mut total) = ([[0u16; 256]; 4], 0);
     for segment in segments(bytes) {
         let (fours, rest) = segment.as_chunks::<4>();
@@ -39,17 +40,17 @@ fn is_incompressible(bytes: &[u8]) -> bool {
         total += segment.len() as u64;
     }
     let counts = (0..256).map(|byte| tables.iter().map(|table| u64::from(table[byte])).sum::<u64>());
-    // The chance that two bytes are equal: 1 in 256 at random, about 1 in 15 in text.
+    // This counts the ordered pairs of equal bytes.
     let equal: u64 = counts.map(|count| count * count.saturating_sub(1)).sum();
     total >= 256 && equal * 200 < total * total
 }
 
-/// Whether they are no text. Random bytes are none either, and this is far quicker than a [`survey`].
+/// Whether `bytes` are binary or random rather than text. This is much faster than [`classify`].
 pub fn has_many_controls(bytes: &[u8]) -> bool {
     let is_control = |byte: u8| (1..9).contains(&byte) | (14..27).contains(&byte) | (28..32).contains(&byte);
     let (mut controls, mut total) = (0, 0);
     for segment in segments(bytes) {
-        // Single zeros are UTF-16.
+        // Only pairs of zeros count, because single ones are common in UTF-16.
         let double_zeros: u8 = segment.iter().zip(&segment[1..]).map(|(a, b)| u8::from(a | b == 0)).sum();
         let others: u8 = segment.iter().map(|&byte| u8::from(is_control(byte))).sum();
         controls += usize::from(double_zeros) + usize::from(others);

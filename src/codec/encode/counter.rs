@@ -1,27 +1,31 @@
-//! Counts millions of hashes without leaving the cache.
+//! Counts millions of hashes while staying within the processor's cache.
 //!
-//! They are dealt into piles by their high bits, each pile is counted in one small table, and the counts
-//! are picked up in the order of dealing. Hashes that share a pile and a slot are counted together.
+//! The hashes are partitioned by some of their bits, each partition is counted in one small table, and the
+//! counts are then read back in the order in which the hashes were added. Different hashes that share a
+//! partition and a slot are counted together, so a count may be too high but is never too low.
 
 use crate::codec::bits::huge::prefetch;
 
-/// With so many hashes in a pile, few share a slot.
+/// The target number of hashes in a partition. It is small enough that few of them share a slot.
 const PARTITION_LEN: usize = 12 << 10;
-/// More piles than this could not all be written to at once.
+/// With more partitions than this, the ends of all of them would not stay in the cache while they are
+/// written.
 const MAX_PARTITIONS: usize = 256;
 
+/// The working memory for counting. Call `reset`, `add`, `count` and `read_counts`, in that order.
 #[derive(Default)]
 pub struct HashCounter {
-    /// Slots, and later their counts.
+    /// Each entry is the slot of a hash. After `count`, it is the count of that slot.
     partitions: Vec<Vec<u16>>,
-    /// How many piles are in use, less one, and how far each has been picked up.
+    /// The number of partitions in use, less one.
     mask: usize,
+    /// How many counts have been read from each partition.
     taken: Vec<u32>,
     table: Vec<u16>,
 }
 
 impl HashCounter {
-    /// Starts again, for about so many hashes.
+    /// Clears the counter, and prepares it for about `len` hashes.
     pub fn reset(&mut self, len: usize) {
         self.mask = len.div_ceil(PARTITION_LEN).next_power_of_two().min(MAX_PARTITIONS) - 1;
         self.partitions.resize_with(self.partitions.len().max(self.mask + 1), Vec::new);
@@ -51,7 +55,7 @@ impl HashCounter {
         self.table.resize(1 << 16, 0);
         let table: &mut [u16; 1 << 16] = self.table.as_mut_slice().try_into().expect("the length matches");
         for partition in &mut self.partitions[..=self.mask] {
-            // A short pile takes fewer slots, which are sooner cleared.
+            // A short partition uses fewer slots, which are faster to clear.
             let slots = (8 * partition.len()).next_power_of_two().clamp(256, table.len());
             let shift = 16 - slots.ilog2();
             table[..slots].fill(0);
@@ -65,7 +69,8 @@ impl HashCounter {
         }
     }
 
-    /// Gives the counts of the hashes that were dealt next, each to its place in `counts`.
+    /// Writes the count of each of `hashes` to the element of `counts` that `places` names. The hashes must
+    /// come in the order in which they were added.
     #[inline(always)]
     pub fn read_counts(&mut self, hashes: &[u32], places: &[u32], counts: &mut [u32]) {
         let (partitions, taken) = (&self.partitions[..=self.mask], &mut self.taken[..=self.mask]);

@@ -1,4 +1,4 @@
-//! The cheapest way to spell a text with the phrases of a dictionary: a shortest path.
+//! The exact parser: finds the cheapest way to parse a text into a dictionary's phrases, as a shortest path.
 
 use super::automaton::{Automaton, NO_PHRASE};
 use super::table::Table;
@@ -9,15 +9,15 @@ const LEN_BITS: u32 = 10;
 const WINDOW: usize = 1 << LEN_BITS;
 /// The longest phrase that the parser uses.
 pub const MAX_MATCH: usize = WINDOW - 1;
-/// The longest text parsed in one piece: its total cost must fit in 28 bits.
+/// The longest text that is parsed in one piece. Its total cost must fit in 28 bits.
 pub const MAX_TEXT: usize = 1 << 20;
 /// How many of the phrases that end at one position are tried, longest first.
 const CHOICES: usize = 8;
 
-/// A price for each phrase. It spans every possible number, which spares a bounds check.
+/// The cost of each phrase. The array covers every possible phrase number, which avoids a bounds check.
 pub type Costs = [u8; MAX_PHRASES];
 
-/// Costs of zero. Pages that are never written take no memory.
+/// A table of costs that are all zero. Its pages take no memory until they are written.
 pub fn new_costs() -> Box<Costs> {
     vec![0; MAX_PHRASES].into_boxed_slice().try_into().expect("the length matches")
 }
@@ -34,7 +34,8 @@ pub struct ExactParser {
     choices: Table<Choices>,
 }
 
-/// One thread's working memory: the phrases found in a text, and the path through them.
+/// One thread's working memory: the longest phrase that ends at each position, and the one that is taken
+/// there.
 #[derive(Default)]
 pub struct Lattice {
     longest: Vec<u32>,
@@ -63,7 +64,7 @@ impl ExactParser {
         self.automaton.scan(text, &mut lattice.longest);
     }
 
-    /// Appends the cheapest spelling of the text last scanned.
+    /// Appends the cheapest parse of the text that was last scanned into `lattice`.
     pub fn cheapest(&self, lattice: &mut Lattice, costs: &Costs, out: &mut Vec<u32>) {
         let Lattice { longest, taken } = lattice;
         shortest_path(
@@ -75,8 +76,8 @@ impl ExactParser {
         );
     }
 
-    /// The same with the phrases of a second parser too, which has scanned the same text. They are
-    /// numbered from `first_other`.
+    /// Appends the cheapest parse that may also use the phrases of another parser, which has scanned the same
+    /// text. That parser's phrases are numbered from `first_other`.
     pub fn cheapest_with(
         &self,
         lattice: &mut Lattice,
@@ -93,7 +94,7 @@ impl ExactParser {
         shortest_path(longest.len(), both, |id| costs[id as usize].into(), taken, out);
     }
 
-    /// Appends a spelling of `text`, of any length, in the fewest phrases.
+    /// Appends a parse of `text` into the fewest phrases. The text may have any length.
     pub fn fewest(&self, text: &[u8], lattice: &mut Lattice, out: &mut Vec<u32>) {
         for piece in text.chunks(MAX_TEXT / 4) {
             self.scan(piece, lattice);
@@ -126,7 +127,7 @@ fn shortest_path<const N: usize>(
     out: &mut Vec<u32>,
 ) {
     taken.resize(len, 0);
-    // The least cost of each recent prefix. Four low bits carry the choice through `min`.
+    // The lowest cost of each recent prefix. The four low bits carry the number of the choice through `min`.
     let mut best = [0u32; WINDOW];
     for (at, taken) in taken.iter_mut().enumerate() {
         let choices = choices(at);

@@ -1,4 +1,4 @@
-//! A block's own grammar: the shared phrases that it imports, and local Re-Pair rules.
+//! Finds one block's grammar with the exact parser: the shared phrases that it imports, and its local rules.
 
 use super::exact::{Costs, ExactParser, Lattice, MAX_MATCH, MAX_TEXT, new_costs};
 use super::level::Level;
@@ -7,22 +7,22 @@ use super::spans::Grammar;
 pub use super::spans::ParsedBlock;
 use crate::codec::dictionary::phrases::{MAX_PHRASES, Phrases};
 
-/// Costs are in quarters of a bit.
+/// Costs are measured in quarters of a bit.
 const QUARTERS: f32 = 4.0;
-/// No phrase costs more than this, which the parser's sums rely on.
+/// The highest cost of a phrase. It keeps the parser's sums from overflowing.
 const MAX_COST: f32 = 127.0;
 
-/// Roughly what a span costs to define.
+/// The approximate number of bits that it takes to define a span.
 const SPAN_BITS: f32 = 10.0;
 /// A local rule may be as long as the distance between checkpoints, or 2 KiB if that is more.
 const MIN_RULE_LEN_LIMIT: u32 = 2048;
 
-/// How hard to work on a block.
+/// How much work goes into one block, and the limits on its local rules.
 #[derive(Clone, Copy)]
 pub struct Effort {
-    /// Parses that charge each phrase its share of its import, after the first one.
+    /// The number of parses after the first one in which each phrase also costs its share of being imported.
     pub reparses: u32,
-    /// Parses that may also use the local rules found so far.
+    /// The number of further parses that may also use the local rules found so far.
     pub local_parses: u32,
     /// The most local rules.
     pub max_rules: usize,
@@ -30,9 +30,9 @@ pub struct Effort {
     pub max_symbols: usize,
     /// The most bytes in a local rule. A read may have to expand that many before its first byte.
     pub max_rule_len: u32,
-    /// The codewords that a local rule must save. Each span slows a random read a little.
+    /// How many codewords a local rule must save, because each span slows a random read a little.
     pub min_saving: u32,
-    /// See [`Limits`].
+    /// The [`Limits::lead`] for Re-Pair.
     pub lead: u32,
 }
 
@@ -51,19 +51,20 @@ impl Effort {
     }
 }
 
-/// A dictionary made ready for spelling.
+/// The tables for parsing with one dictionary exactly.
 pub struct Vocabulary {
     parser: ExactParser,
-    /// What each phrase is expected to cost, before anything is known of the block.
+    /// The expected cost of each phrase, before anything is known about the block.
     prior: Vec<u8>,
     /// The phrase of each single byte.
     singles: [u32; 256],
 }
 
 impl Vocabulary {
-    /// The phrases from `base_len` on are a layer's.
+    /// Builds the tables. The first `base_len` phrases are a base's, and the rest are a layer's.
     pub fn new(phrases: &Phrases, base_len: usize) -> Vocabulary {
-        // Phrases are numbered from the popular down, so later ones are rarer in an import set.
+        // Phrases are numbered from the most used to the least, so a later one costs more to import. The
+        // estimate is 13 bits for the codeword, plus the logarithm of the typical gap between imports.
         let rank = |id: usize| id.checked_sub(base_len).unwrap_or(id);
         let cost = |id: usize| (QUARTERS * (13.0 + (rank(id) as f32 / 512.0 + 1.0).log2())) as u8;
         let prior =
@@ -77,7 +78,7 @@ impl Vocabulary {
         Vocabulary { parser: ExactParser::new(phrases), prior, singles }
     }
 
-    /// How many phrases it takes to spell `text`.
+    /// The smallest number of phrases that `text` can be parsed into.
     pub fn count(&self, text: &[u8]) -> usize {
         let mut symbols = Vec::new();
         self.parser.fewest(text, &mut Lattice::default(), &mut symbols);
@@ -85,7 +86,7 @@ impl Vocabulary {
     }
 }
 
-/// One thread's working memory.
+/// One thread's working memory for parsing blocks.
 pub struct Speller {
     lattice: Lattice,
     local_lattice: Lattice,
@@ -103,6 +104,7 @@ impl Default for Speller {
 }
 
 impl Speller {
+    /// Parses `text` into imports, spans and codewords. `vocabulary` must have been built from `phrases`.
     pub fn spell(
         &mut self,
         text: &[u8],
@@ -137,15 +139,15 @@ impl Speller {
         grammar.into_spans(effort.min_saving)
     }
 
-    /// Spells a text that has been parsed, with rules of its own alone.
+    /// Finds the local rules of a text that has already been parsed into phrases.
     pub fn factor_parse(&mut self, parse: Vec<u32>, phrases: &Phrases, effort: Effort) -> ParsedBlock {
         let mut grammar = self.import(parse, Vec::new(), phrases);
         self.factor(&mut grammar, effort);
         grammar.into_all_spans()
     }
 
-    /// Prices each phrase at one codeword and its share of what importing it costs. Returns the
-    /// width of a codeword, and how often each symbol is used.
+    /// Sets each phrase's cost to one codeword plus its share of the cost of importing it. Returns the width
+    /// of a codeword in bits, and how often each symbol is used.
     fn reprice(&mut self, grammar: &Grammar, phrases: usize) -> (f32, Vec<u32>) {
         let uses = grammar.uses();
         let symbols =
@@ -167,8 +169,8 @@ impl Speller {
         (width, uses)
     }
 
-    /// Parses the text with the shared phrases and the local rules together. That finds the repeats
-    /// which the first parse happened to cut differently at their ends.
+    /// Parses the text with the shared phrases and the local rules together. This finds the repeats whose
+    /// ends the first parse happened to cut differently.
     fn parse_again(
         &mut self,
         text: &[u8],
@@ -186,7 +188,8 @@ impl Speller {
         let texts = offered.iter().map(|&rule| &text[starts[rule]..][..grammar.lengths[rule] as usize]);
         let local = ExactParser::new(&Phrases::new(bytes.chunks(1).chain(texts)));
         local.scan(text, &mut self.local_lattice);
-        // A parser must hold the single bytes, which stand for the shared ones.
+        // A parser needs all single bytes. They get the highest cost here, so that the shared ones are
+        // preferred.
         self.costs[first_local..][..256].fill(MAX_COST as u8);
         for (cost, &rule) in self.costs[first_local + 256..].iter_mut().zip(&offered) {
             *cost = (QUARTERS * (width + SPAN_BITS / uses[rule] as f32)).min(MAX_COST) as u8;
@@ -200,7 +203,7 @@ impl Speller {
             &mut parse,
         );
 
-        // Rules that the new parse reaches keep their halves, and are numbered after the phrases.
+        // The rules that the new parse uses keep their halves, and are numbered after the phrases.
         let mut reached = vec![false; uses.len()];
         let rule_of =
             |symbol: u32| (symbol as usize).checked_sub(first_local + 256).map(|index| offered[index]);
@@ -232,8 +235,8 @@ impl Speller {
         grammar.rules.extend(self.repair.run(&mut grammar.sequence, &mut grammar.lengths, limits));
     }
 
-    /// Lists the phrases that are used, and numbers them by their places in the list. Coming in,
-    /// rules are numbered after all the phrases.
+    /// Lists the phrases that are used, and renumbers the symbols by their positions in that list. In the
+    /// arguments, the rules are numbered after all the phrases.
     fn import(&mut self, mut sequence: Vec<u32>, mut rules: Vec<[u32; 2]>, phrases: &Phrases) -> Grammar {
         let symbols = phrases.len() + rules.len();
         let mut present = vec![0u64; symbols.div_ceil(64)];

@@ -1,7 +1,8 @@
-//! Finds the longest phrase at many places of a text at once, by hashing.
+//! Finds the longest phrase at many positions of a text at once, by hashing.
 //!
-//! Small tables give the lengths that are worth trying after the first few bytes, and each try is one
-//! probe. The work goes in passes over all places, so that no branch or step waits for memory.
+//! Small tables map the first few bytes at a position to the phrase lengths that are worth trying, and each
+//! try is one probe of a hash table. The work is done in passes over all positions, so that their cache
+//! misses overlap.
 
 use std::hint::select_unpredictable;
 
@@ -10,21 +11,25 @@ use crate::codec::bits::cpu::{Cpu, fastest};
 use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::Phrases;
 
-/// Phrases up to this long are hashed whole. Longer ones are searched among those that start alike.
+/// Phrases shorter than this are hashed whole. Longer ones are found by a binary search among those with the
+/// same first 32 bytes.
 const HASHED_LEN: usize = 32;
+/// The longest phrase that is found.
 pub const MAX_MATCH_LEN: usize = 255;
 /// Phrases from this number on are not found.
 pub const MAX_MATCHED: usize = 1 << 20;
-/// The most places in one call.
+/// The most positions in one call of [`Matcher::longest`].
 pub const MAX_POSITIONS: usize = 128;
-/// Bytes that must follow each place, whatever they are.
+/// The number of bytes, of any value, that must follow each position.
 pub const PADDING: usize = HASHED_LEN;
-/// The mask of lengths that allows them all. Bit `n - 1` stands for `n` bytes, and the last for more too.
+/// The mask that allows all lengths. Bit `n - 1` allows `n` bytes, and the last bit also allows longer
+/// phrases.
 pub const ANY_LENGTH: u32 = u32::MAX;
 const WAYS: usize = 8;
 const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// A phrase's number and length. Inside this module, one of length 0 names a [`Family`].
+/// A phrase's number, rarity and length. Within this module, a match of length 0 holds the number of a
+/// [`Family`].
 #[derive(Clone, Copy, Default)]
 pub struct Match(u32);
 
@@ -38,7 +43,7 @@ impl Match {
         self.0 >> 12
     }
 
-    /// Roughly the half bits that it costs more than the cheapest phrases.
+    /// About how many half bits the phrase costs more than the cheapest phrases.
     #[inline(always)]
     pub fn rarity(self) -> u32 {
         self.0 >> 8 & 15
@@ -53,7 +58,7 @@ impl Match {
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct Bucket {
-    /// Hashes, which are odd; 0 marks a free way.
+    /// The low halves of the phrases' hashes, made odd. 0 marks a free way.
     tags: [u32; WAYS],
     matches: [Match; WAYS],
 }
@@ -77,11 +82,12 @@ impl Bucket {
     }
 }
 
-/// By hashes of the first 3, 5, 8 and 12 bytes: which lengths to try, up to the next of those.
+/// Masks of the phrase lengths to try, indexed by hashes of the first 3, 5, 8 and 12 bytes. Each table covers
+/// the lengths from its own up to the next table's.
 struct Lengths {
     three: [u8; 1 << 15],
     five: [u8; 1 << 16],
-    /// Shifted down by 7.
+    /// These masks are shifted right by 7 bits.
     eight: [u8; 1 << 16],
     twelve: [u32; 1 << 15],
 }
@@ -91,7 +97,7 @@ impl Lengths {
     fn slots(text: &[u8; HASHED_LEN]) -> [usize; 4] {
         let first = u64::from_le_bytes(*text.first_chunk().expect("eight bytes"));
         let more = u32::from_le_bytes(*text[8..].first_chunk().expect("four bytes"));
-        // A factor that ends in zeros drops the later bytes.
+        // A factor whose low bits are zero makes the product ignore the later bytes.
         let eight = first.wrapping_mul(MIXER);
         let twelve = (eight ^ u64::from(more)).wrapping_mul(MIXER);
         [
@@ -122,34 +128,34 @@ impl Lengths {
     }
 }
 
-/// The phrases of [`HASHED`] bytes or more that start alike.
+/// The phrases of at least [`HASHED_LEN`] bytes whose first [`HASHED_LEN`] bytes are equal.
 struct Family {
-    /// Their place in `long`, where they are sorted.
+    /// Their range in `Matcher::long`, where they are sorted.
     members: std::ops::Range<usize>,
-    /// The longest phrase that is shorter than they all are.
+    /// The longest shorter phrase that they all start with.
     fallback: Match,
 }
 
 /// Matches the phrases of one dictionary, which must hold every single byte.
 ///
-/// A phrase is known by some 45 bits of its hash, so one match in 10^9 or so is wrong. The caller checks
-/// what it makes of them.
+/// A phrase is identified by about 45 bits of its hash, so roughly one match in 10^9 is wrong. The caller
+/// must verify the result.
 pub struct Matcher {
     singles: [Match; 256],
-    /// The longest phrase that two bytes start with.
+    /// For each two bytes, the longest phrase that they start with.
     doubles: Box<[Match; 1 << 16]>,
     lengths: Box<Lengths>,
     buckets: Table<Bucket>,
     families: Vec<Family>,
     long: Vec<Match>,
     long_texts: Phrases,
-    /// For each phrase, the longest that it starts with, or itself if it is a byte.
+    /// For each phrase, its longest proper prefix that is a phrase, or itself if it is a single byte.
     shorter: Vec<Match>,
 }
 
-/// The places that are still being tried.
+/// The positions whose lookups are not finished yet.
 pub struct Probes {
-    /// The number of each, and the lengths that are left.
+    /// The index of each position, and the mask of lengths that are still to be tried there.
     tries: [(u32, u32); MAX_POSITIONS],
     hashes: [u64; MAX_POSITIONS],
 }
@@ -165,7 +171,7 @@ fn head(text: &[u8], at: u32) -> &[u8; HASHED_LEN] {
     text[at as usize..at as usize + HASHED_LEN].try_into().expect("the length matches")
 }
 
-/// The hash of the bytes up to and including number `last`: NH, the sum of products of keyed words.
+/// The hash of `text[..=last]`. It is NH, which sums the products of pairs of keyed words.
 #[inline(always)]
 fn hash(cpu: Cpu, text: &[u8; HASHED_LEN], last: u32) -> u64 {
     static ONES_THEN_ZEROS: [[u8; HASHED_LEN]; 2] = [[0xff; HASHED_LEN], [0; HASHED_LEN]];
@@ -206,7 +212,7 @@ fn hash(cpu: Cpu, text: &[u8; HASHED_LEN], last: u32) -> u64 {
     finish((0..4).fold(0, |sum, pair| sum.wrapping_add(word(2 * pair) * word(2 * pair + 1))))
 }
 
-/// The bucket, of a number that is a power of two, for the high half of a hash.
+/// The index of the bucket for a hash. The number of buckets is a power of two.
 #[inline(always)]
 fn slot(buckets: &[Bucket], hash: u64) -> usize {
     (hash >> 32) as usize & (buckets.len() - 1)
@@ -214,10 +220,11 @@ fn slot(buckets: &[Bucket], hash: u64) -> usize {
 
 impl Matcher {
     pub fn new(phrases: &Phrases) -> Matcher {
-        // Phrases are numbered from the popular down, so later ones cost more to import.
+        // Phrases are numbered from the most used to the least, so later ones cost more to import.
         Matcher::with_rarities(phrases, |id| (id / 256 + 2).pow(2).ilog2().saturating_sub(3))
     }
 
+    /// Builds a matcher in which `rarity` gives the [`Match::rarity`] of each phrase number.
     pub fn with_rarities(phrases: &Phrases, rarity: impl Fn(usize) -> u32) -> Matcher {
         let count = phrases.len().min(MAX_MATCHED);
         let (mut singles, mut long) = ([Match(0); 256], Vec::new());
@@ -257,7 +264,7 @@ impl Matcher {
         for ((members, _), fallback) in families.into_iter().zip(matcher.longest_at(bytes, &heads)) {
             matcher.families.push(Family { members, fallback });
         }
-        // A family's members are settled last, since each needs those before it.
+        // The prefixes of a family's members are found last, because each depends on the members before it.
         let budget = |ends: &[u32]| (ends[0], (ends[1] - ends[0] - 1).clamp(1, HASHED_LEN as u32 - 1));
         matcher.shorter =
             matcher.longest_at(bytes, &offsets[..=count].windows(2).map(budget).collect::<Vec<_>>());
@@ -276,8 +283,8 @@ impl Matcher {
         matcher
     }
 
-    /// A full bucket turns the phrase away, and it is then never found. So families come first, and the
-    /// rarest phrases last.
+    /// Adds a phrase. If its bucket is full, it is dropped and is never found, so families are inserted first
+    /// and the rarest phrases last.
     fn insert(&mut self, text: &[u8; HASHED_LEN], len: usize, found: Match) {
         if len == 2 {
             self.doubles[usize::from(u16::from_le_bytes([text[0], text[1]]))] = found;
@@ -295,7 +302,7 @@ impl Matcher {
         }
     }
 
-    /// The longest phrase at each place, with the most bytes that it may have: from 1 to 31.
+    /// The longest phrase at each position. Each position comes with the most bytes allowed, from 1 to 31.
     fn longest_at(&self, text: &[u8], places: &[(u32, u32)]) -> Vec<Match> {
         let (mut probes, mut found) = (Probes::default(), vec![Match(0); places.len()]);
         for (places, found) in places.chunks(MAX_POSITIONS).zip(found.chunks_mut(MAX_POSITIONS)) {
@@ -312,7 +319,7 @@ impl Matcher {
         found
     }
 
-    /// The longest phrase that this one starts with, or itself if it is a byte.
+    /// The longest proper prefix of `phrase` that is a phrase, or `phrase` itself if it is a single byte.
     #[inline(always)]
     pub fn shorter(&self, phrase: Match) -> Match {
         self.shorter[phrase.id() as usize]
@@ -323,8 +330,8 @@ impl Matcher {
         prefetch(&self.shorter, phrase.id() as usize);
     }
 
-    /// Finds the longest phrase at each of some places. Beyond two bytes, it has one of the lengths that
-    /// the place's mask allows.
+    /// Writes the longest phrase at each of `places` to `found`. A phrase of more than two bytes must have
+    /// one of the lengths that the position's mask in `allowed` permits.
     #[inline(always)]
     pub fn longest(
         &self,
@@ -367,7 +374,7 @@ impl Matcher {
                 found.iter_mut().zip(places).zip(allowed).filter(|((found, _), _)| found.len() == 0);
             for ((found, &at), &allowed) in in_family {
                 let text = &text[at as usize..];
-                // A false match can name a family, also while the families are still being made.
+                // A false match can name a family, even while the families are still being built.
                 *found = if allowed >> (HASHED_LEN - 1) == 0 {
                     self.singles[usize::from(text[0])]
                 } else {
@@ -377,7 +384,8 @@ impl Matcher {
         }
     }
 
-    /// The longest member that `text` starts with lies on the way to the last one that is not above it.
+    /// The longest phrase of the family that `text` starts with. It is a prefix of the last member that does
+    /// not sort after `text`.
     #[inline]
     fn longest_in_family(&self, Family { members, fallback }: &Family, text: &[u8]) -> Match {
         let (mut low, mut high, mut shared) = (members.start, members.end, 0);

@@ -1,42 +1,46 @@
-//! A quick parse. Of the few longest phrases at a place, it takes the one after which the next
-//! reaches furthest for its cost.
+//! The quick parser. It compares the few longest phrases at a position, and takes the one after which the
+//! next phrase reaches furthest for their cost.
 //!
-//! Many stretches of the text are parsed at once, to overlap their cache misses. The parse from a
-//! place hardly depends on what came before, so two of them are joined where they first meet.
+//! The text is cut into segments, and many segments are parsed at once, each in a *lane*, so that their cache
+//! misses overlap. A parse hardly depends on where it started, so the parses of two adjacent segments are
+//! joined at the first position where both have a phrase boundary.
 
 use super::matcher::{ANY_LENGTH, MAX_MATCH_LEN, MAX_POSITIONS, Match, Matcher, PADDING, Probes};
 use crate::codec::bits::cpu::fastest;
 
 const SEGMENT_LEN: usize = 1024;
-/// The room for a stretch's phrases. At a power of two, all lanes would write to one set of the cache.
+/// The capacity for one segment's phrases. With a power of two, all lanes would write to the same cache set.
 const ROW: usize = SEGMENT_LEN + 16;
 /// Text is parsed in pieces of this length, which bounds the working memory.
 const PIECE_LEN: usize = 256 << 10;
-/// What a byte further is worth, against the rarity of a phrase.
+/// The value of reaching one byte further, in the units of [`Match::rarity`].
 const BYTE_WORTH: u32 = 9;
 
-/// One stretch's parse.
+/// The state of one segment's parse.
 #[derive(Clone, Copy, Default)]
 struct Lane {
     at: u32,
     stop: u32,
-    /// Where its next phrase goes.
+    /// The index in `taken` for the lane's next phrase.
     next: u32,
     /// The longest phrase at `at`.
     longest: Match,
 }
 
-/// The lanes that are under way, field by field, and what a step notes for each.
+/// The active lanes as a structure of arrays, with the temporary values of one step.
 struct Lanes {
     len: usize,
     at: [u32; MAX_POSITIONS],
     stop: [u32; MAX_POSITIONS],
     next: [u32; MAX_POSITIONS],
     longest: [Match; MAX_POSITIONS],
-    /// The phrase that is being weighed, where it ends, and what may follow and does follow there.
+    /// The phrase that is being compared with the best one so far.
     choice: [Match; MAX_POSITIONS],
+    /// Where `choice` ends.
     ends: [u32; MAX_POSITIONS],
+    /// The mask of lengths that are worth trying after `choice`.
     allowed: [u32; MAX_POSITIONS],
+    /// The longest phrase that follows `choice`.
     found: [Match; MAX_POSITIONS],
     best: [Match; MAX_POSITIONS],
     probes: Probes,
@@ -61,22 +65,22 @@ impl Default for Lanes {
     }
 }
 
-/// One thread's working memory.
+/// One thread's working memory for the quick parse.
 #[derive(Default)]
 pub struct QuickParser {
     text: Vec<u8>,
-    /// A row for each stretch.
+    /// The phrases of each segment, in rows of `ROW` items.
     taken: Vec<Match>,
     lanes: Box<Lanes>,
 }
 
 impl QuickParser {
-    /// Appends the phrases of `text`, weighing so many `choices` at each place.
+    /// Appends the phrase numbers of `text` to `out`, comparing up to `choices` phrases at each position.
     pub fn parse(&mut self, matcher: &Matcher, text: &[u8], choices: usize, out: &mut Vec<u32>) {
         for piece in text.chunks(PIECE_LEN) {
             self.text.clear();
             self.text.extend_from_slice(piece);
-            // The last phrase may run into this, and the one after it is looked for too.
+            // The last phrase may run into this padding, and the phrase after it is looked up too.
             self.text.extend([0; MAX_MATCH_LEN + PADDING]);
             self.taken
                 .resize(self.taken.len().max(piece.len().div_ceil(SEGMENT_LEN) * ROW), Match::default());
@@ -85,7 +89,7 @@ impl QuickParser {
         }
     }
 
-    /// Returns each stretch's lane as it ends.
+    /// Parses all segments, and returns the final state of each one's lane.
     fn parse_segments(&mut self, matcher: &Matcher, end: u32, choices: usize) -> Vec<Lane> {
         let QuickParser { text, taken, lanes } = self;
         let mut waiting = (0..end).step_by(SEGMENT_LEN);
@@ -107,7 +111,7 @@ impl QuickParser {
         done
     }
 
-    /// Goes on from the end of each stretch until the next one's parse is met.
+    /// Joins the segments' parses. Each is continued past its end until it meets the next segment's parse.
     fn join(&mut self, matcher: &Matcher, segments: &[Lane], choices: usize, out: &mut Vec<u32>) {
         let (mut lane, mut last) = (Lane::default(), Match::default());
         for (row, segment) in segments.iter().enumerate() {
@@ -125,7 +129,7 @@ impl QuickParser {
                 }
             }
         }
-        // What runs past the text is cut into shorter phrases.
+        // A last phrase that runs past the text is replaced by shorter ones.
         let end = segments.last().map_or(0, |segment| segment.stop);
         while lane.at > end {
             out.pop();
@@ -172,10 +176,10 @@ impl Lanes {
         lane
     }
 
-    /// Moves each lane on by one phrase, and says whether all have further to go.
+    /// Advances every lane by one phrase, and returns whether none has reached the end of its segment.
     fn step(&mut self, matcher: &Matcher, text: &[u8], choices: usize, taken: &mut [Match]) -> bool {
         let Lanes { len, at, stop, next, longest, choice, ends, allowed, found, best, probes } = self;
-        // Loops over whole vectors have no remainder to see to.
+        // The loops run over a multiple of eight lanes, so that the vectorized code needs no remainder loop.
         let (len, whole) = ((*len).min(MAX_POSITIONS), len.next_multiple_of(8).min(MAX_POSITIONS));
         let worth = |first: Match, second: Match| {
             (first.len() + second.len()) * BYTE_WORTH + 32 - first.rarity() - second.rarity()
@@ -187,7 +191,7 @@ impl Lanes {
                     (choice[lane], best[lane]) = (longest[lane], longest[lane]);
                     ends[lane] = at[lane] + longest[lane].len();
                 }
-                // From here on, `longest` is what follows the best choice so far.
+                // From here on, `longest` is the phrase that follows the best choice so far.
                 matcher.longest(cpu, text, (&ends[..len], &[ANY_LENGTH; MAX_POSITIONS]), longest, probes);
                 for _ in 1..choices {
                     for choice in &mut choice[..len] {

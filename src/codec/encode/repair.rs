@@ -1,12 +1,13 @@
-//! Re-Pair: replace the most frequent pair of symbols with a new one, again and again.
+//! Re-Pair: repeatedly replaces the most frequent pair of adjacent symbols by a new symbol.
 //!
-//! Replacing a pair changes only its neighbours' counts. So a pair that outranks both neighbours
-//! wherever it stands need not wait for its turn, and each round replaces all such pairs at once, in
-//! a few passes over plain arrays. A pair that is too rare stays so, and what lies between two of
-//! them drops out: all rounds together visit a symbol some four times.
+//! Replacing a pair changes only the counts of the pairs next to it. An occurrence of a pair *leads* if the
+//! pair is more frequent than both of its neighbours there. A pair that leads in all its occurrences need not
+//! wait for its turn, so each round replaces all such pairs at once, in a few passes over plain arrays. A
+//! pair that is too rare can never become more frequent, and symbols between two such pairs are left out of
+//! later rounds. All rounds together therefore visit each symbol about four times.
 //!
-//! Pairs are counted by hash alone, which can only make a count too high, and for one round. Just
-//! those that lead somewhere are then told apart.
+//! Pairs are counted by their hashes alone. A collision can only make a count too high, and only for one
+//! round. Just the pairs that lead somewhere are then compared exactly.
 
 use super::counter::HashCounter;
 use super::table::Table;
@@ -15,37 +16,38 @@ use crate::codec::bits::huge::prefetch;
 
 /// Marks a symbol that will never be joined to the next.
 const CLOSED: u32 = 1 << 31;
-/// Stands where a symbol has been joined to the one before.
+/// Marks a position whose symbol has been joined to the one before it.
 const REMOVED: u32 = u32::MAX;
-/// The [`Limits::lead`] of a pair that outranks its neighbours in all its places.
+/// The [`Limits::lead`] that requires a pair to lead in all its occurrences.
 pub const CLEAR_LEAD: u32 = 16;
-/// After so many visits to each symbol, counts no longer rank pairs. That ends the work in few more
-/// rounds, where counts that fall all along a repeat would allow one replacement a round.
+/// After this many visits to each symbol, pairs are no longer ranked by their counts. That bounds the number
+/// of rounds: if counts decrease all along a long repeat, only one pair of it leads in each round.
 const MAX_VISITS: usize = 24;
-/// A round can be idle by chance, if the best pair shares its count with another.
+/// The work ends after this many rounds in a row without a change. One round can be idle by chance, if the
+/// best pair's hash collides with another's.
 const IDLE_ROUNDS: u32 = 8;
-/// Symbols are hashed so many at a time.
+/// Pairs are hashed in batches of this many.
 const BATCH: usize = 512;
-/// How many places ahead the tables are fetched.
+/// How many items ahead the tables are prefetched.
 const PREFETCH_DISTANCE: usize = 32;
-/// A table of this many candidates stays in the cache, and so may be sparse.
+/// A table of up to this many candidates stays in the cache, so it can afford to be sparse.
 const CACHED_SLOTS: usize = 1 << 14;
-/// The low bits of a rank settle ties, in the same way wherever two pairs meet.
+/// The low bits of a rank come from the pair's hash. They break ties in the same way wherever two pairs meet.
 const TIE_BITS: u32 = 14;
 
 /// A number of rules or symbols that is never reached.
 pub const NO_LIMIT: usize = usize::MAX;
 
-/// Which rules to make.
+/// The limits on the rules that one run of Re-Pair makes.
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub max_rules: usize,
-    /// A pair must occur this often; at least 2.
+    /// A pair must occur this many times to become a rule. It is at least 2.
     pub min_count: u32,
-    /// The most bytes that a rule may stand for. A longer symbol is thus a barrier.
+    /// The most bytes that a rule may expand to. A symbol of this length is therefore never part of a rule.
     pub max_len: u32,
-    /// A pair is replaced once it outranks its neighbours in this many 16ths of its places. Less than
-    /// [`CLEAR_LEAD`] takes fewer rounds, and makes a somewhat worse grammar.
+    /// A pair is replaced once it leads in this many 16ths of its occurrences. A value below [`CLEAR_LEAD`]
+    /// takes fewer rounds, and gives a somewhat worse grammar.
     pub lead: u32,
 }
 
@@ -54,29 +56,32 @@ pub struct Limits {
 #[repr(align(16))]
 struct Candidate {
     halves: [u32; 2],
-    /// The places where it leads; 0 marks a free slot.
+    /// The number of positions where the pair leads. 0 marks a free slot.
     leads: u32,
-    /// Its new symbol, or 0.
+    /// The pair's new symbol, `REMOVED` if it has been chosen but has no symbol yet, or else 0.
     symbol: u32,
 }
 
-/// The working memory, kept between runs. It takes some 20 bytes for each symbol.
+/// Re-Pair's working memory, which can be kept between runs. It takes about 20 bytes for each symbol.
 #[derive(Default)]
 pub struct RePair {
-    /// The first `len` of the next two are the symbols that can still change. The last is closed.
+    /// How many items of `symbols` and `places` are in use.
     len: usize,
+    /// The symbols that can still change. The last one is always closed.
     symbols: Table<u32>,
-    /// Where each stands in the sequence.
+    /// The position of each of those symbols in the sequence.
     places: Table<u32>,
     counter: HashCounter,
-    /// Where pairs lead, with the leads that each needs, and later its slot among the candidates.
+    /// The positions in `symbols` where a pair leads.
     leaders: Table<u32>,
+    /// For each leader: first the number of leads that its pair needs, and later its slot in `candidates`.
     notes: Table<u32>,
     candidates: Table<Candidate>,
-    /// Makes each round's hashes differ.
+    /// Changes every round, so that a hash collision does not persist.
     seed: u32,
 }
 
+/// Replaces `table` by a longer one if it has fewer than `len` items. Its contents are not kept.
 fn ensure_len<T: Clone + Default>(table: &mut Table<T>, len: usize) {
     if table.len() < len {
         *table = Table::default();
@@ -90,10 +95,10 @@ fn hash(left: u32, right: u32, seed: u32) -> u32 {
     (mixed ^ mixed >> 15).wrapping_mul(0x9e37_79b1)
 }
 
-/// The pairs that some symbols start.
+/// The hashes of the pairs that start at a batch of positions.
 struct Batch {
     hashes: [u32; BATCH],
-    /// The hashes and the places of the `len` that are open.
+    /// The hashes and the positions of the pairs that are not closed. The first `len` items are valid.
     open: [u32; BATCH + 8],
     places: [u32; BATCH + 8],
     len: usize,
@@ -102,7 +107,7 @@ struct Batch {
 impl Batch {
     const EMPTY: Batch = Batch { hashes: [0; _], open: [0; _], places: [0; _], len: 0 };
 
-    /// Takes the first `len` symbols, rounded up to eight, and at most a batch.
+    /// Hashes the pairs at the first `len` symbols, rounded up to a multiple of eight and at most one batch.
     #[inline(always)]
     fn fill(&mut self, cpu: Cpu, symbols: &[u32], len: usize, seed: u32) {
         let mut open = 0;
@@ -155,7 +160,7 @@ impl RePair {
             );
             idle_rounds = if (made, before) == (rules.len(), self.len) { idle_rounds + 1 } else { 0 };
         }
-        // Unlike `retain`, this has no branch to guess.
+        // Unlike `retain`, this loop has no unpredictable branch.
         let (symbols, mut kept) = (&mut sequence[..], 0);
         for at in 0..symbols.len() {
             symbols[kept] = symbols[at];
@@ -197,10 +202,11 @@ impl RePair {
         self.counter.count();
     }
 
-    /// Closes the pairs that are too rare, lists those that outrank both neighbours, and says how many do.
+    /// Closes the pairs that are too rare, lists the positions where a pair leads, and returns their number.
     #[inline(always)]
     fn find_leaders(&mut self, cpu: Cpu, limits: Limits, by_count: bool) -> usize {
-        // A pair is judged once the rank after it is known, so these two start with the batch before.
+        // A pair can be judged only once the next pair's rank is known, so these two arrays start with the
+        // end of the previous batch.
         let (mut ranks, mut needs) = ([0; BATCH + 2], [0; BATCH + 1]);
         let (mut batch, mut counts) = (Batch::EMPTY, [0; BATCH]);
         let ((most, lead), mut leaders) = (if by_count { (u32::MAX, limits.lead) } else { (1, 0) }, 0);
@@ -235,8 +241,7 @@ impl RePair {
         leaders
     }
 
-    /// Tells the leaders apart. A pair is chosen, by getting [`GONE`] for its symbol, once it has the leads
-    /// that it needs.
+    /// Counts the leads of each pair exactly. A pair that has the leads that it needs is marked as chosen.
     #[inline(always)]
     fn count_leads(&mut self, leaders: usize) {
         let slots = (leaders + leaders / 8).max((3 * leaders).min(CACHED_SLOTS)) + 1;
@@ -253,7 +258,8 @@ impl RePair {
                 prefetch(candidates, *slot);
             }
             for (&(mut slot, halves), note) in batch[..places.len()].iter().zip(notes) {
-                // One comparison, as a second branch would be guessed wrong half of the time.
+                // This is a single comparison, because a second branch would be mispredicted half of the
+                // time.
                 let is_other = |other: Candidate| {
                     ((other.halves[0] ^ halves[0]) | (other.halves[1] ^ halves[1])).min(other.leads) != 0
                 };
@@ -312,11 +318,12 @@ impl RePair {
         }
     }
 
-    /// Drops the symbols that are gone or cannot change.
+    /// Drops the symbols that have been removed or can no longer change.
     #[inline(always)]
     fn compact(&mut self, cpu: Cpu) {
         let (symbols, places) = (&mut self.symbols[..], &mut self.places[..]);
-        // Bit `i + 2` is about symbol `i` of the eight in hand, and the low bits about those before.
+        // In `open` and `gone`, bit `i + 2` describes symbol `i` of the current eight, and bits 0 and 1
+        // describe the two symbols before them.
         let (mut kept, mut open, mut gone) = (0, 0, 0);
         for at in (0..self.len).step_by(8) {
             let (these, their_places) = (*eight(symbols, at), *eight(places, at));
@@ -332,8 +339,8 @@ impl RePair {
     }
 }
 
-/// Keeps the `most` rules that stand for the most places, and writes the others out. That is what
-/// Re-Pair would have had on stopping there.
+/// Keeps the `most` rules that occur most often, and expands the others in `sequence`. The result is what
+/// Re-Pair would have produced if it had stopped after that many rules.
 fn keep_most_frequent(
     rules: Vec<[u32; 2]>,
     most: usize,
@@ -350,7 +357,8 @@ fn keep_most_frequent(
             counts[half as usize] += counts[symbol];
         }
     }
-    // No rule is commoner than its halves, and they come before it.
+    // No rule is more frequent than its halves, and they come before it, so a kept rule's halves are kept
+    // too.
     let order = |symbol: usize| (std::cmp::Reverse(counts[symbol]), symbol);
     let first_dropped =
         *(first_rule..lengths.len()).map(order).collect::<Vec<_>>().select_nth_unstable(most).1;

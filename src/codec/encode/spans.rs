@@ -1,5 +1,5 @@
-//! Turns a block's Re-Pair rules into spans: each is written out where it is first used, and from
-//! then on a codeword names that stretch of codewords.
+//! Turns a block's local rules into spans. A rule is expanded where it is first used, and later uses are one
+//! codeword that refers to that range of the block's codewords.
 
 use crate::codec::bits::sort::sort_by_high_half;
 
@@ -9,7 +9,8 @@ const NONE: u32 = u32::MAX;
 pub struct Grammar {
     /// Phrase numbers, ascending.
     pub imports: Vec<u32>,
-    /// Each rule is used. Its halves are earlier symbols, unless it goes straight to [`Grammar::into_all_spans`].
+    /// The local rules, all of which are used. A rule's halves are earlier symbols, except in a grammar that
+    /// is passed straight to [`Grammar::into_all_spans`].
     pub rules: Vec<[u32; 2]>,
     /// The length in bytes of each symbol.
     pub lengths: Vec<u32>,
@@ -29,7 +30,7 @@ pub struct ParsedBlock {
 }
 
 impl ParsedBlock {
-    /// Gives each import the number that `numbers` has for it, and sorts them.
+    /// Replaces each import `i` by `numbers[i]`, sorts the imports, and updates the codewords to match.
     pub fn renumber(&mut self, numbers: &[u32]) {
         let keyed =
             self.imports.iter().zip(0..).map(|(&old, index)| u64::from(numbers[old as usize]) << 32 | index);
@@ -49,7 +50,7 @@ impl ParsedBlock {
 }
 
 impl Grammar {
-    /// How often the sequence and the rules name each symbol.
+    /// How often each symbol occurs in the sequence and in the rules.
     pub fn uses(&self) -> Vec<u32> {
         let mut uses = vec![0; self.lengths.len()];
         self.sequence.iter().chain(self.rules.as_flattened()).for_each(|&symbol| uses[symbol as usize] += 1);
@@ -70,7 +71,8 @@ impl Grammar {
         places
     }
 
-    /// A rule that saves fewer than `min_saving` codewords is written out at every use.
+    /// Turns the rules into spans. A rule that would save fewer than `min_saving` codewords is expanded at
+    /// every use.
     pub fn into_spans(self, min_saving: u32) -> ParsedBlock {
         let (first_rule, uses) = (self.imports.len(), self.uses());
         let mut widths = vec![1u32; self.lengths.len()];
@@ -84,7 +86,7 @@ impl Grammar {
         self.write_codewords(pays)
     }
 
-    /// Every rule that is used twice gets a span.
+    /// Turns every rule that is used at least twice into a span, and expands the others.
     pub fn into_all_spans(self) -> ParsedBlock {
         let pays = self.uses()[self.imports.len()..].iter().map(|&uses| uses > 1).collect();
         self.write_codewords(pays)
@@ -126,7 +128,7 @@ impl SpanWriter<'_> {
         }
     }
 
-    /// Recurses no deeper than a rule is long in bytes.
+    /// Expands a rule into codewords. The depth of the recursion is at most the rule's length in bytes.
     fn write_out(&mut self, symbol: usize) {
         let (rule, span) = (symbol - self.grammar.imports.len(), self.out.spans.len());
         if self.pays[rule] {

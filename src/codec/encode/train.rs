@@ -1,9 +1,9 @@
-//! Trains the shared Re-Pair dictionary.
+//! Trains the rules of a base dictionary with Re-Pair.
 //!
-//! Frequent pairs show in little text, so the dictionary grows in stages on ever more of the
-//! sample. A stage parses its text with the rules so far, on all threads, which does the work of
-//! thousands of replacements at once. It drops the rules that the parser passed over, and runs
-//! Re-Pair on what is by then a short sequence.
+//! Frequent pairs already show in a little text, so the dictionary grows in stages, on more and more of the
+//! sample. Each stage parses its text with the rules so far, on all threads, which does the work of thousands
+//! of replacements at once. It then drops the rules that the parser did not use, and runs Re-Pair on the
+//! short sequence that is left.
 
 use hashbrown::HashMap;
 
@@ -20,13 +20,14 @@ use crate::error::Result;
 use crate::util::parallel;
 use crate::util::progress::Progress;
 
-/// Stages take evenly spread pieces of this size.
+/// Each stage takes evenly spaced pieces of the sample, of this length.
 const PIECE_LEN: usize = 4096;
-/// Longer rules gain nothing measurable, and every prefix of one takes the dictionary's memory.
+/// The most bytes in a rule. Longer rules gain nothing measurable, and every prefix of one takes memory.
 const MAX_RULE_LEN: u32 = 255;
-/// The pieces in one thread's job.
+/// The number of pieces that one thread parses at a time.
 const BATCH: usize = 64;
-/// A phrase's class says in how many parts of batches it is used; a part is about 32 KiB.
+/// Each batch is divided into this many parts of about 32 KiB. A phrase's class records how many parts use
+/// it.
 const PARTS: usize = 8;
 
 /// The sample must have this many bytes for each symbol of the dictionary, for each byte of its phrases, and
@@ -124,7 +125,7 @@ struct Trainer<'a> {
 }
 
 impl Trainer<'_> {
-    /// Parses about `len` bytes of the sample; the result is in batches.
+    /// Parses about `len` bytes of the sample, and returns the symbols in batches.
     fn parse(&self, len: usize) -> Vec<Vec<u32>> {
         match self.plan.choices.filter(|_| self.phrases.len() <= MAX_MATCHED) {
             Some(choices) => {
@@ -168,8 +169,8 @@ impl Trainer<'_> {
         uses.into_iter().map(|uses| uses >= min_count).collect()
     }
 
-    /// The parse as one sequence, with the rules that are not kept written out. Text that hardly
-    /// shrinks is thinned, to keep within the memory bound.
+    /// Joins the batches into one sequence, and expands the rules that are not kept. If there are too many
+    /// symbols for the memory bound, the end of every batch is left out.
     fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Table<u32> {
         let total = batches.iter().map(Vec::len).sum::<usize>();
         let wanted = total.min(self.plan.sample_len / SAMPLE_BYTES_PER_SEQUENCE_SYMBOL);
@@ -190,7 +191,7 @@ impl Trainer<'_> {
         sequence
     }
 
-    /// Returns what Re-Pair has left of the text.
+    /// Runs one stage on `len` bytes of the sample, and returns the sequence that Re-Pair leaves.
     fn grow(&mut self, len: usize, max_rules: usize, min_count: u32) -> Table<u32> {
         let batches = self.parse(len);
         let keep = self.needed(self.common(&batches, self.plan.min_count));
@@ -217,7 +218,8 @@ impl Trainer<'_> {
         let numbers;
         (self.pairs, numbers) = renumber(&self.pairs, order);
         for symbol in sequence.iter_mut() {
-            // A rule that did not fit counts for a byte.
+            // A rule that did not fit is replaced by an arbitrary byte, since the sequence is used only for
+            // counting.
             *symbol = numbers.get(*symbol as usize).copied().unwrap_or(0);
         }
         self.phrases =
@@ -225,9 +227,9 @@ impl Trainer<'_> {
         sequence
     }
 
-    /// Adds to `keep` the rules that the kept ones are made of. So that these are few, each rule is
-    /// split anew into two kept phrases where it can be; the left one is the longest, which stores
-    /// best. A half may now come after its rule, until the rules are renumbered.
+    /// Adds to `keep` the rules that the kept rules are made of. To make these few, each rule is split again
+    /// into two kept phrases where possible, with the longest left half, which stores best. A half may then
+    /// have a higher number than its rule, until the rules are renumbered.
     fn needed(&mut self, mut keep: Vec<bool>) -> Vec<bool> {
         keep[..256].fill(true);
         let phrases = &self.phrases;
@@ -264,10 +266,11 @@ impl Trainer<'_> {
         keep
     }
 
-    /// Drops the rules that do not pay, and classes the others by how widely they are used.
+    /// Drops the rules that are used less than twice, and gives each of the others a class by how widely it
+    /// is used.
     fn finish(mut self, batches: &[impl AsRef<[u32]>]) -> Rules {
         let keep = self.needed(self.common(batches, 2));
-        // For each symbol, the parts that use it, and the last of them.
+        // For each symbol: how many parts use it, and the number of the last one that did.
         let mut spread = vec![(0u32, u32::MAX); keep.len()];
         for (part, number) in batches
             .iter()
@@ -286,8 +289,8 @@ impl Trainer<'_> {
         Rules { pairs: renumber(&self.pairs, order.into_iter()).0, classes }
     }
 
-    /// The kept rules by height, and within a height by their halves, so that left halves rise
-    /// in small steps.
+    /// The kept rules, sorted by their height in the grammar and then by their halves. The left halves then
+    /// increase slowly, so their deltas are small.
     fn storage_order(&self, keep: &[bool]) -> Vec<u32> {
         let pair = |symbol: u32| self.pairs[symbol as usize - 256];
         let mut order: Vec<u32> = (256..keep.len() as u32).filter(|&symbol| keep[symbol as usize]).collect();
@@ -308,8 +311,8 @@ impl Trainer<'_> {
     }
 }
 
-/// The rules of `order` and of their halves, in that order except that halves come first, and the new
-/// number of each symbol.
+/// Renumbers the rules of `order` and their halves, in that order except that a half precedes its rule.
+/// Returns the renumbered rules, and the new number of each symbol.
 fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> (Vec<[u32; 2]>, Vec<u32>) {
     fn place(symbol: usize, pairs: &[[u32; 2]], numbers: &mut [u32], out: &mut Vec<[u32; 2]>) -> u32 {
         if symbol >= 256 && numbers[symbol] == 0 {

@@ -1,4 +1,4 @@
-//! Lays out a VF body.
+//! Lays out the body of a block in the variable-to-fixed (VF) codings. `spec/format.md` defines the fields.
 
 use super::local::ParsedBlock;
 use crate::codec::bits::list::{self, Form, running_sum};
@@ -8,7 +8,7 @@ use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::head::checkpoints;
 use crate::codec::numbers::Fields;
 
-/// The compact body for a text of `text_len` bytes, with a checkpoint every 2^`shift` of them.
+/// The body in the compact coding for a text of `text_len` bytes, with a checkpoint every 2^`shift` bytes.
 pub fn write_imports(parsed: &ParsedBlock, deltas: Fields, text_len: usize, shift: u32) -> Vec<u8> {
     let ParsedBlock { imports, spans, lengths, code } = parsed;
     let packing = Radix::densest(lengths.len() as u32);
@@ -25,7 +25,8 @@ pub fn write_imports(parsed: &ParsedBlock, deltas: Fields, text_len: usize, shif
     out
 }
 
-/// The body for phrase numbers of exactly `width` bits. The last phrase may run past the text.
+/// The body in the direct coding, whose codewords are phrase numbers of exactly `width` bits. The last phrase
+/// may run past the end of the text.
 pub fn write_direct(code: &[u32], width: u32, phrases: &Phrases, text_len: usize, shift: u32) -> Vec<u8> {
     let packing = Radix::new(1 << width, 1).expect("a width is from 1 to 31 bits");
     let mut out = start(code, packing, shift);

@@ -1,6 +1,7 @@
-//! The block coding of the multi-tree code, in which a codeword's meaning depends on the one before.
+//! The block coding of the multi-tree code, in which a codeword's meaning depends on the codeword before it.
 //!
-//! The text is parsed in pieces that each start in the first tree, so a read decodes only its own pieces.
+//! The text is parsed in pieces, each of which starts in the first tree. So a read decodes only the pieces
+//! that it overlaps.
 
 use std::ops::Range;
 
@@ -13,7 +14,7 @@ use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::head::{MAX_SHIFT, checkpoints};
 use crate::error::{Error, Result};
 
-/// The body for `text`, in pieces of 2^`shift` bytes, unless it has a byte outside the tree's alphabet.
+/// The body for `text`, in pieces of 2^`shift` bytes, or `None` if it has a byte outside the tree's alphabet.
 pub fn write(text: &[u8], tree: &MultiTree, shift: u32) -> Option<Vec<u8>> {
     let (mut code, mut starts, mut count) = (BitWriter::default(), Vec::new(), 0);
     for piece in text.chunks(1 << shift) {
@@ -31,7 +32,7 @@ pub fn write(text: &[u8], tree: &MultiTree, shift: u32) -> Option<Vec<u8>> {
     Some(out)
 }
 
-/// A body opened for reading. It holds no reference: every call takes the `body` that was opened.
+/// The decoder of one body. It does not borrow the body, so every call must be given the one that was opened.
 #[derive(Default)]
 pub struct View {
     text_len: usize,
@@ -40,7 +41,7 @@ pub struct View {
     starts: Monotone,
     code_start: usize,
     text: Vec<u8>,
-    /// The pieces that `text` holds.
+    /// The numbers of the pieces that `text` holds.
     decoded: Range<usize>,
 }
 
@@ -55,7 +56,7 @@ impl View {
         Ok(())
     }
 
-    /// This range of the text.
+    /// Decodes and returns this range of the block's literal text.
     pub fn text(
         &mut self,
         body: &[u8],

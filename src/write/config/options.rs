@@ -1,4 +1,4 @@
-//! What a caller may choose about packing.
+//! The public options for packing.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -18,23 +18,25 @@ use crate::util::progress::Progress;
 pub struct PackOptions {
     /// From 1, the fastest, to 9, the smallest. The default is 5.
     pub level: u32,
-    /// How many threads code blocks; 0 means one for each core. It never changes the archive.
+    /// How many threads encode blocks. 0 means one for each core. The number never changes the archive.
     pub threads: usize,
-    /// A bound on memory in bytes, at least 64 MiB. A low one makes a smaller dictionary.
+    /// A bound on memory use in bytes, at least 64 MiB. A low bound gives shorter regions and smaller
+    /// dictionaries, and so a somewhat larger archive.
     pub memory: Option<u64>,
-    /// The text in a block, up to 128 MiB.
+    /// The number of bytes of text in a block, up to 128 MiB.
     pub block_size: Option<u64>,
-    /// The bits in a codeword, up to 22. For Re-Pair it is the most that one has.
+    /// The number of bits in a codeword, up to 22. For Re-Pair this is an upper limit.
     pub codeword_bits: Option<u32>,
-    /// The share of the codewords that goes to shared rules, from 0 to 1.
+    /// The fraction of Re-Pair's codewords, from 0 to 1, that goes to the shared dictionary instead of local
+    /// rules.
     pub shared_share: Option<f64>,
     /// How the dictionary is made.
     pub codec: Codec,
-    /// Rounds that swap little-used phrases for better ones.
+    /// The number of extra training rounds that replace little-used phrases by better ones.
     pub refine: Option<u32>,
-    /// A second code over the codewords, for cold storage.
+    /// An entropy coder over the codewords. It makes the archive smaller and reads slower.
     pub outer: Option<Outer>,
-    /// An archive whose last dictionary is used in place of training one.
+    /// An archive whose last base dictionary is used instead of training one.
     pub dictionary: Option<PathBuf>,
     /// Globs for the paths to leave out of a tree or a tar. They match from any directory down,
     /// unless they start with `./` or `/`.
@@ -44,15 +46,16 @@ pub struct PackOptions {
     pub decompress: bool,
     /// Whether the symbolic links of a tree are followed.
     pub dereference: bool,
-    /// Whether a tar is read past its end mark, as is right for tars that were joined.
+    /// Whether a tar is read past its end-of-archive marker, as is needed for tars that were concatenated.
     pub ignore_zeros: bool,
-    /// Later modification times become this one, in seconds since 1970.
+    /// Modification times later than this are clamped to it. It is in seconds since 1970.
     pub latest_time: Option<i64>,
-    /// Whether the archive gets a search index, which takes 1.5% of the text. One that has it keeps it.
+    /// Whether the archive gets a search index, which takes about 1.5% of the size of the text. An archive
+    /// that already has one keeps it.
     pub index: bool,
     /// Whether a new archive may replace an existing file.
     pub overwrite: bool,
-    /// Follows the work, and can cancel it.
+    /// Reports the progress of the work, and can cancel it.
     pub progress: Progress,
 }
 

@@ -1,4 +1,6 @@
-//! A training sample from all over the input.
+//! Reads a training sample from all over the input files, before they are packed.
+//!
+//! `vfar train` and the papers' options need this, because they make one dictionary for the whole input.
 
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
@@ -15,9 +17,9 @@ use crate::write::pipeline::back_references::RepeatFinder;
 const WHOLE_PIECE_LEN: usize = 128 << 10;
 /// A compressed file up to this long is sampled over its whole length.
 const SHORT_FILE_LEN: u64 = 64 << 10;
-/// A compressed file is taken to hold this many times its size.
+/// A compressed file is assumed to hold this many times its size in text.
 const EXPANSION: u64 = 4;
-/// Of a long compressed file, at most this many times its share of the sample is decompressed.
+/// From a long compressed file, at most this many times its share of the sample is decompressed.
 const REACH: u64 = 4;
 
 /// The length of a file's text, which is a guess if it is to be decompressed.
@@ -26,19 +28,20 @@ pub fn text_len(found: &Found, decompress: bool) -> u64 {
     found.len().saturating_mul(factor)
 }
 
-/// Takes evenly spaced pieces of files, less those that no grammar would shrink and those that the
-/// archive will store as copies. What cannot be read is reported when it is packed.
+/// Collects evenly spaced pieces of files. It leaves out pieces that are incompressible, and repeats that the
+/// archive will store as back-references. Read errors are ignored here, and are reported when the file is
+/// packed.
 pub struct Sampler {
     sample: Vec<u8>,
     total: u64,
-    /// The bytes of the files passed so far.
+    /// The total length of the files seen so far.
     start: u64,
     positions: sampler::Sampler,
     finder: RepeatFinder,
 }
 
 impl Sampler {
-    /// For files of `total` bytes together.
+    /// A sampler for files with a total length of `total` bytes.
     pub fn new(total: u64, settings: &Settings) -> Sampler {
         let sample_len = settings.recipe.training.sample_len;
         let piece_len = if total <= sample_len as u64 { WHOLE_PIECE_LEN } else { TRAINING_PIECE_LEN };
@@ -51,7 +54,7 @@ impl Sampler {
         self.sample
     }
 
-    /// Passes over the next file. `read_at` is called with ascending offsets.
+    /// Samples the next file, which has `len` bytes. `read_at` is called with ascending offsets.
     pub fn file(&mut self, len: u64, mut read_at: impl FnMut(&mut [u8], u64) -> io::Result<usize>) {
         let (start, end) = (self.start, self.start.saturating_add(len).min(self.total));
         self.start = end;
@@ -67,7 +70,8 @@ impl Sampler {
         }
     }
 
-    /// Passes over a tree. With a `window` for decoders, compressed files give their text.
+    /// Samples every file of a tree. If a `window` limit for decoders is given, compressed files are
+    /// decompressed.
     pub fn tree(&mut self, tree: &Tree, window: Option<u64>) {
         for found in tree.walk().flatten().filter(|found| found.meta.is_file()) {
             let len = text_len(&found, window.is_some());
@@ -79,7 +83,7 @@ impl Sampler {
                 });
                 continue;
             };
-            // There is no seeking, so the pieces of a long file move closer to its start.
+            // A compressed file cannot seek, so the pieces of a long one are moved closer to its start.
             let squeeze = if len > SHORT_FILE_LEN { self.positions.stride().div_ceil(REACH) } else { 1 };
             let (mut decoder, mut passed) = (None, 0);
             self.file(len, |piece, at| {

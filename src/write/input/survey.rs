@@ -1,4 +1,5 @@
-//! A first walk over a tree: how much it holds, and what of it will not be in the archive.
+//! A first walk over a tree, before it is packed. It measures the tree, and finds inputs whose contents will
+//! not be in the archive.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -15,22 +16,24 @@ use crate::write::names::Origin;
 use crate::write::output::footprint::Meeting;
 use crate::write::writer::stored_path;
 
+/// What the first walk over a tree has found.
 #[derive(Default)]
 pub struct Survey {
-    /// The bytes of its files as they are, and as they will be stored, which is a guess if any is
-    /// to be decompressed.
+    /// The total size of the files.
     pub on_disk: u64,
+    /// The total length of the files as they will be stored. It is an estimate if any are to be decompressed.
     pub text_len: u64,
-    /// The bytes of its files, less their holes.
+    /// The total size of the files, less their holes.
     pub allocated: u64,
-    /// When decompressing: the hashed paths of the entries that keep their own names.
+    /// When decompressing: the hashes of the paths of the entries that are not renamed.
     pub plain: HashSet<Origin>,
-    /// Inputs that have no contents stored.
+    /// A warning for each input whose contents are not stored.
     pub warnings: Vec<Error>,
+    /// Advice about the first symbolic link that points outside the inputs.
     pub notice: Option<Error>,
 }
 
-/// The symbolic links of one input that lead somewhere.
+/// The symbolic links that were found in one input.
 struct Links<'a> {
     input: &'a Path,
     has_files: bool,
@@ -38,10 +41,11 @@ struct Links<'a> {
 }
 
 impl Survey {
-    /// Fails if packing the tree would destroy some of it.
+    /// Walks the tree. Fails if writing the archive would destroy one of the inputs.
     pub fn of(tree: &Tree, decompress: bool, progress: &Progress) -> Result<Survey> {
         let survey = Survey::walk(tree, decompress, progress)?;
-        // What a name has excluded as a glob is part of the tree after all.
+        // If an exclusion was used as a glob and then turned out to be a file's name, it has left out too
+        // much. Walk again.
         if tree.exclude.take_misread().is_empty() {
             Ok(survey)
         } else {
@@ -50,7 +54,8 @@ impl Survey {
     }
 
     fn walk(tree: &Tree, decompress: bool, progress: &Progress) -> Result<Survey> {
-        // The files in a directory are known by it, which keeps this small.
+        // `packed` holds only directories and named inputs, which keeps it small. Other files are recognized
+        // by their directory.
         let (mut survey, mut packed, mut all_links) = (Survey::default(), HashSet::new(), Vec::new());
         for input in tree.inputs() {
             let mut links = Links { input, has_files: false, paths: Vec::new() };
@@ -112,7 +117,7 @@ impl Survey {
     }
 }
 
-/// Whether a link leads to a file or directory that is not packed.
+/// Whether a symbolic link points to a file or directory that is not packed.
 fn leads_out(link: &Path, packed: &HashSet<Identity>) -> bool {
     let Ok(target) = fs::canonicalize(link) else { return false };
     let is_packed = |path: &Path| fs::metadata(path).is_ok_and(|meta| packed.contains(&identity(&meta)));

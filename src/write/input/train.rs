@@ -1,4 +1,4 @@
-//! Training a dictionary ahead of packing.
+//! Trains a dictionary on a sample of the input before any of it is packed.
 
 use std::io::Read;
 use std::path::Path;
@@ -18,7 +18,7 @@ impl Writer<'_> {
     /// adds none of them. Finished at once, the archive is a dictionary file for
     /// [`PackOptions::dictionary`](crate::PackOptions::dictionary).
     ///
-    /// Inputs that hold nothing to train on, being empty or incompressible, are an error of kind
+    /// If the inputs are all empty or incompressible, the error has the kind
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
     ///
     /// ```
@@ -52,7 +52,7 @@ impl Writer<'_> {
         self.train_on_sample(sampler.finish())
     }
 
-    /// Trains on the stream's start, which is as much as a sample holds.
+    /// Trains a dictionary on the start of a stream, up to the length of a sample.
     pub(crate) fn train_on_stream(&mut self, input: impl Read, name: &str) -> Result<()> {
         let (head, input) = peek(input, MAGIC_LEN).within(name)?;
         let format = if self.options.decompress { Compression::of(&head) } else { None };
@@ -71,9 +71,9 @@ impl Writer<'_> {
         self.train_on_sample(sampler.finish())
     }
 
-    /// Runs `add` with a dictionary trained on a sample of the `total` bytes that it will add, unless
-    /// each region gets its own. Input that is no longer than a sample is trained on whole as it
-    /// passes. Unless the sample is `fair` to all of the input, drift is still watched for.
+    /// Calls `add`, which will add about `total` bytes. With the papers' options and more input than fits in
+    /// a sample, it first calls `take` to sample that input, and trains a dictionary. `fair` says that the
+    /// sample represents all of the input, which turns the drift test off.
     pub(super) fn with_sample(
         &mut self,
         total: u64,

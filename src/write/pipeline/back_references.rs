@@ -1,8 +1,8 @@
-//! Finds long repeats of earlier blocks, at any distance.
+//! Finds long repeats of earlier blocks, at any distance, so that they can be stored as back-references.
 //!
-//! Text is cut into chunks of some 500 bytes where its content says so, at a line's end where there
-//! is one near. A run of chunks whose strong hashes follow each other in the log of stored chunks
-//! is a copy. The log is a ring, so memory is bounded and the earlier text need not be kept.
+//! The text is cut into content-defined chunks of about 500 bytes, at the end of a line if one is near. The
+//! strong hash of every stored chunk goes into a log. A run of new chunks whose hashes are consecutive in the
+//! log is a repeat. The log is a ring buffer, so memory is bounded, and the earlier text itself is not kept.
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
@@ -20,12 +20,12 @@ use crate::util::parallel;
 
 const MIN_CHUNK: usize = 192;
 const MAX_CHUNK: usize = 4096;
-/// After the minimum, a chunk ends at one byte in 2^this.
+/// Beyond the minimum length, each byte ends the chunk with a probability of 1 in 2^`CUT_BITS`.
 const CUT_BITS: u32 = 8;
-/// How far a chunk is stretched to reach the end of its line.
+/// A chunk is extended by up to this many bytes to reach the end of its line.
 const LINE_REACH: usize = 256;
 
-/// A random word for each byte.
+/// The table of the gear hash: a random word for each byte value.
 static GEAR: [u64; 256] = {
     let (mut table, mut i) = ([0; 256], 0);
     while i < 256 {
@@ -35,30 +35,32 @@ static GEAR: [u64; 256] = {
     table
 };
 
-/// Blocks are cut into chunks this many at a time, on all threads.
+/// This many blocks at a time are cut into chunks, in parallel.
 const BATCH: usize = 512;
 
-/// The CRC chooses a slot, so that the archive is the same in every run. The tag is POLYVAL under a key
-/// drawn at random: whatever the input, two chunks that differ share one less often than once in 2^119.
+/// A chunk's hash. The CRC selects a slot, so that the archive is the same in every run. The tag is POLYVAL
+/// with a random key, so for any input, two different chunks share a tag with a probability below 2^-119.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Hash {
     crc: u32,
     tag: [u8; 16],
 }
 
+/// A chunk that is stored as literal text.
 #[derive(Clone, Copy)]
 struct LogEntry {
     hash: Hash,
-    /// Whether it goes on from the chunk before it, in the same block.
+    /// Whether the chunk directly follows the previous entry's chunk, in the same block.
     follows: bool,
-    /// Tells its block from those near it.
+    /// The number of its block, modulo 2^16.
     block: u16,
     start: u64,
 }
 
+/// A chunk's hash and its range in its block.
 type HashedChunk = (Hash, Range<usize>);
 
-/// A possible copy.
+/// A run of repeated chunks, which may become a back-reference.
 struct Run {
     chunks: Range<usize>,
     at: usize,
@@ -67,6 +69,7 @@ struct Run {
     block: u16,
 }
 
+/// Remembers the chunks of earlier blocks, and finds them in later ones.
 pub struct RepeatFinder {
     keyed: Polyval,
     min_share: usize,
@@ -74,7 +77,7 @@ pub struct RepeatFinder {
     capacity: usize,
     log: Table<LogEntry>,
     next: usize,
-    /// Indexes into the log by hash. A slot may be stale, so the log has the last word.
+    /// A hash table of positions in the log. A slot may be stale, so every hit is checked against the log.
     slots: Table<[u32; 2]>,
 }
 
@@ -97,8 +100,8 @@ fn chunk_len(text: &[u8]) -> usize {
 }
 
 impl RepeatFinder {
-    /// Remembers the last `capacity` chunks, at about 40 bytes each. Two earlier blocks in a row
-    /// are copied from if they supply `min_share` 256ths of a block.
+    /// A finder that remembers the last `capacity` chunks, at about 40 bytes each. A block refers back to two
+    /// adjacent earlier blocks only if they supply `min_share` 256ths of it.
     pub fn new(capacity: usize, min_share: usize) -> RepeatFinder {
         let key = [0u8, 1].map(|half| RandomState::new().hash_one(half).to_le_bytes());
         let keyed = Polyval::new(key.as_flattened().try_into().expect("sixteen bytes"));
@@ -145,7 +148,7 @@ impl RepeatFinder {
         self.next = (self.next + 1) % self.capacity;
     }
 
-    /// Finds the copies in blocks that have none yet. Their other text is remembered.
+    /// Finds the back-references of the blocks that have none yet, and remembers their literal text.
     pub fn find_back_references<'d>(&mut self, drafts: impl Iterator<Item = &'d mut Draft>, threads: usize) {
         let mut drafts: Vec<_> =
             drafts.filter(|draft| draft.copies.is_empty() && self.capacity > 0).collect();
@@ -206,13 +209,13 @@ impl RepeatFinder {
         }
     }
 
-    /// The runs of chunks that stand in the log, one after another, and are long enough.
+    /// The runs of chunks that are consecutive in the log and long enough for a back-reference.
     fn runs(&self, chunks: &[HashedChunk]) -> Vec<Run> {
         let (mut runs, mut i) = (Vec::new(), 0);
         while let Some((hash, range)) = chunks.get(i) {
             i += 1;
             let Some(first) = self.find(hash) else { continue };
-            // The slot at `next` is the ring's oldest, and does not follow the newest.
+            // The entry at `next` is the oldest in the ring, so it does not continue the newest.
             let later = (first + 1..self.log.len())
                 .take_while(|&index| index != self.next)
                 .map(|index| &self.log[index]);
@@ -228,15 +231,15 @@ impl RepeatFinder {
         runs
     }
 
-    /// A reader must open each block that copies come from. That is worth it only for blocks that
-    /// supply a good share.
+    /// Keeps the runs that are worth a back-reference. A reader must decode every block that is referred to,
+    /// which pays only if that block supplies a large enough share of the new one.
     fn worthwhile(&self, mut runs: Vec<Run>, block_len: usize) -> Vec<Run> {
         let mut supplies: HashMap<u16, usize> = HashMap::new();
         for run in &runs {
             *supplies.entry(run.block).or_default() += run.len;
         }
         let supply = |block: u16| supplies.get(&block).copied().unwrap_or(0) * 256;
-        // A repeat as long as a block seldom starts where a block did, so two count as one.
+        // A block-sized repeat usually straddles two earlier blocks, so adjacent blocks are counted together.
         let supplies_enough =
             |first: u16| supply(first) + supply(first.wrapping_add(1)) >= block_len * self.min_share;
         runs.retain(|run| supplies_enough(run.block) || supplies_enough(run.block.wrapping_sub(1)));

@@ -1,4 +1,4 @@
-//! A base dictionary that is trained by the first thread to need it, while the input is read on.
+//! A base dictionary that is trained lazily, by the first thread that needs it, while more input is read.
 
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -10,16 +10,17 @@ use crate::error::{Error, Result};
 use crate::util::parallel::lock;
 use crate::util::progress::Progress;
 
+/// A base dictionary, or the sample from which it will be trained.
 pub struct Base {
-    /// Its number in the archive, if that is known.
+    /// The dictionary's number in the archive, or [`BASE_TO_COME`] if it has not been written yet.
     pub number: u32,
-    /// Taken when training starts.
+    /// What training needs. It is taken out when training starts.
     sample: Mutex<Option<(Sample, Recipe, Progress)>>,
     trained: OnceLock<Result<(Coder, Vec<u8>)>>,
 }
 
 impl Base {
-    /// `stored` is needed only if the dictionary is still to be written.
+    /// A base that needs no training. `stored` may be empty if the archive has the dictionary already.
     pub fn ready(coder: Coder, stored: Vec<u8>) -> Arc<Base> {
         Arc::new(Base { number: coder.number, sample: Mutex::new(None), trained: Ok((coder, stored)).into() })
     }
@@ -33,11 +34,12 @@ impl Base {
         self.trained.get().is_some()
     }
 
-    /// Trains the dictionary, or waits for the thread that does.
+    /// The dictionary's coder. The first call trains it, and concurrent calls wait for that.
     pub fn coder(&self) -> Result<&Coder> {
         Ok(&self.trained()?.0)
     }
 
+    /// The dictionary's bytes as they are stored. Like [`Base::coder`], this trains it if necessary.
     pub fn stored(&self) -> Result<&[u8]> {
         Ok(&self.trained()?.1)
     }

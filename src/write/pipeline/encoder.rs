@@ -1,4 +1,4 @@
-//! Cuts the text of all files into blocks.
+//! The first stage of the pipeline: cuts the text of all files into blocks.
 
 use std::rc::Rc;
 
@@ -15,28 +15,34 @@ use crate::write::config::settings::Settings;
 use crate::write::contents::content::Piece;
 use crate::write::output::file::Output;
 
-/// A file this long does not share a block with files of another sort.
+/// A file of at least this length is classified as text or binary, and shares no block with the other kind.
 const CLASSIFIED_LEN: usize = 4096;
 
-/// Where in the text some bytes stand already, as own text of the block of this number.
+/// The target of a back-reference: an offset in the archive's text, within the literal text of block number
+/// `block`.
 #[derive(Clone, Copy)]
 pub struct Source {
     pub offset: u64,
     pub block: u64,
 }
 
-/// A block is passed on only once a byte follows it, so that a file's `Close` precedes its last block.
+/// Cuts text into blocks. A block is passed on only once another byte follows it, so that a file's `Close`
+/// event comes before its last block.
 pub struct Encoder<'a> {
     choice: DictionaryChoice<'a>,
     index: Option<Builder>,
     block_len: usize,
     early_end_len: Option<usize>,
+    /// Where the current block starts in the archive's text.
     start: u64,
-    /// What has not been passed on: text, or else zeros.
+    /// The text of the current block. It is empty if the block is a hole.
     text: Vec<u8>,
+    /// The length of the current block, if it is a hole.
     zeros: u64,
+    /// Whether the last file that was classified is text.
     is_text: bool,
-    /// If the text is all known from elsewhere: its copies, each with the number of its source's block.
+    /// The back-references that the caller gave for the current block, each with the number of its target's
+    /// block. If there are any, they cover the whole block.
     known: Vec<(Copy, u64)>,
 }
 
@@ -64,19 +70,19 @@ impl<'a> Encoder<'a> {
         &mut self.choice
     }
 
-    /// Where the next byte will stand in the archive's text.
+    /// The offset of the next byte in the archive's text.
     pub fn position(&self) -> u64 {
         self.start + self.text.len() as u64 + self.zeros
     }
 
-    /// Adds something that goes before the block being filled.
+    /// Adds an item, which will be written before the current block.
     pub fn push(&mut self, item: Item) -> Result<()> {
         self.choice.push(item)
     }
 
-    /// Prepares for a file that starts with `head`.
+    /// Ends the current block early if that suits the next file, which starts with `head`.
     pub fn begin_file(&mut self, head: &[u8]) -> Result<()> {
-        // A file that lies in fewer blocks imports its words fewer times.
+        // A file that spans fewer blocks has to import its phrases fewer times.
         if self.early_end_len.is_some_and(|len| self.text.len() >= len)
             && self.text.len() + head.len() > self.block_len
         {
@@ -98,7 +104,8 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
-    /// Writes at most a piece, as a copy. Such text gets long blocks of its own, as each costs the same.
+    /// Adds bytes that the archive already holds at `source`, as a back-reference. Such text gets long blocks
+    /// of its own, because a block of back-references costs about the same at any length.
     pub fn write_copy(&mut self, bytes: &[u8], source: Source) -> Result<()> {
         self.check_text_limit(bytes.len() as u64)?;
         if self.known.is_empty() || self.text.len() + bytes.len() > MAX_SOURCE_LEN {
@@ -119,6 +126,7 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
+    /// Adds text or a run of zeros.
     pub fn write(&mut self, piece: Piece) -> Result<()> {
         self.check_text_limit(piece.len())?;
         match piece {
@@ -144,7 +152,7 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
-    /// Codes all that is left, and returns the sink for the index.
+    /// Encodes all remaining text, and returns the sink so that the index can be written.
     pub fn finish(mut self) -> Result<Sink<Output<'a>>> {
         self.cut()?;
         let mut sink = self.choice.finish()?;
@@ -155,7 +163,7 @@ impl<'a> Encoder<'a> {
         Ok(sink)
     }
 
-    /// Passes on what has been written.
+    /// Ends the current block and passes it on.
     fn cut(&mut self) -> Result<()> {
         let (start, end) = (self.start, self.position());
         self.start = end;

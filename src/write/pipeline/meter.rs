@@ -1,5 +1,5 @@
-//! Tells how much of the input is done. That is less than has been read, as text waits for its
-//! dictionary and then for a thread.
+//! Reports how much of the input has been packed. That is less than has been read, because text waits first
+//! for its dictionary and then for a thread.
 
 use std::cell::Cell;
 use std::io::{self, Read};
@@ -7,12 +7,12 @@ use std::rc::Rc;
 
 use crate::util::progress::{Progress, Stage};
 
-/// Inputs count as they lie on the disk, compressed or not.
+/// The progress of one run, in bytes of input. A compressed input counts with its compressed size.
 #[derive(Default)]
 pub struct Meter {
     pub progress: Progress,
     total: Cell<u64>,
-    /// Some input is a stream, whose length is not known.
+    /// Whether some input is a stream of unknown length.
     has_stream: Cell<bool>,
     read: Cell<u64>,
     text_given: Cell<u64>,
@@ -31,28 +31,33 @@ impl Meter {
         self.has_stream.update(|has_stream| has_stream || len.is_none());
     }
 
+    /// How many bytes of input have been read.
     pub fn read(&self) -> u64 {
         self.read.get()
     }
 
-    /// The inputs have been read this far. That shows only once the writer has taken the text.
+    /// Records that `read` bytes of input have been read. The display changes at the next call of
+    /// [`Meter::show`].
     pub fn reach(&self, read: u64) {
         self.read.set(read);
     }
 
+    /// Records that `len` more bytes of text have entered the pipeline.
     pub fn text_given(&self, len: u64) {
         self.text_given.update(|given| given.saturating_add(len));
         self.show(Stage::Packing);
     }
 
+    /// Records that `len` more bytes of text have been written.
     pub fn text_coded(&self, len: u64) {
         self.text_coded.update(|coded| coded.saturating_add(len));
         self.show(Stage::Packing);
     }
 
+    /// Updates the progress that the caller sees.
     pub fn show(&self, stage: Stage) {
         let (read, given) = (self.read.get(), self.text_given.get());
-        // Text that was decompressed stands for fewer bytes of input.
+        // Text that was decompressed corresponds to fewer bytes of input.
         let scale = (read as f64 / given.max(1) as f64).min(1.0);
         let waiting = ((given - self.text_coded.get()) as f64 * scale).round() as u64;
         self.done.update(|done| done.max(read.saturating_sub(waiting)));
@@ -61,7 +66,7 @@ impl Meter {
     }
 }
 
-/// An input that tells a meter what is read of it.
+/// A reader that reports the bytes read to a meter, and fails once the run is cancelled.
 pub struct Metered<R>(pub R, pub Rc<Meter>);
 
 impl<R: Read> Read for Metered<R> {

@@ -1,5 +1,8 @@
-//! Text in, frames out. The `encoder` cuts blocks, `choice` has their `copies` found and picks a
-//! `base` dictionary for each, and `workers` code them.
+//! The pipeline that turns text into frames.
+//!
+//! `encoder` cuts the text into blocks. `choice` holds them as `pending` items, has their `back_references`
+//! found, and picks a `base` dictionary for each region, using the `drift` test. `workers` encode the regions
+//! and write everything in order.
 
 pub(super) mod back_references;
 mod base;

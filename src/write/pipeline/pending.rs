@@ -1,4 +1,4 @@
-//! The items that wait until it is known which base codes them.
+//! The queue of items that wait until a base dictionary has been chosen for them.
 
 use std::sync::Arc;
 
@@ -9,10 +9,10 @@ use crate::codec::encode::coder::Draft;
 
 pub struct PendingItems {
     items: Vec<Item>,
-    /// Their weight together.
+    /// The total weight of the items.
     pub bytes: usize,
     finder: RepeatFinder,
-    /// How many have been looked at for copies.
+    /// How many of the items have been searched for back-references.
     searched: usize,
 }
 
@@ -26,7 +26,8 @@ impl PendingItems {
         self.items.push(item);
     }
 
-    /// Puts a base before the text. Blocks take the last base that was written, so it follows any that has had none.
+    /// Inserts a base before all pending text. Blocks use the base that was written last, so it goes after
+    /// any other bases at the front of the queue.
     pub fn insert_base(&mut self, base: &Arc<Base>) {
         let item = Item::Base(Arc::clone(base));
         let unused = self.items.iter().take_while(|pending| matches!(pending, Item::Base(_))).count();
@@ -41,6 +42,7 @@ impl PendingItems {
             .collect()
     }
 
+    /// Finds the back-references in the blocks that were added since the last call.
     pub fn find_back_references(&mut self, threads: usize) {
         let first = std::mem::replace(&mut self.searched, self.items.len());
         let drafts = self.items[first..].iter_mut().filter_map(|pending| match pending {
@@ -50,7 +52,7 @@ impl PendingItems {
         self.finder.find_back_references(drafts, threads);
     }
 
-    /// Takes the first items, until they weigh `len`.
+    /// Removes items from the front until their total weight reaches `len` or none are left.
     pub fn take(&mut self, len: usize) -> impl Iterator<Item = Item> {
         let (stop, mut count) = (self.bytes.saturating_sub(len), 0);
         while self.bytes > stop {

@@ -1,4 +1,4 @@
-//! What a dictionary is trained on.
+//! The sample of pending blocks that a base dictionary is trained on.
 
 use crate::codec::bits::huge;
 use crate::codec::encode::classify::{Content, classify};
@@ -6,12 +6,13 @@ use crate::codec::encode::coder::Draft;
 use crate::codec::encode::sampler::{Sampler, TRAINING_PIECE_LEN};
 use crate::util::parallel;
 
-/// It stays in parts until it is used, so that the thread which reads the input need not join them.
+/// A sample, with one part for each block. The thread that trains on it joins the parts, so that the thread
+/// that reads the input does not have to.
 #[derive(Default)]
 pub struct Sample(pub Vec<Vec<u8>>);
 
 impl Sample {
-    /// One piece in every `stride` of the text that a grammar could shrink.
+    /// Takes one piece in every `stride` from the literal text of the blocks that are compressible.
     pub fn of(drafts: &[&Draft], stride: usize, threads: usize) -> Sample {
         Sample(parallel::map(threads, drafts.iter(), |(), draft| match classify(&draft.text) {
             Content::Incompressible => Vec::new(),

@@ -1,4 +1,5 @@
-//! Codes batches of blocks on worker threads, and hands everything to the sink in the order it came.
+//! The last stage of the pipeline: encodes batches of blocks on worker threads, and writes all items to the
+//! sink in their original order.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -27,33 +28,37 @@ use crate::util::progress::{Progress, Stage};
 use crate::write::config::settings::Settings;
 use crate::write::output::file::Output;
 
-/// Something on its way to the sink.
+/// An item on its way through the pipeline to the sink.
 pub enum Item {
-    /// With the weight that it has added to the catalog.
+    /// A journal event, with the weight that it has added to the catalog.
     Event(Event, usize),
+    /// A block that still has to be encoded.
     Text(Draft),
+    /// The finished payload of a block.
     Block(Vec<u8>),
     /// A dictionary for the blocks that follow.
     Base(Arc<Base>),
+    /// The key index of a sorted file.
     Keys(Extent, Vec<u8>),
+    /// A page of the search index.
     Filters(Page),
 }
 
 impl Item {
-    /// Roughly the bytes that it holds.
+    /// The approximate number of bytes of memory that the item holds.
     pub fn weight(&self) -> usize {
         size_of::<Item>()
             + match self {
                 Item::Event(event, _) => event.weight(),
                 Item::Text(draft) => draft.text.len(),
                 Item::Block(bytes) | Item::Keys(_, bytes) => bytes.len(),
-                // These must not move the ends of regions.
+                // These have no weight, so that they do not change where regions end.
                 Item::Base(_) | Item::Filters(_) => 0,
             }
     }
 }
 
-/// Items in a row. `None` stands for the next of the blocks that are being coded.
+/// Consecutive items whose blocks are encoded together. A `None` is the place of the next of those blocks.
 struct Batch {
     items: Vec<Option<Item>>,
     has_text: bool,
@@ -74,7 +79,7 @@ impl Threads {
         let spawn = |_| {
             let (queue, busy, progress) = (queue.clone(), Arc::clone(&busy), progress.clone());
             std::thread::Builder::new().name("vfar-pack".into()).spawn(move || {
-                // A region shares its blocks out among the threads that have none of their own.
+                // Threads that have no region of their own help with the blocks of the others.
                 let threads = || settings.threads.div_ceil(busy.load(Relaxed) + queue.len());
                 let mut workspace = Workspace::default();
                 for (drafts, base, result) in &queue {
@@ -100,7 +105,7 @@ impl Drop for Threads {
     fn drop(&mut self) {
         self.tasks = None;
         for handle in self.handles.drain(..) {
-            // A panic has shown already, as a block that never came.
+            // A worker's panic has already been reported, as an error for the batch that it never returned.
             let _ = handle.join();
         }
     }
@@ -112,7 +117,7 @@ pub struct Workers<'a> {
     settings: Settings,
     queue: VecDeque<Batch>,
     threads: Option<Threads>,
-    /// With one thread, blocks are coded by the caller's.
+    /// With a single thread, blocks are encoded on the caller's thread, in this working memory.
     workspace: Option<Workspace>,
     /// The number of the last base that has been written.
     base: u32,
@@ -123,7 +128,7 @@ impl<'a> Workers<'a> {
         Workers { sink, meter, settings, queue: VecDeque::new(), threads: None, workspace: None, base: 0 }
     }
 
-    /// Codes the text among `items` as one region.
+    /// Queues `items` as one batch, whose text is encoded with `base`. Waits if the queue is full.
     pub fn push(&mut self, items: impl Iterator<Item = Item>, base: &Arc<Base>) -> Result<()> {
         let mut drafts = Vec::new();
         let set_aside = |item| match item {
@@ -169,7 +174,7 @@ impl<'a> Workers<'a> {
         Ok(())
     }
 
-    /// Passes on what is finished.
+    /// Writes the batches that are finished, without waiting for the others.
     pub fn poll(&mut self) -> Result<()> {
         self.advance(None)
     }

@@ -1,22 +1,25 @@
-//! Numbers a layer's rules, in the order that stores them and the blocks' imports best.
+//! Numbers a layer's rules, in the order that makes both the layer and the blocks' import lists smallest.
 //!
-//! Rules that are imported about as often lie together, and rare ones lie with those of the same part
-//! of the region. Within such a *run* they are sorted by their first parts. A rule must follow its
-//! parts, so one whose part lies in a later run waits for another sweep through the runs.
+//! The rules are grouped into *runs*. Rules with a similar number of importers share a run, and rare rules
+//! share one with those that are used in the same part of the region. Within a run, rules are sorted by their
+//! first parts. A rule must come after its parts, so if one of its parts is in a later run, the rule goes
+//! into the next *sweep*, which repeats the sequence of runs.
 
 use super::scope::{Importers, RegionRules};
 use crate::codec::bits::sort::sort_by_high_half;
 use crate::codec::dictionary::layer_rules::Sequences;
 
-/// The runs in a sweep.
+/// The number of runs in a sweep.
 const RUNS: u32 = 256;
-/// A rule with at most this many importers is placed by where they are, to within so many blocks.
+/// A rule with at most this many importers is placed by the position of its last importer.
 const RARE: u32 = 11;
+/// Importers within this many blocks count as having the same position.
 const NEAR: u32 = 24;
-/// A run this long is also sorted by the width of its rules' other parts.
+/// A run with at least this many rules is also sorted by how many bits its rules' other parts need.
 const LONG_RUN: usize = 500;
 
-/// The layer's rules, and the phrase number of each symbol that is the base's or is kept.
+/// Returns the layer's rules in their final order, and the phrase number of each base symbol and each kept
+/// rule.
 pub fn arrange(
     pairs: &RegionRules,
     is_kept: &[bool],
@@ -24,7 +27,8 @@ pub fn arrange(
     blocks: usize,
 ) -> (Sequences, Vec<u32>) {
     let near = NEAR.max(blocks.div_ceil(96) as u32);
-    // The order holds a key, and below it a place in the other two.
+    // Each item of `order` has a sort key in its high half, and an index into `flat` and `symbols` in its low
+    // half.
     let (mut flat, mut symbols, mut order) = (Sequences::default(), Vec::new(), Vec::new());
     let (mut runs, mut stack, mut parts) = (vec![0; pairs.lengths.len()], Vec::new(), Vec::new());
     for rule in (0..is_kept.len()).filter(|&rule| is_kept[rule]) {

@@ -1,6 +1,7 @@
-//! Picks one block's grammar out of a region's: the symbols that it imports, and the rules that are its own.
+//! Extracts one block's grammar from its region's: the symbols that the block imports, and its local rules.
 //!
-//! The region's tables are far larger than the cache, so each step is a pass over all that is new.
+//! The region's tables are far larger than the cache. So the rules are visited breadth first, in passes that
+//! can prefetch, instead of recursively.
 
 use std::hint::select_unpredictable;
 
@@ -9,24 +10,28 @@ use crate::codec::bits::huge::prefetch;
 use crate::codec::encode::spans::Grammar;
 use crate::codec::encode::table::Table;
 
-/// Marks a rule that is not in the layer, and so is local to each block.
+/// Marks a rule that is not in the layer, and is therefore local to each block that uses it.
 const LOCAL: u32 = 1 << 31;
+/// Marks a symbol that the current block has not used yet.
 const UNNAMED: u32 = LOCAL - 1;
-/// How many symbols ahead the names are fetched.
+/// How many symbols ahead the names are prefetched.
 const PREFETCH_DISTANCE: usize = 24;
 
 /// One thread's working memory, for one region.
 #[derive(Default)]
 pub struct Extractor {
-    /// For each symbol, whether it is [`LOCAL`], and its place among the block's others of that sort.
+    /// For each symbol of the region: its *name*, which is its index among the block's imports or local
+    /// rules, with [`LOCAL`] set for the latter.
     names: Table<u32>,
-    /// The imports and the local rules that have been met; each list has room to spare.
+    /// The imports and the local rules that the block has used so far. `counts` says how many items are
+    /// valid.
     met: [Vec<u32>; 2],
     counts: [usize; 2],
 }
 
 impl Extractor {
-    /// The imports are symbols, in any order, and so are the rules.
+    /// The grammar of the block with these `symbols`. Its imports are symbols of the region, and neither they
+    /// nor its rules are sorted.
     pub fn grammar(&mut self, pairs: &RegionRules, is_kept: &[bool], symbols: &[u32]) -> Grammar {
         if self.names.is_empty() {
             self.names = Table::with_capacity(pairs.lengths.len());
@@ -54,7 +59,7 @@ impl Extractor {
         Grammar { imports: imports.to_vec(), rules, lengths, sequence }
     }
 
-    /// Replaces symbols by their names, and notes those that had none.
+    /// Replaces symbols by their names. A symbol that has no name yet gets the next one.
     fn name(&mut self, symbols: &mut [u32]) {
         for (met, count) in self.met.iter_mut().zip(self.counts) {
             met.resize(met.len().max(count + symbols.len()), 0);

@@ -1,7 +1,8 @@
-//! The grammar of a region: some megabytes of blocks that have been parsed with a base dictionary.
+//! Finds the grammar of a region: some megabytes of blocks that have been parsed with a base dictionary.
 //!
-//! Re-Pair runs once over all of them. Each of its rules then goes where it costs least: into the
-//! region's layer if several blocks share it, or else into the spans of each block that repeats it.
+//! `factor` runs Re-Pair once over all the blocks. `scope` then decides where each rule costs least: in the
+//! region's layer if several blocks share it, or else as a span in each block that repeats it. `extract`
+//! collects each block's local rules, and `arrange` numbers the layer's.
 
 mod arrange;
 mod extract;

@@ -1,6 +1,6 @@
-//! Learns a region's commonest rules from a sample, so that its parse can use them.
+//! Learns a region's most frequent rules from a sample, so that the parse of the whole region can use them.
 //!
-//! A base that was trained elsewhere cuts this text in odd places, and Re-Pair cannot undo a cut.
+//! A base that was trained on other text cuts this text at poor positions, and Re-Pair cannot undo a cut.
 
 use super::scope::RegionRules;
 use crate::codec::dictionary::phrases::Phrases;
@@ -12,10 +12,11 @@ use crate::codec::encode::sampler::{Sampler, TRAINING_PIECE_LEN};
 use crate::codec::encode::table::Table;
 use crate::util::parallel;
 
-/// One piece in so many is taken.
+/// The sample is one piece in every four.
 const STRIDE: usize = 4;
 
-/// Adds the rules of a sample of the texts to `pairs`, and returns a matcher for them and the base.
+/// Adds the rules of a sample of `texts` to `pairs`, and returns a matcher for them and the base. Re-Pair
+/// runs on at most `max_symbols` symbols of the sample.
 pub fn preview(
     pairs: &mut RegionRules,
     (base, matcher): (&Phrases, &Matcher),

@@ -1,29 +1,34 @@
-//! Decides which of a region's rules pay for a place in its layer.
+//! Decides which of a region's rules go into its layer, by estimating what each one saves there.
 //!
-//! All costs are in bits. They are typical of blocks of text, and the result is not sensitive to them.
+//! All costs are in bits. They are typical values for blocks of text, and the result is not sensitive to
+//! them.
 
 use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::{MAX_PHRASE_BYTES, MAX_PHRASES, Phrases};
 use crate::codec::encode::table::Table;
 
-/// A codeword, a part of a layer's rule, and the rest of such a rule.
+/// The cost of a codeword in a block.
 const CODEWORD: f32 = 13.5;
+/// The cost of one part of a layer's rule.
 const PART: f32 = 18.0;
+/// The cost of a layer's rule, besides its parts.
 const RULE: f32 = 10.0;
-/// Importing a rare rule, and defining a span.
+/// The cost of importing a rare rule into a block.
 const IMPORT: f32 = 10.0;
+/// The cost of defining a span.
 const SPAN: f32 = 11.0;
 /// What one more symbol costs a block by making its codewords wider.
 const WIDENING: f32 = 4.0;
-/// Text is bursty, so a block has a symbol more often than its count suggests.
+/// Occurrences of a symbol cluster, so a block already has it more often than its total count suggests.
 const BURSTINESS: f32 = 0.8;
 /// What any layer costs beyond its rules, mostly for its parity: 8 KiB.
 const LAYER_OVERHEAD: f64 = 65_536.0;
 
-/// How many items ahead the demands are fetched.
+/// How many items ahead the demands are prefetched.
 const PREFETCH_DISTANCE: usize = 24;
 
-/// A region's rules, each two earlier symbols. The symbols below `first` are the base's.
+/// The rules of a region. Each is a pair of earlier symbols, and the symbols below `first` are the base's
+/// phrases.
 #[derive(Clone)]
 pub struct RegionRules {
     pub first: usize,
@@ -33,35 +38,39 @@ pub struct RegionRules {
 }
 
 impl RegionRules {
+    /// No rules yet, on top of this base.
     pub fn over(base: &Phrases) -> RegionRules {
         let lengths: Vec<u32> = base.raw().0.windows(2).map(|ends| ends[1] - ends[0]).collect();
         RegionRules { first: base.len(), halves: Table::default(), lengths: lengths.into() }
     }
 
+    /// The index of a symbol's rule, or `None` for a phrase of the base.
     #[inline]
     pub fn rule(&self, symbol: u32) -> Option<usize> {
         (symbol as usize).checked_sub(self.first)
     }
 }
 
-/// The blocks that import a rule.
+/// How many blocks import a rule, and the number of the last one.
 #[derive(Clone, Copy, Default)]
 pub struct Importers {
     pub count: u32,
     pub last: u32,
 }
 
-/// Who needs a rule.
+/// What uses a rule, and what doing without it would cost.
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
 struct Demand {
-    /// The blocks that name it, and that do so twice, by their numbers modulo 64.
+    /// The blocks that use the rule, as a bit set of their numbers modulo 64.
     once: u64,
+    /// The blocks that use it at least twice, in the same form.
     twice: u64,
-    /// The layer's rules that name it.
+    /// How many of the layer's rules use it.
     parents: u32,
-    /// Its parts, with those written out that nothing else names, and what importing them costs a block.
+    /// The number of its parts, after expanding those that nothing else uses.
     parts: f32,
+    /// What importing those parts costs a block.
     imports: f32,
 }
 
@@ -91,7 +100,8 @@ pub fn choose(pairs: &RegionRules, blocks: &[&[u32]]) -> Vec<bool> {
             mentions[half as usize] = mentions[half as usize].saturating_add(is_used);
         }
     }
-    // What it costs a block to name a symbol with so many mentions: nothing if it has it anyway.
+    // The expected cost for a block of using a symbol that occurs so often in the region. It is low for a
+    // frequent symbol, which the block probably imports anyway.
     let rate = |mentions: usize| (mentions + 1) as f32 / blocks.len() as f32;
     let import_costs: Vec<f32> = (0..4 * blocks.len())
         .map(|mentions| {
@@ -144,7 +154,7 @@ pub fn choose(pairs: &RegionRules, blocks: &[&[u32]]) -> Vec<bool> {
     is_kept
 }
 
-/// Gives up the kept rules that no block imports, unless several others are made of them.
+/// Drops from the layer the rules that no block imports, unless several other rules are made of them.
 pub fn drop_unused(pairs: &RegionRules, importers: &[Importers], is_kept: &mut [bool]) {
     let mut parents = vec![0u32; is_kept.len()];
     for (rule, halves) in pairs.halves.iter().enumerate().rev() {

@@ -1,4 +1,7 @@
-//! Codewords, and the modes and tables that describe them.
+//! Codewords as the outer coder sees them, and the modes and tables that describe them.
+//!
+//! A codeword's *mode* says whether it is a recent codeword, a span or a shared phrase. The *magnitude* of a
+//! number is the count of its binary digits.
 
 use crate::codec::encode::local::ParsedBlock;
 
@@ -12,21 +15,23 @@ pub const RANK_MODES: usize = 11;
 pub const SPAN_MODE: usize = RANK_MODES;
 /// The modes from here on give a phrase's class.
 pub const PHRASE_MODE: usize = SPAN_MODE + 1;
-/// How far back among the codewords with one first byte a rank reaches.
+/// A rank can refer to this many of the most recent codewords that have the same first byte.
 pub const RECENT: usize = 1 << (RANK_MODES - 1);
 
-/// A block has a table of modes for each magnitude of the list of recent codewords, then these two.
+/// A block has one table of modes for each magnitude of the number of recent codewords. The tables for the
+/// distances and the lengths of spans follow them.
 pub const DISTANCE_TABLE: usize = RANK_MODES;
 pub const LENGTH_TABLE: usize = RANK_MODES + 1;
 pub const BLOCK_TABLES: usize = LENGTH_TABLE + 1;
-/// The symbols in each of those.
+/// The number of symbols in each of a block's tables.
 pub const SYMBOLS: usize = PHRASE_MODE + CLASSES;
 
 /// A shared phrase, or the text of `count` earlier codewords.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Codeword {
-    /// The number of the phrase, or of the first of those codewords.
+    /// The number of the phrase, or the position of the span's first codeword.
     pub(super) source: u32,
+    /// The number of codewords in the span, or 0 for a phrase.
     pub(super) count: u32,
 }
 
@@ -66,7 +71,7 @@ pub fn magnitude(value: usize) -> usize {
     (usize::BITS - value.leading_zeros()) as usize
 }
 
-/// The first value of this magnitude, and how many there are below `limit`.
+/// The first value of this magnitude, and how many values of it are below `limit`.
 #[inline(always)]
 pub fn values_of(magnitude: usize, limit: usize) -> (usize, u32) {
     let first = (1 << magnitude) >> 1;

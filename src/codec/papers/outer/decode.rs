@@ -1,4 +1,4 @@
-//! Reads a range-coded block from its start, and only as far as reads need.
+//! Decodes a range-coded block from its start, only as far as the reads so far require.
 
 use std::ops::Range;
 
@@ -12,29 +12,30 @@ use crate::codec::bits::varint::Cursor;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::error::{Error, Result};
 
-/// Codewords decoded before their text is copied. Apart, the copies' cache misses overlap.
+/// This many codewords are decoded before their text is copied, so that the cache misses of the copies
+/// overlap.
 const BATCH: usize = 128;
-/// Short texts are copied as this many bytes, which later ones overwrite.
+/// A short text is copied as this many bytes. The excess is overwritten by the next one.
 const WIDE: usize = 32;
 
-/// A codeword that may come again, and the context that it leaves.
+/// A codeword that may be repeated, and the context that follows it.
 #[derive(Clone, Copy)]
 struct Recent {
     place: u32,
     context: u16,
 }
 
-/// A body opened for reading. It keeps its buffers from one block to the next, and holds no
-/// reference: every call takes the `body` that was opened.
+/// The decoder of one body. It keeps its buffers from one block to the next. It does not borrow the body, so
+/// every call must be given the one that was opened.
 #[derive(Default)]
 pub struct View {
     text_len: usize,
     codewords: usize,
     code_start: usize,
-    /// `None` before the first read, and after damage.
+    /// The range decoder's state. It is `None` before the first read, and after an error.
     state: Option<State>,
     tables: Tables,
-    /// By first byte: the codewords in order of their last use, and the places of all of them.
+    /// For each first byte: the distinct codewords in order of their last use, and the positions of all uses.
     lists: Vec<(Vec<Recent>, Vec<u32>)>,
     /// The context after each codeword so far.
     contexts: Vec<u16>,
@@ -43,7 +44,7 @@ pub struct View {
     text: Vec<u8>,
 }
 
-/// The fields that start a body: its number of codewords, and of those that define a local rule.
+/// Reads the fields that start a body: the number of codewords, and the number of those that define a span.
 pub fn read_counts(cursor: &mut Cursor, text_len: usize) -> Result<(usize, usize)> {
     let codewords = cursor.count(MAX_CODEWORDS.min(text_len), "the number of codewords")?;
     Ok((codewords, cursor.count(codewords, "the number of spans")?))
@@ -58,7 +59,7 @@ impl View {
         Ok(())
     }
 
-    /// This range of the text.
+    /// Decodes and returns this range of the block's literal text.
     pub fn text(
         &mut self,
         body: &[u8],
@@ -106,9 +107,9 @@ impl View {
         Some(())
     }
 
-    /// Forgets the last block, and reads this one's tables.
+    /// Resets the state of the previous block, and reads the tables of this one.
     fn restart<'a>(&mut self, code: &'a [u8]) -> Option<Decoder<'a>> {
-        // Lists that one very large block made long would otherwise add up, byte by byte.
+        // Free the lists after a very large block. Otherwise each of the 256 would keep its largest capacity.
         if self.contexts.len() > 1 << 17 {
             self.lists.clear();
         }
@@ -131,13 +132,14 @@ impl View {
                     len += 1;
                 }
             }
-            // Each takes one row, so a table's name is its number.
+            // Each of these tables takes one row, so its first row equals its number.
             self.tables.add(&entries[..len]);
         }
         Some(decoder)
     }
 
-    /// Decodes the next codewords. A phrase is given by its number as a member, and a repeat as a span of one.
+    /// Decodes the next codewords into `batch`. A phrase is given by its member number in the model, and a
+    /// repeated codeword as a span of length one.
     #[inline(always)]
     fn read(&mut self, decoder: &mut Decoder, model: &Model, batch: &mut [Codeword]) -> Option<()> {
         let View { tables, lists, contexts, .. } = self;
@@ -170,7 +172,8 @@ impl View {
         Some(())
     }
 
-    /// Writes a codeword's text at `at`, up to the block's end, and returns how much that was.
+    /// Writes a codeword's text at `at`, but not past the end of the block, and returns the number of bytes
+    /// written.
     #[inline(always)]
     fn copy(&mut self, codeword: Codeword, model: &Model, bytes: &[u8], at: usize) -> usize {
         let (source, remaining) = (codeword.source as usize, self.text_len - at);
@@ -198,7 +201,7 @@ fn symbol(tables: &Tables, table: usize, decoder: &mut Decoder) -> Option<usize>
     tables.decode(table as u32, decoder).map(usize::from).filter(|&symbol| symbol < SYMBOLS)
 }
 
-/// A number below `limit` that has this magnitude.
+/// Decodes a number below `limit` that has this magnitude.
 #[inline(always)]
 fn number(magnitude: usize, limit: usize, decoder: &mut Decoder) -> Option<usize> {
     let (first, count) = values_of(magnitude, limit);

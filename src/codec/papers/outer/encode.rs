@@ -1,4 +1,4 @@
-//! Writes a block's codewords under the range coder.
+//! Encodes a block's codewords with the range coder.
 
 use super::codeword::*;
 use super::model::Model;
@@ -7,7 +7,8 @@ use crate::codec::bits::range::Encoder;
 use crate::codec::bits::varint;
 use crate::codec::dictionary::phrases::Phrases;
 
-/// One thing to code. They are gathered first, since the block's own tables go before them.
+/// One value for the range coder. All are collected first, because the block's tables, which are stored
+/// before them, depend on their counts.
 enum Event {
     FirstByte { context: u16, byte: u8 },
     Symbol { table: u8, symbol: u8 },
@@ -26,7 +27,8 @@ impl Events {
         self.list.push(Event::Symbol { table: table as u8, symbol: symbol as u8 });
     }
 
-    /// A number below `limit`, as its magnitude and its place among those of that magnitude.
+    /// Adds a number below `limit`, as its magnitude followed by its index among the values of that
+    /// magnitude.
     fn number(&mut self, table: usize, value: usize, limit: usize) {
         self.symbol(table, magnitude(value));
         let (first, count) = values_of(magnitude(value), limit);
@@ -34,7 +36,8 @@ impl Events {
     }
 }
 
-/// The body for these codewords, unless they are too many. A span must cover two codewords or more.
+/// The body for these codewords, or `None` if there are too many. Every span must cover at least two
+/// codewords.
 pub fn encode(codewords: &[Codeword], phrases: &Phrases, model: &Model) -> Option<Vec<u8>> {
     if codewords.len() > MAX_CODEWORDS {
         return None;
@@ -71,7 +74,7 @@ pub fn encode(codewords: &[Codeword], phrases: &Phrases, model: &Model) -> Optio
 
 fn describe(codewords: &[Codeword], phrases: &Phrases, model: &Model) -> Events {
     let mut events = Events::default();
-    // By first byte: the codewords in order of their last use, and the places of all of them.
+    // For each first byte: the distinct codewords in order of their last use, and the positions of all uses.
     let mut lists: Vec<(Vec<Codeword>, Vec<u32>)> = vec![Default::default(); 256];
     let mut context = 0;
     for (at, (&codeword, (first, last))) in codewords.iter().zip(outermost_phrases(codewords)).enumerate() {

@@ -1,8 +1,8 @@
-//! The outer coder: a range coder over a block's codewords, for cold storage.
+//! The outer coder: a range coder over a block's codewords, for archives that are seldom read.
 //!
-//! A codeword is coded as its first byte, which the end of the one before predicts, and then as one of
-//! three things that start with that byte: a recent codeword, a shared phrase, or a span of earlier
-//! codewords. Import sets and span tables are thus not stored at all.
+//! A codeword is coded in two steps. First comes its first byte, which is predicted from the end of the
+//! previous codeword. Then comes one of three things that start with that byte: a recent codeword, a shared
+//! phrase, or a span of earlier codewords. The lists of imports and spans therefore need not be stored.
 
 mod codeword;
 mod decode;

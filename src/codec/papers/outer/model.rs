@@ -1,4 +1,5 @@
-//! What the outer coder knows of a whole archive: which bytes follow which, and how common each phrase is.
+//! The outer coder's statistics, which are stored with a dictionary: which first bytes follow which endings
+//! of phrases, and how common each phrase is.
 
 use std::cmp::Reverse;
 
@@ -12,14 +13,15 @@ use crate::codec::bits::{huge, zstd};
 use crate::codec::dictionary::phrases::Phrases;
 use crate::error::{Error, Result};
 
-/// The most contexts, besides the empty one. With nine rows each, their row numbers fit in 16 bits.
+/// The most contexts, besides the empty one. A context's table has at most nine rows, so row numbers fit in
+/// 16 bits.
 const MAX_CONTEXTS: usize = 4095;
 /// The symbol for a byte that its context's table lacks.
 const ESCAPE: u16 = 256;
-/// About what it costs to store one entry of a table.
+/// The approximate number of bits that one stored entry of a table takes.
 const ENTRY_BITS: f64 = 10.0;
 
-/// The last bytes of a phrase: none, one or two, after a leading one bit.
+/// The last zero, one or two bytes of a phrase, after a leading 1 bit that marks their number.
 type Ending = u32;
 const EMPTY: Ending = 1;
 const ENDINGS: usize = 1 << 17;
@@ -93,7 +95,8 @@ impl<'a> ModelTrainer<'a> {
     }
 }
 
-/// The endings whose own table saves more than it costs, in order. The others' counts go to a shorter one.
+/// Returns, in order, the endings whose own table saves more than it costs. The counts of every other ending
+/// are added to those of its shorter ending.
 fn choose_contexts(mut counts: HashMap<Ending, [u32; 256]>) -> Vec<(Ending, [u32; 256])> {
     let add = |to: &mut HashMap<Ending, [u32; 256]>, ending, counts: &[u32; 256]| {
         to.entry(ending).or_insert([0; 256]).iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
@@ -117,7 +120,7 @@ fn choose_contexts(mut counts: HashMap<Ending, [u32; 256]>) -> Vec<(Ending, [u32
     contexts
 }
 
-/// The bits saved by coding `own` with a table of its own, and not with that of `pooled`.
+/// The bits that are saved by coding the counts `own` with their own table instead of the table for `pooled`.
 fn gain(own: &[u32; 256], pooled: &[u32; 256]) -> f64 {
     let total = |counts: &[u32; 256]| f64::from(counts.iter().sum::<u32>());
     let scale = total(pooled) / total(own);
@@ -128,13 +131,15 @@ fn gain(own: &[u32; 256], pooled: &[u32; 256]) -> f64 {
 
 /// The statistics that are stored with a dictionary.
 pub struct Model {
-    /// The empty context's table comes first.
+    /// For each context, the table of the first bytes that follow it. The empty context's table comes first.
     followers: Tables,
-    /// Sorted by first byte, class and number, the phrases are *members*. This is where each group starts.
+    /// The phrases are sorted by first byte, class and number, and a phrase's position in that order is its
+    /// *member* number. A group is the phrases with one first byte and class. This is where each group
+    /// starts.
     groups: Vec<u32>,
     /// Where each member's text starts and ends among the bytes of all phrases.
     pub(super) texts: Vec<[u32; 2]>,
-    /// The context that each member leaves. Decoding waits for this, so it is small enough to stay cached.
+    /// The context after each member. Every decoding step depends on this, so it is a separate, small array.
     pub(super) next_contexts: Vec<u16>,
     classes: Vec<u8>,
     contexts: Vec<u16>,
@@ -162,12 +167,12 @@ impl Model {
         Ok(Model { followers, groups, texts, next_contexts, classes, contexts })
     }
 
-    /// The bytes of memory held.
+    /// The bytes of memory that the model holds.
     pub fn memory(&self) -> usize {
         self.followers.memory() + self.texts.len() * 11 + self.groups.len() * 4 + self.contexts.len() * 2
     }
 
-    /// A phrase's class, its place in its group, and the size of that group.
+    /// Returns a phrase's class, its index in its group, and the size of that group.
     pub(super) fn find(&self, phrases: &Phrases, phrase: u32) -> (usize, u32, u32) {
         let class = self.classes[phrase as usize].into();
         let (first, count) = self.group(phrases.get(phrase)[0], class);
@@ -203,7 +208,7 @@ impl Model {
     }
 }
 
-/// The tables, and for every ending the table of its longest context.
+/// Reads the tables of the contexts. Also returns, for every ending, the table of its longest context.
 fn read_contexts(cursor: &mut Cursor) -> Result<(Tables, Vec<u16>)> {
     let heads = zstd::column(cursor, (MAX_CONTEXTS + 1) * 6)?;
     let bytes = zstd::column(cursor, (MAX_CONTEXTS + 1) * 256)?;

@@ -1,11 +1,12 @@
-//! Frequency tables for the range coder, made from weights on a scale of half bits.
+//! Frequency tables for the range coder. Weights are stored as *levels*, on a logarithmic scale of half bits.
+//! Each symbol gets a *share* of the coder's range in proportion to its weight.
 
 use crate::codec::bits::range::{Decoder, Encoder, TOTAL_BITS};
 
-/// A weight's *level* runs from 1 to this. Level 0 is for a symbol that does not occur.
+/// The highest level. Level 1 is the lowest, and 0 means that a symbol does not occur.
 pub const MAX_LEVEL: u8 = 31;
 const TOTAL: u32 = 1 << TOTAL_BITS;
-/// How many shares a search compares at once. Compilers turn that into vector code.
+/// How many shares a search compares at once. The compiler turns that into vector instructions.
 const LANES: usize = 32;
 
 fn weight(level: u8) -> u64 {
@@ -23,23 +24,24 @@ pub fn levels(counts: &[u32]) -> Vec<u8> {
     counts.iter().map(|&count| if count == 0 { 0 } else { level(count) }).collect()
 }
 
-/// A run of shares. A table is as many rows as its symbols need.
+/// Up to 32 consecutive shares. A table has as many rows as its symbols need.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
 struct Row {
-    /// Where each share ends, less one so that it fits. Unused lanes repeat the last.
+    /// The end of each share, less one so that it fits in an `i16`. Unused lanes hold the highest value.
     lasts: [i16; LANES],
     symbols: [u16; LANES],
 }
 
-/// Tables that are named by the number of their first row.
+/// A set of tables, each identified by the number of its first row.
 #[derive(Default)]
 pub struct Tables {
     rows: Vec<Row>,
 }
 
 impl Tables {
-    /// Adds a table of at most 257 (symbol, level), none of level 0. An empty one gives `u16::MAX`.
+    /// Adds a table of at most 257 pairs of a symbol and a nonzero level, and returns its first row. An empty
+    /// table decodes to `u16::MAX`.
     pub fn add(&mut self, entries: &[(u16, u8)]) -> u32 {
         let first = self.rows.len();
         let blank = Row { lasts: [i16::MAX; LANES], symbols: [u16::MAX; LANES] };
@@ -56,7 +58,7 @@ impl Tables {
         first as u32
     }
 
-    /// Codes `symbol` and returns true, if the table has it.
+    /// Encodes `symbol` and returns true, or returns false if the table does not have it.
     pub fn encode(&self, table: u32, symbol: u16, encoder: &mut Encoder) -> bool {
         let mut start = 0;
         for row in &self.rows[table as usize..] {

@@ -70,7 +70,7 @@ impl RankTree {
     }
 }
 
-/// Where a node could go: as the child of rank `rank` of `parent`.
+/// A node that could be added: the child of rank `rank` of `parent`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
     probability: u64,
@@ -80,7 +80,7 @@ struct Candidate {
     parent_depth: u16,
 }
 
-/// Both heaps keep entries that have gone stale, until those reach the top.
+/// A tree while it grows. Stale entries stay in both heaps until they reach the top.
 struct Growth<'a> {
     probabilities: &'a [f64],
     max_depth: usize,
@@ -113,7 +113,7 @@ impl Growth<'_> {
         }
     }
 
-    /// Algorithm 3, when `count` is all that the node lacks.
+    /// Adds the next `count` children to a node. This is algorithm 3 if they are all that the node lacks.
     fn add_children(&mut self, parent: u32, count: usize) {
         let Node { probability, degree, depth, .. } = self.nodes[parent as usize];
         for rank in degree as usize..degree as usize + count {
@@ -123,12 +123,13 @@ impl Growth<'_> {
         self.candidates.extend(self.candidate(parent, probability, depth, degree + count as u16));
     }
 
-    /// The children that one codeword buys at this place: the last child of a node is free.
+    /// How many children one codeword pays for here. That is two if only two are missing, because a complete
+    /// node passes its own codeword on.
     fn children_at(&self, candidate: &Candidate) -> u16 {
         if candidate.rank as usize + 2 == self.probabilities.len() { 2 } else { 1 }
     }
 
-    /// Algorithm 4, `count` times.
+    /// Adds the most likely candidate, `count` times. This is algorithm 4.
     fn add_likeliest(&mut self, count: usize) {
         for _ in 0..count {
             let Some(candidate) = self.likeliest_candidate() else { break };

@@ -2,7 +2,7 @@
 
 /// The longest phrase of a parse tree.
 pub const MAX_TREE_DEPTH: usize = 255;
-/// The most bytes in all its phrases together.
+/// The most bytes in all phrases of a parse tree together.
 pub const MAX_TREE_BYTES: usize = 1 << 26;
 
 /// How large a tree may grow.
@@ -22,7 +22,7 @@ impl Budget {
     }
 }
 
-/// A phrase, with a number that grows with how often it is expected.
+/// A phrase, with a weight that is higher the more often the phrase is expected.
 pub struct Weighted {
     pub bytes: Box<[u8]>,
     pub weight: u64,

@@ -1,4 +1,4 @@
-//! The papers' parse-tree codes: other ways to make a dictionary, and to parse with it.
+//! The papers' parse-tree codes. A tree is grown from a sample, and each codeword names a path from its root.
 
 mod aivf;
 mod budget;
@@ -20,10 +20,10 @@ pub use self::tree::Tree;
 use crate::codec::dictionary::phrases::MAX_PHRASES;
 use crate::error::Result;
 
-/// From this width on, a codeword for each byte that a sample lacks costs little.
+/// From this width on, every byte gets a codeword even if the sample lacks it, because that costs little.
 const ALL_BYTES_WIDTH: u32 = 12;
 
-/// A way to grow a parse tree.
+/// The algorithm that grows a parse tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TreeKind {
     Tunstall,
@@ -39,7 +39,7 @@ impl TreeKind {
         if self == TreeKind::AivfMulti { multi::MAX_WIDTH } else { MAX_PHRASES.ilog2() }
     }
 
-    /// The most memory that a tree of this width takes to make, besides what its sample takes.
+    /// The most memory that growing a tree of this width takes, besides the memory for its sample.
     pub fn memory(self, width: u32) -> usize {
         match self {
             // The virtual tree has up to ln(sample) nodes for each codeword.
@@ -48,7 +48,7 @@ impl TreeKind {
         }
     }
 
-    /// A wider tree than this costs more to store than it saves on text of this length.
+    /// The widest codewords that pay for text of this length. A wider tree costs more to store than it saves.
     pub fn useful_width(self, sample_len: usize) -> u32 {
         let most = if self == TreeKind::AivfMulti { 10 } else { 16 };
         sample_len.max(1).ilog2().saturating_sub(5).clamp(8, most)
@@ -92,7 +92,7 @@ pub fn train(
     Ok(tree.store(width))
 }
 
-/// Gives the parse something to fall back on anywhere, in place of the rarest phrases.
+/// Replaces the rarest phrases by the single `bytes`, so that a parse can never get stuck on one of them.
 fn add_single_bytes(phrases: &mut Vec<Weighted>, bytes: &[u8], budget: Budget) {
     phrases.retain(|phrase| phrase.bytes.len() > 1);
     phrases.sort_by_key(|phrase| Reverse(phrase.weight));

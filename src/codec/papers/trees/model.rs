@@ -1,15 +1,16 @@
-//! The memoryless source that Tunstall and AIVF codes assume, and trees over its symbols.
+//! The memoryless source that Tunstall and AIVF codes assume: each byte has a fixed probability.
 
 use std::cmp::Reverse;
 
-/// Bytes from the most to the least likely. A byte's place in that order is its *rank*.
+/// The bytes of the alphabet, from the most to the least likely. A byte's position in that order is its
+/// *rank*.
 pub(super) struct ByteModel {
     pub bytes: Vec<u8>,
     pub probabilities: Vec<f64>,
 }
 
 impl ByteModel {
-    /// The source whose alphabet is the bytes with a count above zero.
+    /// The model whose alphabet is the bytes with a count above zero.
     pub fn new(counts: &[u64; 256]) -> ByteModel {
         let mut bytes: Vec<u8> = (0..=255).filter(|&byte| counts[byte as usize] > 0).collect();
         bytes.sort_by_key(|&byte| Reverse(counts[byte as usize]));
@@ -22,7 +23,7 @@ impl ByteModel {
         self.bytes.len()
     }
 
-    /// The source over `a`, `b`, `c`... with these counts.
+    /// The model over the letters `a`, `b`, `c` and so on, with these counts.
     #[cfg(test)]
     pub fn of_letters(letters: &[u64]) -> ByteModel {
         let mut counts = [0; 256];
@@ -40,7 +41,7 @@ pub(super) fn count_bytes(text: &[u8]) -> [u64; 256] {
     counts
 }
 
-/// A probability as a key that sorts: the bits of floats that are not negative keep their order.
+/// A probability as a sortable key. Floats that are not negative sort in the same order as their bits.
 pub(super) fn key(probability: f64) -> u64 {
     probability.to_bits()
 }

@@ -1,11 +1,12 @@
-//! AIVF with k - 1 parse trees, held as Yoshida and Kida's one virtual tree.
+//! AIVF with k - 1 parse trees for an alphabet of k bytes, stored as Yoshida and Kida's single virtual tree.
 //!
-//! A phrase that ends at a node of degree d shows that the next byte has none of the d lowest ranks,
-//! so tree d, which lacks those, parses on.
+//! If a phrase ends at a node of degree d, the next byte cannot have one of the d lowest ranks. So the parse
+//! continues in tree d, which has no branches for those bytes.
 //!
-//! The paper marks each node with the first tree that holds it, as its theorem 1 keeps the node in all
-//! later ones. That holds for optimal trees, but not always for those of its greedy algorithm 6. So a
-//! node here lists the trees at which its degree changes, and the codewords are those of algorithm 6.
+//! The paper marks each node with the first tree that contains it, because by its theorem 1 all later trees
+//! contain the node too. That is true of optimal trees, but not always of those from its greedy algorithm 6.
+//! So each node here lists the trees at which its degree changes, and the codewords are exactly those of
+//! algorithm 6.
 
 use std::sync::OnceLock;
 
@@ -29,7 +30,7 @@ struct Change {
     degree: u16,
 }
 
-/// Grows the trees one by one, lays each over the earlier ones, and returns the stored form.
+/// Grows the trees one by one, merges each into the virtual tree, and returns the stored form.
 pub(super) fn build(model: &ByteModel, width: u32, budget: Budget) -> Vec<u8> {
     #[derive(Default)]
     struct Merged {
@@ -79,14 +80,15 @@ fn tree_count(alphabet: usize) -> usize {
 pub struct MultiTree {
     width: u32,
     alphabet: Vec<u8>,
-    /// Each byte's rank, or a number above every degree.
+    /// Each byte's rank, or `u16::MAX` if the byte is not in the alphabet.
     ranks: [u16; 256],
+    /// The children of the root.
     tops: Vec<u32>,
     /// Where each node's children and changes start, and after the last node where they end.
     starts: Vec<(u32, u32)>,
     children: Vec<u32>,
     changes: Vec<Change>,
-    /// For each tree that has been used, `node << 8 | next tree` by codeword.
+    /// For each tree, built on first use: `node << 8 | next tree`, indexed by codeword.
     codewords: Vec<OnceLock<Vec<u32>>>,
 }
 
@@ -223,8 +225,8 @@ impl MultiTree {
         self.codewords(tree).get(codeword as usize).map(|&entry| (entry >> 8, entry as u8))
     }
 
-    /// Algorithm 7, from tree 0. The last phrase may run past the end of the text.
-    /// Returns `None` if the text holds a byte outside the alphabet.
+    /// Parses `text` by algorithm 7, starting in tree 0. The last phrase may run past the end of the text.
+    /// Returns `None` if the text has a byte outside the alphabet.
     pub fn parse(&self, text: &[u8]) -> Option<Vec<Token>> {
         let mut ranks = text.iter().map(|&byte| self.ranks[byte as usize] as usize).peekable();
         let (mut tree, mut tokens) = (0, Vec::new());

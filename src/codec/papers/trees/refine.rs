@@ -1,20 +1,24 @@
-//! Kida's training of a parse tree: a string that is frequent in the text may be rare in its parse.
+//! Kida's refinement of a parse tree. A string that is frequent in the text may still be rare in its parse,
+//! so phrases are exchanged according to how the parse uses them.
 //!
-//! The paper counts a failure for a phrase and the one byte that follows it, so a phrase grows by a byte a
-//! round. Here it counts for the phrase and the whole next one: one round then gains more than ten did.
+//! The paper counts a *failure* for a phrase and the one byte that follows it, so a phrase grows by one byte
+//! in each round. Here a failure is counted for a phrase and the whole next phrase. One such round gains more
+//! than ten of the paper's.
 
 use std::cmp::Reverse;
 
 use super::budget::Budget;
 use super::tree::Tree;
 
-/// About what one more byte of a phrase adds to the stored tree.
+/// The approximate number of bits that one more byte of a phrase adds to the stored tree.
 const STORED_BYTE_BITS: usize = 4;
 
-/// Up to `rounds` times: parses `sample`, and swaps the phrases that the parse accepted least for the
-/// strings at which it failed most. Returns the tree that coded the sample, and itself, in the fewest bits.
+/// Refines a tree for up to `rounds` rounds. Each round parses `sample`, and replaces the least used phrases
+/// by the most frequent pairs of phrases. Returns the tree for which the sample and the tree together take
+/// the fewest bits.
 ///
-/// `tree` must hold every byte of `sample` as a phrase. Those stay, so that any swap leaves a parse.
+/// `tree` must have every byte of `sample` as a phrase. Those are never replaced, so the sample can always be
+/// parsed.
 pub(super) fn refine(mut tree: Tree, sample: &[u8], rounds: u32, budget: Budget) -> Tree {
     let mut best: Option<(usize, Tree)> = None;
     let (mut codewords, mut idle_rounds) = (Vec::new(), 0);
@@ -24,7 +28,7 @@ pub(super) fn refine(mut tree: Tree, sample: &[u8], rounds: u32, budget: Budget)
         let bits = codewords.len() * budget.width() + tree.edge_bytes() * STORED_BYTE_BITS;
         let gains = best.as_ref().is_none_or(|&(fewest, _)| bits < fewest);
         idle_rounds = if gains { 0 } else { idle_rounds + 1 };
-        // Swaps never cease, but soon they only undo each other.
+        // There is always something to swap, but after a while the swaps only undo each other.
         let next = if round < rounds && idle_rounds < 16 { swap(&tree, &codewords, budget) } else { None };
         if gains {
             best = Some((bits, tree));
@@ -54,7 +58,7 @@ fn swap(tree: &Tree, codewords: &[u32], budget: Budget) -> Option<Tree> {
     (!added.is_empty()).then(|| Tree::new(old.chain(added.iter().map(Vec::as_slice)).collect()))
 }
 
-/// Pairs of neighbouring codewords, by the bits that one phrase for both would save.
+/// The pairs of adjacent codewords, sorted by the bits that one phrase for both would save.
 fn failures(tree: &Tree, codewords: &[u32], budget: Budget) -> Vec<(Reverse<usize>, u32, u32)> {
     let mut pairs: Vec<u64> = codewords.windows(2).map(|w| u64::from(w[0]) << 32 | u64::from(w[1])).collect();
     pairs.sort_unstable();

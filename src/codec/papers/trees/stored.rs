@@ -1,4 +1,4 @@
-//! A parse tree as it is stored: its phrases in order, each as its difference from the one before.
+//! The stored form of a parse tree: its phrases in order, front-coded against the phrase before.
 
 use super::budget::{MAX_TREE_BYTES, MAX_TREE_DEPTH};
 use super::tree::{Tree, common_prefix, postorder};
@@ -8,7 +8,7 @@ use crate::codec::dictionary::phrases::{MAX_PHRASES, Phrases};
 use crate::error::{Error, Result};
 
 impl Tree {
-    /// The stored form, for codewords of `width` bits.
+    /// The stored form of this tree, for codewords of `width` bits.
     pub(super) fn store(&self, width: u32) -> Vec<u8> {
         let (mut dropped, mut added, mut bytes) = (Vec::new(), Vec::new(), Vec::new());
         let mut before: &[u8] = &[];
@@ -26,7 +26,7 @@ impl Tree {
         out
     }
 
-    /// Reads the stored form, as the width and the phrases. Decoding needs no trie.
+    /// Reads a stored tree, and returns its codeword width and its phrases. Decoding does not need the trie.
     pub fn load(cursor: &mut Cursor) -> Result<(u32, Phrases)> {
         let width = cursor.at_most(MAX_PHRASES.ilog2().into(), "the width of a parse tree")? as u32;
         let dropped = zstd::column(cursor, 1 << width)?;

@@ -15,7 +15,8 @@ pub(super) struct SuffixTree<'a> {
     budget: Budget,
 }
 
-/// Nodes sort by frequency, and among equals the first in the alphabet is the greatest.
+/// A node of the suffix tree. Nodes sort by frequency, and of two with equal frequency, the alphabetically
+/// first is the greater.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Node {
     frequency: u32,
@@ -31,7 +32,8 @@ impl<'a> SuffixTree<'a> {
         Ok(SuffixTree { text, suffixes: sorted.into_vec(), budget })
     }
 
-    /// The original code. The most frequent leaf gets all its children, and only leaves have codewords.
+    /// The phrases of the original STVF code. The most frequent leaf repeatedly gets all its children, and
+    /// only leaves have codewords.
     pub fn leaves(&self) -> Vec<Weighted> {
         let mut open = BinaryHeap::from(self.children(self.root()));
         let mut closed = Vec::new();
@@ -46,9 +48,10 @@ impl<'a> SuffixTree<'a> {
         closed
     }
 
-    /// The almost instantaneous code. Nodes join one at a time, the most frequent first.
+    /// The phrases of the almost instantaneous code. Nodes are added one at a time, the most frequent first.
     pub fn frequent_nodes(&self) -> Vec<Weighted> {
-        // Each node of the parse tree, with the children that it still lacks, the most frequent last.
+        // Each node of the parse tree, with the children that it still lacks. The most frequent of them is
+        // last.
         let mut tree: Vec<(Node, Vec<Node>)> = Vec::new();
         let mut complete = Vec::new();
         let mut waiting = BinaryHeap::new();
@@ -134,7 +137,7 @@ mod tests {
 
     #[test]
     fn the_example_of_yoshida_and_kida_gives_its_codewords() {
-        // The scan spells the text in several ways; this is the one that its parse spells.
+        // The scanned paper prints the text inconsistently. This is the version that its parse expands to.
         let tree = Tree::of(SuffixTree::new(TEXT, Budget::of(8)).unwrap().leaves());
         assert_eq!(tree.shown(), ["ABA", "ABB", "ABC", "AC", "BA", "BB", "BC", "C"]);
         assert_eq!(tree.codewords(TEXT), [0b100, 0b110, 0b000, 0b101, 0b010, 0b100, 0b111]);

@@ -8,7 +8,7 @@ pub struct Tree {
     bytes: Vec<u8>,
     /// Phrase i is `bytes[bounds[i]..bounds[i + 1]]`.
     bounds: Vec<u32>,
-    /// The trie without its chains, in breadth-first order, so that siblings are neighbours.
+    /// The path-compressed trie, in breadth-first order, so that siblings are adjacent.
     nodes: Vec<Node>,
     /// The first byte on the edge into each node.
     labels: Vec<u8>,
@@ -16,7 +16,7 @@ pub struct Tree {
 
 #[derive(Clone, Copy)]
 struct Node {
-    /// The last phrase at or below this node: its own, if it has one.
+    /// The last phrase at or below this node. If the node has a codeword, this is its own phrase.
     phrase: u32,
     first_child: u32,
     depth: u16,
@@ -24,7 +24,7 @@ struct Node {
     coded: bool,
 }
 
-/// Alphabetical, but a phrase comes after those that it begins.
+/// Lexicographic order, except that a phrase comes after the phrases of which it is a prefix.
 pub(super) fn postorder(a: &[u8], b: &[u8]) -> Ordering {
     let len = a.len().min(b.len());
     a[..len].cmp(&b[..len]).then(b.len().cmp(&a.len()))
@@ -35,7 +35,7 @@ pub(super) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
 }
 
 impl Tree {
-    /// The phrases must not be empty strings.
+    /// Builds the tree of these phrases, none of which may be empty.
     pub fn new(mut phrases: Vec<&[u8]>) -> Tree {
         phrases.sort_by(|a, b| postorder(a, b));
         phrases.dedup();
@@ -85,8 +85,8 @@ impl Tree {
         self.phrases().zip(before).map(|(phrase, before)| phrase.len() - common_prefix(phrase, before)).sum()
     }
 
-    /// Appends the codewords of `text`, of which the last may run past its end.
-    /// Returns false if at some place no phrase fits.
+    /// Appends the codewords of `text`. The last phrase may run past the end of the text. Returns false if no
+    /// phrase matches at some position.
     #[must_use]
     pub fn parse(&self, mut text: &[u8], codewords: &mut Vec<u32>) -> bool {
         while !text.is_empty() {
@@ -97,7 +97,7 @@ impl Tree {
         true
     }
 
-    /// The codeword that covers most of the start of `text`, and how much.
+    /// The codeword whose phrase matches the longest prefix of `text`, and the length of that prefix.
     pub(super) fn longest(&self, text: &[u8]) -> Option<(u32, usize)> {
         let (mut node, mut best) = (self.nodes[0], None);
         loop {

@@ -1,4 +1,5 @@
-//! Tunstall's code: the likeliest leaf gets a child for every symbol, while the codewords last.
+//! Tunstall's code: the most likely leaf gets a child for every byte of the alphabet, until the codewords run
+//! out.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -28,7 +29,7 @@ mod tests {
     use super::*;
     use crate::codec::papers::trees::Tree;
 
-    // Kida's slide prints the text without its last `c`, which the parse beside it has.
+    // Kida's slide prints the text without its last `c`, but the parse shown next to it includes that letter.
     #[test]
     fn the_example_of_kidas_slides_gives_its_codewords() {
         let tree = Tree::of(phrases(&ByteModel::of_letters(&[5, 2, 3]), Budget::of(8)));
