@@ -8,7 +8,9 @@ const TREES: [Codec; 5] = [Codec::Tunstall, Codec::Stvf, Codec::StvfAi, Codec::A
 
 fn options(codec: Codec, bits: Option<u32>, outer: Option<Outer>) -> PackOptions {
     let mut options = PackOptions::default();
-    (options.codec, options.codeword_bits, options.outer) = (codec, bits, outer);
+    options.codec = codec;
+    options.codeword_bits = bits;
+    options.outer = outer;
     options
 }
 
@@ -49,8 +51,9 @@ fn every_codec_round_trips_odd_inputs() {
 }
 
 #[test]
-fn any_range_equals_the_sources_slice_and_is_coded_as_asked() {
-    let (contents, mut random) = (text(3, 150_000), fastrand::Rng::with_seed(3));
+fn every_codec_is_used_when_requested_and_reads_any_range() {
+    let contents = text(3, 150_000);
+    let mut random = fastrand::Rng::with_seed(3);
     for mut options in variants(Some(9)) {
         // An odd size, so that blocks end inside phrases.
         options.block_size = Some(20_011);
@@ -69,7 +72,8 @@ fn any_range_equals_the_sources_slice_and_is_coded_as_asked() {
 #[test]
 fn every_codecs_archive_verifies_extracts_and_is_searched_like_any_other() {
     let directory = tempfile::tempdir().unwrap();
-    let (words, last) = (text(12, 80_000), b"needle one\nhay\nthe last needle");
+    let words = text(12, 80_000);
+    let last = b"needle one\nhay\nthe last needle";
     let files = [("a", &[&words[..40_000], b"\na needle\n", &words[40_000..]].concat()[..]), ("b", last)];
     for (number, mut options) in variants(Some(10)).enumerate() {
         // A block ends inside the first needle.
@@ -122,9 +126,11 @@ fn each_improvement_of_the_papers_makes_the_archive_smaller() {
 
 #[test]
 fn the_outer_coder_shrinks_re_pair_and_does_not_depend_on_threads() {
-    let (contents, mut options) = (text(6, 1_500_000), options(Codec::Repair, None, None));
+    let contents = text(6, 1_500_000);
+    let mut options = options(Codec::Repair, None, None);
     let plain = size(&contents, &options);
-    (options.outer, options.threads) = (Some(Outer::Range), 1);
+    options.outer = Some(Outer::Range);
+    options.threads = 1;
     let ranged = pack_bytes(&[("f", &contents)], &options);
     assert!(ranged.len() < plain, "{} against {plain}", ranged.len());
     options.threads = 3;
@@ -134,7 +140,8 @@ fn the_outer_coder_shrinks_re_pair_and_does_not_depend_on_threads() {
 #[test]
 fn bytes_that_training_never_saw_round_trip() {
     let directory = tempfile::tempdir().unwrap();
-    let (known, dictionary) = (text(7, 70_000), directory.path().join("d.vfa"));
+    let known = text(7, 70_000);
+    let dictionary = directory.path().join("d.vfa");
     let foreign = [&known[..9000], "Grüße, 東京! ".repeat(300).as_bytes(), &known[..9000]].concat();
     for mut options in variants(Some(6)) {
         options.block_size = Some(8192);
@@ -150,18 +157,20 @@ fn bytes_that_training_never_saw_round_trip() {
 fn a_stream_whose_alphabet_outgrows_the_width_after_training_is_still_packed() {
     let wide: Vec<u8> =
         text(9, 2_500_000).iter().zip((0..8).cycle()).map(|(byte, step)| byte + step * 9).collect();
-    let (contents, mut options) =
-        ([text(8, 1_000_000), wide].concat(), options(Codec::Tunstall, Some(5), None));
-    (options.memory, options.level) = (Some(64 << 20), 1);
+    let contents = [text(8, 1_000_000), wide].concat();
+    let mut options = options(Codec::Tunstall, Some(5), None);
+    options.memory = Some(64 << 20);
+    options.level = 1;
     let archive = open_bytes(pack_bytes(&[("f", &contents)], &options));
     assert!(read(&archive, "f") == contents);
     assert!(bytes_under(&archive, "tunstall") >= 700_000);
 }
 
 #[test]
-fn appending_trains_anew_when_the_old_dictionary_cannot_give_what_is_asked() {
+fn an_append_trains_a_new_dictionary_if_the_old_one_does_not_match_the_options() {
     let directory = tempfile::tempdir().unwrap();
-    let (path, contents) = (directory.path().join("a.vfa"), text(10, 200_000));
+    let path = directory.path().join("a.vfa");
+    let contents = text(10, 200_000);
     let steps = [(8, None, 1), (8, None, 1), (9, None, 2), (9, Some(Outer::Range), 3)];
     for (number, ((bits, outer, dictionaries), part)) in
         steps.into_iter().zip(contents.chunks(50_000)).enumerate()
@@ -181,7 +190,7 @@ fn appending_trains_anew_when_the_old_dictionary_cannot_give_what_is_asked() {
 }
 
 #[test]
-fn a_width_that_cannot_work_is_refused_with_one_that_does() {
+fn an_unusable_width_is_refused_and_the_error_names_a_usable_one() {
     let directory = tempfile::tempdir().unwrap();
     let all: Vec<u8> = (0..=255).cycle().take(5000).collect();
     write_files(directory.path(), &[("words", &text(11, 5000)), ("all", &all)]);

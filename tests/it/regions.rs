@@ -1,4 +1,4 @@
-//! Layers and steps: rules that follow the text, and numbers that count.
+//! Regions: bases and layers that follow the text, and delta coding of numbers.
 
 use std::io::Cursor;
 
@@ -6,29 +6,35 @@ use vfar::{Archive, PackOptions, Restore};
 
 use crate::common::{open_bytes, pack_bytes, read, run, text};
 
-/// Words that change every 1.5 MB.
+/// 7.5 MB of text whose vocabulary changes every 1.5 MB.
 fn drifting() -> Vec<u8> {
     (0..5).flat_map(|seed| text(seed, 1_500_000)).collect()
 }
 
 fn check_ranges(archive: &Archive, contents: &[u8]) {
-    let (entry, mut rng) = (archive.stat("f").unwrap(), fastrand::Rng::with_seed(1));
+    let entry = archive.stat("f").unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..300 {
-        let (offset, mut range) = (rng.usize(..contents.len()), vec![0; rng.usize(1..9000)]);
+        let offset = rng.usize(..contents.len());
+        let mut range = vec![0; rng.usize(1..9000)];
         let len = archive.read_at(&entry, &mut range, offset as u64).unwrap();
         assert!(range[..len] == contents[offset..contents.len().min(offset + range.len())], "{offset}");
     }
 }
 
 #[test]
-fn text_that_drifts_gets_layers_and_reads_back_in_any_memory() {
-    let (contents, directory) = (drifting(), tempfile::tempdir().unwrap());
+fn text_that_drifts_gets_layers_and_reads_back_with_any_dictionary_memory() {
+    let contents = drifting();
+    let directory = tempfile::tempdir().unwrap();
     let base = directory.path().join("base.vfa");
     std::fs::write(&base, pack_bytes(&[("f", &text(9, 200_000))], &PackOptions::default())).unwrap();
     for level in [2, 5, 7] {
-        // This much memory makes regions of under 3 MB, and a base that stays leaves the drift to them.
+        // This memory bound gives regions of about 3 MB. The base is fixed, so the layers must absorb the
+        // drift.
         let mut options = PackOptions::default();
-        (options.level, options.memory, options.dictionary) = (level, Some(64 << 20), Some(base.clone()));
+        options.level = level;
+        options.memory = Some(64 << 20);
+        options.dictionary = Some(base.clone());
         let bytes = pack_bytes(&[("f", &contents)], &options);
         let open = || Archive::from_reader(Cursor::new(bytes.clone()), "a.vfa").unwrap();
         assert!(open().info().unwrap().layers > 1, "level {level}");
@@ -42,10 +48,12 @@ fn text_that_drifts_gets_layers_and_reads_back_in_any_memory() {
 #[test]
 fn bases_and_layers_do_not_depend_on_the_number_of_threads() {
     let half = [drifting(), text(5, 1_500_000)].concat();
-    let (contents, mut options) = ([half.to_ascii_uppercase(), half].concat(), PackOptions::default());
+    let contents = [half.to_ascii_uppercase(), half].concat();
+    let mut options = PackOptions::default();
     for level in [1, 2] {
         let archives = [1, 3].map(|threads| {
-            (options.level, options.threads) = (level, threads);
+            options.level = level;
+            options.threads = threads;
             pack_bytes(&[("f", &contents)], &options)
         });
         assert!(archives[0] == archives[1]);
@@ -56,7 +64,8 @@ fn bases_and_layers_do_not_depend_on_the_number_of_threads() {
 
 #[test]
 fn text_is_coded_with_the_last_of_several_bases_that_were_trained_before_it() {
-    let (directory, contents) = (tempfile::tempdir().unwrap(), text(4, 200_000));
+    let directory = tempfile::tempdir().unwrap();
+    let contents = text(4, 200_000);
     std::fs::write(directory.path().join("other"), contents.to_ascii_uppercase()).unwrap();
     std::fs::write(directory.path().join("f"), &contents).unwrap();
     let mut bytes = Vec::new();
@@ -69,8 +78,9 @@ fn text_is_coded_with_the_last_of_several_bases_that_were_trained_before_it() {
 }
 
 #[test]
-fn the_first_level_is_smaller_than_zstds_default_and_later_ones_smaller_still() {
-    let (contents, mut options) = (text(3, 3_000_000), PackOptions::default());
+fn level_1_is_smaller_than_zstd_3_on_prose_and_level_5_is_smaller_still() {
+    let contents = text(3, 3_000_000);
+    let mut options = PackOptions::default();
     let mut last = zstd::bulk::compress(&contents, 3).unwrap().len();
     for level in [1, 5] {
         options.level = level;
@@ -98,7 +108,7 @@ fn counters_and_times_cost_little_and_read_back() {
         .unwrap();
     let found = run(directory.path(), &["grep", "-F", "\"id\":23456,", "a.vfa"], 0).stdout;
     assert_eq!(String::from_utf8(found).unwrap(), format!("f:{}", line(23_456)));
-    // Steps leave the other bytes alone, so a literal without digits is still found among the codewords.
+    // Delta coding changes only digits, so a literal without digits is still found among the codewords.
     for (literal, count) in [(",\"seq\":", "f:30000\n"), ("\"id\":2345", "f:11\n")] {
         let mut grep = crate::common::vfar(directory.path());
         let found = grep.env("VFAR_GREP_PATH", "codewords").args(["grep", "-cF", literal, "a.vfa"]).output();

@@ -1,4 +1,4 @@
-//! Seeded properties of the library: what goes in comes out, whole and in any range.
+//! Seeded property tests of the library: what is packed reads back, both whole and in any range.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -6,9 +6,9 @@ use vfar::PackOptions;
 
 use crate::common::{noise, open_bytes, pack_bytes, read, text};
 
-/// Stretches of text, noise, runs and zeros, some of them repeated.
+/// Concatenations of text, noise, runs of one byte and zeros, some of them repeated.
 fn contents() -> impl Strategy<Value = Vec<u8>> {
-    let stretch =
+    let piece =
         (0..7u8, 0..4u64, prop_oneof![0..40usize, 0..30_000usize]).prop_map(|(sort, seed, len)| match sort {
             0 => noise(seed, len),
             1 => vec![seed as u8 * 10; len],
@@ -16,7 +16,7 @@ fn contents() -> impl Strategy<Value = Vec<u8>> {
             3 if seed == 0 => vec![0; 140_000],
             _ => text(seed, len),
         });
-    prop::collection::vec(stretch, 0..5).prop_map(|stretches| stretches.concat())
+    prop::collection::vec(piece, 0..5).prop_map(|pieces| pieces.concat())
 }
 
 fn options() -> impl Strategy<Value = PackOptions> {
@@ -24,8 +24,11 @@ fn options() -> impl Strategy<Value = PackOptions> {
     let paper = (prop::option::of(8..=22u32), prop::option::of(prop::sample::select(vec![0.0, 0.5, 1.0])));
     (1..=9u32, block_size, paper).prop_map(|(level, block_size, (bits, share))| {
         let mut options = PackOptions::default();
-        (options.level, options.block_size, options.threads) = (level, block_size, 1);
-        (options.codeword_bits, options.shared_share) = (bits, share);
+        options.level = level;
+        options.block_size = block_size;
+        options.threads = 1;
+        options.codeword_bits = bits;
+        options.shared_share = share;
         options
     })
 }
@@ -41,7 +44,8 @@ proptest! {
         let mut rng = fastrand::Rng::with_seed(seed);
         for _ in 0..100 {
             let (path, source) = named[rng.usize(..named.len())];
-            let (offset, mut buffer) = (rng.usize(..source.len() + 3), vec![0; rng.usize(..5000)]);
+            let offset = rng.usize(..source.len() + 3);
+            let mut buffer = vec![0; rng.usize(..5000)];
             let len = archive.read_at(&archive.stat(path).unwrap(), &mut buffer, offset as u64).unwrap();
             prop_assert!(buffer[..len] == source[offset.min(source.len())..(offset + buffer.len()).min(source.len())]);
         }
@@ -63,9 +67,12 @@ proptest! {
 }
 
 #[test]
-fn an_index_of_more_blocks_than_stay_in_memory_reads_right() {
-    let (source, mut options) = (text(1, 300_000), PackOptions::default());
-    (options.block_size, options.shared_share, options.threads) = (Some(1), Some(0.0), 1);
+fn an_archive_with_more_blocks_than_the_writer_keeps_in_memory_reads_back() {
+    let source = text(1, 300_000);
+    let mut options = PackOptions::default();
+    options.block_size = Some(1);
+    options.shared_share = Some(0.0);
+    options.threads = 1;
     let archive = open_bytes(pack_bytes(&[("a", &source)], &options));
     assert_eq!(archive.block_count(), 300_000);
     assert!(read(&archive, "a") == source);

@@ -1,4 +1,5 @@
-//! For the tests of packing: a tree with everything in it, ways to compare trees, and inputs.
+//! Helpers for the tests of packing: a directory tree with every kind of entry, descriptions for comparing
+//! trees, compressors, and ways to pipe input to the program.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -42,7 +43,7 @@ pub fn through_pipe(directory: &Path, args: &[&str], input: &[u8]) -> Output {
     })
 }
 
-/// The same, and checks its exit status.
+/// Runs the program with `input` on a pipe, and checks its exit status.
 #[track_caller]
 pub fn piped(directory: &Path, args: &[&str], input: &[u8], status: i32) -> Output {
     let output = through_pipe(directory, args, input);
@@ -60,7 +61,8 @@ pub fn set_time(path: &Path, tv_sec: i64, tv_nsec: i64) {
     rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).unwrap();
 }
 
-/// Makes every kind of entry and of metadata that a tar holds too. Owners and devices need root.
+/// Creates every kind of entry and metadata that a tar can also hold. Owners and devices are made only as
+/// root.
 pub fn odd_tree(root: &Path) {
     let long = format!("{}/{}/end", "d".repeat(200), "é".repeat(100));
     write_files(
@@ -77,7 +79,7 @@ pub fn odd_tree(root: &Path) {
         rustix::fs::mknodat(CWD, root.join("device"), FileType::CharacterDevice, Mode::RUSR, device).unwrap();
         lchown(root.join("text"), Some(3_000_000_000), Some(12)).unwrap();
     }
-    // Enough stretches that a GNU header cannot hold the map.
+    // This has so many data ranges that their map does not fit in one GNU tar header.
     let sparse = File::create(root.join("sparse")).unwrap();
     (1..28).for_each(|i| sparse.write_all_at(b"data", i * 200_000).unwrap());
     sparse.set_len(6_000_001).unwrap();
@@ -98,7 +100,7 @@ pub fn odd_tree(root: &Path) {
     set_time(&root.join("symlink"), 12_345, 6);
 }
 
-/// All that is known of each entry, the root included.
+/// The metadata, link count and content hash of each entry, the root included.
 pub type Description = BTreeMap<PathBuf, String>;
 
 pub fn describe_tree(root: &Path) -> Description {
@@ -116,10 +118,14 @@ pub fn describe_tree(root: &Path) -> Description {
             _ => (Kind::Socket, Vec::new()),
         };
         let mut found = vfar::Metadata::new(kind);
-        (found.mode, found.uid, found.gid) = (meta.mode() & 0o7777, meta.uid(), meta.gid());
-        (found.mtime.seconds, found.mtime.nanos) = (meta.mtime(), meta.mtime_nsec() as u32);
+        found.mode = meta.mode() & 0o7777;
+        found.uid = meta.uid();
+        found.gid = meta.gid();
+        found.mtime.seconds = meta.mtime();
+        found.mtime.nanos = meta.mtime_nsec() as u32;
         found.device = (rustix::fs::major(meta.rdev()), rustix::fs::minor(meta.rdev()));
-        let (mut names, mut value) = ([0; 1024], [0; 1024]);
+        let mut names = [0; 1024];
+        let mut value = [0; 1024];
         let len = rustix::fs::llistxattr(path, &mut names).unwrap_or(0);
         for name in names[..len].split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
             let len = rustix::fs::lgetxattr(path, name, &mut value).unwrap();

@@ -167,7 +167,7 @@ pub struct Dictionary {
     /// The rules as they are stored. They are dropped once the phrases have been expanded.
     rules: Mutex<Option<Arc<Unexpanded>>>,
     /// How many phrases have been expanded on demand.
-    followed: AtomicUsize,
+    expanded_on_demand: AtomicUsize,
     phrases: OnceLock<Result<Phrases>>,
 }
 
@@ -202,7 +202,13 @@ impl Dictionary {
                 (OnceLock::new(), Some(Arc::new(Unexpanded { rules, symbols: OnceLock::new() })))
             }
         };
-        Dictionary { preface, papers, rules: Mutex::new(rules), followed: AtomicUsize::new(0), phrases }
+        Dictionary {
+            preface,
+            papers,
+            rules: Mutex::new(rules),
+            expanded_on_demand: AtomicUsize::new(0),
+            phrases,
+        }
     }
 
     /// Loads and validates a base dictionary from its stored bytes.
@@ -210,7 +216,7 @@ impl Dictionary {
         let mut cursor = Cursor::new(stored);
         let preface = DictionaryHeader::read(&mut cursor)?;
         if preface.base.is_some() {
-            return Err(Error::damaged("a layer stands where a base dictionary should"));
+            return Err(Error::damaged("expected a base dictionary, but found a layer"));
         }
         let mut dictionary = Dictionary::read_body(preface.codec, &mut cursor)?;
         if !cursor.rest().is_empty() {
@@ -221,7 +227,10 @@ impl Dictionary {
         cursor.end()?;
         let found = std::mem::replace(&mut dictionary.preface, preface).phrases;
         if found != preface.phrases {
-            return Err(Error::damaged(format_args!("{found} phrases, not {}", preface.phrases)));
+            return Err(Error::damaged(format_args!(
+                "it has {found} phrases, but its header says {}",
+                preface.phrases
+            )));
         }
         Ok(dictionary)
     }
@@ -267,12 +276,12 @@ impl Dictionary {
     ) -> Option<()> {
         // Expanding one phrase on demand takes about as long as expanding eight into the table.
         let budget = self.preface.phrases as usize / 8;
-        if self.followed.fetch_add(ids.len(), Relaxed) + ids.len() > budget {
+        if self.expanded_on_demand.fetch_add(ids.len(), Relaxed) + ids.len() > budget {
             return None;
         }
         let unexpanded = lock(&self.rules).clone()?;
-        let (symbols, mut stack) =
-            (unexpanded.symbols.get_or_init(|| unexpanded.rules.symbols()), Vec::new());
+        let symbols = unexpanded.symbols.get_or_init(|| unexpanded.rules.symbols());
+        let mut stack = Vec::new();
         for id in ids {
             let start = text.len();
             let most = (start + MAX_PHRASE_LEN).min(256 * budget);

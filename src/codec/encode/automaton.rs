@@ -97,6 +97,7 @@ impl Automaton {
         let shared = |i: u32| text.get(i - 1).iter().zip(text.get(i)).take_while(|(a, b)| a == b).count();
         let shared: Vec<usize> = (0..text.len() as u32).map(|i| if i == 0 { 0 } else { shared(i) }).collect();
         let size = text.iter().zip(&shared).map(|(phrase, shared)| phrase.len() - shared).sum::<usize>();
+        // The double array has gaps, which seldom add more than an eighth.
         self.nodes = Table::with_capacity(size + size / 8 + 1024);
 
         // The root has all 256 children, so that a scan never falls back from it.
@@ -108,7 +109,8 @@ impl Automaton {
 
         let mut levels = vec![Vec::new(); 2];
         let mut stack = vec![(ROOT, 0, 0..text.len())];
-        let (mut labels, mut starts) = (Vec::new(), Vec::new());
+        let mut labels = Vec::new();
+        let mut starts = Vec::new();
         while let Some((node, depth, mut range)) = stack.pop() {
             if !range.is_empty() && text.get(range.start as u32).len() == depth {
                 self.nodes[node as usize].phrase = sorted[range.start];
@@ -173,7 +175,8 @@ impl Automaton {
     /// Sets `longest[i]` to the longest phrase that ends with `text[i]`.
     pub fn scan(&self, text: &[u8], longest: &mut Vec<u32>) {
         longest.resize(text.len(), 0);
-        let (nodes, longest) = (&self.nodes[..], &mut longest[..text.len()]);
+        let nodes = &self.nodes[..];
+        let longest = &mut longest[..text.len()];
         let lane = |at: usize| (ROOT, at, text.len().min(at + SEGMENT_LEN));
         let mut waiting = (0..text.len()).step_by(SEGMENT_LEN).map(lane);
         let mut lanes: Vec<_> = waiting.by_ref().take(LANES).collect();
@@ -206,7 +209,8 @@ impl Automaton {
         for (start, mut state) in (SEGMENT_LEN..text.len()).step_by(SEGMENT_LEN).zip(last_states) {
             let mut fresh = ROOT;
             for at in start..text.len().min(start + SEGMENT_LEN) {
-                (state, fresh) = (self.step(state, text[at]), self.step(fresh, text[at]));
+                state = self.step(state, text[at]);
+                fresh = self.step(fresh, text[at]);
                 if state == fresh {
                     break;
                 }

@@ -2,6 +2,16 @@
 
 use super::sampler::Sampler;
 
+/// A sample is at most 64 segments of 128 bytes.
+const MAX_SEGMENTS: usize = 64;
+const SEGMENT_LEN: usize = 128;
+/// Two bytes are equal with a probability of 1 in 256 in random data, and of about 1 in 15 in text. Data is
+/// incompressible if that probability is below 1 in 200, in a sample of at least 256 bytes.
+const MAX_COLLISION_ODDS: u64 = 200;
+const MIN_INCOMPRESSIBLE_LEN: u64 = 256;
+/// Data is binary if more than one byte in 50 is a control character.
+const MAX_BYTES_PER_CONTROL: usize = 50;
+
 /// The kind of data in a block or a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
@@ -14,7 +24,7 @@ pub enum Content {
 
 /// The evenly spaced segments of `bytes` that are examined.
 fn segments(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
-    Sampler::one_in(bytes.len().div_ceil(64 * 128), 128).pieces(bytes)
+    Sampler::one_in(bytes.len().div_ceil(MAX_SEGMENTS * SEGMENT_LEN), SEGMENT_LEN).pieces(bytes)
 }
 
 pub fn classify(bytes: &[u8]) -> Content {
@@ -30,7 +40,8 @@ pub fn classify(bytes: &[u8]) -> Content {
 fn is_incompressible(bytes: &[u8]) -> bool {
     // There are four tables, because with one, each increment in a run of equal bytes would wait for the
     // last.
-    let (mut tables, mut total) = ([[0u16; 256]; 4], 0);
+    let mut tables = [[0u16; 256]; 4];
+    let mut total = 0;
     for segment in segments(bytes) {
         let (fours, rest) = segment.as_chunks::<4>();
         for four in fours {
@@ -42,13 +53,14 @@ fn is_incompressible(bytes: &[u8]) -> bool {
     let counts = (0..256).map(|byte| tables.iter().map(|table| u64::from(table[byte])).sum::<u64>());
     // This counts the ordered pairs of equal bytes.
     let equal: u64 = counts.map(|count| count * count.saturating_sub(1)).sum();
-    total >= 256 && equal * 200 < total * total
+    total >= MIN_INCOMPRESSIBLE_LEN && equal * MAX_COLLISION_ODDS < total * total
 }
 
 /// Whether `bytes` are binary or random rather than text. This is much faster than [`classify`].
 pub fn has_many_controls(bytes: &[u8]) -> bool {
     let is_control = |byte: u8| (1..9).contains(&byte) | (14..27).contains(&byte) | (28..32).contains(&byte);
-    let (mut controls, mut total) = (0, 0);
+    let mut controls = 0;
+    let mut total = 0;
     for segment in segments(bytes) {
         // Only pairs of zeros count, because single ones are common in UTF-16.
         let double_zeros: u8 = segment.iter().zip(&segment[1..]).map(|(a, b)| u8::from(a | b == 0)).sum();
@@ -56,7 +68,7 @@ pub fn has_many_controls(bytes: &[u8]) -> bool {
         controls += usize::from(double_zeros) + usize::from(others);
         total += segment.len();
     }
-    controls * 50 > total
+    controls * MAX_BYTES_PER_CONTROL > total
 }
 
 #[cfg(test)]
@@ -64,7 +76,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn text_is_text_in_any_encoding_and_noise_is_dense() {
+    fn text_is_text_in_any_encoding_and_noise_is_incompressible() {
         let text = "Grüße aus 東京, one line after another.\n".repeat(500);
         assert_eq!(classify(text.as_bytes()), Content::Text);
         assert_eq!(

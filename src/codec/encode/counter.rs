@@ -11,6 +11,8 @@ const PARTITION_LEN: usize = 12 << 10;
 /// With more partitions than this, the ends of all of them would not stay in the cache while they are
 /// written.
 const MAX_PARTITIONS: usize = 256;
+/// Partitions differ a little in length, so each gets 1/8 more capacity than the mean.
+const SPARE_DIVISOR: usize = 8;
 
 /// The working memory for counting. Call `reset`, `add`, `count` and `read_counts`, in that order.
 #[derive(Default)]
@@ -31,7 +33,8 @@ impl HashCounter {
         self.partitions.resize_with(self.partitions.len().max(self.mask + 1), Vec::new);
         for partition in &mut self.partitions[..=self.mask] {
             partition.clear();
-            partition.reserve(len / (self.mask + 1) / 8 * 9);
+            let mean_len = len / (self.mask + 1);
+            partition.reserve(mean_len + mean_len / SPARE_DIVISOR);
         }
         self.taken.clear();
         self.taken.resize(self.mask + 1, 0);
@@ -73,7 +76,8 @@ impl HashCounter {
     /// come in the order in which they were added.
     #[inline(always)]
     pub fn read_counts(&mut self, hashes: &[u32], places: &[u32], counts: &mut [u32]) {
-        let (partitions, taken) = (&self.partitions[..=self.mask], &mut self.taken[..=self.mask]);
+        let partitions = &self.partitions[..=self.mask];
+        let taken = &mut self.taken[..=self.mask];
         if let ([only], [taken]) = (partitions, &mut *taken) {
             for (&place, &count) in places.iter().zip(&only[*taken as usize..]) {
                 counts[place as usize] = count.into();
@@ -99,7 +103,8 @@ mod tests {
         let mut counter = HashCounter::default();
         for len in [5, 3000, 100_000] {
             let hashes: Vec<u32> = (0..len).map(|at| fastrand::Rng::with_seed(at / 3).u32(..)).collect();
-            let (places, mut counts) = ((0..len as u32).collect::<Vec<_>>(), vec![0; hashes.len()]);
+            let places = (0..len as u32).collect::<Vec<_>>();
+            let mut counts = vec![0; hashes.len()];
             counter.reset(hashes.len());
             counter.add(&hashes);
             counter.count();

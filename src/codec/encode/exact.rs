@@ -88,7 +88,8 @@ impl ExactParser {
     ) {
         let Lattice { longest, taken } = lattice;
         let both = |at| -> [u32; CHOICES + 4] {
-            let (own, others) = (self.choices(longest, at), other.0.choices(&other.1.longest, at));
+            let own = self.choices(longest, at);
+            let others = other.0.choices(&other.1.longest, at);
             std::array::from_fn(|k| if k < 4 { others[k] + (first_other << LEN_BITS) } else { own[k - 4] })
         };
         shortest_path(longest.len(), both, |id| costs[id as usize].into(), taken, out);
@@ -139,7 +140,8 @@ fn shortest_path<const N: usize>(
         best[(at + 1) % WINDOW] = least & !15;
         *taken = choices[(least as usize % 16).min(N - 1)];
     }
-    let (start, mut end) = (out.len(), len);
+    let start = out.len();
+    let mut end = len;
     while end > 0 {
         out.push(taken[end - 1] >> LEN_BITS);
         end -= taken[end - 1] as usize % WINDOW;
@@ -152,10 +154,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_parse_beats_greedy_and_heeds_prices() {
+    fn the_parse_beats_greedy_and_follows_the_costs() {
         let words = ["abc", "ab", "cde"].map(|word| word.as_bytes().to_vec());
         let phrases = Phrases::new((0..=255).map(|byte| vec![byte]).chain(words));
-        let (parser, mut lattice, mut out) = (ExactParser::new(&phrases), Lattice::default(), Vec::new());
+        let parser = ExactParser::new(&phrases);
+        let mut lattice = Lattice::default();
+        let mut out = Vec::new();
         parser.fewest(b"abcde", &mut lattice, &mut out);
         assert_eq!(out, [257, 258]);
         let mut costs = new_costs();

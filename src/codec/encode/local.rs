@@ -98,8 +98,13 @@ pub struct Speller {
 
 impl Default for Speller {
     fn default() -> Speller {
-        let (lattice, local_lattice, repair, symbol_of) = Default::default();
-        Speller { lattice, local_lattice, repair, symbol_of, costs: new_costs() }
+        Speller {
+            lattice: Lattice::default(),
+            local_lattice: Lattice::default(),
+            costs: new_costs(),
+            repair: RePair::default(),
+            symbol_of: Vec::new(),
+        }
     }
 }
 
@@ -112,7 +117,8 @@ impl Speller {
         vocabulary: &Vocabulary,
         effort: Effort,
     ) -> ParsedBlock {
-        let (parser, mut parse) = (&vocabulary.parser, Vec::with_capacity(text.len().min(MAX_TEXT) / 4));
+        let parser = &vocabulary.parser;
+        let mut parse = Vec::with_capacity(text.len().min(MAX_TEXT) / 4);
         let priced = text.len() <= MAX_TEXT && phrases.len() > 256;
         if priced {
             parser.scan(text, &mut self.lattice);
@@ -156,7 +162,8 @@ impl Speller {
         // One more symbol makes every codeword a little wider.
         let widening =
             std::f32::consts::LOG2_E * (grammar.sequence.len() + grammar.rules.len()) as f32 / symbols as f32;
-        let (mut start, mut chunks) = (0, grammar.imports.chunks(64).zip(uses.chunks(64)).peekable());
+        let mut start = 0;
+        let mut chunks = grammar.imports.chunks(64).zip(uses.chunks(64)).peekable();
         while let Some((imports, uses)) = chunks.next() {
             let end = chunks.peek().map_or(phrases, |(next, _)| next[0] as usize);
             let gap = (end - start) as f32 / imports.len() as f32;
@@ -179,7 +186,8 @@ impl Speller {
         vocabulary: &Vocabulary,
     ) -> Grammar {
         let (width, uses) = self.reprice(grammar, phrases.len());
-        let (first_rule, first_local) = (grammar.imports.len(), phrases.len());
+        let first_rule = grammar.imports.len();
+        let first_local = phrases.len();
         let starts = grammar.first_places();
         let offered: Vec<usize> = (first_rule..uses.len())
             .filter(|&rule| uses[rule] > 1 && grammar.lengths[rule] as usize <= MAX_MATCH)
@@ -211,7 +219,8 @@ impl Speller {
         for (rule, halves) in (first_rule..uses.len()).zip(&grammar.rules).rev() {
             halves.iter().for_each(|&half| reached[half as usize] |= reached[rule]);
         }
-        let (mut numbers, mut rules) = (grammar.imports.clone(), Vec::new());
+        let mut numbers = grammar.imports.clone();
+        let mut rules = Vec::new();
         for (halves, &reached) in grammar.rules.iter().zip(&reached[first_rule..]) {
             numbers.push((first_local + rules.len()) as u32);
             rules.extend(reached.then(|| halves.map(|half| numbers[half as usize])));

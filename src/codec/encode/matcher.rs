@@ -70,9 +70,14 @@ impl Bucket {
         #[cfg(target_arch = "x86_64")]
         if cpu.is_wide() {
             use std::arch::x86_64::*;
-            // SAFETY: the processor has AVX2, and the tags are one aligned vector.
+            let tags: &[u32; 8] = &self.tags;
+            // SAFETY: `is_wide` is true only if the processor has AVX2. The load is unaligned, and reads the
+            // 32 bytes of `tags`.
             let ways = unsafe {
-                let equal = _mm256_cmpeq_epi32(*self.tags.as_ptr().cast(), _mm256_set1_epi32(tag as i32));
+                let equal = _mm256_cmpeq_epi32(
+                    _mm256_loadu_si256(tags.as_ptr().cast()),
+                    _mm256_set1_epi32(tag as i32),
+                );
                 _mm256_movemask_ps(_mm256_castsi256_ps(equal))
             };
             return (ways | 1 << WAYS).trailing_zeros() as usize;
@@ -193,7 +198,9 @@ fn hash(cpu: Cpu, text: &[u8; HASHED_LEN], last: u32) -> u64 {
     #[cfg(target_arch = "x86_64")]
     if cpu.is_wide() {
         use std::arch::x86_64::*;
-        // SAFETY: the processor has AVX2, and each load is of an array of 32 bytes.
+        let (text, mask): (&[u8; 32], &[u8; 32]) = (text, mask);
+        // SAFETY: `is_wide` is true only if the processor has AVX2. The loads are unaligned, and each reads
+        // the 32 bytes of `text`, `mask` or `KEYS`.
         return finish(unsafe {
             let load = |from: *const u8| _mm256_loadu_si256(from.cast());
             let kept = _mm256_and_si256(load(text.as_ptr()), load(mask.as_ptr()));
@@ -227,7 +234,8 @@ impl Matcher {
     /// Builds a matcher in which `rarity` gives the [`Match::rarity`] of each phrase number.
     pub fn with_rarities(phrases: &Phrases, rarity: impl Fn(usize) -> u32) -> Matcher {
         let count = phrases.len().min(MAX_MATCHED);
-        let (mut singles, mut long) = ([Match(0); 256], Vec::new());
+        let mut singles = [Match(0); 256];
+        let mut long = Vec::new();
         for (id, phrase) in phrases.iter().enumerate().take(count) {
             match (phrase, phrase.len()) {
                 (&[byte], _) => singles[usize::from(byte)] = Match::new(id, 1, rarity(id)),
@@ -248,7 +256,8 @@ impl Matcher {
         };
         let (offsets, bytes) = phrases.raw();
         let offset = |phrase: &Match| offsets[phrase.id() as usize];
-        let (mut families, mut start) = (Vec::new(), 0);
+        let mut families = Vec::new();
+        let mut start = 0;
         for family in long.chunk_by(|a, b| head(bytes, offset(a)) == head(bytes, offset(b))) {
             matcher.insert(head(bytes, offset(&family[0])), HASHED_LEN, Match((families.len() as u32) << 12));
             families.push((start..start + family.len(), offset(&family[0])));
@@ -298,13 +307,15 @@ impl Matcher {
         let at = slot(&self.buckets, hash);
         let bucket = &mut self.buckets[at];
         if let Some(free) = bucket.tags.iter().position(|&tag| tag == 0) {
-            (bucket.tags[free], bucket.matches[free]) = (hash as u32 | 1, found);
+            bucket.tags[free] = hash as u32 | 1;
+            bucket.matches[free] = found;
         }
     }
 
     /// The longest phrase at each position. Each position comes with the most bytes allowed, from 1 to 31.
     fn longest_at(&self, text: &[u8], places: &[(u32, u32)]) -> Vec<Match> {
-        let (mut probes, mut found) = (Probes::default(), vec![Match(0); places.len()]);
+        let mut probes = Probes::default();
+        let mut found = vec![Match(0); places.len()];
         for (places, found) in places.chunks(MAX_POSITIONS).zip(found.chunks_mut(MAX_POSITIONS)) {
             let (at, allowed): (Vec<u32>, Vec<u32>) =
                 places.iter().map(|&(at, budget)| (at, (1 << budget) - 1)).unzip();
@@ -341,7 +352,9 @@ impl Matcher {
         found: &mut [Match],
         Probes { tries, hashes }: &mut Probes,
     ) {
-        let (lengths, doubles, buckets) = (&*self.lengths, &*self.doubles, &self.buckets[..]);
+        let lengths = &*self.lengths;
+        let doubles = &*self.doubles;
+        let buckets = &self.buckets[..];
         let found = &mut found[..places.len()];
         assert!(places.len() <= MAX_POSITIONS && !buckets.is_empty());
         let mut left = 0;
@@ -361,8 +374,10 @@ impl Matcher {
             }
             let mut still = 0;
             for turn in 0..left.min(MAX_POSITIONS) {
-                let ((index, lengths), bucket) = (tries[turn], &buckets[slot(buckets, hashes[turn])]);
-                let (way, found) = (bucket.way_of(cpu, hashes[turn] as u32 | 1), &mut found[index as usize]);
+                let (index, lengths) = tries[turn];
+                let bucket = &buckets[slot(buckets, hashes[turn])];
+                let way = bucket.way_of(cpu, hashes[turn] as u32 | 1);
+                let found = &mut found[index as usize];
                 *found = select_unpredictable(way < WAYS, bucket.matches[way % WAYS], *found);
                 tries[still % MAX_POSITIONS] = (index, lengths);
                 still += usize::from((way == WAYS) & (lengths != 0));
@@ -388,13 +403,16 @@ impl Matcher {
     /// not sort after `text`.
     #[inline]
     fn longest_in_family(&self, Family { members, fallback }: &Family, text: &[u8]) -> Match {
-        let (mut low, mut high, mut shared) = (members.start, members.end, 0);
+        let mut low = members.start;
+        let mut high = members.end;
+        let mut shared = 0;
         while low < high {
             let middle = (low + high) / 2;
             let member = self.long_texts.get(middle as u32);
             let same = common_len(member, text);
             if member.get(same) <= text.get(same) {
-                (low, shared) = (middle + 1, same);
+                low = middle + 1;
+                shared = same;
             } else {
                 high = middle;
             }
@@ -419,7 +437,8 @@ mod tests {
 
     #[test]
     fn a_false_match_with_a_family_gives_a_byte_where_long_phrases_are_not_allowed() {
-        let (mut matcher, text) = (Matcher::new(&Phrases::single_bytes()), [b'a'; HASHED_LEN]);
+        let mut matcher = Matcher::new(&Phrases::single_bytes());
+        let text = [b'a'; HASHED_LEN];
         matcher.insert(&text, 5, Match(0));
         assert_eq!(matcher.longest_at(&text, &[(0, 9)])[0].id(), u32::from(b'a'));
     }
@@ -433,11 +452,14 @@ mod tests {
             (0..300).map(|i| &text[rng.usize(..2900)..][..2 + i % 70]).collect();
         let bytes: Vec<u8> = (0..=255).collect();
         let phrases = Phrases::new(bytes.chunks(1).chain(words));
-        let (matcher, mut found) = (Matcher::new(&phrases), [Match(0)]);
+        let matcher = Matcher::new(&phrases);
+        let mut found = [Match(0)];
         for at in 0..2900 {
-            let (place, budget) = ((&[at][..], &[ANY_LENGTH][..]), rng.usize(1..100));
+            let place = (&[at][..], &[ANY_LENGTH][..]);
+            let budget = rng.usize(1..100);
             fastest(|cpu| matcher.longest(cpu, &text, place, &mut found, &mut Probes::default()));
-            let (text, [mut found]) = (&text[at as usize..][..budget], found);
+            let text = &text[at as usize..][..budget];
+            let [mut found] = found;
             while found.len() as usize > budget {
                 found = matcher.shorter(found);
             }

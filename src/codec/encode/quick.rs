@@ -48,7 +48,8 @@ struct Lanes {
 
 impl Default for Lanes {
     fn default() -> Lanes {
-        let (zeros, none) = ([0; MAX_POSITIONS], [Match::default(); MAX_POSITIONS]);
+        let zeros = [0; MAX_POSITIONS];
+        let none = [Match::default(); MAX_POSITIONS];
         Lanes {
             len: 0,
             at: zeros,
@@ -97,7 +98,8 @@ impl QuickParser {
         while lanes.len + waiting.len() > 0 {
             // A new lane's first step takes no text, and only finds the longest phrase at its start.
             for at in waiting.by_ref().take(MAX_POSITIONS - lanes.len) {
-                let (stop, next) = (end.min(at + SEGMENT_LEN as u32), at / SEGMENT_LEN as u32 * ROW as u32);
+                let stop = end.min(at + SEGMENT_LEN as u32);
+                let next = at / SEGMENT_LEN as u32 * ROW as u32;
                 lanes.push(Lane { at, stop, next, longest: Match::default() });
             }
             while lanes.step(matcher, text, choices, taken) {}
@@ -113,16 +115,20 @@ impl QuickParser {
 
     /// Joins the segments' parses. Each is continued past its end until it meets the next segment's parse.
     fn join(&mut self, matcher: &Matcher, segments: &[Lane], choices: usize, out: &mut Vec<u32>) {
-        let (mut lane, mut last) = (Lane::default(), Match::default());
+        let mut lane = Lane::default();
+        let mut last = Match::default();
         for (row, segment) in segments.iter().enumerate() {
-            let (mut first, mut at) = (row * ROW, (row * SEGMENT_LEN) as u32);
+            let mut first = row * ROW;
+            let mut at = (row * SEGMENT_LEN) as u32;
             while lane.at < segment.stop {
                 while at < lane.at && first < segment.next as usize {
-                    (first, at) = (first + 1, at + self.taken[first].len());
+                    at += self.taken[first].len();
+                    first += 1;
                 }
                 if at == lane.at {
                     out.extend(self.taken[first..segment.next as usize].iter().map(|phrase| phrase.id()));
-                    (lane, last) = (*segment, self.taken[segment.next as usize - 1]);
+                    lane = *segment;
+                    last = self.taken[segment.next as usize - 1];
                 } else {
                     last = self.step_alone(matcher, &mut lane, choices);
                     out.push(last.id());
@@ -157,7 +163,10 @@ impl Lanes {
     }
 
     fn set(&mut self, index: usize, Lane { at, stop, next, longest }: Lane) {
-        (self.at[index], self.stop[index], self.next[index], self.longest[index]) = (at, stop, next, longest);
+        self.at[index] = at;
+        self.stop[index] = stop;
+        self.next[index] = next;
+        self.longest[index] = longest;
     }
 
     fn get(&self, index: usize) -> Lane {
@@ -180,7 +189,8 @@ impl Lanes {
     fn step(&mut self, matcher: &Matcher, text: &[u8], choices: usize, taken: &mut [Match]) -> bool {
         let Lanes { len, at, stop, next, longest, choice, ends, allowed, found, best, probes } = self;
         // The loops run over a multiple of eight lanes, so that the vectorized code needs no remainder loop.
-        let (len, whole) = ((*len).min(MAX_POSITIONS), len.next_multiple_of(8).min(MAX_POSITIONS));
+        let whole = len.next_multiple_of(8).min(MAX_POSITIONS);
+        let len = (*len).min(MAX_POSITIONS);
         let worth = |first: Match, second: Match| {
             (first.len() + second.len()) * BYTE_WORTH + 32 - first.rarity() - second.rarity()
         };
@@ -188,7 +198,8 @@ impl Lanes {
             #[inline(always)]
             |cpu| {
                 for lane in 0..whole {
-                    (choice[lane], best[lane]) = (longest[lane], longest[lane]);
+                    choice[lane] = longest[lane];
+                    best[lane] = longest[lane];
                     ends[lane] = at[lane] + longest[lane].len();
                 }
                 // From here on, `longest` is the phrase that follows the best choice so far.
@@ -201,8 +212,8 @@ impl Lanes {
                         // Only a phrase that reaches about as far as the best so far is worth looking for.
                         let least =
                             (best[lane].len() + longest[lane].len()).saturating_sub(choice[lane].len() + 2);
-                        (ends[lane], allowed[lane]) =
-                            (at[lane] + choice[lane].len(), ANY_LENGTH << least.min(31));
+                        ends[lane] = at[lane] + choice[lane].len();
+                        allowed[lane] = ANY_LENGTH << least.min(31);
                     }
                     matcher.longest(cpu, text, (&ends[..len], allowed), found, probes);
                     for lane in 0..whole {
@@ -237,7 +248,7 @@ mod tests {
     use crate::codec::dictionary::phrases::Phrases;
 
     #[test]
-    fn every_parse_spells_its_text_and_more_choices_take_fewer_phrases() {
+    fn every_parse_expands_to_its_text_and_more_choices_take_fewer_phrases() {
         let mut rng = fastrand::Rng::with_seed(12);
         let mut text: Vec<u8> = (0..20_000).map(|_| b"aab\0"[rng.usize(..4)]).collect();
         text[5000..9000].fill(b'a');
@@ -245,7 +256,8 @@ mod tests {
             (0..3000).map(|i| &text[rng.usize(..19_900)..][..2 + i % 7 + i / 2990 * 60]).collect();
         let bytes: Vec<u8> = (0..=255).collect();
         let phrases = Phrases::new(bytes.chunks(1).chain(words));
-        let (matcher, mut parser) = (Matcher::new(&phrases), QuickParser::default());
+        let matcher = Matcher::new(&phrases);
+        let mut parser = QuickParser::default();
         let mut count = |len: usize, choices| {
             let [portable, wide] = [true, false].map(|portable| {
                 PORTABLE.set(portable);

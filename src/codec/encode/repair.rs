@@ -84,6 +84,7 @@ pub struct RePair {
 /// Replaces `table` by a longer one if it has fewer than `len` items. Its contents are not kept.
 fn ensure_len<T: Clone + Default>(table: &mut Table<T>, len: usize) {
     if table.len() < len {
+        // The old table is freed first. The spare 16th avoids another allocation for a slightly longer input.
         *table = Table::default();
         *table = Table::filled(T::default(), len + len / 16);
     }
@@ -112,9 +113,10 @@ impl Batch {
     fn fill(&mut self, cpu: Cpu, symbols: &[u32], len: usize, seed: u32) {
         let mut open = 0;
         for at in (0..len.min(BATCH)).step_by(8) {
-            let (lefts, rights) = (eight(symbols, at), eight(symbols, at + 1));
-            let (hashes, wanted) =
-                (std::array::from_fn(|lane| hash(lefts[lane], rights[lane], seed)), !cpu.top_bits(lefts));
+            let lefts = eight(symbols, at);
+            let rights = eight(symbols, at + 1);
+            let hashes = std::array::from_fn(|lane| hash(lefts[lane], rights[lane], seed));
+            let wanted = !cpu.top_bits(lefts);
             self.hashes[at..at + 8].copy_from_slice(&hashes);
             self.open[open..open + 8].copy_from_slice(&cpu.pick(&hashes, wanted));
             self.places[open..open + 8].copy_from_slice(&cpu.pick(&eight_from(at), wanted));
@@ -143,11 +145,13 @@ impl RePair {
             return rules;
         }
         self.start(sequence);
-        let (mut visits_left, mut idle_rounds) = (MAX_VISITS * sequence.len(), 0);
+        let mut visits_left = MAX_VISITS * sequence.len();
+        let mut idle_rounds = 0;
         while self.len > 0 && idle_rounds < IDLE_ROUNDS {
             visits_left = visits_left.saturating_sub(self.len);
             self.seed = self.seed.wrapping_mul(0x2c92_77b5).wrapping_add(0xac56_4b06);
-            let (made, before) = (rules.len(), self.len);
+            let made = rules.len();
+            let before = self.len;
             fastest(
                 #[inline(always)]
                 |cpu| {
@@ -161,7 +165,8 @@ impl RePair {
             idle_rounds = if (made, before) == (rules.len(), self.len) { idle_rounds + 1 } else { 0 };
         }
         // Unlike `retain`, this loop has no unpredictable branch.
-        let (symbols, mut kept) = (&mut sequence[..], 0);
+        let symbols = &mut sequence[..];
+        let mut kept = 0;
         for at in 0..symbols.len() {
             symbols[kept] = symbols[at];
             kept += usize::from(symbols[at] != REMOVED);
@@ -187,7 +192,8 @@ impl RePair {
             *place = index;
         }
         self.symbols[len - 1] |= CLOSED;
-        (self.len, self.seed) = (len, 1);
+        self.len = len;
+        self.seed = 1;
     }
 
     #[inline(always)]
@@ -207,15 +213,20 @@ impl RePair {
     fn find_leaders(&mut self, cpu: Cpu, limits: Limits, by_count: bool) -> usize {
         // A pair can be judged only once the next pair's rank is known, so these two arrays start with the
         // end of the previous batch.
-        let (mut ranks, mut needs) = ([0; BATCH + 2], [0; BATCH + 1]);
-        let (mut batch, mut counts) = (Batch::EMPTY, [0; BATCH]);
-        let ((most, lead), mut leaders) = (if by_count { (u32::MAX, limits.lead) } else { (1, 0) }, 0);
+        let mut ranks = [0; BATCH + 2];
+        let mut needs = [0; BATCH + 1];
+        let mut batch = Batch::EMPTY;
+        let mut counts = [0; BATCH];
+        let (most, lead) = if by_count { (u32::MAX, limits.lead) } else { (1, 0) };
+        let mut leaders = 0;
         for start in (0..self.len).step_by(BATCH) {
-            let (symbols, len) =
-                (&mut self.symbols[start..], BATCH.min(self.len - start).next_multiple_of(8));
+            let symbols = &mut self.symbols[start..];
+            let len = BATCH.min(self.len - start).next_multiple_of(8);
             batch.fill(cpu, symbols, len, self.seed);
             self.counter.read_counts(&batch.open[..batch.len], &batch.places[..batch.len], &mut counts);
-            (ranks[0], ranks[1], needs[0]) = (ranks[BATCH], ranks[BATCH + 1], needs[BATCH]);
+            ranks[0] = ranks[BATCH];
+            ranks[1] = ranks[BATCH + 1];
+            needs[0] = needs[BATCH];
             for (at, symbol) in symbols[..len].iter_mut().enumerate().take(BATCH) {
                 *symbol |= if counts[at] < limits.min_count { CLOSED } else { 0 };
                 let rank = counts[at].min(most) << TIE_BITS | batch.hashes[at] >> 2 & ((1 << TIE_BITS) - 1);
@@ -226,7 +237,8 @@ impl RePair {
                 let len = list.len().max(leaders + BATCH + PREFETCH_DISTANCE);
                 list.resize(len, 0);
             }
-            let (places, notes) = (&mut self.leaders[..], &mut self.notes[..]);
+            let places = &mut self.leaders[..];
+            let notes = &mut self.notes[..];
             for at in (0..len).step_by(8) {
                 let [before, here, after] = [0, 1, 2].map(|offset| eight(&ranks, at + offset));
                 let leads = |lane: usize| here[lane] >= before[lane].max(after[lane]).max(1);
@@ -244,9 +256,11 @@ impl RePair {
     /// Counts the leads of each pair exactly. A pair that has the leads that it needs is marked as chosen.
     #[inline(always)]
     fn count_leads(&mut self, leaders: usize) {
+        // A table that stays in the cache is at most a third full, and a larger one at most 8/9.
         let slots = (leaders + leaders / 8).max((3 * leaders).min(CACHED_SLOTS)) + 1;
         ensure_len(&mut self.candidates, slots);
-        let (candidates, symbols) = (&mut self.candidates[..slots], &self.symbols[..]);
+        let candidates = &mut self.candidates[..slots];
+        let symbols = &self.symbols[..];
         candidates.fill(Candidate::default());
         let mut batch = [(0, [0; 2]); 64];
         for (places, notes) in self.leaders[..leaders].chunks(64).zip(self.notes.chunks_mut(64)) {
@@ -283,22 +297,24 @@ impl RePair {
         rules: &mut Vec<[u32; 2]>,
         limits: Limits,
     ) {
-        let (symbols, places) = (&mut self.symbols[..self.len], &self.places[..self.len]);
+        let symbols = &mut self.symbols[..self.len];
+        let places = &self.places[..self.len];
         let candidates = &mut self.candidates[..];
-        let (list, notes) = (
-            &mut self.leaders[..leaders + PREFETCH_DISTANCE],
-            &mut self.notes[..leaders + PREFETCH_DISTANCE],
-        );
+        let list = &mut self.leaders[..leaders + PREFETCH_DISTANCE];
+        let notes = &mut self.notes[..leaders + PREFETCH_DISTANCE];
         let mut chosen = 0;
         for index in 0..leaders {
             prefetch(candidates, notes[index + PREFETCH_DISTANCE] as usize);
-            let (at, slot) = (list[index], notes[index]);
-            (list[chosen], notes[chosen]) = (at, slot);
+            let at = list[index];
+            let slot = notes[index];
+            list[chosen] = at;
+            notes[chosen] = slot;
             chosen += usize::from(candidates[slot as usize].symbol != 0);
         }
         for ((&at, &slot), &later) in list[..chosen].iter().zip(&*notes).zip(&notes[PREFETCH_DISTANCE..]) {
             prefetch(candidates, later as usize);
-            let (at, pair) = (at as usize, &mut candidates[slot as usize]);
+            let at = at as usize;
+            let pair = &mut candidates[slot as usize];
             // In a run of one symbol, the pair before has taken this one's left half.
             if symbols[at] == REMOVED {
                 continue;
@@ -313,20 +329,26 @@ impl RePair {
                 lengths.push(len);
                 rules.push(pair.halves);
             }
-            (symbols[at], symbols[at + 1]) = (pair.symbol | symbols[at + 1] & CLOSED, REMOVED);
-            (sequence[places[at] as usize], sequence[places[at + 1] as usize]) = (pair.symbol, REMOVED);
+            symbols[at] = pair.symbol | symbols[at + 1] & CLOSED;
+            symbols[at + 1] = REMOVED;
+            sequence[places[at] as usize] = pair.symbol;
+            sequence[places[at + 1] as usize] = REMOVED;
         }
     }
 
     /// Drops the symbols that have been removed or can no longer change.
     #[inline(always)]
     fn compact(&mut self, cpu: Cpu) {
-        let (symbols, places) = (&mut self.symbols[..], &mut self.places[..]);
+        let symbols = &mut self.symbols[..];
+        let places = &mut self.places[..];
         // In `open` and `gone`, bit `i + 2` describes symbol `i` of the current eight, and bits 0 and 1
         // describe the two symbols before them.
-        let (mut kept, mut open, mut gone) = (0, 0, 0);
+        let mut kept = 0;
+        let mut open = 0;
+        let mut gone = 0;
         for at in (0..self.len).step_by(8) {
-            let (these, their_places) = (*eight(symbols, at), *eight(places, at));
+            let these = *eight(symbols, at);
+            let their_places = *eight(places, at);
             open = open >> 8 | u32::from(!cpu.top_bits(&these)) << 2;
             gone = gone >> 8
                 | u32::from(cpu.top_bits(&these.map(|s| if s == REMOVED { CLOSED } else { 0 }))) << 2;
@@ -362,7 +384,8 @@ fn keep_most_frequent(
     let order = |symbol: usize| (std::cmp::Reverse(counts[symbol]), symbol);
     let first_dropped =
         *(first_rule..lengths.len()).map(order).collect::<Vec<_>>().select_nth_unstable(most).1;
-    let (mut numbers, mut kept) = ((0..first_rule as u32).collect::<Vec<_>>(), Vec::with_capacity(most));
+    let mut numbers = (0..first_rule as u32).collect::<Vec<_>>();
+    let mut kept = Vec::with_capacity(most);
     for (halves, symbol) in rules.iter().zip(first_rule..) {
         let stays = order(symbol) < first_dropped;
         numbers.push(if stays { (first_rule + kept.len()) as u32 } else { REMOVED });

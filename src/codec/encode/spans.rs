@@ -36,12 +36,13 @@ impl ParsedBlock {
             self.imports.iter().zip(0..).map(|(&old, index)| u64::from(numbers[old as usize]) << 32 | index);
         let mut order: Vec<u64> = keyed.collect();
         sort_by_high_half(&mut order);
-        let (mut symbols, lengths) =
-            ((0..self.lengths.len() as u32).collect::<Vec<_>>(), self.lengths.clone());
+        let mut symbols = (0..self.lengths.len() as u32).collect::<Vec<_>>();
+        let lengths = self.lengths.clone();
         for (new, key) in order.into_iter().enumerate() {
             let old = key as u32 as usize;
-            (self.imports[new], self.lengths[new], symbols[old]) =
-                ((key >> 32) as u32, lengths[old], new as u32);
+            self.imports[new] = (key >> 32) as u32;
+            self.lengths[new] = lengths[old];
+            symbols[old] = new as u32;
         }
         for symbol in &mut self.code {
             *symbol = symbols[*symbol as usize];
@@ -59,7 +60,8 @@ impl Grammar {
 
     /// For each symbol, an offset at which the text holds it.
     pub fn first_places(&self) -> Vec<usize> {
-        let (mut places, mut at) = (vec![0; self.lengths.len()], 0);
+        let mut places = vec![0; self.lengths.len()];
+        let mut at = 0;
         for &symbol in &self.sequence {
             places[symbol as usize] = at;
             at += self.lengths[symbol as usize] as usize;
@@ -74,7 +76,8 @@ impl Grammar {
     /// Turns the rules into spans. A rule that would save fewer than `min_saving` codewords is expanded at
     /// every use.
     pub fn into_spans(self, min_saving: u32) -> ParsedBlock {
-        let (first_rule, uses) = (self.imports.len(), self.uses());
+        let first_rule = self.imports.len();
+        let uses = self.uses();
         let mut widths = vec![1u32; self.lengths.len()];
         let pays = self.rules.iter().zip(first_rule..).map(|(&[left, right], symbol)| {
             let width = widths[left as usize] + widths[right as usize];
@@ -130,7 +133,8 @@ impl SpanWriter<'_> {
 
     /// Expands a rule into codewords. The depth of the recursion is at most the rule's length in bytes.
     fn write_out(&mut self, symbol: usize) {
-        let (rule, span) = (symbol - self.grammar.imports.len(), self.out.spans.len());
+        let rule = symbol - self.grammar.imports.len();
+        let span = self.out.spans.len();
         if self.pays[rule] {
             self.symbols[symbol] = self.out.lengths.len() as u32;
             self.out.lengths.push(self.grammar.lengths[symbol]);

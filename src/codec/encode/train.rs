@@ -29,6 +29,8 @@ const BATCH: usize = 64;
 /// Each batch is divided into this many parts of about 32 KiB. A phrase's class records how many parts use
 /// it.
 const PARTS: usize = 8;
+/// Expanding the dropped rules seldom makes a sequence more than 1/8 longer.
+const EXPANSION_DIVISOR: usize = 8;
 
 /// The sample must have this many bytes for each symbol of the dictionary, for each byte of its phrases, and
 /// for each symbol that Re-Pair runs on. The last two limits bound the parsers' and Re-Pair's memory.
@@ -174,7 +176,8 @@ impl Trainer<'_> {
     fn sequence(&self, batches: Vec<Vec<u32>>, keep: &[bool]) -> Table<u32> {
         let total = batches.iter().map(Vec::len).sum::<usize>();
         let wanted = total.min(self.plan.sample_len / SAMPLE_BYTES_PER_SEQUENCE_SYMBOL);
-        let (mut sequence, mut stack) = (Table::with_capacity(wanted / 8 * 9), Vec::new());
+        let mut sequence = Table::with_capacity(wanted + wanted / EXPANSION_DIVISOR);
+        let mut stack = Vec::new();
         for batch in batches {
             for &symbol in &batch[..batch.len() * wanted / total] {
                 let mut next = Some(symbol);
@@ -322,7 +325,8 @@ fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> (Vec<[u32; 
         }
         numbers[symbol]
     }
-    let (mut numbers, mut out) = ((0..256).collect::<Vec<_>>(), Vec::new());
+    let mut numbers = (0..256).collect::<Vec<_>>();
+    let mut out = Vec::new();
     numbers.resize(256 + pairs.len(), 0);
     for symbol in order {
         place(symbol as usize, pairs, &mut numbers, &mut out);
@@ -336,7 +340,7 @@ mod tests {
     use crate::codec::encode::local::Vocabulary;
 
     #[test]
-    fn training_in_stages_gives_up_nothing_to_plain_re_pair() {
+    fn training_in_stages_is_within_one_percent_of_plain_re_pair() {
         let mut rng = fastrand::Rng::with_seed(10);
         let words: Vec<String> =
             (0..3000).map(|_| (0..rng.usize(2..9)).map(|_| rng.lowercase()).chain([' ']).collect()).collect();

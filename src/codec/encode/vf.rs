@@ -52,7 +52,9 @@ fn put_checkpoints(
     length: impl Fn(u32) -> usize,
 ) {
     let count = checkpoints(text_len, shift);
-    let (mut holders, mut skips, mut start) = (Vec::new(), Vec::new(), 0);
+    let mut holders = Vec::new();
+    let mut skips = Vec::new();
+    let mut start = 0;
     for (&symbol, index) in code.iter().zip(0..) {
         let end = start + length(symbol);
         while (holders.len() + 1) << shift < end && holders.len() < count {

@@ -149,7 +149,8 @@ mod tests {
             let choices = ["to ", "be ", "or ", "not ", "that is ", "the question\n"];
             (0..count).flat_map(|_| choices[random.usize(..6)].bytes()).collect()
         };
-        let (sample, text) = (words(if codec == Codec::Repair { 2000 } else { 60 }), words(2000));
+        let sample = words(if codec == Codec::Repair { 2000 } else { 60 });
+        let text = words(2000);
         let codeword_bits = codec.tree_kind().map(|_| 5);
         let options = PackOptions { codec, outer, codeword_bits, ..PackOptions::default() };
         let recipe = super::Recipe { shift: 8, ..Settings::new(&options).unwrap().recipe };

@@ -16,7 +16,9 @@ use crate::error::{Error, Result};
 
 /// The body for `text`, in pieces of 2^`shift` bytes, or `None` if it has a byte outside the tree's alphabet.
 pub fn write(text: &[u8], tree: &MultiTree, shift: u32) -> Option<Vec<u8>> {
-    let (mut code, mut starts, mut count) = (BitWriter::default(), Vec::new(), 0);
+    let mut code = BitWriter::default();
+    let mut starts = Vec::new();
+    let mut count = 0;
     for piece in text.chunks(1 << shift) {
         starts.push(count);
         for token in tree.parse(piece)? {
@@ -48,7 +50,8 @@ pub struct View {
 impl View {
     pub fn open(&mut self, body: &[u8], text_len: usize) -> Result<()> {
         let mut cursor = Cursor::new(body);
-        (self.text_len, self.decoded) = (text_len, 0..0);
+        self.text_len = text_len;
+        self.decoded = 0..0;
         self.codewords = cursor.count(text_len, "the number of codewords")?;
         self.shift = cursor.at_most(MAX_SHIFT.into(), "the checkpoint shift")? as u32;
         self.starts.open(body, &mut cursor, checkpoints(text_len, self.shift))?;
@@ -84,9 +87,12 @@ impl View {
             Some(index) if index < self.starts.len() => self.starts.get(body, index) as usize,
             Some(_) => self.codewords,
         };
-        let (mut next, last) = (start_of(piece), start_of(piece + 1));
+        let mut next = start_of(piece);
+        let last = start_of(piece + 1);
         let end = self.text.len() + (self.text_len - (piece << self.shift)).min(1 << self.shift);
-        let (code, width, mut current) = (&body[self.code_start..], tree.width() as usize, 0);
+        let code = &body[self.code_start..];
+        let width = tree.width() as usize;
+        let mut current = 0;
         while self.text.len() < end && next < self.codewords {
             let codeword = peek(code, next * width) as u32 & ((1 << width) - 1);
             let phrase;
@@ -96,7 +102,7 @@ impl View {
             next += 1;
         }
         if self.text.len() < end || next != last {
-            return Err(Error::damaged("the codewords do not spell the stated length"));
+            return Err(Error::damaged("the codewords do not expand to the stated length"));
         }
         self.text.truncate(end);
         Ok(())

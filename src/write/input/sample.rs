@@ -56,7 +56,8 @@ impl Sampler {
 
     /// Samples the next file, which has `len` bytes. `read_at` is called with ascending offsets.
     pub fn file(&mut self, len: u64, mut read_at: impl FnMut(&mut [u8], u64) -> io::Result<usize>) {
-        let (start, end) = (self.start, self.start.saturating_add(len).min(self.total));
+        let start = self.start;
+        let end = self.start.saturating_add(len).min(self.total);
         self.start = end;
         for range in self.positions.ranges(start..end) {
             let mut text = vec![0; (range.end - range.start) as usize];
@@ -85,7 +86,8 @@ impl Sampler {
             };
             // A compressed file cannot seek, so the pieces of a long one are moved closer to its start.
             let squeeze = if len > SHORT_FILE_LEN { self.positions.stride().div_ceil(REACH) } else { 1 };
-            let (mut decoder, mut passed) = (None, 0);
+            let mut decoder = None;
+            let mut passed = 0;
             self.file(len, |piece, at| {
                 let decoder = match &mut decoder {
                     Some(decoder) => decoder,

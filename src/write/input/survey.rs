@@ -56,7 +56,9 @@ impl Survey {
     fn walk(tree: &Tree, decompress: bool, progress: &Progress) -> Result<Survey> {
         // `packed` holds only directories and named inputs, which keeps it small. Other files are recognized
         // by their directory.
-        let (mut survey, mut packed, mut all_links) = (Survey::default(), HashSet::new(), Vec::new());
+        let mut survey = Survey::default();
+        let mut packed = HashSet::new();
+        let mut all_links = Vec::new();
         for input in tree.inputs() {
             let mut links = Links { input, has_files: false, paths: Vec::new() };
             for found in tree.walk_input(input).flatten() {
@@ -79,7 +81,7 @@ impl Survey {
             }
         }
         for links in all_links {
-            survey.judge(links, &packed);
+            survey.check_links(links, &packed);
         }
         Ok(survey)
     }
@@ -105,7 +107,8 @@ impl Survey {
         }
     }
 
-    fn judge(&mut self, links: Links, packed: &HashSet<Identity>) {
+    /// Warns if an input has only links to files outside the inputs, and gives advice if it has some.
+    fn check_links(&mut self, links: Links, packed: &HashSet<Identity>) {
         let Some(link) = links.paths.iter().find(|link| leads_out(link, packed)) else { return };
         if !links.has_files {
             let cause = Error::invalid("it is stored as symbolic links, without what they lead to");

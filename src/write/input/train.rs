@@ -58,7 +58,8 @@ impl Writer<'_> {
         let format = if self.options.decompress { Compression::of(&head) } else { None };
         let mut input = Unwrapped::new(input, format, self.settings.window).within(name)?;
         let total = self.settings.recipe.training.sample_len as u64;
-        let (mut sampler, mut failure) = (Sampler::new(total, &self.settings), None);
+        let mut sampler = Sampler::new(total, &self.settings);
+        let mut failure = None;
         sampler.file(total, |piece, _| {
             Ok(fill(&mut input, piece).unwrap_or_else(|error| {
                 failure = Some(error);

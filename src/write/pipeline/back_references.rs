@@ -27,7 +27,8 @@ const LINE_REACH: usize = 256;
 
 /// The table of the gear hash: a random word for each byte value.
 static GEAR: [u64; 256] = {
-    let (mut table, mut i) = ([0; 256], 0);
+    let mut table = [0; 256];
+    let mut i = 0;
     while i < 256 {
         table[i] = random_word(i as u64);
         i += 1;
@@ -161,9 +162,11 @@ impl RepeatFinder {
     }
 
     fn chunks(&self, text: &[u8]) -> Vec<HashedChunk> {
-        let (mut chunks, mut at) = (Vec::with_capacity(text.len() / 400), 0);
+        let mut chunks = Vec::with_capacity(text.len() / 400);
+        let mut at = 0;
         while at < text.len() {
-            let (chunk, mut keyed) = (&text[at..at + chunk_len(&text[at..])], self.keyed.clone());
+            let chunk = &text[at..at + chunk_len(&text[at..])];
+            let mut keyed = self.keyed.clone();
             keyed.update_padded(chunk);
             keyed.update_padded(&chunk.len().to_le_bytes());
             chunks.push((
@@ -188,11 +191,14 @@ impl RepeatFinder {
         let runs = self.worthwhile(runs, block_len);
 
         self.block = self.block.wrapping_add(1);
-        let (mut copies, mut copied, mut next) = (Vec::with_capacity(runs.len()), 0, 0);
+        let mut copies = Vec::with_capacity(runs.len());
+        let mut copied = 0;
+        let mut next = 0;
         for run in runs {
             self.remember_all(start, &chunks[next..run.chunks.start]);
             copies.push(Copy { at: run.at, len: run.len, source: run.source, own_before: run.at - copied });
-            (copied, next) = (copied + run.len, run.chunks.end);
+            copied += run.len;
+            next = run.chunks.end;
         }
         self.remember_all(start, &chunks[next..]);
         copies
@@ -211,7 +217,8 @@ impl RepeatFinder {
 
     /// The runs of chunks that are consecutive in the log and long enough for a back-reference.
     fn runs(&self, chunks: &[HashedChunk]) -> Vec<Run> {
-        let (mut runs, mut i) = (Vec::new(), 0);
+        let mut runs = Vec::new();
+        let mut i = 0;
         while let Some((hash, range)) = chunks.get(i) {
             i += 1;
             let Some(first) = self.find(hash) else { continue };
@@ -221,8 +228,8 @@ impl RepeatFinder {
                 .map(|index| &self.log[index]);
             let more =
                 later.zip(&chunks[i..]).take_while(|(old, new)| old.follows && old.hash == new.0).count();
-            let (len, LogEntry { block, start, .. }) =
-                (chunks[i - 1 + more].1.end - range.start, self.log[first]);
+            let len = chunks[i - 1 + more].1.end - range.start;
+            let LogEntry { block, start, .. } = self.log[first];
             if len >= MIN_COPY_LEN {
                 runs.push(Run { chunks: i - 1..i + more, at: range.start, len, source: start, block });
                 i += more;
@@ -252,7 +259,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_edited_text_is_mostly_copies_of_the_right_bytes() {
+    fn an_edited_text_is_mostly_back_references_to_equal_bytes() {
         let mut rng = fastrand::Rng::with_seed(7);
         let first: Vec<u8> =
             (0..200_000).map(|_| if rng.u8(..40) == 0 { b'\n' } else { rng.lowercase() as u8 }).collect();

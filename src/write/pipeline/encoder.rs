@@ -99,7 +99,7 @@ impl<'a> Encoder<'a> {
 
     fn check_text_limit(&self, len: u64) -> Result<()> {
         if len > MAX_TEXT_LEN - self.position() {
-            return Err(Error::invalid("the files are longer together than the format's limit"));
+            return Err(Error::invalid("the total length of the files exceeds the format's limit"));
         }
         Ok(())
     }
@@ -165,7 +165,8 @@ impl<'a> Encoder<'a> {
 
     /// Ends the current block and passes it on.
     fn cut(&mut self) -> Result<()> {
-        let (start, end) = (self.start, self.position());
+        let start = self.start;
+        let end = self.position();
         self.start = end;
         if let Some(index) = &mut self.index {
             match self.zeros {

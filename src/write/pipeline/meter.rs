@@ -56,7 +56,8 @@ impl Meter {
 
     /// Updates the progress that the caller sees.
     pub fn show(&self, stage: Stage) {
-        let (read, given) = (self.read.get(), self.text_given.get());
+        let read = self.read.get();
+        let given = self.text_given.get();
         // Text that was decompressed corresponds to fewer bytes of input.
         let scale = (read as f64 / given.max(1) as f64).min(1.0);
         let waiting = ((given - self.text_coded.get()) as f64 * scale).round() as u64;

@@ -31,7 +31,8 @@ impl PendingItems {
     pub fn insert_base(&mut self, base: &Arc<Base>) {
         let item = Item::Base(Arc::clone(base));
         let unused = self.items.iter().take_while(|pending| matches!(pending, Item::Base(_))).count();
-        (self.bytes, self.searched) = (self.bytes + item.weight(), self.searched + 1);
+        self.bytes += item.weight();
+        self.searched += 1;
         self.items.insert(unused, item);
     }
 
@@ -54,7 +55,8 @@ impl PendingItems {
 
     /// Removes items from the front until their total weight reaches `len` or none are left.
     pub fn take(&mut self, len: usize) -> impl Iterator<Item = Item> {
-        let (stop, mut count) = (self.bytes.saturating_sub(len), 0);
+        let stop = self.bytes.saturating_sub(len);
+        let mut count = 0;
         while self.bytes > stop {
             self.bytes -= self.items[count].weight();
             count += 1;

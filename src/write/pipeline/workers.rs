@@ -77,7 +77,9 @@ impl Threads {
         let (tasks, queue) = unbounded::<Task>();
         let busy = Arc::new(AtomicUsize::new(0));
         let spawn = |_| {
-            let (queue, busy, progress) = (queue.clone(), Arc::clone(&busy), progress.clone());
+            let queue = queue.clone();
+            let busy = Arc::clone(&busy);
+            let progress = progress.clone();
             std::thread::Builder::new().name("vfar-pack".into()).spawn(move || {
                 // Threads that have no region of their own help with the blocks of the others.
                 let threads = || settings.threads.div_ceil(busy.load(Relaxed) + queue.len());
@@ -138,7 +140,8 @@ impl<'a> Workers<'a> {
             }
             other => Some(other),
         };
-        let (items, (result, coded)) = (items.map(set_aside).collect(), bounded(1));
+        let items = items.map(set_aside).collect();
+        let (result, coded) = bounded(1);
         let has_text = !drafts.is_empty();
         if !base.is_trained() {
             self.meter.show(Stage::Training);
@@ -170,7 +173,8 @@ impl<'a> Workers<'a> {
     /// Waits for every block, and frees the threads' memory.
     pub fn drain(&mut self) -> Result<()> {
         self.advance(Some(0))?;
-        (self.threads, self.workspace) = (None, None);
+        self.threads = None;
+        self.workspace = None;
         Ok(())
     }
 
@@ -204,7 +208,8 @@ impl<'a> Workers<'a> {
                 Some(Item::Event(event, weight)) => self.sink.event(event, weight)?,
                 Some(Item::Block(payload)) => self.sink.block(payload)?,
                 Some(Item::Base(base)) => {
-                    let (stored, phrases) = (base.stored()?, base.coder()?.dictionary.preface.phrases);
+                    let stored = base.stored()?;
+                    let phrases = base.coder()?.dictionary.preface.phrases;
                     log::info!("a dictionary of {phrases} phrases takes {} bytes", stored.len());
                     self.base = self.sink.dictionary(stored)?;
                 }

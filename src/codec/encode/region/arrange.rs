@@ -17,6 +17,11 @@ const RARE: u32 = 11;
 const NEAR: u32 = 24;
 /// A run with at least this many rules is also sorted by how many bits its rules' other parts need.
 const LONG_RUN: usize = 500;
+/// A region is divided into at most this many positions, so that their runs fit in a sweep.
+const MAX_POSITIONS: usize = 96;
+/// The runs up to 32 hold the common rules. Then come the rules that no block imports, and the rare ones.
+const UNIMPORTED_RUN: u32 = 40;
+const FIRST_RARE_RUN: u32 = 41;
 
 /// Returns the layer's rules in their final order, and the phrase number of each base symbol and each kept
 /// rule.
@@ -26,11 +31,15 @@ pub fn arrange(
     importers: &[Importers],
     blocks: usize,
 ) -> (Sequences, Vec<u32>) {
-    let near = NEAR.max(blocks.div_ceil(96) as u32);
+    let near = NEAR.max(blocks.div_ceil(MAX_POSITIONS) as u32);
     // Each item of `order` has a sort key in its high half, and an index into `flat` and `symbols` in its low
     // half.
-    let (mut flat, mut symbols, mut order) = (Sequences::default(), Vec::new(), Vec::new());
-    let (mut runs, mut stack, mut parts) = (vec![0; pairs.lengths.len()], Vec::new(), Vec::new());
+    let mut flat = Sequences::default();
+    let mut symbols = Vec::new();
+    let mut order = Vec::new();
+    let mut runs = vec![0; pairs.lengths.len()];
+    let mut stack = Vec::new();
+    let mut parts = Vec::new();
     for rule in (0..is_kept.len()).filter(|&rule| is_kept[rule]) {
         stack.extend(pairs.halves[rule].iter().rev());
         while let Some(symbol) = stack.pop() {
@@ -44,11 +53,11 @@ pub fn arrange(
         let run_in = |sweep: u32| {
             sweep * RUNS
                 + match count {
-                    0 => 40,
+                    0 => UNIMPORTED_RUN,
                     _ if count > RARE => count.leading_zeros(),
                     // Later sweeps have too few rules for many runs.
-                    _ if sweep > 0 => 41,
-                    _ => 41 + last / near,
+                    _ if sweep > 0 => FIRST_RARE_RUN,
+                    _ => FIRST_RARE_RUN + last / near,
                 }
         };
         let run =
@@ -59,7 +68,8 @@ pub fn arrange(
         flat.push(parts.drain(..));
     }
     sort_by_high_half(&mut order);
-    let (mut numbers, mut rules) = (runs, Sequences::default());
+    let mut numbers = runs;
+    let mut rules = Sequences::default();
     for (number, symbol) in numbers[..pairs.first].iter_mut().zip(0..) {
         *number = symbol;
     }

@@ -39,10 +39,12 @@ impl Extractor {
             self.names.extend(is_kept.iter().map(|&is_kept| if is_kept { UNNAMED } else { UNNAMED | LOCAL }));
         }
         self.counts = [0; 2];
-        let (mut sequence, mut rules) = (symbols.to_vec(), Vec::new());
+        let mut sequence = symbols.to_vec();
+        let mut rules = Vec::new();
         self.name(&mut sequence);
         while rules.len() < self.counts[1] {
-            let (first, locals) = (rules.len(), &self.met[1][rules.len()..self.counts[1]]);
+            let first = rules.len();
+            let locals = &self.met[1][rules.len()..self.counts[1]];
             rules.extend(locals.iter().map(|&symbol| pairs.halves[symbol as usize - pairs.first]));
             self.name(rules[first..].as_flattened_mut());
         }
@@ -64,17 +66,25 @@ impl Extractor {
         for (met, count) in self.met.iter_mut().zip(self.counts) {
             met.resize(met.len().max(count + symbols.len()), 0);
         }
-        let ([imports, locals], [mut import, mut local]) = (&mut self.met, self.counts);
-        let (imports, locals, names) = (&mut imports[..], &mut locals[..], &mut self.names[..]);
+        let [imports, locals] = &mut self.met;
+        let [mut import, mut local] = self.counts;
+        let imports = &mut imports[..];
+        let locals = &mut locals[..];
+        let names = &mut self.names[..];
         for at in 0..symbols.len() {
             prefetch(names, symbols[(at + PREFETCH_DISTANCE).min(symbols.len() - 1)] as usize);
-            let (symbol, old) = (symbols[at], names[symbols[at] as usize]);
-            (imports[import], locals[local]) = (symbol, symbol);
-            let (is_import, is_local) = (old == UNNAMED, old == UNNAMED | LOCAL);
+            let symbol = symbols[at];
+            let old = names[symbols[at] as usize];
+            imports[import] = symbol;
+            locals[local] = symbol;
+            let is_import = old == UNNAMED;
+            let is_local = old == UNNAMED | LOCAL;
             let name = select_unpredictable(is_import, import as u32, old);
             let name = select_unpredictable(is_local, local as u32 | LOCAL, name);
-            (names[symbol as usize], symbols[at]) = (name, name);
-            (import, local) = (import + usize::from(is_import), local + usize::from(is_local));
+            names[symbol as usize] = name;
+            symbols[at] = name;
+            import += usize::from(is_import);
+            local += usize::from(is_local);
         }
         self.counts = [import, local];
     }

@@ -76,8 +76,8 @@ struct Demand {
 
 /// Returns whether each rule goes into the layer. `blocks` holds the symbols of each block.
 pub fn choose(pairs: &RegionRules, blocks: &[&[u32]]) -> Vec<bool> {
-    let (mut demands, mut mentions) =
-        (Table::filled(Demand::default(), pairs.halves.len()), vec![0u16; pairs.lengths.len()]);
+    let mut demands = Table::filled(Demand::default(), pairs.halves.len());
+    let mut mentions = vec![0u16; pairs.lengths.len()];
     let mut rules = Vec::new();
     for (symbols, number) in blocks.iter().zip(0..) {
         rules.resize(rules.len().max(symbols.len() + PREFETCH_DISTANCE), 0);
@@ -121,21 +121,25 @@ pub fn choose(pairs: &RegionRules, blocks: &[&[u32]]) -> Vec<bool> {
         }
     }
 
-    let (mut is_kept, mut total) = (vec![false; demands.len()], 0.0);
-    let (mut bytes, mut rules) = (0, pairs.first);
+    let mut is_kept = vec![false; demands.len()];
+    let mut total = 0.0;
+    let mut bytes = 0;
+    let mut rules = pairs.first;
     for (rule, halves) in pairs.halves.iter().enumerate().rev() {
         for half in pairs.halves[rule.saturating_sub(PREFETCH_DISTANCE)] {
             prefetch(&demands, (half as usize).saturating_sub(pairs.first));
         }
         let Demand { once, twice, parents, parts, imports } = demands[rule];
-        let (users, repeaters) = (once.count_ones() as f32, twice.count_ones() as f32);
+        let users = once.count_ones() as f32;
+        let repeaters = twice.count_ones() as f32;
         let gain = (parts - 1.0) * (CODEWORD * users + PART * (parents as f32 - 1.0)) - RULE
             + users * (imports - IMPORT)
             + repeaters * SPAN;
         is_kept[rule] = gain > 0.0 && once.count_ones() + parents >= 2;
         if is_kept[rule] {
             total += f64::from(gain);
-            (bytes, rules) = (bytes + pairs.lengths[pairs.first + rule] as usize, rules + 1);
+            bytes += pairs.lengths[pairs.first + rule] as usize;
+            rules += 1;
         }
         for inner in halves.iter().filter_map(|&half| pairs.rule(half)) {
             let inner = &mut demands[inner];

@@ -53,7 +53,8 @@ pub fn read_counts(cursor: &mut Cursor, text_len: usize) -> Result<(usize, usize
 impl View {
     pub fn open(&mut self, body: &[u8], text_len: usize) -> Result<()> {
         let mut cursor = Cursor::new(body);
-        (self.text_len, self.state) = (text_len, None);
+        self.text_len = text_len;
+        self.state = None;
         self.codewords = read_counts(&mut cursor, text_len)?.0;
         self.code_start = cursor.position();
         Ok(())
@@ -71,7 +72,8 @@ impl View {
             #[inline(always)]
             |_| self.decode_to(&body[self.code_start..], model, phrases, range.end),
         );
-        decoded.ok_or_else(|| Error::damaged("the range-coded codewords do not spell the stated length"))?;
+        decoded
+            .ok_or_else(|| Error::damaged("the range-coded codewords do not expand to the stated length"))?;
         Ok(&self.text[range])
     }
 
@@ -81,7 +83,8 @@ impl View {
             Some(state) => Decoder::resume(code, state),
             None => self.restart(code)?,
         };
-        let (mut batch, mut at) = ([Codeword::of_phrase(0); BATCH], *self.starts.last()? as usize);
+        let mut batch = [Codeword::of_phrase(0); BATCH];
+        let mut at = *self.starts.last()? as usize;
         while at < end {
             let batch = &mut batch[..BATCH.min(self.codewords - self.contexts.len())];
             if batch.is_empty() {
@@ -125,7 +128,8 @@ impl View {
         self.tables.clear();
         let mut decoder = Decoder::new(code);
         for _ in 0..BLOCK_TABLES {
-            let (mut entries, mut len) = ([(0, 0); SYMBOLS], 0);
+            let mut entries = [(0, 0); SYMBOLS];
+            let mut len = 0;
             for symbol in 0..decoder.uniform(SYMBOLS as u32 + 1)? as u16 {
                 if decoder.uniform(2)? == 1 {
                     entries[len] = (symbol, decoder.uniform(MAX_LEVEL.into())? as u8 + 1);
@@ -152,12 +156,14 @@ impl View {
             if mode < RANK_MODES {
                 let rank = number(mode, recent.len(), decoder)?;
                 let found = recent.remove(recent.len() - 1 - rank);
-                (*codeword, context) = (Codeword { source: found.place, count: 1 }, found.context);
+                *codeword = Codeword { source: found.place, count: 1 };
+                context = found.context;
             } else if mode >= PHRASE_MODE {
                 let (first, count) = model.group(byte, mode - PHRASE_MODE);
                 let member = first + decoder.uniform(count)?;
                 prefetch(&model.texts, member as usize);
-                (*codeword, context) = (Codeword::of_phrase(member), model.next_contexts[member as usize]);
+                *codeword = Codeword::of_phrase(member);
+                context = model.next_contexts[member as usize];
             } else {
                 let distance = number(symbol(tables, DISTANCE_TABLE, decoder)?, places.len(), decoder)?;
                 let start = places[places.len() - 1 - distance] as usize;
@@ -176,7 +182,8 @@ impl View {
     /// written.
     #[inline(always)]
     fn copy(&mut self, codeword: Codeword, model: &Model, bytes: &[u8], at: usize) -> usize {
-        let (source, remaining) = (codeword.source as usize, self.text_len - at);
+        let source = codeword.source as usize;
+        let remaining = self.text_len - at;
         if codeword.count == 0 {
             let [from, to] = model.texts[source].map(|offset| offset as usize);
             let len = remaining.min(to - from);

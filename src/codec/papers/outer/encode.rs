@@ -43,7 +43,8 @@ pub fn encode(codewords: &[Codeword], phrases: &Phrases, model: &Model) -> Optio
         return None;
     }
     let Events { list, counts } = describe(codewords, phrases, model);
-    let (mut encoder, mut tables) = (Encoder::default(), Tables::default());
+    let mut encoder = Encoder::default();
+    let mut tables = Tables::default();
     for counts in &counts {
         let levels = levels(counts);
         let used = levels.iter().rposition(|&level| level > 0).map_or(0, |last| last + 1);

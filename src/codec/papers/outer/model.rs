@@ -67,7 +67,9 @@ impl<'a> ModelTrainer<'a> {
     pub fn finish(self) -> Vec<u8> {
         let class = |&(blocks, _): &(u32, u32)| ((blocks + 1).ilog2() as u8).min(CLASSES as u8 - 1);
         let classes: Vec<u8> = self.blocks.iter().map(class).collect();
-        let (mut heads, mut bytes, mut deltas) = (Vec::new(), Vec::new(), Vec::new());
+        let mut heads = Vec::new();
+        let mut bytes = Vec::new();
+        let mut deltas = Vec::new();
         for (ending, counts) in choose_contexts(self.followers) {
             let mut counts = counts.to_vec();
             // Bytes that were seen once suggest how often new ones will come.
@@ -156,7 +158,8 @@ impl Model {
         let mut groups = vec![0u32; 256 * CLASSES + 1];
         (0..phrases.len()).for_each(|id| groups[group(id) + 1] += 1);
         (1..groups.len()).for_each(|i| groups[i] += groups[i - 1]);
-        let (mut texts, mut next_contexts) = (huge::table([0; 2], phrases.len()), vec![0; phrases.len()]);
+        let mut texts = huge::table([0; 2], phrases.len());
+        let mut next_contexts = vec![0; phrases.len()];
         let mut next = groups.clone();
         for (id, (phrase, bounds)) in phrases.iter().zip(phrases.raw().0.windows(2)).enumerate() {
             let member = &mut next[group(id)];
@@ -176,8 +179,8 @@ impl Model {
     pub(super) fn find(&self, phrases: &Phrases, phrase: u32) -> (usize, u32, u32) {
         let class = self.classes[phrase as usize].into();
         let (first, count) = self.group(phrases.get(phrase)[0], class);
-        let (members, start) =
-            (&self.texts[first as usize..][..count as usize], phrases.raw().0[phrase as usize]);
+        let members = &self.texts[first as usize..][..count as usize];
+        let start = phrases.raw().0[phrase as usize];
         (class, members.partition_point(|text| text[0] < start) as u32, count)
     }
 
@@ -214,12 +217,14 @@ fn read_contexts(cursor: &mut Cursor) -> Result<(Tables, Vec<u16>)> {
     let bytes = zstd::column(cursor, (MAX_CONTEXTS + 1) * 256)?;
     let deltas = zstd::column(cursor, bytes.len())?;
     let [mut heads, mut bytes, mut deltas] = [&heads, &bytes, &deltas].map(|column| Cursor::new(column));
-    let (mut tables, mut named) = (Tables::default(), Vec::new());
+    let mut tables = Tables::default();
+    let mut named = Vec::new();
     while !heads.rest().is_empty() {
         let ending = ending(heads.bytes(2, "the length of a context")?);
         let escape = heads.byte()?;
         let count = heads.count(256, "the size of a context's table")?;
-        let (mut entries, mut level) = (Vec::with_capacity(count + 1), MAX_LEVEL);
+        let mut entries = Vec::with_capacity(count + 1);
+        let mut level = MAX_LEVEL;
         for (&byte, &delta) in bytes.take(count)?.iter().zip(deltas.take(count)?) {
             level = level.saturating_sub(delta);
             entries.push((byte.into(), level));

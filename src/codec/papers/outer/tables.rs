@@ -80,7 +80,8 @@ impl Tables {
     #[inline(always)]
     pub fn decode(&self, table: u32, decoder: &mut Decoder) -> Option<u16> {
         let point = i16::try_from(decoder.point()).ok()?;
-        let (mut at, mut before) = (table as usize, -1);
+        let mut at = table as usize;
+        let mut before = -1;
         while self.rows[at].lasts[LANES - 1] < point {
             before = self.rows[at].lasts[LANES - 1];
             at += 1;
@@ -115,7 +116,8 @@ mod tests {
     fn symbols_of_wildly_different_counts_round_trip_near_their_entropy() {
         let counts: Vec<u32> = (0..257).map(|symbol| 1 + 40_000 / (1 + symbol * symbol)).collect();
         let entries: Vec<(u16, u8)> = (0..).zip(levels(&counts)).collect();
-        let (mut tables, mut encoder) = (Tables::default(), Encoder::default());
+        let mut tables = Tables::default();
+        let mut encoder = Encoder::default();
         tables.add(&[]);
         let table = tables.add(&entries);
         let symbols = || (0..).zip(&counts).flat_map(|(symbol, &n)| std::iter::repeat_n(symbol, n as usize));

@@ -139,7 +139,9 @@ impl Growth<'_> {
 
     /// What `add_likeliest(count)` would add to the mean length of a phrase.
     fn gain_of_likeliest(&mut self, count: usize) -> f64 {
-        let (mut gain, mut taken, mut simulated) = (0.0, Vec::new(), BinaryHeap::new());
+        let mut gain = 0.0;
+        let mut taken = Vec::new();
+        let mut simulated = BinaryHeap::new();
         for _ in 0..count {
             let real = self.likeliest_candidate();
             let best = if real > simulated.peek().copied() {
@@ -149,8 +151,8 @@ impl Growth<'_> {
                 simulated.pop()
             };
             let Some(candidate) = best else { break };
-            let (above, end) =
-                (f64::from_bits(candidate.parent_probability), candidate.rank + self.children_at(&candidate));
+            let above = f64::from_bits(candidate.parent_probability);
+            let end = candidate.rank + self.children_at(&candidate);
             for rank in candidate.rank..end {
                 let probability = above * self.probabilities[rank as usize];
                 gain += probability;

@@ -126,7 +126,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn a_tree_of_the_whole_text_spells_any_stretch_of_it(
+        fn a_tree_of_the_whole_text_parses_any_range_of_it(
             kind in select(SINGLE_TREES),
             (width, refine) in (2u32..9, 0u32..3),
             text in (1u8..5).prop_flat_map(|symbols| vec(0..symbols, 1..400)),
@@ -138,7 +138,7 @@ mod tests {
         }
 
         #[test]
-        fn a_tree_of_a_sample_spells_any_text_over_its_alphabet(
+        fn a_tree_of_a_sample_parses_any_text_over_its_alphabet(
             kind in select(SINGLE_TREES),
             width in 2u32..9,
             mut sample in vec(0u8..2, 0..200),
@@ -151,7 +151,7 @@ mod tests {
     }
 
     #[test]
-    fn a_roomy_tree_of_a_sample_spells_bytes_that_it_never_saw() {
+    fn a_12_bit_tree_of_a_sample_parses_bytes_that_it_never_saw() {
         let text: Vec<u8> = (0..=255).flat_map(|byte| [b'a', b'b', byte]).collect();
         for &kind in SINGLE_TREES {
             assert_eq!(round_trip(train(kind, b"abracadabra", 12, 0, false), &text), text);

@@ -132,7 +132,8 @@ impl MultiTree {
             changes: Vec::new(),
         };
         let column = zstd::column(cursor, MAX_COLUMN)?;
-        let (mut column, mut expansion) = (Cursor::new(&column), Expansion::default());
+        let mut column = Cursor::new(&column);
+        let mut expansion = Expansion::default();
         tree.tops = tree.read_children(tree.alphabet.len(), &mut column, &mut expansion)?;
         column.end()?;
         let Expansion { bytes, lengths, .. } = expansion;
@@ -169,10 +170,12 @@ impl MultiTree {
     }
 
     fn read_changes(&self, column: &mut Cursor) -> Result<Vec<Change>> {
-        let (trees, full) = (self.trees(), self.alphabet.len());
+        let trees = self.trees();
+        let full = self.alphabet.len();
         let mut changes: Vec<Change> = Vec::new();
         for _ in 0..column.byte()? {
-            let (tree, degree) = (column.byte()?, column.count(full, "a node's degree")?);
+            let tree = column.byte()?;
+            let degree = column.count(full, "a node's degree")?;
             let in_order = changes.last().is_none_or(|last| last.tree < tree);
             if !in_order || tree as usize >= trees || (trees..full).contains(&degree) {
                 return Err(Error::damaged("a node names a parse tree out of order, or one that is missing"));
@@ -192,7 +195,8 @@ impl MultiTree {
 
     /// The node's children in one tree.
     fn children_in(&self, node: u32, tree: u8) -> &[u32] {
-        let ((children, first), (_, end)) = (self.starts[node as usize], self.starts[node as usize + 1]);
+        let (children, first) = self.starts[node as usize];
+        let (_, end) = self.starts[node as usize + 1];
         let changes = &self.changes[first as usize..end as usize];
         let so_far = &changes[..changes.partition_point(|change| change.tree <= tree)];
         &self.children[children as usize..][..so_far.last().map_or(0, |change| change.degree as usize)]
@@ -229,7 +233,8 @@ impl MultiTree {
     /// Returns `None` if the text has a byte outside the alphabet.
     pub fn parse(&self, text: &[u8]) -> Option<Vec<Token>> {
         let mut ranks = text.iter().map(|&byte| self.ranks[byte as usize] as usize).peekable();
-        let (mut tree, mut tokens) = (0, Vec::new());
+        let mut tree = 0;
+        let mut tokens = Vec::new();
         while let Some(rank) = ranks.next() {
             let mut node = *self.tops.get(rank)?;
             let degree = loop {
@@ -274,7 +279,8 @@ mod tests {
     /// Algorithm 5, on plain tries that share nothing with the virtual tree.
     fn parse_separately(model: &ByteModel, trees: &[RankTree], mut text: &[u8]) -> Vec<u32> {
         let trees: Vec<Tree> = trees.iter().map(|tree| Tree::of(tree.phrases(model))).collect();
-        let (mut tree, mut codewords) = (&trees[0], Vec::new());
+        let mut tree = &trees[0];
+        let mut codewords = Vec::new();
         while !text.is_empty() {
             let (codeword, len) = tree.longest(text).unwrap();
             let phrase = tree.phrase(codeword);
@@ -345,7 +351,8 @@ mod tests {
             text.extend([urn[urn.len() - 1]; 300]);
             let expected = parse_separately(&model, &separate_trees(&model, codewords), &text);
             let (tree, phrases) = virtual_tree(&model, codewords);
-            let (mut decoded, mut number) = (Vec::<u8>::new(), 0);
+            let mut decoded = Vec::<u8>::new();
+            let mut number = 0;
             for (token, &codeword) in tree.parse(&text).unwrap().iter().zip(&expected) {
                 if decoded.len() < len {
                     prop_assert_eq!((token.tree, token.codeword), (number, codeword));
@@ -362,7 +369,8 @@ mod tests {
             counts in vec(1u64..1000, 3..27),
             codewords in 26usize..300,
         ) {
-            let (model, k) = (ByteModel::of_letters(&counts), counts.len());
+            let model = ByteModel::of_letters(&counts);
+            let k = counts.len();
             let separate: usize = separate_trees(&model, codewords).iter().map(|tree| tree.nodes.len()).sum();
             let merged = virtual_tree(&model, codewords).1.len();
             prop_assert!(separate >= merged + k * (k - 1) / 2 - 1);

@@ -21,10 +21,11 @@ const STORED_BYTE_BITS: usize = 4;
 /// parsed.
 pub(super) fn refine(mut tree: Tree, sample: &[u8], rounds: u32, budget: Budget) -> Tree {
     let mut best: Option<(usize, Tree)> = None;
-    let (mut codewords, mut idle_rounds) = (Vec::new(), 0);
+    let mut codewords = Vec::new();
+    let mut idle_rounds = 0;
     for round in 0..=rounds {
         codewords.clear();
-        assert!(tree.parse(sample, &mut codewords), "single bytes expand anything");
+        assert!(tree.parse(sample, &mut codewords), "single bytes parse any text");
         let bits = codewords.len() * budget.width() + tree.edge_bytes() * STORED_BYTE_BITS;
         let gains = best.as_ref().is_none_or(|&(fewest, _)| bits < fewest);
         idle_rounds = if gains { 0 } else { idle_rounds + 1 };
@@ -45,8 +46,10 @@ fn swap(tree: &Tree, codewords: &[u32], budget: Budget) -> Option<Tree> {
     codewords.iter().for_each(|&codeword| accepts[codeword as usize] += 1);
     let mut idle: Vec<usize> = (0..tree.len()).filter(|&id| tree.phrase(id as u32).len() > 1).collect();
     idle.sort_by_key(|&id| accepts[id]);
-    let (mut idle, mut kept) = (idle.into_iter(), vec![true; tree.len()]);
-    let (mut added, unused) = (Vec::new(), budget.codewords - tree.len());
+    let mut idle = idle.into_iter();
+    let mut kept = vec![true; tree.len()];
+    let mut added = Vec::new();
+    let unused = budget.codewords - tree.len();
     for (Reverse(gain), first, second) in failures(tree, codewords, budget) {
         if added.len() >= unused {
             let Some(id) = idle.next().filter(|&id| accepts[id] * budget.width() < gain) else { break };
@@ -63,7 +66,8 @@ fn failures(tree: &Tree, codewords: &[u32], budget: Budget) -> Vec<(Reverse<usiz
     let mut pairs: Vec<u64> = codewords.windows(2).map(|w| u64::from(w[0]) << 32 | u64::from(w[1])).collect();
     pairs.sort_unstable();
     let worth = |same: &[u64]| {
-        let (first, second) = ((same[0] >> 32) as u32, same[0] as u32);
+        let first = (same[0] >> 32) as u32;
+        let second = same[0] as u32;
         let growth = tree.phrase(second).len();
         let gain = (same.len() * budget.width()).checked_sub(growth * STORED_BYTE_BITS)?;
         let fits = tree.phrase(first).len() + growth <= budget.phrase_len;
@@ -79,7 +83,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_phrase_that_is_never_accepted_gives_way_to_one_that_the_parse_lacks() {
+    fn an_unused_phrase_is_replaced_by_a_frequent_pair() {
         let tree = Tree::new(vec![b"a", b"b", b"c", b"bb"]);
         let refined = refine(tree, &b"ac".repeat(20), 1, Budget::of(4));
         assert_eq!(refined.shown(), ["ac", "a", "b", "c"]);

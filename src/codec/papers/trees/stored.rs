@@ -10,7 +10,9 @@ use crate::error::{Error, Result};
 impl Tree {
     /// The stored form of this tree, for codewords of `width` bits.
     pub(super) fn store(&self, width: u32) -> Vec<u8> {
-        let (mut dropped, mut added, mut bytes) = (Vec::new(), Vec::new(), Vec::new());
+        let mut dropped = Vec::new();
+        let mut added = Vec::new();
+        let mut bytes = Vec::new();
         let mut before: &[u8] = &[];
         for phrase in self.phrases() {
             let kept = common_prefix(before, phrase);
@@ -35,12 +37,15 @@ impl Tree {
             return Err(Error::damaged("a parse tree is empty, or its columns differ in length"));
         }
         let mut lengths = Vec::with_capacity(added.len());
-        let (mut len, mut total, mut new) = (0usize, 0, 0);
+        let mut len = 0usize;
+        let mut total = 0;
+        let mut new = 0;
         for (&dropped, &added) in dropped.iter().zip(&added) {
             len = len.checked_sub(dropped.into()).map_or(0, |kept| kept + added as usize);
-            (total, new) = (total + len, new + added as usize);
+            total += len;
+            new += added as usize;
             if !(1..=MAX_TREE_DEPTH).contains(&len) || total > MAX_TREE_BYTES {
-                return Err(Error::damaged("a phrase of a parse tree is empty or past a limit"));
+                return Err(Error::damaged("a phrase of a parse tree is empty or too long"));
             }
             lengths.push(len as u16);
         }
@@ -49,13 +54,16 @@ impl Tree {
             return Err(Error::damaged("a parse tree lacks bytes for its phrases"));
         }
         let phrases = Phrases::with_lengths(&lengths, |offsets, out| {
-            let (mut before, mut rest) = (0, &bytes[..]);
+            let mut before = 0;
+            let mut rest = &bytes[..];
             for (bounds, &added) in offsets.windows(2).zip(&added) {
-                let (start, end) = (bounds[0] as usize, bounds[1] as usize);
+                let start = bounds[0] as usize;
+                let end = bounds[1] as usize;
                 let tail = end - added as usize;
                 out.copy_within(before..before + tail - start, start);
                 out[tail..end].copy_from_slice(&rest[..added as usize]);
-                (before, rest) = (start, &rest[added as usize..]);
+                before = start;
+                rest = &rest[added as usize..];
             }
         });
         // In any other order, a tree made from these phrases would number them differently.

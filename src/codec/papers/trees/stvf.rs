@@ -144,7 +144,7 @@ mod tests {
     }
 
     #[test]
-    fn codewords_on_inner_nodes_make_room_for_longer_phrases() {
+    fn codewords_on_inner_nodes_allow_longer_phrases() {
         let tree = Tree::of(SuffixTree::new(TEXT, Budget::of(8)).unwrap().frequent_nodes());
         assert_eq!(tree.shown(), ["ABC", "AB", "AC", "BABB", "BABC", "BAC", "B", "C"]);
         assert!(tree.codewords(TEXT).len() < 7);

@@ -44,11 +44,13 @@ impl Tree {
             *end += phrase.len() as u32;
             Some(*end)
         }));
-        let (mut nodes, mut labels) = (Vec::new(), vec![0]);
+        let mut nodes = Vec::new();
+        let mut labels = vec![0];
         let mut queue = std::collections::VecDeque::from([(0..phrases.len(), 0)]);
         while let Some((Range { mut start, end }, depth)) = queue.pop_front() {
             let coded = end > start && phrases[end - 1].len() == depth;
-            let (first_child, below) = (labels.len(), end - coded as usize);
+            let first_child = labels.len();
+            let below = end - coded as usize;
             while start < below {
                 let label = phrases[start][depth];
                 let next = start + phrases[start..below].partition_point(|phrase| phrase[depth] == label);
@@ -99,9 +101,11 @@ impl Tree {
 
     /// The codeword whose phrase matches the longest prefix of `text`, and the length of that prefix.
     pub(super) fn longest(&self, text: &[u8]) -> Option<(u32, usize)> {
-        let (mut node, mut best) = (self.nodes[0], None);
+        let mut node = self.nodes[0];
+        let mut best = None;
         loop {
-            let (depth, first) = (node.depth as usize, node.first_child as usize);
+            let depth = node.depth as usize;
+            let first = node.first_child as usize;
             let labels = &self.labels[first..first + node.children as usize];
             let Some(child) = memchr::memchr(text[depth], labels) else { return best };
             node = self.nodes[first + child];
