@@ -4,7 +4,7 @@ use std::io::Cursor;
 
 use vfar::{Archive, PackOptions, Restore};
 
-use crate::common::{open_bytes, pack_bytes, read, run, text};
+use crate::common::{noise, open_bytes, pack_bytes, read, run, stderr, text, write_files};
 
 /// 7.5 MB of text whose vocabulary changes every 1.5 MB.
 fn drifting() -> Vec<u8> {
@@ -113,5 +113,54 @@ fn counters_and_times_cost_little_and_read_back() {
         let mut grep = crate::common::vfar(directory.path());
         let found = grep.env("VFAR_GREP_PATH", "codewords").args(["grep", "-cF", literal, "a.vfa"]).output();
         assert_eq!(found.unwrap().stdout, count.as_bytes());
+    }
+}
+
+#[test]
+fn a_region_that_is_split_for_its_short_phrases_reads_back_and_does_not_depend_on_threads() {
+    let letters = noise(1, 2_500_000).into_iter().map(|byte| b'0' + byte % 64);
+    let contents: Vec<u8> = text(1, 500_000).into_iter().chain(letters).collect();
+    let mut options = PackOptions::default();
+    options.memory = Some(64 << 20);
+    let archives = [1, 2].map(|threads| {
+        options.threads = threads;
+        pack_bytes(&[("f", &contents)], &options)
+    });
+    assert!(archives[0] == archives[1]);
+    assert!(read(&open_bytes(archives[0].clone()), "f") == contents);
+}
+
+#[test]
+fn an_append_trains_a_base_only_for_text_that_has_drifted() {
+    let directory = tempfile::tempdir().unwrap();
+    let words = text(1, 2_000_000);
+    let (first, similar) = words.split_at(1_000_000);
+    let different = text(2, 1_000_000).to_ascii_uppercase();
+    let files = [("first", first), ("similar", similar), ("different", &different)];
+    write_files(directory.path(), &files);
+    for ((name, contents), bases) in files.into_iter().zip([1, 1, 2]) {
+        run(directory.path(), &["pack", "--append", "-o", "a.vfa", name], 0);
+        let archive = Archive::open(directory.path().join("a.vfa")).unwrap();
+        assert_eq!(archive.info().unwrap().dictionaries, bases, "after {name}");
+        assert!(read(&archive, name) == contents);
+    }
+}
+
+#[test]
+fn an_append_does_not_use_a_destroyed_base_even_if_the_options_name_the_same_dictionary() {
+    let directory = tempfile::tempdir().unwrap();
+    let words = text(1, 1_200_000);
+    let (old, new) = words.split_at(1_000_000);
+    write_files(directory.path(), &[("old", old), ("new", new)]);
+    run(directory.path(), &["pack", "-o", "intact.vfa", "old"], 0);
+    let mut damaged = std::fs::read(directory.path().join("intact.vfa")).unwrap();
+    // The base is the first thing in the archive, and this is more than its parity can restore.
+    damaged[200..20_000].fill(0);
+    for options in [&[][..], &["--dict", "intact.vfa"]] {
+        write_files(directory.path(), &[("a.vfa", &damaged)]);
+        let output =
+            run(directory.path(), &[&["pack", "--append", "-o", "a.vfa", "new"], options].concat(), 0);
+        assert!(stderr(&output).contains("new text will not use this dictionary"), "{}", stderr(&output));
+        assert!(read(&Archive::open(directory.path().join("a.vfa")).unwrap(), "new") == new);
     }
 }

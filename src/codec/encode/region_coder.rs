@@ -234,3 +234,36 @@ impl Job<'_> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::dictionary::phrases::Phrases;
+
+    #[test]
+    fn the_symbols_in_memory_stay_near_the_limit_when_the_phrases_become_short_midway() {
+        const BLOCK_LEN: usize = 1000;
+        const LIMIT: usize = 20_000;
+        // The first blocks take one symbol for every 10 bytes, and the others one for every byte.
+        let phrases = Phrases::new((0..=255).map(|byte| vec![byte]).chain([vec![b'a'; 10]]));
+        let matcher = Matcher::new(&phrases);
+        let draft = |number| {
+            let byte = if number < 150 { b'a' } else { b'b' };
+            Draft { start: 0, text: vec![byte; BLOCK_LEN], copies: Vec::new() }
+        };
+        let drafts: Vec<Draft> = (0..300).map(draft).collect();
+        let blocks = drafts.iter().map(|draft| Block::prepare(draft, Fields::default(), 1)).collect();
+        let mut backlog = Backlog { blocks, parses: VecDeque::new() };
+        let mut part_sizes = Vec::new();
+        while !backlog.blocks.is_empty() {
+            backlog.parse(LIMIT, &matcher, 1, || 1);
+            assert!(backlog.symbols() <= LIMIT + LIMIT / 2);
+            part_sizes.push(backlog.take_part(LIMIT).1.iter().map(Vec::len).sum::<usize>());
+        }
+        assert_eq!(part_sizes.iter().sum::<usize>(), 150 * (BLOCK_LEN / 10 + BLOCK_LEN));
+        assert!(
+            part_sizes.iter().all(|size| (LIMIT / 2..=LIMIT + BLOCK_LEN).contains(size)),
+            "{part_sizes:?}"
+        );
+    }
+}
