@@ -40,6 +40,8 @@ const MIN_PREVIEWED_BLOCKS: usize = 16;
 /// The bytes of memory that factoring takes for each symbol: 4 in the parse, 4 in the sequence, about 20 in
 /// Re-Pair's tables, and the rules that come out.
 const BYTES_PER_SYMBOL: usize = 32;
+/// The figure for levels that parse again. The exact parser's many small tables stay with the allocator.
+const BYTES_PER_REPARSED_SYMBOL: usize = 42;
 
 /// The payloads of consecutive blocks, and the layer that must be written before them.
 pub struct Coded {
@@ -152,8 +154,10 @@ impl Job<'_> {
         // Symbols get what the text and the finished parts leave of the budget. Only blocks that are longer
         // than a region can use it up, and the lower limit keeps their parts from becoming tiny.
         let mut memory_used = blocks.iter().map(Block::memory).sum::<usize>();
+        let bytes_per_symbol =
+            if level.reparses() > 0 { BYTES_PER_REPARSED_SYMBOL } else { BYTES_PER_SYMBOL };
         let symbol_limit =
-            |used: usize| level.region_memory().saturating_sub(used).max(level.region_len) / BYTES_PER_SYMBOL;
+            |used: usize| level.region_memory().saturating_sub(used).max(level.region_len) / bytes_per_symbol;
 
         let base = self.coder.phrases();
         let mut rules = RegionRules::over(base);

@@ -21,8 +21,8 @@ const MAX_TREE_SAMPLE: usize = 16 * MIB;
 /// A read decodes a range-coded block from its start, which takes well under a millisecond at this size.
 const OUTER_BLOCK_LEN: usize = 64 << 10;
 /// The papers' large dictionary serves a wide range of text, and is slow to train. So text must drift by this
-/// percentage before another one is tried.
-const MAX_DRIFT: usize = 150;
+/// percentage before another one is tried, or by twice as much in the 2 MiB that are tested at a time.
+const MAX_DRIFT: usize = 60;
 
 /// What a level means with the papers' options.
 pub struct PaperLevel {

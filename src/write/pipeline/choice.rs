@@ -28,8 +28,9 @@ use crate::write::output::file::Output;
 
 /// Until the input ends, the drift test waits for at least this much text.
 const MIN_DRIFT_TEST_LEN: usize = 2 << 20;
-/// A new base for at most this much text has to show in a trial that it pays.
-const MAX_TRIAL_TEXT_LEN: usize = 4 << 20;
+/// Text of up to 4 MiB has little to repay a new base with. It must drift further in proportion to how short it
+/// is, and the new base must show in a trial that it pays.
+const SHORT_TEXT_LEN: usize = 4 << 20;
 /// How many blocks a trial encodes with both dictionaries.
 const TRIAL_BLOCKS: usize = 12;
 /// About what a dictionary's parity and frames add to its stored length.
@@ -236,8 +237,8 @@ impl<'a> DictionaryChoice<'a> {
         let Some(Baseline::Sketch(earlier)) = &self.baseline else { return Ok(false) };
         let drift = self.sketch_pending().drift_from(earlier);
         log::debug!("{} bytes of text have drifted by {drift}%", self.pending.bytes);
-        Ok(drift
-            > std::env::var("TOL").map_or(self.settings.recipe.training.max_drift, |v| v.parse().unwrap()))
+        let len = self.pending.bytes.min(SHORT_TEXT_LEN);
+        Ok(drift > self.settings.recipe.training.max_drift.saturating_mul(SHORT_TEXT_LEN) / len)
     }
 
     /// Makes a new base for the pending text if one is wanted. `is_last` says that no more text will come.
@@ -267,7 +268,10 @@ impl<'a> DictionaryChoice<'a> {
         let baseline = Some(Baseline::Sketch(self.sketch_pending()));
         // Without regions, a base is too large to train beside other work, or to store without a trial.
         let has_regions = recipe.regions().is_some();
-        let needs_trial = self.base.number != 0 && (!has_regions || self.pending.bytes <= MAX_TRIAL_TEXT_LEN);
+        // A base that has encoded nothing in this run may suit more text than its baseline shows.
+        let is_untested = self.regions_served == 0;
+        let needs_trial =
+            self.base.number != 0 && (!has_regions || is_untested || self.pending.bytes <= SHORT_TEXT_LEN);
         if has_regions && !needs_trial {
             if let Training::Symbols(symbols) = &mut recipe.training.training
                 && self.regions_served == 1

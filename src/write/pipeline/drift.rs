@@ -37,8 +37,7 @@ impl Sketch {
 
     /// The sketch of the last 4 MiB of an archive's text. Pieces that are damaged are left out.
     pub fn of_archive(archive: &Archive) -> Result<Sketch> {
-        let len =
-            archive.text_len().min(std::env::var("TAIL").map_or(ARCHIVE_TAIL_LEN, |v| v.parse().unwrap()));
+        let len = archive.text_len().min(ARCHIVE_TAIL_LEN);
         let start = archive.text_len() - len;
         let mut reader = RangeReader::default();
         let mut sample = Vec::new();
