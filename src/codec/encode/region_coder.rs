@@ -214,6 +214,7 @@ impl Job<'_> {
                 let bytes = vf::write_imports(&parsed, block.deltas, text.len(), checkpoint_shift);
                 Body { coding: Coding::Compact, bytes, shift }
             });
+            parsed.discard();
             block.finish(body, self.recipe.shift, (number, &phrases), decoder).unwrap_or_else(|| {
                 // The matcher identifies phrases by their hashes, and is wrong about once in some gigabytes.
                 log::debug!("the block at byte {} is parsed again with the exact parser", draft.start);

@@ -1,6 +1,7 @@
 //! Turns a block's local rules into spans. A rule is expanded where it is first used, and later uses are one
 //! codeword that refers to that range of the block's codewords.
 
+use super::table::discard;
 use crate::codec::bits::sort::sort_by_high_half;
 
 const NONE: u32 = u32::MAX;
@@ -30,6 +31,14 @@ pub struct ParsedBlock {
 }
 
 impl ParsedBlock {
+    /// Frees the block, and returns the pages of its long lists to the system.
+    pub fn discard(self) {
+        discard(self.imports);
+        discard(self.spans);
+        discard(self.lengths);
+        discard(self.code);
+    }
+
     /// Replaces each import `i` by `numbers[i]`, sorts the imports, and updates the codewords to match.
     pub fn renumber(&mut self, numbers: &[u32]) {
         let keyed =

@@ -8,6 +8,19 @@ use std::ops::{Deref, DerefMut};
 
 use crate::codec::bits::huge;
 
+/// A table of less than 512 KiB keeps its pages. The allocator soon reuses it, and they would only have to be
+/// faulted in again.
+const MIN_TABLE_LEN: usize = 512 << 10;
+/// The lists of one block of ordinary text are shorter than 64 KiB, and keep their pages too.
+const MIN_LIST_LEN: usize = 64 << 10;
+
+/// Frees one of the many lists that a region has for each block, and discards its pages. These lists come from
+/// whichever thread took the block, so that thread's next allocation may never reuse them.
+pub fn discard<T>(mut list: Vec<T>) {
+    list.clear();
+    discard_pages(list.spare_capacity_mut(), MIN_LIST_LEN);
+}
+
 /// A vector that discards its pages when it is dropped. Give it its full capacity at the start, because a
 /// buffer that it outgrows is only freed.
 #[derive(Clone)]
@@ -58,21 +71,23 @@ impl<T> DerefMut for Table<T> {
 impl<T> Drop for Table<T> {
     fn drop(&mut self) {
         self.0.clear();
-        discard_pages(self.0.spare_capacity_mut());
+        discard_pages(self.0.spare_capacity_mut(), MIN_TABLE_LEN);
     }
 }
 
-/// Tells the system that the contents of the whole pages within `memory` are no longer needed.
+/// Tells the system that the contents of the whole pages within `memory` are no longer needed, if it has
+/// at least `min_len` bytes.
 #[cfg(target_os = "linux")]
-fn discard_pages<T>(memory: &mut [std::mem::MaybeUninit<T>]) {
-    /// A multiple of every page size that Linux uses.
-    const PAGE: usize = 64 << 10;
-    /// The allocator soon reuses smaller buffers, and their pages would only have to be faulted in again.
-    const MIN_LEN: usize = 512 << 10;
+fn discard_pages<T>(memory: &mut [std::mem::MaybeUninit<T>], min_len: usize) {
+    if size_of_val(memory) < min_len {
+        return;
+    }
+    // SAFETY: `sysconf` only returns a number.
+    let Ok(page_len) = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }) else { return };
     let start = memory.as_mut_ptr().cast::<u8>();
-    let skipped = start.align_offset(PAGE);
-    let len = size_of_val(memory).saturating_sub(skipped) / PAGE * PAGE;
-    if len >= MIN_LEN {
+    let skipped = start.align_offset(page_len);
+    let len = size_of_val(memory).saturating_sub(skipped) / page_len * page_len;
+    if len > 0 {
         // SAFETY: `skipped + len` is at most the size of `memory`, and both ends of the range are page
         // boundaries, so only bytes of `memory` change. It is borrowed exclusively, and `MaybeUninit`
         // allows any contents. If the call fails, the pages merely stay in memory.
@@ -82,7 +97,7 @@ fn discard_pages<T>(memory: &mut [std::mem::MaybeUninit<T>]) {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn discard_pages<T>(_: &mut [std::mem::MaybeUninit<T>]) {}
+fn discard_pages<T>(_: &mut [std::mem::MaybeUninit<T>], _: usize) {}
 
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
@@ -94,7 +109,7 @@ mod tests {
     fn discarding_clears_pages_inside_the_range_and_nothing_outside_it() {
         let mut memory = vec![MaybeUninit::new(1u8); 3 << 20];
         let range = (1 << 20) + 5..(2 << 20) + 5;
-        discard_pages(&mut memory[range.clone()]);
+        discard_pages(&mut memory[range.clone()], MIN_TABLE_LEN);
         // SAFETY: every byte was initialized above, and a discarded anonymous page reads as zeros.
         let bytes: Vec<u8> = memory.iter().map(|byte| unsafe { byte.assume_init() }).collect();
         assert!(bytes[..range.start].iter().chain(&bytes[range.end..]).all(|&byte| byte == 1));

@@ -13,7 +13,7 @@ use super::matcher::{MAX_MATCHED, Matcher};
 use super::quick::QuickParser;
 use super::repair::{CLEAR_LEAD, Limits, RePair};
 use super::sampler::Sampler;
-use super::table::Table;
+use super::table::{Table, discard};
 use crate::codec::dictionary::phrases::{MAX_PHRASE_BYTES, Phrases};
 use crate::codec::dictionary::rules::Rules;
 use crate::error::Result;
@@ -190,6 +190,7 @@ impl Trainer<'_> {
                     next = stack.pop();
                 }
             }
+            discard(batch);
         }
         sequence
     }

@@ -9,7 +9,7 @@ use crate::codec::encode::level::Layering;
 use crate::codec::encode::local::{Effort, Speller, Vocabulary};
 use crate::codec::encode::repair::{Limits, NO_LIMIT, RePair};
 use crate::codec::encode::spans::ParsedBlock;
-use crate::codec::encode::table::Table;
+use crate::codec::encode::table::{Table, discard};
 use crate::util::parallel;
 
 /// The blocks that are factored together.
@@ -64,7 +64,8 @@ impl Region<'_> {
         rules.lengths.push(self.effort.max_rule_len);
         let mut sequence = Table::with_capacity(parses.iter().map(|parse| parse.len() + 1).sum());
         for parse in parses {
-            sequence.extend(parse);
+            sequence.extend_from_slice(&parse);
+            discard(parse);
             sequence.push(barrier);
         }
         sequence.pop();
@@ -93,7 +94,7 @@ impl Region<'_> {
         effort: Effort,
     ) -> Vec<ParsedBlock> {
         let (layer, numbers) = arrange(rules, is_kept, &count_importers(rules, &old), old.len());
-        drop(old);
+        old.into_iter().for_each(ParsedBlock::discard);
         let mut symbol_of_phrase: Vec<u32> = (0..(rules.first + layer.len()) as u32).collect();
         for symbol in (rules.first..numbers.len()).filter(|&symbol| is_kept[symbol - rules.first]) {
             symbol_of_phrase[numbers[symbol] as usize] = symbol as u32;

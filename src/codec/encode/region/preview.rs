@@ -9,7 +9,7 @@ use crate::codec::encode::matcher::{MAX_MATCH_LEN, MAX_MATCHED, Matcher};
 use crate::codec::encode::quick::QuickParser;
 use crate::codec::encode::repair::{CLEAR_LEAD, Limits, RePair};
 use crate::codec::encode::sampler::{Sampler, TRAINING_PIECE_LEN};
-use crate::codec::encode::table::Table;
+use crate::codec::encode::table::{Table, discard};
 use crate::util::parallel;
 
 /// The sample is one piece in every four.
@@ -36,6 +36,7 @@ pub fn preview(
     let mut sequence = Table::with_capacity(kept);
     for parse in parses {
         sequence.extend(&parse[..parse.len() * kept / total.max(1)]);
+        discard(parse);
     }
     let limits = Limits {
         max_rules: MAX_MATCHED - base.len(),
