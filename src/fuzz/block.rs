@@ -13,6 +13,7 @@ use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::encode::coder::{Coder, Draft};
+use crate::codec::encode::region_coder::Job;
 use crate::codec::head::{Coding, Origin};
 use crate::write::config::options::PackOptions;
 use crate::write::config::settings::Settings;
@@ -123,13 +124,23 @@ pub fn dictionary(data: &[u8]) {
         phrases.iter().step_by(phrases.len() / 64 + 1).flatten().take(2000).copied().collect();
     let draft = Draft { start: 0, text: [&text[..], b"and more\n"].concat(), copies: Vec::new() };
     let options =
-        PackOptions { outer: dictionary.outer.as_ref().map(|_| Outer::Range), ..Default::default() };
+        PackOptions { outer: dictionary.papers.outer().map(|_| Outer::Range), ..Default::default() };
     let Ok(coder) = Coder::load(1, Arc::new(dictionary)) else { return };
     for draft in [Draft { start: 0, text, copies: Vec::new() }, draft] {
         let mut block = BlockDecoder::default();
         let recipe = Settings::new(&options).unwrap().recipe;
-        coder.fit(&draft.text, &recipe);
-        let payload = coder.encode(&draft, &recipe, &mut Default::default());
+        let job = Job {
+            coder: &coder,
+            recipe: &recipe.without_layer(),
+            progress: &options.progress,
+            threads: &|| 1,
+        };
+        let payload = job
+            .encode(std::slice::from_ref(&draft), &mut Default::default())
+            .unwrap()
+            .remove(0)
+            .payloads
+            .remove(0);
         block.open_copy(&payload).unwrap();
         assert!(
             block.own_text(&Phrasebook::plain(Arc::clone(&coder.dictionary)), 0..draft.text.len()).unwrap()

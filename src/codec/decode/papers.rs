@@ -38,11 +38,11 @@ impl PaperView {
     pub fn text(&mut self, body: &[u8], dictionary: &Dictionary, range: Range<usize>) -> Result<&[u8]> {
         match self {
             PaperView::MultiTree(view) => {
-                let tree = dictionary.multi_tree().ok_or_else(|| lacks("a virtual tree"))?;
+                let tree = dictionary.papers.multi_tree().ok_or_else(|| lacks("a virtual tree"))?;
                 view.text(body, tree, dictionary.phrases()?, range)
             }
             PaperView::Range(view) => {
-                let model = dictionary.outer.as_ref().ok_or_else(|| lacks("an outer model"))?;
+                let model = dictionary.papers.outer().ok_or_else(|| lacks("an outer model"))?;
                 view.text(body, model, dictionary.phrases()?, range)
             }
         }

@@ -5,10 +5,8 @@
 
 use std::ops::Range;
 
-use crate::codec::encode::coder::{Coder, Draft, Workspace};
-use crate::codec::encode::recipe::Recipe;
-use crate::codec::encode::region::RegionPlan;
-use crate::codec::encode::region_coder::{Coded, Job};
+use crate::codec::encode::coder::{Coder, Draft};
+use crate::codec::encode::region_coder::{Coded, Job, Workspace};
 use crate::codec::head::{Coding, Copy, MAX_SOURCE_LEN};
 use crate::error::{Result, Within};
 use crate::read::range_reader::RangeReader;
@@ -156,12 +154,9 @@ impl Recoder<'_> {
         let mut reader = RangeReader::default();
         let drafts = recoded.map(|block| self.draft(block, &mut reader)).collect::<Result<Vec<_>>>()?;
         let coder = Coder::over(number, &phrases).within(self.archive.name())?;
-        let outer = coder.dictionary.outer.is_some();
         let takes_layer = matches!(batch.treatment, Treatment::Replace { .. });
-        let region = self.settings.recipe.region.filter(|_| !outer);
-        let region =
-            region.map(|plan| RegionPlan { overhead: plan.overhead.filter(|_| takes_layer), ..plan });
-        let recipe = &Recipe { region, outer, ..self.settings.recipe };
+        let recipe = self.settings.recipe.for_dictionary(&coder.dictionary);
+        let recipe = &if takes_layer { recipe } else { recipe.without_layer() };
         let threads = self.settings.threads;
         Job { coder: &coder, recipe, progress: self.progress, threads: &|| threads }
             .encode(&drafts, &mut Workspace::default())

@@ -58,7 +58,7 @@ impl<'a> DictionaryPlan<'a> {
     pub fn new(recoder: Recoder<'a>) -> Result<DictionaryPlan<'a>> {
         let mut plan = DictionaryPlan { recoder, dropped: BTreeSet::new() };
         // Settings without regions cannot make the layers that would take the place of a dictionary.
-        if recoder.settings.recipe.region.is_none() {
+        if recoder.settings.recipe.regions().is_none() {
             return Ok(plan);
         }
         // Here the blocks of a layer count for its base too.

@@ -134,7 +134,7 @@ impl Writer<'_> {
     /// Returns what matches a new file against the archive being appended to, if any old file can match.
     fn matcher(&mut self, path: &[u8], head: &[u8], len: Option<u64>) -> Option<FileMatcher> {
         // The parse-tree codecs code every byte, as they do in their papers.
-        let is_worthwhile = head.len() >= MIN_MATCH && self.settings.recipe.tree.is_none();
+        let is_worthwhile = head.len() >= MIN_MATCH && self.settings.recipe.allows_back_references();
         let earlier = self.duplicates.earlier.as_mut().filter(|_| is_worthwhile)?;
         FileMatcher::new(earlier, path, head, len, &self.meter.progress)
     }
