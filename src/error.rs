@@ -107,9 +107,9 @@ impl Error {
         self.0.io.as_deref().map(io::Error::kind)
     }
 
-    /// The file that the error concerns, if any. That is the innermost one that the message names: the path of an
-    /// entry if one was being read or written, and otherwise an input, or the archive itself. For a URL or a stream, it is
-    /// the name that the message uses.
+    /// The file that the error concerns, if any. That is the innermost one that the message names: the path
+    /// of an entry if one was being read or written, and otherwise an input, or the archive itself. For a URL
+    /// or a stream, it is the name that the message uses.
     pub fn path(&self) -> Option<&Path> {
         self.0.path.as_deref()
     }

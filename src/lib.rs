@@ -46,8 +46,8 @@
 //!
 //! # Features
 //!
-//! `cli` (the `vfar` program), `mount` and `http` are on by default. A program that only reads and writes local
-//! archives can turn them off.
+//! `cli` (the `vfar` program), `mount` and `http` are on by default. A program that only reads and writes
+//! local archives can turn them off.
 
 #![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
 // Some internals serve only the command line; the default build reports what nothing uses.

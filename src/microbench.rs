@@ -38,8 +38,8 @@ pub fn run(path: &Path, out: &mut dyn Write) -> Result<()> {
     let mut decoder = BlockDecoder::default();
     let mut texts = Vec::new();
     for payload in &payloads {
-        decoder.open_copy(payload)?;
-        texts.push(decoder.own_text(&expanded, 0..decoder.outline.own_len)?.to_vec());
+        decoder.open_payload(payload)?;
+        texts.push(decoder.literal_text(&expanded, 0..decoder.outline.literal_len)?.to_vec());
     }
 
     let count = payloads.len();
@@ -52,7 +52,7 @@ pub fn run(path: &Path, out: &mut dyn Write) -> Result<()> {
         writeln!(out, "{name:<34}{:>12.2}{ratio:>20}", time.as_secs_f64() * 1e6)
     };
     row("crc32", time(count, |at| Ok(crc32fast::hash(&payloads[at])))?, None)?;
-    row("read_lists", time(count, |at| decoder.open_copy(&payloads[at]))?, None)?;
+    row("read_lists", time(count, |at| decoder.open_payload(&payloads[at]))?, None)?;
     for (kernel, part) in [("decode_block", whole as fn(usize) -> _), ("expand_range", middle)] {
         let parts = texts.iter().map(|text| &text[part(text.len())]);
         let frames: Vec<_> = parts.map(|text| (zstd::compress(text, ZSTD_LEVEL), text.len())).collect();
@@ -60,13 +60,13 @@ pub fn run(path: &Path, out: &mut dyn Write) -> Result<()> {
         let peer = time(count, |at| zstd::decompress(&frames[at].0, &mut buffer[..frames[at].1]))?;
         for (suffix, phrases) in [("", &expanded), (", rules on demand", &on_demand)] {
             let decode = |at: usize| {
-                decoder.open_copy(&payloads[at])?;
-                decoder.own_text(phrases, part(texts[at].len())).map(|text| text.last().copied())
+                decoder.open_payload(&payloads[at])?;
+                decoder.literal_text(phrases, part(texts[at].len())).map(|text| text.last().copied())
             };
             row(&format!("{kernel}{suffix}"), time(count, decode)?, Some(peer))?;
         }
     }
-    let base = archive.preface(number).base;
+    let base = archive.dictionary_header(number).base;
     if let Some(number @ 1..) = base.or(Some(number)) {
         let stored = archive.stored_dictionary(number)?;
         row("load a base", time(1, |_| Dictionary::load(&stored))?, None)?;

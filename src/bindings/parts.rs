@@ -87,11 +87,11 @@ pub fn plan(
     size: impl FnOnce(u64) -> u64,
 ) -> Result<(Vec<Part>, Vec<Error>)> {
     Settings::new(options)?;
-    let footprint = Output::create(output, options.overwrite)?.footprint;
+    let output_files = Output::create_unlocked(output, options.overwrite)?.output_files;
     if inputs.is_empty() {
-        footprint.refuse_empty_replacement().within(Escaped::path(output))?;
+        output_files.refuse_empty_replacement().within(Escaped::path(output))?;
     }
-    let tree = Tree::new(base, inputs, options, footprint)?;
+    let tree = Tree::new(base, inputs, options, output_files)?;
     let Survey { mut warnings, notice, .. } = Survey::of(&tree, false, &options.progress)?;
     warnings.extend(notice);
     let mut listed = Vec::new();

@@ -42,8 +42,10 @@ pub fn text_warning(archive: &Archive, path: &Path) -> Result<Option<Error>> {
     let extent = entry.node().extent;
     let verdict =
         archive.with_range_reader(|reader| text_check::check(&mut FileReader { archive, reader, extent }));
-    Ok(match tolerate(verdict).map_err(|error| archive.blame(&entry, error))? {
-        Ok(Verdict::Doubtful(warning) | Verdict::NotText(warning)) => Some(archive.blame(&entry, warning)),
+    Ok(match tolerate(verdict).map_err(|error| archive.name_in_error(&entry, error))? {
+        Ok(Verdict::Doubtful(warning) | Verdict::NotText(warning)) => {
+            Some(archive.name_in_error(&entry, warning))
+        }
         Ok(Verdict::Text) | Err(_) => None,
     })
 }

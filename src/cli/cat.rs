@@ -84,7 +84,7 @@ pub fn run(args: Args) -> Result<Status> {
         let (wanted, file) = request?;
         match reorderer.take(position, wanted, &mut printer.buffer)? {
             Some(_) => printer.out.write_all(&printer.buffer)?,
-            None => printer.print(wanted)?.map_err(|error| archive.blame(&file, error))?,
+            None => printer.print(wanted)?.map_err(|error| archive.name_in_error(&file, error))?,
         }
     }
     Ok(Status::Done)
@@ -140,16 +140,16 @@ fn files_named<'a>(
 fn line_range(archive: &Archive, path: &Path, (first, last): (u64, Option<u64>)) -> Result<Range<u64>> {
     let lines = archive.lines(path)?;
     let file = archive.regular_file(path)?;
-    let start = common::start_of(archive, &file);
+    let start = common::read_file_start(archive, &file);
     if Bom::of(&start) == Bom::Utf16 {
         let cause = "it is UTF-16, where a newline byte may be half of any character; `vfar grep -n ''` prints its lines";
-        return Err(archive.blame(&file, Error::invalid(cause)));
+        return Err(archive.name_in_error(&file, Error::invalid(cause)));
     }
     let furthest = last.unwrap_or(if first == 1 { 0 } else { first });
     if furthest > lines.len() {
-        let why = common::hidden_lines(&start).map(|why| format!("; {why}")).unwrap_or_default();
+        let why = common::line_ending_hint(&start).map(|why| format!("; {why}")).unwrap_or_default();
         let cause = format_args!("line {furthest} is past the end: the file has {} lines{why}", lines.len());
-        return Err(archive.blame(&file, Error::invalid(cause)));
+        return Err(archive.name_in_error(&file, Error::invalid(cause)));
     }
     lines.byte_range(first - 1..last.unwrap_or(lines.len()))
 }

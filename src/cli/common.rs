@@ -177,7 +177,7 @@ pub fn write_name(out: &mut impl Write, name: &[u8]) -> io::Result<()> {
 
 /// Reads up to 4 KiB from the start of a file, to detect its encoding and line endings. Damage is ignored
 /// here, because the command's real reads report it.
-pub fn start_of(archive: &Archive, file: &Entry) -> Vec<u8> {
+pub fn read_file_start(archive: &Archive, file: &Entry) -> Vec<u8> {
     let read = |wanted| {
         let mut start = vec![0; wanted];
         let len = archive.read_at(file, &mut start, 0).ok()?;
@@ -189,7 +189,7 @@ pub fn start_of(archive: &Archive, file: &Entry) -> Vec<u8> {
 }
 
 /// Explains why vfar sees fewer lines in a file than an editor shows, if the file's `start` reveals a reason.
-pub fn hidden_lines(start: &[u8]) -> Option<&'static str> {
+pub fn line_ending_hint(start: &[u8]) -> Option<&'static str> {
     let start = start.trim_ascii_end();
     (start.contains(&b'\r') && !start.contains(&b'\n'))
         .then_some("its lines end in CR alone, and only LF counts as a newline")

@@ -35,7 +35,7 @@ pub fn run(args: Args) -> Result<Status> {
     let summary = compact_through(
         &args.archive,
         &options,
-        |path| writing::remove_on_signal(Output::create(path, true)?),
+        |path| writing::remove_on_signal(Output::create_unlocked(path, true)?),
         bar.printer(),
     )?;
     drop(bar);

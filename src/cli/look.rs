@@ -65,7 +65,7 @@ pub fn run(args: Args) -> Result<Status> {
         LookEvent::Lines(lines) => {
             matched = true;
             print(&mut text, file.node().extent.part(lines).range(), &mut out, |error| {
-                let error = archive.blame(&file, error);
+                let error = archive.name_in_error(&file, error);
                 if !error.is_bad_archive() {
                     return Err(error);
                 }
@@ -76,10 +76,10 @@ pub fn run(args: Args) -> Result<Status> {
     });
     out.flush()?;
     looked?;
-    let start = common::start_of(&archive, &file);
+    let start = common::read_file_start(&archive, &file);
     let quoted = || if matched { None } else { quoted_keys(&start, query.key) };
-    if let Some(hint) = common::hidden_lines(&start).or_else(quoted) {
-        common::say(archive.blame(&file, Error::invalid(hint)));
+    if let Some(hint) = common::line_ending_hint(&start).or_else(quoted) {
+        common::say(archive.name_in_error(&file, Error::invalid(hint)));
     }
     Ok(failure.unwrap_or(if matched { Status::Done } else { Status::NothingMatched }))
 }

@@ -44,7 +44,8 @@ pub struct Args {
     globs: Vec<OsString>,
 }
 
-/// Turns a bare `vfar ls -h` into a request for help. With an archive, `-h` has the meaning that it has for `ls`.
+/// Turns a bare `vfar ls -h` into a request for help. With an archive, `-h` has the meaning that it has for
+/// `ls`.
 pub fn expand_bare_help(args: &mut [OsString]) {
     if let [_, command, flag] = args
         && command == "ls"

@@ -123,7 +123,7 @@ impl PackFlags {
         if let Some(list) = &self.files_from
             && let Some(meta) = common::metadata(list)
         {
-            writer.keep_off(&meta, &name(list))?;
+            writer.refuse_if_output(&meta, &name(list))?;
         }
         for stream in tars.iter().map(PathBuf::as_path).chain(stdin.then_some(Path::new("-"))) {
             writer.announce_input(common::metadata(stream).as_ref(), &name(stream))?;
@@ -184,7 +184,7 @@ pub fn output(path: &Path, force: bool) -> Result<Output<'static>> {
         }
         return Output::open(Stdout::new()?.into_file(), "standard output");
     }
-    remove_on_signal(Output::lock_and_create(path, force)?)
+    remove_on_signal(Output::create(path, force)?)
 }
 
 /// Arranges for the output's temporary file to be removed if a signal ends the program.

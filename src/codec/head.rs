@@ -1,7 +1,7 @@
 //! The fields of a block that do not depend on its coding: its head, its line marks and its back-references.
 
 use super::bits::list::{self, Form};
-use super::bits::monotone::Monotone;
+use super::bits::monotone::EliasFanoList;
 use super::bits::varint::{self, Cursor};
 use crate::error::{Error, Result};
 
@@ -11,11 +11,11 @@ pub const MAX_BLOCK_LEN: usize = 128 << 20;
 pub const MAX_TEXT_LEN: u64 = i64::MAX as u64;
 /// The shortest back-reference. Each can make a reader open one more block, and this limit and the next two
 /// bound that work for each byte of text.
-pub const MIN_COPY_LEN: usize = 256;
+pub const MIN_REFERENCE_LEN: usize = 256;
 /// The most text in a block that back-references point into.
-pub const MAX_SOURCE_LEN: usize = 1 << 20;
+pub const MAX_TARGET_LEN: usize = 1 << 20;
 /// The longest frame of a block that back-references point into.
-pub const MAX_SOURCE_FRAME: u32 = 4 << 20;
+pub const MAX_TARGET_FRAME: u32 = 4 << 20;
 
 /// Checkpoints and line marks are at most `1 << MAX_SHIFT` bytes apart.
 pub const MAX_SHIFT: u32 = 30;
@@ -146,62 +146,68 @@ impl Head {
 
 /// A range of a block whose bytes are stored as a reference to the literal text of an earlier block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Copy {
+pub struct BackReference {
     /// Where it starts in the block.
     pub at: usize,
     pub len: usize,
     /// Where its bytes start in the text of the whole archive.
-    pub source: u64,
+    pub target: u64,
     /// The literal bytes of the block that precede it.
-    pub own_before: usize,
+    pub literal_before: usize,
 }
 
 /// The fields between a block's head and its body.
 #[derive(Default)]
 pub struct Outline {
     /// The newlines before each multiple of 2^`line_shift` bytes.
-    pub line_marks: Monotone,
+    pub line_marks: EliasFanoList,
     pub line_shift: u32,
-    pub copies: Vec<Copy>,
+    pub back_references: Vec<BackReference>,
     /// The CRC-32 of the block's text with its back-references resolved. Only a block with back-references
     /// has one.
     pub text_crc: u32,
     /// The length of the literal text, which is what the body holds.
-    pub own_len: usize,
+    pub literal_len: usize,
     /// Where the back-references start in the payload.
-    copies_start: usize,
+    references_start: usize,
 }
 
 impl Outline {
     /// Appends the outline of the block at `start`, and returns its number of newlines.
-    pub fn write(out: &mut Vec<u8>, start: u64, text: &[u8], copies: &[Copy], line_shift: u32) -> u32 {
+    pub fn write(
+        out: &mut Vec<u8>,
+        start: u64,
+        text: &[u8],
+        back_references: &[BackReference],
+        line_shift: u32,
+    ) -> u32 {
         let marks = list::running_sum(
             text.chunks(1 << line_shift).map(|piece| memchr::memchr_iter(b'\n', piece).count() as u32),
         );
         varint::put(out, line_shift.into());
         let (&newlines, marks) = marks.split_last().expect("a block is not empty");
         list::put(out, marks, Form::EliasFano);
-        varint::put(out, copies.len() as u64);
-        if !copies.is_empty() {
+        varint::put(out, back_references.len() as u64);
+        if !back_references.is_empty() {
             out.extend(crc32fast::hash(text).to_le_bytes());
         }
-        Outline::write_copies(out, start, copies);
+        Outline::write_references(out, start, back_references);
         newlines
     }
 
-    fn write_copies(out: &mut Vec<u8>, start: u64, copies: &[Copy]) {
-        let (mut end, mut source_end) = (0, start);
-        for copy in copies {
-            varint::put(out, (copy.at - end) as u64);
-            varint::put(out, copy.len as u64);
-            varint::put_signed(out, copy.source.wrapping_sub(source_end) as i64);
-            (end, source_end) = (copy.at + copy.len, copy.source + copy.len as u64);
+    fn write_references(out: &mut Vec<u8>, start: u64, back_references: &[BackReference]) {
+        let (mut end, mut target_end) = (0, start);
+        for reference in back_references {
+            varint::put(out, (reference.at - end) as u64);
+            varint::put(out, reference.len as u64);
+            varint::put_signed(out, reference.target.wrapping_sub(target_end) as i64);
+            (end, target_end) = (reference.at + reference.len, reference.target + reference.len as u64);
         }
     }
 
     /// Rewrites a block's `payload` with another head, and with the target of each back-reference mapped by
     /// `moved`.
-    pub fn move_sources(
+    pub fn move_targets(
         payload: &[u8],
         head: Head,
         mut moved: impl FnMut(u64) -> Result<u64>,
@@ -212,21 +218,21 @@ impl Outline {
         let mut outline = Outline::default();
         let mut out = Vec::new();
         outline.read(payload, &mut cursor, &old)?;
-        for copy in &mut outline.copies {
-            copy.source = moved(copy.source)?;
+        for reference in &mut outline.back_references {
+            reference.target = moved(reference.target)?;
         }
         head.write(&mut out);
-        out.extend_from_slice(&payload[start..outline.copies_start]);
-        Outline::write_copies(&mut out, head.start, &outline.copies);
+        out.extend_from_slice(&payload[start..outline.references_start]);
+        Outline::write_references(&mut out, head.start, &outline.back_references);
         out.extend_from_slice(cursor.rest());
         Ok(out)
     }
 
     /// Reads the outline at the cursor, which is in `payload` just after `head`.
     pub fn read(&mut self, payload: &[u8], cursor: &mut Cursor, head: &Head) -> Result<()> {
-        self.copies.clear();
-        self.own_len = 0;
-        self.copies_start = cursor.position();
+        self.back_references.clear();
+        self.literal_len = 0;
+        self.references_start = cursor.position();
         if head.coding == Coding::Hole {
             self.line_marks.open(payload, cursor, 0)?;
             return cursor.end();
@@ -234,50 +240,58 @@ impl Outline {
         let len = head.len as usize;
         self.line_shift = cursor.at_most(MAX_SHIFT.into(), "the line shift")? as u32;
         self.line_marks.open(payload, cursor, checkpoints(len, self.line_shift))?;
-        let copies = cursor.count(len / MIN_COPY_LEN, "the number of back-references")?;
-        if copies > 0 {
+        let back_references = cursor.count(len / MIN_REFERENCE_LEN, "the number of back-references")?;
+        if back_references > 0 {
             self.text_crc = u32::from_le_bytes(cursor.array()?);
         }
-        self.copies_start = cursor.position();
-        let (mut end, mut source_end, mut copied) = (0, head.start, 0);
-        for _ in 0..copies {
+        self.references_start = cursor.position();
+        let (mut end, mut target_end, mut copied) = (0, head.start, 0);
+        for _ in 0..back_references {
             let at = end + cursor.count(len - end, "the gap before a back-reference")?;
-            let copy_len = cursor.count(len - at, "a back-reference's length")?;
-            let source = source_end.wrapping_add_signed(cursor.signed()?);
-            source_end = source.saturating_add(copy_len as u64);
-            if copy_len < MIN_COPY_LEN || source_end > head.start {
+            let reference_len = cursor.count(len - at, "a back-reference's length")?;
+            let target = target_end.wrapping_add_signed(cursor.signed()?);
+            target_end = target.saturating_add(reference_len as u64);
+            if reference_len < MIN_REFERENCE_LEN || target_end > head.start {
                 return Err(Error::damaged(
                     "a back-reference is too short, or does not point to an earlier block",
                 ));
             }
-            self.copies.push(Copy { at, len: copy_len, source, own_before: at - copied });
-            (end, copied) = (at + copy_len, copied + copy_len);
+            self.back_references.push(BackReference {
+                at,
+                len: reference_len,
+                target,
+                literal_before: at - copied,
+            });
+            (end, copied) = (at + reference_len, copied + reference_len);
         }
-        self.own_len = len - copied;
+        self.literal_len = len - copied;
         Ok(())
     }
 
     /// Where the text at offset `at` of the block is stored, and the length of the run that continues there.
     #[inline]
     pub fn origin(&self, at: usize) -> (Origin, usize) {
-        origin(&self.copies, self.own_len, at)
+        origin(&self.back_references, self.literal_len, at)
     }
 }
 
 /// Where the text at offset `at` is stored, in a block with these back-references and this much literal text.
 /// Also returns the length of the run that continues there.
 #[inline]
-pub fn origin(references: &[Copy], literal_len: usize, at: usize) -> (Origin, usize) {
+pub fn origin(references: &[BackReference], literal_len: usize, at: usize) -> (Origin, usize) {
     let next = references.partition_point(|reference| reference.at + reference.len <= at);
     match references.get(next) {
         Some(reference) if reference.at <= at => {
             let skipped = at - reference.at;
-            (Origin::Copied(reference.source + skipped as u64), reference.len - skipped)
+            (Origin::BackReference(reference.target + skipped as u64), reference.len - skipped)
         }
-        Some(reference) => (Origin::Own(reference.own_before - (reference.at - at)), reference.at - at),
+        Some(reference) => {
+            (Origin::Literal(reference.literal_before - (reference.at - at)), reference.at - at)
+        }
         None => {
-            let literal = references.last().map_or(at, |last| last.own_before + at - (last.at + last.len));
-            (Origin::Own(literal), literal_len - literal)
+            let literal =
+                references.last().map_or(at, |last| last.literal_before + at - (last.at + last.len));
+            (Origin::Literal(literal), literal_len - literal)
         }
     }
 }
@@ -285,7 +299,7 @@ pub fn origin(references: &[Copy], literal_len: usize, at: usize) -> (Origin, us
 /// Where some of a block's text is stored.
 pub enum Origin {
     /// At this offset of the block's literal text.
-    Own(usize),
+    Literal(usize),
     /// At this offset of the whole archive's text.
-    Copied(u64),
+    BackReference(u64),
 }

@@ -156,14 +156,14 @@ impl Fields {
             values.len() * MAX_SPACING * 2 >= probe.len().max(1) && 2 * distinct(deltas) <= distinct(values)
         };
         let fields = Fields::from_list(&(0..=255).filter(&mut pays).collect::<Vec<_>>());
-        let Some(coded) = fields.to_steps(&probe) else { return Fields::default() };
+        let Some(coded) = fields.to_deltas(&probe) else { return Fields::default() };
         // Undoing deltas slows every read, so a small gain is not worth having.
         let [plain, coded] = [probe, coded].map(|text| zstd::compress(&text, 1).len());
         if coded < plain - plain / MIN_GAIN_FRACTION { fields } else { Fields::default() }
     }
 
     /// Returns the text with the numbers of these fields delta-coded, or `None` if it has too few of them.
-    pub fn to_steps(self, text: &[u8]) -> Option<Vec<u8>> {
+    pub fn to_deltas(self, text: &[u8]) -> Option<Vec<u8>> {
         if self.is_empty() {
             return None;
         }
@@ -216,13 +216,13 @@ mod tests {
         let log: String =
             (0..3000).map(|line| format!("id={} from {}\n", 99_000 + 7 * line, rng.u8(..))).collect();
         let fields = Fields::choose(&[log.as_bytes()]);
-        let coded = String::from_utf8(fields.to_steps(log.as_bytes()).unwrap()).unwrap();
+        let coded = String::from_utf8(fields.to_deltas(log.as_bytes()).unwrap()).unwrap();
         assert!(coded.matches("00007 from").count() > 2900);
 
         let text: Vec<u8> =
             (0..20_000).map(|at| b"09185/:\xb5"[rng.usize(..if at % 900 < 40 { 5 } else { 8 })]).collect();
         let all = Fields([u64::MAX; 4]);
-        let mut back = all.to_steps(&text).unwrap();
+        let mut back = all.to_deltas(&text).unwrap();
         assert!(back != text && Fields::choose(&[&text]).is_empty());
         all.restore(&mut back);
         assert!(back == text);

@@ -109,7 +109,7 @@ impl PageFinder {
 }
 
 /// Sorts pages by the text that they cover. If two overlap, the one that was written later is kept.
-pub fn settle(pages: &mut Vec<FilterRef>) {
+pub fn resolve_overlaps(pages: &mut Vec<FilterRef>) {
     pages.sort_by_key(|page| page.shape.start);
     pages.dedup_by(|next, last| {
         let overlaps = next.shape.start < last.shape.text().end;

@@ -8,9 +8,9 @@ pub const MAGIC: [u8; 8] = *b"\x89VFAR\r\n\x1a";
 pub const VERSION: u32 = 2;
 pub const HEADER_LEN: usize = 28;
 /// The length of an end frame, including its frame header.
-pub const END_LEN: usize = OLD_END_LEN + 32;
+pub const END_LEN: usize = V1_END_LEN + 32;
 /// The length of a version 1 end frame, which has no digest.
-pub const OLD_END_LEN: usize = frame::HEADER_LEN + 16;
+pub const V1_END_LEN: usize = frame::HEADER_LEN + 16;
 
 /// The variable fields of the archive header.
 #[derive(Clone, Copy)]
@@ -75,7 +75,7 @@ impl End {
     }
 
     pub fn frame_len(&self) -> usize {
-        if self.digest.is_some() { END_LEN } else { OLD_END_LEN }
+        if self.digest.is_some() { END_LEN } else { V1_END_LEN }
     }
 
     pub fn from_payload(payload: &[u8]) -> Result<End> {
@@ -98,7 +98,7 @@ impl End {
             )
             .ok()
         };
-        End::from_payload(payload(END_LEN).or_else(|| payload(OLD_END_LEN)).ok_or_else(|| {
+        End::from_payload(payload(END_LEN).or_else(|| payload(V1_END_LEN)).ok_or_else(|| {
             Error::truncated("the end frame is missing or damaged; `vfar recover` saves what is intact")
         })?)
     }

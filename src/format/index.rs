@@ -28,7 +28,7 @@ pub struct DictionaryRef {
     pub place: Place,
     /// The BLAKE3 hash of the stored dictionary.
     pub hash: [u8; 32],
-    pub preface: DictionaryHeader,
+    pub header: DictionaryHeader,
 }
 
 impl DictionaryRef {
@@ -36,7 +36,7 @@ impl DictionaryRef {
         Ok(DictionaryRef {
             place,
             hash: blake3::hash(stored).into(),
-            preface: DictionaryHeader::read(&mut Cursor::new(stored))?,
+            header: DictionaryHeader::read(&mut Cursor::new(stored))?,
         })
     }
 }
@@ -107,9 +107,9 @@ impl Contents {
             .extend(tier.block_pages.into_iter().map(|(place, after)| (place, before.plus(after))));
         for dictionary in tier.dictionaries {
             let is_base = |index: u32| {
-                self.dictionaries.get(index as usize).is_some_and(|base| base.preface.takes_layers())
+                self.dictionaries.get(index as usize).is_some_and(|base| base.header.takes_layers())
             };
-            if dictionary.preface.base.is_some_and(|base| !base.checked_sub(1).is_none_or(is_base)) {
+            if dictionary.header.base.is_some_and(|base| !base.checked_sub(1).is_none_or(is_base)) {
                 return Err(Error::damaged("a layer's base is not an earlier Re-Pair dictionary"));
             }
             self.dictionaries.push(dictionary);
@@ -126,7 +126,7 @@ impl Contents {
             }
             let pages = self.filters.get_or_insert_default();
             pages.extend(added);
-            filters::settle(pages);
+            filters::resolve_overlaps(pages);
         }
         Ok(())
     }
@@ -207,7 +207,7 @@ impl Root {
         for dictionary in &contents.dictionaries {
             put_place(&mut out, dictionary.place, &mut end);
             out.extend(dictionary.hash);
-            dictionary.preface.write(&mut out);
+            dictionary.header.write(&mut out);
         }
         let mut before = Totals::default();
         for &(place, after) in &contents.block_pages {
@@ -266,7 +266,7 @@ impl Root {
             contents.dictionaries.push(DictionaryRef {
                 place,
                 hash: cursor.array()?,
-                preface: DictionaryHeader::read(cursor)?,
+                header: DictionaryHeader::read(cursor)?,
             });
         }
         for _ in 0..block_pages {

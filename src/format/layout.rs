@@ -53,7 +53,7 @@ pub struct Layout {
 
 /// Describes the existing tiers that a new tier is written on top of.
 #[derive(Default)]
-pub struct Footing {
+pub struct LowerTiers {
     /// The roots of the tiers that are kept, lowest first.
     pub roots: Vec<Place>,
     /// The number of dictionaries that the kept tiers list.
@@ -71,7 +71,7 @@ impl Default for Layout {
 }
 
 /// Fails if the root of one tier could not list this many blocks and dictionaries.
-pub fn check_room(blocks: u64, dictionaries: u64) -> Result<()> {
+pub fn check_capacity(blocks: u64, dictionaries: u64) -> Result<()> {
     if (blocks / MAX_PAGE as u64 * PAGE_ITEM).saturating_add(dictionaries.saturating_mul(DICTIONARY_ITEM))
         > ROOT_BUDGET
     {
@@ -112,8 +112,8 @@ impl Layout {
     }
 
     /// Fails if the root of one tier could not list the blocks and dictionaries that have been added.
-    pub fn check_room(&self) -> Result<()> {
-        check_room(self.rows.len(), (self.dictionaries.len() - self.old_dictionaries) as u64)
+    pub fn check_capacity(&self) -> Result<()> {
+        check_capacity(self.rows.len(), (self.dictionaries.len() - self.old_dictionaries) as u64)
     }
 
     /// Returns whether the index still has capacity for the key index of a sorted file of `len` bytes.
@@ -125,25 +125,25 @@ impl Layout {
     pub fn write_tier<W: Write>(
         &self,
         catalog: &Catalog,
-        footing: Footing,
+        lower_tiers: LowerTiers,
         frames: &mut FrameWriter<W>,
     ) -> Result<Tally> {
-        let (entries, tally) = write_entries(catalog, footing.tally, frames)?;
+        let (entries, tally) = write_entries(catalog, lower_tiers.tally, frames)?;
         let mut contents = Contents {
-            dictionaries: self.dictionaries[footing.dictionaries..].to_vec(),
+            dictionaries: self.dictionaries[lower_tiers.dictionaries..].to_vec(),
             block_pages: Vec::new(),
-            keys: [&footing.absorbed.keys[..], &self.keys].concat(),
+            keys: [&lower_tiers.absorbed.keys[..], &self.keys].concat(),
             filters: self.filters.as_ref().map(|own| {
                 let mut pages: Vec<_> =
-                    footing.absorbed.filters.iter().flatten().chain(own).copied().collect();
-                filters::settle(&mut pages);
+                    lower_tiers.absorbed.filters.iter().flatten().chain(own).copied().collect();
+                filters::resolve_overlaps(&mut pages);
                 pages.sort_by_key(|page| page.offset);
                 pages
             }),
         };
         contents.keys.sort_by_key(|keys| keys.1);
         contents.keys.dedup_by_key(|keys| keys.1);
-        let mut rows = footing.absorbed.rows.iter().chain(self.rows.iter()).peekable();
+        let mut rows = lower_tiers.absorbed.rows.iter().chain(self.rows.iter()).peekable();
         while rows.peek().is_some() {
             let rows = rows.by_ref().take(MAX_PAGE).collect::<Result<Vec<_>>>()?;
             let block =
@@ -153,7 +153,7 @@ impl Layout {
                 .block_pages
                 .push((frames.write(FrameKind::BlockPage, &pages::write_rows(&rows))?, totals));
         }
-        let payload = Root { below: footing.roots, tally, contents, entries }.write();
+        let payload = Root { below: lower_tiers.roots, tally, contents, entries }.write();
         // Never commit an index that a reader would refuse.
         if payload.len() > MAX_ROOT || Root::read(&payload, frames.offset, VERSION).is_err() {
             return Err(Error::invalid("the index would exceed the format's limits"));
@@ -179,7 +179,7 @@ pub fn write_entries<W: Write>(
         let mut page = NodeWriter::default();
         let mut bound = None;
         while page.count < page_len
-            && page.weight < record::FULL
+            && page.weight < record::FRAME_WEIGHT_TARGET
             && let Some((node, id)) = nodes.next()
         {
             let node = node?;

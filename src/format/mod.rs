@@ -18,4 +18,4 @@ pub mod sink;
 
 /// The longest damaged byte range that an archive is designed to survive, losing only the blocks that the
 /// range touches. Dictionary parity and the gap between the journal and the index are sized for it.
-pub const STRETCH: usize = 4096;
+pub const MAX_DAMAGE_LEN: usize = 4096;

@@ -20,7 +20,7 @@ pub const MAX_XATTR_BYTES: usize = 1 << 20;
 pub const MAX_COLUMN: usize = 4 << 20;
 /// A writer ends a frame once its paths, link targets and attributes reach this size. The margin below
 /// [`MAX_COLUMN`] ensures that the entry which crosses this threshold still fits.
-pub const FULL: usize = 1 << 20;
+pub const FRAME_WEIGHT_TARGET: usize = 1 << 20;
 const XATTR_OVERHEAD: usize = 32;
 const COLUMN_ZSTD_LEVEL: i32 = 6;
 

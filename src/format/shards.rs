@@ -3,7 +3,7 @@
 //! Shard `i` belongs to parity group `i % groups`, and the shards of each group XOR to zero. They are more
 //! than 4 KiB apart, so one damaged range of that size destroys at most one shard in each group.
 
-use super::STRETCH;
+use super::MAX_DAMAGE_LEN;
 use super::frame::{self, FrameHeader, FrameKind};
 use crate::codec::bits::varint::Cursor;
 use crate::codec::dictionary::base::MAX_DICTIONARY_LEN;
@@ -46,7 +46,7 @@ impl<'a> Shard<'a> {
 
 /// Returns the number of parity groups, which is also the number of parity shards.
 fn groups(shard_len: usize) -> usize {
-    STRETCH.div_ceil(shard_len) + 1
+    MAX_DAMAGE_LEN.div_ceil(shard_len) + 1
 }
 
 fn xor(into: &mut [u8], data: &[u8]) {

@@ -7,10 +7,10 @@ use super::frame::{self, FrameKind, FrameWriter, Place};
 use super::header::{HEADER_LEN, Header, VERSION};
 use super::index::{self, DictionaryRef, Tally};
 use super::journal::{self, Event, MAX_EVENTS};
-use super::layout::{Footing, Layout};
+use super::layout::{Layout, LowerTiers};
 use super::pages::Row;
 use super::record::{self, Extent};
-use super::{STRETCH, filters, shards};
+use super::{MAX_DAMAGE_LEN, filters, shards};
 use crate::codec::decode::block::summarize;
 use crate::codec::dictionary::base::MAX_DICTIONARY_LEN;
 use crate::error::{Error, Result};
@@ -86,7 +86,7 @@ impl<W: Write> Sink<W> {
             self.events.push(Event::Entry(record));
             return Ok(());
         }
-        if self.events.len() == MAX_EVENTS || self.events_weight >= record::FULL {
+        if self.events.len() == MAX_EVENTS || self.events_weight >= record::FRAME_WEIGHT_TARGET {
             self.flush()?;
         }
         self.events_weight += event.weight();
@@ -168,7 +168,7 @@ impl<W: Write> Sink<W> {
             }
             self.layout.push(&Row { head, place, local_rules })?;
         }
-        self.layout.check_room()?;
+        self.layout.check_capacity()?;
         Ok(self.frames.out.flush()?)
     }
 
@@ -183,21 +183,21 @@ impl<W: Write> Sink<W> {
 
     /// Writes the index as a single tier. Returns the output, the archive's length and the tree's totals.
     pub fn finish(self, catalog: &Catalog) -> Result<(W, u64, Tally)> {
-        self.finish_tier(catalog, Footing::default())
+        self.finish_tier(catalog, LowerTiers::default())
     }
 
     /// Writes the index as a new tier on top of existing ones. Returns the output, the archive's length and
     /// the tree's totals.
-    pub fn finish_tier(mut self, catalog: &Catalog, footing: Footing) -> Result<(W, u64, Tally)> {
+    pub fn finish_tier(mut self, catalog: &Catalog, lower_tiers: LowerTiers) -> Result<(W, u64, Tally)> {
         self.flush()?;
         // The journal and the index are each other's backup, so keep them far enough apart that one damaged
         // range cannot hit both. An archive of at most 4 KiB is not worth padding for that.
         if let Some(end) = self.journal_end
-            && self.frames.offset > STRETCH as u64
+            && self.frames.offset > MAX_DAMAGE_LEN as u64
         {
-            self.pad_to(end + STRETCH as u64)?;
+            self.pad_to(end + MAX_DAMAGE_LEN as u64)?;
         }
-        let tally = self.layout.write_tier(catalog, footing, &mut self.frames)?;
+        let tally = self.layout.write_tier(catalog, lower_tiers, &mut self.frames)?;
         self.frames.out.flush()?;
         Ok((self.frames.out, self.frames.offset, tally))
     }

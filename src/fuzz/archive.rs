@@ -18,7 +18,7 @@ pub const MAX_TEXT: usize = 1 << 20;
 /// parsers.
 pub fn archive(data: &[u8]) {
     let mut bytes = data.to_vec();
-    let (text, copies) = seal(&mut bytes);
+    let (text, back_references) = seal(&mut bytes);
     if text > MAX_TEXT as u64 {
         return;
     }
@@ -26,7 +26,7 @@ pub fn archive(data: &[u8]) {
     let piped = Restore::from_stream(&bytes[..], "pipe").threads(1).verify();
     // A reader of a pipe no longer has the text that back-references point to, so it can miss a wrong
     // checksum of it.
-    let agree = verified.is_ok() == piped.is_ok() || (copies && piped.is_ok());
+    let agree = verified.is_ok() == piped.is_ok() || (back_references && piped.is_ok());
     assert!(agree, "{verified:?} from a file, {piped:?} from a pipe");
     let read =
         Archive::from_reader(Cursor::new(bytes.clone()), "fuzz.vfa").and_then(|archive| read_all(&archive));
@@ -51,7 +51,7 @@ fn seal(bytes: &mut [u8]) -> (u64, bool) {
     let Some(head) = bytes.first_chunk_mut::<{ header::HEADER_LEN }>() else { return (0, false) };
     let crc = crc32fast::hash(&head[..24]);
     head[24..].copy_from_slice(&crc.to_le_bytes());
-    let (mut at, mut text, mut copies) = (header::HEADER_LEN, 0, false);
+    let (mut at, mut text, mut back_references) = (header::HEADER_LEN, 0, false);
     let mut digest_from = at;
     while let Some(found) = memchr::memmem::find(&bytes[at..], &frame::SYNC) {
         at += found;
@@ -60,7 +60,7 @@ fn seal(bytes: &mut [u8]) -> (u64, bool) {
             && usize::from(bytes[at + 5]) == header::END_LEN - frame::HEADER_LEN
         {
             let digest = blake3::hash(&bytes[std::mem::replace(&mut digest_from, at)..at]);
-            bytes[at + header::OLD_END_LEN..][..32].copy_from_slice(digest.as_bytes());
+            bytes[at + header::V1_END_LEN..][..32].copy_from_slice(digest.as_bytes());
         }
         let Some((head, rest)) = bytes[at..].split_first_chunk_mut::<{ frame::HEADER_LEN }>() else { break };
         let payload = rest.get(..le32(&head[5..]) as usize).unwrap_or_default();
@@ -74,10 +74,11 @@ fn seal(bytes: &mut [u8]) -> (u64, bool) {
             && block.coding != Coding::Hole
         {
             text += block.len;
-            copies |= outline.read(payload, &mut cursor, &block).is_ok() && !outline.copies.is_empty();
+            back_references |=
+                outline.read(payload, &mut cursor, &block).is_ok() && !outline.back_references.is_empty();
         }
     }
-    (text, copies)
+    (text, back_references)
 }
 
 /// Reads everything through the index, continues after errors, and returns the first error.

@@ -28,54 +28,54 @@ pub fn block(data: &[u8]) {
     let payload = cursor.rest();
     let summary = summarize(payload);
     let mut whole = BlockDecoder::default();
-    if whole.open_copy(payload).is_err()
+    if whole.open_payload(payload).is_err()
         || whole.head.coding == Coding::Hole
         || whole.head.len > MAX_TEXT as u64
     {
         return;
     }
     assert_eq!(summary.expect("a block that opens has a summary").0, whole.head);
-    let (len, own_len) = (whole.head.len as usize, whole.outline.own_len);
+    let (len, literal_len) = (whole.head.len as usize, whole.outline.literal_len);
     let seed = crc32fast::hash(payload) as usize;
-    let text = whole.own_text(&dictionary, 0..own_len).ok().map(<[u8]>::to_vec);
+    let text = whole.literal_text(&dictionary, 0..literal_len).ok().map(<[u8]>::to_vec);
     if let Some(text) = &text {
-        assert_eq!(text.len(), own_len);
-        if own_len == len && whole.check_text(text).is_ok() {
+        assert_eq!(text.len(), literal_len);
+        if literal_len == len && whole.check_text(text).is_ok() {
             let (newlines, at) = whole.mark_at(seed % len);
             assert_eq!(newlines as usize, memchr::memchr_iter(b'\n', &text[..at]).count());
         }
     }
     assert!(whole.mark_before(seed as u32 % (whole.head.newlines + 1)).1 < len);
-    if let (Origin::Own(at), run) = whole.outline.origin(seed % len) {
-        assert!(run > 0 && at + run <= own_len);
+    if let (Origin::Literal(at), run) = whole.outline.origin(seed % len) {
+        assert!(run > 0 && at + run <= literal_len);
     }
 
     // Decode again with the used buffers and the portable kernels. Neither may change the result.
     PORTABLE.set(true);
-    whole.open_copy(payload).unwrap();
-    let mut exact = vec![0; own_len];
+    whole.open_payload(payload).unwrap();
+    let mut exact = vec![0; literal_len];
     if let Some(expanded) = &expanded {
-        assert!(whole.read_own(expanded, 0, &mut exact).ok().map(|()| exact) == text);
+        assert!(whole.read_literal(expanded, 0, &mut exact).ok().map(|()| exact) == text);
     }
     PORTABLE.set(false);
     let is_sound = expanded.is_some();
 
-    for step in (1..=6).filter(|_| own_len > 0) {
-        let start = if step == 1 { own_len - 1 } else { seed.wrapping_mul(step * 7919) % own_len };
-        let range = start..own_len.min(start + 1 + (seed >> step) % 700);
+    for step in (1..=6).filter(|_| literal_len > 0) {
+        let start = if step == 1 { literal_len - 1 } else { seed.wrapping_mul(step * 7919) % literal_len };
+        let range = start..literal_len.min(start + 1 + (seed >> step) % 700);
         if step % 2 == 1 {
             // Fresh buffers fit closely, which lets AddressSanitizer see an overrun.
             whole = BlockDecoder::default();
-            whole.open_copy(payload).unwrap();
+            whole.open_payload(payload).unwrap();
         }
         let mut expanded = Scratch::default();
         let direct =
-            whole.codewords().filter(|(view, _)| view.counts.steps.is_empty()).map(|(view, body)| {
+            whole.codewords().filter(|(view, _)| view.counts.deltas.is_empty()).map(|(view, body)| {
                 view.expand(body, &dictionary, range.clone(), &mut expanded)
                     .map(|found| &expanded.text[found])
             });
         // A range need not notice damage elsewhere in its block, but a sound block gives every range.
-        let ranges = [Some(whole.own_text(&dictionary, range.clone())), direct];
+        let ranges = [Some(whole.literal_text(&dictionary, range.clone())), direct];
         if let Some(text) = text.as_ref().filter(|_| is_sound) {
             ranges.into_iter().flatten().for_each(|found| assert!(*found.unwrap() == text[range.clone()]));
         }
@@ -122,11 +122,11 @@ pub fn dictionary(data: &[u8]) {
     }
     let text: Vec<u8> =
         phrases.iter().step_by(phrases.len() / 64 + 1).flatten().take(2000).copied().collect();
-    let draft = Draft { start: 0, text: [&text[..], b"and more\n"].concat(), copies: Vec::new() };
+    let draft = Draft { start: 0, text: [&text[..], b"and more\n"].concat(), back_references: Vec::new() };
     let options =
         PackOptions { outer: dictionary.papers.outer().map(|_| Outer::Range), ..Default::default() };
     let Ok(coder) = Coder::load(1, Arc::new(dictionary)) else { return };
-    for draft in [Draft { start: 0, text, copies: Vec::new() }, draft] {
+    for draft in [Draft { start: 0, text, back_references: Vec::new() }, draft] {
         let mut block = BlockDecoder::default();
         let recipe = Settings::new(&options).unwrap().recipe;
         let job = Job {
@@ -141,9 +141,11 @@ pub fn dictionary(data: &[u8]) {
             .remove(0)
             .payloads
             .remove(0);
-        block.open_copy(&payload).unwrap();
+        block.open_payload(&payload).unwrap();
         assert!(
-            block.own_text(&Phrasebook::plain(Arc::clone(&coder.dictionary)), 0..draft.text.len()).unwrap()
+            block
+                .literal_text(&Phrasebook::plain(Arc::clone(&coder.dictionary)), 0..draft.text.len())
+                .unwrap()
                 == draft.text
         );
     }

@@ -72,7 +72,7 @@ fn parse(cursor: &mut Cursor) -> Result<()> {
 /// Any journal must make a tree whose index a reader accepts.
 fn replay(payload: &[u8]) -> Result<()> {
     let (events, mut catalog) = (journal::read(payload)?, Catalog::new(64 << 10)?);
-    if events.iter().map(journal::Event::weight).sum::<usize>() > record::FULL / 16 {
+    if events.iter().map(journal::Event::weight).sum::<usize>() > record::FRAME_WEIGHT_TARGET / 16 {
         return Ok(());
     }
     assert_eq!(journal::read(&journal::write(&events)).unwrap(), events);

@@ -179,7 +179,7 @@ impl Volume {
                 Ok((_, child)) if child.name().len() > MAX_NAME => {
                     log::warn!(
                         "{}",
-                        self.archive.blame(&child, Error::invalid("the name is too long to list"))
+                        self.archive.name_in_error(&child, Error::invalid("the name is too long to list"))
                     );
                 }
                 Ok((stat, child)) if full(child.name(), &stat, child.id + 2) => break,
@@ -208,7 +208,7 @@ impl Volume {
         let len = (extent.len - offset).min(buffer.len() as u64) as usize;
         match self.ahead.read(extent.start + offset, &mut buffer[..len]) {
             Ok(()) => Ok(&buffer[..len]),
-            Err(error) => Err(self.fail(self.archive.blame(&file, error))),
+            Err(error) => Err(self.fail(self.archive.name_in_error(&file, error))),
         }
     }
 

@@ -167,7 +167,7 @@ impl Archive {
 
     /// Applies the memory limits of bulk commands. A remote source keeps its downloads on disk instead.
     pub(crate) fn with_bulk_limits(self) -> Archive {
-        self.source().expect_one_pass();
+        self.source().keep_downloads();
         self.with_caches(CacheLimits::BULK, None)
     }
 
@@ -303,8 +303,8 @@ impl Archive {
     }
 
     /// The header of dictionary `number`, which may be 0.
-    pub(crate) fn preface(&self, number: u32) -> DictionaryHeader {
-        self.store.index.preface(number)
+    pub(crate) fn dictionary_header(&self, number: u32) -> DictionaryHeader {
+        self.store.index.dictionary_header(number)
     }
 
     /// Base dictionary `number`, which may be 0.

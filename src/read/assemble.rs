@@ -31,7 +31,7 @@ impl BlockText {
             self.bytes.clear();
             return Ok(());
         }
-        if !block.outline.copies.is_empty() {
+        if !block.outline.back_references.is_empty() {
             block.decode_whole(dictionary).in_part(&place)?;
         }
         self.bytes.resize(block.head.len as usize, 0);
@@ -40,9 +40,9 @@ impl BlockText {
             let (origin, len) = block.outline.origin(at);
             let run = &mut self.bytes[at..at + len];
             match origin {
-                Origin::Own(from) => block.read_own(dictionary, from, run).in_part(&place)?,
-                Origin::Copied(target) if fetch(target, run)? => {}
-                Origin::Copied(_) => {
+                Origin::Literal(from) => block.read_literal(dictionary, from, run).in_part(&place)?,
+                Origin::BackReference(target) if fetch(target, run)? => {}
+                Origin::BackReference(_) => {
                     let start = block.head.start + at as u64;
                     self.lost.push(start..start + len as u64);
                     run.fill(0);

@@ -11,7 +11,7 @@ use super::cache::{Cached, Key};
 use super::index::BlockRef;
 use super::open_block::OpenBlock;
 use crate::codec::decode::block::{RANGE_OVERHEAD, is_worth_decoding_whole};
-use crate::codec::head::{Coding, Copy, MAX_SOURCE_FRAME, MAX_SOURCE_LEN, Origin, origin};
+use crate::codec::head::{BackReference, Coding, MAX_TARGET_FRAME, MAX_TARGET_LEN, Origin, origin};
 use crate::error::{Error, Result, Within};
 
 /// A back-reference, or a part of one, whose text is still to be fetched.
@@ -32,7 +32,7 @@ impl Unresolved {
 
 /// The decoded literal text of a target block.
 struct LiteralText {
-    back_references: Vec<Copy>,
+    back_references: Vec<BackReference>,
     bytes: Vec<u8>,
 }
 
@@ -45,8 +45,8 @@ impl Cached for LiteralText {
 /// Whether the format lets back-references point into this block.
 pub fn can_be_target(BlockRef { row, .. }: &BlockRef) -> bool {
     row.head.coding != Coding::Hole
-        && row.head.len <= MAX_SOURCE_LEN as u64
-        && row.place.len <= MAX_SOURCE_FRAME
+        && row.head.len <= MAX_TARGET_LEN as u64
+        && row.place.len <= MAX_TARGET_FRAME
 }
 
 #[derive(Default)]
@@ -100,13 +100,13 @@ impl Resolver {
         self.target.load(archive, block)?;
         let (decoder, phrases) = self.target.parts();
         let work = references.iter().map(|reference| reference.len + RANGE_OVERHEAD).sum();
-        if !is_worth_decoding_whole(work, decoder.outline.own_len) {
+        if !is_worth_decoding_whole(work, decoder.outline.literal_len) {
             return Ok(None);
         }
         let decode = || {
-            let mut bytes = vec![0; decoder.outline.own_len];
-            decoder.read_own(phrases, 0, &mut bytes).in_part(format_args!("block {}", block.number))?;
-            Ok(LiteralText { back_references: decoder.outline.copies.clone(), bytes })
+            let mut bytes = vec![0; decoder.outline.literal_len];
+            decoder.read_literal(phrases, 0, &mut bytes).in_part(format_args!("block {}", block.number))?;
+            Ok(LiteralText { back_references: decoder.outline.back_references.clone(), bytes })
         };
         archive.cache().get_or_load(key, decode).map(Some)
     }
@@ -124,14 +124,14 @@ impl Resolver {
             None => self.target.block.outline.origin(at),
         };
         let range = match found {
-            (Origin::Own(start), run) if run >= out.len() => start..start + out.len(),
+            (Origin::Literal(start), run) if run >= out.len() => start..start + out.len(),
             _ => return Err(bad_target()),
         };
         out.copy_from_slice(match decoded {
             Some(text) => &text.bytes[range],
             None => {
                 let (decoder, phrases) = self.target.parts();
-                decoder.own_text(phrases, range).in_part(format_args!("block {}", block.number))?
+                decoder.literal_text(phrases, range).in_part(format_args!("block {}", block.number))?
             }
         });
         Ok(())

@@ -256,7 +256,7 @@ impl Cursor {
 
     fn has_back_references(&mut self, archive: &Archive, block: &BlockRef) -> Result<bool> {
         self.ranges.current.load_outline(archive, block)?;
-        Ok(!self.ranges.current.block.outline.copies.is_empty())
+        Ok(!self.ranges.current.block.outline.back_references.is_empty())
     }
 
     /// Decodes `first` into the window, and the blocks after it for as long as they have back-references.

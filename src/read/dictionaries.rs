@@ -89,7 +89,7 @@ impl Dictionaries {
             Some(at) => u128::from_le_bytes(index.contents.dictionaries[at as usize].hash.as_chunks().0[0]),
             None => number.into(),
         };
-        match index.preface(number).base {
+        match index.dictionary_header(number).base {
             None => Key::Base(id(number)),
             Some(base) => Key::Layer { layer: id(number), base: id(base) },
         }
@@ -103,16 +103,16 @@ impl Dictionaries {
     pub fn base(&self, index: &Index, number: u32) -> Result<Arc<Dictionary>> {
         if number == 0 {
             return Ok(Dictionary::single_bytes());
-        } else if index.preface(number).base.is_some() {
+        } else if index.dictionary_header(number).base.is_some() {
             return Err(Error::damaged(format_args!("dictionary {number} is a layer, not a base")));
         }
         let base = self.load(index, number, Work::LoadBase, |stored| Dictionary::load(&stored))?;
-        check_header(index, number, base.preface).map(|()| base)
+        check_header(index, number, base.header).map(|()| base)
     }
 
     /// The phrases of dictionary `number`, which is 0 or a number that the index lists.
     pub fn phrasebook(&self, index: &Index, number: u32, expand: Expand) -> Result<Phrasebook> {
-        let Some(base) = index.preface(number).base else {
+        let Some(base) = index.dictionary_header(number).base else {
             return self.base(index, number).map(Phrasebook::plain);
         };
         let cached = self.load(index, number, Work::LoadLayer, |stored| {
@@ -124,7 +124,7 @@ impl Dictionaries {
                 counting_since: AtomicU64::new(0),
             })
         })?;
-        check_header(index, number, cached.layer.preface)?;
+        check_header(index, number, cached.layer.header)?;
         let place = format_args!("dictionary {number}");
         let book =
             Phrasebook::new(self.base(index, base)?, Some(Arc::clone(&cached.layer))).in_part(place)?;
@@ -232,7 +232,7 @@ impl Dictionaries {
 }
 
 fn check_header(index: &Index, number: u32, header: DictionaryHeader) -> Result<()> {
-    if header != index.preface(number) {
+    if header != index.dictionary_header(number) {
         return Err(Error::damaged(format_args!("dictionary {number} disagrees with the index")));
     }
     Ok(())
@@ -240,9 +240,9 @@ fn check_header(index: &Index, number: u32, header: DictionaryHeader) -> Result<
 
 impl Index {
     /// The header of dictionary `number`, which is 0 or a number that the index lists.
-    pub fn preface(&self, number: u32) -> DictionaryHeader {
+    pub fn dictionary_header(&self, number: u32) -> DictionaryHeader {
         let listed = number.checked_sub(1).map(|at| &self.contents.dictionaries[at as usize]);
-        listed.map_or(DictionaryHeader::SINGLE_BYTES, |listed| listed.preface)
+        listed.map_or(DictionaryHeader::SINGLE_BYTES, |listed| listed.header)
     }
 
     /// The stored bytes of dictionary `number`, which counts from 1. Damage that its parity repairs is

@@ -84,7 +84,7 @@ impl File {
             match cursor.read_some(archive, start + filled as u64, &mut out[filled..len]) {
                 Ok(more) => filled += more,
                 Err(error) if filled == 0 || !error.is_bad_archive() => {
-                    return Err(self.archive.blame(&self.entry, error));
+                    return Err(self.archive.name_in_error(&self.entry, error));
                 }
                 Err(_) => break,
             }

@@ -23,16 +23,20 @@ impl Archive {
     pub(crate) fn filter_page(&self, listed: &FilterRef) -> Result<Page> {
         let read = self.filter_frames(listed, 0..listed.shape.frames());
         let page = Page { shape: listed.shape, bytes: read.in_part("search index")?.concat() };
-        listed.shape.terms(page.payload(0)).in_part("search index")?;
+        listed.shape.filter_headers(page.payload(0)).in_part("search index")?;
         Ok(page)
     }
 
     /// For each unit of a page, its flags and whether it may match `query`. Only the slices of the page that
     /// the query needs are read.
-    pub(crate) fn ask_filters(&self, listed: &FilterRef, query: &IndexQuery) -> Result<Vec<(u8, bool)>> {
-        let terms = listed.shape.terms(&self.filter_frames(listed, 0..1)?[0])?;
+    pub(crate) fn query_filter_page(
+        &self,
+        listed: &FilterRef,
+        query: &IndexQuery,
+    ) -> Result<Vec<(u8, bool)>> {
+        let filter_headers = listed.shape.filter_headers(&self.filter_frames(listed, 0..1)?[0])?;
         let shape = listed.shape;
-        let probe = query.put_to(&terms);
+        let probe = query.for_page(&filter_headers);
         let mut runs = Vec::<Range<usize>>::new();
         for frame in probe.slices().into_iter().map(|slice| shape.find_slice(slice).0) {
             match runs.last_mut() {

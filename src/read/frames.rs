@@ -12,7 +12,7 @@ use crate::source::bytes::{ReadAhead, Source};
 /// How much is read from the input at a time.
 const CHUNK: usize = 1 << 20;
 
-pub enum Step {
+pub enum ScanEvent {
     /// A frame with valid checksums. [`Frames::bytes`] returns it.
     Frame(FrameKind, Place),
     /// Damaged bytes, and the kind of the frame that was lost if that is known.
@@ -40,7 +40,7 @@ pub struct Frames<R> {
 }
 
 /// A range of a source, read in order.
-pub struct Stretch<'a> {
+pub struct SourceRange<'a> {
     source: &'a dyn Source,
     rest: Range<u64>,
     /// One rewind is enough, because the disk cache is not read after the first failed checksum.
@@ -48,7 +48,7 @@ pub struct Stretch<'a> {
     read_ahead: ReadAhead,
 }
 
-impl Read for Stretch<'_> {
+impl Read for SourceRange<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.rest.end.saturating_sub(self.rest.start).min(buffer.len() as u64) as usize;
         if (len as u64) < self.rest.end.saturating_sub(self.rest.start) {
@@ -62,7 +62,7 @@ impl Read for Stretch<'_> {
     }
 }
 
-impl Stretch<'_> {
+impl SourceRange<'_> {
     /// Purges `place` from the source's caches, and rewinds to it if a second read may succeed.
     fn reject(&mut self, place: Place) -> bool {
         let is_retried = self.source.distrust(place) && !std::mem::replace(&mut self.has_rewound, true);
@@ -73,14 +73,14 @@ impl Stretch<'_> {
     }
 }
 
-impl<'a> Frames<Stretch<'a>> {
+impl<'a> Frames<SourceRange<'a>> {
     /// The frames in a range of an archive.
     pub fn within(source: &'a dyn Source, range: Range<u64>) -> Self {
         // With one spare byte, the end of the input is seen before the buffer would be grown.
         let room = range.end.saturating_sub(range.start).min(CHUNK as u64) as usize + 1;
         let input =
-            Stretch { source, rest: range.clone(), has_rewound: false, read_ahead: ReadAhead::default() };
-        Frames { reject: Stretch::reject, ..Frames::with_buffer(input, range.start, vec![0; room]) }
+            SourceRange { source, rest: range.clone(), has_rewound: false, read_ahead: ReadAhead::default() };
+        Frames { reject: SourceRange::reject, ..Frames::with_buffer(input, range.start, vec![0; room]) }
     }
 }
 
@@ -143,7 +143,7 @@ impl<R: Read> Frames<R> {
 
     /// Reads the archive's header, and returns a gap if it is damaged. A file with the wrong magic number
     /// still counts as an archive if a valid frame starts within its first `reach` bytes.
-    pub fn header(&mut self, reach: u64) -> Result<Option<Step>> {
+    pub fn header(&mut self, reach: u64) -> Result<Option<ScanEvent>> {
         let bytes = self.ahead(header::HEADER_LEN)?;
         let error = match tolerate(header::read_header(bytes))? {
             Err(error) if bytes.len() < header::HEADER_LEN => return Err(error),
@@ -161,9 +161,9 @@ impl<R: Read> Frames<R> {
             return Err(error);
         }
         Ok(Some(if self.offset == header::HEADER_LEN as u64 {
-            Step::Gap(Error::damaged("the header fails its checksum"), Some(FrameKind::Skippable))
+            ScanEvent::Gap(Error::damaged("the header fails its checksum"), Some(FrameKind::Skippable))
         } else {
-            Step::Gap(self.unreadable(0), None)
+            ScanEvent::Gap(self.unreadable(0), None)
         }))
     }
 
@@ -191,29 +191,29 @@ impl<R: Read> Frames<R> {
         Error::damaged(format_args!("bytes {from}-{} of the archive fail their checksums", self.offset - 1))
     }
 
-    pub fn next(&mut self) -> Result<Step> {
+    pub fn next(&mut self) -> Result<ScanEvent> {
         let offset = self.offset;
         let bytes = self.ahead(frame::HEADER_LEN)?;
         if bytes.len() < frame::HEADER_LEN {
-            return Ok(Step::End);
+            return Ok(ScanEvent::End);
         }
         let Ok(header) = FrameHeader::read(bytes, offset) else {
             if self.retry(frame::HEADER_LEN) {
                 return self.next();
             }
             self.find_frame(u64::MAX)?;
-            return Ok(Step::Gap(self.unreadable(offset), None));
+            return Ok(ScanEvent::Gap(self.unreadable(offset), None));
         };
         let (kind, len) = (header.kind()?, frame::HEADER_LEN + header.len);
-        let Some(bytes) = self.ahead(len)?.get(..len) else { return Ok(Step::End) };
+        let Some(bytes) = self.ahead(len)?.get(..len) else { return Ok(ScanEvent::End) };
         let checked = header.check(&bytes[frame::HEADER_LEN..], offset);
         if checked.is_err() && self.retry(len) {
             return self.next();
         }
         self.pass(len);
         Ok(match checked {
-            Ok(()) => Step::Frame(kind, Place { offset, len: len as u32 }),
-            Err(_) => Step::Gap(self.unreadable(offset), Some(kind)),
+            Ok(()) => ScanEvent::Frame(kind, Place { offset, len: len as u32 }),
+            Err(_) => ScanEvent::Gap(self.unreadable(offset), Some(kind)),
         })
     }
 
@@ -258,13 +258,13 @@ pub fn read_dictionary(
     let (mut frames, mut assembler) = (Frames { filled: run.len as usize, ended: true, ..frames }, None);
     loop {
         match frames.next()? {
-            Step::Frame(FrameKind::Shard, place) => {
+            ScanEvent::Frame(FrameKind::Shard, place) => {
                 let shard = Shard::read(frames.payload(place))?;
                 assembler.get_or_insert_with(|| Assembler::new(&shard)).add(&shard)?;
             }
-            Step::Frame(..) => {}
-            Step::Gap(error, _) => on_gap(error),
-            Step::End => break,
+            ScanEvent::Frame(..) => {}
+            ScanEvent::Gap(error, _) => on_gap(error),
+            ScanEvent::End => break,
         }
     }
     let assembler = assembler.filter(|assembler| assembler.number == number);
@@ -274,7 +274,7 @@ pub fn read_dictionary(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::STRETCH;
+    use crate::format::MAX_DAMAGE_LEN;
     use crate::format::frame::FrameWriter;
     use crate::source::bytes::Seeker;
 
@@ -289,7 +289,7 @@ mod tests {
             }
             for at in (0..frames.out.len()).step_by(97) {
                 let mut run = frames.out.clone();
-                run[at..].iter_mut().take(STRETCH).for_each(|byte| *byte ^= 0x55);
+                run[at..].iter_mut().take(MAX_DAMAGE_LEN).for_each(|byte| *byte ^= 0x55);
                 let place = Place { offset: 0, len: run.len() as u32 };
                 let source = Seeker(io::Cursor::new(run).into());
                 assert_eq!(read_dictionary(&source, place, 3, drop).unwrap(), stored);

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, Within};
 use crate::format::catalog::MAX_ENTRIES;
 use crate::format::frame::{self, FrameKind, Place};
 use crate::format::hashes;
-use crate::format::header::{END_LEN, End, HEADER_LEN, OLD_END_LEN};
+use crate::format::header::{END_LEN, End, HEADER_LEN, V1_END_LEN};
 use crate::format::index::{Contents, EntryPages, MAX_ROOT, Root, Tally, Totals};
 use crate::format::pages::{self, Node, Row};
 use crate::format::record::bad_entry;
@@ -120,7 +120,7 @@ impl Tier {
 
 /// The end frame of the archive that ends at `len`, and where its root is.
 pub fn read_end(source: &dyn Source, len: u64) -> Result<(End, Place)> {
-    if len < (HEADER_LEN + OLD_END_LEN) as u64 {
+    if len < (HEADER_LEN + V1_END_LEN) as u64 {
         return Err(Error::truncated("the file ends before its index"));
     }
     let offset = len.saturating_sub(END_LEN as u64);

@@ -59,12 +59,12 @@ impl Archive {
                 .then(|| self.filters().iter().map(|page| u64::from(page.whole().len)).sum()),
             ..Info::default()
         };
-        for preface in contents.dictionaries.iter().map(|dictionary| dictionary.preface) {
-            let (count, rules) = match preface.base {
+        for header in contents.dictionaries.iter().map(|dictionary| dictionary.header) {
+            let (count, rules) = match header.base {
                 None => (&mut info.dictionaries, &mut info.shared_rules),
                 Some(_) => (&mut info.layers, &mut info.layer_rules),
             };
-            (*count, *rules) = (*count + 1, *rules + preface.rules());
+            (*count, *rules) = (*count + 1, *rules + header.rules());
         }
         // For each coding, its ranges of the text: the start, the end, and the total length of its earlier
         // ranges.
@@ -104,7 +104,7 @@ impl Archive {
             Coding::Hole => "hole",
             Coding::Stored => "stored",
             Coding::Zstd => "zstd",
-            _ => self.preface(head.dictionary).codec.name(),
+            _ => self.dictionary_header(head.dictionary).codec.name(),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Reads the journal of an archive that has an index.
 
 use super::archive::Archive;
-use super::frames::{Frames, Step};
+use super::frames::{Frames, ScanEvent};
 use crate::error::{Error, Result, Within};
 use crate::format::frame::{FrameKind, Place};
 use crate::format::header::HEADER_LEN;
@@ -25,15 +25,15 @@ impl Archive {
             let mut frames = Frames::within(self.source(), offset..block.offset);
             loop {
                 match frames.next()? {
-                    Step::Frame(FrameKind::Journal, place) => found.push((place, text_len)),
-                    Step::Gap(error, None | Some(FrameKind::Journal | FrameKind::Block)) => {
+                    ScanEvent::Frame(FrameKind::Journal, place) => found.push((place, text_len)),
+                    ScanEvent::Gap(error, None | Some(FrameKind::Journal | FrameKind::Block)) => {
                         return Err(error);
                     }
-                    Step::End if frames.offset == block.offset => break,
-                    Step::End | Step::Frame(FrameKind::Block, _) => {
+                    ScanEvent::End if frames.offset == block.offset => break,
+                    ScanEvent::End | ScanEvent::Frame(FrameKind::Block, _) => {
                         return Err(Error::damaged("the index disagrees with the blocks"));
                     }
-                    Step::Frame(..) | Step::Gap(..) => {}
+                    ScanEvent::Frame(..) | ScanEvent::Gap(..) => {}
                 }
             }
             offset = block.end();

@@ -68,7 +68,11 @@ impl Archive {
     pub fn lines(&self, path: impl AsRef<Path>) -> Result<Lines> {
         let entry = self.regular_file(path.as_ref())?;
         let span = self.with_range_reader(|reader| Span::of(self, reader, entry.node().extent));
-        Ok(Lines { archive: self.clone(), span: span.map_err(|error| self.blame(&entry, error))?, entry })
+        Ok(Lines {
+            archive: self.clone(),
+            span: span.map_err(|error| self.name_in_error(&entry, error))?,
+            entry,
+        })
     }
 }
 
@@ -95,7 +99,7 @@ impl Lines {
         let texts: Vec<_> = numbers.iter().map(|&number| span.blocks_of(archive, number)).collect();
         let lines =
             batch::read(archive, &texts, |reader, (), index| span.line(archive, reader, numbers[index]));
-        lines.map_err(|error| archive.blame(&self.entry, error))
+        lines.map_err(|error| archive.name_in_error(&self.entry, error))
     }
 
     /// All the lines, in order. Skipping lines with [`Iterator::nth`] or [`Iterator::skip`] does not read
@@ -118,7 +122,7 @@ impl Lines {
     }
 
     fn with_reader<T>(&self, job: impl FnOnce(&mut RangeReader) -> Result<T>) -> Result<T> {
-        self.archive.with_range_reader(job).map_err(|error| self.archive.blame(&self.entry, error))
+        self.archive.with_range_reader(job).map_err(|error| self.archive.name_in_error(&self.entry, error))
     }
 }
 
@@ -164,7 +168,7 @@ impl LineIter {
             let text = file.fill_buf()?;
             let newline = memchr(b'\n', text);
             let len = newline.unwrap_or(text.len());
-            line.try_reserve(len).map_err(|_| archive.blame(entry, too_long(self.next)))?;
+            line.try_reserve(len).map_err(|_| archive.name_in_error(entry, too_long(self.next)))?;
             line.extend_from_slice(&text[..len]);
             file.consume(len + usize::from(newline.is_some()));
             if newline.is_some() || len == 0 {

@@ -12,10 +12,10 @@ use crate::format::catalog::Catalog;
 use crate::format::frame::{FrameWriter, Place};
 use crate::format::header::{self, END_LEN, HEADER_LEN, VERSION};
 use crate::format::index::Tally;
-use crate::format::layout::{self, Footing, Layout};
+use crate::format::layout::{self, Layout, LowerTiers};
 use crate::source::bytes::{Custom, InMemory, ReadAt, Seeker, Source};
 use crate::source::views::Overlay;
-use crate::util::spill::Bytes;
+use crate::util::spill::SpillBuffer;
 
 /// An index that is built for one command spills to a temporary file beyond this many bytes.
 const MADE_INDEX_MEMORY: usize = 8 << 20;
@@ -138,8 +138,8 @@ impl Archive {
         catalog: &Catalog,
         name: &str,
     ) -> Result<Archive> {
-        let mut frames = FrameWriter::new(Bytes::new(MADE_INDEX_MEMORY), len);
-        layout.write_tier(catalog, Footing::default(), &mut frames)?;
+        let mut frames = FrameWriter::new(SpillBuffer::new(MADE_INDEX_MEMORY), len);
+        layout.write_tier(catalog, LowerTiers::default(), &mut frames)?;
         let source = Arc::new(Overlay { base: source, len, index: Mutex::new(frames.out) });
         Ok(Archive::new(
             Index { digest: None, ..Index::read(source, frames.offset)? },
@@ -151,7 +151,7 @@ impl Archive {
     /// Returns an archive with this one's text and the entries of `catalog`.
     pub(crate) fn with_entries(&self, catalog: &Catalog) -> Result<Archive> {
         let Index { source, len, contents, .. } = self.index().clone();
-        let mut frames = FrameWriter::new(Bytes::new(MADE_INDEX_MEMORY), len);
+        let mut frames = FrameWriter::new(SpillBuffer::new(MADE_INDEX_MEMORY), len);
         let (entries, tally) = layout::write_entries(catalog, Tally::default(), &mut frames)?;
         let tier = Tier {
             root: Place::default(),

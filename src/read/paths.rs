@@ -46,8 +46,8 @@ impl Archive {
         self.check_own(entry)?;
         match entry.kind() {
             Kind::File => Ok(()),
-            Kind::Directory => Err(self.blame(entry, Error::invalid("is a directory"))),
-            _ => Err(self.blame(entry, Error::invalid("is not a regular file"))),
+            Kind::Directory => Err(self.name_in_error(entry, Error::invalid("is a directory"))),
+            _ => Err(self.name_in_error(entry, Error::invalid("is not a regular file"))),
         }
     }
 
@@ -101,7 +101,7 @@ impl Archive {
     pub fn read_dir(&self, directory: &Entry) -> Result<ReadDir> {
         self.check_own(directory)?;
         if directory.kind() != Kind::Directory {
-            return Err(self.blame(directory, Error::invalid("is not a directory")));
+            return Err(self.name_in_error(directory, Error::invalid("is not a directory")));
         }
         Ok(self.children(directory, None))
     }
@@ -147,7 +147,7 @@ impl Archive {
 
     /// Names the archive and the entry in an error.
     #[cold]
-    pub(crate) fn blame(&self, entry: &Entry, error: Error) -> Error {
+    pub(crate) fn name_in_error(&self, entry: &Entry, error: Error) -> Error {
         error.within(Escaped(&self.path_of(entry))).within(self.name())
     }
 }

@@ -48,7 +48,7 @@ impl Archive {
                 && let Ok(block) = self.block_at(at)
             {
                 let dictionary = block.row.head.dictionary;
-                let needed = [self.preface(dictionary).base.unwrap_or(0), dictionary].into_iter();
+                let needed = [self.dictionary_header(dictionary).base.unwrap_or(0), dictionary].into_iter();
                 let missing =
                     needed.filter(|&number| dictionaries.insert(number) && !self.has_loaded(number));
                 let stored = missing.map(|number| self.contents().dictionaries[number as usize - 1].place);

@@ -26,7 +26,7 @@ impl Archive {
         let len = (extent.len - offset).min(buffer.len() as u64) as usize;
         let read =
             self.with_range_reader(|reader| reader.read(self, extent.start + offset, &mut buffer[..len]));
-        read.map(|()| len).map_err(|error| self.blame(file, error))
+        read.map(|()| len).map_err(|error| self.name_in_error(file, error))
     }
 
     /// The text of block `number`, counting from 0. A hole of more than 128 MiB is refused.
@@ -113,7 +113,7 @@ impl RangeReader {
         let (decoder, phrases) = self.current.parts();
         let place = format_args!("block {}", block.number);
         // The decoder sees only the runs between the back-references, each of which may be short.
-        if !decoder.outline.copies.is_empty()
+        if !decoder.outline.back_references.is_empty()
             && is_worth_decoding_whole(out.len(), block.row.head.len as usize)
         {
             decoder.decode_whole(phrases).in_part(place)?;
@@ -123,10 +123,10 @@ impl RangeReader {
             let (origin, run) = decoder.outline.origin(start as usize + at);
             let len = run.min(out.len() - at);
             match origin {
-                Origin::Own(from) => {
-                    decoder.read_own(phrases, from, &mut out[at..at + len]).in_part(place)?
+                Origin::Literal(from) => {
+                    decoder.read_literal(phrases, from, &mut out[at..at + len]).in_part(place)?
                 }
-                Origin::Copied(target) => unresolved.push(Unresolved { target, at, len }),
+                Origin::BackReference(target) => unresolved.push(Unresolved { target, at, len }),
             }
             at += len;
         }
@@ -144,7 +144,7 @@ impl RangeReader {
     /// Where a new back-reference to the text at `offset` must point: the target and the number of its block,
     /// or `None` if that text cannot be a target. Also returns how many bytes from `offset` on this holds
     /// for.
-    pub fn source_of(&mut self, archive: &Archive, offset: u64) -> Result<(Option<(u64, u64)>, u64)> {
+    pub fn target_of(&mut self, archive: &Archive, offset: u64) -> Result<(Option<(u64, u64)>, u64)> {
         let block = archive.block_at(offset)?;
         if !can_be_target(&block) {
             return Ok((None, block.row.head.end() - offset));
@@ -152,8 +152,8 @@ impl RangeReader {
         self.current.load(archive, &block)?;
         let (origin, run) = self.current.block.outline.origin((offset - block.row.head.start) as usize);
         let target = match origin {
-            Origin::Own(_) => (offset, block.number),
-            Origin::Copied(target) => (target, archive.block_at(target)?.number),
+            Origin::Literal(_) => (offset, block.number),
+            Origin::BackReference(target) => (target, archive.block_at(target)?.number),
         };
         Ok((Some(target), run as u64))
     }

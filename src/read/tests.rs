@@ -74,7 +74,9 @@ fn blocks_and_layers(archive: &Archive) -> (u64, u64) {
         blocks.filter(|head| head.start < CORPUS.text.len() as u64).map(|head| head.dictionary).collect();
     let blocks = dictionaries.len() as u64;
     dictionaries.dedup();
-    let layers = dictionaries.iter().filter(|&&number| archive.preface(number).base.is_some()).count() as u64;
+    let layers =
+        dictionaries.iter().filter(|&&number| archive.dictionary_header(number).base.is_some()).count()
+            as u64;
     assert!(layers >= PARTS - 1, "{layers} layers");
     (blocks, layers)
 }
@@ -236,7 +238,7 @@ fn a_dropped_archive_leaves_no_dictionary_with_any_thread() {
     read_at_random(&archive, 100);
     std::io::copy(&mut archive.open_file("text").unwrap(), &mut std::io::sink()).unwrap();
     let numbers = 1..=archive.contents().dictionaries.len() as u32;
-    let bases = numbers.filter(|&number| archive.preface(number).base.is_none());
+    let bases = numbers.filter(|&number| archive.dictionary_header(number).base.is_none());
     let bases: Vec<_> = bases.map(|number| Arc::downgrade(&archive.base(number).unwrap())).collect();
     assert!(bases.iter().all(|base| base.strong_count() > 0));
     // This thread's readers must be freed although another thread drops the archive.

@@ -85,7 +85,7 @@ impl RecordMap {
         };
         for (shard, summary) in selected.shards.into_iter().zip(summaries) {
             for warning in summary.warnings {
-                warnings.push(shard.blame(archive, warning));
+                warnings.push(shard.name_in_error(archive, warning));
             }
             let len = summary.layout.len();
             if let Some(columns) = summary.columns {
@@ -220,7 +220,7 @@ fn open_files(
         let is_plain = scanned_files.is_some_and(|scanned| scanned.binary_search(&number).is_err());
         let opened =
             layout::open(&mut FileReader { archive, reader, extent: shard.extent }, options, is_plain)
-                .map_err(|error| shard.blame(archive, error))?;
+                .map_err(|error| shard.name_in_error(archive, error))?;
         let columns =
             opened.columns.map(|columns| lock(&known_columns).get_or_insert(columns.into()).clone());
         Ok(Some(Box::new(FileSummary { layout: opened.layout, columns, warnings: opened.warnings })))

@@ -141,7 +141,7 @@ impl Records {
         });
         Ok(RecordLocation {
             path: OsString::from_vec(file.shard.path(archive)?).into(),
-            line: line.map_err(|error| file.shard.blame(archive, error))?,
+            line: line.map_err(|error| file.shard.name_in_error(archive, error))?,
         })
     }
 
@@ -166,7 +166,7 @@ impl Records {
         let (file_number, file, within) = self.map.find(number)?;
         let mut contents = FileReader { archive, reader, extent: file.shard.extent };
         let record = file.layout.read(&mut contents, file_number, within, cache);
-        record.map_err(|error| file.shard.blame(archive, error))
+        record.map_err(|error| file.shard.name_in_error(archive, error))
     }
 }
 

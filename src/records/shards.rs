@@ -30,8 +30,8 @@ impl Shard {
     }
 
     /// Adds the names of the archive and the file to an error.
-    pub fn blame(&self, archive: &Archive, error: Error) -> Error {
-        archive.entry(self.entry_id).map_or_else(|other| other, |entry| archive.blame(&entry, error))
+    pub fn name_in_error(&self, archive: &Archive, error: Error) -> Error {
+        archive.entry(self.entry_id).map_or_else(|other| other, |entry| archive.name_in_error(&entry, error))
     }
 }
 
@@ -98,7 +98,7 @@ pub fn select(
                     let target = Escaped(&entry.metadata().target);
                     let cause =
                         format_args!("skipped: it is a link to {target}, which is not in the archive");
-                    warnings.push(archive.blame(&entry, Error::invalid(cause)));
+                    warnings.push(archive.name_in_error(&entry, Error::invalid(cause)));
                 }
                 Ok(_) if selection.is_everything() => {}
                 Ok(target) if target.kind() == Kind::File => {
@@ -112,7 +112,7 @@ pub fn select(
                     let target = archive.path_of(&target);
                     let cause =
                         format_args!("skipped: it is a link to {}, which is not a file", Escaped(&target));
-                    warnings.push(archive.blame(&entry, Error::invalid(cause)));
+                    warnings.push(archive.name_in_error(&entry, Error::invalid(cause)));
                 }
             },
             _ => {}
@@ -131,5 +131,5 @@ pub fn select(
 fn read_twice(archive: &Archive, link: Shard, other: Shard) -> Result<Error> {
     let other = other.path(archive)?;
     let cause = format_args!("it is the same file as {}, so its records appear twice", Escaped(&other));
-    Ok(link.blame(archive, Error::invalid(cause)))
+    Ok(link.name_in_error(archive, Error::invalid(cause)))
 }

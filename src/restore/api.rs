@@ -215,7 +215,7 @@ impl<'a> Restore<'a> {
     /// archive. Damage is an error only if no entry is left. Otherwise, [`RestoreSummary::damaged`] reports
     /// it.
     pub fn recover(self, path: impl AsRef<Path>) -> Result<RestoreSummary> {
-        let output = Output::lock_and_create(path.as_ref(), self.overwrite)?;
+        let output = Output::create(path.as_ref(), self.overwrite)?;
         Ok(self.run_recover(output)?.summary)
     }
 
@@ -275,7 +275,7 @@ impl<'a> Restore<'a> {
 
     fn check_output(&self, output: &Output) -> Result<()> {
         if let Some(identity) = self.identity {
-            output.footprint.keep_off(identity, self.name())?;
+            output.output_files.refuse_if_output(identity, self.name())?;
         }
         if let Some(warning) = &output.warning {
             self.report.problem(Error::invalid(warning));

@@ -15,7 +15,7 @@ use crate::format::record::{self, Extent, KINDS};
 use crate::meta::{Kind, Metadata, Timestamp};
 use crate::read::Archive;
 use crate::util::parallel::lock;
-use crate::util::spill::{Bytes, Table};
+use crate::util::spill::{SpillBuffer, Table};
 use crate::write::transfer::entries;
 
 /// The memory for the encoded records and for their locations. Any more goes to temporary files.
@@ -34,7 +34,7 @@ pub struct RecordStore {
 struct Stored {
     /// For each id, the offset and length of its record. The length is 0 if it is not stored.
     locations: Table<[u64; 2], 2>,
-    records: Bytes,
+    records: SpillBuffer,
 }
 
 impl RecordStore {
@@ -61,7 +61,8 @@ impl RecordStore {
 
     /// A store that looks up every entry in the index. It suits a few lookups in a large archive.
     pub fn empty(archive: &Archive) -> RecordStore {
-        let stored = Stored { locations: Table::new(LOCATION_MEMORY), records: Bytes::new(RECORD_MEMORY) };
+        let stored =
+            Stored { locations: Table::new(LOCATION_MEMORY), records: SpillBuffer::new(RECORD_MEMORY) };
         RecordStore { archive: archive.clone(), stored: Mutex::new(stored) }
     }
 

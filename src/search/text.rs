@@ -65,8 +65,8 @@ impl<'a> TextReader<'a> {
         TextReader { archive, cursor, in_order: 0..0, pages: Default::default() }
     }
 
-    /// Declares that all of `range` is about to be read in order, as part of a run that ends at `run_end`. This
-    /// replaces any earlier declaration.
+    /// Declares that all of `range` is about to be read in order, as part of a run that ends at `run_end`.
+    /// This replaces any earlier declaration.
     pub fn plan(&mut self, range: Range<u64>, run_end: u64) {
         self.cursor.plan(range.start..run_end.max(range.end));
         self.in_order = range;
@@ -119,11 +119,15 @@ impl<'a> TextReader<'a> {
         if head.coding != Coding::Hole {
             let outline = &self.cursor.ranges.current.block.outline;
             let (origin, ahead) = outline.origin(at as usize);
-            let last = outline.copies[..outline.copies.partition_point(|copy| copy.at as u64 <= at)].last();
+            let last = outline.back_references
+                [..outline.back_references.partition_point(|reference| reference.at as u64 <= at)]
+                .last();
             let start;
             (start, stored_at) = match origin {
-                Origin::Own(own) => (last.map_or(0, |copy| copy.at + copy.len), own as u64),
-                Origin::Copied(_) => (last.map_or(0, |copy| copy.at), at),
+                Origin::Literal(own) => {
+                    (last.map_or(0, |reference| reference.at + reference.len), own as u64)
+                }
+                Origin::BackReference(_) => (last.map_or(0, |reference| reference.at), at),
             };
             run = start as u64..at + ahead as u64;
         }

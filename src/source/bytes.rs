@@ -77,7 +77,7 @@ pub trait Source: Send + Sync {
 
     /// Asks a remote source to keep its downloads in a temporary file, since duplicates and back-references
     /// return to them.
-    fn expect_one_pass(&self) {}
+    fn keep_downloads(&self) {}
 
     /// Makes every read come from the server instead of the disk cache. Call it before the first read.
     fn bypass_cache(&self) {}

@@ -8,7 +8,7 @@ use tempfile::SpooledTempFile;
 use super::bytes::Source;
 use crate::format::frame::Place;
 use crate::util::parallel::lock;
-use crate::util::spill::Bytes;
+use crate::util::spill::SpillBuffer;
 
 const SECTOR: u64 = 4096;
 /// Retained frames are held in memory up to this size, and then move to an unlinked file.
@@ -31,8 +31,8 @@ impl Source for BadSectorsAsZeros {
         self.0.prefetch(places);
     }
 
-    fn expect_one_pass(&self) {
-        self.0.expect_one_pass();
+    fn keep_downloads(&self) {
+        self.0.keep_downloads();
     }
 
     fn bypass_cache(&self) {
@@ -66,7 +66,7 @@ impl Source for BadSectorsAsZeros {
 pub struct Overlay {
     pub base: Arc<dyn Source>,
     pub len: u64,
-    pub index: Mutex<Bytes>,
+    pub index: Mutex<SpillBuffer>,
 }
 
 impl Source for Overlay {

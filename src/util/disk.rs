@@ -47,7 +47,7 @@ pub fn sync(file: &fs::File) -> io::Result<()> {
 
 /// Copies the owner, mode and ACL of the file at `path`, whose metadata is `old`, to its replacement `new`.
 /// If it returns an error, it has still copied as much as it could.
-pub fn pass_on_access(path: &Path, old: &fs::Metadata, new: &fs::File) -> io::Result<()> {
+pub fn copy_permissions(path: &Path, old: &fs::Metadata, new: &fs::File) -> io::Result<()> {
     // Errors are ignored here and the result is checked below, because some file systems reject these calls
     // although the new file is already correct.
     let _ = fchown(new, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(new, None, Some(old.gid())));

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::contents::content::{Content, Plain};
+use super::contents::content::{Content, PlainReader};
 use super::contents::digest::{Digest, Digester};
 use super::input::formats::{self, Finding, Sniffer};
 use super::names::{self, Claim, Origin};
@@ -74,7 +74,11 @@ impl Writer<'_> {
     pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
         self.meter.expect(None);
         let contents = Metered(contents, self.meter.clone());
-        self.put(NewEntry::from_caller(path.as_ref()), meta, EntryContents::Content(&mut Plain(contents)))
+        self.put(
+            NewEntry::from_caller(path.as_ref()),
+            meta,
+            EntryContents::Content(&mut PlainReader(contents)),
+        )
     }
 
     /// Adds a hard link to the entry at `target`, which must not be a directory.
@@ -193,8 +197,8 @@ impl Writer<'_> {
         }
     }
 
-    /// When decompressing, reports a file whose stored bytes, which start with `head`, are still compressed or
-    /// are not what its name promises.
+    /// When decompressing, reports a file whose stored bytes, which start with `head`, are still compressed
+    /// or are not what its name promises.
     fn check_format(&mut self, entry: NewEntry, path: &[u8], head: &[u8]) {
         if !self.options.decompress || entry.handling == Handling::LeftCompressed {
             return;

@@ -12,10 +12,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::output::file::Output;
-use super::output::footprint::Effect;
+use super::output::output_files::Effect;
 use super::search_index::indexer::Indexer;
 use super::transfer::dictionaries::CopiedDictionaries;
-use super::transfer::entries::{self, Retelling};
+use super::transfer::entries::{self, ArchiveCopy};
 use super::writer::PackSummary;
 use crate::codec::head::{Coding, Head, MAX_TEXT_LEN};
 use crate::error::{Error, Escaped, Result, Within};
@@ -27,7 +27,7 @@ use crate::format::record::Extent;
 use crate::meta::Kind;
 use crate::read::worklist::Worklist;
 use crate::read::{Archive, BlockRef};
-use crate::search::index::builder::Builder;
+use crate::search::index::builder::IndexBuilder;
 use crate::search::look::alphabetic::keys::KeyIndexBuilder;
 use crate::util::disk::identity;
 use crate::util::parallel;
@@ -73,7 +73,7 @@ pub fn merge(
     parts: &[impl AsRef<Path>],
     options: &MergeOptions,
 ) -> Result<PackSummary> {
-    merge_into(Output::lock_and_create(output.as_ref(), options.overwrite)?, parts, options)
+    merge_into(Output::create(output.as_ref(), options.overwrite)?, parts, options)
 }
 
 /// Merges `parts` into an output that is already open.
@@ -95,30 +95,29 @@ pub(crate) fn merge_into(
         is_indexed |= archive.is_indexed();
         is_empty = is_empty && has_no_inputs(&archive)?;
         blocks = blocks.saturating_add(archive.block_count());
-        layers +=
-            archive.contents().dictionaries.iter().filter(|listed| listed.preface.base.is_some()).count()
-                as u64;
+        layers += archive.contents().dictionaries.iter().filter(|listed| listed.header.base.is_some()).count()
+            as u64;
         // The result may replace a part, since it contains everything in that part.
         if let Ok(file) = part.metadata().map(|meta| identity(&meta))
-            && output.footprint.effect(file) != Some(Effect::Replaced)
+            && output.output_files.effect(file) != Some(Effect::Replaced)
         {
-            output.footprint.keep_off(file, archive.name())?;
+            output.output_files.refuse_if_output(file, archive.name())?;
         }
     }
     if is_empty {
-        output.footprint.refuse_empty_replacement().within(&output.name)?;
+        output.output_files.refuse_empty_replacement().within(&output.name)?;
     }
     if total > MAX_TEXT_LEN {
         return Err(Error::invalid("the total size of the files exceeds the format's limit"));
     }
-    layout::check_room(blocks, layers)?;
+    layout::check_capacity(blocks, layers)?;
     options.progress.set(Stage::Copying, 0, Some(total));
     let mut merger = Merger {
-        out: Retelling::new(output)?,
+        out: ArchiveCopy::new(output)?,
         text_offset: 0,
         dictionaries: CopiedDictionaries::default(),
         merged: Vec::new(),
-        indexer: is_indexed.then(|| Indexer::new(Builder::new(parallel::threads(0)), &options.progress)),
+        indexer: is_indexed.then(|| Indexer::new(IndexBuilder::new(parallel::threads(0)), &options.progress)),
         progress: &options.progress,
     };
     while let rest @ [next, ..] = &parts[merger.merged.len()..] {
@@ -254,7 +253,7 @@ impl Part<'_> {
 
 /// The state of a merge.
 struct Merger<'a> {
-    out: Retelling<'a>,
+    out: ArchiveCopy<'a>,
     /// The length of the text merged so far, which is the offset at which the next part's text starts.
     text_offset: u64,
     dictionaries: CopiedDictionaries,
@@ -336,7 +335,7 @@ impl<'a> Merger<'a> {
             }
         }
         if let Some(indexer) = &mut self.indexer {
-            indexer.carry(archive, self.text_offset, &mut self.out.sink)?;
+            indexer.copy_index(archive, self.text_offset, &mut self.out.sink)?;
         }
         self.text_offset += archive.text_len();
         self.merged.push(path);

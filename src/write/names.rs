@@ -3,12 +3,12 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use super::append::Inheritance;
+use super::append::TierBuilder;
 use crate::error::{Error, Escaped, Result};
-use crate::format::catalog::{Catalog, Deepest};
+use crate::format::catalog::{Catalog, DeepestEntry};
 use crate::format::hashes::Fingerprint;
 use crate::format::journal::{Event, Record};
-use crate::format::layout::Footing;
+use crate::format::layout::LowerTiers;
 use crate::format::record::Extent;
 use crate::meta::Kind;
 use crate::read::Archive;
@@ -61,7 +61,7 @@ pub enum Claim {
 pub struct Names {
     catalog: Catalog,
     /// The archive being appended to.
-    earlier: Option<Inheritance>,
+    earlier: Option<TierBuilder>,
     /// An error that may have left the catalog inconsistent, such as a failed write to its temporary file.
     /// Every later call returns it.
     failure: Option<Error>,
@@ -76,7 +76,7 @@ impl Names {
     /// Creates a catalog for appending, which loads the entries of `archive` on demand.
     pub fn after(archive: Archive, memory: usize) -> Result<Names> {
         let mut names = Names::new(memory)?;
-        names.earlier = Some(Inheritance::new(archive, &mut names.catalog)?);
+        names.earlier = Some(TierBuilder::new(archive, &mut names.catalog)?);
         Ok(names)
     }
 
@@ -94,11 +94,11 @@ impl Names {
     fn at<T>(
         &mut self,
         path: &[u8],
-        work: impl FnOnce(&mut Catalog, Option<&mut Inheritance>) -> Result<T>,
+        work: impl FnOnce(&mut Catalog, Option<&mut TierBuilder>) -> Result<T>,
     ) -> Result<T> {
         self.check_cancelled()?;
         let fetched =
-            self.earlier.as_mut().map_or(Ok(None), |earlier| earlier.fetch(&mut self.catalog, path));
+            self.earlier.as_mut().map_or(Ok(None), |earlier| earlier.import_path(&mut self.catalog, path));
         let result = fetched.and_then(|_| work(&mut self.catalog, self.earlier.as_mut()));
         result.inspect_err(|error| self.failure = Some(error.clone()))
     }
@@ -108,14 +108,15 @@ impl Names {
         self.at(path, |catalog, _| catalog.get(path))
     }
 
-    /// The hash of a file that the earlier archive holds, if the index has one and `record` is still that file.
+    /// The hash of a file that the earlier archive holds, if the index has one and `record` is still that
+    /// file.
     pub fn earlier_hash(&self, record: &Record) -> Option<[u8; 16]> {
         let entry = self.earlier()?.find(&record.path).ok()??;
         entry.hash().filter(|_| entry.node().extent == record.extent)
     }
 
     /// Returns the entry at `path`, or else its nearest ancestor that exists.
-    pub fn deepest(&mut self, path: &[u8]) -> Result<Deepest> {
+    pub fn deepest(&mut self, path: &[u8]) -> Result<DeepestEntry> {
         self.at(path, |catalog, _| catalog.deepest(path))
     }
 
@@ -126,10 +127,11 @@ impl Names {
 
     /// Returns the catalog as a new tier of the index, and the description of the lower tiers. `blocks` is
     /// the number of blocks that the new tier adds.
-    pub fn finish_tier(mut self, blocks: u64) -> Result<(Catalog, Footing)> {
+    pub fn finish_tier(mut self, blocks: u64) -> Result<(Catalog, LowerTiers)> {
         self.check_cancelled()?;
-        let footing = self.earlier.map(|earlier| earlier.finish(&mut self.catalog, blocks)).transpose()?;
-        Ok((self.catalog, footing.unwrap_or_default()))
+        let lower_tiers =
+            self.earlier.map(|earlier| earlier.finish(&mut self.catalog, blocks)).transpose()?;
+        Ok((self.catalog, lower_tiers.unwrap_or_default()))
     }
 
     /// Checks whether a new entry may have `path`. Fails if it would replace a directory that has contents,
@@ -167,10 +169,10 @@ impl Names {
         self.at(path, |catalog, earlier| {
             if let Some(earlier) = earlier {
                 if let Event::Link { target, .. } = event {
-                    earlier.fetch(catalog, target)?;
+                    earlier.import_path(catalog, target)?;
                 }
                 if !keeps_contents {
-                    earlier.fetch_all(catalog, path)?;
+                    earlier.import_tree(catalog, path)?;
                 }
             }
             catalog.apply(event)

@@ -1,8 +1,8 @@
 //! [`SendWriter`], a writer that can move between threads and that accepts a file through `io::Write`.
 //!
 //! [`Writer`] is not `Send`, because its sink and its warning handler need not be. It also pulls a file's
-//! contents from a reader, whereas `io::Write` pushes them. Running it on a thread of its own solves both: each
-//! call is sent to that thread as a closure, and contents follow through a bounded channel.
+//! contents from a reader, whereas `io::Write` pushes them. Running it on a thread of its own solves both:
+//! each call is sent to that thread as a closure, and contents follow through a bounded channel.
 
 use std::ffi::{OsStr, OsString};
 use std::fmt;
@@ -30,9 +30,9 @@ enum Request {
 
 /// A [`Writer`] that is `Send`, and to which a file can be written through [`io::Write`].
 ///
-/// It writes the same archive as `Writer`, which it runs on a background thread. `W` is the type of the stream
-/// given to [`SendWriter::new`], and `()` for an archive in a file. Dropping the writer without finishing it
-/// abandons the archive, as it does for `Writer`.
+/// It writes the same archive as `Writer`, which it runs on a background thread. `W` is the type of the
+/// stream given to [`SendWriter::new`], and `()` for an archive in a file. Dropping the writer without
+/// finishing it abandons the archive, as it does for `Writer`.
 ///
 /// ```
 /// use std::io::{Cursor, Write};
@@ -143,7 +143,8 @@ impl<W> SendWriter<W> {
         self.call(move |writer| writer.add_hard_link(path, target))
     }
 
-    /// Adds each of `inputs`, which are relative to `base`, and everything below them. See [`Writer::add_tree`].
+    /// Adds each of `inputs`, which are relative to `base`, and everything below them. See
+    /// [`Writer::add_tree`].
     pub fn add_tree(&mut self, base: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<()> {
         let base = base.as_ref().to_owned();
         let inputs: Vec<PathBuf> = inputs.iter().map(|input| input.as_ref().to_owned()).collect();
@@ -167,7 +168,8 @@ impl<W> SendWriter<W> {
         self.into_inner().map(|(_, summary)| summary)
     }
 
-    /// Finishes the archive as [`SendWriter::finish`] does, and also returns the stream that it was written to.
+    /// Finishes the archive as [`SendWriter::finish`] does, and also returns the stream that it was written
+    /// to.
     pub fn into_inner(mut self) -> Result<(W, PackSummary)> {
         self.send(Request::Finish)?;
         self.join()
@@ -259,10 +261,10 @@ fn stopped() -> Error {
 
 /// The contents of one file that is being added to a [`SendWriter`].
 ///
-/// Call [`EntryWriter::finish`] to add the file, or [`EntryWriter::discard`] to leave it out. A handle that is
-/// simply dropped may be missing data, so its file is never stored, and every later call on the writer fails,
-/// including `finish`. The exception is a handle whose write has already returned an error: its file is left
-/// out, and the writer stays usable unless the archive itself could not be written.
+/// Call [`EntryWriter::finish`] to add the file, or [`EntryWriter::discard`] to leave it out. A handle that
+/// is simply dropped may be missing data, so its file is never stored, and every later call on the writer
+/// fails, including `finish`. The exception is a handle whose write has already returned an error: its file
+/// is left out, and the writer stays usable unless the archive itself could not be written.
 ///
 /// Writes are buffered. `flush` does nothing, since no part of an archive is readable before it is finished.
 ///

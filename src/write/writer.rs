@@ -9,15 +9,15 @@ use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::append::{self, Earlier};
+use super::append::{self, StoredFiles};
 use super::config::options::PackOptions;
 use super::config::settings::Settings;
 use super::contents::digest::Digest;
 use super::contents::duplicates::Duplicates;
 use super::names::Names;
 use super::output::file::Output;
-use super::output::footprint::Footprint;
 use super::output::lock::Appending;
+use super::output::output_files::OutputFiles;
 use super::pipeline::meter::Meter;
 use super::pipeline::{Encoder, Item};
 use super::search_index::indexer::{self, Indexer};
@@ -27,12 +27,12 @@ use crate::format::record::Extent;
 use crate::format::sink::Sink;
 use crate::read::Archive;
 use crate::read::select::Selection;
-use crate::search::index::builder::Builder;
+use crate::search::index::builder::IndexBuilder;
 use crate::util::disk::identity;
 use crate::util::progress::Stage;
 
-/// The table for deduplication gets a third as much memory as the catalog, as it holds only a hash and an offset
-/// for each file.
+/// The table for deduplication gets a third as much memory as the catalog, as it holds only a hash and an
+/// offset for each file.
 const CATALOG_TO_DUPLICATES_MEMORY: usize = 3;
 
 /// Statistics about a finished pack, append, merge or compaction.
@@ -48,8 +48,8 @@ pub struct PackSummary {
     /// The number of warnings. If it is 0, every byte of every input is in the archive under its expected
     /// name.
     pub warnings: u64,
-    /// The number of regular files that were added at a path that had no file. This count and the next two are
-    /// 0 for a merge or a compaction.
+    /// The number of regular files that were added at a path that had no file. This count and the next two
+    /// are 0 for a merge or a compaction.
     pub added: u64,
     /// The number of files, including symbolic links and special files, that were replaced by different ones.
     pub replaced: u64,
@@ -67,7 +67,8 @@ pub struct PackSummary {
 /// warning: an entry of a tree or a tar is left out, and an entry that is added individually replaces the
 /// first.
 ///
-/// This type is not `Send`. [`SendWriter`](crate::SendWriter) is, and also accepts a file through `io::Write`.
+/// This type is not `Send`. [`SendWriter`](crate::SendWriter) is, and also accepts a file through
+/// `io::Write`.
 ///
 /// ```
 /// use vfar::{Archive, Kind, Metadata, PackOptions, Writer};
@@ -85,7 +86,7 @@ pub struct Writer<'a> {
     pub(super) options: PackOptions,
     pub(super) settings: Settings,
     pub(super) exclude: Arc<Selection>,
-    pub(super) footprint: Footprint,
+    pub(super) output_files: OutputFiles,
     pub(super) meter: Rc<Meter>,
     /// How many tars have been added.
     pub(super) tars: u64,
@@ -121,7 +122,7 @@ impl<'a> Writer<'a> {
     /// With [`PackOptions::overwrite`], the file that it will replace stays locked until then. This fails at
     /// once if another writer is appending to that file or replacing it.
     pub fn create(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
-        Writer::to(Output::lock_and_create(path.as_ref(), options.overwrite)?, options)
+        Writer::to(Output::create(path.as_ref(), options.overwrite)?, options)
     }
 
     /// Creates a writer that adds to an archive in place, or creates the archive if it does not exist. The
@@ -130,7 +131,7 @@ impl<'a> Writer<'a> {
     /// This fails at once if another writer is changing or replacing the archive. An archive of an older
     /// format version is read through once and upgraded to the current version, which is logged.
     pub fn append(path: impl AsRef<Path>, options: &PackOptions) -> Result<Writer<'a>> {
-        Writer::append_or(path.as_ref(), options, |path| Output::create(path, false))
+        Writer::append_or(path.as_ref(), options, |path| Output::create_unlocked(path, false))
     }
 
     /// Opens an archive as [`Writer::append`] does, but calls `create` for the output if it does not exist.
@@ -152,12 +153,12 @@ impl<'a> Writer<'a> {
             (false, true) => Some(Vec::from_iter(Some(0..archive.text_len()))),
             (false, false) => None,
         };
-        Writer::go_on_from(archive, appending, path, gaps, options)
+        Writer::resume(archive, appending, path, gaps, options)
     }
 
     /// Creates a writer that continues a locked archive. `gaps` is `Some` if the archive is to have a search
     /// index, and lists the ranges of its existing text that must be indexed first.
-    pub(super) fn go_on_from(
+    pub(super) fn resume(
         archive: Archive,
         appending: Appending,
         path: &Path,
@@ -171,7 +172,7 @@ impl<'a> Writer<'a> {
         let mut damage = None;
         if let Some(gaps) = gaps {
             let mut indexer = Indexer::new(settings.index_builder(), &options.progress);
-            indexer.fill(&archive, &gaps, &mut sink)?;
+            indexer.index_gaps(&archive, &gaps, &mut sink)?;
             builder = Some(indexer.builder);
             damage = indexer.damage;
         }
@@ -179,7 +180,7 @@ impl<'a> Writer<'a> {
         let mut writer = Writer::start(sink, names, builder, settings, options)?;
         writer.unindexed = damage.map(|damage| damage.in_part("some text is left out of the search index"));
         writer.encoder.dictionaries().resume_from(&archive).within(archive.name())?;
-        writer.duplicates.earlier = Some(Earlier::new(archive));
+        writer.duplicates.earlier = Some(StoredFiles::new(archive));
         Ok(writer)
     }
 
@@ -193,11 +194,11 @@ impl<'a> Writer<'a> {
     fn start(
         sink: Sink<Output<'a>>,
         names: Names,
-        index: Option<Builder>,
+        index: Option<IndexBuilder>,
         settings: Settings,
         options: &PackOptions,
     ) -> Result<Writer<'a>> {
-        let footprint = sink.output().footprint.clone();
+        let output_files = sink.output().output_files.clone();
         let meter = Meter::new(&options.progress);
         let name = sink.output().name.clone();
         let mut encoder = Encoder::new(sink, index, settings, Rc::clone(&meter));
@@ -209,7 +210,7 @@ impl<'a> Writer<'a> {
             options: options.clone(),
             settings,
             exclude: Selection::anywhere(&options.exclude)?.into(),
-            footprint,
+            output_files,
             meter,
             tars: 0,
             names,
@@ -249,19 +250,19 @@ impl<'a> Writer<'a> {
     /// the output.
     pub(crate) fn announce_input(&mut self, meta: Option<&std::fs::Metadata>, name: &str) -> Result<()> {
         self.meter.expect(meta.filter(|meta| meta.is_file()).map(|meta| meta.len()));
-        meta.map_or(Ok(()), |meta| self.keep_off(meta, name))
+        meta.map_or(Ok(()), |meta| self.refuse_if_output(meta, name))
     }
 
     /// Fails if `input` is the file that this writer writes or replaces.
-    pub(crate) fn keep_off(&self, input: &std::fs::Metadata, name: &str) -> Result<()> {
-        self.footprint.keep_off(identity(input), name)
+    pub(crate) fn refuse_if_output(&self, input: &std::fs::Metadata, name: &str) -> Result<()> {
+        self.output_files.refuse_if_output(identity(input), name)
     }
 
     /// Writes the remaining blocks and the index, and syncs the archive to disk.
     pub fn finish(mut self) -> Result<PackSummary> {
         self.check_usable()?;
         if self.had_empty_list && !self.has_entries {
-            self.footprint.refuse_empty_replacement().within(&self.name)?;
+            self.output_files.refuse_empty_replacement().within(&self.name)?;
         }
         if let Some(warning) = self.unindexed.take() {
             self.warn(&warning);
@@ -269,9 +270,9 @@ impl<'a> Writer<'a> {
         drop(self.duplicates);
         let mut sink = self.encoder.finish()?;
         sink.flush()?;
-        let upgrade_notice = self.names.earlier().and_then(append::raising);
-        let (catalog, footing) = self.names.finish_tier(sink.layout().blocks())?;
-        let (output, len, _) = sink.finish_tier(&catalog, footing)?;
+        let upgrade_notice = self.names.earlier().and_then(append::upgrade_notice);
+        let (catalog, lower_tiers) = self.names.finish_tier(sink.layout().blocks())?;
+        let (output, len, _) = sink.finish_tier(&catalog, lower_tiers)?;
         self.meter.show(Stage::Packing);
         self.meter.progress.check_cancelled()?;
         if let Some(warning) = &output.warning {

@@ -107,23 +107,23 @@ pub fn expected(files: &Tree, lost: &[Range<usize>]) -> Tree {
 
 /// A way to save the files of a damaged archive.
 #[derive(Clone, Copy, Debug)]
-pub enum Way {
+pub enum SaveMethod {
     Extract,
     ExtractPipe,
     Recover,
 }
 
-pub const WAYS: [Way; 3] = [Way::Extract, Way::ExtractPipe, Way::Recover];
+pub const SAVE_METHODS: [SaveMethod; 3] = [SaveMethod::Extract, SaveMethod::ExtractPipe, SaveMethod::Recover];
 
 /// A damaged archive in its own temporary directory.
-pub struct Patient<'a>(TempDir, &'a [u8]);
+pub struct DamagedArchive<'a>(TempDir, &'a [u8]);
 
-impl<'a> Patient<'a> {
-    pub fn new(bytes: &'a [u8]) -> Patient<'a> {
+impl<'a> DamagedArchive<'a> {
+    pub fn new(bytes: &'a [u8]) -> DamagedArchive<'a> {
         // Prefer a file system in memory, because the tests make thousands of `fsync` calls.
         let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempdir()).unwrap();
         fs::write(directory.path().join("a.vfa"), bytes).unwrap();
-        Patient(directory, bytes)
+        DamagedArchive(directory, bytes)
     }
 
     fn open(&self, as_pipe: bool) -> Restore<'a> {
@@ -153,10 +153,11 @@ impl<'a> Patient<'a> {
     }
 
     /// Saves what is intact. Returns the saved files, and whether damage was reported.
-    pub fn save(&self, way: Way) -> (Tree, bool) {
+    pub fn save(&self, way: SaveMethod) -> (Tree, bool) {
         let out = self.0.path().join(format!("{way:?}"));
-        let restore = self.open(matches!(way, Way::ExtractPipe));
-        let result = if let Way::Recover = way { restore.recover(&out) } else { restore.extract(&out) };
+        let restore = self.open(matches!(way, SaveMethod::ExtractPipe));
+        let result =
+            if let SaveMethod::Recover = way { restore.recover(&out) } else { restore.extract(&out) };
         assert!(!result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Io), "{result:?}");
         if !out.is_file() {
             return (contents(&out), result.is_err());
@@ -197,16 +198,17 @@ fn every_changed_byte_is_detected_and_loses_at_most_its_block() {
     for at in 0..intact_archive.len() {
         let mut damaged = intact_archive.clone();
         damaged[at] ^= 1 << (at % 8);
-        let damaged_archive = Patient::new(&damaged);
+        let damaged_archive = DamagedArchive::new(&damaged);
         let expected = expected(&files, &text_lost(&intact_archive, &damaged));
         damaged_archive.refusals();
-        for way in WAYS {
+        for way in SAVE_METHODS {
             let (saved, reported) = damaged_archive.save(way);
             assert_same(&saved, &expected, (at, way));
             // Extracting a file by its index does not read the journal.
             assert!(
                 reported
-                    || (matches!(way, Way::Extract) && frames(&intact_archive, JOURNAL)[0].contains(&at)),
+                    || (matches!(way, SaveMethod::Extract)
+                        && frames(&intact_archive, JOURNAL)[0].contains(&at)),
                 "{at} {way:?}"
             );
         }
@@ -217,7 +219,7 @@ fn every_changed_byte_is_detected_and_loses_at_most_its_block() {
 fn every_truncation_is_detected_and_the_blocks_before_it_are_saved() {
     let (files, intact_archive) = small_archive();
     for len in 0..intact_archive.len() {
-        let damaged_archive = Patient::new(&intact_archive[..len]);
+        let damaged_archive = DamagedArchive::new(&intact_archive[..len]);
         let named = len >= frames(&intact_archive, JOURNAL)[0].end;
         let expected = if named {
             expected(&files, &text_lost(&intact_archive, &intact_archive[..len]))
@@ -225,7 +227,7 @@ fn every_truncation_is_detected_and_the_blocks_before_it_are_saved() {
             Tree::new()
         };
         damaged_archive.refusals();
-        for way in WAYS {
+        for way in SAVE_METHODS {
             let (saved, reported) = damaged_archive.save(way);
             assert_same(&saved, &expected, (len, way));
             assert!(reported, "{len} {way:?}");
@@ -260,7 +262,7 @@ fn overwriting_any_4_kib_loses_only_the_blocks_in_that_range() {
         if damaged == intact_archive {
             continue;
         }
-        let damaged_archive = Patient::new(&damaged);
+        let damaged_archive = DamagedArchive::new(&damaged);
         let expected = expected(&files, &text_lost(&intact_archive, &damaged));
         for messages in damaged_archive.refusals() {
             for path in files.keys() {
@@ -271,7 +273,7 @@ fn overwriting_any_4_kib_loses_only_the_blocks_in_that_range() {
                 );
             }
         }
-        for way in WAYS {
+        for way in SAVE_METHODS {
             let (saved, reported) = damaged_archive.save(way);
             assert_same(&saved, &expected, (at, way));
             assert!(reported, "{at} {way:?}");
@@ -293,14 +295,15 @@ fn an_unrepairable_dictionary_loses_only_the_blocks_that_use_it() {
     let count = frames(&first, SHARD).len();
     for last in [count - 3, count - 1] {
         damaged[shards[0].start..shards[last].end].fill(0);
-        let damaged_archive = Patient::new(&damaged);
+        let damaged_archive = DamagedArchive::new(&damaged);
         assert!(
             damaged_archive
                 .refusals()
                 .iter()
                 .all(|messages| files.keys().all(|path| messages.contains(path)))
         );
-        WAYS.into_iter()
+        SAVE_METHODS
+            .into_iter()
             .for_each(|way| assert_same(&damaged_archive.save(way).0, &tree_of(&[("other", &other)]), way));
     }
 }
@@ -319,8 +322,8 @@ fn a_back_reference_into_a_lost_block_loses_only_its_own_bytes() {
     assert!(damaged.len() < first.len() * 8 / 5);
     let block = frames(&damaged, BLOCK).remove(0);
     damaged[block.start + 100] ^= 1;
-    let damaged_archive = Patient::new(&damaged);
-    let saved = WAYS.map(|way| damaged_archive.save(way).0);
+    let damaged_archive = DamagedArchive::new(&damaged);
+    let saved = SAVE_METHODS.map(|way| damaged_archive.save(way).0);
     assert!(saved[0] == saved[1] && saved[0] == saved[2]);
     let left = &saved[0]["2.damaged"];
     assert!(left[..3000] == second[..3000] && left[3000 + 8192..] == second[3000 + 8192..]);
@@ -379,9 +382,9 @@ fn text_whose_journal_and_index_are_both_lost_is_kept_without_a_name() {
     let (files, mut damaged) = small_archive();
     damaged.truncate(frames(&damaged, BLOCK).pop().unwrap().end);
     damaged[50] ^= 1;
-    let damaged_archive = Patient::new(&damaged);
+    let damaged_archive = DamagedArchive::new(&damaged);
     let all = files.into_values().flatten().collect::<Vec<_>>();
-    WAYS.into_iter().for_each(|way| {
+    SAVE_METHODS.into_iter().for_each(|way| {
         assert_same(&damaged_archive.save(way).0, &tree_of(&[("lost+found/0.unnamed", &all)]), way)
     });
 }
@@ -398,7 +401,7 @@ fn a_truncated_or_unfinished_append_keeps_the_file_that_it_was_replacing() {
     writer.add_file("a", &Metadata::new(Kind::File), &new[..]).unwrap();
     writer.finish().unwrap();
     let mut cut = fs::read(&path).unwrap()[..first.len() + 10_000].to_vec();
-    let saved = WAYS.map(|way| Patient::new(&cut).save(way).0);
+    let saved = SAVE_METHODS.map(|way| DamagedArchive::new(&cut).save(way).0);
     let start = &new[..saved[0]["a.partial"].len()];
     assert!(start.len() > 8000);
     for saved in &saved {
@@ -409,11 +412,11 @@ fn a_truncated_or_unfinished_append_keeps_the_file_that_it_was_replacing() {
     cut[16..24].copy_from_slice(&(first.len() as u64).to_le_bytes());
     let crc = crc32fast::hash(&cut[..24]);
     cut[24..28].copy_from_slice(&crc.to_le_bytes());
-    let damaged_archive = Patient::new(&cut);
+    let damaged_archive = DamagedArchive::new(&cut);
     assert_eq!(damaged_archive.open(false).verify().unwrap().unfinished_bytes, 10_000);
-    assert_eq!(damaged_archive.save(Way::Extract), (tree_of(&[("a", b"old")]), false));
+    assert_eq!(damaged_archive.save(SaveMethod::Extract), (tree_of(&[("a", b"old")]), false));
     assert_same(
-        &damaged_archive.save(Way::Recover).0,
+        &damaged_archive.save(SaveMethod::Recover).0,
         &tree_of(&[("a", b"old"), ("a.partial", start), ("b", b"added")]),
         "killed",
     );
@@ -437,8 +440,8 @@ fn what_a_killed_packer_wrote_can_be_recovered() {
     packer.kill().unwrap();
     packer.wait().unwrap();
     let bytes = fs::read(written().unwrap()).unwrap();
-    let damaged_archive = Patient::new(&bytes);
-    for way in WAYS {
+    let damaged_archive = DamagedArchive::new(&bytes);
+    for way in SAVE_METHODS {
         let saved = damaged_archive.save(way).0;
         let start = &stream[..saved["stream.partial"].len()];
         assert_same(&saved, &tree_of(&[("first", b"whole"), ("stream.partial", start)]), way);

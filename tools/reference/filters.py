@@ -38,12 +38,12 @@ FACTORS = [random(word) | 1 for word in range(8)]
 class Filter(NamedTuple):
     units: int
     length: int
-    signs: int
+    flags: int
     density: int
     bits: int
 
 
-def signs_of(text: bytes) -> int:
+def flags_of(text: bytes) -> int:
     escapes = {int(digits, 16) for digits in re.findall(rb"\\u([0-9a-fA-F]{4})", text)}
     has = {
         NUL: b"\0" in text,
@@ -63,7 +63,7 @@ def group_filters(filters: list[Filter]) -> list[list[Filter]]:
         else:
             continues = (
                 last
-                and (last.length, last.signs) == (current.length, current.signs)
+                and (last.length, last.flags) == (current.length, current.flags)
                 and last.density <= current.density
             )
             need(continues, "a filter to be consistent with the previous filter of its group")
@@ -72,7 +72,7 @@ def group_filters(filters: list[Filter]) -> list[list[Filter]]:
 
 
 def check_group(text: bytes, filters: list[Filter]) -> None:
-    need(not signs_of(text) & ~filters[0].signs, "a group's signs to match its text")
+    need(not flags_of(text) & ~filters[0].flags, "a group's flags to match its text")
     folded = text.translate(FOLD)
     length = filters[0].length
     for gram in {folded[at : at + length] for at in range(len(folded) - length + 1)}:

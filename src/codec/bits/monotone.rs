@@ -18,14 +18,14 @@ struct ChunkHeader {
 /// It does not copy the low bits, so every call must be given the same `record`. The values of a crafted list
 /// may be out of order, so callers must check the ones that they use.
 #[derive(Default)]
-pub struct Monotone {
+pub struct EliasFanoList {
     len: usize,
     /// The decoded high bits, as [`ListLayout::read`] describes.
     zeros: Vec<u16>,
     chunks: Vec<ChunkHeader>,
 }
 
-impl Monotone {
+impl EliasFanoList {
     /// Opens the list of `len` values at the cursor, which must be a cursor over `record`.
     pub fn open(&mut self, record: &[u8], cursor: &mut Cursor, len: usize) -> Result<()> {
         self.len = 0;
@@ -84,7 +84,7 @@ mod tests {
     #[test]
     fn lists_of_any_density_round_trip_by_random_access_and_in_bulk() {
         let mut rng = fastrand::Rng::with_seed(2);
-        let mut list = Monotone::default();
+        let mut list = EliasFanoList::default();
         let mut zeros = Vec::new();
         let mut all = Vec::new();
         for len in (0..100).chain([1000, 70_000]) {

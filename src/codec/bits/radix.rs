@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 /// The maximum number of codewords in one bit field.
 pub const MAX_GROUP: usize = 6;
 /// The least common multiple of all group sizes, 1 to 6.
-pub const GROUPS: usize = 60;
+pub const GROUP_LCM: usize = 60;
 
 /// How codewords are packed: `group` digits of base `radix` in each field of `bits` bits.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,7 +49,7 @@ impl Radix {
         (1..=MAX_GROUP)
             .rev()
             .filter_map(|group| Radix::new(alphabet.max(2), group).ok())
-            .min_by_key(|packing| packing.bits as usize * GROUPS / packing.group)
+            .min_by_key(|packing| packing.bits as usize * GROUP_LCM / packing.group)
             .expect("any 32-bit radix fits a field of its own")
     }
 
@@ -103,7 +103,7 @@ impl Radix {
     }
 
     /// Fills `out` with consecutive codewords, starting at index `first`. Both `first` and the length of
-    /// `out` must be multiples of the group size. Multiples of [`GROUPS`] are valid for every packing.
+    /// `out` must be multiples of the group size. Multiples of [`GROUP_LCM`] are valid for every packing.
     #[inline(always)]
     pub fn unpack(&self, bytes: &[u8], first: usize, out: &mut [u32]) {
         match self.group {
@@ -144,11 +144,11 @@ mod tests {
             let mut codewords: Vec<u32> = (0..52).map(|_| rng.u32(..alphabet)).collect();
             codewords.extend([alphabet - 1; 8]);
             let bytes = packing.pack(&codewords);
-            assert_eq!(bytes.len(), packing.size(GROUPS));
-            let mut all = [0; GROUPS];
+            assert_eq!(bytes.len(), packing.size(GROUP_LCM));
+            let mut all = [0; GROUP_LCM];
             packing.unpack(&bytes, 0, &mut all);
             assert_eq!(all[..], codewords);
-            assert!((0..GROUPS).all(|i| packing.get(&bytes, i) == codewords[i]));
+            assert!((0..GROUP_LCM).all(|i| packing.get(&bytes, i) == codewords[i]));
         }
     }
 

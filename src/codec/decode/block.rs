@@ -62,7 +62,7 @@ impl BlockDecoder {
         self.head = Head::read(&mut cursor)?;
         self.outline.read(payload, &mut cursor, &self.head)?;
         let body = cursor.rest();
-        let len = self.outline.own_len;
+        let len = self.outline.literal_len;
         self.body = range.start + cursor.position()..range.end;
         self.payload = range;
         match self.head.coding {
@@ -76,7 +76,7 @@ impl BlockDecoder {
     }
 
     /// Opens a payload that is elsewhere in memory.
-    pub fn open_copy(&mut self, payload: &[u8]) -> Result<()> {
+    pub fn open_payload(&mut self, payload: &[u8]) -> Result<()> {
         self.buffer(payload.len()).copy_from_slice(payload);
         self.open(0..payload.len())
     }
@@ -98,11 +98,11 @@ impl BlockDecoder {
 
     /// Decodes all the literal text. Until another block is opened, any range is then a slice of it.
     pub fn decode_whole(&mut self, phrases: &Phrasebook) -> Result<()> {
-        self.own_text(phrases, 0..self.outline.own_len).map(drop)
+        self.literal_text(phrases, 0..self.outline.literal_len).map(drop)
     }
 
     /// This range of the block's literal text. A hole has none.
-    pub fn own_text(&mut self, phrases: &Phrasebook, range: Range<usize>) -> Result<&[u8]> {
+    pub fn literal_text(&mut self, phrases: &Phrasebook, range: Range<usize>) -> Result<&[u8]> {
         if let Some(decoded) = self.decoded.clone() {
             return Ok(&self.scratch.text[decoded][range]);
         }
@@ -111,7 +111,7 @@ impl BlockDecoder {
             return Err(Error::damaged("a block's coding cannot use a layer"));
         }
         let body = &self.buffer[self.body.clone()];
-        let len = self.outline.own_len;
+        let len = self.outline.literal_len;
         let decoded = match coding {
             Coding::Hole | Coding::Stored => return Ok(&body[range]),
             Coding::MultiTree | Coding::Range => return self.papers.text(body, &phrases.base, range),
@@ -121,7 +121,7 @@ impl BlockDecoder {
                 0..len
             }
             Coding::Imports | Coding::Direct | Coding::Compact => {
-                let deltas = self.view.counts.steps;
+                let deltas = self.view.counts.deltas;
                 if !range.is_empty() && !is_worth_decoding_whole(range.len(), len) && self.wasted < 2 * len {
                     // Undoing deltas needs the start of their window, and the end of the last number.
                     let mut wider = range.clone();
@@ -145,15 +145,15 @@ impl BlockDecoder {
 
     /// Fills `out` with the literal text from `at` on. If that is all of it, it is decoded straight into
     /// `out`.
-    pub fn read_own(&mut self, phrases: &Phrasebook, at: usize, out: &mut [u8]) -> Result<()> {
-        if out.len() == self.outline.own_len
+    pub fn read_literal(&mut self, phrases: &Phrasebook, at: usize, out: &mut [u8]) -> Result<()> {
+        if out.len() == self.outline.literal_len
             && self.decoded.is_none()
-            && self.counts().is_some_and(|counts| counts.steps.is_empty())
+            && self.counts().is_some_and(|counts| counts.deltas.is_empty())
             && (phrases.layer.is_none() || self.head.coding == Coding::Compact)
         {
             return self.view.decode_into(&self.buffer[self.body.clone()], phrases, &mut self.scratch, out);
         }
-        out.copy_from_slice(self.own_text(phrases, at..at + out.len())?);
+        out.copy_from_slice(self.literal_text(phrases, at..at + out.len())?);
         Ok(())
     }
 
@@ -189,7 +189,7 @@ impl BlockDecoder {
                 self.head.newlines
             )));
         }
-        if !self.outline.copies.is_empty() && crc32fast::hash(text) != self.outline.text_crc {
+        if !self.outline.back_references.is_empty() && crc32fast::hash(text) != self.outline.text_crc {
             return Err(Error::damaged("a block's back-references fail their checksum"));
         }
         Ok(())
@@ -204,9 +204,9 @@ pub fn summarize(payload: &[u8]) -> Result<(Head, u32)> {
     outline.read(payload, &mut cursor, &head)?;
     let rules = match head.coding {
         Coding::Imports | Coding::Compact => {
-            vf::Counts::read(&mut cursor, outline.own_len, head.coding)?.spans
+            vf::Counts::read(&mut cursor, outline.literal_len, head.coding)?.spans
         }
-        Coding::Range => papers::local_rules(&mut cursor, outline.own_len)?,
+        Coding::Range => papers::local_rules(&mut cursor, outline.literal_len)?,
         _ => 0,
     };
     Ok((head, rules as u32))

@@ -161,7 +161,7 @@ impl DictionaryHeader {
 /// Re-Pair's rules are expanded on demand at first, so that a first read does not wait for all of them. Once
 /// that has cost about as much as expanding them all would, they are expanded into a flat table.
 pub struct Dictionary {
-    pub preface: DictionaryHeader,
+    pub header: DictionaryHeader,
     /// What the papers' codecs need besides the phrases. It is empty on the main path.
     pub papers: PaperTables,
     /// The rules as they are stored. They are dropped once the phrases have been expanded.
@@ -191,11 +191,11 @@ impl Dictionary {
     }
 
     pub(crate) fn of_phrases(phrases: Phrases) -> Dictionary {
-        let preface = DictionaryHeader { phrases: phrases.len() as u32, ..DictionaryHeader::SINGLE_BYTES };
-        Dictionary::new(preface, PaperTables::default(), Contents::Phrases(phrases))
+        let header = DictionaryHeader { phrases: phrases.len() as u32, ..DictionaryHeader::SINGLE_BYTES };
+        Dictionary::new(header, PaperTables::default(), Contents::Phrases(phrases))
     }
 
-    fn new(preface: DictionaryHeader, papers: PaperTables, contents: Contents) -> Dictionary {
+    fn new(header: DictionaryHeader, papers: PaperTables, contents: Contents) -> Dictionary {
         let (phrases, rules) = match contents {
             Contents::Phrases(phrases) => (OnceLock::from(Ok(phrases)), None),
             Contents::Rules(rules) => {
@@ -203,7 +203,7 @@ impl Dictionary {
             }
         };
         Dictionary {
-            preface,
+            header,
             papers,
             rules: Mutex::new(rules),
             expanded_on_demand: AtomicUsize::new(0),
@@ -214,22 +214,22 @@ impl Dictionary {
     /// Loads and validates a base dictionary from its stored bytes.
     pub fn load(stored: &[u8]) -> Result<Dictionary> {
         let mut cursor = Cursor::new(stored);
-        let preface = DictionaryHeader::read(&mut cursor)?;
-        if preface.base.is_some() {
+        let header = DictionaryHeader::read(&mut cursor)?;
+        if header.base.is_some() {
             return Err(Error::damaged("expected a base dictionary, but found a layer"));
         }
-        let mut dictionary = Dictionary::read_body(preface.codec, &mut cursor)?;
+        let mut dictionary = Dictionary::read_body(header.codec, &mut cursor)?;
         if !cursor.rest().is_empty() {
             let mut papers = std::mem::take(&mut dictionary.papers);
             papers.load_outer(&mut cursor, dictionary.phrases()?)?;
             dictionary.papers = papers;
         }
         cursor.end()?;
-        let found = std::mem::replace(&mut dictionary.preface, preface).phrases;
-        if found != preface.phrases {
+        let found = std::mem::replace(&mut dictionary.header, header).phrases;
+        if found != header.phrases {
             return Err(Error::damaged(format_args!(
                 "it has {found} phrases, but its header says {}",
-                preface.phrases
+                header.phrases
             )));
         }
         Ok(dictionary)
@@ -268,14 +268,14 @@ impl Dictionary {
 
     /// Expands some phrases on demand: appends their text to `text`, and calls `place` with the range of
     /// each. `None` means that the caller should use [`Dictionary::phrases`] instead.
-    pub(super) fn spell(
+    pub(super) fn expand_on_demand(
         &self,
         ids: impl ExactSizeIterator<Item = u32>,
         text: &mut Vec<u8>,
         mut place: impl FnMut(std::ops::Range<usize>),
     ) -> Option<()> {
         // Expanding one phrase on demand takes about as long as expanding eight into the table.
-        let budget = self.preface.phrases as usize / 8;
+        let budget = self.header.phrases as usize / 8;
         if self.expanded_on_demand.fetch_add(ids.len(), Relaxed) + ids.len() > budget {
             return None;
         }
@@ -285,7 +285,7 @@ impl Dictionary {
         for id in ids {
             let start = text.len();
             let most = (start + MAX_PHRASE_LEN).min(256 * budget);
-            unexpanded.rules.spell(*symbols.get(id as usize)?, &mut stack, text, most)?;
+            unexpanded.rules.expand_symbol(*symbols.get(id as usize)?, &mut stack, text, most)?;
             place(start..text.len());
         }
         Some(())
@@ -293,6 +293,6 @@ impl Dictionary {
 
     /// The bytes of memory that the dictionary holds.
     pub fn memory(&self) -> usize {
-        self.expanded().map_or(13 * self.preface.phrases as usize, Phrases::memory) + self.papers.memory()
+        self.expanded().map_or(13 * self.header.phrases as usize, Phrases::memory) + self.papers.memory()
     }
 }

@@ -9,7 +9,7 @@ use crate::codec::bits::varint::{self, Cursor};
 use crate::error::{Error, Result};
 
 pub struct Layer {
-    pub preface: DictionaryHeader,
+    pub header: DictionaryHeader,
     pub rules: StoredRules,
     /// How many rules have been expanded on demand. The cache uses it to decide when to expand them all.
     on_demand_work: AtomicUsize,
@@ -37,14 +37,14 @@ impl Layer {
 
     pub fn load(stored: Vec<u8>) -> Result<Layer> {
         let mut cursor = Cursor::new(&stored);
-        let preface = DictionaryHeader::read(&mut cursor)?;
-        if preface.base.is_none() {
+        let header = DictionaryHeader::read(&mut cursor)?;
+        if header.base.is_none() {
             return Err(Error::damaged("a base dictionary is stored where a layer is expected"));
         }
         let base_len = cursor.count(MAX_PHRASES, "the phrases of a layer's base")?;
         let start = cursor.position();
-        let rules = StoredRules::new(stored, start, base_len, preface.phrases as usize)?;
-        Ok(Layer { preface, rules, on_demand_work: AtomicUsize::new(0) })
+        let rules = StoredRules::new(stored, start, base_len, header.phrases as usize)?;
+        Ok(Layer { header, rules, on_demand_work: AtomicUsize::new(0) })
     }
 
     /// Fails unless a dictionary with this header can be the base of this layer.

@@ -173,11 +173,11 @@ impl Lookup {
         let Lookup { ids, locations, scratch, .. } = self;
         grow(locations, ids.len());
         // A rule of the layer gets the location of phrase 0 for now, which saves a branch.
-        let leaves = ids.iter().map(|&id| select_unpredictable(id < base.preface.phrases, id, 0));
+        let leaves = ids.iter().map(|&id| select_unpredictable(id < base.header.phrases, id, 0));
         if base.expanded().is_none() {
             let mut located = 0;
             scratch.clear();
-            let expanded = base.spell(leaves.clone(), scratch, |text| {
+            let expanded = base.expand_on_demand(leaves.clone(), scratch, |text| {
                 locations[located] = Location { start: text.start as u32 | SCRATCH, len: text.len() as u32 };
                 located += 1;
             });

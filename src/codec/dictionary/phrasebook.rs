@@ -24,7 +24,7 @@ impl Phrasebook {
 
     pub fn new(base: Arc<Dictionary>, layer: Option<Arc<Layer>>) -> Result<Phrasebook> {
         if let Some(layer) = &layer {
-            layer.check_base(&base.preface)?;
+            layer.check_base(&base.header)?;
         }
         Ok(Phrasebook { layer, ..Phrasebook::plain(base) })
     }
@@ -35,7 +35,7 @@ impl Phrasebook {
     }
 
     pub fn len(&self) -> usize {
-        self.base.preface.phrases as usize + self.layer.as_ref().map_or(0, |layer| layer.rules.len)
+        self.base.header.phrases as usize + self.layer.as_ref().map_or(0, |layer| layer.rules.len)
     }
 
     /// Expands and checks all the rules of the base and of the layer, unless that has been done.

@@ -111,7 +111,13 @@ impl Rules {
     }
 
     /// Appends the text of one symbol, unless that makes `out` longer than `most`.
-    pub fn spell(&self, mut symbol: u32, stack: &mut Vec<u32>, out: &mut Vec<u8>, most: usize) -> Option<()> {
+    pub fn expand_symbol(
+        &self,
+        mut symbol: u32,
+        stack: &mut Vec<u32>,
+        out: &mut Vec<u8>,
+        most: usize,
+    ) -> Option<()> {
         stack.clear();
         loop {
             while let Some(rule) = symbol.checked_sub(256) {

@@ -183,8 +183,8 @@ impl Automaton {
         let mut last_states = vec![ROOT; text.len().div_ceil(SEGMENT_LEN)];
         while !lanes.is_empty() {
             // A step consumes at most one byte, so no lane reaches its end in fewer steps than this.
-            let steps = lanes.iter().map(|&(_, at, end)| end - at).min().unwrap_or(0);
-            for _ in 0..steps {
+            let deltas = lanes.iter().map(|&(_, at, end)| end - at).min().unwrap_or(0);
+            for _ in 0..deltas {
                 for (state, at, _) in &mut lanes {
                     let node = &nodes[*state as usize];
                     let slot = node.base + u32::from(text[*at]);

@@ -9,7 +9,7 @@ use super::classify::{Content, classify};
 use crate::codec::bits::zstd;
 use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::phrasebook::Phrasebook;
-use crate::codec::head::{Coding, Copy, Head, MAX_SHIFT, Outline};
+use crate::codec::head::{BackReference, Coding, Head, MAX_SHIFT, Outline};
 use crate::codec::numbers::Fields;
 
 /// In a block of which more than 15/16 is back-references, line marks would be most of the payload. They
@@ -32,7 +32,7 @@ pub struct Draft {
     pub start: u64,
     pub text: Vec<u8>,
     /// The ranges of `text` that are stored as back-references, in order.
-    pub copies: Vec<Copy>,
+    pub back_references: Vec<BackReference>,
 }
 
 /// A block's literal text in one of the codings.
@@ -56,12 +56,12 @@ impl Body {
 impl Draft {
     /// The bytes of the block that are not back-references.
     pub fn literal_text(&self) -> Cow<'_, [u8]> {
-        if self.copies.is_empty() {
+        if self.back_references.is_empty() {
             return Cow::Borrowed(&self.text);
         }
         let mut literal = Vec::with_capacity(self.literal_len());
         let mut end = 0;
-        for reference in &self.copies {
+        for reference in &self.back_references {
             literal.extend_from_slice(&self.text[end..reference.at]);
             end = reference.at + reference.len;
         }
@@ -75,7 +75,7 @@ impl Draft {
     }
 
     fn referenced_len(&self) -> usize {
-        self.copies.iter().map(|reference| reference.len).sum()
+        self.back_references.iter().map(|reference| reference.len).sum()
     }
 
     /// The payload of a block frame. `dictionary` is recorded only if the body's coding uses one.
@@ -84,7 +84,7 @@ impl Draft {
             self.referenced_len() > self.text.len() / 16 * MOSTLY_REFERENCES_SIXTEENTHS;
         let shift = if is_mostly_references { body.shift.max(MOSTLY_REFERENCES_SHIFT) } else { body.shift };
         let mut outline = Vec::new();
-        let newlines = Outline::write(&mut outline, self.start, &self.text, &self.copies, shift);
+        let newlines = Outline::write(&mut outline, self.start, &self.text, &self.back_references, shift);
         let head = Head {
             start: self.start,
             len: self.text.len() as u64,
@@ -128,7 +128,7 @@ impl<'a> Block<'a> {
         let literal = draft.literal_text();
         let mut block = Block { draft, text: None, deltas: Fields::default(), zstd: None, zstd_level };
         match classify(&draft.text) {
-            Content::Text => match fields.to_steps(&literal) {
+            Content::Text => match fields.to_deltas(&literal) {
                 Some(delta_coded) => {
                     block.text = Some(Cow::Owned(delta_coded));
                     block.deltas = fields;
@@ -188,8 +188,8 @@ impl<'a> Block<'a> {
         };
         let body = if body.bytes.len() < max_len { body } else { Body::stored(&literal, shift) };
         let payload = self.draft.payload(&body, number);
-        decoder.open_copy(&payload).ok()?;
-        let decoded = decoder.own_text(phrases, 0..literal.len()).ok()?;
+        decoder.open_payload(&payload).ok()?;
+        let decoded = decoder.literal_text(phrases, 0..literal.len()).ok()?;
         (decoded == &literal[..]).then_some(payload)
     }
 }

@@ -48,7 +48,7 @@ impl Coder {
         for phrase in dictionary.phrases()?.iter().filter(|phrase| phrase.len() == 1) {
             has_byte[usize::from(phrase[0])] = true;
         }
-        if dictionary.preface.codec == Codec::Repair && has_byte.contains(&false) {
+        if dictionary.header.codec == Codec::Repair && has_byte.contains(&false) {
             return Err(Error::invalid("the dictionary does not have a phrase for every byte"));
         }
         Ok(Coder::new(number, dictionary))
@@ -79,7 +79,7 @@ impl Coder {
         let dictionary = Dictionary::read_body(recipe.codec(), &mut Cursor::new(&body))?;
         dictionary.phrases()?;
         let mut coder = Coder::new(number, Arc::new(dictionary));
-        let mut header = coder.dictionary.preface;
+        let mut header = coder.dictionary.header;
         header.fit = coder.fit(&sample);
         let mut stored = Vec::new();
         header.write(&mut stored);
@@ -114,7 +114,7 @@ impl Coder {
     /// The quick parser's table, unless the dictionary is a parse tree or has too many phrases for one.
     pub(super) fn matcher(&self) -> Option<&Matcher> {
         let phrases = self.phrases();
-        (self.dictionary.preface.codec == Codec::Repair && phrases.len() <= MAX_MATCHED)
+        (self.dictionary.header.codec == Codec::Repair && phrases.len() <= MAX_MATCHED)
             .then(|| self.matcher.get_or_init(|| Matcher::new(phrases)))
     }
 
@@ -127,7 +127,7 @@ impl Coder {
 /// Delta-codes the numbers in a sample, so that it looks as the text will when it is parsed.
 fn delta_code(sample: &mut [u8]) {
     let fields = Fields::choose(&sample.chunks(FIT_BYTES).collect::<Vec<_>>());
-    if let Some(delta_coded) = fields.to_steps(sample) {
+    if let Some(delta_coded) = fields.to_deltas(sample) {
         sample.copy_from_slice(&delta_coded);
     }
 }

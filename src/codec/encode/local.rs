@@ -52,7 +52,7 @@ impl Effort {
 }
 
 /// The tables for parsing with one dictionary exactly.
-pub struct Vocabulary {
+pub struct ParseTables {
     parser: ExactParser,
     /// The expected cost of each phrase, before anything is known about the block.
     prior: Vec<u8>,
@@ -60,9 +60,9 @@ pub struct Vocabulary {
     singles: [u32; 256],
 }
 
-impl Vocabulary {
+impl ParseTables {
     /// Builds the tables. The first `base_len` phrases are a base's, and the rest are a layer's.
-    pub fn new(phrases: &Phrases, base_len: usize) -> Vocabulary {
+    pub fn new(phrases: &Phrases, base_len: usize) -> ParseTables {
         // Phrases are numbered from the most used to the least, so a later one costs more to import. The
         // estimate is 13 bits for the codeword, plus the logarithm of the typical gap between imports.
         let rank = |id: usize| id.checked_sub(base_len).unwrap_or(id);
@@ -75,7 +75,7 @@ impl Vocabulary {
             .zip(0..)
             .filter(|(phrase, _)| phrase.len() == 1)
             .for_each(|(byte, id)| singles[usize::from(byte[0])] = id);
-        Vocabulary { parser: ExactParser::new(phrases), prior, singles }
+        ParseTables { parser: ExactParser::new(phrases), prior, singles }
     }
 
     /// The smallest number of phrases that `text` can be parsed into.
@@ -87,7 +87,7 @@ impl Vocabulary {
 }
 
 /// One thread's working memory for parsing blocks.
-pub struct Speller {
+pub struct BlockParser {
     lattice: Lattice,
     local_lattice: Lattice,
     costs: Box<Costs>,
@@ -96,9 +96,9 @@ pub struct Speller {
     symbol_of: Vec<u32>,
 }
 
-impl Default for Speller {
-    fn default() -> Speller {
-        Speller {
+impl Default for BlockParser {
+    fn default() -> BlockParser {
+        BlockParser {
             lattice: Lattice::default(),
             local_lattice: Lattice::default(),
             costs: new_costs(),
@@ -108,21 +108,21 @@ impl Default for Speller {
     }
 }
 
-impl Speller {
-    /// Parses `text` into imports, spans and codewords. `vocabulary` must have been built from `phrases`.
-    pub fn spell(
+impl BlockParser {
+    /// Parses `text` into imports, spans and codewords. `parse_tables` must have been built from `phrases`.
+    pub fn parse(
         &mut self,
         text: &[u8],
         phrases: &Phrases,
-        vocabulary: &Vocabulary,
+        parse_tables: &ParseTables,
         effort: Effort,
     ) -> ParsedBlock {
-        let parser = &vocabulary.parser;
+        let parser = &parse_tables.parser;
         let mut parse = Vec::with_capacity(text.len().min(MAX_TEXT) / 4);
         let priced = text.len() <= MAX_TEXT && phrases.len() > 256;
         if priced {
             parser.scan(text, &mut self.lattice);
-            self.costs[..phrases.len()].copy_from_slice(&vocabulary.prior);
+            self.costs[..phrases.len()].copy_from_slice(&parse_tables.prior);
             parser.cheapest(&mut self.lattice, &self.costs, &mut parse);
             for _ in 0..effort.reparses {
                 let grammar = self.import(parse, Vec::new(), phrases);
@@ -138,7 +138,7 @@ impl Speller {
         self.factor(&mut grammar, effort);
         for _ in 0..effort.local_parses {
             if priced && phrases.len() + 256 + grammar.rules.len() <= MAX_PHRASES {
-                grammar = self.parse_again(text, &grammar, phrases, vocabulary);
+                grammar = self.parse_again(text, &grammar, phrases, parse_tables);
                 self.factor(&mut grammar, effort);
             }
         }
@@ -183,7 +183,7 @@ impl Speller {
         text: &[u8],
         grammar: &Grammar,
         phrases: &Phrases,
-        vocabulary: &Vocabulary,
+        parse_tables: &ParseTables,
     ) -> Grammar {
         let (width, uses) = self.reprice(grammar, phrases.len());
         let first_rule = grammar.imports.len();
@@ -203,7 +203,7 @@ impl Speller {
             *cost = (QUARTERS * (width + SPAN_BITS / uses[rule] as f32)).min(MAX_COST) as u8;
         }
         let mut parse = Vec::with_capacity(grammar.sequence.len());
-        vocabulary.parser.cheapest_with(
+        parse_tables.parser.cheapest_with(
             &mut self.lattice,
             (&local, &self.local_lattice),
             first_local as u32,
@@ -227,7 +227,7 @@ impl Speller {
         }
         for symbol in parse.iter_mut().filter(|symbol| **symbol as usize >= first_local) {
             *symbol = rule_of(*symbol)
-                .map_or_else(|| vocabulary.singles[*symbol as usize - first_local], |rule| numbers[rule]);
+                .map_or_else(|| parse_tables.singles[*symbol as usize - first_local], |rule| numbers[rule]);
         }
         self.import(parse, rules, phrases)
     }

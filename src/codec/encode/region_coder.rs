@@ -14,7 +14,7 @@ use std::sync::Arc;
 use super::block::{Block, Body, Draft};
 use super::coder::Coder;
 use super::level::{Layering, Level};
-use super::local::{ParsedBlock, Speller};
+use super::local::{BlockParser, ParsedBlock};
 use super::matcher::Matcher;
 use super::quick::QuickParser;
 use super::recipe::Recipe;
@@ -31,9 +31,9 @@ use crate::util::parallel;
 use crate::util::progress::Progress;
 
 /// A placeholder for the number of the most recent base, which is known only once that has been written.
-pub const BASE_TO_COME: u32 = u32::MAX - 1;
+pub const PENDING_BASE: u32 = u32::MAX - 1;
 /// A placeholder for the number of the most recent layer.
-pub const LAYER_TO_COME: u32 = u32::MAX;
+pub const PENDING_LAYER: u32 = u32::MAX;
 
 /// With fewer blocks than this, a preview gains less than its tables cost to build.
 const MIN_PREVIEWED_BLOCKS: usize = 16;
@@ -74,7 +74,7 @@ pub fn with_dictionary(payload: Vec<u8>, placeholder: u32, number: u32) -> Resul
 /// One thread's working memory, which it keeps from one block to the next.
 #[derive(Default)]
 pub struct Workspace {
-    speller: Speller,
+    block_parser: BlockParser,
     decoder: BlockDecoder,
 }
 
@@ -206,7 +206,7 @@ impl Job<'_> {
         let loaded = layer.clone().map(Layer::load).transpose()?;
         let phrases = Phrasebook::new(Arc::clone(&self.coder.dictionary), loaded.map(Arc::new))?;
         phrases.expand()?;
-        let number = if layer.is_some() { LAYER_TO_COME } else { self.coder.number };
+        let number = if layer.is_some() { PENDING_LAYER } else { self.coder.number };
         let finish = |decoder: &mut BlockDecoder, (block, parsed): (Block, ParsedBlock)| {
             let draft = block.draft;
             let body = block.text.as_ref().map(|text| {
@@ -226,10 +226,10 @@ impl Job<'_> {
     }
 
     /// The payload of a block that is parsed by itself, without hashing and without a layer.
-    fn encode_alone(&self, draft: &Draft, Workspace { speller, decoder }: &mut Workspace) -> Vec<u8> {
+    fn encode_alone(&self, draft: &Draft, Workspace { block_parser, decoder }: &mut Workspace) -> Vec<u8> {
         let Job { coder, recipe, .. } = *self;
         let block = Block::prepare(draft, Fields::default(), recipe.zstd_level);
-        let parse = |text| coder.papers().body(&coder.dictionary, text, recipe, speller);
+        let parse = |text| coder.papers().body(&coder.dictionary, text, recipe, block_parser);
         let body = block.text.as_deref().and_then(parse);
         let phrases = Phrasebook::plain(Arc::clone(&coder.dictionary));
         block.finish(body, recipe.shift, (coder.number, &phrases), decoder).unwrap_or_else(|| {
@@ -254,7 +254,7 @@ mod tests {
         let matcher = Matcher::new(&phrases);
         let draft = |number| {
             let byte = if number < 150 { b'a' } else { b'b' };
-            Draft { start: 0, text: vec![byte; BLOCK_LEN], copies: Vec::new() }
+            Draft { start: 0, text: vec![byte; BLOCK_LEN], back_references: Vec::new() }
         };
         let drafts: Vec<Draft> = (0..300).map(draft).collect();
         let blocks = drafts.iter().map(|draft| Block::prepare(draft, Fields::default(), 1)).collect();

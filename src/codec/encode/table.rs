@@ -14,8 +14,8 @@ const MIN_TABLE_LEN: usize = 512 << 10;
 /// The lists of one block of ordinary text are shorter than 64 KiB, and keep their pages too.
 const MIN_LIST_LEN: usize = 64 << 10;
 
-/// Frees one of the many lists that a region has for each block, and discards its pages. These lists come from
-/// whichever thread took the block, so that thread's next allocation may never reuse them.
+/// Frees one of the many lists that a region has for each block, and discards its pages. These lists come
+/// from whichever thread took the block, so that thread's next allocation may never reuse them.
 pub fn discard<T>(mut list: Vec<T>) {
     list.clear();
     discard_pages(list.spare_capacity_mut(), MIN_LIST_LEN);

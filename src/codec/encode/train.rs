@@ -338,7 +338,7 @@ fn renumber(pairs: &[[u32; 2]], order: impl Iterator<Item = u32>) -> (Vec<[u32; 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::codec::encode::local::Vocabulary;
+    use crate::codec::encode::local::ParseTables;
 
     #[test]
     fn training_in_stages_is_within_one_percent_of_plain_re_pair() {
@@ -358,7 +358,7 @@ mod tests {
         let limits = Limits { max_rules: 6000 - 256, min_count: 3, max_len: MAX_RULE_LEN, lead: CLEAR_LEAD };
         let mut sequence = text.iter().map(|&byte| byte.into()).collect();
         let plain = Rules::unclassed(RePair::default().run(&mut sequence, &mut vec![1; 256], limits));
-        let count = |rules: &Rules| Vocabulary::new(&rules.phrases().unwrap(), 6000).count(&text);
+        let count = |rules: &Rules| ParseTables::new(&rules.phrases().unwrap(), 6000).count(&text);
         let staged = train(&text, plan, &Progress::default()).unwrap();
         assert!(staged.classes.len() <= 6000);
         assert!(count(&staged) <= count(&plain) * 101 / 100, "{} against {}", count(&staged), count(&plain));

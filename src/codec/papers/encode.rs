@@ -9,7 +9,7 @@ use super::trees::Tree;
 use crate::codec::dictionary::base::Dictionary;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::encode::block::Body;
-use crate::codec::encode::local::{Speller, Vocabulary};
+use crate::codec::encode::local::{BlockParser, ParseTables};
 use crate::codec::encode::recipe::{Method, Recipe};
 use crate::codec::encode::sampler::TRAINING_PIECE_LEN;
 use crate::codec::encode::vf;
@@ -24,7 +24,7 @@ const MODEL_BATCH: usize = 64;
 
 /// The tables for parsing with one dictionary. Every method must be given that same dictionary, expanded.
 pub enum PaperEncoder {
-    RePair(Box<Vocabulary>),
+    RePair(Box<ParseTables>),
     Tree(Tree),
     /// The dictionary itself holds the virtual tree, because decoding needs it too.
     MultiTree,
@@ -42,14 +42,14 @@ impl PaperEncoder {
         } else if dictionary.papers.width().is_some() {
             PaperEncoder::Tree(Tree::new(phrases.iter().collect()))
         } else {
-            PaperEncoder::RePair(Box::new(Vocabulary::new(phrases, phrases.len())))
+            PaperEncoder::RePair(Box::new(ParseTables::new(phrases, phrases.len())))
         }
     }
 
     /// How many phrases a sample parses into. A piece that a tree cannot parse counts one for each byte.
     pub fn count_phrases(&self, dictionary: &Dictionary, sample: &[u8]) -> usize {
-        if let PaperEncoder::RePair(vocabulary) = self {
-            return vocabulary.count(sample);
+        if let PaperEncoder::RePair(parse_tables) = self {
+            return parse_tables.count(sample);
         }
         let count =
             |piece: &[u8]| self.parse_with_tree(dictionary, piece).map_or(piece.len(), |ids| ids.len());
@@ -62,19 +62,19 @@ impl PaperEncoder {
         dictionary: &Dictionary,
         text: &[u8],
         recipe: &Recipe,
-        speller: &mut Speller,
+        block_parser: &mut BlockParser,
     ) -> Option<Body> {
         let phrases = phrases_of(dictionary);
         let wants_outer = matches!(recipe.method, Method::Papers(plan) if plan.outer);
         let model = dictionary.papers.outer().filter(|_| wants_outer);
-        let (plain, codewords) = if let PaperEncoder::RePair(vocabulary) = self {
-            let parsed = speller.spell(text, phrases, vocabulary, recipe.effort);
+        let (plain, codewords) = if let PaperEncoder::RePair(parse_tables) = self {
+            let parsed = block_parser.parse(text, phrases, parse_tables, recipe.effort);
             let (checkpoint_shift, shift) = recipe.shifts_for(text.len(), parsed.code.len());
             let bytes = vf::write_imports(&parsed, Fields::default(), text.len(), checkpoint_shift);
             (Body { coding: Coding::Compact, bytes, shift }, model.map(|_| Codeword::all_of(&parsed)))
         } else {
             let plain = self.tree_body(dictionary, text, recipe.shift)?;
-            (plain, model.and_then(|_| self.codewords(dictionary, text, recipe, speller)))
+            (plain, model.and_then(|_| self.codewords(dictionary, text, recipe, block_parser)))
         };
         let range_coded =
             codewords.zip(model).and_then(|(codewords, model)| outer::encode(&codewords, phrases, model));
@@ -89,7 +89,8 @@ impl PaperEncoder {
     pub fn train_outer_model(&self, dictionary: &Dictionary, sample: &[u8], recipe: &Recipe) -> Vec<u8> {
         let mut trainer = ModelTrainer::new(phrases_of(dictionary));
         for batch in sample.chunks(MODEL_BLOCK_LEN * MODEL_BATCH) {
-            let parse = |speller: &mut Speller, text| self.codewords(dictionary, text, recipe, speller);
+            let parse =
+                |block_parser: &mut BlockParser, text| self.codewords(dictionary, text, recipe, block_parser);
             let parses = parallel::map(recipe.training.threads, batch.chunks(MODEL_BLOCK_LEN), parse);
             parses.iter().flatten().for_each(|codewords| trainer.add(codewords));
         }
@@ -112,10 +113,10 @@ impl PaperEncoder {
         dictionary: &Dictionary,
         text: &[u8],
         recipe: &Recipe,
-        speller: &mut Speller,
+        block_parser: &mut BlockParser,
     ) -> Option<Vec<Codeword>> {
-        if let PaperEncoder::RePair(vocabulary) = self {
-            let parsed = speller.spell(text, phrases_of(dictionary), vocabulary, recipe.effort);
+        if let PaperEncoder::RePair(parse_tables) = self {
+            let parsed = block_parser.parse(text, phrases_of(dictionary), parse_tables, recipe.effort);
             return Some(Codeword::all_of(&parsed));
         }
         Some(self.parse_with_tree(dictionary, text)?.into_iter().map(Codeword::of_phrase).collect())
@@ -155,7 +156,7 @@ mod tests {
         let options = PackOptions { codec, outer, codeword_bits, ..PackOptions::default() };
         let recipe = super::Recipe { shift: 8, ..Settings::new(&options).unwrap().recipe };
         let (coder, stored) = Coder::train(1, sample, &recipe, &Default::default()).unwrap();
-        let draft = Draft { start: 0, text, copies: Vec::new() };
+        let draft = Draft { start: 0, text, back_references: Vec::new() };
         let job = Job { coder: &coder, recipe: &recipe, progress: &Default::default(), threads: &|| 1 };
         let mut parts = job.encode(std::slice::from_ref(&draft), &mut Workspace::default()).unwrap();
         let block = parts[0].payloads.remove(0);
@@ -168,10 +169,10 @@ mod tests {
 
     fn read(dictionary: &Phrasebook, block: &[u8]) -> Result<(Coding, Vec<u8>)> {
         let mut opened = BlockDecoder::default();
-        opened.open_copy(block)?;
-        let len = opened.outline.own_len;
-        opened.own_text(dictionary, len / 3..len / 2)?;
-        Ok((opened.head.coding, opened.own_text(dictionary, 0..len)?.to_vec()))
+        opened.open_payload(block)?;
+        let len = opened.outline.literal_len;
+        opened.literal_text(dictionary, len / 3..len / 2)?;
+        Ok((opened.head.coding, opened.literal_text(dictionary, 0..len)?.to_vec()))
     }
 
     /// Variants with one byte changed or the end cut off: at each of the first 40 bytes, which hold the

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::trees::multi::MultiTree;
 use crate::codec::bits::list::{self, Form};
-use crate::codec::bits::monotone::Monotone;
+use crate::codec::bits::monotone::EliasFanoList;
 use crate::codec::bits::packed::{BitWriter, peek};
 use crate::codec::bits::varint::{self, Cursor};
 use crate::codec::dictionary::phrases::Phrases;
@@ -40,7 +40,7 @@ pub struct View {
     text_len: usize,
     codewords: usize,
     shift: u32,
-    starts: Monotone,
+    starts: EliasFanoList,
     code_start: usize,
     text: Vec<u8>,
     /// The numbers of the pieces that `text` holds.

@@ -23,7 +23,7 @@ pub struct PaperPlan {
 impl PaperPlan {
     /// The plan for encoding more blocks with `dictionary`, if it was trained for the outer coder.
     pub fn required_by(dictionary: &Dictionary) -> Option<PaperPlan> {
-        let plan = PaperPlan { codec: dictionary.preface.codec, outer: true, ..PaperPlan::default() };
+        let plan = PaperPlan { codec: dictionary.header.codec, outer: true, ..PaperPlan::default() };
         dictionary.papers.outer().map(|_| plan)
     }
 
@@ -59,7 +59,7 @@ impl PaperPlan {
 
     /// The reason why an existing dictionary cannot give what this plan asks for, if there is one.
     pub fn mismatch(&self, dictionary: &Dictionary) -> Option<String> {
-        let codec = dictionary.preface.codec;
+        let codec = dictionary.header.codec;
         if self.has_tree() && codec != self.codec {
             Some(format!("its dictionary is for {}", codec.name()))
         } else if let (Some(wanted), Some(width)) = (self.width, dictionary.papers.width())

@@ -10,7 +10,7 @@ use crate::codec::bits::varint::{self, Cursor};
 use crate::error::Result;
 use crate::format::record::{self, KINDS};
 use crate::meta::{Metadata, Timestamp};
-use crate::util::spill::{Bytes, HashIndex, Table};
+use crate::util::spill::{HashIndex, SpillBuffer, Table};
 
 /// The weight of a distinct metadata value, excluding its link target and attributes (spec/format.md, section
 /// 9).
@@ -18,7 +18,7 @@ const WEIGHT: u64 = 88;
 
 /// A set of distinct metadata values, without their modification times. Each has a numeric ID.
 pub struct MetadataPool {
-    encoded: Bytes,
+    encoded: SpillBuffer,
     /// For each ID, the offset and length of its value in `encoded`.
     ranges: Table<[u64; 2], 2>,
     index: HashIndex,
@@ -58,7 +58,7 @@ fn decode(bytes: &[u8]) -> Result<Metadata> {
 impl MetadataPool {
     /// Creates an empty pool. Half of `memory` holds the encoded values, and the two tables share the rest.
     pub fn new(memory: usize) -> MetadataPool {
-        let encoded = Bytes::new(memory / 2);
+        let encoded = SpillBuffer::new(memory / 2);
         let ranges = Table::new(memory / 4);
         let index = HashIndex::new(memory / 4);
         MetadataPool {

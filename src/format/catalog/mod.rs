@@ -8,4 +8,4 @@ mod metadata;
 mod rows;
 mod tree;
 
-pub use tree::{Below, Catalog, Deepest, FREE_WEIGHT, MAX_ENTRIES, MEMORY, WEIGHT_PER_BYTE};
+pub use tree::{Catalog, DeepestEntry, FREE_WEIGHT, LowerDirectory, MAX_ENTRIES, MEMORY, WEIGHT_PER_BYTE};

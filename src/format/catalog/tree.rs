@@ -12,7 +12,7 @@ use crate::format::journal::{Event, Record};
 use crate::format::pages::Node;
 use crate::format::record::{self, Extent, components};
 use crate::meta::{Kind, Metadata};
-use crate::util::spill::{Bytes, HashIndex, Probe, Table};
+use crate::util::spill::{HashIndex, Probe, SpillBuffer, Table};
 
 /// The maximum number of entries in an archive.
 pub const MAX_ENTRIES: u64 = u32::MAX as u64 - 1;
@@ -40,7 +40,7 @@ mod budget_divisor {
 }
 
 /// The entry at a path or, if there is none, its deepest existing ancestor.
-pub struct Deepest {
+pub struct DeepestEntry {
     /// The ID of the entry's name. IDs are unique, and are assigned consecutively.
     pub id: u32,
     /// The length of the entry's path, which is a prefix of the path that was looked up.
@@ -53,7 +53,7 @@ pub struct Deepest {
 
 /// Describes a directory that has further children in the lower tiers of the index.
 #[derive(Clone, Copy)]
-pub struct Below {
+pub struct LowerDirectory {
     /// The lower tier's number, counted from the lowest, and the directory's entry number in that tier.
     pub place: (u32, u32),
     /// The directory's link count, including its subdirectories in all tiers.
@@ -64,13 +64,13 @@ pub struct Below {
 /// A mutable directory tree with a bounded memory footprint.
 pub struct Catalog {
     pub(super) names: Table<Name, 5>,
-    pub(super) name_bytes: Bytes,
+    pub(super) name_bytes: SpillBuffer,
     by_name: HashIndex,
     hasher: DefaultHashBuilder,
     pub(super) inodes: Table<Inode, 7>,
     pub(super) metadata: MetadataPool,
     /// The directories that continue in lower tiers, keyed by name ID.
-    pub below: HashMap<u32, Below>,
+    pub below: HashMap<u32, LowerDirectory>,
     pub(super) has_links: bool,
     pub(super) memory: usize,
     open: Option<Record>,
@@ -81,7 +81,7 @@ impl Catalog {
     pub fn new(memory: usize) -> Result<Catalog> {
         let mut catalog = Catalog {
             names: Table::new(memory / budget_divisor::NAMES),
-            name_bytes: Bytes::new(memory / budget_divisor::NAME_BYTES),
+            name_bytes: SpillBuffer::new(memory / budget_divisor::NAME_BYTES),
             by_name: HashIndex::new(memory / budget_divisor::NAME_INDEX),
             hasher: DefaultHashBuilder::default(),
             inodes: Table::new(memory / budget_divisor::INODES),
@@ -152,7 +152,7 @@ impl Catalog {
     }
 
     /// Returns the entry at `path` or, if there is none, its deepest existing ancestor.
-    pub fn deepest(&self, path: &[u8]) -> Result<Deepest> {
+    pub fn deepest(&self, path: &[u8]) -> Result<DeepestEntry> {
         let mut id = 0;
         let mut name = self.names.get(0)?;
         let mut len = 0;
@@ -162,7 +162,13 @@ impl Catalog {
             (id, name) = child;
         }
         let has_contents = name.last_child > 0 || self.below.get(&id).is_some_and(|below| below.has_contents);
-        Ok(Deepest { id, len, kind: name.kind.unwrap_or(Kind::Directory), has_contents, mark: name.mark })
+        Ok(DeepestEntry {
+            id,
+            len,
+            kind: name.kind.unwrap_or(Kind::Directory),
+            has_contents,
+            mark: name.mark,
+        })
     }
 
     /// Attaches a value to a name, which [`Catalog::deepest`] then returns.
@@ -246,7 +252,7 @@ impl Catalog {
     }
 
     fn find(&self, path: &[u8]) -> Result<Option<(u32, Name)>> {
-        let Deepest { id, len, .. } = self.deepest(path)?;
+        let DeepestEntry { id, len, .. } = self.deepest(path)?;
         (len == path.len()).then(|| Ok((id, self.names.get(id.into())?))).transpose()
     }
 

@@ -12,7 +12,8 @@ const FREE_SPACE_DIVISOR: u64 = 4;
 
 /// Holds file contents until their turn in the output.
 ///
-/// Unlike `spill::Bytes`, which caches small pages, it reads a range of any length with one system call.
+/// Unlike `spill::SpillBuffer`, which caches small pages, it reads a range of any length with one system
+/// call.
 pub struct Spool {
     memory_limit: usize,
     /// The bytes that follow those in `file`.

@@ -148,8 +148,9 @@ impl<W: Write> TarWriter<'_, W> {
                 return self.header(&path, meta, EntryType::Directory, b"", 0, PaxRecords::default());
             }
             Kind::Socket => {
-                let error =
-                    self.archive.blame(entry, Error::invalid("left out, as a tar cannot hold a socket"));
+                let error = self
+                    .archive
+                    .name_in_error(entry, Error::invalid("left out, as a tar cannot hold a socket"));
                 self.report.problem(error);
                 return Ok(());
             }
@@ -163,7 +164,7 @@ impl<W: Write> TarWriter<'_, W> {
             };
             match ranges {
                 Ok(ranges) => self.file(path, entry, &ranges)?,
-                Err(error) => return self.skip_damaged(self.archive.blame(entry, error)),
+                Err(error) => return self.skip_damaged(self.archive.name_in_error(entry, error)),
             }
         } else {
             self.header(path, meta, kind, &meta.target, 0, PaxRecords::default())?;
@@ -194,10 +195,10 @@ impl<W: Write> TarWriter<'_, W> {
             let end = head.end().min(extent.end());
             prefetcher.advance(archive, &block, extent.end());
             open.load(archive, &block)?;
-            for reference in &open.block.outline.copies {
+            for reference in &open.block.outline.back_references {
                 let start = head.start + reference.at as u64;
-                if reference.source < extent.start && start < end && at < start + reference.len as u64 {
-                    targets.insert(archive.block_at(reference.source)?.number);
+                if reference.target < extent.start && start < end && at < start + reference.len as u64 {
+                    targets.insert(archive.block_at(reference.target)?.number);
                 }
             }
             at = end;
@@ -244,7 +245,7 @@ impl<W: Write> TarWriter<'_, W> {
             for at in range.clone().step_by(MAX_SMALL_FILE as usize) {
                 buffer.resize((range.end - at).min(MAX_SMALL_FILE) as usize, 0);
                 let read = self.cursor.read(self.archive, extent.start + at, &mut buffer);
-                read.map_err(|error| self.archive.blame(entry, error))?;
+                read.map_err(|error| self.archive.name_in_error(entry, error))?;
                 self.put(&buffer)?;
                 self.report.advance(buffer.len() as u64);
             }

@@ -78,7 +78,7 @@ impl<'a> SalvageDecoder<'a> {
     /// Whether dictionary `number` and its base can be loaded and expanded. `held` receives a newly checked
     /// one.
     fn is_usable(&self, number: u32, held: &mut Option<Phrasebook>) -> Result<bool> {
-        if let Some(base) = self.archive.preface(number).base
+        if let Some(base) = self.archive.dictionary_header(number).base
             && !self.is_usable(base, held)?
         {
             return Ok(false);

@@ -9,7 +9,7 @@ use crate::codec::dictionary::base::{Dictionary, DictionaryHeader};
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::error::{Error, Result, Within};
-use crate::format::STRETCH;
+use crate::format::MAX_DAMAGE_LEN;
 use crate::format::frame::{self, Place};
 use crate::format::index::DictionaryRef;
 use crate::format::shards::{Assembler, Shard};
@@ -59,7 +59,7 @@ impl DictionaryLoader {
     pub fn add_shard(&mut self, shard: &Shard, place: Place, listed: &[DictionaryRef]) -> Result<()> {
         // Every dictionary takes more than 4 KiB of the archive, which limits how many can be missing before
         // this one.
-        let possible = listed.len() as u64 + 1..=place.offset / STRETCH as u64 + 1;
+        let possible = listed.len() as u64 + 1..=place.offset / MAX_DAMAGE_LEN as u64 + 1;
         if !possible.contains(&shard.number.into())
             || self.run.as_ref().is_some_and(|run| run.last_index >= shard.index)
         {
@@ -88,11 +88,11 @@ impl DictionaryLoader {
         let index = number as usize - 1;
         let lacks_shards = !assembler.is_whole() || index != listed.len();
         let lost =
-            DictionaryRef { place: Place::default(), hash: [0; 32], preface: DictionaryHeader::SINGLE_BYTES };
+            DictionaryRef { place: Place::default(), hash: [0; 32], header: DictionaryHeader::SINGLE_BYTES };
         listed.resize(index + 1, lost);
         let result = assembler.finish().and_then(|stored| {
             let found = DictionaryRef::new(place, &stored)?;
-            match found.preface.base {
+            match found.header.base {
                 None => self.load_base(number, place, &stored, retained)?,
                 Some(base) => self.load_layer(number, base, stored, &listed[..index], retained.as_deref())?,
             }
@@ -106,7 +106,7 @@ impl DictionaryLoader {
     /// layer.
     pub fn is_available(&self, number: u32, listed: &[DictionaryRef]) -> bool {
         let Some(index) = number.checked_sub(1) else { return true };
-        listed.get(index as usize).is_some_and(|dictionary| match dictionary.preface.base {
+        listed.get(index as usize).is_some_and(|dictionary| match dictionary.header.base {
             None => dictionary.place.len > 0,
             Some(_) => self.layer.as_ref().is_some_and(|layer| layer.0 == number),
         })
@@ -168,7 +168,7 @@ impl DictionaryLoader {
         let layer = Layer::load(stored)?;
         let base_header = match base.checked_sub(1).map(|index| earlier.get(index as usize)) {
             None => DictionaryHeader::SINGLE_BYTES,
-            Some(Some(listed)) if listed.place.len > 0 => listed.preface,
+            Some(Some(listed)) if listed.place.len > 0 => listed.header,
             Some(_) => return Err(Error::damaged("its base is lost, or does not precede it")),
         };
         layer.check_base(&base_header)?;

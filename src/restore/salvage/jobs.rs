@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use crate::codec::head::{Coding, Head, MAX_SOURCE_LEN};
+use crate::codec::head::{Coding, Head, MAX_TARGET_LEN};
 use crate::error::Result;
 use crate::util::parallel::{self, lock};
 
@@ -20,7 +20,7 @@ pub const JOB_BYTES: u64 = 4 << 20;
 pub fn memory_cost(head: &Head) -> u64 {
     match head.len {
         _ if head.coding == Coding::Hole => 0,
-        len => DECODING_FACTOR * len + TARGET_FACTOR * len.min(MAX_SOURCE_LEN as u64),
+        len => DECODING_FACTOR * len + TARGET_FACTOR * len.min(MAX_TARGET_LEN as u64),
     }
 }
 

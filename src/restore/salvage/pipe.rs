@@ -17,7 +17,7 @@ use super::verify::CheckedArchive;
 use super::{jobs, rebuild};
 use crate::codec::decode::block::BlockDecoder;
 use crate::codec::dictionary::phrasebook::Phrasebook;
-use crate::codec::head::{Coding, Copy, Head, MAX_SOURCE_FRAME, MAX_SOURCE_LEN};
+use crate::codec::head::{BackReference, Coding, Head, MAX_TARGET_FRAME, MAX_TARGET_LEN};
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::pages::Row;
 use crate::read::Archive;
@@ -129,7 +129,7 @@ pub fn decode_all<R: Read + Send>(
         }
         sequencer.advance_to(&job.row.head);
         let whole = decoded.and_then(|()| sequencer.resolve_back_references(&job, block, text));
-        let result = sequencer.take(&job, whole.map(|()| &block.outline.copies[..]), text, report);
+        let result = sequencer.take(&job, whole.map(|()| &block.outline.back_references[..]), text, report);
         sequencer.failed = result.is_err();
         result
     };
@@ -148,11 +148,11 @@ impl BlockJob {
 /// order.
 fn decode(job: &mut BlockJob, block: &mut BlockDecoder, text: &mut BlockText) -> Result<()> {
     let place = job.place();
-    block.open_copy(&std::mem::take(&mut job.payload)).in_part(&place)?;
-    if block.outline.copies.is_empty() {
+    block.open_payload(&std::mem::take(&mut job.payload)).in_part(&place)?;
+    if block.outline.back_references.is_empty() {
         return text.assemble((block, &job.dictionary), place, |_, _| Ok(false));
     }
-    block.own_text(&job.dictionary, 0..block.outline.own_len).in_part(place)?;
+    block.literal_text(&job.dictionary, 0..block.outline.literal_len).in_part(place)?;
     Ok(())
 }
 
@@ -170,16 +170,16 @@ impl Sequencer<'_> {
         block: &mut BlockDecoder,
         text: &mut BlockText,
     ) -> Result<()> {
-        if block.outline.copies.is_empty() {
+        if block.outline.back_references.is_empty() {
             return Ok(());
         }
         let mut lost = Vec::new();
-        for copy in &block.outline.copies {
-            let source = copy.source..copy.source + copy.len as u64;
-            let start = block.head.start + copy.at as u64;
-            if self.lost.overlaps(source.clone()) {
-                lost.push(start..start + copy.len as u64);
-            } else if !self.is_literal_text(source) {
+        for reference in &block.outline.back_references {
+            let target = reference.target..reference.target + reference.len as u64;
+            let start = block.head.start + reference.at as u64;
+            if self.lost.overlaps(target.clone()) {
+                lost.push(start..start + reference.len as u64);
+            } else if !self.is_literal_text(target) {
                 return Err(Error::damaged(
                     "a back-reference does not point to the literal text of one block",
                 )
@@ -191,33 +191,33 @@ impl Sequencer<'_> {
             text.lost = lost;
             return Ok(());
         };
-        text.assemble((block, &job.dictionary), job.place(), |source, piece| {
-            if self.lost.overlaps(source..source + piece.len() as u64) {
+        text.assemble((block, &job.dictionary), job.place(), |target, piece| {
+            if self.lost.overlaps(target..target + piece.len() as u64) {
                 return Ok(false);
             }
-            store.read_back(source, piece).map(|()| true)
+            store.read_back(target, piece).map(|()| true)
         })
     }
 
-    fn is_literal_text(&self, source: Range<u64>) -> bool {
-        match self.runs.get(self.runs.partition_point(|run| run.end <= source.start)) {
-            Some(run) => run.start <= source.start && source.end <= run.end,
+    fn is_literal_text(&self, target: Range<u64>) -> bool {
+        match self.runs.get(self.runs.partition_point(|run| run.end <= target.start)) {
+            Some(run) => run.start <= target.start && target.end <= run.end,
             None => self.runs.len() == MAX_RUNS,
         }
     }
 
-    /// Records a block and saves its text. `copies` holds its back-references, or the error if the block is
-    /// damaged.
+    /// Records a block and saves its text. `back_references` holds its back-references, or the error if the
+    /// block is damaged.
     fn take(
         &mut self,
         job: &BlockJob,
-        copies: Result<&[Copy]>,
+        back_references: Result<&[BackReference]>,
         text: &mut BlockText,
         report: &Report,
     ) -> Result<()> {
         let head = &job.row.head;
-        match tolerate(copies).within(&report.name)? {
-            Ok(copies) => self.record_literal_text(&job.row, copies),
+        match tolerate(back_references).within(&report.name)? {
+            Ok(back_references) => self.record_literal_text(&job.row, back_references),
             Err(error) => {
                 report.damage(error);
                 text.lose_all(head);
@@ -232,12 +232,16 @@ impl Sequencer<'_> {
     }
 
     /// Records the ranges of a block's literal text, if the block can be the target of back-references.
-    fn record_literal_text(&mut self, Row { head, place, .. }: &Row, copies: &[Copy]) {
-        if head.coding == Coding::Hole || head.len > MAX_SOURCE_LEN as u64 || place.len > MAX_SOURCE_FRAME {
+    fn record_literal_text(&mut self, Row { head, place, .. }: &Row, back_references: &[BackReference]) {
+        if head.coding == Coding::Hole || head.len > MAX_TARGET_LEN as u64 || place.len > MAX_TARGET_FRAME {
             return;
         }
         let mut from = head.start;
-        for (at, len) in copies.iter().map(|copy| (copy.at as u64, copy.len as u64)).chain([(head.len, 0)]) {
+        for (at, len) in back_references
+            .iter()
+            .map(|reference| (reference.at as u64, reference.len as u64))
+            .chain([(head.len, 0)])
+        {
             if from < head.start + at && self.runs.len() < MAX_RUNS {
                 self.runs.push(from..head.start + at);
             }

@@ -13,7 +13,7 @@ use super::report::Report;
 use super::verify::CheckedArchive;
 use crate::codec::bits::varint::Cursor;
 use crate::codec::encode::coder::Draft;
-use crate::codec::head::{Copy, Head, Outline};
+use crate::codec::head::{BackReference, Head, Outline};
 use crate::error::{Error, Result, Within, tolerate};
 use crate::format::record::{self, Extent};
 use crate::meta::Kind;
@@ -21,13 +21,13 @@ use crate::read::prefetch::Prefetcher;
 use crate::read::worklist::{Item, Worklist};
 use crate::read::{Archive, BlockRef};
 use crate::restore::records::RecordStore;
-use crate::search::index::builder::Builder;
+use crate::search::index::builder::IndexBuilder;
 use crate::util::parallel;
 use crate::util::progress::Stage;
 use crate::write::output::file::Output;
 use crate::write::search_index::indexer::Indexer;
 use crate::write::transfer::dictionaries::CopiedDictionaries;
-use crate::write::transfer::entries::Retelling;
+use crate::write::transfer::entries::ArchiveCopy;
 
 /// The zstd level for the blocks that are compressed again.
 const ZSTD_LEVEL: i32 = 9;
@@ -37,7 +37,7 @@ struct Recovery<'a, 'o> {
     records: RecordStore,
     lost: &'a RangeSet,
     report: &'a Report<'a>,
-    out: Retelling<'o>,
+    out: ArchiveCopy<'o>,
     dictionaries: CopiedDictionaries,
     /// The text of the blocks that were replaced by holes.
     holes: RangeSet,
@@ -54,14 +54,14 @@ pub fn run(checked: &CheckedArchive, output: Output, report: &Report) -> Result<
         records: RecordStore::of(archive, |_, kind| kind != Kind::Directory)?,
         lost: &checked.lost,
         report,
-        out: Retelling::new(output)?,
+        out: ArchiveCopy::new(output)?,
         dictionaries: CopiedDictionaries::default(),
         holes: RangeSet::default(),
         buffers: Buffers::default(),
     };
     recovery.out.directories(archive, &files.directories)?;
     let mut indexer =
-        archive.is_indexed().then(|| Indexer::new(Builder::new(parallel::threads(0)), &report.progress));
+        archive.is_indexed().then(|| Indexer::new(IndexBuilder::new(parallel::threads(0)), &report.progress));
     let mut prefetcher = Prefetcher::default();
     for block in archive.blocks() {
         let block = block.within(&report.name)?;
@@ -84,7 +84,7 @@ pub fn run(checked: &CheckedArchive, output: Output, report: &Report) -> Result<
     }
     // Keep bases that no block uses, because an archive from `vfar train` holds nothing else.
     for number in 1..=archive.contents().dictionaries.len() as u32 {
-        if archive.preface(number).base.is_none()
+        if archive.dictionary_header(number).base.is_none()
             && tolerate(archive.expanded_phrasebook(number)).within(archive.name())?.is_ok()
         {
             recovery.dictionaries.number(archive, number, &mut recovery.out.sink)?;
@@ -152,22 +152,26 @@ impl Recovery<'_, '_> {
         let mut outline = Outline::default();
         Head::read(&mut cursor)?;
         outline.read(&payload, &mut cursor, &head)?;
-        let count = outline.copies.len();
-        let is_intact = |copy: &Copy| {
-            let at = head.start + copy.at as u64;
-            let len = copy.len as u64;
-            !self.lost.overlaps(at..at + len) && !self.holes.overlaps(copy.source..copy.source + len)
+        let count = outline.back_references.len();
+        let is_intact = |reference: &BackReference| {
+            let at = head.start + reference.at as u64;
+            let len = reference.len as u64;
+            !self.lost.overlaps(at..at + len)
+                && !self.holes.overlaps(reference.target..reference.target + len)
         };
-        outline.copies.retain(is_intact);
-        if outline.copies.len() < count {
+        outline.back_references.retain(is_intact);
+        if outline.back_references.len() < count {
             SalvageDecoder::new(archive, DictionaryReporting::Nothing).decode(block, &mut self.buffers)?;
             let text = &mut self.buffers.text;
             if !text.lost.iter().all(|range| self.lost.covers(range.clone())) {
                 return Err(changed());
             }
             // Literal text stays literal, so later back-references into this block remain valid.
-            let draft =
-                Draft { start: head.start, text: std::mem::take(&mut text.bytes), copies: outline.copies };
+            let draft = Draft {
+                start: head.start,
+                text: std::mem::take(&mut text.bytes),
+                back_references: outline.back_references,
+            };
             payload = draft.with_zstd(ZSTD_LEVEL);
         }
         self.out.sink.block(payload)

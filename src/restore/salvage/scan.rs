@@ -18,7 +18,7 @@ use crate::format::index::{self, Root};
 use crate::format::journal::{self, Event};
 use crate::format::pages::Row;
 use crate::format::shards::Shard;
-use crate::read::frames::{Frames, Step};
+use crate::read::frames::{Frames, ScanEvent};
 use crate::search::look::alphabetic::keys::KeyIndex;
 use crate::source::views::RetainedFrames;
 
@@ -93,7 +93,7 @@ impl<'a, R: Read> Scan<'a, R> {
         self.advice = if is_reading { "; `vfar recover` saves what is intact" } else { "" };
         let reach = if is_reading && !is_archive { FRAME_SEARCH_LIMIT } else { u64::MAX };
         match self.frames.header(reach).within(&self.report.name)? {
-            Some(Step::Gap(error, kind)) => self.gap(error, kind),
+            Some(ScanEvent::Gap(error, kind)) => self.gap(error, kind),
             _ if matches!(purpose, Purpose::RecoveryWithAppend(_)) => {
                 self.frames.committed = None;
                 self.frames.version = None;
@@ -180,10 +180,10 @@ impl<'a, R: Read> Scan<'a, R> {
         let trailing = || Error::damaged(format_args!("bytes follow the archive's end, at byte {offset}"));
         let past_end = self.is_past_end(offset);
         match step {
-            Step::End if past_end && self.frames.taken() > offset => self.report_damage(trailing()),
-            Step::End => self.check_end(),
-            Step::Gap(error, kind) => self.gap(if past_end { trailing() } else { error }, kind),
-            Step::Frame(kind, place) => {
+            ScanEvent::End if past_end && self.frames.taken() > offset => self.report_damage(trailing()),
+            ScanEvent::End => self.check_end(),
+            ScanEvent::Gap(error, kind) => self.gap(if past_end { trailing() } else { error }, kind),
+            ScanEvent::Frame(kind, place) => {
                 if past_end {
                     self.report_damage(trailing());
                 }

@@ -7,9 +7,9 @@ use crate::error::{Result, Within};
 use crate::read::Archive;
 use crate::read::cursor::Cursor;
 use crate::search::index::duplicates::Repeat;
+use crate::search::index::flags;
 use crate::search::index::grams::UNIT;
 use crate::search::index::query::IndexQuery;
-use crate::search::index::signs;
 use crate::search::text::{Bom, TextReader};
 use crate::util::ranges;
 
@@ -129,18 +129,18 @@ impl<'a> Candidates<'a> {
             let start_of = |unit: usize| text.start + unit as u64 * UNIT as u64;
             let starts = (start_of(first)..text.end.min(range.end)).step_by(UNIT);
             let units = &self.answer(page)?[first..];
-            for (start, &signs) in starts.zip(units) {
+            for (start, &flags) in starts.zip(units) {
                 let part = shifted(start.max(range.start)..range.end.min(start + UNIT as u64));
-                found.may_match |= signs & WANTED != 0;
-                if start <= range.start && signs & signs::UTF16 != 0 {
+                found.may_match |= flags & WANTED != 0;
+                if start <= range.start && flags & flags::UTF16 != 0 {
                     found.byte_order_marks.push(position);
                 }
-                if signs & (WANTED | signs::NUL) != 0 {
+                if flags & (WANTED | flags::NUL) != 0 {
                     found.ranges.push(part);
                 }
             }
             let idle =
-                units.iter().take(LOOKAHEAD_UNITS).take_while(|&signs| signs & (WANTED | signs::UTF16) == 0);
+                units.iter().take(LOOKAHEAD_UNITS).take_while(|&flags| flags & (WANTED | flags::UTF16) == 0);
             self.ruled_out = start_of(first)..start_of(first + idle.count());
         }
         let covered = pages[overlapping].iter().map(|page| page.shape.text());
@@ -158,7 +158,7 @@ impl<'a> Candidates<'a> {
         let listed = &self.archive.filters()[page];
         if self.answers[page].is_none() {
             let answer = match archive
-                .ask_filters(listed, self.index_query)
+                .query_filter_page(listed, self.index_query)
                 .in_part("search index")
                 .within(archive.name())
             {
@@ -167,7 +167,7 @@ impl<'a> Candidates<'a> {
                     if !self.is_silent {
                         log::info!("{wanted} of {} units of text may match", units.len());
                     }
-                    let mark = |(signs, is_wanted)| if is_wanted { signs | WANTED } else { signs & !WANTED };
+                    let mark = |(flags, is_wanted)| if is_wanted { flags | WANTED } else { flags & !WANTED };
                     units.into_iter().map(mark).collect()
                 }
                 Err(error) if error.is_bad_archive() => {
@@ -179,7 +179,7 @@ impl<'a> Candidates<'a> {
                 Err(error) => return Err(error),
             };
             self.is_sparse =
-                answer.iter().filter(|&&signs| signs & WANTED != 0).count() * SPARSE_RATIO < answer.len();
+                answer.iter().filter(|&&flags| flags & WANTED != 0).count() * SPARSE_RATIO < answer.len();
             self.answers[page] = Some(answer);
         }
         Ok(self.answers[page].as_deref().unwrap_or_default())

@@ -3,9 +3,9 @@
 //! out text.
 
 use super::literals::{Literals, is_rare};
+use crate::search::index::flags::{self, code_unit, is_freely_escaped};
 use crate::search::index::grams::REACH;
 use crate::search::index::query::IndexQuery;
-use crate::search::index::signs::{self, code_unit, is_freely_escaped};
 
 /// Each non-ASCII character doubles the number of forms of a literal, so a literal is cut after this many.
 const MAX_DOUBLINGS: usize = 3;
@@ -40,10 +40,10 @@ fn escape(letter: char) -> String {
 
 /// The index query for a field that contains one of these literals.
 pub fn index_query(literals: &Literals) -> IndexQuery {
-    let mut index_query = IndexQuery { phrases: Vec::new(), signs: signs::ODD_ESCAPES };
+    let mut index_query = IndexQuery { phrases: Vec::new(), flags: flags::ODD_ESCAPES };
     for literal in &literals.strings {
         if is_rare(literal) {
-            index_query.signs |= signs::RARE_CASE;
+            index_query.flags |= flags::RARE_CASE;
             continue;
         }
         let pieces = pieces(literal, REACH);

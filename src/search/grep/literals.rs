@@ -2,8 +2,8 @@
 
 use regex_syntax::hir::{Class, Hir, HirKind};
 
+use crate::search::index::flags::is_rare_case;
 use crate::search::index::grams::fold;
-use crate::search::index::signs::is_rare_case;
 
 /// The maximum number of strings that a concatenation of alternatives is expanded to.
 const MAX_PRODUCT: usize = 64;

@@ -13,8 +13,8 @@ use super::literals::{Literals, is_rare};
 use super::options::GrepOptions;
 use super::strings::{Bounds, StringList};
 use crate::error::{Error, Result};
+use crate::search::index::flags;
 use crate::search::index::query::IndexQuery;
-use crate::search::index::signs;
 
 /// The maximum total size of the patterns, if they are all fixed strings.
 pub const MAX_LIST_BYTES: usize = 1 << 30;
@@ -179,7 +179,7 @@ fn index_query(literals: &Literals) -> IndexQuery {
     let mut index_query = IndexQuery::default();
     for literal in &literals.strings {
         if is_rare(literal) {
-            index_query.signs |= signs::RARE_CASE;
+            index_query.flags |= flags::RARE_CASE;
         } else {
             index_query.add(literal);
         }

@@ -11,7 +11,7 @@ use quick_cache::sync::Cache;
 
 use super::automaton::MAX_LITERAL;
 use super::scan::{Engine, Hits, Scanner, Side};
-use crate::codec::head::{Copy, MAX_SOURCE_LEN};
+use crate::codec::head::{BackReference, MAX_TARGET_LEN};
 use crate::read::BlockRef;
 use crate::search::text::TextReader;
 
@@ -98,10 +98,10 @@ impl Prefilter<'_> {
     /// out.
     pub fn enters(&mut self, text: &mut TextReader, block_ref: &BlockRef) -> bool {
         let open = &mut text.cursor.ranges.current;
-        let starts_own = self.unscanned == 0
+        let starts_with_literal = self.unscanned == 0
             && open.load(text.archive, block_ref).is_ok()
-            && open.block.outline.copies.first().is_none_or(|copy| copy.at > 0);
-        (!starts_own || self.scanner.may_enter(open))
+            && open.block.outline.back_references.first().is_none_or(|reference| reference.at > 0);
+        (!starts_with_literal || self.scanner.may_enter(open))
             && self.crosses(text, block_ref.row.head.start, Side::After)
     }
 
@@ -146,19 +146,19 @@ impl Prefilter<'_> {
         let head = block_ref.row.head;
         let mut marks: Vec<_> = own?.iter().map(|hit| u64::from(hit.start)..hit.end.into()).collect();
         text.cursor.ranges.current.load(text.archive, block_ref).ok()?;
-        let copies = text.cursor.ranges.current.block.outline.copies.clone();
-        for copy in &copies {
+        let back_references = text.cursor.ranges.current.block.outline.back_references.clone();
+        for reference in &back_references {
             for (boundary, own) in
-                [(copy.at as u64, Side::Before), ((copy.at + copy.len) as u64, Side::After)]
+                [(reference.at as u64, Side::Before), ((reference.at + reference.len) as u64, Side::After)]
             {
                 if 0 < boundary && boundary < head.len && self.crosses(text, head.start + boundary, own) {
                     marks.push(boundary - 1..boundary + 1);
                 }
             }
         }
-        for copy in copies {
-            if self.target_hits(text, head.dictionary, copy, &mut marks).is_none() {
-                marks.push(copy.at as u64..(copy.at + copy.len) as u64);
+        for reference in back_references {
+            if self.target_hits(text, head.dictionary, reference, &mut marks).is_none() {
+                marks.push(reference.at as u64..(reference.at + reference.len) as u64);
             }
         }
         marks.sort_unstable_by_key(|mark| mark.start);
@@ -176,20 +176,20 @@ impl Prefilter<'_> {
         &mut self,
         text: &mut TextReader,
         dictionary: u32,
-        copy: Copy,
+        reference: BackReference,
         marks: &mut Vec<Range<u64>>,
     ) -> Option<()> {
-        let source = text.archive.block_at(copy.source).ok()?;
-        let head = source.row.head;
-        if head.len > MAX_SOURCE_LEN as u64 || copy.source + copy.len as u64 > head.end() {
+        let target = text.archive.block_at(reference.target).ok()?;
+        let head = target.row.head;
+        if head.len > MAX_TARGET_LEN as u64 || reference.target + reference.len as u64 > head.end() {
             return None;
         }
         // Computing the effects of another dictionary would cost far more than decoding the back-reference.
         let is_near = head.dictionary == dictionary || self.shared.forced;
-        let hits = if is_near { self.hits(text, &source) } else { self.shared.cache.get(&source.number)? }?;
-        let start = (copy.source - head.start) as u32;
-        let end = start + copy.len as u32;
-        let moved = |at: u32| copy.at as u64 + u64::from(at.clamp(start, end) - start);
+        let hits = if is_near { self.hits(text, &target) } else { self.shared.cache.get(&target.number)? }?;
+        let start = (reference.target - head.start) as u32;
+        let end = start + reference.len as u32;
+        let moved = |at: u32| reference.at as u64 + u64::from(at.clamp(start, end) - start);
         let later = &hits[hits.partition_point(|hit| hit.end <= start)..];
         marks.extend(
             later.iter().take_while(|hit| hit.start < end).map(|hit| moved(hit.start)..moved(hit.end)),
@@ -206,10 +206,10 @@ impl Prefilter<'_> {
             let open = &mut text.cursor.ranges.current;
             let hits = open.load(text.archive, block_ref).ok().and_then(|()| {
                 let spacing = if self.shared.forced { 8 } else { BYTES_PER_HIT };
-                self.scanner.scan(open, FREE_HITS + open.block.outline.own_len / spacing)
+                self.scanner.scan(open, FREE_HITS + open.block.outline.literal_len / spacing)
             });
             Ok::<_, std::convert::Infallible>(
-                hits.map(|hits| to_block_offsets(hits, &open.block.outline.copies)),
+                hits.map(|hits| to_block_offsets(hits, &open.block.outline.back_references)),
             )
         };
         let Ok(cache) = self.shared.cache.get_or_insert_with(&block_ref.number, scan);
@@ -217,26 +217,33 @@ impl Prefilter<'_> {
     }
 }
 
-/// Whether a block's back-references need several dictionaries that are not loaded. Checking their edges one by
-/// one could then load a dictionary for each, whereas the cursor resolves many blocks' worth in storage order.
+/// Whether a block's back-references need several dictionaries that are not loaded. Checking their edges one
+/// by one could then load a dictionary for each, whereas the cursor resolves many blocks' worth in storage
+/// order.
 fn has_scattered_targets(text: &mut TextReader, block_ref: &BlockRef) -> bool {
     let archive = text.archive;
     let open = &mut text.cursor.ranges.current;
     if open.load_outline(archive, block_ref).is_err() {
         return false;
     }
-    let targets =
-        open.block.outline.copies.iter().filter_map(|reference| archive.block_at(reference.source).ok());
+    let targets = open
+        .block
+        .outline
+        .back_references
+        .iter()
+        .filter_map(|reference| archive.block_at(reference.target).ok());
     let mut missing =
         targets.map(|target| target.row.head.dictionary).filter(|&number| !archive.has_loaded(number));
     missing.next().is_some_and(|first| missing.any(|other| other != first))
 }
 
 /// Converts hits from offsets in the literal text to offsets in the block.
-fn to_block_offsets(hits: Hits, copies: &[Copy]) -> Arc<[Range<u32>]> {
+fn to_block_offsets(hits: Hits, back_references: &[BackReference]) -> Arc<[Range<u32>]> {
     let in_block = |own: u32| {
-        let before = &copies[..copies.partition_point(|copy| copy.own_before <= own as usize)];
-        own + before.last().map_or(0, |copy| copy.at + copy.len - copy.own_before) as u32
+        let before = &back_references
+            [..back_references.partition_point(|reference| reference.literal_before <= own as usize)];
+        own + before.last().map_or(0, |reference| reference.at + reference.len - reference.literal_before)
+            as u32
     };
     hits.into_iter().map(|hit| in_block(hit.start)..in_block(hit.end - 1) + 1).collect()
 }

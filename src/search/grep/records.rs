@@ -2,14 +2,14 @@
 
 use crate::codec::bits::varint::{self, Cursor};
 use crate::error::{Error, ErrorKind, Result};
-use crate::util::spill::Bytes;
+use crate::util::spill::SpillBuffer;
 
-pub struct RecordStore(Bytes);
+pub struct RecordStore(SpillBuffer);
 
 impl RecordStore {
     /// Creates a store that keeps up to `memory` bytes in memory.
     pub fn new(memory: usize) -> RecordStore {
-        RecordStore(Bytes::new(memory))
+        RecordStore(SpillBuffer::new(memory))
     }
 
     /// The offset that the next record will have.

@@ -1,4 +1,5 @@
-//! Finds the back-references in text that has no filter, so that a search can use the filters of their targets.
+//! Finds the back-references in text that has no filter, so that a search can use the filters of their
+//! targets.
 //!
 //! An append makes no filters for text that the archive already holds, such as the old part of a log.
 
@@ -11,8 +12,8 @@ use crate::read::Archive;
 use crate::search::index::duplicates::{self, Repeat};
 use crate::search::index::grams::REACH;
 
-/// Returns sorted, disjoint ranges of `text` in which a string can start only if it starts at the corresponding
-/// offset of the range's target. `text` is a part of a file that ends at `file_end`.
+/// Returns sorted, disjoint ranges of `text` in which a string can start only if it starts at the
+/// corresponding offset of the range's target. `text` is a part of a file that ends at `file_end`.
 ///
 /// A block that cannot be read contributes nothing. The search then reads it, and reports the error.
 pub fn find(archive: &Archive, text: Range<u64>, file_end: u64) -> Vec<Repeat> {

@@ -12,7 +12,7 @@ use super::automaton::{Automaton, ShiftAnd, Trie};
 use super::literals::Literals;
 use crate::codec::bits::cpu::fastest;
 use crate::codec::bits::huge::{self, prefetch};
-use crate::codec::bits::radix::GROUPS;
+use crate::codec::bits::radix::GROUP_LCM;
 use crate::codec::decode::vf::View;
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::dictionary::layer_rules::LAST;
@@ -128,7 +128,7 @@ struct AutomatonEngine<A: Automaton> {
 impl<A: Automaton> AutomatonEngine<A> {
     fn base(&self, open: &OpenBlock) -> Option<Arc<EffectTable<A::Effect>>> {
         let phrases = open.phrases();
-        let number = phrases.layer.as_ref().and_then(|layer| layer.preface.base);
+        let number = phrases.layer.as_ref().and_then(|layer| layer.header.base);
         self.bases.get(number.unwrap_or(open.block.head.dictionary), CACHED_BASES, || {
             let effects = phrases.base.phrases().ok()?.iter().map(|phrase| self.automaton.effect(phrase));
             Some(EffectTable::new(effects.collect(), A::is_idle))
@@ -186,7 +186,7 @@ struct AutomatonScanner<'a, A: Automaton> {
 impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
     fn scan(&mut self, open: &OpenBlock, most: usize) -> Option<Hits> {
         let (view, body) = open.block.codewords()?;
-        let len = open.block.outline.own_len;
+        let len = open.block.outline.literal_len;
         let table = self.table_for(open)?;
         let automaton = &self.shared.automaton;
         fastest(
@@ -238,7 +238,7 @@ impl<A: Automaton> AutomatonScanner<'_, A> {
     fn table_for(&mut self, open: &OpenBlock) -> Option<Arc<EffectTable<A::Effect>>> {
         let head = open.block.head;
         if (open.phrases().layer.is_some() && head.coding != Coding::Compact)
-            || (self.shared.has_digits && !open.block.counts()?.steps.is_empty())
+            || (self.shared.has_digits && !open.block.counts()?.deltas.is_empty())
         {
             return None;
         }
@@ -324,7 +324,7 @@ impl<A: Automaton> AutomatonScanner<'_, A> {
 
 #[inline(always)]
 fn unpack(view: &View, body: &[u8], codewords: &mut Vec<u32>) {
-    codewords.resize(view.counts.codewords.next_multiple_of(GROUPS), 0);
+    codewords.resize(view.counts.codewords.next_multiple_of(GROUP_LCM), 0);
     view.counts.packing.unpack(view.code(body), 0, codewords);
     codewords.truncate(view.counts.codewords);
 }

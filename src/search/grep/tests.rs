@@ -160,22 +160,23 @@ fn assert_same(found: &[Line], expected: &[Line], case: impl std::fmt::Debug) {
 fn boundaries(archive: &Archive) -> (Vec<u64>, usize) {
     let mut boundaries = Vec::new();
     let mut open = OpenBlock::default();
-    let mut copies = 0;
+    let mut back_references = 0;
     for number in 0..archive.block_count() {
         open.load(archive, &archive.block(number).unwrap()).unwrap();
         let head = open.block.head;
         let outline = &open.block.outline;
-        let ends = outline.copies.iter().flat_map(|copy| [copy.at, copy.at + copy.len]);
+        let ends =
+            outline.back_references.iter().flat_map(|reference| [reference.at, reference.at + reference.len]);
         boundaries.extend(ends.map(|at| head.start + at as u64).chain([head.end()]));
-        copies += outline.copies.len();
+        back_references += outline.back_references.len();
     }
-    (boundaries, copies)
+    (boundaries, back_references)
 }
 
 #[test]
 fn every_route_finds_what_a_plain_search_finds() {
     let rounds = std::env::var("VFAR_TEST_ROUNDS").map_or(6, |rounds| rounds.parse().unwrap());
-    let mut copies = 0;
+    let mut back_references = 0;
     let mut lines = 0;
     for seed in 0..rounds {
         let rng = &mut Rng::with_seed(seed);
@@ -184,7 +185,7 @@ fn every_route_finds_what_a_plain_search_finds() {
         let stream: Vec<u8> =
             (0..archive.block_count()).flat_map(|block| archive.read_block(block).unwrap()).collect();
         let (mut places, count) = boundaries(&archive);
-        copies += count;
+        back_references += count;
         places.extend(archive.walk().map(|found| found.unwrap().1.node().extent.end()));
         for _ in 0..25 {
             let mut options =
@@ -229,7 +230,7 @@ fn every_route_finds_what_a_plain_search_finds() {
             }
         }
     }
-    assert!(copies > 0 && lines > 1000, "{copies} copies, {lines} lines");
+    assert!(back_references > 0 && lines > 1000, "{back_references} copies, {lines} lines");
 }
 
 #[test]

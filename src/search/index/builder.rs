@@ -26,7 +26,7 @@ pub const MIN_NEW_IN_UNIT: usize = 8 << 10;
 
 /// Turns text into pages of filters. The result does not depend on the number of threads, or on how the text
 /// is split into calls.
-pub struct Builder {
+pub struct IndexBuilder {
     threads: usize,
     /// The filters of the current page.
     filters: Vec<Filter>,
@@ -47,9 +47,9 @@ pub struct Builder {
     pub pages: Vec<Page>,
 }
 
-impl Builder {
-    pub fn new(threads: usize) -> Builder {
-        Builder {
+impl IndexBuilder {
+    pub fn new(threads: usize) -> IndexBuilder {
+        IndexBuilder {
             threads,
             filters: Vec::new(),
             text: Vec::new(),
@@ -64,9 +64,9 @@ impl Builder {
 
     /// Creates a builder that takes about `memory` bytes at most: a quarter for the current page, a quarter
     /// for its transposed copy, and half for the threads.
-    pub fn within(memory: usize, threads: usize) -> Builder {
+    pub fn with_memory(memory: usize, threads: usize) -> IndexBuilder {
         let page_len = (memory / 4 / size_of::<Filter>()).min(MAX_FILTERS);
-        Builder { page_len, ..Builder::new(threads.min(memory / 2 / THREAD_MEMORY).max(1)) }
+        IndexBuilder { page_len, ..IndexBuilder::new(threads.min(memory / 2 / THREAD_MEMORY).max(1)) }
     }
 
     /// Adds new text that lies at `start`. If it does not continue the last text, a new page begins.

@@ -44,16 +44,16 @@ pub fn read_repeats(payload: &[u8], repeats: &mut Vec<Repeat>) -> Result<Head> {
     let head = Head::read(&mut cursor)?;
     let mut outline = Outline::default();
     outline.read(payload, &mut cursor, &head)?;
-    for reference in &outline.copies {
+    for reference in &outline.back_references {
         let start = head.start + reference.at as u64;
         let end = start + reference.len as u64;
         match repeats.last_mut() {
             Some(last)
-                if last.text.end == start && last.target + (start - last.text.start) == reference.source =>
+                if last.text.end == start && last.target + (start - last.text.start) == reference.target =>
             {
                 last.text.end = end;
             }
-            _ => repeats.push(Repeat { text: start..end, target: reference.source }),
+            _ => repeats.push(Repeat { text: start..end, target: reference.target }),
         }
     }
     Ok(head)

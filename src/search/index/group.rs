@@ -1,8 +1,8 @@
 //! Chooses the n-gram length for one group of the text, collects its n-grams, and builds its filters.
 
+use super::flags::{self, TextStats};
 use super::grams::{self, KEYS, KEYS_IN_RANK, RANKS, REACH, UNIT, WIDTH};
 use super::ribbon::{self, CAPACITY};
-use super::signs::{self, TextStats};
 use crate::codec::bits::cpu::{Cpu, fastest};
 
 /// N-gram lengths for repetitive text with about one byte per character, as (percentage, length). The first
@@ -33,8 +33,8 @@ pub struct FilterHeader {
     /// The group's length in units if this is its first filter, and otherwise 0.
     pub units: u8,
     pub gram_len: u8,
-    /// Flags from [`signs`] that describe the text of the group.
-    pub signs: u8,
+    /// Flags from [`flags`] that describe the text of the group.
+    pub flags: u8,
     /// The filter satisfies the equations below this rank, except those in the group's earlier filters.
     pub density: u16,
 }
@@ -132,13 +132,13 @@ impl Group {
         fastest(
             #[inline(always)]
             |cpu| {
-                let stats = signs::text_stats(text);
+                let stats = flags::text_stats(text);
                 let gram_len = seen.choose_len(cpu, text, &stats);
                 let ranks = if gram_len < 8 { RANKS } else { LONG_RANKS };
                 let keys = by_rank(&seen.keys(cpu, text, gram_len, ranks));
                 let units = ((text.len() - REACH) / UNIT) as u8;
                 let density = if ranks == RANKS { 2 * RANKS } else { ranks };
-                Group { header: FilterHeader { units, gram_len, signs: stats.signs, density }, keys }
+                Group { header: FilterHeader { units, gram_len, flags: stats.flags, density }, keys }
             },
         )
     }

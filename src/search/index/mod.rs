@@ -6,11 +6,11 @@
 
 pub(crate) mod builder;
 pub(crate) mod duplicates;
+pub(crate) mod flags;
 pub(crate) mod grams;
 pub(crate) mod group;
 pub(crate) mod page;
 pub(crate) mod query;
 mod ribbon;
-pub(crate) mod signs;
 #[cfg(test)]
 mod tests;

@@ -31,7 +31,7 @@ impl Shape {
     }
 
     /// Parses the filter headers in the page's first frame, and checks them against this shape.
-    pub fn terms(&self, payload: &[u8]) -> Result<Vec<FilterHeader>> {
+    pub fn filter_headers(&self, payload: &[u8]) -> Result<Vec<FilterHeader>> {
         match read_filter_headers(payload)? {
             (headers, found) if found == (Shape { start: 0, ..*self }) => Ok(headers),
             _ => Err(Error::damaged("a page of filters does not match its description in the index")),
@@ -70,7 +70,7 @@ impl Page {
     pub(super) fn new(end: u64, filters: &[Filter]) -> Page {
         let mut bytes = Vec::with_capacity((FILTER_HEADER_LEN + WIDTH) * filters.len());
         for Filter { header, .. } in filters {
-            bytes.extend([header.units, header.gram_len, header.signs]);
+            bytes.extend([header.units, header.gram_len, header.flags]);
             bytes.extend(header.density.to_le_bytes());
         }
         for slice in 0..WIDTH {
@@ -92,16 +92,16 @@ fn units<'a>(headers: impl IntoIterator<Item = &'a FilterHeader>) -> usize {
 /// Parses a page's first frame. Returns the filter headers and the page's shape, with 0 as its start.
 pub fn read_filter_headers(payload: &[u8]) -> Result<(Vec<FilterHeader>, Shape)> {
     let mut all = Vec::<FilterHeader>::new();
-    for &[units, gram_len, signs, low, high] in payload.as_chunks::<FILTER_HEADER_LEN>().0 {
+    for &[units, gram_len, flags, low, high] in payload.as_chunks::<FILTER_HEADER_LEN>().0 {
         let density = u16::from_le_bytes([low, high]);
         let continues_group =
-            |last: &FilterHeader| (last.gram_len, last.signs) == (gram_len, signs) && last.density <= density;
+            |last: &FilterHeader| (last.gram_len, last.flags) == (gram_len, flags) && last.density <= density;
         if !GRAM_LENS.contains(&gram_len) || density > 2 * RANKS {
             return Err(Error::damaged("a filter's n-gram length or density is out of range"));
         } else if units == 0 && !all.last().is_some_and(continues_group) {
             return Err(Error::damaged("the filters of a group are not contiguous"));
         }
-        all.push(FilterHeader { units, gram_len, signs, density });
+        all.push(FilterHeader { units, gram_len, flags, density });
     }
     let shape = Shape { start: 0, units: units(&all), filters: all.len() };
     Ok((all, shape))

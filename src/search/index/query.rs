@@ -16,11 +16,11 @@ const SLICES_PER_EQUATION: usize = 9;
 pub type Alternative = Vec<Vec<u8>>;
 
 /// What a search asks of the search index. A group has to be read if any of the alternatives in `phrases` may
-/// start in it, or if it has any of the flags in `signs`.
+/// start in it, or if it has any of the flags in `flags`.
 #[derive(Debug, Default)]
 pub struct IndexQuery {
     pub phrases: Vec<Alternative>,
-    pub signs: u8,
+    pub flags: u8,
 }
 
 impl IndexQuery {
@@ -36,7 +36,7 @@ impl IndexQuery {
     }
 
     /// Translates the query into the equations to test against a page that has these filter headers.
-    pub fn put_to<'a>(&self, headers: &'a [FilterHeader]) -> PageQuery<'a> {
+    pub fn for_page<'a>(&self, headers: &'a [FilterHeader]) -> PageQuery<'a> {
         let mut densest = BTreeMap::new();
         for header in headers {
             let most = densest.entry(header.gram_len).or_insert(0);
@@ -60,7 +60,7 @@ impl IndexQuery {
             }
             all
         };
-        PageQuery { headers, signs: self.signs, alternatives: self.phrases.iter().map(equations).collect() }
+        PageQuery { headers, flags: self.flags, alternatives: self.phrases.iter().map(equations).collect() }
     }
 }
 
@@ -74,7 +74,7 @@ struct Test {
 /// An [`IndexQuery`], translated into equations for the filters of one page.
 pub struct PageQuery<'a> {
     headers: &'a [FilterHeader],
-    signs: u8,
+    flags: u8,
     alternatives: Vec<Vec<Test>>,
 }
 
@@ -94,7 +94,7 @@ impl PageQuery<'_> {
         let mut ranks = Vec::<Range<u16>>::new();
         for (filter, header) in self.headers.iter().enumerate() {
             if header.units > 0 {
-                groups.push((filter..filter, header.signs & self.signs != 0));
+                groups.push((filter..filter, header.flags & self.flags != 0));
             }
             let (filters, _) = groups.last_mut().expect("a page starts with a group");
             filters.end += 1;
@@ -126,8 +126,8 @@ impl PageQuery<'_> {
             }
         }
         let in_units = |(filters, is_wanted): (Range<usize>, bool)| {
-            let FilterHeader { units, signs, .. } = self.headers[filters.start];
-            std::iter::repeat_n((signs, is_wanted), units.into())
+            let FilterHeader { units, flags, .. } = self.headers[filters.start];
+            std::iter::repeat_n((flags, is_wanted), units.into())
         };
         groups.into_iter().flat_map(in_units).collect()
     }

@@ -1,8 +1,8 @@
-use super::builder::Builder;
+use super::builder::IndexBuilder;
+use super::flags;
 use super::grams::{REACH, UNIT};
 use super::page::Page;
 use super::query::IndexQuery;
-use super::signs;
 
 fn text(letters: &str, words: usize, len: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(1);
@@ -20,7 +20,7 @@ fn text(letters: &str, words: usize, len: usize) -> Vec<u8> {
 const FAR: u64 = 1 << 30;
 
 fn pages(start: u64, text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
-    let mut builder = Builder::new(threads);
+    let mut builder = IndexBuilder::new(threads);
     for (number, bytes) in text.chunks(piece).enumerate() {
         builder.write(start + (number * piece) as u64, bytes);
     }
@@ -29,10 +29,10 @@ fn pages(start: u64, text: &[u8], threads: usize, piece: usize) -> Vec<Page> {
 }
 
 fn wanted(page: &Page, string: &[u8]) -> Vec<bool> {
-    let headers = page.shape.terms(page.payload(0)).unwrap();
+    let headers = page.shape.filter_headers(page.payload(0)).unwrap();
     let mut query = IndexQuery::default();
     query.add(string);
-    let page_query = query.put_to(&headers);
+    let page_query = query.for_page(&headers);
     let slices = page_query.slices();
     let units = page_query.answer(|slice| {
         assert!(slices.contains(&slice));
@@ -83,7 +83,7 @@ fn varied_text_gets_the_filters_that_repetitive_text_did_not_need() {
     let varied = text("etaoinshrdlucmfwyp", 50_000, 8 * UNIT + REACH);
     let text = [&repetitive[..32 * UNIT], &varied].concat();
     let [page] = &pages(FAR, &text, 2, 50_000)[..] else { panic!() };
-    let headers = page.shape.terms(page.payload(0)).unwrap();
+    let headers = page.shape.filter_headers(page.payload(0)).unwrap();
     let units: Vec<u8> = headers.iter().map(|header| header.units).collect();
     assert!(units[..5] == [8; 5] && (13..=40).contains(&units.len()), "{units:?}");
     let mut passed = 0;
@@ -100,14 +100,14 @@ fn varied_text_gets_the_filters_that_repetitive_text_did_not_need() {
 fn flags_mark_nuls_byte_order_marks_rare_letters_and_unusual_escapes() {
     for (text, expected) in [
         (&br#"plain \u003c \ud83d\ude00 \uXYZ \u00e9"#[..], 0),
-        (b"a\0", signs::NUL),
-        (b"\xfe\xff", signs::UTF16),
-        ("5 \u{212a}".as_bytes(), signs::RARE_CASE),
-        (br"\u212A", signs::RARE_CASE),
-        (br"\u0041", signs::ODD_ESCAPES),
-        (r"é \u00e8".as_bytes(), signs::ODD_ESCAPES),
+        (b"a\0", flags::NUL),
+        (b"\xfe\xff", flags::UTF16),
+        ("5 \u{212a}".as_bytes(), flags::RARE_CASE),
+        (br"\u212A", flags::RARE_CASE),
+        (br"\u0041", flags::ODD_ESCAPES),
+        (r"é \u00e8".as_bytes(), flags::ODD_ESCAPES),
         (r"é \u2028".as_bytes(), 0),
     ] {
-        assert_eq!(signs::text_stats(text).signs, expected, "{}", text.escape_ascii());
+        assert_eq!(flags::text_stats(text).flags, expected, "{}", text.escape_ascii());
     }
 }

@@ -55,7 +55,7 @@ impl Archive {
             Ok(())
         })?;
         if runs > 1 {
-            return Err(self.blame(
+            return Err(self.name_in_error(
                 &file,
                 Error::invalid("not sorted bytewise: the matching lines are not consecutive"),
             ));
@@ -117,7 +117,9 @@ impl Archive {
             let mut lines = file.node().extent.range();
             match text.bom(&lines) {
                 Bom::Utf16 => {
-                    return Err(self.blame(file, Error::invalid("it is UTF-16; `vfar grep` reads that")));
+                    return Err(
+                        self.name_in_error(file, Error::invalid("it is UTF-16; `vfar grep` reads that"))
+                    );
                 }
                 bom => lines.start += bom.skipped(),
             }
@@ -138,8 +140,8 @@ struct Lookup<'a, 'b> {
 }
 
 impl Lookup<'_, '_> {
-    fn blame(&self, error: Error) -> Error {
-        self.text.archive.blame(self.file, error)
+    fn name_in_error(&self, error: Error) -> Error {
+        self.text.archive.name_in_error(self.file, error)
     }
 
     fn search(&mut self, lines: Range<u64>) -> Result<u64> {
@@ -151,7 +153,7 @@ impl Lookup<'_, '_> {
         match stored.as_ref().map_err(Error::clone).and_then(|bytes| KeyIndex::parse(bytes, sorted.len)) {
             Ok(index) => self.search_by_index(lines, sorted, &index),
             Err(error) if error.is_bad_archive() => self.search_by_scanning(lines, Some(error)),
-            Err(error) => Err(self.blame(error)),
+            Err(error) => Err(self.name_in_error(error)),
         }
     }
 
@@ -172,7 +174,7 @@ impl Lookup<'_, '_> {
             let start = find(self.query.key)?;
             Ok(start..self.query.limit().map_or(Ok(body.end), |limit| find(&limit))?.max(start))
         };
-        let near = narrow().map_err(|gap: Unreadable| self.blame(gap.error))?;
+        let near = narrow().map_err(|gap: Unreadable| self.name_in_error(gap.error))?;
         self.scan(lines.start..body.start, Order::Bytes)?;
         match self.query.separator {
             Some(_) => drop(self.scan(near.clone(), Order::Bytes)?),
@@ -216,7 +218,7 @@ impl Lookup<'_, '_> {
             }),
         });
         if let Some(cause) = cause {
-            (self.report)(LookEvent::FullScan(self.text.archive.blame(self.file, cause)))?;
+            (self.report)(LookEvent::FullScan(self.text.archive.name_in_error(self.file, cause)))?;
         }
         let closest = orders
             .iter()
@@ -249,13 +251,13 @@ impl Lookup<'_, '_> {
         let mut piece = Vec::new();
         while !rest.is_empty() {
             // Skip most of a hole, which may be of any size.
-            let head = self.text.locate(rest.start).map_err(|gap| self.blame(gap.error))?.row.head;
+            let head = self.text.locate(rest.start).map_err(|gap| self.name_in_error(gap.error))?.row.head;
             if head.coding == Coding::Hole {
                 rest.start = rest.start.max(head.end().min(rest.end).saturating_sub(ORDERED_BYTES as u64));
             }
             let mut at = rest.start;
             piece.clear();
-            self.text.append_some(&mut rest, &mut piece).map_err(|gap| self.blame(gap.error))?;
+            self.text.append_some(&mut rest, &mut piece).map_err(|gap| self.name_in_error(gap.error))?;
             for part in piece.split_inclusive(|&byte| byte == b'\n') {
                 let bare = part.strip_suffix(b"\n").unwrap_or(part);
                 line.extend_from_slice(&bare[..bare.len().min(ORDERED_BYTES - line.len())]);

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
-use super::pieces::{Response, Responses};
+use super::responses::{Response, Responses};
 use crate::error::Result;
 use crate::util::parallel::lock;
 
@@ -120,7 +120,7 @@ mod tests {
 
     use super::*;
     use crate::error::Error;
-    use crate::source::http::pieces::{CAPACITY, MIN_REQUEST};
+    use crate::source::http::responses::{CAPACITY, MIN_REQUEST};
 
     const LEN: u64 = 200 << 20;
 

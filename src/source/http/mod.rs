@@ -11,9 +11,9 @@ mod disk_cache;
 mod environment;
 mod failure;
 mod fetchers;
-mod pieces;
 mod proxy;
 mod recent;
+mod responses;
 mod route;
 mod s3;
 
@@ -60,7 +60,7 @@ impl Source for Remote {
         self.fetchers.prefetch(places.iter().map(|place| place.offset..place.end()));
     }
 
-    fn expect_one_pass(&self) {
+    fn keep_downloads(&self) {
         self.recent.get_or_init(RecentResponses::default);
     }
 

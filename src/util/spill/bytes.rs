@@ -13,7 +13,7 @@ const PAGE: usize = 1024;
 const MAX_WRITE_PAGES: usize = 64;
 
 /// A byte array that spills to disk. Bytes that have never been written read as zeros.
-pub struct Bytes {
+pub struct SpillBuffer {
     len: u64,
     pages: RefCell<PageCache>,
 }
@@ -44,9 +44,9 @@ fn failed(error: io::Error) -> Error {
     Error::from(error).in_part(format_args!("a temporary file in {}", Escaped::path(&std::env::temp_dir())))
 }
 
-impl Bytes {
+impl SpillBuffer {
     /// Creates an empty array that keeps up to `memory` bytes in memory.
-    pub fn new(memory: usize) -> Bytes {
+    pub fn new(memory: usize) -> SpillBuffer {
         let pages = PageCache {
             slots: (memory / PAGE).max(1),
             memory: Vec::new(),
@@ -54,7 +54,7 @@ impl Bytes {
             file: None,
             file_len: 0,
         };
-        Bytes { len: 0, pages: RefCell::new(pages) }
+        SpillBuffer { len: 0, pages: RefCell::new(pages) }
     }
 
     /// Returns the offset just past the highest byte that has been written.
@@ -94,7 +94,7 @@ impl Bytes {
     }
 }
 
-impl Write for Bytes {
+impl Write for SpillBuffer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         Ok(self.push(bytes).map(|_| bytes.len())?)
     }
@@ -172,7 +172,7 @@ mod tests {
     #[test]
     fn bytes_read_back_correctly_after_spilling_to_disk() {
         let mut rng = fastrand::Rng::with_seed(15);
-        let mut bytes = Bytes::new(3 * PAGE);
+        let mut bytes = SpillBuffer::new(3 * PAGE);
         let mut plain = vec![0; 40 * PAGE];
         for _ in 0..2000 {
             let at = rng.usize(..37 * PAGE);

@@ -6,7 +6,7 @@ mod hashes;
 mod sorter;
 mod table;
 
-pub use bytes::Bytes;
+pub use bytes::SpillBuffer;
 pub use hashes::{HashIndex, Probe};
 pub use sorter::{Sorted, Sorter};
 pub use table::{Row, Table, halves, pair};

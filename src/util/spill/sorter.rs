@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
 
-use super::bytes::Bytes;
+use super::bytes::SpillBuffer;
 use crate::error::Result;
 
 /// The size of the read buffer of each sorted run.
@@ -25,7 +25,7 @@ pub struct Sorter {
     text: Vec<u8>,
     keys: Vec<Key>,
     /// The sorted runs. Each string is preceded by its length as a `u16`.
-    spilled: Bytes,
+    spilled: SpillBuffer,
     runs: Vec<Range<u64>>,
 }
 
@@ -42,7 +42,7 @@ impl Sorter {
             memory,
             text: Vec::new(),
             keys: Vec::new(),
-            spilled: Bytes::new(4 * BUFFER),
+            spilled: SpillBuffer::new(4 * BUFFER),
             runs: Vec::new(),
         }
     }
@@ -107,7 +107,7 @@ struct Run {
 }
 
 impl Run {
-    fn take(&mut self, spilled: &Bytes, len: usize) -> Result<&[u8]> {
+    fn take(&mut self, spilled: &SpillBuffer, len: usize) -> Result<&[u8]> {
         if self.buffer.len() - self.at < len {
             self.buffer.drain(..std::mem::take(&mut self.at));
             let old = self.buffer.len();
@@ -121,7 +121,7 @@ impl Run {
     }
 
     /// Replaces `out` with the next string, if there is one.
-    fn next(&mut self, spilled: &Bytes, out: &mut Vec<u8>) -> Result<bool> {
+    fn next(&mut self, spilled: &SpillBuffer, out: &mut Vec<u8>) -> Result<bool> {
         if self.rest.is_empty() && self.at == self.buffer.len() {
             return Ok(false);
         }
@@ -135,7 +135,7 @@ impl Run {
 pub struct Sorted {
     text: Vec<u8>,
     keys: std::vec::IntoIter<Key>,
-    spilled: Bytes,
+    spilled: SpillBuffer,
     runs: Vec<Run>,
     merge: BinaryHeap<Reverse<(Vec<u8>, usize)>>,
 }

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::bytes::Bytes;
+use super::bytes::SpillBuffer;
 use crate::error::Result;
 
 /// A value that can be stored as `N` 64-bit words.
@@ -33,14 +33,14 @@ impl<const N: usize> Row<N> for [u64; N] {
 
 /// A vector of rows of `N` words each. A row that has never been set reads as all zeros.
 pub struct Table<T, const N: usize> {
-    bytes: Bytes,
+    bytes: SpillBuffer,
     rows: PhantomData<T>,
 }
 
 impl<T: Row<N>, const N: usize> Table<T, N> {
     /// Creates an empty table that keeps up to `memory` bytes in memory.
     pub fn new(memory: usize) -> Self {
-        Table { bytes: Bytes::new(memory), rows: PhantomData }
+        Table { bytes: SpillBuffer::new(memory), rows: PhantomData }
     }
 
     pub fn len(&self) -> u64 {

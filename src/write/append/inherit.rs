@@ -9,9 +9,9 @@ use std::collections::BTreeSet;
 use hashbrown::HashMap;
 
 use crate::error::{Result, Within};
-use crate::format::catalog::{Below, Catalog};
+use crate::format::catalog::{Catalog, LowerDirectory};
 use crate::format::index::{MAX_ROOT, MAX_TIERS, Tally};
-use crate::format::layout::{Footing, Layout};
+use crate::format::layout::{Layout, LowerTiers};
 use crate::format::pages::Node;
 use crate::format::record::components;
 use crate::meta::Kind;
@@ -28,7 +28,7 @@ const BLOCKS_PER_ENTRY: u64 = 4;
 const MAX_ABSORBED_ROOTS: usize = MAX_ROOT / 8;
 
 /// Imports the entries of the archive being appended to into the writer's catalog, on demand.
-pub struct Inheritance {
+pub struct TierBuilder {
     pub archive: Archive,
     /// The totals of the imported entries.
     imported: Tally,
@@ -38,10 +38,10 @@ pub struct Inheritance {
     linked: HashMap<u64, u32>,
 }
 
-impl Inheritance {
-    pub fn new(archive: Archive, catalog: &mut Catalog) -> Result<Inheritance> {
+impl TierBuilder {
+    pub fn new(archive: Archive, catalog: &mut Catalog) -> Result<TierBuilder> {
         let root = archive.entry(0)?;
-        let mut inheritance = Inheritance {
+        let mut inheritance = TierBuilder {
             archive,
             imported: Tally::default(),
             directories: HashMap::new(),
@@ -53,7 +53,7 @@ impl Inheritance {
 
     /// Imports the entry at `path` and the directories above it. Returns its number in the catalog, if it
     /// exists.
-    pub fn fetch(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<Option<u32>> {
+    pub fn import_path(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<Option<u32>> {
         let mut id = Some(0);
         for name in components(path) {
             let Some(directory) = id else { break };
@@ -70,8 +70,8 @@ impl Inheritance {
 
     /// Imports the entry at `path` and everything below it. That is needed before a directory is removed or
     /// replaced, so that its contents can be subtracted from the archive's totals.
-    pub fn fetch_all(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<()> {
-        let mut waiting = Vec::from_iter(self.fetch(catalog, path)?);
+    pub fn import_tree(&mut self, catalog: &mut Catalog, path: &[u8]) -> Result<()> {
+        let mut waiting = Vec::from_iter(self.import_path(catalog, path)?);
         while let Some(directory) = waiting.pop() {
             let Some(&old) = self.directories.get(&directory) else { continue };
             for child in self.archive.children(&self.archive.entry(old)?, None) {
@@ -94,7 +94,9 @@ impl Inheritance {
         self.imported.add(node, link.is_none());
         if entry.kind() == Kind::Directory {
             let has_contents = self.archive.children(entry, None).next().transpose()?.is_some();
-            catalog.below.insert(id, Below { place: self.place_of(entry), links: node.links, has_contents });
+            catalog
+                .below
+                .insert(id, LowerDirectory { place: self.place_of(entry), links: node.links, has_contents });
             self.directories.insert(id, entry.id);
         } else if node.links > 1 {
             self.linked.insert(node.inode, catalog.inode_of(id)?);
@@ -111,7 +113,7 @@ impl Inheritance {
 
     /// Completes the catalog as the new tier, which also lists `blocks` new blocks. Returns a description of
     /// the tiers that stay below it, and the contents of those that it absorbs.
-    pub fn finish(mut self, catalog: &mut Catalog, blocks: u64) -> Result<Footing> {
+    pub fn finish(mut self, catalog: &mut Catalog, blocks: u64) -> Result<LowerTiers> {
         self.fetch_other_links(catalog)?;
         let kept = self.tiers_to_keep(catalog.names() + blocks / BLOCKS_PER_ENTRY);
         self.absorb_entries(catalog, kept)?;
@@ -133,7 +135,7 @@ impl Inheritance {
             files: index.tally.files.saturating_sub(self.imported.files),
             input_bytes: index.tally.input_bytes.saturating_sub(self.imported.input_bytes),
         };
-        Ok(Footing {
+        Ok(LowerTiers {
             roots: index.tiers[..kept].iter().map(|tier| tier.root).collect(),
             dictionaries,
             tally,
@@ -151,7 +153,7 @@ impl Inheritance {
             for found in archive.index().tiers[tier].nodes(archive.source(), archive.text_len()) {
                 let (id, node) = found.within(archive.name())?;
                 if self.linked.contains_key(&node.inode) {
-                    self.fetch(catalog, &archive.path_of(&archive.entry(id)?))?;
+                    self.import_path(catalog, &archive.path_of(&archive.entry(id)?))?;
                 }
             }
         }

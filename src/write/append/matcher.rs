@@ -14,14 +14,14 @@
 use std::ops::Range;
 
 use super::anchors::Anchors;
-use super::earlier::{Candidates, Earlier};
+use super::stored_files::{Candidates, StoredFiles};
 use crate::codec::head::Coding;
 use crate::format::record::Extent;
 use crate::read::Archive;
 use crate::read::cursor::Cursor;
 use crate::util::progress::Progress;
-use crate::write::contents::content::PIECE;
-use crate::write::pipeline::Source;
+use crate::write::contents::content::PIECE_LEN;
+use crate::write::pipeline::ReferenceTarget;
 
 /// The shortest match that is used. Each match ends a block, which costs more than a shorter one would save.
 pub const MIN_MATCH: usize = 16 << 10;
@@ -37,7 +37,7 @@ const COMPARE_LEN: usize = 4096;
 pub struct Run {
     pub len: usize,
     /// Where the archive holds them as literal text. `None` means that they have to be stored.
-    pub target: Option<Source>,
+    pub target: Option<ReferenceTarget>,
 }
 
 /// A range that the new file shares with an old one.
@@ -67,7 +67,7 @@ impl FileMatcher {
     /// Prepares to match the file at `path`, which starts with `head` and has `len` bytes if that is known.
     /// `head` must be at least [`MIN_MATCH`] long. Returns `None` if no old file can match.
     pub fn new(
-        earlier: &mut Earlier,
+        earlier: &mut StoredFiles,
         path: &[u8],
         head: &[u8],
         len: Option<u64>,
@@ -90,7 +90,7 @@ impl FileMatcher {
     }
 
     /// Splits the new file's next piece into runs. Every piece but the last must be 64 KiB long.
-    pub fn split(&mut self, earlier: &mut Earlier, piece: &[u8]) -> Vec<Run> {
+    pub fn split(&mut self, earlier: &mut StoredFiles, piece: &[u8]) -> Vec<Run> {
         let mut runs = Vec::new();
         let mut done = self.extend_match(piece, &mut runs);
         while let Some(Match { at, old }) = self.find_match(earlier, piece, done) {
@@ -120,11 +120,11 @@ impl FileMatcher {
         while done < bytes.len() && !self.current.is_empty() {
             let OldText { archive, cursor, .. } = &mut self.text;
             let (target, available) =
-                cursor.ranges.source_of(archive, self.current.start).unwrap_or((None, 0));
+                cursor.ranges.target_of(archive, self.current.start).unwrap_or((None, 0));
             let available = available.min(self.current.end - self.current.start);
             let wanted = available.min((bytes.len() - done) as u64) as usize;
             let len = self.text.common_prefix(self.current.start, &bytes[done..][..wanted]);
-            runs.push(Run { len, target: target.map(|(offset, block)| Source { offset, block }) });
+            runs.push(Run { len, target: target.map(|(offset, block)| ReferenceTarget { offset, block }) });
             done += len;
             self.current.start += len as u64;
             if self.previous_version.is_some_and(|old| old.end() == self.current.start) {
@@ -139,7 +139,7 @@ impl FileMatcher {
     }
 
     /// Finds a match of at least [`MIN_MATCH`] bytes in `piece[from..]`.
-    fn find_match(&mut self, earlier: &mut Earlier, piece: &[u8], from: usize) -> Option<Match> {
+    fn find_match(&mut self, earlier: &mut StoredFiles, piece: &[u8], from: usize) -> Option<Match> {
         let wanted = piece.get(from..from + MIN_MATCH)?;
         let position = self.offset + from as u64;
         let mut at_same_offset = |old: &Extent| {
@@ -236,7 +236,7 @@ impl OldText {
                 range.start = block.row.head.end();
                 continue;
             }
-            let len = (range.end - range.start).min(PIECE as u64);
+            let len = (range.end - range.start).min(PIECE_LEN as u64);
             if let Some(bytes) = self.read(range.start, len as usize) {
                 anchors.add(range.start, bytes);
             }

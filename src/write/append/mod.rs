@@ -4,13 +4,13 @@
 //! and `matcher` finds long parts of files.
 
 mod anchors;
-mod earlier;
 mod inherit;
 mod matcher;
+mod stored_files;
 
-pub use earlier::Earlier;
-pub use inherit::Inheritance;
+pub use inherit::TierBuilder;
 pub use matcher::{FileMatcher, MIN_MATCH, Run};
+pub use stored_files::StoredFiles;
 
 use std::io::Write;
 
@@ -40,7 +40,7 @@ pub fn resume<W: Write>(archive: &Archive, out: W, progress: &Progress) -> Resul
 }
 
 /// Returns the notice to give after writing to `archive`, if that upgrades its format version.
-pub fn raising(archive: &Archive) -> Option<Error> {
+pub fn upgrade_notice(archive: &Archive) -> Option<Error> {
     let old = archive.index().version();
     let cause = format!("raised from format version {old} to {VERSION}, which older releases cannot read");
     (old < VERSION).then(|| Error::invalid(cause).within(archive.name()))

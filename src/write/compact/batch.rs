@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use crate::codec::encode::coder::{Coder, Draft};
 use crate::codec::encode::region_coder::{Coded, Job, Workspace};
-use crate::codec::head::{Coding, Copy, MAX_SOURCE_LEN};
+use crate::codec::head::{BackReference, Coding, MAX_TARGET_LEN};
 use crate::error::{Result, Within};
 use crate::read::range_reader::RangeReader;
 use crate::read::{Archive, BlockRef};
@@ -119,8 +119,8 @@ impl Recoder<'_> {
         mut each: impl FnMut(&Batch) -> Result<()>,
     ) -> Result<()> {
         // A longer block could not be the target of a back-reference.
-        let block_len = self.settings.block_len.min(MAX_SOURCE_LEN) as u64;
-        let region_len = self.settings.region_len().max(MAX_SOURCE_LEN) as u64;
+        let block_len = self.settings.block_len.min(MAX_TARGET_LEN) as u64;
+        let region_len = self.settings.region_len().max(MAX_TARGET_LEN) as u64;
         let mut batch = Batch::new(Treatment::Keep(0));
         for block in blocks {
             let block = block.within(self.archive.name())?;
@@ -167,7 +167,8 @@ impl Recoder<'_> {
     fn draft(&self, new: &NewBlock, reader: &mut RangeReader) -> Result<Draft> {
         self.progress.check_cancelled()?;
         let start = self.live.moved(new.old[0].parts[0].start)?;
-        let mut draft = Draft { start, text: Vec::with_capacity(new.len as usize), copies: Vec::new() };
+        let mut draft =
+            Draft { start, text: Vec::with_capacity(new.len as usize), back_references: Vec::new() };
         for OldBlock { block, parts } in &new.old {
             let block_start = block.row.head.start;
             for part in parts {
@@ -177,12 +178,16 @@ impl Recoder<'_> {
                 reader
                     .read_in(self.archive, block, within as u64, &mut draft.text[at..])
                     .within(self.archive.name())?;
-                let references = reader.current.block.outline.copies.iter();
+                let references = reader.current.block.outline.back_references.iter();
                 for reference in references.filter_map(|reference| trim(reference, block_start, part)) {
-                    let source = self.live.moved(reference.source)?;
-                    let source_end = self.live.moved(reference.source + reference.len as u64)?;
-                    if source_end - source == reference.len as u64 && source_end <= start {
-                        draft.copies.push(Copy { at: reference.at - within + at, source, ..reference });
+                    let target = self.live.moved(reference.target)?;
+                    let target_end = self.live.moved(reference.target + reference.len as u64)?;
+                    if target_end - target == reference.len as u64 && target_end <= start {
+                        draft.back_references.push(BackReference {
+                            at: reference.at - within + at,
+                            target,
+                            ..reference
+                        });
                     }
                 }
             }

@@ -3,7 +3,7 @@
 use super::batch::{Batch, NewBlock, Recoder};
 use super::dictionaries::DictionaryPlan;
 use super::files::{File, FilesInStorageOrder};
-use crate::codec::encode::region_coder::{Coded, LAYER_TO_COME, with_dictionary};
+use crate::codec::encode::region_coder::{Coded, PENDING_LAYER, with_dictionary};
 use crate::codec::head::{Coding, Head, Outline};
 use crate::error::{Result, Within};
 use crate::format::journal::Record;
@@ -14,12 +14,12 @@ use crate::util::progress::{Progress, Stage};
 use crate::write::config::settings::Settings;
 use crate::write::search_index::indexer::Indexer;
 use crate::write::transfer::dictionaries::CopiedDictionaries;
-use crate::write::transfer::entries::Retelling;
+use crate::write::transfer::entries::ArchiveCopy;
 use crate::write::transfer::live::Live;
 
 struct Compactor<'a, 'o> {
     recoder: Recoder<'a>,
-    out: &'a mut Retelling<'o>,
+    out: &'a mut ArchiveCopy<'o>,
     /// The files that have yet to be written.
     files: FilesInStorageOrder<'a>,
     /// The inode of the last file, and the first of its names, to which any others are hard links.
@@ -34,7 +34,7 @@ struct Compactor<'a, 'o> {
 /// Writes all the entries of `archive`, and the text that they need, to `out`.
 pub fn copy_live(
     archive: &Archive,
-    out: &mut Retelling,
+    out: &mut ArchiveCopy,
     indexer: Option<Indexer>,
     settings: &Settings,
     progress: &Progress,
@@ -87,7 +87,7 @@ impl Compactor<'_, '_> {
                     layer_number = self.out.sink.dictionary(&layer)?;
                     self.dictionaries.forget_layer();
                 }
-                with_dictionary(payload, LAYER_TO_COME, layer_number)?
+                with_dictionary(payload, PENDING_LAYER, layer_number)?
             } else {
                 self.copied_payload(block)?
             };
@@ -111,7 +111,7 @@ impl Compactor<'_, '_> {
         }
         let dictionary = self.dictionaries.number(archive, head.dictionary, &mut self.out.sink)?;
         let payload = archive.moved_block(&old.block, head).within(archive.name())?;
-        Outline::move_sources(&payload, Head { start, dictionary, ..head }, |source| live.moved(source))
+        Outline::move_targets(&payload, Head { start, dictionary, ..head }, |target| live.moved(target))
     }
 
     /// Passes the text of a new block to the search index, if there is one.

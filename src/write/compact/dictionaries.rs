@@ -64,7 +64,7 @@ impl<'a> DictionaryPlan<'a> {
         // Here the blocks of a layer count for its base too.
         let mut bases = BTreeMap::new();
         for (number, usage) in plan.usages()? {
-            let base = recoder.archive.preface(number).base;
+            let base = recoder.archive.dictionary_header(number).base;
             if base.is_some() && usage.live > 0 {
                 if usage.has_lost_much() {
                     plan.dropped.insert(number);
@@ -97,7 +97,7 @@ impl<'a> DictionaryPlan<'a> {
 
     /// Returns the base of a layer. Any other dictionary is its own base.
     fn base_of(&self, number: u32) -> u32 {
-        self.recoder.archive.preface(number).base.unwrap_or(number)
+        self.recoder.archive.dictionary_header(number).base.unwrap_or(number)
     }
 
     /// Returns the bytes that a dictionary takes in the archive. Number 0 takes none.

@@ -17,7 +17,7 @@ use super::config::settings::Settings;
 use super::output::file::Output;
 use super::output::lock::Appending;
 use super::search_index::indexer::Indexer;
-use super::transfer::entries::Retelling;
+use super::transfer::entries::ArchiveCopy;
 use super::writer::PackSummary;
 use crate::error::{Error, Escaped, Result, Within};
 
@@ -46,7 +46,7 @@ pub fn compact(path: impl AsRef<Path>, options: &PackOptions) -> Result<PackSumm
     compact_through(
         path.as_ref(),
         options,
-        |path| Output::create(path, true),
+        |path| Output::create_unlocked(path, true),
         |warning| log::warn!("{warning}"),
     )
 }
@@ -65,7 +65,7 @@ pub(crate) fn compact_through<'a>(
     if !lock.meta.is_file() {
         return Err(Error::invalid("only a regular file can be compacted").within(name));
     }
-    let mut out = Retelling::new(create(path)?)?;
+    let mut out = ArchiveCopy::new(create(path)?)?;
     let is_indexed = archive.is_indexed() || options.index;
     let indexer = is_indexed.then(|| Indexer::new(settings.index_builder(), &options.progress));
     blocks::copy_live(&archive, &mut out, indexer, &settings, &options.progress)?;
@@ -77,7 +77,7 @@ pub(crate) fn compact_through<'a>(
     if lock.meta.nlink() > 1 {
         warnings.push(Error::invalid("its other hard links still refer to the old archive").within(&name));
     }
-    for message in warnings.iter().chain(&append::raising(&archive)) {
+    for message in warnings.iter().chain(&append::upgrade_notice(&archive)) {
         report(message);
     }
     Ok(PackSummary {

@@ -30,8 +30,8 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// Takes the bound that the caller has `requested`. Without one, the default is raised until three threads
-    /// can encode blocks of `block_len` bytes and `wanted` bytes are available.
+    /// Takes the bound that the caller has `requested`. Without one, the default is raised until three
+    /// threads can encode blocks of `block_len` bytes and `wanted` bytes are available.
     pub fn new(requested: Option<u64>, block_len: usize, wanted: usize) -> Result<Memory> {
         let per_thread = block_len * THREAD_BYTES_PER_BYTE + THREAD_TABLES;
         let bound = match requested {

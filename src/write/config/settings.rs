@@ -7,10 +7,10 @@ use crate::codec::encode::level::{LEVELS, Level, REGION_BYTES_PER_BYTE};
 use crate::codec::encode::local::Effort;
 use crate::codec::encode::recipe::{Method, Recipe};
 use crate::codec::encode::train::TrainPlan;
-use crate::codec::head::{MAX_BLOCK_LEN, MAX_SOURCE_LEN};
+use crate::codec::head::{MAX_BLOCK_LEN, MAX_TARGET_LEN};
 use crate::error::{Error, Result};
 use crate::format::{catalog, layout};
-use crate::search::index::builder::Builder;
+use crate::search::index::builder::IndexBuilder;
 
 /// The default memory bound is stated for this many threads. Each further one adds a region's memory.
 const DEFAULT_REGIONS_AT_ONCE: usize = 2;
@@ -85,7 +85,7 @@ impl Settings {
             }
         };
         let ends_early = papers.is_none() && options.block_size.is_none();
-        let finds_repeats = recipe.allows_back_references() && block_len <= MAX_SOURCE_LEN;
+        let finds_repeats = recipe.allows_back_references() && block_len <= MAX_TARGET_LEN;
         let eighth = memory.available / 8;
         let sixteenth = memory.available / 16;
         let bound = options.memory.unwrap_or(DEFAULT_BOUND as u64);
@@ -111,15 +111,15 @@ impl Settings {
     }
 
     /// A builder for the search index that keeps within its share of the memory.
-    pub fn index_builder(&self) -> Builder {
-        Builder::within(self.index_memory, self.threads)
+    pub fn index_builder(&self) -> IndexBuilder {
+        IndexBuilder::with_memory(self.index_memory, self.threads)
     }
 
     /// Fails if the index could not list the blocks and dictionaries of `text_len` bytes of text.
-    pub fn check_room(&self, text_len: u64) -> Result<()> {
+    pub fn check_capacity(&self, text_len: u64) -> Result<()> {
         // Each region may get a base and a layer.
         let dictionaries = self.recipe.regions().map_or(0, |level| text_len / level.region_len as u64 * 2);
-        layout::check_room(text_len / self.block_len as u64, dictionaries)
+        layout::check_capacity(text_len / self.block_len as u64, dictionaries)
     }
 }
 

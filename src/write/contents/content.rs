@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use crate::error::Result;
 
 /// Files are read in aligned pieces of this size. A whole piece of zeros is stored as a hole.
-pub const PIECE: usize = 1 << 16;
+pub const PIECE_LEN: usize = 1 << 16;
 
 /// A reader of a file's contents that may also be able to skip holes and to rewind.
 pub trait Content: Read {
@@ -27,15 +27,15 @@ pub trait Content: Read {
 }
 
 /// Adapts any reader to [`Content`]. It can neither skip holes nor rewind.
-pub struct Plain<R>(pub R);
+pub struct PlainReader<R>(pub R);
 
-impl<R: Read> Read for Plain<R> {
+impl<R: Read> Read for PlainReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.read(buffer)
     }
 }
 
-impl<R: Read> Content for Plain<R> {}
+impl<R: Read> Content for PlainReader<R> {}
 
 /// Reads until `buffer` is full or the input ends, so that the archive does not depend on short reads.
 /// Returns the number of bytes read.
@@ -59,39 +59,39 @@ pub fn is_zeros(bytes: &[u8]) -> bool {
 
 /// A non-empty part of a file's contents: a hole of some length, or up to 64 KiB of data.
 #[derive(Clone, Copy)]
-pub enum Piece<'a> {
+pub enum FilePiece<'a> {
     Zeros(u64),
     Data(&'a [u8]),
 }
 
-impl Piece<'_> {
+impl FilePiece<'_> {
     pub fn len(self) -> u64 {
         match self {
-            Piece::Zeros(len) => len,
-            Piece::Data(bytes) => bytes.len() as u64,
+            FilePiece::Zeros(len) => len,
+            FilePiece::Data(bytes) => bytes.len() as u64,
         }
     }
 }
 
 /// Splits `bytes` into pieces. They must start at a multiple of 64 KiB in their file.
-pub fn pieces(bytes: &[u8]) -> impl Iterator<Item = Piece<'_>> {
-    let is_hole = |piece: &[u8]| piece.len() == PIECE && is_zeros(piece);
-    bytes
-        .chunks(PIECE)
-        .map(move |piece| if is_hole(piece) { Piece::Zeros(PIECE as u64) } else { Piece::Data(piece) })
+pub fn pieces(bytes: &[u8]) -> impl Iterator<Item = FilePiece<'_>> {
+    let is_hole = |piece: &[u8]| piece.len() == PIECE_LEN && is_zeros(piece);
+    bytes.chunks(PIECE_LEN).map(move |piece| {
+        if is_hole(piece) { FilePiece::Zeros(PIECE_LEN as u64) } else { FilePiece::Data(piece) }
+    })
 }
 
 /// Reads the rest of `content`, and calls `each` with every piece.
-pub fn read_pieces(content: &mut dyn Content, mut each: impl FnMut(Piece) -> Result<()>) -> Result<()> {
-    let mut buffer = vec![0; PIECE];
+pub fn read_pieces(content: &mut dyn Content, mut each: impl FnMut(FilePiece) -> Result<()>) -> Result<()> {
+    let mut buffer = vec![0; PIECE_LEN];
     loop {
         let zeros = content.skip_zeros()?;
         if zeros > 0 {
-            each(Piece::Zeros(zeros))?;
+            each(FilePiece::Zeros(zeros))?;
         }
         let len = fill(content, &mut buffer)?;
         pieces(&buffer[..len]).try_for_each(&mut each)?;
-        if len < PIECE {
+        if len < PIECE_LEN {
             return Ok(());
         }
     }

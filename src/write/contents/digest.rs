@@ -1,6 +1,6 @@
 //! Computes the hash of a file's contents, as `spec/format.md` defines it.
 
-use super::content::{Content, PIECE, Piece, pieces, read_pieces};
+use super::content::{Content, FilePiece, PIECE_LEN, pieces, read_pieces};
 use crate::error::Result;
 use crate::format::hashes::{self, Fingerprint, MIN_WITH_START, START_LEN};
 
@@ -9,7 +9,7 @@ use crate::format::hashes::{self, Fingerprint, MIN_WITH_START, START_LEN};
 const LONG_RUN: u64 = 16 << 20;
 /// The BLAKE3 key for files with such runs, so that their hashes cannot collide with plain ones.
 const RUNS_KEY: &[u8; 32] = b"vfar: a file with runs of zeros.";
-static ZEROS: [u8; PIECE] = [0; PIECE];
+static ZEROS: [u8; PIECE_LEN] = [0; PIECE_LEN];
 
 /// A file's length, the first 192 bits of its hash, and its start key.
 #[derive(Clone, Copy)]
@@ -49,15 +49,18 @@ impl Digester {
         digester
     }
 
-    pub fn update(&mut self, piece: Piece) {
+    pub fn update(&mut self, piece: FilePiece) {
         if self.len == 0 && piece.len() >= MIN_WITH_START {
-            self.start =
-                hashes::start_key(if let Piece::Data(bytes) = piece { bytes } else { &ZEROS[..START_LEN] });
+            self.start = hashes::start_key(if let FilePiece::Data(bytes) = piece {
+                bytes
+            } else {
+                &ZEROS[..START_LEN]
+            });
         }
         self.len += piece.len();
         match piece {
-            Piece::Zeros(len) => self.zeros += len,
-            Piece::Data(bytes) => {
+            FilePiece::Zeros(len) => self.zeros += len,
+            FilePiece::Data(bytes) => {
                 self.end_run();
                 self.data.update(bytes);
             }
@@ -70,7 +73,7 @@ impl Digester {
             let runs = self.runs.get_or_insert_with(|| blake3::Hasher::new_keyed(RUNS_KEY).into());
             runs.update(&self.data.count().to_le_bytes()).update(&zeros.to_le_bytes());
         } else {
-            for _ in 0..zeros / PIECE as u64 {
+            for _ in 0..zeros / PIECE_LEN as u64 {
                 self.data.update(&ZEROS);
             }
         }

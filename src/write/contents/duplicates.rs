@@ -6,7 +6,7 @@ use super::digest::Digest;
 use crate::error::Result;
 use crate::format::record::Extent;
 use crate::util::spill::{HashIndex, Probe, Table};
-use crate::write::append::Earlier;
+use crate::write::append::StoredFiles;
 
 /// The files whose contents are known to be in the archive.
 pub struct Duplicates {
@@ -16,7 +16,7 @@ pub struct Duplicates {
     /// The lengths of the files of at least `hash_ahead` bytes.
     long_lengths: HashSet<u64>,
     /// The archive being appended to.
-    pub earlier: Option<Earlier>,
+    pub earlier: Option<StoredFiles>,
     /// A file shorter than this is read into memory and hashed before it is stored.
     hash_ahead: u64,
 }

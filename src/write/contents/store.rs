@@ -1,7 +1,7 @@
 //! Stores the contents of one file. A duplicate shares the extent of the earlier file, and long ranges that
 //! the archive being appended to already holds become back-references.
 
-use super::content::{Content, PIECE, Piece, fill, pieces, read_pieces};
+use super::content::{Content, FilePiece, PIECE_LEN, fill, pieces, read_pieces};
 use super::digest::{Digest, Digester};
 use crate::error::Result;
 use crate::format::journal::{Event, Record};
@@ -82,10 +82,10 @@ impl Writer<'_> {
         let mut len = 0;
         let mut has_more = true;
         while has_more && len < self.settings.hash_ahead {
-            buffer.resize(buffer.len().max(len + PIECE), 0);
-            let read = fill(content, &mut buffer[len..len + PIECE])?;
+            buffer.resize(buffer.len().max(len + PIECE_LEN), 0);
+            let read = fill(content, &mut buffer[len..len + PIECE_LEN])?;
             len += read;
-            has_more = read == PIECE;
+            has_more = read == PIECE_LEN;
         }
         Ok((len, has_more))
     }
@@ -139,10 +139,10 @@ impl Writer<'_> {
         FileMatcher::new(earlier, path, head, len, &self.meter.progress)
     }
 
-    fn write(&mut self, piece: Piece, FileState { keys, matcher }: &mut FileState) -> Result<()> {
+    fn write(&mut self, piece: FilePiece, FileState { keys, matcher }: &mut FileState) -> Result<()> {
         let mut bytes = match piece {
-            Piece::Data(bytes) => bytes,
-            Piece::Zeros(len) => {
+            FilePiece::Data(bytes) => bytes,
+            FilePiece::Zeros(len) => {
                 *keys = None;
                 if let Some(matcher) = matcher {
                     matcher.skip(len);
@@ -160,8 +160,8 @@ impl Writer<'_> {
         for Run { len, target } in matcher.split(earlier, bytes) {
             let part = bytes.split_off(..len).expect("the runs add up to the piece");
             self.encode(|encoder| match target {
-                Some(target) => encoder.write_copy(part, target),
-                None => encoder.write(Piece::Data(part)),
+                Some(target) => encoder.write_back_reference(part, target),
+                None => encoder.write(FilePiece::Data(part)),
             })?;
         }
         Ok(())

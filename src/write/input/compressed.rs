@@ -241,30 +241,30 @@ fn skip_zeros(input: &mut impl BufRead) -> io::Result<u64> {
 }
 
 /// A reader that decompresses its input if that is compressed.
-pub enum Unwrapped<R: Read> {
+pub enum MaybeCompressed<R: Read> {
     Plain(R),
     Decoded(Box<Decoder<R>>),
 }
 
-impl<R: Read> Unwrapped<R> {
-    pub fn new(input: R, format: Option<Compression>, window: u64) -> io::Result<Unwrapped<R>> {
+impl<R: Read> MaybeCompressed<R> {
+    pub fn new(input: R, format: Option<Compression>, window: u64) -> io::Result<MaybeCompressed<R>> {
         Ok(match format {
-            Some(format) => Unwrapped::Decoded(format.decoder(input, window)?.into()),
-            None => Unwrapped::Plain(input),
+            Some(format) => MaybeCompressed::Decoded(format.decoder(input, window)?.into()),
+            None => MaybeCompressed::Plain(input),
         })
     }
 
     /// Returns a warning if other bytes followed the compressed data. Call this after reading to the end.
     pub fn stray(&self) -> Option<Error> {
-        if let Unwrapped::Decoded(decoder) = self { decoder.stray() } else { None }
+        if let MaybeCompressed::Decoded(decoder) = self { decoder.stray() } else { None }
     }
 }
 
-impl<R: Read> Read for Unwrapped<R> {
+impl<R: Read> Read for MaybeCompressed<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {
-            Unwrapped::Plain(input) => input.read(buffer),
-            Unwrapped::Decoded(decoder) => decoder.read(buffer),
+            MaybeCompressed::Plain(input) => input.read(buffer),
+            MaybeCompressed::Decoded(decoder) => decoder.read(buffer),
         }
     }
 }

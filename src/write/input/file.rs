@@ -11,7 +11,7 @@ use rustix::io::Errno;
 
 use crate::error::{Error, Escaped};
 use crate::meta::{Kind, Metadata, Timestamp};
-use crate::write::contents::content::{Content, PIECE};
+use crate::write::contents::content::{Content, PIECE_LEN};
 use crate::write::pipeline::meter::Meter;
 
 /// The warning for a file that was modified while it was being packed.
@@ -107,7 +107,7 @@ impl Content for FileContent<'_> {
             Err(_) => self.at,
         };
         self.data_end = rustix::fs::seek(self.file, SeekFrom::Hole(data)).unwrap_or(u64::MAX);
-        let zeros = data.min(self.len).saturating_sub(self.at) / PIECE as u64 * PIECE as u64;
+        let zeros = data.min(self.len).saturating_sub(self.at) / PIECE_LEN as u64 * PIECE_LEN as u64;
         self.at += zeros;
         Ok(zeros)
     }

@@ -31,7 +31,7 @@ pub fn text_len(found: &Found, decompress: bool) -> u64 {
 /// Collects evenly spaced pieces of files. It leaves out pieces that are incompressible, and repeats that the
 /// archive will store as back-references. Read errors are ignored here, and are reported when the file is
 /// packed.
-pub struct Sampler {
+pub struct InputSample {
     sample: Vec<u8>,
     total: u64,
     /// The total length of the files seen so far.
@@ -40,14 +40,14 @@ pub struct Sampler {
     finder: RepeatFinder,
 }
 
-impl Sampler {
+impl InputSample {
     /// A sampler for files with a total length of `total` bytes.
-    pub fn new(total: u64, settings: &Settings) -> Sampler {
+    pub fn new(total: u64, settings: &Settings) -> InputSample {
         let sample_len = settings.recipe.training.sample_len;
         let piece_len = if total <= sample_len as u64 { WHOLE_PIECE_LEN } else { TRAINING_PIECE_LEN };
         let positions = sampler::Sampler::new(total, sample_len, piece_len);
         let finder = RepeatFinder::new(settings.chunks.min(sample_len / 256), settings.min_reference_share);
-        Sampler { sample: Vec::with_capacity(sample_len), total, start: 0, positions, finder }
+        InputSample { sample: Vec::with_capacity(sample_len), total, start: 0, positions, finder }
     }
 
     pub fn finish(self) -> Vec<u8> {
@@ -64,7 +64,7 @@ impl Sampler {
             let Ok(len @ 1..) = read_at(&mut text, range.start - start) else { break };
             text.truncate(len);
             if !is_zeros(&text) && classify(&text) != Content::Incompressible {
-                let mut draft = Draft { start: 0, text, copies: Vec::new() };
+                let mut draft = Draft { start: 0, text, back_references: Vec::new() };
                 self.finder.find_back_references([&mut draft].into_iter(), 1);
                 self.sample.extend_from_slice(&draft.literal_text());
             }

@@ -7,7 +7,7 @@ use super::compressed::{Compression, MAGIC_LEN, peek, plain_name};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::{Kind, Metadata};
 use crate::write::add::{EntryContents, NewEntry};
-use crate::write::contents::content::Plain;
+use crate::write::contents::content::PlainReader;
 use crate::write::names::{Claim, Origin};
 use crate::write::pipeline::meter::Metered;
 use crate::write::writer::{Writer, stored_path, to_path};
@@ -38,12 +38,12 @@ impl Writer<'_> {
     ) -> Result<bool> {
         let (head, input) = peek(input, MAGIC_LEN).within(Escaped::path(entry.display_path))?;
         let Some(format) = Compression::of(&head) else {
-            return self.put(entry, meta, EntryContents::Content(&mut Plain(input))).map(|()| false);
+            return self.put(entry, meta, EntryContents::Content(&mut PlainReader(input))).map(|()| false);
         };
         match self.decompressed_name(entry, format, |_| false) {
             Some(plain) => self.add_decompressed(entry.renamed(&plain), meta, format, input).map(|()| true),
             None => self
-                .put(entry.left_compressed(), meta, EntryContents::Content(&mut Plain(input)))
+                .put(entry.left_compressed(), meta, EntryContents::Content(&mut PlainReader(input)))
                 .map(|()| false),
         }
     }
@@ -87,7 +87,7 @@ impl Writer<'_> {
     ) -> Result<()> {
         let place = Escaped::path(entry.display_path);
         let mut decoder = format.decoder(input, self.settings.window).in_part(&place)?;
-        self.put(entry, meta, EntryContents::Content(&mut Plain(&mut decoder)))?;
+        self.put(entry, meta, EntryContents::Content(&mut PlainReader(&mut decoder)))?;
         if let Some(stray) = decoder.stray() {
             self.warn(&stray.in_part(place));
         }

@@ -13,7 +13,7 @@ use crate::error::{Error, Escaped, Remedy, Result};
 use crate::util::disk::{Identity, identity};
 use crate::util::progress::Progress;
 use crate::write::names::Origin;
-use crate::write::output::footprint::Meeting;
+use crate::write::output::output_files::Overlap;
 use crate::write::writer::stored_path;
 
 /// What the first walk over a tree has found.
@@ -63,10 +63,10 @@ impl Survey {
             let mut links = Links { input, has_files: false, paths: Vec::new() };
             for found in tree.walk_input(input).flatten() {
                 progress.check_cancelled()?;
-                match tree.meet(&found) {
-                    Meeting::Refuse(error) => return Err(error),
-                    Meeting::PassOver | Meeting::Warn(_) => continue,
-                    Meeting::Pack => survey.count(&found, decompress),
+                match tree.check_overlap(&found) {
+                    Overlap::Refuse(error) => return Err(error),
+                    Overlap::Skip | Overlap::Warn(_) => continue,
+                    Overlap::Pack => survey.count(&found, decompress),
                 }
                 if found.meta.is_dir() || found.is_named {
                     packed.insert(identity(&found.meta));

@@ -3,14 +3,14 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::compressed::{Compression, MAGIC_LEN, Unwrapped, peek};
-use super::sample::Sampler;
+use super::compressed::{Compression, MAGIC_LEN, MaybeCompressed, peek};
+use super::sample::InputSample;
 use crate::error::{Error, Escaped, Result, Within};
 use crate::write::contents::content::fill;
 use crate::write::writer::Writer;
 
-/// A sample with less than 1/8 of the planned length means that most of the input is not text. The little text
-/// there is will then be trained on whole as it is added.
+/// A sample with less than 1/8 of the planned length means that most of the input is not text. The little
+/// text there is will then be trained on whole as it is added.
 const MIN_SAMPLE_DIVISOR: usize = 8;
 
 impl Writer<'_> {
@@ -47,7 +47,7 @@ impl Writer<'_> {
             });
             self.downgrade_to_warning(readable)?;
         }
-        let mut sampler = Sampler::new(total, &self.settings);
+        let mut sampler = InputSample::new(total, &self.settings);
         sampler.tree(&tree, window);
         self.train_on_sample(sampler.finish())
     }
@@ -56,9 +56,9 @@ impl Writer<'_> {
     pub(crate) fn train_on_stream(&mut self, input: impl Read, name: &str) -> Result<()> {
         let (head, input) = peek(input, MAGIC_LEN).within(name)?;
         let format = if self.options.decompress { Compression::of(&head) } else { None };
-        let mut input = Unwrapped::new(input, format, self.settings.window).within(name)?;
+        let mut input = MaybeCompressed::new(input, format, self.settings.window).within(name)?;
         let total = self.settings.recipe.training.sample_len as u64;
-        let mut sampler = Sampler::new(total, &self.settings);
+        let mut sampler = InputSample::new(total, &self.settings);
         let mut failure = None;
         sampler.file(total, |piece, _| {
             Ok(fill(&mut input, piece).unwrap_or_else(|error| {
@@ -79,13 +79,13 @@ impl Writer<'_> {
         &mut self,
         total: u64,
         fair: bool,
-        take: impl FnOnce(&mut Sampler),
+        take: impl FnOnce(&mut InputSample),
         add: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
         self.encoder.dictionaries().plan_regions(total);
         let plan = self.settings.recipe.training;
         if self.settings.recipe.regions().is_none() && self.wants_sample() && total > plan.sample_len as u64 {
-            let mut sampler = Sampler::new(total, &self.settings);
+            let mut sampler = InputSample::new(total, &self.settings);
             take(&mut sampler);
             let sample = sampler.finish();
             if plan

@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use super::compressed::Compression;
 use super::file::{self, FileContent, changed};
 use super::read_ahead::{self, LoadedFile};
-use super::sample::Sampler;
+use super::sample::InputSample;
 use super::survey::Survey;
 use super::walk::{Found, Tree};
 use crate::error::{Escaped, Result, Within};
@@ -48,7 +48,7 @@ impl Writer<'_> {
 
     /// Prepares to walk `inputs` with this writer's options.
     pub(crate) fn tree(&self, base: &Path, inputs: &[impl AsRef<Path>]) -> Result<Tree> {
-        Tree::new(base, inputs, &self.options, self.footprint.clone())
+        Tree::new(base, inputs, &self.options, self.output_files.clone())
     }
 
     /// Walks the tree once to measure it, and reports the problems that this finds.
@@ -70,12 +70,12 @@ impl Writer<'_> {
     pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
         let survey = self.survey(tree)?;
         self.meter.expect(Some(survey.on_disk));
-        self.settings.check_room(survey.allocated)?;
+        self.settings.check_capacity(survey.allocated)?;
         let window = self.options.decompress.then_some(self.settings.window);
         let mut first_links = FirstLinks::new();
         // One batch is read while the previous one is written, so each gets half of the read-ahead budget.
         let batch_bytes = self.settings.hash_ahead as u64 / 2;
-        let sample = |sampler: &mut Sampler| sampler.tree(tree, window);
+        let sample = |sampler: &mut InputSample| sampler.tree(tree, window);
         self.with_sample(survey.text_len, survey.text_len == survey.on_disk, sample, |writer| {
             read_ahead::walk(tree, writer.settings.threads, batch_bytes, |(found, loaded)| {
                 let end = writer.meter.read().saturating_add(found.as_ref().map_or(0, Found::len));

@@ -17,7 +17,7 @@ use crate::read::select::Selection;
 use crate::util::disk::identity;
 use crate::write::config::options::PackOptions;
 use crate::write::names::Origin;
-use crate::write::output::footprint::{Footprint, Meeting};
+use crate::write::output::output_files::{OutputFiles, Overlap};
 use crate::write::url;
 use crate::write::writer::stored_path;
 
@@ -74,7 +74,7 @@ pub struct Tree {
     base: PathBuf,
     inputs: Vec<PathBuf>,
     pub exclude: Selection,
-    footprint: Footprint,
+    output_files: OutputFiles,
     /// Whether symbolic links are followed.
     pub follow: bool,
     /// The maximum depth of the walk below each input.
@@ -87,7 +87,7 @@ impl Tree {
         base: &Path,
         inputs: &[impl AsRef<Path>],
         options: &PackOptions,
-        footprint: Footprint,
+        output_files: OutputFiles,
     ) -> Result<Tree> {
         fs::metadata(base.join(".")).map_err(|error| url::missing_input(base, error))?;
         if inputs.iter().any(|input| input.as_ref().as_os_str().is_empty()) {
@@ -105,7 +105,7 @@ impl Tree {
             base: base.to_owned(),
             inputs: outermost(base, inputs),
             exclude: Selection::anywhere(&options.exclude)?,
-            footprint,
+            output_files,
             follow: options.dereference,
             depth: usize::MAX,
         })
@@ -128,18 +128,24 @@ impl Tree {
     /// Yields each input and everything below it, sorted by name, except the archive that is being written.
     pub fn walk(&self) -> impl Iterator<Item = Result<Found>> {
         let all = self.inputs.iter().flat_map(|input| self.walk_input(input));
-        all.filter_map(|found| match found.as_ref().map_or(Meeting::Pack, |found| self.meet(found)) {
-            Meeting::Pack => Some(found),
-            Meeting::PassOver => None,
-            Meeting::Warn(error) | Meeting::Refuse(error) => Some(Err(error)),
+        all.filter_map(|found| {
+            match found.as_ref().map_or(Overlap::Pack, |found| self.check_overlap(found)) {
+                Overlap::Pack => Some(found),
+                Overlap::Skip => None,
+                Overlap::Warn(error) | Overlap::Refuse(error) => Some(Err(error)),
+            }
         })
     }
 
     /// Checks whether an entry is the output. For a symbolic link that the user named, its target is checked.
-    pub fn meet(&self, found: &Found) -> Meeting {
+    pub fn check_overlap(&self, found: &Found) -> Overlap {
         let target =
             if found.is_named && found.meta.is_symlink() { fs::metadata(&found.path).ok() } else { None };
-        self.footprint.meet(identity(target.as_ref().unwrap_or(&found.meta)), &found.path, found.is_named)
+        self.output_files.check_overlap(
+            identity(target.as_ref().unwrap_or(&found.meta)),
+            &found.path,
+            found.is_named,
+        )
     }
 
     /// Yields one input and everything below it, without checking for the output.

@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::CWD;
 use tempfile::NamedTempFile;
 
-use super::footprint::{Effect, ExistingFile, Footprint};
 use super::lock::{Appending, Lock};
+use super::output_files::{Effect, ExistingFile, OutputFiles};
 use crate::error::{Error, Escaped, Result, Within};
 use crate::util::disk::{self, Identity, identity};
 use crate::write::url;
@@ -47,7 +47,7 @@ pub struct Output<'a> {
     buffer: Vec<u8>,
     /// The output's name in error messages.
     pub name: String,
-    pub footprint: Footprint,
+    pub output_files: OutputFiles,
     /// Set if the new file could not be given the owner or permissions of the file that it replaces.
     pub warning: Option<Error>,
     /// The lock on the file that is being replaced. It is released after the commit.
@@ -59,38 +59,38 @@ fn directory_of(path: &Path) -> &Path {
 }
 
 impl<'a> Output<'a> {
-    fn new(target: Target<'a>, name: &str, footprint: Footprint) -> Output<'a> {
-        Output { target, buffer: Vec::new(), name: name.to_owned(), footprint, warning: None, lock: None }
+    fn new(target: Target<'a>, name: &str, output_files: OutputFiles) -> Output<'a> {
+        Output { target, buffer: Vec::new(), name: name.to_owned(), output_files, warning: None, lock: None }
     }
 
     /// Writes to any stream. `name` is for error messages.
     pub fn stream(out: impl Write + 'a, name: &str) -> Output<'a> {
-        Output::new(Target::Stream(Box::new(out)), name, Footprint::default())
+        Output::new(Target::Stream(Box::new(out)), name, OutputFiles::default())
     }
 
     /// Writes to a file, pipe or device that is already open, such as standard output.
     pub fn open(file: File, name: &str) -> Result<Output<'a>> {
         let meta = file.metadata().within(name)?;
-        let mut footprint = Footprint::default();
+        let mut output_files = OutputFiles::default();
         if meta.is_file() && meta.len() == 0 {
-            footprint.created = Some(identity(&meta));
+            output_files.created = Some(identity(&meta));
         } else if meta.is_file() || meta.file_type().is_block_device() {
-            footprint.old = Some(ExistingFile::new(&meta, Path::new(""), Effect::Overwritten));
+            output_files.old = Some(ExistingFile::new(&meta, Path::new(""), Effect::Overwritten));
         }
-        Ok(Output::new(Target::Open(file), name, footprint))
+        Ok(Output::new(Target::Open(file), name, output_files))
     }
 
-    /// Creates a new file as [`Output::create`] does, after locking the file that it will replace. Call this
-    /// before reading any input, since that file may be one.
-    pub fn lock_and_create(path: &Path, overwrite: bool) -> Result<Output<'a>> {
+    /// Creates a new file as [`Output::create_unlocked`] does, after locking the file that it will replace.
+    /// Call this before reading any input, since that file may be one.
+    pub fn create(path: &Path, overwrite: bool) -> Result<Output<'a>> {
         let replaces = overwrite && path.is_file();
         let lock = if replaces { Lock::for_replacing(path).within(Escaped::path(path))? } else { None };
-        Ok(Output { lock, ..Output::create(path, overwrite)? })
+        Ok(Output { lock, ..Output::create_unlocked(path, overwrite)? })
     }
 
     /// Creates a new file, which is written under a temporary name beside `path`. This takes no lock, so a
     /// caller that replaces an archive must hold the lock already.
-    pub fn create(path: &Path, overwrite: bool) -> Result<Output<'a>> {
+    pub fn create_unlocked(path: &Path, overwrite: bool) -> Result<Output<'a>> {
         url::refuse_output(path)?;
         let name = Escaped::path(path).to_string();
         let old = fs::metadata(path).ok();
@@ -111,24 +111,24 @@ impl<'a> Output<'a> {
             .permissions(mode)
             .tempfile_in(directory_of(&path));
         let file = file.map_err(|error| io::Error::from(error.kind())).within(&name)?;
-        let footprint = Footprint {
+        let output_files = OutputFiles {
             created: Some(identity(&file.as_file().metadata().within(&name)?)),
             old: old.as_ref().map(|old| ExistingFile::new(old, &path, Effect::Replaced)),
         };
         // A dangling symbolic link has no metadata of a file, but is replaced all the same.
         let replaces = path.symlink_metadata().ok().filter(|_| overwrite).as_ref().map(stamp);
         let warning =
-            old.and_then(|old| disk::pass_on_access(&path, &old, file.as_file()).within(&name).err());
-        Ok(Output { warning, ..Output::new(Target::New { file, path, replaces }, &name, footprint) })
+            old.and_then(|old| disk::copy_permissions(&path, &old, file.as_file()).within(&name).err());
+        Ok(Output { warning, ..Output::new(Target::New { file, path, replaces }, &name, output_files) })
     }
 
     /// Writes after the end of a locked archive.
     pub fn append(appending: Appending, path: &Path, name: &str) -> Output<'a> {
-        let footprint = Footprint {
+        let output_files = OutputFiles {
             created: None,
             old: Some(ExistingFile::new(&appending.meta, path, Effect::AppendedTo)),
         };
-        Output::new(Target::Append(appending), name, footprint)
+        Output::new(Target::Append(appending), name, output_files)
     }
 
     /// The path of the temporary file, if there is one, so that a signal handler can remove it.

@@ -2,5 +2,5 @@
 //! input.
 
 pub(crate) mod file;
-pub(crate) mod footprint;
 pub(crate) mod lock;
+pub(crate) mod output_files;

@@ -15,7 +15,7 @@ use crate::codec::bits::huge::prefetch;
 use crate::codec::bits::mix::random_word;
 use crate::codec::encode::coder::Draft;
 use crate::codec::encode::table::Table;
-use crate::codec::head::{Copy, MIN_COPY_LEN};
+use crate::codec::head::{BackReference, MIN_REFERENCE_LEN};
 use crate::util::parallel;
 
 const MIN_CHUNK: usize = 192;
@@ -66,7 +66,7 @@ struct Run {
     chunks: Range<usize>,
     at: usize,
     len: usize,
-    source: u64,
+    target: u64,
     block: u16,
 }
 
@@ -152,11 +152,11 @@ impl RepeatFinder {
     /// Finds the back-references of the blocks that have none yet, and remembers their literal text.
     pub fn find_back_references<'d>(&mut self, drafts: impl Iterator<Item = &'d mut Draft>, threads: usize) {
         let mut drafts: Vec<_> =
-            drafts.filter(|draft| draft.copies.is_empty() && self.capacity > 0).collect();
+            drafts.filter(|draft| draft.back_references.is_empty() && self.capacity > 0).collect();
         for drafts in drafts.chunks_mut(BATCH) {
             let chunks = parallel::map(threads, drafts.iter(), |(), draft| self.chunks(&draft.text));
             for (draft, chunks) in drafts.iter_mut().zip(chunks) {
-                draft.copies = self.back_references(draft.start, draft.text.len(), &chunks);
+                draft.back_references = self.back_references(draft.start, draft.text.len(), &chunks);
             }
         }
     }
@@ -178,7 +178,12 @@ impl RepeatFinder {
         chunks
     }
 
-    fn back_references(&mut self, start: u64, block_len: usize, chunks: &[HashedChunk]) -> Vec<Copy> {
+    fn back_references(
+        &mut self,
+        start: u64,
+        block_len: usize,
+        chunks: &[HashedChunk],
+    ) -> Vec<BackReference> {
         for (hash, _) in chunks {
             prefetch(&self.slots, self.slot(hash));
         }
@@ -191,17 +196,22 @@ impl RepeatFinder {
         let runs = self.worthwhile(runs, block_len);
 
         self.block = self.block.wrapping_add(1);
-        let mut copies = Vec::with_capacity(runs.len());
+        let mut back_references = Vec::with_capacity(runs.len());
         let mut copied = 0;
         let mut next = 0;
         for run in runs {
             self.remember_all(start, &chunks[next..run.chunks.start]);
-            copies.push(Copy { at: run.at, len: run.len, source: run.source, own_before: run.at - copied });
+            back_references.push(BackReference {
+                at: run.at,
+                len: run.len,
+                target: run.target,
+                literal_before: run.at - copied,
+            });
             copied += run.len;
             next = run.chunks.end;
         }
         self.remember_all(start, &chunks[next..]);
-        copies
+        back_references
     }
 
     fn remember_all(&mut self, start: u64, chunks: &[HashedChunk]) {
@@ -230,8 +240,8 @@ impl RepeatFinder {
                 later.zip(&chunks[i..]).take_while(|(old, new)| old.follows && old.hash == new.0).count();
             let len = chunks[i - 1 + more].1.end - range.start;
             let LogEntry { block, start, .. } = self.log[first];
-            if len >= MIN_COPY_LEN {
-                runs.push(Run { chunks: i - 1..i + more, at: range.start, len, source: start, block });
+            if len >= MIN_REFERENCE_LEN {
+                runs.push(Run { chunks: i - 1..i + more, at: range.start, len, target: start, block });
                 i += more;
             }
         }
@@ -270,17 +280,14 @@ mod tests {
             let mut drafts = [(0, &first), (200_000, &second)].map(|(start, text)| Draft {
                 start,
                 text: text.clone(),
-                copies: Vec::new(),
+                back_references: Vec::new(),
             });
             finder.find_back_references(drafts.iter_mut(), 2);
-            assert!(drafts[0].copies.is_empty());
-            let copies = &drafts[1].copies;
-            assert!(
-                copies
-                    .iter()
-                    .all(|copy| second[copy.at..][..copy.len] == first[copy.source as usize..][..copy.len])
-            );
-            let copied: usize = copies.iter().map(|copy| copy.len).sum();
+            assert!(drafts[0].back_references.is_empty());
+            let back_references = &drafts[1].back_references;
+            assert!(back_references.iter().all(|reference| second[reference.at..][..reference.len]
+                == first[reference.target as usize..][..reference.len]));
+            let copied: usize = back_references.iter().map(|reference| reference.len).sum();
             assert!(copied > if capacity == 150 { 40_000 } else { 197_000 }, "{copied}");
         }
     }

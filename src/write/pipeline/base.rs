@@ -5,14 +5,14 @@ use std::sync::{Arc, Mutex, OnceLock};
 use super::sample::Sample;
 use crate::codec::encode::coder::Coder;
 use crate::codec::encode::recipe::Recipe;
-use crate::codec::encode::region_coder::BASE_TO_COME;
+use crate::codec::encode::region_coder::PENDING_BASE;
 use crate::error::{Error, Result};
 use crate::util::parallel::lock;
 use crate::util::progress::Progress;
 
 /// A base dictionary, or the sample from which it will be trained.
 pub struct Base {
-    /// The dictionary's number in the archive, or [`BASE_TO_COME`] if it has not been written yet.
+    /// The dictionary's number in the archive, or [`PENDING_BASE`] if it has not been written yet.
     pub number: u32,
     /// What training needs. It is taken out when training starts.
     sample: Mutex<Option<(Sample, Recipe, Progress)>>,
@@ -27,7 +27,7 @@ impl Base {
 
     pub fn untrained(sample: Sample, recipe: Recipe, progress: &Progress) -> Arc<Base> {
         let sample = Mutex::new(Some((sample, recipe, progress.clone())));
-        Arc::new(Base { number: BASE_TO_COME, sample, trained: OnceLock::new() })
+        Arc::new(Base { number: PENDING_BASE, sample, trained: OnceLock::new() })
     }
 
     pub fn is_trained(&self) -> bool {

@@ -16,7 +16,7 @@ use super::workers::{Item, Workers};
 use crate::codec::encode::coder::Coder;
 use crate::codec::encode::level::Training;
 use crate::codec::encode::recipe::Recipe;
-use crate::codec::encode::region_coder::{BASE_TO_COME, Job, Workspace};
+use crate::codec::encode::region_coder::{Job, PENDING_BASE, Workspace};
 use crate::codec::encode::sampler::Sampler;
 use crate::error::{Error, Result, Within};
 use crate::format::sink::Sink;
@@ -28,8 +28,8 @@ use crate::write::output::file::Output;
 
 /// Until the input ends, the drift test waits for at least this much text.
 const MIN_DRIFT_TEST_LEN: usize = 2 << 20;
-/// Text of up to 4 MiB has little to repay a new base with. It must drift further in proportion to how short it
-/// is, and the new base must show in a trial that it pays.
+/// Text of up to 4 MiB has little to repay a new base with. It must drift further in proportion to how short
+/// it is, and the new base must show in a trial that it pays.
 const SHORT_TEXT_LEN: usize = 4 << 20;
 /// How many blocks a trial encodes with both dictionaries.
 const TRIAL_BLOCKS: usize = 12;
@@ -110,10 +110,10 @@ impl<'a> DictionaryChoice<'a> {
             }
             loaded => loaded.map(Some),
         };
-        if !matches!(self.base.number, 0 | BASE_TO_COME) {
+        if !matches!(self.base.number, 0 | PENDING_BASE) {
             // The dictionary that the options name is in the archive already. Store it again if damaged.
             if load(self.base.number)?.is_none() {
-                let coder = Coder::load(BASE_TO_COME, Arc::clone(&self.base.coder()?.dictionary))?;
+                let coder = Coder::load(PENDING_BASE, Arc::clone(&self.base.coder()?.dictionary))?;
                 self.switch_to(Base::ready(coder, self.base.stored()?.to_vec()), None);
             }
             return Ok(());
@@ -122,7 +122,7 @@ impl<'a> DictionaryChoice<'a> {
             .contents()
             .dictionaries
             .iter()
-            .rposition(|old| old.preface.codec == recipe.codec() && old.preface.base.is_none());
+            .rposition(|old| old.header.codec == recipe.codec() && old.header.base.is_none());
         if self.wants_sample()
             && let Some(index) = last
             && let Some(coder) = load(index as u32 + 1)?
@@ -137,7 +137,7 @@ impl<'a> DictionaryChoice<'a> {
     pub fn adopt(&mut self, other: &Archive) -> Result<()> {
         let name = other.name();
         let dictionaries = &other.contents().dictionaries;
-        let Some(index) = dictionaries.iter().rposition(|old| old.preface.base.is_none()) else {
+        let Some(index) = dictionaries.iter().rposition(|old| old.header.base.is_none()) else {
             return Err(Error::invalid("it holds no dictionary; `vfar train` makes one").within(name));
         };
         let number = index as u32 + 1;
@@ -147,7 +147,7 @@ impl<'a> DictionaryChoice<'a> {
         }
         let written = &self.workers.sink.layout().dictionaries;
         let known = written.iter().rposition(|own| own.hash == dictionaries[index].hash);
-        coder.number = known.map_or(BASE_TO_COME, |index| index as u32 + 1);
+        coder.number = known.map_or(PENDING_BASE, |index| index as u32 + 1);
         self.settled = true;
         self.switch_to(Base::ready(coder, other.stored_dictionary(number).within(name)?), None);
         Ok(())
@@ -172,7 +172,7 @@ impl<'a> DictionaryChoice<'a> {
 
     /// Makes `base` the current one, and queues it to be written unless the archive has it already.
     fn switch_to(&mut self, base: Arc<Base>, baseline: Option<Baseline>) {
-        if base.number == BASE_TO_COME {
+        if base.number == PENDING_BASE {
             // It is written with its first region, and by then a worker has trained it.
             self.pending.insert_base(&base);
         }

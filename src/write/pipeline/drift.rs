@@ -1,7 +1,7 @@
 //! The drift test: tells whether new text differs so much from earlier text that it needs a new base.
 //!
-//! It compares the 8-byte strings of two samples and does not need the dictionary. So the input can be read on
-//! while a base is still being trained, and several bases can be in training at once.
+//! It compares the 8-byte strings of two samples and does not need the dictionary. So the input can be read
+//! on while a base is still being trained, and several bases can be in training at once.
 
 use crate::codec::encode::sampler::Sampler;
 use crate::error::Result;
@@ -87,9 +87,9 @@ fn hash(gram: &[u8; GRAM_LEN]) -> u32 {
 mod tests {
     use super::*;
 
-    /// The sketch of words from one `vocabulary`, in an order that the `seed` chooses.
-    fn sketch(vocabulary: u64, seed: u64) -> Sketch {
-        let mut rng = fastrand::Rng::with_seed(vocabulary);
+    /// The sketch of words from one `parse_tables`, in an order that the `seed` chooses.
+    fn sketch(parse_tables: u64, seed: u64) -> Sketch {
+        let mut rng = fastrand::Rng::with_seed(parse_tables);
         let words: Vec<String> = (0..500).map(|_| (0..12).map(|_| rng.lowercase()).collect()).collect();
         rng.seed(seed);
         let text: Vec<u8> = (0..40_000).flat_map(|_| words[rng.usize(..500)].bytes()).collect();

@@ -7,12 +7,12 @@ use super::meter::Meter;
 use super::workers::{Item, Workers};
 use crate::codec::encode::classify::has_many_controls;
 use crate::codec::encode::coder::Draft;
-use crate::codec::head::{Copy, Head, MAX_SOURCE_LEN, MAX_TEXT_LEN, MIN_COPY_LEN};
+use crate::codec::head::{BackReference, Head, MAX_TARGET_LEN, MAX_TEXT_LEN, MIN_REFERENCE_LEN};
 use crate::error::{Error, Result};
 use crate::format::sink::Sink;
-use crate::search::index::builder::Builder;
+use crate::search::index::builder::IndexBuilder;
 use crate::write::config::settings::Settings;
-use crate::write::contents::content::Piece;
+use crate::write::contents::content::FilePiece;
 use crate::write::output::file::Output;
 
 /// A file of at least this length is classified as text or binary, and shares no block with the other kind.
@@ -21,7 +21,7 @@ const CLASSIFIED_LEN: usize = 4096;
 /// The target of a back-reference: an offset in the archive's text, within the literal text of block number
 /// `block`.
 #[derive(Clone, Copy)]
-pub struct Source {
+pub struct ReferenceTarget {
     pub offset: u64,
     pub block: u64,
 }
@@ -30,7 +30,7 @@ pub struct Source {
 /// event comes before its last block.
 pub struct Encoder<'a> {
     choice: DictionaryChoice<'a>,
-    index: Option<Builder>,
+    index: Option<IndexBuilder>,
     block_len: usize,
     early_end_len: Option<usize>,
     /// Where the current block starts in the archive's text.
@@ -43,13 +43,13 @@ pub struct Encoder<'a> {
     is_text: bool,
     /// The back-references that the caller gave for the current block, each with the number of its target's
     /// block. If there are any, they cover the whole block.
-    known: Vec<(Copy, u64)>,
+    known: Vec<(BackReference, u64)>,
 }
 
 impl<'a> Encoder<'a> {
     pub fn new(
         sink: Sink<Output<'a>>,
-        index: Option<Builder>,
+        index: Option<IndexBuilder>,
         settings: Settings,
         meter: Rc<Meter>,
     ) -> Encoder<'a> {
@@ -104,22 +104,27 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
-    /// Adds bytes that the archive already holds at `source`, as a back-reference. Such text gets long blocks
+    /// Adds bytes that the archive already holds at `target`, as a back-reference. Such text gets long blocks
     /// of its own, because a block of back-references costs about the same at any length.
-    pub fn write_copy(&mut self, bytes: &[u8], source: Source) -> Result<()> {
+    pub fn write_back_reference(&mut self, bytes: &[u8], target: ReferenceTarget) -> Result<()> {
         self.check_text_limit(bytes.len() as u64)?;
-        if self.known.is_empty() || self.text.len() + bytes.len() > MAX_SOURCE_LEN {
+        if self.known.is_empty() || self.text.len() + bytes.len() > MAX_TARGET_LEN {
             self.cut()?;
         }
         match self.known.last_mut() {
             Some((last, block))
-                if (last.source + last.len as u64, *block) == (source.offset, source.block) =>
+                if (last.target + last.len as u64, *block) == (target.offset, target.block) =>
             {
                 last.len += bytes.len()
             }
             _ => self.known.push((
-                Copy { at: self.text.len(), len: bytes.len(), source: source.offset, own_before: 0 },
-                source.block,
+                BackReference {
+                    at: self.text.len(),
+                    len: bytes.len(),
+                    target: target.offset,
+                    literal_before: 0,
+                },
+                target.block,
             )),
         }
         self.text.extend_from_slice(bytes);
@@ -127,16 +132,16 @@ impl<'a> Encoder<'a> {
     }
 
     /// Adds text or a run of zeros.
-    pub fn write(&mut self, piece: Piece) -> Result<()> {
+    pub fn write(&mut self, piece: FilePiece) -> Result<()> {
         self.check_text_limit(piece.len())?;
         match piece {
-            Piece::Zeros(len) => {
+            FilePiece::Zeros(len) => {
                 if self.zeros == 0 {
                     self.cut()?;
                 }
                 self.zeros += len;
             }
-            Piece::Data(mut bytes) => {
+            FilePiece::Data(mut bytes) => {
                 while !bytes.is_empty() {
                     if self.zeros > 0 || self.text.len() == self.block_len || !self.known.is_empty() {
                         self.cut()?;
@@ -184,9 +189,13 @@ impl<'a> Encoder<'a> {
         } else if end > start {
             let mut text = std::mem::take(&mut self.text);
             text.shrink_to_fit();
-            let copies =
-                self.known.drain(..).map(|known| known.0).filter(|copy| copy.len >= MIN_COPY_LEN).collect();
-            self.choice.push(Item::Text(Draft { start, text, copies }))
+            let back_references = self
+                .known
+                .drain(..)
+                .map(|known| known.0)
+                .filter(|copy| copy.len >= MIN_REFERENCE_LEN)
+                .collect();
+            self.choice.push(Item::Text(Draft { start, text, back_references }))
         } else {
             Ok(())
         }

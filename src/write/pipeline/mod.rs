@@ -14,5 +14,5 @@ mod pending;
 mod sample;
 mod workers;
 
-pub(super) use encoder::{Encoder, Source};
+pub(super) use encoder::{Encoder, ReferenceTarget};
 pub(super) use workers::Item;

@@ -16,7 +16,7 @@ use crate::codec::dictionary::base::DictionaryHeader;
 use crate::codec::dictionary::layer::Layer;
 use crate::codec::encode::coder::Draft;
 use crate::codec::encode::region_coder::{
-    BASE_TO_COME, Coded, Job, LAYER_TO_COME, Workspace, with_dictionary,
+    Coded, Job, PENDING_BASE, PENDING_LAYER, Workspace, with_dictionary,
 };
 use crate::codec::head::Head;
 use crate::error::{Error, Result};
@@ -183,8 +183,8 @@ impl<'a> Workers<'a> {
         self.advance(None)
     }
 
-    /// Writes the finished batches at the front of the queue. With a `limit`, it also waits until at most that
-    /// many batches with text are left, and twice as many in all.
+    /// Writes the finished batches at the front of the queue. With a `limit`, it also waits until at most
+    /// that many batches with text are left, and twice as many in all.
     fn advance(&mut self, limit: Option<usize>) -> Result<()> {
         loop {
             self.meter.progress.check_cancelled()?;
@@ -209,7 +209,7 @@ impl<'a> Workers<'a> {
                 Some(Item::Block(payload)) => self.sink.block(payload)?,
                 Some(Item::Base(base)) => {
                     let stored = base.stored()?;
-                    let phrases = base.coder()?.dictionary.preface.phrases;
+                    let phrases = base.coder()?.dictionary.header.phrases;
                     log::info!("a dictionary of {phrases} phrases takes {} bytes", stored.len());
                     self.base = self.sink.dictionary(stored)?;
                 }
@@ -218,14 +218,14 @@ impl<'a> Workers<'a> {
                 Some(Item::Text(_)) | None => {
                     let (layer, payload) = blocks.next().expect("each draft has been coded");
                     if let Some(mut layer) = layer {
-                        if DictionaryHeader::read(&mut Cursor::new(&layer))?.base == Some(BASE_TO_COME) {
+                        if DictionaryHeader::read(&mut Cursor::new(&layer))?.base == Some(PENDING_BASE) {
                             layer = Layer::moved(&layer, self.base)?;
                         }
                         layer_number = self.sink.dictionary(&layer)?;
                     }
                     let len = Head::read(&mut Cursor::new(&payload))?.len;
-                    let payload = with_dictionary(payload, BASE_TO_COME, self.base)?;
-                    self.sink.block(with_dictionary(payload, LAYER_TO_COME, layer_number)?)?;
+                    let payload = with_dictionary(payload, PENDING_BASE, self.base)?;
+                    self.sink.block(with_dictionary(payload, PENDING_LAYER, layer_number)?)?;
                     self.meter.text_coded(len);
                     self.meter.progress.check_cancelled()?;
                 }

@@ -48,7 +48,7 @@ pub(crate) fn index_through(
         return Ok(PackSummary { archive_bytes: archive.len(), ..PackSummary::default() });
     }
     let options = PackOptions { dictionary: None, ..options.clone() };
-    let mut writer = Writer::go_on_from(archive, appending, path, Some(gaps), &options)?;
+    let mut writer = Writer::resume(archive, appending, path, Some(gaps), &options)?;
     writer.on_warning(report.clone());
     writer.on_notice(report);
     writer.finish()

@@ -1,4 +1,4 @@
-//! Reads the text of an existing archive and passes it to a search index [`Builder`].
+//! Reads the text of an existing archive and passes it to a search index [`IndexBuilder`].
 
 use std::io::Write;
 use std::ops::Range;
@@ -9,7 +9,7 @@ use crate::error::{Error, Result, Within, tolerate};
 use crate::format::sink::Sink;
 use crate::read::cursor::Cursor;
 use crate::read::{Archive, BlockRef};
-use crate::search::index::builder::Builder;
+use crate::search::index::builder::IndexBuilder;
 use crate::search::index::grams::REACH;
 use crate::util::progress::{Progress, Stage};
 use crate::util::ranges;
@@ -32,9 +32,9 @@ pub fn tail(archive: &Archive) -> Range<u64> {
     if is_readable { start..end } else { end..end }
 }
 
-/// Passes the text of archives to a [`Builder`], and the pages that it completes to a [`Sink`].
+/// Passes the text of archives to a [`IndexBuilder`], and the pages that it completes to a [`Sink`].
 pub struct Indexer {
-    pub builder: Builder,
+    pub builder: IndexBuilder,
     cursor: Cursor,
     buffer: Vec<u8>,
     progress: Progress,
@@ -43,7 +43,7 @@ pub struct Indexer {
 }
 
 impl Indexer {
-    pub fn new(builder: Builder, progress: &Progress) -> Indexer {
+    pub fn new(builder: IndexBuilder, progress: &Progress) -> Indexer {
         Indexer {
             builder,
             cursor: Cursor::default(),
@@ -106,7 +106,7 @@ impl Indexer {
     }
 
     /// Indexes the new, live text in these ranges of the archive that the sink appends to.
-    pub fn fill<W: Write>(
+    pub fn index_gaps<W: Write>(
         &mut self,
         archive: &Archive,
         gaps: &[Range<u64>],
@@ -135,7 +135,7 @@ impl Indexer {
 
     /// Indexes all of an archive whose text lies at `base` in the sink's text. Its undamaged pages are
     /// copied, and only the text between them is read.
-    pub fn carry<W: Write>(&mut self, archive: &Archive, base: u64, sink: &mut Sink<W>) -> Result<()> {
+    pub fn copy_index<W: Write>(&mut self, archive: &Archive, base: u64, sink: &mut Sink<W>) -> Result<()> {
         let archive = &archive.clone().with_bulk_limits();
         let mut at = 0;
         for listed in archive.filters() {

@@ -52,7 +52,7 @@ impl CopiedDictionaries {
                 if actual.hash == listed.hash { "disagrees with the index" } else { "fails its hash" };
             return Err(Error::damaged(format_args!("dictionary {number} {cause}")).within(archive.name()));
         }
-        if let Some(base) = listed.preface.base {
+        if let Some(base) = listed.header.base {
             let moved = Layer::moved(&stored, self.number(archive, base, sink)?).within(archive.name())?;
             return Ok(self.layer.insert((number, sink.dictionary(&moved)?)).1);
         }

@@ -11,7 +11,7 @@ use crate::read::worklist::Item;
 use crate::write::output::file::Output;
 
 /// A new archive that is being written from the entries and blocks of existing ones.
-pub struct Retelling<'a> {
+pub struct ArchiveCopy<'a> {
     pub catalog: Catalog,
     pub sink: Sink<Output<'a>>,
 }
@@ -24,9 +24,9 @@ pub fn record(archive: &Archive, id: u32) -> Result<(Record, Option<Fingerprint>
     Ok((Record { path, meta: node.meta.clone(), extent: node.extent }, node.fingerprint))
 }
 
-impl<'a> Retelling<'a> {
-    pub fn new(output: Output<'a>) -> Result<Retelling<'a>> {
-        Ok(Retelling { catalog: Catalog::new(MEMORY)?, sink: Sink::new(output)? })
+impl<'a> ArchiveCopy<'a> {
+    pub fn new(output: Output<'a>) -> Result<ArchiveCopy<'a>> {
+        Ok(ArchiveCopy { catalog: Catalog::new(MEMORY)?, sink: Sink::new(output)? })
     }
 
     /// Applies an event to the catalog, and writes it to the journal.

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use crate::codec::bits::varint::Cursor;
-use crate::codec::head::{Copy, Head, MIN_COPY_LEN, Outline};
+use crate::codec::head::{BackReference, Head, MIN_REFERENCE_LEN, Outline};
 use crate::error::{Result, Within};
 use crate::read::Archive;
 use crate::util::progress::{Progress, Stage};
@@ -21,15 +21,15 @@ pub struct Live(Table<[u64; 3], 3>);
 
 /// Clips a back-reference in the block at `start` to a range of the text. Returns `None` if what is left is
 /// shorter than the format allows. The position in the result is still relative to `start`.
-pub fn trim(reference: &Copy, start: u64, range: &Range<u64>) -> Option<Copy> {
+pub fn trim(reference: &BackReference, start: u64, range: &Range<u64>) -> Option<BackReference> {
     let at = start + reference.at as u64;
     let from = at.max(range.start);
     let to = range.end.min(at + reference.len as u64);
-    (to >= from + MIN_COPY_LEN as u64).then(|| Copy {
+    (to >= from + MIN_REFERENCE_LEN as u64).then(|| BackReference {
         at: (from - start) as usize,
         len: (to - from) as usize,
-        source: reference.source + (from - at),
-        own_before: 0,
+        target: reference.target + (from - at),
+        literal_before: 0,
     })
 }
 
@@ -64,9 +64,9 @@ impl Live {
             outline.read(&payload, &mut cursor, &head)?;
             for part in parts {
                 for reference in
-                    outline.copies.iter().filter_map(|reference| trim(reference, head.start, &part))
+                    outline.back_references.iter().filter_map(|reference| trim(reference, head.start, &part))
                 {
-                    needed.push_words([reference.source, reference.source + reference.len as u64])?;
+                    needed.push_words([reference.target, reference.target + reference.len as u64])?;
                 }
             }
         }

@@ -7,7 +7,9 @@ use vfar::{Archive, Writer};
 
 use super::append;
 use crate::common::{noise, pack_bytes, text};
-use crate::damage::{BLOCK, Patient, Tree, WAYS, assert_same, blocks_of, expected, frames, text_lost};
+use crate::damage::{
+    BLOCK, DamagedArchive, SAVE_METHODS, Tree, assert_same, blocks_of, expected, frames, text_lost,
+};
 
 /// Returns the files and the bytes of an archive that was written in three runs. The first run writes a
 /// layer, and the last removes an empty file.
@@ -43,10 +45,10 @@ fn overwriting_any_4_kib_of_an_appended_archive_loses_only_the_blocks_there() {
         for (byte, new) in damaged[at..].iter_mut().zip(noise(at as u64, 4096)) {
             *byte = new;
         }
-        let patient = Patient::new(&damaged);
+        let patient = DamagedArchive::new(&damaged);
         let expected = expected(&files, &text_lost(&sound, &damaged));
         patient.refusals();
-        for way in WAYS {
+        for way in SAVE_METHODS {
             assert_same(&patient.save(way).0, &expected, (at, way));
         }
     }
@@ -63,7 +65,7 @@ fn two_archives_spliced_at_any_frame_fail_verify() {
     assert_eq!(blocks, frames(&second, BLOCK));
     for block in blocks {
         let spliced = [&first[..block.end], &second[block.end..]].concat();
-        for message in Patient::new(&spliced).refusals() {
+        for message in DamagedArchive::new(&spliced).refusals() {
             assert!(message.contains("digest"), "{message}");
         }
     }

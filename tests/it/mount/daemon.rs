@@ -133,13 +133,13 @@ fn the_log_shows_with_v_or_rust_log_and_not_otherwise() {
 #[cfg(feature = "http")]
 #[test]
 fn a_url_mounts_and_its_credentials_reach_neither_the_log_nor_the_mount_table() {
-    use crate::remote::servers::{Faulty, partial};
+    use crate::remote::servers::{ScriptedServer, partial};
 
     need!(no_fuse());
     let contents = crate::common::noise(3, 700_000);
     let place = Place::with_files(&[("f", &contents)]);
     let bytes = fs::read(place.archive()).unwrap();
-    let server = Faulty::start(move |request| Some(partial(&bytes, &request.range, "")));
+    let server = ScriptedServer::start(move |request| Some(partial(&bytes, &request.range, "")));
     let url = server.url.replace("//", "//me:s3cret@") + "?Signature=s3cret";
     let check = || {
         assert!(fs::read(place.mount.join("f")).unwrap() == contents);

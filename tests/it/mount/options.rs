@@ -26,11 +26,11 @@ fn subdir_shows_one_directory_and_nothing_above_it() {
 #[cfg(feature = "http")]
 fn a_read_that_waits_for_a_stalled_server_can_be_interrupted() {
     use crate::common::{noise, pack_bytes};
-    use crate::remote::servers::{Faulty, partial};
+    use crate::remote::servers::{ScriptedServer, partial};
 
     need!(no_fuse());
     let (place, bytes) = (Place::empty(), pack_bytes(&[("f", &noise(1, 1 << 20))], &Default::default()));
-    let server = Faulty::start(move |request| {
+    let server = ScriptedServer::start(move |request| {
         (request.range.start == 0 || request.range.end == bytes.len())
             .then(|| partial(&bytes, &request.range, ""))
     });

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Output;
 use std::sync::{Arc, Mutex};
 
-use super::servers::{Faulty, partial};
+use super::servers::{ScriptedServer, partial};
 use super::{ARCHIVE, COMMANDS, TEXT, correct_response, with_archive};
 use crate::common::{pack_bytes, stderr, text, vfar};
 use crate::damage::{BLOCK, JOURNAL, SHARD, frames};
@@ -26,22 +26,22 @@ fn cached(directory: &Path) -> Vec<PathBuf> {
 #[test]
 fn a_cached_archive_needs_only_two_requests_even_at_another_url() {
     let directory = tempfile::tempdir().unwrap();
-    let first = Faulty::start(correct_response);
-    let second = Faulty::start(correct_response);
+    let first = ScriptedServer::start(correct_response);
+    let second = ScriptedServer::start(correct_response);
     for server in [&first, &second] {
         assert!(cat(directory.path(), &server.url, "").stdout == *TEXT);
     }
     assert!(first.count() > 2 && second.count() == 2);
     let other = text(9, TEXT.len());
     let bytes = pack_bytes(&[("a.txt", &other)], &Default::default());
-    let third = Faulty::start(move |request| Some(partial(&bytes, &request.range, "")));
+    let third = ScriptedServer::start(move |request| Some(partial(&bytes, &request.range, "")));
     assert!(cat(directory.path(), &third.url, "").stdout == other);
 }
 
 #[test]
 fn a_damaged_cache_file_causes_no_error() {
     let directory = tempfile::tempdir().unwrap();
-    let server = Faulty::start(correct_response);
+    let server = ScriptedServer::start(correct_response);
     let corruptions: [fn(&Path, &Path); 4] = [
         |file, _| std::fs::write(file, b"").unwrap(),
         |file, _| {
@@ -63,20 +63,20 @@ fn a_damaged_cache_file_causes_no_error() {
 }
 
 /// Runs `command`, in which `@` stands for the server's URL, with the disk cache on.
-fn run_cached(directory: &Path, command: &str, server: &Faulty) -> Output {
+fn run_cached(directory: &Path, command: &str, server: &ScriptedServer) -> Output {
     vfar(directory).args(with_archive(command, &server.url)).env("VFAR_CACHE_DIR", "cache").output().unwrap()
 }
 
 /// Serves `archive` with one bit flipped at each of `offsets`.
-fn serve_damaged(archive: &[u8], offsets: &[usize]) -> Faulty {
+fn serve_damaged(archive: &[u8], offsets: &[usize]) -> ScriptedServer {
     let mut damaged = archive.to_vec();
     offsets.iter().for_each(|&offset| damaged[offset] ^= 1);
-    Faulty::start(move |request| Some(partial(&damaged, &request.range, "")))
+    ScriptedServer::start(move |request| Some(partial(&damaged, &request.range, "")))
 }
 
 #[test]
 fn verify_and_recover_read_the_server_even_if_the_cache_holds_an_intact_copy() {
-    let intact = Faulty::start(correct_response);
+    let intact = ScriptedServer::start(correct_response);
     let damaged = serve_damaged(&ARCHIVE, &[100_000]);
     for command in ["verify @", "recover @ -o -"] {
         let directory = tempfile::tempdir().unwrap();
@@ -111,7 +111,7 @@ fn a_failed_checksum_in_any_kind_of_frame_empties_the_cache() {
 
 #[test]
 fn wrong_bytes_that_were_cached_unchecked_are_fetched_again() {
-    let intact = Faulty::start(correct_response);
+    let intact = ScriptedServer::start(correct_response);
     let last_journal_frame = frames(&ARCHIVE, JOURNAL).pop().unwrap();
     let first_shard = frames(&ARCHIVE, SHARD).remove(0);
     for (offset, command) in
@@ -147,7 +147,8 @@ fn version_1_archives_that_differ_only_in_the_query_do_not_share_chunks() {
     let archive =
         std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/good-repair.vfa")).unwrap();
     assert_eq!(archive[8], 1);
-    let server = Faulty::start(move |request| Some(partial(&archive, &request.range, "ETag: \"1\"\r\n")));
+    let server =
+        ScriptedServer::start(move |request| Some(partial(&archive, &request.range, "ETag: \"1\"\r\n")));
     let directory = tempfile::tempdir().unwrap();
     let chunk_counts = ["id=1", "id=1", "id=2"].map(|query| {
         let mut ls = vfar(directory.path());
@@ -164,7 +165,8 @@ fn a_read_succeeds_once_the_server_stops_sending_wrong_bytes() {
     damaged[frames(&ARCHIVE, BLOCK)[0].end - 1] ^= 1;
     let served = Arc::new(Mutex::new(damaged));
     let shared = Arc::clone(&served);
-    let server = Faulty::start(move |request| Some(partial(&shared.lock().unwrap(), &request.range, "")));
+    let server =
+        ScriptedServer::start(move |request| Some(partial(&shared.lock().unwrap(), &request.range, "")));
     let archive = vfar::Archive::open_url(&server.url).unwrap();
     let entry = archive.stat("a.txt").unwrap();
     let mut start = [0; 10];
@@ -179,7 +181,7 @@ fn a_read_succeeds_once_the_server_stops_sending_wrong_bytes() {
 #[test]
 fn the_cache_stays_within_its_limit_and_removes_only_its_own_files() {
     let directory = tempfile::tempdir().unwrap();
-    let server = Faulty::start(correct_response);
+    let server = ScriptedServer::start(correct_response);
     crate::common::write_files(directory.path(), &[("cache/mine", b"")]);
     assert!(cat(directory.path(), &server.url, "150k").stdout == *TEXT);
     let total: u64 = cached(directory.path()).iter().map(|file| file.metadata().unwrap().len()).sum();

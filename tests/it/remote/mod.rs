@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use vfar::{Archive, ErrorKind, PackOptions};
 
 use crate::common::{noise, pack_bytes, read, run, stderr, text, vfar};
-use servers::{Faulty, Nginx, Request, answer, partial};
+use servers::{Nginx, Request, ScriptedServer, answer, partial};
 
 static TEXT: LazyLock<Vec<u8>> = LazyLock::new(|| text(1, 500_000));
 /// An archive that is long enough to need several requests.
@@ -166,7 +166,7 @@ fn an_archive_that_is_replaced_meanwhile_gives_an_error() {
 #[test]
 fn a_new_etag_or_last_modified_counts_as_a_change_even_at_the_same_length() {
     for header in ["ETag", "Last-Modified"] {
-        let server = Faulty::start(move |request| {
+        let server = ScriptedServer::start(move |request| {
             Some(partial(&ARCHIVE, &request.range, &format!("{header}: \"{}\"\r\n", request.number / 2)))
         });
         assert_fails(&server.url, 2, "changed on the server");
@@ -184,7 +184,7 @@ fn a_permanent_failure_is_not_retried() {
         (|_| Some(answer(403, "", b"")), "403 Forbidden"),
     ];
     for (reply, cause) in cases {
-        let server = Faulty::start(reply);
+        let server = ScriptedServer::start(reply);
         assert_fails(&server.url, 2, cause);
         assert_eq!(server.count(), 1, "{cause}");
     }
@@ -192,7 +192,7 @@ fn a_permanent_failure_is_not_retried() {
 
 #[test]
 fn transient_failures_are_retried_and_a_truncated_response_is_resumed() {
-    let server = Faulty::start(|request| match request.number % 4 {
+    let server = ScriptedServer::start(|request| match request.number % 4 {
         0 => Some(answer(503, "", b"busy")),
         1 => Some(Vec::new()),
         2 => correct_response(request).map(|bytes| bytes[..bytes.len() - 10].to_vec()),
@@ -204,7 +204,7 @@ fn transient_failures_are_retried_and_a_truncated_response_is_resumed() {
 
 #[test]
 fn a_server_that_caps_its_ranges_is_asked_for_the_rest() {
-    let server = Faulty::start(|Request { range, .. }| {
+    let server = ScriptedServer::start(|Request { range, .. }| {
         Some(partial(&ARCHIVE, &(range.start..range.end.min(range.start + 9000)), ""))
     });
     assert!(read(&Archive::open_url(&server.url).unwrap(), "a.txt") == *TEXT);
@@ -212,9 +212,10 @@ fn a_server_that_caps_its_ranges_is_asked_for_the_rest() {
 
 #[test]
 fn retries_are_bounded_and_a_broken_connection_is_not_called_damage() {
-    let server = Faulty::start(
-        |request| if request.number < 2 { correct_response(request) } else { Some(Vec::new()) },
-    );
+    let server =
+        ScriptedServer::start(
+            |request| if request.number < 2 { correct_response(request) } else { Some(Vec::new()) },
+        );
     assert_fails(&server.url, 2, "in 5 attempts");
     assert_eq!(server.count(), 2 + 5);
 }
@@ -223,7 +224,7 @@ fn retries_are_bounded_and_a_broken_connection_is_not_called_damage() {
 fn no_command_reports_a_server_failure_as_damage() {
     let directory = tempfile::tempdir().unwrap();
     for command in ["grep ab @", "verify @", "extract @ -C out", "recover @ -o saved.vfa"] {
-        let server = Faulty::start(|request| {
+        let server = ScriptedServer::start(|request| {
             if request.range.contains(&150_000) {
                 Some(answer(403, "", b""))
             } else {
@@ -238,7 +239,7 @@ fn no_command_reports_a_server_failure_as_damage() {
 
 #[test]
 fn a_silent_server_times_out() {
-    let server = Faulty::start(|_| None);
+    let server = ScriptedServer::start(|_| None);
     let output =
         vfar(Path::new(".")).args(["ls", &server.url]).env("VFAR_HTTP_TIMEOUT", "0.2").output().unwrap();
     assert_eq!(output.status.code(), Some(2));
@@ -247,7 +248,7 @@ fn a_silent_server_times_out() {
 
 #[test]
 fn a_redirect_is_remembered_until_its_signature_expires() {
-    let server = Faulty::start(|request| {
+    let server = ScriptedServer::start(|request| {
         let signature = request.number / 3;
         match request.target.split_once('?') {
             None => Some(answer(307, &format!("Location: /object?{}\r\n", request.number.div_ceil(3)), b"")),
@@ -263,7 +264,7 @@ fn a_redirect_is_remembered_until_its_signature_expires() {
 
 #[test]
 fn bytes_corrupted_in_transit_are_never_returned() {
-    let server = Faulty::start(|request| {
+    let server = ScriptedServer::start(|request| {
         let mut corrupted = ARCHIVE.clone();
         corrupted[100..200_000].iter_mut().step_by(5000).for_each(|byte| *byte ^= 1);
         Some(partial(&corrupted, &request.range, ""))

@@ -132,13 +132,13 @@ fn head(stream: &TcpStream) -> Vec<String> {
 /// A server that sends what `reply` returns and then closes the connection. If that is `None`, it never
 /// responds. It also accepts CONNECT, and then serves the tunnelled request itself. It runs until the tests
 /// end.
-pub struct Faulty {
+pub struct ScriptedServer {
     pub url: String,
     pub requests: Arc<Mutex<Vec<Request>>>,
 }
 
-impl Faulty {
-    pub fn start(reply: impl Fn(&Request) -> Option<Vec<u8>> + Send + 'static) -> Faulty {
+impl ScriptedServer {
+    pub fn start(reply: impl Fn(&Request) -> Option<Vec<u8>> + Send + 'static) -> ScriptedServer {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}/a.vfa", listener.local_addr().unwrap());
         let requests = Arc::new(Mutex::new(Vec::new()));
@@ -169,7 +169,7 @@ impl Faulty {
                 }
             }
         });
-        Faulty { url, requests }
+        ScriptedServer { url, requests }
     }
 
     pub fn count(&self) -> usize {

@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::process::Output;
 
-use super::servers::{Faulty, answer};
+use super::servers::{ScriptedServer, answer};
 use super::{TEXT, correct_response};
 use crate::common::{stderr, vfar, write_files};
 
@@ -12,7 +12,7 @@ const URL: &str = "s3://bucket/a b+ü#?.vfa";
 const KEYS: [(&str, &str); 2] = [("AWS_ACCESS_KEY_ID", "ENV"), ("AWS_SECRET_ACCESS_KEY", "s3cret")];
 
 /// Runs `cat` with the test's own server as the endpoint, and checks that no secret is printed.
-fn cat(home: &Path, server: &Faulty, url: &str, variables: &[(&str, &str)]) -> Output {
+fn cat(home: &Path, server: &ScriptedServer, url: &str, variables: &[(&str, &str)]) -> Output {
     let mut command = vfar(home);
     command
         .env_clear()
@@ -47,7 +47,7 @@ fn keys_and_the_region_come_from_variables_and_then_from_the_profile() {
         (&[("AWS_NO_SIGN_REQUEST", "1")], &[]),
         (&[("HOME", "nowhere"), ("VFAR_HTTP_TOKEN", "t0ken")], &[]),
     ] {
-        let server = Faulty::start(correct_response);
+        let server = ScriptedServer::start(correct_response);
         assert!(cat(home.path(), &server, URL, variables).stdout == *TEXT);
         let request = server.requests.lock().unwrap()[0].clone();
         let query = request.target.strip_prefix("/bucket/a%20b%2B%C3%BC%23%3F.vfa").unwrap();
@@ -57,7 +57,7 @@ fn keys_and_the_region_come_from_variables_and_then_from_the_profile() {
         );
         assert_eq!(request.authorization, None);
     }
-    let server = Faulty::start(correct_response);
+    let server = ScriptedServer::start(correct_response);
     for (url, variables, cause) in [
         (URL, &[("AWS_PROFILE", "absent")][..], "no AWS profile 'absent'"),
         (URL, &[("AWS_PROFILE", "sso")], "export-credentials"),
@@ -73,14 +73,14 @@ fn keys_and_the_region_come_from_variables_and_then_from_the_profile() {
 #[test]
 fn the_region_that_a_store_names_is_used_and_only_its_error_code_is_shown() {
     let home = tempfile::tempdir().unwrap();
-    let server = Faulty::start(|request| match request.target.contains("ap-south-1") {
+    let server = ScriptedServer::start(|request| match request.target.contains("ap-south-1") {
         true => correct_response(request),
         false => Some(answer(301, "x-amz-bucket-region: ap-south-1\r\n", b"")),
     });
     assert!(cat(home.path(), &server, URL, &KEYS).stdout == *TEXT);
     let refusal =
         b"<Error><Code>SignatureDoesNotMatch</Code><CanonicalRequest>t0ken</CanonicalRequest></Error>";
-    let server = Faulty::start(|_| Some(answer(403, "Content-Type: application/xml\r\n", refusal)));
+    let server = ScriptedServer::start(|_| Some(answer(403, "Content-Type: application/xml\r\n", refusal)));
     assert!(
         stderr(&cat(home.path(), &server, URL, &KEYS))
             .contains(&format!("{URL}: the server answered 403 Forbidden (SignatureDoesNotMatch)"))

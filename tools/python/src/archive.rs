@@ -235,7 +235,8 @@ impl File {
         })
     }
 
-    /// Reads a range that usually follows the last one, so whole blocks are decoded and later ones prefetched.
+    /// Reads a range that usually follows the last one, so whole blocks are decoded and later ones
+    /// prefetched.
     fn read_in_order<'py>(&self, py: Python<'py>, offset: u64, len: u64) -> PyResult<Bound<'py, PyBytes>> {
         self.read_with(py, offset, len, |slice, offset| match self.in_order.try_lock() {
             Ok(mut file) => read_exact_at(&mut file, slice, offset),

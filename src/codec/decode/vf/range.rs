@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::view::{Return, Scratch, View, Walk, bad_codeword, bad_length};
 use crate::codec::bits::cpu::{Cpu, SLACK, kernel, wide_copy};
 use crate::codec::bits::huge::prefetch_at;
-use crate::codec::bits::radix::GROUPS;
+use crate::codec::bits::radix::GROUP_LCM;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::error::Result;
 
@@ -121,15 +121,15 @@ impl View {
         let first_span = if self.direct { u32::MAX } else { self.counts.imports as u32 };
         let mut next = codewords.start;
         let stop = codewords.end.min(self.counts.codewords);
-        let mut unpacked = [0; GROUPS];
+        let mut unpacked = [0; GROUP_LCM];
         // The first codeword in `unpacked`; no codeword has this number.
         let mut first = usize::MAX;
         while pieces.len() < BATCH.min(wanted) && next < stop {
-            if first != next / GROUPS * GROUPS {
-                first = next / GROUPS * GROUPS;
+            if first != next / GROUP_LCM * GROUP_LCM {
+                first = next / GROUP_LCM * GROUP_LCM;
                 self.counts.packing.unpack(self.code(body), first, &mut unpacked);
             }
-            let ahead = &unpacked[next - first..GROUPS.min(stop - first)];
+            let ahead = &unpacked[next - first..GROUP_LCM.min(stop - first)];
             let run = ahead.iter().take_while(|&&symbol| symbol < first_span).count();
             match ahead.first_chunk::<8>().filter(|_| run <= 8) {
                 // A copy of fixed length compiles to one instruction, and not to a call of `memcpy`.

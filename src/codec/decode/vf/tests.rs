@@ -3,7 +3,7 @@ use crate::codec::bits::cpu::PORTABLE;
 use crate::codec::dictionary::base::Dictionary;
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::dictionary::phrases::Phrases;
-use crate::codec::encode::local::{Effort, Speller, Vocabulary};
+use crate::codec::encode::local::{BlockParser, Effort, ParseTables};
 use crate::codec::encode::vf::write_imports;
 use crate::codec::head::Coding;
 
@@ -23,9 +23,10 @@ fn sample() -> (Vec<u8>, Phrasebook, Vec<u8>) {
         max_rule_len: 2048,
         min_saving: 1,
     };
-    let spelling = Speller::default().spell(&text, &phrases, &Vocabulary::new(&phrases, usize::MAX), effort);
-    assert!(spelling.spans.len() > 20);
-    let body = write_imports(&spelling, Default::default(), text.len(), 9);
+    let parsed =
+        BlockParser::default().parse(&text, &phrases, &ParseTables::new(&phrases, usize::MAX), effort);
+    assert!(parsed.spans.len() > 20);
+    let body = write_imports(&parsed, Default::default(), text.len(), 9);
     (text, Phrasebook::plain(Dictionary::of_phrases(phrases).into()), body)
 }
 

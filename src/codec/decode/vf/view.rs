@@ -24,7 +24,7 @@ pub struct Counts {
     /// Checkpoints are 2^`shift` bytes of text apart.
     pub(super) shift: u32,
     /// The fields whose numbers are delta-coded.
-    pub steps: Fields,
+    pub deltas: Fields,
 }
 
 impl Counts {
@@ -44,8 +44,8 @@ impl Counts {
                 cursor.count(codewords, "the number of spans")?,
             ),
         };
-        let steps = if coding == Coding::Compact { cursor.bytes(256, "the number of fields")? } else { &[] };
-        Ok(Counts { codewords, imports, spans, packing, shift, steps: Fields::from_list(steps) })
+        let deltas = if coding == Coding::Compact { cursor.bytes(256, "the number of fields")? } else { &[] };
+        Ok(Counts { codewords, imports, spans, packing, shift, deltas: Fields::from_list(deltas) })
     }
 }
 

@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::view::{Scratch, View, bad_checkpoint, bad_codeword, bad_length};
 use crate::codec::bits::cpu::{Cpu, SLACK, kernel, wide_copy};
 use crate::codec::bits::huge::prefetch_at;
-use crate::codec::bits::radix::GROUPS;
+use crate::codec::bits::radix::GROUP_LCM;
 use crate::codec::dictionary::lookup::{Location, OUTPUT};
 use crate::codec::dictionary::phrasebook::Phrasebook;
 use crate::codec::dictionary::phrases::Phrases;
@@ -17,7 +17,7 @@ use crate::codec::head::checkpoints;
 use crate::error::Result;
 
 /// Codewords in a batch.
-const BATCH: usize = 3 * GROUPS;
+const BATCH: usize = 3 * GROUP_LCM;
 /// Marks a span that no codeword has named yet, so that its place in the text is not yet known.
 const UNRESOLVED: u32 = 1 << 31;
 

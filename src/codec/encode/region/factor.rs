@@ -6,7 +6,7 @@ use super::scope::{self, Importers, RegionRules};
 use crate::codec::dictionary::layer_rules::Sequences;
 use crate::codec::dictionary::phrases::Phrases;
 use crate::codec::encode::level::Layering;
-use crate::codec::encode::local::{Effort, Speller, Vocabulary};
+use crate::codec::encode::local::{BlockParser, Effort, ParseTables};
 use crate::codec::encode::repair::{Limits, NO_LIMIT, RePair};
 use crate::codec::encode::spans::ParsedBlock;
 use crate::codec::encode::table::{Table, discard};
@@ -23,8 +23,8 @@ pub struct Region<'a> {
 }
 
 impl Region<'_> {
-    /// Returns the layer, which is empty if one would not pay, and the codewords of each block. `parses` holds
-    /// each text as symbols of the base and of `rules`.
+    /// Returns the layer, which is empty if one would not pay, and the codewords of each block. `parses`
+    /// holds each text as symbols of the base and of `rules`.
     pub fn factor(
         self,
         layering: Layering,
@@ -32,7 +32,9 @@ impl Region<'_> {
         parses: Vec<Vec<u32>>,
     ) -> (Sequences, Vec<ParsedBlock>) {
         if layering == Layering::Off {
-            let factor = |speller: &mut Speller, parse| speller.factor_parse(parse, self.base, self.effort);
+            let factor = |block_parser: &mut BlockParser, parse| {
+                block_parser.factor_parse(parse, self.base, self.effort)
+            };
             return (Sequences::default(), parallel::map((self.threads)(), parses.into_iter(), factor));
         }
         // Until the end, the imports of the blocks are symbols of `rules`, in any order.
@@ -102,9 +104,9 @@ impl Region<'_> {
         let layer_phrases = layer.expand(self.base).expect("the rules are within the limits");
         let phrases = Phrases::new(self.base.iter().chain(layer_phrases.iter()));
         drop((layer, numbers, layer_phrases));
-        let vocabulary = Vocabulary::new(&phrases, self.base.len());
-        parallel::map((self.threads)(), self.texts.iter(), |speller: &mut Speller, text| {
-            let mut block = speller.spell(text, &phrases, &vocabulary, effort);
+        let parse_tables = ParseTables::new(&phrases, self.base.len());
+        parallel::map((self.threads)(), self.texts.iter(), |block_parser: &mut BlockParser, text| {
+            let mut block = block_parser.parse(text, &phrases, &parse_tables, effort);
             for import in &mut block.imports {
                 *import = symbol_of_phrase[*import as usize];
             }

@@ -9,8 +9,8 @@ use super::members::Members;
 use super::reader::{Input, MemberData, Reader};
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::Kind;
-use crate::write::input::compressed::{Compression, Unwrapped, peek};
-use crate::write::input::sample::Sampler;
+use crate::write::input::compressed::{Compression, MaybeCompressed, peek};
+use crate::write::input::sample::InputSample;
 use crate::write::pipeline::meter::Metered;
 use crate::write::writer::{Writer, stored_path, to_path};
 
@@ -37,11 +37,11 @@ impl Input for TarFile<'_> {
 }
 
 /// Returns a reader of the tar in `input`, which is decompressed if necessary.
-fn decompress_tar(input: impl Read, window: u64) -> io::Result<Unwrapped<impl Read>> {
+fn decompress_tar(input: impl Read, window: u64) -> io::Result<MaybeCompressed<impl Read>> {
     let (head, input) = peek(input, BLOCK)?;
     // Check for a tar header first, since the first member's name could look like a magic number.
     let format = if starts_with_header(&head) { None } else { Compression::of(&head) };
-    Unwrapped::new(input, format, window)
+    MaybeCompressed::new(input, format, window)
 }
 
 fn starts_with_header(head: &[u8]) -> bool {
@@ -98,11 +98,11 @@ impl Writer<'_> {
         };
         // Cap the total at the tar's size, since a damaged header may state any length.
         let total = files().fold(0u64, |total, file| total.saturating_add(file.1)).min(meta.len());
-        self.settings.check_room(total).within(name)?;
+        self.settings.check_capacity(total).within(name)?;
         // That pass found out which exclusions are literal names. Nothing has been left out wrongly yet, so
         // discard the record of those that had matched as globs.
         exclude.take_misread();
-        let sample = |sampler: &mut Sampler| {
+        let sample = |sampler: &mut InputSample| {
             for (start, len) in files() {
                 sampler.file(len, |piece, at| file.read_at(piece, start + at));
             }

@@ -7,7 +7,7 @@ use super::sparse::SparseReader;
 use crate::error::{Error, Escaped, Remedy, Result, Within};
 use crate::meta::Kind;
 use crate::write::add::{EntryContents, Handling, NewEntry};
-use crate::write::contents::content::Plain;
+use crate::write::contents::content::PlainReader;
 use crate::write::input::compressed::plain_name;
 use crate::write::names::{Claim, Origin};
 use crate::write::writer::{Writer, stored_path, to_path};
@@ -153,7 +153,9 @@ impl<'w, 'a> Members<'w, 'a> {
                     outcome = Outcome::Renamed { start };
                 }
             }
-            MemberData::Data(_) => writer.put(entry, &meta, EntryContents::Content(&mut Plain(reader)))?,
+            MemberData::Data(_) => {
+                writer.put(entry, &meta, EntryContents::Content(&mut PlainReader(reader)))?
+            }
             MemberData::Sparse(map, len) => {
                 writer.put(entry, &meta, EntryContents::Content(&mut SparseReader::new(reader, map, len)))?
             }

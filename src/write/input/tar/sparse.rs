@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::ops::Range;
 
 use crate::error::{Error, Result};
-use crate::write::contents::content::{Content, PIECE};
+use crate::write::contents::content::{Content, PIECE_LEN};
 
 /// The maximum number of data ranges in one member, which bounds the memory that a map takes.
 const MAX_RANGES: usize = 1 << 20;
@@ -75,7 +75,7 @@ impl<R: Read> Read for SparseReader<R> {
 
 impl<R: Read> Content for SparseReader<R> {
     fn skip_zeros(&mut self) -> io::Result<u64> {
-        let zeros = (self.next_data().start - self.at) / PIECE as u64 * PIECE as u64;
+        let zeros = (self.next_data().start - self.at) / PIECE_LEN as u64 * PIECE_LEN as u64;
         self.at += zeros;
         Ok(zeros)
     }

@@ -14,7 +14,7 @@ use crate::format::hashes::{self, Fingerprint, MIN_WITH_START};
 use crate::format::record::Extent;
 use crate::read::Archive;
 use crate::util::progress::Progress;
-use crate::write::contents::content::{Content, PIECE};
+use crate::write::contents::content::{Content, PIECE_LEN};
 use crate::write::contents::digest::{Digest, Digester};
 
 /// How many decoded hash pages are cached. Each takes up to 8 KiB.
@@ -63,21 +63,21 @@ impl Weighter<PartitionKey, Partition> for FileCount {
 
 /// Looks up files in the archive being appended to. Damage is never an error here: a file that cannot be
 /// read is not found, so the new file is stored in full.
-pub struct Earlier {
+pub struct StoredFiles {
     pub archive: Archive,
     /// Keyed by the tier's number and the page's number in it.
     pages: Cache<(usize, usize), Vec<HashRow>>,
     /// A tier of format version 1 has no hash pages, so its rows are computed on first use. Only the lowest
     /// tier can be of that version.
     version_1_rows: Option<Vec<HashRow>>,
-    /// The lengths for which [`Earlier::take_unhashed`] has returned files.
+    /// The lengths for which [`StoredFiles::take_unhashed`] has returned files.
     taken_lengths: HashSet<u64>,
     partitions: Cache<PartitionKey, Partition, FileCount>,
 }
 
-impl Earlier {
-    pub fn new(archive: Archive) -> Earlier {
-        Earlier {
+impl StoredFiles {
+    pub fn new(archive: Archive) -> StoredFiles {
+        StoredFiles {
             archive,
             pages: Cache::new(CACHED_PAGES),
             version_1_rows: None,
@@ -180,9 +180,9 @@ impl Earlier {
             extents.retain(|extent| extent.len > offset);
             // In storage order, each dictionary is loaded only once.
             extents.sort_unstable();
-            let mut buffer = vec![0; PIECE];
+            let mut buffer = vec![0; PIECE_LEN];
             let classify = |extent: Extent| {
-                let old = &mut buffer[..(extent.len - offset).min(PIECE as u64) as usize];
+                let old = &mut buffer[..(extent.len - offset).min(PIECE_LEN as u64) as usize];
                 earlier
                     .archive
                     .with_cursor(|cursor| cursor.read(&earlier.archive, extent.start + offset, old))
@@ -203,7 +203,7 @@ impl Earlier {
         &mut self,
         key: PartitionKey,
         id: ShortHash,
-        classify: impl FnOnce(&mut Earlier) -> Vec<(ShortHash, Extent)>,
+        classify: impl FnOnce(&mut StoredFiles) -> Vec<(ShortHash, Extent)>,
     ) -> Option<Candidates> {
         let lookup = |partition: &Partition| Some(Candidates { id, extents: partition.get(&id)?.clone() });
         if let Some(partition) = self.partitions.get(&key) {
@@ -253,7 +253,7 @@ impl Content for StoredFile<'_> {
         let head = self.archive.block_at(self.rest.start)?.row.head;
         let hole =
             if head.coding == Coding::Hole { head.end().min(self.rest.end) - self.rest.start } else { 0 };
-        let len = hole / PIECE as u64 * PIECE as u64;
+        let len = hole / PIECE_LEN as u64 * PIECE_LEN as u64;
         self.rest.start += len;
         Ok(len)
     }

@@ -32,7 +32,7 @@ pub fn code_unit(text: &[u8]) -> Option<u32> {
 
 /// The flags and statistics of a group's text.
 pub struct TextStats {
-    pub signs: u8,
+    pub flags: u8,
     /// The number of characters, at least 1. A JSON escape counts as one.
     pub characters: usize,
     /// The number of ASCII digits.
@@ -55,28 +55,28 @@ pub fn text_stats(text: &[u8]) -> TextStats {
     let digits = count(text, |byte| byte.is_ascii_digit());
     let has = |bytes: &[u8]| memmem::find(text, bytes).is_some();
     let is_ascii = text.is_ascii();
-    let mut signs = 0;
+    let mut flags = 0;
     let mut escapes = 0;
     if memchr(0, text).is_some() {
-        signs |= NUL;
+        flags |= NUL;
     }
     if !is_ascii && (has(b"\xff\xfe") || has(b"\xfe\xff")) {
-        signs |= UTF16;
+        flags |= UTF16;
     }
     let rare: [&[u8]; 5] = [b"\xc5\xbf", b"\xe1\xb2", b"\xe2\x84\xa6", b"\xe2\x84\xaa", b"\xe2\x84\xab"];
     if !is_ascii && rare.into_iter().any(has) {
-        signs |= RARE_CASE;
+        flags |= RARE_CASE;
     }
     for at in memmem::find_iter(text, br"\u") {
         let Some(letter) = code_unit(&text[at + 2..]).and_then(char::from_u32) else { continue };
         escapes += 1;
         if is_rare_case(letter) {
-            signs |= RARE_CASE;
+            flags |= RARE_CASE;
         }
         if (letter.is_ascii() || !is_ascii) && !is_freely_escaped(letter) {
-            signs |= ODD_ESCAPES;
+            flags |= ODD_ESCAPES;
         }
     }
     // An escape takes six bytes, five more than it counts for.
-    TextStats { signs, characters: (text.len() - continuations).saturating_sub(5 * escapes).max(1), digits }
+    TextStats { flags, characters: (text.len() - continuations).saturating_sub(5 * escapes).max(1), digits }
 }

@@ -12,7 +12,7 @@ use crate::util::disk::{Identity, identity};
 
 /// The files that writing an archive creates or changes.
 #[derive(Clone, Default)]
-pub struct Footprint {
+pub struct OutputFiles {
     /// The file being written, if it is new or was empty.
     pub created: Option<Identity>,
     /// The existing file that the output replaces or changes.
@@ -40,9 +40,9 @@ pub enum Effect {
 }
 
 /// What to do with an entry of an input tree, which may be the output.
-pub enum Meeting {
+pub enum Overlap {
     Pack,
-    PassOver,
+    Skip,
     Warn(Error),
     Refuse(Error),
 }
@@ -65,7 +65,7 @@ fn output_is_input() -> Error {
     Error::invalid("the output is also an input")
 }
 
-impl Footprint {
+impl OutputFiles {
     /// If the file with this identity is the output, returns what writing does to it.
     pub fn effect(&self, input: Identity) -> Option<Effect> {
         match &self.old {
@@ -89,29 +89,29 @@ impl Footprint {
     }
 
     /// Fails if `input` is the output. This is for inputs that cannot be skipped, such as a tar or a list.
-    pub fn keep_off(&self, input: Identity, name: &str) -> Result<()> {
+    pub fn refuse_if_output(&self, input: Identity, name: &str) -> Result<()> {
         if self.effect(input).is_some() { Err(output_is_input().within(name)) } else { Ok(()) }
     }
 
     /// Decides what to do with an entry of an input tree. `is_named` is true if the user gave this exact
     /// path, and false if it was found below a directory.
-    pub fn meet(&self, input: Identity, path: &Path, is_named: bool) -> Meeting {
+    pub fn check_overlap(&self, input: Identity, path: &Path, is_named: bool) -> Overlap {
         let itself = || {
-            Meeting::Warn(Error::invalid("left out, as it is the archive itself").within(Escaped::path(path)))
+            Overlap::Warn(Error::invalid("left out, as it is the archive itself").within(Escaped::path(path)))
         };
         if self.created == Some(input) {
-            return if is_named { itself() } else { Meeting::PassOver };
+            return if is_named { itself() } else { Overlap::Skip };
         }
-        let Some(old) = self.old.as_ref().filter(|old| old.identity == input) else { return Meeting::Pack };
+        let Some(old) = self.old.as_ref().filter(|old| old.identity == input) else { return Overlap::Pack };
         let is_other_link = fs::canonicalize(path).is_ok_and(|path| path != old.path);
         match old.effect {
             Effect::AppendedTo if is_named || is_other_link => itself(),
-            Effect::AppendedTo => Meeting::PassOver,
+            Effect::AppendedTo => Overlap::Skip,
             _ if is_named || !old.is_earlier_result() => {
-                Meeting::Refuse(output_is_input().within(Escaped::path(path)))
+                Overlap::Refuse(output_is_input().within(Escaped::path(path)))
             }
-            _ if is_other_link => Meeting::Pack,
-            _ => Meeting::PassOver,
+            _ if is_other_link => Overlap::Pack,
+            _ => Overlap::Skip,
         }
     }
 }
