@@ -2,7 +2,7 @@
 //!
 //! A hash page is a sorted list of rows, each a 30-bit *key* and the number of an entry.
 
-use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::cpu::kernel;
 use crate::codec::bits::list::{self, Form, VALUE_LIMIT};
 use crate::codec::bits::packed::{BitWriter, peek};
 use crate::codec::bits::varint::Cursor;
@@ -73,7 +73,15 @@ pub fn read_page(payload: &[u8], first: u32, count: usize, entries: u64) -> Resu
     let mut cursor = Cursor::new(payload);
     let mut highs = Vec::new();
     let shift = cursor.count(MAX_SHIFT as usize, "the shift of a page of hashes")?;
-    fastest(|cpu| list::read(cpu, payload, &mut cursor, Form::Gaps, count, &mut Vec::new(), &mut highs))?;
+    kernel!(read_hash_page, |cpu| list::read(
+        cpu,
+        payload,
+        &mut cursor,
+        Form::Gaps,
+        count,
+        &mut Vec::new(),
+        &mut highs
+    ))?;
     let width = shift + number_width(entries) as usize;
     let fields = cursor.take((count * width).div_ceil(8))?;
     cursor.end()?;

@@ -22,7 +22,7 @@ use crate::codec::decode::block::{MAX_WHOLE_LEN, is_worth_decoding_whole};
 use crate::codec::head::Coding;
 use crate::error::{Error, Result, Within, tolerate};
 
-/// A run of this length repays the expansion of a layer.
+/// A cursor expands the layer on a run of this length, which is likely to go on through much of its region.
 const EXPAND_AFTER: u64 = 512 << 10;
 /// A window takes no more blocks once it has this many bytes.
 const MAX_WINDOW: u64 = 8 << 20;

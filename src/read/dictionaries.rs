@@ -4,9 +4,9 @@
 //! its rules at once takes milliseconds and eight times the memory, and makes later reads faster.
 //!
 //! - A cursor that has a long way to go expands the layer at once, and holds the expansion itself.
-//! - For other reads, the cache expands a layer once on-demand expansion has cost about half of what that
-//!   would. It does so only at the expense of entries that went unused in that time. So reads that are
-//!   spread over more layers than fit do not keep evicting each other's expansions.
+//! - For other reads, the cache expands a layer once they have expanded an eighth as many rules on demand. It
+//!   does so only at the expense of entries that went unused in that time. So reads that are spread over more
+//!   layers than fit do not keep evicting each other's expansions.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
@@ -23,8 +23,8 @@ use crate::codec::dictionary::phrases::Phrases;
 use crate::error::{Error, Result, Within};
 use crate::util::parallel::lock;
 
-/// The cache expands a layer once reads have expanded this fraction of its rules on demand. One rule on
-/// demand takes about as long as four in bulk.
+/// The cache expands a layer once reads have expanded this fraction of its rules on demand. That takes about
+/// ten whole blocks, or a hundred short reads.
 const ON_DEMAND_FRACTION: usize = 8;
 /// The typical size of an expanded rule: its text and its offset.
 const EXPANDED_RULE_BYTES: u64 = 48;

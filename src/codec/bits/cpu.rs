@@ -14,7 +14,7 @@ pub struct Cpu {
 /// A profiler shows that version as `name`. Only what is inlined into the body is compiled for those
 /// instructions, so the functions that it calls must be `#[inline(always)]`.
 macro_rules! kernel {
-    ($name:ident, |$cpu:pat_param| $body:expr) => {{
+    ($name:ident, |$cpu:pat_param| $body:expr $(,)?) => {{
         use $crate::codec::bits::cpu::Cpu;
 
         #[inline(always)]
@@ -39,12 +39,6 @@ macro_rules! kernel {
     }};
 }
 pub(crate) use kernel;
-
-/// Runs `job` as a kernel without a name of its own.
-#[inline(always)]
-pub fn fastest<R>(job: impl FnOnce(Cpu) -> R) -> R {
-    kernel!(wide, |cpu| job(cpu))
-}
 
 #[cfg(any(test, fuzzing))]
 thread_local! {

@@ -78,7 +78,7 @@ impl EliasFanoList {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::codec::bits::cpu::{PORTABLE, fastest};
+    use crate::codec::bits::cpu::{PORTABLE, kernel};
     use crate::codec::bits::list::Form;
 
     #[test]
@@ -97,7 +97,7 @@ mod tests {
                 for portable in [true, false] {
                     PORTABLE.set(portable);
                     let mut cursor = Cursor::new(&record);
-                    fastest(|cpu| {
+                    kernel!(read_list, |cpu| {
                         list::read(cpu, &record, &mut cursor, form, values.len(), &mut zeros, &mut all)
                     })
                     .unwrap();

@@ -7,7 +7,7 @@
 use std::hint::select_unpredictable;
 
 use super::table::Table;
-use crate::codec::bits::cpu::{Cpu, fastest};
+use crate::codec::bits::cpu::{Cpu, kernel};
 use crate::codec::bits::huge::prefetch;
 use crate::codec::dictionary::phrases::Phrases;
 
@@ -300,10 +300,7 @@ impl Matcher {
             return;
         }
         self.lengths.insert(text, len);
-        let hash = fastest(
-            #[inline(always)]
-            |cpu| hash(cpu, text, len as u32 - 1),
-        );
+        let hash = kernel!(hash_phrase, |cpu| hash(cpu, text, len as u32 - 1),);
         let at = slot(&self.buckets, hash);
         let bucket = &mut self.buckets[at];
         if let Some(free) = bucket.tags.iter().position(|&tag| tag == 0) {
@@ -319,10 +316,7 @@ impl Matcher {
         for (places, found) in places.chunks(MAX_POSITIONS).zip(found.chunks_mut(MAX_POSITIONS)) {
             let (at, allowed): (Vec<u32>, Vec<u32>) =
                 places.iter().map(|&(at, budget)| (at, (1 << budget) - 1)).unzip();
-            fastest(
-                #[inline(always)]
-                |cpu| self.longest(cpu, text, (&at, &allowed), found, &mut probes),
-            );
+            kernel!(match_phrases, |cpu| self.longest(cpu, text, (&at, &allowed), found, &mut probes),);
             for (found, &(at, _)) in found.iter_mut().zip(places).filter(|(_, place)| place.1 == 1) {
                 *found = self.singles[usize::from(text[at as usize])];
             }
@@ -457,7 +451,13 @@ mod tests {
         for at in 0..2900 {
             let place = (&[at][..], &[ANY_LENGTH][..]);
             let budget = rng.usize(1..100);
-            fastest(|cpu| matcher.longest(cpu, &text, place, &mut found, &mut Probes::default()));
+            kernel!(match_phrases, |cpu| matcher.longest(
+                cpu,
+                &text,
+                place,
+                &mut found,
+                &mut Probes::default()
+            ));
             let text = &text[at as usize..][..budget];
             let [mut found] = found;
             while found.len() as usize > budget {

@@ -6,7 +6,7 @@
 //! joined at the first position where both have a phrase boundary.
 
 use super::matcher::{ANY_LENGTH, MAX_MATCH_LEN, MAX_POSITIONS, Match, Matcher, PADDING, Probes};
-use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::cpu::kernel;
 
 const SEGMENT_LEN: usize = 1024;
 /// The capacity for one segment's phrases. With a power of two, all lanes would write to the same cache set.
@@ -194,50 +194,47 @@ impl Lanes {
         let worth = |first: Match, second: Match| {
             (first.len() + second.len()) * BYTE_WORTH + 32 - first.rarity() - second.rarity()
         };
-        fastest(
-            #[inline(always)]
-            |cpu| {
+        kernel!(parse_block, |cpu| {
+            for lane in 0..whole {
+                choice[lane] = longest[lane];
+                best[lane] = longest[lane];
+                ends[lane] = at[lane] + longest[lane].len();
+            }
+            // From here on, `longest` is the phrase that follows the best choice so far.
+            matcher.longest(cpu, text, (&ends[..len], &[ANY_LENGTH; MAX_POSITIONS]), longest, probes);
+            for _ in 1..choices {
+                for choice in &mut choice[..len] {
+                    *choice = matcher.shorter(*choice);
+                }
                 for lane in 0..whole {
-                    choice[lane] = longest[lane];
-                    best[lane] = longest[lane];
-                    ends[lane] = at[lane] + longest[lane].len();
+                    // Only a phrase that reaches about as far as the best so far is worth looking for.
+                    let least =
+                        (best[lane].len() + longest[lane].len()).saturating_sub(choice[lane].len() + 2);
+                    ends[lane] = at[lane] + choice[lane].len();
+                    allowed[lane] = ANY_LENGTH << least.min(31);
                 }
-                // From here on, `longest` is the phrase that follows the best choice so far.
-                matcher.longest(cpu, text, (&ends[..len], &[ANY_LENGTH; MAX_POSITIONS]), longest, probes);
-                for _ in 1..choices {
-                    for choice in &mut choice[..len] {
-                        *choice = matcher.shorter(*choice);
-                    }
-                    for lane in 0..whole {
-                        // Only a phrase that reaches about as far as the best so far is worth looking for.
-                        let least =
-                            (best[lane].len() + longest[lane].len()).saturating_sub(choice[lane].len() + 2);
-                        ends[lane] = at[lane] + choice[lane].len();
-                        allowed[lane] = ANY_LENGTH << least.min(31);
-                    }
-                    matcher.longest(cpu, text, (&ends[..len], allowed), found, probes);
-                    for lane in 0..whole {
-                        let is_better = (choice[lane].len() < best[lane].len())
-                            & (worth(choice[lane], found[lane]) > worth(best[lane], longest[lane]));
-                        best[lane] = if is_better { choice[lane] } else { best[lane] };
-                        longest[lane] = if is_better { found[lane] } else { longest[lane] };
-                    }
-                }
-                for lane in 0..len {
-                    taken[next[lane] as usize] = best[lane];
-                    if choices > 1 {
-                        matcher.prefetch_shorter(longest[lane]);
-                    }
-                }
-                let mut continues = true;
+                matcher.longest(cpu, text, (&ends[..len], allowed), found, probes);
                 for lane in 0..whole {
-                    next[lane] += u32::from(best[lane].len() > 0);
-                    at[lane] += if lane < len { best[lane].len() } else { 0 };
-                    continues &= (at[lane] < stop[lane]) | (lane >= len);
+                    let is_better = (choice[lane].len() < best[lane].len())
+                        & (worth(choice[lane], found[lane]) > worth(best[lane], longest[lane]));
+                    best[lane] = if is_better { choice[lane] } else { best[lane] };
+                    longest[lane] = if is_better { found[lane] } else { longest[lane] };
                 }
-                continues
-            },
-        )
+            }
+            for lane in 0..len {
+                taken[next[lane] as usize] = best[lane];
+                if choices > 1 {
+                    matcher.prefetch_shorter(longest[lane]);
+                }
+            }
+            let mut continues = true;
+            for lane in 0..whole {
+                next[lane] += u32::from(best[lane].len() > 0);
+                at[lane] += if lane < len { best[lane].len() } else { 0 };
+                continues &= (at[lane] < stop[lane]) | (lane >= len);
+            }
+            continues
+        },)
     }
 }
 

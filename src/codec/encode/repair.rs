@@ -11,7 +11,7 @@
 
 use super::counter::HashCounter;
 use super::table::Table;
-use crate::codec::bits::cpu::{Cpu, fastest};
+use crate::codec::bits::cpu::{Cpu, kernel};
 use crate::codec::bits::huge::prefetch;
 
 /// Marks a symbol that will never be joined to the next.
@@ -152,16 +152,13 @@ impl RePair {
             self.seed = self.seed.wrapping_mul(0x2c92_77b5).wrapping_add(0xac56_4b06);
             let made = rules.len();
             let before = self.len;
-            fastest(
-                #[inline(always)]
-                |cpu| {
-                    self.count(cpu);
-                    let leaders = self.find_leaders(cpu, limits, visits_left > 0);
-                    self.count_leads(leaders);
-                    self.replace(leaders, sequence, lengths, &mut rules, limits);
-                    self.compact(cpu);
-                },
-            );
+            kernel!(run_repair, |cpu| {
+                self.count(cpu);
+                let leaders = self.find_leaders(cpu, limits, visits_left > 0);
+                self.count_leads(leaders);
+                self.replace(leaders, sequence, lengths, &mut rules, limits);
+                self.compact(cpu);
+            },);
             idle_rounds = if (made, before) == (rules.len(), self.len) { idle_rounds + 1 } else { 0 };
         }
         // Unlike `retain`, this loop has no unpredictable branch.

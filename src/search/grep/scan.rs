@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use super::automaton::{Automaton, ShiftAnd, Trie};
 use super::literals::Literals;
-use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::cpu::kernel;
 use crate::codec::bits::huge::{self, prefetch};
 use crate::codec::bits::radix::GROUP_LCM;
 use crate::codec::decode::vf::View;
@@ -189,24 +189,21 @@ impl<A: Automaton> Scanner for AutomatonScanner<'_, A> {
         let len = open.block.outline.literal_len;
         let table = self.table_for(open)?;
         let automaton = &self.shared.automaton;
-        fastest(
-            #[inline(always)]
-            |_| {
-                if open.block.head.coding == Coding::Direct {
-                    unpack(view, body, &mut self.codewords);
-                    return run(automaton, &table.all, &self.codewords, len, most);
-                }
-                self.import_active(view, &table)?;
-                if !automaton.can_match(&self.effects) {
-                    return Some(Vec::new());
-                }
-                self.effects.clear();
-                self.effects.extend(self.spans[0].iter().map(|&id| table.all[id as usize]));
+        kernel!(scan_codewords, |_| {
+            if open.block.head.coding == Coding::Direct {
                 unpack(view, body, &mut self.codewords);
-                self.join_spans(view, len)?;
-                run(automaton, &self.effects, &self.codewords, len, most)
-            },
-        )
+                return run(automaton, &table.all, &self.codewords, len, most);
+            }
+            self.import_active(view, &table)?;
+            if !automaton.can_match(&self.effects) {
+                return Some(Vec::new());
+            }
+            self.effects.clear();
+            self.effects.extend(self.spans[0].iter().map(|&id| table.all[id as usize]));
+            unpack(view, body, &mut self.codewords);
+            self.join_spans(view, len)?;
+            run(automaton, &self.effects, &self.codewords, len, most)
+        },)
     }
 
     fn may_enter(&mut self, open: &OpenBlock) -> bool {

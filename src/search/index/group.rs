@@ -3,7 +3,7 @@
 use super::flags::{self, TextStats};
 use super::grams::{self, KEYS, KEYS_IN_RANK, RANKS, REACH, UNIT, WIDTH};
 use super::ribbon::{self, CAPACITY};
-use crate::codec::bits::cpu::{Cpu, fastest};
+use crate::codec::bits::cpu::{Cpu, kernel};
 
 /// N-gram lengths for repetitive text with about one byte per character, as (percentage, length). The first
 /// row applies whose percentage is above that of distinct 8-grams in a unit.
@@ -129,18 +129,15 @@ impl KeySet {
 impl Group {
     /// Collects the n-grams of `text`, which must be a whole number of units followed by the reach.
     pub fn new(text: &[u8], seen: &mut KeySet) -> Group {
-        fastest(
-            #[inline(always)]
-            |cpu| {
-                let stats = flags::text_stats(text);
-                let gram_len = seen.choose_len(cpu, text, &stats);
-                let ranks = if gram_len < 8 { RANKS } else { LONG_RANKS };
-                let keys = by_rank(&seen.keys(cpu, text, gram_len, ranks));
-                let units = ((text.len() - REACH) / UNIT) as u8;
-                let density = if ranks == RANKS { 2 * RANKS } else { ranks };
-                Group { header: FilterHeader { units, gram_len, flags: stats.flags, density }, keys }
-            },
-        )
+        kernel!(collect_grams, |cpu| {
+            let stats = flags::text_stats(text);
+            let gram_len = seen.choose_len(cpu, text, &stats);
+            let ranks = if gram_len < 8 { RANKS } else { LONG_RANKS };
+            let keys = by_rank(&seen.keys(cpu, text, gram_len, ranks));
+            let units = ((text.len() - REACH) / UNIT) as u8;
+            let density = if ranks == RANKS { 2 * RANKS } else { ranks };
+            Group { header: FilterHeader { units, gram_len, flags: stats.flags, density }, keys }
+        },)
     }
 
     pub fn units(&self) -> usize {

@@ -7,7 +7,7 @@
 use std::hint::select_unpredictable;
 
 use super::grams::{Equation, STARTS, WIDTH};
-use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::cpu::kernel;
 use crate::codec::bits::mix::random_word;
 
 /// The most equations in a filter, 94% of its bits. With more, parts of the filter have no free bits left and
@@ -19,10 +19,7 @@ const BATCH: usize = 1024;
 /// Returns a filter that satisfies the equations with these numbers. The result does not depend on their
 /// order. `seed` determines the free bits.
 pub fn solve(numbers: &[u32], seed: u64) -> [u8; WIDTH] {
-    fastest(
-        #[inline(always)]
-        |_| substitute(&eliminate(numbers), seed),
-    )
+    kernel!(solve_filter, |_| substitute(&eliminate(numbers), seed),)
 }
 
 /// Solves the eliminated system by back substitution.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::codeword::*;
 use super::model::Model;
 use super::tables::{MAX_LEVEL, Tables};
-use crate::codec::bits::cpu::fastest;
+use crate::codec::bits::cpu::kernel;
 use crate::codec::bits::huge::prefetch;
 use crate::codec::bits::range::{Decoder, State};
 use crate::codec::bits::varint::Cursor;
@@ -68,10 +68,12 @@ impl View {
         phrases: &Phrases,
         range: Range<usize>,
     ) -> Result<&[u8]> {
-        let decoded = fastest(
-            #[inline(always)]
-            |_| self.decode_to(&body[self.code_start..], model, phrases, range.end),
-        );
+        let decoded = kernel!(decode_range_coded_block, |_| self.decode_to(
+            &body[self.code_start..],
+            model,
+            phrases,
+            range.end
+        ),);
         decoded
             .ok_or_else(|| Error::damaged("the range-coded codewords do not expand to the stated length"))?;
         Ok(&self.text[range])
