@@ -112,3 +112,46 @@ fn cat_takes_a_glob_unless_a_file_has_that_name() {
     assert_eq!(cat("a[1].txt", 0).stdout, b"name\n");
     assert!(stderr(&cat("*.csv", 2)).contains("*.csv: no file has this name or matches it as a glob"));
 }
+
+#[test]
+fn cat_opens_each_block_only_a_few_times_whatever_the_order_of_its_files() {
+    let directory = tempfile::tempdir().unwrap();
+    let contents = text(4, 3_000_000);
+    let mut names: Vec<String> = (0..1000).map(|number| format!("{number:04}")).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut names);
+    let mut files: Vec<_> = names.iter().map(String::as_str).zip(contents.chunks(3000)).collect();
+    let bytes = pack(&files);
+    std::fs::write(directory.path().join("a.vfa"), &bytes).unwrap();
+    let blocks = open_bytes(bytes).block_count();
+    files.sort_unstable();
+    let expected: Vec<u8> = files.iter().flat_map(|file| file.1).copied().collect();
+    for arguments in [vec!["*"], files.iter().map(|file| file.0).collect()] {
+        let output = run(directory.path(), &[&["-vv", "cat", "a.vfa"], &arguments[..]].concat(), 0);
+        assert!(output.stdout == expected);
+        let log = stderr(&output);
+        let count = log.split_once("blocks opened: ").and_then(|(_, rest)| rest.split_once(';'));
+        assert!(count.expect(&log).0.parse::<u64>().unwrap() <= 2 * blocks, "{blocks} blocks: {log}");
+    }
+}
+
+#[test]
+fn an_error_gives_the_path_of_its_entry_or_else_of_the_archive() {
+    let mut bytes = pack(&[("d/f", &text(5, 500_000))]);
+    let error = Archive::from_bytes(bytes[..100].to_vec(), "cut.vfa").unwrap_err();
+    assert_eq!(error.path(), Some("cut.vfa".as_ref()));
+    let middle = bytes.len() * 2 / 3;
+    bytes[middle] ^= 1;
+    let archive = open_bytes(bytes);
+    assert_eq!(archive.stat("d/missing").unwrap_err().path(), Some("d/missing".as_ref()));
+    let error = archive.read_at(&archive.stat("d/f").unwrap(), &mut vec![0; 500_000], 0).unwrap_err();
+    assert_eq!((error.kind(), error.path()), (ErrorKind::Damaged, Some("d/f".as_ref())));
+    assert!(std::error::Error::source(&error).is_none());
+}
+
+/// Released programs may rely on these, so losing one must fail to compile.
+const _: () = {
+    const fn is_shareable<T: Send + Sync + Clone + Unpin>() {}
+    const fn survives_a_panic<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    is_shareable::<(Archive, vfar::Entry, vfar::File, vfar::Lines, vfar::Error)>();
+    survives_a_panic::<vfar::Error>();
+};
