@@ -235,7 +235,9 @@ impl Cursor {
     /// Prefetches, and expands the block's layer if the run is long enough. `ahead` bytes are known to be
     /// wanted from `offset` on. Any error here is met again, and reported, when the block is read.
     fn prepare(&mut self, archive: &Archive, block: &BlockRef, offset: u64, ahead: u64) {
-        let lead = ahead.max(self.run.saturating_mul(LEAD_FACTOR));
+        // Only a run that began before the plan, as over several files, suggests that it goes on after it.
+        let planned_so_far = if self.planned.contains(&offset) { offset - self.planned.start } else { 0 };
+        let lead = ahead.max(self.run.saturating_sub(planned_so_far).saturating_mul(LEAD_FACTOR));
         self.prefetcher.advance(archive, block, offset.saturating_add(lead));
         let head = &block.row.head;
         if !head.coding.uses_phrases() {

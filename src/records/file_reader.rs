@@ -41,6 +41,12 @@ impl FileReader<'_> {
         progress: &Progress,
         mut each: impl FnMut(&mut Self, &[u8], u64) -> Result<()>,
     ) -> Result<()> {
+        progress.check_cancelled()?;
+        // One group of rows, or a small file, is not a run that the cursor would gain from.
+        if range.end - range.start <= SCAN_BUFFER {
+            let bytes = self.read(range.clone())?;
+            return each(self, &bytes, range.start);
+        }
         let archive = self.archive;
         let mut buffer = Vec::new();
         archive.with_cursor(|cursor| {

@@ -86,6 +86,7 @@ impl CheckedArchive {
         let decoder = SalvageDecoder::new(&archive, DictionaryReporting::Nothing);
         let lost = Mutex::new(RangeSet::default());
         let check_block = |buffers: &mut Buffers, row: Row| {
+            report.progress.check_cancelled()?;
             let cause = match tolerate(archive.block_at(row.head.start)).within(&report.name)? {
                 Ok(block) if (block.row.head, block.row.place) == (row.head, row.place) => {
                     decoder.decode(&block, buffers)?
