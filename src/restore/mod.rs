@@ -3,5 +3,4 @@
 
 pub(crate) mod api;
 pub(crate) mod extract;
-mod records;
 pub(crate) mod salvage;

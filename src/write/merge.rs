@@ -16,6 +16,7 @@ use super::output::output_files::Effect;
 use super::search_index::indexer::Indexer;
 use super::transfer::dictionaries::CopiedDictionaries;
 use super::transfer::entries::{self, ArchiveCopy};
+use super::transfer::entry_store::FilesInStorageOrder;
 use super::writer::PackSummary;
 use crate::codec::head::{Coding, Head, MAX_TEXT_LEN};
 use crate::error::{Error, Escaped, Result, Within};
@@ -25,7 +26,6 @@ use crate::format::layout;
 use crate::format::pages::Node;
 use crate::format::record::Extent;
 use crate::meta::Kind;
-use crate::read::worklist::Worklist;
 use crate::read::{Archive, BlockRef};
 use crate::search::index::builder::IndexBuilder;
 use crate::search::look::alphabetic::keys::KeyIndexBuilder;
@@ -365,25 +365,23 @@ impl<'a> Merger<'a> {
     }
 
     /// Copies the directories of a part from its index, and returns the list of its other entries.
-    fn copy_directories(&mut self, part: &Part) -> Result<Worklist> {
-        let list = Worklist::all(&part.archive)?;
-        for &id in &list.directories {
+    fn copy_directories(&mut self, part: &Part) -> Result<FilesInStorageOrder> {
+        let files = FilesInStorageOrder::new(&part.archive)?;
+        for &id in &files.list.directories {
             self.check_name(part, &entries::record(&part.archive, id)?.0)?;
         }
-        self.out.directories(&part.archive, &list.directories).map(|()| list)
+        self.out.directories(&part.archive, &files.list.directories).map(|()| files)
     }
 
-    /// Copies the entries in `list` whose contents start before the text offset `end`.
-    fn copy_files(&mut self, part: &Part, list: Option<&mut Worklist>, end: u64) -> Result<()> {
-        let Some(list) = list else { return Ok(()) };
-        while let Some(names) = list.next_if(|extent| extent.start < end)? {
-            let records = names
-                .iter()
-                .map(|item| Ok(entries::record(&part.archive, item.id)?.0))
-                .collect::<Result<Vec<_>>>()?;
-            if part.keeps(&records[0]) {
-                records.iter().try_for_each(|record| self.check_name(part, record))?;
-                self.out.file(&part.archive, &names, self.text_offset + names[0].extent.start)?;
+    /// Copies the entries in `files` whose contents start before the text offset `end`.
+    fn copy_files(&mut self, part: &Part, files: Option<&mut FilesInStorageOrder>, end: u64) -> Result<()> {
+        let Some(files) = files else { return Ok(()) };
+        while let Some(names) = files.next_before(end)? {
+            let first = &names[0].0;
+            if part.keeps(first) {
+                let start = self.text_offset + first.extent.start;
+                names.iter().try_for_each(|(record, _)| self.check_name(part, record))?;
+                self.out.file(names, start)?;
             }
         }
         Ok(())

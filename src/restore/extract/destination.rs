@@ -20,10 +20,10 @@ use crate::format::journal::Record;
 use crate::format::record::components;
 use crate::read::Archive;
 use crate::read::worklist::Worklist;
-use crate::restore::records::RecordStore;
 use crate::restore::salvage::report::Report;
 use crate::util::disk::Identity;
 use crate::util::parallel::lock;
+use crate::write::transfer::entry_store::EntryStore;
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
@@ -72,7 +72,7 @@ impl DestinationRoot {
 /// The state of one extraction to a directory, which all threads share.
 pub struct Destination<'a> {
     pub archive: &'a Archive,
-    pub records: &'a RecordStore,
+    pub records: &'a EntryStore,
     pub report: &'a Report<'a>,
     pub root: &'a DestinationRoot,
     /// When overwriting, the files that this run has created. They must not be replaced, which would happen
@@ -100,7 +100,7 @@ impl<'a> Destination<'a> {
     pub fn prepare(
         archive: &'a Archive,
         list: &Worklist,
-        records: &'a RecordStore,
+        records: &'a EntryStore,
         root: &'a DestinationRoot,
         report: &'a Report<'a>,
     ) -> Result<Destination<'a>> {

@@ -11,10 +11,10 @@ use crate::meta::Kind;
 use crate::read::Archive;
 use crate::read::select::Selection;
 use crate::read::worklist::Worklist;
-use crate::restore::records::RecordStore;
 use crate::restore::salvage::report::Report;
 use crate::util::list::List;
 use crate::write::names::{Claim, Names, Origin};
+use crate::write::transfer::entry_store::EntryStore;
 
 /// A lookup in the index decodes a page of usually at most this many entries. If fewer than one entry in this
 /// many is selected, the lookups cost less than a second walk of the tree.
@@ -91,10 +91,10 @@ impl SelectedEntries {
     }
 
     /// The selected entries in storage order, and their paths and metadata.
-    pub fn list(&self) -> Result<(Worklist, RecordStore)> {
+    pub fn list(&self) -> Result<(Worklist, EntryStore)> {
         let archive = &self.archive;
         if self.is_everything() {
-            return Ok((Worklist::all(archive)?, RecordStore::of(archive, |_, _| true)?));
+            return Ok((Worklist::all(archive)?, EntryStore::of(archive, |_, _| true)?));
         }
         let count = Cell::new(0);
         let list = Worklist::some(archive, |path, kind| {
@@ -103,9 +103,9 @@ impl SelectedEntries {
             is_selected
         })?;
         if count.get() < archive.tally().entries / ENTRIES_PER_LOOKUP {
-            return Ok((list, RecordStore::empty(archive)));
+            return Ok((list, EntryStore::empty(archive)));
         }
-        Ok((list, RecordStore::of(archive, |path, kind| self.contains(path, kind))?))
+        Ok((list, EntryStore::of(archive, |path, kind| self.contains(path, kind))?))
     }
 
     /// Reports each glob that has matched nothing.

@@ -20,7 +20,6 @@ use crate::meta::Kind;
 use crate::read::prefetch::Prefetcher;
 use crate::read::worklist::{Item, Worklist};
 use crate::read::{Archive, BlockRef};
-use crate::restore::records::RecordStore;
 use crate::search::index::builder::IndexBuilder;
 use crate::util::parallel;
 use crate::util::progress::Stage;
@@ -28,13 +27,14 @@ use crate::write::output::file::Output;
 use crate::write::search_index::indexer::Indexer;
 use crate::write::transfer::dictionaries::CopiedDictionaries;
 use crate::write::transfer::entries::ArchiveCopy;
+use crate::write::transfer::entry_store::EntryStore;
 
 /// The zstd level for the blocks that are compressed again.
 const ZSTD_LEVEL: i32 = 9;
 
 struct Recovery<'a, 'o> {
     archive: &'a Archive,
-    records: RecordStore,
+    records: EntryStore,
     lost: &'a RangeSet,
     report: &'a Report<'a>,
     out: ArchiveCopy<'o>,
@@ -51,7 +51,7 @@ pub fn run(checked: &CheckedArchive, output: Output, report: &Report) -> Result<
     let mut files = Worklist::all(archive)?;
     let mut recovery = Recovery {
         archive,
-        records: RecordStore::of(archive, |_, kind| kind != Kind::Directory)?,
+        records: EntryStore::of(archive, |_, kind| kind != Kind::Directory)?,
         lost: &checked.lost,
         report,
         out: ArchiveCopy::new(output)?,

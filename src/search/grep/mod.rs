@@ -20,7 +20,6 @@ pub(crate) mod pattern;
 pub(crate) mod plan;
 pub(crate) mod prefilter;
 pub(crate) mod query;
-pub(crate) mod records;
 pub(crate) mod reorder;
 mod repeats;
 pub(crate) mod report;
@@ -30,6 +29,7 @@ pub(crate) mod schedule;
 pub(crate) mod segment;
 pub(crate) mod sequential;
 pub(crate) mod sink;
+pub(crate) mod spool;
 pub(crate) mod strings;
 #[cfg(test)]
 mod tests;

@@ -7,10 +7,10 @@
 
 use super::batch::LineCodec;
 use super::options::OutputNeeds;
-use super::records::{RecordStore, put_error, take_error};
 use super::report::{Report, Reporter};
 use super::schedule::{Listed, Listing, Placement, SortKey};
 use super::sink::{Event, RawLine};
+use super::spool::{RecordSpool, put_error, take_error};
 use crate::codec::bits::varint::{self, Cursor};
 use crate::error::{Error, ErrorKind, Result};
 use crate::util::spill::Table;
@@ -29,7 +29,7 @@ const NOT_JSON_RECORD: u8 = 3;
 const END_RECORD: u8 = 4;
 
 /// Takes the events of each file in the order of the search, and gives them to a [`Reporter`] in name order.
-pub struct Reorderer<'a, R> {
+pub struct ResultReorderer<'a, R> {
     pub reporter: Reporter<'a, R>,
     needs: OutputNeeds,
     /// The sorted files that have not been reported. The first of them has been taken out, and is `next`.
@@ -41,10 +41,18 @@ pub struct Reorderer<'a, R> {
     buffer: EventBuffer,
 }
 
-impl<'a, R: Report> Reorderer<'a, R> {
-    pub fn new(reporter: Reporter<'a, R>, needs: OutputNeeds) -> Reorderer<'a, R> {
+impl<'a, R: Report> ResultReorderer<'a, R> {
+    pub fn new(reporter: Reporter<'a, R>, needs: OutputNeeds) -> ResultReorderer<'a, R> {
         let buffer = EventBuffer::new();
-        Reorderer { reporter, needs, listing: None, next: None, current: None, is_buffering: false, buffer }
+        ResultReorderer {
+            reporter,
+            needs,
+            listing: None,
+            next: None,
+            current: None,
+            is_buffering: false,
+            buffer,
+        }
     }
 
     /// Takes the list of the files that will follow in storage order.
@@ -159,7 +167,7 @@ impl<'a, R: Report> Reorderer<'a, R> {
 
 /// The events of the files that wait for their turn. Those of one file are consecutive records.
 struct EventBuffer {
-    records: RecordStore,
+    records: RecordSpool,
     /// For each rank, one more than the offset of the file's first record, or 0 if it has no events.
     starts: Table<[u64; 1], 1>,
     /// The offset of the current file's first record.
@@ -173,7 +181,7 @@ struct EventBuffer {
 impl EventBuffer {
     fn new() -> EventBuffer {
         EventBuffer {
-            records: RecordStore::new(EVENT_MEMORY),
+            records: RecordSpool::new(EVENT_MEMORY),
             starts: Table::new(TABLE_MEMORY),
             start: 0,
             lines: Vec::new(),

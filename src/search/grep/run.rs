@@ -12,7 +12,7 @@ use super::options::GrepOptions;
 use super::plan::{File, Plan, Segment, Task};
 use super::prefilter::SharedHits;
 use super::query::{MAX_LINE, Search};
-use super::reorder::Reorderer;
+use super::reorder::ResultReorderer;
 use super::report::{Outcome, Report, Reporter};
 use super::segment::{Refusal, Worker};
 use super::sink::{Event, Limit, RawLine};
@@ -123,7 +123,7 @@ impl Search {
 /// Joins the results of a file's segments, and applies the rules that concern the whole file.
 struct Collector<'a, R> {
     options: &'a GrepOptions,
-    output: Reorderer<'a, R>,
+    output: ResultReorderer<'a, R>,
     /// The latest file. It stays after its end, since segments that were planned earlier may still arrive.
     file: Option<Arc<File>>,
     state: FileState,
@@ -148,7 +148,7 @@ impl FileState {
 impl<'a, R: Report> Collector<'a, R> {
     fn new(options: &'a GrepOptions, archive: &'a Archive, report: &'a mut R) -> Collector<'a, R> {
         let reporter = Reporter::new(archive, report, options.ripgrep_flags.all_files);
-        let output = Reorderer::new(reporter, options.output_needs);
+        let output = ResultReorderer::new(reporter, options.output_needs);
         Collector { options, output, file: None, state: FileState::new(options) }
     }
 

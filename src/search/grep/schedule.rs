@@ -15,7 +15,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::records::{RecordStore, put_error, take_error};
+use super::spool::{RecordSpool, put_error, take_error};
 use crate::codec::bits::varint::{self, Cursor};
 use crate::error::{Error, ErrorKind, Result};
 use crate::search::files::Files;
@@ -116,7 +116,7 @@ impl<'a> Schedule<'a> {
         let mut next: Result<_> = Ok(Some((path.clone(), range.clone())));
         let mut sorter = Sorter::new(SORT_MEMORY);
         let mut listing =
-            Listing { records: RecordStore::new(LISTING_MEMORY), offset: 0, record: Vec::new() };
+            Listing { records: RecordSpool::new(LISTING_MEMORY), offset: 0, record: Vec::new() };
         let mut highest_start = 0;
         for rank in 0.. {
             match next {
@@ -151,7 +151,7 @@ pub enum Listed {
 
 /// The sorted files and the errors of the walk, as a queue in name order.
 pub struct Listing {
-    records: RecordStore,
+    records: RecordSpool,
     /// Where the next record to read is.
     offset: u64,
     record: Vec<u8>,

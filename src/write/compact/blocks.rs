@@ -2,11 +2,9 @@
 
 use super::batch::{Batch, NewBlock, Recoder};
 use super::dictionaries::DictionaryPlan;
-use super::files::{File, FilesInStorageOrder};
 use crate::codec::encode::region_coder::{Coded, PENDING_LAYER, with_dictionary};
 use crate::codec::head::{Coding, Head, Outline};
 use crate::error::{Result, Within};
-use crate::format::journal::Record;
 use crate::format::record::Extent;
 use crate::read::Archive;
 use crate::search::index::duplicates;
@@ -15,16 +13,14 @@ use crate::write::config::settings::Settings;
 use crate::write::search_index::indexer::Indexer;
 use crate::write::transfer::dictionaries::CopiedDictionaries;
 use crate::write::transfer::entries::ArchiveCopy;
+use crate::write::transfer::entry_store::FilesInStorageOrder;
 use crate::write::transfer::live::Live;
 
 struct Compactor<'a, 'o> {
     recoder: Recoder<'a>,
     out: &'a mut ArchiveCopy<'o>,
     /// The files that have yet to be written.
-    files: FilesInStorageOrder<'a>,
-    /// The inode of the last file, and the first of its names, to which any others are hard links.
-    last_inode: Option<u64>,
-    first_name: Option<Vec<u8>>,
+    files: FilesInStorageOrder,
     /// The extent of the last file. Duplicates are neighbours, and share one key index.
     last_extent: Extent,
     dictionaries: CopiedDictionaries,
@@ -42,14 +38,12 @@ pub fn copy_live(
     let live = &Live::of(archive, progress)?;
     let recoder = Recoder { archive, live, settings, progress };
     let plan = DictionaryPlan::new(recoder)?;
-    let (files, directories) = FilesInStorageOrder::new(archive)?;
-    out.directories(archive, &directories)?;
+    let files = FilesInStorageOrder::new(archive)?;
+    out.directories(archive, &files.list.directories)?;
     let mut compactor = Compactor {
         recoder,
         out,
         files,
-        last_inode: None,
-        first_name: None,
         last_extent: Extent::default(),
         dictionaries: CopiedDictionaries::default(),
         indexer,
@@ -128,14 +122,10 @@ impl Compactor<'_, '_> {
     /// Writes the entries and key indexes of the files that start before `end` in the old text.
     fn write_files(&mut self, end: u64) -> Result<()> {
         let Recoder { archive, live, .. } = self.recoder;
-        while let Some(File { record, fingerprint, inode }) = self.files.next_before(end)? {
-            let old = record.extent;
+        while let Some(names) = self.files.next_before(end)? {
+            let old = names[0].0.extent;
             let start = live.moved(old.start)?;
-            if self.last_inode.replace(inode) != Some(inode) {
-                self.first_name = None;
-            }
-            let record = Record { extent: Extent::new(start, old.len), ..record };
-            self.out.name(record, fingerprint, &mut self.first_name)?;
+            self.out.file(names, start)?;
             if std::mem::replace(&mut self.last_extent, old) != old
                 && let Some(sorted) = archive.sorted_part(old)
                 && let Some(keys) = archive.keys(sorted).within(archive.name())?

@@ -6,7 +6,6 @@
 mod batch;
 mod blocks;
 mod dictionaries;
-mod files;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;

@@ -7,8 +7,10 @@ use crate::format::journal::{Event, Record};
 use crate::format::record::Extent;
 use crate::format::sink::Sink;
 use crate::read::Archive;
-use crate::read::worklist::Item;
 use crate::write::output::file::Output;
+
+/// One name of a file, and the hashes of its contents if the index has them.
+pub type Name = (Record, Option<Fingerprint>);
 
 /// A new archive that is being written from the entries and blocks of existing ones.
 pub struct ArchiveCopy<'a> {
@@ -42,10 +44,9 @@ impl<'a> ArchiveCopy<'a> {
     }
 
     /// Copies all the names of one file, whose contents lie at `start` in the new text.
-    pub fn file(&mut self, archive: &Archive, names: &[Item], start: u64) -> Result<()> {
+    pub fn file(&mut self, names: Vec<Name>, start: u64) -> Result<()> {
         let mut first = None;
-        for item in names {
-            let (record, fingerprint) = record(archive, item.id)?;
+        for (record, fingerprint) in names {
             self.name(
                 Record { extent: Extent::new(start, record.extent.len), ..record },
                 fingerprint,

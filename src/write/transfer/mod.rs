@@ -3,4 +3,5 @@
 
 pub(crate) mod dictionaries;
 pub(crate) mod entries;
+pub(crate) mod entry_store;
 pub(crate) mod live;

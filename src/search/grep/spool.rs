@@ -4,12 +4,12 @@ use crate::codec::bits::varint::{self, Cursor};
 use crate::error::{Error, ErrorKind, Result};
 use crate::util::spill::SpillBuffer;
 
-pub struct RecordStore(SpillBuffer);
+pub struct RecordSpool(SpillBuffer);
 
-impl RecordStore {
+impl RecordSpool {
     /// Creates a store that keeps up to `memory` bytes in memory.
-    pub fn new(memory: usize) -> RecordStore {
-        RecordStore(SpillBuffer::new(memory))
+    pub fn new(memory: usize) -> RecordSpool {
+        RecordSpool(SpillBuffer::new(memory))
     }
 
     /// The offset that the next record will have.

@@ -1,8 +1,9 @@
 //! Looks up the path and metadata of entries in any order.
 //!
-//! Extraction and recovery visit files in storage order, but the index is in name order, and each lookup
-//! there decodes a page of up to 1,024 entries. If the two orders differ, nearly every lookup misses the page
-//! cache. So the entries are first copied, in one walk, to a store in which each can be read by itself.
+//! Extraction, recovery, compaction and merging visit files in storage order, but the index is in name order,
+//! and each lookup there decodes a page of up to 1,024 entries. If the two orders differ, nearly every lookup
+//! misses the page cache. So the entries are first copied, in one walk, to a store in which each can be read
+//! by itself.
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Mutex;
@@ -14,6 +15,7 @@ use crate::format::journal::Record;
 use crate::format::record::{self, Extent, KINDS};
 use crate::meta::{Kind, Metadata, Timestamp};
 use crate::read::Archive;
+use crate::read::worklist::Worklist;
 use crate::util::parallel::lock;
 use crate::util::spill::{SpillBuffer, Table};
 use crate::write::transfer::entries;
@@ -26,7 +28,7 @@ const LOCATION_MEMORY: usize = 4 << 20;
 const MAX_STORED_LEN: usize = 1024;
 
 /// The entries of one archive by id. It can be shared among threads.
-pub struct RecordStore {
+pub struct EntryStore {
     archive: Archive,
     stored: Mutex<Stored>,
 }
@@ -37,11 +39,11 @@ struct Stored {
     records: SpillBuffer,
 }
 
-impl RecordStore {
+impl EntryStore {
     /// Copies the entries that `is_wanted` accepts, given their path and kind. The others remain available,
     /// but are looked up in the index.
-    pub fn of(archive: &Archive, is_wanted: impl Fn(&[u8], Kind) -> bool) -> Result<RecordStore> {
-        let store = RecordStore::empty(archive);
+    pub fn of(archive: &Archive, is_wanted: impl Fn(&[u8], Kind) -> bool) -> Result<EntryStore> {
+        let store = EntryStore::empty(archive);
         let mut stored = lock(&store.stored);
         let mut encoded = Vec::new();
         for found in archive.walk() {
@@ -60,10 +62,10 @@ impl RecordStore {
     }
 
     /// A store that looks up every entry in the index. It suits a few lookups in a large archive.
-    pub fn empty(archive: &Archive) -> RecordStore {
+    pub fn empty(archive: &Archive) -> EntryStore {
         let stored =
             Stored { locations: Table::new(LOCATION_MEMORY), records: SpillBuffer::new(RECORD_MEMORY) };
-        RecordStore { archive: archive.clone(), stored: Mutex::new(stored) }
+        EntryStore { archive: archive.clone(), stored: Mutex::new(stored) }
     }
 
     /// The entry with this id. The root's path is empty.
@@ -80,6 +82,25 @@ impl RecordStore {
         stored.records.read(offset, &mut encoded)?;
         drop(stored);
         if encoded.is_empty() { entries::record(&self.archive, id) } else { decode(&encoded) }
+    }
+}
+
+/// The entries of an archive in storage order, for a command that copies all of them.
+pub struct FilesInStorageOrder {
+    pub list: Worklist,
+    entries: EntryStore,
+}
+
+impl FilesInStorageOrder {
+    pub fn new(archive: &Archive) -> Result<FilesInStorageOrder> {
+        let entries = EntryStore::of(archive, |_, kind| kind != Kind::Directory)?;
+        Ok(FilesInStorageOrder { list: Worklist::all(archive)?, entries })
+    }
+
+    /// All the names of the next file that is not a directory, if its text starts before `end`.
+    pub fn next_before(&mut self, end: u64) -> Result<Option<Vec<entries::Name>>> {
+        let Some(names) = self.list.next_if(|extent| extent.start < end)? else { return Ok(None) };
+        names.iter().map(|item| self.entries.get_with_fingerprint(item.id)).collect::<Result<_>>().map(Some)
     }
 }
 
