@@ -140,7 +140,7 @@ fn describe(archive: &Archive, open: &mut OpenBlock, number: u64) -> Result<[Val
         row.place.len.into(),
         row.head.start.into(),
         row.head.len.into(),
-        open.block.outline.back_references.iter().map(|copy| copy.len).sum::<usize>().into(),
+        open.block.outline.back_references.iter().map(|reference| reference.len).sum::<usize>().into(),
         archive.coding_name(&row.head).into(),
         row.head.dictionary.into(),
         counts.map(|counts| counts.imports).into(),

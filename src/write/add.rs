@@ -72,7 +72,7 @@ impl Writer<'_> {
     /// Adds a regular file of any length. If reading `contents` fails, the file is left out, the error is
     /// returned, and the writer is still usable.
     pub fn add_file(&mut self, path: impl AsRef<Path>, meta: &Metadata, contents: impl Read) -> Result<()> {
-        self.meter.expect(None);
+        self.meter.announce(None);
         let contents = Metered(contents, self.meter.clone());
         self.put(
             NewEntry::from_caller(path.as_ref()),

@@ -86,7 +86,7 @@ impl Names {
     }
 
     /// Fails if an earlier error may have left the catalog inconsistent.
-    pub fn check_cancelled(&self) -> Result<()> {
+    pub fn check_usable(&self) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)
     }
 
@@ -96,7 +96,7 @@ impl Names {
         path: &[u8],
         work: impl FnOnce(&mut Catalog, Option<&mut TierBuilder>) -> Result<T>,
     ) -> Result<T> {
-        self.check_cancelled()?;
+        self.check_usable()?;
         let fetched =
             self.earlier.as_mut().map_or(Ok(None), |earlier| earlier.import_path(&mut self.catalog, path));
         let result = fetched.and_then(|_| work(&mut self.catalog, self.earlier.as_mut()));
@@ -128,7 +128,7 @@ impl Names {
     /// Returns the catalog as a new tier of the index, and the description of the lower tiers. `blocks` is
     /// the number of blocks that the new tier adds.
     pub fn finish_tier(mut self, blocks: u64) -> Result<(Catalog, LowerTiers)> {
-        self.check_cancelled()?;
+        self.check_usable()?;
         let lower_tiers =
             self.earlier.map(|earlier| earlier.finish(&mut self.catalog, blocks)).transpose()?;
         Ok((self.catalog, lower_tiers.unwrap_or_default()))

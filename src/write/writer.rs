@@ -249,7 +249,7 @@ impl<'a> Writer<'a> {
     /// Adds the size of a tar or stream that will be read later to the progress total. Fails if that input is
     /// the output.
     pub(crate) fn announce_input(&mut self, meta: Option<&std::fs::Metadata>, name: &str) -> Result<()> {
-        self.meter.expect(meta.filter(|meta| meta.is_file()).map(|meta| meta.len()));
+        self.meter.announce(meta.filter(|meta| meta.is_file()).map(|meta| meta.len()));
         meta.map_or(Ok(()), |meta| self.refuse_if_output(meta, name))
     }
 
@@ -318,7 +318,7 @@ impl<'a> Writer<'a> {
 
     /// Fails if the work has been cancelled, or if an earlier error has left the archive incomplete.
     pub(super) fn check_usable(&self) -> Result<()> {
-        self.names.check_cancelled()?;
+        self.names.check_usable()?;
         match &self.failure {
             Some(failure) => Err(failure.clone()),
             None => self.meter.progress.check_cancelled(),

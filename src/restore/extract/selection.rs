@@ -130,7 +130,7 @@ fn stripped(selected: &SelectedEntries, count: usize, report: &Report) -> Result
         };
         let path = whole[slash + 1..].to_vec();
         if !matches!(names.claim(&path, meta.kind, origin), Ok(Claim::Free)) {
-            names.check_cancelled()?;
+            names.check_usable()?;
             let cause = format_args!("left out, as another entry is extracted as {}", Escaped(&path));
             report.problem(Error::invalid(cause).within(Escaped(&whole)).within(&report.name));
             return Ok(first_link);

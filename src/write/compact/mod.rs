@@ -1,7 +1,7 @@
 //! Rewrites an archive without the text that no file uses any more.
 //!
-//! `dictionaries` decides which dictionaries stay, `batch` encodes the blocks that have changed, `files`
-//! lists the entries in storage order, and `blocks` writes the new archive.
+//! `dictionaries` decides which dictionaries stay, `batch` encodes the blocks that have changed, and `blocks`
+//! writes the new archive.
 
 mod batch;
 mod blocks;

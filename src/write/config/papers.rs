@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 
 /// Training Re-Pair takes at most this much memory for each byte of its sample, the waiting text included.
 const REPAIR_BYTES_PER_BYTE: usize = 14;
-/// The same figure for a parse tree, whose sample is at most 16 MiB.
+/// The memory that training takes for each byte of the sample of a parse tree, whose sample is at most 16 MiB.
 const TREE_BYTES_PER_BYTE: usize = 20;
 const MAX_TREE_SAMPLE: usize = 16 * MIB;
 /// A read decodes a range-coded block from its start, which takes well under a millisecond at this size.

@@ -23,7 +23,7 @@ impl Writer<'_> {
     /// Adds a stream as one file, and detects compression from its first bytes. It replaces another input of
     /// the same name, as [`Writer::add_file`] does.
     pub(crate) fn add_named_stream(&mut self, name: &Path, meta: &Metadata, input: impl Read) -> Result<()> {
-        self.meter.expect(None);
+        self.meter.announce(None);
         self.add_maybe_compressed(NewEntry::from_caller(name), meta, Metered(input, self.meter.clone()))
             .map(drop)
     }

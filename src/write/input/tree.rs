@@ -69,7 +69,7 @@ impl Writer<'_> {
     /// Adds every entry of a prepared tree.
     pub(crate) fn add_walk(&mut self, tree: &Tree) -> Result<()> {
         let survey = self.survey(tree)?;
-        self.meter.expect(Some(survey.on_disk));
+        self.meter.announce(Some(survey.on_disk));
         self.settings.check_capacity(survey.allocated)?;
         let window = self.options.decompress.then_some(self.settings.window);
         let mut first_links = FirstLinks::new();

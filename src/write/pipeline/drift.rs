@@ -87,9 +87,9 @@ fn hash(gram: &[u8; GRAM_LEN]) -> u32 {
 mod tests {
     use super::*;
 
-    /// The sketch of words from one `parse_tables`, in an order that the `seed` chooses.
-    fn sketch(parse_tables: u64, seed: u64) -> Sketch {
-        let mut rng = fastrand::Rng::with_seed(parse_tables);
+    /// The sketch of words from one `vocabulary`, in an order that the `seed` chooses.
+    fn sketch(vocabulary: u64, seed: u64) -> Sketch {
+        let mut rng = fastrand::Rng::with_seed(vocabulary);
         let words: Vec<String> = (0..500).map(|_| (0..12).map(|_| rng.lowercase()).collect()).collect();
         rng.seed(seed);
         let text: Vec<u8> = (0..40_000).flat_map(|_| words[rng.usize(..500)].bytes()).collect();

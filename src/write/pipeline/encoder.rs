@@ -193,7 +193,7 @@ impl<'a> Encoder<'a> {
                 .known
                 .drain(..)
                 .map(|known| known.0)
-                .filter(|copy| copy.len >= MIN_REFERENCE_LEN)
+                .filter(|reference| reference.len >= MIN_REFERENCE_LEN)
                 .collect();
             self.choice.push(Item::Text(Draft { start, text, back_references }))
         } else {

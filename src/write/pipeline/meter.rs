@@ -26,7 +26,7 @@ impl Meter {
     }
 
     /// Announces an input, with its length if that is known.
-    pub fn expect(&self, len: Option<u64>) {
+    pub fn announce(&self, len: Option<u64>) {
         self.total.update(|total| total.saturating_add(len.unwrap_or(0)));
         self.has_stream.update(|has_stream| has_stream || len.is_none());
     }

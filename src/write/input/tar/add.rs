@@ -70,7 +70,7 @@ impl Writer<'_> {
     /// # Ok::<(), vfar::Error>(())
     /// ```
     pub fn add_tar(&mut self, tar: impl Read, name: &str) -> Result<()> {
-        self.meter.expect(None);
+        self.meter.announce(None);
         self.read_tar(tar, None, name)
     }
 
